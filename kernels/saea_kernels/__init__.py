@@ -1,0 +1,85 @@
+"""The hot loops of saea_torch: a torch reference, a CPU kernel and a CUDA kernel.
+
+Each function here picks the fastest one that runs on its tensors' device. The package knows only
+tensors, and is internal to saea_torch. `types` has the shape letters.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from saea_kernels import radial, reference
+from saea_kernels.types import Covariance, Evolution, Factor, RadialModels, Swarm
+
+
+def backend(device: torch.device) -> str:
+    """The kernel that searches on this device: "numba", "triton" or "torch"."""
+    return "numba" if device.type == "cpu" else "torch"
+
+
+def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
+    """See `radial.factorise`."""
+    if backend(x.device) == "numba":
+        from saea_kernels import cpu
+
+        return cpu.factorise(x, mask, rhs, covariance)
+    return radial.factorise(x, mask, rhs, covariance)
+
+
+def minimise(
+    models: RadialModels,
+    low: Tensor,
+    high: Tensor,
+    seeds: Tensor,
+    settings: Swarm | Evolution,
+    dtype: torch.dtype,
+    kernel: str | None = None,
+) -> Tensor:
+    """Search each box (b, d) in the precision `dtype`; returns the best points in float64."""
+    middle, half = (low + high) / 2, (high - low) / 2
+    kernel = kernel or backend(low.device)
+    if kernel == "numba":
+        from saea_kernels import cpu
+
+        found = cpu.search(models, middle, half, seeds, settings, dtype)
+    else:
+        f, half = _centred_objective(models, middle, half, dtype)
+        found = reference.minimise(f, -half, half, seeds, settings)
+    return (middle + found).clamp(low, high)
+
+
+def social_swarm(
+    models: RadialModels,
+    low: Tensor,
+    high: Tensor,
+    seeds: Tensor,
+    start: Tensor,
+    iterations: int,
+    dtype: torch.dtype,
+) -> Tensor:
+    """See `reference.social_swarm`."""
+    middle, half = (low + high) / 2, (high - low) / 2
+    x = start - middle.unsqueeze(1)
+    if backend(low.device) == "numba":
+        from saea_kernels import cpu
+
+        x = cpu.social_swarm(models, middle, half, seeds, x.to(dtype), iterations)
+    else:
+        f, half = _centred_objective(models, middle, half, dtype)
+        x = reference.social_swarm(f, -half, half, seeds, x.to(half.dtype), iterations)
+    return (middle.unsqueeze(1) + x).clamp(low.unsqueeze(1), high.unsqueeze(1))
+
+
+def _centred_objective(
+    models: RadialModels, middle: Tensor, half: Tensor, dtype: torch.dtype
+) -> tuple[reference.Objective, Tensor]:
+    if not _has_exact_float32_products():
+        dtype = torch.float64
+    return partial(radial.values, models.centred(middle, dtype)), half.to(dtype)
+
+
+def _has_exact_float32_products() -> bool:
+    """False when the user allows TF32, whose 10 bits would drown the distances."""
+    precision = getattr(torch.backends.cuda.matmul, "fp32_precision", None)  # from torch 2.9
+    return not (torch.backends.cuda.matmul.allow_tf32 if precision is None else precision == "tf32")

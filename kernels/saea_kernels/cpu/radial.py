@@ -1,0 +1,145 @@
+"""One radial model, packed so that it stays in cache, and its values on a population."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from saea_kernels.cpu.lanes import (
+    BYTES,
+    Lanes,
+    compiled,
+    exp,
+    load,
+    log,
+    round_up,
+    rsqrt,
+    store,
+    tile_product,
+    total,
+    zeros,
+)
+from saea_kernels.types import Kind
+
+ROWS = 6  # particles per tile: twelve registers of sums, which AVX2 has too
+_product = tile_product(ROWS)
+_TINY = 1e-15
+
+Arrays = tuple[np.ndarray, ...]  # the fields of RadialModels
+
+
+class Packed(NamedTuple):
+    """A model and its box, moved so that the box's middle is the origin, which suits float32."""
+
+    dim: int
+    kinds: np.ndarray  # (k,)
+    panels: np.ndarray  # (n / lanes · d, lanes): -2 · centre, one centre per lane
+    norms: np.ndarray  # (1, n): ‖centre‖²
+    weights: np.ndarray  # (k, n)
+    shape: np.ndarray  # (k,)
+    slope: np.ndarray  # (k, d)
+    offset: np.ndarray  # (k,)
+    half: np.ndarray  # (1, d): the box is [-half, half]
+    tile: np.ndarray  # (ROWS, lanes), scratch
+    sums: np.ndarray  # (k · p, lanes), scratch
+
+
+@register_jitable(forceinline=True)
+def phi(kind: int, s: Lanes) -> Lanes:
+    if kind == Kind.CUBIC:
+        s = max(s, _TINY)
+        return s * s * rsqrt((s,))
+    if kind == Kind.GAUSSIAN:
+        return exp((0 - max(s, 0),))
+    if kind == Kind.INVERSE_MULTIQUADRIC:
+        return rsqrt((1 + max(s, 0),))
+    if kind == Kind.QUADRATIC:
+        return s * s
+    s = max(s, _TINY * _TINY)
+    if kind == Kind.LINEAR:
+        return 0 - s * rsqrt((s,))
+    return 0.5 * s * log((s,))
+
+
+@compiled
+def pack(
+    models: Arrays, search: int, middle: np.ndarray, half: np.ndarray, size: int, like: np.ndarray
+) -> Packed:
+    """Prepare the model of one search for populations of `size`, in the dtype of `like`."""
+    kinds, centres, weights, shape, slope, offset = models
+    b = search % len(centres)
+    lanes, members = BYTES // like.itemsize, len(kinds)
+    count, dim = centres.shape[1:]
+    padded, width = round_up(count, lanes), round_up(dim, lanes)
+    model = Packed(
+        dim,
+        kinds,
+        zeros(padded // lanes * dim, lanes, like),
+        zeros(1, padded, like),
+        zeros(members, padded, like),
+        shape[b].astype(like.dtype),
+        zeros(members, width, like),
+        offset[b].copy(),
+        zeros(1, width, like),
+        zeros(ROWS, lanes, like),
+        zeros(members * round_up(size, ROWS), lanes, like),
+    )
+    panels = model.panels
+    for i in range(count):
+        norm, first, lane = 0.0, i // lanes * dim, i % lanes
+        for j in range(dim):
+            centred = centres[b, i, j] - middle[j]
+            panels[first + j, lane] = -2 * centred
+            norm += centred * centred
+        model.norms[0, i] = norm
+    for k in range(members):
+        for i in range(count):
+            model.weights[k, i] = weights[b, k, i]
+        for j in range(dim):
+            model.slope[k, j] = slope[b, k, j]
+            model.offset[k] += slope[b, k, j] * middle[j]
+    for j in range(dim):
+        model.half[0, j] = half[j]
+    return model
+
+
+@compiled
+def population(model: Packed, size: int) -> np.ndarray:
+    """Zeros for `size` points, padded to whole tiles and whole lanes."""
+    return zeros(round_up(size, ROWS), model.half.shape[1], model.half)
+
+
+@compiled
+def evaluate(model: Packed, x: np.ndarray, out: np.ndarray) -> None:
+    """out[p] = f(x[p])."""
+    dim, kinds, panels, norms, weights, shape, slope, offset, _, tile, sums = model
+    size, width = x.shape
+    lanes = tile.shape[1]
+    zero = 0 * load(norms, (0, 0))
+    lengths = np.empty(size, x.dtype)
+    for p in range(size):
+        length = zero
+        for j in range(0, width, lanes):
+            length = length + load(x, (p, j)) * load(x, (p, j))
+        lengths[p] = total((length,))
+        for k in range(len(kinds)):
+            tail = zero
+            for j in range(0, width, lanes):
+                tail = tail + load(x, (p, j)) * load(slope, (k, j))
+            store(sums, (k * size + p, 0), tail)
+
+    for panel in range(norms.shape[1] // lanes):
+        for first in range(0, size, ROWS):
+            _product(tile, panels, (panel * dim, 0), x, (first, 0), width, 1, dim)
+            for k in range(len(kinds)):
+                norm, weight = load(norms, (0, panel * lanes)), load(weights, (k, panel * lanes))
+                kind, factor = kinds[k], shape[k]
+                for row in range(ROWS):
+                    s = factor * (load(tile, (row, 0)) + norm + lengths[np.uintp(first + row)])
+                    at = (k * size + first + row, 0)
+                    store(sums, at, load(sums, at) + weight * phi(kind, s))
+
+    for p in range(len(out)):
+        out[p] = -np.inf
+        for k in range(len(kinds)):
+            out[p] = max(out[p], total((load(sums, (k * size + p, 0)),)) + offset[k])

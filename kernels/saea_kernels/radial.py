@@ -1,0 +1,85 @@
+"""Radial functions, their models and their factorisation in plain torch, for any device."""
+
+import torch
+from torch import Tensor
+
+from saea_kernels.types import Covariance, Factor, Kind, RadialModels
+
+_TINY = 1e-30
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """(..., m, d), (..., n, d) -> (..., m, n) by matrix product. Centre the points first."""
+    norms = a.square().sum(-1, keepdim=True) + b.square().sum(-1).unsqueeze(-2)
+    return torch.add(norms, a @ b.mT, alpha=-2).clamp_min(_TINY)
+
+
+def radial(kind: Kind, s: Tensor) -> Tensor:
+    """φ(s), for s > 0."""
+    match kind:
+        case Kind.CUBIC:
+            return s * s.sqrt()
+        case Kind.LINEAR:
+            return -s.sqrt()
+        case Kind.THIN_PLATE:
+            return 0.5 * s * s.log()
+        case Kind.GAUSSIAN:
+            return (-s).exp()
+        case Kind.INVERSE_MULTIQUADRIC:
+            return (1 + s).rsqrt()
+        case Kind.QUADRATIC:
+            return s.square()
+
+
+def radial_slope(kind: Kind, s: Tensor, value: Tensor) -> Tensor:
+    """dφ/ds, given value = φ(s)."""
+    match kind:
+        case Kind.CUBIC:
+            return 1.5 * value / s
+        case Kind.LINEAR:
+            return 0.5 / value
+        case Kind.THIN_PLATE:
+            return value / s + 0.5
+        case Kind.GAUSSIAN:
+            return -value
+        case Kind.INVERSE_MULTIQUADRIC:
+            return -0.5 * value**3
+        case Kind.QUADRATIC:
+            return 2 * s
+
+
+def member_values(models: RadialModels, x: Tensor) -> Tensor:
+    """(b, p, d) -> (b, k, p)."""
+    distances = squared_distances(x, models.centres)
+    sums = [
+        radial(kind, models.shape[:, k, None, None] * distances) @ models.weights[:, k, :, None]
+        for k, kind in enumerate(models.kinds)
+    ]
+    return torch.cat(sums, -1).mT + models.slope @ x.mT + models.offset.unsqueeze(-1)
+
+
+def values(models: RadialModels, x: Tensor) -> Tensor:
+    """(b, p, d) -> (b, p)."""
+    return member_values(models, x).amax(1)
+
+
+def covariance_of(covariance: Covariance, distances: Tensor) -> Tensor:
+    """K without its ridge, from squared distances (b, m, n)."""
+    phi = radial(covariance.kind, covariance.shape.view(-1, 1, 1) * distances)
+    return phi.sub_(distances, alpha=covariance.bend).add_(covariance.lift)
+
+
+def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
+    """Factor the covariance of x (b, n, d), and whiten rhs (b, n, columns). mask is 1 or 0."""
+    if covariance.kind is Kind.QUADRATIC:
+        distances, kept = x @ x.mT, mask
+    else:
+        distances = squared_distances(x, x)
+        distances.diagonal(dim1=1, dim2=2).fill_(_TINY)
+        close = (distances < covariance.spacing**2) & (mask > 0).unsqueeze(1)
+        kept = mask * ~close.tril(-1).any(-1)
+    matrix = covariance_of(covariance, distances).mul_(kept.unsqueeze(1)).mul_(kept.unsqueeze(2))
+    matrix.diagonal(dim1=1, dim2=2).add_(kept * covariance.ridge.unsqueeze(1) + (1 - kept))
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    whitened = torch.linalg.solve_triangular(lower, rhs * kept.unsqueeze(2), upper=False)
+    return Factor(lower, whitened, kept, info != 0)
