@@ -1,0 +1,89 @@
+"""Choosing a device, and fitting work into its memory."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+CACHE_BYTES = 24 * 2**20  # CPU scratch this small is reused by the allocator and stays in cache
+BATCH_BYTES = 256 * 2**20
+
+
+def resolve(device: str | torch.device) -> torch.device:
+    """The device to run on. "auto" is CUDA when it works, and the CPU otherwise."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() and not _fault(torch.device("cuda")) else "cpu"
+    try:
+        device = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"Unknown device {device!r}. Use 'auto', 'cpu' or 'cuda'.") from error
+    if device.type == "cuda" and not torch.cuda.is_available():
+        cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
+        raise ValueError(
+            f"device='{device}' is not available: this PyTorch ({torch.__version__}) {cause}. "
+            "Use device='cpu' or 'auto'."
+        )
+    if fault := _fault(device):
+        raise ValueError(
+            f"device='{device}' cannot compute in float64, which the surrogates need ({fault}). "
+            "Use device='cpu' or 'auto'."
+        )
+    return torch.empty(0, device=device, dtype=torch.float64).device  # with its index
+
+
+def _fault(device: torch.device) -> str:
+    try:
+        torch.ones(2, device=device, dtype=torch.float64).sum().item()
+    except Exception as error:  # each backend has its own exception type
+        return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    return ""
+
+
+@contextmanager
+def plain_torch(device: torch.device) -> Iterator[None]:
+    """Shield a computation from the caller's inference, gradient and autocast modes."""
+    autocast = device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False) if autocast else nullcontext(),
+    ):
+        yield
+
+
+def spare_bytes(device: torch.device, on_cpu: int) -> int:
+    if device.type != "cuda":
+        return on_cpu
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (torch.cuda.mem_get_info(device)[0] + cached) // 2
+
+
+def in_chunks(
+    work: Callable[..., tuple[Tensor, ...]],
+    *batches: Tensor,
+    bytes_each: int,
+    on_cpu: int = BATCH_BYTES,
+) -> tuple[Tensor, ...]:
+    """work(*batches), in slices along the first dimension that fit the device's memory.
+
+    When memory runs out all the same, the slices are halved.
+    """
+    device, total = batches[0].device, len(batches[0])
+    size = max(1, spare_bytes(device, on_cpu) // max(1, bytes_each))
+    if device.type == "cpu":
+        threads = torch.get_num_threads()
+        size = max(1, size // threads) * threads  # an equal share for each
+    results, start = [], 0
+    while start < total:
+        size = min(size, total - start)
+        try:
+            results.append(work(*(batch[start : start + size] for batch in batches)))
+            start += size
+        except torch.OutOfMemoryError:
+            if size == 1:
+                raise
+            size //= 2
+    if len(results) == 1:
+        return results[0]
+    return tuple(torch.cat(parts) for parts in zip(*results, strict=True))

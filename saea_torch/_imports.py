@@ -1,0 +1,26 @@
+"""Importing heavy and optional packages where they are first needed."""
+
+import importlib
+import sys
+import warnings
+from typing import Any
+
+
+def import_quietly(name: str) -> Any:
+    """Import a dependency, without its import-time warnings or its changes to the filters."""
+    if name in sys.modules:
+        return sys.modules[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return importlib.import_module(name)
+
+
+def import_extra(name: str, extra: str) -> Any:
+    """Import an optional package, or say how to install it."""
+    try:
+        return import_quietly(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {name}. Install it with `pip install {name}`, "
+            f'or with `pip install ".[{extra}]"` in the saea_torch checkout.'
+        ) from error

@@ -1,0 +1,1 @@
+"""Evolutionary operators: pure functions on populations (p, d) in the unit cube."""

@@ -1,0 +1,41 @@
+"""Choosing points that are spread out."""
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from saea_kernels.radial import squared_distances
+from saea_torch._random import Random
+
+_LLOYD_STEPS = 5
+
+
+def latin_hypercube(count: int, dim: int, rng: Random) -> Tensor:
+    return rng.tensor(qmc.LatinHypercube(dim, rng=rng.numpy).random(count))
+
+
+def perturbation(x: Tensor, rng: Random) -> Tensor:
+    """A point near x (1, d): a few variables move, by 0.1% to 30% of their range."""
+    dim = x.shape[1]
+    moves = rng.numpy.random(dim) < 3 / dim
+    moves[rng.numpy.integers(dim)] = True
+    step = 10 ** rng.numpy.uniform(-3, -0.5) * rng.numpy.standard_normal(dim) * moves
+    return (1 - (1 - (x + rng.tensor(step)).abs()).abs()).clamp(0, 1)  # reflected at the bounds
+
+
+def across_clusters(x: Tensor, count: int, clusters: int, rng: Random) -> Tensor:
+    """`count` rows of x (n, d), taken at random from its k-means clusters in turn.
+
+    The k-means steps are written in torch, so that x stays on its device.
+    """
+    shuffled = rng.tensor(rng.numpy.permutation(len(x)), torch.int64)
+    x = x[shuffled]
+    means = x[:clusters]
+    labels = rng.tensor(np.arange(len(means)), torch.int64)
+    for _ in range(_LLOYD_STEPS):
+        member = (squared_distances(x, means).argmin(1, keepdim=True) == labels).to(x.dtype)
+        sizes = member.sum(0).unsqueeze(1)
+        means = torch.where(sizes > 0, member.mT @ x / sizes, means)
+    turn = (member.cumsum(0) * member).sum(1)  # each point's place within its cluster
+    return shuffled[turn.argsort(stable=True)[:count]]

@@ -1,0 +1,55 @@
+"""Selection, crossover and mutation."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saea_torch._random import Random
+
+
+def rank_selection(size: int, count: int, rng: Random) -> Tensor:
+    """Rows of a population sorted best first, with chances in proportion to size - rank."""
+    chances = np.arange(size, 0, -1)
+    return rng.tensor(rng.numpy.choice(size, count, p=chances / chances.sum()), torch.int64)
+
+
+def binary_tournament(size: int, count: int, rng: Random) -> Tensor:
+    """Rows of a population sorted best first: the better of two at random."""
+    return rng.integers(size, 2, count).amin(0)
+
+
+def uniform_crossover(parents: Tensor, swaps: Tensor) -> Tensor:
+    """Two children of each pair from the two halves of `parents`, trading genes where `swaps`."""
+    fathers, mothers = parents.chunk(2)
+    return torch.cat([mothers.where(swaps, fathers), fathers.where(swaps, mothers)])
+
+
+def uniform_mutation(x: Tensor, chance: Tensor | float, rng: Random) -> Tensor:
+    """Redraw each gene with the given chance."""
+    return rng.uniform(*x.shape).where(rng.uniform(*x.shape) < chance, x)
+
+
+def simulated_binary_crossover(parents: Tensor, chance: float, index: float, rng: Random) -> Tensor:
+    """Deb and Agrawal's SBX, bounded. A pair crosses with `chance`, in half of its variables."""
+    fathers, mothers = parents.chunk(2)
+    low, high = torch.minimum(fathers, mothers), torch.maximum(fathers, mothers)
+    gap, u = (high - low).clamp_min(1e-14), rng.uniform(*low.shape)
+
+    def spread(room: Tensor) -> Tensor:
+        scaled = u * (2 - (1 + 2 * room / gap) ** -(index + 1))
+        return scaled.where(scaled <= 1, 1 / (2 - scaled)) ** (1 / (index + 1)) * gap / 2
+
+    middle = (low + high) / 2
+    children = torch.cat([middle - spread(low), middle + spread(1 - high)])
+    children = uniform_crossover(children, rng.uniform(*low.shape) < 0.5).clamp(0, 1)
+    crosses = (rng.uniform(len(low), 1) < chance) & (rng.uniform(*low.shape) < 0.5)
+    return children.where(crosses.repeat(2, 1), parents)
+
+
+def polynomial_mutation(x: Tensor, chance: float, index: float, rng: Random) -> Tensor:
+    """Deb's polynomial mutation, bounded."""
+    u, power = rng.uniform(*x.shape), index + 1
+    down = (2 * u + (1 - 2 * u) * (1 - x) ** power) ** (1 / power) - 1
+    up = 1 - (2 * (1 - u) + (2 * u - 1) * x**power) ** (1 / power)
+    mutant = (x + down.where(u < 0.5, up)).clamp(0, 1)
+    return mutant.where(rng.uniform(*x.shape) < chance, x)

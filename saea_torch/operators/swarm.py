@@ -1,0 +1,15 @@
+"""The move of a particle swarm."""
+
+from torch import Tensor
+
+from saea_kernels.types import ACCELERATION, CONSTRICTION
+from saea_torch._random import Random
+
+
+def fly(
+    x: Tensor, velocity: Tensor, own: Tensor, leader: Tensor, speed_limit: float, rng: Random
+) -> tuple[Tensor, Tensor]:
+    """New positions and velocities (..., p, d), by Clerc and Kennedy's constriction rule."""
+    pull = rng.uniform(*x.shape) * (own - x) + rng.uniform(*x.shape) * (leader - x)
+    velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp(-speed_limit, speed_limit)
+    return (x + velocity).clamp(0, 1), velocity

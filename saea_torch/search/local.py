@@ -1,0 +1,44 @@
+"""The local step of GSGA and ESPSO: an RBF around every individual, each searched by a swarm."""
+
+import torch
+from torch import Tensor
+
+from saea_kernels.radial import squared_distances
+from saea_torch._device import in_chunks
+from saea_torch.search.boxes import Minima, around
+from saea_torch.search.population import swarm
+from saea_torch.surrogates import RBF
+
+POINTS_PER_VARIABLE = 5
+
+
+def nearest(points: Tensor, x: Tensor, count: int) -> Tensor:
+    """The rows of x (n, d) nearest to each of the points (b, d), nearest first."""
+    middle = points.mean(0)
+    distances = squared_distances(points - middle, x - middle)
+    return distances.topk(min(count, len(x)), largest=False).indices
+
+
+def neighbourhood_radius(population: Tensor, alpha: float) -> Tensor:
+    """r = α D_max / (√d (N - 1)^(1/d)), (b, 1). Cai et al. 2019, equation 10."""
+    size, dim = population.shape
+    centred = population - population.mean(0)
+    farthest = squared_distances(centred, centred).amax(1, keepdim=True).sqrt()
+    return alpha * farthest / (dim**0.5 * (size - 1) ** (1 / dim))
+
+
+def neighbourhood_minima(
+    population: Tensor, radius: Tensor, x: Tensor, y: Tensor, seeds: Tensor
+) -> Minima:
+    """The predicted minimum near each individual (b, d), from its 5d nearest data points."""
+    dim = x.shape[1]
+    count = POINTS_PER_VARIABLE * dim
+    if len(x) <= count:  # all the neighbourhoods are the same
+        return swarm(RBF().fit(x, y), *around(population, radius), seed=seeds)
+
+    def search(centres: Tensor, radius: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
+        rows = nearest(centres, x, count)
+        points = torch.index_select(x, 0, rows.flatten()).view(*rows.shape, dim)
+        return swarm(RBF().fit(points, y[rows]), *around(centres, radius), seed=seeds)
+
+    return Minima(*in_chunks(search, population, radius, seeds, bytes_each=64 * count * dim))

@@ -1,0 +1,13 @@
+"""Regression models as batched torch modules.
+
+Shapes: `...` is any batch of models, n training points, m query points, d variables, k outputs.
+"""
+
+from saea_torch.surrogates.base import Surrogate
+from saea_torch.surrogates.ensemble import Ensemble
+from saea_torch.surrogates.gaussian_process import GaussianProcess
+from saea_torch.surrogates.kriging import Kriging
+from saea_torch.surrogates.polynomial import Quadratic
+from saea_torch.surrogates.rbf import RBF
+
+__all__ = ["RBF", "Ensemble", "GaussianProcess", "Kriging", "Quadratic", "Surrogate"]

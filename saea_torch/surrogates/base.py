@@ -1,0 +1,135 @@
+"""What all surrogates share: checked inputs, batch shapes, scaling and saving."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+
+class Surrogate(nn.Module):
+    """A batch of regression models. Subclass it, or match `fit` and `forward`, to add your own."""
+
+    def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
+        """Fit to x (..., n, d) and y (..., n).
+
+        For training sets of unequal size, pad them, and let `mask` (..., n) mark the real points.
+        """
+        raise TypeError(f"{type(self).__name__} must define fit(x, y).")
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictions (..., m) and their gradients (..., m, d)."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            value = self(x)
+            return value.detach(), torch.autograd.grad(value.sum(), x)[0]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # The fitted tensors get their shapes from the data, so a new model takes the saved ones.
+        for name, old in self._buffers.items():
+            if old is not None and (saved := state.get(prefix + name)) is not None:
+                self._buffers[name] = torch.empty_like(saved)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _declare(self, *names: str) -> None:
+        for name in names:
+            self.register_buffer(name, torch.empty(0, device="cpu", dtype=torch.float64))
+
+
+class ScaledSurrogate(Surrogate):
+    """A surrogate that works on inputs in the unit ball and on standardised outputs.
+
+    It fits in float64, on the device of the data, and predicts in the dtype of the query.
+    """
+
+    x_mean: Tensor  # (..., 1, d)
+    x_scale: Tensor  # (..., 1, 1) or (..., 1, d)
+    y_mean: Tensor  # (..., 1), or (..., 1, k) when y had an output dimension
+    y_scale: Tensor
+    _several_outputs = False
+
+    def __init__(self, *fitted: str) -> None:
+        super().__init__()
+        self._fitted = fitted
+        self._declare("x_mean", "x_scale", "y_mean", "y_scale", *fitted)
+
+    def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
+        x, y, mask = training_data(x, y, mask, self._several_outputs)
+        batch, (count, dim) = x.shape[:-2], x.shape[-2:]
+        columns = y.reshape(*batch, count, -1)
+        share = (mask / mask.sum(-1, keepdim=True)).unsqueeze(-2)  # (..., 1, n), sums to 1
+        x_mean, y_mean = share @ x, share @ columns
+        if not (x_mean.isfinite().all() & y_mean.isfinite().all()):
+            raise ValueError("Each model needs at least one point, and finite x and y.")
+        x = (x - x_mean).mul_(mask.unsqueeze(-1))
+        columns = (columns - y_mean).mul_(mask.unsqueeze(-1))
+        x_scale, y_scale = self._input_scale(x, share), columns.abs().amax(-2, keepdim=True)
+        x_scale, y_scale = x_scale + (x_scale == 0), y_scale + (y_scale == 0)
+        fitted = self._fit_scaled(
+            x.div_(x_scale).reshape(-1, count, dim),
+            (columns / y_scale).reshape(-1, *columns.shape[-2:]),
+            mask.reshape(-1, count),
+            x_scale.reshape(-1, x_scale.shape[-1]),
+        )
+        for name, tensor in zip(self._fitted, fitted, strict=True):
+            setattr(self, name, tensor.reshape(batch + tensor.shape[1:]))
+        self.x_mean, self.x_scale = x_mean, x_scale
+        single = y.ndim == mask.ndim
+        self.y_mean, self.y_scale = (t.squeeze(-1) if single else t for t in (y_mean, y_scale))
+        return self
+
+    def forward(self, x: Any) -> Tensor:
+        """Predict at x (..., m, d). Returns (..., m), or (..., m, k) for several outputs."""
+        x = self._query(x)
+        y = self._predict_scaled(self._scale(x))
+        y = y if self.y_mean.ndim == self.x_mean.ndim else y.squeeze(-1)
+        return torch.addcmul(self.y_mean, self.y_scale, y).to(x.dtype)
+
+    def _input_scale(self, centred: Tensor, share: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(centred, dim=-1, keepdim=True).amax(-2, keepdim=True)
+
+    def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+        """The fitted tensors, from x (b, n, d), y (b, n, k), mask (b, n) and x's scale (b, 1)."""
+        raise TypeError(f"{type(self).__name__} must define _fit_scaled.")
+
+    def _predict_scaled(self, x: Tensor) -> Tensor:
+        """(..., m, d) -> (..., m, k)."""
+        raise TypeError(f"{type(self).__name__} must define _predict_scaled.")
+
+    def _query(self, x: Any) -> Tensor:
+        if self.x_mean.numel() == 0:
+            raise RuntimeError(f"Call {type(self).__name__}.fit(x, y) before predicting.")
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            x = torch.as_tensor(x, device=self.x_mean.device, dtype=torch.float64)
+        if x.ndim < 2 or x.shape[-1] != self.x_mean.shape[-1]:
+            raise ValueError(
+                f"Expected a query of shape (..., m, {self.x_mean.shape[-1]}), "
+                f"got {tuple(x.shape)}."
+            )
+        return x
+
+    def _scale(self, x: Tensor) -> Tensor:
+        return (x.to(self.x_mean.dtype) - self.x_mean) / self.x_scale
+
+
+def training_data(
+    x: Any, y: Any, mask: Any, several_outputs: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Checked float64 tensors. The mask is 1 or 0, and the padding is zero."""
+    device = x.device if isinstance(x, Tensor) else torch.device("cpu")
+    x, y = (torch.as_tensor(t, device=device, dtype=torch.float64).detach() for t in (x, y))
+    if x.ndim < 2 or x.numel() == 0:
+        raise ValueError(f"Expected x of shape (..., n, d), none of them 0, got {tuple(x.shape)}.")
+    rows = x.shape[:-1]
+    if y.shape != rows and not (several_outputs and y.shape[:-1] == rows):
+        outputs = ", with or without a last dimension of outputs" if several_outputs else ""
+        raise ValueError(
+            f"For x of shape {tuple(x.shape)}, y must have shape {tuple(rows)}{outputs}; "
+            f"got {tuple(y.shape)}."
+        )
+    if mask is None:
+        return x, y, x.new_ones(rows)
+    mask = torch.as_tensor(mask, device=device, dtype=torch.bool)
+    if mask.shape != rows:
+        raise ValueError(f"mask must have shape {tuple(rows)}, got {tuple(mask.shape)}.")
+    y = y.where(mask if y.shape == rows else mask.unsqueeze(-1), 0.0)
+    return x.where(mask.unsqueeze(-1), 0.0), y, mask.to(torch.float64)

@@ -1,0 +1,123 @@
+"""Kriging with one correlation parameter for all variables."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from saea_kernels.radial import radial
+from saea_kernels.types import Covariance, Kind
+from saea_torch import _checks
+from saea_torch._device import in_chunks
+from saea_torch.surrogates.improvement import log_expected_improvement
+from saea_torch.surrogates.rbf import RadialSurrogate
+from saea_torch.surrogates.solve import SPACING, Solution, basis, scratch_bytes, solve, tail_values
+
+THETA_RANGE = (0.01, 20.0)
+
+
+class Kriging(RadialSurrogate):
+    """Universal Kriging with the correlation exp(-θ r²) on standardised inputs, as in DACE.
+
+    Args:
+        theta: A fixed θ, or the range in which to maximise the likelihood.
+        degree: Of the trend: 1 or 0. With d + 1 points or fewer, a linear trend would leave no
+            residual to estimate the variance from, so the trend is constant.
+        nugget: Added to the correlation matrix's diagonal.
+        grid: How many θ are tried in one batch, evenly spaced in log θ.
+        rounds: How many grids are tried, each around the best θ of the last.
+    """
+
+    variance: Tensor  # (..., 1): σ²
+    lower: Tensor  # (..., n, n): L, with R = L Lᵀ
+    whitened_basis: Tensor  # (..., n, terms): L⁻¹ P
+    tail_factor: Tensor  # (..., terms, terms)
+    kept: Tensor  # (..., n)
+
+    @_checks.suggests_options
+    def __init__(
+        self,
+        theta: float | tuple[float, float] = THETA_RANGE,
+        *,
+        degree: int = 1,
+        nugget: float = 1e-10,
+        grid: int = 8,
+        rounds: int = 3,
+    ) -> None:
+        fitted = ("variance", "lower", "whitened_basis", "tail_factor", "kept")
+        super().__init__(Kind.GAUSSIAN, *fitted)
+        ends = theta if isinstance(theta, tuple | list) else (theta, theta)
+        self._low, self._high = sorted(_checks.positive("theta", end) for end in ends)
+        self.degree = _checks.count("degree", degree, 0, limit=1)
+        self.nugget = _checks.positive("nugget", nugget)
+        self.grid = _checks.count("grid", grid, 3)
+        self.rounds = _checks.count("rounds", rounds)
+
+    @property
+    def theta(self) -> Tensor:
+        """The fitted θ of each model, (...,)."""
+        return self.shape[..., 0, 0]
+
+    def predict(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The mean and the variance at x (..., m, d), each (..., m)."""
+        query = self._query(x)
+        x = self._scale(query)
+        correlation = radial(self._kind, self._arguments(x)) * self.kept.unsqueeze(-2)
+        mean = (correlation @ self.weights + tail_values(self.tail, x)).squeeze(-1)
+        # s² = σ² (1 - rᵀ R⁻¹ r + uᵀ (Pᵀ R⁻¹ P)⁻¹ u), with u = Pᵀ R⁻¹ r - p
+        whitened = solve_triangular(self.lower, correlation.mT, upper=False)
+        u = self.whitened_basis.mT @ whitened - basis(x, self.tail_factor.shape[-1] > 1).mT
+        u = solve_triangular(self.tail_factor, u, upper=False)
+        share = (1 - whitened.square().sum(-2) + u.square().sum(-2)).clamp_min(1e-15)
+        variance = self.variance * share * self.y_scale.square()
+        return (self.y_mean + self.y_scale * mean).to(query.dtype), variance.to(query.dtype)
+
+    def log_expected_improvement(self, x: Any, best: float | Tensor) -> Tensor:
+        """log E[max(best - f(x), 0)], (..., m). It ranks points where plain EI underflows."""
+        return log_expected_improvement(*self.predict(x), best)
+
+    def _input_scale(self, centred: Tensor, share: Tensor) -> Tensor:
+        bessel = 1 / (1 - share.amax(-1, keepdim=True)).clamp_min(0.5)  # n / (n - 1)
+        deviation = (share @ centred.square() * bessel).sqrt()
+        # A variable that does not vary is left with rounding errors, which must not be blown up.
+        varies = centred.amax(-2, keepdim=True) - centred.amin(-2, keepdim=True) > 1e-3 * deviation
+        return deviation * varies
+
+    def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+        degree = self.degree if x.shape[1] > x.shape[2] + 1 else 0
+        theta = self._likeliest_theta(x, y, mask, degree)
+        solution = self._solve(x, y, mask, theta, degree)
+        lower, whitened, kept, _ = solution.factor
+        model = (x, solution.weights, solution.tail, theta.view(-1, 1, 1))
+        return *model, _variance(solution), lower, whitened[..., :-1], solution.tail_factor, kept
+
+    def _solve(self, x: Tensor, y: Tensor, mask: Tensor, theta: Tensor, degree: int) -> Solution:
+        nugget = torch.full_like(theta, self.nugget)
+        spacing = SPACING * math.sqrt(x.shape[-1])
+        return solve(x, y, mask, Covariance(self._kind, theta, nugget, spacing=spacing), degree)
+
+    def _likeliest_theta(self, x: Tensor, y: Tensor, mask: Tensor, degree: int) -> Tensor:
+        def deviance(model: Tensor, theta: Tensor) -> tuple[Tensor]:  # n log σ² + log det R
+            solution = self._solve(x[model], y[model], mask[model], theta, degree)
+            log_det = 2 * solution.factor.lower.diagonal(dim1=1, dim2=2).log().sum(1)
+            return (solution.factor.kept.sum(1) * _variance(solution)[:, 0].log() + log_det,)
+
+        low, high = x.new_full((len(x), 1), self._low), x.new_full((len(x), 1), self._high)
+        if self._low == self._high:
+            return low[:, 0]
+        steps = torch.linspace(0, 1, self.grid, device=x.device, dtype=x.dtype)
+        models = torch.arange(len(x) * self.grid, device=x.device, dtype=torch.int64) // self.grid
+        for _ in range(self.rounds):
+            thetas = low * (high / low) ** steps  # (b, grid)
+            (scores,) = in_chunks(deviance, models, thetas.flatten(), bytes_each=scratch_bytes(x))
+            best = scores.view_as(thetas).argmin(1, keepdim=True)
+            low = thetas.gather(1, (best - 1).clamp_min(0))
+            high = thetas.gather(1, (best + 1).clamp_max(self.grid - 1))
+        return thetas.gather(1, best)[:, 0]
+
+
+def _variance(solution: Solution) -> Tensor:
+    count = solution.factor.kept.sum(1, keepdim=True)
+    return (solution.residual.square().sum(1) / count).clamp_min(1e-30)

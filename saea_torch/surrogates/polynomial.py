@@ -1,0 +1,47 @@
+"""Quadratic regression."""
+
+import torch
+from torch import Tensor
+
+from saea_kernels.types import Covariance, Kind
+from saea_torch import _checks
+from saea_torch._device import CACHE_BYTES, in_chunks
+from saea_torch.surrogates.base import ScaledSurrogate
+from saea_torch.surrogates.solve import scratch_bytes, solve, tail_values
+
+
+class Quadratic(ScaledSurrogate):
+    """A full quadratic xᵀ H x + g · x + c, by least squares with the penalty ridge · ‖H‖².
+
+    It is solved in the dual form, H = Σⱼ λⱼ xⱼ xⱼᵀ. So the cost depends on the number of points,
+    not of terms, and fewer points than terms give the flattest quadratic through them.
+
+    Args:
+        ridge: For inputs scaled to the unit ball. More of it gives a smoother model.
+    """
+
+    curvature: Tensor  # (..., d, d): H
+    tail: Tensor  # (..., 1 + d, 1)
+
+    @_checks.suggests_options
+    def __init__(self, ridge: float = 1e-8) -> None:
+        super().__init__("curvature", "tail")
+        self.ridge = _checks.positive("ridge", ridge)
+
+    def extra_repr(self) -> str:
+        return f"ridge={self.ridge}"
+
+    def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+        def fit_chunk(x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+            ones = x.new_ones(len(x))
+            solution = solve(x, y, mask, Covariance(Kind.QUADRATIC, ones, self.ridge * ones), 1)
+            return x.mT @ (solution.weights * x), solution.tail
+
+        return in_chunks(fit_chunk, x, y, mask, bytes_each=scratch_bytes(x), on_cpu=CACHE_BYTES)
+
+    def _predict_scaled(self, x: Tensor) -> Tensor:
+        return (x @ self.curvature * x).sum(-1, keepdim=True) + tail_values(self.tail, x)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        slope = 2 * self._scale(self._query(x)) @ self.curvature + self.tail[..., 1:, :].mT
+        return self(x), slope * (torch.unsqueeze(self.y_scale, -1) / self.x_scale)

@@ -1,0 +1,174 @@
+"""Radial basis function interpolation."""
+
+import math
+
+import torch
+from scipy.special import digamma
+from torch import Tensor
+
+from saea_kernels.radial import radial, radial_slope, squared_distances
+from saea_kernels.types import Covariance, Kind, RadialModels
+from saea_torch import _checks
+from saea_torch._device import CACHE_BYTES, in_chunks
+from saea_torch.surrogates.base import ScaledSurrogate
+from saea_torch.surrogates.solve import SPACING, Solution, scratch_bytes, solve, tail_values
+
+_KERNELS = {
+    "cubic": Kind.CUBIC,
+    "linear": Kind.LINEAR,
+    "thin-plate": Kind.THIN_PLATE,
+    "thin-plate-spline": Kind.THIN_PLATE,
+    "gaussian": Kind.GAUSSIAN,
+    "inverse-multiquadric": Kind.INVERSE_MULTIQUADRIC,
+}
+_ROUNDING = 1e-15  # of a squared distance in the unit ball
+
+
+class RadialSurrogate(ScaledSurrogate):
+    """A weighted sum of radial functions plus a linear tail."""
+
+    centres: Tensor  # (..., n, d)
+    weights: Tensor  # (..., n, k)
+    tail: Tensor  # (..., 1 + d, k)
+    shape: Tensor  # (..., 1, 1)
+
+    def __init__(self, kind: Kind, *fitted: str) -> None:
+        super().__init__("centres", "weights", "tail", "shape", *fitted)
+        self._kind = kind
+
+    def _arguments(self, x: Tensor) -> Tensor:
+        # A query on a centre gets a distance of (almost) exactly 0, and no gradient from it.
+        distances = torch.threshold(squared_distances(x, self.centres), _ROUNDING, 1e-30)
+        return self.shape * distances
+
+    def _predict_scaled(self, x: Tensor) -> Tensor:
+        return radial(self._kind, self._arguments(x)) @ self.weights + tail_values(self.tail, x)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self.y_mean.ndim == self.x_mean.ndim:
+            raise ValueError("value_and_gradient needs a model with one output.")
+        x = self._scale(self._query(x))
+        s = self._arguments(x)
+        phi = radial(self._kind, s)
+        value = (phi @ self.weights + tail_values(self.tail, x)).squeeze(-1)
+        pull = radial_slope(self._kind, s, phi).mul_(self.weights.mT)  # (..., m, n)
+        if self._kind is Kind.LINEAR:
+            pull.mul_(s > _ROUNDING)  # the tip of a cone
+        gradient = 2 * self.shape * (pull.sum(-1, keepdim=True) * x - pull @ self.centres)
+        gradient += self.tail[..., 1:, :].mT
+        gradient *= self.y_scale.unsqueeze(-1) / self.x_scale
+        return torch.addcmul(self.y_mean, self.y_scale, value), gradient
+
+
+class RBF(RadialSurrogate):
+    """Radial basis function interpolation with a polynomial tail, for one output or several.
+
+    Args:
+        kernel: "cubic", "linear", "thin-plate", "gaussian" or "inverse-multiquadric".
+        degree: Of the tail: 1, or 0 for kernels other than the cubic and the thin-plate.
+        epsilon: ε in exp(-(ε r)²) and 1 / √(1 + (ε r)²), as in SciPy.
+        width: Without `epsilon`, 1 / ε = width · D_max (d n)^(-1/d), where D_max is the largest
+            distance between training points.
+        ridge: Added to the kernel's diagonal, for inputs scaled to the unit ball. The default
+            is just above the rounding error.
+
+    Of training points closer together than 1e-5 of the data's radius, only the first is used.
+    """
+
+    detail: Tensor  # (...,): the spread of the best tenth of the scaled values
+    _several_outputs = True
+
+    @_checks.suggests_options
+    def __init__(
+        self,
+        kernel: str = "cubic",
+        *,
+        degree: int = 1,
+        epsilon: float | None = None,
+        width: float = 1.0,
+        ridge: float = 0.0,
+    ) -> None:
+        self.kernel = _checks.choice("kernel", kernel, _KERNELS)
+        super().__init__(_KERNELS[self.kernel], "detail")
+        needs_slopes = self._kind in (Kind.CUBIC, Kind.THIN_PLATE)
+        self.degree = _checks.count(f"degree for {kernel!r}", degree, int(needs_slopes), limit=1)
+        self.epsilon = None if epsilon is None else _checks.positive("epsilon", epsilon)
+        self.width = _checks.positive("width", width)
+        self.ridge = _checks.number("ridge", ridge, 0, math.inf)
+
+    def extra_repr(self) -> str:
+        settings = ("kernel", "degree", "epsilon", "width", "ridge")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in settings)
+
+    def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+        def fit_chunk(x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+            covariance = self._covariance(x, mask, scale)
+            return self._finish(x, solve(x, y, mask, covariance, self.degree), covariance)
+
+        fitted = in_chunks(
+            fit_chunk, x, y, mask, scale, bytes_each=scratch_bytes(x), on_cpu=CACHE_BYTES
+        )
+        return x, *fitted, _detail(y, mask)
+
+    def _covariance(self, x: Tensor, mask: Tensor, scale: Tensor) -> Covariance:
+        count, dim = x.shape[1:]
+        if self._kind not in (Kind.GAUSSIAN, Kind.INVERSE_MULTIQUADRIC):
+            shape = x.new_ones(len(x))
+        elif self.epsilon is not None:
+            shape = (self.epsilon * scale[:, 0]).square()
+        else:  # padding sits at the mean, so it never adds to the diameter
+            diameter = squared_distances(x, x).amax((1, 2)).clamp_min(1)
+            shape = (dim * mask.sum(1)) ** (2 / dim) / (self.width**2 * diameter)
+        bend, lift = _positive_definite_form(self._kind, dim)
+        rounding = 1e-15 * math.sqrt(count) * max(lift, 1)
+        ridge = torch.full_like(shape, max(self.ridge, rounding))
+        return Covariance(self._kind, shape, ridge, bend, lift, SPACING)
+
+    @staticmethod
+    def _finish(x: Tensor, solution: Solution, covariance: Covariance) -> tuple[Tensor, ...]:
+        """The weights, the tail with Σⱼ λⱼ (lift - bend r²) moved into it, and the shape."""
+        weights, bend = solution.weights, covariance.bend
+        constant = (covariance.lift - bend * torch.linalg.vector_norm(x, dim=-1) ** 2).unsqueeze(1)
+        moved = torch.cat([constant @ weights, 2 * bend * (weights.mT @ x).mT], 1)
+        return weights, solution.tail + moved, covariance.shape.view(-1, 1, 1)
+
+    def _radial_models(self) -> RadialModels:
+        """The scaled models as the kernels take them, with the batch flattened."""
+        count, dim = self.centres.shape[-2:]
+        tail = self.tail.reshape(-1, 1, 1 + dim)
+        return RadialModels(
+            (self._kind,),
+            self.centres.reshape(-1, count, dim),
+            self.weights.reshape(-1, 1, count),
+            self.shape.reshape(-1, 1),
+            tail[..., 1:],
+            tail[..., 0],
+        )
+
+
+def _positive_definite_form(kind: Kind, dim: int) -> tuple[float, float]:
+    """(bend, lift) that make φ(r) - bend r² + lift positive definite on the unit ball.
+
+    The tail absorbs both terms, so the interpolant stays the same. On [-1, 1], the functions
+    1 - |h|, |h|³ - 3h² + 2 and h² log|h| - 1.5h² + 2 are positive definite. Averaging them over
+    h = r · u₁, for u uniform on the sphere, carries them to d dimensions.
+    """
+
+    def moment(power: int) -> float:  # E |u₁|^power
+        logs = math.lgamma((power + 1) / 2) + math.lgamma(dim / 2) - math.lgamma((dim + power) / 2)
+        return math.exp(logs) / math.sqrt(math.pi)
+
+    match kind:
+        case Kind.LINEAR:
+            return 0.0, 1.5 / moment(1)
+        case Kind.CUBIC:
+            return 3 * moment(2) / moment(3), 2.5 / moment(3)
+        case Kind.THIN_PLATE:
+            return 1.5 + float(digamma(dim / 2 + 1) - digamma(1.5)) / 2, 2.5 * dim
+    return 0.0, 0.0
+
+
+def _detail(y: Tensor, mask: Tensor) -> Tensor:
+    values = y[..., 0].where(mask > 0, 1.0)
+    best = values.topk(min(values.shape[1], values.shape[1] // 10 + 2), largest=False).values
+    return best[:, -1] - best[:, 0]
