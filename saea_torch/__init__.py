@@ -1,0 +1,51 @@
+"""Surrogate-assisted evolutionary algorithms for expensive objectives, in PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from saea_torch._version import __version__
+
+if TYPE_CHECKING:
+    from saea_torch import algorithms, metrics, problems, search, surrogates
+    from saea_torch.driver.history import History
+    from saea_torch.driver.minimize import minimize
+    from saea_torch.driver.optimizer import Optimizer
+    from saea_torch.driver.result import Result, load
+    from saea_torch.runtime.run_file import RunFileError
+
+__all__ = [
+    "History",
+    "Optimizer",
+    "Result",
+    "RunFileError",
+    "__version__",
+    "algorithms",
+    "load",
+    "metrics",
+    "minimize",
+    "problems",
+    "search",
+    "surrogates",
+]
+
+_HOMES = {
+    "History": "driver.history",
+    "Optimizer": "driver.optimizer",
+    "Result": "driver.result",
+    "RunFileError": "runtime.run_file",
+    "load": "driver.result",
+    "minimize": "driver.minimize",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that a worker process starts without loading torch.
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"saea_torch.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"saea_torch.{name}")
+    raise AttributeError(f"module 'saea_torch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

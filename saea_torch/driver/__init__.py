@@ -1,0 +1,1 @@
+"""The one driver of every method: scaling, budget, duplicates, failures, stopping, storage."""

@@ -1,0 +1,172 @@
+"""Running an algorithm: its generations in, new and distinct rows of the ledger out."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from saea_torch._device import plain_torch
+from saea_torch._random import Random
+from saea_torch.algorithms.archive import Archive
+from saea_torch.algorithms.base import Algorithm, Step
+from saea_torch.driver.ledger import Ledger
+from saea_torch.operators.design import latin_hypercube, perturbation
+from saea_torch.runtime.records import GIVEN, Snapshot
+
+_ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
+_NEAR_PENDING = 0.1  # of the distance to the nearest finished point
+
+
+class Proposer:
+    """Each generation has its own seed, so one that was cut off can be played again.
+
+    While it is, the ledger's later rows stay hidden, and come into view as they are proposed anew.
+    """
+
+    def __init__(
+        self, algorithm: Algorithm, ledger: Ledger, archive: Archive, seed: int, snapshot: Snapshot
+    ) -> None:
+        self.snapshot = snapshot
+        self._algorithm, self._ledger, self._archive, self._seed = algorithm, ledger, archive, seed
+        self._steps: Step[None] | None = None
+        self._answer: list[int] = []
+        self._unseen: set[int] = set()
+        self._visible = 0
+        self._replaying = False
+
+    def propose(self, wanted: int) -> list[int]:
+        """The next new rows. There are none only when the space is exhausted."""
+        self._archive.wanted = wanted
+        before = len(self._ledger)
+        try:
+            with plain_torch(self._archive.device):
+                while len(self._ledger) == before:
+                    source, points = self._resume_generation()
+                    self._answer = self._enter(source, points.cpu().numpy())
+        except StopIteration:
+            self._steps = None
+        except BaseException:
+            self._steps = None  # the generator is dead; the next call starts from the snapshot
+            raise
+        return list(range(before, len(self._ledger)))
+
+    def _resume_generation(self) -> tuple[str, Tensor]:
+        if self._steps is None:
+            self._steps = self._generations()
+            return next(self._steps)
+        self._unseen.update(row for row in self._answer if row in self._ledger.unfinished)
+        self._refresh()
+        return self._steps.send(self._rows(self._answer))
+
+    def _generations(self) -> Step[None]:
+        generation, self._visible, unseen, saved = self.snapshot
+        self._unseen, self._replaying = set(unseen), True
+        self._archive.x = self._archive.x[:0]
+        state = saved and self._algorithm.state_type(**_converted(saved, self._archive.device))
+        self._refresh()
+        while True:
+            rng, before = Random([self._seed, generation], self._archive.device), self._visible
+            if state is None:
+                state = yield from self._open(rng)
+            else:
+                state = yield from self._algorithm.step(self._adopt(state), self._archive, rng)
+                if self._visible == before and not (yield from self._any_new_point(rng)):
+                    return
+            if state is None and self._visible == before:
+                return
+            generation += 1
+            fields = None if state is None else state._asdict()
+            self.snapshot = Snapshot(generation, self._visible, (*sorted(self._unseen),), fields)
+
+    def _open(self, rng: Random) -> Step[Any]:
+        """Fill the initial design, and start the algorithm once enough of it is evaluated."""
+        archive, y = self._archive, self._ledger.y[: self._visible, 0]
+        given = sum(entry.source == GIVEN for entry in self._ledger.entries[: self._visible])
+        size = self._algorithm.design_size(archive.dim, archive.budget)
+        missing = min(size, archive.budget + given) - len(archive)
+        finished = len(archive) - len(self._pending())
+        if len(archive) >= size and 2 * finished >= size and np.isfinite(y).sum() >= 2:
+            self._unseen = set(self._pending())
+            return self._algorithm.start(archive, rng)
+        for _ in range(_ATTEMPTS):
+            count = missing if missing > 0 else archive.wanted
+            before = self._visible
+            yield "design", latin_hypercube(count, archive.dim, rng)
+            if self._visible > before:
+                break
+        return None
+
+    def _adopt(self, state: Any) -> Any:
+        late = sorted(row for row in self._unseen if row not in self._ledger.unfinished)
+        self._unseen.difference_update(late)
+        late = [row for row in late if not np.isnan(self._ledger.y[row, 0])]
+        return self._algorithm.adopt(state, self._rows(late), self._archive) if late else state
+
+    def _any_new_point(self, rng: Random) -> Step[bool]:
+        """Spend an evaluation for an algorithm that found nothing new, so that the run ends."""
+        before, archive = self._visible, self._archive
+        for attempt in range(_ATTEMPTS):
+            if attempt < 10:
+                yield "fallback", perturbation(archive.training(1).x, rng)
+            else:
+                yield "fallback", rng.uniform(1, archive.dim)
+            if self._visible > before:
+                self._unseen.update(self._answer)
+                return True
+        return False
+
+    def _enter(self, source: str, unit: np.ndarray) -> list[int]:
+        """The row of each point. A point that is already there costs nothing."""
+        if unit.ndim != 2 or unit.shape[1] != self._archive.dim or np.isnan(unit).any():
+            raise ValueError(
+                f"A method must propose numbers of shape (n, {self._archive.dim}), but the "
+                f"{source!r} step gave shape {unit.shape} with {np.isnan(unit).sum()} NaNs."
+            )
+        ledger, rows = self._ledger, []
+        twins = {} if source == "design" else self._pending_twins(unit)
+        for i, x in enumerate(ledger.space.from_unit(unit)):
+            row = ledger.find(x)
+            row = twins.get(i) if row is None else row
+            if row is None or row > self._visible:
+                self._reveal_all()
+            row = ledger.add(x, source) if row is None else row
+            self._visible = max(self._visible, row + 1)
+            rows.append(row)
+        return rows
+
+    def _pending_twins(self, unit: np.ndarray) -> dict[int, int]:
+        """The points so near a pending one that they would teach nothing more, and its row."""
+        pending = self._pending()
+        if not pending or len(unit) == 0:
+            return {}
+        distances = cdist(unit, self._ledger.unit[: self._visible])
+        to_pending = distances[:, pending]
+        distances[:, pending] = np.inf
+        twins = np.flatnonzero(to_pending.min(1) < _NEAR_PENDING * distances.min(1))
+        return {int(i): pending[to_pending[i].argmin()] for i in twins}
+
+    def _refresh(self) -> None:
+        self._replaying &= self._visible < len(self._ledger)
+        if not self._replaying:
+            self._reveal_all()
+        seen = slice(self._visible)
+        self._archive.refresh(self._ledger.unit[seen], self._ledger.y[seen], self._pending())
+
+    def _reveal_all(self) -> None:
+        self._unseen.update(range(self._visible, len(self._ledger)))
+        self._visible = len(self._ledger)
+
+    def _pending(self) -> list[int]:
+        return [row for row in self._ledger.unfinished if row < self._visible]
+
+    def _rows(self, rows: list[int]) -> Tensor:
+        return torch.tensor(rows, device=self._archive.device, dtype=torch.int64)
+
+
+def _converted(fields: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    return {
+        name: torch.as_tensor(value, device=device) if isinstance(value, np.ndarray) else value
+        for name, value in fields.items()
+    }

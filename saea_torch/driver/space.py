@@ -1,0 +1,112 @@
+"""The user's box, and its map to the unit cube where the algorithms work."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from saea_torch._arrays import brief, real_array
+
+MAX_VARIABLES = 1000
+
+
+class Space:
+    """D variables, of which `dim` are free. A variable with low == high is held fixed."""
+
+    def __init__(self, bounds: Any) -> None:
+        self.named = isinstance(bounds, Mapping)
+        pairs = _pairs(bounds)
+        self.names = [str(name) for name in bounds] if self.named else _numbered(len(pairs))
+        for name, (low, high) in zip(self.names, pairs.tolist(), strict=True):
+            _check_range(name, low, high)
+        self.low, self.high = pairs.T.copy()
+        self.free = self.low < self.high
+        self.dim = int(self.free.sum())
+        self._width = (self.high - self.low)[self.free]
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.low)[:, self.free] / self._width
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        x = np.tile(self.low, (len(unit), 1))
+        x[:, self.free] += unit * self._width
+        return x.clip(self.low, self.high)  # last, as the sum can overshoot by a rounding step
+
+    def points(self, x: Any, what: str) -> np.ndarray:
+        """Points (n, D) from an array, a tensor, a DataFrame, or mappings of name to value."""
+        size = len(self.names)
+        array = real_array(self._in_column_order(x, what), what)
+        if array.ndim < 2 and (array.size in (0, size) or size == 1):
+            array = array.reshape(-1, size)
+        if array.ndim != 2 or array.shape[1] != size:
+            raise ValueError(f"{what} must have shape (n, {size}) or ({size},), got {array.shape}.")
+        return array
+
+    def inside(self, x: np.ndarray, what: str) -> np.ndarray:
+        """x, clipped where rounding took it over a bound. Points further out are refused."""
+        slack = rounding_slack(x)
+        outside = ~np.isfinite(x) | (x < self.low - slack) | (x > self.high + slack)
+        if outside.any():
+            point, j = np.argwhere(outside)[0]
+            raise ValueError(
+                f"Point {point} of {what} has {self.names[j]} = {x[point, j]}, which is outside "
+                f"its bounds [{self.low[j]}, {self.high[j]}]."
+            )
+        return x.clip(self.low, self.high)
+
+    def _in_column_order(self, x: Any, what: str) -> Any:
+        if isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
+            return [self._in_column_order(point, what) for point in x]
+        if not hasattr(x, "keys"):  # DataFrames, Series and mappings have them
+            return x
+        columns = {str(key): key for key in x.keys()}  # noqa: SIM118
+        if missing := [name for name in self.names if name not in columns]:
+            if self.named or isinstance(x, Mapping):
+                raise ValueError(f"{what} lacks the variable {missing[0]!r}; it has {[*columns]}.")
+            return x
+        return real_array([x[columns[name]] for name in self.names], what).T
+
+
+def rounding_slack(x: np.ndarray) -> np.ndarray:
+    """How far a value can move when it is stored as float32, or with six digits or decimals."""
+    size = np.abs(np.nan_to_num(x))
+    return 5.1e-6 * size + 5.1e-7 * (np.round(size.clip(max=1), 6) == size.clip(max=1))
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"x{j}" for j in range(count)]
+
+
+def _pairs(bounds: Any) -> np.ndarray:
+    if isinstance(bounds, Mapping):
+        for name, pair in bounds.items():
+            if real_array(pair, f"The bounds of {name}").shape != (2,):
+                raise ValueError(f"The bounds of {name} must be (low, high), got {brief(pair)}.")
+        bounds = list(bounds.values())
+    elif hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
+    elif isinstance(bounds, Iterator):
+        bounds = list(bounds)
+    pairs = real_array(bounds, "bounds")
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
+        rows_are_ends = pairs.ndim == 2 and len(pairs) == 2
+        hint = "Transpose it." if rows_are_ends else "Write, for example, [(-5, 5)] * 20."
+        raise ValueError(
+            f"bounds needs one (low, high) pair for each variable, shape (d, 2); "
+            f"got shape {pairs.shape}. {hint}"
+        )
+    if len(pairs) > MAX_VARIABLES:
+        raise ValueError(f"bounds has {len(pairs)} variables, but the limit is {MAX_VARIABLES}.")
+    return pairs
+
+
+def _check_range(name: str, low: float, high: float) -> None:
+    if not (np.isfinite(low) and np.isfinite(high)):
+        fault = "must be finite"
+    elif low > high:
+        fault = "are reversed"
+    elif not np.isfinite(high - low):
+        fault = "are so far apart that their range overflows"
+    else:
+        return
+    raise ValueError(f"The bounds of variable {name} {fault}: ({low}, {high}).")

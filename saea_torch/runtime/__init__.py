@@ -1,0 +1,1 @@
+"""Calling the objective, and keeping its results on disk. Nothing here imports torch."""
