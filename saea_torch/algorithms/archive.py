@@ -28,11 +28,11 @@ class Archive:
 
     y: Tensor  # (n,), or (n, k) for several objectives
     known: Tensor  # (n,): whether y is a real result
-    budget = 0  # the evaluations that the run may spend in all
     wanted = 1  # the points that the caller could start on right now
 
-    def __init__(self, dim: int, objectives: int, device: torch.device) -> None:
+    def __init__(self, dim: int, objectives: int, budget: int, device: torch.device) -> None:
         self.dim, self.objectives, self.device = dim, objectives, device
+        self.budget = budget  # the evaluations that the run may spend in all
         self.x = torch.empty(0, dim, device=device, dtype=torch.float64)
         self._buffer = self.x
         self._training: Data | None = None

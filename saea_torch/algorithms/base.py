@@ -62,8 +62,12 @@ class Algorithm(ABC, Generic[State]):
         object.__setattr__(self, name, _checks.choice(name, getattr(self, name), valid))
 
 
+class Stateless(NamedTuple):
+    """The state of a method that needs only the archive."""
+
+
 class Population(NamedTuple):
-    rows: Tensor  # (p,), best first
+    rows: Tensor  # (p,)
 
 
 def fittest_of(archive: Archive, size: int, *groups: Tensor) -> Tensor:

@@ -1,31 +1,33 @@
 """Every point of a run, on the host. A point keeps its row for good."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from saea_torch.driver.space import Space, rounding_slack
-from saea_torch.runtime.records import GIVEN, Entry, Outcome
+from saea_torch.runtime.records import GIVEN, Entry, Goal, Outcome
 
 _RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
 
 
 class Ledger:
-    def __init__(self, space: Space, outputs: int, entries: Iterable[Entry] = ()) -> None:
-        self.space = space
+    def __init__(self, space: Space, goal: Goal, entries: Iterable[Entry] = ()) -> None:
+        self.space, self.goal = space, goal
         self.entries: list[Entry] = []
         self.unfinished: dict[int, None] = {}  # an ordered set of rows
         self.unsaved: set[int] = set()
         self.spent = 0  # finished evaluations that count against the budget
         self.next_position = 0
         self._unit = np.empty((64, space.dim))
-        self._y = np.empty((64, outputs))
+        self._y = np.empty((64, goal.outputs))
         self._rows: dict[int, int] = {}
-        for entry in entries:
-            row = self.add(entry.x, entry.source)
-            if entry.outcome is not None:
-                self.finish(row, entry.outcome, entry.position)
-        self.unsaved.clear()
+        stored = {self.add(entry.x, entry.source): entry for entry in entries}
+        unplaced = {row for row, e in stored.items() if e.outcome and e.position is None}
+        for row in sorted(stored, key=unplaced.__contains__):  # those go last in the history
+            if (outcome := stored[row].outcome) is not None:
+                self.finish(row, outcome, stored[row].position)
+        self.unsaved = unplaced
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -40,7 +42,7 @@ class Ledger:
         """(rows, outputs), NaN where failed or unfinished."""
         return self._y[: len(self)]
 
-    def x(self, rows: Iterable[int]) -> np.ndarray:
+    def x(self, rows: Iterable[Any]) -> np.ndarray:
         return np.array([self.entries[row].x for row in rows]).reshape(-1, len(self.space.names))
 
     def add(self, x: np.ndarray, source: str) -> int:

@@ -64,7 +64,9 @@ class Proposer:
         generation, self._visible, unseen, saved = self.snapshot
         self._unseen, self._replaying = set(unseen), True
         self._archive.x = self._archive.x[:0]
-        state = saved and self._algorithm.state_type(**_converted(saved, self._archive.device))
+        state = None
+        if saved is not None:
+            state = self._algorithm.state_type(**_converted(saved, self._archive.device))
         self._refresh()
         while True:
             rng, before = Random([self._seed, generation], self._archive.device), self._visible

@@ -24,6 +24,25 @@ class Space:
         self.dim = int(self.free.sum())
         self._width = (self.high - self.low)[self.free]
 
+    def arguments(self) -> dict[str, Any]:
+        """What makes this space again, as plain data."""
+        pairs = np.column_stack([self.low, self.high]).tolist()
+        return {"bounds": dict(zip(self.names, pairs, strict=True)) if self.named else pairs}
+
+    def difference(self, other: "Space") -> str:
+        """The first way in which the other space is not this one, or ""."""
+        if len(self.names) != len(other.names):
+            return f"its bounds have {len(self.names)} variables, not {len(other.names)}"
+        for j, name in enumerate(self.names):
+            if self.named and other.named and name != other.names[j]:
+                return f"its bounds have {name!r} as variable {j}, not {other.names[j]!r}"
+            if self._describe(j) != other._describe(j):
+                return f"its bounds for {name} are {self._describe(j)}, not {other._describe(j)}"
+        return ""
+
+    def _describe(self, j: int) -> str:
+        return f"({self.low[j] + 0.0}, {self.high[j] + 0.0})"
+
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         return (x - self.low)[:, self.free] / self._width
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from saea_kernels.reference import trial_vectors
 from saea_torch._random import Random
 
 
@@ -27,6 +28,12 @@ def uniform_crossover(parents: Tensor, swaps: Tensor) -> Tensor:
 def uniform_mutation(x: Tensor, chance: Tensor | float, rng: Random) -> Tensor:
     """Redraw each gene with the given chance."""
     return rng.uniform(*x.shape).where(rng.uniform(*x.shape) < chance, x)
+
+
+def differential_trials(x: Tensor, scale: float, crossover: float, rng: Random) -> Tensor:
+    """One DE/rand/1/bin trial for each row of x. Variables that leave the cube are redrawn."""
+    low = torch.zeros_like(x[None, :1])
+    return trial_vectors(x[None], low, low + 1, rng.seeds(1), 0, scale, crossover)[0]
 
 
 def simulated_binary_crossover(parents: Tensor, chance: float, index: float, rng: Random) -> Tensor:

@@ -42,3 +42,26 @@ class Snapshot(NamedTuple):
 
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
+
+
+class Goal(NamedTuple):
+    """What the objective returns."""
+
+    objectives: int = 1
+
+    @property
+    def outputs(self) -> int:
+        return self.objectives
+
+
+class Settings(NamedTuple):
+    """What a run file keeps of the call that wrote it."""
+
+    space: dict[str, Any]  # the arguments of Space
+    goal: Goal
+    budget: int
+    seed: int
+    method: str
+    identity: str  # of the method's settings and the release, which a saved state must match
+    device: str
+    kernel: str

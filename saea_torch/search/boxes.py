@@ -16,6 +16,11 @@ def around(centre: Tensor, radius: Tensor | float) -> tuple[Tensor, Tensor]:
     return (centre - radius).clamp_min(0), (centre + radius).clamp_max(1)
 
 
+def enclosing(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The smallest box (1, d) that holds the points x (n, d)."""
+    return x.amin(0, keepdim=True), x.amax(0, keepdim=True)
+
+
 def checked(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     if low.ndim != 2 or low.shape != high.shape:
         raise ValueError(

@@ -5,11 +5,19 @@ from torch import Tensor
 
 from saea_kernels.radial import squared_distances
 from saea_torch._device import in_chunks
+from saea_torch._random import Random
 from saea_torch.search.boxes import Minima, around
 from saea_torch.search.population import swarm
 from saea_torch.surrogates import RBF
 
-POINTS_PER_VARIABLE = 5
+_ALPHA = 0.5
+
+
+def guides(population: Tensor, values: Tensor, x: Tensor, y: Tensor, rng: Random) -> Tensor:
+    """Each individual (b, d), or the predicted minimum near it if that beats its value (b,)."""
+    radius = neighbourhood_radius(population)
+    minima = neighbourhood_minima(population, radius, x, y, rng.seeds(len(population)))
+    return minima.x.where((minima.value < values).unsqueeze(1), population)
 
 
 def nearest(points: Tensor, x: Tensor, count: int) -> Tensor:
@@ -19,12 +27,17 @@ def nearest(points: Tensor, x: Tensor, count: int) -> Tensor:
     return distances.topk(min(count, len(x)), largest=False).indices
 
 
-def neighbourhood_radius(population: Tensor, alpha: float) -> Tensor:
+def neighbourhood_size(dim: int) -> int:
+    """The papers' 5d points, capped where a model would cost more than a global one."""
+    return min(5 * dim, max(1000, dim + 100))
+
+
+def neighbourhood_radius(population: Tensor) -> Tensor:
     """r = α D_max / (√d (N - 1)^(1/d)), (b, 1). Cai et al. 2019, equation 10."""
     size, dim = population.shape
     centred = population - population.mean(0)
     farthest = squared_distances(centred, centred).amax(1, keepdim=True).sqrt()
-    return alpha * farthest / (dim**0.5 * (size - 1) ** (1 / dim))
+    return _ALPHA * farthest / (dim**0.5 * (size - 1) ** (1 / dim))
 
 
 def neighbourhood_minima(
@@ -32,7 +45,7 @@ def neighbourhood_minima(
 ) -> Minima:
     """The predicted minimum near each individual (b, d), from its 5d nearest data points."""
     dim = x.shape[1]
-    count = POINTS_PER_VARIABLE * dim
+    count = neighbourhood_size(dim)
     if len(x) <= count:  # all the neighbourhoods are the same
         return swarm(RBF().fit(x, y), *around(population, radius), seed=seeds)
 

@@ -1,0 +1,26 @@
+"""The methods, as objects to configure and pass as `method=`, and the parts to write your own."""
+
+from saea_torch.algorithms.archive import Archive
+from saea_torch.algorithms.base import Algorithm, Step
+from saea_torch.algorithms.bis_saha import BiSSAHA
+from saea_torch.algorithms.de import DE
+from saea_torch.algorithms.deso import DESO
+from saea_torch.algorithms.espso import ESPSO
+from saea_torch.algorithms.gs_moma import GSMOMA
+from saea_torch.algorithms.gs_soma import GSSOMA
+from saea_torch.algorithms.gsga import GSGA
+from saea_torch.algorithms.opus import OPUS
+
+__all__ = [
+    "DE",
+    "DESO",
+    "ESPSO",
+    "GSGA",
+    "GSMOMA",
+    "GSSOMA",
+    "OPUS",
+    "Algorithm",
+    "Archive",
+    "BiSSAHA",
+    "Step",
+]

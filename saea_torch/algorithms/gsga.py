@@ -1,0 +1,116 @@
+"""GSGA. Cai, Gao and Li 2020, "Efficient generalized surrogate-assisted evolutionary algorithm
+for high-dimensional expensive problems"."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from saea_torch._random import Random
+from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive
+from saea_torch.algorithms.base import Algorithm, Step, fittest_of
+from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
+from saea_torch.search import descend
+from saea_torch.search.boxes import around
+from saea_torch.search.local import guides, nearest, neighbourhood_size
+from saea_torch.search.trust_region import next_radius
+from saea_torch.surrogates import RBF, Kriging
+from saea_torch.surrogates.kriging import THETA_RANGE
+
+
+class GSGAState(NamedTuple):
+    rows: Tensor  # (p,): the population
+    theta: float = 0.0  # of the last Kriging model, or 0 before the first
+
+
+@dataclass(frozen=True, kw_only=True)
+class GSGA(Algorithm[GSGAState]):
+    """A genetic algorithm that breeds from the predicted minima around its individuals.
+
+    Args:
+        population: N, which is also the size of the initial design.
+        crossover: The chance that a child takes a gene from its own parent. As in the paper, it
+            is also the number of children as a share of N.
+        mutation: The share of N that is mutated, and the chance that such a child's gene is.
+        evaluated: How many children pass the prescreening.
+        local_steps: Trust-region evaluations in each generation.
+        local_search: Refine the best individual in a trust region.
+        guided_crossover: Breed from predicted local minima.
+        prescreening: Evaluate only the children of highest expected improvement.
+    """
+
+    population: int = 50
+    crossover: float = 0.9
+    mutation: float = 0.1
+    evaluated: int = 10
+    local_steps: int = 3
+    local_search: bool = True
+    guided_crossover: bool = True
+    prescreening: bool = True
+
+    state_type = GSGAState
+
+    def __post_init__(self) -> None:
+        self._check_counts(population=2, evaluated=1, local_steps=1)
+        self._check_shares("crossover", "mutation")
+
+    def design_size(self, dim: int, budget: int) -> int:
+        return self.population
+
+    def start(self, archive: Archive, rng: Random) -> GSGAState:
+        return GSGAState(archive.best(self.population))
+
+    def adopt(self, state: GSGAState, rows: Tensor, archive: Archive) -> GSGAState:
+        return state._replace(rows=fittest_of(archive, self.population, state.rows, rows))
+
+    def step(self, state: GSGAState, archive: Archive, rng: Random) -> Step[GSGAState]:
+        rows, theta = fittest_of(archive, self.population, state.rows), state.theta
+        if self.local_search:
+            best = yield from self._refine(rows[:1], archive, rng)  # Algorithm 2
+            rows = torch.cat([best, rows[1:]])
+        parents = archive.x[rows]
+        if self.guided_crossover:
+            parents = guides(parents, archive.y[rows], *archive.training(), rng)  # Algorithm 3
+        children = self._breed(parents, rng)
+        if self.prescreening:
+            children, theta = self._prescreen(children, theta, archive)  # Algorithm 4
+        born = yield "offspring", children
+        return GSGAState(torch.cat([rows[: max(1, len(rows) - len(born))], born]), theta)
+
+    def _refine(self, best: Tensor, archive: Archive, rng: Random) -> Step[Tensor]:
+        radius = None
+        for _ in range(self.local_steps):
+            centre, data = archive.x[best], archive.training()
+            near = nearest(centre, data.x, neighbourhood_size(archive.dim))
+            x, y = data.x[near], data.y[near]
+            if radius is None:  # half the way from the worst neighbour to the best
+                ends = x[0, torch.cat([y.argmax(1), y.argmin(1)])]
+                radius = (ends[:1] - ends[1:]).norm(dim=1, keepdim=True) / 2
+            model = RBF().fit(x, y)
+            found = descend(model, *around(centre, radius), start=centre, seed=rng.seeds(1))
+            trial = yield "trust region", found.x
+            actual = archive.y[best] - archive.y[trial]
+            predicted = model(centre.unsqueeze(1))[:, 0] - found.value
+            radius = next_radius(radius, found.x - centre, actual, predicted)
+            best = trial.where(actual > 0, best)
+        return best
+
+    def _breed(self, parents: Tensor, rng: Random) -> Tensor:
+        size, dim = parents.shape
+        pairs = max(1, round(self.crossover * size) // 2)
+        chosen = parents[rank_selection(size, 2 * pairs, rng)]
+        children = uniform_crossover(chosen, rng.uniform(pairs, dim) > self.crossover)
+        mutants = rng.integers(2 * pairs, round(self.mutation * size))
+        chance = children.new_zeros(2 * pairs, 1).index_fill_(0, mutants, self.mutation)
+        return uniform_mutation(children, chance, rng)
+
+    def _prescreen(self, children: Tensor, theta: float, archive: Archive) -> tuple[Tensor, float]:
+        data, (low, high) = archive.training(GLOBAL_POINTS), THETA_RANGE
+        if theta:  # θ drifts slowly, so look only beside the last one
+            model = Kriging((max(low, theta / 2), min(high, 2 * theta)), grid=3, rounds=1)
+        else:
+            model = Kriging()
+        promise = model.fit(*data).log_expected_improvement(children, data.y[0])
+        count = min(max(self.evaluated, archive.wanted), len(children))
+        return children[promise.topk(count).indices], float(model.theta)

@@ -1,0 +1,58 @@
+"""The names that `method=` takes."""
+
+from saea_torch import _checks
+from saea_torch.algorithms.base import Algorithm
+from saea_torch.algorithms.bis_saha import BiSSAHA
+from saea_torch.algorithms.de import DE
+from saea_torch.algorithms.deso import DESO
+from saea_torch.algorithms.espso import ESPSO
+from saea_torch.algorithms.gs_moma import GSMOMA
+from saea_torch.algorithms.gs_soma import GSSOMA
+from saea_torch.algorithms.gsga import GSGA
+from saea_torch.algorithms.opus import OPUS
+
+METHODS: dict[str, Algorithm] = {
+    "gsga": GSGA(),
+    "ga": GSGA(local_search=False, guided_crossover=False, prescreening=False),
+    "espso": ESPSO(),
+    "pespso": ESPSO(prescreening=True),
+    "spso": ESPSO(local_models=False),
+    "cpso": ESPSO(global_model=False, local_models=False),
+    "opus": OPUS(),
+    "deso": DESO(),
+    "de": DE(),
+    "bis-saha": BiSSAHA(),
+    "gs-soma": GSSOMA(),
+    "ss-soma": GSSOMA(surrogates=["ensemble"]),
+    "str-ga": GSSOMA(surrogates=["cubic-rbf"]),
+    "gs-moma": GSMOMA(),
+    "ss-moma": GSMOMA(surrogates=["ensemble"]),
+    "ss-moma-ii": GSMOMA(surrogates=["quadratic"]),
+    "nsga2": GSMOMA(surrogates=[]),
+}
+_ALIASES = {"ss-moma-i": "ss-moma", "nsga-ii": "nsga2"}
+
+
+def resolve(method: str | Algorithm, objectives: int, budget: int) -> tuple[str, Algorithm]:
+    """The name and the algorithm that `method` stands for."""
+    if isinstance(method, type) and issubclass(method, Algorithm):
+        method = method()
+    if isinstance(method, Algorithm):
+        names = (name for name, known in METHODS.items() if known == method)
+        name, algorithm = next(names, type(method).__name__), method
+    elif (name := _checks.choice("method", method, ["auto", *METHODS, *_ALIASES])) == "auto":
+        name, algorithm = _automatic(objectives, budget)
+    else:
+        name = _ALIASES.get(name, name)
+        algorithm = METHODS[name]
+    if algorithm.several_objectives and objectives == 1:
+        raise ValueError(f"{name} is for several objectives. Pass n_objectives, or use 'auto'.")
+    if objectives > 1 and not algorithm.several_objectives:
+        raise ValueError(f"{name} takes one objective, not {objectives}. Use 'auto' or 'gs-moma'.")
+    return name, algorithm
+
+
+def _automatic(objectives: int, budget: int) -> tuple[str, Algorithm]:
+    if objectives == 1:
+        return "gsga", METHODS["gsga"]
+    return "gs-moma", GSMOMA(population=min(max(budget // 50, 10), 100), warm_up=2)

@@ -1,0 +1,137 @@
+"""`minimize`."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Any
+
+import torch
+
+from saea_torch import _checks, _device
+from saea_torch.algorithms import Algorithm
+from saea_torch.driver.loops import Pool, PoolLoop, run_here
+from saea_torch.driver.monitor import Monitor
+from saea_torch.driver.result import Result, Stop
+from saea_torch.driver.run import Run
+from saea_torch.driver.statement import state_problem
+from saea_torch.runtime.executors import UserExecutor
+from saea_torch.runtime.objective import Objective
+from saea_torch.runtime.workers import LocalWorkers
+
+
+@_checks.suggests_options
+def minimize(
+    fun: Callable[[Any], Any],
+    bounds: Any = None,
+    method: str | Algorithm = "auto",
+    *,
+    max_evals: int = 1000,
+    seed: int | None = None,
+    device: str | torch.device = "auto",
+    x0: Any = None,
+    y0: Any = None,
+    n_objectives: int | None = None,
+    vectorized: bool = False,
+    tensors: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    synchronous: bool = False,
+    timeout: float | None = None,
+    on_error: str = "raise",
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callable[..., Any] | None = None,
+    target: float | None = None,
+    max_time: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise an expensive function in a box, with exactly `max_evals` evaluations.
+
+    If the function raises or the user interrupts, the exception carries the run so far as its
+    `result`.
+
+    Args:
+        fun: Takes a float64 array (d,) and returns a number. NaN, infinity or None is a failed
+            evaluation, which the search moves away from.
+        bounds: (low, high) pairs, an array (d, 2), `scipy.optimize.Bounds`, or a dict of name to
+            pair. A variable with low == high is held fixed. A built-in problem needs none.
+        method: A name such as "auto" or "gsga", or an object from `saea_torch.algorithms`.
+        max_evals: The budget.
+        seed: The same seed, device and thread count give the same run.
+        device: Where the surrogates run. "auto" is CUDA when it works, and the CPU otherwise.
+        x0: Points to start from, or an earlier result.
+        y0: Their values. With these, the points cost no budget.
+        n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
+        vectorized: `fun` takes a batch (n, d) and returns n results.
+        tensors: `fun` takes tensors on `device`.
+        workers: How many evaluations run at once, in local processes or on `executor`. -1 is one
+            for each core.
+        executor: A `concurrent.futures.Executor` or a Dask client.
+        synchronous: Wait for each whole batch, which makes a parallel run reproducible.
+        timeout: Seconds after which an evaluation has failed.
+        on_error: When `fun` raises: "raise", or "skip" to record a failure and go on.
+        checkpoint: A file that keeps every evaluation. Call again with it to resume or extend.
+        callback: Called after each evaluation with the best x, or with a result if its parameter
+            is named `intermediate_result`. It can return True or raise StopIteration to stop.
+        target: Stop at a value as good as this.
+        max_time: Start no evaluation after this many seconds.
+        progress: Show a progress bar. By default only a terminal and Jupyter get one.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
+    if bounds is None and not hasattr(fun, "bounds"):
+        raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
+    space, goal = state_problem(
+        getattr(fun, "bounds", None) if bounds is None else bounds,
+        getattr(fun, "n_objectives", 1) if n_objectives is None else n_objectives,
+    )
+    device = _device.resolve(device)
+    skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
+    objective = Objective(fun, goal, vectorized, str(device) if tensors else None, skip_errors)
+    monitor = Monitor(goal, callback, target, max_time, progress)
+    pool = _pool(objective, workers, executor, timeout)
+    run = Run(
+        space,
+        goal,
+        method=method,
+        max_evals=max_evals,
+        seed=seed,
+        device=device,
+        x0=x0,
+        y0=y0,
+        checkpoint=checkpoint,
+    )
+    try:
+        with closing(run), closing(monitor):
+            monitor.begin(run)
+            if pool is None:
+                run_here(run, objective, monitor)
+            else:
+                PoolLoop(run, pool, monitor, synchronous).run()
+    except BaseException as error:
+        _attach_result(error, run)
+        raise
+    return run.result()
+
+
+def _pool(
+    objective: Objective, workers: int | None, executor: Any, timeout: float | None
+) -> Pool | None:
+    if workers is not None:
+        workers = (os.cpu_count() or 1) if workers == -1 else _checks.count("workers", workers)
+    if timeout is not None:
+        timeout = min(_checks.positive("timeout", timeout), 1e9)
+    if executor is not None:
+        return UserExecutor(objective, executor, workers, timeout)
+    if workers in (None, 1) and timeout is None:
+        return None
+    return LocalWorkers(objective, workers or 1, timeout)  # only a process can be timed out
+
+
+def _attach_result(error: BaseException, run: Run) -> None:
+    run.stop = Stop(False, f"Stopped by {type(error).__name__}.")
+    with suppress(AttributeError):  # an exception can be frozen
+        error.result = run.result()  # type: ignore[attr-defined]
+        error.add_note(
+            f"The run so far ({run.ledger.spent} evaluations) is in this exception's `result`. "
+            "Go on from it with x0=error.result, or with the same checkpoint."
+        )

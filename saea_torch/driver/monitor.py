@@ -1,0 +1,92 @@
+"""Watching a run: the progress bar, the callback, the target and the time limit."""
+
+import inspect
+import math
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from saea_torch import _checks
+from saea_torch._imports import import_quietly
+from saea_torch.driver.result import Stop, incumbent
+from saea_torch.driver.run import Run
+from saea_torch.runtime.records import Goal
+
+
+class Monitor:
+    def __init__(
+        self,
+        goal: Goal,
+        callback: Callable[..., Any] | None,
+        target: float | None,
+        max_time: float | None,
+        progress: bool | None,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, got {callback!r}.")
+        if target is not None and goal.objectives > 1:
+            raise ValueError("target needs a single objective.")
+        self._callback = callback and _taking_results(callback)
+        self._target = target and _checks.number("target", target, -math.inf, math.inf)
+        seconds = math.inf if max_time is None else _checks.positive("max_time", max_time)
+        self._deadline = time.monotonic() + seconds
+        self._shows_bar = _is_interactive() if progress is None else progress
+        self._bar: Any = None
+
+    def begin(self, run: Run) -> None:
+        if self._shows_bar:
+            self._bar = import_quietly("tqdm.auto").tqdm(
+                desc=run.settings.method, total=run.settings.budget, initial=run.ledger.spent
+            )
+        self._check_target(run, incumbent(run.ledger))
+
+    def update(self, run: Run) -> None:
+        """Call this whenever evaluations have finished."""
+        if time.monotonic() >= self._deadline and run.unclaimed:
+            run.stop = Stop(True, "The time limit is reached. Raise max_time to go on.")
+        if self._bar is None and self._callback is None and self._target is None:
+            return
+        best = incumbent(run.ledger)
+        self._check_target(run, best)
+        if self._bar is not None:
+            single = run.settings.goal.objectives == 1
+            text = f"best {best['fun']:.6g}" if single else f"front of {len(best['fun'])}"
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(run.ledger.spent - self._bar.n)
+        if self._callback is not None:
+            with suppress(StopIteration):
+                answer = self._callback(OptimizeResult(best))
+                if not (str(answer) == "True" and answer):  # Python's or NumPy's
+                    return
+            run.stop = run.stop or Stop(False, "The callback stopped the run.")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _check_target(self, run: Run, best: dict[str, Any]) -> None:
+        if self._target is not None and best["fun"] <= self._target:
+            run.stop = Stop(True, f"The target of {self._target:g} is reached.")
+
+
+def _taking_results(callback: Callable[..., Any]) -> Callable[[OptimizeResult], Any]:
+    """As in SciPy: a parameter named `intermediate_result` gets the result, and any other its x."""
+    with suppress(ValueError):  # some built-in functions have no signature
+        signature = inspect.signature(callback)
+        if "intermediate_result" in signature.parameters:
+            return lambda result: callback(intermediate_result=result)
+        try:
+            signature.bind(None)
+        except TypeError:
+            raise TypeError("callback must take one argument: x or intermediate_result.") from None
+    return lambda result: callback(result.x)
+
+
+def _is_interactive() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_jupyter = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_jupyter or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,96 @@
+"""The result of a run, from its ledger or its file."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from saea_torch.driver.history import History
+from saea_torch.driver.ledger import Ledger
+from saea_torch.driver.space import Space
+from saea_torch.metrics import non_dominated
+from saea_torch.runtime import run_file
+from saea_torch.runtime.records import Settings
+
+
+class Result(OptimizeResult):
+    """A SciPy `OptimizeResult`.
+
+    Attributes:
+        x: The best point (d,), or the Pareto set (n, d). NaN if no evaluation succeeded.
+        fun: Its value, or the Pareto front (n, k).
+        nfev: The evaluations that counted against the budget, in all calls on this run file.
+        success: Whether the run has an answer, and ended by its budget, target or time limit.
+        message: Why it ended.
+        history: Every evaluation.
+        method: The name of the method that ran.
+        seed: The seed, which was drawn at random if none was given.
+        device: Where the surrogates ran.
+        kernel: Which kernel searched them: "numba", "triton" or "torch".
+        optimizer_time: The seconds that this call spent on choosing points.
+    """
+
+
+class Stop(NamedTuple):
+    success: bool
+    message: str
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result so far in a run file, even while its run goes on."""
+    settings, entries, _ = run_file.read(path)
+    return summarise(Ledger(Space(**settings.space), settings.goal, entries), settings)
+
+
+def summarise(
+    ledger: Ledger, settings: Settings, stop: Stop | None = None, seconds: float = 0.0
+) -> Result:
+    history = _history(ledger)
+    if stop is None and ledger.spent >= settings.budget:
+        stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
+    elif stop is None:
+        stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
+    if len(history) and (history.error != "").all():
+        stop = Stop(False, f"All {len(history)} evaluations failed. The last: {history.error[-1]}")
+    return Result(
+        **incumbent(ledger),
+        success=stop.success and len(history) > 0,
+        message=stop.message,
+        history=history,
+        method=settings.method,
+        seed=settings.seed,
+        device=settings.device,
+        kernel=settings.kernel,
+        optimizer_time=seconds,
+    )
+
+
+def incumbent(ledger: Ledger) -> dict[str, Any]:
+    """The x, fun and nfev of a result."""
+    rows = np.flatnonzero(~np.isnan(ledger.y[:, 0]))
+    y = ledger.y[rows]
+    if ledger.goal.objectives > 1:
+        rows = rows[non_dominated(y)] if len(rows) else rows
+        rows = rows[ledger.y[rows, 0].argsort()]
+        return {"x": ledger.x(rows), "fun": ledger.y[rows], "nfev": ledger.spent}
+    if len(rows) == 0:
+        return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan, "nfev": ledger.spent}
+    return {"x": ledger.x([rows[y.argmin()]])[0], "fun": float(y.min()), "nfev": ledger.spent}
+
+
+def _history(ledger: Ledger) -> History:
+    finished = sorted(
+        (entry.position, row, entry.source, entry.outcome)
+        for row, entry in enumerate(ledger.entries)
+        if entry.outcome is not None
+    )
+    rows = [row for _, row, _, _ in finished]
+    return History(
+        ledger.x(rows),
+        ledger.y[rows, 0] if ledger.goal.objectives == 1 else ledger.y[rows],
+        np.array([outcome.error for *_, outcome in finished], dtype=object),
+        np.array([outcome.duration for *_, outcome in finished], dtype=float),
+        np.array([source for _, _, source, _ in finished], dtype=object),
+        list(ledger.space.names),
+    )

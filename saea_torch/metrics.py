@@ -1,0 +1,57 @@
+"""How good a Pareto front is. Fronts are (n, k), and all objectives are minimised."""
+
+from typing import Any
+
+import moocore
+import numpy as np
+from scipy.spatial import KDTree
+
+from saea_torch._arrays import real_array
+
+__all__ = ["generational_distance", "hypervolume_ratio", "maximum_spread", "non_dominated"]
+
+
+def non_dominated(y: Any) -> np.ndarray:
+    """A mask (n,) of the rows that no other row beats. Of equal rows, one is kept."""
+    return np.asarray(moocore.is_nondominated(_front(y, "y")))
+
+
+def generational_distance(front: Any, true_front: Any) -> float:
+    """The root mean square distance from the front's points to the true front. 0 is best."""
+    front, true_front = _pair(front, true_front)
+    return float(np.sqrt(np.mean(KDTree(true_front).query(front)[0] ** 2)))
+
+
+def maximum_spread(front: Any, true_front: Any) -> float:
+    """The root mean square share of each objective's true range that is covered. 1 is best."""
+    front, true_front = _pair(front, true_front)
+    low, high = true_front.min(0), true_front.max(0)
+    covered = np.minimum(front.max(0), high) - np.maximum(front.min(0), low)
+    return float(np.sqrt(np.mean((covered.clip(min=0) / (high - low)) ** 2)))
+
+
+def hypervolume_ratio(front: Any, true_front: Any, reference: Any = None) -> float:
+    """The volume that the front dominates, over the true front's. 1 is best.
+
+    Volumes end at `reference` (k,): by default the true front's worst corner, plus 10% of its size.
+    """
+    front, true_front = _pair(front, true_front)
+    if reference is None:
+        reference = true_front.max(0) + 0.1 * np.ptp(true_front, axis=0)
+    reference = real_array(reference, "reference")
+    ours, true = (moocore.hypervolume(y, ref=reference) for y in (front, true_front))
+    return float(ours / true)
+
+
+def _front(y: Any, what: str) -> np.ndarray:
+    y = real_array(y, what)
+    if y.ndim != 2 or len(y) == 0 or not np.isfinite(y).all():
+        raise ValueError(f"{what} must be finite numbers of shape (n, k), got shape {y.shape}.")
+    return y
+
+
+def _pair(front: Any, true_front: Any) -> tuple[np.ndarray, np.ndarray]:
+    front, true_front = _front(front, "front"), _front(true_front, "true_front")
+    if front.shape[1] != true_front.shape[1]:
+        raise ValueError(f"The fronts have {front.shape[1]} and {true_front.shape[1]} objectives.")
+    return front, true_front

@@ -1,0 +1,48 @@
+"""A function with its box and what is known of its optimum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from saea_torch._arrays import real_array
+
+Function = Callable[[np.ndarray], np.ndarray]  # (..., d) -> (...,), or (..., k)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Call it on one point (d,) or on a batch (..., d), as an array or a tensor.
+
+    Attributes:
+        bounds: (d, 2).
+        optimum: The lowest value, or None if it is not known.
+        solution: A point (d,) with that value, or None.
+        front: For several objectives, a sample (n, k) of the true Pareto front.
+    """
+
+    name: str
+    function: Function = field(repr=False)
+    bounds: np.ndarray = field(repr=False)
+    optimum: float | None = None
+    solution: np.ndarray | None = field(default=None, repr=False)
+    n_objectives: int = 1
+    front: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def dim(self) -> int:
+        return len(self.bounds)
+
+    def __call__(self, x: Any) -> Any:
+        points = real_array(x, "x")
+        if points.shape[-1:] != (self.dim,):
+            raise ValueError(f"{self.name} takes shape (..., {self.dim}), got {points.shape}.")
+        y = self.function(points)
+        if hasattr(x, "new_tensor"):  # a tensor gets a tensor, on its device
+            return (x if x.is_floating_point() else x.double()).new_tensor(y)
+        return y if np.ndim(y) else float(y)
+
+
+def cube(low: float, high: float, dim: int) -> np.ndarray:
+    return np.tile([float(low), float(high)], (dim, 1))

@@ -1,0 +1,72 @@
+"""Evaluating on the user's own executor or Dask client, which stays theirs to shut down."""
+
+import os
+import threading
+from concurrent.futures import Future, wait
+from typing import Any
+
+import numpy as np
+
+from saea_torch.runtime.objective import Objective
+from saea_torch.runtime.records import Outcome
+
+
+class UserExecutor:
+    def __init__(
+        self, objective: Objective, executor: Any, count: int | None, timeout: float | None
+    ) -> None:
+        if not hasattr(executor, "submit"):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        self._objective, self._executor = objective, executor
+        self._count, self._timeout = count, timeout
+        self._running: set[Future[list[Outcome]]] = set()
+
+    def capacity(self) -> int:
+        """Asked again and again, since a cluster can grow and shrink."""
+        if self._count is not None:
+            return self._count
+        if (client := getattr(self._executor, "_client", None)) is not None:
+            return max(1, sum(client.nthreads().values()))
+        return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+
+    def submit(self, x: np.ndarray) -> Future[list[Outcome]]:
+        answer: Future[list[Outcome]] = Future()
+
+        def relay(task: Future[list[Outcome]]) -> None:
+            self._running.discard(task)
+            try:
+                answer.set_result(task.result())
+            except BaseException as error:
+                if type(error).__name__ == "KilledWorker":  # Dask has tried several workers
+                    answer.set_result(self._objective.failures(len(x), "The worker process died."))
+                else:
+                    answer.set_exception(error)
+
+        task = self._executor.submit(_evaluate, self._objective, x, self._timeout)
+        self._running.add(task)
+        task.add_done_callback(relay)
+        return answer
+
+    def close(self) -> None:
+        for task in self._running.copy():
+            task.cancel()
+
+
+def _evaluate(objective: Objective, x: np.ndarray, timeout: float | None) -> list[Outcome]:
+    """Runs in the executor, so that time spent in its queue does not count."""
+    if timeout is None:
+        return objective(x)
+    answer: Future[list[Outcome]] = Future()
+
+    def work() -> None:
+        try:
+            answer.set_result(objective(x))
+        except BaseException as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    if wait([answer], timeout).done:
+        return answer.result()
+    return objective.failures(len(x), f"Timed out after {timeout:g} s.", timeout)
