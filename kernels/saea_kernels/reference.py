@@ -60,17 +60,23 @@ def three_others(random: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def trial_vectors(
-    x: Tensor, low: Tensor, high: Tensor, seeds: Tensor, step: int, scale: float, crossover: float
+    x: Tensor,
+    low: Tensor,
+    high: Tensor,
+    seeds: Tensor,
+    step: int,
+    settings: Evolution,
+    base: Tensor | None = None,
 ) -> Tensor:
-    """DE/rand/1/bin offspring of x (b, p, d). Components that leave the box are redrawn."""
+    """DE offspring of x (b, p, d), around `base` or random others. What leaves a box is redrawn."""
     size, dim = x.shape[1:]
     choices = bits(~seeds, step, size, 4)
     a, b, c = three_others(choices)
-    mutant = pick(x, a) + scale * (pick(x, b) - pick(x, c))
+    mutant = (pick(x, a) if base is None else base) + settings.scale * (pick(x, b) - pick(x, c))
     redrawn = scatter(low, high, size, seeds, 2 * step + 1)
     mutant = torch.where((mutant < low) | (mutant > high), redrawn, mutant)
     forced = choices[..., 3:] % dim == torch.arange(dim, device=x.device, dtype=torch.int64)
-    return torch.where((uniform(seeds, 2 * step + 2, x) < crossover) | forced, mutant, x)
+    return torch.where((uniform(seeds, 2 * step + 2, x) < settings.crossover) | forced, mutant, x)
 
 
 def evolve(f: Objective, low: Tensor, high: Tensor, seeds: Tensor, settings: Evolution) -> Tensor:
@@ -80,7 +86,7 @@ def evolve(f: Objective, low: Tensor, high: Tensor, seeds: Tensor, settings: Evo
     y = f(x)
     stalled = torch.zeros_like(seeds).unsqueeze(1)
     for step in range(settings.iterations):
-        trial = trial_vectors(x, low, high, seeds, step, settings.scale, settings.crossover)
+        trial = trial_vectors(x, low, high, seeds, step, settings)
         trial_y = f(trial)
         better = (trial_y < y) & (stalled < settings.patience)  # a stalled search stands still
         record = y.amin(1, keepdim=True)

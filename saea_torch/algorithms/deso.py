@@ -32,6 +32,8 @@ class DESO(Algorithm[Stateless]):
         strategy: "both", "screening" (the best DE trial on an RBF) or "local" (the minimum of an
             RBF of the best points).
         search: The local strategy's inner search: "de", "pso" or "jade".
+        greedy: Screen DE/best/1 trials. The paper prints DE/rand/1, which is far slower to converge.
+        local_points: Of the local RBF; by default 25 + d. The paper stops at 60.
     """
 
     design: int | None = None
@@ -40,11 +42,13 @@ class DESO(Algorithm[Stateless]):
     crossover: float = 0.9
     strategy: str = "both"
     search: str = "de"
+    greedy: bool = True
+    local_points: int | None = None
 
     state_type = Stateless
 
     def __post_init__(self) -> None:
-        self._check_counts(design=4, population=4)
+        self._check_counts(design=4, population=4, local_points=2)
         self._check_shares("crossover")
         self._check_choice("strategy", "both", "screening", "local")
         self._check_choice("search", "de", "pso", "jade")
@@ -65,12 +69,13 @@ class DESO(Algorithm[Stateless]):
 
     def _best_trial(self, archive: Archive, rng: Random) -> Tensor:
         parents = archive.x[archive.best(self.population)]
-        trials = differential_trials(parents, self.scale, self.crossover, rng)
+        base = parents[0] if self.greedy else None
+        trials = differential_trials(parents, self.scale, self.crossover, rng, base)
         predicted = _gaussian_rbf(archive.training(_SCREENING_POINTS))(trials)
         return trials[predicted.argmin(0, keepdim=True)]
 
     def _local_minimum(self, archive: Archive, rng: Random) -> Tensor:
-        data = archive.training(min(25 + archive.dim, 60))
+        data = archive.training(self.local_points or 25 + archive.dim)
         model, box, seed = _gaussian_rbf(data), enclosing(data.x), rng.seeds(1)
         iterations = (1000 + 100 * archive.dim) // self.population
         if self.search != "de":
@@ -90,4 +95,4 @@ class DESO(Algorithm[Stateless]):
 
 def _gaussian_rbf(data: Data) -> RBF:
     """exp(-(0.8326 r / s)²) plus a constant, as the authors run it; the printed kernel fails."""
-    return RBF("gaussian", degree=0, width=1 / 0.8326, ridge=1e-12).fit(*data)
+    return RBF("gaussian", degree=0, width=1 / 0.8326).fit(*data)

@@ -35,6 +35,8 @@ class GSGA(Algorithm[GSGAState]):
         mutation: The share of N that is mutated, and the chance that such a child's gene is.
         evaluated: How many children pass the prescreening.
         local_steps: Trust-region evaluations in each generation.
+        swarm_iterations: Of the search for each predicted minimum. Its scatter keeps the
+            population diverse, so more is not better.
         local_search: Refine the best individual in a trust region.
         guided_crossover: Breed from predicted local minima.
         prescreening: Evaluate only the children of highest expected improvement.
@@ -45,6 +47,7 @@ class GSGA(Algorithm[GSGAState]):
     mutation: float = 0.1
     evaluated: int = 10
     local_steps: int = 3
+    swarm_iterations: int = 20
     local_search: bool = True
     guided_crossover: bool = True
     prescreening: bool = True
@@ -52,7 +55,7 @@ class GSGA(Algorithm[GSGAState]):
     state_type = GSGAState
 
     def __post_init__(self) -> None:
-        self._check_counts(population=2, evaluated=1, local_steps=1)
+        self._check_counts(population=2, evaluated=1, local_steps=1, swarm_iterations=0)
         self._check_shares("crossover", "mutation")
 
     def design_size(self, dim: int, budget: int) -> int:
@@ -71,7 +74,8 @@ class GSGA(Algorithm[GSGAState]):
             rows = torch.cat([best, rows[1:]])
         parents = archive.x[rows]
         if self.guided_crossover:
-            parents = guides(parents, archive.y[rows], *archive.training(), rng)  # Algorithm 3
+            data = archive.training()  # Algorithm 3
+            parents = guides(parents, archive.y[rows], *data, self.swarm_iterations, rng)
         children = self._breed(parents, rng)
         if self.prescreening:
             children, theta = self._prescreen(children, theta, archive)  # Algorithm 4
@@ -87,8 +91,8 @@ class GSGA(Algorithm[GSGAState]):
             if radius is None:  # half the way from the worst neighbour to the best
                 ends = x[0, torch.cat([y.argmax(1), y.argmin(1)])]
                 radius = (ends[:1] - ends[1:]).norm(dim=1, keepdim=True) / 2
-            model = RBF().fit(x, y)
-            found = descend(model, *around(centre, radius), start=centre, seed=rng.seeds(1))
+            model, box = RBF().fit(x, y), around(centre, radius)
+            found = descend(model, *box, start=centre, iterations=15, seed=rng.seeds(1))
             trial = yield "trust region", found.x
             actual = archive.y[best] - archive.y[trial]
             predicted = model(centre.unsqueeze(1))[:, 0] - found.value

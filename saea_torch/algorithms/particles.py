@@ -30,7 +30,7 @@ class Particles(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class SwarmAlgorithm(Algorithm[Particles]):
     population: int = 30
-    speed_limit: float = 1.0
+    speed_limit: float = 0.1
 
     state_type = Particles
 
@@ -44,7 +44,8 @@ class SwarmAlgorithm(Algorithm[Particles]):
     def start(self, archive: Archive, rng: Random) -> Particles:
         best = archive.best(self.population)
         x = archive.x[best]
-        return Particles(x, (latin_hypercube(len(x), archive.dim, rng) - x) / 2, best)
+        velocity = self.speed_limit * (2 * latin_hypercube(len(x), archive.dim, rng) - 1)
+        return Particles(x, velocity, best)
 
     def adopt(self, state: Particles, rows: Tensor, archive: Archive) -> Particles:
         owners = nearest(archive.x[rows], state.x, 1)[:, 0]

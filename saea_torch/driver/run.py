@@ -73,7 +73,9 @@ class Run:
     @property
     def unclaimed(self) -> int:
         """The part of the budget that is neither spent nor handed out."""
-        return 0 if self.stop else max(0, self.settings.budget - self.ledger.spent - len(self.pending))
+        return (
+            0 if self.stop else max(0, self.settings.budget - self.ledger.spent - len(self.pending))
+        )
 
     def take(self, limit: int | None = None) -> list[int]:
         """Hand out up to `limit` rows of the method's next batch. None are left at the end."""
@@ -117,7 +119,9 @@ class Run:
         ledger, snapshot = self.ledger, self._proposer.snapshot
         if self._file is not None and (ledger.unsaved or settings):
             entries = {row: ledger.entries[row] for row in ledger.unsaved}
-            self._file.save(entries, settings, None if snapshot is self._saved_snapshot else snapshot)
+            self._file.save(
+                entries, settings, None if snapshot is self._saved_snapshot else snapshot
+            )
             self._saved_snapshot = snapshot
         ledger.unsaved.clear()
 

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from saea_kernels.reference import trial_vectors
+from saea_kernels.types import Evolution
 from saea_torch._random import Random
 
 
@@ -30,10 +31,12 @@ def uniform_mutation(x: Tensor, chance: Tensor | float, rng: Random) -> Tensor:
     return rng.uniform(*x.shape).where(rng.uniform(*x.shape) < chance, x)
 
 
-def differential_trials(x: Tensor, scale: float, crossover: float, rng: Random) -> Tensor:
-    """One DE/rand/1/bin trial for each row of x. Variables that leave the cube are redrawn."""
-    low = torch.zeros_like(x[None, :1])
-    return trial_vectors(x[None], low, low + 1, rng.seeds(1), 0, scale, crossover)[0]
+def differential_trials(
+    x: Tensor, scale: float, crossover: float, rng: Random, base: Tensor | None = None
+) -> Tensor:
+    """A DE/rand/1/bin trial for each row of x, or DE/best/1/bin if `base` is the best row."""
+    low, settings = torch.zeros_like(x[None, :1]), Evolution(scale=scale, crossover=crossover)
+    return trial_vectors(x[None], low, low + 1, rng.seeds(1), 0, settings, base)[0]
 
 
 def simulated_binary_crossover(parents: Tensor, chance: float, index: float, rng: Random) -> Tensor:

@@ -6,6 +6,7 @@ from saea_torch.problems.problem import Problem
 
 _ANGLE_OF_ATTACK = np.radians(5)
 _PANELS = 60  # on each surface
+_LEAST_THICKNESS = 0.02  # at mid-chord
 
 # The paper's baseline, near NACA 2411, and how far each parameter may move from it.
 _PARAMETERS = {
@@ -49,25 +50,34 @@ def parsec_outline(parameters: np.ndarray) -> np.ndarray:
             (power * (power - 1) * crest_x ** (power - 2), curvature),
         ]
         rows, values = zip(*conditions, strict=True)
-        return x + 1j * x[:, None] ** power @ np.linalg.solve(np.array(rows), np.array(values))
+        return x[:, None] ** power @ np.linalg.solve(np.array(rows), np.array(values))
 
-    return np.concatenate([surface(1, *crests[:3])[::-1], surface(-1, *crests[3:])[1:]])
+    upper, lower = surface(1, *crests[:3]), surface(-1, *crests[3:])
+    # In much of the paper's box the two polynomials cross, so the section is kept a little thick.
+    lower = np.minimum(lower, upper - 4 * _LEAST_THICKNESS * x * (1 - x))
+    return np.concatenate([(x + 1j * upper)[::-1], (x + 1j * lower)[1:]])
 
 
 def lift_coefficient(outline: np.ndarray, angle: float) -> float:
-    """By vortex panels of linearly varying strength, with no flow through their midpoints."""
-    edges = np.diff(outline)
-    lengths, directions = np.abs(edges), edges / np.abs(edges)
-    # Each midpoint (rows) in the frame of each panel (columns), which there runs from 0 to 1.
-    z = ((outline[:-1] + edges / 2)[:, None] - outline[:-1]) / edges
-    whole = np.log(z / (z - 1))  # ∫ ds / (z - s)
-    rising = z * whole - 1  # ∫ s ds / (z - s)
-    to_normal = directions[:, None] / directions / (2 * np.pi)
-    system = np.zeros((len(outline), len(outline)))
-    system[:-1, :-1] += (to_normal * (whole - rising)).real
-    system[:-1, 1:] += (to_normal * rising).real
-    system[-1, [0, -1]] = 1  # Kutta: the flow leaves the trailing edge smoothly
-    inflow = (1j * directions * np.exp(-1j * angle)).real
-    strength = np.linalg.solve(system, np.append(-inflow, 0))
+    """By vortex panels of linearly varying strength that make the outline a streamline.
+
+    This is the inviscid part of XFOIL (Drela 1989), which stays sound at a thin trailing edge.
+    """
+    edges, nodes = np.diff(outline), len(outline)
+    lengths = np.abs(edges)
+    # Each node (rows) in the frame of each panel (columns), which there runs from 0 to 1.
+    z = (outline[:, None] - outline[:-1]) / edges
+    start, end = (np.log(np.where(np.abs(w) < 1e-12, 1, w)) for w in (z, z - 1))
+    whole = (z * start - (z - 1) * end).real - 1 + np.log(lengths)  # ∫ log r ds
+    rising = (z**2 * start - (z**2 - 1) * end - z - 0.5 + np.log(lengths)).real / 2  # ∫ s log r ds
+    system = np.zeros((nodes + 1, nodes + 1))  # for the strengths, and the streamline's value
+    system[:-1, :-2] += lengths * (whole - rising) / (2 * np.pi)
+    system[:-1, 1:-1] += lengths * rising / (2 * np.pi)
+    system[:-1, -1] = 1
+    stream = np.append((outline * np.exp(-1j * angle)).imag, 0)
+    system[-1, [0, -2]] = 1  # Kutta: the flow leaves the trailing edge smoothly
+    system[-2], stream[-2] = 0, 0  # the last node repeats the first, so extrapolate to it instead
+    system[-2, [0, 1, 2, -4, -3, -2]] = 1, -2, 1, -1, 2, -1
+    strength = np.linalg.solve(system, stream)[:-1]
     circulation = lengths @ (strength[:-1] + strength[1:]) / 2
     return float(-2 * circulation / np.ptp(outline.real))

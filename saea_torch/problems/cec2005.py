@@ -41,7 +41,10 @@ _HYBRID = (rastrigin, _weierstrass, griewank, ackley, _sphere)
 _COMPOSITIONS = {
     15: (_HYBRID, None),
     16: (_HYBRID, [2] * 10),
-    19: ((ackley, rastrigin, _sphere, _weierstrass, griewank), [2, 3, 2, 3, 2, 3, 20, 30, 200, 300]),
+    19: (
+        (ackley, rastrigin, _sphere, _weierstrass, griewank),
+        [2, 3, 2, 3, 2, 3, 20, 30, 200, 300],
+    ),
     23: ((_schaffer, rastrigin, _griewank_of_rosenbrock, _weierstrass, griewank), [1] * 10),
 }
 
@@ -91,7 +94,9 @@ def _composition(number: int, data: Any, shifts: np.ndarray, rng: np.random.Gene
         logs = -(offsets**2).sum(-1) / (2 * dim * widths**2)
         top = logs.max(-1, keepdims=True)
         weights = np.exp(logs - top) * np.where(logs == top, 1, -np.expm1(10 * top))
-        return (weights * (heights * parts(offsets) + 100 * np.arange(10))).sum(-1) / weights.sum(-1)
+        return (weights * (heights * parts(offsets) + 100 * np.arange(10))).sum(-1) / weights.sum(
+            -1
+        )
 
     return error
 

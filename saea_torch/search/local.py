@@ -13,10 +13,11 @@ from saea_torch.surrogates import RBF
 _ALPHA = 0.5
 
 
-def guides(population: Tensor, values: Tensor, x: Tensor, y: Tensor, rng: Random) -> Tensor:
+def guides(
+    population: Tensor, values: Tensor, x: Tensor, y: Tensor, iterations: int, rng: Random
+) -> Tensor:
     """Each individual (b, d), or the predicted minimum near it if that beats its value (b,)."""
-    radius = neighbourhood_radius(population)
-    minima = neighbourhood_minima(population, radius, x, y, rng.seeds(len(population)))
+    minima = neighbourhood_minima(population, x, y, iterations, rng.seeds(len(population)))
     return minima.x.where((minima.value < values).unsqueeze(1), population)
 
 
@@ -41,17 +42,20 @@ def neighbourhood_radius(population: Tensor) -> Tensor:
 
 
 def neighbourhood_minima(
-    population: Tensor, radius: Tensor, x: Tensor, y: Tensor, seeds: Tensor
+    population: Tensor, x: Tensor, y: Tensor, iterations: int, seeds: Tensor
 ) -> Minima:
     """The predicted minimum near each individual (b, d), from its 5d nearest data points."""
-    dim = x.shape[1]
+    dim, radius = x.shape[1], neighbourhood_radius(population)
     count = neighbourhood_size(dim)
     if len(x) <= count:  # all the neighbourhoods are the same
-        return swarm(RBF().fit(x, y), *around(population, radius), seed=seeds)
+        return swarm(
+            RBF().fit(x, y), *around(population, radius), iterations=iterations, seed=seeds
+        )
 
     def search(centres: Tensor, radius: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
         rows = nearest(centres, x, count)
         points = torch.index_select(x, 0, rows.flatten()).view(*rows.shape, dim)
-        return swarm(RBF().fit(points, y[rows]), *around(centres, radius), seed=seeds)
+        models = RBF().fit(points, y[rows])
+        return swarm(models, *around(centres, radius), iterations=iterations, seed=seeds)
 
     return Minima(*in_chunks(search, population, radius, seeds, bytes_each=64 * count * dim))
