@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive
+from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive, Data
 from saea_torch.algorithms.base import Algorithm, Stateless, Step
 from saea_torch.operators.design import across_clusters
 from saea_torch.search import differential_evolution
@@ -23,20 +23,22 @@ class BiSSAHA(Algorithm[Stateless]):
     Args:
         design: The size of the initial design; by default 5/11 of the budget, up to 1000. The
             first stage is a fifth as long.
-        population: Of the global search; by default the size of the design.
+        population: Of the global search. The paper's is the size of the design.
+        local_population: Of the local search. The paper's is 5d.
         iterations: Of the global search.
         stages: "both", "first" or "second" alone, or "swapped".
     """
 
     design: int | None = None
-    population: int | None = None
+    population: int = 50
+    local_population: int = 50
     iterations: int = 100
     stages: str = "both"
 
     state_type = Stateless
 
     def __post_init__(self) -> None:
-        self._check_counts(design=2, population=2, iterations=1)
+        self._check_counts(design=2, population=2, local_population=4, iterations=1)
         self._check_choice("stages", "both", "first", "second", "swapped")
 
     def design_size(self, dim: int, budget: int) -> int:
@@ -46,9 +48,11 @@ class BiSSAHA(Algorithm[Stateless]):
         return Stateless()
 
     def step(self, state: Stateless, archive: Archive, rng: Random) -> Step[Stateless]:
-        yield "global models", self._most_uncertain(archive, rng)
+        data = archive.training(GLOBAL_POINTS)
+        cubic = RBF().fit(*data)
+        yield "global models", self._most_uncertain(cubic, data, rng)
         if self._in_second_stage(archive):
-            yield "local model", self._local_minimum(archive, rng)
+            yield "local model", self._local_minimum(cubic, archive, rng)
         return state
 
     def _in_second_stage(self, archive: Archive) -> bool:
@@ -59,22 +63,20 @@ class BiSSAHA(Algorithm[Stateless]):
             return len(archive) < archive.budget - design // 5
         return self.stages == "second"
 
-    def _most_uncertain(self, archive: Archive, rng: Random) -> Tensor:
+    def _most_uncertain(self, cubic: RBF, data: Data, rng: Random) -> Tensor:
         """Where the two models differ most, in a swarm that minimised the larger of them."""
-        data = archive.training(GLOBAL_POINTS)
-        cubic, smooth = RBF().fit(*data), RBF("inverse-multiquadric").fit(*data)
-        size = self.population or self.design_size(archive.dim, archive.budget)
-        start = data.x[across_clusters(data.x, size, 10 if archive.dim >= 10 else 5, rng)]
+        smooth, clusters = RBF("inverse-multiquadric").fit(*data), 10 if data.x.shape[1] >= 10 else 5
+        start = data.x[across_clusters(data.x, self.population, clusters, rng)]
         x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(1))
         return x[(cubic(x) - smooth(x)).abs().argmax(0, keepdim=True)]
 
-    def _local_minimum(self, archive: Archive, rng: Random) -> Tensor:
+    def _local_minimum(self, cubic: RBF, archive: Archive, rng: Random) -> Tensor:
         data = archive.training(GLOBAL_POINTS)
         near = nearest(data.x[:1], data.x, max(5, archive.dim // 2))[0]
         return differential_evolution(
-            RBF().fit(*data),
+            cubic,
             *enclosing(data.x[near]),
-            size=5 * archive.dim,
+            size=self.local_population,
             iterations=150,
             scale=0.8,
             crossover=0.8,

@@ -25,7 +25,7 @@ _MAX_NEIGHBOURS = 600  # the paper's count grows as d², and a fit as its cube
 
 _SURROGATES = {
     "ensemble": lambda: Ensemble([GaussianProcess(), RBF("linear"), Quadratic()]),
-    "quadratic": Quadratic,
+    "quadratic": lambda: Quadratic(ridge=1.0),  # smooths, though points are as few as terms
     "gp": GaussianProcess,
     "linear-rbf": lambda: RBF("linear"),
     "cubic-rbf": RBF,
