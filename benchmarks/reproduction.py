@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 import reproduction_plan as plan
+from reproduction_report import write_report
 from saea_torch.study.trials import Trial, read_records, run_trials
 
 RESULTS = Path(__file__).with_name("results") / "reproduction.jsonl"
@@ -44,8 +45,6 @@ def main() -> None:
     for record in run_trials(trials, args.results, lambda trial: [1000], device=args.device):
         print(*list(record.values())[:7], flush=True)
     if args.results == RESULTS:
-        from reproduction_report import write_report
-
         write_report(read_records(RESULTS))
 
 

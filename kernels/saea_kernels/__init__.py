@@ -9,18 +9,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from saea_kernels import radial, reference
+from saea_kernels import cuda, radial, reference
 from saea_kernels.types import Covariance, Evolution, Factor, RadialModels, Swarm
 
 
 def backend(device: torch.device) -> str:
     """The kernel that searches on this device: "numba", "triton" or "torch"."""
-    return "numba" if device.type == "cpu" else "torch"
+    if device.type == "cpu":
+        return "numba"
+    return "triton" if device.type == "cuda" and cuda.is_usable(device) else "torch"
 
 
 def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
     """See `radial.factorise`."""
-    if backend(x.device) == "numba":
+    if x.device.type == "cpu":
         from saea_kernels import cpu
 
         return cpu.factorise(x, mask, rhs, covariance)
@@ -38,12 +40,14 @@ def minimise(
 ) -> Tensor:
     """Search each box (b, d) in the precision `dtype`; returns the best points in float64."""
     middle, half = (low + high) / 2, (high - low) / 2
-    kernel = kernel or backend(low.device)
+    kernel, found = kernel or backend(low.device), None
     if kernel == "numba":
         from saea_kernels import cpu
 
         found = cpu.search(models, middle, half, seeds, settings, dtype)
-    else:
+    elif kernel == "triton":
+        found = cuda.search(models, middle, half, seeds, settings, dtype)
+    if found is None:
         f, half = _centred_objective(models, middle, half, dtype)
         found = reference.minimise(f, -half, half, seeds, settings)
     return (middle + found).clamp(low, high)
@@ -61,7 +65,7 @@ def social_swarm(
     """See `reference.social_swarm`."""
     middle, half = (low + high) / 2, (high - low) / 2
     x = start - middle.unsqueeze(1)
-    if backend(low.device) == "numba":
+    if low.device.type == "cpu":
         from saea_kernels import cpu
 
         x = cpu.social_swarm(models, middle, half, seeds, x.to(dtype), iterations)

@@ -1,0 +1,106 @@
+"""A stand-in for a GPU: tensors that hold real values, but refuse to mix with the CPU's.
+
+They claim to be on torch's "meta" device, so nothing has to be registered for the whole process.
+"""
+
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+DEVICE = torch.device("meta")
+
+# On CUDA, these wait until the device has finished: their result or its size is needed at once.
+WAITING = {
+    *("_local_scalar_dense", "equal", "allclose", "is_nonzero", "_linalg_check_errors"),
+    *("nonzero", "masked_select", "_unique2", "unique_dim", "repeat_interleave", "bincount"),
+    *("_linalg_eigh", "_linalg_svd", "linalg_pinv", "linalg_lstsq"),
+}
+
+
+@dataclass
+class Counts:
+    operations: int = 0
+    waits: int = 0  # for the device, by the host
+    uploads: int = 0
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held):
+        shape = {"strides": held.stride(), "storage_offset": held.storage_offset()}
+        tensor = cls._make_wrapper_subclass(
+            cls, held.shape, **shape, dtype=held.dtype, device=DEVICE
+        )
+        tensor.held = held
+        return tensor
+
+    def __repr__(self):
+        return f"OnDevice({self.held})"
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        return dispatch(Counts(), function, args, kwargs or {})
+
+
+def dispatch(counts, function, args, kwargs):
+    name, target = function.overloadpacket.__name__, kwargs.get("device")
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    resident = [tensor for tensor in tensors if isinstance(tensor, OnDevice)]
+    if not resident and target != DEVICE:
+        return function(*args, **kwargs)
+    on_host = [t for t in tensors if not isinstance(t, OnDevice) and t.ndim > 0]
+    if resident and on_host and name != "copy_":
+        raise RuntimeError(f"{function} mixes the device with a CPU tensor of {on_host[0].shape}.")
+    leaves = target not in (None, DEVICE) or (name == "copy_" and args[0] is not resident[0])
+    masked = name in ("index", "index_put_") and any(t.dtype == torch.bool for t in tensors[1:])
+    counts.operations += 1
+    counts.uploads += bool(on_host)
+    counts.waits += leaves or masked or name in WAITING
+    plain_args, plain_kwargs = tree_map_only(OnDevice, lambda t: t.held, (args, kwargs))
+    result = function(*plain_args, **plain_kwargs | ({"device": "cpu"} if target else {}))
+    if leaves:
+        return result
+    if name.endswith("_") and result is args[0].held:  # in place
+        if result.shape != args[0].shape:
+            torch.Tensor.data.__set__(args[0], OnDevice(result))
+        return args[0]
+    return tree_map_only(torch.Tensor, OnDevice, result)
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self, counts):
+        super().__init__()
+        self.counts = counts
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        return dispatch(self.counts, function, args, kwargs or {})
+
+
+class Constructors(TorchFunctionMode):
+    """Building a tensor from Python data bypasses the dispatcher, and would lose the values."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function is torch.Tensor.new_tensor and isinstance(args[0], OnDevice):
+            return torch.tensor(args[1], dtype=args[0].dtype).to(DEVICE)
+        to_device = str(kwargs.get("device")) == "meta"
+        if function in (torch.tensor, torch.as_tensor) and to_device:
+            if isinstance(args[0], OnDevice):
+                return args[0].to(kwargs.get("dtype") or args[0].dtype)
+            return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if function is torch.Tensor.__setitem__ and not torch.is_tensor(args[2]):
+            args = (*args[:2], args[0].new_full((), args[2]))
+        return function(*args, **kwargs)
+
+
+@contextmanager
+def simulated_device():
+    counts = Counts()
+    with Constructors(), Operations(counts):
+        yield counts
