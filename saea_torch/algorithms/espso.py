@@ -11,9 +11,11 @@ from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.operators.swarm import fly
 from saea_torch.search import swarm
-from saea_torch.search.boxes import around
+from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import guides
 from saea_torch.surrogates import RBF
+
+_SPEED_PER_EXTENT = 0.6  # without this, the swarm stays wide long after its best points have met
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +28,8 @@ class ESPSO(SwarmAlgorithm):
         swarm_iterations: Of the search on each local model.
         global_model: Evaluate the global RBF's minimum, and follow it if it is the best point.
         local_models: Follow the predicted minimum near each particle's best point.
-        prescreening: Evaluate only the particles that are predicted to improve. This is PESPSO.
+        prescreening: Evaluate only the particles that are predicted to improve, or else the most
+            promising fifth. This is PESPSO.
     """
 
     swarm_iterations: int = 30
@@ -39,20 +42,22 @@ class ESPSO(SwarmAlgorithm):
         self._check_counts(swarm_iterations=0)
 
     def step(self, state: Particles, archive: Archive, rng: Random) -> Step[Particles]:
-        leader, own = archive.best(1, among=state.best), archive.x[state.best]
+        own = archive.x[state.best]
+        limit = (_SPEED_PER_EXTENT * (own.amax(0) - own.amin(0)).mean()).clamp_max(self.speed_limit)
         if self.global_model or self.prescreening:
-            model = RBF().fit(*archive.training(GLOBAL_POINTS))
+            data = archive.training(GLOBAL_POINTS)
+            model = RBF().fit(*data)
         if self.global_model:
-            found = swarm(model, *around(own[:1], 1.0), iterations=500, seed=rng.seeds(1))
-            row = yield "global model", found.x
-            leader = archive.best(1, among=torch.cat([leader, row]))
+            found = swarm(model, *enclosing(data.x), iterations=300, seed=rng.seeds(1))
+            yield "global model", found.x
         if self.local_models:
             own = guides(
                 own, archive.y[state.best], *archive.training(), self.swarm_iterations, rng
             )
-        x, velocity = fly(state.x, state.velocity, own, archive.x[leader], self.speed_limit, rng)
+        x, velocity = fly(state.x, state.velocity, own, archive.x[archive.best()], limit, rng)
         movers = torch.arange(len(x), device=x.device, dtype=torch.int64)
         if self.prescreening:
-            movers = movers[model(x) < archive.y[state.best]]
+            gains, order = (archive.y[state.best] - model(x)).sort(descending=True, stable=True)
+            movers = order[: max(int((gains > 0).sum()), len(x) // 5)]
         rows = yield "particle", x[movers]
         return Particles(x, velocity, state.remember(movers, rows, archive))

@@ -30,7 +30,7 @@ class Particles(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class SwarmAlgorithm(Algorithm[Particles]):
     population: int = 30
-    speed_limit: float = 0.1
+    speed_limit: float = 0.2
 
     state_type = Particles
 

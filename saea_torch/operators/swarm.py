@@ -7,9 +7,9 @@ from saea_torch._random import Random
 
 
 def fly(
-    x: Tensor, velocity: Tensor, own: Tensor, leader: Tensor, speed_limit: float, rng: Random
+    x: Tensor, velocity: Tensor, own: Tensor, leader: Tensor, limit: Tensor | float, rng: Random
 ) -> tuple[Tensor, Tensor]:
     """New positions and velocities (..., p, d), by Clerc and Kennedy's constriction rule."""
     pull = rng.uniform(*x.shape) * (own - x) + rng.uniform(*x.shape) * (leader - x)
-    velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp(-speed_limit, speed_limit)
+    velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp(-limit, limit)
     return (x + velocity).clamp(0, 1), velocity

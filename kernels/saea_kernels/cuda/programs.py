@@ -72,7 +72,7 @@ def _evaluate(
             j = column + tl.arange(0, COLUMNS)
             tile = tl.load(x + p[:, None] * dim + j, (p[:, None] < size) & (j < dim), 0.0)
             length += tl.sum(tile * tile, 1)
-            value += tl.sum(tile * tl.load(slope + j, (j < dim) & (split == 0), 0.0), 1)
+            value += tl.sum(tile * tl.load(slope + j, j < dim, 0.0), 1) / splits
         for panel in range(split * CENTRES, count, splits * CENTRES):
             i = panel + tl.arange(0, CENTRES)
             products = tl.zeros([ROWS, CENTRES], x.dtype.element_ty)
