@@ -1,5 +1,6 @@
 """The result of a run, from its ledger or its file."""
 
+import html
 import os
 from typing import Any, NamedTuple
 
@@ -8,10 +9,12 @@ from scipy.optimize import OptimizeResult
 
 from saea_torch.driver.history import History
 from saea_torch.driver.ledger import Ledger
-from saea_torch.driver.space import Space
+from saea_torch.driver.space import Space, numbered
 from saea_torch.metrics import non_dominated
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import Settings
+
+_SHOWN = 12  # variables in a summary
 
 
 class Result(OptimizeResult):
@@ -30,6 +33,41 @@ class Result(OptimizeResult):
         kernel: Which kernel searched them: "numba", "triton" or "torch".
         optimizer_time: The seconds that this call spent on choosing points.
     """
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:>9}: {text}" for name, text in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f"<tr><th>{name}</th><td style='text-align: left'>{html.escape(text)}</td></tr>"
+            for name, text in self._summary().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _summary(self) -> dict[str, str]:
+        history, failed = self.history, (self.history.error != "").sum()
+        if self.x.ndim == 2:
+            answer = {"fun": f"a front of {len(self.fun)} points", "x": f"shape {self.x.shape}"}
+        else:
+            named = history.names != numbered(len(self.x))
+            texts = [
+                f"{n}={v:.6g}" if named else f"{v:.6g}"
+                for n, v in zip(history.names, self.x, strict=True)
+            ]
+            more = f", ... ({len(texts)} variables)" if len(texts) > _SHOWN else ""
+            answer = {"fun": f"{self.fun:.10g}", "x": ", ".join(texts[:_SHOWN]) + more}
+        return {
+            "message": self.message,
+            "success": str(self.success),
+            **answer,
+            "nfev": f"{self.nfev}" + (f" ({failed} failed)" if failed else ""),
+            "method": f"{self.method}, seed {self.seed}",
+            "device": f"{self.device}, {self.kernel} kernel"
+            + (f", {self.optimizer_time:.1f} s of optimiser time" if self.optimizer_time else ""),
+        }
 
 
 class Stop(NamedTuple):

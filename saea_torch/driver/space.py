@@ -16,7 +16,7 @@ class Space:
     def __init__(self, bounds: Any) -> None:
         self.named = isinstance(bounds, Mapping)
         pairs = _pairs(bounds)
-        self.names = [str(name) for name in bounds] if self.named else _numbered(len(pairs))
+        self.names = [str(name) for name in bounds] if self.named else numbered(len(pairs))
         for name, (low, high) in zip(self.names, pairs.tolist(), strict=True):
             _check_range(name, low, high)
         self.low, self.high = pairs.T.copy()
@@ -92,7 +92,7 @@ def rounding_slack(x: np.ndarray) -> np.ndarray:
     return 5.1e-6 * size + 5.1e-7 * (np.round(size.clip(max=1), 6) == size.clip(max=1))
 
 
-def _numbered(count: int) -> list[str]:
+def numbered(count: int) -> list[str]:
     return [f"x{j}" for j in range(count)]
 
 

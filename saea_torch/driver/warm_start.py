@@ -7,7 +7,7 @@ import numpy as np
 
 from saea_torch.driver.history import History
 from saea_torch.driver.ledger import Ledger
-from saea_torch.driver.space import Space
+from saea_torch.driver.space import Space, numbered
 from saea_torch.runtime.objective import read_values
 from saea_torch.runtime.records import GIVEN, Entry, Goal, Outcome
 
@@ -20,7 +20,7 @@ def read_start(x0: Any, y0: Any, space: Space, goal: Goal) -> list[Entry]:
         return []
     history = getattr(x0, "history", x0)
     if isinstance(history, History):
-        by_name = space.named and history.names != [f"x{j}" for j in range(len(history.names))]
+        by_name = space.named and history.names != numbered(len(history.names))
         x0 = dict(zip(history.names, history.x.T, strict=True)) if by_name else history.x
         y0 = history.y if y0 is None else y0
     x = space.inside(space.points(x0, "x0"), "x0")

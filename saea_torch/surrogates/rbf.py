@@ -21,6 +21,7 @@ _KERNELS = {
     "gaussian": Kind.GAUSSIAN,
     "inverse-multiquadric": Kind.INVERSE_MULTIQUADRIC,
 }
+_RIM_POINTS = 64
 _ROUNDING = 1e-15  # of a squared distance in the unit ball
 
 
@@ -68,7 +69,7 @@ class RBF(RadialSurrogate):
         degree: Of the tail: 1, or 0 for kernels other than the cubic and the thin-plate.
         epsilon: ε in exp(-(ε r)²) and 1 / √(1 + (ε r)²), as in SciPy.
         width: Without `epsilon`, 1 / ε = width · D_max (d n)^(-1/d), where D_max is the largest
-            distance between training points.
+            distance from any training point to one of the 64 outermost.
         ridge: Added to the kernel's diagonal, for inputs scaled to the unit ball. The default
             is just above the rounding error.
 
@@ -117,7 +118,10 @@ class RBF(RadialSurrogate):
         elif self.epsilon is not None:
             shape = (self.epsilon * scale[:, 0]).square()
         else:  # padding sits at the mean, so it never adds to the diameter
-            diameter = squared_distances(x, x).amax((1, 2)).clamp_min(1)
+            outermost = x.norm(dim=-1, keepdim=True).topk(min(count, _RIM_POINTS), 1).indices
+            diameter = (
+                squared_distances(x.take_along_dim(outermost, 1), x).amax((1, 2)).clamp_min(1)
+            )
             shape = (dim * mask.sum(1)) ** (2 / dim) / (self.width**2 * diameter)
         bend, lift = _positive_definite_form(self._kind, dim)
         rounding = 1e-15 * math.sqrt(count) * max(lift, 1)

@@ -1,0 +1,1 @@
+"""Timing the local step and whole runs, for `saea-torch bench` and for benchmarks/speed.py."""

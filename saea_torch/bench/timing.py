@@ -1,0 +1,65 @@
+"""Fair timings: warmed up, synchronised, and with the same cores for every side."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest import mock
+
+import loky
+import numpy as np
+import torch
+
+from saea_torch import problems
+from saea_torch.algorithms import gsga
+from saea_torch.bench.local_step import Fit, Task, looped
+from saea_torch.driver.minimize import minimize
+from saea_torch.search.local import guides
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Timing(NamedTuple):
+    seconds: float
+    result: Any
+
+
+def fastest(work: Callable[[], Any], repeats: int = 3) -> Timing:
+    """The best of several calls. `work` must wait for its device."""
+    timings = []
+    for _ in range(repeats):
+        start, result = time.perf_counter(), work()
+        timings.append(time.perf_counter() - start)
+    return Timing(min(timings), result)
+
+
+def on_all_cores(task: Task, fit: Fit) -> np.ndarray:
+    """The loop, dealt out to one warm process for each of torch's threads."""
+    cores = torch.get_num_threads()
+    pool = loky.get_reusable_executor(cores, env=_ONE_THREAD, timeout=600)
+    shares = [pool.submit(looped, task, fit, first, cores) for first in range(cores)]
+    return np.concatenate([share.result() for share in shares])
+
+
+def whole_run(dim: int, evals: int, device: torch.device) -> tuple[Any, list[Task]]:
+    """A GSGA run on a shifted Ackley function, and the local steps that it took."""
+    problem, steps = problems.get("ackley", dim, shift=0), []
+
+    def recording(population: Any, values: Any, x: Any, y: Any, iterations: int, rng: Any) -> Any:
+        steps.append((population, x, y, iterations))
+        return guides(population, values, x, y, iterations, rng)
+
+    minimize(problem, method="gsga", max_evals=min(evals, 80), device=device, progress=False)
+    with mock.patch.object(gsga, "guides", recording):
+        result = minimize(
+            problem, None, "gsga", max_evals=evals, seed=0, device=device, progress=False
+        )
+    return result, [
+        Task(p.cpu().numpy(), x.cpu().numpy(), y.cpu().numpy(), n) for p, x, y, n in steps
+    ]
+
+
+def loop_time(steps: list[Task], fit: Fit, every: int) -> float:
+    """What the loop would spend on these local steps, from a sample of every `every`th."""
+    sample = steps[min(every, len(steps)) // 2 :: every]
+    seconds = fastest(lambda: [on_all_cores(task, fit) for task in sample], 1).seconds
+    return seconds * len(steps) / len(sample)
