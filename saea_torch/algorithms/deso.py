@@ -32,7 +32,7 @@ class DESO(Algorithm[Stateless]):
         strategy: "both", "screening" (the best DE trial on an RBF) or "local" (the minimum of an
             RBF of the best points).
         search: The local strategy's inner search: "de", "pso" or "jade".
-        greedy: Screen DE/best/1 trials. The paper prints DE/rand/1, which is far slower to converge.
+        greedy: Screen DE/best/1 trials. The paper prints DE/rand/1, which converges more slowly.
         local_points: Of the local RBF; by default 25 + d. The paper stops at 60.
     """
 

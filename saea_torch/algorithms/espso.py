@@ -26,6 +26,7 @@ class ESPSO(SwarmAlgorithm):
         population: The number of particles, which is also the size of the initial design.
         speed_limit: In each variable, as a share of its range.
         swarm_iterations: Of the search on each local model.
+        global_iterations: Of the search on the global model.
         global_model: Evaluate the global RBF's minimum, and follow it if it is the best point.
         local_models: Follow the predicted minimum near each particle's best point.
         prescreening: Evaluate only the particles that are predicted to improve, or else the most
@@ -33,13 +34,14 @@ class ESPSO(SwarmAlgorithm):
     """
 
     swarm_iterations: int = 30
+    global_iterations: int = 300
     global_model: bool = True
     local_models: bool = True
     prescreening: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_counts(swarm_iterations=0)
+        self._check_counts(swarm_iterations=0, global_iterations=0)
 
     def step(self, state: Particles, archive: Archive, rng: Random) -> Step[Particles]:
         own = archive.x[state.best]
@@ -48,7 +50,9 @@ class ESPSO(SwarmAlgorithm):
             data = archive.training(GLOBAL_POINTS)
             model = RBF().fit(*data)
         if self.global_model:
-            found = swarm(model, *enclosing(data.x), iterations=300, seed=rng.seeds(1))
+            found = swarm(
+                model, *enclosing(data.x), iterations=self.global_iterations, seed=rng.seeds(1)
+            )
             yield "global model", found.x
         if self.local_models:
             own = guides(

@@ -102,7 +102,7 @@ class Optimizer:
         return self._run.result()
 
     def close(self) -> None:
-        """Let go of the run file, so that another run can use it. The end of a run does this too."""
+        """Let go of the run file, so that another run can use it. A finished run has done so."""
         self._run.close()
 
     def __enter__(self) -> Self:

@@ -1,0 +1,93 @@
+import os
+import shutil
+import threading
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+
+import saea_kernels
+from saea_kernels import check, cpu, radial, reference
+from saea_kernels.types import Covariance, Evolution, Kind, Swarm
+from support.processes import python
+
+CPU = torch.device("cpu")
+KINDS = [kind for kind in Kind if kind is not Kind.QUADRATIC]
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 3e-4)])
+@pytest.mark.parametrize("sizes", [(2, 3, 1), (3, 37, 17), (2, 500, 100)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_model_values_agree_with_the_reference(kind, sizes, dtype, tolerance):
+    models, middle, half, seeds = check.random_searches(kind, sizes, CPU)
+    x = reference.scatter(-half.unsqueeze(1), half.unsqueeze(1), 13, seeds)
+    expected = radial.values(models, middle.unsqueeze(1) + x)
+    torch.testing.assert_close(
+        cpu.values(models, middle, x.to(dtype)), expected, atol=tolerance, rtol=0
+    )
+
+
+@pytest.mark.parametrize("settings", [Swarm(7, 12), Evolution(9, 30, 0.7, 0.6, 3)])
+@pytest.mark.parametrize("sizes", [(2, 3, 1), (3, 37, 17), (1, 90, 200)])
+def test_searches_follow_the_reference_step_for_step(settings, sizes):
+    searches = check.random_searches(Kind.CUBIC, sizes, CPU)
+    assert check.distance_from_reference(cpu.search, searches, settings, torch.float64) < 1e-9
+
+
+def test_minima_in_float32_are_as_good_as_the_reference():
+    models, middle, half, seeds = check.random_searches(Kind.CUBIC, (40, 100, 20), CPU)
+    search = partial(saea_kernels.minimise, models, middle - half, middle + half, seeds, Swarm())
+    ours, theirs, start = (
+        radial.values(models, x.unsqueeze(1)).mean()
+        for x in (search(torch.float32), search(torch.float64, "torch"), middle)
+    )
+    assert ours - start < 0.99 * (theirs - start) < 0
+
+
+def test_social_swarm_follows_the_reference():
+    models, middle, half, seeds = check.random_searches(Kind.CUBIC, (2, 30, 5), CPU)
+    x = reference.scatter(-half.unsqueeze(1), half.unsqueeze(1), 11, seeds)
+    f = partial(radial.values, models.centred(middle, torch.float64))
+    expected = reference.social_swarm(f, -half, half, seeds, x, 6)
+    torch.testing.assert_close(cpu.social_swarm(models, middle, half, seeds, x, 6), expected)
+
+
+@pytest.mark.parametrize("count", [1, 7, 70, 201])
+def test_factorisation_agrees_with_torch(count):
+    x = check.random_searches(Kind.GAUSSIAN, (3, count, 9), CPU)[0].centres
+    mask, ones = (torch.arange(count) % 5 < 4).double().expand(3, -1), x.new_ones(3)
+    arguments = (x, mask, x[..., :4], Covariance(Kind.GAUSSIAN, 5 * ones, 1e-6 * ones))
+    ours, theirs = cpu.factorise(*arguments), radial.factorise(*arguments)
+    torch.testing.assert_close(ours._replace(lower=ours.lower.tril()), theirs)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_thread_count_is_respected(threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    used, together = set(), threading.Barrier(threads, timeout=60)
+    cpu._for_each_model(lambda model: (used.add(threading.get_ident()), together.wait()), 8)
+    assert len(used) == threads
+
+
+def test_the_check_notices_a_wrong_kernel():
+    assert check.disagreement(cpu.search, CPU) == ""
+    assert "differs" in check.disagreement(lambda *args: 0.99 * cpu.search(*args), CPU)
+
+
+def test_it_works_where_no_cache_can_be_written(tmp_path):
+    package = shutil.copytree(
+        Path(saea_kernels.__file__).parent,
+        tmp_path / "saea_kernels",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (package / "cpu" / "__pycache__").touch()  # a file in a folder's place stops even root
+    script = """if True:
+        import torch
+        from saea_kernels import check, cpu, types
+        searches = check.random_searches(types.Kind.CUBIC, (2, 9, 3), torch.device("cpu"))
+        print(cpu.__file__, check.distance_from_reference(
+            cpu.search, searches, types.Swarm(5, 3), torch.float64) < 1e-9)
+    """
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), os.devnull)
+    assert python("-c", script, cwd=tmp_path, env=nowhere) == f"{package}/cpu/__init__.py True\n"

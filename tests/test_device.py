@@ -1,0 +1,136 @@
+"""Every method on a device that is not the CPU: a simulated one, and CUDA when there is one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import saea_kernels
+import saea_torch as st
+from saea_kernels import check, radial
+from saea_kernels.types import Evolution, Kind, Swarm
+from saea_torch import _device
+from saea_torch.search import descend
+from saea_torch.search.jade import jade
+from saea_torch.surrogates import RBF
+from support.methods import BOX, SMALL, bowl, every_method, for_method, gain, objectives_of, run
+from support.simulated_device import DEVICE, simulated_device
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+
+
+def sometimes_failing(x):
+    return np.nan if x[0] < -3 else bowl(x)
+
+
+@every_method
+def test_every_method_runs_and_resumes_on_the_simulated_device(method, tmp_path):
+    options = {"device": DEVICE, "checkpoint": tmp_path / "run.db"}
+    with simulated_device() as counts:
+        run(method, sometimes_failing, max_evals=13, **options)
+        result = run(method, sometimes_failing, max_evals=14 if method == "deso" else 26, **options)
+    assert (result.device, result.kernel, result.success) == ("meta", "torch", True)
+    assert set(result.history.source) - {"design", "fallback"}
+    assert counts.operations > 10
+
+
+def test_a_stray_cpu_tensor_fails_there(monkeypatch):
+    monkeypatch.setattr("saea_torch._random.Random.uniform", lambda self, *shape: torch.rand(shape))
+    with simulated_device(), pytest.raises(RuntimeError, match="mixes the device"):
+        run("ga", device=DEVICE)
+
+
+def test_the_simulated_device_counts_waits():
+    with simulated_device() as counts:
+        x = torch.ones(3, device=DEVICE)
+        assert (x.sum().item(), len(x[x > 0]), len(x.cpu())) == (3, 3, 3)
+    assert counts.waits == 3
+
+
+@pytest.mark.parametrize("search", ["swarm", "evolution", "social swarm", "gradient", "jade"])
+def test_no_inner_search_waits_for_the_host(search):
+    with simulated_device() as counts:
+        models, middle, half, seeds = check.random_searches(Kind.CUBIC, (3, 12, 2), DEVICE)
+        model, box = RBF().fit(models.centres, models.weights[:, 0]), (middle - half, middle + half)
+        before = replace(counts)
+        if search == "gradient":
+            descend(model, *box, iterations=3, seed=seeds)
+        elif search == "jade":
+            jade(model, *box, size=5, iterations=3, seed=seeds)
+        elif search == "social swarm":
+            saea_kernels.social_swarm(models, *box, seeds, models.centres, 3, torch.float32)
+        else:
+            settings = Swarm(5, 3) if search == "swarm" else Evolution(5, 3)
+            saea_kernels.minimise(models, *box, seeds, settings, torch.float32)
+    assert counts.operations > before.operations + 100
+    assert (counts.waits, counts.uploads) == (before.waits, before.uploads)
+
+
+@pytest.mark.parametrize("method", ["gsga", "espso", "pespso", "gs-soma", "gs-moma"])
+def test_a_generation_costs_the_same_waits_and_operations_for_more_models(method):
+    def one_generation(population):
+        x0, fun = np.random.default_rng(0).uniform(-5, 5, (60, 3)), for_method(method, bowl)
+        settings = {"warm_up": 0} if method.startswith("gs-") else {}
+        with simulated_device() as counts:
+            optimizer = st.Optimizer(
+                BOX,
+                replace(SMALL[method], population=population, **settings),
+                device=DEVICE,
+                seed=0,
+                x0=x0,
+                y0=[fun(x) for x in x0],
+                n_objectives=objectives_of(method),
+            )
+            for _ in range({"gsga": 4, "gs-soma": 4, "gs-moma": 3}.get(method, 2)):
+                x = optimizer.ask()
+                optimizer.tell(x, [fun(point) for point in x])
+        return counts
+
+    few, many = one_generation(6), one_generation(48)
+    assert many.waits <= few.waits <= 30
+    assert many.operations <= few.operations
+
+
+def test_running_out_of_memory_retries_in_smaller_chunks():
+    def work(x):
+        if len(x) > 3:
+            raise torch.OutOfMemoryError
+        return (2 * x,)
+
+    x = torch.arange(20)
+    assert torch.equal(_device.in_chunks(work, x, bytes_each=1)[0], 2 * x)
+
+
+def test_tf32_never_touches_the_distances(monkeypatch):
+    models, middle, half, seeds = check.random_searches(Kind.CUBIC, (2, 9, 3), torch.device("cpu"))
+    dtypes, values = set(), radial.values
+    monkeypatch.setattr(radial, "values", lambda m, x: (dtypes.add(x.dtype), values(m, x))[1])
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    search = (models, middle - half, middle + half, seeds, Swarm(5, 2), torch.float32)
+    saea_kernels.minimise(*search, kernel="torch")
+    assert dtypes == {torch.float64}
+
+
+def test_auto_passes_over_a_gpu_without_float64(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(_device, "_fault", lambda device: "no float64" * (device.type != "cpu"))
+    assert _device.resolve("auto").type == "cpu"
+    with pytest.raises(ValueError, match="float64"):
+        _device.resolve("cuda")
+
+
+def test_asking_for_cuda_without_one_is_explained(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(ValueError, match="not available.*device='cpu'"):
+        run("gsga", device="cuda")
+
+
+@needs_cuda
+@every_method
+@pytest.mark.parametrize("tf32", [False, True])
+def test_every_method_converges_on_cuda(method, tf32, monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", tf32)
+    result = run(method, max_evals=150, device="cuda")
+    assert result.device.startswith("cuda")
+    assert gain(result) > 2
