@@ -15,10 +15,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_run_and_show(capsys):
-    command = (
-        "run ackley --dim 4 --shift 1 --method gsga --max-evals 70 --seed 0 --checkpoint run.db"
-    )
-    assert main(command.split()) == 0
+    command = "run ackley --dim 4 --shift 1 --method gsga --max-evals 70 --seed 0"
+    assert main([*command.split(), "--checkpoint", "run.db"]) == 0
     assert main(["show", "run.db", "--csv", "run.csv"]) == 0
     expected = st.minimize(
         st.problems.get("ackley", 4, shift=1), None, "gsga", max_evals=70, seed=0
@@ -29,9 +27,8 @@ def test_run_and_show(capsys):
 
 def test_a_users_function(tmp_path, capsys):
     (tmp_path / "my_wing.py").write_text("def drag(x):\n    return sum(x)\n")
-    assert (
-        main(["run", "my_wing:drag", "--bounds", "-2", "-2", "--bounds", "0", "1", "--max-evals", "9", "--workers", "2"]) == 0
-    )
+    command = "run my_wing:drag --bounds -2 -2 --bounds 0 1 --max-evals 9 --workers 2"
+    assert main(command.split()) == 0
     assert "x: -2, 0." in capsys.readouterr().out
 
 
@@ -64,4 +61,4 @@ def test_the_external_simulator_example():
     result = st.load("beam.db")
     assert result.nfev == 150
     assert any("did not converge" in error for error in result.history.error)
-    assert result.fun < 1.05 * 130.6  # the optimum, from each section's closed form
+    assert result.fun < 1.05 * 114.94  # the optimum, from each section's closed form

@@ -122,7 +122,7 @@ def test_auto_passes_over_a_gpu_without_float64(monkeypatch):
 
 def test_asking_for_cuda_without_one_is_explained(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(ValueError, match="not available.*device='cpu'"):
+    with pytest.raises(ValueError, match=r"not available.*device='cpu'"):
         run("gsga", device="cuda")
 
 

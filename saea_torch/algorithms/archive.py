@@ -42,7 +42,7 @@ class Archive:
 
     def refresh(self, x: np.ndarray, y: np.ndarray, pending: list[int]) -> None:
         """Take in x (n, d), of which only the last rows are new, and y (n, k) with its NaNs."""
-        if len(x) > len(self._buffer):
+        if len(x) >= len(self._buffer):
             self._buffer = torch.cat([self.x, self.x.new_empty(len(x), self.dim)])
         self._buffer[len(self) : len(x)] = self._tensor(x[len(self) :])
         self.x = self._buffer[: len(x)]

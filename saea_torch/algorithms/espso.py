@@ -4,13 +4,14 @@ swarm optimization algorithm for high-dimensional expensive problems"."""
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive
+from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive, Data
 from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.operators.swarm import fly
-from saea_torch.search import swarm
+from saea_torch.search import descend, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import guides
 from saea_torch.surrogates import RBF
@@ -34,7 +35,7 @@ class ESPSO(SwarmAlgorithm):
     """
 
     swarm_iterations: int = 30
-    global_iterations: int = 300
+    global_iterations: int = 100
     global_model: bool = True
     local_models: bool = True
     prescreening: bool = False
@@ -50,10 +51,7 @@ class ESPSO(SwarmAlgorithm):
             data = archive.training(GLOBAL_POINTS)
             model = RBF().fit(*data)
         if self.global_model:
-            found = swarm(
-                model, *enclosing(data.x), iterations=self.global_iterations, seed=rng.seeds(1)
-            )
-            yield "global model", found.x
+            yield "global model", self._global_minimum(model, data, rng)
         if self.local_models:
             own = guides(
                 own, archive.y[state.best], *archive.training(), self.swarm_iterations, rng
@@ -65,3 +63,9 @@ class ESPSO(SwarmAlgorithm):
             movers = order[: max(int((gains > 0).sum()), len(x) // 5)]
         rows = yield "particle", x[movers]
         return Particles(x, velocity, state.remember(movers, rows, archive))
+
+    def _global_minimum(self, model: RBF, data: Data, rng: Random) -> Tensor:
+        """A swarm alone stays far from the minimum in many variables, so a descent follows it."""
+        box, seed = enclosing(data.x), rng.seeds(1)
+        start = swarm(model, *box, iterations=self.global_iterations, seed=seed).x
+        return descend(model, *box, start=start, starts=1, iterations=25, seed=seed).x

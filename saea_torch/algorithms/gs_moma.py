@@ -21,7 +21,7 @@ _MUTATION_INDEX = 20
 class GSMOMA(Memetic):
     """NSGA-II whose every child is refined on models of a randomly weighted sum of objectives.
 
-    The arguments are those of `GSSOMA`. `mutation` is capped at one gene per child on average.
+    The arguments are those of `GSSOMA`.
     """
 
     warm_up: int = 10
@@ -51,7 +51,7 @@ class GSMOMA(Memetic):
         size, dim = x.shape
         parents = x[genetic.binary_tournament(size, size + size % 2, rng)]
         crossed = genetic.simulated_binary_crossover(parents, self.crossover, _CROSSOVER_INDEX, rng)
-        chance = min(self.mutation, 1 / dim)
+        chance = self._mutation_chance(dim)
         return genetic.polynomial_mutation(crossed[:size], chance, _MUTATION_INDEX, rng)
 
     @staticmethod

@@ -20,7 +20,7 @@ class GSSOMA(Memetic):
     Args:
         population: Also the size of the initial design.
         crossover: The chance that a pair of parents is crossed.
-        mutation: The chance that a gene is redrawn.
+        mutation: The chance that a gene is mutated. It is capped at 1 / d.
         warm_up: Generations without surrogates. They take at most a quarter of the budget.
         local_steps: Evaluations in each trust-region search.
         surrogates: Each child gets one search on each. They are `Surrogate`s of your own, or any
@@ -48,4 +48,5 @@ class GSSOMA(Memetic):
         swaps = torch.logical_and(
             rng.uniform(pairs, 1) < self.crossover, rng.uniform(pairs, dim) < 0.5
         )
-        return uniform_mutation(uniform_crossover(parents, swaps), self.mutation, rng)[: len(x)]
+        children = uniform_crossover(parents, swaps)[: len(x)]
+        return uniform_mutation(children, self._mutation_chance(dim), rng)

@@ -36,7 +36,7 @@ class GSGA(Algorithm[GSGAState]):
         evaluated: How many children pass the prescreening.
         local_steps: Trust-region evaluations in each generation.
         swarm_iterations: Of the search for each predicted minimum. Its scatter keeps the
-            population diverse, so more is not better.
+            population diverse, so more is not better. By default 20, or 0.4 d if that is more.
         local_search: Refine the best individual in a trust region.
         guided_crossover: Breed from predicted local minima.
         prescreening: Evaluate only the children of highest expected improvement.
@@ -47,7 +47,7 @@ class GSGA(Algorithm[GSGAState]):
     mutation: float = 0.1
     evaluated: int = 10
     local_steps: int = 3
-    swarm_iterations: int = 20
+    swarm_iterations: int | None = None
     local_search: bool = True
     guided_crossover: bool = True
     prescreening: bool = True
@@ -55,7 +55,7 @@ class GSGA(Algorithm[GSGAState]):
     state_type = GSGAState
 
     def __post_init__(self) -> None:
-        self._check_counts(population=2, evaluated=1, local_steps=1, swarm_iterations=0)
+        self._check_counts(population=2, evaluated=1, local_steps=1, swarm_iterations=1)
         self._check_shares("crossover", "mutation")
 
     def design_size(self, dim: int, budget: int) -> int:
@@ -73,9 +73,9 @@ class GSGA(Algorithm[GSGAState]):
             best = yield from self._refine(rows[:1], archive, rng)  # Algorithm 2
             rows = torch.cat([best, rows[1:]])
         parents = archive.x[rows]
-        if self.guided_crossover:
-            data = archive.training()  # Algorithm 3
-            parents = guides(parents, archive.y[rows], *data, self.swarm_iterations, rng)
+        if self.guided_crossover:  # Algorithm 3
+            iterations = self.swarm_iterations or max(20, 2 * archive.dim // 5)
+            parents = guides(parents, archive.y[rows], *archive.training(), iterations, rng)
         children = self._breed(parents, rng)
         if self.prescreening:
             children, theta = self._prescreen(children, theta, archive)  # Algorithm 4

@@ -57,6 +57,9 @@ class Memetic(Algorithm[Generation]):
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
 
+    def _mutation_chance(self, dim: int) -> float:
+        return min(self.mutation, 1 / dim)
+
     def _is_warm(self, state: Generation, archive: Archive) -> bool:
         plain_generations = min(self.warm_up, archive.budget // (4 * self.population))
         return bool(self.surrogates) and state.number >= plain_generations

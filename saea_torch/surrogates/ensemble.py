@@ -10,10 +10,10 @@ from saea_torch.surrogates.base import Surrogate, training_data
 
 
 class Ensemble(Surrogate):
-    """Surrogates averaged by their held-out error (Lim et al. 2010, equations 3 to 5).
+    """Surrogates averaged with weights in proportion to 1 / (held-out error)².
 
     The members are fitted without every 17th point, and their errors are measured on those.
-    That is the paper's share at 30 variables. Small training sets hold out two points, and with
+    That is Lim et al.'s share at 30 variables. Small training sets hold out two points, and with
     nothing to hold out the weights are equal.
     """
 
@@ -34,8 +34,7 @@ class Ensemble(Surrogate):
         test_x, test_y = x.take_along_dim(rows.unsqueeze(-1), -2), y.gather(-1, rows)
         misses = [m.fit(x, y, (mask > 0) & ~held_out)(test_x) - test_y for m in self.members]
         errors = (torch.stack(misses) * held_out.gather(-1, rows)).norm(dim=-1, keepdim=True)
-        errors = errors + torch.finfo(x.dtype).tiny
-        self.weights = (1 - errors / errors.sum(0)) / (len(self.members) - 1)
+        self.weights = (-2 * (errors + torch.finfo(x.dtype).tiny).log()).softmax(0)
         return self
 
     def forward(self, x: Any) -> Tensor:

@@ -10,7 +10,8 @@ from saea_kernels.cuda import programs
 from saea_kernels.reference import fittest
 from saea_kernels.types import Evolution, RadialModels, Swarm
 
-OPTIONS = {"num_warps": 8, "num_stages": 1}  # no prefetching across the barriers
+# One stage, so that nothing is prefetched across a barrier. Without maxnreg, ptxas spills early.
+OPTIONS = {"num_warps": 8, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
 
 _CENTRES = 32
 _SPLIT_CENTRES = 16
