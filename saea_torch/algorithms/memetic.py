@@ -21,6 +21,7 @@ from saea_torch.search.local import nearest
 from saea_torch.search.trust_region import next_radius
 from saea_torch.surrogates import RBF, Ensemble, GaussianProcess, Quadratic, Surrogate
 
+_LEAST_STEP = 1e-4  # of the radius; a shorter one means that the search is at its minimum
 _MAX_NEIGHBOURS = 600  # the paper's count grows as d², and a fit as its cube
 
 _SURROGATES = {
@@ -82,7 +83,8 @@ class Memetic(Algorithm[Generation]):
             for model, centre, reach in zip(models, centres, radius, strict=True):  # one or two
                 box, seeds = around(centre, reach), rng.seeds(len(rows))
                 found = descend(model, *box, start=centre, starts=1, seed=seeds)
-                trials.append(found.x)
+                moved = ((found.x - centre).abs() > _LEAST_STEP * reach).any(1, keepdim=True)
+                trials.append(found.x.where(moved, centre))  # the centre costs nothing
                 predicted.append(model(centre.unsqueeze(1))[:, 0] - found.value)
             tried = (yield "local model", torch.cat(trials)).view_as(best)
             actual = weighted(archive.y, best) - weighted(archive.y, tried)

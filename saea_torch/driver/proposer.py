@@ -17,6 +17,7 @@ from saea_torch.runtime.records import GIVEN, Snapshot
 
 _ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
 _NEAR_PENDING = 0.1  # of the distance to the nearest finished point
+_SAME_MINIMUM = 1e-4  # of the same distance
 
 
 class Proposer:
@@ -128,7 +129,7 @@ class Proposer:
             )
         ledger, rows = self._ledger, []
         twins = {} if source == "design" else self._pending_twins(unit)
-        for i, x in enumerate(ledger.space.from_unit(unit)):
+        for i, x in enumerate(ledger.space.from_unit(self._merged(unit))):
             row = ledger.find(x)
             row = twins.get(i) if row is None else row
             if row is None or row > self._visible:
@@ -137,6 +138,17 @@ class Proposer:
             self._visible = max(self._visible, row + 1)
             rows.append(row)
         return rows
+
+    def _merged(self, unit: np.ndarray) -> np.ndarray:
+        """Searches that ended on the same minimum, give or take their precision, share a point."""
+        if len(unit) < 2 or self._visible == 0:
+            return unit
+        gaps = cdist(unit, unit)
+        close = np.flatnonzero(np.tril(gaps < _SAME_MINIMUM, -1).any(1))
+        novelty = cdist(unit[close], self._ledger.unit[: self._visible]).min(1, keepdims=True)
+        unit = unit.copy()
+        unit[close] = unit[(gaps[close] <= _SAME_MINIMUM * novelty).argmax(1)]
+        return unit
 
     def _pending_twins(self, unit: np.ndarray) -> dict[int, int]:
         """The points so near a pending one that they would teach nothing more, and its row."""

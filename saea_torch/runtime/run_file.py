@@ -227,8 +227,10 @@ def _entry(x: bytes, source: str, y: bytes, error: str, seconds: float, position
 
 def _packed(snapshot: Snapshot) -> bytes:
     """An .npz archive of the state's arrays, with everything else as JSON in `_header`."""
-    state = snapshot.state or {}
-    arrays = {name: value.cpu().numpy() for name, value in state.items() if hasattr(value, "cpu")}
+    state = {
+        k: v.cpu().numpy() if hasattr(v, "cpu") else v for k, v in (snapshot.state or {}).items()
+    }
+    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
     plain = {name: value for name, value in state.items() if name not in arrays}
     header = snapshot._replace(state=None if snapshot.state is None else plain)
     buffer = io.BytesIO()

@@ -41,7 +41,7 @@ def for_method(method, fun):
 
     def both(x):
         value = fun(x)
-        return value if value is None else [value, value + 0.1 * (x[0] > 1.3)]
+        return value if value is None else [value, value + 0.1 * (value < 0.05)]
 
     return both
 
