@@ -8,9 +8,10 @@ from saea_kernels.types import Covariance, Factor, Kind, RadialModels
 _TINY = 1e-30
 
 
-def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+def squared_distances(a: Tensor, b: Tensor, b_squares: Tensor | None = None) -> Tensor:
     """(..., m, d), (..., n, d) -> (..., m, n) by matrix product. Centre the points first."""
-    norms = a.square().sum(-1, keepdim=True) + b.square().sum(-1).unsqueeze(-2)
+    b_squares = b.square().sum(-1) if b_squares is None else b_squares
+    norms = a.square().sum(-1, keepdim=True) + b_squares.unsqueeze(-2)
     return torch.add(norms, a @ b.mT, alpha=-2).clamp_min(_TINY)
 
 

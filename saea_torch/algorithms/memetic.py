@@ -82,7 +82,7 @@ class Memetic(Algorithm[Generation]):
             centres, trials, predicted = archive.x[best], [], []
             for model, centre, reach in zip(models, centres, radius, strict=True):  # one or two
                 box, seeds = around(centre, reach), rng.seeds(len(rows))
-                found = descend(model, *box, start=centre, starts=1, seed=seeds)
+                found = descend(model, *box, start=centre, starts=1, iterations=20, seed=seeds)
                 moved = ((found.x - centre).abs() > _LEAST_STEP * reach).any(1, keepdim=True)
                 trials.append(found.x.where(moved, centre))  # the centre costs nothing
                 predicted.append(model(centre.unsqueeze(1))[:, 0] - found.value)

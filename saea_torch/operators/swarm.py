@@ -11,5 +11,5 @@ def fly(
 ) -> tuple[Tensor, Tensor]:
     """New positions and velocities (..., p, d), by Clerc and Kennedy's constriction rule."""
     pull = rng.uniform(*x.shape) * (own - x) + rng.uniform(*x.shape) * (leader - x)
-    velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp(-limit, limit)
+    velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp_min(-limit).clamp_max(limit)
     return (x + velocity).clamp(0, 1), velocity

@@ -5,8 +5,10 @@ import numpy as np
 from saea_torch.problems.problem import Problem
 
 # The lowest known energies of 2 to 13 atoms (Wales and Doye 1997, table 1).
-_ENERGIES = (-1.0, -3.0, -6.0, -9.103852, -12.712062, -16.505384, -19.821489, -24.113360)
-_ENERGIES += (-28.422532, -32.765970, -37.967600, -44.326801)
+_ENERGIES = (
+    *(-1.0, -3.0, -6.0, -9.103852, -12.712062, -16.505384),
+    *(-19.821489, -24.113360, -28.422532, -32.765970, -37.967600, -44.326801),
+)
 
 
 def _energy(x: np.ndarray) -> np.ndarray:

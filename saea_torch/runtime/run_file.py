@@ -234,7 +234,8 @@ def _packed(snapshot: Snapshot) -> bytes:
     plain = {name: value for name, value in state.items() if name not in arrays}
     header = snapshot._replace(state=None if snapshot.state is None else plain)
     buffer = io.BytesIO()
-    np.savez(buffer, _header=json.dumps(header, default=np.generic.item).encode(), **arrays)
+    arrays["_header"] = np.array(json.dumps(header, default=np.generic.item).encode())
+    np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 

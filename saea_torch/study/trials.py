@@ -77,7 +77,8 @@ class _BudgetSpent(BaseException):
 
 
 def _run(trial: Trial, marks: Iterable[int], options: dict[str, Any]) -> Record:
-    problem, values, in_objective = trial.problem, [], 0.0
+    problem, in_objective = trial.problem, 0.0
+    values: list[Any] = []
 
     def timed(x: np.ndarray) -> Any:
         nonlocal in_objective
@@ -89,11 +90,11 @@ def _run(trial: Trial, marks: Iterable[int], options: dict[str, Any]) -> Record:
         return values[-1]
 
     start, objectives = time.process_time(), getattr(problem, "n_objectives", 1)
-    if callable(trial.method) and not isinstance(trial.method, type):
+    if callable(trial.method):
         with suppress(_BudgetSpent):
             trial.method(timed, np.array(problem.bounds, dtype=float), trial.max_evals, trial.seed)
     else:
-        settings = {"max_evals": trial.max_evals, "seed": trial.seed, "progress": False} | options
+        settings = options | {"max_evals": trial.max_evals, "seed": trial.seed, "progress": False}
         minimize(timed, problem.bounds, trial.method, n_objectives=objectives, **settings)
     record = dict(zip(_KEY, trial.key, strict=True))
     record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)

@@ -1,6 +1,7 @@
 """Radial basis function interpolation."""
 
 import math
+from typing import Any, Self
 
 import torch
 from scipy.special import digamma
@@ -29,18 +30,25 @@ class RadialSurrogate(ScaledSurrogate):
     """A weighted sum of radial functions plus a linear tail."""
 
     centres: Tensor  # (..., n, d)
+    squares: Tensor  # (..., n): ‖centre‖²
     weights: Tensor  # (..., n, k)
     tail: Tensor  # (..., 1 + d, k)
     shape: Tensor  # (..., 1, 1)
 
     def __init__(self, kind: Kind, *fitted: str) -> None:
         super().__init__("centres", "weights", "tail", "shape", *fitted)
+        self._declare("squares")
         self._kind = kind
+
+    def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
+        super().fit(x, y, mask)
+        self.squares = torch.linalg.vector_norm(self.centres, dim=-1).square()
+        return self
 
     def _arguments(self, x: Tensor) -> Tensor:
         # A query on a centre gets a distance of (almost) exactly 0, and no gradient from it.
-        distances = torch.threshold(squared_distances(x, self.centres), _ROUNDING, 1e-30)
-        return self.shape * distances
+        distances = squared_distances(x, self.centres, self.squares)
+        return self.shape * torch.threshold(distances, _ROUNDING, 1e-30)
 
     def _predict_scaled(self, x: Tensor) -> Tensor:
         return radial(self._kind, self._arguments(x)) @ self.weights + tail_values(self.tail, x)
