@@ -11,7 +11,7 @@ import saea_torch as st
 from saea_torch.algorithms import DE, DESO, GSGA, GSMOMA
 
 SHIFT = 1
-PAPER_METHODS = ("gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
+SHIFTED_METHODS = ("triad", "gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
 CLASSICS = ("ellipsoid", "rosenbrock", "ackley", "griewank")
 FRONT_BUDGETS = {"mf1": 8000, "mf2": 8000, "mf3": 16000, "mf4": 16000, "mf5": 30000, "mf6": 20000}
 
@@ -87,7 +87,7 @@ def run_for(cell: Cell) -> Cell:
 
 
 def shifted_cells() -> Iterator[Cell]:
-    for method in PAPER_METHODS:
+    for method in SHIFTED_METHODS:
         for name in CLASSICS:
             yield Cell(method, f"shifted {name}", 50, 1000, 3)
 

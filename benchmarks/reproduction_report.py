@@ -64,7 +64,7 @@ def shifted_table(records: Records) -> str:
         )
         return f"{shifted:.3g}" + ("" if np.isnan(centred) else f" ({centred:.3g})")
 
-    rows = [[m, *(pair(m, name) for name in plan.CLASSICS)] for m in plan.PAPER_METHODS]
+    rows = [[m, *(pair(m, name) for name in plan.CLASSICS)] for m in plan.SHIFTED_METHODS]
     return markdown(["Method", *plan.CLASSICS], rows)
 
 

@@ -8,8 +8,9 @@ from saea_torch.algorithms import DESO, GSGA, GSSOMA, BiSSAHA
 from saea_torch.algorithms.registry import METHODS
 from saea_torch.surrogates import Kriging
 
-# The best of 400 random points is about 90.
+# The best of 400 random points is about 130.
 CEILINGS = {
+    "triad": 1e-8,
     "gsga": 1e-3,
     "ga": 60,
     "espso": 0.1,
@@ -55,7 +56,7 @@ def test_several_objectives(method):
 
 @pytest.mark.parametrize(("name", "ceiling"), [("rosenbrock", 80), ("ackley", 3), ("griewank", 1)])
 def test_gsga_on_the_other_shifted_classics(name, ceiling):
-    assert best("gsga", name=name) < ceiling  # random points reach about 500, 18 and 60
+    assert best("gsga", name=name) < ceiling  # random points reach about 900, 19 and 100
 
 
 @pytest.mark.parametrize(

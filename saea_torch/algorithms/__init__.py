@@ -10,6 +10,7 @@ from saea_torch.algorithms.gs_moma import GSMOMA
 from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
 from saea_torch.algorithms.opus import OPUS
+from saea_torch.algorithms.triad import Triad
 
 __all__ = [
     "DE",
@@ -23,4 +24,5 @@ __all__ = [
     "Archive",
     "BiSSAHA",
     "Step",
+    "Triad",
 ]

@@ -27,7 +27,7 @@ class Archive:
     """
 
     y: Tensor  # (n,), or (n, k) for several objectives
-    known: Tensor  # (n,): whether y is a real result
+    pending: set[int]  # the rows that are still being evaluated
     wanted = 1  # the points that the caller could start on right now
 
     def __init__(self, dim: int, objectives: int, budget: int, device: torch.device) -> None:
@@ -40,6 +40,10 @@ class Archive:
     def __len__(self) -> int:
         return len(self.x)
 
+    @property
+    def finished(self) -> int:
+        return len(self) - len(self.pending)
+
     def refresh(self, x: np.ndarray, y: np.ndarray, pending: list[int]) -> None:
         """Take in x (n, d), of which only the last rows are new, and y (n, k) with its NaNs."""
         if len(x) >= len(self._buffer):
@@ -51,7 +55,7 @@ class Archive:
         self._failed[pending] = False
         self._values = np.column_stack([_completed(column, self._succeeded) for column in y.T])
         self.y = self._tensor(self._values).squeeze(1)
-        self.known = self._tensor(self._succeeded, torch.bool)
+        self.pending = set(pending)
         self._training = None
 
     def training(self, limit: int | None = None) -> Data:

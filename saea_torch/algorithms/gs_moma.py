@@ -11,7 +11,7 @@ from saea_torch.algorithms.archive import Archive
 from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.memetic import Generation, Memetic
 from saea_torch.operators import genetic
-from saea_torch.operators.pareto import crowded_order, dominates
+from saea_torch.operators.pareto import crowded_order, crowded_tournament, dominates
 
 _CROSSOVER_INDEX = 15
 _MUTATION_INDEX = 20
@@ -26,6 +26,7 @@ class GSMOMA(Memetic):
 
     warm_up: int = 10
     local_steps: int = 2
+    max_neighbours: int = 150
 
     several_objectives = True
 
@@ -37,7 +38,7 @@ class GSMOMA(Memetic):
         return state._replace(rows=self._survivors(archive, state.rows, rows))
 
     def step(self, state: Generation, archive: Archive, rng: Random) -> Step[Generation]:
-        children = yield "offspring", self._breed(archive.x[state.rows], rng)
+        children = yield "offspring", self._breed(archive.x[state.rows], archive.y[state.rows], rng)
         if self._is_warm(state, archive):
             weights = self._random_weights(archive.y[torch.cat([state.rows, children])], rng)
             optima = yield from self._refine(children, weights[: len(children)], archive, rng)
@@ -47,9 +48,9 @@ class GSMOMA(Memetic):
             children = family[~dominates(y.unsqueeze(1), y.unsqueeze(0)).any(0)]
         return Generation(self._survivors(archive, state.rows, children), state.number + 1)
 
-    def _breed(self, x: Tensor, rng: Random) -> Tensor:
+    def _breed(self, x: Tensor, y: Tensor, rng: Random) -> Tensor:
         size, dim = x.shape
-        parents = x[genetic.binary_tournament(size, size + size % 2, rng)]
+        parents = x[crowded_tournament(y, size + size % 2, rng)]
         crossed = genetic.simulated_binary_crossover(parents, self.crossover, _CROSSOVER_INDEX, rng)
         chance = self._mutation_chance(dim)
         return genetic.polynomial_mutation(crossed[:size], chance, _MUTATION_INDEX, rng)

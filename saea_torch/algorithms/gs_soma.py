@@ -23,6 +23,7 @@ class GSSOMA(Memetic):
         mutation: The chance that a gene is mutated. It is capped at 1 / d.
         warm_up: Generations without surrogates. They take at most a quarter of the budget.
         local_steps: Evaluations in each trust-region search.
+        max_neighbours: A cap on the paper's d + (d + 1)(d + 2)/2 points for each model.
         surrogates: Each child gets one search on each. They are `Surrogate`s of your own, or any
             of "ensemble", "quadratic", "gp", "linear-rbf" and "cubic-rbf".
     """

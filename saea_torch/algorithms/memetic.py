@@ -22,7 +22,6 @@ from saea_torch.search.trust_region import next_radius
 from saea_torch.surrogates import RBF, Ensemble, GaussianProcess, Quadratic, Surrogate
 
 _LEAST_STEP = 1e-4  # of the radius; a shorter one means that the search is at its minimum
-_MAX_NEIGHBOURS = 600  # the paper's count grows as d², and a fit as its cube
 
 _SURROGATES = {
     "ensemble": lambda: Ensemble([GaussianProcess(), RBF("linear"), Quadratic()]),
@@ -45,12 +44,13 @@ class Memetic(Algorithm[Generation]):
     mutation: float = 0.1
     warm_up: int = 20
     local_steps: int = 3
+    max_neighbours: int = 600
     surrogates: Sequence[str | Surrogate] = ("ensemble", "quadratic")
 
     state_type = Generation
 
     def __post_init__(self) -> None:
-        self._check_counts(population=2, warm_up=0, local_steps=1)
+        self._check_counts(population=2, warm_up=0, local_steps=1, max_neighbours=2)
         self._check_shares("crossover", "mutation")
         given = self.surrogates if isinstance(self.surrogates, list | tuple) else [self.surrogates]
         object.__setattr__(self, "surrogates", tuple(map(_checked_surrogate, given)))
@@ -72,7 +72,7 @@ class Memetic(Algorithm[Generation]):
             return (y.view(len(y), -1)[rows] * weights).sum(-1)
 
         dim, data = archive.dim, archive.training()
-        count = min(dim + (dim + 1) * (dim + 2) // 2, _MAX_NEIGHBOURS)
+        count = min(dim + (dim + 1) * (dim + 2) // 2, self.max_neighbours)
         near = nearest(archive.x[rows], data.x, count)
         x, y = data.x[near], weighted(data.y, near.T).T
         models = [_fresh(surrogate).fit(x, y) for surrogate in self.surrogates]

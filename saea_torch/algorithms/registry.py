@@ -10,8 +10,10 @@ from saea_torch.algorithms.gs_moma import GSMOMA
 from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
 from saea_torch.algorithms.opus import OPUS
+from saea_torch.algorithms.triad import Triad
 
 METHODS: dict[str, Algorithm] = {
+    "triad": Triad(),
     "gsga": GSGA(),
     "ga": GSGA(local_search=False, guided_crossover=False, prescreening=False),
     "espso": ESPSO(),
@@ -54,5 +56,5 @@ def resolve(method: str | Algorithm, objectives: int, budget: int) -> tuple[str,
 
 def _automatic(objectives: int, budget: int) -> tuple[str, Algorithm]:
     if objectives == 1:
-        return "gsga", METHODS["gsga"]
+        return "triad", METHODS["triad"]
     return "gs-moma", GSMOMA(population=min(max(budget // 50, 10), 100), warm_up=2)

@@ -89,8 +89,7 @@ class Proposer:
         given = sum(entry.source == GIVEN for entry in self._ledger.entries[: self._visible])
         size = self._algorithm.design_size(archive.dim, archive.budget)
         missing = min(size, archive.budget + given) - len(archive)
-        finished = len(archive) - len(self._pending())
-        if len(archive) >= size and 2 * finished >= size and np.isfinite(y).sum() >= 2:
+        if len(archive) >= size and 2 * archive.finished >= size and np.isfinite(y).sum() >= 2:
             self._unseen = set(self._pending())
             return self._algorithm.start(archive, rng)
         for _ in range(_ATTEMPTS):

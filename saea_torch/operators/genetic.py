@@ -15,11 +15,6 @@ def rank_selection(size: int, count: int, rng: Random) -> Tensor:
     return rng.tensor(rng.numpy.choice(size, count, p=chances / chances.sum()), torch.int64)
 
 
-def binary_tournament(size: int, count: int, rng: Random) -> Tensor:
-    """Rows of a population sorted best first: the better of two at random."""
-    return rng.integers(size, 2, count).amin(0)
-
-
 def uniform_crossover(parents: Tensor, swaps: Tensor) -> Tensor:
     """Two children of each pair from the two halves of `parents`, trading genes where `swaps`."""
     fathers, mothers = parents.chunk(2)

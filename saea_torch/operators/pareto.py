@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from saea_torch._random import Random
+
 _FRONTS_PER_WAIT = 16
 
 
@@ -36,3 +38,10 @@ def crowded_order(y: Tensor) -> Tensor:
     fronts = front_numbers(y)
     order = crowding_distances(y, fronts).argsort(descending=True, stable=True)
     return order[fronts[order].argsort(stable=True)]
+
+
+def crowded_tournament(y: Tensor, count: int, rng: Random) -> Tensor:
+    """Rows of y: of two at random, the one that dominates, or else the less crowded."""
+    a, b = rng.integers(len(y), 2, count)
+    room = crowding_distances(y, front_numbers(y))
+    return a.where(dominates(y[a], y[b]) | ((room[a] >= room[b]) & ~dominates(y[b], y[a])), b)
