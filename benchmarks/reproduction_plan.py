@@ -64,7 +64,8 @@ class Cell(NamedTuple):
 
     def build(self) -> st.problems.Problem:
         name = self.problem.removeprefix("shifted ")
-        return st.problems.get(name, self.dim, shift=None if name == self.problem else SHIFT)
+        shift = None if name == self.problem else SHIFT
+        return st.problems.get(name, self.dim, shift=shift).penalised()
 
 
 def published() -> list[dict[str, str]]:

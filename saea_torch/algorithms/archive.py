@@ -1,18 +1,16 @@
 """What an algorithm knows: the points so far and their values, on its device."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from saea_torch.algorithms.lattice import Lattice
+from saea_torch.algorithms.ranking import completed, feasible_first, in_common_units
 from saea_torch.search.local import nearest
 
 GLOBAL_POINTS = 1000  # a global model costs n³, so it takes only this many of the best points
-
-_HUGE = 1e150  # its square is still finite
-_PENALTY_GAP = 1e4
 
 
 class Data(NamedTuple):
@@ -23,11 +21,15 @@ class Data(NamedTuple):
 class Archive:
     """All points in the unit cube, by row. The driver refreshes it after each `yield`.
 
-    Every value in `y` is finite: a point that failed or is still being evaluated ranks last.
+    Every value in `y` is finite: a point that failed or is still being evaluated ranks last. With
+    constraints, infeasible points rank after all feasible ones, by their violation.
     """
 
     y: Tensor  # (n,), or (n, k) for several objectives
     pending: set[int]  # the rows that are still being evaluated
+    constraints = 0  # simulated and cheap ones
+    simulates_constraints = False  # if not, every point is feasible
+    lattice: Lattice | None = None  # if there are integer variables
     wanted = 1  # the points that the caller could start on right now
 
     def __init__(self, dim: int, objectives: int, budget: int, device: torch.device) -> None:
@@ -45,7 +47,10 @@ class Archive:
         return len(self) - len(self.pending)
 
     def refresh(self, x: np.ndarray, y: np.ndarray, pending: list[int]) -> None:
-        """Take in x (n, d), of which only the last rows are new, and y (n, k) with its NaNs."""
+        """Take in x (n, d), of which only the last rows are new, and y with its NaNs.
+
+        The columns of y are the objectives and then the constraints.
+        """
         if len(x) >= len(self._buffer):
             self._buffer = torch.cat([self.x, self.x.new_empty(len(x), self.dim)])
         self._buffer[len(self) : len(x)] = self._tensor(x[len(self) :])
@@ -53,7 +58,12 @@ class Archive:
         self._succeeded = ~np.isnan(y[:, 0])
         self._failed = ~self._succeeded
         self._failed[pending] = False
-        self._values = np.column_stack([_completed(column, self._succeeded) for column in y.T])
+        self._values = self._completed(y[:, : self.objectives])
+        self.constraints = y.shape[1] - self.objectives
+        if self.constraints:
+            g = in_common_units(y[:, self.objectives :], self._succeeded)
+            self._outputs = np.hstack([self._values, g])
+            self._values = self._completed(feasible_first(self._values, g, self._succeeded))
         self.y = self._tensor(self._values).squeeze(1)
         self.pending = set(pending)
         self._training = None
@@ -64,11 +74,22 @@ class Archive:
             self._training = self._training_data()
         return Data(self._training.x[:limit], self._training.y[:limit])
 
+    def outputs(self) -> Data:
+        """With constraints: the successful points, with their objectives and then constraints."""
+        rows = np.flatnonzero(self._succeeded)
+        return Data(self.x[self._tensor(rows, torch.int64)], self._tensor(self._outputs[rows]))
+
+    def is_feasible(self, row: int) -> bool:
+        return bool(self._succeeded[row] and (self._outputs[row, self.objectives :] <= 0).all())
+
     def best(self, count: int = 1, among: Tensor | None = None) -> Tensor:
         """The rows with the lowest values, best first."""
         if among is None:
             return self.y.argsort(stable=True)[:count]
         return among[self.y[among].argsort(stable=True)[:count]]
+
+    def _completed(self, y: np.ndarray) -> np.ndarray:
+        return np.column_stack([completed(column, self._succeeded) for column in y.T])
 
     def _training_data(self) -> Data:
         good, failed = np.flatnonzero(self._succeeded), np.flatnonzero(self._failed)
@@ -92,26 +113,3 @@ class Archive:
 
     def _tensor(self, array: np.ndarray, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.as_tensor(array.copy(), device=self.device, dtype=dtype)
-
-
-def _completed(y: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
-    """y with its penalties damped, and a value above all others for each NaN."""
-    if not succeeded.any():
-        return np.zeros_like(y)
-    values = _damped(y[succeeded].clip(-_HUGE, _HUGE))
-    worst = values.max()
-    completed = np.full_like(y, worst + (np.ptp(values) or max(1.0, abs(worst))))
-    completed[succeeded] = values
-    return completed
-
-
-def _damped(y: np.ndarray) -> np.ndarray:
-    """Values beyond a huge gap, such as a penalty of 1e15, are drawn in. The order is kept."""
-    excess = y - y.min()
-    ladder = np.sort(excess)[max(4, math.ceil(0.05 * len(y))) - 1 :]
-    gaps = np.flatnonzero((ladder[1:] > _PENALTY_GAP * ladder[:-1]) & (ladder[:-1] > 0))
-    if len(gaps) == 0:
-        return y
-    spread, first_penalty = ladder[gaps[0]], ladder[gaps[0] + 1]
-    height = np.log(excess.clip(min=first_penalty)) - np.log(first_penalty)
-    return np.where(excess > spread, y.min() + spread * (1.1 + height / (1 + height)), y)

@@ -19,6 +19,7 @@ class History:
     Attributes:
         x: (n, d).
         y: (n,), or (n, k) for several objectives. NaN where the evaluation failed.
+        g: (n, m): the simulated constraints.
         error: (n,): why it failed, or "".
         duration: (n,), in seconds. NaN where the library did not make the call.
         source: (n,): the part of the method that proposed the point. It is "given" for points
@@ -28,6 +29,7 @@ class History:
 
     x: np.ndarray
     y: np.ndarray
+    g: np.ndarray
     error: np.ndarray
     duration: np.ndarray
     source: np.ndarray
@@ -45,7 +47,7 @@ class History:
         return np.where(self.error == "", "ok", "failed")
 
     def to_dataframe(self) -> Any:
-        """A pandas table of the variables by name, then y, status, error, duration and source."""
+        """A pandas table of the variables by name, then y, g, status, error, duration and source."""
         return import_extra("pandas", "tables").DataFrame(self._columns())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -59,7 +61,7 @@ class History:
         columns = dict(zip(self.names, self.x.T, strict=True))
         values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
-        for name, column in (values | notes).items():
+        for name, column in (values | _numbered("g", self.g) | notes).items():
             while name in columns:  # a variable may be called "y" or "duration"
                 name += "_"
             columns[name] = column

@@ -72,7 +72,7 @@ class Ledger:
     def match(self, x: np.ndarray, rows: list[int]) -> int | None:
         """Which of `rows` was x, before it was rounded."""
         misses = np.abs(self.x(rows) - x)
-        close = np.flatnonzero((misses <= rounding_slack(x)).all(1))
+        close = np.flatnonzero((misses <= rounding_slack(x) * ~self.space.integer).all(1))
         if len(close) == 0:
             return None
         return rows[close[(misses[close] / rounding_slack(x)).sum(1).argmin()]]

@@ -31,6 +31,11 @@ def minimize(
     x0: Any = None,
     y0: Any = None,
     n_objectives: int | None = None,
+    n_constraints: int | None = None,
+    constraints: Any = None,
+    integrality: Any = None,
+    log_scale: Any = None,
+    maximize: Any = False,
     vectorized: bool = False,
     tensors: bool = False,
     workers: int | None = None,
@@ -61,6 +66,13 @@ def minimize(
         x0: Points to start from, or an earlier result.
         y0: Their values. With these, the points cost no budget.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
+        n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
+            when they are all at most 0.
+        constraints: Cheap ones, as SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts.
+            `fun` is never called where they are violated.
+        integrality: Which variables are whole numbers: a mask, or a list of names.
+        log_scale: Which variables are searched on a log scale, in the same form.
+        maximize: True, or one truth value for each objective.
         vectorized: `fun` takes a batch (n, d) and returns n results.
         tensors: `fun` takes tensors on `device`.
         workers: How many evaluations run at once, in local processes or on `executor`. -1 is one
@@ -80,18 +92,23 @@ def minimize(
         raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
     if bounds is None and not hasattr(fun, "bounds"):
         raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
-    space, goal = state_problem(
+    statement = state_problem(
         getattr(fun, "bounds", None) if bounds is None else bounds,
         getattr(fun, "n_objectives", 1) if n_objectives is None else n_objectives,
+        getattr(fun, "n_constraints", 0) if n_constraints is None else n_constraints,
+        constraints,
+        getattr(fun, "integrality", None) if integrality is None else integrality,
+        log_scale,
+        maximize,
     )
+    goal = statement.goal
     device = _device.resolve(device)
     skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
     objective = Objective(fun, goal, vectorized, str(device) if tensors else None, skip_errors)
     monitor = Monitor(goal, callback, target, max_time, progress)
     pool = _pool(objective, workers, executor, timeout)
     run = Run(
-        space,
-        goal,
+        statement,
         method=method,
         max_evals=max_evals,
         seed=seed,

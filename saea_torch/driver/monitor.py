@@ -69,7 +69,9 @@ class Monitor:
             self._bar.close()
 
     def _check_target(self, run: Run, best: dict[str, Any]) -> None:
-        if self._target is not None and best["fun"] <= self._target:
+        if self._target is None or best.get("maxcv", 0) > 0:
+            return
+        if run.settings.goal.signs[0] * (best["fun"] - self._target) <= 0:
             run.stop = Stop(True, f"The target of {self._target:g} is reached.")
 
 

@@ -34,10 +34,17 @@ class Optimizer:
         x0: Any = None,
         y0: Any = None,
         n_objectives: int = 1,
+        n_constraints: int = 0,
+        constraints: Any = None,
+        integrality: Any = None,
+        log_scale: Any = None,
+        maximize: Any = False,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         self._run = Run(
-            *state_problem(bounds, n_objectives),
+            state_problem(
+                bounds, n_objectives, n_constraints, constraints, integrality, log_scale, maximize
+            ),
             method=method,
             max_evals=max_evals,
             seed=seed,
@@ -79,7 +86,8 @@ class Optimizer:
         """Report the values y of the points x, (n, d) or (d,). NaN or None marks a failure.
 
         Points that were rounded on the way are matched to those that were asked for. Points that
-        were never asked for are welcome, and count against the budget.
+        were never asked for are welcome, and count against the budget. With `n_constraints`, y is a
+        list of (value, g), or a tuple of all the values and all the g.
         """
         run, ledger = self._run, self._run.ledger
         x = ledger.space.inside(ledger.space.points(x, "x"), "x")
@@ -88,12 +96,15 @@ class Optimizer:
             self._give_up_on_pending()
         self._came_up_empty = False
         run.reopen()
-        open_rows, rows = list(ledger.unfinished), []
+        open_rows, matches = list(ledger.unfinished), []
         for point in x:
-            row = ledger.match(point, open_rows)
+            matches.append(row := ledger.match(point, open_rows))
             if row is not None:
                 open_rows.remove(row)
-            rows.append(ledger.add(point, "told") if row is None else row)
+            elif run.region is not None:
+                run.region.require([point], "x")
+        pairs = zip(x, matches, strict=True)
+        rows = [ledger.add(point, "told") if row is None else row for point, row in pairs]
         run.finish(rows, outcomes)
         self._release_when_finished()
 

@@ -1,5 +1,6 @@
 """Running an algorithm: its generations in, new and distinct rows of the ledger out."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from saea_torch._random import Random
 from saea_torch.algorithms.archive import Archive
 from saea_torch.algorithms.base import Algorithm, Step
 from saea_torch.driver.ledger import Ledger
+from saea_torch.driver.region import Region
 from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.runtime.records import GIVEN, Snapshot
 
 _ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
+_SMALL_SPACE = 20_000  # points, which can be listed
 _NEAR_PENDING = 0.1  # of the distance to the nearest finished point
 _SAME_MINIMUM = 1e-4  # of the same distance
 
@@ -27,13 +30,21 @@ class Proposer:
     """
 
     def __init__(
-        self, algorithm: Algorithm, ledger: Ledger, archive: Archive, seed: int, snapshot: Snapshot
+        self,
+        algorithm: Algorithm,
+        ledger: Ledger,
+        archive: Archive,
+        region: Region | None,
+        seed: int,
+        snapshot: Snapshot,
     ) -> None:
         self.snapshot = snapshot
         self._algorithm, self._ledger, self._archive, self._seed = algorithm, ledger, archive, seed
+        self._region = region
         self._steps: Step[None] | None = None
         self._answer: list[int] = []
         self._unseen: set[int] = set()
+        self._slack: list[np.ndarray] = []
         self._visible = 0
         self._replaying = False
 
@@ -92,12 +103,10 @@ class Proposer:
         if len(archive) >= size and 2 * archive.finished >= size and np.isfinite(y).sum() >= 2:
             self._unseen = set(self._pending())
             return self._algorithm.start(archive, rng)
-        for _ in range(_ATTEMPTS):
-            count = missing if missing > 0 else archive.wanted
-            before = self._visible
-            yield "design", latin_hypercube(count, archive.dim, rng)
-            if self._visible > before:
-                break
+        before, count = self._visible, missing if missing > 0 else archive.wanted
+        yield "design", latin_hypercube(count, archive.dim, rng)
+        if self._visible == before:
+            yield from self._any_new_point(rng)
         return None
 
     def _adopt(self, state: Any) -> Any:
@@ -108,16 +117,30 @@ class Proposer:
 
     def _any_new_point(self, rng: Random) -> Step[bool]:
         """Spend an evaluation for an algorithm that found nothing new, so that the run ends."""
-        before, archive = self._visible, self._archive
-        for attempt in range(_ATTEMPTS):
-            if attempt < 10:
-                yield "fallback", perturbation(archive.training(1).x, rng)
-            else:
-                yield "fallback", rng.uniform(1, archive.dim)
+        before = self._visible
+        for point in self._candidates(rng):
+            yield "fallback", point
             if self._visible > before:
                 self._unseen.update(self._answer)
                 return True
         return False
+
+    def _candidates(self, rng: Random) -> Iterator[Tensor]:
+        """Near the best point, then anywhere, and in a small space whatever is left."""
+        archive, ledger = self._archive, self._ledger
+        best = archive.training(1).x
+        for _ in range(10 if len(best) and archive.dim else 0):
+            moved = perturbation(best, rng)
+            yield moved if archive.lattice is None else archive.lattice.jump(best, moved - best)
+        everything = rng.numpy.permutation(ledger.space.every_point(_SMALL_SPACE))
+        for _ in range(0 if len(everything) else _ATTEMPTS):
+            yield rng.uniform(1, archive.dim)
+        for x in everything:
+            row = ledger.find(x)
+            if (row is None or row >= self._visible) and (
+                not self._region or self._region.holds(x)
+            ):
+                yield rng.tensor(ledger.space.to_unit(x[None]))
 
     def _enter(self, source: str, unit: np.ndarray) -> list[int]:
         """The row of each point. A point that is already there costs nothing."""
@@ -127,8 +150,12 @@ class Proposer:
                 f"{source!r} step gave shape {unit.shape} with {np.isnan(unit).sum()} NaNs."
             )
         ledger, rows = self._ledger, []
-        twins = {} if source == "design" else self._pending_twins(unit)
-        for i, x in enumerate(ledger.space.from_unit(self._merged(unit))):
+        points = ledger.space.from_unit(self._merged(unit))
+        if self._region is not None:
+            points = np.array([self._region.nearest(x) for x in points]).reshape(points.shape)
+        free = source in ("design", "fallback")
+        twins = {} if free else self._pending_twins(ledger.space.to_unit(points))
+        for i, x in enumerate(points):
             row = ledger.find(x)
             row = twins.get(i) if row is None else row
             if row is None or row > self._visible:
@@ -164,8 +191,12 @@ class Proposer:
         self._replaying &= self._visible < len(self._ledger)
         if not self._replaying:
             self._reveal_all()
-        seen = slice(self._visible)
-        self._archive.refresh(self._ledger.unit[seen], self._ledger.y[seen], self._pending())
+        ledger, seen = self._ledger, slice(self._visible)
+        y = ledger.y[seen] * ledger.goal.signs
+        if self._region is not None:  # a method may model the cheap constraints too
+            self._slack += [self._region.excess(e.x) for e in ledger.entries[len(self._slack) :]]
+            y = np.hstack([y, np.reshape(self._slack[seen], (len(y), self._region.inequalities))])
+        self._archive.refresh(ledger.unit[seen], y, self._pending())
 
     def _reveal_all(self) -> None:
         self._unseen.update(range(self._visible, len(self._ledger)))

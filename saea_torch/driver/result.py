@@ -23,6 +23,7 @@ class Result(OptimizeResult):
     Attributes:
         x: The best point (d,), or the Pareto set (n, d). NaN if no evaluation succeeded.
         fun: Its value, or the Pareto front (n, k).
+        maxcv: With `n_constraints`, the largest violation at x: 0 if it is feasible.
         nfev: The evaluations that counted against the budget, in all calls on this run file.
         success: Whether the run has an answer, and ended by its budget, target or time limit.
         message: Why it ended.
@@ -63,6 +64,7 @@ class Result(OptimizeResult):
             "message": self.message,
             "success": str(self.success),
             **answer,
+            **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self else {}),
             "nfev": f"{self.nfev}" + (f" ({failed} failed)" if failed else ""),
             "method": f"{self.method}, seed {self.seed}",
             "device": f"{self.device}, {self.kernel} kernel"
@@ -91,8 +93,13 @@ def summarise(
         stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
     if len(history) and (history.error != "").all():
         stop = Stop(False, f"All {len(history)} evaluations failed. The last: {history.error[-1]}")
+    best = incumbent(ledger)
+    if best.get("maxcv", 0) > 0:
+        stop = Stop(
+            False, f"No point is feasible; x violates the constraints least. {stop.message}"
+        )
     return Result(
-        **incumbent(ledger),
+        **best,
         success=stop.success and len(history) > 0,
         message=stop.message,
         history=history,
@@ -105,16 +112,21 @@ def summarise(
 
 
 def incumbent(ledger: Ledger) -> dict[str, Any]:
-    """The x, fun and nfev of a result."""
-    rows = np.flatnonzero(~np.isnan(ledger.y[:, 0]))
-    y = ledger.y[rows]
-    if ledger.goal.objectives > 1:
-        rows = rows[non_dominated(y)] if len(rows) else rows
+    """The x, fun and nfev of a result, and with constraints its maxcv."""
+    goal, rows = ledger.goal, np.flatnonzero(~np.isnan(ledger.y[:, 0]))
+    values, g = np.hsplit(ledger.y[rows] * goal.signs, [goal.objectives])
+    violations = g.max(1, initial=0)
+    least = violations.min() if len(rows) else np.nan
+    rows, values = rows[violations == least], values[violations == least]
+    facts = {"nfev": ledger.spent} | ({"maxcv": float(least)} if goal.constraints else {})
+    if goal.objectives > 1:
+        rows = rows[non_dominated(values)] if len(rows) else rows
         rows = rows[ledger.y[rows, 0].argsort()]
-        return {"x": ledger.x(rows), "fun": ledger.y[rows], "nfev": ledger.spent}
+        return {"x": ledger.x(rows), "fun": ledger.y[rows, : goal.objectives]} | facts
     if len(rows) == 0:
-        return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan, "nfev": ledger.spent}
-    return {"x": ledger.x([rows[y.argmin()]])[0], "fun": float(y.min()), "nfev": ledger.spent}
+        return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan} | facts
+    row = rows[values.argmin()]
+    return {"x": ledger.x([row])[0], "fun": float(ledger.y[row, 0])} | facts
 
 
 def _history(ledger: Ledger) -> History:
@@ -124,9 +136,11 @@ def _history(ledger: Ledger) -> History:
         if entry.outcome is not None
     )
     rows = [row for _, row, _, _ in finished]
+    y, g = np.hsplit(ledger.y[rows], [ledger.goal.objectives])
     return History(
         ledger.x(rows),
-        ledger.y[rows, 0] if ledger.goal.objectives == 1 else ledger.y[rows],
+        y[:, 0] if ledger.goal.objectives == 1 else y,
+        g,
         np.array([outcome.error for *_, outcome in finished], dtype=object),
         np.array([outcome.duration for *_, outcome in finished], dtype=float),
         np.array([source for _, _, source, _ in finished], dtype=object),

@@ -14,12 +14,14 @@ import saea_kernels
 from saea_torch import _checks, _device
 from saea_torch._version import __version__
 from saea_torch.algorithms import Algorithm, Archive, registry
+from saea_torch.algorithms.lattice import Lattice
 from saea_torch.driver.ledger import Ledger
 from saea_torch.driver.proposer import Proposer
 from saea_torch.driver.result import Result, Stop, summarise
 from saea_torch.driver.space import Space
+from saea_torch.driver.statement import Statement
 from saea_torch.driver.warm_start import add_start, read_start
-from saea_torch.runtime.records import Goal, Outcome, Settings, Snapshot
+from saea_torch.runtime.records import Outcome, Settings, Snapshot
 from saea_torch.runtime.run_file import Contents, RunFile, RunFileError
 
 MAX_EVALS = 100_000
@@ -30,8 +32,7 @@ class Run:
 
     def __init__(
         self,
-        space: Space,
-        goal: Goal,
+        statement: Statement,
         *,
         method: str | Algorithm,
         max_evals: int,
@@ -41,10 +42,13 @@ class Run:
         y0: Any,
         checkpoint: str | os.PathLike[str] | None,
     ) -> None:
+        space, goal, self.region = statement
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         name, algorithm = registry.resolve(method, goal.objectives, budget)
         seed = None if seed is None else _checks.count("seed", seed, 0)
         device, start = _device.resolve(device), read_start(x0, y0, space, goal)
+        if self.region is not None:
+            self.region.require([entry.x for entry in start], "x0")
         self._file = None if checkpoint is None else RunFile(checkpoint)
         try:
             stored = self._file and self._file.contents
@@ -57,10 +61,14 @@ class Run:
             )
             snapshot = self._resume(stored) if stored else None
             self.ledger = Ledger(space, goal, stored.entries if stored else ())
+            if self.region is not None:
+                self.region.require([entry.x for entry in self.ledger.entries], "the run file")
             add_start(self.ledger, start)
             snapshot = snapshot or Snapshot(len(self.ledger), len(self.ledger))
             archive = Archive(space.dim, goal.objectives, budget, device)
-            self._proposer = Proposer(algorithm, self.ledger, archive, seed, snapshot)
+            archive.simulates_constraints = goal.constraints > 0
+            archive.lattice = _lattice(space, device)
+            self._proposer = Proposer(algorithm, self.ledger, archive, self.region, seed, snapshot)
             self._saved_snapshot: Snapshot | None = None
             self.save(self.settings)
         except BaseException:
@@ -161,6 +169,13 @@ class Run:
             stacklevel=5,
         )
         return None
+
+
+def _lattice(space: Space, device: torch.device) -> Lattice | None:
+    arrays = (space.integer[space.free], space.logarithmic[space.free], space.origin, space.width)
+    return (
+        Lattice(*(torch.as_tensor(a, device=device) for a in arrays)) if arrays[0].any() else None
+    )
 
 
 def _identity(name: str, algorithm: Algorithm) -> str:

@@ -1,10 +1,12 @@
 """The user's box, and its map to the unit cube where the algorithms work."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
 
 MAX_VARIABLES = 1000
@@ -13,21 +15,30 @@ MAX_VARIABLES = 1000
 class Space:
     """D variables, of which `dim` are free. A variable with low == high is held fixed."""
 
-    def __init__(self, bounds: Any) -> None:
+    def __init__(self, bounds: Any, integrality: Any = None, log_scale: Any = None) -> None:
         self.named = isinstance(bounds, Mapping)
         pairs = _pairs(bounds)
         self.names = [str(name) for name in bounds] if self.named else numbered(len(pairs))
-        for name, (low, high) in zip(self.names, pairs.tolist(), strict=True):
-            _check_range(name, low, high)
-        self.low, self.high = pairs.T.copy()
+        self.integer = _mask(integrality, self.names, "integrality")
+        self.logarithmic = _mask(log_scale, self.names, "log_scale")
+        for j, (low, high) in enumerate(pairs.tolist()):
+            _check_range(self.names[j], low, high, self.integer[j], self.logarithmic[j])
+        self.low = np.where(self.integer, np.ceil(pairs[:, 0]), pairs[:, 0])
+        self.high = np.where(self.integer, np.floor(pairs[:, 1]), pairs[:, 1])
         self.free = self.low < self.high
         self.dim = int(self.free.sum())
-        self._width = (self.high - self.low)[self.free]
+        # Each whole number gets a cell of its own, from half below it to half above.
+        self.origin = self._scaled(self.low - self.integer / 2)
+        self.width = self._scaled(self.high + self.integer / 2) - self.origin
 
     def arguments(self) -> dict[str, Any]:
         """What makes this space again, as plain data."""
         pairs = np.column_stack([self.low, self.high]).tolist()
-        return {"bounds": dict(zip(self.names, pairs, strict=True)) if self.named else pairs}
+        return {
+            "bounds": dict(zip(self.names, pairs, strict=True)) if self.named else pairs,
+            "integrality": self.integer.tolist(),
+            "log_scale": self.logarithmic.tolist(),
+        }
 
     def difference(self, other: "Space") -> str:
         """The first way in which the other space is not this one, or ""."""
@@ -41,15 +52,34 @@ class Space:
         return ""
 
     def _describe(self, j: int) -> str:
-        return f"({self.low[j] + 0.0}, {self.high[j] + 0.0})"
+        kinds = " integer" * bool(self.integer[j]) + " log-scaled" * bool(self.logarithmic[j])
+        return f"({self.low[j] + 0.0}, {self.high[j] + 0.0}){kinds}"
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.low)[:, self.free] / self._width
+        return (self._scaled(x) - self.origin) / self.width
 
-    def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        x = np.tile(self.low, (len(unit), 1))
-        x[:, self.free] += unit * self._width
-        return x.clip(self.low, self.high)  # last, as the sum can overshoot by a rounding step
+    def from_unit(self, unit: np.ndarray, rounded: bool = True) -> np.ndarray:
+        x, scaled = np.tile(self.low, (len(unit), 1)), self.origin + unit * self.width
+        x[:, self.free] = np.exp(scaled, out=scaled, where=self.logarithmic[self.free])
+        np.rint(x, out=x, where=self.integer & rounded)
+        return (
+            x.clip(self.low, self.high) + 0.0
+        )  # last, as the sum can overshoot by a rounding step
+
+    def every_point(self, limit: int) -> np.ndarray:
+        """All the points (n, D) if there are at most `limit`, and otherwise none."""
+        if not self.integer[self.free].all() or np.log1p(self.high - self.low).sum() > np.log(
+            limit
+        ):
+            return np.empty((0, len(self.names)))
+        ranges = (
+            low + np.arange(high - low + 1) for low, high in zip(self.low, self.high, strict=True)
+        )
+        return np.array(list(itertools.product(*ranges)))
+
+    def _scaled(self, x: np.ndarray) -> np.ndarray:
+        x = x[..., self.free]
+        return np.log(x, out=x, where=self.logarithmic[self.free])
 
     def points(self, x: Any, what: str) -> np.ndarray:
         """Points (n, D) from an array, a tensor, a DataFrame, or mappings of name to value."""
@@ -71,7 +101,12 @@ class Space:
                 f"Point {point} of {what} has {self.names[j]} = {x[point, j]}, which is outside "
                 f"its bounds [{self.low[j]}, {self.high[j]}]."
             )
-        return x.clip(self.low, self.high)
+        if len(fractions := np.argwhere(self.integer & (np.abs(x - np.rint(x)) > 1e-6))):
+            point, j = fractions[0]
+            raise ValueError(
+                f"Point {point} of {what} has the integer {self.names[j]} = {x[point, j]}."
+            )
+        return np.where(self.integer, np.rint(x), x).clip(self.low, self.high)
 
     def _in_column_order(self, x: Any, what: str) -> Any:
         if isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
@@ -119,13 +154,33 @@ def _pairs(bounds: Any) -> np.ndarray:
     return pairs
 
 
-def _check_range(name: str, low: float, high: float) -> None:
+def _mask(which: Any, names: list[str], what: str) -> np.ndarray:
+    """(D,), from None, one truth value, one for each variable, or some of their names."""
+    which = [which] if isinstance(which, str) else which
+    if isinstance(which, list | tuple | set) and all(isinstance(name, str) for name in which):
+        for name in set(which) - set(names):
+            raise ValueError(_checks.unknown(f"variable in {what}", name, names))
+        return np.isin(names, list(which))
+    mask = real_array(False if which is None else which, what)
+    if mask.shape not in ((), (1,), (len(names),)) or not np.isin(mask, (0, 1)).all():
+        raise ValueError(
+            f"{what} must be True or False for each of the {len(names)} variables, or a list of "
+            f"names; got {brief(which)}."
+        )
+    return np.broadcast_to(mask == 1, len(names))
+
+
+def _check_range(name: str, low: float, high: float, integer: bool, logarithmic: bool) -> None:
     if not (np.isfinite(low) and np.isfinite(high)):
         fault = "must be finite"
     elif low > high:
         fault = "are reversed"
     elif not np.isfinite(high - low):
         fault = "are so far apart that their range overflows"
+    elif integer and np.ceil(low) > high:
+        fault = "hold no whole number"
+    elif logarithmic and low <= 0:
+        fault = "must be above 0 for a log scale"
     else:
         return
     raise ValueError(f"The bounds of variable {name} {fault}: ({low}, {high}).")

@@ -22,7 +22,7 @@ def read_start(x0: Any, y0: Any, space: Space, goal: Goal) -> list[Entry]:
     if isinstance(history, History):
         by_name = space.named and history.names != numbered(len(history.names))
         x0 = dict(zip(history.names, history.x.T, strict=True)) if by_name else history.x
-        y0 = history.y if y0 is None else y0
+        y0 = np.column_stack([history.y, history.g]) if y0 is None else y0
     x = space.inside(space.points(x0, "x0"), "x0")
     if y0 is None:
         return [Entry(point, "x0") for point in x]

@@ -7,7 +7,7 @@ from saea_torch.problems.problem import Problem
 
 __all__ = ["Problem", "get", "names"]
 
-_FIXED_SIZE = {"airfoil": airfoil.airfoil, "g07": constrained.g07}
+_FIXED_SIZE = ("airfoil", *constrained.FUNCTIONS)
 _DEFAULT_DIM = 30
 
 
@@ -31,7 +31,7 @@ def get(name: str, dim: int | None = None, *, shift: int | None = None) -> Probl
         if name not in classic.FUNCTIONS:
             raise ValueError(f"{name} takes no shift; only {', '.join(classic.FUNCTIONS)} do.")
     if name in _FIXED_SIZE:
-        problem = _FIXED_SIZE[name]()
+        problem = airfoil.airfoil() if name == "airfoil" else constrained.constrained(name)
         if dim not in (None, problem.dim):
             raise ValueError(f"{name} has {problem.dim} variables, not {dim}.")
         return problem

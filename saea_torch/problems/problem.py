@@ -1,7 +1,7 @@
 """A function with its box and what is known of its optimum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Problem:
         optimum: The lowest value, or None if it is not known.
         solution: A point (d,) with that value, or None.
         front: For several objectives, a sample (n, k) of the true Pareto front.
+        n_constraints: Above 0, a call returns (value, g).
     """
 
     name: str
@@ -29,6 +30,8 @@ class Problem:
     solution: np.ndarray | None = field(default=None, repr=False)
     n_objectives: int = 1
     front: np.ndarray | None = field(default=None, repr=False)
+    n_constraints: int = 0
+    integrality: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def dim(self) -> int:
@@ -39,9 +42,26 @@ class Problem:
         if points.shape[-1:] != (self.dim,):
             raise ValueError(f"{self.name} takes shape (..., {self.dim}), got {points.shape}.")
         y = self.function(points)
-        if hasattr(x, "new_tensor"):  # a tensor gets a tensor, on its device
-            return (x if x.is_floating_point() else x.double()).new_tensor(y)
-        return y if np.ndim(y) else float(y)
+        if self.n_constraints:
+            return _like(x, y[..., 0]), _like(x, y[..., 1:])
+        return _like(x, y)
+
+    def penalised(self, weight: float = 1e15) -> "Problem":
+        """The same problem without constraints, and with weight · Σ max(g, 0) added to its value."""
+        if not self.n_constraints:
+            return self
+
+        def function(x: np.ndarray) -> np.ndarray:
+            y = self.function(x)
+            return y[..., 0] + weight * y[..., 1:].clip(min=0).sum(-1)
+
+        return replace(self, function=function, n_constraints=0)
+
+
+def _like(x: Any, y: np.ndarray) -> Any:
+    if hasattr(x, "new_tensor"):  # a tensor gets a tensor, on its device
+        return (x if x.is_floating_point() else x.double()).new_tensor(y)
+    return y if np.ndim(y) else float(y)
 
 
 def cube(low: float, high: float, dim: int) -> np.ndarray:

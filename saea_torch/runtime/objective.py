@@ -58,6 +58,8 @@ def _unpickled(fields: bytes) -> Objective:
 def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     """The outputs (count, k) of `count` points. None, or a lone NaN, is a failure."""
     width = goal.outputs
+    if goal.constraints:
+        value = _joined(value, count, what)
     if isinstance(value, list | tuple) and len(value) == count and width > 1:
         value = [[np.nan] * width if _is_failure(item) else item for item in value]
     if _is_failure(value) and count == 1:
@@ -67,11 +69,26 @@ def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     if y.shape != (count, width) and not one_line:
         each = "one number" if width == 1 else f"{width} numbers"
         points = "" if count == 1 else f" for each of {count} points"
-        hint = " For several objectives, pass n_objectives." if y.size > count * width else ""
+        hint = " Do n_objectives and n_constraints fit?" if y.size > count or width > 1 else ""
         raise ValueError(
             f"{what} must be {each}{points}, but has shape {y.shape}: {brief(value)}.{hint}"
         )
     return y.reshape(count, width)
+
+
+def _joined(value: Any, count: int, what: str) -> Any:
+    """Rows of numbers, from (value, g) for one point, a list of those, or (values, g) for all."""
+    if not isinstance(value, list | tuple):
+        return value
+    if count == 1:
+        parts = [_joined(part, 1, what) for part in value]
+        numbers = np.concatenate([real_array(part, what).ravel() for part in [[], *parts]])
+        return None if len(numbers) and np.isnan(numbers[0]) else numbers
+    if isinstance(value, tuple) and len(value) == 2:
+        columns = [real_array(part, what) for part in value]
+        if all(column.shape[:1] == (count,) for column in columns):
+            return np.column_stack(columns)
+    return [_joined(item, 1, what) for item in value]
 
 
 def _is_failure(value: Any) -> bool:

@@ -45,13 +45,20 @@ GIVEN = "given"  # the source of a point that came with its value, and costs no 
 
 
 class Goal(NamedTuple):
-    """What the objective returns."""
+    """What the objective returns: its objectives, and then its constraints."""
 
     objectives: int = 1
+    constraints: int = 0
+    maximised: tuple[int, ...] = ()  # which objectives
 
     @property
     def outputs(self) -> int:
-        return self.objectives
+        return self.objectives + self.constraints
+
+    @property
+    def signs(self) -> np.ndarray:
+        """(outputs,): the factors that make lower better."""
+        return np.array([-1.0 if k in self.maximised else 1.0 for k in range(self.outputs)])
 
 
 class Settings(NamedTuple):

@@ -194,8 +194,9 @@ def _contents(database: sqlite3.Connection, path: Path) -> Contents | None:
         if _signed((row, *columns[1:-1])) != columns:
             raise _damaged(path, f"point {row} is missing or fails its checksum")
     settings = json.loads(named["settings"])
+    goal = Goal(**settings["goal"])
     return Contents(
-        Settings(**settings | {"goal": Goal(**settings["goal"])}),
+        Settings(**settings | {"goal": goal._replace(maximised=tuple(goal.maximised))}),
         [_entry(*columns[1:-1]) for columns in points],
         _unpacked(named["snapshot"]) if "snapshot" in named else None,
     )

@@ -17,10 +17,13 @@ def curvature_metric(hessian: Tensor) -> tuple[Tensor, Tensor]:
     return vectors * stretch, (vectors / stretch).mT
 
 
-def trust_steps(model: Taylor, centre: Tensor, inverse: Tensor, radii: Tensor) -> Tensor:
+def trust_steps(
+    model: Taylor, centre: Tensor, inverse: Tensor, radii: Tensor, fixed: Tensor | None = None
+) -> Tensor:
     """For each radius (m,), the step (m, d) within it and the unit cube that gains most."""
     gradient, hessian = model.gradient, model.hessian
     blocked = ((centre <= 0) & (gradient > 0)) | ((centre >= 1) & (gradient < 0))
+    blocked = blocked if fixed is None else blocked | fixed
     gradient = gradient * ~blocked
     hessian = (
         hessian

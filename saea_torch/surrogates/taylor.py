@@ -5,6 +5,7 @@ This is Powell's least-change model, written as a Gaussian process so that it ca
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
@@ -26,6 +27,24 @@ class Taylor(NamedTuple):
         return ((steps @ self.hessian / 2 + self.gradient) * steps).sum(-1)
 
 
+class Taylors(NamedTuple):
+    """k quadratics on the host, with their Hessians left as sums over the n points."""
+
+    constant: np.ndarray  # (k,)
+    gradient: np.ndarray  # (k, d)
+    diagonal: np.ndarray  # (k, d)
+    points: np.ndarray  # (n, d)
+    dual: np.ndarray  # (k, n)
+    errors: np.ndarray  # (k,)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        bend = self.diagonal @ z**2 + self.dual @ (self.points @ z) ** 2
+        return self.constant + self.gradient @ z + bend
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        return self.gradient + 2 * (self.diagonal * z + self.dual * (self.points @ z) @ self.points)
+
+
 def fit_taylor(steps: Tensor, y: Tensor, prior: Tensor, metric: Tensor, noises: Tensor) -> Taylor:
     """Fit steps (n, d), ordered from far to near, and their values y (n,).
 
@@ -33,33 +52,44 @@ def fit_taylor(steps: Tensor, y: Tensor, prior: Tensor, metric: Tensor, noises: 
     (d, d), which maps a typical step to length 1. Changes on the diagonal come cheaper. Each row
     of `noises` (m, n) gives one fit, and the one that best predicts the nearest points is kept.
     """
-    dim, z, reach = steps.shape[1], steps @ metric, metric.square().sum(1)
-    products, squares = z @ z.mT, steps.square() * reach
-    cheaper = 1 / (squares.square().sum(1) / (products.diagonal().square() + _TINY)).mean().add(
-        _TINY
-    )
+    z, reach = steps @ metric, metric.square().sum(1)
+    squares = steps.square() * reach
+    kernel, cheaper = _quadratic_kernel(z, squares)
     bowl = (steps @ prior * steps).sum(1) / 2
-    bowl_size = bowl[-2 * dim :].abs().mean() + _TINY
-    kernel = (products + _FREE) * products + _FREE
-    kernel.addmm_(cheaper * squares, squares.mT)
+    bowl_size = bowl[-2 * len(prior) :].abs().mean() + _TINY
     kernel.addr_(bowl / bowl_size, bowl / bowl_size, alpha=_RESCALING)
-
-    dual, error = _best_fit(kernel, noises, y - y[-1] - bowl, dim)
-    back = z @ metric.mT
+    dual, error = _best_fit(kernel, noises, (y - y[-1] - bowl).unsqueeze(1), len(prior))
+    dual, back = dual[:, 0], z @ metric.mT
     hessian = prior * (1 + _RESCALING * (dual @ bowl) / bowl_size / bowl_size)
     hessian += 2 * (back.mT * dual) @ back + (2 * cheaper * reach * (dual @ squares)).diag()
-    return Taylor(_FREE * dual @ back, hessian, error)
+    return Taylor(_FREE * dual @ back, hessian, error[0])
+
+
+def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> Taylors:
+    """The same for outputs y (n, k), with no prior, from one factorisation. z ends in the centre."""
+    kernel, cheaper = _quadratic_kernel(z, z.square())
+    dual, errors = _best_fit(kernel, noises, y - y[-1], z.shape[1])
+    tensors = (y[-1], _FREE * dual.mT @ z, cheaper * dual.mT @ z.square(), z, dual.mT, errors)
+    return Taylors(*(tensor.cpu().numpy() for tensor in tensors))
+
+
+def _quadratic_kernel(z: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+    products = z @ z.mT
+    diagonal_share = squares.square().sum(1) / (products.diagonal().square() + _TINY)
+    cheaper = 1 / (diagonal_share.mean() + _TINY)
+    return ((products + _FREE) * products + _FREE).addmm_(cheaper * squares, squares.mT), cheaper
 
 
 def _best_fit(kernel: Tensor, noises: Tensor, y: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The dual weights (n, k) and the errors (k,), for y (n, k)."""
     lower, info = torch.linalg.cholesky_ex(
         kernel + (noises + 1e-13 * kernel.diagonal()).diag_embed()
     )
-    whitened = solve_triangular(lower, y.unsqueeze(1), upper=False)
+    whitened = solve_triangular(lower, y, upper=False)
     # Row i of L⁻¹ y is the error of predicting point i from those before it, over L's diagonal.
-    scores, deviations = whitened[:, -2 * dim :, 0], lower.diagonal(dim1=1, dim2=2)[:, -2 * dim :]
-    deviance = scores.square().mean(1).add(1e-300).log() + 2 * deviations.log().mean(1)
+    scores, deviations = whitened[:, -2 * dim :], lower.diagonal(dim1=1, dim2=2)[:, -2 * dim :]
+    deviance = scores.square().mean(1).add(1e-300).log().mean(1) + 2 * deviations.log().mean(1)
     best = deviance.where(info == 0, torch.inf).argmin(0, keepdim=True)
-    dual = solve_triangular(lower[best].mT, whitened[best], upper=True)[0, :, 0]
-    error = (scores * deviations)[best, -dim:].square().mean().sqrt()
-    return dual.where(info[best] == 0, 0.0), error.where(info[best][0] == 0, torch.inf)
+    dual = solve_triangular(lower[best].mT, whitened[best], upper=True)[0]
+    errors = (scores * deviations.unsqueeze(2))[best, -dim:].square().mean((0, 1)).sqrt()
+    return dual.where(info[best] == 0, 0.0), errors.where(info[best] == 0, 1e100)

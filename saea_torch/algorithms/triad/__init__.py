@@ -8,6 +8,7 @@ import torch
 from saea_torch._random import Random
 from saea_torch.algorithms.archive import Archive
 from saea_torch.algorithms.base import Algorithm, Step
+from saea_torch.algorithms.triad import constrained
 from saea_torch.algorithms.triad.perturbation import perturb
 from saea_torch.algorithms.triad.smoothing import smooth
 from saea_torch.algorithms.triad.state import TriadState, block_size
@@ -17,6 +18,7 @@ _SMOOTH, _REFINE, _PERTURB = range(3)
 _UNCREDITED = -1
 _RANDOM_TURNS = 0.25
 _RANDOM_SHARES = (0.1, 0.4, 0.5)
+_CONSTRAINED_SHARES = (0.4, 0.4, 0.2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,13 +45,17 @@ class Triad(Algorithm[TriadState]):
 
     def step(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
         before, opening_length = len(archive), max(1.0, self.opening * archive.budget)
-        opening = state.opening and before < opening_length
+        opening = state.opening and before < opening_length and not archive.simulates_constraints
         if not opening and before >= state.block_end:
             part = _next_part(state, archive, rng)
             state = state._replace(
                 opening=False, part=part, block_end=before + block_size(archive.dim)
             )
-        if state.part == _SMOOTH:
+        if state.part == _SMOOTH and archive.simulates_constraints:
+            yield from constrained.explore(archive, rng)
+        elif state.part == _REFINE and archive.constraints:
+            state = yield from constrained.refine(state, archive, rng)
+        elif state.part == _SMOOTH:
             state = yield from smooth(state, opening_length, archive, rng)
         else:
             state = yield from (refine if state.part == _REFINE else perturb)(state, archive, rng)
@@ -70,5 +76,6 @@ def _next_part(state: TriadState, archive: Archive, rng: Random) -> int:
     weights = (state.credit == parts) * (-age / (3 * archive.dim + 10)).exp()
     rates = (weights @ gains / (weights.sum(1) + 1)).cpu().numpy()
     if rng.numpy.random() < _RANDOM_TURNS or not rates.any():
-        return int(rng.numpy.choice(3, p=_RANDOM_SHARES))
+        shares = _CONSTRAINED_SHARES if archive.simulates_constraints else _RANDOM_SHARES
+        return int(rng.numpy.choice(3, p=shares))
     return int(np.argmax(rates))

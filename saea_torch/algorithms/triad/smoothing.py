@@ -31,6 +31,12 @@ def smooth(
         mean = 0.1 + 0.8 * rng.uniform(archive.dim)
         state = state._replace(mean=mean, spread=FIRST_SPREAD, opening=False)
     normal = state.spread * rng.normal(max(count, archive.wanted) // 2, archive.dim)
+    if archive.lattice is not None:  # keep the integers moving
+        normal = normal * (
+            1
+            + archive.lattice.integer
+            * (0.3 / state.spread / archive.lattice.width.abs() - 1).clamp(0, 100)
+        )
     yield "smoothing", torch.cat([*points, state.mean + normal, state.mean - normal]).clamp(0, 1)
     return state._replace(samples=state.samples + 2 * len(normal))
 

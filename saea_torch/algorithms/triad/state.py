@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from saea_torch.algorithms.archive import Archive
+
 FIRST_SPREAD = 0.22
 
 
@@ -24,6 +26,18 @@ class TriadState(NamedTuple):
     base: int = 0  # the row that the step started from
     promise: float = 0.0  # the gain that the model predicted
     length: float = 0.0
+    margin: float = 0.1  # kept from each constraint, in units of its model's error
+
+
+def is_awaited(state: TriadState, archive: Archive) -> bool:
+    """Whether the trust region's last step is still out, and not so long that it may be lost."""
+    overdue = len(archive) > state.trial + 4 * (archive.dim + len(archive.pending))
+    return state.trial in archive.pending and not overdue
+
+
+def shrinking(archive: Archive) -> float:
+    """The radius's factor after a failure. A model of d variables takes about d points to mend."""
+    return max(0.5, 1 - 3 * (archive.wanted + len(archive.pending)) ** 0.5 / archive.dim)
 
 
 def block_size(dim: int) -> int:

@@ -2,13 +2,15 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.archive import Archive
 from saea_torch.algorithms.base import Step
-from saea_torch.algorithms.triad.state import TriadState, quadratic_points
+from saea_torch.algorithms.lattice import Lattice
+from saea_torch.algorithms.triad.state import TriadState, is_awaited, quadratic_points, shrinking
 from saea_torch.search.quadratic import curvature_metric, least_covered, trust_steps
-from saea_torch.surrogates.taylor import fit_taylor
+from saea_torch.surrogates.taylor import Taylor, fit_taylor
 
 # Each pair (a, b) is the noise a · distance⁶ + b: a cubic remainder, and true noise.
 _NOISES = np.array([[1e-8, 1e-12], [1e-3, 1e-8], [1e-1, 1e-6], [1e-1, 1]])
@@ -38,6 +40,8 @@ def refine(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]
     probes = max(failed, int(rng.numpy.binomial(spare, 0.6)))
     factors = np.append(np.ones(1), 2 ** rng.numpy.uniform(-2, 1.5, spare - probes))
     moves = trust_steps(model, centre, inverse, rng.tensor(radius * factors))[int(not leads) :]
+    if archive.lattice is not None and len(moves):
+        moves = _with_whole_numbers(moves, model, centre, inverse, radius, archive.lattice)
     if probes:
         sideways = least_covered(steps @ metric / radius, rng.normal(probes, dim)) @ inverse
         downhill = torch.where(sideways @ model.gradient > 0, -radius / 2, radius / 2).unsqueeze(1)
@@ -52,16 +56,24 @@ def refine(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]
     return state._replace(trial=int(trial), base=int(base_row), promise=promise, length=length)
 
 
+def _with_whole_numbers(
+    moves: Tensor, model: Taylor, centre: Tensor, inverse: Tensor, radius: float, lattice: Lattice
+) -> Tensor:
+    """Round the first move's integers, and let the other variables make the best of that."""
+    rounded = (lattice.snap(centre + moves[0]) - centre) * lattice.integer
+    there = model._replace(gradient=model.gradient + model.hessian @ rounded)
+    rest = trust_steps(there, centre, inverse, centre.new_full((1,), radius), lattice.integer)
+    return torch.cat([rounded + rest * ~lattice.integer, moves[1:]])
+
+
 def _reviewed(state: TriadState, archive: Archive) -> tuple[TriadState, int]:
     """Adapt the radius to the last step, once its value is in. Also gives 1 if it failed."""
-    overdue = len(archive) > state.trial + 4 * (archive.dim + len(archive.pending))
-    if state.trial < 0 or (state.trial in archive.pending and not overdue):
+    if state.trial < 0 or is_awaited(state, archive):
         return state, 0
     gain = float(archive.y[state.base] - archive.y[state.trial])
     ratio, radius = gain / state.promise if state.promise > 0 else 0.0, state.radius
     if ratio > 0.5:
         radius = max(0.8 * radius, 1.5 * state.length)
-    elif ratio <= 0.05:  # slowly, since a model of d variables takes about d points to mend
-        workers = archive.wanted + len(archive.pending)
-        radius *= max(0.5, 1 - 3 * workers**0.5 / archive.dim)
+    elif ratio <= 0.05:
+        radius *= shrinking(archive)
     return state._replace(radius=radius, trial=-1), int(ratio <= 0.1)

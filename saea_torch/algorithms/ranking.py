@@ -1,0 +1,53 @@
+"""From raw results to the finite values that methods rank and model."""
+
+import math
+
+import numpy as np
+
+_HUGE = 1e150  # its square is still finite
+_PENALTY_GAP = 1e4
+
+
+def completed(y: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
+    """y (n,) with its penalties damped, and a value above all others for each NaN."""
+    if not succeeded.any():
+        return np.zeros_like(y)
+    values = _damped(y[succeeded].clip(-_HUGE, _HUGE))
+    worst = values.max()
+    result = np.full_like(y, worst + (np.ptp(values) or max(1.0, abs(worst))))
+    result[succeeded] = values
+    return result
+
+
+def in_common_units(g: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
+    """Constraints (n, m), each over its typical size in the first points, which are spread out."""
+    g = np.nan_to_num(g).clip(-_HUGE, _HUGE)
+    sizes = np.abs(g[succeeded][:50] if succeeded.any() else np.ones((1, g.shape[1])))
+    typical = np.median(sizes, 0)
+    typical = np.where(typical > 0, typical, np.abs(g).max(0, initial=0))
+    return g / np.where(typical > 0, typical, 1)
+
+
+def feasible_first(y: np.ndarray, g: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
+    """Deb's rule as values (n, k): feasible points keep theirs, and the rest follow by violation."""
+    violation = g.clip(min=0).sum(1, keepdims=True)
+    feasible = succeeded & (violation[:, 0] == 0)
+    if not feasible.any():
+        return np.where(succeeded[:, None], np.log1p(violation), np.nan).repeat(y.shape[1], 1)
+    worst = y[feasible].max(0)
+    spread = np.ptp(y[feasible], axis=0) + np.ptp(y[succeeded], axis=0) / 10
+    spread = np.where(spread > 0, spread, np.maximum(1, np.abs(worst)))
+    ranked = np.where(violation > 0, worst + spread * (1e-6 + np.log1p(violation)), y)
+    return np.where(succeeded[:, None], ranked, np.nan)
+
+
+def _damped(y: np.ndarray) -> np.ndarray:
+    """Values beyond a huge gap, such as a penalty of 1e15, are drawn in. The order is kept."""
+    excess = y - y.min()
+    ladder = np.sort(excess)[max(4, math.ceil(0.05 * len(y))) - 1 :]
+    gaps = np.flatnonzero((ladder[1:] > _PENALTY_GAP * ladder[:-1]) & (ladder[:-1] > 0))
+    if len(gaps) == 0:
+        return y
+    spread, first_penalty = ladder[gaps[0]], ladder[gaps[0] + 1]
+    height = np.log(excess.clip(min=first_penalty)) - np.log(first_penalty)
+    return np.where(excess > spread, y.min() + spread * (1.1 + height / (1 + height)), y)

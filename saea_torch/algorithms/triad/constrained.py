@@ -1,0 +1,103 @@
+"""Triad under constraints: quadratics of the objective and of every constraint, solved by SQP."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saea_torch._random import Random
+from saea_torch.algorithms.archive import Archive
+from saea_torch.algorithms.base import Step
+from saea_torch.algorithms.triad.state import TriadState, is_awaited, quadratic_points, shrinking
+from saea_torch.operators.design import latin_hypercube
+from saea_torch.search.quadratic import least_covered
+from saea_torch.search.sqp import constrained_step
+from saea_torch.surrogates.taylor import Taylors, fit_taylors
+
+_REMAINDERS = np.array([[1e-9], [1e-4], [1e-1]])  # the noise, over distance⁶
+_FIRST_RADIUS, _LEAST_RADIUS = 0.25, 1e-8
+
+
+def refine(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
+    """A trust-region step that keeps a margin from the predicted constraints."""
+    if (missing := archive.dim + 2 - len(archive)) > 0:
+        yield "design", latin_hypercube(missing, archive.dim, rng)
+    state, failed = _reviewed(state, archive)
+    radius = state.radius if state.radius > _LEAST_RADIUS else _FIRST_RADIUS
+    base, leads = archive.best(), state.trial < 0
+    centre = archive.x[base][0]
+    models, steps, unit = _models(centre, archive)
+    margin = state.margin * (1 if leads else 4 ** rng.numpy.uniform(-1, 1))
+    moves = [_solve(models, unit, centre, centre, radius, margin, archive)]
+    if probes := max(failed, archive.wanted - 1):
+        reach = radius * rng.tensor(rng.numpy.uniform(0.25, 1, (probes, 1)))
+        moves.append(
+            centre + reach * least_covered(steps / radius, rng.normal(probes, archive.dim))
+        )
+    new = yield "trust region", torch.cat(moves).clamp(0, 1)
+    if not leads:
+        return state._replace(radius=radius)
+    facts = torch.stack([new[0], base[0], (moves[0] - centre).abs().max()])
+    trial, base_row, length = facts.cpu().tolist()
+    return state._replace(radius=radius, trial=int(trial), base=int(base_row), length=length)
+
+
+def explore(archive: Archive, rng: Random) -> Step[None]:
+    """Another minimum of the models: from a random start, or with one integer changed."""
+    centre, lattice = archive.x[archive.best()][0], archive.lattice
+    models, _, unit = _models(centre, archive)
+    radius, margin = 10 ** rng.numpy.uniform(-1, 0.2), 10 ** rng.numpy.uniform(-2, 0)
+    start = (centre + radius * (2 * rng.uniform(archive.dim) - 1)).clamp(0, 1)
+    if lattice is None or rng.numpy.random() < 0.4:
+        found = _solve(models, unit, centre, start, radius, margin, archive)
+    else:
+        chances = rng.uniform(archive.dim) * lattice.integer
+        start = lattice.jump(
+            centre, 1e-9 * rng.normal(archive.dim) * (chances > 0.7 * chances.max())
+        )
+        found = _solve(models, unit, centre, start, radius, margin, archive, lattice.integer)
+    yield "exploration", found
+
+
+def _models(centre: Tensor, archive: Archive) -> tuple[Taylors, Tensor, float]:
+    """Models of the step from the centre over `unit`, with the steps that they were fitted to."""
+    data = archive.outputs()
+    count = min(quadratic_points(archive.dim), len(data.x))
+    lengths, rows = (t.flip(0) for t in (data.x - centre).norm(dim=1).topk(count, largest=False))
+    steps, unit = data.x[rows] - centre, max(float(lengths[-min(archive.dim + 1, count)]), 1e-12)
+    noises = centre.new_tensor(_REMAINDERS) * (lengths / unit) ** 6 + 1e-12
+    return fit_taylors(steps / unit, data.y[rows], noises), steps, unit
+
+
+def _solve(
+    models: Taylors,
+    unit: float,
+    centre: Tensor,
+    start: Tensor,
+    radius: float,
+    margin: float,
+    archive: Archive,
+    fixed: Tensor | None = None,
+) -> Tensor:
+    """The constrained minimum (1, d). Integers are rounded, and the rest is then solved again."""
+    low, high = (centre - radius).clamp_min(0), (centre + radius).clamp_max(1)
+    if fixed is not None:
+        low, high = start.where(fixed, low), start.where(fixed, high)
+    box = ((torch.stack([low, high, start]) - centre) / unit).cpu().numpy()
+    found = centre + unit * centre.new_tensor(constrained_step(models, *box, margin))
+    if archive.lattice is None or fixed is not None:
+        return found.unsqueeze(0)
+    start, fixed = archive.lattice.snap(found), archive.lattice.integer
+    return _solve(models, unit, centre, start, radius, margin, archive, fixed)
+
+
+def _reviewed(state: TriadState, archive: Archive) -> tuple[TriadState, int]:
+    """Adapt the radius and the margin to the last step. Also gives 1 if it failed."""
+    if state.trial < 0 or is_awaited(state, archive):
+        return state, 0
+    better = bool(archive.y[state.trial] < archive.y[state.base])
+    radius = (
+        max(0.8 * state.radius, 1.5 * state.length) if better else state.radius * shrinking(archive)
+    )
+    margin = state.margin / 2 if archive.is_feasible(state.trial) else state.margin * 3
+    margin = min(max(margin, 1e-3), 2)
+    return state._replace(radius=min(radius, 0.5), margin=margin, trial=-1), int(not better)
