@@ -18,7 +18,7 @@ def sample(problem, count=5):
 
 @pytest.mark.parametrize("name", st.problems.names())
 def test_points_batches_and_tensors_agree(name):
-    problem = st.problems.get(name)
+    problem = st.problems.get(name).penalised()
     x = sample(problem, 6)
     y = np.array([problem(point) for point in x])
     np.testing.assert_allclose(problem(x.reshape(2, 3, -1)).reshape(y.shape), y, rtol=1e-9)
@@ -72,11 +72,36 @@ def test_mf5_has_the_unit_sphere_as_its_front():
     np.testing.assert_allclose(np.linalg.norm(st.problems.get("mf5").front, axis=1), 1)
 
 
-def test_g07_agrees_with_pymoo():
-    problem, oracle = st.problems.get("g07"), pymoo.problems.get_problem("g7")
+@pytest.mark.parametrize("number", [1, 6, 7, 9, 10])
+def test_cec_2006_agrees_with_pymoo(number):
+    problem, oracle = st.problems.get(f"g{number:02}"), pymoo.problems.get_problem(f"g{number}")
     value, constraints = oracle.evaluate(x := sample(problem))
-    np.testing.assert_allclose(problem(x), value[:, 0] + 1e15 * constraints.clip(min=0).sum(1))
+    np.testing.assert_array_equal(problem.bounds.T, oracle.bounds())
+    np.testing.assert_allclose(problem(x)[0], value[:, 0])
+    np.testing.assert_allclose(problem(x)[1], constraints)
+    penalty = 1e15 * constraints.clip(min=0).sum(1)
+    np.testing.assert_allclose(problem.penalised()(x), value[:, 0] + penalty)
     assert problem.optimum == pytest.approx(oracle.pareto_front().item())
+
+
+def test_the_pressure_vessel_has_its_known_optimum():
+    problem = st.problems.get("pressure-vessel")
+    value, constraints = problem([13, 7, 42.0984455958549, 176.6365958424394])
+    assert value == pytest.approx(problem.optimum)
+    assert constraints.max() == pytest.approx(0, abs=1e-6)
+
+
+def test_the_stepped_beam_has_the_optimum_that_slsqp_finds():
+    problem = st.problems.get("stepped-beam")
+    units = np.repeat([1e4, 10], 30)
+    found = minimize(
+        lambda x: problem(x)[0] / 1e3,
+        np.repeat([4.0, 60.0], 30),
+        method="SLSQP",
+        bounds=problem.bounds,
+        constraints={"type": "ineq", "fun": lambda x: -problem(x)[1] / units},
+    )
+    assert 1e3 * found.fun == pytest.approx(problem.optimum, rel=1e-4)
 
 
 def test_lennard_jones_relaxes_to_the_known_energy():

@@ -29,7 +29,7 @@ def in_common_units(g: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
 
 
 def feasible_first(y: np.ndarray, g: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
-    """Deb's rule as values (n, k): feasible points keep theirs, and the rest follow by violation."""
+    """Deb's rule as values (n, k): feasible points keep theirs; others follow by violation."""
     violation = g.clip(min=0).sum(1, keepdims=True)
     feasible = succeeded & (violation[:, 0] == 0)
     if not feasible.any():

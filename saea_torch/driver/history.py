@@ -47,7 +47,7 @@ class History:
         return np.where(self.error == "", "ok", "failed")
 
     def to_dataframe(self) -> Any:
-        """A pandas table of the variables by name, then y, g, status, error, duration and source."""
+        """A pandas table: the variables by name, then y, g, status, error, duration and source."""
         return import_extra("pandas", "tables").DataFrame(self._columns())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

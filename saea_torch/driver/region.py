@@ -114,7 +114,7 @@ class Region:
         return space.from_unit(np.nan_to_num(found.x)[None].clip(0, 1))[0]
 
     def _whole_numbers(self, x: np.ndarray) -> np.ndarray:
-        """The nearest point in the 1-norm that meets the linear constraints, by integer programming."""
+        """The nearest point in the 1-norm that meets the linear constraints."""
         space, eye = self._space, np.eye(len(x))
         rows = [(np.hstack([_dense(c.A), 0 * _dense(c.A)]), c.lb, c.ub) for c in self._linear]
         rows += [(np.hstack([eye, -eye]), -np.inf, x), (np.hstack([eye, eye]), x, np.inf)]

@@ -81,7 +81,7 @@ _MOMENTS = _LOAD * _SPAN * (1 - np.arange(_SEGMENTS) / _SEGMENTS)
 
 
 def _stepped_beam(x: np.ndarray) -> np.ndarray:
-    """A cantilever's volume, with each segment's stress and aspect limited: widths, then heights."""
+    """A cantilever of widths, then heights. Each segment's stress and aspect are limited."""
     width, height = np.split(x, 2, -1)
     volume = (width * height).sum(-1, keepdims=True) * _SPAN / _SEGMENTS
     stress = 6 * _MOMENTS / (width * height**2)

@@ -47,7 +47,7 @@ class Problem:
         return _like(x, y)
 
     def penalised(self, weight: float = 1e15) -> "Problem":
-        """The same problem without constraints, and with weight · Σ max(g, 0) added to its value."""
+        """The same problem with weight · Σ max(g, 0) added to its value, and no constraints."""
         if not self.n_constraints:
             return self
 

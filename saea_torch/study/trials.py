@@ -19,6 +19,7 @@ Record = dict[str, Any]
 # Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
 Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
 
+_SHAPE = ("n_objectives", "n_constraints", "integrality")
 _KEY = ("method", "problem", "dim", "max_evals", "seed")
 
 
@@ -89,17 +90,23 @@ def _run(trial: Trial, marks: Iterable[int], options: dict[str, Any]) -> Record:
         in_objective += time.process_time() - start
         return values[-1]
 
-    start, objectives = time.process_time(), getattr(problem, "n_objectives", 1)
+    start = time.process_time()
+    shape = {name: getattr(problem, name) for name in _SHAPE if hasattr(problem, name)}
     if callable(trial.method):
         with suppress(_BudgetSpent):
             trial.method(timed, np.array(problem.bounds, dtype=float), trial.max_evals, trial.seed)
     else:
         settings = options | {"max_evals": trial.max_evals, "seed": trial.seed, "progress": False}
-        minimize(timed, problem.bounds, trial.method, n_objectives=objectives, **settings)
+        minimize(timed, problem.bounds, trial.method, **shape, **settings)
     record = dict(zip(_KEY, trial.key, strict=True))
     record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)
+    if shape.get(
+        "n_constraints"
+    ):  # an infeasible point has no value, and the least violation counts
+        record["maxcv"] = min(float(np.max(g, initial=0)) for _, g in values)
+        values = [np.where(np.all(np.less_equal(g, 0)), value, np.inf) for value, g in values]
     y = np.array(values, dtype=float)
-    if objectives > 1:
+    if shape.get("n_objectives", 1) > 1:
         return record | _front_scores(y[np.isfinite(y).all(1)], problem)
     best = np.minimum.accumulate(np.where(np.isfinite(y), y, np.inf))
     best_at = {str(mark): float(best[:mark][-1]) for mark in marks}

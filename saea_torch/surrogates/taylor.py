@@ -37,6 +37,9 @@ class Taylors(NamedTuple):
     dual: np.ndarray  # (k, n)
     errors: np.ndarray  # (k,)
 
+    def take(self, outputs: np.ndarray) -> "Taylors":
+        return self._replace(**{k: v[outputs] for k, v in self._asdict().items() if k != "points"})
+
     def values(self, z: np.ndarray) -> np.ndarray:
         bend = self.diagonal @ z**2 + self.dual @ (self.points @ z) ** 2
         return self.constant + self.gradient @ z + bend
@@ -66,7 +69,7 @@ def fit_taylor(steps: Tensor, y: Tensor, prior: Tensor, metric: Tensor, noises: 
 
 
 def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> Taylors:
-    """The same for outputs y (n, k), with no prior, from one factorisation. z ends in the centre."""
+    """The same for y (n, k), with no prior, from one factorisation. z ends in the centre."""
     kernel, cheaper = _quadratic_kernel(z, z.square())
     dual, errors = _best_fit(kernel, noises, y - y[-1], z.shape[1])
     tensors = (y[-1], _FREE * dual.mT @ z, cheaper * dual.mT @ z.square(), z, dual.mT, errors)

@@ -41,6 +41,8 @@ def for_method(method, fun):
 
     def both(x):
         value = fun(x)
+        if isinstance(value, tuple):
+            return [value[0], value[0] + 0.1 * (value[0] < 0.05)], value[1]
         return value if value is None else [value, value + 0.1 * (value < 0.05)]
 
     return both

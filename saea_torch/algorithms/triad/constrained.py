@@ -5,10 +5,11 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
+from saea_torch.algorithms.archive import Archive, Data
 from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.triad.state import TriadState, is_awaited, quadratic_points, shrinking
 from saea_torch.operators.design import latin_hypercube
+from saea_torch.search.boxes import around
 from saea_torch.search.quadratic import least_covered
 from saea_torch.search.sqp import constrained_step
 from saea_torch.surrogates.taylor import Taylors, fit_taylors
@@ -21,11 +22,12 @@ def refine(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]
     """A trust-region step that keeps a margin from the predicted constraints."""
     if (missing := archive.dim + 2 - len(archive)) > 0:
         yield "design", latin_hypercube(missing, archive.dim, rng)
+        state = state._replace(block_end=state.block_end + missing)
     state, failed = _reviewed(state, archive)
     radius = state.radius if state.radius > _LEAST_RADIUS else _FIRST_RADIUS
     base, leads = archive.best(), state.trial < 0
     centre = archive.x[base][0]
-    models, steps, unit = _models(centre, archive)
+    models, steps, unit = _models(centre, archive.outputs())
     margin = state.margin * (1 if leads else 4 ** rng.numpy.uniform(-1, 1))
     moves = [_solve(models, unit, centre, centre, radius, margin, archive)]
     if probes := max(failed, archive.wanted - 1):
@@ -44,9 +46,14 @@ def refine(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]
 def explore(archive: Archive, rng: Random) -> Step[None]:
     """Another minimum of the models: from a random start, or with one integer changed."""
     centre, lattice = archive.x[archive.best()][0], archive.lattice
-    models, _, unit = _models(centre, archive)
-    radius, margin = 10 ** rng.numpy.uniform(-1, 0.2), 10 ** rng.numpy.uniform(-2, 0)
-    start = (centre + radius * (2 * rng.uniform(archive.dim) - 1)).clamp(0, 1)
+    data = archive.outputs()
+    if rng.numpy.random() < 0.5:  # the early points show the whole box, and the centre anchors them
+        early = min(len(data.x), quadratic_points(archive.dim) - 1)
+        rows = (data.x - centre).norm(dim=1).argmin(0, keepdim=True)
+        data = Data(*(torch.cat([t[:early], t[rows]]) for t in data))
+    models, _, unit = _models(centre, data)
+    radius, margin = 10 ** rng.numpy.uniform(-1, 0.7), 10 ** rng.numpy.uniform(-2, 0)
+    start = torch.lerp(*around(centre, radius), rng.uniform(archive.dim))
     if lattice is None or rng.numpy.random() < 0.4:
         found = _solve(models, unit, centre, start, radius, margin, archive)
     else:
@@ -58,14 +65,21 @@ def explore(archive: Archive, rng: Random) -> Step[None]:
     yield "exploration", found
 
 
-def _models(centre: Tensor, archive: Archive) -> tuple[Taylors, Tensor, float]:
+def _models(centre: Tensor, data: Data) -> tuple[Taylors, Tensor, float]:
     """Models of the step from the centre over `unit`, with the steps that they were fitted to."""
-    data = archive.outputs()
-    count = min(quadratic_points(archive.dim), len(data.x))
+    dim = len(centre)
+    count = min(quadratic_points(dim), len(data.x))
     lengths, rows = (t.flip(0) for t in (data.x - centre).norm(dim=1).topk(count, largest=False))
-    steps, unit = data.x[rows] - centre, max(float(lengths[-min(archive.dim + 1, count)]), 1e-12)
+    steps, unit = data.x[rows] - centre, max(float(lengths[-min(dim + 1, count)]), 1e-12)
     noises = centre.new_tensor(_REMAINDERS) * (lengths / unit) ** 6 + 1e-12
-    return fit_taylors(steps / unit, data.y[rows], noises), steps, unit
+    # Each output is also fitted on a log scale that keeps its sign, and the better fit is used.
+    y = data.y[rows]
+    y[:, 0] = (y[:, 0] - y[-1, 0]) / (y[:, 0] - y[-1, 0]).abs().median().clamp_min(1e-300)
+    y = torch.cat([y, y.sign() * y.abs().log1p()], 1)
+    both = fit_taylors(steps / unit, y, noises)
+    spreads = (y[-dim - 1 :] - y[-1]).abs().mean(0).cpu().numpy()
+    plain, logarithmic = (both.errors / (spreads + 1e-300)).reshape(2, -1)
+    return both.take(np.arange(len(plain)) + len(plain) * (logarithmic < 0.9 * plain)), steps, unit
 
 
 def _solve(
@@ -79,7 +93,7 @@ def _solve(
     fixed: Tensor | None = None,
 ) -> Tensor:
     """The constrained minimum (1, d). Integers are rounded, and the rest is then solved again."""
-    low, high = (centre - radius).clamp_min(0), (centre + radius).clamp_max(1)
+    low, high = around(centre, radius)
     if fixed is not None:
         low, high = start.where(fixed, low), start.where(fixed, high)
     box = ((torch.stack([low, high, start]) - centre) / unit).cpu().numpy()

@@ -51,7 +51,7 @@ def _moved(state: TriadState, opening_length: float, archive: Archive) -> tuple[
     model = fit_taylor(steps, y, 1e-9 * y.std() * sphere, sphere / reach, noises)
     step = trust_steps(model, mean, sphere, mean.new_full((1,), reach))
 
-    # A sample rises above the minimum by σ² tr(H) / 2. Narrow it while that stands out of the error.
+    # A sample rises above the minimum by σ² tr(H) / 2. Narrow it while that exceeds the error.
     rise = (state.spread**2 * model.hessian.trace() / 2).clamp_min(1e-300)
     blur, travel = torch.stack([model.error / rise, step.norm() / reach]).cpu().tolist()
     scheduled = max(0.8, _OPENING_SHRINK ** (state.samples / opening_length))
