@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from saea_torch._version import __version__
 
 if TYPE_CHECKING:
-    from saea_torch import algorithms, metrics, problems, search, surrogates
+    from saea_torch import algorithms, integrations, metrics, plots, problems, search, surrogates
     from saea_torch.driver.history import History
     from saea_torch.driver.minimize import minimize
     from saea_torch.driver.optimizer import Optimizer
     from saea_torch.driver.result import Result, load
+    from saea_torch.integrations.for_scipy import scipy_method
     from saea_torch.runtime.run_file import RunFileError
+    from saea_torch.study.compare import compare, rank_table
 
 __all__ = [
     "History",
@@ -20,10 +22,15 @@ __all__ = [
     "RunFileError",
     "__version__",
     "algorithms",
+    "compare",
+    "integrations",
     "load",
     "metrics",
     "minimize",
+    "plots",
     "problems",
+    "rank_table",
+    "scipy_method",
     "search",
     "surrogates",
 ]
@@ -33,6 +40,9 @@ _HOMES = {
     "Optimizer": "driver.optimizer",
     "Result": "driver.result",
     "RunFileError": "runtime.run_file",
+    "compare": "study.compare",
+    "rank_table": "study.compare",
+    "scipy_method": "integrations.for_scipy",
     "load": "driver.result",
     "minimize": "driver.minimize",
 }

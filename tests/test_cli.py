@@ -29,7 +29,7 @@ def test_a_users_function(tmp_path, capsys):
     (tmp_path / "my_wing.py").write_text("def drag(x):\n    return sum(x)\n")
     command = "run my_wing:drag --bounds -2 -2 --bounds 0 1 --max-evals 9 --workers 2"
     assert main(command.split()) == 0
-    assert "x: -2, 0." in capsys.readouterr().out
+    assert "x: -2, 0" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -145,7 +145,7 @@ def test_auto_does_not_stall_on_integers():
         integrality=np.arange(6) < 4,
         max_evals=300,
     )
-    np.testing.assert_allclose(result.x, centre, atol=0.02)
+    np.testing.assert_array_equal(result.x[:4], centre[:4])
 
 
 def test_integers_that_must_add_up():

@@ -1,7 +1,8 @@
 """The methods, as objects to configure and pass as `method=`, and the parts to write your own."""
 
+from saea_torch._random import Random
 from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Algorithm, Step
+from saea_torch.algorithms.base import Algorithm, Stateless, Step
 from saea_torch.algorithms.bis_saha import BiSSAHA
 from saea_torch.algorithms.de import DE
 from saea_torch.algorithms.deso import DESO
@@ -23,6 +24,8 @@ __all__ = [
     "Algorithm",
     "Archive",
     "BiSSAHA",
+    "Random",
+    "Stateless",
     "Step",
     "Triad",
 ]

@@ -1,6 +1,7 @@
 """GSGA. Cai, Gao and Li 2020, "Efficient generalized surrogate-assisted evolutionary algorithm
 for high-dimensional expensive problems"."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ class GSGA(Algorithm[GSGAState]):
         local_search: Refine the best individual in a trust region.
         guided_crossover: Breed from predicted local minima.
         prescreening: Evaluate only the children of highest expected improvement.
+        acquisition: Prescreen with BoTorch instead. It takes the points (n, d) in the unit cube and
+            their negated values (n, 1), and returns an acquisition function to maximise.
     """
 
     population: int = 50
@@ -51,6 +54,7 @@ class GSGA(Algorithm[GSGAState]):
     local_search: bool = True
     guided_crossover: bool = True
     prescreening: bool = True
+    acquisition: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]] | None = None
 
     state_type = GSGAState
 
@@ -111,10 +115,14 @@ class GSGA(Algorithm[GSGAState]):
 
     def _prescreen(self, children: Tensor, theta: float, archive: Archive) -> tuple[Tensor, float]:
         data, (low, high) = archive.training(GLOBAL_POINTS), THETA_RANGE
+        count = min(max(self.evaluated, archive.wanted), len(children))
+        if self.acquisition is not None:
+            with torch.enable_grad():  # to fit its model
+                acquisition = self.acquisition(data.x, -data.y.unsqueeze(1))
+            return children[acquisition(children.unsqueeze(1)).topk(count).indices], theta
         if theta:  # θ drifts slowly, so look only beside the last one
             model = Kriging((max(low, theta / 2), min(high, 2 * theta)), grid=3, rounds=1)
         else:
             model = Kriging()
         promise = model.fit(*data).log_expected_improvement(children, data.y[0])
-        count = min(max(self.evaluated, archive.wanted), len(children))
         return children[promise.topk(count).indices], float(model.theta)

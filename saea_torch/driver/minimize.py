@@ -14,6 +14,7 @@ from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.result import Result, Stop
 from saea_torch.driver.run import Run
 from saea_torch.driver.statement import state_problem
+from saea_torch.problems.foreign import as_problem
 from saea_torch.runtime.executors import UserExecutor
 from saea_torch.runtime.objective import Objective
 from saea_torch.runtime.workers import LocalWorkers
@@ -35,7 +36,7 @@ def minimize(
     constraints: Any = None,
     integrality: Any = None,
     log_scale: Any = None,
-    maximize: Any = False,
+    maximize: Any = None,
     vectorized: bool = False,
     tensors: bool = False,
     workers: int | None = None,
@@ -58,7 +59,8 @@ def minimize(
         fun: Takes a float64 array (d,) and returns a number. NaN, infinity or None is a failed
             evaluation, which the search moves away from.
         bounds: (low, high) pairs, an array (d, 2), `scipy.optimize.Bounds`, or a dict of name to
-            pair. A variable with low == high is held fixed. A built-in problem needs none.
+            pair. A variable with low == high is held fixed. A problem of ours, BoTorch's or
+            pymoo's brings its own.
         method: A name such as "auto" or "gsga", or an object from `saea_torch.algorithms`.
         max_evals: The budget.
         seed: The same seed, device and thread count give the same run.
@@ -88,6 +90,7 @@ def minimize(
         max_time: Start no evaluation after this many seconds.
         progress: Show a progress bar. By default only a terminal and Jupyter get one.
     """
+    fun = as_problem(fun)
     if not callable(fun):
         raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
     if bounds is None and not hasattr(fun, "bounds"):
@@ -99,7 +102,7 @@ def minimize(
         constraints,
         getattr(fun, "integrality", None) if integrality is None else integrality,
         log_scale,
-        maximize,
+        getattr(fun, "maximize", False) if maximize is None else maximize,
     )
     goal = statement.goal
     device = _device.resolve(device)

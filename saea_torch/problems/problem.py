@@ -32,6 +32,7 @@ class Problem:
     front: np.ndarray | None = field(default=None, repr=False)
     n_constraints: int = 0
     integrality: np.ndarray | None = field(default=None, repr=False)
+    maximize: bool = False
 
     @property
     def dim(self) -> int:
@@ -43,7 +44,8 @@ class Problem:
             raise ValueError(f"{self.name} takes shape (..., {self.dim}), got {points.shape}.")
         y = self.function(points)
         if self.n_constraints:
-            return _like(x, y[..., 0]), _like(x, y[..., 1:])
+            value = y[..., 0] if self.n_objectives == 1 else y[..., : self.n_objectives]
+            return _like(x, value), _like(x, y[..., self.n_objectives :])
         return _like(x, y)
 
     def penalised(self, weight: float = 1e15) -> "Problem":
@@ -53,7 +55,11 @@ class Problem:
 
         def function(x: np.ndarray) -> np.ndarray:
             y = self.function(x)
-            return y[..., 0] + weight * y[..., 1:].clip(min=0).sum(-1)
+            value, g = np.split(y, [self.n_objectives], -1)
+            value = value + (-weight if self.maximize else weight) * g.clip(min=0).sum(
+                -1, keepdims=True
+            )
+            return value[..., 0] if self.n_objectives == 1 else value
 
         return replace(self, function=function, n_constraints=0)
 

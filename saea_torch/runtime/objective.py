@@ -81,14 +81,19 @@ def _joined(value: Any, count: int, what: str) -> Any:
     if not isinstance(value, list | tuple):
         return value
     if count == 1:
-        parts = [_joined(part, 1, what) for part in value]
-        numbers = np.concatenate([real_array(part, what).ravel() for part in [[], *parts]])
+        numbers = _flattened(value, what)
         return None if len(numbers) and np.isnan(numbers[0]) else numbers
     if isinstance(value, tuple) and len(value) == 2:
         columns = [real_array(part, what) for part in value]
         if all(column.shape[:1] == (count,) for column in columns):
             return np.column_stack(columns)
     return [_joined(item, 1, what) for item in value]
+
+
+def _flattened(value: Any, what: str) -> np.ndarray:
+    if isinstance(value, list | tuple) and len(value):
+        return np.concatenate([_flattened(part, what) for part in value])
+    return real_array(value, what).ravel()
 
 
 def _is_failure(value: Any) -> bool:

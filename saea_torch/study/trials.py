@@ -19,7 +19,7 @@ Record = dict[str, Any]
 # Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
 Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
 
-_SHAPE = ("n_objectives", "n_constraints", "integrality")
+_SHAPE = ("n_objectives", "n_constraints", "integrality", "maximize")
 _KEY = ("method", "problem", "dim", "max_evals", "seed")
 
 
@@ -105,7 +105,7 @@ def _run(trial: Trial, marks: Iterable[int], options: dict[str, Any]) -> Record:
     ):  # an infeasible point has no value, and the least violation counts
         record["maxcv"] = min(float(np.max(g, initial=0)) for _, g in values)
         values = [np.where(np.all(np.less_equal(g, 0)), value, np.inf) for value, g in values]
-    y = np.array(values, dtype=float)
+    y = np.array(values, dtype=float) * (-1 if shape.get("maximize") else 1)
     if shape.get("n_objectives", 1) > 1:
         return record | _front_scores(y[np.isfinite(y).all(1)], problem)
     best = np.minimum.accumulate(np.where(np.isfinite(y), y, np.inf))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from saea_kernels.radial import radial
+from saea_kernels.radial import radial, squared_distances
 from saea_kernels.types import Covariance, Kind
 from saea_torch import _checks
 from saea_torch._device import in_chunks
@@ -63,16 +63,30 @@ class Kriging(RadialSurrogate):
     def predict(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean and the variance at x (..., m, d), each (..., m)."""
         query = self._query(x)
-        x = self._scale(query)
-        correlation = radial(self._kind, self._arguments(x)) * self.kept.unsqueeze(-2)
-        mean = (correlation @ self.weights + tail_values(self.tail, x)).squeeze(-1)
-        # s² = σ² (1 - rᵀ R⁻¹ r + uᵀ (Pᵀ R⁻¹ P)⁻¹ u), with u = Pᵀ R⁻¹ r - p
-        whitened = solve_triangular(self.lower, correlation.mT, upper=False)
-        u = self.whitened_basis.mT @ whitened - basis(x, self.tail_factor.shape[-1] > 1).mT
-        u = solve_triangular(self.tail_factor, u, upper=False)
+        mean, whitened, u = self._posterior(self._scale(query))
         share = (1 - whitened.square().sum(-2) + u.square().sum(-2)).clamp_min(1e-15)
         variance = self.variance * share * self.y_scale.square()
-        return (self.y_mean + self.y_scale * mean).to(query.dtype), variance.to(query.dtype)
+        return mean.to(query.dtype), variance.to(query.dtype)
+
+    def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""
+        query = self._query(x)
+        mean, whitened, u = self._posterior(x := self._scale(query))
+        prior = radial(self._kind, self.shape * squared_distances(x, x))
+        share = (
+            prior - whitened.mT @ whitened + u.mT @ u + torch.full_like(mean, 1e-13).diag_embed()
+        )
+        covariance = (self.variance * self.y_scale.square()).unsqueeze(-1) * share
+        return mean.to(query.dtype), covariance.to(query.dtype)
+
+    def _posterior(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, and the two factors in s² = σ² (1 - rᵀ R⁻¹ r + uᵀ (Pᵀ R⁻¹ P)⁻¹ u)."""
+        correlation = radial(self._kind, self._arguments(x)) * self.kept.unsqueeze(-2)
+        mean = (correlation @ self.weights + tail_values(self.tail, x)).squeeze(-1)
+        whitened = solve_triangular(self.lower, correlation.mT, upper=False)
+        u = self.whitened_basis.mT @ whitened - basis(x, self.tail_factor.shape[-1] > 1).mT
+        u = solve_triangular(self.tail_factor, u, upper=False)  # before this, u = Pᵀ R⁻¹ r - p
+        return self.y_mean + self.y_scale * mean, whitened, u
 
     def log_expected_improvement(self, x: Any, best: float | Tensor) -> Tensor:
         """log E[max(best - f(x), 0)], (..., m). It ranks points where plain EI underflows."""

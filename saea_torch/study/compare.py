@@ -1,0 +1,102 @@
+"""Methods by problems by seeds, and the table that papers print of it."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from saea_torch import _checks
+from saea_torch._imports import import_extra
+from saea_torch.algorithms import registry
+from saea_torch.problems import get
+from saea_torch.problems.foreign import as_problem
+from saea_torch.study.trials import Trial, run_trials
+
+_SIGNIFICANCE = 0.05
+
+
+@_checks.suggests_options
+def compare(
+    methods: Iterable[Any] | Mapping[str, Any],
+    problems: Iterable[Any] | Mapping[str, Any],
+    *,
+    seeds: int | Iterable[int] = 5,
+    max_evals: int = 1000,
+    path: str | os.PathLike[str] | None = None,
+    device: Any = "auto",
+) -> Any:
+    """Run every method on every problem with every seed. Returns a DataFrame, one row per run.
+
+    Its `value` is the best feasible value, negated if the problem is maximised. For several
+    objectives it is 1 - the hypervolume ratio, which needs the problem's `front`.
+
+    Args:
+        methods: Names, or a dict of label to a name, an algorithm, or any other optimiser as
+            `rival(fun, bounds, max_evals, seed)`, which is stopped when the budget is spent.
+        problems: Problems or their names, or a dict of label to problem.
+        seeds: How many, or which.
+        path: A file that keeps each finished run, so that the study can be resumed. Runs are
+            known by their labels, so use a new label for a new setting.
+    """
+    pandas = import_extra("pandas", "tables")
+    methods = _labelled(methods, lambda method: getattr(method, "__name__", str(method)))
+    built = _labelled(problems, lambda p: p if isinstance(p, str) else as_problem(p).name)
+    seeds = range(_checks.count("seeds", seeds)) if isinstance(seeds, int) else list(seeds)
+    trials = [
+        Trial(
+            label,
+            method,
+            name,
+            get(problem) if isinstance(problem, str) else as_problem(problem),
+            max_evals,
+            seed,
+        )
+        for name, problem in built
+        for label, method in methods
+        for seed in seeds
+    ]
+    if len({trial.key for trial in trials}) < len(trials):
+        raise ValueError("Two methods or problems have the same name. Label them with a dict.")
+    for trial in trials:
+        objectives = getattr(trial.problem, "n_objectives", 1)
+        if objectives > 1 and getattr(trial.problem, "front", None) is None:
+            raise ValueError(f"{trial.name} needs its true `front`, to be scored by hypervolume.")
+        if not callable(trial.method):
+            registry.resolve(trial.method, objectives, max_evals)
+    table = pandas.DataFrame(run_trials(trials, path, device=device))
+    return table.drop(columns="best_at", errors="ignore")
+
+
+def rank_table(runs: Any) -> Any:
+    """From `compare`'s runs: each method's mean ± deviation on each problem, and its mean rank.
+
+    A method is marked + or − where a Wilcoxon rank-sum test at 5% finds it better or worse than the
+    first method, and = otherwise. The test needs at least 4 seeds to find anything.
+    """
+    pandas, methods = import_extra("pandas", "tables"), list(dict.fromkeys(runs["method"]))
+    rows, ranks = {}, []
+    for (name, dim, evals), group in runs.groupby(["problem", "dim", "max_evals"], sort=False):
+        samples = [group["value"][group["method"] == method].to_numpy() for method in methods]
+        texts = [
+            f"{s.mean():.3g} ± {s.std():.2g}" if np.isfinite(s).all() else "inf" for s in samples
+        ]
+        marks = ["", *(_mark(sample, samples[0]) for sample in samples[1:])]
+        rows[f"{name}, {dim}-D, {evals}"] = [t + m for t, m in zip(texts, marks, strict=True)]
+        ranks.append(stats.rankdata([sample.mean() for sample in samples]))
+    rows["mean rank"] = [f"{rank:.2f}" for rank in np.mean(ranks, 0)]
+    return pandas.DataFrame.from_dict(rows, orient="index", columns=methods)
+
+
+def _mark(sample: np.ndarray, first: np.ndarray) -> str:
+    test = stats.mannwhitneyu(sample, first)
+    if not test.pvalue < _SIGNIFICANCE:
+        return " ="
+    return " +" if test.statistic < len(sample) * len(first) / 2 else " −"
+
+
+def _labelled(things: Any, name_of: Any) -> list[tuple[str, Any]]:
+    if isinstance(things, Mapping):
+        return list(things.items())
+    return [(name_of(thing), thing) for thing in ([things] if isinstance(things, str) else things)]
