@@ -1,4 +1,4 @@
-"""Constraints and integers, against other optimisers. Resumable; writes into docs/constraints.md."""
+"""Constraints and integers, against other optimisers. Resumable; fills docs/constraints.md."""
 
 import argparse
 import warnings
@@ -61,11 +61,10 @@ def mixed_integer() -> str:
         methods = {"auto": "auto"} | {s: rivals.optuna_with(s, integer) for s in ("tpe", "cma-es")}
         rows.append([records(*m, problem, 500, SEEDS[:1])[0]["value"] for m in methods.items()])
     ours, *others = np.transpose(rows)
-    table = [
-        [name, f"{(ours < theirs - 1e-8).sum()} of {len(ours)}"]
-        + [", ".join(f"f{n + 1}" for n in np.flatnonzero(theirs < ours - 1e-8))]
-        for name, theirs in zip(("Optuna's TPE", "CMA-ES with margin"), others, strict=True)
-    ]
+    table = []
+    for name, theirs in zip(("Optuna's TPE", "CMA-ES with margin"), others, strict=True):
+        losses = ", ".join(f"f{n + 1}" for n in np.flatnonzero(theirs < ours - 1e-8))
+        table.append([name, f"{(ours < theirs - 1e-8).sum()} of {len(ours)}", losses])
     return markdown(["Against", "auto is better on", "It is worse on"], table)
 
 

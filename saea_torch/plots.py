@@ -24,7 +24,7 @@ def convergence(
     optimum: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """The best value so far, for each method: the median of its runs, and their quartiles as a band.
+    """Each method's best value so far: the median of its runs, and their quartiles as a band.
 
     Args:
         results: One or more, which are grouped by method, or a dict of label to one or more.
@@ -43,7 +43,7 @@ def convergence(
 
 
 def improvements(result: Result, optimum: float | None = None, ax: Any = None) -> Any:
-    """The best value so far, with each improvement marked by the part of the method that found it."""
+    """The best value so far, with each improvement marked by the search that found it."""
     ax, best, source = _axes(ax), _best_so_far(result, optimum), result.history.source
     count = np.arange(1, len(best) + 1)
     improved = ~np.isnan(best) & (best != np.append(np.nan, best[:-1]))

@@ -135,6 +135,11 @@ def test_a_small_space_is_exhausted(method):
     assert distinct(result.history.x)
 
 
+def test_a_small_space_where_everything_fails():
+    result = run("triad", lambda x: None, [(0, 2)] * 2, integrality=True)
+    assert (result.nfev, result.success) == (9, False)
+
+
 def test_auto_does_not_stall_on_integers():
     centre = np.array([3, -17, 40, 0, 0.25, -0.75])
     bounds = [(-50, 50)] * 3 + [(0, 1)] + [(-1, 1)] * 2

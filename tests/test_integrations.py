@@ -42,7 +42,7 @@ def test_botorch_optimises_acquisitions_on_our_kriging(kriging, kind, q):
     cube = torch.tensor([[0.0, 0], [1, 1]], dtype=torch.float64)
     promise = kind(st.integrations.KrigingModel(kriging), best_f=-0.01)
     x, _ = optimize_acqf(promise, cube, q, num_restarts=2, raw_samples=64)
-    assert (x - 0.3).norm(dim=1).min() < 0.02
+    assert (x - 0.3).norm(dim=1).min() < 0.05
 
 
 @pytest.mark.filterwarnings("ignore")

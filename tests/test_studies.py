@@ -43,7 +43,7 @@ def test_a_misspelt_method_is_refused_before_any_run():
 def test_convergence_shows_each_methods_median():
     results = [run(method, seed=seed, max_evals=20) for method in ("ga", "de") for seed in range(3)]
     ga, de = st.plots.convergence(results).lines
-    assert (ga.get_label(), de.get_label()) == ("ga", "de")
+    assert (ga.get_label(), de.get_label()) == ("GSGA", "DE")
     assert de.get_ydata()[-1] == np.median([result.fun for result in results[3:]])
 
 

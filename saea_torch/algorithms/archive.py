@@ -96,7 +96,7 @@ class Archive:
         key = self._values[good, 0] if self.objectives == 1 else -good
         rows = self._tensor(good[key.argsort(kind="stable")], torch.int64)
         x, y = self.x[rows], self.y[rows]
-        if len(failed) == 0:
+        if len(failed) == 0 or len(good) == 0:
             return Data(x, y)
         # A failure among failures marks a bad region, and gets its neighbours' worst value.
         # A lone one is taken for an accident, and left out.

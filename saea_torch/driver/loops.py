@@ -28,7 +28,7 @@ def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
         outcomes = objective(run.ledger.x(rows))
         try:
             run.finish(rows, outcomes)
-        except KeyboardInterrupt:
+        except KeyboardInterrupt:  # in the middle of saving
             run.finish(rows, outcomes)
             raise
         monitor.update(run)
