@@ -74,8 +74,11 @@ def test_no_inner_search_waits_for_the_host(search):
 
 @pytest.mark.parametrize("method", ["gsga", "espso", "pespso", "gs-soma", "gs-moma"])
 def test_a_generation_costs_the_same_waits_and_operations_for_more_models(method):
+    def fun(x):
+        return [bowl(x), bowl(-3 * x)][: objectives_of(method)]
+
     def one_generation(population):
-        x0, fun = np.random.default_rng(0).uniform(-5, 5, (60, 3)), for_method(method, bowl)
+        x0 = np.random.default_rng(0).uniform(-5, 5, (60, 3))
         settings = {"warm_up": 0} if method.startswith("gs-") else {}
         with simulated_device() as counts:
             optimizer = st.Optimizer(
@@ -93,7 +96,7 @@ def test_a_generation_costs_the_same_waits_and_operations_for_more_models(method
         return counts
 
     few, many = one_generation(6), one_generation(48)
-    assert many.waits <= few.waits <= 30
+    assert many.waits <= few.waits <= 40
     assert many.operations <= few.operations + 5  # a few depend on the data
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from saea_torch._random import Random
 
-_FRONTS_PER_WAIT = 16
+_FRONTS_PER_WAIT = 32
 
 
 def dominates(a: Tensor, b: Tensor) -> Tensor:

@@ -65,6 +65,7 @@ class GaussianProcess(RadialSurrogate):
     def _tune(self, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """The length scales (b, 1, d) and relative noise (b,) of greatest posterior density."""
         gpytorch = import_quietly("gpytorch")
+        import_quietly("torch._dynamo")  # Adam imports it, and it adds a warning filter
         batch, dim = x.shape[:1], x.shape[-1]
         count = mask.sum(1, keepdim=True)
         y = (y - (y * mask).sum(1, keepdim=True) / count) * mask
@@ -74,7 +75,6 @@ class GaussianProcess(RadialSurrogate):
             kernel = gpytorch.kernels.ScaleKernel(shape, batch_shape=batch)
         kernel.to(x.device, x.dtype)
         log_noise = x.new_full((len(x), 1), math.log(1e-2)).requires_grad_()
-        import_quietly("torch._dynamo")  # Adam imports it, and it adds a warning filter
         optimiser = torch.optim.Adam([*kernel.parameters(), log_noise], lr=_LEARNING_RATE)
         pairs = mask.unsqueeze(1) * mask.unsqueeze(2)  # padding is independent of the rest
 

@@ -26,5 +26,6 @@ def log_expected_improvement(mean: Tensor, variance: Tensor, best: float | Tenso
     deviation = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
     score = (best - mean) / deviation
     analytic = import_quietly("botorch.acquisition.analytic")
-    acquisition = analytic.LogExpectedImprovement(_UnitVariance(), best_f=score.new_zeros(()))
+    with torch.device(score.device):  # BoTorch would move best_f to the default device
+        acquisition = analytic.LogExpectedImprovement(_UnitVariance(), best_f=score.new_zeros(()))
     return acquisition(score.reshape(-1, 1, 1)).view_as(score) + deviation.log()
