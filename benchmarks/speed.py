@@ -58,12 +58,19 @@ def scaling(device: torch.device) -> str:
 
 
 def run(device: torch.device) -> str:
-    result, steps = whole_run(50, 1000, device)
-    on_all_cores(steps[0], scipy_rbf)
-    ours, scipy = result.optimizer_time, loop_time(steps, scipy_rbf, every=4)
-    row = [f"{ours:.1f} s", f"{scipy:.0f} s", f"1/{scipy / ours:.1f}"]
-    row.append(f"{whole_run(100, 1000, device)[0].optimizer_time:.1f} s")
-    return markdown(["Run at 50-D", "SciPy loop, local steps only", "Ratio", "Run at 100-D"], [row])
+    rows = []
+    for label, iterations in (("20, the default", None), ("100", 100)):
+        result, steps = whole_run(50, 1000, device, st.algorithms.GSGA(swarm_iterations=iterations))
+        on_all_cores(steps[0], scipy_rbf)
+        ours, scipy = result.optimizer_time, loop_time(steps, scipy_rbf, every=8)
+        rows.append([label, f"{ours:.1f} s", f"{scipy:.0f} s", f"1/{scipy / ours:.1f}"])
+    return markdown(
+        ["Swarm iterations", "Whole run", "SciPy loop, local steps only", "Ratio"], rows
+    )
+
+
+def large_run(device: torch.device) -> str:
+    return f"At 100 variables it takes {whole_run(100, 1000, device)[0].optimizer_time:.1f} s."
 
 
 def methods(device: torch.device) -> str:
@@ -146,7 +153,8 @@ def run_file(device: torch.device) -> str:
 
 
 PARTS = {
-    f.__name__: f for f in (local_step, kernel, scaling, run, methods, run_file, memory, long_run)
+    f.__name__: f
+    for f in (local_step, kernel, scaling, run, large_run, methods, run_file, memory, long_run)
 }
 
 

@@ -40,7 +40,9 @@ def on_all_cores(task: Task, fit: Fit) -> np.ndarray:
     return np.concatenate([share.result() for share in shares])
 
 
-def whole_run(dim: int, evals: int, device: torch.device) -> tuple[Any, list[Task]]:
+def whole_run(
+    dim: int, evals: int, device: torch.device, method: Any = "gsga"
+) -> tuple[Any, list[Task]]:
     """A GSGA run on a shifted Ackley function, and the local steps that it took."""
     problem, steps = problems.get("ackley", dim, shift=0), []
 
@@ -51,7 +53,7 @@ def whole_run(dim: int, evals: int, device: torch.device) -> tuple[Any, list[Tas
     minimize(problem, method="gsga", max_evals=min(evals, 80), device=device, progress=False)
     with mock.patch.object(gsga, "guides", recording):
         result = minimize(
-            problem, None, "gsga", max_evals=evals, seed=0, device=device, progress=False
+            problem, None, method, max_evals=evals, seed=0, device=device, progress=False
         )
     return result, [
         Task(p.cpu().numpy(), x.cpu().numpy(), y.cpu().numpy(), n) for p, x, y, n in steps

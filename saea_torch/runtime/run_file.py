@@ -95,7 +95,9 @@ class RunFile:
         with self._turn, _explained(self.path), self._database as database:
             if not self._prepared:
                 database.execute("PRAGMA journal_mode = WAL")
-                database.execute("PRAGMA synchronous = FULL")
+            # Results must survive a power cut. Proposals can be made again, so they need not wait.
+            costly = settings or any(entry.outcome for entry in entries.values())
+            database.execute(f"PRAGMA synchronous = {'FULL' if costly else 'NORMAL'}")
             database.execute("BEGIN IMMEDIATE")
             if not self._prepared and self.contents is None:
                 for statement in _SCHEMA:
