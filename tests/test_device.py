@@ -14,7 +14,7 @@ from saea_torch import _device
 from saea_torch.search import descend
 from saea_torch.search.jade import jade
 from saea_torch.surrogates import RBF
-from support.methods import BOX, SMALL, bowl, every_method, for_method, gain, objectives_of, run
+from support.methods import BOX, SMALL, bowl, every_method, gain, objectives_of, run
 from support.simulated_device import DEVICE, simulated_device
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

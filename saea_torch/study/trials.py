@@ -96,7 +96,7 @@ def _run(trial: Trial, marks: Iterable[int], options: dict[str, Any]) -> Record:
         with suppress(_BudgetSpent):
             trial.method(timed, np.array(problem.bounds, dtype=float), trial.max_evals, trial.seed)
     else:
-        settings = options | {"max_evals": trial.max_evals, "seed": trial.seed, "progress": False}
+        settings = dict(options, max_evals=trial.max_evals, seed=trial.seed, progress=False)
         minimize(timed, problem.bounds, trial.method, **shape, **settings)
     record = dict(zip(_KEY, trial.key, strict=True))
     record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)

@@ -97,7 +97,9 @@ def _solve(
     if fixed is not None:
         low, high = start.where(fixed, low), start.where(fixed, high)
     box = ((torch.stack([low, high, start]) - centre) / unit).cpu().numpy()
-    found = centre + unit * centre.new_tensor(constrained_step(models, *box, margin))
+    found = centre + unit * centre.new_tensor(
+        constrained_step(models, box[0], box[1], box[2], margin)
+    )
     if archive.lattice is None or fixed is not None:
         return found.unsqueeze(0)
     start, fixed = archive.lattice.snap(found), archive.lattice.integer
