@@ -96,8 +96,8 @@ def _run(trial: Trial, marks: Iterable[int], options: dict[str, Any]) -> Record:
         with suppress(_BudgetSpent):
             trial.method(timed, np.array(problem.bounds, dtype=float), trial.max_evals, trial.seed)
     else:
-        settings = dict(options, max_evals=trial.max_evals, seed=trial.seed, progress=False)
-        minimize(timed, problem.bounds, trial.method, **shape, **settings)
+        settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
+        minimize(timed, problem.bounds, trial.method, progress=False, **shape, **settings)
     record = dict(zip(_KEY, trial.key, strict=True))
     record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)
     if shape.get(
