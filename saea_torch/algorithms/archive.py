@@ -71,8 +71,14 @@ class Archive:
     def training(self, limit: int | None = None) -> Data:
         """The data to fit models to: best first, or newest first for several objectives."""
         if self._training is None:
-            self._training = self._training_data()
+            self._training = self._training_data(self._succeeded)
         return Data(self._training.x[:limit], self._training.y[:limit])
+
+    def training_without(self, rows: Tensor) -> Data:
+        """The same, but for the successful points among these rows."""
+        kept = self._succeeded.copy()
+        kept[rows.cpu().numpy()] = False
+        return self._training_data(kept)
 
     def outputs(self) -> Data:
         """With constraints: the successful points, with their objectives and then constraints."""
@@ -91,8 +97,8 @@ class Archive:
     def _completed(self, y: np.ndarray) -> np.ndarray:
         return np.column_stack([completed(column, self._succeeded) for column in y.T])
 
-    def _training_data(self) -> Data:
-        good, failed = np.flatnonzero(self._succeeded), np.flatnonzero(self._failed)
+    def _training_data(self, kept: np.ndarray) -> Data:
+        good, failed = np.flatnonzero(kept), np.flatnonzero(self._failed)
         key = self._values[good, 0] if self.objectives == 1 else -good
         rows = self._tensor(good[key.argsort(kind="stable")], torch.int64)
         x, y = self.x[rows], self.y[rows]

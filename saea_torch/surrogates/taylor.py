@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from saea_torch.surrogates.warps import warped
+
 # Prior variances, against 1 for a change of the Hessian.
-_FREE = 1e3  # the constant and the gradient
-_RESCALING = 10.0  # the multiple of the old Hessian
+_TREND = 1e6  # the constant, the gradient, a sphere, and the multiple of the old Hessian
+_FREE = 1e3  # the constant and the gradient, in `fit_taylors`
+_CUBIC = 0.03  # third-order terms, which would otherwise bend the fit at the centre
 _TINY = 1e-200
 
 
@@ -22,6 +25,7 @@ class Taylor(NamedTuple):
     gradient: Tensor  # (d,)
     hessian: Tensor  # (d, d)
     error: Tensor  # (): of predicting each of the nearest points from the further ones
+    choice: Tensor  # (1,): the candidate fit that was kept
 
     def change(self, steps: Tensor) -> Tensor:
         return ((steps @ self.hessian / 2 + self.gradient) * steps).sum(-1)
@@ -48,51 +52,83 @@ class Taylors(NamedTuple):
         return self.gradient + 2 * (self.diagonal * z + self.dual * (self.points @ z) @ self.points)
 
 
-def fit_taylor(steps: Tensor, y: Tensor, prior: Tensor, metric: Tensor, noises: Tensor) -> Taylor:
-    """Fit steps (n, d), ordered from far to near, and their values y (n,).
+def fit_taylor(
+    steps: Tensor, y: Tensor, prior: Tensor, metric: Tensor, variances: Tensor, noises: Tensor
+) -> Taylor:
+    """Fit steps (n, d), ordered from far to near, and a warp of their values y (n,).
 
-    The Hessian is a multiple of `prior`, plus a change that is small as seen through `metric`
-    (d, d), which maps a typical step to length 1. Changes on the diagonal come cheaper. Each row
-    of `noises` (m, n) gives one fit, and the one that best predicts the nearest points is kept.
+    The Hessian is a multiple of `prior` and of the identity, plus a change that is small as seen
+    through `metric` (d, d), which maps a typical step to length 1. Each of m candidate fits has
+    `variances` (m, 2) for any change and for a change on the diagonal, and `noises` (m, n).
+    The fit and the warp that best predict the nearest points are kept.
     """
-    z, reach = steps @ metric, metric.square().sum(1)
+    z, reach, dim = steps @ metric, metric.square().sum(1), len(prior)
     squares = steps.square() * reach
-    kernel, cheaper = _quadratic_kernel(z, squares)
-    bowl = (steps @ prior * steps).sum(1) / 2
-    bowl_size = bowl[-2 * len(prior) :].abs().mean() + _TINY
-    kernel.addr_(bowl / bowl_size, bowl / bowl_size, alpha=_RESCALING)
-    dual, error = _best_fit(kernel, noises, (y - y[-1] - bowl).unsqueeze(1), len(prior))
-    dual, back = dual[:, 0], z @ metric.mT
-    hessian = prior * (1 + _RESCALING * (dual @ bowl) / bowl_size / bowl_size)
-    hessian += 2 * (back.mT * dual) @ back + (2 * cheaper * reach * (dual @ squares)).diag()
-    return Taylor(_FREE * dual @ back, hessian, error[0])
+    products, cheaper = z @ z.mT, _diagonal_variance(z, squares)
+    bowls = torch.stack([steps @ prior * steps, steps.square()], 2).sum(1) / 2  # (n, 2)
+    sizes = bowls[-2 * dim :].abs().mean(0) + _TINY
+    trend = torch.column_stack([z, torch.ones_like(y), bowls / sizes])
+    terms = [trend @ trend.mT, (_CUBIC * products + 1) * products * products, squares @ squares.mT]
+    free = _TREND * variances.amax(1, keepdim=True).clamp_min(1)
+    weights = torch.cat([free, variances[:, :1], cheaper * variances[:, 1:]], 1)
+    kernels = torch.tensordot(weights, torch.stack(terms), 1)
+
+    rises, scored = y - y.min(), len(y) // 3 + 1
+    targets, log_slopes = warped(rises, rises[-2 * dim :].median())
+    fits = _Fits.of(kernels, noises, targets - bowls[:, :1])
+    deviances = fits.deviances(scored) - 2 * log_slopes[-scored:].mean(0)
+    best = deviances.nan_to_num(torch.inf).flatten().argmin(0, keepdim=True)
+    choice, warp = best // targets.shape[1], best % targets.shape[1]
+    dual, errors = fits.solution(choice, dim)
+
+    dual, back = dual[:, warp][:, 0], z @ metric.mT
+    free, anywhere, diagonal = weights[choice][0]
+    more_prior, sphere = free * (dual @ bowls) / sizes / sizes
+    hessian = prior * (1 + more_prior) + 2 * anywhere * (back.mT * dual) @ back
+    hessian += (2 * diagonal * reach * (dual @ squares) + sphere).diag()
+    return Taylor(free * dual @ back, hessian, errors[warp][0], choice)
 
 
 def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> Taylors:
-    """The same for y (n, k), with no prior, from one factorisation. z ends in the centre."""
-    kernel, cheaper = _quadratic_kernel(z, z.square())
-    dual, errors = _best_fit(kernel, noises, y - y[-1], z.shape[1])
-    tensors = (y[-1], _FREE * dual.mT @ z, cheaper * dual.mT @ z.square(), z, dual.mT, errors)
+    """The same for y (n, k) from one factorisation, with no prior or warp. z ends at 0."""
+    products, squares, dim = z @ z.mT, z.square(), z.shape[1]
+    cheaper = _diagonal_variance(z, squares)
+    kernel = ((products + _FREE) * products + _FREE).addmm_(cheaper * squares, squares.mT)
+    fits = _Fits.of(kernel, noises, y - y[-1])
+    dual, errors = fits.solution(fits.deviances(2 * dim).mean(1).argmin(0, keepdim=True), dim)
+    tensors = (y[-1], _FREE * dual.mT @ z, cheaper * dual.mT @ squares, z, dual.mT, errors)
     return Taylors(*(tensor.cpu().numpy() for tensor in tensors))
 
 
-def _quadratic_kernel(z: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    products = z @ z.mT
-    diagonal_share = squares.square().sum(1) / (products.diagonal().square() + _TINY)
-    cheaper = 1 / (diagonal_share.mean() + _TINY)
-    return ((products + _FREE) * products + _FREE).addmm_(cheaper * squares, squares.mT), cheaper
+def _diagonal_variance(z: Tensor, squares: Tensor) -> Tensor:
+    """At this variance, the diagonal's d terms change the values as much as all d² terms do."""
+    shares = squares.square().sum(1) / (z.square().sum(1).square() + _TINY)
+    return 1 / (shares.mean() + _TINY)
 
 
-def _best_fit(kernel: Tensor, noises: Tensor, y: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """The dual weights (n, k) and the errors (k,), for y (n, k)."""
-    lower, info = torch.linalg.cholesky_ex(
-        kernel + (noises + 1e-13 * kernel.diagonal()).diag_embed()
-    )
-    whitened = solve_triangular(lower, y, upper=False)
-    # Row i of L⁻¹ y is the error of predicting point i from those before it, over L's diagonal.
-    scores, deviations = whitened[:, -2 * dim :], lower.diagonal(dim1=1, dim2=2)[:, -2 * dim :]
-    deviance = scores.square().mean(1).add(1e-300).log().mean(1) + 2 * deviations.log().mean(1)
-    best = deviance.where(info == 0, torch.inf).argmin(0, keepdim=True)
-    dual = solve_triangular(lower[best].mT, whitened[best], upper=True)[0]
-    errors = (scores * deviations.unsqueeze(2))[best, -dim:].square().mean((0, 1)).sqrt()
-    return dual.where(info[best] == 0, 0.0), errors.where(info[best] == 0, 1e100)
+class _Fits(NamedTuple):
+    """m Gaussian processes on the same n points, each with k outputs."""
+
+    lower: Tensor  # (m, n, n): L, the Cholesky factor
+    whitened: Tensor  # (m, n, k): row i is point i's error given those before it, over L[i, i]
+    broken: Tensor  # (m,)
+
+    @classmethod
+    def of(cls, kernels: Tensor, noises: Tensor, y: Tensor) -> "_Fits":
+        jitter = 1e-13 * kernels.diagonal(dim1=-2, dim2=-1)
+        # The matrices are symmetric, and transposed they are already in LAPACK's order.
+        lower, info = torch.linalg.cholesky_ex((noises + jitter).diag_embed().add_(kernels).mT)
+        return cls(lower, solve_triangular(lower, y, upper=False), info != 0)
+
+    def deviances(self, last: int) -> Tensor:
+        """-2 log likelihood (m, k) of each of the last points, at the best overall scale."""
+        scales = self.whitened[:, -last:].square().mean(1).add(1e-300).log()
+        deviations = self.lower.diagonal(dim1=1, dim2=2)[:, -last:].log().mean(1, keepdim=True)
+        return (scales + 2 * deviations).masked_fill(self.broken.unsqueeze(1), torch.inf)
+
+    def solution(self, choice: Tensor, last: int) -> tuple[Tensor, Tensor]:
+        """One fit's dual weights (n, k), and its errors (k,) at the last points."""
+        lower, whitened, broken = (tensor[choice][0] for tensor in self)
+        dual = solve_triangular(lower.mT, whitened, upper=True)
+        errors = (whitened * lower.diagonal().unsqueeze(1))[-last:].square().mean(0).sqrt()
+        return dual.masked_fill(broken, 0), errors.masked_fill(broken, 1e100)

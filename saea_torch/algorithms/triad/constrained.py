@@ -7,7 +7,7 @@ from torch import Tensor
 from saea_torch._random import Random
 from saea_torch.algorithms.archive import Archive, Data
 from saea_torch.algorithms.base import Step
-from saea_torch.algorithms.triad.state import TriadState, is_awaited, quadratic_points, shrinking
+from saea_torch.algorithms.triad.state import TriadState, is_due, quadratic_points, shrinking
 from saea_torch.operators.design import latin_hypercube
 from saea_torch.search.boxes import around
 from saea_torch.search.quadratic import least_covered
@@ -48,7 +48,7 @@ def explore(archive: Archive, rng: Random) -> Step[None]:
     centre, lattice = archive.x[archive.best()][0], archive.lattice
     data = archive.outputs()
     if rng.numpy.random() < 0.5:  # the early points show the whole box, and the centre anchors them
-        early = min(len(data.x), quadratic_points(archive.dim) - 1)
+        early = min(len(data.x), _points(archive.dim) - 1)
         rows = (data.x - centre).norm(dim=1).argmin(0, keepdim=True)
         data = Data(*(torch.cat([t[:early], t[rows]]) for t in data))
     models, _, unit = _models(centre, data)
@@ -65,10 +65,14 @@ def explore(archive: Archive, rng: Random) -> Step[None]:
     yield "exploration", found
 
 
+def _points(dim: int) -> int:
+    return quadratic_points(dim, per_variable=4, cheap=300)
+
+
 def _models(centre: Tensor, data: Data) -> tuple[Taylors, Tensor, float]:
     """Models of the step from the centre over `unit`, with the steps that they were fitted to."""
     dim = len(centre)
-    count = min(quadratic_points(dim), len(data.x))
+    count = min(_points(dim), len(data.x))
     lengths, rows = (t.flip(0) for t in (data.x - centre).norm(dim=1).topk(count, largest=False))
     steps, unit = data.x[rows] - centre, max(float(lengths[-min(dim + 1, count)]), 1e-12)
     noises = centre.new_tensor(_REMAINDERS) * (lengths / unit) ** 6 + 1e-12
@@ -108,7 +112,7 @@ def _solve(
 
 def _reviewed(state: TriadState, archive: Archive) -> tuple[TriadState, int]:
     """Adapt the radius and the margin to the last step. Also gives 1 if it failed."""
-    if state.trial < 0 or is_awaited(state, archive):
+    if not is_due(state, archive):
         return state, 0
     better = bool(archive.y[state.trial] < archive.y[state.base])
     radius = (

@@ -7,60 +7,120 @@ from torch import Tensor
 from saea_torch._random import Random
 from saea_torch.algorithms.archive import Archive
 from saea_torch.algorithms.base import Step
-from saea_torch.algorithms.triad.state import FIRST_SPREAD, TriadState, block_size, quadratic_points
-from saea_torch.search.local import nearest
-from saea_torch.search.quadratic import trust_steps
-from saea_torch.surrogates.taylor import fit_taylor
+from saea_torch.algorithms.triad.state import SMOOTH, TriadState, block_size
+from saea_torch.search.quadratic import Metric, into_cube, trust_steps
+from saea_torch.surrogates.taylor import Taylor, fit_taylor
 
-_NOISES = np.array([[1e-8], [1e-2], [1e-1], [1], [10]])
-_STRIDE = 0.55  # of the way to the model's minimum
-_OPENING_SHRINK = 0.17  # over the whole opening, at least
-_LAST_SPREAD = 1e-3
+_WIDEST, _NARROWEST = 0.3, 1e-10  # σ along any axis
+_STRIDE = 0.55  # the share of the way to the model's minimum that the mean moves
+_OPENING_SHRINK = 0.07  # of σ over the whole opening, on a function that stays rugged
 
 
 def smooth(
     state: TriadState, opening_length: float, archive: Archive, rng: Random
 ) -> Step[TriadState]:
-    """Move the mean if enough new values are in, and sample mirrored pairs around it."""
+    """Move and reshape the Gaussian if enough new values are in, and sample from it."""
     count, points = block_size(archive.dim), []
     if state.samples and archive.finished >= state.finished + count // 2:
-        state, minimum = _moved(state, opening_length, archive)
-        if not state.opening or rng.numpy.random() < 0.25:
+        state, minimum = _adapted(state, opening_length, archive, rng)
+        if rng.numpy.random() < (0.5 if state.opening else 1):
             points.append(minimum)
-    if state.spread < _LAST_SPREAD:  # start again, somewhere else
-        mean = 0.1 + 0.8 * rng.uniform(archive.dim)
-        state = state._replace(mean=mean, spread=FIRST_SPREAD, opening=False)
-    normal = state.spread * rng.normal(max(count, archive.wanted) // 2, archive.dim)
-    if archive.lattice is not None:  # keep the integers moving
-        normal = normal * (
-            1
-            + archive.lattice.integer
-            * (0.3 / state.spread / archive.lattice.width.abs() - 1).clamp(0, 100)
-        )
-    yield "smoothing", torch.cat([*points, state.mean + normal, state.mean - normal]).clamp(0, 1)
-    return state._replace(samples=state.samples + 2 * len(normal))
+    count = max(count, archive.wanted - len(points))
+    axes = _metric(state.covariance).inverse / archive.dim**0.5
+    normal = _spread_out(count, archive.dim, rng)
+    points.append(into_cube(state.mean + normal @ axes, axes.mT @ axes))
+    yield "smoothing", torch.cat(points).clamp(0, 1)
+    return state._replace(samples=state.samples + count)
 
 
-def _moved(state: TriadState, opening_length: float, archive: Archive) -> tuple[TriadState, Tensor]:
-    dim, data, mean = archive.dim, archive.training(), state.mean
-    reach = state.spread * dim**0.5
-    rows = nearest(mean[None], data.x, max(min(6 * dim, 800), quadratic_points(dim)))[0].flip(0)
-    steps, y = data.x[rows] - mean, data.y[rows]
-    sphere = torch.eye(dim, device=mean.device, dtype=mean.dtype)
-    noises = mean.new_tensor(_NOISES) * (steps.norm(dim=1) / reach).clamp_min(1) ** 4
-    model = fit_taylor(steps, y, 1e-9 * y.std() * sphere, sphere / reach, noises)
-    step = trust_steps(model, mean, sphere, mean.new_full((1,), reach))
+def _spread_out(count: int, dim: int, rng: Random) -> Tensor:
+    """Standard normal points (count, d), at right angles to each other in groups of d."""
+    normal = rng.numpy.standard_normal((-(-count // dim), dim, min(count, dim)))
+    q, r = np.linalg.qr(normal)
+    lengths = np.linalg.norm(normal, axis=1) * np.sign(r.diagonal(axis1=1, axis2=2))
+    return rng.tensor((q * lengths[:, None]).swapaxes(1, 2).reshape(-1, dim)[:count])
 
-    # A sample rises above the minimum by σ² tr(H) / 2. Narrow it while that exceeds the error.
-    rise = (state.spread**2 * model.hessian.trace() / 2).clamp_min(1e-300)
-    blur, travel = torch.stack([model.error / rise, step.norm() / reach]).cpu().tolist()
-    scheduled = max(0.8, _OPENING_SHRINK ** (state.samples / opening_length))
-    state = state._replace(
-        mean=mean + _STRIDE * step[0],
-        spread=state.spread * min(scheduled, max(0.75, 1.5 * travel, 2.5 * blur)),
+
+def _metric(covariance: Tensor) -> Metric:
+    """The metric in which a typical sample is at distance 1 from the mean."""
+    variances, axes = torch.linalg.eigh(covariance)
+    variances = variances.maximum(1e-13 * variances[-1]).clamp(_NARROWEST**2, _WIDEST**2)
+    return Metric.along(axes, (len(axes) * variances).rsqrt())
+
+
+def _adapted(
+    state: TriadState, opening_length: float, archive: Archive, rng: Random
+) -> tuple[TriadState, Tensor]:
+    """The next Gaussian, and the model's minimum (1, d)."""
+    dim, metric = archive.dim, _metric(state.covariance)
+    model, noise_model = _model(state, metric, archive, rng)
+    step = trust_steps(model, state.mean, metric, state.mean.new_ones(1))
+    bends, axes = torch.linalg.eigh(metric.inverse @ model.hessian @ metric.inverse.mT)
+    axes = (axes * _reshaping(bends)).mT @ metric.inverse
+    rise = (bends.mean() / 2).clamp_min(1e-100)  # of a typical sample above the mean
+    blur, travel = torch.stack([model.error / rise, (step @ metric.matrix).norm()]).cpu().tolist()
+
+    # Shrink on schedule, or faster if the bowl stands out of the error and its minimum is near.
+    shrink = min(
+        _schedule(state, len(archive), opening_length), max(0.85, 1.5 * travel, 2.5 * blur)
+    )
+    shrink = max(shrink, np.exp(-state.samples / (1.5 * dim)))  # a model needs about d new points
+    covariance = shrink**2 / dim * axes.mT @ axes
+    if (lattice := archive.lattice) is not None:  # keep the integers moving
+        least = lattice.integer * (0.3 / lattice.width) ** 2
+        covariance = covariance + (least - covariance.diagonal()).clamp_min(0).diag()
+    adapted = state._replace(
+        mean=state.mean + _STRIDE * step[0],
+        covariance=covariance,
+        noise_model=noise_model,
         samples=0,
         finished=archive.finished,
         opening=state.opening and blur > 1e-3,  # an exact quadratic needs no smoothing
-        hessian=state.hessian if state.radius else model.hessian,
+        blur=(state.blur * max(blur, 1e-9)) ** 0.5,
     )
-    return state, mean + step
+    if not state.radius or _has_taken_the_lead(state, archive):  # the trust region starts here
+        adapted = adapted._replace(hessian=model.hessian, radius=0.0, trial=-1)
+    return adapted, state.mean + step
+
+
+def _reshaping(bends: Tensor) -> Tensor:
+    """Factors (d,) that narrow the axes that bend most, until the function looks round."""
+    excess = ((bends.clamp_min(0) / (bends.abs().mean() + 1e-300) + 0.25) / 1.25).log()
+    excess = torch.nn.functional.softshrink(excess, 0.15)  # small differences are mostly error
+    return (-0.125 * min(1, 20 / len(bends)) * (excess - excess.mean())).exp()
+
+
+def _schedule(state: TriadState, evals: int, opening_length: float) -> float:
+    """The factor for σ. In the opening, log σ falls with the square of the time."""
+    if not state.opening or evals >= opening_length:
+        return 0.9
+    return max(0.75, _OPENING_SHRINK ** (2 * evals * state.samples / opening_length**2))
+
+
+def _has_taken_the_lead(state: TriadState, archive: Archive) -> bool:
+    leader = int(archive.best()[0])
+    is_new = leader != state.leader and leader < len(state.credit)
+    return is_new and int(state.credit[leader]) == SMOOTH
+
+
+def _model(
+    state: TriadState, metric: Metric, archive: Archive, rng: Random
+) -> tuple[Taylor, Tensor]:
+    """A quadratic around the mean, and its noise model: the last one, or a better mutation."""
+    # The other searches' points are left out, since they crowd together inside single ripples.
+    dim, data = archive.dim, archive.training_without((state.credit.cpu() > SMOOTH).nonzero()[:, 0])
+    lengths = ((data.x - state.mean) @ metric.matrix).norm(dim=1)
+    count = max(80, min(6 * dim, 800), min((dim + 1) * (dim + 2), 250))
+    lengths, rows = (t.flip(0) for t in lengths.topk(min(count, len(lengths)), largest=False))
+
+    mutations = rng.numpy.normal(0, (1.2, 1.2, 1.5), (2, 3))
+    mutations[:, :2] += rng.numpy.normal(0, 1.2, (2, 1))
+    nearly_exact = (10, 10, 0)
+    candidates = state.noise_model + rng.tensor(np.vstack([np.zeros(3), mutations, nearly_exact]))
+    log_variances, powers = candidates[:, :2].clamp(-5, 20), candidates[:, 2:].clamp(0, 8)
+
+    steps, y = data.x[rows] - state.mean, data.y[rows]
+    sphere = 1e-9 * (y - y.min()).median() * metric.matrix @ metric.matrix.mT
+    noises = lengths.clamp_min(1) ** powers
+    model = fit_taylor(steps, y, sphere, metric.matrix, log_variances.exp(), noises)
+    return model, torch.cat([log_variances, powers], 1)[model.choice][0]

@@ -6,33 +6,44 @@ from torch import Tensor
 
 from saea_torch.algorithms.archive import Archive
 
-FIRST_SPREAD = 0.22
+SMOOTH, REFINE, PERTURB = range(3)
 
 
 class TriadState(NamedTuple):
-    mean: Tensor  # (d,): of the smoothing samples
-    hessian: Tensor  # (d, d): the trust region's
-    centre: Tensor  # (d,): the trust region's, when it last looked
-    perturbed: Tensor  # (m,): the row that was last perturbed, then the rows that this gave
     credit: Tensor  # (rows,): which search proposed each row
+    # Smoothing
+    mean: Tensor  # (d,)
+    covariance: Tensor  # (d, d)
+    # The log variances of its model's Hessian and diagonal, and p in noise = distance^p.
+    noise_model: Tensor  # (3,)
+    # The trust region
+    hessian: Tensor  # (d, d)
+    # Perturbation
+    perturbed: Tensor  # (m,): the row that was last perturbed, then the rows that this gave
+
     opening: bool = True
-    part: int = 0  # the search whose block this is
+    part: int = SMOOTH  # the search whose block this is
     block_end: int = 0
-    spread: float = FIRST_SPREAD  # σ of the smoothing samples
+
+    blur: float = 1.0  # the smoothing model's error, over a typical sample's rise
     samples: int = 0  # smoothing samples since the mean last moved
     finished: int = 0  # evaluations, when it last moved
+
     radius: float = 0.0  # of the trust region; 0 until it starts
+    base: int = 0  # the row at its centre
+    leader: int = 0  # the best row, when it last looked
+    pace: float = 0.0  # its recent gain per step
     trial: int = -1  # the row of its last step, until that is reviewed
-    base: int = 0  # the row that the step started from
-    promise: float = 0.0  # the gain that the model predicted
-    length: float = 0.0
+    promise: float = 0.0  # the gain that the model predicted for that step
+    length: float = 0.0  # of that step
+    support: float = 0.0  # the distance to that model's (d + 1)th nearest point
     margin: float = 0.1  # kept from each constraint, in units of its model's error
 
 
-def is_awaited(state: TriadState, archive: Archive) -> bool:
-    """Whether the trust region's last step is still out, and not so long that it may be lost."""
+def is_due(state: TriadState, archive: Archive) -> bool:
+    """Whether the trust region's last step has come back, or is so late that it may be lost."""
     overdue = len(archive) > state.trial + 4 * (archive.dim + len(archive.pending))
-    return state.trial in archive.pending and not overdue
+    return state.trial >= 0 and (state.trial not in archive.pending or overdue)
 
 
 def shrinking(archive: Archive) -> float:
@@ -41,9 +52,10 @@ def shrinking(archive: Archive) -> float:
 
 
 def block_size(dim: int) -> int:
-    return max(4, dim // 2)
+    return min(max(4, dim // 2), 20)
 
 
-def quadratic_points(dim: int) -> int:
-    """1.3 times a full quadratic's terms while that is cheap, and otherwise 4d."""
-    return min(max(4 * dim, min(int(0.65 * (dim + 1) * (dim + 2)), 300)), max(600, dim + 100))
+def quadratic_points(dim: int, per_variable: int, cheap: int) -> int:
+    """How many points to fit: 1.3 times a full quadratic's terms, while that number is cheap."""
+    full = int(0.65 * (dim + 1) * (dim + 2))
+    return min(max(per_variable * dim, min(full, cheap)), max(600, dim + 100))
