@@ -6,9 +6,10 @@ They search the unit cube, and restart from a random point until the study stops
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, spatial, special, stats
 
 Function = Callable[[np.ndarray], Any]
 
@@ -63,9 +64,16 @@ def dycors(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None
     from pySOT import experimental_design, optimization_problems, strategy, surrogate
 
     np.random.seed(seed)
-    dim, problem = len(bounds), optimization_problems.Ackley(len(bounds))  # a shell for ours
-    problem.lb, problem.ub, problem.eval = bounds[:, 0], bounds[:, 1], fun
-    controller = SerialController(fun)
+    free = np.flatnonzero(np.ptp(bounds, axis=1))  # pySOT refuses fixed variables
+
+    def of_free(values: np.ndarray) -> Any:
+        x = bounds[:, 0].copy()
+        x[free] = values
+        return fun(x)
+
+    dim, problem = len(free), optimization_problems.Ackley(len(free))  # a shell for ours
+    problem.lb, problem.ub, problem.eval = bounds[free, 0], bounds[free, 1], of_free
+    controller = SerialController(of_free)
     controller.strategy = strategy.DYCORSStrategy(
         max_evals=max_evals,
         opt_prob=problem,
@@ -74,6 +82,28 @@ def dycors(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None
         asynchronous=True,
     )
     controller.run()
+
+
+def quick_dycors(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+    """The same run, with quicker forms of the two SciPy functions that take most of its time."""
+    with (
+        mock.patch.object(spatial.distance, "cdist", _distances),
+        mock.patch.object(stats.truncnorm, "rvs", _truncated_normal),
+    ):
+        dycors(fun, bounds, max_evals, seed)
+
+
+def _distances(a: np.ndarray, b: np.ndarray, exact: Any = spatial.distance.cdist) -> np.ndarray:
+    if min(len(a), len(b)) < 10 or a is b:
+        return exact(a, b)
+    a, b = a - a[0], b - a[0]  # the candidates are close together, so this keeps their digits
+    left = np.column_stack([-2 * a, np.square(a).sum(1), np.ones(len(a))])
+    squares = left @ np.column_stack([b, np.ones(len(b)), np.square(b).sum(1)]).T
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
+
+
+def _truncated_normal(a: float, b: float, loc: float, scale: float, size: int) -> np.ndarray:
+    return loc + scale * special.ndtri(np.random.uniform(special.ndtr(a), special.ndtr(b), size))
 
 
 def botorch_log_ei(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
