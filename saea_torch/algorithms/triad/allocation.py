@@ -28,7 +28,7 @@ def _next_part(state: TriadState, archive: Archive, rng: Random) -> int:
     rates = _recent_gains(y, credit, memory=3 * archive.dim + 10)
     if not archive.simulates_constraints:
         samples = y[np.setdiff1d(np.flatnonzero(credit == SMOOTH), list(archive.pending))]
-        rates[SMOOTH] = _smoothing_rate(samples, y.min(), archive) if state.blur > _SHARP else 0
+        rates[SMOOTH] = _smoothing_rate(samples, y, archive) if state.blur > _SHARP else 0
     if state.radius == 0 and (rates[SMOOTH] == 0 or archive.constraints):
         return REFINE
     if rates.any() and rng.numpy.random() > _BY_SHARES:
@@ -49,7 +49,7 @@ def _recent_gains(y: np.ndarray, credit: np.ndarray, memory: int) -> np.ndarray:
     return (weights * (age < 3)) @ gains / (weights.sum(1) + 1)
 
 
-def _smoothing_rate(samples: np.ndarray, best: float, archive: Archive) -> float:
+def _smoothing_rate(samples: np.ndarray, y: np.ndarray, archive: Archive) -> float:
     """Smoothing seldom holds the best value, so it is judged by how fast its samples' values fall.
 
     The rate is 0 if they cannot reach the best value with some evaluations left to refine it.
@@ -58,7 +58,7 @@ def _smoothing_rate(samples: np.ndarray, best: float, archive: Archive) -> float
     left = archive.budget - len(archive) - min(0.12 * archive.budget, 4 * archive.dim)
     if count < 2 or left <= 0:
         return 0
-    earlier, recent = samples[-2 * count : -count], samples[-count:]
+    earlier, recent, best = samples[-2 * count : -count], samples[-count:], y.min()
     chance = 4 * np.median(abs(recent - np.median(recent))) / count**0.5
     pace = (np.median(earlier) - np.median(recent) - chance) / count
     return 3 * pace if recent.min() - best + 1e-11 * abs(best) < pace * left else 0

@@ -24,9 +24,8 @@ def refine(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]
         yield "design", latin_hypercube(missing, archive.dim, rng)
         state = state._replace(block_end=state.block_end + missing)
     state, failed = _reviewed(state, archive)
-    radius = state.radius if state.radius > _LEAST_RADIUS else _FIRST_RADIUS
     base, leads = archive.best(), state.trial < 0
-    centre = archive.x[base][0]
+    centre, radius = archive.x[base][0], _radius(state, int(base[0]), archive)
     models, steps, unit = _models(centre, archive.outputs())
     margin = state.margin * (1 if leads else 4 ** rng.numpy.uniform(-1, 1))
     moves = [_solve(models, unit, centre, centre, radius, margin, archive)]
@@ -63,6 +62,14 @@ def explore(archive: Archive, rng: Random) -> Step[None]:
         )
         found = _solve(models, unit, centre, start, radius, margin, archive, lattice.integer)
     yield "exploration", found
+
+
+def _radius(state: TriadState, base: int, archive: Archive) -> float:
+    """The radius starts again once it is spent, and grows when the best point has jumped."""
+    # An infeasible centre can have no better point nearby, so short steps there are wasted.
+    if state.radius <= (_LEAST_RADIUS if archive.is_feasible(base) else 0.02):
+        return _FIRST_RADIUS
+    return max(state.radius, 0.2 * float((archive.x[base] - archive.x[state.base]).abs().max()))
 
 
 def _points(dim: int) -> int:

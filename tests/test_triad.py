@@ -1,0 +1,106 @@
+"""The default method's models and steps, and the kinds of function that each search is for."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, special, stats
+
+import saea_torch as st
+from saea_torch.algorithms import Triad
+from saea_torch.search.quadratic import Metric, into_cube, trust_steps
+from saea_torch.surrogates.taylor import Taylor, fit_taylor
+from saea_torch.surrogates.warps import warped
+
+
+def rotated_hessian(dim, condition):
+    rotation = stats.ortho_group.rvs(dim, random_state=0)
+    return rotation * np.geomspace(1, condition, dim) @ rotation.T
+
+
+def fitted(steps, y):
+    steps, y = torch.tensor(steps), torch.tensor(y)
+    identity = torch.eye(steps.shape[1], dtype=torch.float64)
+    return fit_taylor(steps, y, 0 * identity, identity, y.new_ones(1, 2), 0 * y[None] + 1e-8)
+
+
+def test_warps_are_box_cox_transforms_and_report_their_slopes():
+    rises = torch.linspace(0, 30, 50, dtype=torch.float64).requires_grad_()
+    values, log_slopes = warped(rises, rises.new_tensor(2))
+    expected = 2 * special.boxcox1p(rises.detach().numpy() / 2, 0.5)
+    np.testing.assert_allclose(values[:, 1].detach(), expected)
+    for column, log_slope in zip(values.mT, log_slopes.mT, strict=True):
+        (slope,) = torch.autograd.grad(column.sum(), rises, retain_graph=True)
+        # Some warps are scaled by the last rise.
+        torch.testing.assert_close(slope[:-1], log_slope[:-1].exp())
+
+
+def test_the_fit_recovers_a_quadratic():
+    rng, hessian = np.random.default_rng(0), rotated_hessian(5, 100)
+    steps, gradient = rng.normal(size=(40, 5)) / 2, rng.normal(size=5)
+    model = fitted(steps, 7 + steps @ gradient + (steps @ hessian * steps).sum(1) / 2)
+    np.testing.assert_allclose(model.gradient, gradient, atol=0.2)
+    np.testing.assert_allclose(model.hessian, hessian, atol=1)  # 1% of the largest curvature
+
+
+def test_a_sphere_takes_few_more_points_than_a_plane():
+    steps = np.random.default_rng(0).normal(size=(40, 30)) / 5
+    model = fitted(steps, ((steps - 0.3) ** 2).sum(1))
+    np.testing.assert_allclose(torch.linalg.solve(model.hessian, -model.gradient), 0.3, atol=0.01)
+
+
+@pytest.mark.parametrize("radius", [0.01, 0.1, 0.4])
+def test_a_trust_step_gains_as_much_as_scipys(radius):
+    hessian, gradient = rotated_hessian(4, 50) - 2 * np.eye(4), np.array([1, -2, 0.5, 1])
+    model = Taylor(torch.tensor(gradient), torch.tensor(hessian), None, None)
+    identity, centre = torch.eye(4, dtype=torch.float64), model.gradient * 0 + 0.5
+    step = trust_steps(model, centre, Metric(identity, identity), centre.new_tensor([radius]))[0]
+    best = optimize.minimize(
+        lambda s: s @ gradient + s @ hessian @ s / 2,
+        np.zeros(4),
+        constraints={"type": "ineq", "fun": lambda s: 1 - s @ s / radius**2},
+    )
+    assert step.norm() <= radius * (1 + 1e-12)
+    assert float(model.change(step)) == pytest.approx(best.fun, rel=0.02)
+
+
+def test_a_point_enters_the_cube_along_its_valley():
+    valley = torch.tensor([[1, 0.9], [0.9, 1]], dtype=torch.float64)
+    moved = into_cube(valley.new_tensor([[1.2, 0.7], [0.3, 0.4]]), valley)
+    np.testing.assert_allclose(moved, [[1, 0.7 - 0.9 * 0.2], [0.3, 0.4]])
+
+
+@pytest.mark.parametrize("dim", [2, 10])
+def test_an_ill_conditioned_bowl(dim):
+    hessian, minimum = rotated_hessian(dim, 1e6), np.linspace(-3, 2, dim)
+    result = st.minimize(
+        lambda x: (x - minimum) @ hessian @ (x - minimum),
+        [(-5, 5)] * dim,
+        max_evals=50 * dim,
+        seed=0,
+    )
+    assert result.fun < 1e-4
+
+
+def test_smoothing_sees_through_ripples():
+    problem = st.problems.get("ackley", 30, shift=3)
+    assert st.minimize(problem, max_evals=600, seed=0).fun < 1  # a local search stays near 19
+
+
+def test_the_trust_region_looks_elsewhere_once_it_has_converged():
+    result = st.minimize(lambda x: np.sum((x - 0.3) ** 2), [(0, 1)] * 3, max_evals=300, seed=0)
+    late = result.history.x[150:][result.history.source[150:] == "trust region"]
+    assert result.fun < 1e-16
+    assert np.linalg.norm(late - 0.3, axis=1).max() > 0.5
+
+
+@pytest.mark.parametrize("opening", [0, 0.01, 1])
+@pytest.mark.parametrize("budget", [5, 60])
+def test_any_opening_spends_the_budget(opening, budget):
+    problem = st.problems.get("rosenbrock", 4, shift=1)
+    result = st.minimize(problem, method=Triad(opening=opening), max_evals=budget, seed=0)
+    assert len(np.unique(result.history.x, axis=0)) == budget
+
+
+def test_an_infeasible_start_does_not_trap_the_trust_region():
+    problem = st.problems.get("g07")  # with this seed, no point near the early best is better
+    assert st.minimize(problem, max_evals=330, seed=28).fun == pytest.approx(problem.optimum, 1e-4)
