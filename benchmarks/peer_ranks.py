@@ -50,10 +50,10 @@ def _ranking(methods: Sequence[str], budget: str) -> str:
 
 
 def _errors(methods: Sequence[str], budget: str) -> np.ndarray:
-    """(methods, problems). An unknown optimum is taken as just below the best value found."""
+    """(methods, problems). An unknown optimum is taken as the best value found."""
     values = np.array([plan.best_values(method, budget) for method in methods])
     optima = [
-        y.min() - 1e-3 if problem.optimum is None else problem.optimum
+        y.min() if problem.optimum is None else problem.optimum
         for problem, y in zip(plan.problems(), values.T, strict=True)
     ]
     return np.maximum(values - optima, TIE)

@@ -65,10 +65,8 @@ class BiSSAHA(Algorithm[Stateless]):
 
     def _most_uncertain(self, cubic: RBF, data: Data, rng: Random) -> Tensor:
         """Where the two models differ most, in a swarm that minimised the larger of them."""
-        smooth, clusters = (
-            RBF("inverse-multiquadric").fit(*data),
-            10 if data.x.shape[1] >= 10 else 5,
-        )
+        smooth = RBF("inverse-multiquadric").fit(*data)
+        clusters = 10 if data.x.shape[1] >= 10 else 5
         start = data.x[across_clusters(data.x, self.population, clusters, rng)]
         x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(1))
         return x[(cubic(x) - smooth(x)).abs().argmax(0, keepdim=True)]
