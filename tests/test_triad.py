@@ -93,6 +93,22 @@ def test_the_trust_region_looks_elsewhere_once_it_has_converged():
     assert np.linalg.norm(late - 0.3, axis=1).max() > 0.5
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_restart_does_not_stay_where_evaluations_fail(seed):
+    def fun(x):
+        return np.sum((x - 0.8) ** 2) if x[0] > 0.5 else np.nan
+
+    history = st.minimize(fun, [(0, 1)] * 3, max_evals=200, seed=seed).history
+    assert (history.status[40:] == "failed").mean() < 0.1
+
+
+def test_a_metric_is_the_same_for_any_choice_among_equal_axes():
+    rotation = torch.tensor(stats.ortho_group.rvs(3, random_state=0))
+    metric = Metric.along(rotation, rotation.new_full((3,), 2))
+    np.testing.assert_allclose(metric.matrix, 2 * np.eye(3), atol=1e-12)
+    np.testing.assert_allclose(metric.inverse, np.eye(3) / 2, atol=1e-12)
+
+
 @pytest.mark.parametrize("opening", [0, 0.01, 1])
 @pytest.mark.parametrize("budget", [5, 60])
 def test_any_opening_spends_the_budget(opening, budget):

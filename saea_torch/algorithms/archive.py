@@ -85,6 +85,9 @@ class Archive:
         rows = np.flatnonzero(self._succeeded)
         return Data(self.x[self._tensor(rows, torch.int64)], self._tensor(self._outputs[rows]))
 
+    def has_failed(self, row: int) -> bool:
+        return bool(self._failed[row])
+
     def is_feasible(self, row: int) -> bool:
         return bool(self._succeeded[row] and (self._outputs[row, self.objectives :] <= 0).all())
 

@@ -19,7 +19,8 @@ class Metric(NamedTuple):
 
     @classmethod
     def along(cls, axes: Tensor, stretch: Tensor) -> "Metric":
-        return cls(axes * stretch, (axes / stretch).mT)
+        """Both are symmetric, so it does not matter which axes rounding picks among equals."""
+        return cls(axes * stretch @ axes.mT, axes / stretch @ axes.mT)
 
 
 def curvature_metric(hessian: Tensor) -> Metric:

@@ -130,11 +130,13 @@ def _after_smoothing(state: TriadState, leader: int, archive: Archive) -> TriadS
 
 def _is_spent(state: TriadState, archive: Archive) -> bool:
     """Whether it has converged, or at its pace has no hope of catching up with the best point."""
+    if state.trial >= 0:
+        return False
+    if archive.has_failed(state.base):  # a restart fell where there are no values to model
+        return True
     own, best = torch.stack([archive.y[state.base], archive.y[state.leader]]).cpu().tolist()
     hope = state.pace * 4 * archive.dim
-    return state.trial < 0 and (
-        state.radius < _LEAST_RADIUS or hope < own - best + 1e-12 * abs(best)
-    )
+    return state.radius < _LEAST_RADIUS or hope < own - best + 1e-12 * abs(best)
 
 
 def _restart(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
