@@ -15,6 +15,7 @@ from saea_torch.study.trials import Record, Trial, run_trials
 
 RESULTS = Path(__file__).with_name("results") / "peers.jsonl"
 INSTANCE, SHIFT, SEED = 2, 1, 100  # Triad was tuned on other instances, shifts and seeds
+TIE = 1e-8  # smaller errors count as equal
 
 
 def in_batches(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:

@@ -9,7 +9,6 @@ import peer_plan as plan
 from docs_tables import markdown
 from saea_torch.problems import Problem
 
-TIE = 1e-8
 SERIAL = ("auto", *plan.PEERS, *plan.PAPERS)
 
 
@@ -56,7 +55,7 @@ def _errors(methods: Sequence[str], budget: str) -> np.ndarray:
         y.min() if problem.optimum is None else problem.optimum
         for problem, y in zip(plan.problems(), values.T, strict=True)
     ]
-    return np.maximum(values - optima, TIE)
+    return np.maximum(values - optima, plan.TIE)
 
 
 def _mean_ranks(table: np.ndarray) -> list[str]:

@@ -48,7 +48,7 @@ def noise() -> str:
         rows.append([problem.name])
         for level in (0.01, 0.1):
             medians = np.median([_noisy_errors(problem, level, seed) for seed in SEEDS], 0)
-            rows[-1] += [f"{max(error, 1e-8):.3g}" for error in medians]
+            rows[-1] += [f"{max(error, plan.TIE):.3g}" for error in medians]
     return markdown(["Problem", "auto, 1%", "CMA-ES, 1%", "auto, 10%", "CMA-ES, 10%"], rows)
 
 
@@ -77,7 +77,7 @@ def botorch() -> str:
         runs = plan.records(
             Trial(*method, problem.name, problem, 200, plan.SEED) for method in methods.items()
         )
-        errors = (f"{max(run['value'] - problem.optimum, 1e-8):.3g}" for run in runs)
+        errors = (f"{max(run['value'] - problem.optimum, plan.TIE):.3g}" for run in runs)
         rows.append([problem.name, *errors, *(f"{run['cpu_seconds']:.1f}" for run in runs)])
     return markdown(["Problem", "auto", "BoTorch", "auto, seconds", "BoTorch, seconds"], rows)
 
@@ -118,7 +118,7 @@ def _bbob_errors(label: str, method: Any, patch: AbstractContextManager[Any]) ->
             Trial(label, method, p.name, p, 1000, s) for p in problems for s in SEEDS
         )
     values = np.reshape([run["value"] for run in runs], (len(problems), -1))
-    return np.maximum(values - [[problem.optimum] for problem in problems], 1e-8)
+    return np.maximum(values - [[problem.optimum] for problem in problems], plan.TIE)
 
 
 def timing() -> str:

@@ -75,7 +75,7 @@ class Archive:
         return Data(self._training.x[:limit], self._training.y[:limit])
 
     def training_without(self, rows: Tensor) -> Data:
-        """The same, but for the successful points among these rows."""
+        """Like `training`, but leaves out the successful points among these rows."""
         kept = self._succeeded.copy()
         kept[rows.cpu().numpy()] = False
         return self._training_data(kept)

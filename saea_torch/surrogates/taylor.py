@@ -52,6 +52,12 @@ class Taylors(NamedTuple):
         return self.gradient + 2 * (self.diagonal * z + self.dual * (self.points @ z) @ self.points)
 
 
+def far_to_near(lengths: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The shortest `count` of the lengths and their rows, in the order that the fits need."""
+    lengths, rows = lengths.topk(min(count, len(lengths)), largest=False)
+    return lengths.flip(0), rows.flip(0)
+
+
 def fit_taylor(
     steps: Tensor, y: Tensor, prior: Tensor, metric: Tensor, variances: Tensor, noises: Tensor
 ) -> Taylor:

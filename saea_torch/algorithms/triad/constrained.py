@@ -12,7 +12,7 @@ from saea_torch.operators.design import latin_hypercube
 from saea_torch.search.boxes import around
 from saea_torch.search.quadratic import least_covered
 from saea_torch.search.sqp import constrained_step
-from saea_torch.surrogates.taylor import Taylors, fit_taylors
+from saea_torch.surrogates.taylor import Taylors, far_to_near, fit_taylors
 
 _REMAINDERS = np.array([[1e-9], [1e-4], [1e-1]])  # the noise, over distance⁶
 _FIRST_RADIUS, _LEAST_RADIUS = 0.25, 1e-8
@@ -79,9 +79,8 @@ def _points(dim: int) -> int:
 def _models(centre: Tensor, data: Data) -> tuple[Taylors, Tensor, float]:
     """Models of the step from the centre over `unit`, with the steps that they were fitted to."""
     dim = len(centre)
-    count = min(_points(dim), len(data.x))
-    lengths, rows = (t.flip(0) for t in (data.x - centre).norm(dim=1).topk(count, largest=False))
-    steps, unit = data.x[rows] - centre, max(float(lengths[-min(dim + 1, count)]), 1e-12)
+    lengths, rows = far_to_near((data.x - centre).norm(dim=1), _points(dim))
+    steps, unit = data.x[rows] - centre, max(float(lengths[-min(dim + 1, len(rows))]), 1e-12)
     noises = centre.new_tensor(_REMAINDERS) * (lengths / unit) ** 6 + 1e-12
     # Each output is also fitted on a log scale that keeps its sign, and the better fit is used.
     y = data.y[rows]

@@ -9,7 +9,7 @@ from saea_torch.algorithms.archive import Archive
 from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.triad.state import SMOOTH, TriadState, block_size
 from saea_torch.search.quadratic import Metric, into_cube, trust_steps
-from saea_torch.surrogates.taylor import Taylor, fit_taylor
+from saea_torch.surrogates.taylor import Taylor, far_to_near, fit_taylor
 
 _WIDEST, _NARROWEST = 0.3, 1e-10  # σ along any axis
 _STRIDE = 0.55  # the share of the way to the model's minimum that the mean moves
@@ -111,7 +111,7 @@ def _model(
     dim, data = archive.dim, archive.training_without((state.credit.cpu() > SMOOTH).nonzero()[:, 0])
     lengths = ((data.x - state.mean) @ metric.matrix).norm(dim=1)
     count = max(80, min(6 * dim, 800), min((dim + 1) * (dim + 2), 250))
-    lengths, rows = (t.flip(0) for t in lengths.topk(min(count, len(lengths)), largest=False))
+    lengths, rows = far_to_near(lengths, count)
 
     mutations = rng.numpy.normal(0, (1.2, 1.2, 1.5), (2, 3))
     mutations[:, :2] += rng.numpy.normal(0, 1.2, (2, 1))

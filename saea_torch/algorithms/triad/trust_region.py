@@ -21,7 +21,7 @@ from saea_torch.search.quadratic import (
     least_covered,
     trust_steps,
 )
-from saea_torch.surrogates.taylor import Taylor, fit_taylor
+from saea_torch.surrogates.taylor import Taylor, far_to_near, fit_taylor
 
 _LEAST_RADIUS = 1e-9
 
@@ -69,8 +69,7 @@ def _model(
     """A quadratic around the centre, and the steps (n, d) that it was fitted to."""
     dim, data = archive.dim, archive.training()
     lengths = ((data.x - centre) @ metric.matrix).norm(dim=1)
-    count = min(quadratic_points(dim, per_variable=3, cheap=80), len(lengths))
-    lengths, rows = (t.flip(0) for t in lengths.topk(count, largest=False))
+    lengths, rows = far_to_near(lengths, quadratic_points(dim, per_variable=3, cheap=80))
     steps, unit = data.x[rows] - centre, lengths[-min(dim + 1, len(rows))].clamp_min(1e-12)
     noises = 3e-4 * (lengths / unit).unsqueeze(0) ** 6 + 1e-8  # higher orders grow with distance
     variances = centre.new_ones(1, 2)
