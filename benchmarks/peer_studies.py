@@ -83,7 +83,8 @@ def botorch() -> str:
 
 
 def ablation() -> str:
-    whole, rows = _bbob_errors("auto", "auto", nullcontext()), []
+    problems = [*plan.problems()[:24], st.problems.get("ackley", 50, shift=plan.SHIFT)]
+    whole, rows = _errors("auto", "auto", problems), []
     removals: dict[str, tuple[Any, AbstractContextManager[Any]]] = {
         "the opening": (Triad(opening=0), nullcontext()),
         "the trust region": ("auto", _giving_turns(REFINE, to=PERTURB)),
@@ -92,15 +93,20 @@ def ablation() -> str:
         "restarts": ("auto", mock.patch.object(trust_region, "_is_spent", lambda *_: False)),
     }
     for name, (method, patch) in removals.items():
-        logs = np.log(_bbob_errors(f"auto without {name}", method, patch) / whole)
-        factors = np.exp(logs.mean(1))
+        with patch:
+            logs = np.log(_errors(f"auto without {name}", method, problems) / whole).mean(1)
+        bbob, ackley = logs[:-1], np.exp(logs[-1])
+        factors = np.exp(bbob)
         worse, better = (
             " ".join(f"f{n + 1}" for n in np.flatnonzero(mask))
             for mask in (factors > 2, factors < 0.5)
         )
-        p = stats.wilcoxon(logs.mean(1)).pvalue
-        rows.append([name, f"{np.exp(logs.mean()):.2f}", f"{p:.1g}", worse, better])
-    return markdown(["Without", "Error grows by", "p", "Over twice on", "Under half on"], rows)
+        p = stats.wilcoxon(bbob).pvalue
+        rows.append(
+            [name, f"{np.exp(bbob.mean()):.2f}", f"{p:.1g}", worse, better, f"{ackley:.3g}"]
+        )
+    header = ["Without", "Error grows by", "p", "Over twice on", "Under half on", "On Ackley, by"]
+    return markdown(header, rows)
 
 
 def _giving_turns(part: int, to: int) -> AbstractContextManager[Any]:
@@ -110,13 +116,9 @@ def _giving_turns(part: int, to: int) -> AbstractContextManager[Any]:
     )
 
 
-def _bbob_errors(label: str, method: Any, patch: AbstractContextManager[Any]) -> np.ndarray:
-    """(functions, seeds)."""
-    problems = plan.problems()[:24]
-    with patch:
-        runs = plan.records(
-            Trial(label, method, p.name, p, 1000, s) for p in problems for s in SEEDS
-        )
+def _errors(label: str, method: Any, problems: list[Problem]) -> np.ndarray:
+    """(problems, seeds)."""
+    runs = plan.records(Trial(label, method, p.name, p, 1000, s) for p in problems for s in SEEDS)
     values = np.reshape([run["value"] for run in runs], (len(problems), -1))
     return np.maximum(values - [[problem.optimum] for problem in problems], plan.TIE)
 
