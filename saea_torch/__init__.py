@@ -7,11 +7,11 @@ from saea_torch._version import __version__
 
 if TYPE_CHECKING:
     from saea_torch import algorithms, integrations, metrics, plots, problems, search, surrogates
-    from saea_torch.driver.history import History
     from saea_torch.driver.minimize import minimize
     from saea_torch.driver.optimizer import Optimizer
-    from saea_torch.driver.result import Result, load
     from saea_torch.integrations.for_scipy import scipy_method
+    from saea_torch.results.history import History
+    from saea_torch.results.result import Result, load
     from saea_torch.runtime.run_file import RunFileError
     from saea_torch.study.compare import compare, rank_table
 
@@ -36,14 +36,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "History": "driver.history",
+    "History": "results.history",
     "Optimizer": "driver.optimizer",
-    "Result": "driver.result",
+    "Result": "results.result",
     "RunFileError": "runtime.run_file",
     "compare": "study.compare",
     "rank_table": "study.compare",
     "scipy_method": "integrations.for_scipy",
-    "load": "driver.result",
+    "load": "results.result",
     "minimize": "driver.minimize",
 }
 

@@ -8,7 +8,7 @@ import torch
 
 from saea_torch._arrays import real_array
 from saea_torch._imports import import_extra
-from saea_torch.driver.result import Result
+from saea_torch.results.result import Result
 
 __all__ = [
     "convergence",

@@ -1,8 +1,6 @@
 """The methods, as objects to configure and pass as `method=`, and the parts to write your own."""
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Algorithm, Stateless, Step
 from saea_torch.algorithms.bis_saha import BiSSAHA
 from saea_torch.algorithms.de import DE
 from saea_torch.algorithms.deso import DESO
@@ -12,6 +10,8 @@ from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
 from saea_torch.algorithms.opus import OPUS
 from saea_torch.algorithms.triad import Triad
+from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
+from saea_torch.protocol.archive import Archive
 
 __all__ = [
     "DE",

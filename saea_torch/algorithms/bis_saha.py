@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive, Data
-from saea_torch.algorithms.base import Algorithm, Stateless, Step
 from saea_torch.operators.design import across_clusters
+from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
+from saea_torch.protocol.archive import GLOBAL_POINTS, Archive, Data
 from saea_torch.search import differential_evolution
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import nearest

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive, Data
-from saea_torch.algorithms.base import Algorithm, Stateless, Step
 from saea_torch.operators.genetic import differential_trials
+from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
+from saea_torch.protocol.archive import Archive, Data
 from saea_torch.search import differential_evolution, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.jade import jade

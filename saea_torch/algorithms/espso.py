@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive, Data
-from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.operators.swarm import fly
+from saea_torch.protocol.algorithm import Step
+from saea_torch.protocol.archive import GLOBAL_POINTS, Archive, Data
 from saea_torch.search import descend, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import guides

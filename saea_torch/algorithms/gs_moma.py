@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.memetic import Generation, Memetic
 from saea_torch.operators import genetic
 from saea_torch.operators.pareto import crowded_order, crowded_tournament, dominates
+from saea_torch.protocol.algorithm import Step
+from saea_torch.protocol.archive import Archive
 
 _CROSSOVER_INDEX = 15
 _MUTATION_INDEX = 20

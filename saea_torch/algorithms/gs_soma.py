@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Step, fittest_of
 from saea_torch.algorithms.memetic import Generation, Memetic
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
+from saea_torch.protocol.algorithm import Step, fittest_of
+from saea_torch.protocol.archive import Archive
 
 
 @dataclass(frozen=True, kw_only=True)

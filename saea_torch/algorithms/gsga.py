@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive
-from saea_torch.algorithms.base import Algorithm, Step, fittest_of
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
+from saea_torch.protocol.algorithm import Algorithm, Step, fittest_of
+from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.search.local import guides, nearest, neighbourhood_size

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Algorithm, Step
+from saea_torch.protocol.algorithm import Algorithm, Step
+from saea_torch.protocol.archive import Archive
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.search.local import nearest

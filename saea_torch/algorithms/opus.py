@@ -7,10 +7,10 @@ import torch
 
 from saea_kernels.reference import fittest
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import GLOBAL_POINTS, Archive
-from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.operators.swarm import fly
+from saea_torch.protocol.algorithm import Step
+from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.surrogates import RBF

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Algorithm
 from saea_torch.operators.design import latin_hypercube
+from saea_torch.protocol.algorithm import Algorithm
+from saea_torch.protocol.archive import Archive
 from saea_torch.search.local import nearest
 
 

@@ -1,7 +1,6 @@
 """The names that `method=` takes."""
 
 from saea_torch import _checks
-from saea_torch.algorithms.base import Algorithm
 from saea_torch.algorithms.bis_saha import BiSSAHA
 from saea_torch.algorithms.de import DE
 from saea_torch.algorithms.deso import DESO
@@ -11,6 +10,7 @@ from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
 from saea_torch.algorithms.opus import OPUS
 from saea_torch.algorithms.triad import Triad
+from saea_torch.protocol.algorithm import Algorithm
 
 METHODS: dict[str, Algorithm] = {
     "triad": Triad(),

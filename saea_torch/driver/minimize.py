@@ -11,13 +11,13 @@ from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm
 from saea_torch.driver.loops import Pool, PoolLoop, run_here
 from saea_torch.driver.monitor import Monitor
-from saea_torch.driver.result import Result, Stop
 from saea_torch.driver.run import Run
-from saea_torch.driver.statement import state_problem
 from saea_torch.problems.foreign import as_problem
+from saea_torch.results.result import Result, Stop
 from saea_torch.runtime.executors import UserExecutor
 from saea_torch.runtime.objective import Objective
 from saea_torch.runtime.workers import LocalWorkers
+from saea_torch.statement.problem import state_problem
 
 
 @_checks.suggests_options

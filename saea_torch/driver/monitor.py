@@ -12,9 +12,9 @@ from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
-from saea_torch.driver.result import Stop, incumbent
 from saea_torch.driver.run import Run
-from saea_torch.runtime.records import Goal
+from saea_torch.results.result import Stop, incumbent
+from saea_torch.statement.outputs import Goal
 
 
 class Monitor:

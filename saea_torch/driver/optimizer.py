@@ -8,11 +8,11 @@ import torch
 
 from saea_torch import _checks
 from saea_torch.algorithms import Algorithm
-from saea_torch.driver.result import Result, Stop
 from saea_torch.driver.run import Run
-from saea_torch.driver.statement import state_problem
+from saea_torch.results.result import Result, Stop
 from saea_torch.runtime.objective import read_values
 from saea_torch.runtime.records import Outcome
+from saea_torch.statement.problem import state_problem
 
 
 class Optimizer:

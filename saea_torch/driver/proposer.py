@@ -10,12 +10,12 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Algorithm, Step
-from saea_torch.driver.ledger import Ledger
-from saea_torch.driver.region import Region
 from saea_torch.operators.design import latin_hypercube, perturbation
+from saea_torch.protocol.algorithm import Algorithm, Step
+from saea_torch.protocol.archive import Archive
+from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import GIVEN, Snapshot
+from saea_torch.statement.region import Region
 
 _ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
 _SMALL_SPACE = 20_000  # points, which can be listed

@@ -14,15 +14,15 @@ import saea_kernels
 from saea_torch import _checks, _device
 from saea_torch._version import __version__
 from saea_torch.algorithms import Algorithm, Archive, registry
-from saea_torch.algorithms.lattice import Lattice
-from saea_torch.driver.ledger import Ledger
 from saea_torch.driver.proposer import Proposer
-from saea_torch.driver.result import Result, Stop, summarise
-from saea_torch.driver.space import Space
-from saea_torch.driver.statement import Statement
 from saea_torch.driver.warm_start import add_start, read_start
+from saea_torch.protocol.lattice import Lattice
+from saea_torch.results.ledger import Ledger
+from saea_torch.results.result import Result, Stop, summarise
 from saea_torch.runtime.records import Outcome, Settings, Snapshot
 from saea_torch.runtime.run_file import Contents, RunFile, RunFileError
+from saea_torch.statement.problem import Statement
+from saea_torch.statement.space import Space
 
 MAX_EVALS = 100_000
 
@@ -67,7 +67,7 @@ class Run:
             snapshot = snapshot or Snapshot(len(self.ledger), len(self.ledger))
             archive = Archive(space.dim, goal.objectives, budget, device)
             archive.simulates_constraints = goal.constraints > 0
-            archive.lattice = _lattice(space, device)
+            archive.lattice = Lattice(space, device) if space.integer[space.free].any() else None
             self._proposer = Proposer(algorithm, self.ledger, archive, self.region, seed, snapshot)
             self._saved_snapshot: Snapshot | None = None
             self.save(self.settings)
@@ -169,13 +169,6 @@ class Run:
             stacklevel=5,
         )
         return None
-
-
-def _lattice(space: Space, device: torch.device) -> Lattice | None:
-    arrays = (space.integer[space.free], space.logarithmic[space.free], space.origin, space.width)
-    return (
-        Lattice(*(torch.as_tensor(a, device=device) for a in arrays)) if arrays[0].any() else None
-    )
 
 
 def _identity(name: str, algorithm: Algorithm) -> str:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.driver.history import History
-from saea_torch.driver.ledger import Ledger
-from saea_torch.driver.space import Space, numbered
+from saea_torch.results.history import History
+from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.objective import read_values
-from saea_torch.runtime.records import GIVEN, Entry, Goal, Outcome
+from saea_torch.runtime.records import GIVEN, Entry, Outcome
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.space import Space, numbered
 
 
 def read_start(x0: Any, y0: Any, space: Space, goal: Goal) -> list[Entry]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch.driver.minimize import minimize
-from saea_torch.driver.result import Result
+from saea_torch.results.result import Result
 
 _UNUSED = ("jac", "hess", "hessp", "tol")
 

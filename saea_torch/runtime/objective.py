@@ -10,7 +10,8 @@ import cloudpickle
 import numpy as np
 
 from saea_torch._arrays import brief, real_array
-from saea_torch.runtime.records import Goal, Outcome
+from saea_torch.runtime.records import Outcome
+from saea_torch.statement.outputs import Goal
 
 
 @dataclasses.dataclass

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from saea_torch.statement.outputs import Goal
+
 
 class Outcome(NamedTuple):
     """What one evaluation gave. It failed if it has an error text."""
@@ -42,23 +44,6 @@ class Snapshot(NamedTuple):
 
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
-
-
-class Goal(NamedTuple):
-    """What the objective returns: its objectives, and then its constraints."""
-
-    objectives: int = 1
-    constraints: int = 0
-    maximised: tuple[int, ...] = ()  # which objectives
-
-    @property
-    def outputs(self) -> int:
-        return self.objectives + self.constraints
-
-    @property
-    def signs(self) -> np.ndarray:
-        """(outputs,): the factors that make lower better."""
-        return np.array([-1.0 if k in self.maximised else 1.0 for k in range(self.outputs)])
 
 
 class Settings(NamedTuple):

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import filelock
 import numpy as np
 
-from saea_torch.runtime.records import Entry, Goal, Outcome, Settings, Snapshot
+from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot
+from saea_torch.statement.outputs import Goal
 
 FORMAT_VERSION = 1
 

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Algorithm, Step
 from saea_torch.algorithms.triad import constrained
 from saea_torch.algorithms.triad.allocation import next_block
 from saea_torch.algorithms.triad.perturbation import perturb
 from saea_torch.algorithms.triad.smoothing import smooth
 from saea_torch.algorithms.triad.state import REFINE, SMOOTH, TriadState, block_size
 from saea_torch.algorithms.triad.trust_region import refine
+from saea_torch.protocol.algorithm import Algorithm, Step
+from saea_torch.protocol.archive import Archive
 
 _FIRST_SIGMA = 0.2
 _UNCREDITED = -1  # the design, and points that the user gave

@@ -3,8 +3,8 @@
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
 from saea_torch.algorithms.triad.state import REFINE, SMOOTH, TriadState, block_size
+from saea_torch.protocol.archive import Archive
 
 # Some blocks go by fixed shares, for smoothing, the trust region and perturbation.
 _BY_SHARES = 0.15

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive, Data
-from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.triad.state import TriadState, is_due, quadratic_points, shrinking
 from saea_torch.operators.design import latin_hypercube
+from saea_torch.protocol.algorithm import Step
+from saea_torch.protocol.archive import Archive, Data
 from saea_torch.search.boxes import around
 from saea_torch.search.quadratic import least_covered
 from saea_torch.search.sqp import constrained_step

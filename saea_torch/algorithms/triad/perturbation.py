@@ -5,9 +5,9 @@ from torch import Tensor
 
 from saea_kernels.radial import squared_distances
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.triad.state import TriadState
+from saea_torch.protocol.algorithm import Step
+from saea_torch.protocol.archive import Archive
 from saea_torch.search.local import nearest
 from saea_torch.surrogates import RBF
 

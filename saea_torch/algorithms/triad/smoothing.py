@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Step
 from saea_torch.algorithms.triad.state import SMOOTH, TriadState, block_size
+from saea_torch.protocol.algorithm import Step
+from saea_torch.protocol.archive import Archive
 from saea_torch.search.quadratic import Metric, into_cube, trust_steps
 from saea_torch.surrogates.taylor import Taylor, far_to_near, fit_taylor
 

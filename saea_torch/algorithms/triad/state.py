@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from saea_torch.algorithms.archive import Archive
+from saea_torch.protocol.archive import Archive
 
 SMOOTH, REFINE, PERTURB = range(3)
 

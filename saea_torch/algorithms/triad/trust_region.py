@@ -5,9 +5,6 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.archive import Archive
-from saea_torch.algorithms.base import Step
-from saea_torch.algorithms.lattice import Lattice
 from saea_torch.algorithms.triad.state import (
     SMOOTH,
     TriadState,
@@ -15,6 +12,9 @@ from saea_torch.algorithms.triad.state import (
     quadratic_points,
     shrinking,
 )
+from saea_torch.protocol.algorithm import Step
+from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.lattice import Lattice
 from saea_torch.search.quadratic import (
     Metric,
     curvature_metric,

@@ -1,0 +1,1 @@
+"""Does the default win on real applications, and from a good design?"""

@@ -1,0 +1,1 @@
+"""Is every evaluation safe, and what do workers gain and cost?"""

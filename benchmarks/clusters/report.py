@@ -1,0 +1,68 @@
+"""How busy the workers are, and what more workers cost in result. Writes into docs/long-runs.md."""
+
+import heapq
+import itertools
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import saea_torch as st
+from benchmarks.common.tables import markdown
+from saea_torch.study.trials import Trial, run_trials
+
+RESULTS = Path(__file__).with_name("results.jsonl")
+METHODS = ("auto", "gsga")
+PROBLEMS = ("ellipsoid", "rosenbrock", "rastrigin")
+
+
+def utilisation() -> str:
+    def sleeper(x: np.ndarray) -> float:
+        time.sleep(np.random.default_rng().uniform(1, 3))
+        return float(np.sum((x - 1.3) ** 2 + 1 - np.cos(3 * x)))
+
+    rows = []
+    for method in METHODS:
+        st.minimize(np.sum, [(0, 1)] * 5, method, max_evals=80)  # compiles and imports
+        start = time.perf_counter()
+        result = st.minimize(sleeper, [(-5, 5)] * 30, method, max_evals=480, seed=0, workers=16)
+        seconds = time.perf_counter() - start
+        rows.append(
+            [method, f"{seconds:.0f}", f"{result.history.duration.sum() / 16 / seconds:.0%}"]
+        )
+    return markdown(["Method", "Seconds", "Workers busy"], rows)
+
+
+def with_workers(method: str, workers: int) -> Any:
+    """A run on a simulated clock, where each worker asks for a point as soon as it is free."""
+
+    def run(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+        optimizer = st.Optimizer(bounds, method, max_evals=max_evals, seed=seed)
+        rng, running, now = np.random.default_rng(seed), [], 0.0
+        while not optimizer.done:
+            for x in optimizer.ask(workers - len(running)):
+                heapq.heappush(running, (now + rng.uniform(1, 3), x.tolist()))
+            now, x = heapq.heappop(running)
+            optimizer.tell(x, fun(x))
+
+    return run
+
+
+def quality() -> str:
+    torch.set_num_threads(1)
+    rows = []
+    for method, workers in itertools.product(METHODS, (1, 8, 32)):
+        rows.append([method, workers])
+        for name in PROBLEMS:
+            problem, label = st.problems.get(name, 20, shift=1), f"{method}, {workers} workers"
+            trials = [
+                Trial(label, with_workers(method, workers), name, problem, 500, s) for s in range(3)
+            ]
+            rows[-1].append(f"{np.median([r['value'] for r in run_trials(trials, RESULTS)]):.3g}")
+    return markdown(["Method", "Workers", *PROBLEMS], rows)
+
+
+PAGE = "long-runs.md"
+PARTS = (utilisation, quality)

@@ -1,0 +1,72 @@
+"""A released version of this library, run from git in a process of its own."""
+
+import atexit
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from functools import cache
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+COMMIT = "57f8484"
+
+_SERVER = """
+import sys, torch, saea_torch as st
+from multiprocessing.connection import Connection
+line = Connection(int(sys.argv[1]))
+def fun(x):
+    line.send(("evaluate", x))
+    return line.recv()
+while request := line.recv():
+    threads, bounds, options = request
+    torch.set_num_threads(threads)
+    result = st.minimize(fun, bounds, device="cpu", progress=False, **options)
+    line.send(("done", {name: result[name] for name in ("x", "fun", "optimizer_time")}))
+"""
+
+
+def minimize(fun: Any, bounds: Any, threads: int = 1, **options: Any) -> dict[str, Any]:
+    """That version's `minimize`, with `fun` called here. Gives x, fun and optimizer_time."""
+    line = _server()
+    line.send((threads, bounds, options))
+    while (message := line.recv())[0] == "evaluate":
+        line.send(fun(message[1]))
+    return message[1]
+
+
+def rival(method: str = "auto", **options: Any) -> Any:
+    def run(fun: Any, bounds: Any, max_evals: int, seed: int) -> None:
+        minimize(fun, bounds, method=method, max_evals=max_evals, seed=seed, **options)
+
+    return run
+
+
+@cache
+def folder() -> Path:
+    """Where it is unpacked. It stays there, so that its kernels are compiled once."""
+    path = Path(tempfile.gettempdir(), f"saea-torch-{COMMIT}")
+    if not path.exists():
+        command = ["git", "archive", COMMIT, "saea_torch", "kernels"]
+        archive = subprocess.check_output(command, cwd=Path(__file__).resolve().parents[2])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(path, filter="data")
+    return path
+
+
+@cache
+def _server() -> Connection:
+    ours, theirs = Pipe()
+    subprocess.Popen(
+        [sys.executable, "-c", _SERVER, str(theirs.fileno())],
+        cwd=folder(),
+        env=os.environ | {"PYTHONPATH": str(folder() / "kernels")},
+        pass_fds=[theirs.fileno()],
+    )
+    theirs.close()
+    atexit.register(ours.send, None)
+    return ours

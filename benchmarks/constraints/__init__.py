@@ -1,0 +1,1 @@
+"""How does the default do with constraints, equalities and integers?"""

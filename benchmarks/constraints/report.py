@@ -1,0 +1,84 @@
+"""Constraints and integers, against other optimisers. Resumable; fills docs/constraints.md."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+import saea_torch as st
+from benchmarks.common import rivals
+from benchmarks.common.tables import markdown
+from saea_torch.problems.constrained import FUNCTIONS
+from saea_torch.study.trials import Trial, run_trials
+
+RESULTS = Path(__file__).with_name("results.jsonl")
+SEEDS = range(100, 103)  # the method was developed on seeds 0 and 1
+
+
+def records(label: str, method: Any, problem: st.problems.Problem, evals: int, seeds: range) -> Any:
+    trials = [Trial(label, method, problem.name, problem, evals, seed) for seed in seeds]
+    return list(run_trials(trials, RESULTS, device="cpu"))
+
+
+def g07() -> str:
+    problem = st.problems.get("g07")
+    values = np.array([r["value"] for r in records("auto", "auto", problem, 330, range(100, 120))])
+    row = [f"{np.isfinite(values).sum()} of 20", f"{np.median(values):.6f}", f"{values.max():.6f}"]
+    return markdown(
+        ["Feasible runs", "Median", "Worst", "Optimum"], [[*row, f"{problem.optimum:.6f}"]]
+    )
+
+
+def constrained() -> str:
+    rows, ranks = [], []
+    for name in FUNCTIONS:
+        problem = st.problems.get(name)
+        methods = {
+            "auto": "auto",
+            "COBYQA": rivals.scipy_with_restarts("COBYQA", True, problem.integrality),
+            "COBYLA": rivals.scipy_with_restarts("COBYLA", True, problem.integrality),
+            "pymoo GA": rivals.pymoo_ga(problem.n_constraints, problem.integrality),
+        }
+        values = [[r["value"] for r in records(*m, problem, 500, SEEDS)] for m in methods.items()]
+        errors = np.maximum((np.array(values) - problem.optimum) / abs(problem.optimum), 1e-8)
+        ranks.append(rankdata(np.median(errors, 1)))
+        rows.append([name, *(f"{np.median(e):.1e} ({np.isfinite(e).sum()})" for e in errors)])
+    return markdown(["Problem", *methods], [*rows, ["Mean rank", *np.mean(ranks, 0).round(2)]])
+
+
+def mixed_integer() -> str:
+    import cocoex
+
+    rows, suite = [], cocoex.Suite("bbob-mixint", "instances: 2", "dimensions: 20")
+    for number, function in enumerate(suite, 1):
+        integer = np.arange(20) < function.number_of_integer_variables
+        bounds = np.column_stack([function.lower_bounds, function.upper_bounds])
+        problem = st.problems.Problem(f"mixint-f{number}", function, bounds, integrality=integer)
+        methods = {"auto": "auto"} | {s: rivals.optuna_with(s, integer) for s in ("tpe", "cma-es")}
+        rows.append([records(*m, problem, 500, SEEDS[:1])[0]["value"] for m in methods.items()])
+    ours, *others = np.transpose(rows)
+    table = []
+    for name, theirs in zip(("Optuna's TPE", "CMA-ES with margin"), others, strict=True):
+        losses = ", ".join(f"f{n + 1}" for n in np.flatnonzero(theirs < ours - 1e-8))
+        table.append([name, f"{(ours < theirs - 1e-8).sum()} of {len(ours)}", losses])
+    return markdown(["Against", "auto is better on", "It is worse on"], table)
+
+
+def cost() -> str:
+    """Balls that all hold the point 0.5 and cut off the minimum, so that several are active."""
+    centres, row = np.random.default_rng(0).uniform(-1, 2, (50, 20)), []
+    radii = np.linalg.norm(centres - 0.5, axis=1) + 0.5
+    for count, evals in ((1, 50), (1, 300), (50, 300)):  # the first warms up
+
+        def fun(x: np.ndarray, count: int = count) -> tuple[float, np.ndarray]:
+            return np.sum((x - 3) ** 2), (np.linalg.norm(x - centres, axis=1) - radii)[:count]
+
+        result = st.minimize(fun, [(-4, 4)] * 20, n_constraints=count, max_evals=evals, seed=0)
+        row.append(result.optimizer_time)
+    texts = [f"{row[1]:.1f} s", f"{row[2]:.1f} s", f"{row[2] / row[1]:.1f}"]
+    return markdown(["1 constraint", "50 constraints", "Ratio"], [texts])
+
+
+PAGE = "constraints.md"
+PARTS = (g07, constrained, mixed_integer, cost)

@@ -1,0 +1,1 @@
+"""Does each method behave as its paper says?"""

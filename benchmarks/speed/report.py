@@ -1,0 +1,167 @@
+"""Speed and memory, against two CPU baselines that loop over the models. Run it on a quiet machine.
+
+With the default device, the tables also go into docs/speed.md.
+"""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import loky
+import torch
+
+import saea_kernels
+import saea_torch as st
+from benchmarks.common import study
+from benchmarks.common.tables import markdown
+from saea_kernels.check import random_searches
+from saea_kernels.types import Kind, Swarm
+from saea_torch.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
+from saea_torch.bench.timing import fastest, loop_time, on_all_cores, whole_run
+from saea_torch.runtime.run_file import RunFile
+
+
+def local_step() -> str:
+    device = torch.device(study.OPTIONS["device"])
+    rows = []
+    for dim in (30, 50, 100):
+        task = typical_task(50, dim)
+        ours = fastest(partial(batched, task, device), 7)
+        loops = [
+            fastest(partial(on_all_cores, task, fit), repeats)
+            for fit, repeats in ((numpy_rbf, 3), (scipy_rbf, 2))
+        ]
+        times = [f"{t.seconds:.2f} s ({t.seconds / ours.seconds:.1f}×)" for t in loops]
+        minima = " / ".join(f"{t.result.mean():.3f}" for t in (ours, *loops))
+        rows.append([dim, f"{ours.seconds:.3f} s", *times, minima])
+    return markdown(["d", "saea_torch", "NumPy loop", "SciPy loop", "Mean minimum of each"], rows)
+
+
+def kernel() -> str:
+    device = torch.device(study.OPTIONS["device"])
+    square, rows = torch.rand(2048, 2048, device=device, dtype=torch.float32), []
+    for dim in (30, 50, 100):
+        models, middle, half, seeds = random_searches(Kind.CUBIC, (50, 5 * dim, dim), device)
+        search = (models, middle - half, middle + half, seeds, Swarm(), torch.float32)
+        seconds = fastest(lambda s=search: saea_kernels.minimise(*s).cpu(), 9).seconds
+        peak = 2 * 2048**3 / fastest(lambda: (square @ square)[0, 0].item(), 5).seconds
+        rate = 2 * 50 * 30 * 101 * 5 * dim * dim / seconds  # the distance products alone
+        rows.append([dim, f"{rate / 1e9:.0f}", f"{peak / 1e9:.0f}", f"{rate / peak:.0%}"])
+    return markdown(["d", "Kernel, GFLOP/s", "Matrix product, GFLOP/s", "Share"], rows)
+
+
+def scaling() -> str:
+    device = torch.device(study.OPTIONS["device"])
+    counts = (50, 100, 200, 500)
+    seconds = [fastest(partial(batched, typical_task(n, 50), device), 5).seconds for n in counts]
+    each = [f"{1000 * s / n:.2f}" for s, n in zip(seconds, counts, strict=True)]
+    return markdown(["Models", *map(str, counts)], [["ms for each", *each]])
+
+
+def run() -> str:
+    device = torch.device(study.OPTIONS["device"])
+    rows = []
+    for label, iterations in (("20, the default", None), ("100", 100)):
+        result, steps = whole_run(50, 1000, device, st.algorithms.GSGA(swarm_iterations=iterations))
+        on_all_cores(steps[0], scipy_rbf)
+        ours, scipy = result.optimizer_time, loop_time(steps, scipy_rbf, every=8)
+        rows.append([label, f"{ours:.1f} s", f"{scipy:.0f} s", f"1/{scipy / ours:.1f}"])
+    return markdown(
+        ["Swarm iterations", "Whole run", "SciPy loop, local steps only", "Ratio"], rows
+    )
+
+
+def large_run() -> str:
+    device = torch.device(study.OPTIONS["device"])
+    return f"At 100 variables it takes {whole_run(100, 1000, device)[0].optimizer_time:.1f} s."
+
+
+def methods() -> str:
+    device = torch.device(study.OPTIONS["device"])
+
+    def seconds(method: str, dim: int = 50, evals: int = 1000) -> float:
+        problem = st.problems.get("ackley", dim, shift=0)
+        st.minimize(problem, method=method, max_evals=110, device=device)  # compiles and imports
+        return st.minimize(
+            problem, None, method, max_evals=evals, seed=0, device=device
+        ).optimizer_time
+
+    names = ("gsga", "espso", "pespso", "spso", "opus", "deso", "bis-saha", "gs-soma", "str-ga")
+    times = {name: seconds(name) for name in names}
+    times["gs-soma, 8000 evaluations at 30-D"] = seconds("gs-soma", 30, 8000)
+    rows = [[name, f"{s:.1f}", f"{s / times['gsga']:.1f}"] for name, s in times.items()]
+    return markdown(["Method", "Seconds", "Times GSGA's"], rows)
+
+
+def memory() -> str:
+    device = torch.device(study.OPTIONS["device"])
+
+    def whole(method: str, dim: int, evals: int) -> Callable[[], object]:
+        problem = st.problems.get("rastrigin", dim, shift=0)
+        return partial(st.minimize, problem, None, method, max_evals=evals, seed=0, device=device)
+
+    jobs = {
+        "Importing, and a run of 100 evaluations": whole("gsga", 5, 100),
+        "Local step, 500 models at 100-D": partial(batched, typical_task(500, 100), device),
+        "GSGA, 1000 evaluations at 200-D": whole("gsga", 200, 1000),
+        "GS-SOMA, 8000 evaluations at 30-D": whole("gs-soma", 30, 8000),
+    }
+    return markdown(
+        ["Job", "Peak GB"], [[name, f"{peak_gb(job):.2f}"] for name, job in jobs.items()]
+    )
+
+
+def long_run() -> str:
+    device = torch.device(study.OPTIONS["device"])
+    problem, rows = st.problems.get("rastrigin", 20, shift=0), []
+    with tempfile.TemporaryDirectory() as folder:
+        for evals in (1000, 10_000):
+            path = Path(folder, f"{evals}.db")
+            job = partial(
+                st.minimize, problem, max_evals=evals, seed=0, device=device, checkpoint=path
+            )
+            gigabytes, load = peak_gb(job), fastest(partial(st.load, path)).seconds
+            rows.append(
+                [evals, f"{gigabytes:.2f}", f"{path.stat().st_size / 1e6:.1f}", f"{load:.2f}"]
+            )
+    return markdown(["Evaluations", "Peak GB", "File, MB", "Seconds to load"], rows)
+
+
+def peak_gb(job: Callable[[], object]) -> float:
+    """The host memory of a new process that does this job."""
+
+    def measured() -> float:
+        job()
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith("VmHWM"):
+                return int(line.split()[1]) * 1024 / 1e9
+        raise OSError("Memory is measured on Linux only.")
+
+    with loky.ProcessPoolExecutor(1) as pool:
+        return pool.submit(measured).result()
+
+
+def run_file() -> str:
+    device = torch.device(study.OPTIONS["device"])
+    save, spent = RunFile.save, []
+
+    def timed_save(*args: object) -> None:
+        spent.append(fastest(partial(save, *args), 1).seconds)
+
+    problem = st.problems.get("ackley", 50, shift=0)
+    st.minimize(problem, method="gsga", max_evals=80, device=device)
+    with (
+        tempfile.TemporaryDirectory(dir=".") as folder,
+        mock.patch.object(RunFile, "save", timed_save),
+    ):
+        result = st.minimize(
+            problem, None, "gsga", seed=0, device=device, checkpoint=f"{folder}/run.db"
+        )
+    row = [len(spent), f"{sum(spent):.2f}", f"{sum(spent) / result.optimizer_time:.1%}"]
+    return markdown(["Commits", "Seconds", "Share of GSGA's time"], [row])
+
+
+PAGE = "speed.md"
+PARTS = (local_step, kernel, scaling, run, large_run, methods, run_file, memory, long_run)

@@ -1,0 +1,1 @@
+"""How does the default rank on BBOB and the classic functions?"""

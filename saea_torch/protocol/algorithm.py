@@ -1,0 +1,77 @@
+"""What the driver asks of an algorithm."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from saea_torch import _checks
+from saea_torch._random import Random
+from saea_torch.protocol.archive import Archive
+
+State = TypeVar("State")
+
+# `rows = yield "label", points` has the points (n, d) evaluated, and gives their archive rows.
+Step = Generator[tuple[str, Tensor], Tensor, State]
+
+
+class Algorithm(ABC, Generic[State]):
+    """A method's settings, as a frozen dataclass. It proposes points in the unit cube.
+
+    It never calls the objective and never counts the budget. All that it remembers between
+    generations is its state: a NamedTuple of tensors and numbers, which the run file stores.
+    """
+
+    state_type: ClassVar[type]
+    several_objectives: ClassVar[bool] = False
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        if dataclasses.is_dataclass(cls):
+            _checks.known_options(options, (field.name for field in dataclasses.fields(cls)))
+        return super().__new__(cls)
+
+    @abstractmethod
+    def design_size(self, dim: int, budget: int) -> int:
+        """How many points the archive must hold before `start`."""
+
+    @abstractmethod
+    def start(self, archive: Archive, rng: Random) -> State:
+        """The first state."""
+
+    @abstractmethod
+    def step(self, state: State, archive: Archive, rng: Random) -> Step[State]:
+        """One generation."""
+
+    def adopt(self, state: State, rows: Tensor, archive: Archive) -> State:
+        """Take in results that came too late for their generation, or were never asked for."""
+        return state
+
+    def _check_counts(self, **least: int) -> None:
+        for name, bound in least.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _checks.count(name, value, bound))
+
+    def _check_shares(self, *names: str) -> None:
+        for name in names:
+            _checks.number(name, getattr(self, name), 0, 1)
+
+    def _check_choice(self, name: str, *valid: str) -> None:
+        object.__setattr__(self, name, _checks.choice(name, getattr(self, name), valid))
+
+
+class Stateless(NamedTuple):
+    """The state of a method that needs only the archive."""
+
+
+class Population(NamedTuple):
+    rows: Tensor  # (p,)
+
+
+def fittest_of(archive: Archive, size: int, *groups: Tensor) -> Tensor:
+    """The best `size` of the rows in `groups`. A row that is there twice ranks last."""
+    rows = torch.cat(groups)
+    repeated = (rows.unsqueeze(1) == rows).tril(-1).any(1)
+    return rows[archive.y[rows].masked_fill(repeated, torch.inf).argsort(stable=True)[:size]]

@@ -1,0 +1,1 @@
+"""What the user asks: the variables, the outputs and the cheap constraints. No torch here."""
