@@ -13,13 +13,18 @@ if TYPE_CHECKING:
     from saea_torch.results.history import History
     from saea_torch.results.result import Result, load
     from saea_torch.runtime.run_file import RunFileError
+    from saea_torch.statement.variables import Choice, Integer, Real, Values
     from saea_torch.study.compare import compare, rank_table
 
 __all__ = [
+    "Choice",
     "History",
+    "Integer",
     "Optimizer",
+    "Real",
     "Result",
     "RunFileError",
+    "Values",
     "__version__",
     "algorithms",
     "compare",
@@ -36,6 +41,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "statement.variables"),
     "History": "results.history",
     "Optimizer": "driver.optimizer",
     "Result": "results.result",

@@ -72,3 +72,9 @@ def positive(name: str, value: Any) -> float:
     if number(name, value, 0, float("inf")) == 0:
         raise ValueError(f"{name} must be above 0, got {value!r}.")
     return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if str(value) not in ("True", "False", "0", "1") or isinstance(value, str):  # NumPy's too
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)

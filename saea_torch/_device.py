@@ -6,6 +6,8 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from saea_kernels.threads import kernel_threads, one_thread
+
 CACHE_BYTES = 24 * 2**20  # CPU scratch this small is reused by the allocator and stays in cache
 BATCH_BYTES = 256 * 2**20
 
@@ -42,11 +44,13 @@ def _fault(device: torch.device) -> str:
 
 @contextmanager
 def plain_torch(device: torch.device) -> Iterator[None]:
-    """Shield a computation from the caller's inference, gradient and autocast modes."""
+    """Shield a computation from the caller's inference, gradient and autocast modes, and
+    from other programs on the cores."""
     autocast = device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
     with (
         torch.inference_mode(False),
         torch.no_grad(),
+        one_thread(),
         torch.autocast(device.type, enabled=False) if autocast else nullcontext(),
     ):
         yield
@@ -72,7 +76,7 @@ def in_chunks(
     device, total = batches[0].device, len(batches[0])
     size = max(1, spare_bytes(device, on_cpu) // max(1, bytes_each))
     if device.type == "cpu":
-        threads = torch.get_num_threads()
+        threads = kernel_threads()
         size = max(1, size // threads) * threads  # an equal share for each
     results, start = [], 0
     while start < total:

@@ -37,10 +37,24 @@ def hypervolume_ratio(front: Any, true_front: Any, reference: Any = None) -> flo
     """
     front, true_front = _pair(front, true_front)
     if reference is None:
-        reference = true_front.max(0) + 0.1 * np.ptp(true_front, axis=0)
+        reference = reference_point(true_front)
     reference = real_array(reference, "reference")
     ours, true = (moocore.hypervolume(y, ref=reference) for y in (front, true_front))
     return float(ours / true)
+
+
+def reference_point(y: np.ndarray) -> np.ndarray:
+    return y.max(0) + 0.1 * np.ptp(y, axis=0)
+
+
+def hypervolume(front: np.ndarray, reference: np.ndarray) -> float:
+    """Exact up to five objectives. Beyond that it is sampled, as the cost would explode."""
+    front = front[(front < reference).all(1)]
+    if len(front) == 0:
+        return 0.0
+    if len(reference) <= 5:
+        return float(moocore.hypervolume(front, ref=reference))
+    return float(moocore.hv_approx(front, ref=reference, nsamples=20_000))
 
 
 def _front(y: Any, what: str) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from saea_kernels.threads import all_threads
 from saea_torch._random import Random
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
 from saea_torch.protocol.algorithm import Algorithm, Step, fittest_of
@@ -117,9 +118,10 @@ class GSGA(Algorithm[GSGAState]):
         data, (low, high) = archive.training(GLOBAL_POINTS), THETA_RANGE
         count = min(max(self.evaluated, archive.wanted), len(children))
         if self.acquisition is not None:
-            with torch.enable_grad():  # to fit its model
-                acquisition = self.acquisition(data.x, -data.y.unsqueeze(1))
-            return children[acquisition(children.unsqueeze(1)).topk(count).indices], theta
+            with all_threads():
+                with torch.enable_grad():  # to fit its model
+                    acquisition = self.acquisition(data.x, -data.y.unsqueeze(1))
+                return children[acquisition(children.unsqueeze(1)).topk(count).indices], theta
         if theta:  # θ drifts slowly, so look only beside the last one
             model = Kriging((max(low, theta / 2), min(high, 2 * theta)), grid=3, rounds=1)
         else:

@@ -11,7 +11,7 @@ import numpy as np
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
 from saea_torch.runtime.objective import Objective
-from saea_torch.runtime.records import Outcome
+from saea_torch.runtime.records import Entry, Outcome
 from saea_torch.runtime.run_file import RunFileError
 
 _LOOK_FOR_WORKERS = 1.0  # seconds
@@ -31,7 +31,15 @@ def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
         except KeyboardInterrupt:  # in the middle of saving
             run.finish(rows, outcomes)
             raise
+        _refuse_misfits(outcomes)
         monitor.update(run)
+
+
+def _refuse_misfits(outcomes: list[Outcome]) -> None:
+    """Called once they are stored, so that a corrected call can still use their numbers."""
+    for outcome in outcomes:
+        if outcome.misfit is not None:
+            raise ValueError(f"{outcome.error} Its numbers are kept, for a call that they fit.")
 
 
 class PoolLoop:
@@ -41,6 +49,7 @@ class PoolLoop:
         self._run, self._pool, self._monitor, self._synchronous = run, pool, monitor, synchronous
         self._out: set[int] = set()
         self._arrived: dict[int, list[Outcome]] = {}
+        self._secured: dict[int, Entry] = {}
         self._news: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()
         self._error: BaseException | None = None
 
@@ -53,7 +62,7 @@ class PoolLoop:
             self._pool.close()
             for row in sorted(self._arrived):
                 with suppress(RunFileError):  # only reached while another error propagates
-                    self._run.finish([row], self._arrived[row])
+                    self._finish(row)
         if self._error is not None:
             raise self._error
 
@@ -81,13 +90,15 @@ class PoolLoop:
         for row in rows:
             future = self._pool.submit(self._run.ledger.x([row]))
             self._out.add(row)
-            future.add_done_callback(partial(self._arrive, row))
+            position = self._run.ledger.next_position() if self._synchronous else None
+            future.add_done_callback(partial(self._arrive, row, position))
 
-    def _arrive(self, row: int, future: Future[list[Outcome]]) -> None:
+    def _arrive(self, row: int, position: int | None, future: Future[list[Outcome]]) -> None:
         """Runs in the pool's thread, so a result is on disk even while the method is thinking."""
         try:
             self._arrived[row] = future.result()
-            self._run.secure([row], future.result())
+            self._secured[row] = self._run.secure(row, future.result()[0], position)
+            _refuse_misfits(future.result())
         except BaseException as error:
             self._news.put((row, error))
         else:
@@ -104,6 +115,12 @@ class PoolLoop:
         if self._synchronous:
             ready = [] if self._out else sorted(self._arrived)
         for row in ready:
-            self._run.finish([row], self._arrived[row])
-            del self._arrived[row]
+            self._finish(row)
             self._monitor.update(self._run)
+
+    def _finish(self, row: int) -> None:
+        if row in self._secured:
+            self._run.settle(row, self._secured.pop(row))
+        else:  # the disk has failed
+            self._run.finish([row], self._arrived[row])
+        del self._arrived[row]

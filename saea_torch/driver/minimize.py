@@ -12,11 +12,12 @@ from saea_torch.algorithms import Algorithm
 from saea_torch.driver.loops import Pool, PoolLoop, run_here
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
+from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime.executors import UserExecutor
 from saea_torch.runtime.objective import Objective
-from saea_torch.runtime.workers import LocalWorkers
+from saea_torch.runtime.workers import LocalWorkers, usable_cores
 from saea_torch.statement.problem import state_problem
 
 
@@ -33,10 +34,15 @@ def minimize(
     y0: Any = None,
     n_objectives: int | None = None,
     n_constraints: int | None = None,
+    n_equalities: int | None = None,
+    equality_tolerance: float | None = None,
+    n_residuals: int | None = None,
+    noisy: bool = False,
     constraints: Any = None,
     integrality: Any = None,
     log_scale: Any = None,
     maximize: Any = None,
+    named: bool = False,
     vectorized: bool = False,
     tensors: bool = False,
     workers: int | None = None,
@@ -58,27 +64,35 @@ def minimize(
     Args:
         fun: Takes a float64 array (d,) and returns a number. NaN, infinity or None is a failed
             evaluation, which the search moves away from.
-        bounds: (low, high) pairs, an array (d, 2), `scipy.optimize.Bounds`, or a dict of name to
-            pair. A variable with low == high is held fixed. A problem of ours, BoTorch's or
-            pymoo's brings its own.
+        bounds: A list, or a dict by name, of (low, high) pairs, `Real`, `Integer`, `Values` or
+            `Choice`; or an array (d, 2), or `scipy.optimize.Bounds`. A variable with low == high is
+            held fixed. A problem of ours, BoTorch's or pymoo's brings its own.
         method: A name such as "auto" or "gsga", or an object from `saea_torch.algorithms`.
         max_evals: The budget.
         seed: The same seed, device and thread count give the same run.
         device: Where the surrogates run. "auto" is CUDA when it works, and the CPU otherwise.
         x0: Points to start from, or an earlier result.
-        y0: Their values. With these, the points cost no budget.
+        y0: Their values. With these, the points cost no budget, and may lie where the problem no
+            longer allows.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
         n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
             when they are all at most 0.
+        n_equalities: How many of those, counted from the end, must be 0 instead.
+        equality_tolerance: How near 0; by default 1e-4.
+        n_residuals: `fun` returns that many residuals in place of a value, and their sum of squares
+            is minimised.
+        noisy: The same point can give different values. `result.fun` is then an estimate, and
+            `result.fun_error` its standard error.
         constraints: Cheap ones, as SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts.
             `fun` is never called where they are violated.
         integrality: Which variables are whole numbers: a mask, or a list of names.
         log_scale: Which variables are searched on a log scale, in the same form.
         maximize: True, or one truth value for each objective.
+        named: `fun` takes a dict by name, with labels and Python integers.
         vectorized: `fun` takes a batch (n, d) and returns n results.
         tensors: `fun` takes tensors on `device`.
         workers: How many evaluations run at once, in local processes or on `executor`. -1 is one
-            for each core.
+            for each core that this process may use.
         executor: A `concurrent.futures.Executor` or a Dask client.
         synchronous: Wait for each whole batch, which makes a parallel run reproducible.
         timeout: Seconds after which an evaluation has failed.
@@ -95,19 +109,38 @@ def minimize(
         raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
     if bounds is None and not hasattr(fun, "bounds"):
         raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
+
+    def stated(name: str, given: Any, default: Any = None) -> Any:
+        """The argument, or else what the problem brings."""
+        return getattr(fun, name, default) if given is None else given
+
+    if _checks.flag("named", named) and tensors:
+        raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
     statement = state_problem(
-        getattr(fun, "bounds", None) if bounds is None else bounds,
-        getattr(fun, "n_objectives", 1) if n_objectives is None else n_objectives,
-        getattr(fun, "n_constraints", 0) if n_constraints is None else n_constraints,
-        constraints,
-        getattr(fun, "integrality", None) if integrality is None else integrality,
+        stated("bounds", fun.variables if bounds is None and isinstance(fun, Problem) else bounds),
+        stated("integrality", integrality),
         log_scale,
-        getattr(fun, "maximize", False) if maximize is None else maximize,
+        constraints,
+        named,
+        n_objectives=stated("n_objectives", n_objectives, 1),
+        n_constraints=stated("n_constraints", n_constraints, 0),
+        n_equalities=stated("n_equalities", n_equalities, 0),
+        equality_tolerance=equality_tolerance,
+        n_residuals=stated("n_residuals", n_residuals),
+        maximize=stated("maximize", maximize, False),
+        noisy=noisy,
     )
-    goal = statement.goal
+    space, goal, _ = statement
     device = _device.resolve(device)
     skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
-    objective = Objective(fun, goal, vectorized, str(device) if tensors else None, skip_errors)
+    objective = Objective(
+        fun,
+        goal,
+        vectorized,
+        str(device) if tensors else None,
+        skip_errors,
+        space if named else None,
+    )
     monitor = Monitor(goal, callback, target, max_time, progress)
     pool = _pool(objective, workers, executor, timeout)
     run = Run(
@@ -137,7 +170,7 @@ def _pool(
     objective: Objective, workers: int | None, executor: Any, timeout: float | None
 ) -> Pool | None:
     if workers is not None:
-        workers = (os.cpu_count() or 1) if workers == -1 else _checks.count("workers", workers)
+        workers = usable_cores() if workers == -1 else _checks.count("workers", workers)
     if timeout is not None:
         timeout = min(_checks.positive("timeout", timeout), 1e9)
     if executor is not None:

@@ -13,7 +13,9 @@ from scipy.optimize import OptimizeResult
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
 from saea_torch.driver.run import Run
-from saea_torch.results.result import Stop, incumbent
+from saea_torch.metrics import hypervolume, reference_point
+from saea_torch.results.answer import incumbent
+from saea_torch.results.result import Stop, named_points
 from saea_torch.statement.outputs import Goal
 
 
@@ -36,13 +38,15 @@ class Monitor:
         self._deadline = time.monotonic() + seconds
         self._shows_bar = _is_interactive() if progress is None else progress
         self._bar: Any = None
+        self._reference: Any = None
 
     def begin(self, run: Run) -> None:
         if self._shows_bar:
             self._bar = import_quietly("tqdm.auto").tqdm(
                 desc=run.settings.method, total=run.settings.budget, initial=run.ledger.spent
             )
-        self._check_target(run, incumbent(run.ledger))
+        if self._target is not None:
+            self._check_target(run, incumbent(run.ledger))
 
     def update(self, run: Run) -> None:
         """Call this whenever evaluations have finished."""
@@ -53,13 +57,13 @@ class Monitor:
         best = incumbent(run.ledger)
         self._check_target(run, best)
         if self._bar is not None:
-            single = run.settings.goal.objectives == 1
-            text = f"best {best['fun']:.6g}" if single else f"front of {len(best['fun'])}"
-            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.set_postfix_str(self._standing(run, best), refresh=False)
             self._bar.update(run.ledger.spent - self._bar.n)
         if self._callback is not None:
             with suppress(StopIteration):
-                answer = self._callback(OptimizeResult(best))
+                answer = self._callback(
+                    OptimizeResult(best, params=named_points(run.ledger.space, best["x"]))
+                )
                 if not (str(answer) == "True" and answer):  # Python's or NumPy's
                     return
             run.stop = run.stop or Stop(False, "The callback stopped the run.")
@@ -71,8 +75,22 @@ class Monitor:
     def _check_target(self, run: Run, best: dict[str, Any]) -> None:
         if self._target is None or best.get("maxcv", 0) > 0:
             return
-        if run.settings.goal.signs[0] * (best["fun"] - self._target) <= 0:
+        doubt = 2 * best.get("fun_error", 0)
+        if run.settings.goal.signs[0] * (best["fun"] - self._target) + doubt <= 0:
             run.stop = Stop(True, f"The target of {self._target:g} is reached.")
+
+    def _standing(self, run: Run, best: dict[str, Any]) -> str:
+        goal = run.settings.goal
+        if best.get("maxcv", 0) > 0:
+            return f"infeasible by {best['maxcv']:.3g}"
+        if goal.objectives == 1:
+            return f"best {best['fun']:.6g}" + (f" ± {best['fun_error']:.2g}" if goal.noisy else "")
+        front = best["fun"] * goal.signs[: goal.objectives]
+        if self._reference is None and len(front) > 1:  # it stays, so that the volume only grows
+            seen = run.ledger.y[run.ledger.candidates()] * goal.signs
+            self._reference = reference_point(seen[:, : goal.objectives])
+        volume = 0 if self._reference is None else hypervolume(front, self._reference)
+        return f"front of {len(front)}, hypervolume {volume:.6g}"
 
 
 def _taking_results(callback: Callable[..., Any]) -> Callable[[OptimizeResult], Any]:

@@ -1,5 +1,6 @@
 """Running an algorithm: its generations in, new and distinct rows of the ledger out."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,11 +11,15 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
+from saea_torch.driver.matching import decimals_in_use, rounded
 from saea_torch.operators.design import latin_hypercube, perturbation
-from saea_torch.protocol.algorithm import Algorithm, Step
+from saea_torch.protocol import states
+from saea_torch.protocol.algorithm import REPEAT, Algorithm, Step
 from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.lattice import Lattice
 from saea_torch.results.ledger import Ledger
-from saea_torch.runtime.records import GIVEN, Snapshot
+from saea_torch.runtime.records import GIVEN, Entry, Snapshot, View
+from saea_torch.statement import repair
 from saea_torch.statement.region import Region
 
 _ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
@@ -26,37 +31,45 @@ _SAME_MINIMUM = 1e-4  # of the same distance
 class Proposer:
     """Each generation has its own seed, so one that was cut off can be played again.
 
-    While it is, the ledger's later rows stay hidden, and come into view as they are proposed anew.
+    While it is, the method is shown what it saw then, and so proposes the rows that it did then.
     """
 
     def __init__(
         self,
         algorithm: Algorithm,
         ledger: Ledger,
-        archive: Archive,
         region: Region | None,
+        budget: int,
         seed: int,
+        device: torch.device,
         snapshot: Snapshot,
     ) -> None:
         self.snapshot = snapshot
-        self._algorithm, self._ledger, self._archive, self._seed = algorithm, ledger, archive, seed
-        self._region = region
+        self._algorithm, self._ledger, self._region, self._seed = algorithm, ledger, region, seed
+        self._archive = self._new_archive(budget, device)
+        self._anchors = np.empty((0, len(ledger.space.names)))
+        if region is not None and not ledger.allowed.any():
+            self._anchors = repair.first_point(region)[None]
         self._steps: Step[None] | None = None
+        self._state: Any = None
         self._answer: list[int] = []
         self._unseen: set[int] = set()
         self._slack: list[np.ndarray] = []
-        self._visible = 0
-        self._replaying = False
+        self._replay: list[View] = []
+        self._pending: list[int] = []
+        self._visible = self._moves_seen = 0
+        self._wanted = 1
+        self._untried = False  # whether the state is restored, and has not yet made a step
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_steps": None}  # a generator cannot be copied, but can be replayed
 
     def propose(self, wanted: int) -> list[int]:
         """The next new rows. There are none only when the space is exhausted."""
-        self._archive.wanted = wanted
-        before = len(self._ledger)
+        self._wanted, before = wanted, len(self._ledger)
         try:
-            with plain_torch(self._archive.device):
-                while len(self._ledger) == before:
-                    source, points = self._resume_generation()
-                    self._answer = self._enter(source, points.cpu().numpy())
+            while len(self._ledger) == before:
+                self._answer = self._enter(*self._next_points())
         except StopIteration:
             self._steps = None
         except BaseException:
@@ -64,24 +77,67 @@ class Proposer:
             raise
         return list(range(before, len(self._ledger)))
 
-    def _resume_generation(self) -> tuple[str, Tensor]:
-        if self._steps is None:
-            self._steps = self._generations()
-            return next(self._steps)
-        self._unseen.update(row for row in self._answer if row in self._ledger.unfinished)
-        self._refresh()
-        return self._steps.send(self._rows(self._answer))
+    def favourite(self) -> np.ndarray | None:
+        """The point that the method believes best in a noisy run, if it has an opinion."""
+        try:
+            self._steps, self._replay = None, []
+            state = self._restored()
+        except states.Mismatch:
+            return None
+        self._look()
+        with plain_torch(self._archive.device):
+            unit = state and self._algorithm.favourite(state, self._archive)
+        return None if unit is None else self.allowed_near(unit[None].cpu().numpy())[0]
 
-    def _generations(self) -> Step[None]:
-        generation, self._visible, unseen, saved = self.snapshot
-        self._unseen, self._replaying = set(unseen), True
+    def allowed_near(self, unit: np.ndarray) -> np.ndarray:
+        """The points (n, D) that stand for these points of the cube."""
+        ledger, region = self._ledger, self._region
+        points = ledger.space.from_unit(unit)
+        if region is None or all(map(region.holds, points)):
+            return points
+        rows = np.flatnonzero(ledger.allowed[: self._visible or None])
+        known = ledger.x(rows) if len(rows) else self._anchors
+        return np.array([repair.repaired(region, x, known) for x in points])
+
+    def _next_points(self) -> tuple[str, np.ndarray]:
+        try:
+            if self._steps is None:
+                self._steps, answer = self._begin(), None
+            else:
+                self._look()
+                self._unseen.update(set(self._answer) & set(self._pending))
+                answer = self._rows(self._answer)
+            with plain_torch(self._archive.device):
+                source, points = self._steps.send(answer)  # type: ignore[arg-type]
+        except (states.Mismatch, ValueError, TypeError, IndexError, RuntimeError) as error:
+            if not self._untried:
+                raise
+            warnings.warn(
+                f"The method's state does not fit this release ({error}). The run continues from "
+                "all the stored evaluations.",
+                stacklevel=5,
+            )
+            self._steps, self.snapshot = None, Snapshot(self.snapshot.generation + 1)
+            return self._next_points()
+        return source, points.cpu().numpy()
+
+    def _begin(self) -> Step[None]:
+        self._untried = self.snapshot.state is not None and self._state is None
+        self._unseen, self._replay = set(self.snapshot.unseen), list(self.snapshot.views)
+        self._visible = self._replay[0].rows if self._replay else len(self._ledger)
+        self.snapshot = self.snapshot._replace(views=())
         self._archive.x = self._archive.x[:0]
-        state = None
-        if saved is not None:
-            state = self._algorithm.state_type(**_converted(saved, self._archive.device))
-        self._refresh()
+        self._look()
+        return self._generations(self._restored())
+
+    def _restored(self) -> Any:
+        saved, kind = self.snapshot.state, self._algorithm.state_type
+        return None if saved is None else states.restored(kind, saved, self._archive.device)
+
+    def _generations(self, state: Any) -> Step[None]:
         while True:
-            rng, before = Random([self._seed, generation], self._archive.device), self._visible
+            generation, before = self.snapshot.generation, self._visible
+            rng = Random([self._seed, generation], self._archive.device)
             if state is None:
                 state = yield from self._open(rng)
             else:
@@ -90,18 +146,19 @@ class Proposer:
                     return
             if state is None and self._visible == before:
                 return
-            generation += 1
-            fields = None if state is None else state._asdict()
-            self.snapshot = Snapshot(generation, self._visible, (*sorted(self._unseen),), fields)
+            self._state, self._untried = state, False
+            fields = None if state is None else states.flattened(state)
+            unseen = tuple(sorted(self._unseen))
+            self.snapshot = Snapshot(generation + 1, unseen, fields, self.snapshot.views[-1:])
 
     def _open(self, rng: Random) -> Step[Any]:
         """Fill the initial design, and start the algorithm once enough of it is evaluated."""
-        archive, y = self._archive, self._ledger.y[: self._visible, 0]
+        archive = self._archive
         given = sum(entry.source == GIVEN for entry in self._ledger.entries[: self._visible])
         size = self._algorithm.design_size(archive.dim, archive.budget)
         missing = min(size, archive.budget + given) - len(archive)
-        if len(archive) >= size and 2 * archive.finished >= size and np.isfinite(y).sum() >= 2:
-            self._unseen = set(self._pending())
+        if len(archive) >= size and 2 * archive.finished >= size and archive.usable.sum() >= 2:
+            self._unseen = set(self._pending)
             return self._algorithm.start(archive, rng)
         before, count = self._visible, missing if missing > 0 else archive.wanted
         yield "design", latin_hypercube(count, archive.dim, rng)
@@ -110,37 +167,39 @@ class Proposer:
         return None
 
     def _adopt(self, state: Any) -> Any:
-        late = sorted(row for row in self._unseen if row not in self._ledger.unfinished)
+        late = sorted(self._unseen - set(self._pending))
         self._unseen.difference_update(late)
-        late = [row for row in late if not np.isnan(self._ledger.y[row, 0])]
+        late = [row for row in late if self._archive.usable[row]]
         return self._algorithm.adopt(state, self._rows(late), self._archive) if late else state
 
     def _any_new_point(self, rng: Random) -> Step[bool]:
         """Spend an evaluation for an algorithm that found nothing new, so that the run ends."""
         before = self._visible
-        for point in self._candidates(rng):
-            yield "fallback", point
+        for source, point in self._candidates(rng):
+            yield source, point
             if self._visible > before:
                 self._unseen.update(self._answer)
                 return True
         return False
 
-    def _candidates(self, rng: Random) -> Iterator[Tensor]:
+    def _candidates(self, rng: Random) -> Iterator[tuple[str, Tensor]]:
         """Near the best point, then anywhere, and in a small space whatever is left."""
         archive, ledger = self._archive, self._ledger
-        best = archive.training(1).x
+        best, lattice = archive.training(1).x.clamp(0, 1), archive.lattice
         for _ in range(10 if len(best) and archive.dim else 0):
             moved = perturbation(best, rng)
-            yield moved if archive.lattice is None else archive.lattice.jump(best, moved - best)
+            yield "fallback", moved if lattice is None else lattice.jump(best, moved - best)
         everything = rng.numpy.permutation(ledger.space.every_point(_SMALL_SPACE))
         for _ in range(0 if len(everything) else _ATTEMPTS):
-            yield rng.uniform(1, archive.dim)
+            yield "fallback", rng.uniform(1, archive.dim)
         for x in everything:
             row = ledger.find(x)
             if (row is None or row >= self._visible) and (
                 not self._region or self._region.holds(x)
             ):
-                yield rng.tensor(ledger.space.to_unit(x[None]))
+                yield "fallback", rng.tensor(ledger.space.to_unit(x[None]))
+        if archive.noisy and len(best):
+            yield REPEAT, archive.x[archive.best(4)[rng.integers(min(4, len(archive)), 1)]]
 
     def _enter(self, source: str, unit: np.ndarray) -> list[int]:
         """The row of each point. A point that is already there costs nothing."""
@@ -150,20 +209,27 @@ class Proposer:
                 f"{source!r} step gave shape {unit.shape} with {np.isnan(unit).sum()} NaNs."
             )
         ledger, rows = self._ledger, []
-        points = ledger.space.from_unit(self._merged(unit))
-        if self._region is not None:
-            points = np.array([self._region.nearest(x) for x in points]).reshape(points.shape)
-        free = source in ("design", "fallback")
+        points, decimals = self.allowed_near(self._merged(unit)), decimals_in_use(ledger)
+        free = source in ("design", "fallback", REPEAT)
         twins = {} if free else self._pending_twins(ledger.space.to_unit(points))
         for i, x in enumerate(points):
             row = ledger.find(x)
+            if source == REPEAT and self._archive.noisy:
+                row = self._visible if self._was_entered_next(x, source) else None
+            elif row is None and decimals is not None:  # as the user's dials would set it
+                row = ledger.find(rounded(x, decimals))
             row = twins.get(i) if row is None else row
-            if row is None or row > self._visible:
-                self._reveal_all()
-            row = ledger.add(x, source) if row is None else row
+            if row is None or row > self._visible:  # the replay has ended
+                self._replay.clear()
+                self._reveal(len(ledger))
+            row = ledger.add(Entry(x, source)) if row is None else row
             self._visible = max(self._visible, row + 1)
             rows.append(row)
         return rows
+
+    def _was_entered_next(self, x: np.ndarray, source: str) -> bool:
+        upcoming = self._ledger.entries[self._visible : self._visible + 1]
+        return any(entry.source == source and (entry.x == x).all() for entry in upcoming)
 
     def _merged(self, unit: np.ndarray) -> np.ndarray:
         """Searches that ended on the same minimum, give or take their precision, share a point."""
@@ -178,8 +244,7 @@ class Proposer:
 
     def _pending_twins(self, unit: np.ndarray) -> dict[int, int]:
         """The points so near a pending one that they would teach nothing more, and its row."""
-        pending = self._pending()
-        if not pending or len(unit) == 0:
+        if not (pending := self._pending) or len(unit) == 0:
             return {}
         distances = cdist(unit, self._ledger.unit[: self._visible])
         to_pending = distances[:, pending]
@@ -187,30 +252,46 @@ class Proposer:
         twins = np.flatnonzero(to_pending.min(1) < _NEAR_PENDING * distances.min(1))
         return {int(i): pending[to_pending[i].argmin()] for i in twins}
 
-    def _refresh(self) -> None:
-        self._replaying &= self._visible < len(self._ledger)
-        if not self._replaying:
-            self._reveal_all()
-        ledger, seen = self._ledger, slice(self._visible)
-        y = ledger.y[seen] * ledger.goal.signs
+    def _look(self) -> None:
+        """Bring the archive up to the present, or to the next moment of a replay."""
+        ledger, archive = self._ledger, self._archive
+        now = View(len(ledger), tuple(ledger.unfinished), self._wanted)
+        view = self._replay.pop(0) if self._replay else now
+        self.snapshot = self.snapshot._replace(views=(*self.snapshot.views, view))
+        self._reveal(view.rows)
+        self._pending, archive.wanted, seen = list(view.pending), view.wanted, slice(self._visible)
+        if moved := ledger.moved[self._moves_seen :]:
+            archive.x, self._slack = archive.x[: min(moved)], self._slack[: min(moved)]
+            self._moves_seen = len(ledger.moved)
+        y = np.where(ledger.informative[seen, None], ledger.y[seen] * ledger.goal.signs, np.nan)
+        y[self._pending] = np.nan
         if self._region is not None:  # a method may model the cheap constraints too
-            self._slack += [self._region.excess(e.x) for e in ledger.entries[len(self._slack) :]]
+            inside = ledger.space.nearest(ledger.x(range(len(self._slack), len(ledger))))
+            self._slack += map(self._region.excess, inside)
             y = np.hstack([y, np.reshape(self._slack[seen], (len(y), self._region.inequalities))])
-        self._archive.refresh(ledger.unit[seen], y, self._pending())
+        archive.x = archive.x[seen]
+        archive.refresh(ledger.unit[seen], y, self._pending, ledger.allowed[seen].copy())
 
-    def _reveal_all(self) -> None:
-        self._unseen.update(range(self._visible, len(self._ledger)))
-        self._visible = len(self._ledger)
+    def _reveal(self, rows: int) -> None:
+        self._unseen.update(range(self._visible, rows))
+        self._visible = max(self._visible, rows)
 
-    def _pending(self) -> list[int]:
-        return [row for row in self._ledger.unfinished if row < self._visible]
+    def _new_archive(self, budget: int, device: torch.device) -> Archive:
+        space, goal, entries = self._ledger.space, self._ledger.goal, self._ledger.entries
+        archive = Archive(
+            space.dim, goal.objectives, budget, device, goal.equalities, goal.tolerance
+        )
+        archive.simulates_constraints, archive.noisy = goal.constraints > 0, goal.noisy
+        archive.cheap_constraints = self._region.inequalities if self._region else 0
+        archive.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
+        archive.residuals = self._residuals if goal.residuals else None
+        archive.given = [row for row, entry in enumerate(entries) if entry.source in ("x0", GIVEN)]
+        return archive
+
+    def _residuals(self, rows: np.ndarray) -> Tensor:
+        outcomes: list[Any] = [self._ledger.entries[row].outcome for row in rows]
+        vectors = np.array([outcome.residuals for outcome in outcomes])
+        return torch.as_tensor(vectors, device=self._archive.device, dtype=torch.float64)
 
     def _rows(self, rows: list[int]) -> Tensor:
         return torch.tensor(rows, device=self._archive.device, dtype=torch.int64)
-
-
-def _converted(fields: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    return {
-        name: torch.as_tensor(value, device=device) if isinstance(value, np.ndarray) else value
-        for name, value in fields.items()
-    }

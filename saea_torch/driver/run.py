@@ -4,25 +4,26 @@ import os
 import re
 import secrets
 import time
-import warnings
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 import saea_kernels
 from saea_torch import _checks, _device
 from saea_torch._version import __version__
-from saea_torch.algorithms import Algorithm, Archive, registry
+from saea_torch.algorithms import Algorithm, registry
+from saea_torch.driver import resuming, warm_start
 from saea_torch.driver.proposer import Proposer
-from saea_torch.driver.warm_start import add_start, read_start
-from saea_torch.protocol.lattice import Lattice
+from saea_torch.results import estimate
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop, summarise
-from saea_torch.runtime.records import Outcome, Settings, Snapshot
-from saea_torch.runtime.run_file import Contents, RunFile, RunFileError
+from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot
+from saea_torch.runtime.run_file import RunFile, RunFileError
+from saea_torch.statement.points import storage_slack
 from saea_torch.statement.problem import Statement
-from saea_torch.statement.space import Space
 
 MAX_EVALS = 100_000
 
@@ -42,41 +43,41 @@ class Run:
         y0: Any,
         checkpoint: str | os.PathLike[str] | None,
     ) -> None:
-        space, goal, self.region = statement
+        self.statement, (space, goal, region) = statement, statement
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         name, algorithm = registry.resolve(method, goal.objectives, budget)
         seed = None if seed is None else _checks.count("seed", seed, 0)
-        device, start = _device.resolve(device), read_start(x0, y0, space, goal)
-        if self.region is not None:
-            self.region.require([entry.x for entry in start], "x0")
+        device, start = _device.resolve(device), warm_start.read_start(x0, y0, statement)
+        if checkpoint is not None:
+            space.as_data()  # refuses labels that cannot be stored, before any file is made
         self._file = None if checkpoint is None else RunFile(checkpoint)
+        self.path: Path | None = self._file.path if self._file else None
+        self.pending: dict[int, None] = {}  # an ordered set of rows
+        self.stop: Stop | None = None
+        self._seconds = 0.0
+        self._reserve = estimate.draws_to_confirm(budget) if goal.noisy else 0
+        self._saved_snapshot: Snapshot | None = None
         try:
             stored = self._file and self._file.contents
             if seed is None:
                 seed = stored.settings.seed if stored else secrets.randbits(32)
             identity = name if isinstance(method, str) else _identity(name, algorithm)
             self.settings = Settings(
-                *(space.arguments(), goal, budget, seed, name, f"{identity} {__version__}"),
+                *(space, goal, budget, seed, name, f"{identity} {__version__}"),
                 *(str(device), saea_kernels.backend(device)),
             )
-            snapshot = self._resume(stored) if stored else None
-            self.ledger = Ledger(space, goal, stored.entries if stored else ())
-            if self.region is not None:
-                self.region.require([entry.x for entry in self.ledger.entries], "the run file")
-            add_start(self.ledger, start)
-            snapshot = snapshot or Snapshot(len(self.ledger), len(self.ledger))
-            archive = Archive(space.dim, goal.objectives, budget, device)
-            archive.simulates_constraints = goal.constraints > 0
-            archive.lattice = Lattice(space, device) if space.integer[space.free].any() else None
-            self._proposer = Proposer(algorithm, self.ledger, archive, self.region, seed, snapshot)
-            self._saved_snapshot: Snapshot | None = None
+            snapshot = self._fill_ledger(start) or Snapshot(len(self.ledger))
+            self._proposer = Proposer(
+                algorithm, self.ledger, region, budget - self._reserve, seed, device, snapshot
+            )
+            self._retry_ruled_out_best()
             self.save(self.settings)
         except BaseException:
             self.close()
             raise
-        self.pending: dict[int, None] = {}  # an ordered set of rows
-        self.stop: Stop | None = None
-        self._seconds = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_file": None}  # a copy must `reopen` it
 
     @property
     def unclaimed(self) -> int:
@@ -88,13 +89,21 @@ class Run:
     def take(self, limit: int | None = None) -> list[int]:
         """Hand out up to `limit` rows of the method's next batch. None are left at the end."""
         count = self.unclaimed if limit is None else min(limit, self.unclaimed)
-        if count and len(self.ledger.unfinished) == len(self.pending):
-            start = time.perf_counter()
-            if not self._proposer.propose(count if limit else 1):
+        if count == 0:
+            return []
+        start, reserve = time.perf_counter(), self._reserve
+        if reserve and self.unclaimed <= reserve and self._needs_confirming():
+            rows = self._confirmations(count if limit else 1)
+        else:
+            count = min(count, self.unclaimed - reserve) if self.unclaimed > reserve else count
+            wanted = count if limit else 1
+            if len(self.ledger.unfinished) == len(self.pending) and not self._proposer.propose(
+                wanted
+            ):
                 self.stop = Stop(True, "There is no new point left to evaluate within the bounds.")
-            self._seconds += time.perf_counter() - start
-            self.save()
-        rows = list(islice((r for r in self.ledger.unfinished if r not in self.pending), count))
+            rows = list(islice((r for r in self.ledger.unfinished if r not in self.pending), count))
+        self._seconds += time.perf_counter() - start
+        self.save()
         self.pending.update(dict.fromkeys(rows))
         return rows
 
@@ -110,18 +119,39 @@ class Run:
             raise
         return rows
 
+    def row_for(self, used: np.ndarray, asked: int | None) -> int:
+        """The row of a told point, given the row that was asked for in its place, if any."""
+        ledger = self.ledger
+        if asked is not None and (used == ledger.entries[asked].x).all():
+            return asked
+        allowed = self.statement.allows(used)
+        if asked is None:
+            return ledger.add(Entry(used, "told", allowed=allowed))
+        # Storage alone must not push a point over a cheap constraint.
+        if allowed or (np.abs(used - ledger.entries[asked].x) > storage_slack(used)).any():
+            ledger.move(asked, used, allowed)
+        return asked
+
     def finish(self, rows: list[int], outcomes: list[Outcome]) -> None:
         for row, outcome in zip(rows, outcomes, strict=True):
-            if row in self.ledger.unfinished:
+            if self.ledger.entries[row].outcome is None:
                 self.ledger.finish(row, outcome)
             self.pending.pop(row, None)
         self.save()
 
-    def secure(self, rows: list[int], outcomes: list[Outcome]) -> None:
-        """Put results on disk from any thread, before `finish` gets to them."""
+    def secure(self, row: int, outcome: Outcome, position: int | None) -> Entry:
+        """Put a result on disk from any thread, before `settle` gets to it."""
+        position = self.ledger.next_position() if position is None else position
+        entry = self.ledger.entries[row]._replace(outcome=outcome, position=position)
         if self._file is not None:
-            results = zip(rows, outcomes, strict=True)
-            self._file.save({r: self.ledger.entries[r]._replace(outcome=o) for r, o in results})
+            self._file.save({row: entry})
+        return entry
+
+    def settle(self, row: int, secured: Entry) -> None:
+        if row in self.ledger.unfinished and secured.outcome is not None:
+            self.ledger.finish(row, secured.outcome, secured.position)
+            self.ledger.unsaved.discard(row)
+        self.pending.pop(row, None)
 
     def save(self, settings: Settings | None = None) -> None:
         ledger, snapshot = self.ledger, self._proposer.snapshot
@@ -142,8 +172,8 @@ class Run:
 
     def reopen(self) -> None:
         """Take the file again after `close`, unless another run has added to it meanwhile."""
-        if self._file is not None and self._file.closed:
-            file = RunFile(self._file.path)
+        if self.path is not None and (self._file is None or self._file.closed):
+            file = RunFile(self.path)
             stored = file.contents.entries if file.contents else []
             ours = self.ledger.entries
             if [e.position for e in stored] != [e.position for e in ours]:
@@ -151,24 +181,46 @@ class Run:
                 raise RunFileError(f"{file.path} has changed. Open it with a new Optimizer.")
             self._file = file
 
-    def _resume(self, stored: Contents) -> Snapshot | None:
-        ours, theirs = self.settings, stored.settings
-        path = self._file and self._file.path
-        difference = Space(**theirs.space).difference(Space(**ours.space))
-        if difference or ours.goal != theirs.goal:
-            difference = difference or f"it has {theirs.goal}, and this call {ours.goal}"
-            raise RunFileError(
-                f"{path} belongs to another problem: {difference}. Choose another file. To reuse "
-                "its evaluations, pass x0=saea_torch.load(file)."
-            )
-        if ours.identity == theirs.identity and stored.snapshot is not None:
-            return stored.snapshot
-        warnings.warn(
-            f"The method's state in {path} (from {theirs.identity}) cannot be used by "
-            f"{ours.identity}. The run continues from all the stored evaluations.",
-            stacklevel=5,
-        )
-        return None
+    def _fill_ledger(self, start: list[Entry]) -> Snapshot | None:
+        """From the run file and x0. Gives the method's saved place, if it still holds."""
+        space, goal, _ = self.statement
+        stored, snapshot = self._file and self._file.contents, None
+        if stored and self.path:
+            entries = resuming.stored_entries(stored, self.statement, self.path)
+            changed = {row for row, entry in enumerate(entries) if entry is not stored.entries[row]}
+            self.ledger = Ledger(space, goal, entries)
+            self.ledger.unsaved |= changed
+            if not changed:
+                snapshot = resuming.stored_snapshot(stored, self.settings, self.path)
+        else:
+            self.ledger = Ledger(space, goal)
+        warm_start.add_start(self.ledger, start)
+        return snapshot
+
+    def _retry_ruled_out_best(self) -> None:
+        """If the best earlier design is no longer allowed, start with the nearest that is."""
+        ledger = self.ledger
+        if not ledger.spent and (row := warm_start.best_if_ruled_out(ledger)) is not None:
+            (x,) = self._proposer.allowed_near(ledger.unit[[row]])
+            if ledger.find(x) is None:
+                ledger.add(Entry(x, "x0"))
+
+    def _needs_confirming(self) -> bool:
+        return len(self.ledger.candidates()) > 0 and not estimate.is_exact(self.ledger)
+
+    def _confirmations(self, count: int) -> list[int]:
+        """Fresh draws at the point that looks best, which end a noisy run."""
+        ledger, source = self.ledger, estimate.CONFIRMATION
+        waiting = [r for r in ledger.unfinished if r not in self.pending]
+        if waiting := [row for row in waiting if ledger.entries[row].source == source]:
+            return waiting[:count]
+        drawn = [entry for entry in ledger.entries[-self._reserve :] if entry.source == source]
+        failures = sum(bool(entry.outcome and entry.outcome.error) for entry in drawn[-2:])
+        if drawn and ledger.entries[-1].source == source and failures < 2:
+            x = drawn[-1].x
+        elif drawn or (x := self._proposer.favourite()) is None:  # type: ignore[assignment]
+            x = ledger.entries[estimate.by_regression(ledger).row].x
+        return [ledger.add(Entry(x, source)) for _ in range(count)]
 
 
 def _identity(name: str, algorithm: Algorithm) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import real_array
+from saea_torch.statement.outputs import Goal
 
 Function = Callable[[np.ndarray], np.ndarray]  # (..., d) -> (...,), or (..., k)
 
@@ -21,6 +22,7 @@ class Problem:
         solution: A point (d,) with that value, or None.
         front: For several objectives, a sample (n, k) of the true Pareto front.
         n_constraints: Above 0, a call returns (value, g).
+        variables: What `minimize` takes in place of `bounds`, if pairs cannot say it all.
     """
 
     name: str
@@ -33,6 +35,9 @@ class Problem:
     n_constraints: int = 0
     integrality: np.ndarray | None = field(default=None, repr=False)
     maximize: bool = False
+    n_equalities: int = 0
+    n_residuals: int | None = None
+    variables: Any = field(default=None, repr=False)
 
     @property
     def dim(self) -> int:
@@ -44,8 +49,8 @@ class Problem:
             raise ValueError(f"{self.name} takes shape (..., {self.dim}), got {points.shape}.")
         y = self.function(points)
         if self.n_constraints:
-            value = y[..., 0] if self.n_objectives == 1 else y[..., : self.n_objectives]
-            return _like(x, value), _like(x, y[..., self.n_objectives :])
+            value, g = np.split(y, [self.n_residuals or self.n_objectives], -1)
+            return _like(x, value[..., 0] if value.shape[-1] == 1 else value), _like(x, g)
         return _like(x, y)
 
     def penalised(self, weight: float = 1e15) -> "Problem":
@@ -56,12 +61,13 @@ class Problem:
         def function(x: np.ndarray) -> np.ndarray:
             y = self.function(x)
             value, g = np.split(y, [self.n_objectives], -1)
-            value = value + (-weight if self.maximize else weight) * g.clip(min=0).sum(
+            goal = Goal(constraints=self.n_constraints, equalities=self.n_equalities)
+            value = value + (-weight if self.maximize else weight) * goal.violations(g).sum(
                 -1, keepdims=True
             )
             return value[..., 0] if self.n_objectives == 1 else value
 
-        return replace(self, function=function, n_constraints=0)
+        return replace(self, function=function, n_constraints=0, n_equalities=0)
 
 
 def _like(x: Any, y: np.ndarray) -> Any:

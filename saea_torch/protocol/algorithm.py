@@ -17,6 +17,8 @@ State = TypeVar("State")
 # `rows = yield "label", points` has the points (n, d) evaluated, and gives their archive rows.
 Step = Generator[tuple[str, Tensor], Tensor, State]
 
+REPEAT = "repeat"  # the label that has a point evaluated again, in a noisy run
+
 
 class Algorithm(ABC, Generic[State]):
     """A method's settings, as a frozen dataclass. It proposes points in the unit cube.
@@ -48,6 +50,10 @@ class Algorithm(ABC, Generic[State]):
     def adopt(self, state: State, rows: Tensor, archive: Archive) -> State:
         """Take in results that came too late for their generation, or were never asked for."""
         return state
+
+    def favourite(self, state: State, archive: Archive) -> Tensor | None:
+        """With noise, the point (d,) that it believes best, if it has an opinion."""
+        return None
 
     def _check_counts(self, **least: int) -> None:
         for name, bound in least.items():

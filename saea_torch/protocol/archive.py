@@ -1,5 +1,6 @@
 """What an algorithm knows: the points so far and their values, on its device."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ from torch import Tensor
 from saea_torch.protocol.lattice import Lattice
 from saea_torch.protocol.ranking import completed, feasible_first, in_common_units
 from saea_torch.search.local import nearest
+from saea_torch.surrogates import RBF
 
 GLOBAL_POINTS = 1000  # a global model costs n³, so it takes only this many of the best points
+_FILLING_POINTS = 200  # the newest, which predict a missing output
+_FILLING_MODELS = 4
 
 
 class Data(NamedTuple):
@@ -22,22 +26,39 @@ class Archive:
     """All points in the unit cube, by row. The driver refreshes it after each `yield`.
 
     Every value in `y` is finite: a point that failed or is still being evaluated ranks last. With
-    constraints, infeasible points rank after all feasible ones, by their violation.
+    constraints, infeasible points rank after all feasible ones, by their violation. A point that
+    the problem does not allow ranks last too, and may lie outside the cube. Models get its value.
     """
 
     y: Tensor  # (n,), or (n, k) for several objectives
     pending: set[int]  # the rows that are still being evaluated
+    ranks: np.ndarray  # (n, k): y, on the host
+    violations: np.ndarray  # (n,), on the host: summed over the simulated constraints
     constraints = 0  # simulated and cheap ones
+    cheap_constraints = 0  # the last ones
+    equalities: np.ndarray  # (constraints,), on the host: which must be 0
+    tolerances: np.ndarray  # (constraints,): of those, in the units of `outputs`
+    noisy = False
+    residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
+    given: Sequence[int] = ()  # the rows of x0
     simulates_constraints = False  # if not, every point is feasible
-    lattice: Lattice | None = None  # if there are integer variables
+    lattice: Lattice | None = None  # if there are discrete variables
     wanted = 1  # the points that the caller could start on right now
 
-    def __init__(self, dim: int, objectives: int, budget: int, device: torch.device) -> None:
+    def __init__(
+        self,
+        dim: int,
+        objectives: int,
+        budget: int,
+        device: torch.device,
+        equalities: int = 0,
+        tolerance: float = 0.0,
+    ) -> None:
+        self._equal, self._tolerance = equalities, tolerance
         self.dim, self.objectives, self.device = dim, objectives, device
         self.budget = budget  # the evaluations that the run may spend in all
         self.x = torch.empty(0, dim, device=device, dtype=torch.float64)
         self._buffer = self.x
-        self._training: Data | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -46,27 +67,37 @@ class Archive:
     def finished(self) -> int:
         return len(self) - len(self.pending)
 
-    def refresh(self, x: np.ndarray, y: np.ndarray, pending: list[int]) -> None:
+    def refresh(
+        self, x: np.ndarray, y: np.ndarray, pending: list[int], allowed: np.ndarray | None = None
+    ) -> None:
         """Take in x (n, d), of which only the last rows are new, and y with its NaNs.
 
-        The columns of y are the objectives and then the constraints.
+        The columns of y are the objectives, the simulated constraints, and then the cheap ones.
         """
         if len(x) >= len(self._buffer):
             self._buffer = torch.cat([self.x, self.x.new_empty(len(x), self.dim)])
         self._buffer[len(self) : len(x)] = self._tensor(x[len(self) :])
         self.x = self._buffer[: len(x)]
-        self._succeeded = ~np.isnan(y[:, 0])
-        self._failed = ~self._succeeded
-        self._failed[pending] = False
-        self._values = self._completed(y[:, : self.objectives])
+        self._allowed = np.ones(len(x), bool) if allowed is None else allowed
         self.constraints = y.shape[1] - self.objectives
+        simulated = y.shape[1] - self.cheap_constraints
+        self._known = ~np.isnan(y[:, :simulated])
+        self._complete = self._succeeded = self._known.all(1)
+        self._values = self._completed(y[:, : self.objectives])
+        self._outputs = self._values
+        self.violations = np.zeros(len(x))
         if self.constraints:
-            g = in_common_units(y[:, self.objectives :], self._succeeded)
-            self._outputs = np.hstack([self._values, g])
-            self._values = self._completed(feasible_first(self._values, g, self._succeeded))
-        self.y = self._tensor(self._values).squeeze(1)
+            self._rank_by_feasibility(y, simulated)
+        self._failed = ~self._succeeded & self._allowed
+        self._failed[pending] = False
+        self.ranks = self._values
+        if not self._allowed.all():
+            kept = self._succeeded & self._allowed
+            self.ranks = np.column_stack([completed(column, kept) for column in self._values.T])
+        self.y = self._tensor(self.ranks).squeeze(1)
         self.pending = set(pending)
-        self._training = None
+        self._training: Data | None = None
+        self._filled: tuple[np.ndarray, Data] | None = None
 
     def training(self, limit: int | None = None) -> Data:
         """The data to fit models to: best first, or newest first for several objectives."""
@@ -81,15 +112,35 @@ class Archive:
         return self._training_data(kept)
 
     def outputs(self) -> Data:
-        """With constraints: the successful points, with their objectives and then constraints."""
-        rows = np.flatnonzero(self._succeeded)
-        return Data(self.x[self._tensor(rows, torch.int64)], self._tensor(self._outputs[rows]))
+        """The points that gave any output, with their objectives and then their constraints.
+
+        An output that is missing is predicted from the points that have it.
+        """
+        return self.outputs_by_row()[1]
+
+    def outputs_by_row(self) -> tuple[np.ndarray, Data]:
+        """The same, with the rows that they come from."""
+        if self._filled is None:
+            rows = np.flatnonzero(self._known.any(1))
+            x, y = self.x[self._tensor(rows, torch.int64)], self._tensor(self._outputs[rows])
+            self._filled = rows, Data(x, _filled_in(x, y, self._known[rows]))
+        return self._filled
 
     def has_failed(self, row: int) -> bool:
         return bool(self._failed[row])
 
     def is_feasible(self, row: int) -> bool:
-        return bool(self._succeeded[row] and (self._outputs[row, self.objectives :] <= 0).all())
+        return bool(self.feasible[row])
+
+    @property
+    def usable(self) -> np.ndarray:
+        """(n,), on the host: which points are allowed and have a rank of their own."""
+        return self._succeeded & self._allowed
+
+    @property
+    def feasible(self) -> np.ndarray:
+        """(n,), on the host."""
+        return self._complete & self._allowed & (self.violations == 0)
 
     def best(self, count: int = 1, among: Tensor | None = None) -> Tensor:
         """The rows with the lowest values, best first."""
@@ -97,14 +148,29 @@ class Archive:
             return self.y.argsort(stable=True)[:count]
         return among[self.y[among].argsort(stable=True)[:count]]
 
+    def _rank_by_feasibility(self, y: np.ndarray, simulated: int) -> None:
+        g, self.units = in_common_units(y[:, self.objectives :])
+        count = simulated - self.objectives
+        self.equalities = np.isin(np.arange(self.constraints), count - 1 - np.arange(self._equal))
+        self.tolerances = self.equalities * self._tolerance / self.units
+        self._outputs = np.hstack([self._values, g])
+        excess = (np.where(self.equalities, np.abs(g), g) - self.tolerances)[:, :count]
+        self.violations = excess.clip(min=0).sum(1)
+        # A point that is known to be infeasible can be ranked without its objectives.
+        ranked = self._known[:, self.objectives :].all(1) & (self.violations > 0)
+        self._succeeded = self._complete | ranked
+        self._values = self._completed(feasible_first(self._values, excess, self._succeeded))
+
     def _completed(self, y: np.ndarray) -> np.ndarray:
-        return np.column_stack([completed(column, self._succeeded) for column in y.T])
+        return np.column_stack(
+            [completed(column, self._succeeded & ~np.isnan(column)) for column in y.T]
+        )
 
     def _training_data(self, kept: np.ndarray) -> Data:
         good, failed = np.flatnonzero(kept), np.flatnonzero(self._failed)
         key = self._values[good, 0] if self.objectives == 1 else -good
-        rows = self._tensor(good[key.argsort(kind="stable")], torch.int64)
-        x, y = self.x[rows], self.y[rows]
+        good = good[np.lexsort([key, ~self._allowed[good]])]
+        x, y = self.x[self._tensor(good, torch.int64)], self._tensor(self._values[good]).squeeze(1)
         if len(failed) == 0 or len(good) == 0:
             return Data(x, y)
         # A failure among failures marks a bad region, and gets its neighbours' worst value.
@@ -115,10 +181,32 @@ class Archive:
         if len(bad_x) == 0:
             return Data(x, y)
         x, y = torch.cat([x, bad_x]), torch.cat([y, y[nearest(bad_x, x, 5)].amax(1)])
-        if self.objectives > 1:
+        if self.objectives > 1 or not self._allowed.all():
             return Data(x, y)
         y, rows = y.sort(stable=True)
         return Data(x[rows], y)
 
     def _tensor(self, array: np.ndarray, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.as_tensor(array.copy(), device=self.device, dtype=dtype)
+
+
+def _filled_in(x: Tensor, y: Tensor, known: np.ndarray) -> Tensor:
+    """y (n, k), predicted where it is not known. Outputs that go missing together share a model."""
+    if known.all():
+        return y
+    patterns, groups = np.unique(known, axis=1, return_inverse=True)
+    if patterns.shape[1] > _FILLING_MODELS:
+        patterns, groups = np.reshape(known.all(1), (-1, 1)), np.zeros(known.shape[1], int)
+    for group, pattern in enumerate(patterns.T):
+        if pattern.any() and not pattern.all():
+            rows, columns = (
+                torch.as_tensor(indices, device=x.device, dtype=torch.int64)
+                for indices in (
+                    np.flatnonzero(pattern)[-_FILLING_POINTS:],
+                    np.flatnonzero(groups == group),
+                )
+            )
+            predicted = RBF("linear").fit(x[rows], y[rows][:, columns])(x)
+            is_known = torch.as_tensor(known[:, groups == group], device=x.device, dtype=torch.bool)
+            y = y.index_copy(1, columns, y[:, columns].where(is_known, predicted))
+    return y

@@ -9,7 +9,7 @@ from saea_torch.statement.space import Space
 class Lattice:
     def __init__(self, space: Space, device: torch.device) -> None:
         self._space = space
-        self.integer = torch.as_tensor(space.integer[space.free], device=device, dtype=torch.bool)
+        self.integer = torch.as_tensor(space.discrete[space.free], device=device, dtype=torch.bool)
         self.width = torch.as_tensor(space.width, device=device, dtype=torch.float64)
 
     def snap(self, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import numpy as np
 
 _HUGE = 1e150  # its square is still finite
 _PENALTY_GAP = 1e4
+_FIRST_POINTS = 50  # which are spread out
 
 
 def completed(y: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
@@ -19,13 +20,19 @@ def completed(y: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
     return result
 
 
-def in_common_units(g: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
-    """Constraints (n, m), each over its typical size in the first points, which are spread out."""
-    g = np.nan_to_num(g).clip(-_HUGE, _HUGE)
-    sizes = np.abs(g[succeeded][:50] if succeeded.any() else np.ones((1, g.shape[1])))
-    typical = np.median(sizes, 0)
-    typical = np.where(typical > 0, typical, np.abs(g).max(0, initial=0))
-    return g / np.where(typical > 0, typical, 1)
+def in_common_units(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Constraints (n, m), each over its typical size in the first points, and those sizes.
+
+    An infinite value becomes the largest finite one of its sign, and a missing one 0.
+    """
+    finite = np.isfinite(g)
+    sizes = np.where(finite, np.abs(g), 0).clip(max=_HUGE)
+    first = np.flatnonzero(finite.any(1))[:_FIRST_POINTS]
+    typical = np.median(sizes[first], 0) if len(first) else np.zeros(g.shape[1])
+    largest = sizes.max(0, initial=0)
+    typical = np.where(typical > 0, typical, np.where(largest > 0, largest, 1))
+    limit = np.maximum(largest, typical)
+    return np.nan_to_num(g.clip(-limit, limit)) / typical, typical
 
 
 def feasible_first(y: np.ndarray, g: np.ndarray, succeeded: np.ndarray) -> np.ndarray:

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from saea_torch._imports import import_extra
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.space import Space
+from saea_torch.statement.variables import Choice, Real, Variable, value_of
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -17,14 +20,17 @@ class History:
     """One row for each evaluation, in the order in which they finished.
 
     Attributes:
-        x: (n, d).
-        y: (n,), or (n, k) for several objectives. NaN where the evaluation failed.
+        x: (n, d). A `Choice` is its index, or -1 for a label that it does not have.
+        y: (n,), or (n, k) for several objectives. NaN where it is missing.
         g: (n, m): the simulated constraints.
         error: (n,): why it failed, or "".
         duration: (n,), in seconds. NaN where the library did not make the call.
         source: (n,): the part of the method that proposed the point. It is "given" for points
             that came with `y0`, and "told" for those that were never asked for.
         names: Of the d variables.
+        residuals: (n, m), with `n_residuals`.
+        allowed: (n,): false for a point outside the bounds, the steps or the cheap constraints.
+        misfits: By row, the numbers of each evaluation that returned too many or too few.
     """
 
     x: np.ndarray
@@ -34,6 +40,12 @@ class History:
     duration: np.ndarray
     source: np.ndarray
     names: list[str]
+    # A history that release 0.1 pickled lacks the rest.
+    residuals: np.ndarray | None = None
+    allowed: np.ndarray | None = None
+    misfits: dict[int, np.ndarray] | None = None
+    _variables: list[Variable] | None = None
+    _goal: Goal | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -57,10 +69,26 @@ class History:
         with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
             csv.writer(file).writerows(map(_cell, row) for row in [columns, *rows])
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def _space(self) -> Space:
+        """The run's own, or else the box that holds its points."""
+        variables = self._variables or [Real(column.min(), column.max()) for column in self.x.T]
+        return Space(dict(zip(self.names, variables, strict=True)))
+
+    def _labelled(self) -> dict[str, np.ndarray]:
+        """A column for each variable."""
         columns = dict(zip(self.names, self.x.T, strict=True))
+        for name, variable in zip(self.names, self._variables or (), strict=False):
+            if isinstance(variable, Choice):
+                labels = (value_of(variable, index) for index in columns[name])
+                columns[name] = np.fromiter(labels, object, len(self))
+        return columns
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = self._labelled()
         values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
+        if self.allowed is not None and not self.allowed.all():
+            notes["allowed"] = self.allowed
         for name, column in (values | _numbered("g", self.g) | notes).items():
             while name in columns:  # a variable may be called "y" or "duration"
                 name += "_"
@@ -73,6 +101,6 @@ def _numbered(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        return f"'{value}" if value.startswith(_FORMULA_STARTS) else value
-    return "" if np.isnan(value) else value
+    if isinstance(value, int | float) or value is None:
+        return "" if value is None or value != value else value
+    return f"'{value}" if str(value).startswith(_FORMULA_STARTS) else str(value)

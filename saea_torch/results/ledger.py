@@ -1,5 +1,6 @@
 """Every point of a run, on the host. A point keeps its row for good."""
 
+import threading
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 
 from saea_torch.runtime.records import GIVEN, Entry, Outcome
 from saea_torch.statement.outputs import Goal
-from saea_torch.statement.space import Space, rounding_slack
+from saea_torch.statement.space import Space
 
 _RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
+_REACH = 3  # ranges beyond the bounds; a point further out says nothing about the box
+
+_POSITIONS = threading.Lock()
 
 
 class Ledger:
@@ -18,12 +22,13 @@ class Ledger:
         self.entries: list[Entry] = []
         self.unfinished: dict[int, None] = {}  # an ordered set of rows
         self.unsaved: set[int] = set()
+        self.moved: list[int] = []  # rows whose point was replaced, in that order
         self.spent = 0  # finished evaluations that count against the budget
-        self.next_position = 0
-        self._unit = np.empty((64, space.dim))
-        self._y = np.empty((64, goal.outputs))
+        self._next_position = 0
+        self._unit, self._y = np.empty((64, space.dim)), np.empty((64, goal.outputs))
+        self._flags = np.empty((64, 2), bool)
         self._rows: dict[int, int] = {}
-        stored = {self.add(entry.x, entry.source): entry for entry in entries}
+        stored = {self.add(entry._replace(outcome=None)): entry for entry in entries}
         unplaced = {row for row, e in stored.items() if e.outcome and e.position is None}
         for row in sorted(stored, key=unplaced.__contains__):  # those go last in the history
             if (outcome := stored[row].outcome) is not None:
@@ -35,49 +40,93 @@ class Ledger:
 
     @property
     def unit(self) -> np.ndarray:
-        """(rows, dim), in the unit cube."""
+        """(rows, dim): in the unit cube, unless the point is not allowed."""
         return self._unit[: len(self)]
 
     @property
     def y(self) -> np.ndarray:
-        """(rows, outputs), NaN where failed or unfinished."""
+        """(rows, outputs), NaN where missing or unfinished."""
         return self._y[: len(self)]
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """(rows,): whether the point may be the answer."""
+        return self._flags[: len(self), 0]
+
+    @property
+    def informative(self) -> np.ndarray:
+        """(rows,): whether it has a place in or near the cube, so that models can use it."""
+        return self._flags[: len(self), 1]
 
     def x(self, rows: Iterable[Any]) -> np.ndarray:
         return np.array([self.entries[row].x for row in rows]).reshape(-1, len(self.space.names))
 
-    def add(self, x: np.ndarray, source: str) -> int:
-        row, unit = len(self), self.space.to_unit(x[None])[0]
+    def candidates(self) -> np.ndarray:
+        """The rows that could be the answer."""
+        return np.flatnonzero(self.allowed & ~np.isnan(self.y).any(1))
+
+    def add(self, entry: Entry) -> int:
+        """A point that is not evaluated yet. One that is not allowed is never handed out."""
+        row = len(self)
         if row == len(self._y):
-            self._unit, self._y = np.vstack([self._unit] * 2), np.vstack([self._y] * 2)
-        self._unit[row], self._y[row] = unit, np.nan
-        self.entries.append(Entry(x, source))
-        self._rows.setdefault(_key(unit), row)
-        self.unfinished[row] = None
-        self.unsaved.add(row)
+            self._unit, self._y, self._flags = (
+                np.vstack([array] * 2) for array in (self._unit, self._y, self._flags)
+            )
+        self._y[row] = np.nan
+        self.entries.append(entry)
+        self._place(row)
+        if entry.allowed:
+            self.unfinished[row] = None
         return row
 
+    def move(self, row: int, x: np.ndarray, allowed: bool) -> None:
+        """x was used in place of the point that was asked for."""
+        entry = self.entries[row]
+        self.entries[row] = entry._replace(x=x, asked=entry.x, allowed=allowed)
+        self._place(row)
+        self.moved.append(row)
+
+    def next_position(self) -> int:
+        """Reserve a place in the history, from any thread."""
+        with _POSITIONS:
+            self._next_position += 1
+            return self._next_position - 1
+
     def finish(self, row: int, outcome: Outcome, position: int | None = None) -> None:
-        position = self.next_position if position is None else position
+        position = self.next_position() if position is None else position
         self.entries[row] = self.entries[row]._replace(outcome=outcome, position=position)
         self.unsaved.add(row)
         self._y[row] = outcome.y
-        del self.unfinished[row]
+        self.unfinished.pop(row, None)
         self.spent += self.entries[row].source != GIVEN
-        self.next_position = max(self.next_position, position + 1)
+        with _POSITIONS:
+            self._next_position = max(self._next_position, position + 1)
 
     def find(self, x: np.ndarray) -> int | None:
-        """The first row that holds this point."""
-        return self._rows.get(_key(self.space.to_unit(x[None])[0]))
+        """The first row that holds this point, or that was asked for there."""
+        return self._rows.get(self._located(x)[2])
 
-    def match(self, x: np.ndarray, rows: list[int]) -> int | None:
-        """Which of `rows` was x, before it was rounded."""
-        misses = np.abs(self.x(rows) - x)
-        close = np.flatnonzero((misses <= rounding_slack(x) * ~self.space.integer).all(1))
-        if len(close) == 0:
-            return None
-        return rows[close[(misses[close] / rounding_slack(x)).sum(1).argmin()]]
+    def repeats(self) -> list[np.ndarray]:
+        """The rows of each point that has succeeded more than once."""
+        rows = self.candidates()
+        _, groups, counts = np.unique(self.x(rows), axis=0, return_inverse=True, return_counts=True)
+        return [rows[groups == group] for group in np.flatnonzero(counts > 1)]
 
+    def _place(self, row: int) -> None:
+        entry = self.entries[row]
+        self._unit[row], informative, key = self._located(entry.x)
+        self._flags[row] = entry.allowed, informative
+        self._rows.setdefault(key, row)
+        if entry.asked is not None:
+            self._rows.setdefault(self._located(entry.asked)[2], row)
+        self.unsaved.add(row)
 
-def _key(unit: np.ndarray) -> int:
-    return hash(np.rint(unit / _RESOLUTION).astype(np.int64).tobytes())
+    def _located(self, x: np.ndarray) -> tuple[np.ndarray, bool, int]:
+        """Its place in the cube, whether that place stands for it, and its key."""
+        space = self.space
+        unit = space.to_unit(x[None])[0]
+        near = unit.clip(-_REACH, 1 + _REACH)
+        elsewhere = np.where(space.free, space.categorical & (x < 0), x != space.low)
+        if elsewhere.any() or (near != unit).any():
+            return near, False, hash(x.tobytes())
+        return unit, True, hash(np.rint(unit / _RESOLUTION).astype(np.int64).tobytes())

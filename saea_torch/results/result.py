@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from saea_torch.metrics import non_dominated
+from saea_torch.results.answer import incumbent
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime import run_file
@@ -15,6 +15,7 @@ from saea_torch.runtime.records import Settings
 from saea_torch.statement.space import Space, numbered
 
 _SHOWN = 12  # variables in a summary
+_NOISE_HINT = " One point gave different values: if the function is noisy, pass noisy=True."
 
 
 class Result(OptimizeResult):
@@ -23,6 +24,9 @@ class Result(OptimizeResult):
     Attributes:
         x: The best point (d,), or the Pareto set (n, d). NaN if no evaluation succeeded.
         fun: Its value, or the Pareto front (n, k).
+        params: The best point as a dict by name, with labels; for a front, a list of those.
+        fun_error: With `noisy`, the standard error of `fun`, which is then an estimate.
+        residuals: With `n_residuals`, their vector at x.
         maxcv: With `n_constraints`, the largest violation at x: 0 if it is feasible.
         nfev: The evaluations that counted against the budget, in all calls on this run file.
         success: Whether the run has an answer, and ended by its budget, target or time limit.
@@ -34,6 +38,15 @@ class Result(OptimizeResult):
         kernel: Which kernel searched them: "numba", "triton" or "torch".
         optimizer_time: The seconds that this call spent on choosing points.
     """
+
+    @property
+    def params(self) -> Any:
+        return named_points(self.history._space(), self.x)
+
+    def __missing__(self, key: str) -> Any:
+        if key == "params":
+            return self.params
+        raise KeyError(key)
 
     def __repr__(self) -> str:
         return "\n".join(f"{name:>9}: {text}" for name, text in self._summary().items())
@@ -55,11 +68,13 @@ class Result(OptimizeResult):
         else:
             named = history.names != numbered(len(self.x))
             texts = [
-                f"{n}={v:.6g}" if named else f"{v:.6g}"
-                for n, v in zip(history.names, self.x, strict=True)
+                f"{name}=" * named + (f"{value:.6g}" if isinstance(value, float) else str(value))
+                for name, value in self.params.items()
             ]
             more = f", ... ({len(texts)} variables)" if len(texts) > _SHOWN else ""
-            answer = {"fun": f"{self.fun:.10g}", "x": ", ".join(texts[:_SHOWN]) + more}
+            value = f"{self.fun:.10g}"
+            value = f"{self.fun:.6g} ± {self.fun_error:.2g}" if "fun_error" in self else value
+            answer = {"fun": value, "x": ", ".join(texts[:_SHOWN]) + more}
         return {
             "message": self.message,
             "success": str(self.success),
@@ -72,6 +87,10 @@ class Result(OptimizeResult):
         }
 
 
+def named_points(space: Space, x: np.ndarray) -> Any:
+    return space.params(x) if x.ndim == 1 else [space.params(point) for point in x]
+
+
 class Stop(NamedTuple):
     success: bool
     message: str
@@ -79,29 +98,32 @@ class Stop(NamedTuple):
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result so far in a run file, even while its run goes on."""
-    settings, entries, _ = run_file.read(path)
-    return summarise(Ledger(Space(**settings.space), settings.goal, entries), settings)
+    _, settings, entries, _ = run_file.read(path)
+    return summarise(Ledger(settings.space, settings.goal, entries), settings)
 
 
 def summarise(
     ledger: Ledger, settings: Settings, stop: Stop | None = None, seconds: float = 0.0
 ) -> Result:
-    history = _history(ledger)
+    history, best = _history(ledger), incumbent(ledger)
     if stop is None and ledger.spent >= settings.budget:
         stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
     elif stop is None:
         stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
     if len(history) and (history.error != "").all():
         stop = Stop(False, f"All {len(history)} evaluations failed. The last: {history.error[-1]}")
-    best = incumbent(ledger)
+    elif len(history) and len(ledger.candidates()) == 0:
+        stop = Stop(False, f"No point with a value lies where the problem allows. {stop.message}")
     if best.get("maxcv", 0) > 0:
         stop = Stop(
             False, f"No point is feasible; x violates the constraints least. {stop.message}"
         )
+    varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
+    hint = not ledger.goal.noisy and ledger.goal.objectives == 1 and any(varies)
     return Result(
         **best,
         success=stop.success and len(history) > 0,
-        message=stop.message,
+        message=stop.message + _NOISE_HINT * hint,
         history=history,
         method=settings.method,
         seed=settings.seed,
@@ -111,38 +133,30 @@ def summarise(
     )
 
 
-def incumbent(ledger: Ledger) -> dict[str, Any]:
-    """The x, fun and nfev of a result, and with constraints its maxcv."""
-    goal, rows = ledger.goal, np.flatnonzero(~np.isnan(ledger.y[:, 0]))
-    values, g = np.hsplit(ledger.y[rows] * goal.signs, [goal.objectives])
-    violations = g.max(1, initial=0)
-    least = violations.min() if len(rows) else np.nan
-    rows, values = rows[violations == least], values[violations == least]
-    facts = {"nfev": ledger.spent} | ({"maxcv": float(least)} if goal.constraints else {})
-    if goal.objectives > 1:
-        rows = rows[non_dominated(values)] if len(rows) else rows
-        rows = rows[ledger.y[rows, 0].argsort()]
-        return {"x": ledger.x(rows), "fun": ledger.y[rows, : goal.objectives]} | facts
-    if len(rows) == 0:
-        return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan} | facts
-    row = rows[values.argmin()]
-    return {"x": ledger.x([row])[0], "fun": float(ledger.y[row, 0])} | facts
-
-
 def _history(ledger: Ledger) -> History:
     finished = sorted(
         (entry.position, row, entry.source, entry.outcome)
         for row, entry in enumerate(ledger.entries)
         if entry.outcome is not None
     )
-    rows = [row for _, row, _, _ in finished]
-    y, g = np.hsplit(ledger.y[rows], [ledger.goal.objectives])
+    rows, outcomes = [row for _, row, _, _ in finished], [outcome for *_, outcome in finished]
+    goal, residuals = ledger.goal, None
+    y, g = np.hsplit(ledger.y[rows], [goal.objectives])
+    if goal.residuals:
+        missing = np.full(goal.residuals, np.nan)
+        vectors = [missing if o.residuals is None else o.residuals for o in outcomes]
+        residuals = np.reshape(vectors, (-1, goal.residuals))
     return History(
         ledger.x(rows),
-        y[:, 0] if ledger.goal.objectives == 1 else y,
+        y[:, 0] if goal.objectives == 1 else y,
         g,
-        np.array([outcome.error for *_, outcome in finished], dtype=object),
-        np.array([outcome.duration for *_, outcome in finished], dtype=float),
+        np.array([outcome.error for outcome in outcomes], dtype=object),
+        np.array([outcome.duration for outcome in outcomes], dtype=float),
         np.array([source for _, _, source, _ in finished], dtype=object),
         list(ledger.space.names),
+        residuals,
+        ledger.allowed[rows],
+        {k: outcome.misfit for k, outcome in enumerate(outcomes) if outcome.misfit is not None},
+        list(ledger.space.variables),
+        goal,
     )

@@ -1,6 +1,5 @@
 """Evaluating on the user's own executor or Dask client, which stays theirs to shut down."""
 
-import os
 import threading
 from concurrent.futures import Future, wait
 from typing import Any
@@ -9,6 +8,9 @@ import numpy as np
 
 from saea_torch.runtime.objective import Objective
 from saea_torch.runtime.records import Outcome
+from saea_torch.runtime.workers import usable_cores
+
+_UNBOUNDED_WORKERS = 64  # the room given to an adaptive cluster that has no maximum
 
 
 class UserExecutor:
@@ -28,8 +30,8 @@ class UserExecutor:
         if self._count is not None:
             return self._count
         if (client := getattr(self._executor, "_client", None)) is not None:
-            return max(1, sum(client.nthreads().values()))
-        return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+            return _dask_capacity(client)
+        return getattr(self._executor, "_max_workers", None) or usable_cores()
 
     def submit(self, x: np.ndarray) -> Future[list[Outcome]]:
         answer: Future[list[Outcome]] = Future()
@@ -52,6 +54,16 @@ class UserExecutor:
     def close(self) -> None:
         for task in self._running.copy():
             task.cancel()
+
+
+def _dask_capacity(client: Any) -> int:
+    """An adaptive cluster grows only for tasks that wait, so it gets as many as it may run."""
+    threads = list(client.nthreads().values())
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    if adaptive is None or getattr(adaptive, "state", "") == "stopped":
+        return max(1, sum(threads))
+    workers = _UNBOUNDED_WORKERS if adaptive.maximum == np.inf else int(adaptive.maximum)
+    return max(1, sum(threads), workers * max(threads, default=1))
 
 
 def _evaluate(objective: Objective, x: np.ndarray, timeout: float | None) -> list[Outcome]:

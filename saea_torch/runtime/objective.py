@@ -1,6 +1,8 @@
-"""Calling the user's function, and reading what it returns."""
+"""Calling the user's function."""
 
 import dataclasses
+import os
+import signal
 import time
 import traceback
 from collections.abc import Callable
@@ -9,9 +11,13 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from saea_torch._arrays import brief, real_array
 from saea_torch.runtime.records import Outcome
-from saea_torch.statement.outputs import Goal
+from saea_torch.statement.outputs import Goal, Misfit, read_values
+from saea_torch.statement.space import Space
+
+# A scheduler ends a job by signalling its processes in any order. So when another process has a
+# part in a failure, we wait this many seconds for our own signal before we blame the point.
+GRACE = 3.0
 
 
 @dataclasses.dataclass
@@ -23,24 +29,46 @@ class Objective:
     vectorized: bool = False
     device: str | None = None  # if set, the function takes tensors there
     skip_errors: bool = False
+    space: Space | None = None  # if set, the function takes dicts
 
     def __call__(self, x: np.ndarray) -> list[Outcome]:
-        argument, start = self._argument(x if self.vectorized else x[0]), time.perf_counter()
-        try:
-            value = self.function(argument)
-        except Exception as error:
-            if not self.skip_errors:
-                raise
-            text = "".join(traceback.format_exception_only(error)).strip()
-            return self.failures(len(x), text, time.perf_counter() - start)
-        duration = (time.perf_counter() - start) / len(x)
-        y = read_values(value, len(x), self.goal, "The objective's result")
-        return [Outcome.of(row, duration) for row in y]
+        for _ in range(2):  # a simulator that was told to end gets a second chance
+            before = _work_of_ended_children()
+            outcomes, terminated = self._attempt(x)
+            failed = any(outcome.error and outcome.misfit is None for outcome in outcomes)
+            if failed and (terminated or _work_of_ended_children() != before):
+                time.sleep(GRACE)
+            if not terminated:
+                break
+        return outcomes
 
     def failures(self, count: int, error: str, duration: float = float("nan")) -> list[Outcome]:
         return [Outcome.failure(self.goal.outputs, error, duration / count)] * count
 
+    def _attempt(self, x: np.ndarray) -> tuple[list[Outcome], bool]:
+        """The outcomes, and whether a program that the function ran ended by SIGTERM."""
+        argument, start = self._argument(x), time.perf_counter()
+        try:
+            value = self.function(argument if self.vectorized else argument[0])
+        except Exception as error:
+            if not self.skip_errors:
+                raise
+            text = "".join(traceback.format_exception_only(error)).strip()
+            terminated = was_terminated(getattr(error, "returncode", None))
+            return self.failures(len(x), text, time.perf_counter() - start), terminated
+        duration = (time.perf_counter() - start) / len(x)
+        try:
+            rows = read_values(value, len(x), self.goal, "The objective's result")
+        except Misfit as misfit:
+            if misfit.rows is None:
+                raise
+            failure = Outcome.failure(self.goal.outputs, str(misfit), duration)
+            return [failure._replace(misfit=row) for row in misfit.rows], False
+        return [Outcome.of(row, self.goal, duration) for row in rows], False
+
     def _argument(self, x: np.ndarray) -> Any:
+        if self.space is not None:
+            return [self.space.params(point) for point in x]
         if self.device is None:
             return x.copy()  # the function may overwrite it
         import torch
@@ -52,50 +80,18 @@ class Objective:
         return _unpickled, (cloudpickle.dumps(vars(self)),)
 
 
+def was_terminated(exit_code: Any) -> bool:
+    return exit_code in (-signal.SIGTERM, 128 + signal.SIGTERM)  # the second is a shell's form
+
+
+def _work_of_ended_children() -> Any:
+    """Changes whenever this process has waited for another."""
+    if os.name != "posix":
+        return None
+    import resource
+
+    return tuple(resource.getrusage(resource.RUSAGE_CHILDREN))
+
+
 def _unpickled(fields: bytes) -> Objective:
     return Objective(**cloudpickle.loads(fields))
-
-
-def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
-    """The outputs (count, k) of `count` points. None, or a lone NaN, is a failure."""
-    width = goal.outputs
-    if goal.constraints:
-        value = _joined(value, count, what)
-    if isinstance(value, list | tuple) and len(value) == count and width > 1:
-        value = [[np.nan] * width if _is_failure(item) else item for item in value]
-    if _is_failure(value) and count == 1:
-        return np.full((1, width), np.nan)
-    y = real_array(value, what)
-    one_line = y.size == count * width and (count == 1 or width == 1) and y.squeeze().ndim <= 1
-    if y.shape != (count, width) and not one_line:
-        each = "one number" if width == 1 else f"{width} numbers"
-        points = "" if count == 1 else f" for each of {count} points"
-        hint = " Do n_objectives and n_constraints fit?" if y.size > count or width > 1 else ""
-        raise ValueError(
-            f"{what} must be {each}{points}, but has shape {y.shape}: {brief(value)}.{hint}"
-        )
-    return y.reshape(count, width)
-
-
-def _joined(value: Any, count: int, what: str) -> Any:
-    """Rows of numbers, from (value, g) for one point, a list of those, or (values, g) for all."""
-    if not isinstance(value, list | tuple):
-        return value
-    if count == 1:
-        numbers = _flattened(value, what)
-        return None if len(numbers) and np.isnan(numbers[0]) else numbers
-    if isinstance(value, tuple) and len(value) == 2:
-        columns = [real_array(part, what) for part in value]
-        if all(column.shape[:1] == (count,) for column in columns):
-            return np.column_stack(columns)
-    return [_joined(item, 1, what) for item in value]
-
-
-def _flattened(value: Any, what: str) -> np.ndarray:
-    if isinstance(value, list | tuple) and len(value):
-        return np.concatenate([_flattened(part, what) for part in value])
-    return real_array(value, what).ravel()
-
-
-def _is_failure(value: Any) -> bool:
-    return value is None or (isinstance(value, float | np.floating) and not np.isfinite(value))

@@ -4,21 +4,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from saea_torch._arrays import brief
 from saea_torch.statement.outputs import Goal
+from saea_torch.statement.space import Space
+
+GIVEN = "given"  # the source of a point that came with its value, and costs no budget
 
 
 class Outcome(NamedTuple):
     """What one evaluation gave. It failed if it has an error text."""
 
-    y: np.ndarray  # (outputs,), NaN after a failure
+    y: np.ndarray  # (outputs,), NaN where one is missing
     error: str = ""
     duration: float = float("nan")  # seconds
+    residuals: np.ndarray | None = None
+    misfit: np.ndarray | None = None  # the numbers returned, if there were too many or too few
 
     @classmethod
-    def of(cls, y: np.ndarray, duration: float = float("nan")) -> "Outcome":
-        if np.isfinite(y).all():
-            return cls(y, "", duration)
-        return cls.failure(len(y), f"The objective returned {y.squeeze().tolist()}.", duration)
+    def of(cls, numbers: np.ndarray, goal: Goal, duration: float = float("nan")) -> "Outcome":
+        """Each output stands alone. An infinite constraint plainly holds or is violated."""
+        values, g = np.split(numbers, [goal.returns - goal.constraints])
+        residuals = values if goal.residuals else None
+        if goal.residuals:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = np.square(values).sum(keepdims=True)
+        y = np.append(np.where(np.isfinite(values), values, np.nan), g)
+        shown = brief(numbers.squeeze().tolist()) if np.isnan(y).any() else ""
+        return cls(y, shown and f"The objective returned {shown}.", duration, residuals)
 
     @classmethod
     def failure(cls, outputs: int, error: str, duration: float = float("nan")) -> "Outcome":
@@ -32,24 +44,31 @@ class Entry(NamedTuple):
     source: str  # the part of the method that proposed it
     outcome: Outcome | None = None  # None until it is evaluated
     position: int | None = None  # in the history
+    asked: np.ndarray | None = None  # what was asked for, if x was used in its place
+    allowed: bool = True  # by the bounds and the cheap constraints
+
+
+class View(NamedTuple):
+    """What a method saw at one moment of a generation."""
+
+    rows: int = 0
+    pending: tuple[int, ...] = ()
+    wanted: int = 1
 
 
 class Snapshot(NamedTuple):
-    """Where a method stood between two generations."""
+    """Where a method stood between two generations, and what it has seen since."""
 
     generation: int = 0
-    rows: int = 0  # how many entries it had seen
     unseen: tuple[int, ...] = ()  # entries whose values came, or will come, too late for it
     state: dict[str, Any] | None = None  # numbers and arrays; None during the initial design
-
-
-GIVEN = "given"  # the source of a point that came with its value, and costs no budget
+    views: tuple[View, ...] = ()
 
 
 class Settings(NamedTuple):
     """What a run file keeps of the call that wrote it."""
 
-    space: dict[str, Any]  # the arguments of Space
+    space: Space
     goal: Goal
     budget: int
     seed: int

@@ -1,54 +1,42 @@
-"""The run file: SQLite, holding data only. docs/long-runs.md describes the format."""
+"""Opening, locking and committing to the run file.
 
-import gc
-import io
-import json
+It uses SQLite's rollback journal, since a write-ahead log needs shared memory, which network file
+systems lack. No reader ever writes: POSIX drops a process's locks whenever any of its code closes
+the file, and a reader would then take a live journal for a dead one and roll it back.
+"""
+
 import os
+import shutil
 import sqlite3
+import tempfile
 import threading
+import time
 import weakref
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from pathlib import Path
-from typing import Any, NamedTuple
+from pathlib import Path, PurePath
+from urllib.parse import quote_from_bytes
 
-import filelock
-import numpy as np
+from saea_torch.runtime import file_format, lock
+from saea_torch.runtime.file_format import FORMAT_VERSION, Contents
+from saea_torch.runtime.records import Entry, Settings, Snapshot
 
-from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot
-from saea_torch.statement.outputs import Goal
-
-FORMAT_VERSION = 1
-
-_APPLICATION_ID = int.from_bytes(b"SAEA")
-_SCHEMA = (
-    "CREATE TABLE run (name TEXT PRIMARY KEY, value, checksum INTEGER NOT NULL)",
-    """CREATE TABLE points (
-        row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
-        y BLOB, error TEXT, duration REAL, position INTEGER, checksum INTEGER NOT NULL)""",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-)
+_PATIENCE = 600  # seconds that a commit waits for a reader
+_READ_ATTEMPTS = 5  # since a commit can overtake a reader that has lost the locks' protection
+_SIDE_FILES = ("-journal", "-wal")  # format 1 used the second
 
 
 class RunFileError(ValueError, OSError):
     """A run file cannot be read, written or continued. It is left as it was."""
 
 
-class Contents(NamedTuple):
-    settings: Settings
-    entries: list[Entry]
-    snapshot: Snapshot | None  # None if it cannot be read
-
-
 def read(path: str | os.PathLike[str]) -> Contents:
     """What the file holds now. Another process may be writing to it."""
-    path = Path(path).expanduser()
+    path = Path(path).expanduser().resolve()
     if not path.is_file():
         raise FileNotFoundError(f"There is no run file at {path}.")
-    with _explained(path), closing(_connect(path, "rw")) as database:
-        contents = _contents(database, path)
+    with _explained(path, "read"):
+        contents = _contents(path)
     if contents is None:
         raise RunFileError(f"{path} holds no run yet.")
     return contents
@@ -61,25 +49,22 @@ class RunFile:
         self.path = Path(path).expanduser().resolve()
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise RunFileError(f"checkpoint must name a file in an existing folder: {self.path}.")
-        self._turn, self._prepared = threading.Lock(), False
-        with _explained(self.path):
-            lock = _locked(self.path)
-            try:
-                self._database = _connect(self.path, "rwc")
-            except BaseException:
-                lock.release()
-                raise
-        self._finalizer = weakref.finalize(self, _release, self._database, lock, os.getpid())
+        self._turn, self._owner = threading.Lock(), os.getpid()
+        self._databases: list[sqlite3.Connection] = []  # one, from the first commit on
+        with _explained(self.path, "write to"):
+            held = lock.Lock(Path(f"{self.path}.lock"))
+        self._finalizer = weakref.finalize(self, _release, self._databases, held, self._owner)
         try:
-            with _explained(self.path):
-                self.contents = _contents(self._database, self.path)
+            with _explained(self.path, "read"):
+                self.contents = _contents(self.path) if self.path.exists() else None
         except BaseException:
             self.close()
             raise
+        self._current = self.contents is not None and self.contents.version == FORMAT_VERSION
 
     @property
     def closed(self) -> bool:
-        return not self._finalizer.alive
+        return not self._finalizer.alive or os.getpid() != self._owner
 
     def save(
         self,
@@ -87,163 +72,116 @@ class RunFile:
         settings: Settings | None = None,
         snapshot: Snapshot | None = None,
     ) -> None:
-        """Commit all of this to the disk, or none of it."""
-        named: dict[str, Any] = {}
-        if settings is not None:
-            named["settings"] = json.dumps(settings._asdict() | {"goal": settings.goal._asdict()})
-        if snapshot is not None:
-            named["snapshot"] = _packed(snapshot)
-        with self._turn, _explained(self.path), self._database as database:
-            if not self._prepared:
-                database.execute("PRAGMA journal_mode = WAL")
-            # Results must survive a power cut. Proposals can be made again, so they need not wait.
+        """Commit all of this to the disk, or none of it. The first commit needs the settings."""
+        if self.closed:
+            raise RunFileError(f"{self.path} is closed, or belongs to the parent of this process.")
+        with self._turn, _explained(self.path, "write to"), self._database() as database:
+            # Results must survive a power cut. Proposals can be made again, so they wait less.
             costly = settings or any(entry.outcome for entry in entries.values())
-            database.execute(f"PRAGMA synchronous = {'FULL' if costly else 'NORMAL'}")
-            database.execute("BEGIN IMMEDIATE")
-            if not self._prepared and self.contents is None:
-                for statement in _SCHEMA:
-                    database.execute(statement)
-            database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
-            database.executemany(
-                "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                (_signed(_columns(row, entry)) for row, entry in entries.items()),
-            )
-        self._prepared = True
+            database.execute(f"PRAGMA synchronous = {'EXTRA' if costly else 'NORMAL'}")
+            database.execute("BEGIN EXCLUSIVE")
+            if not self._current:  # new, or migrated within this commit
+                file_format.start_afresh(database)
+                stored = self.contents.entries if self.contents else []
+                entries = dict(enumerate(stored)) | dict(entries)
+            file_format.write(database, entries, settings, snapshot)
+        self._current = True
 
     def close(self) -> None:
         with self._turn:
-            if self._prepared and not self.closed:
-                with suppress(sqlite3.Error):  # back to one plain file, unless a reader has it open
-                    self._database.execute("PRAGMA busy_timeout = 0")
-                    self._database.execute("PRAGMA journal_mode = DELETE")
             self._finalizer()
+
+    def _database(self) -> sqlite3.Connection:
+        if not self._databases:
+            self._databases.append(database := _connect(self.path, "rwc"))
+            database.execute("PRAGMA fullfsync = ON")  # a plain fsync does not flush on macOS
+            database.execute("PRAGMA journal_mode = DELETE")
+        return self._databases[0]
+
+
+def uri(path: PurePath, mode: str) -> str:
+    """SQLite takes no host, so a UNC path goes whole into the path."""
+    text = path.as_posix()
+    return f"file://{'/' * (text[0] != '/')}{quote_from_bytes(os.fsencode(text), '/:')}?mode={mode}"
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
-    uri = f"{path.resolve().as_uri()}?mode={mode}"
-    return sqlite3.connect(uri, uri=True, timeout=60, isolation_level=None, check_same_thread=False)
-
-
-def _locked(path: Path) -> filelock.BaseFileLock:
-    lock = filelock.FileLock(f"{path}.lock", blocking=False, thread_local=False)
-    for _ in range(2):
-        with suppress(filelock.Timeout):
-            lock.acquire()
-            return lock
-        gc.collect()  # the writer may be an Optimizer that nothing refers to any more
-    raise RunFileError(
-        f"{path} is in use by another run. Stop that run or close() its Optimizer, or choose "
-        "another file. To look at it meanwhile, use saea_torch.load."
+    return sqlite3.connect(
+        uri(path, mode), uri=True, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
     )
 
 
-def _release(database: sqlite3.Connection, lock: filelock.BaseFileLock, owner: int) -> None:
+def _contents(path: Path) -> Contents | None:
+    for attempt in range(1, _READ_ATTEMPTS):
+        with suppress(sqlite3.Error, file_format.Damaged, FileNotFoundError):
+            return _read_once(path)
+        time.sleep(0.02 * attempt)
+    return _read_once(path)
+
+
+def _read_once(path: Path) -> Contents | None:
+    with path.open("rb") as file:
+        header = file.read(20)
+    if len(header) == 1:  # SQLite would take it for blank
+        raise file_format.Foreign
+    if header[18:] != b"\2\2":  # else it is in WAL mode, where even a reader makes files
+        with suppress(sqlite3.OperationalError), closing(_connect(path, "ro")) as database:
+            return file_format.read(database)
+    # A writer was killed in a commit, or there are no locks here. Recover a copy.
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copyfile(path, Path(folder, "run.db"))
+        for ending in _SIDE_FILES:
+            if os.path.exists(f"{path}{ending}"):
+                shutil.copyfile(f"{path}{ending}", f"{copy}{ending}")
+        with closing(_connect(copy, "rw")) as database:
+            return file_format.read(database)
+
+
+def _release(databases: list[sqlite3.Connection], held: lock.Lock, owner: int) -> None:
     if os.getpid() == owner:  # not in a forked child
-        database.close()
-        lock.release()
+        for database in databases:
+            database.close()
+        held.release()
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _explained(path: Path, action: str) -> Iterator[None]:
     try:
         yield
     except RunFileError:
         raise
-    except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        if code == sqlite3.SQLITE_NOTADB:
-            raise RunFileError(f"{path} is not a saea_torch run file.") from error
-        if isinstance(error, OSError) or code in (
-            sqlite3.SQLITE_FULL,
-            sqlite3.SQLITE_IOERR,
-            sqlite3.SQLITE_READONLY,
-            sqlite3.SQLITE_CANTOPEN,
-            sqlite3.SQLITE_BUSY,
-        ):
-            raise RunFileError(
-                f"Cannot write to {path} ({error}). Is the disk full, or the file read-only or "
-                "held by another program? All that was saved before is intact."
-            ) from error
-        raise _damaged(path, str(error)) from error
+    except (
+        *(sqlite3.Error, OSError, UnicodeDecodeError),
+        *(file_format.Foreign, file_format.Newer, file_format.Damaged),
+    ) as error:
+        raise RunFileError(_explanation(path, action, error)) from error
 
 
-def _damaged(path: Path, cause: str) -> RunFileError:
-    return RunFileError(f"{path} is damaged ({cause}). Restore a copy, or choose another file.")
-
-
-def _contents(database: sqlite3.Connection, path: Path) -> Contents | None:
-    with database:
-        database.execute("BEGIN")  # one consistent view
-        application, version, tables = (
-            database.execute(f"PRAGMA {name}").fetchone()[0]
-            for name in ("application_id", "user_version", "schema_version")
+def _explanation(path: Path, action: str, error: Exception) -> str:
+    code = getattr(error, "sqlite_errorcode", 0)
+    if isinstance(error, lock.InUse):
+        return (
+            f"{path} is in use by another run. Stop that run or close() its Optimizer, or choose "
+            "another file. To look at it meanwhile, use saea_torch.load."
         )
-        if application == 0 and tables == 0 and path.stat().st_size != 1:
-            return None  # blank; SQLite takes a file of one byte for blank too
-        if application != _APPLICATION_ID:
-            raise RunFileError(f"{path} is not a saea_torch run file.")
-        if version > FORMAT_VERSION:
-            raise RunFileError(
-                f"{path} has format version {version}, which is newer than this release's "
-                f"{FORMAT_VERSION}. Upgrade saea_torch."
-            )
-        if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-            raise _damaged(path, " ".join(verdict.split()))
-        named = {r[0]: r[1] for r in database.execute("SELECT * FROM run") if _signed(r[:-1]) == r}
-        points = database.execute("SELECT * FROM points ORDER BY row").fetchall()
-    if "settings" not in named:
-        raise _damaged(path, "its settings cannot be read")
-    for row, columns in enumerate(points):
-        if _signed((row, *columns[1:-1])) != columns:
-            raise _damaged(path, f"point {row} is missing or fails its checksum")
-    settings = json.loads(named["settings"])
-    goal = Goal(**settings["goal"])
-    return Contents(
-        Settings(**settings | {"goal": goal._replace(maximised=tuple(goal.maximised))}),
-        [_entry(*columns[1:-1]) for columns in points],
-        _unpacked(named["snapshot"]) if "snapshot" in named else None,
-    )
-
-
-def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
-    checksum = 0
-    for value in columns:
-        checksum = zlib.crc32(value if type(value) is bytes else ascii(value).encode(), checksum)
-    return *columns, checksum
-
-
-def _columns(row: int, entry: Entry) -> tuple[Any, ...]:
-    point = (row, entry.x.astype("<f8").tobytes(), entry.source)
-    if entry.outcome is None:
-        return *point, None, None, None, None
-    y, error, duration = entry.outcome
-    error = error.encode(errors="backslashreplace").decode()  # file names can hold surrogates
-    seconds = None if np.isnan(duration) else float(duration)
-    return *point, y.astype("<f8").tobytes(), error, seconds, entry.position
-
-
-def _entry(x: bytes, source: str, y: bytes, error: str, seconds: float, position: int) -> Entry:
-    if y is None:
-        return Entry(np.frombuffer(x, "<f8"), source)
-    outcome = Outcome(np.frombuffer(y, "<f8"), error, np.nan if seconds is None else seconds)
-    return Entry(np.frombuffer(x, "<f8"), source, outcome, position)
-
-
-def _packed(snapshot: Snapshot) -> bytes:
-    """An .npz archive of the state's arrays, with everything else as JSON in `_header`."""
-    state = {
-        k: v.cpu().numpy() if hasattr(v, "cpu") else v for k, v in (snapshot.state or {}).items()
-    }
-    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
-    plain = {name: value for name, value in state.items() if name not in arrays}
-    header = snapshot._replace(state=None if snapshot.state is None else plain)
-    buffer = io.BytesIO()
-    arrays["_header"] = np.array(json.dumps(header, default=np.generic.item).encode())
-    np.savez(buffer, allow_pickle=False, **arrays)
-    return buffer.getvalue()
-
-
-def _unpacked(blob: bytes) -> Snapshot:
-    arrays = dict(np.load(io.BytesIO(blob), allow_pickle=False))
-    generation, rows, unseen, plain = json.loads(arrays.pop("_header").item())
-    return Snapshot(generation, rows, tuple(unseen), None if plain is None else plain | arrays)
+    if isinstance(error, lock.Unsupported) or code == sqlite3.SQLITE_IOERR_LOCK:
+        return (
+            f"The file system of {path} cannot lock files ({error}), so two runs could overwrite "
+            "each other. Keep the run file on another one, or have it mounted with flock."
+        )
+    if isinstance(error, file_format.Foreign) or code == sqlite3.SQLITE_NOTADB:
+        return f"{path} is not a saea_torch run file."
+    if isinstance(error, file_format.Newer):
+        return (
+            f"{path} has format version {error}, which is newer than this release's "
+            f"{FORMAT_VERSION}. Upgrade saea_torch."
+        )
+    if isinstance(error, OSError) or code & 0xFF in (
+        *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY),
+        *(sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_BUSY),
+    ):
+        return (
+            f"Cannot {action} {path} ({error}). Is the disk full, or the file read-only or held "
+            "by another program? All that was saved before is intact."
+        )
+    return f"{path} is damaged ({error}). Restore a copy, or choose another file."

@@ -2,19 +2,42 @@
 
 import os
 import queue
-import signal
 import threading
 import time
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
+from typing import Any
 
 import cloudpickle
 import loky
 import numpy as np
-import psutil
+from loky.backend import get_context
 
-from saea_torch.runtime.objective import Objective
+from saea_torch.runtime.objective import GRACE, Objective, was_terminated
 from saea_torch.runtime.records import Outcome
+from saea_torch.runtime.worker_process import kill_family, serve
+
+_THREAD_LIMITS = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")]
+_FAREWELL = 10.0  # seconds for an idle worker to flush its files and run its exit handlers
+_PULSE = 0.5  # seconds between checks that a worker is alive
+
+
+def usable_cores() -> int:
+    """Within the CPU affinity, the cgroup's quota, and what Slurm gave this task."""
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(loky.cpu_count(), int(granted)) if granted.isdigit() else loky.cpu_count()
+
+
+def thread_limits(workers: int) -> dict[str, str]:
+    """The environment that gives each worker its share of the cores, or the user's if less."""
+    share = max(1, usable_cores() // workers)
+    wishes = {
+        name: os.environ.get(name, os.environ.get("OMP_NUM_THREADS", "")) for name in _THREAD_LIMITS
+    }
+    return {
+        name: str(min(share, int(wish)) if wish.isdigit() else share)
+        for name, wish in wishes.items()
+    }
 
 
 class LocalWorkers:
@@ -28,7 +51,8 @@ class LocalWorkers:
                 f"The objective cannot be sent to a worker process ({error}). Open files and "
                 "connections inside it, or use executor=ThreadPoolExecutor(n)."
             ) from error
-        self._workers = [_Worker(objective, pickled, timeout) for _ in range(count)]
+        environment = thread_limits(count) if count > 1 else {}
+        self._workers = [_Worker(objective, pickled, timeout, environment) for _ in range(count)]
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         for worker in self._workers:
             self._idle.put(worker)
@@ -45,7 +69,9 @@ class LocalWorkers:
             worker.dismiss()
         self._threads.shutdown(cancel_futures=True)
         for worker in self._workers:
-            worker.stop()
+            worker.hang_up()
+        for worker in self._workers:
+            worker.stop(_FAREWELL)
 
     def _evaluate(self, x: np.ndarray) -> list[Outcome]:
         worker = self._idle.get()
@@ -56,93 +82,99 @@ class LocalWorkers:
 
 
 class _Worker:
-    def __init__(self, objective: Objective, pickled: bytes, timeout: float | None) -> None:
-        self._objective, self._pickled, self._timeout = objective, pickled, timeout
-        self._pool: loky.ProcessPoolExecutor | None = None
-        self._process: psutil.Process | None = None
-        self._dismissed = False
+    def __init__(
+        self, objective: Objective, pickled: bytes, timeout: float | None, env: dict[str, str]
+    ) -> None:
+        self._objective, self._pickled, self._timeout, self._env = objective, pickled, timeout, env
+        self._process: Any = None
+        self._line: Any = None
+        self._dismissed = threading.Event()
 
     def evaluate(self, x: np.ndarray) -> list[Outcome]:
-        pool = self._ready_pool()
-        start, future = time.perf_counter(), pool.submit(_evaluate, x)
-        if not wait([future], self._timeout).done:
-            fault = f"Timed out after {self._timeout:g} s."
-        elif isinstance(future.exception(), loky.process_executor.TerminatedWorkerError):
-            fault = "The worker process died."
-        else:
-            return future.result()
-        self.stop()
-        if self._dismissed:
-            raise CancelledError
-        return self._objective.failures(len(x), fault, time.perf_counter() - start)
+        for _ in range(2):  # a worker that was told to end says nothing about its point
+            self._prepare()
+            start = time.perf_counter()
+            try:
+                return self._request(x, self._timeout)
+            except _Late:
+                self.stop()
+                fault = f"Timed out after {self._timeout:g} s."
+                return self._objective.failures(len(x), fault, time.perf_counter() - start)
+            except _Dead:
+                seconds, exit_code = time.perf_counter() - start, self.stop(_PULSE)
+            if self._dismissed.wait(GRACE):
+                raise CancelledError
+            if not was_terminated(exit_code):
+                break
+        return self._objective.failures(len(x), "The worker process died.", seconds)
 
     def dismiss(self) -> None:
         """End the evaluation in progress, from another thread."""
-        self._dismissed = True
-        _kill_tree(self._process)
+        self._dismissed.set()
 
-    def stop(self) -> None:
-        _kill_tree(self._process)
-        if self._pool is not None:
-            self._pool.shutdown(kill_workers=True)
-        self._pool = self._process = None
+    def hang_up(self) -> None:
+        if self._process is not None:
+            with suppress(OSError):
+                self._line.send(None)
 
-    def _ready_pool(self) -> loky.ProcessPoolExecutor:
-        if self._pool is not None:
+    def stop(self, patience: float = 0) -> int | None:
+        """End the process and all that it started. Gives its exit code."""
+        process, self._process = self._process, None
+        if process is None:
+            return None
+        deadline = time.monotonic() + patience
+        while process.is_alive() and time.monotonic() < deadline:
+            time.sleep(0.005)
+        kill_family(process.pid)
+        process.join()
+        self._line.close()
+        return process.exitcode
+
+    def _prepare(self) -> None:
+        """Have a live process that holds the objective. Its imports are not timed."""
+        for _ in range(2):
+            if self._process is not None and self._process.is_alive():
+                return
+            self.stop()  # if it died while idle, that is no point's fault
+            context = get_context("loky")
+            self._line, theirs = context.Pipe()
+            self._process = context.Process(target=serve, args=(theirs, os.getpid()), env=self._env)
+            self._process.start()
+            theirs.close()
             try:
-                self._pool.submit(int).result()
-            except loky.BrokenProcessPool:  # it died while idle, which is no point's fault
+                self._request(self._pickled, None)
+                return
+            except _Dead:
+                exit_code = self.stop(_PULSE)
+            except BaseException:
                 self.stop()
-        if self._pool is None and not self._dismissed:
-            self._pool = loky.ProcessPoolExecutor(1)
-            self._process = psutil.Process(self._pool.submit(_detach, os.getpid()).result())
-            self._pool.submit(_load, self._pickled).result()  # its imports are not timed
-        if self._dismissed:
-            raise CancelledError
-        return self._pool
+                raise
+        raise RuntimeError(f"A worker ended with code {exit_code} while it loaded the objective.")
+
+    def _request(self, message: Any, timeout: float | None) -> Any:
+        deadline = time.monotonic() + (timeout or np.inf)
+        try:
+            self._line.send(message)
+            while not self._line.poll(min(_PULSE / 5, max(0, deadline - time.monotonic()))):
+                if self._dismissed.is_set():
+                    self.stop()
+                    raise CancelledError
+                if time.monotonic() >= deadline:
+                    raise _Late
+                if not (self._process.is_alive() or self._line.poll()):  # a child holds its line
+                    raise _Dead
+            answer = self._line.recv_bytes()
+        except (EOFError, OSError):
+            raise _Dead from None
+        outcomes, error, trace = cloudpickle.loads(answer)
+        if error is not None:
+            raise error from RuntimeError(f"In the worker:\n{trace}")
+        return outcomes
 
 
-def _kill_tree(process: psutil.Process | None) -> None:
-    if process is None:
-        return
-    family = [process]
-    with suppress(psutil.Error):
-        family += process.children(recursive=True)
-    if hasattr(os, "killpg"):  # the group also holds the orphans of a worker that has died
-        with suppress(OSError):
-            os.killpg(process.pid, signal.SIGKILL)
-    for member in family:
-        with suppress(psutil.Error):
-            member.kill()
+class _Dead(Exception):
+    pass
 
 
-# The rest runs in the worker.
-
-_objective: Objective
-
-
-def _detach(parent: int) -> int:
-    """Leave the terminal's process group, so that Ctrl-C reaches the parent alone."""
-    if hasattr(os, "setsid"):
-        os.setsid()
-    threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
-    return os.getpid()
-
-
-def _end_with(parent: psutil.Process) -> None:
-    with suppress(psutil.Error):
-        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.5)
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            child.kill()
-    _kill_tree(psutil.Process())
-
-
-def _load(pickled: bytes) -> None:
-    global _objective
-    _objective = cloudpickle.loads(pickled)
-
-
-def _evaluate(x: np.ndarray) -> list[Outcome]:
-    return _objective(x)
+class _Late(Exception):
+    pass

@@ -13,12 +13,13 @@ class Minima(NamedTuple):
 
 def around(centre: Tensor, radius: Tensor | float) -> tuple[Tensor, Tensor]:
     """The part of the unit cube within `radius` of `centre`, in every variable."""
+    centre = centre.clamp(0, 1)  # a point from an earlier problem can lie outside
     return (centre - radius).clamp_min(0), (centre + radius).clamp_max(1)
 
 
 def enclosing(x: Tensor) -> tuple[Tensor, Tensor]:
     """The smallest box (1, d) that holds the points x (n, d)."""
-    return x.amin(0, keepdim=True), x.amax(0, keepdim=True)
+    return x.amin(0, keepdim=True).clamp(0, 1), x.amax(0, keepdim=True).clamp(0, 1)
 
 
 def checked(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

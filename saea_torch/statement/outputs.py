@@ -1,22 +1,112 @@
-"""What the objective returns."""
+"""What the objective's outputs mean, and reading them from what it returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from saea_torch._arrays import brief, real_array
+
+MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
+EQUALITY_TOLERANCE = 1e-4
+
 
 class Goal(NamedTuple):
-    """What the objective returns: its objectives, and then its constraints."""
+    """A point's outputs are its objectives and then its constraints, with the equalities last.
+
+    With residuals, the function returns those in place of its objective, their sum of squares.
+    """
 
     objectives: int = 1
     constraints: int = 0
     maximised: tuple[int, ...] = ()  # which objectives
+    equalities: int = 0
+    tolerance: float = EQUALITY_TOLERANCE
+    residuals: int = 0
+    noisy: bool = False
 
     @property
     def outputs(self) -> int:
         return self.objectives + self.constraints
 
     @property
+    def returns(self) -> int:
+        """How many numbers the function returns."""
+        return (self.residuals or self.objectives) + self.constraints
+
+    @property
     def signs(self) -> np.ndarray:
         """(outputs,): the factors that make lower better."""
         return np.array([-1.0 if k in self.maximised else 1.0 for k in range(self.outputs)])
+
+    def violations(self, g: np.ndarray) -> np.ndarray:
+        """By how much each of the constraints (..., m) is violated."""
+        is_equality = np.arange(self.constraints) >= self.constraints - self.equalities
+        return np.where(is_equality, np.abs(g) - self.tolerance, g).clip(min=0)
+
+    def describe(self) -> str:
+        """All that a run file must agree on."""
+        names = ("objectives", "constraints", "equalities", "residuals")
+        counts = ", ".join(f"n_{name}={getattr(self, name)}" for name in names)
+        return f"{counts}, maximising {list(self.maximised)}"
+
+
+class Misfit(ValueError):
+    """Numbers that do not fit the goal. `rows` has each point's, if they can be told apart."""
+
+    rows: list[np.ndarray] | None = None
+
+
+def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
+    """The numbers (count, goal.returns) of `count` points. None, or a lone NaN, is a failure."""
+    width = goal.returns
+    if goal.constraints:
+        value = _joined(value, count, goal, what)
+    if isinstance(value, list | tuple) and len(value) == count and width > 1:
+        value = [[np.nan] * width if _is_failure(item) else item for item in value]
+    if _is_failure(value) and count == 1:
+        return np.full((1, width), np.nan)
+    y = real_array(value, what)
+    one_line = y.size == count * width and (count == 1 or width == 1) and y.squeeze().ndim <= 1
+    a_field = goal.residuals and y.size == count * width and (count == 1 or len(y) == count)
+    if y.shape == (count, width) or one_line or a_field:
+        return y.reshape(count, width)
+    each = "one number" if width == 1 else f"{width} numbers"
+    points = "" if count == 1 else f" for each of {count} points"
+    first = f"n_residuals={goal.residuals}" if goal.residuals else "n_objectives"
+    hint = f" Do {first} and n_constraints fit?" if y.size > count or width > 1 else ""
+    misfit = Misfit(
+        f"{what} must be {each}{points}, but has shape {y.shape}: {brief(value)}.{hint}"
+    )
+    if y.size and (count == 1 or y.shape[:1] == (count,)):
+        misfit.rows = list(y.reshape(count, -1))
+    raise misfit
+
+
+def _joined(value: Any, count: int, goal: Goal, what: str) -> Any:
+    """Rows of numbers, from (value, g) for one point, a list of those, or (values, g) for all."""
+    if not isinstance(value, list | tuple):
+        return value
+    if count == 1:
+        if len(value) == 1 and isinstance(value[0], list | tuple):
+            return _joined(value[0], 1, goal, what)
+        if len(value) == 2:  # either part may be missing as a whole
+            sizes = (goal.returns - goal.constraints, goal.constraints)
+            value = [[p] * n if _is_failure(p) else p for p, n in zip(value, sizes, strict=True)]
+        numbers = _flattened(value, what)
+        failed = len(numbers) not in (0, goal.returns) and np.isnan(numbers[0])
+        return None if failed else numbers
+    if isinstance(value, tuple) and len(value) == 2:
+        columns = [real_array(part, what) for part in value]
+        if all(column.shape[:1] == (count,) for column in columns):
+            return np.column_stack([column.reshape(count, -1) for column in columns])
+    return [_joined(item, 1, goal, what) for item in value]
+
+
+def _flattened(value: Any, what: str) -> np.ndarray:
+    if isinstance(value, list | tuple) and len(value):
+        return np.concatenate([_flattened(part, what) for part in value])
+    return real_array(value, what).ravel()
+
+
+def _is_failure(value: Any) -> bool:
+    return value is None or (isinstance(value, float | np.floating) and not np.isfinite(value))

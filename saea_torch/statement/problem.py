@@ -6,6 +6,7 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
+from saea_torch.statement import outputs
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.region import Region
 from saea_torch.statement.space import Space
@@ -16,26 +17,53 @@ class Statement(NamedTuple):
     goal: Goal
     region: Region | None
 
+    def allows(self, x: np.ndarray) -> bool:
+        """Whether the point (D,) may be evaluated, and may be the answer."""
+        return bool(self.space.allows(x[None])[0]) and (not self.region or self.region.holds(x))
+
 
 def state_problem(
-    bounds: Any,
+    bounds: Any, integrality: Any, log_scale: Any, constraints: Any, named: bool, **of_outputs: Any
+) -> Statement:
+    space, goal = Space(bounds, integrality, log_scale), _goal(**of_outputs)
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    return Statement(space, goal, Region(space, constraints, named) if constraints else None)
+
+
+def _goal(
     n_objectives: int,
     n_constraints: int,
-    constraints: Any,
-    integrality: Any,
-    log_scale: Any,
+    n_equalities: int,
+    equality_tolerance: float | None,
+    n_residuals: int | None,
     maximize: Any,
-) -> Statement:
-    space, objectives = (
-        Space(bounds, integrality, log_scale),
-        _checks.count("n_objectives", n_objectives),
-    )
+    noisy: bool,
+) -> Goal:
+    objectives = _checks.count("n_objectives", n_objectives, limit=outputs.MAX_OBJECTIVES)
+    constraints = _checks.count("n_constraints", n_constraints, 0, outputs.MAX_CONSTRAINTS)
+    equalities = _checks.count("n_equalities", n_equalities, 0)
+    residuals = _checks.count("n_residuals", n_residuals or 0, 0, outputs.MAX_RESIDUALS)
     if np.shape(maximize) not in ((), (objectives,)) or np.asarray(maximize).dtype != bool:
         raise ValueError(
             f"maximize must be True or False, or one for each objective; got {brief(maximize)}."
         )
     maximised = tuple(np.flatnonzero(np.broadcast_to(maximize, objectives)).tolist())
-    goal = Goal(objectives, _checks.count("n_constraints", n_constraints, 0), maximised)
-    if not isinstance(constraints, list | tuple):
-        constraints = [] if constraints is None else [constraints]
-    return Statement(space, goal, Region(space, constraints) if constraints else None)
+    if equalities > constraints:
+        raise ValueError(
+            f"n_equalities={equalities} counts the last of the n_constraints={constraints}, "
+            "so it cannot be larger."
+        )
+    if equality_tolerance is None:
+        equality_tolerance = outputs.EQUALITY_TOLERANCE
+    elif not equalities:
+        raise ValueError("equality_tolerance needs n_equalities.")
+    if residuals and (maximised or objectives > 1):
+        raise ValueError(
+            "n_residuals gives one sum of squares to minimise, so it does not go with maximize or "
+            "several n_objectives."
+        )
+    if _checks.flag("noisy", noisy) and objectives > 1:
+        raise ValueError("noisy=True needs a single objective, not several n_objectives.")
+    tolerance = _checks.positive("equality_tolerance", equality_tolerance)
+    return Goal(objectives, constraints, maximised, equalities, tolerance, residuals, bool(noisy))

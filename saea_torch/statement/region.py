@@ -1,6 +1,6 @@
-"""The part of the box that cheap constraints allow, and the way into it."""
+"""The part of the box that cheap constraints allow."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,137 +10,72 @@ from saea_torch._arrays import brief
 from saea_torch.statement.space import Space
 
 _EQUALITY = 1e-10  # tolerance, relative to a constraint's change over the box
-_CLEARANCE = 1e-9  # that a projection keeps from an inequality, in the same units
-_STARTS = 50
+_SAMPLES = 50  # that measure this change
 
 
 class Region:
     """low <= c(x) <= high. Inequalities hold exactly, and equalities to rounding."""
 
-    def __init__(self, space: Space, constraints: Sequence[Any]) -> None:
-        self._space, size = space, len(space.names)
+    def __init__(self, space: Space, constraints: Sequence[Any], named: bool = False) -> None:
+        self.space, self._named, size = space, named, len(space.names)
         self._functions, lows, highs = zip(*(_read(c, size) for c in constraints), strict=True)
-        self._linear = [c for c in constraints if isinstance(c, optimize.LinearConstraint)]
-        starts = space.from_unit(np.random.default_rng(0).random((_STARTS, space.dim)))
-        shapes = [np.size(function(starts[0].copy())) for function in self._functions]
+        linear = (c for c in constraints if isinstance(c, optimize.LinearConstraint))
+        self.linear = [(_dense(c.A), c.lb, c.ub) for c in linear]
+        self.samples = space.from_unit(np.random.default_rng(0).random((_SAMPLES, space.dim)))
+        shapes = [np.size(f(self._argument(self.samples[0]))) for f in self._functions]
         self._low, self._high = (
             np.concatenate([np.broadcast_to(end, n) for end, n in zip(ends, shapes, strict=True)])
             for ends in (lows, highs)
         )
-        samples = np.ma.masked_invalid([self._values(x) for x in starts])
-        spread = np.ma.median(np.abs(samples - np.ma.median(samples, 0)), 0).filled(0)
+        values = np.ma.masked_invalid([self._values(x) for x in self.samples])
+        spread = np.ma.median(np.abs(values - np.ma.median(values, 0)), 0).filled(0)
         self._scale = np.where(spread > 0, spread, 1)
         self._equal = self._low == self._high
-        self._sides = np.isfinite(np.concatenate([self._low, self._high])) & ~np.tile(
-            self._equal, 2
-        )
-        self.inequalities = int(self._sides.sum())
-        self._anchor = self._any_point(starts)
+        self._sides = np.isfinite(np.append(self._low, self._high)) & ~np.tile(self._equal, 2)
+        self.inequalities, self.equalities = int(self._sides.sum()), int(self._equal.sum())
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """(inequalities,), at most 0 where they hold."""
-        values, sides = np.tile(self._values(x), 2)[self._sides], self._sides
-        ends, signs = (
-            np.append(self._low, self._high)[sides],
-            np.repeat([-1, 1], len(self._low))[sides],
-        )
-        return signs * (values - ends) / np.tile(self._scale, 2)[sides]
+        return self._excess(self._values(x))
+
+    def misses(self, x: np.ndarray) -> np.ndarray:
+        """(equalities,), 0 where they hold."""
+        return self._misses(self._values(x))
+
+    def violation(self, x: np.ndarray) -> float:
+        values = self._values(x)
+        parts = np.append(self._excess(values), np.abs(self._misses(values)) - _EQUALITY)
+        return float(np.nan_to_num(parts, nan=1e100).clip(0, 1e100).sum())
 
     def holds(self, x: np.ndarray) -> bool:
-        return bool((self.excess(x) <= 0).all() and (np.abs(self._misses(x)) <= _EQUALITY).all())
+        return self.violation(x) == 0
 
-    def require(self, points: Iterable[np.ndarray], what: str) -> None:
-        for x in points:
-            if not self.holds(x):
-                raise ValueError(
-                    f"A point of {what} violates the constraints: {brief(x.tolist())}."
-                )
+    def _excess(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):  # infinity, less an open end
+            gaps = np.stack([self._low - values, values - self._high]) / self._scale
+        return gaps.ravel()[self._sides]
 
-    def nearest(self, x: np.ndarray) -> np.ndarray:
-        """A point of the region that is close to x."""
-        if (found := self._attempt(x)) is not None:
-            return found
-        inner, outer = self._space.to_unit(np.array([self._anchor, x]))
-        found = self._anchor
-        for _ in range(30):  # bisection
-            middle = (inner + outer) / 2
-            if self.holds(point := self._space.from_unit(middle[None])[0]):
-                inner, found = middle, point
-            else:
-                outer = middle
-        return found
-
-    def _any_point(self, starts: np.ndarray) -> np.ndarray:
-        for x in starts:
-            if (found := self._attempt(x)) is not None:
-                return found
-        raise ValueError(
-            f"The constraints leave no point within the bounds: {_STARTS} searches found none."
-        )
-
-    def _attempt(self, x: np.ndarray) -> np.ndarray | None:
-        space = self._space
-        if self.holds(x):
-            return x
-        if space.dim == 0:
-            return None
-        found = self._project(x, np.zeros(space.dim, bool))
-        if not self.holds(found) and space.integer.any():
-            found = self._whole_numbers(found) if self._linear else found
-            found = found if self.holds(found) else self._project(found, space.integer[space.free])
-        return found if self.holds(found) else None
-
-    def _project(self, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        space, target = self._space, self._space.to_unit(x[None])[0]
-        if fixed.all():
-            return x
-        ends = space.to_unit(np.array([space.low, space.high]))
-
-        def point(unit: np.ndarray) -> np.ndarray:
-            return space.from_unit(unit[None], rounded=False)[0]
-
-        constraints = [{"type": "ineq", "fun": lambda u: -self.excess(point(u)) - _CLEARANCE}]
-        equalities = [{"type": "eq", "fun": lambda u: self._misses(point(u))}]
-        found = optimize.minimize(
-            lambda u: (((u - target) ** 2).sum() / 2, u - target),
-            target,
-            method="SLSQP",
-            jac=True,
-            bounds=optimize.Bounds(*np.where(fixed, target, ends)),
-            constraints=constraints * bool(self.inequalities)
-            + equalities * bool(self._equal.any()),
-            options={"ftol": 1e-13, "maxiter": 50},
-        )
-        return space.from_unit(np.nan_to_num(found.x)[None].clip(0, 1))[0]
-
-    def _whole_numbers(self, x: np.ndarray) -> np.ndarray:
-        """The nearest point in the 1-norm that meets the linear constraints."""
-        space, eye = self._space, np.eye(len(x))
-        rows = [(np.hstack([_dense(c.A), 0 * _dense(c.A)]), c.lb, c.ub) for c in self._linear]
-        rows += [(np.hstack([eye, -eye]), -np.inf, x), (np.hstack([eye, eye]), x, np.inf)]
-        widths = np.where(space.free, space.high - space.low, 1)
-        found = optimize.milp(
-            np.append(0 * x, 1 / widths),
-            integrality=np.append(space.integer, 0 * x),
-            bounds=optimize.Bounds(np.append(space.low, 0 * x), np.append(space.high, widths)),
-            constraints=[optimize.LinearConstraint(*row) for row in rows],
-            options={"node_limit": 1000},
-        )
-        if found.x is None:
-            return x
-        x = found.x[: len(x)]
-        return np.where(space.integer, np.rint(x), x).clip(space.low, space.high)
+    def _misses(self, values: np.ndarray) -> np.ndarray:
+        return (values[self._equal] - self._low[self._equal]) / self._scale[self._equal]
 
     def _values(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(function(x.copy())) for function in self._functions])
+        return np.concatenate([np.ravel(f(self._argument(x))) for f in self._functions]) + 0.0
 
-    def _misses(self, x: np.ndarray) -> np.ndarray:
-        equal = self._equal
-        return (
-            (self._values(x)[equal] - self._low[equal]) / self._scale[equal]
-            if equal.any()
-            else x[:0]
-        )
+    def _argument(self, x: np.ndarray) -> np.ndarray:
+        if not self._named:
+            return x.copy()
+        point = x.copy().view(_NamedPoint)
+        point.params = self.space.params(self.space.nearest(x[None])[0])
+        return point
+
+
+class _NamedPoint(np.ndarray):
+    """An array that also answers to its variables' names, as `fun`'s dict does."""
+
+    params: dict[str, Any]
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.params[key] if isinstance(key, str) else np.asarray(self)[key]
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -154,8 +89,8 @@ def _read(constraint: Any, size: int) -> tuple[Callable[[np.ndarray], Any], Any,
         return _dense(constraint.A).dot, constraint.lb, constraint.ub
     if isinstance(constraint, optimize.NonlinearConstraint):
         return constraint.fun, constraint.lb, constraint.ub
-    if isinstance(constraint, dict) and constraint.get("type") in ("eq", "ineq"):
-        high = 0 if constraint["type"] == "eq" else np.inf
+    if isinstance(constraint, dict) and str(constraint.get("type")).lower() in ("eq", "ineq"):
+        high = 0 if constraint["type"].lower() == "eq" else np.inf
         return lambda x: constraint["fun"](x, *constraint.get("args", ())), 0, high
     raise TypeError(
         "constraints must be SciPy's LinearConstraint, NonlinearConstraint or dicts, got "

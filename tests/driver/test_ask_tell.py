@@ -29,7 +29,7 @@ def test_rounded_points_are_matched(rounded):
     x = asker.ask(20)
     asker.tell(rounded(x[::-1]), values(x[::-1]))
     assert len(asker.pending) == 0
-    np.testing.assert_array_equal(asker.result().history.x, x[::-1])
+    np.testing.assert_array_equal(asker.result().history.x, rounded(x[::-1]))
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ def test_a_full_disk_loses_nothing(path):
         import resource, saea_torch as st
         from support.methods import run
         run("ga")
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
         try:
             run("ga", max_evals=500, checkpoint={str(path)!r})
         except st.RunFileError as error:

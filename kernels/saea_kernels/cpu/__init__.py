@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from saea_kernels.cpu import cholesky, searches
+from saea_kernels.threads import kernel_threads
 from saea_kernels.types import Covariance, Evolution, Factor, RadialModels, Swarm
 
 
@@ -19,7 +20,7 @@ def _for_each_model(kernel: Any, count: int, *args: Any) -> None:
         for model in todo:
             kernel(model, *args)
 
-    helpers = min(torch.get_num_threads(), count) - 1
+    helpers = min(kernel_threads(), count) - 1
     if helpers <= 0:
         return work()
     with ThreadPoolExecutor(helpers) as pool:

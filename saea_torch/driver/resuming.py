@@ -1,0 +1,54 @@
+"""What a new call can take over from a run file."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from saea_torch.runtime.file_format import Contents
+from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot
+from saea_torch.runtime.run_file import RunFileError
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.problem import Statement
+
+
+def stored_entries(stored: Contents, statement: Statement, path: Path) -> list[Entry]:
+    """The file's entries, judged by today's cheap constraints. Another problem is refused."""
+    entries, theirs, goal = stored.entries, stored.settings.goal, statement.goal
+    difference = stored.settings.space.difference(statement.space)
+    if not difference and theirs.describe() != goal.describe():
+        outcomes = [entry.outcome for entry in entries if entry.outcome is not None]
+        miscounted = any(outcome.misfit is not None for outcome in outcomes)
+        if miscounted and all(np.isnan(outcome.y).all() for outcome in outcomes):
+            entries = [_read_again(entry, goal) for entry in entries]  # the count is now corrected
+        else:
+            difference = f"it has {theirs.describe()}, and this call {goal.describe()}"
+    if difference:
+        raise RunFileError(
+            f"{path} belongs to another problem: {difference}. Choose another file. To reuse "
+            "its evaluations, pass x0=saea_torch.load(file)."
+        )
+    verdicts = [statement.allows(entry.x) for entry in entries]
+    return [
+        entry if entry.allowed == allowed else entry._replace(allowed=allowed)
+        for entry, allowed in zip(entries, verdicts, strict=True)
+    ]
+
+
+def stored_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot | None:
+    if ours.identity == stored.settings.identity and stored.snapshot is not None:
+        return stored.snapshot
+    warnings.warn(
+        f"The method's state in {path} (from {stored.settings.identity}) cannot be used by "
+        f"{ours.identity}. The run continues from all the stored evaluations.",
+        stacklevel=6,
+    )
+    return None
+
+
+def _read_again(entry: Entry, goal: Goal) -> Entry:
+    if (old := entry.outcome) is None:
+        return entry
+    if old.misfit is not None and len(old.misfit) == goal.returns:
+        return entry._replace(outcome=Outcome.of(old.misfit, goal, old.duration))
+    return entry._replace(outcome=old._replace(y=np.full(goal.outputs, np.nan), residuals=None))

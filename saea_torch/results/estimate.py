@@ -1,0 +1,88 @@
+"""The best point of a noisy run, and its true outputs.
+
+The point is chosen on one set of draws, and then measured on fresh ones, so that luck in the choice
+cannot flatter the value. Until those are in, a regression stands in for them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from saea_torch.results.ledger import Ledger
+
+CONFIRMATION = "confirmation"  # the source of the fresh draws
+
+_POINTS = 250  # of the regression; more see through more noise, but cost n³
+_LENGTHS = (0.5, 2.0)  # of its kernel, in median distances
+_NOISE_SHARES = np.logspace(-9, 3, 25)  # the noise's variance over the function's
+_FEWEST_DRAWS = 3  # that give a usable deviation
+
+
+class Estimate(NamedTuple):
+    row: int
+    outputs: np.ndarray  # (outputs,)
+    error: float  # the objective's standard error
+
+
+def draws_to_confirm(budget: int) -> int:
+    return min(round(budget**0.5), budget // 4)
+
+
+def is_exact(ledger: Ledger) -> bool:
+    """Whether points were repeated, and always gave the same outputs."""
+    groups = [ledger.y[rows] for rows in ledger.repeats()]
+    repeats = sum(len(y) - 1 for y in groups)
+    return repeats >= _FEWEST_DRAWS and all((y == y[0]).all() for y in groups)
+
+
+def estimate(ledger: Ledger) -> Estimate:
+    """The ledger must have a candidate."""
+    rows = ledger.candidates()
+    fresh = np.array([ledger.entries[row].source == CONFIRMATION for row in rows])
+    # A run that was extended has moved on from what it confirmed before.
+    if fresh.any() and (rows > rows[fresh][-1]).sum() <= fresh.sum():
+        draws = rows[fresh & (ledger.unit[rows] == ledger.unit[rows[fresh][-1]]).all(1)]
+        if (count := len(draws)) >= _FEWEST_DRAWS:
+            y = ledger.y[draws]
+            widening = stats.t.ppf(stats.norm.cdf(2), count - 1) / 2  # so that ±2 errors hold 95%
+            return Estimate(draws[0], y.mean(0), float(widening * stats.sem(y[:, 0])))
+    return by_regression(ledger)
+
+
+def by_regression(ledger: Ledger) -> Estimate:
+    """The point whose smoothed value is surely lowest, among those that are surely feasible."""
+    goal, rows = ledger.goal, ledger.candidates()
+    y = ledger.y[rows].clip(-1e100, 1e100) * goal.signs
+    violations = goal.violations(y[:, 1:]).sum(1)
+    leaders = np.lexsort([y[:, 0], violations])[: len(rows) // 10 + 1]
+    middle = np.median(ledger.unit[rows[leaders]], 0)
+    near = np.square(ledger.unit[rows] - middle).sum(1).argsort()[:_POINTS]
+    rows, (mean, deviation) = rows[near], _smoothed(ledger.unit[rows[near]], y[near])
+    cautious = mean + deviation * np.append(1, np.full(goal.constraints, 2))
+    cautious = np.where(np.arange(goal.outputs) < goal.outputs - goal.equalities, cautious, mean)
+    best = np.lexsort([cautious[:, 0], goal.violations(cautious[:, 1:]).sum(1)])[0]
+    return Estimate(rows[best], mean[best] * goal.signs, float(deviation[best, 0]))
+
+
+def _smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and deviations (n, k) of Gaussian processes, each with its likeliest settings."""
+    if len(x) < 2 * _FEWEST_DRAWS:
+        return y, np.full_like(y, np.abs(y).max() + np.ptp(y))
+    squares, centred, fits = cdist(x, x, "sqeuclidean"), y - y.mean(0), []
+    for length in _LENGTHS:
+        kernel = np.exp(-squares / (2 * length**2 * (np.median(squares) or 1))) + 1
+        spectrum, axes = np.linalg.eigh(kernel)
+        along = axes.mT @ centred  # (n, k)
+        totals = spectrum.clip(min=0) + _NOISE_SHARES[:, None]  # (shares, n)
+        scales = (1 / totals) @ along**2 / len(x) + 1e-300  # (shares, k)
+        deviances = len(x) * np.log(scales) + np.log(totals).sum(1, keepdims=True)
+        best, outputs = deviances.argmin(0), np.arange(y.shape[1])
+        kept = (spectrum.clip(min=0) / totals[best]).mT  # (n, k)
+        variance = axes**2 @ kept * _NOISE_SHARES[best] * scales[best, outputs]
+        fits.append((deviances.min(0), axes @ (kept * along), np.sqrt(variance)))
+    deviances, means, deviations = map(np.array, zip(*fits, strict=True))
+    choice = deviances.argmin(0)[None, None]
+    mean, deviation = (np.take_along_axis(a, choice, 0)[0] for a in (means, deviations))
+    return mean + y.mean(0), deviation

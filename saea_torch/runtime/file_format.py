@@ -1,0 +1,173 @@
+"""What a run file holds, in each version of its format. docs/long-runs.md describes it."""
+
+import io
+import json
+import sqlite3
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, View
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.space import Space
+
+FORMAT_VERSION = 2
+
+_APPLICATION_ID = int.from_bytes(b"SAEA")
+_SCHEMA = (
+    "DROP TABLE IF EXISTS run",
+    "DROP TABLE IF EXISTS points",
+    "CREATE TABLE run (name TEXT PRIMARY KEY, value, checksum INTEGER NOT NULL)",
+    """CREATE TABLE points (
+        row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
+        y BLOB, error TEXT, duration REAL, position INTEGER,
+        residuals BLOB, misfit BLOB, asked BLOB, allowed INTEGER NOT NULL,
+        checksum INTEGER NOT NULL)""",
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+)
+
+
+class Contents(NamedTuple):
+    version: int
+    settings: Settings
+    entries: list[Entry]
+    snapshot: Snapshot | None  # None if it cannot be read
+
+
+class Foreign(Exception):
+    pass
+
+
+class Newer(Exception):
+    pass
+
+
+class Damaged(Exception):
+    pass
+
+
+def start_afresh(database: sqlite3.Connection) -> None:
+    for statement in _SCHEMA:
+        database.execute(statement)
+
+
+def write(
+    database: sqlite3.Connection,
+    entries: Mapping[int, Entry],
+    settings: Settings | None,
+    snapshot: Snapshot | None,
+) -> None:
+    named: dict[str, Any] = {}
+    if settings is not None:
+        plain = {"space": settings.space.as_data(), "goal": settings.goal._asdict()}
+        named["settings"] = json.dumps(settings._asdict() | plain)
+    if snapshot is not None:
+        named["snapshot"] = _packed(snapshot)
+    database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
+    database.executemany(
+        f"REPLACE INTO points VALUES ({', '.join('?' * 12)})",
+        (_signed(_columns(row, entry)) for row, entry in entries.items()),
+    )
+
+
+def read(database: sqlite3.Connection) -> Contents | None:
+    """None if the file is blank."""
+    with database:
+        database.execute("BEGIN")  # one consistent view
+        application, version, tables = (
+            database.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version", "schema_version")
+        )
+        if application == 0 and tables == 0:
+            return None
+        if application != _APPLICATION_ID:
+            raise Foreign
+        if version > FORMAT_VERSION:
+            raise Newer(version)
+        if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise Damaged(" ".join(verdict.split()))
+        named = {r[0]: r[1] for r in database.execute("SELECT * FROM run") if _signed(r[:-1]) == r}
+        points = database.execute("SELECT * FROM points ORDER BY row").fetchall()
+    if "settings" not in named:
+        raise Damaged("its settings cannot be read")
+    for row, columns in enumerate(points):
+        if _signed((row, *columns[1:-1])) != columns:
+            raise Damaged(f"point {row} is missing or fails its checksum")
+    settings = json.loads(named["settings"])
+    space = Space(**settings["space"]) if version == 1 else Space.from_data(settings["space"])
+    goal = Goal(**settings["goal"] | {"maximised": tuple(settings["goal"]["maximised"])})
+    return Contents(
+        version,
+        Settings(**settings | {"space": space, "goal": goal}),
+        [_entry(*columns[1:-1]) for columns in points],
+        _unpacked(named["snapshot"]) if "snapshot" in named and version > 1 else None,
+    )
+
+
+def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
+    checksum = 0
+    for value in columns:
+        checksum = zlib.crc32(value if type(value) is bytes else ascii(value).encode(), checksum)
+    return *columns, checksum
+
+
+def _columns(row: int, entry: Entry) -> tuple[Any, ...]:
+    result: tuple[Any, ...] = (None,) * 6
+    if entry.outcome is not None:
+        y, error, duration, residuals, misfit = entry.outcome
+        error = error.encode(errors="backslashreplace").decode()  # file names can hold surrogates
+        seconds = None if np.isnan(duration) else float(duration)
+        result = (_blob(y), error, seconds, entry.position, _blob(residuals), _blob(misfit))
+    return row, _blob(entry.x), entry.source, *result, _blob(entry.asked), int(entry.allowed)
+
+
+def _entry(
+    x: bytes,
+    source: str,
+    y: bytes | None,
+    error: str,
+    seconds: float | None,
+    position: int | None,
+    residuals: bytes | None = None,  # version 1 ends before this column
+    misfit: bytes | None = None,
+    asked: bytes | None = None,
+    allowed: int = 1,
+) -> Entry:
+    duration = np.nan if seconds is None else seconds
+    outcome = Outcome(_array(y), error, duration, _array(residuals), _array(misfit)) if y else None
+    return Entry(_array(x), source, outcome, position, _array(asked), bool(allowed))
+
+
+def _blob(array: np.ndarray | None) -> bytes | None:
+    return None if array is None else array.astype("<f8").tobytes()
+
+
+def _array(blob: bytes | None) -> Any:
+    return None if blob is None else np.frombuffer(blob, "<f8")
+
+
+def _packed(snapshot: Snapshot) -> bytes:
+    """An .npz archive of the state's arrays, with everything else as JSON in `_header`."""
+    state = {
+        k: v.cpu().numpy() if hasattr(v, "cpu") else v for k, v in (snapshot.state or {}).items()
+    }
+    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
+    plain = {name: value for name, value in state.items() if name not in arrays}
+    header = snapshot._replace(state=None if snapshot.state is None else plain)
+    buffer = io.BytesIO()
+    arrays["_header"] = np.array(json.dumps(header, default=np.generic.item).encode())
+    np.savez(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+def _unpacked(blob: bytes) -> Snapshot | None:
+    try:
+        arrays = dict(np.load(io.BytesIO(blob), allow_pickle=False))
+        generation, unseen, plain, views = json.loads(arrays.pop("_header").item())
+        seen = tuple(View(rows, tuple(pending), wanted) for rows, pending, wanted in views)
+        return Snapshot(generation, tuple(unseen), None if plain is None else plain | arrays, seen)
+    except (ValueError, TypeError, KeyError):  # the evaluations are enough to go on from
+        return None

@@ -1,0 +1,87 @@
+"""What runs in a local worker: load the objective, evaluate points, and never outlive the run."""
+
+import ctypes
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+import psutil
+
+
+def serve(line: Any, parent: int) -> None:
+    """The first message is the objective, the others are points, and None is the last."""
+    if hasattr(os, "setsid"):
+        os.setsid()  # leave the terminal's process group, so that Ctrl-C reaches the parent alone
+        os.set_inheritable(line.fileno(), False)
+    signal.signal(signal.SIGTERM, _end_by)
+    threading.Thread(target=end_with, args=(parent,), daemon=True).start()
+    with suppress(AttributeError):  # so that a worker that is killed has printed its lines
+        sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    objective = None
+    with suppress(EOFError, OSError):
+        while (message := line.recv()) is not None:
+            try:
+                if objective is None:
+                    objective, outcomes = cloudpickle.loads(message), None
+                else:
+                    outcomes = objective(message)
+                answer = cloudpickle.dumps((outcomes, None, ""))
+            except BaseException as error:
+                answer = cloudpickle.dumps((None, _portable(error), traceback.format_exc()))
+            _flush_output()
+            line.send_bytes(answer)
+        return
+    kill_family(os.getpid())  # the parent has gone
+
+
+def end_with(parent: int) -> None:
+    with suppress(psutil.Error):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    kill_family(os.getpid())
+
+
+def kill_family(pid: int) -> None:
+    """Kill a worker's descendants, and then its group, which holds the worker and any orphans."""
+    _kill_descendants(pid)
+    if hasattr(os, "killpg"):
+        with suppress(OSError):
+            os.killpg(pid, signal.SIGKILL)
+    with suppress(psutil.Error):  # it may not have its own group yet
+        if (process := psutil.Process(pid)).ppid() == os.getpid() or pid == os.getpid():
+            process.kill()
+
+
+def _kill_descendants(pid: int) -> None:
+    with suppress(psutil.Error):
+        for child in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
+
+
+def _end_by(number: int, _: Any) -> None:
+    _kill_descendants(os.getpid())
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return cloudpickle.loads(cloudpickle.dumps(error))
+    except Exception:  # it holds a file, or its class takes other arguments than it keeps
+        return RuntimeError("".join(traceback.format_exception_only(error)).strip())
+
+
+def _flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError, OSError, ValueError):
+            stream.flush()
+    if os.name == "posix":
+        ctypes.CDLL(None).fflush(None)  # what compiled code printed

@@ -1,0 +1,198 @@
+"""The kinds of variable. Each stands in `bounds` wherever a (low, high) pair does.
+
+They are checked when a problem is stated, so that an error can name the variable.
+"""
+
+import ast
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from saea_torch._arrays import brief, real_array
+
+UNKNOWN = -1  # the index of a label that a choice does not have
+
+
+@dataclass(frozen=True)
+class Real:
+    """A number from low to high.
+
+    Args:
+        step: Only low, low + step, ..., high are allowed.
+        log: Search it on a log scale.
+    """
+
+    low: float
+    high: float
+    _: KW_ONLY
+    step: float | None = None
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A whole number from low to high, with `step` and `log` as in `Real`."""
+
+    low: float
+    high: float
+    _: KW_ONLY
+    step: int = 1
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Values:
+    """One of some numbers, such as the sizes in a catalogue. Near numbers should behave alike."""
+
+    values: Sequence[float]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", _listed(self.values))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of some labels that have no order. In an array it is the label's index."""
+
+    labels: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "labels", _listed(self.labels))
+
+
+Variable = Real | Integer | Values | Choice
+
+
+def checked(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
+    """The variable in its plain form, with what `integrality` and `log_scale` say of it."""
+    if isinstance(variable, Real | Integer):
+        return _checked_range(name, variable, integer, log or variable.log)
+    kind, items = type(variable).__name__, next(iter(vars(variable).values()))
+    if integer or log:
+        raise ValueError(f"{name} is a {kind}, so integrality and log_scale cannot apply to it.")
+    if not isinstance(items, tuple) or not items:
+        raise ValueError(f"The {kind} of {name} needs a list of one or more, got {brief(items)}.")
+    if isinstance(variable, Values):
+        if not all(_is_number(item) and math.isfinite(item) for item in items):
+            raise ValueError(f"The Values of {name} must be finite numbers. For labels use Choice.")
+        variable = Values(items := tuple(sorted(items)))
+    for k, item in enumerate(items):
+        earlier = items[max(0, k - 1) : k] if kind == "Values" else items[:k]
+        if any(_same(item, other) for other in earlier):
+            raise ValueError(f"The {kind} of {name} has {brief(item)} twice.")
+    return variable
+
+
+def index_of(choice: Choice, label: Any) -> int:
+    """Where the label is. Tables turn None into NaN, and CSV files turn everything into text."""
+    label = _plain(label)
+    for matches in (_same, _same_in_a_table):
+        for k, own in enumerate(choice.labels):
+            if matches(label, own):
+                return k
+    return UNKNOWN
+
+
+def value_of(variable: Variable, number: float) -> Any:
+    """What a number in an array stands for: a label, an int or a float."""
+    if isinstance(variable, Choice):
+        return variable.labels[int(number)] if number in range(len(variable.labels)) else None
+    if isinstance(variable, Values):
+        return next((value for value in variable.values if value == number), number)
+    return int(number) if isinstance(variable, Integer) and number % 1 == 0 else number
+
+
+def as_data(name: str, variable: Variable) -> dict[str, Any]:
+    """For JSON. Labels are Python literals, which keep a tuple apart from a list."""
+    if not isinstance(variable, Choice):
+        return {"kind": type(variable).__name__, **asdict(variable)}
+    for label in variable.labels:
+        if not _is_literal(label):
+            raise ValueError(
+                f"The label {brief(label)} of {name} cannot be stored in a run file. Use text, "
+                "numbers or tuples of them as labels, and look the objects up in your function."
+            )
+    return {"kind": "Choice", "labels": [repr(label) for label in variable.labels]}
+
+
+def from_data(data: dict[str, Any]) -> Variable:
+    if data["kind"] == "Choice":
+        return Choice([ast.literal_eval(label) for label in data["labels"]])
+    kind: Any = {"Real": Real, "Integer": Integer, "Values": Values}[data["kind"]]
+    return kind(**{key: value for key, value in data.items() if key != "kind"})
+
+
+def _checked_range(name: str, variable: Real | Integer, integer: bool, log: bool) -> Variable:
+    ends = real_array([variable.low, variable.high], f"The bounds of {name}")
+    (low, high), step = ends.tolist(), _plain(variable.step)
+    integer = integer or isinstance(variable, Integer)
+    if fault := _fault_in_bounds(low, high, integer, log):
+        raise ValueError(f"The bounds of variable {name} {fault}: ({low}, {high}).")
+    plain = Integer(math.ceil(low), math.floor(high)) if integer else Real(low + 0.0, high + 0.0)
+    if step is None:
+        return replace(plain, log=bool(log))
+    if not (_is_number(step) and 0 < step < math.inf) or (integer and step % 1):
+        whole = "whole " * integer
+        raise ValueError(f"The step of {name} must be a {whole}number above 0, got {step!r}.")
+    count = (plain.high - plain.low) / step
+    if abs(count - round(count)) > 1e-9 * max(count, 1) or (
+        low < high and count < 0.5 and step != 1
+    ):
+        nearest = plain.low + max(1, round(count)) * step
+        raise ValueError(
+            f"The step {step:g} of {name} does not fit between {low:g} and {high:g}. "
+            f"It would with an upper bound of {nearest:g}."
+        )
+    return replace(plain, step=int(step) if integer else float(step), log=bool(log))  # type: ignore[arg-type]
+
+
+def _fault_in_bounds(low: float, high: float, integer: bool, log: bool) -> str:
+    if not (math.isfinite(low) and math.isfinite(high)):
+        return "must be finite"
+    if low > high:
+        return "are reversed"
+    if not math.isfinite(high - low):
+        return "are so far apart that their range overflows"
+    if integer and math.ceil(low) > high:
+        return "hold no whole number"
+    return "must be above 0 for a log scale" if log and low <= 0 else ""
+
+
+def _listed(items: Any) -> Any:
+    """A tuple, unless the items are one text or have no fixed order; those are refused later."""
+    if not isinstance(items, Iterable) or isinstance(items, str | bytes | set | frozenset):
+        return items
+    return tuple(map(_plain, items.tolist() if hasattr(items, "tolist") else items))
+
+
+def _plain(item: Any) -> Any:
+    return item.item() if isinstance(item, np.generic) else item
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, numbers.Real) and not isinstance(item, bool)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equal, where True is not 1, and an array equals only itself."""
+    if a is b or isinstance(a, bool) != isinstance(b, bool):
+        return a is b
+    return not (hasattr(a, "shape") or hasattr(b, "shape")) and (a == b) is True
+
+
+def _same_in_a_table(cell: Any, label: Any) -> bool:
+    if isinstance(cell, float) and math.isnan(cell):
+        return label is None or str(label) in ("", "nan", "None", "NA")
+    return str(cell) in (str(label), f"'{label}") or (isinstance(label, bool) and cell == label)
+
+
+def _is_literal(label: Any) -> bool:
+    try:
+        copy = ast.literal_eval(repr(label))
+    except (ValueError, SyntaxError):
+        return False
+    return type(copy) is type(label) and copy == label
