@@ -78,3 +78,8 @@ def flag(name: str, value: Any) -> bool:
     if str(value) not in ("True", "False", "0", "1") or isinstance(value, str):  # NumPy's too
         raise ValueError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
+
+
+def executor(value: Any) -> None:
+    if not hasattr(value, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {value!r}.")

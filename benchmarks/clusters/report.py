@@ -2,6 +2,9 @@
 
 import heapq
 import itertools
+import json
+import subprocess
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,7 @@ import torch
 
 import saea_torch as st
 from benchmarks.common.tables import markdown
+from saea_torch.runtime.workers import usable_cores
 from saea_torch.study.trials import Trial, run_trials
 
 RESULTS = Path(__file__).with_name("results.jsonl")
@@ -64,5 +68,30 @@ def quality() -> str:
     return markdown(["Method", "Workers", *PROBLEMS], rows)
 
 
+def kills() -> str:
+    command = [sys.executable, "-m", "benchmarks.clusters.kills", "1000"]
+    totals = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2]))
+    header = ["Run", *map(str.capitalize, totals["serial"])]
+    return markdown(header, [[mode, *counts.values()] for mode, counts in totals.items()])
+
+
+def busy_cores() -> str:
+    problem, rows = st.problems.get("ackley", 50, shift=1), []
+    for method in METHODS:
+        times = [_optimiser_time(problem, method, loops) for loops in (0, 0, usable_cores())][1:]
+        rows.append([method, *(f"{t:.1f} s" for t in times), f"{times[1] / times[0]:.1f}"])
+    return markdown(["Method", "Quiet", "Busy", "Ratio"], rows)
+
+
+def _optimiser_time(problem: st.problems.Problem, method: str, loops: int) -> float:
+    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(loops)]
+    try:
+        return st.minimize(problem, method=method, seed=0, device="cpu").optimizer_time
+    finally:
+        for process in others:
+            process.kill()
+            process.wait()
+
+
 PAGE = "long-runs.md"
-PARTS = (utilisation, quality)
+PARTS = (kills, busy_cores, utilisation, quality)

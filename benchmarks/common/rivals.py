@@ -14,7 +14,7 @@ from scipy import optimize, spatial, special, stats
 Function = Callable[[np.ndarray], Any]
 
 
-def _on_unit_cube(fun: Function, bounds: np.ndarray, integer: Any = None) -> Function:
+def on_unit_cube(fun: Function, bounds: np.ndarray, integer: Any = None) -> Function:
     """Asking for the value and then the constraints of a point costs one evaluation."""
 
     @lru_cache(maxsize=None if integer is None else 1)
@@ -25,9 +25,13 @@ def _on_unit_cube(fun: Function, bounds: np.ndarray, integer: Any = None) -> Fun
     return lambda unit: at(np.asarray(unit, dtype=float).tobytes())
 
 
-def scipy_with_restarts(method: str, constrained: bool = False, integer: Any = None) -> Any:
+def scipy_with_restarts(
+    method: str, constrained: bool = False, integer: Any = None, lowest: Any = -np.inf
+) -> Any:
+    """`lowest` is each constraint's lower end: 0 for an equality."""
+
     def rival(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-        f, rng = _on_unit_cube(fun, bounds, integer), np.random.default_rng(seed)
+        f, rng = on_unit_cube(fun, bounds, integer), np.random.default_rng(seed)
         first_step = {"initial_tr_radius" if method == "COBYQA" else "rhobeg": 0.2}
         while True:
             optimize.minimize(
@@ -35,7 +39,7 @@ def scipy_with_restarts(method: str, constrained: bool = False, integer: Any = N
                 rng.uniform(0.1, 0.9, len(bounds)),
                 method=method,
                 bounds=[(0, 1)] * len(bounds),
-                constraints=[optimize.NonlinearConstraint(lambda u: f(u)[1], -np.inf, 0)]
+                constraints=[optimize.NonlinearConstraint(lambda u: f(u)[1], lowest, 0)]
                 * constrained,
                 options=first_step | {"maxiter": 100 * max_evals},
             )
@@ -49,7 +53,7 @@ def cma_es(with_surrogate: bool) -> Any:
 
         rng = np.random.default_rng(seed)
         (cma.fmin_lq_surr2 if with_surrogate else cma.fmin2)(
-            _on_unit_cube(fun, bounds),
+            on_unit_cube(fun, bounds),
             lambda: rng.uniform(0.1, 0.9, len(bounds)),
             0.2,
             {"bounds": [0, 1], "seed": seed + 1, "verbose": -9, "verb_log": 0},
@@ -112,7 +116,7 @@ def botorch_log_ei(fun: Function, bounds: np.ndarray, max_evals: int, seed: int)
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
     torch.manual_seed(seed)
-    f, dim = _on_unit_cube(fun, bounds), len(bounds)
+    f, dim = on_unit_cube(fun, bounds), len(bounds)
     x = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed).draw(2 * dim).double()
     y, cube = [-f(point.numpy()) for point in x], torch.stack([0 * x[0], 0 * x[0] + 1])
     for _ in range(max_evals - len(y)):
@@ -129,7 +133,7 @@ def pymoo_ga(constraints: int, integer: Any) -> Any:
         from pymoo.core.problem import ElementwiseProblem
         from pymoo.optimize import minimize
 
-        f = _on_unit_cube(fun, bounds, integer)
+        f = on_unit_cube(fun, bounds, integer)
 
         class Wrapped(ElementwiseProblem):
             def _evaluate(self, x: np.ndarray, out: dict[str, Any], *args: Any, **_: Any) -> None:

@@ -127,5 +127,5 @@ def records(cells: Iterable[Cell]) -> dict[tuple[Any, ...], dict[str, Any]]:
         for c, problem in built
         if seed < c.seeds
     ]
-    runs = study.records(trials, RESULTS, lambda trial: [1000])
+    runs = study.records(trials, RESULTS, study.best_at(1000))
     return {trial.key: run for trial, run in zip(trials, runs, strict=True)}

@@ -17,7 +17,7 @@ from saea_torch.problems.foreign import as_problem
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime.executors import UserExecutor
 from saea_torch.runtime.objective import Objective
-from saea_torch.runtime.workers import LocalWorkers, usable_cores
+from saea_torch.runtime.workers import LocalWorkers, worker_count
 from saea_torch.statement.problem import state_problem
 
 
@@ -169,8 +169,7 @@ def minimize(
 def _pool(
     objective: Objective, workers: int | None, executor: Any, timeout: float | None
 ) -> Pool | None:
-    if workers is not None:
-        workers = usable_cores() if workers == -1 else _checks.count("workers", workers)
+    workers = worker_count(workers)
     if timeout is not None:
         timeout = min(_checks.positive("timeout", timeout), 1e9)
     if executor is not None:

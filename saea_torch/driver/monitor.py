@@ -42,8 +42,8 @@ class Monitor:
 
     def begin(self, run: Run) -> None:
         if self._shows_bar:
-            self._bar = import_quietly("tqdm.auto").tqdm(
-                desc=run.settings.method, total=run.settings.budget, initial=run.ledger.spent
+            self._bar = progress_bar(
+                True, run.settings.method, run.settings.budget, run.ledger.spent
             )
         if self._target is not None:
             self._check_target(run, incumbent(run.ledger))
@@ -91,6 +91,13 @@ class Monitor:
             self._reference = reference_point(seen[:, : goal.objectives])
         volume = 0 if self._reference is None else hypervolume(front, self._reference)
         return f"front of {len(front)}, hypervolume {volume:.6g}"
+
+
+def progress_bar(shown: bool | None, label: str, total: int, done: int) -> Any:
+    """By default only a terminal and Jupyter get one."""
+    shown = _is_interactive() if shown is None else shown
+    tqdm = import_quietly("tqdm.auto" if shown else "tqdm").tqdm
+    return tqdm(desc=label, total=total, initial=done, disable=not shown)
 
 
 def _taking_results(callback: Callable[..., Any]) -> Callable[[OptimizeResult], Any]:

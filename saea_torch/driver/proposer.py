@@ -126,7 +126,6 @@ class Proposer:
         self._unseen, self._replay = set(self.snapshot.unseen), list(self.snapshot.views)
         self._visible = self._replay[0].rows if self._replay else len(self._ledger)
         self.snapshot = self.snapshot._replace(views=())
-        self._archive.x = self._archive.x[:0]
         self._look()
         return self._generations(self._restored())
 
@@ -261,7 +260,8 @@ class Proposer:
         self._reveal(view.rows)
         self._pending, archive.wanted, seen = list(view.pending), view.wanted, slice(self._visible)
         if moved := ledger.moved[self._moves_seen :]:
-            archive.x, self._slack = archive.x[: min(moved)], self._slack[: min(moved)]
+            archive.forget(min(moved))
+            del self._slack[min(moved) :]
             self._moves_seen = len(ledger.moved)
         y = np.where(ledger.informative[seen, None], ledger.y[seen] * ledger.goal.signs, np.nan)
         y[self._pending] = np.nan
@@ -269,7 +269,6 @@ class Proposer:
             inside = ledger.space.nearest(ledger.x(range(len(self._slack), len(ledger))))
             self._slack += map(self._region.excess, inside)
             y = np.hstack([y, np.reshape(self._slack[seen], (len(y), self._region.inequalities))])
-        archive.x = archive.x[seen]
         archive.refresh(ledger.unit[seen], y, self._pending, ledger.allowed[seen].copy())
 
     def _reveal(self, rows: int) -> None:

@@ -1,4 +1,4 @@
-"""Five problems of CEC 2006 (Liang et al. 2006), and two engineering designs.
+"""Five problems of CEC 2006 (Liang et al. 2006), and three engineering designs.
 
 Each function takes (..., d) and returns (..., 1 + m): the value, and constraints that hold at <= 0.
 """
@@ -6,6 +6,7 @@ Each function takes (..., d) and returns (..., 1 + m): the value, and constraint
 import numpy as np
 
 from saea_torch.problems.problem import Problem
+from saea_torch.problems.truss import ten_bar_truss
 
 
 def _g01(x: np.ndarray) -> np.ndarray:
@@ -103,6 +104,7 @@ FUNCTIONS = {
     "g10": (_g10, [(100, 1e4)] + [(1e3, 1e4)] * 2 + [(10, 1e3)] * 5, 7049.2480205287),
     "pressure-vessel": (_pressure_vessel, [(1, 99)] * 2 + [(10, 200)] * 2, 6059.714335),
     "stepped-beam": (_stepped_beam, [(1, 5)] * 30 + [(5, 70)] * 30, _least_beam_volume()),
+    "truss": (ten_bar_truss, [(0.1, 35)] * 10, 5060.85366),
 }
 
 

@@ -27,7 +27,7 @@ class Archive:
 
     Every value in `y` is finite: a point that failed or is still being evaluated ranks last. With
     constraints, infeasible points rank after all feasible ones, by their violation. A point that
-    the problem does not allow ranks last too, and may lie outside the cube. Models get its value.
+    the problem does not allow ranks last too, but models get its true place and value.
     """
 
     y: Tensor  # (n,), or (n, k) for several objectives
@@ -58,7 +58,7 @@ class Archive:
         self.dim, self.objectives, self.device = dim, objectives, device
         self.budget = budget  # the evaluations that the run may spend in all
         self.x = torch.empty(0, dim, device=device, dtype=torch.float64)
-        self._buffer = self.x
+        self._sites, self._held = self.x, 0  # as x, but not moved into the cube
 
     def __len__(self) -> int:
         return len(self.x)
@@ -74,11 +74,12 @@ class Archive:
 
         The columns of y are the objectives, the simulated constraints, and then the cheap ones.
         """
-        if len(x) >= len(self._buffer):
-            self._buffer = torch.cat([self.x, self.x.new_empty(len(x), self.dim)])
-        self._buffer[len(self) : len(x)] = self._tensor(x[len(self) :])
-        self.x = self._buffer[: len(x)]
+        old = self._held = min(self._held, len(x))
+        if len(x) >= len(self._sites):
+            self._sites = torch.cat([self._sites[:old], self.x.new_empty(len(x), self.dim)])
+        self._sites[old : len(x)], self._held = self._tensor(x[old:]), len(x)
         self._allowed = np.ones(len(x), bool) if allowed is None else allowed
+        self.x = self._sites[: len(x)] if self._allowed.all() else self._sites[: len(x)].clamp(0, 1)
         self.constraints = y.shape[1] - self.objectives
         simulated = y.shape[1] - self.cheap_constraints
         self._known = ~np.isnan(y[:, :simulated])
@@ -98,6 +99,10 @@ class Archive:
         self.pending = set(pending)
         self._training: Data | None = None
         self._filled: tuple[np.ndarray, Data] | None = None
+
+    def forget(self, row: int) -> None:
+        """Have the next `refresh` read the points from this row on again."""
+        self._held = min(self._held, row)
 
     def training(self, limit: int | None = None) -> Data:
         """The data to fit models to: best first, or newest first for several objectives."""
@@ -122,7 +127,7 @@ class Archive:
         """The same, with the rows that they come from."""
         if self._filled is None:
             rows = np.flatnonzero(self._known.any(1))
-            x, y = self.x[self._tensor(rows, torch.int64)], self._tensor(self._outputs[rows])
+            x, y = self._sites[self._tensor(rows, torch.int64)], self._tensor(self._outputs[rows])
             self._filled = rows, Data(x, _filled_in(x, y, self._known[rows]))
         return self._filled
 
@@ -170,7 +175,10 @@ class Archive:
         good, failed = np.flatnonzero(kept), np.flatnonzero(self._failed)
         key = self._values[good, 0] if self.objectives == 1 else -good
         good = good[np.lexsort([key, ~self._allowed[good]])]
-        x, y = self.x[self._tensor(good, torch.int64)], self._tensor(self._values[good]).squeeze(1)
+        x, y = (
+            self._sites[self._tensor(good, torch.int64)],
+            self._tensor(self._values[good]).squeeze(1),
+        )
         if len(failed) == 0 or len(good) == 0:
             return Data(x, y)
         # A failure among failures marks a bad region, and gets its neighbours' worst value.

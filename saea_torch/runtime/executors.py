@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch import _checks
 from saea_torch.runtime.objective import Objective
 from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.workers import usable_cores
@@ -17,8 +18,7 @@ class UserExecutor:
     def __init__(
         self, objective: Objective, executor: Any, count: int | None, timeout: float | None
     ) -> None:
-        if not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
+        _checks.executor(executor)
         if hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
         self._objective, self._executor = objective, executor

@@ -98,7 +98,8 @@ def read(database: sqlite3.Connection) -> Contents | None:
             raise Damaged(f"point {row} is missing or fails its checksum")
     settings = json.loads(named["settings"])
     space = Space(**settings["space"]) if version == 1 else Space.from_data(settings["space"])
-    goal = Goal(**settings["goal"] | {"maximised": tuple(settings["goal"]["maximised"])})
+    goal = Goal(**settings["goal"])
+    goal = goal._replace(maximised=tuple(goal.maximised))
     return Contents(
         version,
         Settings(**settings | {"space": space, "goal": goal}),

@@ -20,7 +20,7 @@ def serve(line: Any, parent: int) -> None:
         os.setsid()  # leave the terminal's process group, so that Ctrl-C reaches the parent alone
         os.set_inheritable(line.fileno(), False)
     signal.signal(signal.SIGTERM, _end_by)
-    threading.Thread(target=end_with, args=(parent,), daemon=True).start()
+    watch_parent(parent)
     with suppress(AttributeError):  # so that a worker that is killed has printed its lines
         sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     objective = None
@@ -40,7 +40,11 @@ def serve(line: Any, parent: int) -> None:
     kill_family(os.getpid())  # the parent has gone
 
 
-def end_with(parent: int) -> None:
+def watch_parent(parent: int) -> None:
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
     with suppress(psutil.Error):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:

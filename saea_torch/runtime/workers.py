@@ -13,6 +13,7 @@ import loky
 import numpy as np
 from loky.backend import get_context
 
+from saea_torch import _checks
 from saea_torch.runtime.objective import GRACE, Objective, was_terminated
 from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.worker_process import kill_family, serve
@@ -26,6 +27,12 @@ def usable_cores() -> int:
     """Within the CPU affinity, the cgroup's quota, and what Slurm gave this task."""
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
     return min(loky.cpu_count(), int(granted)) if granted.isdigit() else loky.cpu_count()
+
+
+def worker_count(workers: int | None) -> int | None:
+    if workers is None:
+        return None
+    return usable_cores() if workers == -1 else _checks.count("workers", workers)
 
 
 def thread_limits(workers: int) -> dict[str, str]:

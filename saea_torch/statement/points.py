@@ -7,7 +7,7 @@ import numpy as np
 
 from saea_torch._arrays import brief, real_array
 from saea_torch.statement.space import Space
-from saea_torch.statement.variables import Choice, index_of
+from saea_torch.statement.variables import Choice, Integer, index_of
 
 
 def read_points(x: Any, space: Space, what: str) -> np.ndarray:
@@ -34,6 +34,8 @@ def require_allowed(x: np.ndarray, space: Space, what: str) -> None:
             raise ValueError(
                 f"Point {point} of {what} has a label that {name} lacks: {space.describe(j)}."
             )
+        if inside and isinstance(space.variables[j], Integer):
+            name = f"the integer {name}"
         raise ValueError(
             f"Point {point} of {what} has {name} = {value}, which is {fault} {space.describe(j)}."
         )

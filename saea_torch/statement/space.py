@@ -71,8 +71,12 @@ class Space:
 
     def describe(self, j: int) -> str:
         variable = self.variables[j]
-        pair = (float(self.low[j]), float(self.high[j]))
-        return str(pair) if variable == Real(*pair) else brief(variable)
+        if isinstance(variable, Values | Choice):
+            return brief(variable)
+        is_integer = isinstance(variable, Integer)
+        step = f" in steps of {variable.step}" * (variable.step not in (None, int(is_integer)))
+        kind = " integer" * is_integer + " log-scaled" * variable.log
+        return f"({self.low[j]}, {self.high[j]}){kind}{step}"
 
     def params(self, x: np.ndarray) -> dict[str, Any]:
         """One point (D,) by name, with labels and Python's own numbers."""

@@ -26,6 +26,9 @@ def compare(
     max_evals: int = 1000,
     path: str | os.PathLike[str] | None = None,
     device: Any = "auto",
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> Any:
     """Run every method on every problem with every seed. Returns a DataFrame, one row per run.
 
@@ -39,6 +42,10 @@ def compare(
         seeds: How many, or which.
         path: A file that keeps each finished run, so that the study can be resumed. Runs are
             known by their labels, so use a new label for a new setting.
+        workers: How many runs go at once, in local processes or on `executor`. The results are the
+            same as in series.
+        executor: A `concurrent.futures.Executor` or a Dask client.
+        progress: Show a progress bar. By default only a terminal and Jupyter get one.
     """
     pandas = import_extra("pandas", "tables")
     methods = _labelled(methods, lambda method: getattr(method, "__name__", str(method)))
@@ -65,7 +72,11 @@ def compare(
             raise ValueError(f"{trial.name} needs its true `front`, to be scored by hypervolume.")
         if not callable(trial.method):
             registry.resolve(trial.method, objectives, max_evals)
-    table = pandas.DataFrame(run_trials(trials, path, device=device))
+    table = pandas.DataFrame(
+        run_trials(
+            trials, path, device=device, workers=workers, executor=executor, progress=progress
+        )
+    )
     return table.drop(columns="best_at", errors="ignore")
 
 

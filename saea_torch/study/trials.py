@@ -1,39 +1,24 @@
-"""Running trials once each, with their records in a file of JSON lines."""
+"""Running trials once each, here or on workers, with their records in a file of JSON lines."""
 
 import json
 import os
-import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from concurrent.futures import Future, as_completed
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+import cloudpickle
+import loky
 
-from saea_torch import metrics
-from saea_torch.algorithms import Algorithm
-from saea_torch.driver.minimize import minimize
-from saea_torch.problems import Problem
+from saea_torch import _checks
+from saea_torch.driver.monitor import progress_bar
+from saea_torch.runtime.worker_process import watch_parent
+from saea_torch.runtime.workers import thread_limits, worker_count
+from saea_torch.study.scoring import KEY, Record, Score, Trial, best_or_front, run_trial
 
-Record = dict[str, Any]
-# Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
-Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
-
-_SHAPE = ("n_objectives", "n_constraints", "integrality", "maximize")
-_KEY = ("method", "problem", "dim", "max_evals", "seed")
-
-
-class Trial(NamedTuple):
-    label: str
-    method: str | Algorithm | Peer
-    name: str
-    problem: Problem
-    max_evals: int
-    seed: int
-
-    @property
-    def key(self) -> tuple[Any, ...]:
-        return self.label, self.name, len(self.problem.bounds), self.max_evals, self.seed
+__all__ = ["Record", "Trial", "read_records", "run_trials"]
 
 
 def read_records(path: str | os.PathLike[str] | None) -> dict[tuple[Any, ...], Record]:
@@ -42,83 +27,77 @@ def read_records(path: str | os.PathLike[str] | None) -> dict[tuple[Any, ...], R
         for line in Path(path).read_text().splitlines():
             with suppress(json.JSONDecodeError):  # a line that was cut off is run again
                 record = json.loads(line)
-                records[tuple(record[name] for name in _KEY)] = record
+                records[tuple(record[name] for name in KEY)] = record
     return records
 
 
 def run_trials(
     trials: Iterable[Trial],
     path: str | os.PathLike[str] | None,
-    marks: Callable[[Trial], Iterable[int]] = lambda trial: (),
+    score: Score = best_or_front,
+    *,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = False,
     **options: Any,
-) -> Iterator[Record]:
-    """The record of each trial, from the file if it is there. `options` go to `minimize`.
-
-    A record's `best_at` has the best value after each number of evaluations in `marks(trial)`.
-    """
-    records = read_records(path)
-    for trial in trials:
-        if trial.key not in records:
-            records = read_records(path)  # another process may share the file
-        if trial.key not in records:
-            records[trial.key] = _run(trial, marks(trial), options)
+) -> list[Record]:
+    """The record of each trial, from the file if it is there. `options` go to `minimize`."""
+    trials, records = list(trials), read_records(path)
+    missing = list({trial.key: trial for trial in trials if trial.key not in records}.values())
+    run, count = partial(run_trial, score=score, **options), worker_count(workers)
+    if executor is not None:
+        _checks.executor(executor)
+    if missing and path is not None:
+        Path(path).open("a").close()  # a bad path must not cost a run
+    with progress_bar(progress, "study", len(trials), len(trials) - len(missing)) as bar:
+        in_series = executor is None and count in (None, 1)
+        for record in map(run, missing) if in_series else _spread(run, missing, count, executor):
+            records[tuple(record[name] for name in KEY)] = record
             if path is not None:
-                _append(Path(path), records[trial.key])
-        yield records[trial.key]
+                _append(Path(path), record)
+            bar.update()
+    return [records[trial.key] for trial in trials]
+
+
+def _spread(
+    run: Callable[[Trial], Record], trials: list[Trial], count: int | None, executor: Any
+) -> Iterator[Record]:
+    """Records as they finish. After an error, the runs under way are still waited for."""
+    waiting = [cloudpickle.dumps(partial(run, trial)) for trial in reversed(trials)]
+    running: set[Future[Record]] = set()
+    error: BaseException | None = None
+    with ExitStack() as cleanup:
+        if executor is None and waiting:
+            executor = loky.ProcessPoolExecutor(
+                count,
+                initializer=watch_parent,
+                initargs=(os.getpid(),),
+                env=thread_limits(count or 1),
+            )
+            cleanup.callback(lambda: executor.shutdown(kill_workers=bool(running)))
+        elif hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        cleanup.callback(lambda: [future.cancel() for future in running])
+        while running or (waiting and not error):
+            while waiting and not error and len(running) < (count or len(trials)):
+                running.add(executor.submit(_called, waiting.pop()))
+            running.remove(future := next(as_completed(running)))
+            if future.cancelled():
+                continue
+            if future.exception() is None:
+                yield future.result()
+            else:
+                error = error or future.exception()
+                running -= {other for other in running if other.cancel()}
+    if error is not None:
+        raise error
+
+
+def _called(pickled: bytes) -> Record:
+    return cloudpickle.loads(pickled)()
 
 
 def _append(path: Path, record: Record) -> None:
     cut_off = path.exists() and path.read_bytes()[-1:] not in (b"", b"\n")
     with path.open("a") as file:
         file.write("\n" * cut_off + json.dumps(record, separators=(",", ":")) + "\n")
-
-
-class _BudgetSpent(BaseException):
-    """Not an Exception, so that no peer swallows it."""
-
-
-def _run(trial: Trial, marks: Iterable[int], options: dict[str, Any]) -> Record:
-    problem, in_objective = trial.problem, 0.0
-    values: list[Any] = []
-
-    def timed(x: np.ndarray) -> Any:
-        nonlocal in_objective
-        if len(values) == trial.max_evals:
-            raise _BudgetSpent
-        start = time.process_time()
-        values.append(problem(x))
-        in_objective += time.process_time() - start
-        return values[-1]
-
-    start = time.process_time()
-    shape = {name: getattr(problem, name) for name in _SHAPE if hasattr(problem, name)}
-    if callable(trial.method):
-        with suppress(_BudgetSpent):
-            trial.method(timed, np.array(problem.bounds, dtype=float), trial.max_evals, trial.seed)
-    else:
-        settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
-        minimize(timed, problem.bounds, trial.method, progress=False, **shape, **settings)
-    record = dict(zip(_KEY, trial.key, strict=True))
-    record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)
-    if shape.get(
-        "n_constraints"
-    ):  # an infeasible point has no value, and the least violation counts
-        record["maxcv"] = min(float(np.max(g, initial=0)) for _, g in values)
-        values = [np.where(np.all(np.less_equal(g, 0)), value, np.inf) for value, g in values]
-    y = np.array(values, dtype=float) * (-1 if shape.get("maximize") else 1)
-    if shape.get("n_objectives", 1) > 1:
-        return record | _front_scores(y[np.isfinite(y).all(1)], problem)
-    best = np.minimum.accumulate(np.where(np.isfinite(y), y, np.inf))
-    best_at = {str(mark): float(best[:mark][-1]) for mark in marks}
-    return record | {"value": float(best[-1]), "best_at": best_at}
-
-
-def _front_scores(y: np.ndarray, problem: Problem) -> Record:
-    front = y[metrics.non_dominated(y)]
-    ratio = metrics.hypervolume_ratio(front, problem.front)
-    return {
-        "value": 1 - ratio,
-        "hypervolume_ratio": ratio,
-        "generational_distance": metrics.generational_distance(front, problem.front),
-        "maximum_spread": metrics.maximum_spread(front, problem.front),
-    }

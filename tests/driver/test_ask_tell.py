@@ -1,3 +1,5 @@
+import copy
+import pickle
 import tempfile
 from pathlib import Path
 
@@ -121,3 +123,57 @@ class AskTellFailReopen(RuleBasedStateMachine):
 
 TestAskTellFailReopen = AskTellFailReopen.TestCase
 TestAskTellFailReopen.settings = settings(stateful_step_count=25)
+
+
+DIALS = [(0, 50), (20, 90), (4, 9), (1, 30)]
+
+
+def measure(x):
+    return np.sum(((x - [31.3, 55, 6.8, 12]) / [50, 70, 5, 29]) ** 2, -1)
+
+
+@pytest.mark.filterwarnings("ignore:.*instead_of")
+def test_settings_typed_with_two_decimals_over_several_sittings(tmp_path):
+    x = np.empty((0, 4))
+    for _ in range(16):
+        with st.Optimizer(DIALS, max_evals=60, seed=0, checkpoint=tmp_path / "run.db") as sitting:
+            sitting.tell(x, measure(x))
+            x = sitting.ask(4).round(2)
+    result = st.load(tmp_path / "run.db")
+    assert len(np.unique(result.history.x, axis=0)) >= 58
+    assert result.fun < 1e-4
+    assert "told" not in result.history.source
+
+
+@pytest.mark.parametrize("grid", [1, 0.25, 0.1, [5, 10, 0.5, 2]])
+def test_coarse_dials_are_matched(grid):
+    asker = st.Optimizer(DIALS, seed=0)
+    x = np.round(asker.ask(6) / grid) * grid
+    asker.tell(x, measure(x))
+    assert len(asker.pending) == 0
+    np.testing.assert_array_equal(asker.result().history.x, x)
+
+
+def test_an_unclear_match_warns_and_instead_of_settles_it():
+    asker = st.Optimizer([(0, 10)] * 2, x0=[[3.11, 7.02], [3.09, 6.98], [5.123, 5.456]])
+    x = asker.ask(3)
+    with pytest.warns(UserWarning, match="several pending.*instead_of"):
+        asker.tell([3.1, 7.0], 1)
+    with pytest.warns(UserWarning, match="stays pending.*instead_of"):
+        asker.tell([5.2345, 5.4567], 2)
+    with pytest.raises(ValueError, match="instead_of was not asked for"):
+        asker.tell([1, 1], 3, instead_of=[9.87, 9.87])
+    asker.tell([12, 1], 0, instead_of=x[2])
+    result = asker.result()
+    assert (len(asker.pending), result.nfev, result.fun) == (1, 3, 1)
+    assert result.history.x[-1].tolist() == [12, 1]
+
+
+@pytest.mark.parametrize("method", ["triad", "gsga", "pespso"])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
+def test_a_copy_carries_on_exactly_as_the_original(method, clone):
+    original = optimizer(method, constraints={"type": "ineq", "fun": lambda x: 9 - x.sum()})
+    for count in (5, 2, 7, 3, 1, 4, 6):
+        twin, x = clone(original), original.ask(count)
+        np.testing.assert_array_equal(twin.ask(count), x)
+        original.tell(x[1:], values(x[1:]))

@@ -143,7 +143,9 @@ def test_a_full_disk_loses_nothing(path):
     evaluated, message = python("-c", script).split(" ", 1)
     assert "disk full" in message
     assert st.load(path).nfev >= int(evaluated) - 1 > 20
-    np.testing.assert_array_equal(run("ga", checkpoint=path).history.x, run("ga").history.x)
+    np.testing.assert_array_equal(
+        run("ga", max_evals=500, checkpoint=path).history.x, run("ga", max_evals=500).history.x
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The method's state")

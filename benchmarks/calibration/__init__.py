@@ -1,0 +1,1 @@
+"""How fast does the default fit a model to data?"""

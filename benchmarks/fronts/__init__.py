@@ -1,0 +1,1 @@
+"""How good a front does the default find in hundreds of evaluations?"""

@@ -1,0 +1,1 @@
+"""Does the default cope with choices, catalogues and equalities?"""

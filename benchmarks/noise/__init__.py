@@ -1,0 +1,1 @@
+"""Does the default see through noise, and report honestly?"""

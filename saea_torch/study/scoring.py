@@ -1,0 +1,108 @@
+"""One run of a study, and the record that is kept of it."""
+
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saea_torch import metrics
+from saea_torch.algorithms import Algorithm
+from saea_torch.driver.minimize import minimize
+from saea_torch.problems import Problem
+from saea_torch.runtime.records import Outcome
+from saea_torch.statement.outputs import Goal, read_values
+
+Record = dict[str, Any]
+# Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
+Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
+
+KEY = ("method", "problem", "dim", "max_evals", "seed")
+_SHAPE = ("n_objectives", "n_constraints", "n_equalities", "n_residuals", "integrality", "maximize")
+
+
+class Trial(NamedTuple):
+    label: str
+    method: str | Algorithm | Peer
+    name: str
+    problem: Problem
+    max_evals: int
+    seed: int
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return self.label, self.name, len(self.problem.bounds), self.max_evals, self.seed
+
+
+# From a trial, its objectives (n, k), and what the method returned. Lower is better, and a point
+# that failed or is infeasible has infinite values.
+Score = Callable[[Trial, np.ndarray, Any], Record]
+
+
+class _BudgetSpent(BaseException):
+    """Not an Exception, so that no peer swallows it."""
+
+
+def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
+    problem, in_objective, answer = trial.problem, 0.0, None
+    shape = {name: getattr(problem, name) for name in _SHAPE if hasattr(problem, name)}
+    goal, outputs = _goal(shape), list[np.ndarray]()
+
+    def timed(x: np.ndarray) -> Any:
+        nonlocal in_objective
+        if len(outputs) == trial.max_evals:
+            raise _BudgetSpent
+        start = time.process_time()
+        value = problem(x)
+        outputs.append(Outcome.of(read_values(value, 1, goal, trial.name)[0], goal).y)
+        in_objective += time.process_time() - start
+        return value
+
+    start = time.process_time()
+    if callable(trial.method):
+        with suppress(_BudgetSpent):
+            bounds = np.array(problem.bounds, dtype=float)
+            answer = trial.method(timed, bounds, trial.max_evals, trial.seed)
+    else:
+        settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
+        variables = getattr(problem, "variables", None) or problem.bounds
+        answer = minimize(timed, variables, trial.method, progress=False, **shape, **settings)
+    record = dict(zip(KEY, trial.key, strict=True))
+    record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)
+    y, g = np.hsplit(np.reshape(outputs, (-1, goal.outputs)) * goal.signs, [goal.objectives])
+    violations = np.nan_to_num(goal.violations(g).max(1, initial=0), nan=np.inf)
+    if goal.constraints:
+        record["maxcv"] = float(violations.min())
+    counts = (violations == 0) & ~np.isnan(y).any(1)
+    return record | score(trial, np.where(counts[:, None], y, np.inf), answer)
+
+
+def best_or_front(trial: Trial, y: np.ndarray, _: Any, marks: Iterable[int] = ()) -> Record:
+    """With one objective, `best_at` has the best value after each number of evaluations."""
+    if y.shape[1] == 1:
+        best_at = {str(mark): float(y[:mark].min()) for mark in marks if mark <= trial.max_evals}
+        return {"value": float(y.min()), "best_at": best_at}
+    y, true_front = y[np.isfinite(y).all(1)], trial.problem.front
+    if len(y) == 0:
+        return {"value": 1.0, "hypervolume_ratio": 0.0}
+    front = y[metrics.non_dominated(y)]
+    ratio = metrics.hypervolume_ratio(front, true_front)
+    return {
+        "value": 1 - ratio,
+        "hypervolume_ratio": ratio,
+        "generational_distance": metrics.generational_distance(front, true_front),
+        "maximum_spread": metrics.maximum_spread(front, true_front),
+    }
+
+
+def _goal(shape: dict[str, Any]) -> Goal:
+    objectives = shape.get("n_objectives", 1)
+    maximised = np.flatnonzero(np.broadcast_to(shape.get("maximize", False), objectives))
+    return Goal(
+        objectives,
+        shape.get("n_constraints", 0),
+        tuple(maximised.tolist()),
+        shape.get("n_equalities", 0),
+        residuals=shape.get("n_residuals") or 0,
+    )

@@ -1,0 +1,106 @@
+"""Files that earlier releases wrote. Each must open whole, and each run must resume."""
+
+import json
+import pickle
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+import torch
+
+import saea_torch as st
+from support.processes import TESTS
+
+pytestmark = pytest.mark.filterwarnings("ignore:The method's state")
+
+
+def ripples(x):
+    return float(np.sum((x - 1.3) ** 2 + np.sin(3 * x)))
+
+
+BOX = [(-4, 4)] * 5
+RUNS = {
+    "auto": (lambda x: np.nan if x[0] < -2 else ripples(x), BOX, {}),
+    "gsga": (ripples, BOX, {"method": "gsga"}),
+    "killed": (ripples, BOX, {}),
+    "pending": (ripples, BOX, {}),
+    "front": (lambda x: (ripples(x), ripples(-x)), BOX, {"n_objectives": 2}),
+    "constrained": (
+        lambda x: (-ripples(np.log1p(x)), [x[0] * x[2] - 9]),
+        {"teeth": (3, 30), "stiffness": (1e-3, 1e3), "span": (0, 2), "fixed": (1, 1)},
+        {"n_constraints": 1, "integrality": ["teeth"], "log_scale": ["stiffness"]}
+        | {"maximize": True},
+    ),
+}
+EXPECTED = json.loads((TESTS / "data" / "0.1" / "expected.json").read_text())
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(TESTS / "data" / "0.1", tmp_path / "0.1")
+
+
+def total(history):
+    return history.x.sum() + np.nansum(history.y) + np.nansum(history.g)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_of_format_1_opens_untouched_and_is_migrated_when_resumed(folder, name):
+    (fun, bounds, options), path, calls = RUNS[name], folder / f"{name}.db", []
+    files = {file: file.read_bytes() for file in folder.iterdir()}
+    old = st.load(path).history
+    assert {file: file.read_bytes() for file in folder.iterdir()} == files
+    assert (len(old), total(old)) == pytest.approx((EXPECTED[name]["count"], EXPECTED[name]["sum"]))
+    st.minimize(
+        lambda x: calls.append(x) or fun(x), bounds, max_evals=90, checkpoint=path, **options
+    )
+    new = st.load(path).history
+    assert len(calls) == 90 - len(old) == len(new) - len(old)
+    np.testing.assert_array_equal(new.x[: len(old)], old.x)
+    np.testing.assert_array_equal(new.y[: len(old)], old.y)
+    assert name != "pending" or all((new.x == x).all(1).any() for x in EXPECTED["out"])
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+        assert database.execute("PRAGMA journal_mode").fetchone() == ("delete",)
+
+
+def test_a_pickled_result(folder):
+    result = pickle.loads((folder / "result.pkl").read_bytes())
+    assert total(result.history) == pytest.approx(EXPECTED["constrained"]["sum"])
+    assert list(result.params.values()) == result.x.tolist()
+    assert "teeth=" in repr(result)
+    assert len(result.history.to_dataframe()) == len(result.history)
+    fun, bounds, options = RUNS["constrained"]
+    assert st.minimize(fun, bounds, x0=result, max_evals=3, **options).fun >= result.fun
+
+
+@pytest.mark.parametrize("name", ["RBF", "Kriging", "Quadratic"])
+def test_a_saved_surrogate(folder, name):
+    saved, model = torch.load(folder / "surrogates.pt"), getattr(st.surrogates, name)()
+    model.load_state_dict(saved[name]["state"])
+    torch.testing.assert_close(model(saved["query"]), saved[name]["values"])
+
+
+def test_a_study(folder):
+    path, problems = folder / "study.jsonl", [st.problems.get("ackley", 3, shift=1)]
+    stored = path.read_text()
+    runs = st.compare(["de"], problems, seeds=2, max_evals=20, path=path)
+    assert list(runs["value"]) == [json.loads(line)["value"] for line in stored.splitlines()]
+    assert path.read_text() == stored
+
+
+FORMAT_2 = {"material": st.Choice(["steel", ("brass", 2)]), "pitch": st.Real(0, 5, step=0.25)}
+
+
+def test_a_run_of_format_2(tmp_path):
+    path = shutil.copy(TESTS / "data" / "format-2.db", tmp_path)
+    history = st.load(path).history
+    assert history.to_dataframe()["material"].tolist()[:3] == ["steel", ("brass", 2), "steel"]
+    assert history.allowed.tolist() == [True, True, False, True]
+    assert history.residuals.tolist() == [[1, 2], [3, 4], [0, 0], [5, 6]]
+    assert history.x[3, 1] == 4.75
+    with st.Optimizer(FORMAT_2, n_residuals=2, max_evals=9, checkpoint=path) as optimizer:
+        optimizer.tell(optimizer.ask(1), [7, 7])
+    assert (st.load(path).nfev, st.load(path).params) == (2, {"material": "steel", "pitch": 0.5})
