@@ -283,6 +283,7 @@ class Proposer:
         archive.simulates_constraints, archive.noisy = goal.constraints > 0, goal.noisy
         archive.cheap_constraints = self._region.inequalities if self._region else 0
         archive.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
+        archive.ratios = archive.x.new_tensor(space.wide_ratios())
         archive.residuals = self._residuals if goal.residuals else None
         archive.given = [row for row, entry in enumerate(entries) if entry.source in ("x0", GIVEN)]
         return archive

@@ -39,6 +39,7 @@ class Archive:
     equalities: np.ndarray  # (constraints,), on the host: which must be 0
     tolerances: np.ndarray  # (constraints,): of those, in the units of `outputs`
     noisy = False
+    ratios: Tensor  # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
     residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
     given: Sequence[int] = ()  # the rows of x0
     simulates_constraints = False  # if not, every point is feasible
@@ -58,6 +59,7 @@ class Archive:
         self.dim, self.objectives, self.device = dim, objectives, device
         self.budget = budget  # the evaluations that the run may spend in all
         self.x = torch.empty(0, dim, device=device, dtype=torch.float64)
+        self.ratios = self.x.new_zeros(dim)
         self._sites, self._held = self.x, 0  # as x, but not moved into the cube
 
     def __len__(self) -> int:
@@ -87,6 +89,7 @@ class Archive:
         self._values = self._completed(y[:, : self.objectives])
         self._outputs = self._values
         self.violations = np.zeros(len(x))
+        self.equalities, self.tolerances = np.zeros(0, bool), np.zeros(0)
         if self.constraints:
             self._rank_by_feasibility(y, simulated)
         self._failed = ~self._succeeded & self._allowed
@@ -131,11 +134,18 @@ class Archive:
             self._filled = rows, Data(x, _filled_in(x, y, self._known[rows]))
         return self._filled
 
+    def has_objectives(self, rows: np.ndarray) -> np.ndarray:
+        return self._known[rows, : self.objectives].all(1)
+
     def has_failed(self, row: int) -> bool:
         return bool(self._failed[row])
 
     def is_feasible(self, row: int) -> bool:
         return bool(self.feasible[row])
+
+    @property
+    def has_choices(self) -> bool:
+        return self.lattice is not None and bool(self.lattice.categorical.any())
 
     @property
     def usable(self) -> np.ndarray:

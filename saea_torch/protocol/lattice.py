@@ -1,5 +1,6 @@
 """The discrete variables of a space, for tensors in the unit cube."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -7,15 +8,33 @@ from saea_torch.statement.space import Space
 
 
 class Lattice:
+    """The masks are (d,). `labels` lists every label of every choice: its variable and its place."""
+
     def __init__(self, space: Space, device: torch.device) -> None:
-        self._space = space
-        self.integer = torch.as_tensor(space.discrete[space.free], device=device, dtype=torch.bool)
-        self.width = torch.as_tensor(space.width, device=device, dtype=torch.float64)
+        def tensor(values: np.ndarray, dtype: torch.dtype) -> Tensor:
+            return torch.as_tensor(values, device=device, dtype=dtype)
+
+        self.space, free = space, space.free
+        self.discrete, self.categorical = space.discrete[free], space.categorical[free]  # on the host
+        self.integer = tensor(self.discrete & ~self.categorical, torch.bool)
+        self.choice = tensor(self.categorical, torch.bool)
+        self.levels = space.levels[free]
+        self.width = tensor(np.where(self.discrete, self.levels, 1), torch.float64)
+        counts = np.where(self.categorical, self.levels, 0).astype(int)
+        owners = np.repeat(np.arange(space.dim), counts)
+        ranks = np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
+        self.labels = owners, (ranks + 0.5) / counts[owners]
+        self._owners, self._ranks = tensor(owners, torch.int64), tensor(ranks, torch.float64)
 
     def snap(self, x: Tensor) -> Tensor:
-        """x (..., d), with its integer variables on whole numbers."""
-        return x.new_tensor(self._space.snap(x.cpu().numpy()))
+        """x (..., d), with its discrete variables on allowed values."""
+        return x.new_tensor(self.space.snap(x.cpu().numpy()))
 
     def jump(self, x: Tensor, steps: Tensor) -> Tensor:
-        """x + steps, where an integer that moves at all moves by at least 1, inward at a bound."""
-        return x.new_tensor(self._space.jump(x.cpu().numpy(), steps.cpu().numpy()))
+        """x + steps, where a discrete variable that moves at all takes another value."""
+        return x.new_tensor(self.space.jump(x.cpu().numpy(), steps.cpu().numpy()))
+
+    def one_hot(self, x: Tensor) -> Tensor:
+        """(..., d) -> (..., labels): 1 for each label that a point has."""
+        ranks = (x.clamp(0, 1 - 1e-12) * self.width).floor()
+        return (ranks.index_select(-1, self._owners) == self._ranks).to(x.dtype)

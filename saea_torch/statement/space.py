@@ -14,6 +14,8 @@ from saea_torch.statement.variables import Choice, Integer, Real, Values, Variab
 
 MAX_VARIABLES = 1000
 
+_WIDE, _WIDEST = 3, 1e4  # high / low - 1; beyond the second, the low end only stands for 0
+
 
 class Space:
     """D variables, of which `dim` are free. A variable with one possible value is held fixed.
@@ -127,6 +129,12 @@ class Space:
     def levels(self) -> np.ndarray:
         """(D,): how many values each variable has; infinity if it is continuous."""
         return np.where(self.discrete | ~self.free, self._rank_of(self.high[None])[0] + 1, np.inf)
+
+    def wide_ratios(self) -> np.ndarray:
+        """(dim,): high / low - 1 where a log scale is possible and would matter, and otherwise 0."""
+        possible = ~(self.logarithmic | self.categorical)[self.free] & (self.origin > 0)
+        ratios = self.width / np.where(possible, self.origin, np.inf)
+        return np.where(ratios >= _WIDE, ratios.clip(max=_WIDEST), 0)
 
     def every_point(self, limit: int) -> np.ndarray:
         """All the points (n, D) if there are at most `limit`, and otherwise none."""

@@ -1,5 +1,6 @@
 """Radial basis function interpolation."""
 
+import copy
 import math
 from typing import Any, Self
 
@@ -108,6 +109,12 @@ class RBF(RadialSurrogate):
     def extra_repr(self) -> str:
         settings = ("kernel", "degree", "epsilon", "width", "ridge")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in settings)
+
+    def take(self, models: Tensor) -> "RBF":
+        """A batch (m,) of this batch's models, by their indices (m,), which may repeat."""
+        taken = copy.copy(self)
+        taken._buffers = {name: t if t is None else t[models] for name, t in self._buffers.items()}
+        return taken
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         def fit_chunk(x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:

@@ -3,6 +3,7 @@
 This is Powell's least-change model, written as a Gaussian process so that it can also smooth.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,11 +46,19 @@ class Taylors(NamedTuple):
         return self._replace(**{k: v[outputs] for k, v in self._asdict().items() if k != "points"})
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        bend = self.diagonal @ z**2 + self.dual @ (self.points @ z) ** 2
-        return self.constant + self.gradient @ z + bend
+        """(..., d) -> (..., k)."""
+        bend = z**2 @ self.diagonal.T + (z @ self.points.T) ** 2 @ self.dual.T
+        return self.constant + z @ self.gradient.T + bend
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
+        if not z.any():
+            return self.gradient
         return self.gradient + 2 * (self.diagonal * z + self.dual * (self.points @ z) @ self.points)
+
+    def hessian(self, weights: np.ndarray) -> np.ndarray:
+        """Of the sum of the quadratics, with these weights (k,)."""
+        dense = self.points.T * (weights @ self.dual) @ self.points
+        return 2 * (dense + np.diag(weights @ self.diagonal))
 
 
 def far_to_near(lengths: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -95,15 +104,30 @@ def fit_taylor(
     return Taylor(free * dual @ back, hessian, errors[warp][0], choice)
 
 
-def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> Taylors:
-    """The same for y (n, k) from one factorisation, with no prior or warp. z ends at 0."""
-    products, squares, dim = z @ z.mT, z.square(), z.shape[1]
-    cheaper = _diagonal_variance(z, squares)
-    kernel = ((products + _FREE) * products + _FREE).addmm_(cheaper * squares, squares.mT)
-    fits = _Fits.of(kernel, noises, y - y[-1])
-    dual, errors = fits.solution(fits.deviances(2 * dim).mean(1).argmin(0, keepdim=True), dim)
-    tensors = (y[-1], _FREE * dual.mT @ z, cheaper * dual.mT @ squares, z, dual.mT, errors)
-    return Taylors(*(tensor.cpu().numpy() for tensor in tensors))
+def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> tuple[Taylors, Callable[[Tensor], Tensor]]:
+    """The same for y (n, k) from one factorisation, with no prior or warp.
+
+    Also gives how unsure the models are at any steps (p, d), in units of their errors.
+    """
+    dim, cheaper = z.shape[1], _diagonal_variance(z, z.square())
+
+    def kernel(a: Tensor, b: Tensor) -> Tensor:
+        products = a @ b.mT
+        return ((products + _FREE) * products + _FREE).addmm_(cheaper * a.square(), b.square().mT)
+
+    fits = _Fits.of(kernel(z, z), noises, y - y[-1])
+    choice = fits.deviances(max(2 * dim, len(z) // 2)).mean(1).argmin(0, keepdim=True)
+    dual, errors = fits.solution(choice, dim)
+
+    def doubt(steps: Tensor) -> Tensor:
+        lower = fits.lower[choice][0]
+        known = solve_triangular(lower, kernel(z, steps), upper=False).square().sum(0)
+        variance = (kernel(steps, steps).diagonal() - known).clamp_min(0)
+        return (variance / lower.diagonal()[-dim:].square().mean()).sqrt()
+
+    constant, gradient = y[-1] + _FREE * dual.sum(0), _FREE * dual.mT @ z
+    tensors = (constant, gradient, cheaper * dual.mT @ z.square(), z, dual.mT, errors)
+    return Taylors(*(tensor.cpu().numpy() for tensor in tensors)), doubt
 
 
 def _diagonal_variance(z: Tensor, squares: Tensor) -> Tensor:

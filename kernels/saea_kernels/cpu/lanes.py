@@ -25,9 +25,9 @@ BYTES = 128 if "+avx512f" in _FEATURES else 64  # two registers on x86, four on 
 _INT = ir.IntType(32)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the GIL, and cache on disk if any cache folder can be written."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:

@@ -1,19 +1,33 @@
 """Triad, this library's own method: three searches on one archive. See docs/triad.md."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad import constrained
-from saea_torch.algorithms.triad.allocation import next_block
-from saea_torch.algorithms.triad.perturbation import perturb
-from saea_torch.algorithms.triad.smoothing import smooth
-from saea_torch.algorithms.triad.state import REFINE, SMOOTH, TriadState, block_size
-from saea_torch.algorithms.triad.trust_region import refine
+from saea_torch.algorithms.triad import basins, smoothing, start, trust_region, wide
+from saea_torch.algorithms.triad.allocation import BASINS, TRUST_REGION, WIDE, Turns, next_turn
+from saea_torch.algorithms.triad.basins import Basins
+from saea_torch.algorithms.triad.sizes import block_size
+from saea_torch.algorithms.triad.smoothing import Smoothing
+from saea_torch.algorithms.triad.start import Start
+from saea_torch.algorithms.triad.trust_region import TrustRegion, best_row, is_plain
+from saea_torch.operators.design import latin_hypercube
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
 
 _FIRST_SIGMA = 0.2
-_UNCREDITED = -1  # the design, and points that the user gave
+_FIRST_TURN = 2  # evaluations for each variable, for a trust region that starts from a design
+_OPENING_BASINS = 0.0
+
+
+class TriadState(NamedTuple):
+    start: Start
+    turns: Turns
+    smoothing: Smoothing
+    trust_region: TrustRegion
+    basins: Basins
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,35 +47,69 @@ class Triad(Algorithm[TriadState]):
         self._check_shares("opening")
 
     def design_size(self, dim: int, budget: int) -> int:
-        return block_size(dim)
+        return 2  # the rest depends on whether there is an x0
 
     def start(self, archive: Archive, rng: Random) -> TriadState:
-        x, none = archive.training(max(archive.dim, 4)).x, archive.best(0)
-        return TriadState(
-            credit=none,
-            mean=x.mean(0),
-            covariance=x.new_full((archive.dim,), _FIRST_SIGMA**2).diag(),
-            noise_model=x.new_tensor([1, 2, 4]),
-            hessian=x.new_zeros(archive.dim, archive.dim),
-            perturbed=none,
-        )
+        gaussian = Smoothing.around(archive.x[0], _FIRST_SIGMA, 0)
+        return TriadState(Start(), Turns(), gaussian, TrustRegion.waiting(archive), Basins())
 
     def step(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
-        before, budget = len(archive), archive.budget
-        opening_length = max(1.0, self.opening * (budget + min(budget, 10 * archive.dim)))
-        opening = state.opening and before < opening_length and not archive.simulates_constraints
-        if not opening and before >= state.block_end:
-            part, length = next_block(state, archive, rng)
-            state = state._replace(opening=False, part=part, block_end=before + length)
-        if state.part == SMOOTH and archive.simulates_constraints:
-            yield from constrained.explore(archive, rng)
-        elif state.part == REFINE and archive.constraints:
-            state = yield from constrained.refine(state, archive, rng)
-        elif state.part == SMOOTH:
-            state = yield from smooth(state, opening_length, archive, rng)
-        else:
-            state = yield from (refine if state.part == REFINE else perturb)(state, archive, rng)
-        credit = state.credit.new_full((len(archive),), _UNCREDITED)
-        credit[: len(state.credit)] = state.credit
-        credit[before:] = state.part
-        return state._replace(credit=credit)
+        """Give the next block of evaluations to the search that has lately gained most."""
+        if not state.start.done:
+            return (yield from self._begin(state, archive, rng))
+        before, turns, gaussian = len(archive), state.turns, state.smoothing
+        if before < gaussian.opening:
+            turns = turns._replace(search=BASINS if rng.numpy.random() < _OPENING_BASINS else WIDE, end=0)
+        elif before >= turns.end:
+            turns = next_turn(turns, gaussian.blur, state.trust_region.radius > 0, archive, rng)
+        state = yield from _SEARCHES[turns.search](state, archive, rng)
+        return state._replace(turns=turns.crediting(before, archive))
+
+    def _begin(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
+        """Work outward from a good design, or else open with smoothing."""
+        if len(state.start.pairs) == 0:
+            return state._replace(start=(yield from start.first_points(archive, rng)))
+        if start.is_waiting(state.start, archive):
+            yield "design", latin_hypercube(archive.wanted, archive.dim, rng)
+            return state
+        verdict, dim, budget = start.judged(state.start, archive), archive.dim, archive.budget
+        state = state._replace(start=verdict)
+        if np.isinf(verdict.distance):
+            opening = max(1.0, self.opening * (budget + min(budget, 10 * dim)))
+            mean = archive.training(max(dim, 4)).x.mean(0).clamp(0, 1)
+            state = state._replace(smoothing=Smoothing.around(mean, _FIRST_SIGMA, opening))
+            return (yield from self.step(state, archive, rng))
+        region = yield from start.outward(verdict, state.trust_region, archive, rng)
+        gaussian = Smoothing.around(archive.x[verdict.centre], max(verdict.distance, 0.03), 0)
+        turns = Turns(search=TRUST_REGION, end=len(archive) + _FIRST_TURN * dim * (not archive.has_choices))
+        state = state._replace(trust_region=region, smoothing=gaussian, turns=turns.crediting(len(archive), archive))
+        return state if archive.pending or len(archive) <= 2 * dim + 8 else (yield from self.step(state, archive, rng))
+
+
+def _wide(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
+    region, credit = state.trust_region, state.turns.credit
+    if not is_plain(archive):
+        yield from wide.step(region.logarithmic, archive, rng)
+        return state
+    leader = best_row(archive)
+    if leader != region.leader and leader < len(credit) and credit[leader] == WIDE:
+        region = TrustRegion.waiting(archive)  # smoothing leads, so it will start from there
+    gaussian = yield from smoothing.step(state.smoothing, np.flatnonzero(credit > WIDE), archive, rng)
+    return state._replace(smoothing=gaussian, trust_region=region)
+
+
+def _trust_region(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
+    region, gaussian = state.trust_region, state.smoothing
+    if not region.radius:  # at the best recent sample, with half the radius of the Gaussian
+        recent = np.flatnonzero(state.turns.credit == WIDE)[-2 * archive.dim :]
+        base = recent[archive.ranks[recent, 0].argmin()] if len(recent) else best_row(archive)
+        region = region.at(int(base), gaussian.sigma * archive.dim**0.5 / 2, archive)
+        region = region._replace(hessian=gaussian.hessian)
+    return state._replace(trust_region=(yield from trust_region.step(region, archive, rng)))
+
+
+def _basins(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
+    return state._replace(basins=(yield from basins.step(state.basins, archive, rng)))
+
+
+_SEARCHES = {WIDE: _wide, TRUST_REGION: _trust_region, BASINS: _basins}

@@ -1,42 +1,69 @@
 """Which of Triad's searches gets the next block of evaluations."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.state import REFINE, SMOOTH, TriadState, block_size
+from saea_torch.algorithms.triad.sizes import block_size
+from saea_torch.algorithms.triad.trust_region import is_plain
 from saea_torch.protocol.archive import Archive
 
-# Some blocks go by fixed shares, for smoothing, the trust region and perturbation.
-_BY_SHARES = 0.15
-_SHARES = (0.1, 0.45, 0.45)
-_STALLED_SHARES = (0.05, 0.7, 0.25)
-_CONSTRAINED_SHARES = (0.4, 0.4, 0.2)
+WIDE, TRUST_REGION, BASINS = range(3)  # WIDE is smoothing, or what stands in for it
+NOBODY = -1  # the design, and points that the user gave
+
+_BY_SHARES = 0.15  # of the blocks, which ignore the gains
+_SHARES = {
+    "plain": (0.1, 0.45, 0.45),
+    "stalled": (0.05, 0.5, 0.45),
+    "constraints": (0.15, 0.7, 0.15),
+    "residuals": (0, 1, 0),
+    "choices": (0.5, 0.25, 0.25),
+}
+_LIMITED_BY_SHARES = 0.4
 _SHARP = 0.03  # below this blur there is nothing to smooth, and the trust region is quicker
+_POWER = 2
 
 
-def next_block(state: TriadState, archive: Archive, rng: Random) -> tuple[int, int]:
-    """The next search, and its number of evaluations."""
-    part = _next_part(state, archive, rng)
-    if archive.constraints:
-        return part, max(4, archive.dim // 2)
-    return part, block_size(archive.dim) * (2 if part == REFINE else 1)
+class Turns(NamedTuple):
+    credit: np.ndarray = np.zeros(0, np.int8)  # (rows,): which search proposed each
+    search: int = WIDE
+    end: int = 0  # the number of rows at which its turn is over
+
+    def crediting(self, before: int, archive: Archive) -> "Turns":
+        credit = np.pad(self.credit, (0, len(archive) - len(self.credit)), constant_values=NOBODY)
+        credit[before:] = self.search
+        return self._replace(credit=credit)
 
 
-def _next_part(state: TriadState, archive: Archive, rng: Random) -> int:
-    credit = state.credit.cpu().numpy()
-    y = archive.y[: len(credit)].cpu().numpy()
+def next_turn(turns: Turns, blur: float, started: bool, archive: Archive, rng: Random) -> Turns:
+    search = _most_promising(turns.credit, blur, started, archive, rng)
+    length = block_size(archive.dim) * (2 if search == TRUST_REGION else 1)
+    return turns._replace(search=search, end=len(archive) + length)
+
+
+def _most_promising(credit: np.ndarray, blur: float, started: bool, archive: Archive, rng: Random) -> int:
+    y = archive.ranks[: len(credit), 0]
     rates = _recent_gains(y, credit, memory=3 * archive.dim + 10)
-    if not archive.simulates_constraints:
-        samples = y[np.setdiff1d(np.flatnonzero(credit == SMOOTH), list(archive.pending))]
-        rates[SMOOTH] = _smoothing_rate(samples, y, archive) if state.blur > _SHARP else 0
-    if state.radius == 0 and (rates[SMOOTH] == 0 or archive.constraints):
-        return REFINE
-    if rates.any() and rng.numpy.random() > _BY_SHARES:
-        odds = (rates / rates.max()) ** 2
+    if is_plain(archive):
+        samples = y[np.setdiff1d(np.flatnonzero(credit == WIDE), list(archive.pending))]
+        rates[WIDE] = _smoothing_rate(samples, y, archive) if blur > _SHARP else 0
+        if not started and rates[WIDE] == 0:
+            return TRUST_REGION
+    if rates.any() and rng.numpy.random() > (_BY_SHARES if is_plain(archive) else _LIMITED_BY_SHARES):
+        odds = (rates / rates.max()) ** _POWER
         return int(rng.numpy.choice(3, p=odds / odds.sum()))
-    if archive.simulates_constraints:
-        return int(rng.numpy.choice(3, p=_CONSTRAINED_SHARES))
-    return int(rng.numpy.choice(3, p=_SHARES if rates.any() else _STALLED_SHARES))
+    return int(rng.numpy.choice(3, p=_SHARES[_situation(archive, rates.any())]))
+
+
+def _situation(archive: Archive, gaining: bool) -> str:
+    if archive.has_choices:
+        return "choices"
+    if archive.residuals is not None and archive.lattice is None:
+        return "residuals"
+    if not is_plain(archive):
+        return "constraints"
+    return "plain" if gaining else "stalled"
 
 
 def _recent_gains(y: np.ndarray, credit: np.ndarray, memory: int) -> np.ndarray:

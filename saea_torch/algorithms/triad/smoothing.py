@@ -1,35 +1,66 @@
 """Triad's first search. Regression on a wide sample averages out the ripples that trap others."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.state import SMOOTH, TriadState, block_size
+from saea_torch.algorithms.triad.sizes import block_size
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search.quadratic import Metric, into_cube, trust_steps
 from saea_torch.surrogates.taylor import Taylor, far_to_near, fit_taylor
 
+SOURCE = "smoothing"
+
 _WIDEST, _NARROWEST = 0.3, 1e-10  # σ along any axis
 _STRIDE = 0.55  # the share of the way to the model's minimum that the mean moves
 _OPENING_SHRINK = 0.07  # of σ over the whole opening, on a function that stays rugged
+_SHRINK = 0.9  # per round after it: faster misses the funnel, slower wastes budget
+_QUICKEST_SHRINK = 0.85  # per round, where the bowl stands out of the error
+_EXACT = 1e-3  # a blur below this is a quadratic, which needs no smoothing
+_NOISY_BLUR = 0.25  # with noise: a narrower Gaussian would lose sight of the bowl
+_NOISY_POINTS = 500  # of a model; more average out more noise, but cost n³
 
 
-def smooth(
-    state: TriadState, opening_length: float, archive: Archive, rng: Random
-) -> Step[TriadState]:
-    """Move and reshape the Gaussian if enough new values are in, and sample from it."""
+class Smoothing(NamedTuple):
+    mean: Tensor  # (d,)
+    covariance: Tensor  # (d, d)
+    hessian: Tensor  # (d, d), of the last model
+    # The log variances of the model's Hessian and diagonal, and p in noise = distance^p.
+    noise_model: Tensor  # (3,)
+    opening: float = 0  # the number of evaluations at which the opening ends
+    blur: float = 1.0  # the model's error, over a typical sample's rise
+    samples: int = 0  # since the mean last moved
+    finished: int = 0  # evaluations, when it last moved
+
+    @classmethod
+    def around(cls, mean: Tensor, sigma: float, opening: float) -> "Smoothing":
+        covariance = torch.full_like(mean, sigma**2).diag()
+        return cls(mean, covariance, 0 * covariance, mean.new_tensor([1, 2, 4]), opening)
+
+    @property
+    def sigma(self) -> float:
+        return float((self.covariance.logdet() / (2 * len(self.mean))).exp())
+
+
+def step(state: Smoothing, crowded: np.ndarray, archive: Archive, rng: Random) -> Step[Smoothing]:
+    """Move and reshape the Gaussian if enough new values are in, and sample from it.
+
+    The `crowded` rows are left out of the model, since they lie together inside single ripples.
+    """
     count, points = block_size(archive.dim), []
     if state.samples and archive.finished >= state.finished + count // 2:
-        state, minimum = _adapted(state, opening_length, archive, rng)
-        if rng.numpy.random() < (0.5 if state.opening else 1):
+        state, minimum = _adapted(state, crowded, archive, rng)
+        if rng.numpy.random() < (0.5 if len(archive) < state.opening or archive.noisy else 1):
             points.append(minimum)
     count = max(count, archive.wanted - len(points))
     axes = _metric(state.covariance).inverse / archive.dim**0.5
     normal = _spread_out(count, archive.dim, rng)
     points.append(into_cube(state.mean + normal @ axes, axes.mT @ axes))
-    yield "smoothing", torch.cat(points).clamp(0, 1)
+    yield SOURCE, torch.cat(points).clamp(0, 1)
     return state._replace(samples=state.samples + count)
 
 
@@ -49,11 +80,11 @@ def _metric(covariance: Tensor) -> Metric:
 
 
 def _adapted(
-    state: TriadState, opening_length: float, archive: Archive, rng: Random
-) -> tuple[TriadState, Tensor]:
+    state: Smoothing, crowded: np.ndarray, archive: Archive, rng: Random
+) -> tuple[Smoothing, Tensor]:
     """The next Gaussian, and the model's minimum (1, d)."""
     dim, metric = archive.dim, _metric(state.covariance)
-    model, noise_model = _model(state, metric, archive, rng)
+    model, noise_model = _model(state, metric, crowded, archive, rng)
     step = trust_steps(model, state.mean, metric, state.mean.new_ones(1))
     bends, axes = torch.linalg.eigh(metric.inverse @ model.hessian @ metric.inverse.mT)
     axes = (axes * _reshaping(bends)).mT @ metric.inverse
@@ -61,9 +92,7 @@ def _adapted(
     blur, travel = torch.stack([model.error / rise, (step @ metric.matrix).norm()]).cpu().tolist()
 
     # Shrink on schedule, or faster if the bowl stands out of the error and its minimum is near.
-    shrink = min(
-        _schedule(state, len(archive), opening_length), max(0.85, 1.5 * travel, 2.5 * blur)
-    )
+    shrink = min(_schedule(state, len(archive)), max(_QUICKEST_SHRINK, 1.5 * travel, 2.5 * blur))
     shrink = max(shrink, np.exp(-state.samples / (1.5 * dim)))  # a model needs about d new points
     covariance = shrink**2 / dim * axes.mT @ axes
     if (lattice := archive.lattice) is not None:  # keep the integers moving
@@ -75,11 +104,10 @@ def _adapted(
         noise_model=noise_model,
         samples=0,
         finished=archive.finished,
-        opening=state.opening and blur > 1e-3,  # an exact quadratic needs no smoothing
+        hessian=model.hessian,
+        opening=state.opening * (blur > _EXACT),
         blur=(state.blur * max(blur, 1e-9)) ** 0.5,
     )
-    if not state.radius or _has_taken_the_lead(state, archive):  # the trust region starts here
-        adapted = adapted._replace(hessian=model.hessian, radius=0.0, trial=-1)
     return adapted, state.mean + step
 
 
@@ -90,25 +118,18 @@ def _reshaping(bends: Tensor) -> Tensor:
     return (-0.125 * min(1, 20 / len(bends)) * (excess - excess.mean())).exp()
 
 
-def _schedule(state: TriadState, evals: int, opening_length: float) -> float:
+def _schedule(state: Smoothing, evals: int) -> float:
     """The factor for σ. In the opening, log σ falls with the square of the time."""
-    if not state.opening or evals >= opening_length:
-        return 0.9
-    return max(0.75, _OPENING_SHRINK ** (2 * evals * state.samples / opening_length**2))
-
-
-def _has_taken_the_lead(state: TriadState, archive: Archive) -> bool:
-    leader = int(archive.best()[0])
-    is_new = leader != state.leader and leader < len(state.credit)
-    return is_new and int(state.credit[leader]) == SMOOTH
+    if evals >= state.opening:
+        return _SHRINK
+    return max(0.75, _OPENING_SHRINK ** (2 * evals * state.samples / state.opening**2))
 
 
 def _model(
-    state: TriadState, metric: Metric, archive: Archive, rng: Random
+    state: Smoothing, metric: Metric, crowded: np.ndarray, archive: Archive, rng: Random
 ) -> tuple[Taylor, Tensor]:
     """A quadratic around the mean, and its noise model: the last one, or a better mutation."""
-    # The other searches' points are left out, since they crowd together inside single ripples.
-    dim, data = archive.dim, archive.training_without((state.credit.cpu() > SMOOTH).nonzero()[:, 0])
+    dim, data = archive.dim, archive.training_without(torch.from_numpy(crowded))
     lengths = ((data.x - state.mean) @ metric.matrix).norm(dim=1)
     count = max(80, min(6 * dim, 800), min((dim + 1) * (dim + 2), 250))
     lengths, rows = far_to_near(lengths, count)

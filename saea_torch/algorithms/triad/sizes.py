@@ -1,0 +1,12 @@
+"""The sizes that Triad's searches share."""
+
+
+def block_size(dim: int) -> int:
+    """The evaluations that a search gets at a time."""
+    return min(max(4, dim // 2), 20)
+
+
+def quadratic_points(dim: int, per_variable: float, cheap: int) -> int:
+    """How many points to fit: 1.3 times a full quadratic's terms, while that number is cheap."""
+    full = int(0.65 * (dim + 1) * (dim + 2))
+    return min(max(int(per_variable * dim), min(full, cheap)), max(600, dim + 100))
