@@ -19,7 +19,11 @@ from saea_torch.protocol.archive import Archive
 
 _FIRST_SIGMA = 0.2
 _FIRST_TURN = 2  # evaluations for each variable, for a trust region that starts from a design
-_OPENING_BASINS = 0.0
+_NO_BOWL = 0.5
+_VERDICT = 0.4
+_FINE = 0.02
+_O = 1
+_WIDER = 0.4
 
 
 class TriadState(NamedTuple):
@@ -58,8 +62,18 @@ class Triad(Algorithm[TriadState]):
         if not state.start.done:
             return (yield from self._begin(state, archive, rng))
         before, turns, gaussian = len(archive), state.turns, state.smoothing
-        if before < gaussian.opening:
-            turns = turns._replace(search=BASINS if rng.numpy.random() < _OPENING_BASINS else WIDE, end=0)
+        if turns.raced > 0 and before >= turns.end:
+            best = np.minimum.accumulate(archive.ranks[:, 0])
+            window = (before - turns.raced) // 2
+            won = (best[turns.raced - 1] - best[-1]) / 2 > best[max(turns.raced - window, 0)] - best[turns.raced - 1]
+            turns = turns._replace(raced=-1, rugged=True) if won else turns._replace(raced=-1, end=0, search=WIDE)
+        if turns.end == 0 and before < gaussian.opening:
+            if gaussian.flat > _NO_BOWL and not turns.raced and before > _VERDICT * gaussian.opening:
+                verdict = Start(True, best_row(archive), state.start.pairs, _FINE)
+                region = state.trust_region.at(verdict.centre, _FINE * archive.dim**0.5, archive)
+                yield "design", trust_region.along_the_axes(region, _FINE, archive, rng)
+                turns = turns._replace(raced=before, search=TRUST_REGION, end=len(archive) + int(_FIRST_TURN * archive.dim))
+                return state._replace(trust_region=region, turns=turns.crediting(before, archive))
         elif before >= turns.end:
             turns = next_turn(turns, gaussian.blur, state.trust_region.radius > 0, archive, rng)
         state = yield from _SEARCHES[turns.search](state, archive, rng)
@@ -74,8 +88,13 @@ class Triad(Algorithm[TriadState]):
             return state
         verdict, dim, budget = start.judged(state.start, archive), archive.dim, archive.budget
         state = state._replace(start=verdict)
+        if np.isinf(verdict.distance) and start.is_on_a_plateau(archive):
+            yield "design", latin_hypercube(budget // 10, dim, rng)
+            gaussian = Smoothing.around(archive.training(max(dim // 2, 4)).x.mean(0), _FIRST_SIGMA, 0)._replace(blur=30.0)
+            turns = Turns(rugged=True, search=BASINS, end=len(archive) + budget // 4)
+            return state._replace(smoothing=gaussian, turns=turns.crediting(len(archive), archive))
         if np.isinf(verdict.distance):
-            opening = max(1.0, self.opening * (budget + min(budget, 10 * dim)))
+            opening = max(1.0, _O * self.opening * (1 + _WIDER * (archive.wanted + len(archive.pending) >= 4)) * (budget + min(budget, 10 * dim)))
             mean = archive.training(max(dim, 4)).x.mean(0).clamp(0, 1)
             state = state._replace(smoothing=Smoothing.around(mean, _FIRST_SIGMA, opening))
             return (yield from self.step(state, archive, rng))

@@ -28,7 +28,9 @@ _FIRST_RADIUS = 0.2
 _RADII = 0.005, 0.5
 _GROW, _SHRINK = 1.3, 0.96
 _SPREAD = 0.6
-_CROSS = 0.2
+_KINDS = 0.6, 0.2, 0.2
+_LEAP = 0.15
+_BLOCKS = 0.5
 _FEWEST = 1.0
 _MOST = 20
 _SWARM = 12, 4
@@ -53,20 +55,32 @@ def step(state: Basins, archive: Archive, rng: Random) -> Step[Basins]:
     turns = draw.choice(len(rows), count, p=odds / odds.sum())
     centres = archive.x[rng.tensor(rows[turns], torch.int64)]
 
-    movers = np.exp(draw.uniform(np.log(_FEWEST), np.log(max(min(_MOST, dim), _FEWEST)), (count, 1))).round()
-    moves = rng.tensor(draw.random((count, dim)).argsort(1) < movers)
+    moves = _subsets(count, dim, draw)
     sizes = state.log_radius + draw.normal(0, _SPREAD, count)
-    reach = moves * rng.tensor(np.exp(sizes)[:, None])
-    low, high = centres - reach, centres + reach
-    crossing = (draw.random(count) < _CROSS) & (len(rows) > 1)
+    kinds = draw.choice(3, count, p=_KINDS)
+    crossing = (kinds == 1) & (len(rows) > 1)
+    reach = np.exp(sizes) * np.where(crossing, 0.3, 1)
+    reach = rng.tensor(moves * np.where(kinds == 2, 1, reach)[:, None])
     mates = archive.x[rng.tensor(rows[(turns + draw.integers(1, max(2, len(rows)), count)) % len(rows)], torch.int64)]
-    mates, crosses = centres.lerp(mates, 1.2 * rng.tensor(draw.random((count, dim)) < 0.5)), rng.tensor(crossing[:, None], torch.bool)
-    low, high = centres.minimum(mates).where(crosses, low), centres.maximum(mates).where(crosses, high)
+    middles = mates.where(rng.tensor(moves & crossing[:, None], torch.bool), centres)
+    # A leap must leave the basin, so it goes to a random place and is only adjusted there.
+    leaping = rng.tensor(moves & (kinds == 2)[:, None], torch.bool)
+    middles, reach = rng.uniform(count, dim).where(leaping, middles), reach.where(~leaping, _LEAP)
+    low, high = middles - reach, middles + reach
+    crossing |= kinds == 2
 
     points = _minima(rows, turns, centres, low.clamp(0, 1), high.clamp(0, 1), archive, rng)
     born = (yield SOURCE, torch.cat([points, combined]))[:count].cpu().numpy()
     news = (rows[turns][~crossing], born[~crossing], sizes[~crossing])
     return Basins(state.log_radius, *map(np.append, state[1:], news))
+
+
+def _subsets(count: int, dim: int, draw: np.random.Generator) -> np.ndarray:
+    """Which variables move (count, d). Often they are neighbours, as related ones tend to be."""
+    sizes = np.exp(draw.uniform(0, np.log(min(_MOST, dim)), (count, 1))).round()
+    in_a_row = (np.arange(dim) - draw.integers(dim, size=(count, 1))) % dim
+    at_random = draw.random((count, dim)).argsort(1)
+    return np.where(draw.random((count, 1)) < _BLOCKS, in_a_row, at_random) < sizes
 
 
 def _centres(archive: Archive) -> np.ndarray:

@@ -33,6 +33,7 @@ class Smoothing(NamedTuple):
     noise_model: Tensor  # (3,)
     opening: float = 0  # the number of evaluations at which the opening ends
     blur: float = 1.0  # the model's error, over a typical sample's rise
+    flat: float = 0.0  # the recent share of models that had no bowl at all
     samples: int = 0  # since the mean last moved
     finished: int = 0  # evaluations, when it last moved
 
@@ -52,11 +53,12 @@ def step(state: Smoothing, crowded: np.ndarray, archive: Archive, rng: Random) -
     The `crowded` rows are left out of the model, since they lie together inside single ripples.
     """
     count, points = block_size(archive.dim), []
-    if state.samples and archive.finished >= state.finished + count // 2:
+    if state.samples and archive.finished >= state.finished + max(count // 2, 2):
         state, minimum = _adapted(state, crowded, archive, rng)
         if rng.numpy.random() < (0.5 if len(archive) < state.opening or archive.noisy else 1):
             points.append(minimum)
-    count = max(count, archive.wanted - len(points))
+    if archive.wanted >= count // 2:  # a batch of its own, so that all of it is in next time
+        count = max(archive.wanted - len(points), 1)
     axes = _metric(state.covariance).inverse / archive.dim**0.5
     normal = _spread_out(count, archive.dim, rng)
     points.append(into_cube(state.mean + normal @ axes, axes.mT @ axes))
@@ -105,8 +107,9 @@ def _adapted(
         samples=0,
         finished=archive.finished,
         hessian=model.hessian,
+        flat=state.flat + 0.25 * (min(blur / 10, 1) - state.flat),
         opening=state.opening * (blur > _EXACT),
-        blur=(state.blur * max(blur, 1e-9)) ** 0.5,
+        blur=(state.blur * np.clip(blur, 1e-9, 30).item()) ** 0.5,
     )
     return adapted, state.mean + step
 

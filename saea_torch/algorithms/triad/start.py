@@ -19,6 +19,7 @@ _NEAR = 0.1  # per variable: from a minimum nearer than this, a local search is 
 _AXIS_STEPS = 0.01, 0.1
 _AXIS_FACTOR = 1.0
 _FIRST_STEP = 0.1
+_PLATEAU = 0.4
 _BOTH = False
 
 
@@ -80,3 +81,9 @@ def outward(start: Start, trust: TrustRegion, archive: Archive, rng: Random) -> 
             points = torch.cat([points, (2 * archive.x[start.centre] - points).clamp(0, 1)])
         yield "design", points
     return trust
+
+
+def is_on_a_plateau(archive: Archive) -> bool:
+    """Whether many of the first points gave the very same value, which leaves nothing to smooth."""
+    counts = np.unique(archive.ranks[archive.usable, 0], return_counts=True)[1]
+    return archive.lattice is None and counts.max() >= max(3, _PLATEAU * counts.sum())

@@ -31,6 +31,7 @@ _POINTS, _CHEAP = 4, 300
 _LSQ_POINTS, _LSQ_CHEAP = 2, 60
 _LSQ_SUPPORT, _LSQ_GROWTH, _LSQ_SHRINK = 10, 2.0, 0.5
 _RESTORE = 8
+_SPARE_PROBE = 0.6
 
 
 class Trial(NamedTuple):
@@ -102,7 +103,8 @@ def step(state: TrustRegion, archive: Archive, rng: Random) -> Step[TrustRegion]
         if restores := _should_restore(state, archive):
             points[0] = model.solve(archive.x[state.base], radius, restoring=True)
     if probes:
-        points = torch.cat([points, model.probes(probes, _PROBE * radius, rng)])
+        length = radius * (_PROBE if spare == failed else _SPARE_PROBE)
+        points = torch.cat([points, model.probes(probes, length, rng)])
     rows = yield SOURCE, points
     if not leads:
         return state
