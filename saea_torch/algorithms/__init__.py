@@ -8,6 +8,7 @@ from saea_torch.algorithms.espso import ESPSO
 from saea_torch.algorithms.gs_moma import GSMOMA
 from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
+from saea_torch.algorithms.mosaic import Mosaic
 from saea_torch.algorithms.opus import OPUS
 from saea_torch.algorithms.triad import Triad
 from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
@@ -24,6 +25,7 @@ __all__ = [
     "Algorithm",
     "Archive",
     "BiSSAHA",
+    "Mosaic",
     "Random",
     "Stateless",
     "Step",

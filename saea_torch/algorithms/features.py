@@ -13,7 +13,7 @@ _LABEL = 0.35  # two labels are √2 times this apart, like two numbers at half 
 class Features(NamedTuple):
     """The d variables, and then a column for each label. A choice's own column is 0.
 
-    With `logarithmic`, positive variables of a wide range are on a log scale, from 0 to 1 as before.
+    With `logarithmic`, positive variables of a wide range are on a log scale, still from 0 to 1.
     Sizes, on which stresses and flows depend as powers, are much easier to model so.
     """
 

@@ -8,12 +8,14 @@ from saea_torch.algorithms.espso import ESPSO
 from saea_torch.algorithms.gs_moma import GSMOMA
 from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
+from saea_torch.algorithms.mosaic import Mosaic
 from saea_torch.algorithms.opus import OPUS
 from saea_torch.algorithms.triad import Triad
 from saea_torch.protocol.algorithm import Algorithm
 
 METHODS: dict[str, Algorithm] = {
     "triad": Triad(),
+    "mosaic": Mosaic(),
     "gsga": GSGA(),
     "ga": GSGA(local_search=False, guided_crossover=False, prescreening=False),
     "espso": ESPSO(),
@@ -35,26 +37,20 @@ METHODS: dict[str, Algorithm] = {
 _ALIASES = {"ss-moma-i": "ss-moma", "nsga-ii": "nsga2"}
 
 
-def resolve(method: str | Algorithm, objectives: int, budget: int) -> tuple[str, Algorithm]:
+def resolve(method: str | Algorithm, objectives: int) -> tuple[str, Algorithm]:
     """The name and the algorithm that `method` stands for."""
     if isinstance(method, type) and issubclass(method, Algorithm):
         method = method()
     if isinstance(method, Algorithm):
         names = (name for name, known in METHODS.items() if known == method)
         name, algorithm = next(names, type(method).__name__), method
-    elif (name := _checks.choice("method", method, ["auto", *METHODS, *_ALIASES])) == "auto":
-        name, algorithm = _automatic(objectives, budget)
     else:
-        name = _ALIASES.get(name, name)
+        aliases = _ALIASES | {"auto": "triad" if objectives == 1 else "mosaic"}
+        name = _checks.choice("method", method, ["auto", *METHODS, *_ALIASES])
+        name = aliases.get(name, name)
         algorithm = METHODS[name]
     if algorithm.several_objectives and objectives == 1:
         raise ValueError(f"{name} is for several objectives. Pass n_objectives, or use 'auto'.")
     if objectives > 1 and not algorithm.several_objectives:
         raise ValueError(f"{name} takes one objective, not {objectives}. Use 'auto' or 'gs-moma'.")
     return name, algorithm
-
-
-def _automatic(objectives: int, budget: int) -> tuple[str, Algorithm]:
-    if objectives == 1:
-        return "triad", METHODS["triad"]
-    return "gs-moma", GSMOMA(population=min(max(budget // 50, 10), 100), warm_up=2)

@@ -17,6 +17,7 @@ from saea_torch.protocol import states
 from saea_torch.protocol.algorithm import REPEAT, Algorithm, Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.protocol.lattice import Lattice
+from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import GIVEN, Entry, Snapshot, View
 from saea_torch.statement import repair
@@ -213,7 +214,7 @@ class Proposer:
         twins = {} if free else self._pending_twins(ledger.space.to_unit(points))
         for i, x in enumerate(points):
             row = ledger.find(x)
-            if source == REPEAT and self._archive.noisy:
+            if source == REPEAT and ledger.goal.noisy:
                 row = self._visible if self._was_entered_next(x, source) else None
             elif row is None and decimals is not None:  # as the user's dials would set it
                 row = ledger.find(rounded(x, decimals))
@@ -269,6 +270,10 @@ class Proposer:
             inside = ledger.space.nearest(ledger.x(range(len(self._slack), len(ledger))))
             self._slack += map(self._region.excess, inside)
             y = np.hstack([y, np.reshape(self._slack[seen], (len(y), self._region.inequalities))])
+        if ledger.goal.noisy:  # until repeats show that it is not
+            archive.noisy = not is_exact(
+                ledger, [row for row in range(len(y)) if row not in view.pending]
+            )
         archive.refresh(ledger.unit[seen], y, self._pending, ledger.allowed[seen].copy())
 
     def _reveal(self, rows: int) -> None:
@@ -284,6 +289,7 @@ class Proposer:
         archive.cheap_constraints = self._region.inequalities if self._region else 0
         archive.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
         archive.ratios = archive.x.new_tensor(space.wide_ratios())
+        archive.has_wide_ranges = bool(space.wide_ratios().any())
         archive.residuals = self._residuals if goal.residuals else None
         archive.given = [row for row, entry in enumerate(entries) if entry.source in ("x0", GIVEN)]
         return archive

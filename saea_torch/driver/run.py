@@ -45,7 +45,7 @@ class Run:
     ) -> None:
         self.statement, (space, goal, region) = statement, statement
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
-        name, algorithm = registry.resolve(method, goal.objectives, budget)
+        name, algorithm = registry.resolve(method, goal.objectives)
         seed = None if seed is None else _checks.count("seed", seed, 0)
         device, start = _device.resolve(device), warm_start.read_start(x0, y0, statement)
         if checkpoint is not None:

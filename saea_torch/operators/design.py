@@ -9,6 +9,7 @@ from saea_kernels.radial import squared_distances
 from saea_torch._random import Random
 
 _LLOYD_STEPS = 5
+_LARGEST_SUBSET = 20
 
 
 def latin_hypercube(count: int, dim: int, rng: Random) -> Tensor:
@@ -22,6 +23,15 @@ def perturbation(x: Tensor, rng: Random) -> Tensor:
     moves[rng.numpy.integers(dim)] = True
     step = 10 ** rng.numpy.uniform(-3, -0.5) * rng.numpy.standard_normal(dim) * moves
     return (1 - (1 - (x + rng.tensor(step)).abs()).abs()).clamp(0, 1)  # reflected at the bounds
+
+
+def subsets(count: int, dim: int, rng: Random) -> np.ndarray:
+    """Masks (count, d) of variables to move. Half are neighbours, as related ones tend to be."""
+    draw = rng.numpy
+    sizes = np.exp(draw.uniform(0, np.log(min(_LARGEST_SUBSET, dim)), (count, 1))).round()
+    in_a_row = (np.arange(dim) - draw.integers(dim, size=(count, 1))) % dim
+    at_random = draw.random((count, dim)).argsort(1)
+    return np.where(draw.random((count, 1)) < 0.5, in_a_row, at_random) < sizes
 
 
 def across_clusters(x: Tensor, count: int, clusters: int, rng: Random) -> Tensor:

@@ -41,6 +41,7 @@ class Archive:
     noisy = False
     ratios: Tensor  # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
     residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
+    has_wide_ranges = False  # whether any ratio is above 0
     given: Sequence[int] = ()  # the rows of x0
     simulates_constraints = False  # if not, every point is feasible
     lattice: Lattice | None = None  # if there are discrete variables
@@ -130,9 +131,13 @@ class Archive:
         """The same, with the rows that they come from."""
         if self._filled is None:
             rows = np.flatnonzero(self._known.any(1))
-            x, y = self._sites[self._tensor(rows, torch.int64)], self._tensor(self._outputs[rows])
+            x, y = self._sites[self.indices(rows)], self._tensor(self._outputs[rows])
             self._filled = rows, Data(x, _filled_in(x, y, self._known[rows]))
         return self._filled
+
+    def indices(self, rows: np.ndarray | list[int]) -> Tensor:
+        """Rows on the host, as a tensor on the device."""
+        return self._tensor(np.asarray(rows), torch.int64)
 
     def has_objectives(self, rows: np.ndarray) -> np.ndarray:
         return self._known[rows, : self.objectives].all(1)
@@ -186,14 +191,14 @@ class Archive:
         key = self._values[good, 0] if self.objectives == 1 else -good
         good = good[np.lexsort([key, ~self._allowed[good]])]
         x, y = (
-            self._sites[self._tensor(good, torch.int64)],
+            self._sites[self.indices(good)],
             self._tensor(self._values[good]).squeeze(1),
         )
         if len(failed) == 0 or len(good) == 0:
             return Data(x, y)
         # A failure among failures marks a bad region, and gets its neighbours' worst value.
         # A lone one is taken for an accident, and left out.
-        bad_x = self.x[self._tensor(failed, torch.int64)]
+        bad_x = self.x[self.indices(failed)]
         around = nearest(bad_x, torch.cat([x, bad_x]), 5)[:, 1:]
         bad_x = bad_x[(around >= len(x)).sum(1) >= 3]
         if len(bad_x) == 0:

@@ -8,14 +8,17 @@ from saea_torch.statement.space import Space
 
 
 class Lattice:
-    """The masks are (d,). `labels` lists every label of every choice: its variable and its place."""
+    """The masks are (d,). `labels` has the variable and the place of each label of each choice."""
 
     def __init__(self, space: Space, device: torch.device) -> None:
         def tensor(values: np.ndarray, dtype: torch.dtype) -> Tensor:
             return torch.as_tensor(values, device=device, dtype=dtype)
 
         self.space, free = space, space.free
-        self.discrete, self.categorical = space.discrete[free], space.categorical[free]  # on the host
+        self.discrete, self.categorical = (
+            space.discrete[free],
+            space.categorical[free],
+        )  # on the host
         self.integer = tensor(self.discrete & ~self.categorical, torch.bool)
         self.choice = tensor(self.categorical, torch.bool)
         self.levels = space.levels[free]

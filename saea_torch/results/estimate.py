@@ -30,9 +30,9 @@ def draws_to_confirm(budget: int) -> int:
     return min(round(budget**0.5), budget // 4)
 
 
-def is_exact(ledger: Ledger) -> bool:
+def is_exact(ledger: Ledger, among: list[int] | None = None) -> bool:
     """Whether points were repeated, and always gave the same outputs."""
-    groups = [ledger.y[rows] for rows in ledger.repeats()]
+    groups = [ledger.y[rows] for rows in ledger.repeats(among)]
     repeats = sum(len(y) - 1 for y in groups)
     return repeats >= _FEWEST_DRAWS and all((y == y[0]).all() for y in groups)
 

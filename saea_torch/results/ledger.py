@@ -26,7 +26,7 @@ class Ledger:
         self.spent = 0  # finished evaluations that count against the budget
         self._next_position = 0
         self._unit, self._y = np.empty((64, space.dim)), np.empty((64, goal.outputs))
-        self._flags = np.empty((64, 2), bool)
+        self._flags, self._keys = np.empty((64, 2), bool), np.empty(64, np.int64)
         self._rows: dict[int, int] = {}
         stored = {self.add(entry._replace(outcome=None)): entry for entry in entries}
         unplaced = {row for row, e in stored.items() if e.outcome and e.position is None}
@@ -69,8 +69,9 @@ class Ledger:
         """A point that is not evaluated yet. One that is not allowed is never handed out."""
         row = len(self)
         if row == len(self._y):
-            self._unit, self._y, self._flags = (
-                np.vstack([array] * 2) for array in (self._unit, self._y, self._flags)
+            self._unit, self._y, self._flags, self._keys = (
+                np.concatenate([array] * 2)
+                for array in (self._unit, self._y, self._flags, self._keys)
             )
         self._y[row] = np.nan
         self.entries.append(entry)
@@ -106,16 +107,20 @@ class Ledger:
         """The first row that holds this point, or that was asked for there."""
         return self._rows.get(self._located(x)[2])
 
-    def repeats(self) -> list[np.ndarray]:
+    def repeats(self, among: list[int] | None = None) -> list[np.ndarray]:
         """The rows of each point that has succeeded more than once."""
-        rows = self.candidates()
-        _, groups, counts = np.unique(self.x(rows), axis=0, return_inverse=True, return_counts=True)
+        rows = (
+            self.candidates()
+            if among is None
+            else np.intersect1d(self.candidates(), among).astype(int)
+        )
+        _, groups, counts = np.unique(self._keys[rows], return_inverse=True, return_counts=True)
         return [rows[groups == group] for group in np.flatnonzero(counts > 1)]
 
     def _place(self, row: int) -> None:
         entry = self.entries[row]
         self._unit[row], informative, key = self._located(entry.x)
-        self._flags[row] = entry.allowed, informative
+        self._flags[row], self._keys[row] = (entry.allowed, informative), key
         self._rows.setdefault(key, row)
         if entry.asked is not None:
             self._rows.setdefault(self._located(entry.asked)[2], row)

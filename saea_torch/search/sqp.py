@@ -17,7 +17,9 @@ _STRIDES = np.array([[1], [0.6], [0.3], [0]])  # of the line search
 class Solution(NamedTuple):
     step: np.ndarray  # (d,)
     multipliers: np.ndarray  # (m,)
-    weights: np.ndarray  # (m,): the least price of each violation that keeps this a minimum, and some
+    weights: (
+        np.ndarray
+    )  # (m,): the least price of each violation that keeps this a minimum, and some
     shortfall: float  # how far the start seems to be from meeting the constraints
 
 
@@ -35,7 +37,9 @@ class Subproblem(NamedTuple):
         value = np.square(first).sum(-1, keepdims=True) if self.least_squares else first
         return np.concatenate([value, g], -1)
 
-    def merit(self, outputs: np.ndarray, weights: np.ndarray, shifts: np.ndarray | float = 0) -> np.ndarray:
+    def merit(
+        self, outputs: np.ndarray, weights: np.ndarray, shifts: np.ndarray | float = 0
+    ) -> np.ndarray:
         return merit(outputs, weights, self.equalities, self.tolerances - shifts)
 
     def expansion(self, step: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -44,7 +48,12 @@ class Subproblem(NamedTuple):
         slopes, jacobian = np.split(self.models.jacobian(step), [self._objectives])
         factors = 2 * values if self.least_squares else np.ones(1)
         hessian = self.models.hessian(np.append(factors, multipliers))
-        return factors @ slopes, hessian + 2 * slopes.T @ slopes if self.least_squares else hessian, g, jacobian
+        return (
+            factors @ slopes,
+            hessian + 2 * slopes.T @ slopes if self.least_squares else hessian,
+            g,
+            jacobian,
+        )
 
     def solve(
         self,
@@ -76,21 +85,30 @@ class Subproblem(NamedTuple):
                 errors = margin * self.models.errors[self._objectives :]
                 shifts = np.minimum(errors, _WIDEST_MARGIN * scales) + _CLEARANCE * scales
                 shifts = np.where(self.equalities, self.tolerances / 2, shifts)
-                shortfall = radius * (excess(g, self.equalities, self.tolerances) / scales).max(initial=0)
+                shortfall = radius * (excess(g, self.equalities, self.tolerances) / scales).max(
+                    initial=0
+                )
             here = (step - start)[free] / radius
             linear, hessian = (gradient - hessian @ here) / size, hessian / size
             if restoring:
                 linear, hessian = 0 * linear, np.eye(len(free))
             owners = np.append(np.arange(count), np.flatnonzero(self.equalities))
             signs = np.where(np.arange(len(owners)) < count, 1, -1) / scales[owners]
-            offsets = signs * (g - jacobian @ here)[owners] + ((shifts - self.tolerances) / scales)[owners]
+            offsets = (
+                signs * (g - jacobian @ here)[owners]
+                + ((shifts - self.tolerances) / scales)[owners]
+            )
             near = offsets > _OUT_OF_REACH
             owners, signs = owners[near], signs[near]
             rows = np.ascontiguousarray(signs[:, None] * jacobian[owners])
             found, duals = interior_point.solve(linear, hessian, rows, offsets[near], *box, _PRICE)
             multipliers = size * np.bincount(owners, signs * duals, count)
             duals = np.abs(multipliers) * scales / size
-            weights = np.minimum(2 * np.maximum(duals, 0.3 * duals.max(initial=0.1)), _PRICE) * size / scales
+            weights = (
+                np.minimum(2 * np.maximum(duals, 0.3 * duals.max(initial=0.1)), _PRICE)
+                * size
+                / scales
+            )
             trials = np.tile(step, (len(_STRIDES), 1))
             trials[:, free] += _STRIDES * radius * (np.nan_to_num(found) - here)
             # The first round cannot know how the constraints bend, and the later ones correct it.
@@ -110,7 +128,9 @@ def excess(g: np.ndarray, equalities: np.ndarray, tolerances: np.ndarray) -> np.
     return (np.where(equalities, np.abs(g), g) - tolerances).clip(min=0)
 
 
-def merit(outputs: np.ndarray, weights: np.ndarray, equalities: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+def merit(
+    outputs: np.ndarray, weights: np.ndarray, equalities: np.ndarray, tolerances: np.ndarray
+) -> np.ndarray:
     """The objective plus the weighted violations, for outputs (..., 1 + m)."""
     return outputs[..., 0] + excess(outputs[..., 1:], equalities, tolerances) @ weights
 

@@ -131,7 +131,7 @@ class Space:
         return np.where(self.discrete | ~self.free, self._rank_of(self.high[None])[0] + 1, np.inf)
 
     def wide_ratios(self) -> np.ndarray:
-        """(dim,): high / low - 1 where a log scale is possible and would matter, and otherwise 0."""
+        """(dim,): high / low - 1 where a log scale is possible and would matter, or else 0."""
         possible = ~(self.logarithmic | self.categorical)[self.free] & (self.origin > 0)
         ratios = self.width / np.where(possible, self.origin, np.inf)
         return np.where(ratios >= _WIDE, ratios.clip(max=_WIDEST), 0)

@@ -71,7 +71,7 @@ def compare(
         if objectives > 1 and getattr(trial.problem, "front", None) is None:
             raise ValueError(f"{trial.name} needs its true `front`, to be scored by hypervolume.")
         if not callable(trial.method):
-            registry.resolve(trial.method, objectives, max_evals)
+            registry.resolve(trial.method, objectives)
     table = pandas.DataFrame(
         run_trials(
             trials, path, device=device, workers=workers, executor=executor, progress=progress

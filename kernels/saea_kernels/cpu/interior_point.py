@@ -65,7 +65,7 @@ def solve(
     high: np.ndarray,
     price: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The step (d,) and the multipliers (m,). The box must hold 0, and have room in each variable."""
+    """The step (d,) and the multipliers (m,). The box must hold 0, and must not be flat."""
     count, dim = a.shape
     # Slacks and multipliers in pairs: the constraints, their excesses, the box's sides, the ball.
     excess, below, above, ball = count, 2 * count, 2 * count + dim, 2 * count + 2 * dim

@@ -1,11 +1,11 @@
-"""What the trust region sees of a plain objective: one quadratic, in the metric of its curvature."""
+"""What the trust region sees of a plain objective: one quadratic, in its own metric."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.sizes import quadratic_points
+from saea_torch.algorithms.triad.shared import quadratic_points
 from saea_torch.protocol.archive import Archive
 from saea_torch.search.quadratic import curvature_metric, least_covered, trust_steps
 from saea_torch.surrogates.taylor import far_to_near, fit_taylor
@@ -39,7 +39,9 @@ class Bowl:
         if lattice is not None:  # round the first, and let its other variables make the best of it
             rounded = (lattice.snap(centre + moves[0]) - centre) * lattice.integer
             there = model._replace(gradient=model.gradient + model.hessian @ rounded)
-            rest = trust_steps(there, centre, self._metric, centre.new_tensor(radii[:1]), lattice.integer)
+            rest = trust_steps(
+                there, centre, self._metric, centre.new_tensor(radii[:1]), lattice.integer
+            )
             moves = torch.cat([rounded + rest * ~lattice.integer, moves[1:]])
         return (centre + moves).clamp(0, 1)
 

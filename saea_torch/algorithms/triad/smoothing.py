@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.sizes import block_size
+from saea_torch.algorithms.triad.shared import block_size
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search.quadratic import Metric, into_cube, trust_steps
@@ -21,7 +21,9 @@ _OPENING_SHRINK = 0.07  # of σ over the whole opening, on a function that stays
 _SHRINK = 0.9  # per round after it: faster misses the funnel, slower wastes budget
 _QUICKEST_SHRINK = 0.85  # per round, where the bowl stands out of the error
 _EXACT = 1e-3  # a blur below this is a quadratic, which needs no smoothing
-_NOISY_BLUR = 0.25  # with noise: a narrower Gaussian would lose sight of the bowl
+_NOISY_SHARE = 0.5  # of the signal in the samples; with more noise, the Gaussian widens
+_NOISY_GROWTH = 1.05  # per round, at most
+_MISFIT = 2.0  # an error of this many times the noise is the model's own, and calls for narrowing
 _NOISY_POINTS = 500  # of a model; more average out more noise, but cost n³
 
 
@@ -38,7 +40,7 @@ class Smoothing(NamedTuple):
     finished: int = 0  # evaluations, when it last moved
 
     @classmethod
-    def around(cls, mean: Tensor, sigma: float, opening: float) -> "Smoothing":
+    def around(cls, mean: Tensor, sigma: float, opening: float = 0) -> "Smoothing":
         covariance = torch.full_like(mean, sigma**2).diag()
         return cls(mean, covariance, 0 * covariance, mean.new_tensor([1, 2, 4]), opening)
 
@@ -47,15 +49,18 @@ class Smoothing(NamedTuple):
         return float((self.covariance.logdet() / (2 * len(self.mean))).exp())
 
 
-def step(state: Smoothing, crowded: np.ndarray, archive: Archive, rng: Random) -> Step[Smoothing]:
+def step(
+    state: Smoothing, crowded: np.ndarray, noise: float, archive: Archive, rng: Random
+) -> Step[Smoothing]:
     """Move and reshape the Gaussian if enough new values are in, and sample from it.
 
     The `crowded` rows are left out of the model, since they lie together inside single ripples.
+    `noise` is the standard deviation of a value, if it has any.
     """
     count, points = block_size(archive.dim), []
     if state.samples and archive.finished >= state.finished + max(count // 2, 2):
-        state, minimum = _adapted(state, crowded, archive, rng)
-        if rng.numpy.random() < (0.5 if len(archive) < state.opening or archive.noisy else 1):
+        state, minimum = _adapted(state, crowded, noise, archive, rng)
+        if rng.numpy.random() < (0 if noise else 0.5 if len(archive) < state.opening else 1):
             points.append(minimum)
     if archive.wanted >= count // 2:  # a batch of its own, so that all of it is in next time
         count = max(archive.wanted - len(points), 1)
@@ -82,7 +87,7 @@ def _metric(covariance: Tensor) -> Metric:
 
 
 def _adapted(
-    state: Smoothing, crowded: np.ndarray, archive: Archive, rng: Random
+    state: Smoothing, crowded: np.ndarray, noise: float, archive: Archive, rng: Random
 ) -> tuple[Smoothing, Tensor]:
     """The next Gaussian, and the model's minimum (1, d)."""
     dim, metric = archive.dim, _metric(state.covariance)
@@ -95,6 +100,11 @@ def _adapted(
 
     # Shrink on schedule, or faster if the bowl stands out of the error and its minimum is near.
     shrink = min(_schedule(state, len(archive)), max(_QUICKEST_SHRINK, 1.5 * travel, 2.5 * blur))
+    if noise:
+        slope = (metric.inverse @ model.gradient).square().mean()
+        signal, error = torch.stack([(rise.square() + slope).sqrt(), model.error]).cpu().tolist()
+        if error < _MISFIT * noise:
+            shrink = max(shrink, min((noise / signal / _NOISY_SHARE) ** 0.1, _NOISY_GROWTH))
     shrink = max(shrink, np.exp(-state.samples / (1.5 * dim)))  # a model needs about d new points
     covariance = shrink**2 / dim * axes.mT @ axes
     if (lattice := archive.lattice) is not None:  # keep the integers moving
@@ -135,7 +145,7 @@ def _model(
     dim, data = archive.dim, archive.training_without(torch.from_numpy(crowded))
     lengths = ((data.x - state.mean) @ metric.matrix).norm(dim=1)
     count = max(80, min(6 * dim, 800), min((dim + 1) * (dim + 2), 250))
-    lengths, rows = far_to_near(lengths, count)
+    lengths, rows = far_to_near(lengths, max(count, _NOISY_POINTS * archive.noisy))
 
     mutations = rng.numpy.normal(0, (1.2, 1.2, 1.5), (2, 3))
     mutations[:, :2] += rng.numpy.normal(0, 1.2, (2, 1))

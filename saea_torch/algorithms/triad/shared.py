@@ -1,4 +1,15 @@
-"""The sizes that Triad's searches share."""
+"""The sizes and the tests that Triad's searches share."""
+
+from saea_torch.protocol.archive import Archive
+
+
+def is_plain(archive: Archive) -> bool:
+    """Whether there is just one value to minimise, over variables that have an order."""
+    return not (archive.constraints or archive.residuals or archive.has_choices)
+
+
+def best_row(archive: Archive) -> int:
+    return int(archive.ranks[:, 0].argmin())
 
 
 def block_size(dim: int) -> int:
