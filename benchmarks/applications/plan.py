@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy import optimize
+
 from benchmarks.applications import problems
-from benchmarks.common import released, rivals
+from benchmarks.common import released, rivals, study
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
@@ -38,4 +41,36 @@ def rivals_of(name: str) -> dict[str, tuple[Any, int]]:
 def rival_trials(name: str) -> Iterator[Trial]:
     for label, (method, count) in rivals_of(name).items():
         for seed in SEEDS[:count]:
-            yield Trial(label, method, name, problems.get(name), BUDGET, seed)
+            yield Trial(label, method, name, study.portable(problems.get, name), BUDGET, seed)
+
+
+def trials(name: str) -> Iterator[Trial]:
+    problem = study.portable(problems.get, name)
+    yield from (Trial("auto", "auto", name, problem, BUDGET, seed) for seed in SEEDS)
+    yield from rival_trials(name)
+
+
+def early_truss_trials() -> Iterator[Trial]:
+    """The default paces itself by its budget, so a short run is not the start of a long one."""
+    problem = study.portable(problems.get, "truss-72")
+    yield from (Trial("auto", "auto", "truss-72", problem, EARLY, seed) for seed in SEEDS)
+    yield Trial(
+        "cobyla from the centre", cobyla_from_the_centre, "truss-72", problem, BUDGET, SEEDS[0]
+    )
+
+
+def cobyla_from_the_centre(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+    """With its outputs scaled by their first sizes, as a careful user would."""
+    f, centre = rivals.on_unit_cube(fun, bounds), np.full(len(bounds), 0.5)
+    value, g = f(centre)
+    limits = optimize.NonlinearConstraint(lambda u: f(u)[1] / np.abs(g), -np.inf, 0)
+    options = {"rhobeg": 0.2, "maxiter": max_evals}
+    box = [(0, 1)] * len(bounds)
+    optimize.minimize(
+        lambda u: f(u)[0] / value,
+        centre,
+        method="COBYLA",
+        bounds=box,
+        constraints=limits,
+        options=options,
+    )

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.stats import rankdata
 
 import saea_torch as st
-from benchmarks.common import rivals
+from benchmarks.common import rivals, study
 from benchmarks.common.tables import markdown
 from saea_torch.problems.constrained import FUNCTIONS
-from saea_torch.study.trials import Trial, run_trials
+from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
 SEEDS = range(100, 103)  # the method was developed on seeds 0 and 1
@@ -18,7 +18,7 @@ SEEDS = range(100, 103)  # the method was developed on seeds 0 and 1
 
 def records(label: str, method: Any, problem: st.problems.Problem, evals: int, seeds: range) -> Any:
     trials = [Trial(label, method, problem.name, problem, evals, seed) for seed in seeds]
-    return list(run_trials(trials, RESULTS, device="cpu"))
+    return study.records(trials, RESULTS)
 
 
 def g07() -> str:
@@ -32,7 +32,7 @@ def g07() -> str:
 
 def constrained() -> str:
     rows, ranks = [], []
-    for name in FUNCTIONS:
+    for name in [name for name in FUNCTIONS if name != "truss"]:
         problem = st.problems.get(name)
         methods = {
             "auto": "auto",

@@ -26,12 +26,16 @@ METHODS = {  # each with its number of seeds
 
 
 def trials(*labels: str) -> Iterator[Trial]:
-    """A short run is the start of a long one, since no method here paces itself by its budget."""
+    """A rival's short run is the start of its long one, as none paces itself by its budget."""
     for name in problems.TUNED | problems.SET_ASIDE:
         problem = study.portable(problems.get, name)
         for label in labels:
             method, count = METHODS[label]
             yield from (Trial(label, method(problem), name, problem, 500, s) for s in SEEDS[:count])
+
+
+def short_trials() -> Iterator[Trial]:
+    yield from (trial._replace(max_evals=200) for trial in trials("auto"))
 
 
 def botorch_trials() -> Iterator[Trial]:
@@ -61,4 +65,10 @@ def shares(runs: list[Record], budget: int) -> dict[str, dict[str, np.ndarray]]:
         front = run["fronts"][str(budget)]
         return metrics.hypervolume_ratio(front, pooled[run["problem"]]) if front else 0.0
 
-    return study.grouped(runs, share)
+    short = {(run["method"], run["problem"]) for run in runs if run["max_evals"] == budget}
+    fits = (
+        run
+        for run in runs
+        if run["max_evals"] == budget or (run["method"], run["problem"]) not in short
+    )
+    return study.grouped(fits, share)

@@ -14,7 +14,7 @@ from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
 SHIFT = 1
-SHIFTED_METHODS = ("triad", "gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
+SHIFTED_METHODS = ("gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
 CLASSICS = ("ellipsoid", "rosenbrock", "ackley", "griewank")
 FRONT_BUDGETS = {"mf1": 8000, "mf2": 8000, "mf3": 16000, "mf4": 16000, "mf5": 30000, "mf6": 20000}
 
@@ -114,8 +114,6 @@ def front_cells() -> Iterator[Cell]:
         gs_moma = "gs-moma, 20 plain generations" if name in ("mf3", "mf4") else "gs-moma"
         for method in (gs_moma, "nsga2", "pymoo nsga2"):
             yield Cell(method, name, dim, evals, 3)
-        for method in ("auto", "nsga2"):
-            yield Cell(method, name, dim, 1000, 3)
 
 
 def records(cells: Iterable[Cell]) -> dict[tuple[Any, ...], dict[str, Any]]:

@@ -8,20 +8,16 @@ from typing import Any
 import numpy as np
 
 import saea_torch as st
-from benchmarks.common import rivals
+from benchmarks.common import rivals, study
 from benchmarks.papers import plan as papers
 from saea_torch.problems import Problem
-from saea_torch.study.trials import Record, Trial, run_trials
+from saea_torch.study.scoring import best_or_front
+from saea_torch.study.trials import Record, Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
 INSTANCE, SHIFT, SEED = 2, 1, 100  # Triad was tuned on other instances, shifts and seeds
+SEEDS = range(SEED, SEED + 3)  # for the default and COBYQA; the other rivals have the first
 TIE = 1e-8  # smaller errors count as equal
-
-
-def in_batches(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-    optimizer = st.Optimizer(bounds, max_evals=max_evals, seed=seed, device="cpu")
-    while not optimizer.done:
-        optimizer.tell(x := optimizer.ask(8), [fun(point) for point in x])
 
 
 PEERS = {
@@ -31,16 +27,22 @@ PEERS = {
     "dycors": rivals.quick_dycors,
 }
 PAPERS = {name: name for name in ("gsga", "pespso", "deso", "bis-saha", "gs-soma")}
-METHODS = {"auto": "auto", "auto-in-batches": in_batches, **PEERS, **PAPERS}
+METHODS = {"auto": "auto", "auto-in-batches": study.in_batches(8), **PEERS, **PAPERS}
 # These never look at their budget, so a short run is the start of a long one.
 BLIND_TO_BUDGET = ("cobyqa", "cma-es", "lq-cma-es", "gsga", "pespso")
 
 
-def bbob_problem(number: int, dim: int = 20) -> Problem:
+@cache
+def _bbob(number: int, dim: int) -> Problem:
     import ioh
 
     function = ioh.get_problem(number, INSTANCE, dim)
-    return Problem(f"bbob-f{number}", function, np.tile([-5.0, 5.0], (dim, 1)), function.optimum.y)
+    bounds, best = np.tile([-5.0, 5.0], (dim, 1)), function.optimum
+    return Problem(f"bbob-f{number}", function, bounds, best.y, np.array(best.x))
+
+
+def bbob_problem(number: int, dim: int = 20) -> Problem:
+    return study.portable(_bbob, number, dim)
 
 
 def _others() -> Iterator[Problem]:
@@ -60,23 +62,27 @@ BUDGETS = {"1000": lambda dim: 1000, "11d": lambda dim: 11 * dim}
 
 
 def records(trials: Iterable[Trial]) -> list[Record]:
-    """Each trial's record. Those that the results file lacks are run."""
-    return list(run_trials(trials, RESULTS, _marks, device="cpu"))
+    return study.records(trials, RESULTS, _scored)
 
 
-def _marks(trial: Trial) -> list[int]:
-    budgets = (budget(trial.problem.dim) for budget in BUDGETS.values())
-    return [evals for evals in budgets if evals < trial.max_evals]
+def _scored(trial: Trial, y: np.ndarray, answer: Any) -> Record:
+    return best_or_front(
+        trial, y, answer, [budget(trial.problem.dim) for budget in BUDGETS.values()]
+    )
 
 
-def best_values(method: str, budget: str) -> list[float]:
-    """The method's best value on each of the problems."""
+def trials(method: str, budget: str) -> list[Trial]:
     budgets = BUDGETS if method in BLIND_TO_BUDGET else [budget]
-    trials = [
-        Trial(method, METHODS[method], p.name, p, max(BUDGETS[b](p.dim) for b in budgets), SEED)
-        for p in problems()
-    ]
+    seeds = SEEDS if method == "cobyqa" or (method, budget) == ("auto", "1000") else SEEDS[:1]
     return [
-        record["best_at"].get(str(BUDGETS[budget](record["dim"])), record["value"])
-        for record in records(trials)
+        Trial(method, METHODS[method], p.name, p, max(BUDGETS[b](p.dim) for b in budgets), seed)
+        for p in problems()
+        for seed in seeds
     ]
+
+
+def best_values(method: str, budget: str) -> np.ndarray:
+    """The method's median best value on each of the problems."""
+    runs = records(trials(method, budget))
+    values = [run["best_at"].get(str(BUDGETS[budget](run["dim"])), run["value"]) for run in runs]
+    return np.median(np.reshape(values, (len(problems()), -1)), 1)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
+from benchmarks.common import study
 from benchmarks.common.tables import markdown
 from benchmarks.synthetic import plan, studies
 from saea_torch.problems import Problem
@@ -21,9 +22,10 @@ def at_11d() -> str:
 
 
 def batches() -> str:
-    methods = ("auto-in-batches", *plan.PEERS)
-    rows = [[budget, *_mean_ranks(_errors(methods, budget))] for budget in plan.BUDGETS]
-    return markdown(["Mean rank at", *methods], rows)
+    serial, batched = _errors(("auto", "auto-in-batches", *SERIAL[1:]), "1000")[:2]
+    ratios = batched / serial
+    row = [f"{study.geometric_mean(ratios):.2f}", f"{np.median(ratios):.2f}", (ratios > 2).sum()]
+    return markdown(["Geometric mean", "Median", "Problems with over twice the error"], [row])
 
 
 def errors() -> str:

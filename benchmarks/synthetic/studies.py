@@ -1,74 +1,65 @@
-"""The smaller studies of `auto`: published values, noise, BoTorch, its own parts, and time."""
+"""The smaller studies of `auto`: from a given design, against BoTorch, and its time."""
 
-from collections import defaultdict
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import numpy as np
-from scipy import stats
+from scipy import optimize
 
 import saea_torch as st
-from benchmarks.common import rivals
+from benchmarks.common import rivals, study
 from benchmarks.common.tables import markdown
-from benchmarks.papers import plan as papers
 from benchmarks.synthetic import plan
-from saea_torch.algorithms import Triad
-from saea_torch.algorithms.triad import allocation, trust_region
-from saea_torch.algorithms.triad.state import PERTURB, REFINE
 from saea_torch.problems import Problem
-from saea_torch.study.trials import Trial, run_trials
-from saea_torch.surrogates import warps
+from saea_torch.study.trials import Trial
 
-SEEDS = range(plan.SEED, plan.SEED + 3)
 HANDFUL = (1, 2, 8, 13, 15, 21)  # of the BBOB functions: some from each kind
+STARTED = (1, 2, 6, 8, 10, 11, 12, 13, 14, 15, 17, 21)  # those that are also run from an x0
+NEAR = 0.02  # of each range
 
 
-def published() -> str:
-    pairs, rows, matched = defaultdict(list), [], 0
-    for row in papers.published():
-        if row["evals"] == "1000" and row["problem"] != "cec05-f19":
-            pairs[row["problem"], int(row["dim"])].append((float(row["value"]), row["method"]))
-    for (name, dim), values in sorted(pairs.items()):
-        shift = plan.SHIFT if name in papers.CLASSICS else None
-        problem, (theirs, method) = st.problems.get(name, dim, shift=shift), min(values)
-        runs = plan.records(Trial("auto", "auto", name, problem, 1000, seed) for seed in SEEDS)
-        ours = np.mean([run["value"] for run in runs])
-        matched += ours <= theirs
-        rows.append(
-            [name, dim, f"{ours:.3g}" if ours <= theirs else f"**{ours:.3g}**", theirs, method]
-        )
-    table = markdown(["Problem", "Variables", "auto", "Best published", "By"], rows)
-    return f"{table}\n\n`auto` matches or beats {matched} of {len(rows)}."
+def _from(problem: Problem, start: str, solver: str) -> Any:
+    def run(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+        (low, high), rng = bounds.T, np.random.default_rng(seed)
+        near = (problem.solution + NEAR * (high - low) * rng.normal(size=len(low))).clip(low, high)
+        x0 = {"good": near, "random": rng.uniform(low, high), "none": None}[start]
+        if solver == "auto":
+            st.minimize(fun, bounds, x0=x0, max_evals=max_evals, seed=seed, progress=False)
+        else:  # told how far the optimum is, through its first radius
+            f, box = rivals.on_unit_cube(fun, bounds), [(0, 1)] * len(low)
+            options = {"initial_tr_radius": NEAR, "final_tr_radius": 1e-10}
+            optimize.minimize(
+                f, (x0 - low) / (high - low), method="COBYQA", bounds=box, options=options
+            )
+
+    return run
 
 
-def noise() -> str:
+def start_trials(start: str, solver: str) -> Iterator[Trial]:
+    for problem in (plan.bbob_problem(number, 30) for number in STARTED):
+        method, label = _from(problem, start, solver), f"{solver} from {start}"
+        yield from (Trial(label, method, problem.name, problem, 300, seed) for seed in plan.SEEDS)
+
+
+def from_x0() -> str:
+    def errors(start: str, solver: str = "auto") -> np.ndarray:
+        trials = list(start_trials(start, solver))
+        gaps = [
+            r["value"] - t.problem.optimum
+            for t, r in zip(trials, plan.records(trials), strict=True)
+        ]
+        return np.maximum(gaps, plan.TIE).reshape(len(STARTED), -1)
+
+    pairs = {
+        "A good x0, against COBYQA from there": errors("good") / errors("good", "cobyqa"),
+        "A random x0, against none": errors("random") / errors("none"),
+    }
     rows = []
-    for problem in map(plan.bbob_problem, HANDFUL):
-        rows.append([problem.name])
-        for level in (0.01, 0.1):
-            medians = np.median([_noisy_errors(problem, level, seed) for seed in SEEDS], 0)
-            rows[-1] += [f"{max(error, plan.TIE):.3g}" for error in medians]
-    return markdown(["Problem", "auto, 1%", "CMA-ES, 1%", "auto, 10%", "CMA-ES, 10%"], rows)
-
-
-def _noisy_errors(problem: Problem, level: float, seed: int) -> tuple[float, float]:
-    """The true errors of auto and CMA-ES. CMA-ES gets the better of its mean and its best point."""
-    import cma
-
-    rng, (low, high) = np.random.default_rng(seed), np.transpose(problem.bounds)
-
-    def error(x: np.ndarray) -> float:
-        return float(problem(x) - problem.optimum)
-
-    def noisy(x: np.ndarray) -> float:
-        return error(x) * np.exp(level * rng.normal())
-
-    ours = st.minimize(noisy, problem.bounds, max_evals=1000, seed=seed, device="cpu")
-    options = {"bounds": [low, high], "maxfevals": 1000, "seed": seed, "verbose": -9}
-    strategy = cma.CMAEvolutionStrategy(rng.uniform(low, high), (high - low)[0] / 4, options)
-    theirs = strategy.optimize(noisy).result
-    return error(ours.x), min(error(theirs.xfavorite), error(theirs.xbest))
+    for name, ratios in pairs.items():
+        each = np.exp(np.log(ratios).mean(1))
+        worse = " ".join(f"f{n}" for n, ratio in zip(STARTED, each, strict=True) if ratio > 2)
+        rows.append([name, f"{study.geometric_mean(ratios):.2f}", worse])
+    return markdown(["Error from", "Ratio", "Over twice on"], rows)
 
 
 def botorch() -> str:
@@ -78,62 +69,23 @@ def botorch() -> str:
             Trial(*method, problem.name, problem, 200, plan.SEED) for method in methods.items()
         )
         errors = (f"{max(run['value'] - problem.optimum, plan.TIE):.3g}" for run in runs)
-        rows.append([problem.name, *errors, *(f"{run['cpu_seconds']:.1f}" for run in runs)])
-    return markdown(["Problem", "auto", "BoTorch", "auto, seconds", "BoTorch, seconds"], rows)
-
-
-def ablation() -> str:
-    problems = [*plan.problems()[:24], st.problems.get("ackley", 50, shift=plan.SHIFT)]
-    whole, rows = _errors("auto", "auto", problems), []
-    removals: dict[str, tuple[Any, AbstractContextManager[Any]]] = {
-        "the opening": (Triad(opening=0), nullcontext()),
-        "the trust region": ("auto", _giving_turns(REFINE, to=PERTURB)),
-        "perturbation": ("auto", _giving_turns(PERTURB, to=REFINE)),
-        "warps": ("auto", mock.patch.object(warps, "_WARPS", warps._WARPS[:1])),
-        "restarts": ("auto", mock.patch.object(trust_region, "_is_spent", lambda *_: False)),
-    }
-    for name, (method, patch) in removals.items():
-        with patch:
-            logs = np.log(_errors(f"auto without {name}", method, problems) / whole).mean(1)
-        bbob, ackley = logs[:-1], np.exp(logs[-1])
-        factors = np.exp(bbob)
-        worse, better = (
-            " ".join(f"f{n + 1}" for n in np.flatnonzero(mask))
-            for mask in (factors > 2, factors < 0.5)
-        )
-        p = stats.wilcoxon(bbob).pvalue
-        rows.append(
-            [name, f"{np.exp(bbob.mean()):.2f}", f"{p:.1g}", worse, better, f"{ackley:.3g}"]
-        )
-    header = ["Without", "Error grows by", "p", "Over twice on", "Under half on", "On Ackley, by"]
-    return markdown(header, rows)
-
-
-def _giving_turns(part: int, to: int) -> AbstractContextManager[Any]:
-    choose = allocation._next_part
-    return mock.patch.object(
-        allocation, "_next_part", lambda *args: to if (own := choose(*args)) == part else own
-    )
-
-
-def _errors(label: str, method: Any, problems: list[Problem]) -> np.ndarray:
-    """(problems, seeds)."""
-    runs = plan.records(Trial(label, method, p.name, p, 1000, s) for p in problems for s in SEEDS)
-    values = np.reshape([run["value"] for run in runs], (len(problems), -1))
-    return np.maximum(values - [[problem.optimum] for problem in problems], plan.TIE)
+        rows.append([problem.name, *errors])
+    return markdown(["Problem", "auto", "BoTorch"], rows)
 
 
 def timing() -> str:
     """Not resumable, so that all the times come from one machine in one run."""
-    serial = {"auto": "auto", **plan.PEERS, "dycors": rivals.dycors, **plan.PAPERS}
-    rows = []
-    for dim, methods in ((30, list(serial)), (100, ["auto", "cobyqa"])):
-        problem = st.problems.get("rosenbrock", dim, shift=plan.SHIFT)
-        for method in methods:
-            trials = (Trial(method, serial[method], "", problem, n, plan.SEED) for n in (110, 1000))
-            _warm_up, run = run_trials(trials, None, device="cpu")
-            rows.append([dim, method, f"{run['cpu_seconds']:.1f}"])
-    return markdown(["Variables", "Method", "Seconds"], rows)
+    problem, seconds = st.problems.get("rosenbrock", 30, shift=plan.SHIFT), {}
+    for label, method in {
+        "auto": "auto",
+        "cobyqa": plan.PEERS["cobyqa"],
+        "dycors": rivals.dycors,
+    }.items():
+        trials = (Trial(label, method, "", problem, n, plan.SEED) for n in (200, 1000))
+        _warm_up, run = study.records(trials, None)
+        seconds[label] = run["cpu_seconds"]
+    rows = [[label, f"{t:.1f}", f"{t / seconds['auto']:.1f}"] for label, t in seconds.items()]
+    return markdown(["Method", "Seconds", "Times auto's"], rows)
 
 
-PARTS = (published, noise, botorch, ablation, timing)
+PARTS = (from_x0, botorch, timing)

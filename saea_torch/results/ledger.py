@@ -69,10 +69,8 @@ class Ledger:
         """A point that is not evaluated yet. One that is not allowed is never handed out."""
         row = len(self)
         if row == len(self._y):
-            self._unit, self._y, self._flags, self._keys = (
-                np.concatenate([array] * 2)
-                for array in (self._unit, self._y, self._flags, self._keys)
-            )
+            for name in ("_unit", "_y", "_flags", "_keys"):
+                setattr(self, name, np.concatenate([getattr(self, name)] * 2))
         self._y[row] = np.nan
         self.entries.append(entry)
         self._place(row)

@@ -17,9 +17,7 @@ _STRIDES = np.array([[1], [0.6], [0.3], [0]])  # of the line search
 class Solution(NamedTuple):
     step: np.ndarray  # (d,)
     multipliers: np.ndarray  # (m,)
-    weights: (
-        np.ndarray
-    )  # (m,): the least price of each violation that keeps this a minimum, and some
+    weights: np.ndarray  # (m,): prices for the violations, high enough to keep this a minimum
     shortfall: float  # how far the start seems to be from meeting the constraints
 
 
@@ -43,7 +41,7 @@ class Subproblem(NamedTuple):
         return merit(outputs, weights, self.equalities, self.tolerances - shifts)
 
     def expansion(self, step: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At a step: the objective's gradient, the Lagrangian's Hessian, and g with its Jacobian."""
+        """At a step: the objective's gradient, the Lagrangian's Hessian, g and its Jacobian."""
         values, g = np.split(self.models.values(step), [self._objectives])
         slopes, jacobian = np.split(self.models.jacobian(step), [self._objectives])
         factors = 2 * values if self.least_squares else np.ones(1)

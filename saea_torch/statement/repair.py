@@ -8,7 +8,7 @@ from scipy import optimize
 from saea_torch.statement.region import Region
 
 _CLEARANCE = 1e-9  # that a projection keeps from an inequality, in the region's units
-_FACES = 8  # tried for one point; each costs a projection
+_FACES = 3  # tried for one point; each costs a projection
 _SOLVED_STARTS = 12
 _RANDOM_MOVES = 20_000  # in the search for a first point
 
@@ -72,8 +72,8 @@ def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
         return np.where(lowest_first < count, space.low, x)
 
     violations = [np.clip(region.excess(with_lows(k)), 0, None).sum() for k in range(movable + 1)]
-    counts = 1 + np.argsort(violations[1:], kind="stable")[:_FACES]
-    for count in np.sort(counts) if min(violations) == 0 else counts[:2]:
+    counts = 1 + np.flatnonzero(np.equal(violations[1:], min(violations[1:], default=0)))
+    for count in counts[:_FACES]:
         yield with_lows(count)
         yield _projected(region, with_lows(count), space.listed | (lowest_first < count))
 
@@ -101,7 +101,7 @@ def _projected(region: Region, x: np.ndarray, held: np.ndarray) -> np.ndarray:
         jac=True,
         bounds=optimize.Bounds(*ends[:, moving]),
         constraints=[below] * bool(region.inequalities) + [equal] * bool(region.equalities),
-        options={"ftol": 1e-13, "maxiter": 50},
+        options={"ftol": 1e-13, "maxiter": 25},
     )
     return point(found.x, rounded=True)
 

@@ -25,7 +25,7 @@ CEILINGS = {
     "ss-soma": 1e-3,
     "str-ga": 20,
 }
-FLOORS = {"auto": 0.97, "gs-moma": 0.95, "ss-moma": 0.95, "ss-moma-ii": 0.85, "nsga2": 0.5}
+FLOORS = {"mosaic": 0.97, "gs-moma": 0.95, "ss-moma": 0.95, "ss-moma-ii": 0.85, "nsga2": 0.5}
 
 
 def best(method, evals=400, dim=10, name="ellipsoid"):

@@ -68,7 +68,7 @@ def test_a_recipe_finds_its_three_of_eight_ingredients(x0):
         [(0, 1)] * 8,
         constraints=[LinearConstraint(np.ones(8), 1, 1), few],
         x0=x0,
-        max_evals=80,
+        max_evals=160,
         seed=0,
     )
     assert ((result.history.x > 1e-6).sum(1) <= 3).all()

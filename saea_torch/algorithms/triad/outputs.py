@@ -128,7 +128,7 @@ class Outputs:
         groups = np.array_split(loose[lattice.levels[loose].argsort()], min(_ROUNDINGS, len(loose)))
         for turn, group in enumerate(groups):
             held = held | np.isin(np.arange(dim), group)
-            point = lattice.snap(point).where(start.new_tensor(held, dtype=torch.bool), point)
+            point = lattice.snap(point).where(start.new_tensor(held) > 0, point)
             if held.all():
                 return self._climbed(point, loose, lattice)
             point, _ = self._solve_holding(held, point, radius / (2 + turn), restoring)
