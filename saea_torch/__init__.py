@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from saea_torch.driver.optimizer import Optimizer
     from saea_torch.integrations.for_scipy import scipy_method
     from saea_torch.results.history import History
+    from saea_torch.results.importance import Importance
+    from saea_torch.results.model import RunModel
     from saea_torch.results.result import Result, load
     from saea_torch.runtime.run_file import RunFileError
     from saea_torch.statement.variables import Choice, Integer, Real, Values
@@ -19,11 +21,13 @@ if TYPE_CHECKING:
 __all__ = [
     "Choice",
     "History",
+    "Importance",
     "Integer",
     "Optimizer",
     "Real",
     "Result",
     "RunFileError",
+    "RunModel",
     "Values",
     "__version__",
     "algorithms",
@@ -43,6 +47,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "statement.variables"),
     "History": "results.history",
+    "Importance": "results.importance",
+    "RunModel": "results.model",
     "Optimizer": "driver.optimizer",
     "Result": "results.result",
     "RunFileError": "runtime.run_file",

@@ -5,6 +5,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import saea_torch as st
@@ -72,10 +73,16 @@ def _bounds(pairs: list[list[float]], dim: int | None) -> list[list[float]] | No
 def _show(args: argparse.Namespace) -> int:
     result = st.load(args.file)
     print(result)
+    for flag, path in (("--csv", args.csv), ("--report", args.report)):
+        if path is not None and os.path.exists(path) and os.path.samefile(path, args.file):
+            raise ValueError(f"{flag} would overwrite the run file.")
     if args.csv is not None:
-        if os.path.exists(args.csv) and os.path.samefile(args.csv, args.file):
-            raise ValueError("--csv would overwrite the run file.")
         result.history.to_csv(args.csv)
+    if args.report is not None:
+        from saea_torch.report import page
+
+        text = page(result, os.path.basename(args.file))
+        Path(args.report).write_text(text, encoding="utf-8", errors="backslashreplace")
     return 0
 
 
@@ -94,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
 
     run = commands.add_parser("run", help="minimise a built-in problem or your own function")
     run.set_defaults(action=_run)
-    run.add_argument("problem", help="a name such as ackley, or module:function")
+    run.add_argument("problem", help="a name such as truss or ackley, or module:function")
     run.add_argument("--dim", type=int, help="the number of variables")
     run.add_argument(
         "--bounds",
@@ -118,6 +125,7 @@ def _parser() -> argparse.ArgumentParser:
     show.set_defaults(action=_show)
     show.add_argument("file")
     show.add_argument("--csv", help="also write every evaluation to this file")
+    show.add_argument("--report", help="also write the result, with plots, to this HTML file")
 
     bench = commands.add_parser("bench", help="check the kernels, and time the GPU and the CPU")
     bench.set_defaults(action=_bench)

@@ -37,7 +37,7 @@ def minimize(
     n_equalities: int | None = None,
     equality_tolerance: float | None = None,
     n_residuals: int | None = None,
-    noisy: bool = False,
+    noisy: bool | None = None,
     constraints: Any = None,
     integrality: Any = None,
     log_scale: Any = None,
@@ -116,9 +116,10 @@ def minimize(
 
     if _checks.flag("named", named) and tensors:
         raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
+    own_variables = bounds is None and isinstance(fun, Problem) and fun.variables
     statement = state_problem(
-        stated("bounds", fun.variables if bounds is None and isinstance(fun, Problem) else bounds),
-        stated("integrality", integrality),
+        own_variables or stated("bounds", bounds),
+        integrality if own_variables else stated("integrality", integrality),
         log_scale,
         constraints,
         named,
@@ -128,7 +129,7 @@ def minimize(
         equality_tolerance=equality_tolerance,
         n_residuals=stated("n_residuals", n_residuals),
         maximize=stated("maximize", maximize, False),
-        noisy=noisy,
+        noisy=stated("noisy", noisy, False),
     )
     space, goal, _ = statement
     device = _device.resolve(device)

@@ -18,6 +18,8 @@ from saea_torch.results.answer import incumbent
 from saea_torch.results.result import Stop, named_points
 from saea_torch.statement.outputs import Goal
 
+STOPPED_BY_CALLBACK = "The callback stopped the run."
+
 
 class Monitor:
     def __init__(
@@ -66,7 +68,7 @@ class Monitor:
                 )
                 if not (str(answer) == "True" and answer):  # Python's or NumPy's
                     return
-            run.stop = run.stop or Stop(False, "The callback stopped the run.")
+            run.stop = run.stop or Stop(False, STOPPED_BY_CALLBACK)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -119,6 +119,14 @@ class Run:
             raise
         return rows
 
+    def claim(self, x: np.ndarray) -> int:
+        """The row for a point that someone else is evaluating."""
+        row = self.ledger.find(x)
+        if row is None or row not in self.ledger.unfinished or row in self.pending:
+            row = self.row_for(x, None)
+        self.pending[row] = None
+        return row
+
     def row_for(self, used: np.ndarray, asked: int | None) -> int:
         """The row of a told point, given the row that was asked for in its place, if any."""
         ledger = self.ledger

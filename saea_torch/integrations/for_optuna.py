@@ -1,29 +1,41 @@
 """An Optuna sampler."""
 
+import secrets
 import threading
+import zlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
+from optuna.samplers._base import _process_constraints_after_trial
 from optuna.trial import FrozenTrial, TrialState
 
-from saea_torch import _checks
-from saea_torch.algorithms import Algorithm
-from saea_torch.driver.optimizer import Optimizer
+from saea_torch import _checks, _device
+from saea_torch.algorithms import Algorithm, registry
+from saea_torch.driver.run import MAX_EVALS, Run
+from saea_torch.runtime.records import Outcome
+from saea_torch.statement.points import read_points
+from saea_torch.statement.problem import state_problem
+from saea_torch.statement.variables import Choice, Integer, Real, Variable
 
-SearchSpace = dict[str, Any]  # of float and integer distributions
+SearchSpace = dict[str, Any]  # of distributions
+
+_PROPOSAL = "saea_torch:proposal"  # a trial's system attribute, which other workers read
 
 
 class OptunaSampler(optuna.samplers.BaseSampler):
-    """Proposes the float and integer parameters that all completed trials share.
+    """Proposes the parameters that all completed trials share, under their constraints.
 
-    Other parameters, and the first trial, are random. Failed and pruned trials count as failed
-    evaluations. Trials from other processes and from earlier sittings are taken in.
+    Conditional parameters, and the trials before the first result, are random. Failed and pruned
+    trials count as failed evaluations. Trials of other workers and of earlier sittings are taken
+    in, even while they run, and an enqueued one serves as `x0`.
 
     Args:
         max_evals: How many trials the study will have. Beyond that, it plans for as many again.
         method: As in `minimize`, like `seed` and `device`.
+        constraints_func: As in Optuna's samplers. `trial.set_constraint` needs none.
     """
 
     def __init__(
@@ -33,86 +45,151 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         *,
         seed: int | None = None,
         device: Any = "auto",
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
     ) -> None:
-        self._budget = _checks.count("max_evals", max_evals)
-        self._options: dict[str, Any] = {"method": method, "seed": seed, "device": device}
-        self._random, self._turn = optuna.samplers.RandomSampler(seed), threading.Lock()
-        self._optimizer: Optimizer | None = None
-        self._subject: tuple[str, SearchSpace] = ("", {})
-        self._asked: dict[int, np.ndarray] = {}
-        self._told: set[int] = set()
+        self._budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
+        self._seed = secrets.randbits(32) if seed is None else _checks.count("seed", seed, 0)
+        _device.resolve(device)
+        self._options: dict[str, Any] = {"method": method, "device": device}
+        self._constraints_func, self._turn = constraints_func, threading.Lock()
+        self._mirror: _Mirror | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_turn": None, "_optimizer": None}  # it is rebuilt from the study
+        return vars(self) | {"_turn": None, "_mirror": None}  # it is rebuilt from the study
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _turn=threading.Lock())
-
-    def reseed_rng(self) -> None:
-        self._random.reseed_rng()
+        vars(self).update({"_constraints_func": None} | state, _turn=threading.Lock(), _mirror=None)
+        if "seed" in self._options:  # release 0.1 kept it there
+            self._seed = self._options.pop("seed") or 0
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> SearchSpace:
+        registry.resolve(self._options["method"], len(study.directions))
         shared = optuna.search_space.intersection_search_space(study.get_trials(deepcopy=False))
-        return {
-            name: distribution
-            for name, distribution in shared.items()
-            if not (isinstance(distribution, CategoricalDistribution) or distribution.single())
-        }
+        return {name: d for name, d in shared.items() if not d.single()}
 
     def sample_independent(
-        self, study: optuna.Study, trial: FrozenTrial, name: str, distribution: BaseDistribution
+        self,
+        study: optuna.Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
     ) -> Any:
-        return self._random.sample_independent(study, trial, name, distribution)
+        random = optuna.samplers.RandomSampler(self._seed_for(trial, param_name))
+        return random.sample_independent(study, trial, param_name, param_distribution)
 
-    def sample_relative(self, study: optuna.Study, trial: FrozenTrial, space: SearchSpace) -> Any:
-        if not space:
+    def sample_relative(
+        self, study: optuna.Study, trial: FrozenTrial, search_space: SearchSpace
+    ) -> Any:
+        if not search_space:
             return {}
         with self._turn:
-            if self._optimizer is None or self._subject != (study.study_name, space):
-                self._optimizer = self._start(study, trial, space)
-            self._catch_up(self._optimizer, study, space)
-            if len(x := self._optimizer.ask(1)) == 0:
-                self._optimizer = None
-                return {}
-            self._asked[trial.number] = x[0]
+            trials = [t for t in study.get_trials(deepcopy=False) if t.number != trial.number]
+            subject = (study._storage, study._study_id, search_space, _constraint_names(trials))
+            mirror = self._mirror
+            if (
+                mirror is None
+                or mirror.subject != subject
+                or mirror.run.settings.budget <= len(trials)
+            ):
+                budget = min(self._budget * (1 + len(trials) // self._budget), MAX_EVALS)
+                options = self._options | {"max_evals": budget, "seed": self._seed_for(trial)}
+                mirror = self._mirror = _Mirror(subject, study, trials, options)
+            proposal = mirror.next_after(trials, trial.number)
+            study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, proposal)
         return {
-            name: _parameter(d, value) for (name, d), value in zip(space.items(), x[0], strict=True)
+            name: search_space[name].to_external_repr(value) for name, value in proposal.items()
         }
 
-    def _start(self, study: optuna.Study, trial: FrozenTrial, space: SearchSpace) -> Optimizer:
-        self._subject, self._asked, self._told = (study.study_name, space), {}, set()
-        return Optimizer(
-            {name: (_coordinate(d, d.low), _coordinate(d, d.high)) for name, d in space.items()},
-            max_evals=self._budget * (1 + trial.number // self._budget),
+    def after_trial(
+        self,
+        study: optuna.Study,
+        trial: FrozenTrial,
+        state: TrialState,
+        values: Sequence[float] | None,
+    ) -> None:
+        if self._constraints_func is not None:
+            _process_constraints_after_trial(self._constraints_func, study, trial, state)
+
+    def _seed_for(self, trial: FrozenTrial, name: str = "") -> int:
+        """By the trial's number, so that workers with one seed do not repeat each other."""
+        entropy = [self._seed, trial.number, zlib.crc32(name.encode(errors="replace"))]
+        return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+
+class _Mirror:
+    """A run that holds the study's trials."""
+
+    def __init__(
+        self,
+        subject: tuple[Any, ...],
+        study: optuna.Study,
+        trials: list[FrozenTrial],
+        options: dict[str, Any],
+    ) -> None:
+        self.subject, (*_, self._space, self._constraints) = subject, subject
+        self._statement = statement = state_problem(
+            *({name: _variable(d) for name, d in self._space.items()}, None, None, None, False),
             n_objectives=len(study.directions),
+            n_constraints=len(self._constraints),
             maximize=[direction.name == "MAXIMIZE" for direction in study.directions],
-            integrality=[d.step is not None for d in space.values()],
-            log_scale=[d.log for d in space.values()],
-            **self._options,
         )
+        enqueued = (self._point(t) for t in trials if "fixed_params" in t.system_attrs)
+        x0 = [x for x in enqueued if x is not None and statement.allows(x)]
+        self.run = Run(statement, x0=x0 or None, y0=None, checkpoint=None, **options)
+        self._rows: dict[int, int] = {}  # by trial number
+        self._told: set[int] = set()
 
-    def _catch_up(self, optimizer: Optimizer, study: optuna.Study, space: SearchSpace) -> None:
-        for trial in study.get_trials(deepcopy=False):
-            if trial.number in self._told or not trial.state.is_finished():
-                continue
-            self._told.add(trial.number)
-            x: Any = self._asked.pop(trial.number, None)
-            if all(trial.distributions.get(name) == d for name, d in space.items()):
-                used = {name: trial.params[name] for name in space}
-                inside = all(d.low <= used[name] <= d.high for name, d in space.items())
-                x = [_coordinate(d, used[name]) for name, d in space.items()] if inside else None
-            if x is not None:
-                optimizer.tell([x], trial.values if trial.state == TrialState.COMPLETE else None)
+    def next_after(self, trials: list[FrozenTrial], number: int) -> dict[str, float]:
+        """The parameters for this trial, in Optuna's internal form. None are left at the end."""
+        for trial in trials:
+            if trial.number not in self._told and trial.state != TrialState.WAITING:
+                self._take_in(trial)
+        for row in self.run.take_exactly(1):
+            self._rows[number] = row
+            return dict(zip(self._space, self.run.ledger.entries[row].x.tolist(), strict=True))
+        return {}
+
+    def _take_in(self, trial: FrozenTrial) -> None:
+        run, x, goal = self.run, self._point(trial), self._statement.goal
+        if trial.number not in self._rows and x is not None:
+            self._rows[trial.number] = run.claim(x)
+        if not trial.state.is_finished():
+            return
+        self._told.add(trial.number)
+        if (row := self._rows.pop(trial.number, None)) is None:
+            return
+        outputs = np.full(goal.outputs, np.nan)
+        if trial.state == TrialState.COMPLETE:  # a constraint that a trial does not set holds
+            g = _constraints_of(trial)
+            outputs = np.array([*trial.values, *(g.get(key, -np.inf) for key in self._constraints)])
+        run.finish([row if x is None else run.row_for(x, row)], [Outcome.of(outputs, goal)])
+
+    def _point(self, trial: FrozenTrial) -> np.ndarray | None:
+        """What it used, or will use. None if that is not known in full."""
+        values = dict(trial.system_attrs.get(_PROPOSAL, {}))
+        for name, distribution in trial.distributions.items():
+            values[name] = distribution.to_internal_repr(trial.params[name])
+        if any(name not in values for name in self._space):
+            return None
+        return read_points(
+            [values[name] for name in self._space], self._statement.space, "A trial"
+        )[0]
 
 
-def _coordinate(distribution: Any, parameter: float) -> float:
-    """A parameter with a step is searched as the whole number of its steps."""
-    if distribution.step is None or distribution.log:
-        return parameter
-    return round((parameter - distribution.low) / distribution.step)
+def _variable(distribution: Any) -> Variable:
+    if isinstance(distribution, CategoricalDistribution):
+        return Choice(range(len(distribution.choices)))
+    kind: Any = Integer if isinstance(distribution, IntDistribution) else Real
+    return kind(distribution.low, distribution.high, step=distribution.step, log=distribution.log)
 
 
-def _parameter(distribution: Any, coordinate: float) -> float:
-    if distribution.step is not None and not distribution.log:
-        coordinate = min(distribution.low + coordinate * distribution.step, distribution.high)
-    return distribution.to_external_repr(float(coordinate))
+def _constraints_of(trial: FrozenTrial) -> dict[str, float]:
+    if hasattr(trial, "constraints"):  # from Optuna 5
+        return trial.constraints
+    return {str(k): value for k, value in enumerate(trial.system_attrs.get("constraints") or ())}
+
+
+def _constraint_names(trials: list[FrozenTrial]) -> list[str]:
+    return sorted(
+        {key for t in trials if t.state == TrialState.COMPLETE for key in _constraints_of(t)}
+    )

@@ -1,14 +1,27 @@
 """A method for `scipy.optimize.minimize`."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
+from saea_torch import _checks
 from saea_torch.driver.minimize import minimize
+from saea_torch.driver.monitor import STOPPED_BY_CALLBACK
 from saea_torch.results.result import Result
+from saea_torch.statement import repair
+from saea_torch.statement.problem import state_problem
 
-_UNUSED = ("jac", "hess", "hessp", "tol")
+_UNUSED = {
+    "jac": "derivatives",
+    "hess": "derivatives",
+    "hessp": "derivatives",
+    "tol": "a tolerance",
+}
+_BUDGETS = ("max_evals", "maxfev", "maxfun", "maxiter")  # an iteration is one evaluation
+_STATUS_OF_A_CALLBACK = 99  # as in SciPy
 
 
 def scipy_method(
@@ -16,10 +29,52 @@ def scipy_method(
 ) -> Result:
     """Pass this as `method=` to `scipy.optimize.minimize`, with finite `bounds`.
 
-    `options` takes the arguments of `minimize`. x0 is evaluated first. Derivatives are not used.
+    `options` takes `maxfev`, `maxiter`, `disp` and the arguments of `minimize`. x0 is evaluated
+    first, or else the nearest point that the bounds and the constraints allow. The result's
+    `status` is 0 after a success, 99 if the callback stopped the run, and 1 otherwise.
     """
-    options = {name: value for name, value in options.items() if name not in _UNUSED}
-    bounds = options.pop("bounds", None)
-    if hasattr(bounds, "lb"):  # SciPy lets one pair serve all the variables
-        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
-    return minimize(lambda x: fun(x, *args), bounds, x0=x0, **options)
+    for name, what in _UNUSED.items():
+        if options.pop(name, None) not in (None, False):
+            message = f"saea_torch does not use {what} ({name}): it spends its whole budget."
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
+    budgets = {name: options.pop(name, None) for name in _BUDGETS}
+    if counts := [_checks.count(name, n) for name, n in budgets.items() if n not in (None, np.inf)]:
+        options["max_evals"] = min(counts)
+    if verbose := options.pop("disp", False):
+        options.setdefault("progress", True)
+    bounds = _for_each_variable(options.pop("bounds", None), len(x0))
+    result = minimize(lambda x: fun(x, *args), bounds, x0=_allowed(x0, bounds, options), **options)
+    by_callback = result.message.startswith(STOPPED_BY_CALLBACK)
+    result.update(
+        status=_STATUS_OF_A_CALLBACK if by_callback else int(not result.success), nit=result.nfev
+    )
+    if verbose:
+        print(result)
+    return result
+
+
+def _for_each_variable(bounds: Any, count: int) -> Any:
+    """SciPy lets one pair serve all the variables."""
+    if bounds is None:
+        raise ValueError("saea_torch needs finite bounds. Write, for example, bounds=[(-5, 5)].")
+    if hasattr(bounds, "lb"):
+        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
+    if len(bounds := bounds if isinstance(bounds, dict) else list(bounds)) not in (1, count):
+        raise ValueError(f"bounds has {len(bounds)} pairs, but x0 has {count} variables.")
+    return bounds if len(bounds) == count else list(bounds) * count
+
+
+def _allowed(x0: np.ndarray, bounds: Any, options: dict[str, Any]) -> np.ndarray:
+    integrality, log_scale, constraints = map(
+        options.get, ("integrality", "log_scale", "constraints")
+    )
+    space, _, region = state_problem(
+        bounds, integrality, log_scale, constraints, options.get("named", False)
+    )
+    if ((x0 < space.low) | (x0 > space.high)).any():
+        warnings.warn("x0 is not within the bounds, and is moved.", OptimizeWarning, stacklevel=4)
+    x = space.nearest(np.array([x0], dtype=float))[0]
+    if region is None or region.holds(x):
+        return x
+    found = repair.solved(region, x)
+    return repair.repaired(region, x, repair.first_point(region)[None]) if found is None else found

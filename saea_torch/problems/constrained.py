@@ -3,6 +3,8 @@
 Each function takes (..., d) and returns (..., 1 + m): the value, and constraints that hold at <= 0.
 """
 
+from typing import Any
+
 import numpy as np
 
 from saea_torch.problems.problem import Problem
@@ -113,4 +115,8 @@ def constrained(name: str) -> Problem:
     bounds = np.array(pairs, dtype=float)
     count = len(function(bounds[:, 0])) - 1
     integrality = np.arange(4) < 2 if name == "pressure-vessel" else None
-    return Problem(name, function, bounds, optimum, n_constraints=count, integrality=integrality)
+    bars = (
+        {f"bar {k}": pair for k, pair in enumerate(bounds.tolist(), 1)} if name == "truss" else None
+    )
+    shape: dict[str, Any] = {"n_constraints": count, "integrality": integrality, "variables": bars}
+    return Problem(name, function, bounds, optimum, **shape)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch.problems.problem import Problem
+from saea_torch.statement.space import Space
+from saea_torch.statement.variables import Choice, Integer, Real, Variable
 
 
 def as_problem(thing: Any) -> Any:
@@ -12,47 +14,95 @@ def as_problem(thing: Any) -> Any:
     if hasattr(thing, "evaluate_true") and hasattr(thing, "bounds"):
         return _from_botorch(thing)
     if hasattr(thing, "n_var") and hasattr(thing, "evaluate"):
-        return _from_pymoo(thing)
+        return _from_mixed_pymoo(thing) if getattr(thing, "vars", None) else _from_pymoo(thing)
     return thing
 
 
 def _from_botorch(problem: Any) -> Problem:
-    """BoTorch's constraints hold at >= 0, and a negated problem is meant to be maximised."""
-    constraints = getattr(problem, "num_constraints", 0)
+    """BoTorch's constraints hold at >= 0, and `negate` turns a problem the other way up."""
+    constraints, objectives = (
+        getattr(problem, "num_constraints", 0),
+        getattr(problem, "num_objectives", 1),
+    )
 
     def function(x: np.ndarray) -> np.ndarray:
         points = problem.bounds.new_tensor(x).reshape(-1, problem.dim)
         parts = [problem(points), *([-problem.evaluate_slack(points)] if constraints else [])]
         return _joined([part.detach().cpu().numpy() for part in parts], x)
 
-    whole = [*getattr(problem, "discrete_inds", ()), *getattr(problem, "categorical_inds", ())]
+    bounds, labelled = (
+        problem.bounds.T.cpu().double().numpy(),
+        getattr(problem, "categorical_inds", ()),
+    )
+    whole = np.isin(np.arange(problem.dim), [*getattr(problem, "discrete_inds", ()), *labelled])
+    variables: list[Variable] = [
+        (Integer if w else Real)(*pair) for w, pair in zip(whole, bounds, strict=True)
+    ]
+    for j in labelled:
+        if bounds[j, 0] == 0:  # otherwise a point would hold an index in place of its value
+            variables[j] = Choice(range(int(bounds[j, 1]) + 1))
+    noises = (getattr(problem, name, None) for name in ("noise_std", "constraint_noise_std"))
     return Problem(
         type(problem).__name__,
         function,
-        problem.bounds.T.cpu().double().numpy(),
-        n_objectives=getattr(problem, "num_objectives", 1),
+        bounds,
+        n_objectives=objectives,
         n_constraints=constraints,
-        integrality=np.isin(np.arange(problem.dim), whole),
-        maximize=not getattr(problem, "is_minimization_problem", not problem.negate),
+        integrality=whole,
+        maximize=bool(problem.negate) == getattr(problem, "_is_minimization_by_default", True),
+        variables=variables if len(labelled) else None,
+        noisy=objectives == 1 and any(np.any(noise) for noise in noises),
     )
 
 
 def _from_pymoo(problem: Any) -> Problem:
-    if problem.n_eq_constr or getattr(problem, "vars", None):
-        raise ValueError("pymoo problems with equality constraints or `vars` are not supported.")
+    kind = np.dtype(problem.vtype or float)
+    if kind.kind not in "biuf":
+        raise ValueError(f"pymoo's vtype={problem.vtype} is not supported. State `vars` instead.")
+    if not problem.has_bounds() and kind.kind != "b":
+        raise ValueError(f"The pymoo problem {problem.name()} needs bounds: xl and xu.")
+    ends = problem.bounds() if problem.has_bounds() else ([0] * problem.n_var, [1] * problem.n_var)
+    whole = kind.kind != "f"
 
     def function(x: np.ndarray) -> np.ndarray:
         points = x.reshape(-1, problem.n_var)
-        return _joined(problem.evaluate(points, return_values_of=["F", "G"]), x)
+        points = points.round().astype(kind) if whole else points
+        return _joined(problem.evaluate(points, return_values_of=["F", "G", "H"]), x)
 
-    return Problem(
-        problem.name(),
-        function,
-        np.column_stack(problem.bounds()).astype(float),
-        n_objectives=problem.n_obj,
-        n_constraints=problem.n_ieq_constr,
-        integrality=np.full(problem.n_var, problem.vtype in (int, bool)),
-    )
+    bounds, integrality = np.column_stack(ends).astype(float), np.full(problem.n_var, whole)
+    return Problem(problem.name(), function, bounds, integrality=integrality, **_outputs(problem))
+
+
+def _from_mixed_pymoo(problem: Any) -> Problem:
+    variables = {name: _pymoo_variable(name, variable) for name, variable in problem.vars.items()}
+    space = Space(variables)
+
+    def function(x: np.ndarray) -> np.ndarray:
+        values = (space.params(point).values() for point in x.reshape(-1, len(variables)))
+        points = np.array([dict(zip(variables, point, strict=True)) for point in values])
+        return _joined(problem.evaluate(points, return_values_of=["F", "G", "H"]), x)
+
+    bounds = np.column_stack([space.low, space.high])
+    return Problem(problem.name(), function, bounds, variables=variables, **_outputs(problem))
+
+
+def _pymoo_variable(name: str, variable: Any) -> Variable:
+    if variable.vtype is bool:
+        return Choice([False, True])
+    if hasattr(variable, "options"):
+        return Choice(variable.options)
+    if variable.vtype not in (int, float):
+        raise ValueError(f"pymoo's {type(variable).__name__} is not supported, as {name} is.")
+    return (Integer if variable.vtype is int else Real)(*variable.bounds)
+
+
+def _outputs(problem: Any) -> dict[str, Any]:
+    constraints = problem.n_ieq_constr + problem.n_eq_constr
+    return {
+        "n_objectives": problem.n_obj,
+        "n_constraints": constraints,
+        "n_equalities": problem.n_eq_constr,
+    }
 
 
 def _joined(parts: Any, x: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A function with its box and what is known of its optimum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from saea_torch._arrays import real_array
 from saea_torch.statement.outputs import Goal
+from saea_torch.statement.points import read_points
+from saea_torch.statement.space import Space
 
 Function = Callable[[np.ndarray], np.ndarray]  # (..., d) -> (...,), or (..., k)
 
@@ -38,12 +40,15 @@ class Problem:
     n_equalities: int = 0
     n_residuals: int | None = None
     variables: Any = field(default=None, repr=False)
+    noisy: bool = False
 
     @property
     def dim(self) -> int:
         return len(self.bounds)
 
     def __call__(self, x: Any) -> Any:
+        if isinstance(x, Mapping):
+            x = read_points(x, Space(self.variables or self.bounds), "x")[0]
         points = real_array(x, "x")
         if points.shape[-1:] != (self.dim,):
             raise ValueError(f"{self.name} takes shape (..., {self.dim}), got {points.shape}.")

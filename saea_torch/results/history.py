@@ -83,13 +83,16 @@ class History:
                 columns[name] = np.fromiter(labels, object, len(self))
         return columns
 
+    def _outputs(self) -> dict[str, np.ndarray]:
+        values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
+        return values | _numbered("g", self.g)
+
     def _columns(self) -> dict[str, np.ndarray]:
         columns = self._labelled()
-        values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if self.allowed is not None and not self.allowed.all():
             notes["allowed"] = self.allowed
-        for name, column in (values | _numbered("g", self.g) | notes).items():
+        for name, column in (self._outputs() | notes).items():
             while name in columns:  # a variable may be called "y" or "duration"
                 name += "_"
             columns[name] = column

@@ -7,9 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from saea_torch import _checks
+from saea_torch.metrics import reference_point
+from saea_torch.results import progress
 from saea_torch.results.answer import incumbent
 from saea_torch.results.history import History
+from saea_torch.results.importance import Importance, importance
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.model import RunModel
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import Settings
 from saea_torch.statement.space import Space, numbered
@@ -43,6 +48,34 @@ class Result(OptimizeResult):
     def params(self) -> Any:
         return named_points(self.history._space(), self.x)
 
+    def surrogate(self) -> RunModel:
+        """A differentiable model of the objectives and the constraints, in your units."""
+        return RunModel.of(self.history)
+
+    def importance(self, output: int | str = 0) -> Importance:
+        """Which variables matter, near the best design and over the whole run.
+
+        Args:
+            output: Which objective or constraint, by its number or as "y1" or "g0". On a front, the
+                best design is the one with the best value of it.
+        """
+        names = list(self.history._outputs())
+        name = (
+            names[_checks.count("output", output, 0, len(names) - 1)]
+            if not isinstance(output, str)
+            else _checks.choice("output", output, names)
+        )
+        column, best = names.index(name), self.x
+        if best.ndim == 2:
+            signs, k = (
+                progress.goal_of(self.history, self.fun).signs,
+                min(column, self.fun.shape[1] - 1),
+            )
+            best = (
+                best[(signs[k] * self.fun[:, k]).argmin()] if len(best) else np.zeros(best.shape[1])
+            )
+        return importance(self.history, best, column)
+
     def __missing__(self, key: str) -> Any:
         if key == "params":
             return self.params
@@ -56,7 +89,17 @@ class Result(OptimizeResult):
             f"<tr><th>{name}</th><td style='text-align: left'>{html.escape(text)}</td></tr>"
             for name, text in self._summary().items()
         )
-        return f"<table>{''.join(rows)}</table>"
+        return f"<table>{''.join(rows)}</table>{self._progress_picture()}"
+
+    def _progress_picture(self) -> str:
+        goal = progress.goal_of(self.history, self.fun)
+        if goal.objectives == 1:
+            label = "lowest draw" if goal.noisy and not goal.maximised else "best value"
+            return progress.as_svg(progress.best_so_far(self.history, goal), label)
+        if len(front := progress.final_front(self.history, goal)) < 2:
+            return ""
+        curve = progress.hypervolume_so_far(self.history, goal, reference_point(front))
+        return progress.as_svg(curve, "hypervolume")
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))

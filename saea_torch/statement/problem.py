@@ -32,13 +32,13 @@ def state_problem(
 
 
 def _goal(
-    n_objectives: int,
-    n_constraints: int,
-    n_equalities: int,
-    equality_tolerance: float | None,
-    n_residuals: int | None,
-    maximize: Any,
-    noisy: bool,
+    n_objectives: int = 1,
+    n_constraints: int = 0,
+    n_equalities: int = 0,
+    equality_tolerance: float | None = None,
+    n_residuals: int | None = None,
+    maximize: Any = False,
+    noisy: bool = False,
 ) -> Goal:
     objectives = _checks.count("n_objectives", n_objectives, limit=outputs.MAX_OBJECTIVES)
     constraints = _checks.count("n_constraints", n_constraints, 0, outputs.MAX_CONSTRAINTS)

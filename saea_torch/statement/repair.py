@@ -19,7 +19,7 @@ def first_point(region: Region) -> np.ndarray:
         if region.holds(x):
             return x
     for x in region.samples[:_SOLVED_STARTS]:
-        if (found := _solved(region, x)) is not None:
+        if (found := solved(region, x)) is not None:
             return found
     if (found := _by_random_moves(region)) is not None:
         return found
@@ -33,7 +33,7 @@ def repaired(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A point of the region near x (D,), given some (n, D) that are in it."""
     if region.holds(x):
         return x
-    if (found := _solved(region, x)) is not None:
+    if (found := solved(region, x)) is not None:
         return found
     space = region.space
     target = space.to_unit(x[None])
@@ -52,7 +52,7 @@ def repaired(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
     return nearest_of(np.array(list(filter(region.holds, ways))))
 
 
-def _solved(region: Region, x: np.ndarray) -> np.ndarray | None:
+def solved(region: Region, x: np.ndarray) -> np.ndarray | None:
     return next(filter(region.holds, _projections(region, x)), None)
 
 
@@ -166,4 +166,4 @@ def _by_random_moves(region: Region) -> np.ndarray | None:
             x, least = trial, violation
         if least == 0:
             return x
-    return _solved(region, x)
+    return solved(region, x)

@@ -67,6 +67,8 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
     else:
         settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
         variables = getattr(problem, "variables", None) or problem.bounds
+        if variables is not problem.bounds:
+            del shape["integrality"]
         answer = minimize(timed, variables, trial.method, progress=False, **shape, **settings)
     record = dict(zip(KEY, trial.key, strict=True))
     record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)

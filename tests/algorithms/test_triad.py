@@ -6,6 +6,7 @@ import torch
 from scipy import optimize, special, stats
 
 import saea_torch as st
+from saea_kernels.cpu import interior_point
 from saea_torch.algorithms import Triad
 from saea_torch.search.quadratic import Metric, into_cube, trust_steps
 from saea_torch.surrogates.taylor import Taylor, fit_taylor
@@ -120,3 +121,89 @@ def test_any_opening_spends_the_budget(opening, budget):
 def test_an_infeasible_start_does_not_trap_the_trust_region():
     problem = st.problems.get("g07")  # with this seed, no point near the early best is better
     assert st.minimize(problem, max_evals=330, seed=28).fun == pytest.approx(problem.optimum, 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_good_baseline_is_improved_early(seed):
+    best = np.linspace(-3, 3, 30)
+    x0 = best + np.random.default_rng(seed).normal(0, 0.2, 30)
+
+    def simulate(x):
+        return np.geomspace(1, 100, 30) @ (x - best) ** 2
+
+    result = st.minimize(simulate, [(-5, 5)] * 30, x0=x0, max_evals=90, seed=seed)
+    assert result.fun < 0.1 * simulate(x0)
+    assert "smoothing" not in result.history.source
+
+
+def test_a_poor_x0_costs_only_a_few_evaluations():
+    problem = st.problems.get("ackley", 30, shift=3)
+    result = st.minimize(problem, x0=np.zeros(30), max_evals=600, seed=0)
+    assert list(result.history.source[:9]) == ["x0", *["design"] * 7, "smoothing"]
+    assert result.fun < 2
+
+
+def test_the_trust_region_takes_over_where_there_is_no_bowl():
+    assert st.minimize(st.problems.get("lennard-jones", 30), seed=0).fun < -18  # smoothing gets -12
+
+
+def test_two_narrow_dips_in_a_plateau_are_both_found():
+    def dips(x):
+        return min(0, np.sum((x[:2] - 0.8) ** 2) - 0.02) + min(
+            0, np.sum((x[2:] - 0.15) ** 2) - 0.02
+        )
+
+    assert st.minimize(dips, [(0, 1)] * 4, max_evals=300, seed=0).fun < -0.039
+
+
+def test_many_constraints_that_no_random_design_meets():
+    rng = np.random.default_rng(0)
+    inside, normals = rng.uniform(0.1, 0.9, 60), rng.normal(size=(200, 60))
+
+    def simulate(x):
+        return x.sum(), normals @ (x - inside) + np.sum((x - inside) ** 2) - 0.3
+
+    result = st.minimize(simulate, [(0, 1)] * 60, n_constraints=200, max_evals=130, seed=0)
+    assert result.success
+    assert result.fun < inside.sum()
+
+
+def test_sizes_are_modelled_on_a_log_scale():
+    problem = st.problems.get("stepped-beam")
+    assert st.minimize(problem, max_evals=150, seed=0).fun < 1.02 * problem.optimum
+
+
+@pytest.mark.parametrize("order", [range(6), [3, 0, 5, 1, 4, 2]])
+def test_a_choice_that_shifts_the_other_variables(order):
+    rng = np.random.default_rng(1)
+    bests, prices = rng.uniform(-3, 3, (6, 4)), [2, 1.5, 0, 3, 1, 2.5]
+
+    def cost(p):
+        label, *rest = p.values()
+        return prices[label] + np.sum((rest - bests[label]) ** 2)
+
+    bounds = [st.Choice(order), *[(-5, 5)] * 4]
+    assert st.minimize(cost, bounds, named=True, max_evals=200, seed=0).fun < 1e-6
+
+
+@pytest.mark.parametrize("room", [1, 0, -1], ids=["loose", "tight", "impossible"])
+def test_the_interior_point_solver_agrees_with_scipy(room):
+    rng = np.random.default_rng(0)
+    c, a, hessian = rng.normal(size=6), rng.normal(size=(9, 6)), rotated_hessian(6, 10) / 10
+    b, low, high = rng.normal(size=9) / 9 - 3 * room, -rng.random(6), rng.random(6)
+
+    def cost(s, excess):
+        return c @ s + s @ hessian @ s / 2 + 10 * excess.sum()
+
+    def slacks(u):
+        return np.append(u[6:] - a @ u[:6] - b, 1 - u[:6] @ u[:6])
+
+    theirs = optimize.minimize(
+        lambda u: cost(u[:6], u[6:]) / 10,
+        np.append(np.zeros(6), b.clip(0)),
+        bounds=[*zip(low, high, strict=True), *[(0, None)] * 9],
+        constraints={"type": "ineq", "fun": slacks},
+        tol=1e-12,
+    )
+    step, _ = interior_point.solve(c, hessian, a, b, low, high, 10.0)
+    assert cost(step, (a @ step + b).clip(0)) == pytest.approx(10 * theirs.fun, abs=1e-6)

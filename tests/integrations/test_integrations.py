@@ -11,8 +11,11 @@ from botorch import acquisition, fit_gpytorch_mll, models, test_functions
 from botorch.optim import optimize_acqf
 from botorch.test_functions.synthetic import ConstrainedGramacy
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from pymoo.core import variable
+from pymoo.core.problem import ElementwiseProblem
 
 import saea_torch as st
+from saea_torch.problems.foreign import as_problem
 from support.methods import BOX, bowl, gain
 
 
@@ -128,3 +131,99 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setattr(sys, "path", [])
     with pytest.raises(ImportError, match="pip install optuna"):
         _ = st.integrations.OptunaSampler
+
+
+def through_scipy(x0=(0, 0.5, -1), **arguments):
+    options = {"maxfev": 30, "seed": 0} | arguments.pop("options", {})
+    arguments = {"bounds": [(-2, 2)], "options": options} | arguments
+    return scipy.optimize.minimize(bowl, x0, method=st.scipy_method, **arguments)
+
+
+def test_scipys_options_and_status(capsys):
+    def stop(intermediate_result):
+        raise StopIteration
+
+    result = through_scipy(options={"maxiter": 20, "disp": True})
+    assert (result.x.shape, result.nfev, result.nit, result.status) == ((3,), 20, 20, 0)
+    assert "budget of 20" in capsys.readouterr().out
+    assert through_scipy(callback=stop).status == 99
+    with pytest.raises(ValueError, match="2 pairs, but x0 has 3"):
+        through_scipy(bounds=[(0, 1)] * 2)
+    with pytest.raises(ValueError, match="finite bounds"):
+        through_scipy(bounds=None)
+    for unused in ({"tol": 1e-3}, {"jac": lambda x: x}):
+        with pytest.warns(scipy.optimize.OptimizeWarning, match=next(iter(unused))):
+            through_scipy(**unused)
+
+
+def test_scipy_starts_from_the_nearest_allowed_point():
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="not within the bounds"):
+        assert through_scipy([9, 0]).history.x[0].tolist() == [2, 0]
+    result = through_scipy([2, 2], constraints={"type": "ineq", "fun": lambda x: 1 - x.sum()})
+    np.testing.assert_allclose([result.history.x[0], result.x], 0.5, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("negate", [False, True])
+def test_botorch_problems_with_two_objectives(negate):
+    problem = test_functions.multi_objective.C2DTLZ2(dim=4, negate=negate)
+    result = st.minimize(problem, max_evals=80, seed=0)
+    assert problem.is_feasible(torch.tensor(result.x)).all()
+    assert np.median(np.linalg.norm(result.fun, axis=1)) < 1.05
+
+
+def test_botorchs_noise_direction_and_labels():
+    assert st.minimize(test_functions.Branin(noise_std=1.0), max_evals=30).fun_error > 0
+    assert st.minimize(test_functions.Cosine8(), max_evals=60, seed=0).fun > 0  # it is maximised
+
+    class Labelled(test_functions.SyntheticTestFunction):
+        dim, _bounds = 2, ((0.0, 1.0), (0.0, 2.0))
+        continuous_inds, categorical_inds = [0], [1]
+
+        def _evaluate_true(self, X):
+            return X[..., 0] + (X[..., 1] != 1)
+
+    assert as_problem(Labelled()).variables[1] == st.Choice([0, 1, 2])
+    assert st.minimize(Labelled(), max_evals=25, seed=0).x.tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_fantasies_equal_a_new_fit_and_serve_lookahead_acquisitions():
+    torch.manual_seed(0)
+    x, query = torch.rand(9, 2, dtype=torch.float64), torch.rand(4, 2, dtype=torch.float64)
+    y, few = (4 * x).sin().sum(1), st.surrogates.Kriging(0.5).fit(x[:7], (4 * x[:7]).sin().sum(1))
+    model, cube = st.integrations.KrigingModel(few), torch.tensor([[0.0, 0], [1, 1]]).double()
+    conditioned = model.condition_on_observations(x[7:], y[7:, None])
+    torch.testing.assert_close(conditioned.posterior(x).mean[:, 0], y, atol=1e-4, rtol=0)
+    assert (conditioned.posterior(query).variance < model.posterior(query).variance).all()
+    for promise in (
+        acquisition.qKnowledgeGradient(model, num_fantasies=4),
+        acquisition.qNegIntegratedPosteriorVariance(model, mc_points=query),
+        acquisition.qLogNoisyExpectedImprovement(model, x[:7], cache_root=False),
+        acquisition.qUpperConfidenceBound(model, beta=1),
+    ):
+        found, value = optimize_acqf(promise, cube, 1, 2, 8, options={"maxiter": 5})
+        assert (found.shape, value.isfinite()) == ((1, 2), True)
+
+
+@pytest.mark.parametrize(("kind", "top", "best"), [(int, 6, 4), (np.int32, 6, 4), (bool, 1, 1)])
+def test_pymoo_gets_its_own_type(kind, top, best):
+    class Lookup(ElementwiseProblem):
+        def _evaluate(self, x, out):
+            assert x.dtype == kind
+            out["F"] = np.abs(x.astype(int) - best).sum()
+
+    assert st.minimize(Lookup(n_var=2, xl=0, xu=top, vtype=kind), max_evals=49).fun == 0
+
+
+def test_pymoos_mixed_variables_and_equalities():
+    class Mixed(ElementwiseProblem):
+        def _evaluate(self, x, out):
+            assert (type(x["n"]), type(x["on"])) == (int, bool)
+            out["F"] = (x["n"] - 3) ** 2 + (x["kind"] != "b") - x["on"] + x["size"]
+            out["H"] = x["size"] - 0.25
+
+    kinds = {"kind": variable.Choice(options=["a", "b"]), "on": variable.Binary()}
+    kinds |= {"n": variable.Integer(bounds=(0, 9)), "size": variable.Real(bounds=(0, 1))}
+    result = st.minimize(Mixed(vars=kinds, n_eq_constr=1), max_evals=80, seed=0)
+    assert result.params == {"kind": "b", "on": True, "n": 3, "size": pytest.approx(0.25, abs=1e-4)}

@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from dask.distributed import Client, LocalCluster
 
 import saea_torch as st
 from support.methods import bowl, run
@@ -76,3 +77,19 @@ def test_a_result_prints_tidily():
     result = run("ga", bounds={"<span>": (0, 1)}, max_evals=3)
     assert len(repr(result).splitlines()) == 7
     assert "&lt;span&gt;=" in result._repr_html_()
+
+
+def test_a_study_on_workers_or_dask_equals_the_serial_one_and_resumes(tmp_path, capsys):
+    def values(**options):
+        methods = {"auto": "auto", "random": lambda f, bounds, n, seed: f(bounds[:, 0] + seed)}
+        problems = [st.problems.get("rastrigin", 3, shift=1)]
+        return list(st.compare(methods, problems, max_evals=30, **{"seeds": 3} | options)["value"])
+
+    serial, path = values(), tmp_path / "study.jsonl"
+    values(seeds=1, path=path)
+    assert values(workers=2, path=path, progress=True) == serial
+    assert "6/6" in capsys.readouterr().err
+    assert len(path.read_text().splitlines()) == 6
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=2, processes=False, **where) as cluster, Client(cluster) as client:
+        assert values(executor=client) == serial

@@ -1,0 +1,16 @@
+"""Plots. Each draws on `ax`, or on a new figure, and returns the Matplotlib axes."""
+
+from saea_torch.plots.design import active_constraints, importance, slices
+from saea_torch.plots.models import predicted_against_true, surrogate_slice
+from saea_torch.plots.runs import convergence, improvements, pareto_front
+
+__all__ = [
+    "active_constraints",
+    "convergence",
+    "importance",
+    "improvements",
+    "pareto_front",
+    "predicted_against_true",
+    "slices",
+    "surrogate_slice",
+]

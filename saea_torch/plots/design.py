@@ -1,0 +1,115 @@
+"""What a run says about its best design."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from saea_torch import _checks
+from saea_torch.plots import canvas
+from saea_torch.results.importance import Importance
+from saea_torch.results.progress import goal_of
+from saea_torch.results.result import Result
+
+_BARS, _PANELS, _COLUMNS = 20, 6, 3
+_ACTIVE = 1e-3  # of a constraint's typical size in the run
+
+
+def importance(result: Result | Importance, ax: Any = None) -> Any:
+    """The twenty variables that matter most, over the whole run and near the best design."""
+    found, ax = result.importance() if isinstance(result, Result) else result, canvas.axes(ax)
+    names = list(found.overall if found.reliable else found.near_best)[:_BARS]
+    places = np.arange(len(names))
+    for shift, label, shares in (
+        (-0.2, "whole run", found.overall),
+        (0.2, "near the best", found.near_best),
+    ):
+        values = [shares[name] for name in names]
+        ax.barh(
+            places + shift,
+            np.nan_to_num(values),
+            0.4,
+            label=label + ": cannot tell" * bool(np.isnan(values).all()),
+        )
+    ax.set_yticks(places, map(canvas.literal, names))
+    ax.set(xlabel="share of the variation", xlim=(0, None), ylim=(len(names) - 0.5, -0.5))
+    ax.legend()
+    return ax
+
+
+def slices(result: Result, variables: Sequence[str] | None = None, figure: Any = None) -> Any:
+    """The modelled objective along each variable through the best design, which is marked.
+
+    The band is twice the model's cross-validated error. Shading is where a constraint is predicted
+    to fail. Returns the list of axes.
+
+    Args:
+        variables: Their names; by default the six that matter most.
+        figure: One to clear and draw on.
+    """
+    if result.x.ndim > 1 or np.isnan(result.fun):
+        raise ValueError("slices needs a run of one objective that has an answer.")
+    space, model, goal = (
+        result.history._space(),
+        result.surrogate(),
+        goal_of(result.history, result.fun),
+    )
+    variables = list(result.importance())[:_PANELS] if variables is None else variables
+    names = [variables] if isinstance(variables, str) else list(variables)
+    for name in set(names) - set(space.names):
+        raise ValueError(_checks.unknown("variable", name, space.names))
+    rows, columns = -(-len(names) // _COLUMNS), min(len(names), _COLUMNS)
+    figure = canvas.figure(3 * columns, 2.5 * rows) if figure is None else figure
+    figure.clear()
+    along, errors = (
+        space.from_unit(np.linspace(0, 1, 201)[:, None].repeat(space.dim, 1)),
+        np.atleast_1d(model.error),
+    )
+    for k, name in enumerate(names):
+        ax, j = figure.add_subplot(rows, columns, k + 1), space.names.index(name)
+        x = np.tile(result.x, (len(values := np.unique(along[:, j])), 1))
+        x[:, j] = values
+        with torch.no_grad():
+            y = model(x).numpy().reshape(len(x), -1)
+        if space.categorical[j]:
+            ax.errorbar(values, y[:, 0], 2 * errors[0], fmt="o")
+            ax.set_xticks(values, [canvas.literal(space.params(point)[name]) for point in x])
+        else:
+            ax.plot(values, y[:, 0], ".-" if space.discrete[j] else "-")
+            ax.fill_between(
+                values, y[:, 0] - 2 * errors[0], y[:, 0] + 2 * errors[0], alpha=0.2, linewidth=0
+            )
+            fails = (goal.violations(y[:, 1:]) > errors[1:]).any(1)
+            ax.fill_between(
+                values, 0, 1, fails, color="0.9", zorder=0, transform=ax.get_xaxis_transform()
+            )
+            ax.set_xscale("log" if space.logarithmic[j] else "linear")
+        ax.plot(result.x[j], result.fun, "*", color="C3", markersize=11)
+        ax.set(xlabel=canvas.literal(name), ylabel="objective" if k % columns == 0 else "")
+    return figure.axes
+
+
+def active_constraints(result: Result, ax: Any = None) -> Any:
+    """The room that the twenty tightest constraints have at the answer, or on the front."""
+    history, goal = result.history, goal_of(result.history, result.fun)
+    at_answer = (history.x[:, None] == np.atleast_2d(result.x)).all(2).any(1) & (
+        history.error == ""
+    )
+    if not goal.constraints or not at_answer.any():
+        raise ValueError("active_constraints needs a run with n_constraints that has an answer.")
+    sizes = np.ma.median(np.ma.masked_invalid(np.abs(history.g)), 0).filled(1)
+    g = history.g[at_answer].mean(0) if goal.noisy else history.g[at_answer].max(0)
+    excess = np.where(np.arange(len(g)) < len(g) - goal.equalities, g, goal.violations(g))
+    room = (-excess / np.where(sizes > 0, sizes, 1)).clip(-2, 2)
+    order, ax = room.argsort(kind="stable")[:_BARS], canvas.axes(ax)
+    kinds = np.digitize(room[order], [0, _ACTIVE])
+    for kind, (label, colour) in enumerate((("violated", "C3"), ("active", "C1"), ("slack", "C0"))):
+        if len(places := np.flatnonzero(kinds == kind)):
+            ax.hlines(places, 0, room[order][places], colour)
+            ax.plot(room[order][places], places, "o", color=colour, label=label)
+    ax.axvline(0, color="0.7", zorder=0)
+    ax.set_yticks(range(len(order)), [f"g{k}" for k in order])
+    ax.set(xlabel="room left, over the constraint's typical size", ylim=(len(order) - 0.5, -0.5))
+    ax.legend()
+    return ax

@@ -1,0 +1,136 @@
+"""How runs improved, and the fronts that they found."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from saea_torch._arrays import real_array
+from saea_torch.metrics import reference_point
+from saea_torch.plots.canvas import axes
+from saea_torch.results import progress
+from saea_torch.results.result import Result
+
+
+def convergence(
+    results: Result | Sequence[Result] | Mapping[str, Any],
+    optimum: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each method's best value so far: the median of its runs, and their quartiles as a band.
+
+    With several objectives it is the hypervolume, up to a point just behind all the final fronts.
+
+    Args:
+        results: One or more, which are grouped by method, or a dict of label to one or more.
+        optimum: If given, the distance from it is drawn.
+    """
+    groups = _grouped(results)
+    reference = _shared_reference([result for group in groups.values() for result in group])
+    if reference is not None and optimum is not None:
+        raise ValueError("optimum needs runs of one objective.")
+    ax, lowest = axes(ax), np.inf
+    for label, group in groups.items():
+        curves = [
+            _best_so_far(r, optimum) if reference is None else _volume_so_far(r, reference)
+            for r in group
+        ]
+        length = max(map(len, curves))
+        padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]
+        low, median, high = np.quantile(padded, [0.25, 0.5, 0.75], axis=0)
+        (line,) = ax.plot(np.arange(1, length + 1), median, label=label)
+        ax.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+        lowest = np.fmin.reduce(low, initial=lowest)
+    _finish_progress(ax, optimum, lowest)
+    if reference is not None:
+        ax.set(ylabel="hypervolume", yscale="linear")
+    return ax
+
+
+def improvements(result: Result, optimum: float | None = None, ax: Any = None) -> Any:
+    """The best value so far, with each improvement marked by the search that found it."""
+    ax, best, source = axes(ax), _best_so_far(result, optimum), result.history.source
+    count = np.arange(1, len(best) + 1)
+    improved = ~np.isnan(best) & (best != np.append(np.nan, best[:-1]))
+    ax.step(count, best, where="post", color="0.7", linewidth=1, zorder=1)
+    for name in dict.fromkeys(source[improved]):
+        found = improved & (source == name)
+        ax.scatter(count[found], best[found], s=14, label=f"{name} ({found.sum()})")
+    return _finish_progress(ax, optimum, np.fmin.reduce(best))
+
+
+def pareto_front(result: Result, true_front: Any = None, ax: Any = None) -> Any:
+    """A run's front, and the true one if known. Beyond three objectives, a design is a line."""
+    objectives = np.shape(result.fun)[1:]
+    if not objectives:
+        raise ValueError("pareto_front needs a run of several objectives.")
+    if objectives[0] > 3:
+        return _parallel_coordinates(result.fun, true_front, axes(ax))
+    ax = axes(ax, projection="3d" if objectives == (3,) else None)
+    if true_front is not None:
+        ax.scatter(*real_array(true_front, "true_front").T, s=1, color="0.7", label="true front")
+    ax.scatter(*result.fun.T, s=12, label=result.method)
+    ax.set(
+        **{f"{axis}label": f"objective {k + 1}" for k, axis in enumerate("xyz"[: objectives[0]])}
+    )
+    ax.legend()
+    return ax
+
+
+def _parallel_coordinates(front: np.ndarray, true_front: Any, ax: Any) -> Any:
+    true = front[:0] if true_front is None else real_array(true_front, "true_front")
+    if len(both := np.vstack([front, true])) == 0:
+        raise ValueError("The front is empty.")
+    low, high = both.min(0), both.max(0)
+    for points, colour in ((true, "0.8"), (front, "C0")):
+        ax.plot(
+            ((points - low) / np.where(high > low, high - low, 1)).T,
+            color=colour,
+            alpha=0.4,
+            linewidth=0.8,
+        )
+    labels = [
+        f"objective {k + 1}\n{a:.3g} to {b:.3g}"
+        for k, (a, b) in enumerate(zip(low, high, strict=True))
+    ]
+    ax.set_xticks(range(len(low)), labels, fontsize="small")
+    ax.set_yticks([0, 1], ["lowest", "highest"])
+    ax.grid(axis="x")
+    return ax
+
+
+def _shared_reference(results: list[Result]) -> np.ndarray | None:
+    if all(result.history.y.ndim == 1 for result in results):
+        return None
+    fronts = [progress.final_front(r.history, progress.goal_of(r.history, r.fun)) for r in results]
+    if len({front.shape[1] for front in fronts}) > 1 or not any(map(len, fronts)):
+        raise ValueError("The runs must have the same objectives, and one a feasible point.")
+    return reference_point(np.vstack(fronts))
+
+
+def _volume_so_far(result: Result, reference: np.ndarray) -> np.ndarray:
+    goal = progress.goal_of(result.history, result.fun)
+    return progress.hypervolume_so_far(result.history, goal, reference)
+
+
+def _grouped(results: Any) -> dict[str, list[Result]]:
+    if isinstance(results, Result):
+        results = [results]
+    if isinstance(results, Mapping):
+        return {label: [r] if isinstance(r, Result) else list(r) for label, r in results.items()}
+    return {r.method: [other for other in results if other.method == r.method] for r in results}
+
+
+def _best_so_far(result: Result, optimum: float | None) -> np.ndarray:
+    history = result.history
+    if history.y.ndim > 1 or len(history) == 0:
+        raise ValueError("This plot needs a run of one objective, with at least one evaluation.")
+    best = progress.best_so_far(history, progress.goal_of(history, result.fun))
+    return best if optimum is None else np.abs(best - optimum).clip(min=1e-16)
+
+
+def _finish_progress(ax: Any, optimum: float | None, lowest: float) -> Any:
+    label = "best value" if optimum is None else "distance of the best value from the optimum"
+    ax.set(xlabel="evaluations", ylabel=label, yscale="log" if lowest > 0 else "linear")
+    ax.legend()
+    return ax

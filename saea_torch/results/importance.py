@@ -1,0 +1,124 @@
+"""Which variables matter: total effects (Jansen 1999) on a model of the run."""
+
+import html
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from saea_torch._imports import import_extra
+from saea_torch.results.history import History
+from saea_torch.results.model import RunModel
+from saea_torch.statement.space import Space
+
+_TRUSTED = 0.5  # the cross-validated R² below which a model tells nothing
+_SAMPLES = 512
+_NEAR = 0.05  # of each range
+_NEAR_DATA = 0.15  # per variable: the points within this distance make the local model
+
+
+@dataclass(frozen=True, repr=False)
+class Importance(Mapping[str, float]):
+    """Each variable's share of an output's variation, by name, largest first. It maps to `overall`.
+
+    Attributes:
+        overall: Over the whole box. The shares are NaN where the model is too poor to tell.
+        near_best: Within 5% of each range around the best design.
+        r2: The cross-validated R² of the two models.
+        reliable: Whether the overall model is good enough.
+        message: In words.
+    """
+
+    overall: dict[str, float]
+    near_best: dict[str, float]
+    r2: tuple[float, float]
+    reliable: bool
+    message: str
+
+    def __getitem__(self, name: str) -> float:
+        return self.overall[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.overall)
+
+    def __len__(self) -> int:
+        return len(self.overall)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self))
+        lines = (f"{name:>{width}}  {a:>7}  {b:>9}" for name, a, b in self._rows())
+        return "\n".join([*lines, self.message])
+
+    def _repr_html_(self) -> str:
+        rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._rows())
+        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table><p>{html.escape(self.message)}</p>"
+
+    def to_dataframe(self) -> Any:
+        """A pandas table, with a row for each variable."""
+        return import_extra("pandas", "tables").DataFrame(
+            {"overall": self.overall, "near_best": self.near_best}
+        )
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        def shown(share: float) -> str:
+            return "?" if np.isnan(share) else f"{share:.1%}"
+
+        rows = [(name, shown(self[name]), shown(self.near_best[name])) for name in self]
+        return [("", "overall", "near best"), *rows]
+
+
+class _Shares(NamedTuple):
+    by_name: dict[str, float]
+    r2: float
+
+    def verdict(self, where: str) -> str:
+        if not self.r2 >= _TRUSTED:
+            return f"{where}, the model is too poor, so it cannot tell (R² {self.r2:.2f})."
+        return f"{where}, the model has a cross-validated R² of {self.r2:.2f}."
+
+
+def importance(history: History, best: np.ndarray, output: int) -> Importance:
+    space, y = history._space(), np.column_stack([history.y, history.g])[:, output]
+    x, y, rng = history.x[np.isfinite(y)], y[np.isfinite(y)], np.random.default_rng(0)
+    overall = _shares(space, x, y, rng.random((2, _SAMPLES, space.dim)))
+
+    centre, choices = space.to_unit(np.nan_to_num(best)[None]), space.categorical[space.free]
+    gaps = np.sqrt(np.mean(((space.to_unit(x) - centre) * ~choices) ** 2, 1))
+    near = np.sort(gaps.argsort()[: max((gaps < _NEAR_DATA).sum(), 4 * space.dim, 30)])
+    steps = _NEAR * rng.uniform(-1, 1, (2, _SAMPLES, space.dim))
+    moves = np.where(space.discrete[space.free], steps * (rng.random(steps.shape) < 0.5), steps)
+    local = _shares(
+        space,
+        x[near],
+        y[near],
+        np.where(choices & (moves != 0), rng.random(steps.shape), space.jump(centre, moves)),
+    )
+    message = f"{overall.verdict('Over the whole run')} {local.verdict('Near the best design')}"
+    return Importance(
+        overall.by_name, local.by_name, (overall.r2, local.r2), overall.r2 >= _TRUSTED, message
+    )
+
+
+def _shares(space: Space, x: np.ndarray, y: np.ndarray, unit: np.ndarray) -> _Shares:
+    """From two samples (2, n, dim) of the cube: how much the output changes with one variable."""
+    model, r2 = None, np.nan
+    with suppress(ValueError):  # too few points
+        model = RunModel(space, x, y[:, None])
+        if model.r2 < _TRUSTED:  # a few huge values may hide the rest
+            typical = np.median(np.abs(y - np.median(y))) or 1
+            tamed = RunModel(space, x, np.arcsinh((y[:, None] - np.median(y)) / typical))
+            model = max(model, tamed, key=lambda model: model.r2)
+        r2 = float(model.r2) if np.ptp(y) else np.nan
+    if model is None or not r2 >= _TRUSTED:
+        return _Shares(dict.fromkeys(space.names, np.nan), r2)
+    a, b = map(space.from_unit, unit)
+    with torch.no_grad():
+        base, columns = model(a), np.eye(len(space.names), dtype=bool)
+        effects = np.array(
+            [float((model(np.where(j, b, a)) - base).square().mean()) for j in columns]
+        )
+    shares = effects / (effects.sum() or 1)
+    return _Shares({space.names[j]: float(shares[j]) for j in (-shares).argsort(kind="stable")}, r2)

@@ -1,0 +1,87 @@
+import moocore
+import numpy as np
+import pytest
+import torch
+
+import saea_torch as st
+from saea_torch._random import Random
+from saea_torch.algorithms.mosaic.models import LocalModels
+from saea_torch.algorithms.mosaic.rays import random_rays, reaches
+
+
+def sphere_front(objectives):
+    """DTLZ2, with its minima away from the centre."""
+
+    def fun(x):
+        angles = np.append(x[: objectives - 1] * np.pi / 2, np.pi / 2)
+        direction = np.append(1, np.cos(angles[:-1]).cumprod()) * np.sin(angles)
+        return (1 + np.sum((x[objectives - 1 :] - 0.27) ** 2)) * direction
+
+    return fun
+
+
+def test_the_mean_over_rays_orders_fronts_as_the_hypervolume_does():
+    rng = Random(0, torch.device("cpu"))
+    fronts, rays = rng.uniform(12, 6, 3), random_rays(20_000, 3, 0, rng)
+    ours = np.array([(reaches(front, rays).amax(0) ** 3).mean() for front in fronts]) * np.pi / 6
+    exact = [moocore.hypervolume(-front.numpy(), ref=np.zeros(3)) for front in fronts]
+    np.testing.assert_allclose(ours, exact, rtol=0.03)
+
+
+def test_a_local_model_interpolates_and_extends_a_bowl():
+    z = Random(0, torch.device("cpu")).uniform(2, 40, 5)
+    y = torch.stack([(z - 0.3).square().sum(-1), (5 * z).sin().sum(-1)], -1)
+    models = LocalModels.fit(z, y)
+    torch.testing.assert_close(models(z), y, atol=1e-6, rtol=0)
+    torch.testing.assert_close(models(z + 1)[..., 0], (z + 0.7).square().sum(-1), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("objectives", [2, 3, 6])
+def test_a_concave_front_of_any_scale_with_its_ends(objectives):
+    scales, fun = np.geomspace(1e-6, 1e6, objectives), sphere_front(objectives)
+    result = st.minimize(
+        lambda x: scales * (fun(x) + 5),
+        [(0, 1)] * 10,
+        n_objectives=objectives,
+        max_evals=300,
+        seed=0,
+    )
+    front = result.fun / scales - 5
+    assert (result.method, len(result.params)) == ("mosaic", len(front))
+    assert np.median(np.linalg.norm(front, axis=1)) < (1.02 if objectives < 6 else 1.2)
+    assert (front.max(0) > 0.8).all()
+    assert (front.min(1) > 0.2 / objectives).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_front_under_a_narrow_output_window(seed):
+    def simulate(x):
+        window = x.sum() + np.sin(3 * x[0])
+        return (np.sum((x - 0.2) ** 2), np.sum((x - 0.8) ** 2)), [window - 3.32, 3.28 - window]
+
+    result = st.minimize(
+        simulate, [(0, 1)] * 6, n_objectives=2, n_constraints=2, max_evals=300, seed=seed
+    )
+    assert len(result.fun) >= 20
+    assert (result.fun.min(0) < [0.25, 0.8]).all()  # SLSQP gives 0.208 and 0.703
+
+
+def test_a_front_in_pieces():
+    problem = st.problems.get("mf3", 8)
+    result = st.minimize(problem, max_evals=300, seed=0)
+    assert st.metrics.hypervolume_ratio(result.fun, problem.front) > 0.93
+
+
+def test_labels_steps_and_batches_with_200_variables(capsys):
+    bounds = [st.Choice("a b c".split()), st.Real(0, 1, step=0.1), *[(0, 1)] * 198]  # noqa: SIM905
+
+    def fun(x):
+        cost = 9 * (x[0] != 1) + np.mean((x[2:] - 0.2) ** 2)
+        return x[1] + cost, 1 - x[1] + cost
+
+    asker = st.Optimizer(bounds, n_objectives=2, max_evals=192, seed=0)
+    while not asker.done:
+        asker.tell(x := asker.ask(32), list(map(fun, x)))
+    assert {design["x0"] for design in asker.result().params} == {"b"}
+    st.minimize(fun, bounds, n_objectives=2, max_evals=9, progress=True)
+    assert "hypervolume" in capsys.readouterr().err
