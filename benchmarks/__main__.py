@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 from benchmarks.common import study
-from benchmarks.common.tables import write_tables
+from benchmarks.common.tables import write_table
 
 QUESTIONS = sorted(path.parent.name for path in Path(__file__).parent.glob("*/report.py"))
 
@@ -38,7 +38,7 @@ def main() -> None:
     for name in args.parts or parts:
         print(f"{name}\n{(table := parts[name]())}\n", flush=True)
         if args.device == "cpu":
-            write_tables(report.PAGE, **{name: table})
+            write_table(report.PAGES, name, table)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """Write api.md from the docstrings: `python docs/make_api.py`."""
 
 import inspect
-from collections.abc import Iterator
+import re
+import textwrap
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,17 +25,28 @@ def public(module: Any = st, prefix: str = "st") -> Iterator[tuple[str, Any]]:
             yield from public(member, name)
 
 
-def call(name: str, thing: Any) -> str:
-    """The signature, without annotations."""
-    if isinstance(thing, property) or (
-        inspect.isclass(thing) and issubclass(thing, Exception | dict)
-    ):
-        return name
-    signature = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing)
-    kept = [
-        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
-    ]
-    return f"{name}{inspect.Signature(kept)}".replace("(*args, **kwargs)", "()")
+def signature(name: str, thing: Any) -> str:
+    """Without annotations, and wrapped to the page."""
+    is_record = inspect.isclass(thing) and issubclass(thing, Exception | Mapping)
+    if isinstance(thing, property) or is_record or thing is st.RunModel:
+        return ""
+    found = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing)
+    kept = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    text = f"{name}{inspect.Signature(kept)}".replace("(*args, **kwargs)", "()")
+    lines = textwrap.wrap(text, 92, subsequent_indent="    ", break_on_hyphens=False)
+    return "\n".join(["```py", *lines, "```", ""])
+
+
+def prose(docstring: str) -> str:
+    """The docstring, with its lists of arguments and attributes as tables."""
+
+    def table(section: re.Match[str]) -> str:
+        entries = re.findall(r"(?m)^    (\w+): (.*(?:\n        .*)*)", section[2])
+        rows = [(f"`{name}`", " ".join(text.split()).replace("|", r"\|")) for name, text in entries]
+        header = ["Argument" if section[1] == "Args" else "Attribute", "Meaning"]
+        return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * 2, *rows])
+
+    return re.sub(r"(?m)^(Args|Attributes):\n((?:    .*\n)+)", table, f"{docstring}\n")
 
 
 def describe(name: str, thing: Any, level: int = 3) -> Iterator[str]:
@@ -42,8 +55,8 @@ def describe(name: str, thing: Any, level: int = 3) -> Iterator[str]:
     elif name.endswith(".Step"):
         yield f"### {name}\n\nThe type of `Algorithm.step`: a generator that returns the state.\n"
     else:
-        text = f"{call(name.rpartition('.')[2], thing)}\n\n{inspect.getdoc(thing) or ''}".strip()
-        yield f"{'#' * level} {name}\n\n```text\n{text}\n```\n"
+        parts = (signature(name.rpartition(".")[2], thing), prose(inspect.getdoc(thing) or ""))
+        yield "\n".join([f"{'#' * level} {name}\n", *filter(str.strip, parts)])
         for key, member in vars(thing).items() if inspect.isclass(thing) else ():
             is_member = inspect.isfunction(member) or isinstance(member, property)
             if is_member and key[0] != "_" and member.__doc__:

@@ -80,5 +80,5 @@ def ablation() -> str:
     return markdown(["Without", "Problem", "With it", "Without it"], rows)
 
 
-PAGE = "comparison.md"
+PAGES = ("comparison.md",)
 PARTS = (tuned_on, set_aside, truss, ablation)

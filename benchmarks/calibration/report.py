@@ -96,5 +96,5 @@ def size() -> str:
     return markdown(["Residuals", "Seconds for the whole process", "Peak GB"], rows)
 
 
-PAGE = "calibration-and-noise.md"
+PAGES = ("calibration-and-noise.md",)
 PARTS = (evaluations, basins, size)

@@ -1,4 +1,4 @@
-"""How busy the workers are, and what more workers cost in result. Writes into docs/long-runs.md."""
+"""The tables of docs/long-runs.md: kills, busy cores, and what workers gain and cost."""
 
 import heapq
 import itertools
@@ -93,5 +93,5 @@ def _optimiser_time(problem: st.problems.Problem, method: str, loops: int) -> fl
             process.wait()
 
 
-PAGE = "long-runs.md"
+PAGES = ("long-runs.md",)
 PARTS = (kills, busy_cores, utilisation, quality)

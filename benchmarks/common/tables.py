@@ -14,14 +14,16 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def write_tables(page: str, **tables: str) -> None:
-    text = (DOCS / page).read_text(encoding="utf-8")
-    for name, table in tables.items():
-        slot = re.search(f"<!-- {name} -->\n(.*?)<!-- end -->", text, re.DOTALL)
-        if slot is None:
-            raise ValueError(f"docs/{page} has no place for the table {name!r}.")
-        text = f"{text[: slot.start(1)]}{table}\n{text[slot.end(1) :]}"
-    (DOCS / page).write_text(text, encoding="utf-8")
+def write_table(pages: Sequence[str], name: str, table: str) -> None:
+    """Into the one of these pages that has a place for it."""
+    for path in (DOCS / page for page in pages):
+        text = path.read_text(encoding="utf-8")
+        if slot := re.search(f"<!-- {name} -->\n(.*?)<!-- end -->", text, re.DOTALL):
+            path.write_text(
+                f"{text[: slot.start(1)]}{table}\n{text[slot.end(1) :]}", encoding="utf-8"
+            )
+            return
+    raise ValueError(f"{' or '.join(pages)} must have a place for the table {name!r}.")
 
 
 def _text(value: Any) -> str:

@@ -80,5 +80,5 @@ def cost() -> str:
     return markdown(["1 constraint", "50 constraints", "Ratio"], [texts])
 
 
-PAGE = "constraints.md"
+PAGES = ("constraints.md",)
 PARTS = (g07, constrained, mixed_integer, cost)

@@ -63,5 +63,5 @@ def cost() -> str:
     return f"{table}\n\nWith 5000 evaluations, Mosaic's process peaks at {peak:.2f} GB."
 
 
-PAGE = "mosaic.md"
+PAGES = ("mosaic.md",)
 PARTS = (at_200, at_500, botorch, cost)

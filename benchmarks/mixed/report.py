@@ -1,4 +1,4 @@
-"""The tables of mixed variables and equalities in docs/problems.md."""
+"""The tables of mixed variables and equalities in docs/variables.md and docs/constraints.md."""
 
 import numpy as np
 from scipy import stats
@@ -39,5 +39,5 @@ def equalities() -> str:
     return markdown(["Problem", "Best known", "auto", "COBYQA"], rows)
 
 
-PAGE = "problems.md"
+PAGES = ("variables.md", "constraints.md")
 PARTS = (choices, equalities)

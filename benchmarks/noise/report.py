@@ -47,5 +47,5 @@ def honesty() -> str:
     )
 
 
-PAGE = "calibration-and-noise.md"
+PAGES = ("calibration-and-noise.md",)
 PARTS = (true_errors, honesty)

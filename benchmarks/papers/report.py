@@ -118,5 +118,5 @@ def published() -> str:
     return _published_tables()["published"]
 
 
-PAGE = "reproduction.md"
+PAGES = ("reproduction.md",)
 PARTS = (summary, published, shifted, orderings, applications, fronts)

@@ -163,5 +163,5 @@ def run_file() -> str:
     return markdown(["Commits", "Seconds", "Share of GSGA's time"], [row])
 
 
-PAGE = "speed.md"
+PAGES = ("speed.md",)
 PARTS = (local_step, kernel, scaling, run, large_run, methods, run_file, memory, long_run)

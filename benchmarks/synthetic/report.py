@@ -68,5 +68,5 @@ def _short_name(problem: Problem) -> str:
     return problem.name.removeprefix("bbob-") + f", {problem.dim}-D" * (problem.dim >= 50)
 
 
-PAGE = "comparison.md"
+PAGES = ("comparison.md",)
 PARTS = (at_1000, at_11d, errors, batches, *studies.PARTS)

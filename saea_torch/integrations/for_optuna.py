@@ -96,9 +96,9 @@ class OptunaSampler(optuna.samplers.BaseSampler):
                 mirror = self._mirror = _Mirror(subject, study, trials, options)
             proposal = mirror.next_after(trials, trial.number)
             study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, proposal)
-        return {
-            name: search_space[name].to_external_repr(value) for name, value in proposal.items()
-        }
+        if not proposal:  # a small space is used up
+            return {n: self.sample_independent(study, trial, n, d) for n, d in search_space.items()}
+        return {name: search_space[name].to_external_repr(x) for name, x in proposal.items()}
 
     def after_trial(
         self,

@@ -55,7 +55,7 @@ def as_svg(curve: np.ndarray, label: str) -> str:
     if len(known) < 2:
         return ""
     low, high = curve[known].min(), curve[known].max()
-    logarithmic = low > 0 and high > 10 * low
+    logarithmic = bool(low > 0 and high > 10 * low)
     heights = np.log(curve[known]) if logarithmic else curve[known]
     right, floor = _WIDTH - 10, _HEIGHT - _BOTTOM
     x = _LEFT + (right - _LEFT) * (known + 1) / len(curve)

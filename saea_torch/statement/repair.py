@@ -8,6 +8,7 @@ from scipy import optimize
 from saea_torch.statement.region import Region
 
 _CLEARANCE = 1e-9  # that a projection keeps from an inequality, in the region's units
+_NEAR_MISS = 1e-5  # left by the finite differences of a long step, and mended by a short one
 _FACES = 3  # tried for one point; each costs a projection
 _SOLVED_STARTS = 12
 _RANDOM_MOVES = 20_000  # in the search for a first point
@@ -78,7 +79,7 @@ def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
         yield _projected(region, with_lows(count), space.listed | (lowest_first < count))
 
 
-def _projected(region: Region, x: np.ndarray, held: np.ndarray) -> np.ndarray:
+def _projected(region: Region, x: np.ndarray, held: np.ndarray, again: bool = True) -> np.ndarray:
     """Toward the nearest point of the region, by SLSQP, with some variables (D,) held."""
     space, moving = region.space, ~held[region.space.free]
     if not moving.any():
@@ -103,6 +104,8 @@ def _projected(region: Region, x: np.ndarray, held: np.ndarray) -> np.ndarray:
         constraints=[below] * bool(region.inequalities) + [equal] * bool(region.equalities),
         options={"ftol": 1e-13, "maxiter": 25},
     )
+    if again and 0 < region.violation(near := point(found.x)) < _NEAR_MISS:
+        return _projected(region, near, held, again=False)
     return point(found.x, rounded=True)
 
 

@@ -107,7 +107,7 @@ def fit_taylor(
 def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> tuple[Taylors, Callable[[Tensor], Tensor]]:
     """The same for y (n, k) from one factorisation, with no prior or warp.
 
-    Also gives how unsure the models are at any steps (p, d), in units of their errors.
+    Also gives the function from any steps (p, d) to the standard deviations (p, k) there.
     """
     dim, cheaper = z.shape[1], _diagonal_variance(z, z.square())
 
@@ -120,10 +120,9 @@ def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> tuple[Taylors, Callable
     dual, errors = fits.solution(choice, dim)
 
     def doubt(steps: Tensor) -> Tensor:
-        lower = fits.lower[choice][0]
+        lower, scales = fits.lower[choice][0], fits.whitened[choice][0].square().mean(0)
         known = solve_triangular(lower, kernel(z, steps), upper=False).square().sum(0)
-        variance = (kernel(steps, steps).diagonal() - known).clamp_min(0)
-        return (variance / lower.diagonal()[-dim:].square().mean()).sqrt()
+        return (kernel(steps, steps).diagonal() - known).clamp_min(0).outer(scales).sqrt()
 
     constant, gradient = y[-1] + _FREE * dual.sum(0), _FREE * dual.mT @ z
     tensors = (constant, gradient, cheaper * dual.mT @ z.square(), z, dual.mT, errors)

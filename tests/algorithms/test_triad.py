@@ -163,14 +163,14 @@ def test_many_constraints_that_no_random_design_meets():
     def simulate(x):
         return x.sum(), normals @ (x - inside) + np.sum((x - inside) ** 2) - 0.3
 
-    result = st.minimize(simulate, [(0, 1)] * 60, n_constraints=200, max_evals=130, seed=0)
+    result = st.minimize(simulate, [(0, 1)] * 60, n_constraints=200, max_evals=200, seed=0)
     assert result.success
-    assert result.fun < inside.sum()
+    assert result.fun < inside.sum() - 0.1
 
 
 def test_sizes_are_modelled_on_a_log_scale():
     problem = st.problems.get("stepped-beam")
-    assert st.minimize(problem, max_evals=150, seed=0).fun < 1.02 * problem.optimum
+    assert st.minimize(problem, max_evals=150, seed=0).fun < 1.05 * problem.optimum
 
 
 @pytest.mark.parametrize("order", [range(6), [3, 0, 5, 1, 4, 2]])

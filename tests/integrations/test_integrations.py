@@ -184,7 +184,9 @@ def test_botorchs_noise_direction_and_labels():
             return X[..., 0] + (X[..., 1] != 1)
 
     assert as_problem(Labelled()).variables[1] == st.Choice([0, 1, 2])
-    assert st.minimize(Labelled(), max_evals=25, seed=0).x.tolist() == [0, 1]
+    assert st.minimize(Labelled(), max_evals=25, seed=0).x.tolist() == pytest.approx(
+        [0, 1], abs=1e-9
+    )
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -154,8 +154,9 @@ class Outputs:
         return [float(before - after), float(np.linalg.norm(step)) * self.unit, self.unit]
 
     def doubt(self, steps: np.ndarray) -> np.ndarray:
-        """How unsure the models are at each step (p,), in units of their errors."""
-        return self._doubt(self._centre.new_tensor(steps)).cpu().numpy()
+        """The standard deviation (p, 1 + m) of each output at each step."""
+        count, deviations = len(self._bends), self._doubt(self._centre.new_tensor(steps))
+        return deviations.cpu().numpy()[:, np.arange(count) + count * (self._bends > _STRAIGHT)]
 
     def step_to(self, points: Tensor) -> np.ndarray:
         return ((self._features.of(points) - self._origin) / self.unit).cpu().numpy()

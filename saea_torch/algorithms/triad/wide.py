@@ -42,10 +42,6 @@ def other_labels(
     gradient, hessian, _, jacobian = problem.expansion(models.step_to(centre), multipliers)
     gradient, free = gradient + multipliers @ jacobian, np.flatnonzero(~lattice.categorical)
     bends, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
-    errors = problem.models.errors
-    error = np.linalg.norm(
-        errors * np.pad(multipliers, (len(errors) - len(multipliers), 0), constant_values=1)
-    )
     corner, point, (owners, places) = models.step_to(centre * 0)[free], centre, lattice.labels
     for _ in range(draw.geometric(_LAST_FLIP)):
         tried = draw.permutation(len(owners))[:_FLIPS]
@@ -57,7 +53,11 @@ def other_labels(
         damping = np.linalg.norm(slopes, axis=1, keepdims=True) * models.unit / radius
         moves = -slopes / (np.maximum(bends, damping) + 1e-300) @ axes.T
         steps[:, free] = moves.clip(corner, corner + 1 / models.unit)
-        hope = optimism * error * models.doubt(steps) * draw.uniform(0.5, 1.5, len(steps))
+        hope = (
+            optimism
+            * np.linalg.norm(models.doubt(steps) * np.append(1, multipliers), axis=1)
+            * draw.uniform(0.5, 1.5, len(steps))
+        )
         scores = problem.outputs(steps) @ np.append(1, multipliers) - hope
         point = rng.tensor(starts[np.where(unchanged, np.inf, scores).argmin()])
     return point

@@ -1,0 +1,1 @@
+"""Does `result.importance()` rank the variables correctly?"""
