@@ -15,11 +15,11 @@ from saea_torch.statement.space import Space
 
 _POINTS, _POINTS_PER_VARIABLE = 500, 5  # whichever is more; a fit costs n³
 _FEWEST = 5
-_LENGTHS = 0.4, 2.0  # of the kernel, in the points' typical distance
-_TRENDS = 1e-2, 1e3  # the variance of a bowl in each variable, against the kernel's
+_LENGTHS = 0.8, 2.5  # of the kernel, in the points' typical distance
+_TRENDS = 1e-3, 1e3  # the variance of a bowl in each variable, against the kernel's
 _RIDGES = torch.logspace(-11, 3, 15, dtype=torch.float64, device="cpu")
-_ROUNDS = 3  # each scales the variables by how much the last model says that they matter
-_RELEVANCE_SAMPLES = 64
+_LIKELIHOOD_POINTS, _LIKELIHOOD_OUTPUTS = 250, 16
+_STEPS, _RATE, _LEAST_NOISE = 50, 0.2, 1e-4
 
 
 class _Fit(NamedTuple):
@@ -114,17 +114,12 @@ class RunModel(nn.Module):
         return self._kernel(z, *fit[:3]) @ fit.dual
 
     def _best_fit(self, y: Tensor) -> _Fit:
-        fits, relevance = list[_Fit](), torch.ones_like(self._middle)
-        for _ in range(_ROUNDS):
-            scales = relevance / (self._z * relevance).norm(dim=1).square().mean().sqrt().clamp_min(
-                1e-100
-            )
-            trials = [
-                self._fitted(y, scales, *pair) for pair in itertools.product(_LENGTHS, _TRENDS)
-            ]
-            fits.append(min(trials, key=_score))
-            relevance = self._relevance(fits[-1])
-        return min(fits, key=_score)
+        """With one scale for all the features, or with one for each, whichever predicts better."""
+        alike = torch.ones_like(self._middle) / self._z.square().sum(1).mean().sqrt().clamp_min(
+            1e-100
+        )
+        kinds = itertools.product((alike, _likeliest_scales(self._z, y, alike)), _LENGTHS, _TRENDS)
+        return min((self._fitted(y, *kind) for kind in kinds), key=_score)
 
     def _fitted(self, y: Tensor, scales: Tensor, length: float, trend: float) -> _Fit:
         """Each output gets the ridge that predicts it best."""
@@ -139,16 +134,22 @@ class RunModel(nn.Module):
             dual, misses = new_dual.where(better, dual), new_misses.where(better, misses)
         return _Fit(scales, length, trend, dual, misses)
 
-    def _relevance(self, fit: _Fit) -> Tensor:
-        """A power of each feature's typical slope: a cautious guess at its inverse length scale."""
-        z = self._z[:: max(1, len(self._z) // _RELEVANCE_SAMPLES)].clone()
-        slopes = torch.zeros_like(self._middle)
-        for output in range(min(fit.dual.shape[1], 8)):
-            with torch.enable_grad():
-                value = self._predicted(z.requires_grad_(), fit)[:, output].sum()
-                own = torch.autograd.grad(value, z)[0].square().mean(0)
-            slopes += own / own.max().clamp_min(1e-300)
-        return (slopes + 1e-8) ** 0.375
+
+def _likeliest_scales(z: Tensor, y: Tensor, start: Tensor) -> Tensor:
+    """Each feature's inverse length scale, by gradient steps on a Gaussian process's likelihood."""
+    z, y = (t[:: -(-len(z) // _LIKELIHOOD_POINTS)] for t in (z, y[:, :_LIKELIHOOD_OUTPUTS]))
+    logs, momentum, energy = torch.cat([(2 * start).log(), start.new_tensor([-3])]), 0.0, 0.0
+    for _ in range(_STEPS):
+        with torch.enable_grad():
+            a, noise = z * logs.requires_grad_()[:-1].exp(), logs[-1].exp() + _LEAST_NOISE
+            kernel = (-squared_distances(a, a) / 2).exp() + noise * torch.ones_like(z[:, 0]).diag()
+            lower = torch.linalg.cholesky_ex(kernel).L
+            misfits = torch.linalg.solve_triangular(lower, y, upper=False).square().mean(0)
+            deviance = (misfits + 1e-100).log().mean() + 2 * lower.diagonal().log().mean()
+            (slope,) = torch.autograd.grad(deviance, logs)
+        momentum, energy = 0.7 * momentum + 0.3 * slope, 0.9 * energy + 0.1 * slope.square()  # Adam
+        logs = logs.detach() - (_RATE * momentum / (energy + 1e-12) ** 0.5).nan_to_num()
+    return logs[:-1].exp()
 
 
 def _score(fit: _Fit) -> float:
