@@ -36,7 +36,8 @@ def resolve(device: str | torch.device) -> torch.device:
 
 def _fault(device: torch.device) -> str:
     try:
-        torch.ones(2, device=device, dtype=torch.float64).sum().item()
+        eye = torch.ones(2, device=device, dtype=torch.float64).diag()
+        torch.linalg.cholesky_ex(eye @ eye).L.sum().item()  # on CUDA, cuBLAS and cuSOLVER
     except Exception as error:  # each backend has its own exception type
         return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
     return ""

@@ -15,7 +15,13 @@ Search = Callable[..., Tensor]  # (models, middle, half, seeds, settings, dtype)
 _CASES = (  # settings, kind, dtype, (b, n, d)
     (Swarm(30, 3), Kind.CUBIC, torch.float32, (3, 41, 19)),
     (Swarm(30, 2), Kind.CUBIC, torch.float64, (1, 610, 33)),  # large enough to be split
-    (Evolution(50, 3), Kind.GAUSSIAN, torch.float64, (3, 41, 19)),
+    (Swarm(30, 2), Kind.CUBIC, torch.float32, (1, 610, 33)),
+    (Swarm(30, 2), Kind.CUBIC, torch.float64, (3, 41, 19)),
+    *(
+        (Evolution(50, 2), kind, dtype, (2, 41, 19))  # DESO's and BiS-SAHA's
+        for kind in (Kind.GAUSSIAN, Kind.CUBIC)
+        for dtype in (torch.float32, torch.float64)
+    ),
 )
 
 

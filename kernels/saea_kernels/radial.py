@@ -83,4 +83,6 @@ def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> F
     matrix.diagonal(dim1=1, dim2=2).add_(kept * covariance.ridge.unsqueeze(1) + (1 - kept))
     lower, info = torch.linalg.cholesky_ex(matrix)
     whitened = torch.linalg.solve_triangular(lower, rhs * kept.unsqueeze(2), upper=False)
-    return Factor(lower, whitened, kept, info != 0)
+    # On CUDA a failed pivot can leave NaN with info == 0.
+    failed = (info != 0) | ~lower.diagonal(dim1=1, dim2=2).isfinite().all(1)
+    return Factor(lower, whitened, kept, failed)

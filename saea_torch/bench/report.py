@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from importlib.util import find_spec
 
 import torch
 
@@ -28,6 +29,8 @@ def print_report(device_name: str, models: Sequence[int], dim: int, evals: int) 
         print(f"Triton kernel, {torch.cuda.get_device_name(device)}: agrees with the reference.")
     else:
         print(f"There is no working fused kernel on {device}. The GPU column is plain torch.")
+        if device.type == "cuda" and find_spec("triton"):
+            fault = fault or "Triton is installed, but its kernel fails or disagrees."
 
     print(f"\nSeconds for the local step at {dim} variables (the mean minimum found in brackets)")
     _print_row("models", *devices, "NumPy loop")

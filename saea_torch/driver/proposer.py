@@ -87,7 +87,7 @@ class Proposer:
             return None
         self._look()
         with plain_torch(self._archive.device):
-            unit = state and self._algorithm.favourite(state, self._archive)
+            unit = None if state is None else self._algorithm.favourite(state, self._archive)
         return None if unit is None else self.allowed_near(unit[None].cpu().numpy())[0]
 
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:

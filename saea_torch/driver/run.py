@@ -18,6 +18,7 @@ from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver import resuming, warm_start
 from saea_torch.driver.proposer import Proposer
 from saea_torch.results import estimate
+from saea_torch.results.answer import incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop, summarise
 from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot
@@ -26,6 +27,8 @@ from saea_torch.statement.points import storage_slack
 from saea_torch.statement.problem import Statement
 
 MAX_EVALS = 100_000
+
+_LEAST_CONFIRMATIONS = 2
 
 
 class Run:
@@ -214,7 +217,13 @@ class Run:
                 ledger.add(Entry(x, "x0"))
 
     def _needs_confirming(self) -> bool:
-        return len(self.ledger.candidates()) > 0 and not estimate.is_exact(self.ledger)
+        """Equal repeats elsewhere can be chance, so the best point always gets a few of its own."""
+        drawn = sum(
+            entry.source == estimate.CONFIRMATION
+            for entry in self.ledger.entries[-2 * self._reserve :]
+        )
+        settled = drawn >= _LEAST_CONFIRMATIONS and estimate.is_exact(self.ledger)
+        return len(self.ledger.candidates()) > 0 and not settled
 
     def _confirmations(self, count: int) -> list[int]:
         """Fresh draws at the point that looks best, which end a noisy run."""
@@ -226,6 +235,8 @@ class Run:
         failures = sum(bool(entry.outcome and entry.outcome.error) for entry in drawn[-2:])
         if drawn and ledger.entries[-1].source == source and failures < 2:
             x = drawn[-1].x
+        elif estimate.is_exact(ledger):
+            x = incumbent(ledger)["x"]
         elif drawn or (x := self._proposer.favourite()) is None:  # type: ignore[assignment]
             x = ledger.entries[estimate.by_regression(ledger).row].x
         return [ledger.add(Entry(x, source)) for _ in range(count)]

@@ -111,5 +111,5 @@ def active_constraints(result: Result, ax: Any = None) -> Any:
     ax.axvline(0, color="0.7", zorder=0)
     ax.set_yticks(range(len(order)), [f"g{k}" for k in order])
     ax.set(xlabel="room left, over the constraint's typical size", ylim=(len(order) - 0.5, -0.5))
-    ax.legend()
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

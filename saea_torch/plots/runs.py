@@ -90,7 +90,7 @@ def _parallel_coordinates(front: np.ndarray, true_front: Any, ax: Any) -> Any:
             linewidth=0.8,
         )
     labels = [
-        f"objective {k + 1}\n{a:.3g} to {b:.3g}"
+        f"objective {k + 1}\n{a:.3g} to\n{b:.3g}"
         for k, (a, b) in enumerate(zip(low, high, strict=True))
     ]
     ax.set_xticks(range(len(low)), labels, fontsize="small")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch.runtime.objective import Objective
+from saea_torch.runtime.objective import Attempt, Objective, patiently
 from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.workers import usable_cores
 
@@ -68,17 +68,19 @@ def _dask_capacity(client: Any) -> int:
 
 def _evaluate(objective: Objective, x: np.ndarray, timeout: float | None) -> list[Outcome]:
     """Runs in the executor, so that time spent in its queue does not count."""
-    if timeout is None:
-        return objective(x)
-    answer: Future[list[Outcome]] = Future()
+    return objective(x) if timeout is None else patiently(lambda: _within(timeout, objective, x))
+
+
+def _within(timeout: float, objective: Objective, x: np.ndarray) -> Attempt:
+    answer: Future[Attempt] = Future()
 
     def work() -> None:
         try:
-            answer.set_result(objective(x))
+            answer.set_result(objective.attempt(x))
         except BaseException as error:
             answer.set_exception(error)
 
     threading.Thread(target=work, daemon=True).start()
     if wait([answer], timeout).done:
         return answer.result()
-    return objective.failures(len(x), f"Timed out after {timeout:g} s.", timeout)
+    return Attempt(objective.failures(len(x), f"Timed out after {timeout:g} s.", timeout))

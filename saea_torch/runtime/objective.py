@@ -6,7 +6,7 @@ import signal
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -18,6 +18,24 @@ from saea_torch.statement.space import Space
 # A scheduler ends a job by signalling its processes in any order. So when another process has a
 # part in a failure, we wait this many seconds for our own signal before we blame the point.
 GRACE = 3.0
+
+
+class Attempt(NamedTuple):
+    outcomes: list[Outcome]
+    suspect: bool = False  # whether it failed, and another process had a part in that
+    terminated: bool = False  # whether that process was told to end, which earns a second try
+
+
+def patiently(
+    attempt: Callable[[], Attempt], pause: Callable[[float], Any] = time.sleep
+) -> list[Outcome]:
+    for _ in range(2):
+        outcomes, suspect, terminated = attempt()
+        if suspect:
+            pause(GRACE)
+        if not terminated:
+            break
+    return outcomes
 
 
 @dataclasses.dataclass
@@ -32,20 +50,19 @@ class Objective:
     space: Space | None = None  # if set, the function takes dicts
 
     def __call__(self, x: np.ndarray) -> list[Outcome]:
-        for _ in range(2):  # a simulator that was told to end gets a second chance
-            before = _work_of_ended_children()
-            outcomes, terminated = self._attempt(x)
-            failed = any(outcome.error and outcome.misfit is None for outcome in outcomes)
-            if failed and (terminated or _work_of_ended_children() != before):
-                time.sleep(GRACE)
-            if not terminated:
-                break
-        return outcomes
+        return patiently(lambda: self.attempt(x))
 
     def failures(self, count: int, error: str, duration: float = float("nan")) -> list[Outcome]:
         return [Outcome.failure(self.goal.outputs, error, duration / count)] * count
 
-    def _attempt(self, x: np.ndarray) -> tuple[list[Outcome], bool]:
+    def attempt(self, x: np.ndarray) -> Attempt:
+        before = _work_of_ended_children()
+        outcomes, terminated = self._call(x)
+        failed = any(outcome.error and outcome.misfit is None for outcome in outcomes)
+        suspect = terminated or (failed and _work_of_ended_children() != before)
+        return Attempt(outcomes, suspect, terminated)
+
+    def _call(self, x: np.ndarray) -> tuple[list[Outcome], bool]:
         """The outcomes, and whether a program that the function ran ended by SIGTERM."""
         argument, start = self._argument(x), time.perf_counter()
         try:

@@ -28,10 +28,10 @@ def serve(line: Any, parent: int) -> None:
         while (message := line.recv()) is not None:
             try:
                 if objective is None:
-                    objective, outcomes = cloudpickle.loads(message), None
+                    objective, attempt = cloudpickle.loads(message), None
                 else:
-                    outcomes = objective(message)
-                answer = cloudpickle.dumps((outcomes, None, ""))
+                    attempt = objective.attempt(message)
+                answer = cloudpickle.dumps((attempt, None, ""))
             except BaseException as error:
                 answer = cloudpickle.dumps((None, _portable(error), traceback.format_exc()))
             _flush_output()

@@ -14,7 +14,7 @@ import numpy as np
 from loky.backend import get_context
 
 from saea_torch import _checks
-from saea_torch.runtime.objective import GRACE, Objective, was_terminated
+from saea_torch.runtime.objective import Attempt, Objective, patiently, was_terminated
 from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.worker_process import kill_family, serve
 
@@ -98,22 +98,26 @@ class _Worker:
         self._dismissed = threading.Event()
 
     def evaluate(self, x: np.ndarray) -> list[Outcome]:
-        for _ in range(2):  # a worker that was told to end says nothing about its point
-            self._prepare()
-            start = time.perf_counter()
-            try:
-                return self._request(x, self._timeout)
-            except _Late:
-                self.stop()
-                fault = f"Timed out after {self._timeout:g} s."
-                return self._objective.failures(len(x), fault, time.perf_counter() - start)
-            except _Dead:
-                seconds, exit_code = time.perf_counter() - start, self.stop(_PULSE)
-            if self._dismissed.wait(GRACE):
-                raise CancelledError
-            if not was_terminated(exit_code):
-                break
-        return self._objective.failures(len(x), "The worker process died.", seconds)
+        return patiently(lambda: self._attempt(x), self._pause)
+
+    def _attempt(self, x: np.ndarray) -> Attempt:
+        self._prepare()
+        start = time.perf_counter()
+        try:
+            return self._request(x, self._timeout)
+        except _Late:
+            self.stop()
+            fault = f"Timed out after {self._timeout:g} s."
+            return Attempt(self._objective.failures(len(x), fault, time.perf_counter() - start))
+        except _Dead:
+            death = self._objective.failures(
+                len(x), "The worker process died.", time.perf_counter() - start
+            )
+            return Attempt(death, True, was_terminated(self.stop(_PULSE)))
+
+    def _pause(self, seconds: float) -> None:
+        if self._dismissed.wait(seconds):
+            raise CancelledError
 
     def dismiss(self) -> None:
         """End the evaluation in progress, from another thread."""
@@ -173,10 +177,10 @@ class _Worker:
             answer = self._line.recv_bytes()
         except (EOFError, OSError):
             raise _Dead from None
-        outcomes, error, trace = cloudpickle.loads(answer)
+        attempt, error, trace = cloudpickle.loads(answer)
         if error is not None:
             raise error from RuntimeError(f"In the worker:\n{trace}")
-        return outcomes
+        return attempt
 
 
 class _Dead(Exception):

@@ -147,7 +147,9 @@ class _Fits(NamedTuple):
         jitter = 1e-13 * kernels.diagonal(dim1=-2, dim2=-1)
         # The matrices are symmetric, and transposed they are already in LAPACK's order.
         lower, info = torch.linalg.cholesky_ex((noises + jitter).diag_embed().add_(kernels).mT)
-        return cls(lower, solve_triangular(lower, y, upper=False), info != 0)
+        return cls(
+            lower, solve_triangular(lower, y, upper=False), (info != 0) | lower[..., -1, -1].isnan()
+        )
 
     def deviances(self, last: int) -> Tensor:
         """-2 log likelihood (m, k) of each of the last points, at the best overall scale."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import saea_torch as st
-from support.methods import BOX, SMALL, bowl
+from support.methods import BOX, SMALL, bowl, objectives_of, run
 
 
 def noisy(fun, level, seed=0):
@@ -25,10 +25,10 @@ def test_the_error_is_honest_with_any_method(method):
         st.minimize(noisy(lambda x: -bowl(x), 2, seed), BOX, SMALL[method], seed=seed, **options)
         for seed in range(20)
     ]
-    misses = np.array([(run.fun + bowl(run.x)) / run.fun_error for run in runs])
+    misses = np.array([(result.fun + bowl(result.x)) / result.fun_error for result in runs])
     assert (np.abs(misses) <= 2).mean() >= 0.85
     assert abs(misses.mean()) < 0.6
-    assert np.median([bowl(run.x) for run in runs]) < 2
+    assert np.median([bowl(result.x) for result in runs]) < 2
 
 
 @pytest.mark.parametrize("method", ["triad", "gsga"])
@@ -36,7 +36,7 @@ def test_without_noise_it_converges_and_stops_repeating(method):
     result = st.minimize(bowl, BOX, SMALL[method], noisy=True, max_evals=150, seed=0)
     assert (result.fun, result.fun_error) == (bowl(result.x), 0)
     assert result.fun < 1e-4
-    assert len(np.unique(result.history.x, axis=0)) >= 146
+    assert len(np.unique(result.history.x, axis=0)) >= 145
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -89,6 +89,21 @@ def test_labels_and_residuals_with_noise():
         misfits, bounds, n_residuals=3, named=True, noisy=True, max_evals=150, seed=0
     )
     assert result.params == {"x0": 0, "x1": pytest.approx(1.3, abs=0.15), "x2": -2}
+
+
+@pytest.mark.parametrize("method", [name for name in SMALL if objectives_of(name) == 1])
+def test_every_method_ends_with_fresh_draws_at_its_answer(method):
+    result = run(method, noisy(bowl, 1), noisy=True)
+    assert (result.history.x[-8:] == result.x).all()
+    assert result.fun == pytest.approx(result.history.y[-8:].mean())
+
+
+def test_noise_that_the_first_repeats_miss_is_still_found():
+    rng = np.random.default_rng(0)
+    result = st.minimize(
+        lambda x: bowl(x) + (bowl(x) < 1) * rng.normal(), BOX, noisy=True, max_evals=200, seed=0
+    )
+    assert abs(result.fun - bowl(result.x)) < 3 * result.fun_error < 1.2
 
 
 def test_data_that_show_noise_suggest_the_option():

@@ -22,7 +22,7 @@ from dask.distributed import Client, LocalCluster
 from scipy.optimize import NonlinearConstraint
 
 import saea_torch as st
-from saea_torch.runtime import objective, run_file, workers
+from saea_torch.runtime import objective, run_file
 from support.methods import BOX, bowl, optimizer, run
 from support.processes import ROOT, eventually, is_gone, python, start
 
@@ -33,8 +33,7 @@ HEADER = "import os, shutil, signal, subprocess, sys, time, numpy as np, saea_to
 
 @pytest.fixture
 def short_grace(monkeypatch):
-    for module in (objective, workers):
-        monkeypatch.setattr(module, "GRACE", 0.05)
+    monkeypatch.setattr(objective, "GRACE", 0.05)
 
 
 def test_a_sample_of_random_kills():
@@ -202,6 +201,13 @@ def test_a_simulator_that_is_terminated_once_runs_again(short_grace):
         return subprocess.run(next(commands), shell=True, check=True).returncode
 
     assert run("ga", fun, max_evals=1, on_error="skip").history.y.tolist() == [0]
+
+
+def test_the_wait_for_a_signal_does_not_count_against_the_timeout():
+    result = run(
+        "ga", lambda x: subprocess.run("false", check=True), max_evals=1, timeout=2, on_error="skip"
+    )
+    assert "CalledProcessError" in result.history.error[0]
 
 
 def test_a_workers_exception_arrives_with_its_traceback():

@@ -41,15 +41,19 @@ def _launch(*args: Any) -> Tensor:
     return launch.search(*args)
 
 
-def _describe(error: Exception) -> str:
-    return f"{type(error).__name__}: {str(error).strip().rpartition(chr(10))[2]}"
+def _describe(error: BaseException) -> str:
+    """The compiler's own message is in the first cause. The others only quote the source."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {' '.join(str(error).split())[-400:]}"
 
 
 def _give_up(device: torch.device, fault: str) -> None:
     _usable[device] = False
     warnings.warn(
         f"The Triton kernel cannot be used on {device} ({fault}). The searches run in plain "
-        "torch instead, which is as accurate but slower.",
+        "torch instead, which is as accurate but slower. The kernel needs Triton 3.5 or later, "
+        "which comes with torch 2.9, and a C compiler with Python's headers.",
         RuntimeWarning,
         stacklevel=2,
     )
