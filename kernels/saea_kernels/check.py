@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from saea_kernels.types import Evolution, Kind, RadialModels, Swarm
 
 Search = Callable[..., Tensor]  # (models, middle, half, seeds, settings, dtype) -> (b, d)
 
-_CASES = (  # settings, kind, dtype, (b, n, d)
+_CASES: tuple[tuple[Any, ...], ...] = (  # settings, kind, dtype, (b, n, d)
     (Swarm(30, 3), Kind.CUBIC, torch.float32, (3, 41, 19)),
     (Swarm(30, 2), Kind.CUBIC, torch.float64, (1, 610, 33)),  # large enough to be split
     (Swarm(30, 2), Kind.CUBIC, torch.float32, (1, 610, 33)),

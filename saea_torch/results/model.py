@@ -138,7 +138,8 @@ class RunModel(nn.Module):
 def _likeliest_scales(z: Tensor, y: Tensor, start: Tensor) -> Tensor:
     """Each feature's inverse length scale, by gradient steps on a Gaussian process's likelihood."""
     z, y = (t[:: -(-len(z) // _LIKELIHOOD_POINTS)] for t in (z, y[:, :_LIKELIHOOD_OUTPUTS]))
-    logs, momentum, energy = torch.cat([(2 * start).log(), start.new_tensor([-3])]), 0.0, 0.0
+    logs = torch.cat([(2 * start).log(), start.new_tensor([-3])])
+    momentum = energy = torch.zeros_like(logs)
     for _ in range(_STEPS):
         with torch.enable_grad():
             a, noise = z * logs.requires_grad_()[:-1].exp(), logs[-1].exp() + _LEAST_NOISE

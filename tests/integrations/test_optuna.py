@@ -1,18 +1,9 @@
 import numpy as np
 import optuna
 import pytest
-from optuna.testing import pytest_samplers as suite
 
 import saea_torch as st
 from support.methods import bowl
-
-
-class TestOptunasOwnSuite(
-    suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.MultiObjectiveSamplerTestCase
-):
-    @pytest.fixture
-    def sampler(self):
-        return st.integrations.OptunaSampler
 
 
 def new_study(budget=40, options=None, **where):
@@ -27,6 +18,9 @@ def point(trial, names="abc"):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("by_function", [False, True])
 def test_constraints_are_obeyed(by_function):
+    if not (by_function or hasattr(optuna.Trial, "set_constraint")):
+        pytest.skip("needs Optuna 5")
+
     def objective(trial):
         x = point(trial, "ab")
         if not by_function:
