@@ -5,19 +5,37 @@ tensors, and is internal to saea_torch. `types` has the shape letters.
 """
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from saea_kernels import cuda, radial, reference
-from saea_kernels.types import Covariance, Evolution, Factor, RadialModels, Swarm
+from saea_kernels.types import (
+    Covariance,
+    Descent,
+    Evolution,
+    Factor,
+    RadialModels,
+    SmoothModels,
+    Swarm,
+)
 
 
 def backend(device: torch.device) -> str:
-    """The kernel that searches on this device: "numba", "triton" or "torch"."""
+    """The kernels that search on this device: "numba", "triton" or "torch"."""
     if device.type == "cpu":
         return "numba"
     return "triton" if device.type == "cuda" and cuda.is_usable(device) else "torch"
+
+
+def _fused(name: str, kernel: str, *args: Any) -> Any:
+    """The result of that backend's search, or None if it is left to torch."""
+    if kernel == "numba":
+        from saea_kernels import cpu
+
+        return getattr(cpu, name)(*args)
+    return getattr(cuda, name)(*args) if kernel == "triton" else None
 
 
 def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
@@ -40,13 +58,8 @@ def minimise(
 ) -> Tensor:
     """Search each box (b, d) in the precision `dtype`; returns the best points in float64."""
     middle, half = (low + high) / 2, (high - low) / 2
-    kernel, found = kernel or backend(low.device), None
-    if kernel == "numba":
-        from saea_kernels import cpu
-
-        found = cpu.search(models, middle, half, seeds, settings, dtype)
-    elif kernel == "triton":
-        found = cuda.search(models, middle, half, seeds, settings, dtype)
+    kernel = kernel or backend(low.device)
+    found = _fused("search", kernel, models, middle, half, seeds, settings, dtype)
     if found is None:
         f, half = _centred_objective(models, middle, half, dtype)
         found = reference.minimise(f, -half, half, seeds, settings)
@@ -64,15 +77,34 @@ def social_swarm(
 ) -> Tensor:
     """See `reference.social_swarm`."""
     middle, half = (low + high) / 2, (high - low) / 2
-    x = start - middle.unsqueeze(1)
-    if low.device.type == "cpu":
-        from saea_kernels import cpu
-
-        x = cpu.social_swarm(models, middle, half, seeds, x.to(dtype), iterations)
-    else:
+    x, kernel = start - middle.unsqueeze(1), backend(low.device)
+    found = _fused("social_swarm", kernel, models, middle, half, seeds, x.to(dtype), iterations)
+    if found is None:
         f, half = _centred_objective(models, middle, half, dtype)
-        x = reference.social_swarm(f, -half, half, seeds, x.to(half.dtype), iterations)
-    return (middle.unsqueeze(1) + x).clamp(low.unsqueeze(1), high.unsqueeze(1))
+        found = reference.social_swarm(f, -half, half, seeds, x.to(half.dtype), iterations)
+    return (middle.unsqueeze(1) + found).clamp(low.unsqueeze(1), high.unsqueeze(1))
+
+
+def descend(
+    models: SmoothModels,
+    low: Tensor,
+    high: Tensor,
+    seeds: Tensor,
+    start: Tensor | None,
+    settings: Descent,
+) -> tuple[Tensor, Tensor] | None:
+    """The best end (b, d) of `reference.descend` and its value, if the device has a kernel."""
+    origin = models.origin
+    start = None if start is None else start.clamp(low, high) - origin
+    box = (low - origin, high - origin)
+    if (
+        found := _fused("descend", backend(low.device), models, *box, seeds, start, settings)
+    ) is None:
+        return None
+    z, values = found
+    return (origin + reference.fittest(z, values)[:, 0]).clamp(low, high), values.amin(
+        1
+    ) + models.offset
 
 
 def _centred_objective(

@@ -1,67 +1,112 @@
-"""Comparing a fused kernel with the reference, on small inputs."""
+"""Comparing fused kernels with the reference, on small inputs."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from saea_kernels import radial, reference
-from saea_kernels.types import Evolution, Kind, RadialModels, Swarm
+from saea_kernels.types import (
+    Descent,
+    Evolution,
+    Kind,
+    RadialModels,
+    SmoothModels,
+    SocialSwarm,
+    Swarm,
+)
 
-Search = Callable[..., Tensor]  # (models, middle, half, seeds, settings, dtype) -> (b, d)
+SMALL, LARGE = (3, 41, 19), (1, 610, 33)  # (b, n, d); a GPU splits the large model
 
-_CASES: tuple[tuple[Any, ...], ...] = (  # settings, kind, dtype, (b, n, d)
-    (Swarm(30, 3), Kind.CUBIC, torch.float32, (3, 41, 19)),
-    (Swarm(30, 2), Kind.CUBIC, torch.float64, (1, 610, 33)),  # large enough to be split
-    (Swarm(30, 2), Kind.CUBIC, torch.float32, (1, 610, 33)),
-    (Swarm(30, 2), Kind.CUBIC, torch.float64, (3, 41, 19)),
+
+class Form(NamedTuple):
+    """A use of a kernel."""
+
+    settings: Swarm | Evolution | SocialSwarm | Descent
+    kinds: tuple[Kind, ...]
+    dtype: torch.dtype = torch.float64
+    sizes: tuple[int, int, int] = SMALL
+
+
+FORMS = (  # those that the methods launch
     *(
-        (Evolution(50, 2), kind, dtype, (2, 41, 19))  # DESO's and BiS-SAHA's
-        for kind in (Kind.GAUSSIAN, Kind.CUBIC)
+        Form(settings, kinds, dtype, sizes)
+        for settings, kinds, sizes in (
+            (Swarm(30, 2), (Kind.CUBIC,), SMALL),
+            (Swarm(30, 2, per_particle=True), (Kind.CUBIC,), LARGE),
+            (Evolution(50, 2), (Kind.GAUSSIAN,), SMALL),
+            (Evolution(50, 2), (Kind.CUBIC,), LARGE),
+            (SocialSwarm(50, 2), (Kind.CUBIC, Kind.INVERSE_MULTIQUADRIC), LARGE),
+        )
         for dtype in (torch.float32, torch.float64)
     ),
+    Form(Descent(2, 2), (Kind.CUBIC,)),
+    Form(Descent(1, 2), (Kind.GAUSSIAN, Kind.LINEAR)),
 )
 
 
 def random_searches(
-    kind: Kind, sizes: tuple[int, int, int], device: torch.device
+    kinds: Kind | tuple[Kind, ...], sizes: tuple[int, int, int], device: torch.device
 ) -> tuple[RadialModels, Tensor, Tensor, Tensor]:
-    """Models, the middles and half widths of their boxes, and seeds."""
+    """Models, the middles and half widths of their boxes, and seeds. One model has padding."""
     (b, n, d), rng = sizes, np.random.default_rng(sizes)
+    kinds = kinds if isinstance(kinds, tuple) else (kinds,)
 
     def draw(low: float, high: float, *shape: int) -> Tensor:
         return torch.as_tensor(rng.uniform(low, high, shape), device=device, dtype=torch.float64)
 
-    reach = d**-0.5
-    centres, weights = draw(-reach, reach, b, n, d), draw(-1, 1, b, 1, n)
+    reach, k = d**-0.5, len(kinds)
+    centres, weights = draw(-reach, reach, b, n, d), draw(-1, 1, b, k, n)
+    weights[1:2, :, n // 2 :] = 0
     models = RadialModels(
-        (kind,), centres, weights, draw(1, 2, b, 1), draw(-1, 1, b, 1, d), draw(-1, 1, b, 1)
+        kinds, centres, weights, draw(1, 2, b, k), draw(-1, 1, b, k, d), draw(-1, 1, b, k)
     )
-    return models, draw(-reach, reach, b, d), draw(0, reach, b, d), draw(0, 2**31, b).long()
+    if k > 1:  # level, so that each member is the largest somewhere
+        at_zero = radial.member_values(models, centres.new_zeros(b, 1, d))[..., 0]
+        models = models._replace(offset=models.offset - at_zero)
+    return models, draw(-reach, reach, b, d) / k**3, draw(0, reach, b, d), draw(0, 2**31, b).long()
 
 
-def distance_from_reference(
-    search: Search,
-    searches: tuple[RadialModels, Tensor, Tensor, Tensor],
-    settings: Swarm | Evolution,
-    dtype: torch.dtype,
-) -> float:
+def arguments(form: Form, device: torch.device) -> tuple[str, tuple[Any, ...]]:
+    """The name of a form's kernel, and random arguments for it."""
+    settings, kinds, dtype, sizes = form
+    models, middle, half, seeds = random_searches(kinds or Kind.CUBIC, sizes, device)
+    if isinstance(settings, SocialSwarm):
+        x = reference.scatter(-half.unsqueeze(1), half.unsqueeze(1), settings.size, seeds)
+        return "social_swarm", (models, middle, half, seeds, x.to(dtype), settings.iterations)
+    if not isinstance(settings, Descent):
+        return "search", (models, middle, half, seeds, settings, dtype)
+    k, tilt = len(kinds), middle.unsqueeze(1) * half.unsqueeze(2)
+    metric, weights = (1 + models.slope.square())[:, :k], models.weights[:, :k]
+    zero = torch.zeros_like(middle)
+    smooth = SmoothModels(
+        kinds, zero, models.centres, metric, weights, tilt + tilt.mT, middle, zero[:, 0]
+    )
+    return "descend", (smooth, -half, half, seeds, half / 2, settings)
+
+
+def distance_from_reference(kernels: Any, form: Form, device: torch.device) -> float:
     """Both draw the same random numbers, so a short search must end on the same points."""
-    models, middle, half, seeds = searches
-    f = partial(radial.values, models.centred(middle, torch.float64))
-    expected = reference.minimise(f, -half, half, seeds, settings)
-    return float((search(*searches, settings, dtype) - expected).abs().max())
+    name, args = arguments(form, device)
+    found = getattr(kernels, name)(*args)
+    if name == "descend":
+        expected = reference.descend(partial(radial.values_and_gradients, args[0]), *args[1:])
+        return float(sum((a - b).abs().max() for a, b in zip(found, expected, strict=True)))
+    models, middle, half, seeds, *rest = args
+    search = (partial(radial.values, models.centred(middle, torch.float64)), -half, half, seeds)
+    if name == "search":
+        return float((found - reference.minimise(*search, rest[0])).abs().max())
+    return float((found - reference.social_swarm(*search, rest[0].double(), rest[1])).abs().max())
 
 
-def disagreement(search: Search, device: torch.device) -> str:
-    """How the kernel differs from the reference, or ""."""
-    for settings, kind, dtype, sizes in _CASES:
-        error = distance_from_reference(
-            search, random_searches(kind, sizes, device), settings, dtype
-        )
-        if not error < 1e-4:
-            return f"it differs from the reference by {error:.1e} on {settings} in {dtype}"
+def disagreement(kernels: Any, device: torch.device, forms: Iterable[Form] = FORMS) -> str:
+    """How a module of kernels differs from the reference, or ""."""
+    for form in forms:
+        if not (error := distance_from_reference(kernels, form, device)) < 1e-4:
+            return (
+                f"it differs from the reference by {error:.1e} on {form.settings} in {form.dtype}"
+            )
     return ""

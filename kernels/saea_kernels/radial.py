@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from saea_kernels.types import Covariance, Factor, Kind, RadialModels
+from saea_kernels.types import CONE_TIP, Covariance, Factor, Kind, RadialModels, SmoothModels
 
 _TINY = 1e-30
 
@@ -62,6 +62,21 @@ def member_values(models: RadialModels, x: Tensor) -> Tensor:
 def values(models: RadialModels, x: Tensor) -> Tensor:
     """(b, p, d) -> (b, p)."""
     return member_values(models, x).amax(1)
+
+
+def values_and_gradients(models: SmoothModels, x: Tensor) -> tuple[Tensor, Tensor]:
+    """(b, p, d) -> (b, p), (b, p, d). It holds all the differences, so it is for small checks."""
+    z, slope = x - models.origin.unsqueeze(1), models.slope.unsqueeze(1)
+    bent = z @ models.curvature if models.curvature.numel() else 0 * z
+    value, gradient = ((slope + bent) * z).sum(-1) + models.offset.unsqueeze(1), slope + 2 * bent
+    gaps = z.unsqueeze(2) - models.centres.unsqueeze(1)
+    for k, kind in enumerate(models.kinds):
+        pulls, weights = gaps * models.metric[:, k, None, None], models.weights[:, k, None]
+        s = (pulls * gaps).sum(-1).clamp_min(_TINY)
+        slopes = radial_slope(kind, s, phi := radial(kind, s)) * (s > CONE_TIP)
+        value = value + (weights * phi).sum(-1)
+        gradient = gradient + 2 * ((weights * slopes).unsqueeze(-1) * pulls).sum(2)
+    return value, gradient
 
 
 def covariance_of(covariance: Covariance, distances: Tensor) -> Tensor:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from saea_kernels.random import bits, uniform
-from saea_kernels.types import ACCELERATION, CONSTRICTION, Evolution, Swarm
+from saea_kernels.types import ACCELERATION, CONSTRICTION, Descent, Evolution, Swarm
 
 Objective = Callable[[Tensor], Tensor]  # (b, p, d) -> (b, p)
+Probe = Callable[[Tensor], tuple[Tensor, Tensor]]  # the same, and the gradients (b, p, d)
 
 
 def pick(x: Tensor, rows: Tensor) -> Tensor:
@@ -33,11 +34,11 @@ def swarm(f: Objective, low: Tensor, high: Tensor, seeds: Tensor, settings: Swar
     """The best point (b, d) that a swarm finds in each box."""
     low, high = low.unsqueeze(1), high.unsqueeze(1)
     x = scatter(low, high, settings.size, seeds)
-    velocity = torch.zeros_like(x)
+    velocity, draws = torch.zeros_like(x), 1 if settings.per_particle else None
     best_x, best_y = x, f(x)
     for step in range(settings.iterations):
-        pull = uniform(seeds, 2 * step + 1, x) * (best_x - x)
-        pull += uniform(seeds, 2 * step + 2, x) * (fittest(best_x, best_y) - x)
+        pull = uniform(seeds, 2 * step + 1, x)[..., :draws] * (best_x - x)
+        pull += uniform(seeds, 2 * step + 2, x)[..., :draws] * (fittest(best_x, best_y) - x)
         velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp(low - high, high - low)
         x = (x + velocity).clamp(low, high)
         y = f(x)
@@ -122,3 +123,30 @@ def social_swarm(
         velocity = (velocity + uniform(seeds, 3 * step + 2, x) * (teacher - x)) * (rank > 0)
         x = (x + velocity).clamp(low, high)
     return x
+
+
+def descend(
+    probe: Probe, low: Tensor, high: Tensor, seeds: Tensor, start: Tensor | None, settings: Descent
+) -> tuple[Tensor, Tensor]:
+    """Where each start ends (b, p, d), and its value (b, p). The first is `start`, if given.
+
+    A step that does not descend is taken back and shortened, so all searches advance together.
+    """
+    low, high = low.unsqueeze(1), high.unsqueeze(1)
+    x = scatter(low, high, settings.starts, seeds)
+    if start is not None:
+        x[:, :1] = start.unsqueeze(1).clamp(low, high)
+    value, gradient = probe(x)
+    steepest = gradient.abs().amax(-1, keepdim=True).clamp_min(1e-200)
+    length = 0.1 * (high - low).amax(-1, keepdim=True) / steepest
+    for _ in range(settings.iterations):
+        trial = torch.addcmul(x, length, gradient, value=-1).clamp_(low, high)
+        trial_value, trial_gradient = probe(trial)
+        step = trial - x
+        bending = (step * (trial_gradient - gradient)).sum(-1, keepdim=True)
+        secant = torch.where(bending > 0, step.square().sum(-1, keepdim=True) / bending, 4 * length)
+        better = (trial_value < value).unsqueeze(-1)
+        length = torch.where(better, secant, torch.minimum(secant, length / 2))
+        x, gradient = torch.where(better, trial, x), torch.where(better, trial_gradient, gradient)
+        value = torch.fmin(trial_value, value)
+    return x, value

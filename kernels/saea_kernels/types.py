@@ -13,6 +13,11 @@ from torch import Tensor
 CONSTRICTION = 0.7298
 ACCELERATION = 2.05
 
+TAIL_RIDGE = 1e-11  # sets to zero the slopes that points in fewer than d dimensions leave open
+RETRIES = 8  # of a singular model, each with a hundred times the ridge
+RIM_POINTS = 64  # the outermost, from which the data's diameter is measured
+CONE_TIP = 1e-15  # an s below this gives the linear kernel no gradient
+
 
 class Kind(IntEnum):
     """A radial function φ, written in terms of s = shape · r²."""
@@ -55,6 +60,39 @@ class RadialModels(NamedTuple):
         )
 
 
+class SmoothModels(NamedTuple):
+    """Models for a gradient search, in z = x - origin. All tensors are float64.
+
+    f = Σₖ Σⱼ weightₖⱼ φₖ(Σ metricₖ (z - centreⱼ)²) + zᵀ curvature z + slope · z + offset.
+    """
+
+    kinds: tuple[Kind, ...]  # (k,)
+    origin: Tensor  # (b, d)
+    centres: Tensor  # (b, n, d)
+    metric: Tensor  # (b, k, d)
+    weights: Tensor  # (b, k, n)
+    curvature: Tensor  # (b, d, d) and symmetric, or (b, 0, d) for none
+    slope: Tensor  # (b, d)
+    offset: Tensor  # (b,)
+
+
+class Interpolation(NamedTuple):
+    """The settings of an RBF. Its shape is 1, unless it has an `epsilon` or a `width`."""
+
+    kind: Kind
+    degree: int
+    epsilon: float
+    width: float
+    ridge: float
+    bend: float
+    lift: float
+    spacing: float
+
+    def ridge_for(self, count: int) -> float:
+        """At least just above the rounding error."""
+        return max(self.ridge, 1e-15 * count**0.5 * max(self.lift, 1))
+
+
 class Covariance(NamedTuple):
     """The matrix Kᵢⱼ = φ(shape r²) - bend · r² + lift, with `ridge` added to its diagonal."""
 
@@ -80,6 +118,21 @@ class Swarm(NamedTuple):
 
     size: int = 30
     iterations: int = 100
+    per_particle: bool = False  # whether a pull has one random number, or one for each variable
+
+
+class SocialSwarm(NamedTuple):
+    """SL-PSO, from a given population."""
+
+    size: int = 50
+    iterations: int = 100
+
+
+class Descent(NamedTuple):
+    """Projected gradient descent from several starts, with Barzilai and Borwein's steps."""
+
+    starts: int = 10
+    iterations: int = 30
 
 
 class Evolution(NamedTuple):

@@ -48,8 +48,8 @@ class BiSSAHA(Algorithm[Stateless]):
         return Stateless()
 
     def step(self, state: Stateless, archive: Archive, rng: Random) -> Step[Stateless]:
-        data = archive.training(GLOBAL_POINTS)
-        cubic = RBF().fit(*data)
+        data = archive.training_in_order(GLOBAL_POINTS)
+        cubic = RBF().fit_all(*data)
         yield "global models", self._most_uncertain(cubic, data, rng)
         if self._in_second_stage(archive):
             yield "local model", self._local_minimum(cubic, archive, rng)
@@ -65,7 +65,7 @@ class BiSSAHA(Algorithm[Stateless]):
 
     def _most_uncertain(self, cubic: RBF, data: Data, rng: Random) -> Tensor:
         """Where the two models differ most, in a swarm that minimised the larger of them."""
-        smooth = RBF("inverse-multiquadric").fit(*data)
+        smooth = RBF("inverse-multiquadric").fit_all(*data)
         clusters = 10 if data.x.shape[1] >= 10 else 5
         start = data.x[across_clusters(data.x, self.population, clusters, rng)]
         x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(1))

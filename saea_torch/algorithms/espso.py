@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from saea_kernels.types import Swarm
 from saea_torch._random import Random
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.operators.swarm import fly
@@ -54,7 +55,11 @@ class ESPSO(SwarmAlgorithm):
             yield "global model", self._global_minimum(model, data, rng)
         if self.local_models:
             own = guides(
-                own, archive.y[state.best], *archive.training(), self.swarm_iterations, rng
+                own,
+                archive.y[state.best],
+                *archive.training(),
+                Swarm(iterations=self.swarm_iterations),
+                rng,
             )
         x, velocity = fly(state.x, state.velocity, own, archive.x[archive.best()], limit, rng)
         movers = torch.arange(len(x), device=x.device, dtype=torch.int64)

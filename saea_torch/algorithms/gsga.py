@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from saea_kernels.threads import all_threads
+from saea_kernels.types import Swarm
 from saea_torch._random import Random
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
 from saea_torch.protocol.algorithm import Algorithm, Step, fittest_of
@@ -80,7 +81,9 @@ class GSGA(Algorithm[GSGAState]):
         parents = archive.x[rows]
         if self.guided_crossover:  # Algorithm 3
             iterations = self.swarm_iterations or max(20, 2 * archive.dim // 5)
-            parents = guides(parents, archive.y[rows], *archive.training(), iterations, rng)
+            parents = guides(
+                parents, archive.y[rows], *archive.training(), Swarm(iterations=iterations), rng
+            )
         children = self._breed(parents, rng)
         if self.prescreening:
             children, theta = self._prescreen(children, theta, archive)  # Algorithm 4

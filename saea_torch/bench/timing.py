@@ -46,9 +46,9 @@ def whole_run(
     """A GSGA run on a shifted Ackley function, and the local steps that it took."""
     problem, steps = problems.get("ackley", dim, shift=0), []
 
-    def recording(population: Any, values: Any, x: Any, y: Any, iterations: int, rng: Any) -> Any:
-        steps.append((population, x, y, iterations))
-        return guides(population, values, x, y, iterations, rng)
+    def recording(population: Any, values: Any, x: Any, y: Any, swarm: Any, rng: Any) -> Any:
+        steps.append((population, x, y, swarm.iterations))
+        return guides(population, values, x, y, swarm, rng)
 
     minimize(problem, method="gsga", max_evals=min(evals, 80), device=device, progress=False)
     with mock.patch.object(gsga, "guides", recording):

@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_kernels.reference import trial_vectors
-from saea_kernels.types import Evolution
 from saea_torch._random import Random
 
 
@@ -30,8 +28,17 @@ def differential_trials(
     x: Tensor, scale: float, crossover: float, rng: Random, base: Tensor | None = None
 ) -> Tensor:
     """A DE/rand/1/bin trial for each row of x, or DE/best/1/bin if `base` is the best row."""
-    low, settings = torch.zeros_like(x[None, :1]), Evolution(scale=scale, crossover=crossover)
-    return trial_vectors(x[None], low, low + 1, rng.seeds(1), 0, settings, base)[0]
+    (size, dim), draw = x.shape, rng.numpy
+    others = draw.integers(np.maximum(size - np.arange(1, 4), 1), size=(size, 3))  # made distinct
+    others[:, 1] += others[:, 1] >= others[:, 0]
+    for taken in np.sort(others[:, :2], 1).T:
+        others[:, 2] += others[:, 2] >= taken
+    crossed = draw.random((size, dim)) < crossover
+    crossed[np.arange(size), draw.integers(dim, size=size)] = True
+    a, b, c = x[rng.tensor((others.T + np.arange(1, size + 1)) % size, torch.int64)]
+    mutant = (a if base is None else base).add(b - c, alpha=scale)
+    mutant = mutant.where(mutant == mutant.clamp(0, 1), rng.uniform(size, dim))
+    return mutant.where(rng.tensor(crossed, torch.bool), x)
 
 
 def simulated_binary_crossover(parents: Tensor, chance: float, index: float, rng: Random) -> Tensor:

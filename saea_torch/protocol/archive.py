@@ -114,6 +114,10 @@ class Archive:
             self._training = self._training_data(self._succeeded)
         return Data(self._training.x[:limit], self._training.y[:limit])
 
+    def training_in_order(self, limit: int) -> Data:
+        """The same points, oldest first, so that a model of them grows at its end."""
+        return self._training_data(self._succeeded, limit)
+
     def training_without(self, rows: Tensor) -> Data:
         """Like `training`, but leaves out the successful points among these rows."""
         kept = self._succeeded.copy()
@@ -186,10 +190,11 @@ class Archive:
             [completed(column, self._succeeded & ~np.isnan(column)) for column in y.T]
         )
 
-    def _training_data(self, kept: np.ndarray) -> Data:
+    def _training_data(self, kept: np.ndarray, in_order: int | None = None) -> Data:
         good, failed = np.flatnonzero(kept), np.flatnonzero(self._failed)
         key = self._values[good, 0] if self.objectives == 1 else -good
         good = good[np.lexsort([key, ~self._allowed[good]])]
+        good = np.sort(good[:in_order]) if in_order else good
         x, y = (
             self._sites[self.indices(good)],
             self._tensor(self._values[good]).squeeze(1),
@@ -204,6 +209,8 @@ class Archive:
         if len(bad_x) == 0:
             return Data(x, y)
         x, y = torch.cat([x, bad_x]), torch.cat([y, y[nearest(bad_x, x, 5)].amax(1)])
+        if in_order:
+            return Data(x[:in_order], y[:in_order])
         if self.objectives > 1 or not self._allowed.all():
             return Data(x, y)
         y, rows = y.sort(stable=True)

@@ -1,9 +1,9 @@
 """The local step of GSGA and ESPSO: an RBF around every individual, each searched by a swarm."""
 
-import torch
 from torch import Tensor
 
 from saea_kernels.radial import squared_distances
+from saea_kernels.types import Swarm
 from saea_torch._device import in_chunks
 from saea_torch._random import Random
 from saea_torch.search.boxes import Minima, around
@@ -14,10 +14,10 @@ _ALPHA = 0.5
 
 
 def guides(
-    population: Tensor, values: Tensor, x: Tensor, y: Tensor, iterations: int, rng: Random
+    population: Tensor, values: Tensor, x: Tensor, y: Tensor, settings: Swarm, rng: Random
 ) -> Tensor:
     """Each individual (b, d), or the predicted minimum near it if that beats its value (b,)."""
-    minima = neighbourhood_minima(population, x, y, iterations, rng.seeds(len(population)))
+    minima = neighbourhood_minima(population, x, y, settings, rng.seeds(len(population)))
     return minima.x.where((minima.value < values).unsqueeze(1), population)
 
 
@@ -42,20 +42,16 @@ def neighbourhood_radius(population: Tensor) -> Tensor:
 
 
 def neighbourhood_minima(
-    population: Tensor, x: Tensor, y: Tensor, iterations: int, seeds: Tensor
+    population: Tensor, x: Tensor, y: Tensor, settings: Swarm, seeds: Tensor
 ) -> Minima:
     """The predicted minimum near each individual (b, d), from its 5d nearest data points."""
     dim, radius = x.shape[1], neighbourhood_radius(population)
     count = neighbourhood_size(dim)
     if len(x) <= count:  # all the neighbourhoods are the same
-        return swarm(
-            RBF().fit(x, y), *around(population, radius), iterations=iterations, seed=seeds
-        )
+        return swarm(RBF().fit(x, y), *around(population, radius), **settings._asdict(), seed=seeds)
 
     def search(centres: Tensor, radius: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
-        rows = nearest(centres, x, count)
-        points = torch.index_select(x, 0, rows.flatten()).view(*rows.shape, dim)
-        models = RBF().fit(points, y[rows])
-        return swarm(models, *around(centres, radius), iterations=iterations, seed=seeds)
+        models = RBF().fit_rows(x, y, nearest(centres, x, count))
+        return swarm(models, *around(centres, radius), **settings._asdict(), seed=seeds)
 
     return Minima(*in_chunks(search, population, radius, seeds, bytes_each=64 * count * dim))

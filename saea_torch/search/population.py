@@ -27,14 +27,20 @@ def swarm(
     *,
     size: int = 30,
     iterations: int = 100,
+    per_particle: bool = False,
     seed: Seed = None,
 ) -> Minima:
     """Minimise each model in its box (b, d) with a constriction swarm.
 
     `model` is a batch of b models, or one model for all the boxes. `seed` is an integer, or a
     tensor with one for each box. Returns the best points (b, d) and their predicted values (b,).
+    With `per_particle`, each pull on a particle has one random number for all its variables.
     """
-    settings = Swarm(_checks.count("size", size), _checks.count("iterations", iterations, 0))
+    settings = Swarm(
+        _checks.count("size", size),
+        _checks.count("iterations", iterations, 0),
+        _checks.flag("per_particle", per_particle),
+    )
     return _minimise(model, low, high, settings, seed)
 
 
@@ -131,4 +137,6 @@ def _needs_float64(model: RBF) -> Tensor:
     noise = _FLOAT32_NOISE * torch.linalg.vector_norm(model.weights, dim=(-2, -1))
     if model._kind in (Kind.GAUSSIAN, Kind.INVERSE_MULTIQUADRIC):
         noise = noise * model.shape[..., 0, 0].clamp_min(1)
+    elif model._kind is Kind.CUBIC:  # `fit_rows` leaves some of the ball empty
+        noise = noise * model.squares.amax(-1) ** 1.5
     return (noise > _TOLERATED_NOISE * model.detail).reshape(-1)

@@ -67,7 +67,7 @@ class Subproblem(NamedTuple):
         Each inequality keeps `margin` times its model's error from 0. If `restoring`, the objective
         is the distance from the start.
         """
-        from saea_kernels.cpu import interior_point
+        from saea_kernels.cpu import dispatch, interior_point
 
         free, count = np.flatnonzero(high - low > 1e-12 * radius), len(self.equalities)
         step, multipliers = start.copy(), np.zeros(count)
@@ -99,7 +99,10 @@ class Subproblem(NamedTuple):
             near = offsets > _OUT_OF_REACH
             owners, signs = owners[near], signs[near]
             rows = np.ascontiguousarray(signs[:, None] * jacobian[owners])
-            found, duals = interior_point.solve(linear, hessian, rows, offsets[near], *box, _PRICE)
+            with dispatch.announced(interior_point.solve):
+                found, duals = interior_point.solve(
+                    linear, hessian, rows, offsets[near], *box, _PRICE
+                )
             multipliers = size * np.bincount(owners, signs * duals, count)
             duals = np.abs(multipliers) * scales / size
             weights = (

@@ -31,8 +31,9 @@ class Surrogate(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
     def _declare(self, *names: str) -> None:
-        for name in names:
-            self.register_buffer(name, torch.empty(0, device="cpu", dtype=torch.float64))
+        self._buffers.update(
+            dict.fromkeys(names, torch.empty(0, device="cpu", dtype=torch.float64))
+        )
 
 
 class ScaledSurrogate(Surrogate):

@@ -1,4 +1,4 @@
-"""A Gaussian process with a length scale for each variable, learnt by GPyTorch in batch mode."""
+"""A Gaussian process with a length scale for each variable, learnt for a whole batch at once."""
 
 import math
 from typing import Any, Self
@@ -6,14 +6,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from saea_kernels.radial import squared_distances
 from saea_kernels.types import Covariance, Kind
 from saea_torch import _checks
 from saea_torch._device import CACHE_BYTES, in_chunks
-from saea_torch._imports import import_quietly
 from saea_torch.surrogates.rbf import RadialSurrogate
-from saea_torch.surrogates.solve import scratch_bytes, solve
+from saea_torch.surrogates.solve import coefficients
 
 _LEARNING_RATE = 0.3
+_FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-6
+_PRIOR = 4  # times the squared spread of the log lengths, which keeps them together on few points
 
 
 class GaussianProcess(RadialSurrogate):
@@ -48,59 +50,59 @@ class GaussianProcess(RadialSurrogate):
         return self
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
-        def fit_chunk(x: Tensor, y: Tensor, mask: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-            covariance = Covariance(self._kind, torch.full_like(noise, 0.5), noise)
-            return solve(x, y, mask, covariance, degree=0)[:2]
-
         rows = mask.argsort(dim=1, descending=True, stable=True)[:, : self.tuning_points]
         some = (x.take_along_dim(rows.unsqueeze(-1), 1), y[..., 0].gather(1, rows))
         tuning_bytes = 80 * rows.shape[1] ** 2
-        lengths, noise = in_chunks(self._tune, *some, mask.gather(1, rows), bytes_each=tuning_bytes)
-        x = x / lengths
-        fitted = in_chunks(
-            fit_chunk, x, y, mask, noise, bytes_each=scratch_bytes(x), on_cpu=CACHE_BYTES
+        lengths, noise = in_chunks(
+            self._tune, *some, mask.gather(1, rows), bytes_each=tuning_bytes, on_cpu=CACHE_BYTES
         )
+        x = x / lengths
+        fitted = coefficients(
+            x, y, mask, Covariance(self._kind, torch.full_like(noise, 0.5), noise), 0
+        )[:2]
         return x, *fitted, x.new_full((len(x), 1, 1), 0.5), lengths, noise
 
     def _tune(self, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """The length scales (b, 1, d) and relative noise (b,) of greatest posterior density."""
-        gpytorch = import_quietly("gpytorch")
-        import_quietly("torch._dynamo")  # Adam imports it, and it adds a warning filter
-        batch, dim = x.shape[:1], x.shape[-1]
         count = mask.sum(1, keepdim=True)
         y = (y - (y * mask).sum(1, keepdim=True) / count) * mask
         y = y / (y.square().sum(1, keepdim=True) / count).sqrt().clamp_min(1e-12)
-        with torch.device("cpu"):  # GPyTorch makes its parameters on the default device
-            shape = gpytorch.kernels.RBFKernel(ard_num_dims=dim, batch_shape=batch)
-            kernel = gpytorch.kernels.ScaleKernel(shape, batch_shape=batch)
-        kernel.to(x.device, x.dtype)
-        log_noise = x.new_full((len(x), 1), math.log(1e-2)).requires_grad_()
-        optimiser = torch.optim.Adam([*kernel.parameters(), log_noise], lr=_LEARNING_RATE)
-        pairs = mask.unsqueeze(1) * mask.unsqueeze(2)  # padding is independent of the rest
-
-        def noise() -> Tensor:
-            return log_noise.exp() + 1e-6
-
-        with torch.enable_grad():
-            for _ in range(self.steps):
-                diagonal = (noise() * mask + 1 - mask).diag_embed()
-                covariance = torch.addcmul(diagonal, kernel(x).to_dense(), pairs)
-                # A log-normal prior keeps the d length scales together, as the points are few.
-                spread = shape.lengthscale.log()
-                spread = (spread - spread.mean(-1, keepdim=True)).square().sum()
-                slope = _deviance_gradient(covariance.detach(), y)
-                optimiser.zero_grad()
-                ((covariance * slope).sum() + 4 * spread).backward()
-                optimiser.step()
-        return shape.lengthscale.detach(), (noise()[:, 0] / kernel.outputscale).detach()
+        # As in GPyTorch, the d lengths and the signal are softplus(raw). The noise is exp(raw).
+        raw = x.new_zeros(len(x), x.shape[2] + 2)
+        raw[:, -1] = math.log(_FIRST_NOISE)
+        mean, square = torch.zeros_like(raw), torch.zeros_like(raw)
+        for step in range(1, self.steps + 1):  # Adam
+            slope = _posterior_gradient(raw, x, y, mask)
+            mean, square = mean.lerp(slope, 0.1), square.lerp(slope.square(), 0.001)
+            size = (square / (1 - 0.999**step)).sqrt() + 1e-8
+            raw -= _LEARNING_RATE / (1 - 0.9**step) * mean / size
+        lengths, signal, noise = _hyperparameters(raw)
+        return lengths, (noise / signal).flatten()
 
 
-def _deviance_gradient(covariance: Tensor, y: Tensor) -> Tensor:
-    """∂(yᵀ K⁻¹ y + log det K) / ∂K = K⁻¹ - α αᵀ, which is cheaper than autograd's Cholesky."""
+def _hyperparameters(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The lengths (b, 1, d), and the variances (b, 1, 1) of the signal and the noise."""
+    positive = torch.nn.functional.softplus(raw).unsqueeze(1)
+    return positive[..., :-2], positive[..., -2:-1], raw[:, None, -1:].exp() + _LEAST_NOISE
+
+
+def _posterior_gradient(raw: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
+    """Of yᵀ K⁻¹ y + log det K + the prior. By hand, it is three times as quick as autograd's."""
+    lengths, signal, noise = _hyperparameters(raw)
+    z, pairs = x / lengths, mask.unsqueeze(1) * mask.unsqueeze(2)  # padding is independent
+    shared = squared_distances(z, z).mul_(-0.5).exp_().mul_(pairs).mul_(signal)
+    covariance = shared + (noise[:, 0] * mask + 1 - mask).diag_embed()
     identity = torch.eye(y.shape[1], device=y.device, dtype=y.dtype)
     root = torch.linalg.solve_triangular(
         torch.linalg.cholesky_ex(covariance).L, identity, upper=False
     )
     inverse = root.mT @ root
     alpha = inverse @ y.unsqueeze(-1)
-    return inverse - alpha @ alpha.mT
+    slope = inverse.addcmul_(alpha, alpha.mT, value=-1)  # ∂/∂K = K⁻¹ - α αᵀ
+    by_noise = (slope.diagonal(dim1=1, dim2=2) * mask).sum(1) * raw[:, -1].exp()
+    sums, logs = slope.mul_(shared).sum(2, keepdim=True), lengths[:, 0].log()
+    by_lengths = 2 * (z * (sums * z - slope @ z)).sum(1)
+    by_lengths += 2 * _PRIOR * (logs - logs.mean(1, keepdim=True))
+    by_logs, positive = torch.cat([by_lengths, sums.sum(1)], 1), raw[:, :-1]
+    chain = positive.sigmoid() / torch.nn.functional.softplus(positive)
+    return torch.column_stack([by_logs * chain, by_noise])

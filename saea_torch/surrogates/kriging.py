@@ -13,7 +13,14 @@ from saea_torch import _checks
 from saea_torch._device import in_chunks
 from saea_torch.surrogates.improvement import log_expected_improvement
 from saea_torch.surrogates.rbf import RadialSurrogate
-from saea_torch.surrogates.solve import SPACING, Solution, basis, scratch_bytes, solve, tail_values
+from saea_torch.surrogates.solve import (
+    SPACING,
+    basis,
+    coefficients,
+    scratch_bytes,
+    solve,
+    tail_values,
+)
 
 THETA_RANGE = (0.01, 20.0)
 
@@ -102,21 +109,19 @@ class Kriging(RadialSurrogate):
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         degree = self.degree if x.shape[1] > x.shape[2] + 1 else 0
         theta = self._likeliest_theta(x, y, mask, degree)
-        solution = self._solve(x, y, mask, theta, degree)
+        solution = solve(x, y, mask, self._covariance(theta, x.shape[-1]), degree)
         lower, whitened, kept, _ = solution.factor
         model = (x, solution.weights, solution.tail, theta.view(-1, 1, 1))
-        return *model, _variance(solution), lower, whitened[..., :-1], solution.tail_factor, kept
+        return *model, solution.variance, lower, whitened[..., :-1], solution.tail_factor, kept
 
-    def _solve(self, x: Tensor, y: Tensor, mask: Tensor, theta: Tensor, degree: int) -> Solution:
+    def _covariance(self, theta: Tensor, dim: int) -> Covariance:
         nugget = torch.full_like(theta, self.nugget)
-        spacing = SPACING * math.sqrt(x.shape[-1])
-        return solve(x, y, mask, Covariance(self._kind, theta, nugget, spacing=spacing), degree)
+        return Covariance(self._kind, theta, nugget, spacing=SPACING * math.sqrt(dim))
 
     def _likeliest_theta(self, x: Tensor, y: Tensor, mask: Tensor, degree: int) -> Tensor:
-        def deviance(model: Tensor, theta: Tensor) -> tuple[Tensor]:  # n log σ² + log det R
-            solution = self._solve(x[model], y[model], mask[model], theta, degree)
-            log_det = 2 * solution.factor.lower.diagonal(dim1=1, dim2=2).log().sum(1)
-            return (solution.factor.kept.sum(1) * _variance(solution)[:, 0].log() + log_det,)
+        def deviance(model: Tensor, theta: Tensor) -> tuple[Tensor]:
+            covariance = self._covariance(theta, x.shape[-1])
+            return coefficients(x[model], y[model], mask[model], covariance, degree)[2:]
 
         low, high = x.new_full((len(x), 1), self._low), x.new_full((len(x), 1), self._high)
         if self._low == self._high:
@@ -130,8 +135,3 @@ class Kriging(RadialSurrogate):
             low = thetas.gather(1, (best - 1).clamp_min(0))
             high = thetas.gather(1, (best + 1).clamp_max(self.grid - 1))
         return thetas.gather(1, best)[:, 0]
-
-
-def _variance(solution: Solution) -> Tensor:
-    count = solution.factor.kept.sum(1, keepdim=True)
-    return (solution.residual.square().sum(1) / count).clamp_min(1e-30)

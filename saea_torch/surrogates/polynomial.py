@@ -5,9 +5,8 @@ from torch import Tensor
 
 from saea_kernels.types import Covariance, Kind
 from saea_torch import _checks
-from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates.base import ScaledSurrogate
-from saea_torch.surrogates.solve import scratch_bytes, solve, tail_values
+from saea_torch.surrogates.solve import coefficients, tail_values
 
 
 class Quadratic(ScaledSurrogate):
@@ -32,12 +31,11 @@ class Quadratic(ScaledSurrogate):
         return f"ridge={self.ridge}"
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
-        def fit_chunk(x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-            ones = x.new_ones(len(x))
-            solution = solve(x, y, mask, Covariance(Kind.QUADRATIC, ones, self.ridge * ones), 1)
-            return x.mT @ (solution.weights * x), solution.tail
-
-        return in_chunks(fit_chunk, x, y, mask, bytes_each=scratch_bytes(x), on_cpu=CACHE_BYTES)
+        ones = x.new_ones(len(x))
+        weights, tail, _ = coefficients(
+            x, y, mask, Covariance(Kind.QUADRATIC, ones, self.ridge * ones), 1
+        )
+        return x.mT @ (weights * x), tail
 
     def _predict_scaled(self, x: Tensor) -> Tensor:
         return (x @ self.curvature * x).sum(-1, keepdim=True) + tail_values(self.tail, x)

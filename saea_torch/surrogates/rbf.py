@@ -9,10 +9,10 @@ from scipy.special import digamma
 from torch import Tensor
 
 from saea_kernels.radial import radial, radial_slope, squared_distances
-from saea_kernels.types import Covariance, Kind, RadialModels
+from saea_kernels.types import RIM_POINTS, Covariance, Interpolation, Kind, RadialModels
 from saea_torch import _checks
 from saea_torch._device import CACHE_BYTES, in_chunks
-from saea_torch.surrogates.base import ScaledSurrogate
+from saea_torch.surrogates.base import ScaledSurrogate, training_data
 from saea_torch.surrogates.solve import SPACING, Solution, scratch_bytes, solve, tail_values
 
 _KERNELS = {
@@ -23,7 +23,6 @@ _KERNELS = {
     "gaussian": Kind.GAUSSIAN,
     "inverse-multiquadric": Kind.INVERSE_MULTIQUADRIC,
 }
-_RIM_POINTS = 64
 _ROUNDING = 1e-15  # of a squared distance in the unit ball
 
 
@@ -110,11 +109,49 @@ class RBF(RadialSurrogate):
         settings = ("kernel", "degree", "epsilon", "width", "ridge")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in settings)
 
+    def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
+        x, y, used = training_data(x, y, mask, several_outputs=True)
+        if x.device.type == "cpu" and y.shape == used.shape:
+            return self._fit_fused(x, y, None, used.reshape(-1, y.shape[-1]), y.shape[:-1])
+        return super().fit(x, y, mask)
+
+    def fit_rows(self, x: Tensor, y: Tensor, rows: Tensor) -> Self:
+        """Fit a model to each set of rows (..., n) of the float64 tensors x (N, d) and y (N,).
+
+        On the CPU this is quicker than `fit`. Models share the work on the points that they have in
+        common, with each other and with the last call, if those come first in x.
+        """
+        if x.device.type != "cpu":
+            return self.fit(x[rows], y[rows])
+        return self._fit_fused(x, y, rows.reshape(-1, rows.shape[-1]), None, rows.shape[:-1])
+
+    def fit_all(self, x: Tensor, y: Tensor) -> Self:
+        """`fit_rows`, for one model of data that grow at their end."""
+        return self.fit_rows(x, y, torch.arange(len(x), device=x.device, dtype=torch.int64))
+
     def take(self, models: Tensor) -> "RBF":
         """A batch (m,) of this batch's models, by their indices (m,), which may repeat."""
         taken = copy.copy(self)
         taken._buffers = {name: t if t is None else t[models] for name, t in self._buffers.items()}
         return taken
+
+    def _settings(self, dim: int) -> Interpolation:
+        has_shape = self._kind in (Kind.GAUSSIAN, Kind.INVERSE_MULTIQUADRIC)
+        sizes = (self.epsilon or 0.0, self.width) if has_shape else (0.0, 0.0)
+        form = _positive_definite_form(self._kind, dim)
+        return Interpolation(self._kind, self.degree, *sizes, self.ridge, *form, SPACING)
+
+    def _fit_fused(
+        self, x: Tensor, y: Tensor, rows: Tensor | None, mask: Tensor | None, batch: torch.Size
+    ) -> Self:
+        from saea_kernels import cpu
+
+        dim = x.shape[-1]
+        shapes = {"x_mean": (1, dim), "centres": (-1, dim), "squares": (-1,), "detail": ()}
+        shapes |= {"x_scale": (1, 1), "shape": (1, 1), "weights": (-1, 1), "tail": (-1, 1)}
+        for name, array in cpu.interpolate(x, y, rows, mask, self._settings(dim)).items():
+            self._buffers[name] = torch.from_numpy(array.reshape((*batch, *shapes.get(name, (1,)))))
+        return self
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         def fit_chunk(x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
@@ -133,15 +170,15 @@ class RBF(RadialSurrogate):
         elif self.epsilon is not None:
             shape = (self.epsilon * scale[:, 0]).square()
         else:  # padding sits at the mean, so it never adds to the diameter
-            outermost = x.norm(dim=-1, keepdim=True).topk(min(count, _RIM_POINTS), 1).indices
+            outermost = x.norm(dim=-1, keepdim=True).topk(min(count, RIM_POINTS), 1).indices
             diameter = (
                 squared_distances(x.take_along_dim(outermost, 1), x).amax((1, 2)).clamp_min(1)
             )
             shape = (dim * mask.sum(1)) ** (2 / dim) / (self.width**2 * diameter)
-        bend, lift = _positive_definite_form(self._kind, dim)
-        rounding = 1e-15 * math.sqrt(count) * max(lift, 1)
-        ridge = torch.full_like(shape, max(self.ridge, rounding))
-        return Covariance(self._kind, shape, ridge, bend, lift, SPACING)
+        settings = self._settings(dim)
+        return Covariance(
+            self._kind, shape, torch.full_like(shape, settings.ridge_for(count)), *settings[-3:]
+        )
 
     @staticmethod
     def _finish(x: Tensor, solution: Solution, covariance: Covariance) -> tuple[Tensor, ...]:

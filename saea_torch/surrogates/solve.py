@@ -11,11 +11,10 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 import saea_kernels
-from saea_kernels.types import Covariance, Factor
+from saea_kernels.types import RETRIES, TAIL_RIDGE, Covariance, Factor
+from saea_torch._device import in_chunks
 
 SPACING = 1e-5  # relative to the data's radius; closer points cannot be told apart by the solve
-_TAIL_RIDGE = 1e-11
-_RETRIES = 8
 
 
 class Solution(NamedTuple):
@@ -24,6 +23,12 @@ class Solution(NamedTuple):
     residual: Tensor  # (b, n, k): L⁻¹ (y - P c)
     tail_factor: Tensor  # (b, terms, terms): the Cholesky factor of Pᵀ K⁻¹ P
     factor: Factor
+
+    @property
+    def variance(self) -> Tensor:
+        """σ², (b, k)."""
+        count = self.factor.kept.sum(1, keepdim=True)
+        return (self.residual.square().sum(1) / count).clamp_min(1e-30)
 
 
 def basis(x: Tensor, degree: int) -> Tensor:
@@ -41,7 +46,7 @@ def scratch_bytes(x: Tensor) -> int:
 def solve(x: Tensor, y: Tensor, mask: Tensor, covariance: Covariance, degree: int) -> Solution:
     """Solve for x (b, n, d) and y (b, n, k). A model that is singular gets a larger ridge."""
     rhs = torch.cat([basis(x, degree), y], -1)
-    for _ in range(_RETRIES):
+    for _ in range(RETRIES):
         factor = saea_kernels.factorise(x, mask, rhs, covariance)
         if not factor.failed.any():
             break
@@ -50,14 +55,37 @@ def solve(x: Tensor, y: Tensor, mask: Tensor, covariance: Covariance, degree: in
     return solve_factored(factor, y.shape[-1], x.shape[-1])
 
 
+def coefficients(
+    x: Tensor, y: Tensor, mask: Tensor, covariance: Covariance, degree: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For y (b, n, 1), only the weights, the tail, and the deviance n log σ² + log det K (b,)."""
+    if x.device.type == "cpu":
+        from saea_kernels import cpu
+
+        weights, tail, deviance = cpu.solve(x, y[..., 0], mask, covariance, degree)
+        return weights.unsqueeze(2), tail.unsqueeze(2), deviance
+
+    def of_chunk(
+        x: Tensor, y: Tensor, mask: Tensor, shape: Tensor, ridge: Tensor
+    ) -> tuple[Tensor, ...]:
+        solution = solve(x, y, mask, covariance._replace(shape=shape, ridge=ridge), degree)
+        lower, _, kept, _ = solution.factor
+        log_det = 2 * lower.diagonal(dim1=1, dim2=2).log().sum(1)
+        return *solution[:2], kept.sum(1) * solution.variance[:, 0].log() + log_det
+
+    weights, tail, deviance = in_chunks(
+        of_chunk, x, y, mask, *covariance[1:3], bytes_each=scratch_bytes(x)
+    )
+    return weights, tail, deviance
+
+
 def solve_factored(factor: Factor, outputs: int, dim: int) -> Solution:
     """Finish a solve, given L and L⁻¹ [P, y]."""
     terms = factor.whitened.shape[-1] - outputs
     whitened_basis, whitened_y = factor.whitened.split([terms, outputs], -1)
     normal, moments = (whitened_basis.mT @ factor.whitened).split([terms, outputs], -1)
-    # Points that span fewer than d dimensions leave slopes open; the ridge sets those to zero.
     diagonal = normal.diagonal(dim1=1, dim2=2)
-    diagonal[:, 1:].add_(_TAIL_RIDGE * diagonal.amax(1, keepdim=True))
+    diagonal[:, 1:].add_(TAIL_RIDGE * diagonal.amax(1, keepdim=True))
     tail_factor = torch.linalg.cholesky_ex(normal).L
     tail = solve_triangular(tail_factor, moments, upper=False)
     tail = solve_triangular(tail_factor.mT, tail, upper=True)

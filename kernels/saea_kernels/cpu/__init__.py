@@ -1,44 +1,38 @@
-"""The tuned CPU kernels, behind a tensor interface. Each thread takes whole models."""
+"""The tuned CPU kernels, behind a tensor interface."""
 
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from saea_kernels.cpu import cholesky, searches
-from saea_kernels.threads import kernel_threads
-from saea_kernels.types import Covariance, Evolution, Factor, RadialModels, Swarm
+from saea_kernels.cpu import cholesky, descent, fits, searches
+from saea_kernels.cpu.dispatch import for_each_model
+from saea_kernels.cpu.workspaces import workspace
+from saea_kernels.types import (
+    Covariance,
+    Descent,
+    Evolution,
+    Factor,
+    Interpolation,
+    RadialModels,
+    SmoothModels,
+    Swarm,
+)
 
-
-def _for_each_model(kernel: Any, count: int, *args: Any) -> None:
-    # Plain threads, since Numba's own pool resets OpenMP's thread count, which torch shares.
-    todo = iter(range(count))
-
-    def work() -> None:
-        for model in todo:
-            kernel(model, *args)
-
-    helpers = min(kernel_threads(), count) - 1
-    if helpers <= 0:
-        return work()
-    with ThreadPoolExecutor(helpers) as pool:
-        futures = [pool.submit(work) for _ in range(helpers)]
-        work()
-        for future in futures:
-            future.result()
+_ANCHORS = 16  # points, whose mean is the origin of models that share data
 
 
 def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
-    return tuple(tensor.detach().contiguous().numpy() for tensor in tensors)
+    return tuple(np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors)
 
 
 def _run(
     kernel: Any, models: RadialModels, boxes: tuple[Tensor, ...], x: Tensor, last: Any
 ) -> Tensor:
     arrays = (np.array(models.kinds, dtype=np.int64), *_arrays(*models[1:]))
-    _for_each_model(kernel, len(x), arrays, _arrays(*boxes), x.numpy(), last)
+    for_each_model(kernel, len(x), arrays, _arrays(*boxes), x.numpy(), last)
     return x
 
 
@@ -62,6 +56,26 @@ def social_swarm(
     return _run(searches.social_swarm, models, (middle, half, seeds), out, iterations)
 
 
+def descend(
+    models: SmoothModels,
+    low: Tensor,
+    high: Tensor,
+    seeds: Tensor,
+    start: Tensor | None,
+    settings: Descent,
+) -> tuple[Tensor, Tensor]:
+    z, values = (
+        np.empty((len(low), settings.starts, low.shape[1])),
+        np.empty((len(low), settings.starts)),
+    )
+    if start is not None:
+        (z[:, 0],) = _arrays(start)
+    arrays = (np.array(models.kinds, dtype=np.int64), *_arrays(*models[2:-1]))
+    boxes, given = _arrays(low, high, seeds), int(start is not None)
+    for_each_model(descent.descend, len(z), arrays, boxes, given, settings, (z, values))
+    return torch.from_numpy(z), torch.from_numpy(values)
+
+
 def values(models: RadialModels, middle: Tensor, x: Tensor) -> Tensor:
     out = middle.new_empty(x.shape[:2])
     _run(searches.values, models, (middle, middle), x.contiguous(), out.numpy())
@@ -70,13 +84,96 @@ def values(models: RadialModels, middle: Tensor, x: Tensor) -> Tensor:
 
 def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
     models, count = mask.shape
-    factor = Factor(
-        x.new_empty((models, count, count)),
-        x.new_empty(rhs.shape),
-        x.new_empty(mask.shape),
-        x.new_empty(models, dtype=torch.bool),
+    out = (
+        np.empty((models, count, count)),
+        np.empty(rhs.shape),
+        np.empty(mask.shape),
+        np.empty(models, bool),
     )
-    data = _arrays(x, mask, rhs, covariance.shape, covariance.ridge)
-    kernel = (int(covariance.kind), *map(float, covariance[3:]))
-    _for_each_model(cholesky.factorise, models, data, kernel, _arrays(*factor))
-    return factor
+    _factorising(cholesky.factorise, (x, mask, rhs), covariance, 0, out)
+    return Factor(*map(torch.from_numpy, out))
+
+
+def solve(
+    x: Tensor, y: Tensor, mask: Tensor, covariance: Covariance, degree: int
+) -> tuple[Tensor, ...]:
+    """For y (b, n): the weights (b, n), the tails (b, 1 + d), and n log σ² + log det K (b,)."""
+    models, _, dim = x.shape
+    out = (np.empty(y.shape), np.empty((models, 1 + dim)), np.empty(models))
+    _factorising(fits.solve, (x, y, mask), covariance, 1 + degree * dim, out)
+    return tuple(map(torch.from_numpy, out))
+
+
+def _factorising(
+    kernel: Any, data: tuple[Tensor, ...], covariance: Covariance, terms: int, out: Any
+) -> None:
+    (models, count, dim), kind = data[0].shape, covariance.kind
+    kernels = np.tile([kind, 0.0, 0.0, *covariance[3:], terms], (models, 1))
+    kernels[:, 1], kernels[:, 2] = _arrays(covariance.shape, covariance.ridge)
+    scratch = partial(workspace, kind, count, dim)
+    for_each_model(kernel, models, _arrays(*data), kernels, out, scratch=scratch)
+
+
+def interpolate(
+    x: Tensor, y: Tensor, rows: Tensor | None, mask: Tensor | None, settings: Interpolation
+) -> dict[str, np.ndarray]:
+    """The buffers of a batch of fitted RBFs, by name. Each has one output.
+
+    Either x is (b, n, d) with a mask (b, n), or the models take their rows (b, n) from x (N, d).
+    Then they get the same frame and order where they can, and so share most of their factors.
+    """
+    points, values = _arrays(x.reshape(-1, dim := x.shape[-1]), y.reshape(-1))
+    if rows is None:
+        (used,), anchors = _arrays(mask), 0  # type: ignore[arg-type]
+        chosen, order = np.arange(used.size).reshape(used.shape), np.arange(len(used))
+    else:
+        chosen, order = _commonest_first(*_arrays(rows))
+        used, anchors = np.ones(chosen.shape), _ANCHORS
+    (models, count), counts = chosen.shape, used.sum(1)
+    if not (counts.all() and np.isfinite(points).all() and np.isfinite(values).all()):
+        raise ValueError("Each model needs at least one point, and finite x and y.")
+    values, scaling = _standardised(values[chosen], used, counts)
+    if anchors:  # in steps of 3% to 6%, so that the kernel stays the same while a model grows
+        counts[:] = count + -count % (1 << max(count.bit_length() - 5, 0))
+
+    out = {
+        "x_mean": np.empty((models, dim)),
+        "x_scale": np.empty(models),
+        "centres": np.empty((models, count, dim)),
+        "squares": np.empty((models, count)),
+        "weights": np.empty((models, count)),
+        "tail": np.empty((models, 1 + dim)),
+        "shape": (dim * counts) ** (2 / dim) / (settings.width or 1) ** 2,
+    }
+    ridge = settings.ridge_for(counts[0] if anchors else count)
+    kernel = (settings.kind, 1, ridge, *settings[-3:], 1 + settings.degree * dim)
+    for_each_model(
+        fits.interpolate,
+        models,
+        (points, values, used, chosen, order),
+        tuple(map(float, kernel)),
+        (float(settings.epsilon), float(settings.width), float(anchors)),
+        tuple(out.values()),
+        scratch=partial(workspace, settings.kind, count, dim),
+    )
+    return out | scaling
+
+
+def _commonest_first(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each model's rows (b, n), and the order of the models (b,), for long common beginnings."""
+    by_use = np.argsort(-np.bincount(rows.ravel()), kind="stable")
+    places = np.sort(by_use.argsort()[rows], 1)
+    order = sorted(range(len(rows)), key=list(map(bytes, places.astype(">u4"))).__getitem__)
+    return by_use[places], np.array(order)
+
+
+def _standardised(
+    y: np.ndarray, used: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    mean = (y / counts[:, None]).sum(1, keepdims=True)
+    y = (y - mean) * used
+    scale = np.abs(y).max(1, keepdims=True)
+    scale += scale == 0
+    y /= scale
+    best = np.sort(np.where(used, y, 1.0), 1)[:, : y.shape[1] // 10 + 2]
+    return y, {"y_mean": mean, "y_scale": scale, "detail": best[:, -1] - best[:, 0]}

@@ -141,8 +141,17 @@ def _constant(like: Any, value: float) -> Any:
 
 def _reciprocal_root(builder: Any, x: Any) -> Any:
     # "fast" lets LLVM use the hardware estimate and one Newton step for float32.
-    root = _call(builder, "sqrt", x, flags=("fast",))
-    return builder.fdiv(_constant(x, 1.0), root, flags=("fast",))
+    single = x.type.element == ir.FloatType()
+    narrow = x if single else builder.fptrunc(x, ir.VectorType(ir.FloatType(), x.type.count))
+    root = _call(builder, "sqrt", narrow, flags=("fast",))
+    r = builder.fdiv(_constant(narrow, 1.0), root, flags=("fast",))
+    if single:
+        return r
+    # A float64 root and division are slow. With e = 1 - x r², x^-½ = r (1 + e/2 + 3e²/8 + O(e³)).
+    r = builder.fpext(r, x.type)
+    e = _call(builder, "fmuladd", builder.fneg(builder.fmul(x, r)), r, _constant(x, 1.0))
+    series = _call(builder, "fmuladd", e, _constant(x, 0.375), _constant(x, 0.5))
+    return _call(builder, "fmuladd", builder.fmul(r, e), series, r)
 
 
 def _exponential(builder: Any, x: Any) -> Any:
@@ -175,7 +184,7 @@ _overload_binary(max, lambda builder, a, b: _where_less(builder, b, a, a, b))
 
 # These take their operands as one tuple: exp((x,)), where_less((a, b, then, otherwise)).
 where_less = _lanewise(_where_less)
-rsqrt = _lanewise(_reciprocal_root)
+rsqrt = _lanewise(_reciprocal_root)  # within float32's range
 exp = _lanewise(_exponential)
 log = _lanewise(lambda builder, x: _call(builder, "log", x))
 total = _lanewise(_sum, scalar_result=True)

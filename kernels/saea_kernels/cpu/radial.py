@@ -23,7 +23,7 @@ from saea_kernels.types import Kind
 
 ROWS = 6  # particles per tile: twelve registers of sums, which AVX2 has too
 _product = tile_product(ROWS)
-_TINY = 1e-15
+_TINY, _HUGE = 1e-15, 1e36
 
 Arrays = tuple[np.ndarray, ...]  # the fields of RadialModels
 
@@ -48,16 +48,16 @@ class Packed(NamedTuple):
 def phi(kind: int, s: Lanes) -> Lanes:
     if kind == Kind.CUBIC:
         s = max(s, _TINY)
-        return s * s * rsqrt((s,))
+        return s * s * rsqrt((min(s, _HUGE),))
     if kind == Kind.GAUSSIAN:
         return exp((0 - max(s, 0),))
     if kind == Kind.INVERSE_MULTIQUADRIC:
-        return rsqrt((1 + max(s, 0),))
+        return rsqrt((1 + min(max(s, 0), _HUGE),))
     if kind == Kind.QUADRATIC:
         return s * s
     s = max(s, _TINY * _TINY)
     if kind == Kind.LINEAR:
-        return 0 - s * rsqrt((s,))
+        return 0 - s * rsqrt((min(s, _HUGE),))
     return 0.5 * s * log((s,))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from saea_kernels.cpu.lanes import compiled, load, random_bits, store, uniform, where_less
 from saea_kernels.cpu.radial import Arrays, Packed, evaluate, pack, population
+from saea_kernels.random import UNIT
 from saea_kernels.types import ACCELERATION, CONSTRICTION, Evolution, Swarm
 
 Boxes = tuple[np.ndarray, np.ndarray, np.ndarray]  # middles (b, d), half widths (b, d), seeds (b,)
@@ -40,7 +41,7 @@ def _copy_rows(target: np.ndarray, source: np.ndarray, size: int, dim: int) -> N
 
 @compiled
 def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm) -> None:
-    size, iterations = settings
+    size, iterations, per_particle = settings
     model, seed = pack(models, b, boxes[0][b], boxes[1][b], size, out), boxes[2][b]
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
     x, best_x = _scatter(model, size, seed), _scatter(model, size, seed)
@@ -50,12 +51,15 @@ def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm
         leader = best_y.argmin()
         for p in range(size):
             counter = seed + ((2 * step + 1) * size + p) * dim
+            first = 0 * load(halves, (0, 0)) + UNIT * random_bits(counter)
+            second = 0 * first + UNIT * random_bits(counter + size * dim)
             for j in range(0, dim, lanes):
                 here, half = load(x, (p, j)), load(halves, (0, j))
-                own = uniform(here, counter + j) * (load(best_x, (p, j)) - here)
-                social = uniform(here, counter + size * dim + j) * (
-                    load(best_x, (leader, j)) - here
-                )
+                if not per_particle:
+                    first = uniform(here, counter + j)
+                    second = uniform(here, counter + size * dim + j)
+                own = first * (load(best_x, (p, j)) - here)
+                social = second * (load(best_x, (leader, j)) - here)
                 v = CONSTRICTION * (load(velocity, (p, j)) + ACCELERATION * (own + social))
                 v = min(max(v, -2 * half), 2 * half)
                 store(velocity, (p, j), v)

@@ -1,4 +1,8 @@
-"""The Triton kernel, behind a guard: if it is missing, fails or disagrees, torch takes over."""
+"""The Triton kernels, behind a guard: if one is missing, fails or disagrees, torch takes over.
+
+Each form of a kernel is compared with the reference when it is first used, so a run compiles no
+others. The searches here take the arguments of those in `launch`, and give None for torch.
+"""
 
 import warnings
 from typing import Any
@@ -6,53 +10,83 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from saea_kernels.check import disagreement
+from saea_kernels import check, notice
+from saea_kernels.check import Form
+from saea_kernels.types import Descent, RadialModels, SmoothModels, SocialSwarm
 
-_usable: dict[torch.device, bool] = {}
+_faults: dict[torch.device, str] = {}
+_checked: set[tuple[torch.device, Form]] = set()
 
 
 def is_usable(device: torch.device) -> bool:
-    """Checked against the reference, the first time that a device is asked about."""
-    if device not in _usable:
+    """Whether Triton is there, and none of its kernels has let us down."""
+    if device not in _faults:
+        _faults[device] = ""
         try:
-            fault = disagreement(_launch, device)
-        except Exception as error:  # Triton's compiler, ptxas and the driver each have their own
-            fault = _describe(error)
-        _usable[device] = True
-        if fault:
-            _give_up(device, fault)
-    return _usable[device]
+            _launches()
+        except Exception as error:
+            _give_up(device, describe(error))
+    return not _faults[device]
 
 
-def search(models: Any, middle: Tensor, *args: Any) -> Tensor | None:
-    """As `launch.search`, or None if this form of the kernel does not compile or start."""
-    try:
-        return _launch(models, middle, *args)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:
-        _give_up(middle.device, _describe(error))
-        return None
+def search(models: RadialModels, *args: Any) -> Tensor | None:
+    middle, _, _, settings, dtype = args
+    sizes = _sizes_like(models, middle)
+    form = Form(type(settings)(settings.size, 2), models.kinds, dtype, sizes)
+    return _guarded("search", form, models, *args)
 
 
-def _launch(*args: Any) -> Tensor:
-    from saea_kernels.cuda import launch
+def social_swarm(models: RadialModels, *args: Any) -> Tensor | None:
+    middle, _, _, x, _ = args
+    form = Form(SocialSwarm(x.shape[1], 2), models.kinds, x.dtype, _sizes_like(models, middle))
+    return _guarded("social_swarm", form, models, *args)
 
-    return launch.search(*args)
+
+def descend(models: SmoothModels, *args: Any) -> tuple[Tensor, Tensor] | None:
+    form = Form(Descent(2, 2), models.kinds, sizes=(2, 41, models.origin.shape[1]))
+    return _guarded("descend", form, models, *args)
 
 
-def _describe(error: BaseException) -> str:
+def describe(error: BaseException) -> str:
     """The compiler's own message is in the first cause. The others only quote the source."""
     while error.__cause__ is not None:
         error = error.__cause__
     return f"{type(error).__name__}: {' '.join(str(error).split())[-400:]}"
 
 
+def _sizes_like(models: RadialModels, middle: Tensor) -> tuple[int, int, int]:
+    is_split = _launches().splits(len(middle), *models.centres.shape[1:], middle.device) > 1
+    return check.LARGE if is_split else check.SMALL
+
+
+def _guarded(name: str, form: Form, *args: Any) -> Any:
+    device, fault = args[1].device, ""
+    try:
+        if (device, form) not in _checked:
+            notice.compiling("GPU")
+            fault = check.disagreement(_launches(), device, [form])
+            _checked.add((device, form))
+        if not fault:
+            return getattr(_launches(), name)(*args)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # Triton's compiler, ptxas and the driver each have their own
+        fault = describe(error)
+    _give_up(device, fault)
+    return None
+
+
+def _launches() -> Any:
+    from saea_kernels.cuda import launch
+
+    return launch
+
+
 def _give_up(device: torch.device, fault: str) -> None:
-    _usable[device] = False
+    _faults[device] = fault
     warnings.warn(
-        f"The Triton kernel cannot be used on {device} ({fault}). The searches run in plain "
-        "torch instead, which is as accurate but slower. The kernel needs Triton 3.5 or later, "
+        f"The Triton kernels cannot be used on {device} ({fault}). The searches run in plain "
+        "torch instead, which is as accurate but slower. The kernels need Triton 3.5 or later, "
         "which comes with torch 2.9, and a C compiler with Python's headers.",
         RuntimeWarning,
         stacklevel=2,

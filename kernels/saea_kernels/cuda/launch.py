@@ -1,4 +1,4 @@
-"""Laying a batch of searches out for the Triton kernel."""
+"""Laying a batch of searches out for the Triton kernels."""
 
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from saea_kernels.cuda import programs
+from saea_kernels.cuda import descent, programs, social
 from saea_kernels.reference import fittest
-from saea_kernels.types import Evolution, RadialModels, Swarm
+from saea_kernels.types import Descent, Evolution, Kind, RadialModels, SmoothModels, Swarm
 
 # One stage, so that nothing is prefetched across a barrier. Without maxnreg, ptxas spills early.
 OPTIONS = {"num_warps": 8, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
@@ -17,67 +17,173 @@ OPTIONS["sanitize_overflow"] = False  # the hash overflows on purpose, also unde
 _CENTRES = 32
 _SPLIT_CENTRES = 16
 _WORTH_SPLITTING = 20_000  # centres times variables; below this a launch outweighs a turn
+_DESCENT_TILE = 1024  # centres times variables
 _INTERPRETED_PROCESSORS = 8
 
 
 class Launch(NamedTuple):
+    program: Any
     grid: tuple[int, int]
     arguments: dict[str, Any]
-    turns: list[tuple[int, int]]  # the first and the last of each launch
+    turns: list[dict[str, int]]  # the further arguments of each launch
 
 
-def search(
+def run(launch: Launch) -> dict[str, Any]:
+    """Gives the arguments, which now hold the results."""
+    seeds = launch.arguments["seeds"]
+    with torch.cuda.device(seeds.device) if seeds.is_cuda else nullcontext():
+        for turn in launch.turns:
+            launch.program[launch.grid](**launch.arguments, **turn, **OPTIONS)
+    return launch.arguments
+
+
+def search(*args: Any) -> Tensor:
+    """The best point (b, d) of each search, relative to the middle of its box."""
+    done = run(plan_search(*args))
+    return fittest(done["scratch"][:, 0, 0], done["best_y"][:, 0]).squeeze(1)
+
+
+def social_swarm(*args: Any) -> Tensor:
+    """The last population (b, p, d), relative to the middle of its box."""
+    done = run(plan_social_swarm(*args))
+    return done["scratch"][:, 0, done["iterations"] % 2, 0]
+
+
+def descend(*args: Any) -> tuple[Tensor, Tensor]:
+    """Where each start ends (b, p, d), and its value (b, p) without the offset."""
+    done = run(plan_descend(*args))
+    return done["ends"], done["values"]
+
+
+def plan_search(
     models: RadialModels,
     middle: Tensor,
     half: Tensor,
     seeds: Tensor,
     settings: Swarm | Evolution,
     dtype: torch.dtype,
-) -> Tensor:
-    """The best point (b, d) of each search, relative to the middle of its box."""
-    grid, arguments, turns = plan(models.centred(middle, dtype), half.to(dtype), seeds, settings)
-    with torch.cuda.device(half.device) if half.is_cuda else nullcontext():
-        for first, last in turns:
-            programs.search[grid](**arguments, first_turn=first, last_turn=last, **OPTIONS)
-    return fittest(arguments["scratch"][:, 0, 0], arguments["best_y"][:, 0]).squeeze(1)
-
-
-def plan(models: RadialModels, half: Tensor, seeds: Tensor, settings: Swarm | Evolution) -> Launch:
-    (batch, count, dim), size = models.centres.shape, settings.size
-    splits, last = 1, settings.iterations + 1
+) -> Launch:
+    arguments, size = _radial(models, middle, half, seeds, dtype), settings.size
+    like, last = arguments["halves"], settings.iterations + 1
+    batch, parts = grid = len(half), arguments["splits"]
     if isinstance(settings, Swarm):
-        rates, patience = half.new_zeros(2), last + 1
-        if count * dim >= _WORTH_SPLITTING and 4 * batch <= _processors(half.device):
-            splits = min(_processors(half.device) // batch, -(-count // _SPLIT_CENTRES))
+        rates, patience, stride = like, last + 1, int(not settings.per_particle)
     else:
-        rates, patience = half.new_tensor([settings.scale, settings.crossover]), settings.patience
+        rates = like.new_full((2,), settings.scale)
+        rates[1:], patience, stride = settings.crossover, settings.patience, 1
+    arguments |= {
+        "rates": rates,
+        "scratch": like.new_zeros(batch, parts, 3, size, half.shape[1]),
+        "best_y": like.new_full((batch, parts, size), torch.inf),
+        "sums": like.new_zeros(batch, 2, parts, size),
+        "size": size,
+        "iterations": settings.iterations,
+        "patience": patience,
+        "draw_stride": stride,
+        "KIND": int(models.kinds[0]),
+        "EVOLVE": isinstance(settings, Evolution),
+        "POPULATION": max(32, _power_of_two(size)),
+    }
+    return Launch(programs.search, grid, arguments, _turns(last, parts))
+
+
+def plan_social_swarm(
+    models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, x: Tensor, iterations: int
+) -> Launch:
+    arguments, (_, size, dim) = _radial(models, middle, half, seeds, x.dtype), x.shape
+    batch, parts = grid = len(half), arguments["splits"]
+    scratch = x.new_zeros(batch, parts, 2, 2, size, dim)
+    scratch[:, :, 0, 0] = x.unsqueeze(1)
+    arguments |= {
+        "offset": models.centred(middle, x.dtype).offset.contiguous(),
+        "scratch": scratch,
+        "values": x.new_zeros(batch, parts, size),
+        "order": seeds.new_zeros(batch, parts, size),
+        "sums": x.new_zeros(batch, 2, len(models.kinds), parts, size),
+        "size": size,
+        "iterations": iterations,
+        **_members(models.kinds),
+    }
+    return Launch(social.social_swarm, grid, arguments, _turns(iterations, parts))
+
+
+def plan_descend(
+    models: SmoothModels,
+    low: Tensor,
+    high: Tensor,
+    seeds: Tensor,
+    start: Tensor | None,
+    settings: Descent,
+) -> Launch:
+    (batch, count, dim), grid = models.centres.shape, (len(low), settings.starts)
+    tensors = dict(zip(models._fields[2:-1], models[2:-1], strict=True))
+    tensors |= {
+        name: low for name in ("metric", "weights", "curvature") if not tensors[name].numel()
+    }
+    tensors |= {
+        "lows": low,
+        "highs": high,
+        "seeds": seeds,
+        "start": low if start is None else start,
+    }
+    width = max(32, _power_of_two(dim))
+    arguments = {name: tensor.contiguous() for name, tensor in tensors.items()} | {
+        "ends": low.new_empty(*grid, dim),
+        "values": low.new_empty(grid),
+        "models": batch,
+        "dim": dim,
+        "count": count,
+        "bends": models.curvature.shape[1],
+        "given": int(start is not None),
+        "iterations": settings.iterations,
+        **_members(models.kinds),
+        "CENTRES": max(1, _DESCENT_TILE // width),
+        "WIDTH": width,
+    }
+    return Launch(descent.descend, grid, arguments, [{}])
+
+
+def splits(batch: int, count: int, dim: int, device: torch.device) -> int:
+    """How many programs share the centres of one model."""
+    if count * dim < _WORTH_SPLITTING or 4 * batch > _processors(device):
+        return 1
+    return min(_processors(device) // batch, -(-count // _SPLIT_CENTRES))
+
+
+def _radial(
+    models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, dtype: torch.dtype
+) -> dict[str, Any]:
+    models = models.centred(middle, dtype)
+    batch, count, dim = models.centres.shape
     tensors = {
         "centres": models.centres.mT,
         "norms": models.centres.square().sum(-1),
         "weights": models.weights,
         "shape": models.shape,
         "slope": models.slope,
-        "halves": half,
+        "halves": half.to(dtype),
         "seeds": seeds,
-        "rates": rates,
-        "scratch": half.new_zeros(batch, splits, 3, size, dim),
-        "best_y": half.new_full((batch, splits, size), torch.inf),
-        "sums": half.new_zeros(batch, 2, splits, size),
     }
-    arguments = {name: tensor.contiguous() for name, tensor in tensors.items()} | {
-        "size": size,
+    return {name: tensor.contiguous() for name, tensor in tensors.items()} | {
         "dim": dim,
         "count": count,
-        "splits": splits,
-        "iterations": settings.iterations,
-        "patience": patience,
-        "KIND": int(models.kinds[0]),
-        "EVOLVE": isinstance(settings, Evolution),
-        "CENTRES": _CENTRES if splits == 1 else _SPLIT_CENTRES,
-        "POPULATION": max(32, 1 << (size - 1).bit_length()),
+        "splits": (parts := splits(batch, count, dim, half.device)),
+        "CENTRES": _CENTRES if parts == 1 else _SPLIT_CENTRES,
     }
-    turns = [(0, last)] if splits == 1 else [(turn, turn) for turn in range(last + 1)]
-    return Launch((batch, splits), arguments, turns)
+
+
+def _members(kinds: tuple[Kind, ...]) -> dict[str, int]:
+    """The kinds as octal digits, which a program can take as one constant."""
+    return {"KINDS": sum(kind << 3 * k for k, kind in enumerate(kinds)), "MEMBERS": len(kinds)}
+
+
+def _turns(last: int, parts: int) -> list[dict[str, int]]:
+    spans = [(0, last)] if parts == 1 else [(turn, turn) for turn in range(last + 1)]
+    return [{"first_turn": first, "last_turn": end} for first, end in spans]
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
 
 
 def _processors(device: torch.device) -> int:

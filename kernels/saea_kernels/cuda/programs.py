@@ -21,10 +21,10 @@ _ACCELERATION = tl.constexpr(types.ACCELERATION)
 _FIRST_MULTIPLIER = tl.constexpr(random.FIRST_MULTIPLIER)
 _SECOND_MULTIPLIER = tl.constexpr(random.SECOND_MULTIPLIER)
 _UNIT = tl.constexpr(random.UNIT)
-_CUBIC = tl.constexpr(int(types.Kind.CUBIC))
-_LINEAR = tl.constexpr(int(types.Kind.LINEAR))
-_THIN_PLATE = tl.constexpr(int(types.Kind.THIN_PLATE))
-_GAUSSIAN = tl.constexpr(int(types.Kind.GAUSSIAN))
+CUBIC = tl.constexpr(int(types.Kind.CUBIC))
+LINEAR = tl.constexpr(int(types.Kind.LINEAR))
+THIN_PLATE = tl.constexpr(int(types.Kind.THIN_PLATE))
+GAUSSIAN = tl.constexpr(int(types.Kind.GAUSSIAN))
 
 ROWS = tl.constexpr(32)  # particles in a tile
 COLUMNS = tl.constexpr(16)  # variables in a tile
@@ -39,19 +39,19 @@ def _bits(counter):
 
 
 @triton.jit
-def _uniform(counter, like):
+def uniform(counter, like):
     return _bits(counter).to(like.dtype) * _UNIT
 
 
 @triton.jit
-def _phi(s, KIND: tl.constexpr):
-    if KIND == _CUBIC:
+def phi(s, KIND: tl.constexpr):
+    if KIND == CUBIC:
         value = s * tl.sqrt(s)
-    elif KIND == _LINEAR:
+    elif KIND == LINEAR:
         value = -tl.sqrt(s)
-    elif KIND == _THIN_PLATE:
+    elif KIND == THIN_PLATE:
         value = 0.5 * s * tl.log(s)
-    elif KIND == _GAUSSIAN:
+    elif KIND == GAUSSIAN:
         value = tl.exp(-s)
     else:
         value = 1 / tl.sqrt(1 + s)
@@ -59,7 +59,7 @@ def _phi(s, KIND: tl.constexpr):
 
 
 @triton.jit
-def _evaluate(
+def evaluate(
     x, out, model, size, dim, count, split, splits, KIND: tl.constexpr, CENTRES: tl.constexpr
 ):
     """out[p] = this program's share of f(x[p]), without the constant."""
@@ -87,7 +87,7 @@ def _evaluate(
                 )
             distances = length[:, None] + tl.load(norms + i, i < count, 0.0) - 2 * products
             s = tl.maximum(tl.load(shape) * distances, 1e-30)
-            value += tl.sum(tl.load(weights + i, i < count, 0.0) * _phi(s, KIND), 1)
+            value += tl.sum(tl.load(weights + i, i < count, 0.0) * phi(s, KIND), 1)
         tl.store(out + p, value, p < size)
 
 
@@ -119,7 +119,9 @@ def _three_others(p, counter, size):
 
 
 @triton.jit
-def _propose(x, velocity, best, halves, rates, seed, turn, leader, size, dim, EVOLVE: tl.constexpr):
+def _propose(
+    x, velocity, best, halves, rates, seed, turn, leader, size, dim, stride, EVOLVE: tl.constexpr
+):
     """Turn 0 scatters the population, and each later one moves it."""
     for first in range(0, size, ROWS):
         p = first + tl.arange(0, ROWS)[:, None]
@@ -127,8 +129,9 @@ def _propose(x, velocity, best, halves, rates, seed, turn, leader, size, dim, EV
             j = column + tl.arange(0, COLUMNS)[None, :]
             at, inside = p * dim + j, (p < size) & (j < dim)
             half = tl.load(halves + j, j < dim, 0.0)
-            first_draw = _uniform(seed + tl.maximum(2 * turn - 1, 0) * size * dim + at, half)
-            second_draw = _uniform(seed + 2 * turn * size * dim + at, half)
+            draw = p * dim + j * tl.where(turn > 0, stride, 1)
+            first_draw = uniform(seed + tl.maximum(2 * turn - 1, 0) * size * dim + draw, half)
+            second_draw = uniform(seed + 2 * turn * size * dim + draw, half)
             new = 2 * half * first_draw - half
             if turn > 0:
                 own = tl.load(best + at, inside, 0.0)
@@ -155,7 +158,7 @@ def _propose(x, velocity, best, halves, rates, seed, turn, leader, size, dim, EV
 _SIZES = ["size", "dim", "count", "splits", "first_turn", "last_turn", "iterations", "patience"]
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit(do_not_specialize=[*_SIZES, "draw_stride"])
 def search(
     centres,  # (b, d, n)
     norms,  # (b, n)
@@ -176,6 +179,7 @@ def search(
     last_turn,
     iterations,
     patience,
+    draw_stride,  # 0 if a particle's variables share their random numbers
     KIND: tl.constexpr,
     EVOLVE: tl.constexpr,
     CENTRES: tl.constexpr,  # in a tile
@@ -206,10 +210,21 @@ def search(
         record = lowest
         if turn <= iterations:
             _propose(
-                x, velocity, best, halves + b * dim, rates, seed, turn, leader, size, dim, EVOLVE
+                x,
+                velocity,
+                best,
+                halves + b * dim,
+                rates,
+                seed,
+                turn,
+                leader,
+                size,
+                dim,
+                draw_stride,
+                EVOLVE,
             )
             tl.debug_barrier()
             out = sums + (turn % 2 * splits + split) * size
-            _evaluate(x, out, model, size, dim, count, split, splits, KIND, CENTRES)
+            evaluate(x, out, model, size, dim, count, split, splits, KIND, CENTRES)
             tl.debug_barrier()
         turn += 1

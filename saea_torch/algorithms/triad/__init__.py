@@ -69,10 +69,15 @@ class Triad(Algorithm[TriadState]):
             state = yield from self._begin(state, archive, rng)
             if len(archive) > before:
                 return state
-        if archive.noisy:
-            level, gaussian = yield from noise.step(state.noise, state.smoothing, archive, rng)
-            return state._replace(noise=level, smoothing=gaussian)
         turns, gaussian = state.turns, state.smoothing
+        if archive.noisy and noise.is_due(state.noise, archive):
+            return state._replace(noise=(yield from noise.measured(state.noise, archive)))
+        if archive.noisy and not (state.noise.faint and noise.is_faint(state.noise, archive)):
+            if state.noise.faint and state.trust_region.radius:
+                gaussian = noise.around_the_latest(gaussian, archive)
+            gaussian = yield from noise.step(state.noise, gaussian, archive, rng)
+            return state._replace(noise=state.noise._replace(faint=False), smoothing=gaussian)
+        turns = turns.crediting(before, archive)
         if turns.race > 0 and before >= turns.end:
             turns = turns.after_the_race(archive)
         if turns.end or before >= gaussian.opening:
@@ -87,6 +92,8 @@ class Triad(Algorithm[TriadState]):
         return state._replace(turns=turns.crediting(before, archive))
 
     def favourite(self, state: TriadState, archive: Archive) -> Tensor | None:
+        if state.noise.faint and is_plain(archive):
+            return archive.x[best_row(archive)]
         return noise.favourite(state.smoothing, archive) if state.start.done else None
 
     def _begin(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:

@@ -9,7 +9,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
 from saea_torch.algorithms.triad import smoothing, wide
 from saea_torch.algorithms.triad.outputs import Outputs
-from saea_torch.algorithms.triad.shared import block_size, is_plain
+from saea_torch.algorithms.triad.shared import best_row, block_size, is_plain
 from saea_torch.algorithms.triad.smoothing import Smoothing
 from saea_torch.protocol.algorithm import REPEAT, Step
 from saea_torch.protocol.archive import Archive
@@ -22,10 +22,12 @@ _MARGIN = 0.7  # of a constraint's noise, so that the final draws find the answe
 _CLEAR = 0.3  # an error below this share of the outputs' spread allows a narrower sample
 _SHRINK, _GROW = 0.9, 1.05
 _SIGMAS = 1e-6, 0.25
+_FAINT = 15  # times the noise, by which the latest values must differ for it to be ignored
 
 
 class Noise(NamedTuple):
     pairs: np.ndarray = np.zeros((0, 2), int)  # rows with the same point
+    faint: bool = True  # whether it has so far been too small to mislead the other searches
 
     def level(self, archive: Archive) -> float:
         """The objective's standard deviation, in the latest pairs."""
@@ -35,18 +37,41 @@ class Noise(NamedTuple):
         return float(np.sqrt(np.mean(np.diff(y) ** 2) / 2)) if len(pairs) else 0.0
 
 
-def step(
-    state: Noise, gaussian: Smoothing, archive: Archive, rng: Random
-) -> Step[tuple[Noise, Smoothing]]:
-    if len(state.pairs) == 0 or len(archive) >= state.pairs[-1, 1] + _REPEAT_EVERY:
-        # The latest points are repeated. The best ones would be lucky, and overstate the noise.
-        rows = np.flatnonzero(archive.usable)[-(1 if len(state.pairs) else _FIRST_REPEATS) :]
-        again = (yield REPEAT, archive.x[archive.indices(rows)]).cpu().numpy()
-        return Noise(np.vstack([state.pairs, np.column_stack([rows, again])])), gaussian
+def is_due(state: Noise, archive: Archive) -> bool:
+    return len(state.pairs) == 0 or len(archive) >= state.pairs[-1, 1] + _REPEAT_EVERY
+
+
+def measured(state: Noise, archive: Archive) -> Step[Noise]:
+    """The latest points are repeated. The best ones would be lucky, and overstate the noise."""
+    rows = np.flatnonzero(archive.usable)[-(1 if len(state.pairs) else _FIRST_REPEATS) :]
+    again = (yield REPEAT, archive.x[archive.indices(rows)]).cpu().numpy()
+    return state._replace(pairs=np.vstack([state.pairs, np.column_stack([rows, again])]))
+
+
+def is_faint(state: Noise, archive: Archive) -> bool:
+    values = archive.ranks[_latest(archive), 0]
+    return is_plain(archive) and np.median(values) - values.min() > _FAINT * state.level(archive)
+
+
+def around_the_latest(gaussian: Smoothing, archive: Archive) -> Smoothing:
+    """A Gaussian that goes on from where the trust region was."""
+    centre = archive.x[best_row(archive)]
+    steps = archive.x[archive.indices(_latest(archive))] - centre
+    sigma = float(steps.norm(dim=1).median()) / archive.dim**0.5
+    return gaussian._replace(
+        mean=centre, covariance=gaussian.covariance * (sigma / gaussian.sigma) ** 2, samples=0
+    )
+
+
+def _latest(archive: Archive) -> np.ndarray:
+    return np.flatnonzero(archive.usable)[-(archive.dim + 10) :]
+
+
+def step(state: Noise, gaussian: Smoothing, archive: Archive, rng: Random) -> Step[Smoothing]:
     if is_plain(archive):
         level = state.level(archive)
-        return state, (yield from smoothing.step(gaussian, np.zeros(0, int), level, archive, rng))
-    return state, (yield from _sample_outputs(gaussian.mean, gaussian.sigma, archive, rng))
+        return (yield from smoothing.step(gaussian, np.zeros(0, int), level, archive, rng))
+    return (yield from _sample_outputs(gaussian.mean, gaussian.sigma, archive, rng))
 
 
 def _sample_outputs(mean: Tensor, sigma: float, archive: Archive, rng: Random) -> Step[Smoothing]:

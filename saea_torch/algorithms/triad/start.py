@@ -12,7 +12,8 @@ from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 
 _PAIRS, _PAIR_STEP = 3, 0.12  # of opposite points around x0, and their distance per variable
-_NEAR = 0.1  # per variable: from a minimum nearer than this, a local search beats smoothing
+_NEAR = 0.4  # per variable: from a minimum that seems nearer, a local search beats smoothing
+_ASSUMED = 0.05  # the distance, where it cannot be measured
 _LOCAL_STEP = 0.1  # per variable, of a local search that has no x0
 _PLATEAU = 0.4  # the share of the first points that must have the very same value
 
@@ -34,7 +35,7 @@ def first_points(archive: Archive, rng: Random) -> Step[Start]:
     if is_well_known(archive):
         best = best_row(archive)
         gaps = (archive.x - archive.x[best]).norm(dim=1).topk(dim + 2, largest=False).values
-        return Start(False, best, np.array([best]), min(float(gaps[-1]) / dim**0.5, _NEAR / 2))
+        return Start(False, best, np.array([best]), min(float(gaps[-1]) / dim**0.5, _ASSUMED))
     given = [row for row in archive.given if archive.usable[row] or row in archive.pending]
     centre = min(given, key=lambda row: archive.ranks[row, 0], default=-1)
     if centre >= 0 and not is_plain(archive):
@@ -67,7 +68,7 @@ def judged(start: Start, archive: Archive) -> Start:
     odd, even = np.sqrt(np.mean((rises[0] - rises[1]) ** 2)) / 2, rises.mean()
     step = float((archive.x[int(start.rows[0])] - archive.x[start.centre]).norm())
     if step == 0:  # it lies in a corner, and has beaten all the rest
-        return start._replace(distance=_NEAR / 2)
+        return start._replace(distance=_ASSUMED)
     distance = float(step * odd / (2 * even)) if even > 0 else np.inf
     return start._replace(distance=distance if distance < _NEAR else np.inf)
 

@@ -1,0 +1,115 @@
+"""`saea_kernels.reference.descend`, fused. Vector lanes run along the centres."""
+
+import numpy as np
+from numba.extending import register_jitable
+
+from saea_kernels.cpu.cholesky import LANES
+from saea_kernels.cpu.lanes import (
+    Lanes,
+    compiled,
+    load,
+    log,
+    random_bits,
+    round_up,
+    rsqrt,
+    store,
+    total,
+    where_less,
+    zeros,
+)
+from saea_kernels.cpu.radial import Arrays, phi
+from saea_kernels.random import UNIT
+from saea_kernels.types import CONE_TIP, Descent, Kind
+
+
+@register_jitable(forceinline=True)
+def _slope(kind: int, s: Lanes, value: Lanes) -> Lanes:
+    """dφ/ds, given value = φ(s)."""
+    if kind == Kind.GAUSSIAN:
+        return 0 - value
+    if kind == Kind.INVERSE_MULTIQUADRIC:
+        return -0.5 * value * value * value
+    if kind == Kind.THIN_PLATE:
+        return 0.5 * log((s,)) + 0.5
+    return rsqrt((s,)) * (1.5 * s if kind == Kind.CUBIC else 0 * s - 0.5)
+
+
+@compiled
+def _probe(model: Arrays, z: np.ndarray, gradient: np.ndarray) -> float:
+    """The value at z (d,), without the offset."""
+    kinds, panels, metric, weights, curvature, slope, sums = model
+    dim, value = len(z), 0.0
+    for j in range(dim):
+        gradient[j] = slope[j]
+    for i in range(len(curvature)):
+        for j in range(dim):
+            gradient[j] += 2 * z[i] * curvature[i, j]
+    for j in range(dim):
+        value += z[j] * (gradient[j] + slope[j]) / 2
+
+    for k in range(len(kinds)):
+        values = zero = 0 * load(weights, (k, 0))
+        for j in range(dim):
+            store(sums, (j, 0), zero)
+        for left in range(0, weights.shape[1], LANES):
+            top, s, other = left // LANES * dim, zero, zero
+            for j in range(dim):
+                gap = z[j] - load(panels, (top + j, 0))
+                s, other = other + metric[k, j] * gap * gap, s  # two sums, to hide the latency
+            s, weight = max(s + other, 1e-30), load(weights, (k, left))
+            term = phi(kinds[k], s)
+            values = values + weight * term
+            pull = where_less((CONE_TIP, s, weight * _slope(kinds[k], s, term), zero))
+            for j in range(dim):
+                store(sums, (j, 0), load(sums, (j, 0)) + pull * (z[j] - load(panels, (top + j, 0))))
+        value += total((values,))
+        for j in range(dim):
+            gradient[j] += 2 * metric[k, j] * total((load(sums, (j, 0)),))
+    return value
+
+
+@compiled
+def _run(model: Arrays, z: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int) -> float:
+    dim, steepest, widest = len(z), 1e-200, 0.0
+    gradient, trial, trial_gradient = np.empty(dim), np.empty(dim), np.empty(dim)
+    value = _probe(model, z, gradient)
+    for j in range(dim):
+        steepest, widest = max(steepest, abs(gradient[j])), max(widest, high[j] - low[j])
+    length = 0.1 * widest / steepest
+    for _ in range(steps):
+        for j in range(dim):
+            trial[j] = min(max(z[j] - length * gradient[j], low[j]), high[j])
+        trial_value, bending, square = _probe(model, trial, trial_gradient), 0.0, 0.0
+        for j in range(dim):
+            bending += (trial[j] - z[j]) * (trial_gradient[j] - gradient[j])
+            square += (trial[j] - z[j]) ** 2
+        secant = square / bending if bending > 0 else 4 * length
+        length = secant if trial_value < value else min(secant, length / 2)
+        if trial_value < value:
+            value = trial_value
+            for j in range(dim):
+                z[j], gradient[j] = trial[j], trial_gradient[j]
+    return value
+
+
+@compiled
+def descend(
+    b: int, models: Arrays, boxes: Arrays, given: int, settings: Descent, out: Arrays
+) -> None:
+    """The boxes and points are relative to the origin. `given` starts are in `out` on entry."""
+    kinds, centres, metric, weights, curvature, slope = models
+    (low, high, seeds), (z, values), m = boxes, out, b % len(centres)
+    count, dim = centres.shape[1:]
+    padded = round_up(count, LANES)
+    panels, lined_up = zeros(padded // LANES * dim, LANES, z), zeros(len(kinds), padded, z)
+    for i in range(count):
+        for j in range(dim):
+            panels[i // LANES * dim + j, i % LANES] = centres[m, i, j]
+        for k in range(len(kinds)):
+            lined_up[k, i] = weights[m, k, i]
+    model = (kinds, panels, metric[m], lined_up, curvature[m], slope[m], zeros(dim, LANES, z))
+    for p in range(settings.starts):
+        for j in range(dim if p >= given else 0):
+            share = UNIT * random_bits(seeds[b] + p * dim + j)
+            z[b, p, j] = low[b, j] + (high[b, j] - low[b, j]) * share
+        values[b, p] = _run(model, z[b, p], low[b], high[b], settings.iterations)

@@ -1,0 +1,201 @@
+"""Whole fits of one output, which never leave the cache: K λ + P c = y with Pᵀ λ = 0."""
+
+import numpy as np
+
+from saea_kernels.cpu.cholesky import LANES, ROWS, Kernel, Work, factor, product, top_of
+from saea_kernels.cpu.lanes import compiled, load, round_up, store, total, zeros
+from saea_kernels.cpu.radial import Arrays
+from saea_kernels.types import RETRIES, RIM_POINTS, TAIL_RIDGE
+
+
+@compiled
+def _forward(work: Work, v: np.ndarray) -> None:
+    """v (1, n) becomes L⁻¹ v."""
+    upper = work.upper
+    for left in range(0, v.shape[1], LANES):
+        top, even = top_of(left), load(v, (0, left))
+        odd = 0 * even
+        for k in range(0, left, 2):
+            even = even - load(upper, (top + k, 0)) * v[0, np.uintp(k)]
+            odd = odd - load(upper, (top + k + 1, 0)) * v[0, np.uintp(k + 1)]
+        store(v, (0, left), even + odd)
+        for i in range(left, left + LANES):
+            for k in range(left, i):
+                v[0, i] -= upper[top + k, i - left] * v[0, k]
+            v[0, i] *= work.inverse[0, i]
+
+
+@compiled
+def _backward(work: Work, v: np.ndarray) -> None:
+    """v (1, n) becomes U⁻¹ v."""
+    upper = work.upper
+    sums = zeros(v.shape[1], LANES, v)
+    for left in range(v.shape[1] - LANES, -1, -LANES):
+        top = top_of(left)
+        for i in range(left + LANES - 1, left - 1, -1):
+            v[0, i] -= total((load(sums, (i, 0)),))
+            for k in range(i + 1, left + LANES):
+                v[0, i] -= upper[top + i, k - left] * v[0, k]
+            v[0, i] *= work.inverse[0, i]
+        solved = load(v, (0, left))
+        for i in range(left):
+            store(sums, (i, 0), load(sums, (i, 0)) + load(upper, (top + i, 0)) * solved)
+
+
+@compiled
+def _tail(work: Work, v: np.ndarray, terms: int) -> np.ndarray:
+    """The least-squares coefficients (1, terms) of the whitened basis for v (1, n)."""
+    basis, capacity, height = work.basis, len(work.points), v.shape[1]
+    width = round_up(terms, LANES)
+    normal, tail, tile = zeros(width, width, v), zeros(1, width, v), np.empty((ROWS, LANES))
+    for left in range(0, width, LANES):
+        top, moments = left // LANES * capacity, load(tail, (0, left))
+        for i in range(height):
+            moments = moments + load(basis, (top + i, 0)) * v[0, i]
+        store(tail, (0, left), moments)
+        for first in range(0, min(left + LANES, terms), ROWS):
+            source = (first // LANES * capacity, first % LANES)
+            product(tile, basis, (top, 0), basis, source, 1, LANES, height)
+            for r in range(ROWS):
+                store(normal, (first + r, left), load(tile, (r, 0)))
+
+    largest = 0.0
+    for i in range(terms):
+        largest = max(largest, normal[i, i])
+    for i in range(terms):  # Gauss's elimination, which reads only the upper triangle
+        normal[i, i] += TAIL_RIDGE * largest * (i > 0)
+        for k in range(i + 1, terms):
+            multiple = normal[i, k] / normal[i, i]
+            tail[0, k] -= multiple * tail[0, i]
+            for j in range(k // LANES * LANES, width, LANES):
+                store(normal, (k, j), load(normal, (k, j)) - multiple * load(normal, (i, j)))
+    for i in range(terms - 1, -1, -1):
+        for k in range(i + 1, terms):
+            tail[0, i] -= normal[i, k] * tail[0, k]
+        tail[0, i] /= normal[i, i]
+    return tail
+
+
+@compiled
+def _solve(
+    work: Work, data: Arrays, kernel: Kernel, weights: np.ndarray, tail: np.ndarray
+) -> float:
+    """Fill in the weights (n,) and the tail (1 + d,). Returns n log σ² + log det K."""
+    (x, y, mask), (kind, shape, ridge, bend, lift, spacing, terms) = data, kernel
+    for _ in range(RETRIES):
+        if not factor(work, x, mask, (kind, shape, ridge, bend, lift, spacing, terms)):
+            break
+        ridge *= 100
+    count, capacity = len(x), len(work.points)
+    v = zeros(1, round_up(count, LANES), x)
+    for i in range(count):
+        v[0, i] = y[i] * work.keep[0, i]
+    _forward(work, v)
+    coefficients = _tail(work, v, int(terms))
+    for j in range(len(tail)):
+        tail[j] = coefficients[0, j] if j < terms else 0.0
+    squares = log_det = kept = 0.0
+    for i in range(count):
+        trend = 0 * load(coefficients, (0, 0))
+        for left in range(0, int(terms), LANES):
+            row = load(work.basis, (left // LANES * capacity + i, 0))
+            trend = trend + row * load(coefficients, (0, left))
+        v[0, i] -= total((trend,))
+        squares += v[0, i] * v[0, i]
+        log_det -= 2 * np.log(work.inverse[0, i])
+        kept += work.keep[0, i]
+    _backward(work, v)
+    for i in range(count):
+        weights[i] = v[0, i]
+    return kept * np.log(max(squares / kept, 1e-30)) + log_det
+
+
+@compiled
+def solve(b: int, work: Work, data: Arrays, kernels: np.ndarray, out: Arrays) -> None:
+    (x, y, mask), (weights, tail, deviance), k = data, out, kernels[b]
+    kernel = (k[0], k[1], k[2], k[3], k[4], k[5], k[6])
+    deviance[b] = _solve(work, (x[b], y[b], mask[b]), kernel, weights[b], tail[b])
+
+
+@compiled
+def _into_the_ball(data: Arrays, anchors: int, out: Arrays) -> float:
+    """Fill in the origin (d,), the scaled points (n, d) and their squares (n,). Gives the scale."""
+    (x, rows, mask), (origin, centres, squares) = data, out
+    (count, dim), weight, largest = centres.shape, 0.0, 0.0
+    origin[:] = 0
+    for i in range(min(anchors, count) if anchors else count):
+        weight, point = weight + mask[i], x[rows[i]]
+        for j in range(dim):
+            origin[j] += point[j]  # padding is zero
+    for j in range(dim):
+        origin[j] /= weight
+    sums = zeros(1, round_up(dim, LANES), x)
+    for i in range(count):
+        point, centre, used = x[rows[i]], centres[i], mask[i]
+        for j in range(dim):
+            centre[j] = sums[0, j] = (point[j] - origin[j]) * used
+        square = load(sums, (0, 0)) * load(sums, (0, 0))
+        for j in range(LANES, dim, LANES):
+            square = square + load(sums, (0, j)) * load(sums, (0, j))
+        squares[i] = total((square,))
+        largest = max(largest, squares[i])
+    scale = np.sqrt(largest) if largest > 0 else 1.0
+    scale = 2.0 ** np.ceil(np.log2(scale)) if anchors else scale
+    for i in range(count):
+        squares[i] /= scale * scale
+        centre, shrink = centres[i], 1 / scale
+        for j in range(dim):
+            centre[j] *= shrink
+    return scale
+
+
+@compiled
+def _squared_diameter(centres: np.ndarray, squares: np.ndarray) -> float:
+    """From the outermost points to all. The origin is among them, so it is at least the radius."""
+    (count, dim), remaining = centres.shape, squares.copy()
+    columns, tile = zeros(dim + 1, LANES, centres), np.empty((ROWS, LANES))
+    padded, largest = zeros(round_up(count, ROWS), dim, centres), 0.0
+    for i in range(count):
+        for j in range(dim):
+            padded[i, j] = centres[i, j]
+    for _ in range(0, min(count, RIM_POINTS), LANES):
+        for lane in range(LANES):
+            outermost, square = 0, -1.0
+            for i in range(count):
+                if remaining[i] > square:
+                    outermost, square = i, remaining[i]
+            remaining[outermost], columns[dim, lane] = -1, squares[outermost]
+            for j in range(dim):
+                columns[j, lane] = -2 * centres[outermost, j]
+        farthest = load(columns, (dim, 0)) * 0 - 1
+        for first in range(0, count, ROWS):
+            product(tile, columns, (0, 0), padded, (first, 0), dim, 1, dim)
+            for i in range(first, min(first + ROWS, count)):
+                farthest = max(farthest, load(tile, (i - first, 0)) + squares[i])
+        store(tile, (0, 0), farthest + load(columns, (dim, 0)))
+        for lane in range(LANES):
+            largest = max(largest, tile[0, lane])
+    return largest if largest > 0 else 1.0
+
+
+@compiled
+def interpolate(
+    turn: int, work: Work, data: Arrays, kernel: Kernel, options: tuple[float, ...], out: Arrays
+) -> None:
+    """See `saea_kernels.cpu.interpolate`."""
+    (x, y, mask, rows, order), (epsilon, by_diameter, anchors) = data, options
+    kind, shape, ridge, bend, lift, spacing, terms = kernel
+    b, (origins, scales, all_centres, all_squares, all_weights, tails, shapes) = order[turn], out
+    centres, squares, weights, tail = all_centres[b], all_squares[b], all_weights[b], tails[b]
+    scales[b] = _into_the_ball((x, rows[b], mask[b]), int(anchors), (origins[b], centres, squares))
+    if epsilon:
+        shape = (epsilon * scales[b]) ** 2
+    elif by_diameter:
+        shape = shapes[b] / _squared_diameter(centres, squares)
+    shapes[b], kernel = shape, (kind, shape, ridge, bend, lift, spacing, terms)
+    _solve(work, (centres, y[b], mask[b]), kernel, weights, tail)
+    for i in range(len(centres)):  # Σⱼ λⱼ (lift - bend r²) moves into the tail
+        tail[0] += (lift - bend * squares[i]) * weights[i]
+        centre, slopes, pull = centres[i], tail[1:], 2 * bend * weights[i]
+        for j in range(len(centre)):
+            slopes[j] += pull * centre[j]

@@ -1,0 +1,45 @@
+"""The memory of the latest factorisations. It changes no result, only how soon one is reached."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from saea_kernels.cpu.cholesky import LANES, Work
+from saea_kernels.cpu.lanes import BYTES
+
+_STEP = 256  # points; a model can grow by this many in one workspace
+_MOST_BYTES = 16 * 2**20  # of one that is kept
+_MOST_KEPT = 4 + 2 * (os.cpu_count() or 1)
+
+_idle: dict[tuple[int, ...], Work] = {}
+
+
+@contextmanager
+def workspace(kind: int, count: int, dim: int, worker: int) -> Iterator[Work]:
+    """The one that this worker last used for such a model, unless another thread has it now."""
+    key = (kind, capacity := -(-count // _STEP) * _STEP, dim, worker)
+    work = _idle.pop(key, None) or _fresh(capacity, dim)
+    yield work
+    if sum(array.nbytes for array in work) <= _MOST_BYTES:
+        _idle[key] = work
+    for old in list(_idle)[:-_MOST_KEPT]:
+        _idle.pop(old, None)
+
+
+def _fresh(capacity: int, dim: int) -> Work:
+    return Work(
+        np.zeros(7),
+        np.zeros(1, np.int64),
+        _aligned(capacity, dim),
+        *(_aligned(1, capacity) for _ in range(4)),
+        upper=_aligned(capacity * (capacity // LANES + 1) // 2, LANES),
+        basis=_aligned(capacity * (dim // LANES + 1), LANES),
+    )
+
+
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    buffer = np.empty(rows * columns + LANES)
+    start = -buffer.ctypes.data % BYTES // 8
+    return buffer[start : start + rows * columns].reshape(rows, columns)
