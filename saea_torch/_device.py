@@ -12,10 +12,11 @@ CACHE_BYTES = 24 * 2**20  # CPU scratch this small is reused by the allocator an
 BATCH_BYTES = 256 * 2**20
 
 
-def resolve(device: str | torch.device) -> torch.device:
-    """The device to run on. "auto" is CUDA when it works, and the CPU otherwise."""
+def resolve(device: str | torch.device, wants_a_gpu: bool = True) -> torch.device:
+    """The device to run on. "auto" is CUDA when it is wanted and works, and the CPU otherwise."""
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() and not _fault(torch.device("cuda")) else "cpu"
+        works = wants_a_gpu and torch.cuda.is_available() and not _fault(torch.device("cuda"))
+        device = "cuda" if works else "cpu"
     try:
         device = torch.device(device)
     except (RuntimeError, TypeError) as error:

@@ -129,7 +129,7 @@ def _parser() -> argparse.ArgumentParser:
 
     bench = commands.add_parser("bench", help="check the kernels, and time the GPU and the CPU")
     bench.set_defaults(action=_bench)
-    bench.add_argument("--models", nargs="+", type=int, default=[50, 200, 1000])
+    bench.add_argument("--models", nargs="+", type=int, default=[50, 200, 500, 2000])
     bench.add_argument("--dim", type=int, default=50)
 
     for command in (run, bench):

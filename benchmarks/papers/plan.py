@@ -13,7 +13,7 @@ from saea_torch.algorithms import DE, DESO, GSGA, GSMOMA
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
-SHIFT = 1
+SHIFT, FIRST_SEED = 1, 1000  # no tuning has used these seeds
 SHIFTED_METHODS = ("gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
 CLASSICS = ("ellipsoid", "rosenbrock", "ackley", "griewank")
 FRONT_BUDGETS = {"mf1": 8000, "mf2": 8000, "mf3": 16000, "mf4": 16000, "mf5": 30000, "mf6": 20000}
@@ -79,7 +79,7 @@ def published() -> list[dict[str, str]]:
 
 def cell_of(row: dict[str, str]) -> Cell:
     dim, evals = int(row["dim"]), int(row["evals"])
-    seeds = 5 if dim <= 30 and evals < 8000 else 3
+    seeds = 5 if dim <= 50 else 3
     return Cell(row["method"], row["problem"], dim, evals, seeds)
 
 
@@ -93,7 +93,7 @@ def run_for(cell: Cell) -> Cell:
 def shifted_cells() -> Iterator[Cell]:
     for method in SHIFTED_METHODS:
         for name in CLASSICS:
-            yield Cell(method, f"shifted {name}", 50, 1000, 3)
+            yield Cell(method, f"shifted {name}", 50, 1000, 5)
 
 
 def ordering_cells() -> Iterator[Cell]:
@@ -120,7 +120,14 @@ def records(cells: Iterable[Cell]) -> dict[tuple[Any, ...], dict[str, Any]]:
     """The runs of these cells, by their keys. Seed by seed, so that a partial study is even."""
     built = [(cell, cell.build()) for cell in dict.fromkeys(map(run_for, cells))]
     trials = [
-        Trial(c.method, VARIANTS.get(c.method, c.method), c.problem, problem, c.evals, seed)
+        Trial(
+            c.method,
+            VARIANTS.get(c.method, c.method),
+            c.problem,
+            problem,
+            c.evals,
+            FIRST_SEED + seed,
+        )
         for seed in range(max(cell.seeds for cell, _ in built))
         for c, problem in built
         if seed < c.seeds

@@ -62,7 +62,7 @@ def shifted() -> str:
 
     def pair(method: str, name: str) -> str:
         centred, shifted = (
-            mean_of(Cell(method, problem, 50, 1000, 3), records)
+            mean_of(Cell(method, problem, 50, 1000, 5), records)
             for problem in (name, f"shifted {name}")
         )
         return f"{shifted:.3g}" + ("" if np.isnan(centred) else f" ({centred:.3g})")

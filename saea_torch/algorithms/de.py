@@ -35,6 +35,9 @@ class DE(Algorithm[Population]):
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
 
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return False
+
     def start(self, archive: Archive, rng: Random) -> Population:
         return Population(archive.best(self.population))
 

@@ -16,7 +16,7 @@ from saea_torch.search.jade import jade
 from saea_torch.surrogates import RBF
 
 _SCREENING_POINTS = 300
-_PATIENCE = 10
+_PATIENCE = 10  # generations, or d / 5 if that is more: a search in many variables starts slowly
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +57,9 @@ class DESO(Algorithm[Stateless]):
     def design_size(self, dim: int, budget: int) -> int:
         return self.design or max(4, min(100 if dim < 100 else 200, budget // 2))
 
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return False  # one small model at a time
+
     def start(self, archive: Archive, rng: Random) -> Stateless:
         return Stateless()
 
@@ -88,7 +91,7 @@ class DESO(Algorithm[Stateless]):
             iterations=iterations,
             scale=self.scale,
             crossover=self.crossover,
-            patience=_PATIENCE,
+            patience=max(_PATIENCE, archive.dim // 5),
             seed=seed,
         ).x
 

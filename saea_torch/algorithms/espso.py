@@ -14,10 +14,10 @@ from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import GLOBAL_POINTS, Archive, Data
 from saea_torch.search import descend, swarm
 from saea_torch.search.boxes import enclosing
-from saea_torch.search.local import guides
+from saea_torch.search.local import fills_a_gpu, guides
 from saea_torch.surrogates import RBF
 
-_SPEED_PER_EXTENT = 0.6  # without this, the swarm stays wide long after its best points have met
+_SPEED_PER_EXTENT = 0.5  # without this, the swarm stays wide long after its best points have met
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,7 @@ class ESPSO(SwarmAlgorithm):
             promising fifth. This is PESPSO.
     """
 
-    swarm_iterations: int = 30
+    swarm_iterations: int = 60
     global_iterations: int = 100
     global_model: bool = True
     local_models: bool = True
@@ -45,20 +45,24 @@ class ESPSO(SwarmAlgorithm):
         super().__post_init__()
         self._check_counts(swarm_iterations=0, global_iterations=0)
 
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return self.local_models and fills_a_gpu(self.population, dim)
+
     def step(self, state: Particles, archive: Archive, rng: Random) -> Step[Particles]:
         own = archive.x[state.best]
         limit = (_SPEED_PER_EXTENT * (own.amax(0) - own.amin(0)).mean()).clamp_max(self.speed_limit)
         if self.global_model or self.prescreening:
-            data = archive.training(GLOBAL_POINTS)
-            model = RBF().fit(*data)
+            data = archive.training_in_order(GLOBAL_POINTS)
+            model = RBF().fit_all(*data)
         if self.global_model:
             yield "global model", self._global_minimum(model, data, rng)
         if self.local_models:
+            inner = Swarm(iterations=self.swarm_iterations, per_particle=True)
             own = guides(
                 own,
                 archive.y[state.best],
                 *archive.training(),
-                Swarm(iterations=self.swarm_iterations),
+                inner,
                 rng,
             )
         x, velocity = fly(state.x, state.velocity, own, archive.x[archive.best()], limit, rng)
@@ -72,5 +76,7 @@ class ESPSO(SwarmAlgorithm):
     def _global_minimum(self, model: RBF, data: Data, rng: Random) -> Tensor:
         """A swarm alone stays far from the minimum in many variables, so a descent follows it."""
         box, seed = enclosing(data.x), rng.seeds(1)
-        start = swarm(model, *box, iterations=self.global_iterations, seed=seed).x
+        start = swarm(
+            model, *box, iterations=self.global_iterations, per_particle=True, seed=seed
+        ).x
         return descend(model, *box, start=start, starts=1, iterations=25, seed=seed).x

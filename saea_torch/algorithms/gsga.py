@@ -16,7 +16,7 @@ from saea_torch.protocol.algorithm import Algorithm, Step, fittest_of
 from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
-from saea_torch.search.local import guides, nearest, neighbourhood_size
+from saea_torch.search.local import fills_a_gpu, guides, nearest, neighbourhood_size
 from saea_torch.search.trust_region import next_radius
 from saea_torch.surrogates import RBF, Kriging
 from saea_torch.surrogates.kriging import THETA_RANGE
@@ -66,6 +66,11 @@ class GSGA(Algorithm[GSGAState]):
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
+
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return self.acquisition is not None or (
+            self.guided_crossover and fills_a_gpu(self.population, dim)
+        )
 
     def start(self, archive: Archive, rng: Random) -> GSGAState:
         return GSGAState(archive.best(self.population))

@@ -17,7 +17,7 @@ from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
-from saea_torch.search.local import nearest
+from saea_torch.search.local import fills_a_gpu, nearest
 from saea_torch.search.trust_region import next_radius
 from saea_torch.surrogates import RBF, Ensemble, GaussianProcess, Quadratic, Surrogate
 
@@ -57,6 +57,9 @@ class Memetic(Algorithm[Generation]):
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
+
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return fills_a_gpu(self.population * len(self.surrogates), dim)
 
     def _mutation_chance(self, dim: int) -> float:
         return min(self.mutation, 1 / dim)

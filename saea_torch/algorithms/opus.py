@@ -34,6 +34,9 @@ class OPUS(SwarmAlgorithm):
         super().__post_init__()
         self._check_counts(trials=1)
 
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return False  # one model at a time
+
     def step(self, state: Particles, archive: Archive, rng: Random) -> Step[Particles]:
         x, velocity, own = (
             t.unsqueeze(1).expand(-1, self.trials, -1)

@@ -25,7 +25,7 @@ class Task(NamedTuple):
     population: np.ndarray  # (b, d), in the unit cube
     x: np.ndarray  # (n, d): the archive
     y: np.ndarray  # (n,)
-    iterations: int = Swarm().iterations
+    swarm: Swarm = Swarm()
 
 
 def typical_task(models: int, dim: int) -> Task:
@@ -41,11 +41,7 @@ def batched(task: Task, device: torch.device) -> np.ndarray:
     """The predicted value (b,) of each minimum. Bringing it to the host waits for the device."""
     population, x, y = (torch.as_tensor(a, device=device, dtype=torch.float64) for a in task[:3])
     seeds = torch.arange(len(population), device=device, dtype=torch.int64) * 2**22
-    return (
-        neighbourhood_minima(population, x, y, Swarm(iterations=task.iterations), seeds)
-        .value.cpu()
-        .numpy()
-    )
+    return neighbourhood_minima(population, x, y, task.swarm, seeds).value.cpu().numpy()
 
 
 def looped(task: Task, fit: Fit, first: int = 0, stride: int = 1) -> np.ndarray:
@@ -56,7 +52,7 @@ def looped(task: Task, fit: Fit, first: int = 0, stride: int = 1) -> np.ndarray:
     for centre, radius, rows in zip(centres, radii, nearest, strict=True):
         low, high = (centre - radius).clip(min=0), (centre + radius).clip(max=1)
         model = fit(task.x[rows] - centre, task.y[rows])
-        values.append(_swarm(model, low - centre, high - centre, task.iterations, rng))
+        values.append(_swarm(model, low - centre, high - centre, task.swarm, rng))
     return np.array(values)
 
 
@@ -82,12 +78,12 @@ def numpy_rbf(x: np.ndarray, y: np.ndarray) -> Model:
 
 
 def _swarm(
-    model: Model, low: np.ndarray, high: np.ndarray, iterations: int, rng: np.random.Generator
+    model: Model, low: np.ndarray, high: np.ndarray, swarm: Swarm, rng: np.random.Generator
 ) -> float:
-    x = rng.uniform(low, high, (Swarm().size, len(low)))
+    x = rng.uniform(low, high, (swarm.size, len(low)))
     velocity, best_x, best_y = np.zeros_like(x), x.copy(), model(x)
-    for _ in range(iterations):
-        own, social = rng.random((2, *x.shape))
+    for _ in range(swarm.iterations):
+        own, social = rng.random((2, len(x), 1 if swarm.per_particle else len(low)))
         pull = own * (best_x - x) + social * (best_x[best_y.argmin()] - x)
         velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clip(low - high, high - low)
         x = (x + velocity).clip(low, high)

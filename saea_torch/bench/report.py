@@ -1,55 +1,133 @@
-"""`saea-torch bench`: check the kernels, and time the GPU, the CPU kernel and a NumPy loop."""
+"""`saea-torch bench`: check the kernels, time each device and the CPU baselines, in Markdown."""
 
+import platform
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
-from importlib.util import find_spec
+from importlib import metadata
+from pathlib import Path
 
+import numpy as np
 import torch
 
 import saea_kernels
-from saea_kernels import check
-from saea_torch import _device
-from saea_torch.bench.local_step import batched, numpy_rbf, typical_task
+from saea_kernels import check, cuda
+from saea_torch import _device, problems
+from saea_torch._version import __version__
+from saea_torch.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
 from saea_torch.bench.timing import fastest, loop_time, on_all_cores, whole_run
+from saea_torch.driver.minimize import minimize
+from saea_torch.surrogates import RBF
 
 _CPU = torch.device("cpu")
+_LOOPS = {"NumPy loop": numpy_rbf, "SciPy loop": scipy_rbf}
+_LOOPED_MODELS = 50  # a loop's time for more is scaled up from a sample of about this many
+_LOOPED_STEPS = 8  # and its time for a run from every this many local steps
+_PACKAGES = ("torch", "triton", "numba", "numpy", "scipy")
 
 
 def print_report(device_name: str, models: Sequence[int], dim: int, evals: int) -> bool:
-    """Returns whether the kernels agree with their reference."""
-    from saea_kernels import cpu
+    """Returns whether every result was right."""
+    devices = list(dict.fromkeys([_device.resolve(device_name), _CPU]))
+    _print_machine(devices[0])
+    faults = [_print_check(device) for device in devices]
+    _print_local_steps(devices, models, dim)
+    _print_runs(devices, dim, evals)
+    return not any(faults)
 
-    device = _device.resolve(device_name)
-    devices = {"tuned CPU": _CPU} if device == _CPU else {"GPU": device, "tuned CPU": _CPU}
-    fault = check.disagreement(cpu.search, _CPU)
-    print(f"CPU kernel, {torch.get_num_threads()} threads: {fault or 'agrees with the reference'}.")
-    if device == _CPU:
-        print("No GPU is in use, so there are only the CPU columns.")
-    elif saea_kernels.backend(device) == "triton":
-        print(f"Triton kernel, {torch.cuda.get_device_name(device)}: agrees with the reference.")
+
+def _print_machine(device: torch.device) -> None:
+    versions, processor = [f"Python {platform.python_version()}"], platform.processor()
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions.append(f"{name} {metadata.version(name)}")
+    with suppress(OSError, IndexError):
+        processor = Path("/proc/cpuinfo").read_text().split("model name\t: ")[1].splitlines()[0]
+    print(f"## saea_torch {__version__}\n\n- {platform.platform()}\n- {', '.join(versions)}")
+    print(f"- {processor}, {torch.get_num_threads()} threads")
+    if device.type == "cuda":
+        gpu = torch.cuda.get_device_properties(device)
+        size = f"sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB"
+        print(f"- {gpu.name}, {size}, CUDA {torch.version.cuda}")
     else:
-        print(f"There is no working fused kernel on {device}. The GPU column is plain torch.")
-        if device.type == "cuda" and find_spec("triton"):
-            fault = fault or "Triton is installed, but its kernel fails or disagrees."
+        print("- No GPU is in use.")
 
-    print(f"\nSeconds for the local step at {dim} variables (the mean minimum found in brackets)")
-    _print_row("models", *devices, "NumPy loop")
-    sides = [partial(batched, device=d) for d in devices.values()]
-    sides.append(partial(on_all_cores, fit=numpy_rbf))
-    for side in sides:
-        side(typical_task(2 * torch.get_num_threads() + 2, dim))  # compiles, and starts processes
+
+def _print_check(device: torch.device) -> str:
+    """Gives the fault, if there is one."""
+    fused = device == _CPU or (device.type == "cuda" and _has_triton())
+    fault = _fault_in_fits(device) or (_fault_in_searches(device) if fused else "")
+    verdict = "agrees with the reference" if fused else "has no Triton, and runs plain torch"
+    print(f"- {device}: {f'**WRONG**: {fault}' if fault else verdict}.", flush=True)
+    return fault
+
+
+def _has_triton() -> bool:
+    with suppress(metadata.PackageNotFoundError):
+        return bool(metadata.version("triton"))
+    return False
+
+
+def _fault_in_fits(device: torch.device) -> str:
+    _, x, y, _ = typical_task(2, 5)
+    model = RBF().fit(
+        *(torch.as_tensor(a[:60], device=device, dtype=torch.float64) for a in (x, y))
+    )
+    error = np.abs(model(x[60:]).cpu().numpy() - scipy_rbf(x[:60], y[:60])(x[60:])).max()
+    return "" if error < 1e-6 else f"an RBF differs from SciPy's by {error:.1e}"
+
+
+def _fault_in_searches(device: torch.device) -> str:
+    try:
+        if device == _CPU:
+            from saea_kernels import cpu
+
+            return check.disagreement(cpu, device)
+        from saea_kernels.cuda import launch
+
+        return check.disagreement(launch, device)
+    except Exception as error:
+        return cuda.describe(error)
+
+
+def _print_local_steps(devices: list[torch.device], models: Sequence[int], dim: int) -> None:
+    print(f"\nSeconds for the local step at {dim} variables, and the mean minimum that it found.")
+    print(f"Above {_LOOPED_MODELS} models, the loops are timed on a sample.\n")
+    _print_header("Models", devices)
+    warm_up = typical_task(2 * torch.get_num_threads() + 2, dim)
+    on_all_cores(warm_up, numpy_rbf)
     for count in models:
-        task = typical_task(count, dim)
-        timings = [fastest(partial(side, task), 2) for side in sides]
-        _print_row(str(count), *(f"{t.seconds:.3f} ({t.result.mean():.3f})" for t in timings))
-
-    print(f"\nSeconds of optimiser time for a GSGA run of {evals} evaluations")
-    runs = [whole_run(dim, evals, d) for d in devices.values()]
-    times = [f"{result.optimizer_time:.1f}" for result, _ in runs]
-    _print_row("run", *times, f"{loop_time(runs[-1][1], numpy_rbf, every=6):.1f}")
-    print("The loop's figure is for that run's local steps alone, from a sample of every sixth.")
-    return not fault
+        task, every = typical_task(count, dim), max(1, count // _LOOPED_MODELS)
+        timings = [fastest(partial(batched, task, device)) for device in devices]
+        timings += [fastest(partial(on_all_cores, task, fit, every), 1) for fit in _LOOPS.values()]
+        cells = (
+            f"{t.seconds * count / len(t.result):.3f} ({t.result.mean():.3f})" for t in timings
+        )
+        _print_row(str(count), *cells)
 
 
-def _print_row(first: str, *others: str) -> None:
-    print(f"{first:>8}", *(f"{text:>20}" for text in others), flush=True)
+def _print_runs(devices: list[torch.device], dim: int, evals: int) -> None:
+    print(f"\nSeconds of optimiser time for {evals} evaluations, and the best value.")
+    print("The loops' figures are for that run's local steps alone, from a sample.\n")
+    _print_header("Run", devices)
+    for method in ("gsga", "espso", "auto"):
+        runs = [whole_run(dim, evals, device, method) for device in devices]
+        cells = [f"{result.optimizer_time:.1f} ({result.fun:.3g})" for result, _ in runs]
+        steps = runs[-1][1]
+        loops = (
+            f"{loop_time(steps, fit, _LOOPED_STEPS):.1f}" if steps else ""
+            for fit in _LOOPS.values()
+        )
+        _print_row(method, *cells, *loops)
+    front = partial(minimize, problems.get("mf1", dim), max_evals=evals, seed=0, progress=False)
+    cells = [f"{front(device=device).optimizer_time:.1f}" for device in devices]
+    _print_row("auto, 2 objectives", *cells, "", "")
+
+
+def _print_header(first: str, devices: list[torch.device]) -> None:
+    _print_row(first, *(f"{device}, {saea_kernels.backend(device)}" for device in devices), *_LOOPS)
+    _print_row(*["---"] * (1 + len(devices) + len(_LOOPS)))
+
+
+def _print_row(*cells: str) -> None:
+    print(f"| {' | '.join(f'{cell:>18}' for cell in cells)} |", flush=True)

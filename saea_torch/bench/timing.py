@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from saea_torch import problems
-from saea_torch.algorithms import gsga
+from saea_torch.algorithms import espso, gsga
 from saea_torch.bench.local_step import Fit, Task, looped
 from saea_torch.driver.minimize import minimize
 from saea_torch.search.local import guides
@@ -32,26 +32,31 @@ def fastest(work: Callable[[], Any], repeats: int = 3) -> Timing:
     return Timing(min(timings), result)
 
 
-def on_all_cores(task: Task, fit: Fit) -> np.ndarray:
-    """The loop, dealt out to one warm process for each of torch's threads."""
+def on_all_cores(task: Task, fit: Fit, every: int = 1) -> np.ndarray:
+    """The loop over every `every`th model, in one warm process for each of torch's threads."""
     cores = torch.get_num_threads()
     pool = loky.get_reusable_executor(cores, env=_ONE_THREAD, timeout=600)
-    shares = [pool.submit(looped, task, fit, first, cores) for first in range(cores)]
+    shares = [
+        pool.submit(looped, task, fit, first * every, cores * every) for first in range(cores)
+    ]
     return np.concatenate([share.result() for share in shares])
 
 
 def whole_run(
     dim: int, evals: int, device: torch.device, method: Any = "gsga"
 ) -> tuple[Any, list[Task]]:
-    """A GSGA run on a shifted Ackley function, and the local steps that it took."""
+    """A run on a shifted Ackley function, and the local steps that it took."""
     problem, steps = problems.get("ackley", dim, shift=0), []
 
     def recording(population: Any, values: Any, x: Any, y: Any, swarm: Any, rng: Any) -> Any:
-        steps.append((population, x, y, swarm.iterations))
+        steps.append((population, x, y, swarm))
         return guides(population, values, x, y, swarm, rng)
 
-    minimize(problem, method="gsga", max_evals=min(evals, 80), device=device, progress=False)
-    with mock.patch.object(gsga, "guides", recording):
+    minimize(problem, None, method, max_evals=min(evals, 400), device=device, progress=False)
+    with (
+        mock.patch.object(gsga, "guides", recording),
+        mock.patch.object(espso, "guides", recording),
+    ):
         result = minimize(
             problem, None, method, max_evals=evals, seed=0, device=device, progress=False
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from saea_kernels import notice
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm
 from saea_torch.driver.loops import Pool, PoolLoop, run_here
@@ -70,7 +71,8 @@ def minimize(
         method: A name such as "auto" or "gsga", or an object from `saea_torch.algorithms`.
         max_evals: The budget.
         seed: The same seed, device and thread count give the same run.
-        device: Where the surrogates run. "auto" is CUDA when it works, and the CPU otherwise.
+        device: Where the surrogates run. "auto" is CUDA where it is likely to be quicker for the
+            method and the size, or with `tensors`. `result.device` says which it was.
         x0: Points to start from, or an earlier result.
         y0: Their values. With these, the points cost no budget, and may lie where the problem no
             longer allows.
@@ -132,7 +134,7 @@ def minimize(
         noisy=stated("noisy", noisy, False),
     )
     space, goal, _ = statement
-    device = _device.resolve(device)
+    device = _device.resolve(device) if tensors else device
     skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
     objective = Objective(
         fun,
@@ -155,7 +157,7 @@ def minimize(
         checkpoint=checkpoint,
     )
     try:
-        with closing(run), closing(monitor):
+        with closing(run), closing(monitor), notice.silent(progress is False):
             monitor.begin(run)
             if pool is None:
                 run_here(run, objective, monitor)

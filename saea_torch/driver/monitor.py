@@ -44,9 +44,8 @@ class Monitor:
 
     def begin(self, run: Run) -> None:
         if self._shows_bar:
-            self._bar = progress_bar(
-                True, run.settings.method, run.settings.budget, run.ledger.spent
-            )
+            label = f"{run.settings.method} on {run.settings.device}"
+            self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
         if self._target is not None:
             self._check_target(run, incumbent(run.ledger))
 

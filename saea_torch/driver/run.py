@@ -50,7 +50,8 @@ class Run:
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         name, algorithm = registry.resolve(method, goal.objectives)
         seed = None if seed is None else _checks.count("seed", seed, 0)
-        device, start = _device.resolve(device), warm_start.read_start(x0, y0, statement)
+        device = _device.resolve(device, algorithm.gains_from_a_gpu(space.dim))
+        start = warm_start.read_start(x0, y0, statement)
         if checkpoint is not None:
             space.as_data()  # refuses labels that cannot be stored, before any file is made
         self._file = None if checkpoint is None else RunFile(checkpoint)

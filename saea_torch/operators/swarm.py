@@ -10,6 +10,7 @@ def fly(
     x: Tensor, velocity: Tensor, own: Tensor, leader: Tensor, limit: Tensor | float, rng: Random
 ) -> tuple[Tensor, Tensor]:
     """New positions and velocities (..., p, d), by Clerc and Kennedy's constriction rule."""
-    pull = rng.uniform(*x.shape) * (own - x) + rng.uniform(*x.shape) * (leader - x)
+    first, second = rng.uniform(2, *x.shape[:-1], 1)  # for each particle, not for each variable
+    pull = first * (own - x) + second * (leader - x)
     velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp_min(-limit).clamp_max(limit)
     return (x + velocity).clamp(0, 1), velocity

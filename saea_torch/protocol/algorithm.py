@@ -47,6 +47,10 @@ class Algorithm(ABC, Generic[State]):
     def step(self, state: State, archive: Archive, rng: Random) -> Step[State]:
         """One generation."""
 
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        """Whether `device="auto"` should take one."""
+        return True
+
     def adopt(self, state: State, rows: Tensor, archive: Archive) -> State:
         """Take in results that came too late for their generation, or were never asked for."""
         return state

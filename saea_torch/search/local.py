@@ -11,6 +11,7 @@ from saea_torch.search.population import swarm
 from saea_torch.surrogates import RBF
 
 _ALPHA = 0.5
+_GPU_WORK = 200_000  # models · points · variables; below this, launches outweigh the arithmetic
 
 
 def guides(
@@ -31,6 +32,11 @@ def nearest(points: Tensor, x: Tensor, count: int) -> Tensor:
 def neighbourhood_size(dim: int) -> int:
     """The papers' 5d points, capped where a model would cost more than a global one."""
     return min(5 * dim, max(1000, dim + 100))
+
+
+def fills_a_gpu(models: int, dim: int) -> bool:
+    """Whether a batch of this many local models is likely to be quicker on a GPU."""
+    return models * neighbourhood_size(dim) * dim >= _GPU_WORK
 
 
 def neighbourhood_radius(population: Tensor) -> Tensor:

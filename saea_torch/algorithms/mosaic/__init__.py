@@ -14,6 +14,7 @@ from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
 from saea_torch.algorithms.mosaic.tiles import AUGMENT, Tiles
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
+from saea_torch.search.local import fills_a_gpu
 
 _LEAST_RADIUS, _FIRST_RADIUS, _WIDEST_RADIUS = 0.003, 0.2, 0.4
 _GROW, _SHRINK = 1.3, 0.8
@@ -26,6 +27,10 @@ _BY_R2 = 0.5  # of the later batches; the others go by hypervolume
 # front or from an outpost, or a leap that no model has judged.
 DESCENT, MUTANT, END, OUTPOST, LEAP = range(5)
 _SHARES = np.array([0.42, 0.32, 0.05, 0.08, 0.13])
+
+# Simulated constraints cut the space into pieces. Then it leaps sooner, more often and further.
+_LIMITED_YOUTH, _LIMITED_SHARES = 5, np.array([0.3, 0.3, 0.05, 0.08, 0.27])
+_WIDEST_LEAP = 0.3  # of the variables
 
 
 class MosaicState(NamedTuple):
@@ -55,15 +60,23 @@ class Mosaic(Algorithm[MosaicState]):
     def design_size(self, dim: int, budget: int) -> int:
         return max(4, min(3 * dim // 2 + 10, budget // 3))
 
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return fills_a_gpu(self.searches, dim)
+
     def start(self, archive: Archive, rng: Random) -> MosaicState:
         return MosaicState(np.zeros(0), np.zeros(0, int), np.zeros(0, int))
 
     def step(self, state: MosaicState, archive: Archive, rng: Random) -> Step[MosaicState]:
         front, count = Front.of(archive), max(self.batch, archive.wanted)
         state = _reviewed(state, front, archive)
-        youth = float(np.exp(-((len(archive) / (_YOUTH * archive.dim)) ** 2)))
+        span, shares = (
+            (_LIMITED_YOUTH, _LIMITED_SHARES)
+            if archive.simulates_constraints
+            else (_YOUTH, _SHARES)
+        )
+        youth = float(np.exp(-((len(archive) / (span * archive.dim)) ** 2)))
         far = outpost(front, archive, rng) if archive.feasible.any() else None
-        shares = _SHARES * [1, 1, 1 - youth, far is not None, 1 - youth**4]
+        shares = shares * [1, 1, 1 - youth, far is not None, 1 - youth**4]
         kinds = rng.numpy.choice(len(shares), count, p=shares / shares.sum())
 
         tiles, parents = _searches(max(self.searches, count), front, far, youth, archive, rng)
@@ -160,5 +173,7 @@ def _leaps(count: int, front: Front, archive: Archive, rng: Random) -> Tensor:
     influence = (slopes / slopes.sum(0).clamp_min(1e-100)).amax(1).cpu().numpy()
     odds = influence**2 + 0.1 / dim**2
     redrawn = rng.numpy.choice(dim, (count, 1), p=odds / odds.sum()) == np.arange(dim)
+    if archive.simulates_constraints:
+        redrawn |= rng.numpy.random((count, dim)) < rng.numpy.uniform(0, _WIDEST_LEAP, (count, 1))
     starts = archive.x[archive.indices(rng.numpy.choice(front.rows, count))]
     return rng.uniform(count, dim).where(rng.tensor(redrawn, torch.bool), starts)

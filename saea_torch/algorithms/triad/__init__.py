@@ -55,6 +55,9 @@ class Triad(Algorithm[TriadState]):
     def design_size(self, dim: int, budget: int) -> int:
         return 2  # the rest depends on whether there is an x0
 
+    def gains_from_a_gpu(self, dim: int) -> bool:
+        return False  # its matrices are small, and it often waits for them
+
     def start(self, archive: Archive, rng: Random) -> TriadState:
         gaussian, region = (
             Smoothing.around(archive.x[0], _FIRST_SIGMA),
