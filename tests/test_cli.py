@@ -1,9 +1,12 @@
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import saea_torch as st
+from saea_kernels import cpu
+from saea_torch.bench import report
 from saea_torch.cli import main
 from support.processes import ROOT, python
 
@@ -53,7 +56,23 @@ def test_bench_without_a_gpu():
     output = python(*command.split())
     assert "agrees with the reference" in output
     assert "No GPU" in output
-    assert "NumPy loop" in output
+    for part in (
+        "NumPy loop",
+        "SciPy loop",
+        "espso",
+        "auto, 2 objectives",
+        f"numpy {np.__version__}",
+    ):
+        assert part in output
+
+
+def test_bench_fails_when_a_kernel_is_wrong(monkeypatch, capsys):
+    search = cpu.search
+    monkeypatch.setattr(cpu, "search", lambda *arguments: 0.99 * search(*arguments))
+    for timing in ("_print_local_steps", "_print_runs"):
+        monkeypatch.setattr(report, timing, lambda *arguments: None)
+    assert main(["bench", "--device", "cpu"]) == 1
+    assert "WRONG" in capsys.readouterr().out
 
 
 def test_the_external_simulator_example():

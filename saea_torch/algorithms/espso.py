@@ -65,7 +65,9 @@ class ESPSO(SwarmAlgorithm):
                 inner,
                 rng,
             )
-        x, velocity = fly(state.x, state.velocity, own, archive.x[archive.best()], limit, rng)
+        x, velocity = fly(
+            state.x, state.velocity, own, archive.x[archive.best()], limit, rng, per_particle=True
+        )
         movers = torch.arange(len(x), device=x.device, dtype=torch.int64)
         if self.prescreening:
             gains, order = (archive.y[state.best] - model(x)).sort(descending=True, stable=True)

@@ -96,22 +96,22 @@ class GSGA(Algorithm[GSGAState]):
         return GSGAState(torch.cat([rows[: max(1, len(rows) - len(born))], born]), theta)
 
     def _refine(self, best: Tensor, archive: Archive, rng: Random) -> Step[Tensor]:
-        radius = None
+        """One small model at a time would leave a GPU idle, so this runs on the host."""
+        radius, row = None, int(best)
         for _ in range(self.local_steps):
-            centre, data = archive.x[best], archive.training()
-            near = nearest(centre, data.x, neighbourhood_size(archive.dim))
-            x, y = data.x[near], data.y[near]
+            centre, data = archive.x[row : row + 1], archive.training()
+            near = nearest(centre, data.x, neighbourhood_size(archive.dim))[0]
+            centre, x, y = centre.cpu(), data.x[near].cpu(), data.y[near].cpu()
             if radius is None:  # half the way from the worst neighbour to the best
-                ends = x[0, torch.cat([y.argmax(1), y.argmin(1)])]
-                radius = (ends[:1] - ends[1:]).norm(dim=1, keepdim=True) / 2
+                radius = (x[y.argmax()] - x[y.argmin()]).norm().view(1, 1) / 2
             model, box = RBF().fit(x, y), around(centre, radius)
-            found = descend(model, *box, start=centre, iterations=15, seed=rng.seeds(1))
-            trial = yield "trust region", found.x
-            actual = archive.y[best] - archive.y[trial]
-            predicted = model(centre.unsqueeze(1))[:, 0] - found.value
-            radius = next_radius(radius, found.x - centre, actual, predicted)
-            best = trial.where(actual > 0, best)
-        return best
+            seed = torch.from_numpy(rng.numpy.integers(2**31, size=1))
+            found = descend(model, *box, start=centre, iterations=15, seed=seed)
+            trial = int((yield "trust region", found.x))
+            actual = y.new_tensor(archive.ranks[row] - archive.ranks[trial])
+            radius = next_radius(radius, found.x - centre, actual, model(centre) - found.value)
+            row = trial if actual > 0 else row
+        return archive.indices([row])
 
     def _breed(self, parents: Tensor, rng: Random) -> Tensor:
         size, dim = parents.shape

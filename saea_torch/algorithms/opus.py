@@ -42,7 +42,9 @@ class OPUS(SwarmAlgorithm):
             t.unsqueeze(1).expand(-1, self.trials, -1)
             for t in (state.x, state.velocity, archive.x[state.best])
         )
-        moves = fly(x, velocity, own, archive.x[archive.best()], self.speed_limit, rng)
+        moves = fly(
+            x, velocity, own, archive.x[archive.best()], self.speed_limit, rng, per_particle=False
+        )
         predicted = RBF().fit(*archive.training(GLOBAL_POINTS))(moves[0])
         x, velocity = (fittest(t, predicted)[:, 0] for t in moves)
         rows = yield "particle", x

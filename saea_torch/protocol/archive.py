@@ -195,10 +195,8 @@ class Archive:
         key = self._values[good, 0] if self.objectives == 1 else -good
         good = good[np.lexsort([key, ~self._allowed[good]])]
         good = np.sort(good[:in_order]) if in_order else good
-        x, y = (
-            self._sites[self.indices(good)],
-            self._tensor(self._values[good]).squeeze(1),
-        )
+        x = self._sites.index_select(0, self.indices(good))
+        y = self._tensor(self._values[good]).squeeze(1)
         if len(failed) == 0 or len(good) == 0:
             return Data(x, y)
         # A failure among failures marks a bad region, and gets its neighbours' worst value.

@@ -14,6 +14,7 @@ from saea_torch import _device
 from saea_torch.search import descend
 from saea_torch.search.jade import jade
 from saea_torch.surrogates import RBF
+from support.launches import counts_with_kernels
 from support.methods import BOX, SMALL, bowl, every_method, gain, objectives_of, run
 from support.simulated_device import DEVICE, simulated_device
 
@@ -98,6 +99,36 @@ def test_a_generation_costs_the_same_waits_and_operations_for_more_models(method
     few, many = one_generation(6), one_generation(48)
     assert many.waits <= few.waits <= 40
     assert many.operations <= few.operations + 5  # a few depend on the data
+
+
+def test_gsga_issues_few_operations_with_fused_kernels():
+    pytest.importorskip("triton")
+    counts = counts_with_kernels("gsga", dim=12, design=70, evals=130)
+    assert counts.operations <= 60 * 130
+    assert counts.waits + counts.uploads <= 5 * 130
+
+
+@pytest.mark.parametrize(
+    ("method", "dim", "tensors", "wanted"),
+    [
+        ("auto", 100, False, False),
+        ("auto", 5, True, True),
+        ("deso", 100, False, False),
+        ("cpso", 100, False, False),
+        ("gsga", 5, False, False),
+        ("gsga", 50, False, True),
+        ("espso", 50, False, True),
+        ("gs-soma", 30, False, True),
+    ],
+)
+def test_auto_looks_for_a_gpu_only_where_it_may_pay(method, dim, tensors, wanted, monkeypatch):
+    probed = []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(
+        _device, "_fault", lambda d: probed.append(d.type) or "broken" * (d.type != "cpu")
+    )
+    result = st.minimize(lambda x: x.sum(), [(0, 1)] * dim, method, max_evals=3, tensors=tensors)
+    assert ("cuda" in probed, result.device) == (wanted, "cpu")
 
 
 def test_running_out_of_memory_retries_in_smaller_chunks():

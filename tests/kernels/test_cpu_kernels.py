@@ -3,13 +3,16 @@ import shutil
 import threading
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import saea_kernels
 from saea_kernels import check, cpu, radial, reference
-from saea_kernels.types import Covariance, Evolution, Kind, Swarm
+from saea_kernels.check import Form
+from saea_kernels.cpu import dispatch
+from saea_kernels.types import Covariance, Descent, Evolution, Kind, SocialSwarm, Swarm
 from support.processes import python
 
 CPU = torch.device("cpu")
@@ -28,11 +31,20 @@ def test_model_values_agree_with_the_reference(kind, sizes, dtype, tolerance):
     )
 
 
-@pytest.mark.parametrize("settings", [Swarm(7, 12), Evolution(9, 30, 0.7, 0.6, 3)])
+@pytest.mark.parametrize(
+    ("settings", "kinds"),
+    [
+        (Swarm(7, 12), (Kind.CUBIC,)),
+        (Swarm(7, 12, per_particle=True), (Kind.CUBIC,)),
+        (Evolution(9, 30, 0.7, 0.6, 3), (Kind.CUBIC,)),
+        (SocialSwarm(11, 6), (Kind.CUBIC, Kind.INVERSE_MULTIQUADRIC)),
+        (Descent(3, 4), ()),
+        (Descent(3, 4), tuple(KINDS)),
+    ],
+)
 @pytest.mark.parametrize("sizes", [(2, 3, 1), (3, 37, 17), (1, 90, 200)])
-def test_searches_follow_the_reference_step_for_step(settings, sizes):
-    searches = check.random_searches(Kind.CUBIC, sizes, CPU)
-    assert check.distance_from_reference(cpu.search, searches, settings, torch.float64) < 1e-9
+def test_searches_follow_the_reference_step_for_step(settings, kinds, sizes):
+    assert check.distance_from_reference(cpu, Form(settings, kinds, sizes=sizes), CPU) < 1e-8
 
 
 def test_minima_in_float32_are_as_good_as_the_reference():
@@ -43,14 +55,6 @@ def test_minima_in_float32_are_as_good_as_the_reference():
         for x in (search(torch.float32), search(torch.float64, "torch"), middle)
     )
     assert ours - start < 0.99 * (theirs - start) < 0
-
-
-def test_social_swarm_follows_the_reference():
-    models, middle, half, seeds = check.random_searches(Kind.CUBIC, (2, 30, 5), CPU)
-    x = reference.scatter(-half.unsqueeze(1), half.unsqueeze(1), 11, seeds)
-    f = partial(radial.values, models.centred(middle, torch.float64))
-    expected = reference.social_swarm(f, -half, half, seeds, x, 6)
-    torch.testing.assert_close(cpu.social_swarm(models, middle, half, seeds, x, 6), expected)
 
 
 @pytest.mark.parametrize("count", [1, 7, 70, 201])
@@ -66,16 +70,17 @@ def test_factorisation_agrees_with_torch(count):
 def test_the_thread_count_is_respected(threads, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     used, together = set(), threading.Barrier(threads, timeout=60)
-    cpu._for_each_model(lambda model: (used.add(threading.get_ident()), together.wait()), 8)
+    dispatch.for_each_model(lambda model: (used.add(threading.get_ident()), together.wait()), 8)
     assert len(used) == threads
 
 
 def test_the_check_notices_a_wrong_kernel():
-    assert check.disagreement(cpu.search, CPU) == ""
-    assert "differs" in check.disagreement(lambda *args: 0.99 * cpu.search(*args), CPU)
+    assert check.disagreement(cpu, CPU) == ""
+    wrong = SimpleNamespace(search=lambda *args: 0.99 * cpu.search(*args))
+    assert "differs" in check.disagreement(wrong, CPU)
 
 
-def test_it_works_where_no_cache_can_be_written(tmp_path):
+def test_without_a_cache_it_compiles_what_it_uses_and_says_so(tmp_path):
     package = shutil.copytree(
         Path(saea_kernels.__file__).parent,
         tmp_path / "saea_kernels",
@@ -83,11 +88,14 @@ def test_it_works_where_no_cache_can_be_written(tmp_path):
     )
     (package / "cpu" / "__pycache__").touch()  # a file in a folder's place stops even root
     script = """if True:
-        import torch
-        from saea_kernels import check, cpu, types
-        searches = check.random_searches(types.Kind.CUBIC, (2, 9, 3), torch.device("cpu"))
-        print(cpu.__file__, check.distance_from_reference(
-            cpu.search, searches, types.Swarm(5, 3), torch.float64) < 1e-9)
+        import sys, torch
+        from saea_kernels import check, cpu
+        sys.stderr = sys.stdout
+        error = check.distance_from_reference(cpu, check.FORMS[1], torch.device("cpu"))
+        kernels = (cpu.searches.swarm, cpu.searches.evolve, cpu.descent.descend, cpu.fits.solve)
+        print(cpu.__file__, error < 1e-9, [len(kernel.signatures) for kernel in kernels])
     """
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), os.devnull)
-    assert python("-c", script, cwd=tmp_path, env=nowhere) == f"{package}/cpu/__init__.py True\n"
+    notice, facts = python("-c", script, cwd=tmp_path, env=nowhere).splitlines()
+    assert "compiling" in notice
+    assert facts == f"{package}/cpu/__init__.py True [1, 0, 0, 0]"

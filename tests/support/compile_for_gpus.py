@@ -1,4 +1,4 @@
-"""Compile the Triton kernel for one GPU, without having it, and print what came out as JSON.
+"""Compile the Triton kernels for one GPU, without having it, and print what came out as JSON.
 
 It runs as a script, because a process that interprets Triton cannot also compile it.
 """
@@ -15,36 +15,28 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from saea_kernels.check import random_searches
-from saea_kernels.cuda import launch, programs
-from saea_kernels.types import Evolution, Kind, Swarm
+from saea_kernels import check
+from saea_kernels.cuda import launch
 
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
-USES = {  # settings, kind, models, centres
-    "local swarms": (Swarm(), Kind.CUBIC, 3, 150),
-    "global swarm": (Swarm(), Kind.CUBIC, 1, 1000),
-    "DESO's DE": (Evolution(), Kind.GAUSSIAN, 1, 60),
-    "BiS-SAHA's DE": (Evolution(), Kind.CUBIC, 1, 1000),
-}
 
 
-def specialisation(use, dim, dtype):
-    settings, kind, batch, count = USES[use]
-    models, middle, half, seeds = random_searches(kind, (batch, count, dim), torch.device("cpu"))
-    arguments = launch.plan(
-        models.centred(middle, dtype), half.to(dtype), seeds, settings
-    ).arguments
+def specialisation(form, dim):
+    name, arguments = check.arguments(
+        form._replace(sizes=(*form.sizes[:2], dim)), torch.device("cpu")
+    )
+    program, _, arguments, _ = getattr(launch, f"plan_{name}")(*arguments)
     constants = {name: value for name, value in arguments.items() if name.isupper()}
-    signature = dict.fromkeys(programs.search.arg_names, "i32")
+    signature = dict.fromkeys(program.arg_names, "i32")
     signature |= {name: POINTERS[t.dtype] for name, t in arguments.items() if torch.is_tensor(t)}
-    return signature | dict.fromkeys(constants, "constexpr"), constants
+    return program, signature | dict.fromkeys(constants, "constexpr"), constants
 
 
-def compiled(signature, constants, architecture):
+def compiled(program, signature, constants, architecture):
     aligned = {
         (i,): [["tt.divisibility", 16]] for i, kind in enumerate(signature.values()) if "*" in kind
     }
-    source = ASTSource(programs.search, signature, constants, aligned)
+    source = ASTSource(program, signature, constants, aligned)
     kernel = triton.compile(source, GPUTarget("cuda", architecture, 32), launch.OPTIONS)
     with tempfile.TemporaryDirectory() as folder:
         binary = Path(folder, "kernel.cubin")
@@ -61,10 +53,9 @@ def compiled(signature, constants, architecture):
 
 if __name__ == "__main__":
     report, seen = [], {}
-    for use in USES:
-        for dtype in (torch.float32, torch.float64):
-            for dim in (30, 100, 200):
-                key = repr(form := specialisation(use, dim, dtype))
-                seen[key] = seen.get(key) or compiled(*form, int(sys.argv[1]))
-                report.append({"use": use, "dtype": str(dtype), "dim": dim} | seen[key])
+    for form in check.FORMS:
+        for dim in (33, 100, 200):
+            key = repr(binary := specialisation(form, dim))
+            seen[key] = seen.get(key) or compiled(*binary, int(sys.argv[1]))
+            report.append({"form": str(form[:3]), "dim": dim} | seen[key])
     print(json.dumps(report))

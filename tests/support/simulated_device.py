@@ -23,7 +23,7 @@ WAITING = {
 
 @dataclass
 class Counts:
-    operations: int = 0
+    operations: int = 0  # views launch nothing, and do not count
     waits: int = 0  # for the device, by the host
     uploads: int = 0
 
@@ -59,7 +59,7 @@ def dispatch(counts, function, args, kwargs):
         raise RuntimeError(f"{function} mixes the device with a CPU tensor of {on_host[0].shape}.")
     leaves = target not in (None, DEVICE) or (name == "copy_" and args[0] is not resident[0])
     masked = name in ("index", "index_put_") and any(t.dtype == torch.bool for t in tensors[1:])
-    counts.operations += 1
+    counts.operations += not function.is_view
     counts.uploads += bool(on_host)
     counts.waits += leaves or masked or name in WAITING
     plain_args, plain_kwargs = tree_map_only(OnDevice, lambda t: t.held, (args, kwargs))

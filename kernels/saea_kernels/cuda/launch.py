@@ -76,6 +76,7 @@ def plan_search(
         "scratch": like.new_zeros(batch, parts, 3, size, half.shape[1]),
         "best_y": like.new_full((batch, parts, size), torch.inf),
         "sums": like.new_zeros(batch, 2, parts, size),
+        "stalls": seeds.new_zeros(batch, parts),
         "size": size,
         "iterations": settings.iterations,
         "patience": patience,

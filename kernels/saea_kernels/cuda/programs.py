@@ -171,6 +171,7 @@ def search(
     scratch,  # (b, splits, 3, p, d): the best points, the positions and the velocities
     best_y,  # (b, splits, p), infinite at first
     sums,  # (b, 2, splits, p): for even and odd turns
+    stalls,  # (b, splits): the turns without a new best
     size,
     dim,
     count,
@@ -199,7 +200,8 @@ def search(
     sums += b * 2 * splits * size
     seed, everyone = tl.load(seeds + b).to(tl.int32), tl.arange(0, POPULATION)
     record = tl.min(tl.load(best_y + everyone, everyone < size, float("inf")), 0)
-    turn, stalled = first_turn, first_turn * 0
+    stalls += b * splits + split
+    turn, stalled = first_turn, tl.load(stalls).to(tl.int32)
     while (turn <= last_turn) & (stalled < patience):
         if turn > 0:
             _keep_better(best, best_y, x, sums + (turn + 1) % 2 * splits * size, size, dim, splits)
@@ -228,3 +230,4 @@ def search(
             evaluate(x, out, model, size, dim, count, split, splits, KIND, CENTRES)
             tl.debug_barrier()
         turn += 1
+    tl.store(stalls, stalled)

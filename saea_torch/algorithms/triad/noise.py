@@ -17,6 +17,7 @@ from saea_torch.protocol.archive import Archive
 _FIRST_REPEATS = 3
 _REPEAT_EVERY = 30  # evaluations
 _MEMORY = 4  # pairs; the noise may shrink with the value
+_PROPORTIONAL = 0.7  # a share of the value must explain the pairs with errors this much smaller
 _STRIDE = 0.6  # the share of the way to the minimum that the mean moves
 _MARGIN = 0.7  # of a constraint's noise, so that the final draws find the answer feasible
 _CLEAR = 0.3  # an error below this share of the outputs' spread allows a narrower sample
@@ -30,11 +31,22 @@ class Noise(NamedTuple):
     faint: bool = True  # whether it has so far been too small to mislead the other searches
 
     def level(self, archive: Archive) -> float:
-        """The objective's standard deviation, in the latest pairs."""
+        """The objective's standard deviation now. It is constant, or in proportion to the value."""
         rows, data = archive.outputs_by_row()
-        pairs = self.pairs[archive.usable[self.pairs].all(1)][-_MEMORY:]
-        y = data.y[:, 0].cpu().numpy()[rows.searchsorted(pairs)]
-        return float(np.sqrt(np.mean(np.diff(y) ** 2) / 2)) if len(pairs) else 0.0
+        pairs = self.pairs[archive.usable[self.pairs].all(1)]
+        if len(pairs) == 0:
+            return 0.0
+        y = data.y[:, 0].cpu().numpy()
+        drawn, now = y[rows.searchsorted(pairs)], np.median(abs(y[-block_size(archive.dim) :]))
+        errors, sizes = np.diff(drawn)[:, 0] / 2**0.5, abs(drawn).mean(1) + 1e-300
+        constant, share = _root_mean_square(errors), _root_mean_square(errors / sizes)
+        if share * np.exp(np.log(sizes).mean()) < _PROPORTIONAL * constant:  # by likelihood
+            return float(share * now)
+        return _root_mean_square(errors[-_MEMORY:])
+
+
+def _root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def is_due(state: Noise, archive: Archive) -> bool:
