@@ -44,7 +44,8 @@ def hypervolume_ratio(front: Any, true_front: Any, reference: Any = None) -> flo
 
 
 def reference_point(y: np.ndarray) -> np.ndarray:
-    return y.max(0) + 0.1 * np.ptp(y, axis=0)
+    extent = np.ptp(y, axis=0)
+    return y.max(0) + 0.1 * np.where(extent > 0, extent, 1 + np.abs(y[0]))
 
 
 def hypervolume(front: np.ndarray, reference: np.ndarray) -> float:

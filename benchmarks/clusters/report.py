@@ -70,7 +70,10 @@ def quality() -> str:
 
 def kills() -> str:
     command = [sys.executable, "-m", "benchmarks.clusters.kills", "1000"]
-    totals = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2]))
+    output = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    totals = json.loads(
+        output.splitlines()[-1]
+    )  # a worker that was orphaned as it started complains
     header = ["Run", *map(str.capitalize, totals["serial"])]
     return markdown(header, [[mode, *counts.values()] for mode, counts in totals.items()])
 

@@ -16,11 +16,13 @@ import saea_kernels
 import saea_torch as st
 from benchmarks.common import study
 from benchmarks.common.tables import markdown
+from benchmarks.speed.released_ratios import growth, methods
 from saea_kernels.check import random_searches
 from saea_kernels.types import Kind, Swarm
-from saea_torch.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
+from saea_torch.bench.local_step import Task, batched, numpy_rbf, scipy_rbf, typical_task
 from saea_torch.bench.timing import fastest, loop_time, on_all_cores, whole_run
 from saea_torch.runtime.run_file import RunFile
+from saea_torch.search.local import neighbourhood_size
 
 
 def local_step() -> str:
@@ -41,12 +43,12 @@ def local_step() -> str:
 
 def kernel() -> str:
     device = torch.device(study.OPTIONS["device"])
-    square, rows = torch.rand(2048, 2048, device=device, dtype=torch.float32), []
+    rows = []
     for dim in (30, 50, 100):
         models, middle, half, seeds = random_searches(Kind.CUBIC, (50, 5 * dim, dim), device)
         search = (models, middle - half, middle + half, seeds, Swarm(), torch.float32)
         seconds = fastest(lambda s=search: saea_kernels.minimise(*s).cpu(), 9).seconds
-        peak = 2 * 2048**3 / fastest(lambda: (square @ square)[0, 0].item(), 5).seconds
+        peak = _rate(torch.float32, device)
         rate = 2 * 50 * 30 * 101 * 5 * dim * dim / seconds  # the distance products alone
         rows.append([dim, f"{rate / 1e9:.0f}", f"{peak / 1e9:.0f}", f"{rate / peak:.0%}"])
     return markdown(["d", "Kernel, GFLOP/s", "Matrix product, GFLOP/s", "Share"], rows)
@@ -62,15 +64,31 @@ def scaling() -> str:
 
 def run() -> str:
     device = torch.device(study.OPTIONS["device"])
-    rows = []
-    for label, iterations in (("20, the default", None), ("100", 100)):
-        result, steps = whole_run(50, 1000, device, st.algorithms.GSGA(swarm_iterations=iterations))
-        on_all_cores(steps[0], scipy_rbf)
-        ours, scipy = result.optimizer_time, loop_time(steps, scipy_rbf, every=8)
-        rows.append([label, f"{ours:.1f} s", f"{scipy:.0f} s", f"1/{scipy / ours:.1f}"])
-    return markdown(
-        ["Swarm iterations", "Whole run", "SciPy loop, local steps only", "Ratio"], rows
-    )
+    result, steps = whole_run(50, 1000, device)
+    on_all_cores(steps[0], scipy_rbf)
+    ours = result.optimizer_time
+    others = [loop_time(steps, fit, every=8) for fit in (numpy_rbf, scipy_rbf)]
+    others.append(_at_the_matrix_product_rate(steps, device))
+    header = ["Whole run", "NumPy loop, local steps only", "SciPy loop", "Arithmetic alone"]
+    return markdown(header, [[f"{ours:.1f} s", *(f"{t:.1f} s ({t / ours:.2g}×)" for t in others)]])
+
+
+def _at_the_matrix_product_rate(steps: list[Task], device: torch.device) -> float:
+    """The seconds that a GSGA run's products and factorisations would take at best."""
+    single = double = 0.0
+    for population, x, _, swarm in steps:
+        (n, d), m = x.shape, min(len(x), neighbourhood_size(x.shape[1]))
+        single += 2 * len(population) * swarm.size * (swarm.iterations + 1) * m * d
+        # Four Kriging fits, one fit that the neighbourhoods share, and three with their descents.
+        double += (
+            4 * (n**3 / 3 + 2 * n * n * d) + 4 * (m**3 / 3 + 2 * m * m * d) + 3 * 160 * 4 * m * d
+        )
+    return single / _rate(torch.float32, device) + double / _rate(torch.float64, device)
+
+
+def _rate(dtype: torch.dtype, device: torch.device) -> float:
+    square = torch.rand(2048, 2048, device=device, dtype=dtype)
+    return 2 * 2048**3 / fastest(lambda: (square @ square)[0, 0].item(), 5).seconds
 
 
 def large_run() -> str:
@@ -78,21 +96,17 @@ def large_run() -> str:
     return f"At 100 variables it takes {whole_run(100, 1000, device)[0].optimizer_time:.1f} s."
 
 
-def methods() -> str:
-    device = torch.device(study.OPTIONS["device"])
-
-    def seconds(method: str, dim: int = 50, evals: int = 1000) -> float:
-        problem = st.problems.get("ackley", dim, shift=0)
-        st.minimize(problem, method=method, max_evals=110, device=device)  # compiles and imports
-        return st.minimize(
-            problem, None, method, max_evals=evals, seed=0, device=device
-        ).optimizer_time
-
-    names = ("gsga", "espso", "pespso", "spso", "opus", "deso", "bis-saha", "gs-soma", "str-ga")
-    times = {name: seconds(name) for name in names}
-    times["gs-soma, 8000 evaluations at 30-D"] = seconds("gs-soma", 30, 8000)
-    rows = [[name, f"{s:.1f}", f"{s / times['gsga']:.1f}"] for name, s in times.items()]
-    return markdown(["Method", "Seconds", "Times GSGA's"], rows)
+def studies() -> str:
+    problem, methods = st.problems.get("ackley", 50, shift=0), ["gsga", "deso"]
+    options = {"seeds": range(6), "max_evals": 1000, "progress": False, "device": "cpu"}
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    st.compare(methods, [problem], **options | {"seeds": [0], "max_evals": 200})
+    alone = fastest(lambda: st.compare(methods, [problem], **options), 1).seconds
+    torch.set_num_threads(threads)
+    both = fastest(lambda: st.compare(methods, [problem], workers=2, **options), 1).seconds
+    row = [f"{alone:.0f} s", f"{both:.0f} s", f"{alone / both:.2f}"]
+    return markdown(["One worker, one thread", "Two workers", "Ratio"], [row])
 
 
 def memory() -> str:
@@ -164,4 +178,16 @@ def run_file() -> str:
 
 
 PAGES = ("speed.md",)
-PARTS = (local_step, kernel, scaling, run, large_run, methods, run_file, memory, long_run)
+PARTS = (
+    local_step,
+    kernel,
+    scaling,
+    run,
+    large_run,
+    methods,
+    studies,
+    run_file,
+    memory,
+    long_run,
+    growth,
+)

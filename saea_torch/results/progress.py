@@ -46,6 +46,7 @@ def hypervolume_so_far(history: History, goal: Goal, reference: np.ndarray) -> n
         np.unique(np.linspace(1, len(history), _VOLUMES).astype(int)),
     )
     volumes = np.array([hypervolume(y[:mark], reference) for mark in marks])
+    volumes = np.maximum.accumulate(volumes)  # sampled ones can dip
     return volumes[marks.searchsorted(np.arange(1, len(history) + 1), "right") - 1]
 
 

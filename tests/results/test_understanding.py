@@ -112,6 +112,7 @@ def test_the_plots_of_a_front(objectives):
         [(0, 1)] * 6,
         n_objectives=objectives,
         max_evals=40,
+        seed=0,
     )
     volumes = st.plots.convergence(result).lines[0].get_ydata()
     assert (np.diff(volumes) >= -1e-12).all()

@@ -25,7 +25,7 @@ class Work(NamedTuple):
     """One factorisation of up to c points."""
 
     kernel: np.ndarray  # (7,)
-    count: np.ndarray  # (1,): the points that it holds
+    held: np.ndarray  # (1,): how many points
     points: np.ndarray  # (c, d)
     mask: np.ndarray  # (1, c)
     keep: np.ndarray  # (1, c): the mask, without the points that repeat an earlier one
@@ -70,7 +70,7 @@ def eliminate(work: Work, panel: np.ndarray, start: int, rows: int, diagonal: in
 def _take_in(work: Work, x: np.ndarray, mask: np.ndarray, kernel: Kernel) -> int:
     """Store the points, and return the first column that must be built again."""
     (count, dim), points = x.shape, work.points
-    same = min(work.count[0], count)
+    same = min(work.held[0], count)
     for i in range(len(kernel)):
         same *= work.kernel[i] == kernel[i]
         work.kernel[i] = kernel[i]
@@ -145,7 +145,7 @@ def factor(work: Work, x: np.ndarray, mask: np.ndarray, kernel: Kernel) -> bool:
                 entry = 1.0 if term == 0 else points[i, term - 1] if term < terms else 0.0
                 panel[i, term - left] = entry * keep[0, i]
         eliminate(work, panel, start, height, height)
-    work.count[0] = 0 if failed else len(x)
+    work.held[0] = 0 if failed else len(x)
     return failed
 
 

@@ -29,13 +29,17 @@ def workspace(kind: int, count: int, dim: int, worker: int) -> Iterator[Work]:
 
 
 def _fresh(capacity: int, dim: int) -> Work:
+    mask, keep, norms, inverse = (_aligned(1, capacity) for _ in range(4))
     return Work(
         np.zeros(7),
         np.zeros(1, np.int64),
         _aligned(capacity, dim),
-        *(_aligned(1, capacity) for _ in range(4)),
-        upper=_aligned(capacity * (capacity // LANES + 1) // 2, LANES),
-        basis=_aligned(capacity * (dim // LANES + 1), LANES),
+        mask,
+        keep,
+        norms,
+        inverse,
+        _aligned(capacity * (capacity // LANES + 1) // 2, LANES),
+        _aligned(capacity * (dim // LANES + 1), LANES),
     )
 
 
