@@ -70,10 +70,8 @@ def quality() -> str:
 
 def kills() -> str:
     command = [sys.executable, "-m", "benchmarks.clusters.kills", "1000"]
-    output = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
-    totals = json.loads(
-        output.splitlines()[-1]
-    )  # a worker that was orphaned as it started complains
+    output = subprocess.check_output(command, cwd=Path(__file__).parents[2])
+    totals = json.loads(output)
     header = ["Run", *map(str.capitalize, totals["serial"])]
     return markdown(header, [[mode, *counts.values()] for mode, counts in totals.items()])
 

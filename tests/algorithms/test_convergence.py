@@ -8,7 +8,7 @@ from saea_torch.algorithms import DESO, GSGA, GSSOMA, BiSSAHA
 from saea_torch.algorithms.registry import METHODS
 from saea_torch.surrogates import Kriging
 
-# The best of 400 random points is about 130.
+# The best of 400 random points is about 130, and of 2000 about 80.
 CEILINGS = {
     "triad": 1e-8,
     "gsga": 1e-3,
@@ -19,7 +19,7 @@ CEILINGS = {
     "cpso": 15,
     "opus": 0.1,
     "deso": 1e-4,
-    "de": 70,
+    "de": 20,
     "bis-saha": 1e-3,
     "gs-soma": 1e-3,
     "ss-soma": 1e-3,
@@ -40,7 +40,7 @@ def test_every_method_is_covered():
 
 @pytest.mark.parametrize("method", CEILINGS)
 def test_one_objective(method):
-    assert best(method) < CEILINGS[method]
+    assert best(method, 2000 if method in ("de", "cpso") else 400) < CEILINGS[method]
 
 
 @pytest.mark.parametrize("method", FLOORS)

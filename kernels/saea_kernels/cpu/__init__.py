@@ -129,7 +129,7 @@ def interpolate(
     else:
         chosen, order = _commonest_first(*_arrays(rows))
         used, anchors = np.ones(chosen.shape), _ANCHORS
-    models, count, counts = len(chosen), chosen.shape[-1], used.sum(1)
+    models, count, counts = len(chosen), len(chosen[0]), used.sum(1)
     if not (counts.all() and np.isfinite(points).all() and np.isfinite(values).all()):
         raise ValueError("Each model needs at least one point, and finite x and y.")
     values, scaling = _standardised(values[chosen], used, counts)
