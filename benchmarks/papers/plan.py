@@ -13,7 +13,7 @@ from saea_torch.algorithms import DE, DESO, GSGA, GSMOMA
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
-SHIFT, FIRST_SEED = 1, 1000  # no tuning has used these seeds
+SHIFT, FIRST_SEED = 1, 2000  # no tuning has used these seeds
 SHIFTED_METHODS = ("gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
 CLASSICS = ("ellipsoid", "rosenbrock", "ackley", "griewank")
 FRONT_BUDGETS = {"mf1": 8000, "mf2": 8000, "mf3": 16000, "mf4": 16000, "mf5": 30000, "mf6": 20000}

@@ -12,10 +12,10 @@ from benchmarks.common.tables import markdown
 from saea_torch.problems import Problem
 
 SEEDS = range(3)
-METHODS = {
-    "gsga": "gsga",
+METHODS = {  # with 0.1's defaults
+    "gsga": st.algorithms.GSGA(swarm_iterations=20),
     "bis-saha": "bis-saha",
-    "espso": st.algorithms.ESPSO(swarm_iterations=30),  # 0.1's default
+    "espso": st.algorithms.ESPSO(swarm_iterations=30),
     "deso": "deso",
     "gs-soma": "gs-soma",
 }

@@ -73,7 +73,8 @@ def _scored(trial: Trial, y: np.ndarray, answer: Any) -> Record:
 
 def trials(method: str, budget: str) -> list[Trial]:
     budgets = BUDGETS if method in BLIND_TO_BUDGET else [budget]
-    seeds = SEEDS if method == "cobyqa" or (method, budget) == ("auto", "1000") else SEEDS[:1]
+    repeated = method == "cobyqa" or (method.startswith("auto") and budget == "1000")
+    seeds = SEEDS if repeated else SEEDS[:1]
     return [
         Trial(method, METHODS[method], p.name, p, max(BUDGETS[b](p.dim) for b in budgets), seed)
         for p in problems()

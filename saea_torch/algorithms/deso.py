@@ -16,7 +16,7 @@ from saea_torch.search.jade import jade
 from saea_torch.surrogates import RBF
 
 _SCREENING_POINTS = 300
-_PATIENCE = 10  # generations, or d / 5 if that is more: a search in many variables starts slowly
+_PATIENCE = 10  # generations, or d / 10 if that is more: a search in many variables starts slowly
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,7 @@ class DESO(Algorithm[Stateless]):
             iterations=iterations,
             scale=self.scale,
             crossover=self.crossover,
-            patience=max(_PATIENCE, archive.dim // 5),
+            patience=max(_PATIENCE, archive.dim // 10),
             seed=seed,
         ).x
 

@@ -17,7 +17,7 @@ from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import fills_a_gpu, guides
 from saea_torch.surrogates import RBF
 
-_SPEED_PER_EXTENT = 0.5  # without this, the swarm stays wide long after its best points have met
+_SPEED_PER_EXTENT = 0.55  # without this, the swarm stays wide long after its best points have met
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,7 +39,7 @@ class GSGA(Algorithm[GSGAState]):
         evaluated: How many children pass the prescreening.
         local_steps: Trust-region evaluations in each generation.
         swarm_iterations: Of the search for each predicted minimum. Its scatter keeps the
-            population diverse, so more is not better. By default 20, or 0.4 d if that is more.
+            population diverse, so more is not better. By default 50, or 0.4 d if that is more.
         local_search: Refine the best individual in a trust region.
         guided_crossover: Breed from predicted local minima.
         prescreening: Evaluate only the children of highest expected improvement.
@@ -85,7 +85,7 @@ class GSGA(Algorithm[GSGAState]):
             rows = torch.cat([best, rows[1:]])
         parents = archive.x[rows]
         if self.guided_crossover:  # Algorithm 3
-            iterations = self.swarm_iterations or max(20, 2 * archive.dim // 5)
+            iterations = self.swarm_iterations or max(50, 2 * archive.dim // 5)
             parents = guides(
                 parents, archive.y[rows], *archive.training(), Swarm(iterations=iterations), rng
             )
