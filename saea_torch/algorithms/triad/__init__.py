@@ -11,7 +11,7 @@ from saea_torch.algorithms.triad import basins, noise, smoothing, start, trust_r
 from saea_torch.algorithms.triad.allocation import BASINS, TRUST_REGION, WIDE, Turns, next_turn
 from saea_torch.algorithms.triad.basins import Basins
 from saea_torch.algorithms.triad.noise import Noise
-from saea_torch.algorithms.triad.shared import best_row, is_plain
+from saea_torch.algorithms.triad.shared import best_row, block_size, is_plain
 from saea_torch.algorithms.triad.smoothing import Smoothing
 from saea_torch.algorithms.triad.start import Start
 from saea_torch.algorithms.triad.trust_region import TrustRegion
@@ -120,6 +120,8 @@ class Triad(Algorithm[TriadState]):
                 if archive.noisy
                 else (yield from _outward(state, verdict.centre, float(length), archive, rng))
             )
+        if verdict.centre >= 0:  # x0 is poor, so look around before settling near it
+            yield "design", latin_hypercube(block_size(dim), dim, rng)
         opening = self.opening * (budget + min(budget, 10 * dim))
         opening *= _BATCH_OPENING if archive.wanted + len(archive.pending) >= 4 else 1
         if start.is_on_a_plateau(archive) and not archive.noisy:
