@@ -81,6 +81,10 @@ def test_a_model_that_grows_leaves_its_first_panels_alone():
     workspaces._idle.clear()
 
 
+def test_a_model_that_grows_fills_the_ball_as_the_ridge_assumes():
+    assert RBF().fit_all(*data(40, 30)).squares.max() == pytest.approx(1)
+
+
 def test_overlapping_neighbourhoods_equal_separate_fits_on_any_threads(monkeypatch):
     x, y = data(150, 4)
     rows = nearest(torch.cat([0.5 + 0.05 * x[:9], x[:3]]), x, 90)

@@ -118,7 +118,7 @@ def solve(b: int, work: Work, data: Arrays, kernels: np.ndarray, out: Arrays) ->
 
 
 @compiled
-def _into_the_ball(data: Arrays, anchors: int, out: Arrays) -> float:
+def _into_the_ball(data: Arrays, anchors: int, rounded: bool, out: Arrays) -> float:
     """Fill in the origin (d,), the scaled points (n, d) and their squares (n,). Gives the scale."""
     (x, rows, mask), (origin, centres, squares) = data, out
     (count, dim), weight, largest = centres.shape, 0.0, 0.0
@@ -140,7 +140,7 @@ def _into_the_ball(data: Arrays, anchors: int, out: Arrays) -> float:
         squares[i] = total((square,))
         largest = max(largest, squares[i])
     scale = np.sqrt(largest) if largest > 0 else 1.0
-    scale = 2.0 ** np.ceil(np.log2(scale)) if anchors else scale
+    scale = 2.0 ** np.ceil(np.log2(scale)) if rounded else scale
     for i in range(count):
         squares[i] /= scale * scale
         centre, shrink = centres[i], 1 / scale
@@ -187,7 +187,11 @@ def interpolate(
     kind, shape, ridge, bend, lift, spacing, terms = kernel
     b, (origins, scales, all_centres, all_squares, all_weights, tails, shapes) = order[turn], out
     centres, squares, weights, tail = all_centres[b], all_squares[b], all_weights[b], tails[b]
-    scales[b] = _into_the_ball((x, rows[b], mask[b]), int(anchors), (origins[b], centres, squares))
+    # Models of a batch share their factors only at the same scale. Rounding it up costs accuracy.
+    rounded = anchors > 0 and len(rows) > 1
+    scales[b] = _into_the_ball(
+        (x, rows[b], mask[b]), int(anchors), rounded, (origins[b], centres, squares)
+    )
     if epsilon:
         shape = (epsilon * scales[b]) ** 2
     elif by_diameter:
