@@ -139,7 +139,7 @@ def test_a_good_baseline_is_improved_early(seed):
 def test_a_poor_x0_costs_only_a_few_evaluations():
     problem = st.problems.get("ackley", 30, shift=3)
     result = st.minimize(problem, x0=np.zeros(30), max_evals=600, seed=0)
-    assert list(result.history.source[:9]) == ["x0", *["design"] * 7, "smoothing"]
+    assert list(result.history.source[:24]) == ["x0", *["design"] * (7 + 15), "smoothing"]
     assert result.fun < 2
 
 
