@@ -72,9 +72,7 @@ def read_and_copy(path: Path, log: Path) -> None:
 def forked(job: Callable[[], None]) -> psutil.Process:
     if (pid := os.fork()) == 0:
         try:
-            os.dup2(
-                2, 1
-            )  # a worker that is orphaned as it starts complains, and must spoil no tally
+            os.dup2(2, 1)  # an orphaned worker's complaint must not spoil the printed tally
             job()
         finally:
             os._exit(1)

@@ -70,8 +70,7 @@ def quality() -> str:
 
 def kills() -> str:
     command = [sys.executable, "-m", "benchmarks.clusters.kills", "1000"]
-    output = subprocess.check_output(command, cwd=Path(__file__).parents[2])
-    totals = json.loads(output)
+    totals = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2]))
     header = ["Run", *map(str.capitalize, totals["serial"])]
     return markdown(header, [[mode, *counts.values()] for mode, counts in totals.items()])
 

@@ -97,14 +97,12 @@ def descend(
     origin = models.origin
     start = None if start is None else start.clamp(low, high) - origin
     box = (low - origin, high - origin)
-    if (
-        found := _fused("descend", backend(low.device), models, *box, seeds, start, settings)
-    ) is None:
+    found = _fused("descend", backend(low.device), models, *box, seeds, start, settings)
+    if found is None:
         return None
     z, values = found
-    return (origin + reference.fittest(z, values)[:, 0]).clamp(low, high), values.amin(
-        1
-    ) + models.offset
+    best = (origin + reference.fittest(z, values)[:, 0]).clamp(low, high)
+    return best, values.amin(1) + models.offset
 
 
 def _centred_objective(

@@ -61,19 +61,13 @@ def three_others(random: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def trial_vectors(
-    x: Tensor,
-    low: Tensor,
-    high: Tensor,
-    seeds: Tensor,
-    step: int,
-    settings: Evolution,
-    base: Tensor | None = None,
+    x: Tensor, low: Tensor, high: Tensor, seeds: Tensor, step: int, settings: Evolution
 ) -> Tensor:
-    """DE offspring of x (b, p, d), around `base` or random others. What leaves a box is redrawn."""
+    """DE offspring of x (b, p, d). What leaves a box is redrawn."""
     size, dim = x.shape[1:]
     choices = bits(~seeds, step, size, 4)
     a, b, c = three_others(choices)
-    mutant = (pick(x, a) if base is None else base) + settings.scale * (pick(x, b) - pick(x, c))
+    mutant = pick(x, a) + settings.scale * (pick(x, b) - pick(x, c))
     redrawn = scatter(low, high, size, seeds, 2 * step + 1)
     mutant = torch.where((mutant < low) | (mutant > high), redrawn, mutant)
     forced = choices[..., 3:] % dim == torch.arange(dim, device=x.device, dtype=torch.int64)

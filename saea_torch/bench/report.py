@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -55,17 +56,11 @@ def _print_machine(device: torch.device) -> None:
 
 def _print_check(device: torch.device) -> str:
     """Gives the fault, if there is one."""
-    fused = device == _CPU or (device.type == "cuda" and _has_triton())
+    fused = device == _CPU or (device.type == "cuda" and find_spec("triton") is not None)
     fault = _fault_in_fits(device) or (_fault_in_searches(device) if fused else "")
     verdict = "agrees with the reference" if fused else "has no Triton, and runs plain torch"
     print(f"- {device}: {f'**WRONG**: {fault}' if fault else verdict}.", flush=True)
     return fault
-
-
-def _has_triton() -> bool:
-    with suppress(metadata.PackageNotFoundError):
-        return bool(metadata.version("triton"))
-    return False
 
 
 def _fault_in_fits(device: torch.device) -> str:

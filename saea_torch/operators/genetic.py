@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from saea_kernels.reference import three_others
 from saea_torch._random import Random
 
 
@@ -29,13 +30,12 @@ def differential_trials(
 ) -> Tensor:
     """A DE/rand/1/bin trial for each row of x, or DE/best/1/bin if `base` is the best row."""
     (size, dim), draw = x.shape, rng.numpy
-    others = draw.integers(np.maximum(size - np.arange(1, 4), 1), size=(size, 3))  # made distinct
-    others[:, 1] += others[:, 1] >= others[:, 0]
-    for taken in np.sort(others[:, :2], 1).T:
-        others[:, 2] += others[:, 2] >= taken
+    others = three_others(
+        rng.tensor(draw.integers(size - np.arange(1, 4), size=(size, 3)), torch.int64)
+    )
     crossed = draw.random((size, dim)) < crossover
     crossed[np.arange(size), draw.integers(dim, size=size)] = True
-    a, b, c = x[rng.tensor((others.T + np.arange(1, size + 1)) % size, torch.int64)]
+    a, b, c = x[torch.stack(others)]
     mutant = (a if base is None else base).add(b - c, alpha=scale)
     mutant = mutant.where(mutant == mutant.clamp(0, 1), rng.uniform(size, dim))
     return mutant.where(rng.tensor(crossed, torch.bool), x)

@@ -87,7 +87,7 @@ def _hyperparameters(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _posterior_gradient(raw: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
-    """Of yᵀ K⁻¹ y + log det K + the prior. By hand, it is three times as quick as autograd's."""
+    """Of yᵀ K⁻¹ y + log det K + the prior. It is quicker by hand than by autograd."""
     lengths, signal, noise = _hyperparameters(raw)
     z, pairs = x / lengths, mask.unsqueeze(1) * mask.unsqueeze(2)  # padding is independent
     shared = squared_distances(z, z).mul_(-0.5).exp_().mul_(pairs).mul_(signal)
