@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-COMMIT = "57f8484"
+FIRST, SECOND = "57f8484", "8502ccf"
 
 _SERVER = """
 import sys, torch, saea_torch as st
@@ -30,9 +30,11 @@ while request := line.recv():
 """
 
 
-def minimize(fun: Any, bounds: Any, threads: int = 1, **options: Any) -> dict[str, Any]:
+def minimize(
+    fun: Any, bounds: Any, threads: int = 1, commit: str = FIRST, **options: Any
+) -> dict[str, Any]:
     """That version's `minimize`, with `fun` called here. Gives x, fun and optimizer_time."""
-    line = _server()
+    line = _server(commit)
     line.send((threads, bounds, options))
     while (message := line.recv())[0] == "evaluate":
         line.send(fun(message[1]))
@@ -47,11 +49,11 @@ def rival(method: str = "auto", **options: Any) -> Any:
 
 
 @cache
-def folder() -> Path:
+def folder(commit: str = FIRST) -> Path:
     """Where it is unpacked. It stays there, so that its kernels are compiled once."""
-    path = Path(tempfile.gettempdir(), f"saea-torch-{COMMIT}")
+    path = Path(tempfile.gettempdir(), f"saea-torch-{commit}")
     if not path.exists():
-        command = ["git", "archive", COMMIT, "saea_torch", "kernels"]
+        command = ["git", "archive", commit, "saea_torch", "kernels"]
         archive = subprocess.check_output(command, cwd=Path(__file__).resolve().parents[2])
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(path, filter="data")
@@ -59,12 +61,12 @@ def folder() -> Path:
 
 
 @cache
-def _server() -> Connection:
+def _server(commit: str) -> Connection:
     ours, theirs = Pipe()
     subprocess.Popen(
         [sys.executable, "-c", _SERVER, str(theirs.fileno())],
-        cwd=folder(),
-        env=os.environ | {"PYTHONPATH": str(folder() / "kernels")},
+        cwd=folder(commit),
+        env=os.environ | {"PYTHONPATH": str(folder(commit) / "kernels")},
         pass_fds=[theirs.fileno()],
     )
     theirs.close()

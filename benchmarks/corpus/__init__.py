@@ -1,0 +1,1 @@
+"""How the default does on problems that it was not tuned on."""
