@@ -1,12 +1,13 @@
 """Turning what users pass into NumPy arrays."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 
 def real_array(value: Any, what: str) -> np.ndarray:
-    """A new float64 array, from numbers, arrays, tensors or lists of them. None becomes NaN."""
+    """A float64 copy of numbers, arrays, tensors or lists of them. What is missing is NaN."""
     try:
         array = np.asarray(_plain(value))
         if array.dtype.kind in "biufO":
@@ -22,10 +23,20 @@ def brief(value: Any) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 
+def printable(text: str) -> str:
+    """With escapes for what standard output cannot encode, as in a pipe on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def _plain(value: Any) -> Any:
     if hasattr(value, "detach"):  # a tensor, recognised without importing torch
         value = value.detach().cpu()
         return (value if value.is_complex() else value.double()).numpy()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return np.nan if value is None else value
+    if np.ma.isMaskedArray(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+    if hasattr(value, "isna") and np.asarray(value).dtype == object:  # pandas, with its NA
+        return np.where(value.isna(), np.nan, np.asarray(value, dtype=object))
+    return np.nan if value is None or type(value).__name__ == "NAType" else value

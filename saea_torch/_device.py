@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from saea_kernels import cuda
 from saea_kernels.threads import kernel_threads, one_thread
 
 CACHE_BYTES = 24 * 2**20  # CPU scratch this small is reused by the allocator and stays in cache
@@ -13,10 +14,25 @@ BATCH_BYTES = 256 * 2**20
 
 
 def resolve(device: str | torch.device, wants_a_gpu: bool = True) -> torch.device:
-    """The device to run on. "auto" is CUDA when it is wanted and works, and the CPU otherwise."""
+    """The device to run on. "auto" is CUDA when it is wanted and works, and the CPU otherwise.
+
+    Without Triton a search is thousands of launches in place of one, so the CPU is quicker.
+    """
     if device == "auto":
-        works = wants_a_gpu and torch.cuda.is_available() and not _fault(torch.device("cuda"))
-        device = "cuda" if works else "cpu"
+        device = any_gpu() if wants_a_gpu and _has_gpu_kernels() else "cpu"
+    device = parsed(device)
+    if fault := _fault(device):
+        cause = "is full" if "out of memory" in fault else "cannot compute in float64"
+        raise ValueError(f"device='{device}' {cause} ({fault}). Use device='cpu' or 'auto'.")
+    return torch.empty(0, device=device, dtype=torch.float64).device  # with its index
+
+
+def any_gpu() -> str:
+    return "cuda" if torch.cuda.is_available() and not _fault(torch.device("cuda")) else "cpu"
+
+
+def parsed(device: str | torch.device) -> torch.device:
+    """Checks the name, and starts nothing on that device."""
     try:
         device = torch.device(device)
     except (RuntimeError, TypeError) as error:
@@ -27,18 +43,18 @@ def resolve(device: str | torch.device, wants_a_gpu: bool = True) -> torch.devic
             f"device='{device}' is not available: this PyTorch ({torch.__version__}) {cause}. "
             "Use device='cpu' or 'auto'."
         )
-    if fault := _fault(device):
-        raise ValueError(
-            f"device='{device}' cannot compute in float64, which the surrogates need ({fault}). "
-            "Use device='cpu' or 'auto'."
-        )
-    return torch.empty(0, device=device, dtype=torch.float64).device  # with its index
+    return device
+
+
+def _has_gpu_kernels() -> bool:
+    return torch.cuda.is_available() and cuda.is_installed()
 
 
 def _fault(device: torch.device) -> str:
     try:
-        eye = torch.ones(2, device=device, dtype=torch.float64).diag()
-        torch.linalg.cholesky_ex(eye @ eye).L.sum().item()  # on CUDA, cuBLAS and cuSOLVER
+        with one_thread():  # OpenMP's pool, once started, would hang a forked child
+            eye = torch.ones(2, device=device, dtype=torch.float64).diag()
+            torch.linalg.cholesky_ex(eye @ eye).L.sum().item()  # on CUDA, cuBLAS and cuSOLVER
     except Exception as error:  # each backend has its own exception type
         return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
     return ""

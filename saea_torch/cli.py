@@ -5,6 +5,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from saea_torch import _checks
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    with suppress(AttributeError):  # a pipe on Windows cannot encode every name
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     parser = _parser()
     args = parser.parse_args(argv)
     try:
@@ -31,7 +34,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     fun, bounds = _user_function(args) if ":" in args.problem else _built_in(args)
-    passed_on = ("max_evals", "seed", "device", "workers", "timeout", "on_error", "checkpoint")
+    passed_on = (
+        "max_evals",
+        "seed",
+        "device",
+        "workers",
+        "timeout",
+        "on_error",
+        "checkpoint",
+        "retries",
+    )
     options = {name: getattr(args, name) for name in passed_on}
     result = st.minimize(fun, bounds, args.method, n_objectives=args.objectives, **options)
     print(result)
@@ -119,6 +131,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--workers", type=int, help="evaluations at once")
     run.add_argument("--timeout", type=float, help="seconds after which an evaluation has failed")
     run.add_argument("--on-error", choices=["raise", "skip"], default="raise")
+    run.add_argument("--retries", type=int, default=0, help="after an error or a timeout")
     run.add_argument("--checkpoint", help="a run file, to resume from and to write to")
 
     show = commands.add_parser("show", help="print the result so far in a run file")

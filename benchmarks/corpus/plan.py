@@ -60,7 +60,7 @@ def cma_es(fun: Any, *arguments: Any) -> None:
 
 
 def rivals_of(problem: Problem, part: str) -> dict[str, tuple[Any, tuple[int, ...], int | None]]:
-    """Each rival, its budgets, and its most seeds. Only the previous default plans by its budget."""
+    """Each rival, its budgets, and its most seeds. Only 8502ccf plans by its budget."""
     released_options = {"commit": PREVIOUS, "n_constraints": problem.n_constraints}
     cobyqa = rivals.scipy_with_restarts("COBYQA", problem.n_constraints > 0)
     found = {

@@ -1,10 +1,11 @@
-"""The table of docs/understanding.md."""
+"""The tables of docs/understanding.md."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 import saea_torch as st
+from benchmarks.applications import problems as applications
 from benchmarks.common.tables import markdown
 
 SEEDS = range(200, 210)
@@ -49,5 +50,38 @@ def ranking() -> str:
     return markdown(["Function", "Right"], rows)
 
 
+def slice_figures(problem: st.problems.Problem, result: st.Result) -> list[tuple[float, float]]:
+    """For the slice along each of six variables that matter most: the share of its points whose
+    truth is in the band, and the band's median width over the range of the truth."""
+    model, figures = result.surrogate(), []
+    for name in list(result.importance())[:6]:
+        x, j = np.tile(result.x, (21, 1)), result.history.names.index(name)
+        x[:, j] = np.linspace(*problem.bounds[j], len(x))
+        truth = np.array([np.ravel(problem.function(point))[0] for point in x])
+        low, high = (end.numpy().reshape(len(x), -1)[:, 0] for end in model.interval(x))
+        slack, known = 1e-9 * np.abs(truth), np.isfinite(truth)
+        holds = (low - slack <= truth) & (truth <= high + slack)
+        figures.append(
+            (holds[known].mean(), np.median(high - low) / (np.ptp(truth[known]) + 1e-300))
+        )
+    return figures
+
+
+def bands() -> str:
+    rows, every = [], []
+    for name in [*applications.TUNED, "messenger", "truss-25"]:
+        problem = applications.get(name)
+        result = st.minimize(problem, max_evals=300, seed=SEEDS[0], progress=False)
+        every += (figures := slice_figures(problem, result))
+        rows.append([name, *_band_cells(figures)])
+    header = ["Application", "Truth in the band", "Width, over the range"]
+    return markdown(header, [*rows, ["All", *_band_cells(every)]])
+
+
+def _band_cells(figures: list[tuple[float, float]]) -> list[str]:
+    holds, widths = np.transpose(figures)
+    return [f"{holds.mean():.0%}", f"{np.median(widths):.2f}"]
+
+
 PAGES = ("understanding.md",)
-PARTS = (ranking,)
+PARTS = (ranking, bands)

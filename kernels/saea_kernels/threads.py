@@ -5,10 +5,12 @@ times over. The kernels hand out whole models from a queue, and lose only that c
 """
 
 import ctypes
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -48,6 +50,12 @@ def _torch_threads(count: int) -> Iterator[None]:
 @cache
 def _setters() -> list[Any]:
     """Of the OpenMP and MKL inside torch. Where one cannot be reached, torch keeps its threads."""
-    library = ctypes.CDLL(torch._C.__file__)
-    names = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
-    return [getattr(library, name, lambda count: 0) for name in names]
+    files = [torch._C.__file__]
+    if os.name == "nt":  # where a library does not answer for those that it loads
+        folder = Path(torch.__file__).with_name("lib")
+        files += map(str, [*folder.glob("libiomp5md.dll"), *folder.glob("torch_cpu.dll")])
+    libraries = list(map(ctypes.CDLL, files))
+    return [
+        next((getattr(lib, name) for lib in libraries if hasattr(lib, name)), lambda count: 0)
+        for name in ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+    ]

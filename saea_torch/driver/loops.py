@@ -32,7 +32,7 @@ def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
             run.finish(rows, outcomes)
             raise
         _refuse_misfits(outcomes)
-        monitor.update(run)
+        monitor.update(run, rows)
 
 
 def _refuse_misfits(outcomes: list[Outcome]) -> None:
@@ -116,7 +116,7 @@ class PoolLoop:
             ready = [] if self._out else sorted(self._arrived)
         for row in ready:
             self._finish(row)
-            self._monitor.update(self._run)
+            self._monitor.update(self._run, [row])
 
     def _finish(self, row: int) -> None:
         if row in self._secured:

@@ -13,6 +13,7 @@ from saea_torch.statement.space import Space
 _GRIDS = np.outer(10.0 ** np.arange(-12, 13), [1, 2, 2.5, 5]).ravel()  # that people round to
 _COARSEST = 0.26  # share of a range; on a coarser grid a value could stand for anything
 _SUSPICIOUS = 0.1  # share of each range: a stranger this near an open point may stand for it
+_AT_ONCE = 200  # told points, each of which is compared with every open one
 _RECENT_MOVES = 20  # that show how the user rounds
 _REMEDY = "Say which point it stands for with tell(x, y, instead_of=asked)."
 
@@ -21,7 +22,44 @@ def matched_rows(
     x: np.ndarray, ledger: Ledger, handed_out: list[int], warn: bool = True
 ) -> list[int | None]:
     """For each told point (n, D), its unfinished row, or None if it was never asked for."""
-    rows, space = list(ledger.unfinished), ledger.space
+    left, matches = dict(ledger.unfinished), list[int | None]()
+    for point in x:
+        row = ledger.find(point)
+        matches.append(row if row in left and (ledger.entries[row].x == point).all() else None)
+        left.pop(matches[-1], None)  # type: ignore[arg-type]
+    rest = [i for i, row in enumerate(matches) if row is None]
+    for start in range(0, len(rest) * bool(left), _AT_ONCE):
+        some = rest[start : start + _AT_ONCE]
+        found = _after_rounding(x[some], list(left), ledger, handed_out, warn)
+        for i, row in zip(some, found, strict=True):
+            matches[i] = row
+            left.pop(row, None)  # type: ignore[arg-type]
+    return matches
+
+
+def finished_rows(point: np.ndarray, ledger: Ledger, finished: np.ndarray) -> list[int]:
+    """The rows with a result at this point (D,), as storage may have left it.
+
+    `finished` is `finished_points(ledger)`.
+    """
+    slack = storage_slack(point) * ~ledger.space.discrete
+    near = np.flatnonzero(np.abs(finished[:, 0] - point[0]) <= slack[0])
+    near = near[(np.abs(finished[near] - point) <= slack).all(1)]
+    exact = near[(finished[near] == point).all(1)]
+    return (exact if len(exact) else near).tolist()
+
+
+def finished_points(ledger: Ledger) -> np.ndarray:
+    """(rows, D), with NaN for those that have no result."""
+    x = ledger.x(range(len(ledger)))
+    x[list(ledger.unfinished)] = np.nan
+    return x
+
+
+def _after_rounding(
+    x: np.ndarray, rows: list[int], ledger: Ledger, handed_out: list[int], warn: bool
+) -> list[int | None]:
+    space = ledger.space
     asked, matches = ledger.x(rows), dict.fromkeys(range(len(x)))
     widths = np.where(space.free, space.high - space.low, 1)
     costs, fits, near = np.zeros((3, len(x), len(rows)))
@@ -85,4 +123,4 @@ def _is_known(point: np.ndarray, ledger: Ledger) -> bool:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(f"{text} {_REMEDY}", stacklevel=4)
+    warnings.warn(f"{text} {_REMEDY}", stacklevel=5)

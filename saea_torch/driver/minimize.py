@@ -51,6 +51,7 @@ def minimize(
     synchronous: bool = False,
     timeout: float | None = None,
     on_error: str = "raise",
+    retries: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[..., Any] | None = None,
     target: float | None = None,
@@ -75,7 +76,7 @@ def minimize(
             method and the size, or with `tensors`. `result.device` says which it was.
         x0: Points to start from, or an earlier result.
         y0: Their values. With these, the points cost no budget, and may lie where the problem no
-            longer allows.
+            longer allows. One evaluation checks such a point before it is the answer.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
         n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
             when they are all at most 0.
@@ -98,7 +99,9 @@ def minimize(
         executor: A `concurrent.futures.Executor` or a Dask client.
         synchronous: Wait for each whole batch, which makes a parallel run reproducible.
         timeout: Seconds after which an evaluation has failed.
-        on_error: When `fun` raises: "raise", or "skip" to record a failure and go on.
+        on_error: When `fun` raises: "raise", or "skip" to record a failure and go on. A long row
+            of failures stops the run if the simulator is down, and costs nothing on resuming.
+        retries: How often to call `fun` again when it raises or times out, at no cost in budget.
         checkpoint: A file that keeps every evaluation. Call again with it to resume or extend.
         callback: Called after each evaluation with the best x, or with a result if its parameter
             is named `intermediate_result`. It can return True or raise StopIteration to stop.
@@ -134,7 +137,8 @@ def minimize(
         noisy=stated("noisy", noisy, False),
     )
     space, goal, _ = statement
-    device = _device.resolve(device) if tensors else device
+    if tensors:
+        device = _device.resolve(_device.any_gpu() if device == "auto" else device)
     skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
     objective = Objective(
         fun,
@@ -143,6 +147,7 @@ def minimize(
         str(device) if tensors else None,
         skip_errors,
         space if named else None,
+        _checks.count("retries", retries, 0),
     )
     monitor = Monitor(goal, callback, target, max_time, progress)
     pool = _pool(objective, workers, executor, timeout)
@@ -155,6 +160,7 @@ def minimize(
         x0=x0,
         y0=y0,
         checkpoint=checkpoint,
+        checks=True,
     )
     try:
         with closing(run), closing(monitor), notice.silent(progress is False):

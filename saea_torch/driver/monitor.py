@@ -8,10 +8,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
+from saea_torch.driver.outages import Outages
 from saea_torch.driver.run import Run
 from saea_torch.metrics import hypervolume, reference_point
 from saea_torch.results.answer import incumbent
@@ -41,16 +43,21 @@ class Monitor:
         self._shows_bar = _is_interactive() if progress is None else progress
         self._bar: Any = None
         self._reference: Any = None
+        self._failures = 0
 
     def begin(self, run: Run) -> None:
+        self._outages = Outages(run)
         if self._shows_bar:
             label = f"{run.settings.method} on {run.settings.device}"
             self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
         if self._target is not None:
             self._check_target(run, incumbent(run.ledger))
 
-    def update(self, run: Run) -> None:
+    def update(self, run: Run, rows: list[int]) -> None:
         """Call this whenever evaluations have finished."""
+        self._outages.update(rows)
+        if self._bar is not None:
+            self._failures += sum(bool(np.isnan(run.ledger.y[row]).any()) for row in rows)
         if time.monotonic() >= self._deadline and run.unclaimed:
             run.stop = Stop(True, "The time limit is reached. Raise max_time to go on.")
         if self._bar is None and self._callback is None and self._target is None:
@@ -58,7 +65,8 @@ class Monitor:
         best = incumbent(run.ledger)
         self._check_target(run, best)
         if self._bar is not None:
-            self._bar.set_postfix_str(self._standing(run, best), refresh=False)
+            failed = f", {self._failures} failed" * bool(self._failures)
+            self._bar.set_postfix_str(self._standing(run, best) + failed, refresh=False)
             self._bar.update(run.ledger.spent - self._bar.n)
         if self._callback is not None:
             with suppress(StopIteration):
@@ -77,7 +85,10 @@ class Monitor:
         if self._target is None or best.get("maxcv", 0) > 0:
             return
         doubt = 2 * best.get("fun_error", 0)
-        if run.settings.goal.signs[0] * (best["fun"] - self._target) + doubt <= 0:
+        if (
+            run.settings.goal.signs[0] * (best["fun"] - self._target) + doubt <= 0
+            and not run.ask_for_a_check()
+        ):
             run.stop = Stop(True, f"The target of {self._target:g} is reached.")
 
     def _standing(self, run: Run, best: dict[str, Any]) -> str:

@@ -5,18 +5,21 @@ import warnings
 from typing import Any, Self
 
 import cloudpickle
+import numpy as np
 import torch
 
-from saea_torch import _checks
+from saea_torch import _checks, _notices
+from saea_torch._arrays import brief
 from saea_torch.algorithms import Algorithm
-from saea_torch.driver.matching import matched_rows
+from saea_torch.driver.copies import unpickled
+from saea_torch.driver.matching import finished_points, finished_rows, matched_rows
 from saea_torch.driver.run import Run
-from saea_torch.driver.warm_start import warn_of_unknown_labels
+from saea_torch.driver.warm_start import refuse_a_variable_as_values
 from saea_torch.results.result import Result, Stop, named_points
-from saea_torch.runtime.records import Outcome
+from saea_torch.runtime.records import Outcome, Standing
 from saea_torch.runtime.run_file import RunFileError
 from saea_torch.statement.outputs import read_values
-from saea_torch.statement.points import read_points
+from saea_torch.statement.points import read_points, warn_of_strays
 from saea_torch.statement.problem import state_problem
 
 
@@ -90,8 +93,13 @@ class Optimizer:
 
     @property
     def pending(self) -> Any:
-        """The points (n, d) that were asked for and not yet told."""
-        return self._points(list(self._run.pending))
+        """The points (n, d) that were asked for and not yet told, also by an earlier process."""
+        return self._points(self.pending_ids)
+
+    @property
+    def pending_ids(self) -> list[int]:
+        """Their ids. A point keeps its id for good, and has it in `history.id`."""
+        return self._run.ledger.out()
 
     def ask(self, n: int | None = None) -> Any:
         """New points (n, d): the method's own batch, or exactly `n` while the budget lasts.
@@ -115,24 +123,49 @@ class Optimizer:
         and count against the budget. With `n_constraints`, y is a list of (value, g), or a tuple
         of all the values and all the g.
 
+        A point that already has a result gives a warning. With the same value it is ignored, unless
+        the run is noisy. Otherwise it is a new evaluation: to correct the old one, use `amend`.
+
         Args:
             instead_of: The points that were asked for, if x was used in their place.
         """
         run, ledger = self._run, self._run.ledger
         x = read_points(x, ledger.space, "x")
-        outcomes = [
-            Outcome.of(row, ledger.goal) for row in read_values(y, len(x), ledger.goal, "y")
-        ]
-        warn_of_unknown_labels(x, ledger.space, "x")
+        refuse_a_variable_as_values(x, y, ledger.space, "y")
+        outcomes = self._outcomes(y, len(x))
+        warn_of_strays(x, ledger.space, "x")
         if instead_of is None:
-            matches = matched_rows(x, ledger, list(run.pending))
+            matches = matched_rows(x, ledger, self.pending_ids)
         else:
             matches = self._rows_asked_at(instead_of, len(x))
+        kept = self._without_echoes(x, outcomes, matches)
         if len(x) == 0 and self._came_up_empty:
             self._give_up_on_pending()
         self._came_up_empty = False
         self._reopen()
-        run.finish(list(map(run.row_for, x, matches)), outcomes)
+        run.finish([run.row_for(x[i], matches[i]) for i in kept], [outcomes[i] for i in kept])
+        self._release_when_finished()
+
+    def amend(self, x: Any, y: Any, *, ids: Any = None) -> None:
+        """Correct the results of points that were told, or withdraw them with `y=None`.
+
+        It costs no budget. The models forget the old values, and `history.earlier` keeps them.
+
+        Args:
+            x: One point (d,) or several (n, d), as they were told. None if `ids` is given.
+            y: As in `tell`. NaN marks a failure, which the search moves away from, while a
+                withdrawn point teaches it nothing.
+            ids: The points' ids, in place of x. A point that was evaluated twice needs its id.
+        """
+        rows = self._told_rows(x, ids)
+        width = self._run.ledger.goal.outputs
+        withdrawn = Outcome.failure(width, "Withdrawn.")._replace(standing=Standing.WITHDRAWN)
+        each = y if isinstance(y, list) and len(y) == len(rows) else [y] * len(rows)
+        outcomes = [withdrawn] * len(rows) if y is None else self._outcomes(y, len(rows))
+        self._reopen()
+        self._run.amend(
+            rows, [withdrawn if v is None else o for v, o in zip(each, outcomes, strict=True)]
+        )
         self._release_when_finished()
 
     def result(self) -> Result:
@@ -153,7 +186,7 @@ class Optimizer:
         return cloudpickle.dumps(vars(self) | {"_is_copy": True})  # a constraint may be a lambda
 
     def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
+        vars(self).update(unpickled(state))
 
     def _reopen(self) -> None:
         try:
@@ -165,6 +198,57 @@ class Optimizer:
             self._run.path = None
         self._is_copy = False
 
+    def _outcomes(self, y: Any, count: int) -> list[Outcome]:
+        goal = self._run.statement.goal
+        return [Outcome.of(numbers, goal) for numbers in read_values(y, count, goal, "y")]
+
+    def _without_echoes(
+        self, x: np.ndarray, outcomes: list[Outcome], matches: list[int | None]
+    ) -> list[int]:
+        """Which of the told points to record. It warns of those that have a result already."""
+        ledger, strangers = self._run.ledger, [i for i, row in enumerate(matches) if row is None]
+        finished = finished_points(ledger) if strangers else x
+        repeats = {i: rows for i in strangers if (rows := finished_rows(x[i], ledger, finished))}
+        echoes = {
+            i
+            for i, rows in repeats.items()
+            if not ledger.goal.noisy
+            and np.isclose(ledger.y[rows], outcomes[i].y, 1e-12, 0, equal_nan=True).all(1).any()
+        }
+        if echoes:
+            _notices.warn(
+                f"{len(echoes)} of these results were told before, and are ignored.", stacklevel=3
+            )
+        if others := [rows[0] for i, rows in repeats.items() if i not in echoes]:
+            _notices.warn(
+                f"The points with ids {brief(others)} already have a result. Each now has another, "
+                "which counts against the budget. To correct or withdraw a result, use amend.",
+                stacklevel=3,
+            )
+        return [i for i in range(len(x)) if i not in echoes]
+
+    def _told_rows(self, x: Any, ids: Any) -> list[int]:
+        ledger = self._run.ledger
+        if (x is None) == (ids is None):
+            raise ValueError("amend needs either the points x or their ids, with x=None.")
+        if ids is not None:
+            rows = [_checks.count("An id", row, 0) for row in np.ravel(ids).tolist()]
+            for row in rows:
+                if row >= len(ledger) or row in ledger.unfinished:
+                    raise ValueError(f"No point with id {row} has a result. Nothing was changed.")
+            return rows
+        finished = finished_points(ledger)
+        found = [finished_rows(p, ledger, finished) for p in read_points(x, ledger.space, "x")]
+        for k, rows in enumerate(found):
+            if len(rows) != 1:
+                fault = (
+                    f"has several results, with ids {rows}. Pass ids"
+                    if rows
+                    else "has no result. Use tell"
+                )
+                raise ValueError(f"Point {k} of x {fault} instead. Nothing was changed.")
+        return [row for (row,) in found]
+
     def _points(self, rows: list[int]) -> Any:
         x = self._run.ledger.x(rows)
         return named_points(self._run.ledger.space, x) if self._named else x
@@ -174,7 +258,7 @@ class Optimizer:
         asked = read_points(instead_of, ledger.space, "instead_of")
         if len(asked) != count:
             raise ValueError(f"instead_of has {len(asked)} points, but x has {count}.")
-        rows = matched_rows(asked, ledger, list(self._run.pending), warn=False)
+        rows = matched_rows(asked, ledger, self.pending_ids, warn=False)
         if None in rows:
             raise ValueError(
                 f"Point {rows.index(None)} of instead_of was not asked for, or is already told. "

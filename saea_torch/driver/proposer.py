@@ -6,27 +6,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
+from saea_torch.driver import novelty
 from saea_torch.driver.matching import decimals_in_use, rounded
 from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.protocol import states
 from saea_torch.protocol.algorithm import REPEAT, Algorithm, Step
 from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.lattice import Lattice
 from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import GIVEN, Entry, Snapshot, View
 from saea_torch.statement import repair
+from saea_torch.statement.problem import Statement
 from saea_torch.statement.region import Region
 
 _ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
 _SMALL_SPACE = 20_000  # points, which can be listed
-_NEAR_PENDING = 0.1  # of the distance to the nearest finished point
-_SAME_MINIMUM = 1e-4  # of the same distance
 
 
 class Proposer:
@@ -61,9 +59,6 @@ class Proposer:
         self._visible = self._moves_seen = 0
         self._wanted = 1
         self._untried = False  # whether the state is restored, and has not yet made a step
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_steps": None}  # a generator cannot be copied, but can be replayed
 
     def propose(self, wanted: int) -> list[int]:
         """The next new rows. There are none only when the space is exhausted."""
@@ -209,9 +204,12 @@ class Proposer:
                 f"{source!r} step gave shape {unit.shape} with {np.isnan(unit).sum()} NaNs."
             )
         ledger, rows = self._ledger, []
-        points, decimals = self.allowed_near(self._merged(unit)), decimals_in_use(ledger)
+        known = ledger.unit[: self._visible]
+        points, decimals = self.allowed_near(novelty.merged(unit, known)), decimals_in_use(ledger)
         free = source in ("design", "fallback", REPEAT)
-        twins = {} if free else self._pending_twins(ledger.space.to_unit(points))
+        twins = novelty.pending_twins(
+            ledger.space.to_unit(points), known, [] if free else self._pending
+        )
         for i, x in enumerate(points):
             row = ledger.find(x)
             if source == REPEAT and ledger.goal.noisy:
@@ -230,27 +228,6 @@ class Proposer:
     def _was_entered_next(self, x: np.ndarray, source: str) -> bool:
         upcoming = self._ledger.entries[self._visible : self._visible + 1]
         return any(entry.source == source and (entry.x == x).all() for entry in upcoming)
-
-    def _merged(self, unit: np.ndarray) -> np.ndarray:
-        """Searches that ended on the same minimum, give or take their precision, share a point."""
-        if len(unit) < 2 or self._visible == 0:
-            return unit
-        gaps = cdist(unit, unit)
-        close = np.flatnonzero(np.tril(gaps < _SAME_MINIMUM, -1).any(1))
-        novelty = cdist(unit[close], self._ledger.unit[: self._visible]).min(1, keepdims=True)
-        unit = unit.copy()
-        unit[close] = unit[(gaps[close] <= _SAME_MINIMUM * novelty).argmax(1)]
-        return unit
-
-    def _pending_twins(self, unit: np.ndarray) -> dict[int, int]:
-        """The points so near a pending one that they would teach nothing more, and its row."""
-        if not (pending := self._pending) or len(unit) == 0:
-            return {}
-        distances = cdist(unit, self._ledger.unit[: self._visible])
-        to_pending = distances[:, pending]
-        distances[:, pending] = np.inf
-        twins = np.flatnonzero(to_pending.min(1) < _NEAR_PENDING * distances.min(1))
-        return {int(i): pending[to_pending[i].argmin()] for i in twins}
 
     def _look(self) -> None:
         """Bring the archive up to the present, or to the next moment of a replay."""
@@ -274,25 +251,21 @@ class Proposer:
             archive.noisy = not is_exact(
                 ledger, [row for row in range(len(y)) if row not in view.pending]
             )
-        archive.refresh(ledger.unit[seen], y, self._pending, ledger.allowed[seen].copy())
+        with plain_torch(archive.device):
+            tolerance = ledger.goal.scaled_to(y).tolerance
+            archive.refresh(
+                ledger.unit[seen], y, self._pending, ledger.allowed[seen].copy(), tolerance
+            )
 
     def _reveal(self, rows: int) -> None:
         self._unseen.update(range(self._visible, rows))
         self._visible = max(self._visible, rows)
 
     def _new_archive(self, budget: int, device: torch.device) -> Archive:
-        space, goal, entries = self._ledger.space, self._ledger.goal, self._ledger.entries
-        archive = Archive(
-            space.dim, goal.objectives, budget, device, goal.equalities, goal.tolerance
-        )
-        archive.simulates_constraints, archive.noisy = goal.constraints > 0, goal.noisy
-        archive.cheap_constraints = self._region.inequalities if self._region else 0
-        archive.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
-        archive.ratios = archive.x.new_tensor(space.wide_ratios())
-        archive.has_wide_ranges = bool(space.wide_ratios().any())
-        archive.residuals = self._residuals if goal.residuals else None
-        archive.given = [row for row, entry in enumerate(entries) if entry.source in ("x0", GIVEN)]
-        return archive
+        ledger = self._ledger
+        given = [row for row, e in enumerate(ledger.entries) if e.source in ("x0", GIVEN)]
+        statement = Statement(ledger.space, ledger.goal, self._region)
+        return Archive.of(statement, budget, device, given, self._residuals)
 
     def _residuals(self, rows: np.ndarray) -> Tensor:
         outcomes: list[Any] = [self._ledger.entries[row].outcome for row in rows]

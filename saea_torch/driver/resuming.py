@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from saea_torch.runtime.file_format import Contents
-from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot
+from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, Standing
 from saea_torch.runtime.run_file import RunFileError
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.problem import Statement
@@ -28,6 +28,7 @@ def stored_entries(stored: Contents, statement: Statement, path: Path) -> list[E
             f"{path} belongs to another problem: {difference}. Choose another file. To reuse "
             "its evaluations, pass x0=saea_torch.load(file)."
         )
+    entries = list(map(_reopened, entries))
     verdicts = [statement.allows(entry.x) for entry in entries]
     return [
         entry if entry.allowed == allowed else entry._replace(allowed=allowed)
@@ -44,6 +45,14 @@ def stored_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot | 
         stacklevel=6,
     )
     return None
+
+
+def _reopened(entry: Entry) -> Entry:
+    """A point that failed in an outage is as if never evaluated."""
+    if entry.outcome is None or entry.outcome.standing != Standing.OUTAGE:
+        return entry
+    earlier = (*entry.earlier, entry.outcome)
+    return entry._replace(outcome=None, position=None, handed_out=False, earlier=earlier)
 
 
 def _read_again(entry: Entry, goal: Goal) -> Entry:

@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 import time
+from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,13 @@ import saea_kernels
 from saea_torch import _checks, _device
 from saea_torch._version import __version__
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.driver import resuming, warm_start
+from saea_torch.driver import checking, resuming, warm_start
 from saea_torch.driver.proposer import Proposer
 from saea_torch.results import estimate
 from saea_torch.results.answer import incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop, summarise
-from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot
+from saea_torch.runtime.records import CHECK, PROBE, Entry, Outcome, Settings, Snapshot
 from saea_torch.runtime.run_file import RunFile, RunFileError
 from saea_torch.statement.points import storage_slack
 from saea_torch.statement.problem import Statement
@@ -29,10 +30,18 @@ from saea_torch.statement.problem import Statement
 MAX_EVALS = 100_000
 
 _LEAST_CONFIRMATIONS = 2
+_CHECK_AFTER = 10  # evaluations, or that part of the budget: a search may beat x0 unchecked
 
 
 class Run:
-    """An unfinished row of the ledger is either pending (handed out) or waiting to be."""
+    """An unfinished row of the ledger is either pending (handed out) or waiting to be.
+
+    With `checks`, a given point is evaluated again before it is the answer.
+    """
+
+    ledger: Ledger
+    _proposer: Proposer
+    _checks_given = _has_looked = False
 
     def __init__(
         self,
@@ -45,10 +54,12 @@ class Run:
         x0: Any,
         y0: Any,
         checkpoint: str | os.PathLike[str] | None,
+        checks: bool = False,
     ) -> None:
-        self.statement, (space, goal, region) = statement, statement
+        self.statement, (space, goal, _), self._checks_given = statement, statement, checks
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         name, algorithm = registry.resolve(method, goal.objectives)
+        self._algorithm = algorithm
         seed = None if seed is None else _checks.count("seed", seed, 0)
         device = _device.resolve(device, algorithm.gains_from_a_gpu(space.dim))
         start = warm_start.read_start(x0, y0, statement)
@@ -70,18 +81,27 @@ class Run:
                 *(space, goal, budget, seed, name, f"{identity} {__version__}"),
                 *(str(device), saea_kernels.backend(device)),
             )
-            snapshot = self._fill_ledger(start) or Snapshot(len(self.ledger))
-            self._proposer = Proposer(
-                algorithm, self.ledger, region, budget - self._reserve, seed, device, snapshot
-            )
+            self._start_method(self._fill_ledger(start))
             self._retry_ruled_out_best()
             self.save(self.settings)
+            self._judge_checks(range(len(self.ledger)))
         except BaseException:
             self.close()
             raise
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_file": None}  # a copy must `reopen` it
+        """A copy must `reopen` the file. Its method plays the last generation again."""
+        snapshot = self._proposer.snapshot
+        return vars(self) | {"_file": None, "_proposer": None, "_saved_snapshot": snapshot}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        snapshot = self._saved_snapshot
+        if self._proposer is not None:  # from release 0.2
+            self._algorithm, snapshot = self._proposer._algorithm, None
+        self.ledger = Ledger(*self.statement[:2], self.ledger.entries)
+        self.ledger.hand_out(self.pending)
+        self._start_method(snapshot)
 
     @property
     def unclaimed(self) -> int:
@@ -96,20 +116,53 @@ class Run:
         if count == 0:
             return []
         start, reserve = time.perf_counter(), self._reserve
-        if reserve and self.unclaimed <= reserve and self._needs_confirming():
+        if (
+            self._checks_given
+            and 1 < self.unclaimed == count
+            and checking.unchecked_answer(self.ledger) is not None
+        ):
+            count -= 1  # the last evaluation may have to be the check
+        is_due = not self._has_looked and self.ledger.spent >= max(
+            _CHECK_AFTER, self.settings.budget // _CHECK_AFTER
+        )
+        if is_due or self.unclaimed == 1:
+            self._has_looked = True
+            self.ask_for_a_check()
+        if urgent := self._waiting(CHECK, PROBE):
+            rows = urgent[:count]
+        elif reserve and self.unclaimed <= reserve and self._needs_confirming():
             rows = self._confirmations(count if limit else 1)
         else:
             count = min(count, self.unclaimed - reserve) if self.unclaimed > reserve else count
             wanted = count if limit else 1
-            if len(self.ledger.unfinished) == len(self.pending) and not self._proposer.propose(
-                wanted
-            ):
+            is_empty = len(self.ledger.unfinished) == len(self.pending)
+            if is_empty and not self._proposer.propose(wanted) and not self.ask_for_a_check():
                 self.stop = Stop(True, "There is no new point left to evaluate within the bounds.")
             rows = list(islice((r for r in self.ledger.unfinished if r not in self.pending), count))
         self._seconds += time.perf_counter() - start
+        self.ledger.hand_out(rows)
         self.save()
         self.pending.update(dict.fromkeys(rows))
         return rows
+
+    def ask_for_a_check(self) -> bool:
+        """Have a given point evaluated next, if it is the answer so far. Says whether it is."""
+        row = checking.unchecked_answer(self.ledger) if self._checks_given else None
+        if row is not None:
+            self.ledger.add(Entry(self.ledger.entries[row].x, CHECK))
+        return row is not None or any(
+            self.ledger.entries[r].source == CHECK for r in self.ledger.unfinished
+        )
+
+    def amend(self, rows: list[int], outcomes: list[Outcome]) -> None:
+        for row, outcome in zip(rows, outcomes, strict=True):
+            self.ledger.replace(row, outcome, keep=True)
+        self._start_method(None)  # its state may owe something to the old values
+        self.save()
+
+    def allowed_near(self, unit: np.ndarray) -> np.ndarray:
+        """The point (D,) that stands for a point of the cube."""
+        return self._proposer.allowed_near(unit[None])[0]
 
     def take_exactly(self, count: int) -> list[int]:
         """Hand out `count` rows, or all that are left."""
@@ -150,6 +203,7 @@ class Run:
                 self.ledger.finish(row, outcome)
             self.pending.pop(row, None)
         self.save()
+        self._judge_checks(rows)
 
     def secure(self, row: int, outcome: Outcome, position: int | None) -> Entry:
         """Put a result on disk from any thread, before `settle` gets to it."""
@@ -164,6 +218,7 @@ class Run:
             self.ledger.finish(row, secured.outcome, secured.position)
             self.ledger.unsaved.discard(row)
         self.pending.pop(row, None)
+        self._judge_checks([row])
 
     def save(self, settings: Settings | None = None) -> None:
         ledger, snapshot = self.ledger, self._proposer.snapshot
@@ -176,7 +231,10 @@ class Run:
         ledger.unsaved.clear()
 
     def result(self) -> Result:
-        return summarise(self.ledger, self.settings, self.stop, self._seconds)
+        result = summarise(self.ledger, self.settings, self.stop, self._seconds)
+        if self._checks_given and checking.unchecked_answer(self.ledger) is not None:
+            result.message += " The answer is from x0, and was not evaluated again."
+        return result
 
     def close(self) -> None:
         if self._file is not None:
@@ -188,10 +246,30 @@ class Run:
             file = RunFile(self.path)
             stored = file.contents.entries if file.contents else []
             ours = self.ledger.entries
-            if [e.position for e in stored] != [e.position for e in ours]:
+            if list(map(_version, stored)) != list(map(_version, ours)):
                 file.close()
                 raise RunFileError(f"{file.path} has changed. Open it with a new Optimizer.")
             self._file = file
+
+    def _start_method(self, snapshot: Snapshot | None) -> None:
+        """From its saved place, or else afresh from all the evaluations."""
+        settings, ledger = self.settings, self.ledger
+        self._proposer = Proposer(
+            *(self._algorithm, ledger, self.statement.region, settings.budget - self._reserve),
+            *(settings.seed, torch.device(settings.device), snapshot or Snapshot(len(ledger))),
+        )
+
+    def _judge_checks(self, rows: Iterable[int]) -> None:
+        for row in rows:
+            entry = self.ledger.entries[row]
+            if entry.source == CHECK and entry.outcome and not entry.outcome.standing:
+                if checking.judge(self.ledger, row):
+                    self._start_method(None)
+                self.save()
+
+    def _waiting(self, *sources: str) -> list[int]:
+        rows = (row for row in self.ledger.unfinished if row not in self.pending)
+        return [row for row in rows if self.ledger.entries[row].source in sources]
 
     def _fill_ledger(self, start: list[Entry]) -> Snapshot | None:
         """From the run file and x0. Gives the method's saved place, if it still holds."""
@@ -213,7 +291,7 @@ class Run:
         """If the best earlier design is no longer allowed, start with the nearest that is."""
         ledger = self.ledger
         if not ledger.spent and (row := warm_start.best_if_ruled_out(ledger)) is not None:
-            (x,) = self._proposer.allowed_near(ledger.unit[[row]])
+            x = self.allowed_near(ledger.unit[row])
             if ledger.find(x) is None:
                 ledger.add(Entry(x, "x0"))
 
@@ -229,18 +307,24 @@ class Run:
     def _confirmations(self, count: int) -> list[int]:
         """Fresh draws at the point that looks best, which end a noisy run."""
         ledger, source = self.ledger, estimate.CONFIRMATION
-        waiting = [r for r in ledger.unfinished if r not in self.pending]
-        if waiting := [row for row in waiting if ledger.entries[row].source == source]:
+        if waiting := self._waiting(source):
             return waiting[:count]
         drawn = [entry for entry in ledger.entries[-self._reserve :] if entry.source == source]
         failures = sum(bool(entry.outcome and entry.outcome.error) for entry in drawn[-2:])
-        if drawn and ledger.entries[-1].source == source and failures < 2:
+        rows = ledger.candidates()
+        draws = rows[(ledger.unit[rows] == ledger.unit[-1]).all(1)]
+        is_refuted = failures >= 2 or (len(draws) and estimate.fails_its_draws(ledger, draws))
+        if drawn and ledger.entries[-1].source == source and not is_refuted:
             x = drawn[-1].x
         elif estimate.is_exact(ledger):
             x = incumbent(ledger)["x"]
         elif drawn or (x := self._proposer.favourite()) is None:  # type: ignore[assignment]
             x = ledger.entries[estimate.by_regression(ledger).row].x
         return [ledger.add(Entry(x, source)) for _ in range(count)]
+
+
+def _version(entry: Entry) -> tuple[Any, ...]:
+    return entry.position, len(entry.earlier)
 
 
 def _identity(name: str, algorithm: Algorithm) -> str:

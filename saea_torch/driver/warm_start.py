@@ -1,17 +1,17 @@
 """Reading x0 and y0."""
 
-import warnings
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
-from saea_torch.runtime.records import GIVEN, Entry, Outcome
+from saea_torch.runtime.records import GIVEN, Entry, Outcome, Standing
 from saea_torch.statement.outputs import Goal, read_values
-from saea_torch.statement.points import read_points, require_allowed
+from saea_torch.statement.points import read_points, require_allowed, warn_of_strays
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space, numbered
 from saea_torch.statement.variables import Choice, index_of
@@ -19,37 +19,72 @@ from saea_torch.statement.variables import Choice, index_of
 
 def read_start(x0: Any, y0: Any, statement: Statement) -> list[Entry]:
     """The entries that x0 and y0 stand for. x0 may also be an earlier result or its history."""
-    space, goal, region = statement
+    space, _, region = statement
     if x0 is None:
         if y0 is not None:
             raise ValueError("y0 needs the points that it belongs to, in x0.")
         return []
     history = x0 if isinstance(x0, History) else getattr(x0, "history", None)
     if isinstance(history, History):
-        x0, y0 = _points_of(history, space), _numbers_of(history, goal) if y0 is None else y0
+        return _from_history(history, y0, statement)
     x = read_points(x0, space, "x0")
     if y0 is None:  # these are yet to be paid for
         require_allowed(x, space, "x0")
         for point in x:
-            if region is not None and not region.holds(point):
+            if region is not None and not region.admits(point):
                 raise ValueError(
                     f"A point of x0 violates the constraints: {brief(point.tolist())}."
                 )
         return [Entry(point, "x0") for point in x]
-    warn_of_unknown_labels(x, space, "x0")
+    refuse_a_variable_as_values(x, y0, space, "y0")
+    warn_of_strays(x, space, "x0")
+    return _given(x, y0, statement)
+
+
+def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) -> None:
+    """A table calls its values "y_" if a variable is called "y"."""
+    if (name := getattr(y, "name", None)) in space.names and np.array_equal(
+        y, x[:, space.names.index(name)]
+    ):
+        raise ValueError(
+            f"{what} is the column of the variable {name!r}. In this run's table, the values are "
+            f"in the column '{name}_'. If the variable is the value, pass it as an array."
+        )
+
+
+def _given(x: np.ndarray, y: Any, statement: Statement) -> list[Entry]:
+    goal = statement.goal
     return [
         Entry(point, GIVEN, Outcome.of(numbers, goal), allowed=statement.allows(point))
-        for point, numbers in zip(x, read_values(y0, len(x), goal, "y0"), strict=True)
+        for point, numbers in zip(x, read_values(y, len(x), goal, "y0"), strict=True)
     ]
 
 
-def warn_of_unknown_labels(x: np.ndarray, space: Space, what: str) -> None:
-    for j in np.flatnonzero((space.categorical & (x < 0)).any(0)).tolist():
-        warnings.warn(
-            f"{what} has a label that {space.names[j]} lacks: {space.describe(j)}. Such points are "
-            "kept, but cannot be the answer.",
+def _from_history(history: History, y0: Any, statement: Statement) -> list[Entry]:
+    space, goal, _ = statement
+    points, difference = _points_of(history, space)
+    x = read_points(points, space, "x0")
+    if y0 is None:
+        y0, other_outputs = _numbers_of(history, goal)
+        difference = difference or other_outputs
+    warn_of_strays(np.where(space.categorical, x, space.low), space, "x0")
+    if difference:
+        _notices.warn(
+            f"The results in x0 are of another problem: {difference}. They inform the models where "
+            "they can, but cannot be the answer.",
             stacklevel=5,
         )
+    standings = [""] * len(x) if history._standing is None else history._standing
+    entries = []
+    for entry, standing in zip(_given(x, y0, statement), map(Standing, standings), strict=True):
+        assert entry.outcome is not None
+        if standing == Standing.OUTAGE:
+            entries += [Entry(entry.x, "x0")] * entry.allowed
+            continue
+        if difference and not standing:
+            standing = Standing.DOUBTFUL
+        entries.append(entry._replace(outcome=entry.outcome._replace(standing=standing)))
+    return entries
 
 
 def add_start(ledger: Ledger, entries: list[Entry]) -> None:
@@ -78,33 +113,53 @@ def best_if_ruled_out(ledger: Ledger) -> int | None:
     return None if ledger.allowed[best] else int(best)
 
 
-def _points_of(history: History, space: Space) -> Any:
-    """By name if both problems have names, and with each label at its new index."""
+def _points_of(history: History, space: Space) -> tuple[Any, str]:
+    """By name if both problems have names, and with each label at its new index.
+
+    Also says what could not be matched.
+    """
     by_name = space.named and history.names != numbered(len(history.names))
     if not by_name and len(history.names) != len(space.names):
-        return history.x
+        return history.x, ""
     names = history.names if by_name else space.names
-    columns = dict(zip(names, history._labelled().values(), strict=True))
+    columns: dict[str, Any] = dict(zip(names, history._labelled().values(), strict=True))
     for name, variable in zip(space.names, space.variables, strict=True):
         if isinstance(variable, Choice) and name in columns and columns[name].dtype != object:
             codes = columns[name]  # it was a number then: a label now, or else an index
             if min((index_of(variable, code) for code in codes), default=0) < 0:
                 labels = dict(enumerate(variable.labels))
                 columns[name] = np.fromiter((labels.get(code, code) for code in codes), object)
-    return columns
+    dropped = [name for name in names if name not in space.names]
+    added = [name for name in space.names if name not in names]
+    if len(added) < len(space.names):  # or else reading them says what they lack
+        middle = space.params(space.from_unit(np.full((1, space.dim), 0.5))[0])
+        columns |= {name: [middle[name]] * len(history) for name in added}
+    faults = {f"they have the variables {dropped}": dropped, f"they lack {added}": added}
+    return columns, " and ".join(text for text, found in faults.items() if found)
 
 
-def _numbers_of(history: History, goal: Goal) -> np.ndarray:
-    """What the function returned, including the numbers that did not fit the earlier call."""
+def _numbers_of(history: History, goal: Goal) -> tuple[np.ndarray, str]:
+    """What the function returned, including the numbers that did not fit the earlier call.
+
+    Outputs that are numbered otherwise cannot be matched. They are left out, and the text says so.
+    """
     values = history.residuals if goal.residuals and history.residuals is not None else history.y
     numbers, misfits = np.column_stack([values, history.g]), history.misfits or {}
     if misfits and np.isnan(numbers).all():
         numbers = np.full((len(history), goal.returns), np.nan)
+    elif (theirs := (numbers.shape[1] - history.g.shape[1], history.g.shape[1])) != (
+        ours := (goal.returns - goal.constraints, goal.constraints)
+    ):
+        kept = np.full((len(history), goal.returns), np.nan)
+        if theirs[0] == ours[0]:
+            kept[:, : ours[0]] = numbers[:, : ours[0]]
+        return kept, f"they have {theirs} values and constraints, and this call {ours}"
     for row, misfit in misfits.items():
         if len(misfit) == numbers.shape[1]:
             numbers[row] = misfit
-    return numbers
+    return numbers, ""
 
 
 def _key(entry: Entry) -> bytes:
-    return np.append(entry.x, entry.outcome.y if entry.outcome else []).tobytes()
+    first = entry.earlier[0] if entry.earlier else entry.outcome  # it may have been amended
+    return np.append(entry.x, first.y if first else []).tobytes()

@@ -15,19 +15,21 @@ from optuna.trial import FrozenTrial, TrialState
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver.run import MAX_EVALS, Run
-from saea_torch.runtime.records import Outcome
+from saea_torch.runtime.records import Outcome, Standing
 from saea_torch.statement.points import read_points
 from saea_torch.statement.problem import state_problem
 from saea_torch.statement.variables import Choice, Integer, Real, Variable
 
 SearchSpace = dict[str, Any]  # of distributions
 
+_SETTLED, _SETTLED_WHEN_NEW = 2, 4  # trials; a new parameter may be a conditional one
 _PROPOSAL = "saea_torch:proposal"  # a trial's system attribute, which other workers read
 
 
 class OptunaSampler(optuna.samplers.BaseSampler):
     """Proposes the parameters that all completed trials share, under their constraints.
 
+    A range that is changed, or a parameter that is added, joins once a few trials agree on it.
     Conditional parameters, and the trials before the first result, are random. Failed and pruned
     trials count as failed evaluations. Trials of other workers and of earlier sittings are taken
     in, even while they run, and an enqueued one serves as `x0`.
@@ -49,7 +51,8 @@ class OptunaSampler(optuna.samplers.BaseSampler):
     ) -> None:
         self._budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         self._seed = secrets.randbits(32) if seed is None else _checks.count("seed", seed, 0)
-        _device.resolve(device)
+        if device != "auto":
+            _device.parsed(device)
         self._options: dict[str, Any] = {"method": method, "device": device}
         self._constraints_func, self._turn = constraints_func, threading.Lock()
         self._mirror: _Mirror | None = None
@@ -64,8 +67,7 @@ class OptunaSampler(optuna.samplers.BaseSampler):
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> SearchSpace:
         registry.resolve(self._options["method"], len(study.directions))
-        shared = optuna.search_space.intersection_search_space(study.get_trials(deepcopy=False))
-        return {name: d for name, d in shared.items() if not d.single()}
+        return _settled_parameters(study.get_trials(False, [TrialState.COMPLETE]))
 
     def sample_independent(
         self,
@@ -156,24 +158,45 @@ class _Mirror:
         if not trial.state.is_finished():
             return
         self._told.add(trial.number)
-        if (row := self._rows.pop(trial.number, None)) is None:
+        row = self._rows.pop(trial.number, None)
+        if row is None and trial.state != TrialState.COMPLETE:
             return
         outputs = np.full(goal.outputs, np.nan)
         if trial.state == TrialState.COMPLETE:  # a constraint that a trial does not set holds
             g = _constraints_of(trial)
             outputs = np.array([*trial.values, *(g.get(key, -np.inf) for key in self._constraints)])
-        run.finish([row if x is None else run.row_for(x, row)], [Outcome.of(outputs, goal)])
+        outcome = Outcome.of(outputs, goal)
+        if row is None:  # it came before a parameter was added
+            x, outcome = (
+                self._point(trial, filled=True),
+                outcome._replace(standing=Standing.DOUBTFUL),
+            )
+        run.finish([row if x is None else run.row_for(x, row)], [outcome])  # type: ignore[list-item]
 
-    def _point(self, trial: FrozenTrial) -> np.ndarray | None:
-        """What it used, or will use. None if that is not known in full."""
-        values = dict(trial.system_attrs.get(_PROPOSAL, {}))
+    def _point(self, trial: FrozenTrial, filled: bool = False) -> np.ndarray | None:
+        """What it used, or will use. None if that is not known in full, unless it is `filled`."""
+        space, values = self._statement.space, dict(trial.system_attrs.get(_PROPOSAL, {}))
+        if filled:
+            middle = space.from_unit(np.full((1, space.dim), 0.5))[0]
+            values = dict(zip(self._space, middle.tolist(), strict=True)) | values
         for name, distribution in trial.distributions.items():
             values[name] = distribution.to_internal_repr(trial.params[name])
         if any(name not in values for name in self._space):
             return None
-        return read_points(
-            [values[name] for name in self._space], self._statement.space, "A trial"
-        )[0]
+        return read_points(np.array([values[name] for name in self._space]), space, "A trial")[0]
+
+
+def _settled_parameters(completed: list[FrozenTrial]) -> SearchSpace:
+    """Those of the last trials, if they agree on the range and none has gone missing before."""
+    settled = {}
+    for name, last in sorted(completed[-1].distributions.items()) if completed else ():
+        ranges = [trial.distributions.get(name) for trial in completed]
+        ranges = ranges[[r is None for r in ranges].index(False) :]
+        agreeing = _SETTLED if len(ranges) == len(completed) else _SETTLED_WHEN_NEW
+        recent = ranges[-agreeing:] == [last] * min(agreeing, len(completed))
+        if recent and None not in ranges and not last.single():
+            settled[name] = last
+    return settled
 
 
 def _variable(distribution: Any) -> Variable:

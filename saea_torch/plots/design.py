@@ -9,10 +9,13 @@ import torch
 from saea_torch import _checks
 from saea_torch.plots import canvas
 from saea_torch.results.importance import Importance
+from saea_torch.results.model import RunModel
 from saea_torch.results.progress import goal_of
 from saea_torch.results.result import Result
 
 _BARS, _PANELS, _COLUMNS = 20, 6, 3
+_LEAST_SKILL = 0.2
+_DECADES = 100  # a band whose ends differ by this factor gets a log scale
 _ACTIVE = 1e-3  # of a constraint's typical size in the run
 
 
@@ -41,8 +44,8 @@ def importance(result: Result | Importance, ax: Any = None) -> Any:
 def slices(result: Result, variables: Sequence[str] | None = None, figure: Any = None) -> Any:
     """The modelled objective along each variable through the best design, which is marked.
 
-    The band is twice the model's cross-validated error. Shading is where a constraint is predicted
-    to fail. Returns the list of axes.
+    The band is the model's 95% interval. Shading is where a constraint is predicted to fail. A
+    model that predicts nothing is not drawn, and raises ValueError. Returns the list of axes.
 
     Args:
         variables: Their names; by default the six that matter most.
@@ -50,44 +53,50 @@ def slices(result: Result, variables: Sequence[str] | None = None, figure: Any =
     """
     if result.x.ndim > 1 or np.isnan(result.fun):
         raise ValueError("slices needs a run of one objective that has an answer.")
-    space, model, goal = (
-        result.history._space(),
-        result.surrogate(),
-        goal_of(result.history, result.fun),
-    )
+    space, model = result.history._space(), result.surrogate()
+    if not (skill := np.atleast_1d(model.skill)[0]) >= _LEAST_SKILL:
+        raise ValueError(f"The model of this run predicts too little to be drawn (R² {skill:.2f}).")
     variables = list(result.importance())[:_PANELS] if variables is None else variables
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in set(names) - set(space.names):
         raise ValueError(_checks.unknown("variable", name, space.names))
     rows, columns = -(-len(names) // _COLUMNS), min(len(names), _COLUMNS)
-    figure = canvas.figure(3 * columns, 2.5 * rows) if figure is None else figure
+    figure = canvas.figure(max(3 * columns, 5), 2.5 * rows + 0.4) if figure is None else figure
     figure.clear()
-    along, errors = (
-        space.from_unit(np.linspace(0, 1, 201)[:, None].repeat(space.dim, 1)),
-        np.atleast_1d(model.error),
-    )
     for k, name in enumerate(names):
-        ax, j = figure.add_subplot(rows, columns, k + 1), space.names.index(name)
-        x = np.tile(result.x, (len(values := np.unique(along[:, j])), 1))
-        x[:, j] = values
-        with torch.no_grad():
-            y = model(x).numpy().reshape(len(x), -1)
-        if space.categorical[j]:
-            ax.errorbar(values, y[:, 0], 2 * errors[0], fmt="o")
-            ax.set_xticks(values, [canvas.literal(space.params(point)[name]) for point in x])
-        else:
-            ax.plot(values, y[:, 0], ".-" if space.discrete[j] else "-")
-            ax.fill_between(
-                values, y[:, 0] - 2 * errors[0], y[:, 0] + 2 * errors[0], alpha=0.2, linewidth=0
-            )
-            fails = (goal.violations(y[:, 1:]) > errors[1:]).any(1)
-            ax.fill_between(
-                values, 0, 1, fails, color="0.9", zorder=0, transform=ax.get_xaxis_transform()
-            )
-            ax.set_xscale("log" if space.logarithmic[j] else "linear")
-        ax.plot(result.x[j], result.fun, "*", color="C3", markersize=11)
+        ax = figure.add_subplot(rows, columns, k + 1)
+        _slice(ax, result, model, space.names.index(name))
         ax.set(xlabel=canvas.literal(name), ylabel="objective" if k % columns == 0 else "")
+    pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
+    handles = {label: handle for pair in pairs for handle, label in pair}
+    place = "outside upper center" if figure.get_constrained_layout() else "upper center"
+    figure.legend(handles.values(), handles, loc=place, ncols=4, frameon=False, fontsize="small")
     return figure.axes
+
+
+def _slice(ax: Any, result: Result, model: RunModel, j: int) -> None:
+    space, goal = result.history._space(), goal_of(result.history, result.fun)
+    along = space.from_unit(np.linspace(0, 1, 201)[:, None].repeat(space.dim, 1))[:, j]
+    x = np.tile(result.x, (len(values := np.unique(np.append(along, result.x[j]))), 1))
+    x[:, j] = values
+    with torch.no_grad():
+        y, low, high = (t.numpy().reshape(len(x), -1) for t in (model(x), *model.interval(x)))
+    if space.categorical[j]:
+        ax.plot(values, y[:, 0], "o", label="model")
+        ax.vlines(values, low[:, 0], high[:, 0], alpha=0.4, label="95% interval")
+        labels = [canvas.literal(space.params(point)[space.names[j]]) for point in x]
+        is_crowded = sum(map(len, labels)) > 20
+        ax.set_xticks(values, labels, rotation=90 * is_crowded)
+    else:
+        ax.plot(values, y[:, 0], ".-" if space.discrete[j] else "-", label="model")
+        ax.fill_between(values, low[:, 0], high[:, 0], alpha=0.2, lw=0, label="95% interval")
+        if (fails := goal.violations(np.clip(0, low, high)[:, 1:]).any(1)).any():
+            style = {"color": "0.9", "zorder": 0, "transform": ax.get_xaxis_transform()}
+            ax.fill_between(values, 0, 1, fails, label="violates a constraint", **style)
+        canvas.readable_ticks(ax, space.logarithmic[j])
+    ax.plot(result.x[j], result.fun, "*", color="C3", markersize=11, label="best design")
+    if low[:, 0].min() > 0 and high[:, 0].max() > _DECADES * low[:, 0].min():
+        ax.set_yscale("log")
 
 
 def active_constraints(result: Result, ax: Any = None) -> Any:

@@ -83,5 +83,6 @@ class Population(NamedTuple):
 def fittest_of(archive: Archive, size: int, *groups: Tensor) -> Tensor:
     """The best `size` of the rows in `groups`. A row that is there twice ranks last."""
     rows = torch.cat(groups)
-    repeated = (rows.unsqueeze(1) == rows).tril(-1).any(1)
+    ordered, places = rows.sort(stable=True)
+    repeated = (ordered.diff(prepend=ordered[:1] - 1) == 0)[places.argsort()]
     return rows[archive.y[rows].masked_fill(repeated, torch.inf).argsort(stable=True)[:size]]

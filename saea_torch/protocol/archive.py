@@ -1,7 +1,7 @@
 """What an algorithm knows: the points so far and their values, on its device."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from saea_torch.protocol.lattice import Lattice
 from saea_torch.protocol.ranking import completed, feasible_first, in_common_units
 from saea_torch.search.local import nearest
+from saea_torch.statement.problem import Statement
 from saea_torch.surrogates import RBF
 
 GLOBAL_POINTS = 1000  # a global model costs n³, so it takes only this many of the best points
@@ -63,6 +64,25 @@ class Archive:
         self.ratios = self.x.new_zeros(dim)
         self._sites, self._held = self.x, 0  # as x, but not moved into the cube
 
+    @classmethod
+    def of(
+        cls,
+        statement: Statement,
+        budget: int,
+        device: torch.device,
+        given: Sequence[int],
+        residuals: Callable[[np.ndarray], Tensor],
+    ) -> "Archive":
+        space, goal, region = statement
+        archive = cls(space.dim, goal.objectives, budget, device, goal.equalities, goal.tolerance)
+        archive.simulates_constraints, archive.noisy = goal.constraints > 0, goal.noisy
+        archive.cheap_constraints = region.inequalities if region else 0
+        archive.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
+        archive.ratios = archive.x.new_tensor(space.wide_ratios())
+        archive.has_wide_ranges = bool(space.wide_ratios().any())
+        archive.residuals, archive.given = residuals if goal.residuals else None, given
+        return archive
+
     def __len__(self) -> int:
         return len(self.x)
 
@@ -71,12 +91,18 @@ class Archive:
         return len(self) - len(self.pending)
 
     def refresh(
-        self, x: np.ndarray, y: np.ndarray, pending: list[int], allowed: np.ndarray | None = None
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        pending: list[int],
+        allowed: np.ndarray | None = None,
+        tolerance: Any = None,
     ) -> None:
         """Take in x (n, d), of which only the last rows are new, and y with its NaNs.
 
         The columns of y are the objectives, the simulated constraints, and then the cheap ones.
         """
+        self._tolerance = self._tolerance if tolerance is None else tolerance
         old = self._held = min(self._held, len(x))
         if len(x) >= len(self._sites):
             self._sites = torch.cat([self._sites[:old], self.x.new_empty(len(x), self.dim)])
@@ -176,7 +202,9 @@ class Archive:
         g, self.units = in_common_units(y[:, self.objectives :])
         count = simulated - self.objectives
         self.equalities = np.isin(np.arange(self.constraints), count - 1 - np.arange(self._equal))
-        self.tolerances = self.equalities * self._tolerance / self.units
+        self.tolerances = (
+            self.equalities * np.resize(self._tolerance, self.constraints) / self.units
+        )
         self._outputs = np.hstack([self._values, g])
         excess = (np.where(self.equalities, np.abs(g), g) - self.tolerances)[:, :count]
         self.violations = excess.clip(min=0).sum(1)

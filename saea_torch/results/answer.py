@@ -9,31 +9,39 @@ from saea_torch.results.estimate import estimate, is_exact
 from saea_torch.results.ledger import Ledger
 
 
+def best_rows(ledger: Ledger) -> np.ndarray:
+    """The best row or the front, by what was measured, among those that violate least."""
+    goal, rows = ledger.goal, ledger.candidates()
+    if len(rows) == 0:
+        return rows
+    violations = goal.violations(ledger.y[rows, goal.objectives :]).max(1, initial=0)
+    rows = rows[violations == violations.min()]
+    lower_is_better = (ledger.y[rows] * goal.signs)[:, : goal.objectives]
+    if goal.objectives == 1:
+        return rows[[lower_is_better.argmin()]]
+    front = rows[non_dominated(lower_is_better)]
+    return front[ledger.y[front, 0].argsort()]
+
+
 def incumbent(ledger: Ledger) -> dict[str, Any]:
     """A result's x, fun and nfev, and where they apply its maxcv, residuals and fun_error."""
-    goal, rows = ledger.goal, ledger.candidates()
+    goal, rows = ledger.goal, best_rows(ledger)
     y, error = ledger.y[rows], 0.0 if len(rows) else np.nan
     if goal.noisy and len(rows) and not is_exact(ledger):
         row, outputs, error = estimate(ledger)
         rows, y = np.array([row]), outputs[None]
-    violations = goal.violations(y[:, goal.objectives :]).max(1, initial=0)
-    least = violations.min() if len(rows) else np.nan
-    rows, y = rows[violations == least], y[violations == least, : goal.objectives]
-    lower_is_better = y * goal.signs[: goal.objectives]
+    violation = goal.violations(y[:, goal.objectives :]).max(initial=0) if len(rows) else np.nan
 
     facts: dict[str, Any] = {"nfev": ledger.spent}
-    facts |= {"maxcv": float(least)} if goal.constraints else {}
+    facts |= {"maxcv": float(violation)} if goal.constraints else {}
     facts |= {"fun_error": error} if goal.noisy else {}
     if goal.objectives > 1:
-        front = np.flatnonzero(non_dominated(lower_is_better)) if len(rows) else rows
-        front = front[y[front, 0].argsort()]
-        return {"x": ledger.x(rows[front]), "fun": y[front]} | facts
+        return {"x": ledger.x(rows), "fun": y[:, : goal.objectives]} | facts
     if len(rows) == 0:
         facts |= {"residuals": np.full(goal.residuals, np.nan)} if goal.residuals else {}
         return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan} | facts
-    best = lower_is_better.argmin()
-    facts |= {"residuals": _residuals_at(ledger, rows[best])} if goal.residuals else {}
-    return {"x": ledger.x([rows[best]])[0], "fun": float(y[best, 0])} | facts
+    facts |= {"residuals": _residuals_at(ledger, rows[0])} if goal.residuals else {}
+    return {"x": ledger.x(rows)[0], "fun": float(y[0, 0])} | facts
 
 
 def _residuals_at(ledger: Ledger, row: int) -> np.ndarray:

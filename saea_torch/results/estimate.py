@@ -17,6 +17,7 @@ CONFIRMATION = "confirmation"  # the source of the fresh draws
 _POINTS = 250  # of the regression; more see through more noise, but cost n³
 _LENGTHS = (0.5, 2.0)  # of its kernel, in median distances
 _NOISE_SHARES = np.logspace(-9, 3, 25)  # the noise's variance over the function's
+_FEW_VALUES = 0.7  # distinct ones for each point, below which they have a grain
 _FEWEST_DRAWS = 3  # that give a usable deviation
 
 
@@ -31,24 +32,45 @@ def draws_to_confirm(budget: int) -> int:
 
 
 def is_exact(ledger: Ledger, among: list[int] | None = None) -> bool:
-    """Whether points were repeated, and always gave the same outputs."""
+    """Whether points were repeated, and always gave the same outputs, by more than chance."""
     groups = [ledger.y[rows] for rows in ledger.repeats(among)]
     repeats = sum(len(y) - 1 for y in groups)
-    return repeats >= _FEWEST_DRAWS and all((y == y[0]).all() for y in groups)
+    agree = repeats >= _FEWEST_DRAWS and all((y == y[0]).all() for y in groups)
+    return agree and not _grain(ledger, among)
+
+
+def _grain(ledger: Ledger, among: list[int] | None = None) -> float:
+    """The step between values, if they are counts or shares that can be equal by chance."""
+    rows = ledger.candidates()
+    rows = rows if among is None else np.intersect1d(rows, among).astype(int)
+    values, points = np.unique(ledger.y[rows, 0]), len(np.unique(ledger.unit[rows], axis=0))
+    if len(values) > _FEW_VALUES * points and (values % 1).any():
+        return 0.0
+    return float(np.diff(values).min()) if len(values) > 1 else 1.0
+
+
+def fails_its_draws(ledger: Ledger, draws: np.ndarray) -> bool:
+    """Whether these draws of one point show that it violates a constraint."""
+    goal, g = ledger.goal, ledger.y[draws, 1:].clip(-1e100, 1e100)
+    doubt = 2 * g.std(0, ddof=1) / len(g) ** 0.5 if len(g) > 1 else np.inf
+    return bool((goal.violations(g.mean(0)) > doubt).any())
 
 
 def estimate(ledger: Ledger) -> Estimate:
     """The ledger must have a candidate."""
-    rows = ledger.candidates()
+    rows, grain = ledger.candidates(), _grain(ledger)
     fresh = np.array([ledger.entries[row].source == CONFIRMATION for row in rows])
     # A run that was extended has moved on from what it confirmed before.
     if fresh.any() and (rows > rows[fresh][-1]).sum() <= fresh.sum():
         draws = rows[fresh & (ledger.unit[rows] == ledger.unit[rows[fresh][-1]]).all(1)]
-        if (count := len(draws)) >= _FEWEST_DRAWS:
-            y = ledger.y[draws]
+        y = ledger.y[draws]
+        mean = np.where((y == y[0]).all(0), y[0], y.mean(0))
+        if (count := len(draws)) >= _FEWEST_DRAWS and not fails_its_draws(ledger, draws):
             widening = stats.t.ppf(stats.norm.cdf(2), count - 1) / 2  # so that ±2 errors hold 95%
-            return Estimate(draws[0], y.mean(0), float(widening * stats.sem(y[:, 0])))
-    return by_regression(ledger)
+            variance = y[:, 0].var(ddof=1) + grain**2 / count  # as if one draw had differed
+            return Estimate(draws[0], mean, float(widening * (variance / count) ** 0.5))
+    found = by_regression(ledger)
+    return found._replace(error=max(found.error, grain / len(rows) ** 0.5))
 
 
 def by_regression(ledger: Ledger) -> Estimate:
@@ -60,10 +82,18 @@ def by_regression(ledger: Ledger) -> Estimate:
     middle = np.median(ledger.unit[rows[leaders]], 0)
     near = np.square(ledger.unit[rows] - middle).sum(1).argsort()[:_POINTS]
     rows, (mean, deviation) = rows[near], _smoothed(ledger.unit[rows[near]], y[near])
+    exact = _exact_outputs(ledger)
+    mean, deviation = np.where(exact, y[near], mean), deviation * ~exact
     cautious = mean + deviation * np.append(1, np.full(goal.constraints, 2))
     cautious = np.where(np.arange(goal.outputs) < goal.outputs - goal.equalities, cautious, mean)
     best = np.lexsort([cautious[:, 0], goal.violations(cautious[:, 1:]).sum(1)])[0]
     return Estimate(rows[best], mean[best] * goal.signs, float(deviation[best, 0]))
+
+
+def _exact_outputs(ledger: Ledger) -> np.ndarray:
+    """(outputs,): the constraints that no repeat has shown to be noisy."""
+    same = [(ledger.y[rows] == ledger.y[rows[0]]).all(0) for rows in ledger.repeats()]
+    return np.all(same, 0) & bool(same) & (np.arange(ledger.goal.outputs) > 0)
 
 
 def _smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -29,8 +29,12 @@ class History:
             that came with `y0`, and "told" for those that were never asked for.
         names: Of the d variables.
         residuals: (n, m), with `n_residuals`.
-        allowed: (n,): false for a point outside the bounds, the steps or the cheap constraints.
+        allowed: (n,): false for a point that cannot be the answer: it is outside the bounds, the
+            steps or the cheap constraints, is withdrawn, or is of a problem that has changed.
         misfits: By row, the numbers of each evaluation that returned too many or too few.
+        id: (n,): each point's number, which it keeps in every process and after every change.
+        earlier: By row, the outputs (objectives, then constraints) that a point had before it was
+            amended or tried again, oldest first.
     """
 
     x: np.ndarray
@@ -46,6 +50,9 @@ class History:
     misfits: dict[int, np.ndarray] | None = None
     _variables: list[Variable] | None = None
     _goal: Goal | None = None
+    id: np.ndarray | None = None
+    earlier: dict[int, list[np.ndarray]] | None = None
+    _standing: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -65,6 +72,13 @@ class History:
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the same table. Text that a spreadsheet would run as a formula gets a leading '."""
         columns = self._columns()
+        for name, variable in zip(self.names, self._variables or (), strict=False):
+            if isinstance(variable, Choice):
+                pairs = zip(columns[name], self.x[:, self.names.index(name)], strict=True)
+                quoted = (
+                    f"'{v}" if k >= 0 and variable._lookup.needs_quoting(v) else v for v, k in pairs
+                )
+                columns[name] = np.fromiter(quoted, object, len(self))
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
             csv.writer(file).writerows(map(_cell, row) for row in [columns, *rows])
@@ -73,6 +87,15 @@ class History:
         """The run's own, or else the box that holds its points."""
         variables = self._variables or [Real(column.min(), column.max()) for column in self.x.T]
         return Space(dict(zip(self.names, variables, strict=True)))
+
+    def _to_learn_from(self) -> np.ndarray:
+        """The outputs (n, k + m), with NaN where they are of a function that has since changed."""
+        y = np.column_stack([self.y, self.g])
+        return (
+            y
+            if self._standing is None
+            else np.where((self._standing == "stale")[:, None], np.nan, y)
+        )
 
     def _labelled(self) -> dict[str, np.ndarray]:
         """A column for each variable."""

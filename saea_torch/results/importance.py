@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from saea_torch._arrays import printable
 from saea_torch._imports import import_extra
 from saea_torch.results.history import History
 from saea_torch.results.model import RunModel
@@ -52,6 +53,9 @@ class Importance(Mapping[str, float]):
         lines = (f"{name:>{width}}  {a:>7}  {b:>9}" for name, a, b in self._rows())
         return "\n".join([*lines, self.message])
 
+    def __str__(self) -> str:
+        return printable(repr(self))
+
     def _repr_html_(self) -> str:
         rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._rows())
         return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table><p>{html.escape(self.message)}</p>"
@@ -81,7 +85,7 @@ class _Shares(NamedTuple):
 
 
 def importance(history: History, best: np.ndarray, output: int) -> Importance:
-    space, y = history._space(), np.column_stack([history.y, history.g])[:, output]
+    space, y = history._space(), history._to_learn_from()[:, output]
     x, y, rng = history.x[np.isfinite(y)], y[np.isfinite(y)], np.random.default_rng(0)
     overall = _shares(space, x, y, rng.random((2, _SAMPLES, space.dim)))
 

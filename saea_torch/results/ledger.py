@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.runtime.records import GIVEN, Entry, Outcome
+from saea_torch.runtime.records import GIVEN, Entry, Outcome, Standing
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
@@ -18,7 +18,7 @@ _POSITIONS = threading.Lock()
 
 class Ledger:
     def __init__(self, space: Space, goal: Goal, entries: Iterable[Entry] = ()) -> None:
-        self.space, self.goal = space, goal
+        self.space, self._goal = space, goal
         self.entries: list[Entry] = []
         self.unfinished: dict[int, None] = {}  # an ordered set of rows
         self.unsaved: set[int] = set()
@@ -37,6 +37,10 @@ class Ledger:
 
     def __len__(self) -> int:
         return len(self.entries)
+
+    @property
+    def goal(self) -> Goal:
+        return self._goal.scaled_to(self.y)
 
     @property
     def unit(self) -> np.ndarray:
@@ -98,8 +102,34 @@ class Ledger:
         self._y[row] = outcome.y
         self.unfinished.pop(row, None)
         self.spent += self.entries[row].source != GIVEN
+        if outcome.standing:
+            self._place(row)
         with _POSITIONS:
             self._next_position = max(self._next_position, position + 1)
+
+    def replace(self, row: int, outcome: Outcome, keep: bool) -> None:
+        """Give a finished point another outcome. With `keep`, it remembers the one that it had."""
+        entry = self.entries[row]
+        earlier = (*entry.earlier, entry.outcome) if keep and entry.outcome else entry.earlier
+        self.entries[row], self._y[row] = (
+            entry._replace(outcome=outcome, earlier=earlier),
+            outcome.y,
+        )
+        self._place(row)
+
+    def set_standing(self, rows: Iterable[int], standing: Standing) -> None:
+        for row in map(int, rows):
+            if (outcome := self.entries[row].outcome) and outcome.standing != standing:
+                self.replace(row, outcome._replace(standing=standing), keep=False)
+
+    def hand_out(self, rows: Iterable[int]) -> None:
+        for row in rows:
+            self.entries[row] = self.entries[row]._replace(handed_out=True)
+            self.unsaved.add(row)
+
+    def out(self) -> list[int]:
+        """The rows that were handed out, by this process or an earlier one, and have no result."""
+        return [row for row in self.unfinished if self.entries[row].handed_out]
 
     def find(self, x: np.ndarray) -> int | None:
         """The first row that holds this point, or that was asked for there."""
@@ -118,10 +148,14 @@ class Ledger:
     def _place(self, row: int) -> None:
         entry = self.entries[row]
         self._unit[row], informative, key = self._located(entry.x)
-        self._flags[row], self._keys[row] = (entry.allowed, informative), key
-        self._rows.setdefault(key, row)
-        if entry.asked is not None:
-            self._rows.setdefault(self._located(entry.asked)[2], row)
+        standing = entry.outcome.standing if entry.outcome else Standing.SOUND
+        forgotten = standing in (Standing.STALE, Standing.WITHDRAWN)
+        counts = not forgotten and standing != Standing.DOUBTFUL
+        self._flags[row] = entry.allowed and counts, informative and not forgotten
+        self._keys[row] = key
+        for known in [key] if entry.asked is None else [key, self._located(entry.asked)[2]]:
+            if self._rows.setdefault(known, row) == row and not counts:
+                del self._rows[known]  # its point may be evaluated afresh
         self.unsaved.add(row)
 
     def _located(self, x: np.ndarray) -> tuple[np.ndarray, bool, int]:

@@ -1,82 +1,143 @@
-"""A model of a finished run, in the user's units."""
+"""A model of a run, in the user's units, that says how little it knows."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor, nn
 
-from saea_kernels.radial import squared_distances
+from saea_torch import _checks
 from saea_torch._device import plain_torch
 from saea_torch.results.history import History
 from saea_torch.statement.points import read_points
 from saea_torch.statement.space import Space
+from saea_torch.surrogates.process import Embedded, Prior, Processes, Tuning, tuned
 
-_POINTS, _POINTS_PER_VARIABLE = 500, 5  # whichever is more; a fit costs n³
+_POINTS, _POINTS_PER_VARIABLE, _TUNING_POINTS = 400, 4, 250  # a fit costs n³
 _FEWEST = 5
-_LENGTHS = 0.8, 2.5  # of the kernel, in the points' typical distance
-_TRENDS = 1e-3, 1e3  # the variance of a bowl in each variable, against the kernel's
-_RIDGES = torch.logspace(-11, 3, 15, dtype=torch.float64, device="cpu")
-_LIKELIHOOD_POINTS, _LIKELIHOOD_OUTPUTS = 250, 16
-_STEPS, _RATE, _LEAST_NOISE = 50, 0.2, 1e-4
+_APART = 0.01  # of the widest gap: nearer points say nothing about the rest of the box
+_OWN_MODELS = 4  # outputs; any further ones share their length scales
+_STEPS, _SPREAD = 25, 1.0
+_STRAIGHT = 1e6  # a bend this far beyond the values leaves them as they are
+_CAUTION = 1.5  # a search picks its points, so they flatter any model of them
+_TAILS = 4  # degrees of freedom of the errors' t distribution
+_CPU = torch.device("cpu")
 
 
-class _Fit(NamedTuple):
-    scales: Tensor  # (features,)
-    length: float
-    trend: float
-    dual: Tensor  # (n, k)
-    misses: Tensor  # (n, k): at each point, of the fit to all the others
+class _Scale(NamedTuple):
+    """asinh((y - zero) / bend), standardised: plain for a huge bend, and a log for a tiny one."""
+
+    zero: Tensor  # (..., k), like the others
+    bend: Tensor
+    mean: Tensor
+    spread: Tensor
+
+    @classmethod
+    def candidates(cls, y: Tensor) -> "_Scale":
+        """(3, 1, k), for y (n, k): plain, a signed logarithm, and a logarithm of the rises."""
+        low, size = y.amin(0), y.abs().amax(0) + 1e-100
+        rise = (y - low).quantile(0.3, 0).maximum(1e-6 * size)
+        least = y.abs().quantile(0.05, 0).maximum(1e-12 * size)
+        is_positive = low > 0
+        zero = torch.stack([low, 0 * low, low - rise]).unsqueeze(1)
+        bends = [_STRAIGHT * size, (1e-6 * least).where(is_positive, least), rise]
+        bend = torch.stack(bends).unsqueeze(1)
+        bent = ((y - zero) / bend).asinh()
+        return cls(zero, bend, bent.mean(1, keepdim=True), bent.std(1, keepdim=True) + 1e-100)
+
+    def of(self, y: Tensor) -> Tensor:
+        return (((y - self.zero) / self.bend).asinh() - self.mean) / self.spread
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return -(self.spread * (y - self.zero).hypot(self.bend)).log()
+
+    def undone(self, t: Tensor) -> Tensor:
+        return self.zero + self.bend * (self.mean + self.spread * t).clamp(-300, 300).sinh()
+
+
+class _Part(NamedTuple):
+    """One process, of outputs that share their length scales."""
+
+    process: Processes
+    scale: _Scale
+    left_out: Tensor  # (n, k): each point's prediction from the others
 
 
 class RunModel(nn.Module):
-    """Kernel regression on a run's evaluations, with a bowl in each variable as its trend.
+    """Gaussian processes of a run's outputs, each on the plain or log scale that predicts it best.
 
     Call it on points (..., d) as an array, a tensor, a DataFrame or dicts. It gives a tensor
     (..., k) of the objectives and then the constraints, or (...) if there is one output. It is
     differentiable in every variable but a `Choice`.
 
     Attributes:
-        error: The root mean square error of each output, by leave-one-out cross-validation.
+        error: The root mean square error of each output, by leave-one-out cross-validation. It
+            holds near the run's points only; use `interval` elsewhere.
         r2: The share of each output's variance that those predictions explain.
+        skill: The same on the scale that is modelled. Near 0, the model predicts nothing.
         outputs: Their names.
     """
 
-    def __init__(self, space: Space, x: np.ndarray, y: np.ndarray) -> None:
+    def __init__(self, space: Space, x: np.ndarray, y: np.ndarray, first: int = 0) -> None:
+        """Of x (n, D) and y (n, k). It keeps the row `first`, and others that are spread out."""
         super().__init__()
-        self._space, complete = space, np.isfinite(y).all(1) & (x >= 0)[:, space.categorical].all(1)
-        rows = np.flatnonzero(complete)
-        if len(rows) < _FEWEST or space.dim == 0:
+        self._space, usable = space, np.isfinite(y).all(1) & (x >= 0)[:, space.categorical].all(1)
+        if usable.sum() < _FEWEST or space.dim == 0:
             raise ValueError(
-                f"A model needs {_FEWEST} different evaluations with every output, not {len(rows)}."
+                f"A model needs {_FEWEST} different evaluations with every output, "
+                f"not {usable.sum()}."
             )
-        count = min(len(rows), max(_POINTS, _POINTS_PER_VARIABLE * space.dim))
-        rows = rows[
-            np.unique(
-                np.append(np.linspace(0, len(rows) - 1, count).astype(int), y[rows, 0].argmin())
-            )
-        ]
-        with plain_torch(torch.device("cpu")):
-            z, values = self._features(_tensor(x[rows])), _tensor(y[rows].clip(-1e150, 1e150))
-            self._middle, self._mean, spread = z.mean(0), values.mean(0), values.std(0)
-            self._z, self._spread = z - self._middle, spread.where(spread > 0, 1)
-            self._fit = self._best_fit((values - self._mean) / self._spread)
-            variance = self._fit.misses.square().mean(0)
-        single = y.shape[1] == 1
-        self.error, self.r2 = (
-            t.item() if single else t.numpy()
-            for t in (variance.sqrt() * self._spread, 1 - variance)
+        with plain_torch(_CPU):
+            z = self._features(_tensor(x[usable]))
+            limit = max(_POINTS, _POINTS_PER_VARIABLE * space.dim)
+            rows = _spread_out(z.numpy(), min(usable[:first].sum(), len(z) - 1), limit)
+            z, values = z[rows], _tensor(y[usable][rows].clip(-1e150, 1e150))
+            groups = values.tensor_split(list(range(1, min(_OWN_MODELS + 1, y.shape[1]))), 1)
+            self._parts = [_fitted(z, group) for group in groups]
+            misses = values - torch.cat([p.scale.undone(p.left_out) for p in self._parts], 1)
+            errors, spreads = misses.square().mean(0).sqrt(), values.std(0)
+            warped = zip(self._parts, groups, strict=True)
+            lost = torch.cat([(p.scale.of(g) - p.left_out).square().mean(0) for p, g in warped])
+        figures = errors, 1 - (errors / spreads.where(spreads > 0, 1)).square(), 1 - lost
+        self.error, self.r2, self.skill = (
+            t.item() if y.shape[1] == 1 else t.numpy() for t in figures
         )
         self.outputs: list[str] = []
 
     @classmethod
-    def of(cls, history: History) -> "RunModel":
-        model = cls(history._space(), history.x, np.column_stack([history.y, history.g]))
+    def of(cls, history: History, best: np.ndarray) -> "RunModel":
+        at_best = (history.x == best).all(1) if best.ndim == 1 else [True]
+        model = cls(history._space(), history.x, history._to_learn_from(), int(np.argmax(at_best)))
         model.outputs = list(history._outputs())
         return model
 
     def forward(self, x: Any) -> Tensor:
+        x, z = self._read(x)
+        means = (
+            part.scale.undone(_covariance(part.process, z) @ part.process.dual)
+            for part in self._parts
+        )
+        return _shaped_like(x, list(means))
+
+    def interval(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of where each output should lie. It widens away from the data.
+
+        Args:
+            level: The share of the time that it should hold the true value, without any noise.
+        """
+        (x, z), ends = self._read(x), list[Tensor]()
+        width = _CAUTION * stats.t.ppf((1 + _checks.number("level", level, 0, 1)) / 2, _TAILS)
+        for process, scale, _ in self._parts:
+            mean, variance = process.predict(z)
+            ends.append(scale.undone(mean + _tensor([[[-width]], [[width]]]) * variance.sqrt()))
+        return _shaped_like(x, [end[:1] for end in ends]), _shaped_like(x, [e[1:] for e in ends])
+
+    def extra_repr(self) -> str:
+        return f"{self._parts[0].left_out.shape[0]} points, R² {np.round(self.r2, 3)}"
+
+    def _read(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The points (..., D), and their features (1, p, features)."""
         if not isinstance(x, Tensor):
             is_array = isinstance(x, np.ndarray) and x.dtype.kind in "iuf"
             x = _tensor(x if is_array else read_points(x, self._space, "x"))
@@ -84,78 +145,53 @@ class RunModel(nn.Module):
             raise ValueError(
                 f"x must have shape (..., {len(self._space.names)}), got {tuple(x.shape)}."
             )
-        z = self._features(x.to("cpu", torch.float64).reshape(-1, x.shape[-1])) - self._middle
-        y = self._mean + self._spread * self._predicted(z, self._fit)
-        return y.reshape(*x.shape[:-1], -1).squeeze(-1).to(x.device)
-
-    def extra_repr(self) -> str:
-        return f"{len(self._z)} points, cross-validated R² {np.round(self.r2, 3)}"
+        return x, self._features(x.to(_CPU, torch.float64).reshape(-1, x.shape[-1]))[None]
 
     def _features(self, x: Tensor) -> Tensor:
-        """(n, D) -> (n, features): the cube's coordinates, with a column for each label."""
+        """(n, D) -> (n, features): the cube around 0, with a column for each label."""
         space = self._space
-        free, logarithmic = (
-            x[:, space.free],
-            torch.as_tensor(space.logarithmic[space.free], device="cpu"),
-        )
-        unit = (
-            free.clamp_min(1e-300).log().where(logarithmic, free) - _tensor(space.origin)
-        ) / _tensor(space.width)
+        free, logarithmic = x[:, space.free], _tensor(space.logarithmic[space.free]) > 0
+        scaled = free.clamp_min(1e-300).log().where(logarithmic, free)
+        unit = (scaled - _tensor(space.origin)) / _tensor(space.width)
+        exact = _tensor(space.to_unit(x.detach().numpy()))  # it knows the order of a catalogue
+        unit = unit + (exact - unit).detach() - 0.5
         choices = np.flatnonzero(space.categorical & space.free)
         labels = [(x[:, j, None] == _tensor(np.arange(space.levels[j]))) / 2 for j in choices]
         return torch.cat([unit[:, ~space.categorical[space.free]], *labels], 1)
 
-    def _kernel(self, z: Tensor, scales: Tensor, length: float, trend: float) -> Tensor:
-        a, b = z * scales, self._z * scales
-        bowls = a @ b.mT + (a * z) @ (b * self._z).mT / self._z.square().mean().clamp_min(1e-100)
-        return (-squared_distances(a, b) / (2 * length**2)).exp() + trend * (1 + bowls)
 
-    def _predicted(self, z: Tensor, fit: _Fit) -> Tensor:
-        return self._kernel(z, *fit[:3]) @ fit.dual
-
-    def _best_fit(self, y: Tensor) -> _Fit:
-        """With one scale for all the features, or with one for each, whichever predicts better."""
-        alike = torch.ones_like(self._middle) / self._z.square().sum(1).mean().sqrt().clamp_min(
-            1e-100
-        )
-        kinds = itertools.product((alike, _likeliest_scales(self._z, y, alike)), _LENGTHS, _TRENDS)
-        return min((self._fitted(y, *kind) for kind in kinds), key=_score)
-
-    def _fitted(self, y: Tensor, scales: Tensor, length: float, trend: float) -> _Fit:
-        """Each output gets the ridge that predicts it best."""
-        spectrum, axes = torch.linalg.eigh(self._kernel(self._z, scales, length, trend))
-        along, squares, least = axes.mT @ y, axes.square(), 1e-15 * spectrum[-1]
-        dual, misses = torch.zeros_like(y), torch.full_like(y, torch.inf)
-        for ridge in _RIDGES:
-            inverse = 1 / (spectrum.clamp_min(0) + ridge + least).unsqueeze(1)
-            new_dual = axes @ (inverse * along)
-            new_misses = new_dual / (squares @ inverse)
-            better = new_misses.square().sum(0) < misses.square().sum(0)
-            dual, misses = new_dual.where(better, dual), new_misses.where(better, misses)
-        return _Fit(scales, length, trend, dual, misses)
+def _spread_out(z: np.ndarray, first: int, limit: int) -> list[int]:
+    """Rows of z, each the furthest from those before it."""
+    rows, gaps = [first], np.linalg.norm(z - z[first], axis=1)
+    least = _APART * gaps.max()
+    while len(rows) < min(limit, len(z)) and (gaps.max() > least or len(rows) < 4 * _FEWEST):
+        gaps[rows[-1]] = -1
+        rows.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(z - z[rows[-1]], axis=1))
+    return rows
 
 
-def _likeliest_scales(z: Tensor, y: Tensor, start: Tensor) -> Tensor:
-    """Each feature's inverse length scale, by gradient steps on a Gaussian process's likelihood."""
-    z, y = (t[:: -(-len(z) // _LIKELIHOOD_POINTS)] for t in (z, y[:, :_LIKELIHOOD_OUTPUTS]))
-    logs = torch.cat([(2 * start).log(), start.new_tensor([-3])])
-    momentum = energy = torch.zeros_like(logs)
-    for _ in range(_STEPS):
-        with torch.enable_grad():
-            a, noise = z * logs.requires_grad_()[:-1].exp(), logs[-1].exp() + _LEAST_NOISE
-            kernel = (-squared_distances(a, a) / 2).exp() + noise * torch.ones_like(z[:, 0]).diag()
-            lower = torch.linalg.cholesky_ex(kernel).L
-            misfits = torch.linalg.solve_triangular(lower, y, upper=False).square().mean(0)
-            deviance = (misfits + 1e-100).log().mean() + 2 * lower.diagonal().log().mean()
-            (slope,) = torch.autograd.grad(deviance, logs)
-        momentum, energy = 0.7 * momentum + 0.3 * slope, 0.9 * energy + 0.1 * slope.square()  # Adam
-        logs = logs.detach() - (_RATE * momentum / (energy + 1e-12) ** 0.5).nan_to_num()
-    return logs[:-1].exp()
+def _fitted(z: Tensor, y: Tensor) -> _Part:
+    """Each scale of the outputs y (n, k) is tuned, and each output takes its likeliest."""
+    scales = _Scale.candidates(y)
+    targets, x, mask = scales.of(y), z.expand(3, -1, -1), z.new_ones(3, len(z))
+    prior, some = Prior.usual(z.shape[1], z.new_full((3,), _SPREAD)), np.s_[:, :_TUNING_POINTS]
+    logs = tuned(Tuning.at(prior), prior, x[some], targets[some], mask[some], _STEPS)[0].logs
+    deviances = Processes.fit(logs, x, targets, mask).deviance() - 2 * scales.log_slope(y).sum(1)
+    best = deviances.sum(1).argmin(0, keepdim=True)
+    own = deviances.argmin(0).view(1, 1, -1)
+    scale = _Scale(*(part.take_along_dim(own, 0)[0] for part in scales))
+    process = Processes.fit(logs[best], x[:1], scale.of(y)[None], mask[:1])
+    return _Part(process, scale, scale.of(y) - process.left_out()[0][0])
 
 
-def _score(fit: _Fit) -> float:
-    return float((fit.misses.square().mean(0) + 1e-14).log().mean())
+def _covariance(process: Processes, z: Tensor) -> Tensor:
+    return Embedded.of(process.logs, z).covariance(Embedded.of(process.logs, process.x))[0]
 
 
-def _tensor(array: np.ndarray) -> Tensor:
-    return torch.tensor(array, device="cpu", dtype=torch.float64)
+def _shaped_like(x: Tensor, columns: list[Tensor]) -> Tensor:
+    return torch.cat(columns, -1).reshape(*x.shape[:-1], -1).squeeze(-1).to(x.device)
+
+
+def _tensor(array: Any) -> Tensor:
+    return torch.tensor(array, device=_CPU, dtype=torch.float64)

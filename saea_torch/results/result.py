@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
+from saea_torch._arrays import brief, printable
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.answer import incumbent
@@ -16,7 +17,7 @@ from saea_torch.results.importance import Importance, importance
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.model import RunModel
 from saea_torch.runtime import run_file
-from saea_torch.runtime.records import Settings
+from saea_torch.runtime.records import Settings, Standing
 from saea_torch.statement.space import Space, numbered
 
 _SHOWN = 12  # variables in a summary
@@ -37,6 +38,8 @@ class Result(OptimizeResult):
         success: Whether the run has an answer, and ended by its budget, target or time limit.
         message: Why it ended.
         history: Every evaluation.
+        pending: The points (n, d) that are handed out and have no result yet.
+        pending_ids: Their ids, as in `history.id`.
         method: The name of the method that ran.
         seed: The seed, which was drawn at random if none was given.
         device: Where the surrogates ran.
@@ -49,8 +52,8 @@ class Result(OptimizeResult):
         return named_points(self.history._space(), self.x)
 
     def surrogate(self) -> RunModel:
-        """A differentiable model of the objectives and the constraints, in your units."""
-        return RunModel.of(self.history)
+        """A differentiable model of the objectives and the constraints, with its doubt."""
+        return RunModel.of(self.history, self.x)
 
     def importance(self, output: int | str = 0) -> Importance:
         """Which variables matter, near the best design and over the whole run.
@@ -84,6 +87,9 @@ class Result(OptimizeResult):
     def __repr__(self) -> str:
         return "\n".join(f"{name:>9}: {text}" for name, text in self._summary().items())
 
+    def __str__(self) -> str:
+        return printable(repr(self))
+
     def _repr_html_(self) -> str:
         rows = (
             f"<tr><th>{name}</th><td style='text-align: left'>{html.escape(text)}</td></tr>"
@@ -106,6 +112,7 @@ class Result(OptimizeResult):
 
     def _summary(self) -> dict[str, str]:
         history, failed = self.history, (self.history.error != "").sum()
+        out = self.get("pending_ids")
         if self.x.ndim == 2:
             answer = {"fun": f"a front of {len(self.fun)} points", "x": f"shape {self.x.shape}"}
         else:
@@ -124,6 +131,7 @@ class Result(OptimizeResult):
             **answer,
             **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self else {}),
             "nfev": f"{self.nfev}" + (f" ({failed} failed)" if failed else ""),
+            **({"pending": f"{len(out)}, with ids {brief(out)}"} if out else {}),
             "method": f"{self.method}, seed {self.seed}",
             "device": f"{self.device}, {self.kernel} kernel"
             + (f", {self.optimizer_time:.1f} s of optimiser time" if self.optimizer_time else ""),
@@ -139,6 +147,14 @@ class Stop(NamedTuple):
     message: str
 
 
+def outage_message(count: int, cause: str) -> str:
+    return (
+        f"The run stopped after {count} failures in a row: {cause.rstrip('.')}. Mend the cause, "
+        "and make the same call again with the same checkpoint, or with x0=result. Those points "
+        "are then tried again, and their failures do not count."
+    )
+
+
 def load(path: str | os.PathLike[str]) -> Result:
     """The result so far in a run file, even while its run goes on."""
     _, settings, entries, _ = run_file.read(path)
@@ -149,12 +165,18 @@ def summarise(
     ledger: Ledger, settings: Settings, stop: Stop | None = None, seconds: float = 0.0
 ) -> Result:
     history, best = _history(ledger), incumbent(ledger)
-    if stop is None and ledger.spent >= settings.budget:
+    outage = history.error[history._standing == Standing.OUTAGE]
+    if len(outage):
+        stop = Stop(False, outage_message(len(outage), outage[-1]))
+    elif stop is None and ledger.spent >= settings.budget:
         stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
     elif stop is None:
         stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
     if len(history) and (history.error != "").all():
-        stop = Stop(False, f"All {len(history)} evaluations failed. The last: {history.error[-1]}")
+        failed = f"All {len(history)} evaluations failed."
+        stop = Stop(
+            False, f"{failed} {stop.message if len(outage) else 'The last: ' + history.error[-1]}"
+        )
     elif len(history) and len(ledger.candidates()) == 0:
         stop = Stop(False, f"No point with a value lies where the problem allows. {stop.message}")
     if best.get("maxcv", 0) > 0:
@@ -168,6 +190,8 @@ def summarise(
         success=stop.success and len(history) > 0,
         message=stop.message + _NOISE_HINT * hint,
         history=history,
+        pending=ledger.x(ledger.out()),
+        pending_ids=ledger.out(),
         method=settings.method,
         seed=settings.seed,
         device=settings.device,
@@ -202,4 +226,11 @@ def _history(ledger: Ledger) -> History:
         {k: outcome.misfit for k, outcome in enumerate(outcomes) if outcome.misfit is not None},
         list(ledger.space.variables),
         goal,
+        np.array(rows, dtype=int),
+        {
+            k: [o.y for o in before]
+            for k, r in enumerate(rows)
+            if (before := ledger.entries[r].earlier)
+        },
+        np.array([str(outcome.standing) for outcome in outcomes], dtype=object),
     )

@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,15 +69,17 @@ def _dask_capacity(client: Any) -> int:
 
 def _evaluate(objective: Objective, x: np.ndarray, timeout: float | None) -> list[Outcome]:
     """Runs in the executor, so that time spent in its queue does not count."""
-    return objective(x) if timeout is None else patiently(lambda: _within(timeout, objective, x))
+    if timeout is None:
+        return objective(x)
+    return patiently(partial(_within, timeout, objective, x), objective.retries)
 
 
-def _within(timeout: float, objective: Objective, x: np.ndarray) -> Attempt:
+def _within(timeout: float, objective: Objective, x: np.ndarray, is_last: bool) -> Attempt:
     answer: Future[Attempt] = Future()
 
     def work() -> None:
         try:
-            answer.set_result(objective.attempt(x))
+            answer.set_result(objective.attempt(x, is_last))
         except BaseException as error:
             answer.set_exception(error)
 

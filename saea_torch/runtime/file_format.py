@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, View
+from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, Standing, View
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _APPLICATION_ID = int.from_bytes(b"SAEA")
 _SCHEMA = (
@@ -24,7 +24,7 @@ _SCHEMA = (
         row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
         y BLOB, error TEXT, duration REAL, position INTEGER,
         residuals BLOB, misfit BLOB, asked BLOB, allowed INTEGER NOT NULL,
-        checksum INTEGER NOT NULL)""",
+        standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, checksum INTEGER NOT NULL)""",
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT_VERSION}",
 )
@@ -68,7 +68,7 @@ def write(
         named["snapshot"] = _packed(snapshot)
     database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
     database.executemany(
-        f"REPLACE INTO points VALUES ({', '.join('?' * 12)})",
+        f"REPLACE INTO points VALUES ({', '.join('?' * 15)})",
         (_signed(_columns(row, entry)) for row, entry in entries.items()),
     )
 
@@ -117,12 +117,17 @@ def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _columns(row: int, entry: Entry) -> tuple[Any, ...]:
     result: tuple[Any, ...] = (None,) * 6
+    standing = None
     if entry.outcome is not None:
-        y, error, duration, residuals, misfit = entry.outcome
+        y, error, duration, residuals, misfit, standing = entry.outcome
         error = error.encode(errors="backslashreplace").decode()  # file names can hold surrogates
         seconds = None if np.isnan(duration) else float(duration)
         result = (_blob(y), error, seconds, entry.position, _blob(residuals), _blob(misfit))
-    return row, _blob(entry.x), entry.source, *result, _blob(entry.asked), int(entry.allowed)
+    earlier = json.dumps(entry.earlier, default=np.ndarray.tolist) if entry.earlier else None
+    return (
+        *(row, _blob(entry.x), entry.source, *result, _blob(entry.asked), int(entry.allowed)),
+        *(str(standing) if standing else None, int(entry.handed_out), earlier),
+    )
 
 
 def _entry(
@@ -136,10 +141,23 @@ def _entry(
     misfit: bytes | None = None,
     asked: bytes | None = None,
     allowed: int = 1,
+    standing: str | None = None,  # and version 2 before this one
+    handed_out: int = 0,
+    earlier: str | None = None,
 ) -> Entry:
-    duration = np.nan if seconds is None else seconds
-    outcome = Outcome(_array(y), error, duration, _array(residuals), _array(misfit)) if y else None
-    return Entry(_array(x), source, outcome, position, _array(asked), bool(allowed))
+    duration, outcome = np.nan if seconds is None else seconds, None
+    if y:
+        details = _array(residuals), _array(misfit), Standing(standing or "")
+        outcome = Outcome(_array(y), error, duration, *details)
+    before = tuple(map(_outcome, json.loads(earlier))) if earlier else ()
+    return Entry(
+        _array(x), source, outcome, position, _array(asked), bool(allowed), bool(handed_out), before
+    )
+
+
+def _outcome(fields: list[Any]) -> Outcome:
+    plain: list[Any] = [np.array(field) if isinstance(field, list) else field for field in fields]
+    return Outcome._make([*plain[:-1], Standing(plain[-1])])
 
 
 def _blob(array: np.ndarray | None) -> bytes | None:

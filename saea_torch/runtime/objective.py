@@ -6,6 +6,7 @@ import signal
 import time
 import traceback
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -27,13 +28,17 @@ class Attempt(NamedTuple):
 
 
 def patiently(
-    attempt: Callable[[], Attempt], pause: Callable[[float], Any] = time.sleep
+    attempt: Callable[[bool], Attempt], retries: int, pause: Callable[[float], Any] = time.sleep
 ) -> list[Outcome]:
-    for _ in range(2):
-        outcomes, suspect, terminated = attempt()
-        if suspect:
-            pause(GRACE)
-        if not terminated:
+    """Try again while a call breaks down. `attempt` is told whether it is the last."""
+    for left in range(retries, -1, -1):
+        for _ in range(2):
+            outcomes, suspect, terminated = attempt(left == 0)
+            if suspect:
+                pause(GRACE)
+            if not terminated:
+                break
+        if not outcomes[0].broke_down:
             break
     return outcomes
 
@@ -48,27 +53,28 @@ class Objective:
     device: str | None = None  # if set, the function takes tensors there
     skip_errors: bool = False
     space: Space | None = None  # if set, the function takes dicts
+    retries: int = 0
 
     def __call__(self, x: np.ndarray) -> list[Outcome]:
-        return patiently(lambda: self.attempt(x))
+        return patiently(partial(self.attempt, x), self.retries)
 
     def failures(self, count: int, error: str, duration: float = float("nan")) -> list[Outcome]:
         return [Outcome.failure(self.goal.outputs, error, duration / count)] * count
 
-    def attempt(self, x: np.ndarray) -> Attempt:
+    def attempt(self, x: np.ndarray, is_last: bool = True) -> Attempt:
         before = _work_of_ended_children()
-        outcomes, terminated = self._call(x)
+        outcomes, terminated = self._call(x, self.skip_errors or not is_last)
         failed = any(outcome.error and outcome.misfit is None for outcome in outcomes)
         suspect = terminated or (failed and _work_of_ended_children() != before)
         return Attempt(outcomes, suspect, terminated)
 
-    def _call(self, x: np.ndarray) -> tuple[list[Outcome], bool]:
+    def _call(self, x: np.ndarray, skip_errors: bool) -> tuple[list[Outcome], bool]:
         """The outcomes, and whether a program that the function ran ended by SIGTERM."""
         argument, start = self._argument(x), time.perf_counter()
         try:
             value = self.function(argument if self.vectorized else argument[0])
         except Exception as error:
-            if not self.skip_errors:
+            if not skip_errors:
                 raise
             text = "".join(traceback.format_exception_only(error)).strip()
             terminated = was_terminated(getattr(error, "returncode", None))

@@ -1,5 +1,6 @@
 """The plain records that pass between the objective, the driver and the run file."""
 
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,20 @@ from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
+CHECK = "check"  # of a given point that is evaluated again
+PROBE = "probe"  # of a point that tests whether the simulator works at all
+
+_MISSING = "The objective returned"
+
+
+class Standing(StrEnum):
+    """Why an outcome cannot be the answer, whatever its numbers."""
+
+    SOUND = ""
+    DOUBTFUL = "doubtful"  # of a problem that differs; it still informs the models
+    STALE = "stale"  # of a function that has changed; the models leave it out
+    WITHDRAWN = "withdrawn"
+    OUTAGE = "outage"  # it failed through no fault of its point, and is tried again on resuming
 
 
 class Outcome(NamedTuple):
@@ -19,6 +34,7 @@ class Outcome(NamedTuple):
     duration: float = float("nan")  # seconds
     residuals: np.ndarray | None = None
     misfit: np.ndarray | None = None  # the numbers returned, if there were too many or too few
+    standing: Standing = Standing.SOUND
 
     @classmethod
     def of(cls, numbers: np.ndarray, goal: Goal, duration: float = float("nan")) -> "Outcome":
@@ -29,12 +45,28 @@ class Outcome(NamedTuple):
             with np.errstate(over="ignore", invalid="ignore"):
                 values = np.square(values).sum(keepdims=True)
         y = np.append(np.where(np.isfinite(values), values, np.nan), g)
-        shown = brief(numbers.squeeze().tolist()) if np.isnan(y).any() else ""
-        return cls(y, shown and f"The objective returned {shown}.", duration, residuals)
+        return cls(y, _missing(numbers, goal) if np.isnan(y).any() else "", duration, residuals)
 
     @classmethod
     def failure(cls, outputs: int, error: str, duration: float = float("nan")) -> "Outcome":
         return cls(np.full(outputs, np.nan), error, duration)
+
+    @property
+    def broke_down(self) -> bool:
+        """Whether the call raised, timed out or died, and so returned nothing."""
+        return bool(self.error) and self.misfit is None and not self.error.startswith(_MISSING)
+
+
+def _missing(numbers: np.ndarray, goal: Goal) -> str:
+    text, count = (
+        f"{_MISSING} {brief(numbers.squeeze().tolist())}.",
+        len(numbers) - goal.constraints,
+    )
+    lacking = np.flatnonzero(np.append(~np.isfinite(numbers[:count]), np.isnan(numbers[count:])))
+    if len(lacking) in (0, len(numbers)):
+        return text
+    names = [goal.name_of_returned(k) for k in lacking[:8].tolist()]
+    return f"{text} Missing: {', '.join(names)}{', ...' * (len(lacking) > 8)}."
 
 
 class Entry(NamedTuple):
@@ -46,6 +78,8 @@ class Entry(NamedTuple):
     position: int | None = None  # in the history
     asked: np.ndarray | None = None  # what was asked for, if x was used in its place
     allowed: bool = True  # by the bounds and the cheap constraints
+    handed_out: bool = False
+    earlier: tuple[Outcome, ...] = ()  # what it held before it was amended or tried again
 
 
 class View(NamedTuple):

@@ -15,7 +15,7 @@ import psutil
 
 
 def serve(line: Any, parent: int) -> None:
-    """The first message is the objective, the others are points, and None is the last."""
+    """The first message is the objective, the others are attempts, and None is the last."""
     if hasattr(os, "setsid"):
         os.setsid()  # leave the terminal's process group, so that Ctrl-C reaches the parent alone
         os.set_inheritable(line.fileno(), False)
@@ -30,7 +30,7 @@ def serve(line: Any, parent: int) -> None:
                 if objective is None:
                     objective, attempt = cloudpickle.loads(message), None
                 else:
-                    attempt = objective.attempt(message)
+                    attempt = objective.attempt(*message)
                 answer = cloudpickle.dumps((attempt, None, ""))
             except BaseException as error:
                 answer = cloudpickle.dumps((None, _portable(error), traceback.format_exc()))

@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -19,6 +20,7 @@ from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.worker_process import kill_family, serve
 
 _THREAD_LIMITS = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")]
+_MOST_PROCESSES = 2000
 _FAREWELL = 10.0  # seconds for an idle worker to flush its files and run its exit handlers
 _PULSE = 0.5  # seconds between checks that a worker is alive
 
@@ -51,6 +53,7 @@ class LocalWorkers:
     """A thread for each worker waits on it, and so can time it."""
 
     def __init__(self, objective: Objective, count: int, timeout: float | None) -> None:
+        _checks.count("workers", count, limit=_MOST_PROCESSES)
         try:
             pickled = cloudpickle.dumps(objective)
         except Exception as error:
@@ -98,13 +101,13 @@ class _Worker:
         self._dismissed = threading.Event()
 
     def evaluate(self, x: np.ndarray) -> list[Outcome]:
-        return patiently(lambda: self._attempt(x), self._pause)
+        return patiently(partial(self._attempt, x), self._objective.retries, self._pause)
 
-    def _attempt(self, x: np.ndarray) -> Attempt:
+    def _attempt(self, x: np.ndarray, is_last: bool) -> Attempt:
         self._prepare()
         start = time.perf_counter()
         try:
-            return self._request(x, self._timeout)
+            return self._request((x, is_last), self._timeout)
         except _Late:
             self.stop()
             fault = f"Timed out after {self._timeout:g} s."
@@ -147,11 +150,7 @@ class _Worker:
             if self._process is not None and self._process.is_alive():
                 return
             self.stop()  # if it died while idle, that is no point's fault
-            context = get_context("loky")
-            self._line, theirs = context.Pipe()
-            self._process = context.Process(target=serve, args=(theirs, os.getpid()), env=self._env)
-            self._process.start()
-            theirs.close()
+            self._start()
             try:
                 self._request(self._pickled, None)
                 return
@@ -161,6 +160,20 @@ class _Worker:
                 self.stop()
                 raise
         raise RuntimeError(f"A worker ended with code {exit_code} while it loaded the objective.")
+
+    def _start(self) -> None:
+        try:
+            context = get_context("loky")
+            self._line, theirs = context.Pipe()
+            with theirs:
+                process = context.Process(target=serve, args=(theirs, os.getpid()), env=self._env)
+                process.start()
+        except (OSError, AssertionError) as error:  # the second in a daemon process
+            raise RuntimeError(
+                f"A worker process cannot start here: {error}. Leave out workers and timeout, or "
+                "use executor=ThreadPoolExecutor(n)."
+            ) from error
+        self._process = process  # only now has it a pid
 
     def _request(self, message: Any, timeout: float | None) -> Any:
         deadline = time.monotonic() + (timeout or np.inf)

@@ -8,6 +8,8 @@ from saea_torch._arrays import brief, real_array
 
 MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
 EQUALITY_TOLERANCE = 1e-4
+SCALE_POINTS = 50  # the first ones, which show an equality's typical size
+_SHARES_OF_SCALE = 1e-7, 1e-3  # between which the default tolerance is kept
 
 
 class Goal(NamedTuple):
@@ -20,9 +22,10 @@ class Goal(NamedTuple):
     constraints: int = 0
     maximised: tuple[int, ...] = ()  # which objectives
     equalities: int = 0
-    tolerance: float = EQUALITY_TOLERANCE
+    tolerance: Any = EQUALITY_TOLERANCE  # a number, or once it is scaled, (constraints,)
     residuals: int = 0
     noisy: bool = False
+    scales_tolerance: bool = False  # the user has stated none
 
     @property
     def outputs(self) -> int:
@@ -37,6 +40,26 @@ class Goal(NamedTuple):
     def signs(self) -> np.ndarray:
         """(outputs,): the factors that make lower better."""
         return np.array([-1.0 if k in self.maximised else 1.0 for k in range(self.outputs)])
+
+    @property
+    def names(self) -> list[str]:
+        objectives = ["y"] if self.objectives == 1 else [f"y{k}" for k in range(self.objectives)]
+        return objectives + [f"g{k}" for k in range(self.constraints)]
+
+    def name_of_returned(self, k: int) -> str:
+        return f"residual {k}" if k < self.residuals else self.names[k - self.returns]
+
+    def scaled_to(self, y: np.ndarray) -> "Goal":
+        """With tolerances that suit the size of each equality in the outputs (n, outputs)."""
+        if not (self.scales_tolerance and self.equalities):
+            return self
+        g = y[:, self.objectives : self.outputs]
+        g = g[np.isfinite(g[:, -self.equalities :]).all(1)][:SCALE_POINTS]
+        if len(g) < 3:
+            return self._replace(tolerance=EQUALITY_TOLERANCE)
+        sizes = np.sort(np.nan_to_num(np.abs(g)), 0)[3 * len(g) // 4].clip(min=1e-12)
+        limits = np.outer(_SHARES_OF_SCALE, sizes)
+        return self._replace(tolerance=np.clip(EQUALITY_TOLERANCE, *limits))
 
     def violations(self, g: np.ndarray) -> np.ndarray:
         """By how much each of the constraints (..., m) is violated."""
@@ -58,7 +81,7 @@ class Misfit(ValueError):
 
 def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     """The numbers (count, goal.returns) of `count` points. None, or a lone NaN, is a failure."""
-    width = goal.returns
+    width, value = goal.returns, _in_output_order(value, goal)
     if goal.constraints:
         value = _joined(value, count, goal, what)
     if isinstance(value, list | tuple) and len(value) == count and width > 1:
@@ -90,16 +113,38 @@ def _joined(value: Any, count: int, goal: Goal, what: str) -> Any:
         if len(value) == 1 and isinstance(value[0], list | tuple):
             return _joined(value[0], 1, goal, what)
         if len(value) == 2:  # either part may be missing as a whole
-            sizes = (goal.returns - goal.constraints, goal.constraints)
-            value = [[p] * n if _is_failure(p) else p for p, n in zip(value, sizes, strict=True)]
+            parts = zip(value, (goal.returns - goal.constraints, goal.constraints), strict=True)
+            value = [[part] * size if _is_failure(part) else part for part, size in parts]
         numbers = _flattened(value, what)
+        if len(numbers) == goal.returns:
+            _check_parts([len(_flattened(part, what)) for part in value], value, goal, what)
         failed = len(numbers) not in (0, goal.returns) and np.isnan(numbers[0])
         return None if failed else numbers
     if isinstance(value, tuple) and len(value) == 2:
         columns = [real_array(part, what) for part in value]
         if all(column.shape[:1] == (count,) for column in columns):
-            return np.column_stack([column.reshape(count, -1) for column in columns])
+            columns = [column.reshape(count, -1) for column in columns]
+            if sum(sizes := [column.shape[1] for column in columns]) == goal.returns:
+                _check_parts(sizes, value, goal, what)
+            return np.column_stack(columns)
     return [_joined(item, 1, goal, what) for item in value]
+
+
+def _check_parts(sizes: list[int], value: Any, goal: Goal, what: str) -> None:
+    """The count is right. But the constraints must begin where a part does."""
+    first = goal.returns - goal.constraints
+    if len(sizes) > 1 and first not in np.cumsum(sizes):
+        raise Misfit(
+            f"{what} must be (value, constraints) in that order, of sizes "
+            f"{(first, goal.constraints)}, but its parts have sizes {tuple(sizes)}: {brief(value)}."
+        )
+
+
+def _in_output_order(table: Any, goal: Goal) -> Any:
+    """A table whose columns have the outputs' names is read by those."""
+    labels = getattr(table, "columns", None)
+    columns = {} if labels is None else {str(label).rstrip("_"): label for label in labels}
+    return table[[columns[name] for name in goal.names]] if {*columns} == {*goal.names} else table
 
 
 def _flattened(value: Any, what: str) -> np.ndarray:
@@ -109,4 +154,6 @@ def _flattened(value: Any, what: str) -> np.ndarray:
 
 
 def _is_failure(value: Any) -> bool:
-    return value is None or (isinstance(value, float | np.floating) and not np.isfinite(value))
+    if value is None or value is np.ma.masked:
+        return True
+    return isinstance(value, float | np.floating) and not np.isfinite(value)

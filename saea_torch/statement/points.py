@@ -1,13 +1,17 @@
 """Reading the points that users give: arrays, tensors, tables, and dicts with labels."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from saea_torch import _notices
 from saea_torch._arrays import brief, real_array
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Integer, index_of
+
+_FAR = 0.1  # share of a range
 
 
 def read_points(x: Any, space: Space, what: str) -> np.ndarray:
@@ -41,6 +45,22 @@ def require_allowed(x: np.ndarray, space: Space, what: str) -> None:
         )
 
 
+def warn_of_strays(x: np.ndarray, space: Space, what: str) -> None:
+    """Of told points (n, D) with an unknown label, or a value that suggests a wrong unit."""
+    beyond = np.maximum(space.low - x, x - space.high)
+    far = beyond > _FAR * np.where(space.free, space.high - space.low, np.abs(space.low))
+    for j in np.flatnonzero(np.where(space.categorical, x < 0, far).any(0)).tolist():
+        name, value = space.names[j], x[beyond[:, j].argmax(), j]
+        fault = (
+            f"a label that {name} lacks: {space.describe(j)}."
+            if space.categorical[j]
+            else f"{name} = {value:g}, far outside its bounds {space.describe(j)}. Wrong unit?"
+        )
+        _notices.warn(
+            f"{what} has {fault} Such points are kept, but cannot be the answer.", stacklevel=4
+        )
+
+
 def storage_slack(x: np.ndarray) -> np.ndarray:
     """How far a value can move when it is stored as float32, or with six digits or decimals."""
     size = np.abs(x)
@@ -52,10 +72,10 @@ def _in_column_order(x: Any, space: Space, what: str) -> Any:
     if isinstance(x, np.ndarray) and x.dtype.kind in "OU" and space.categorical.any():
         x = x.astype(object).tolist()
     if isinstance(x, list | tuple) and x:
-        if isinstance(x[0], Mapping | list | tuple):
+        if isinstance(x[0], Mapping):
             return [_in_column_order(point, space, what) for point in x]
-        if len(x) == len(space.names) and any(isinstance(value, str) for value in x):
-            x = dict(zip(space.names, x, strict=True))
+        if space.categorical.any():
+            return _rows_with_labels(x, space, what)
     if not hasattr(x, "keys"):  # DataFrames, Series and mappings have them
         return x
     keys = {str(key): key for key in x.keys()}  # noqa: SIM118
@@ -71,6 +91,41 @@ def _in_column_order(x: Any, space: Space, what: str) -> Any:
         for name, variable in zip(space.names, space.variables, strict=True)
     ]
     return real_array(columns, what).T
+
+
+def _rows_with_labels(x: Any, space: Space, what: str) -> Any:
+    """One row or several, written as lists. A number is an index only if it can be one."""
+    size = len(space.names)
+    is_one_row = len(x) == size and not all(
+        np.iterable(row) and not isinstance(row, str) for row in x
+    )
+    rows = [x] if is_one_row else [[row] if size == 1 and np.ndim(row) == 0 else row for row in x]
+    if not all(isinstance(row, list | tuple) and len(row) == size for row in rows):
+        return x
+    columns: list[Any] = list(map(list, zip(*rows, strict=True)))
+    has_text = any(isinstance(cell, str) for column in columns for cell in column)
+    for j, choice in enumerate(space.variables):
+        if not isinstance(choice, Choice):
+            continue
+        cells, by_label = columns[j], [index_of(choice, cell) for cell in columns[j]]
+        is_index = [_is_index(cell, choice) for cell in cells]
+        if has_text or not all(is_index):
+            either = zip(by_label, cells, is_index, strict=True)
+            columns[j] = [
+                cell if k < 0 and fits and not has_text else k for k, cell, fits in either
+            ]
+        elif min(map(choice._lookup.exact_index, cells)) >= 0 and by_label != cells:
+            _notices.warn(
+                f"In {what}, {brief(cells)} could be labels of {space.names[j]} or their indices, "
+                f"and is taken for indices. For labels, write a dict by name.",
+                stacklevel=5,
+            )
+    return real_array(columns, what).T
+
+
+def _is_index(cell: Any, choice: Choice) -> bool:
+    is_number = isinstance(cell, numbers.Real) and not isinstance(cell, bool)
+    return is_number and cell % 1 == 0 and 0 <= cell < len(choice.labels)
 
 
 def _indices(choice: Choice, column: Any) -> Any:

@@ -19,7 +19,7 @@ class Statement(NamedTuple):
 
     def allows(self, x: np.ndarray) -> bool:
         """Whether the point (D,) may be evaluated, and may be the answer."""
-        return bool(self.space.allows(x[None])[0]) and (not self.region or self.region.holds(x))
+        return bool(self.space.allows(x[None])[0]) and (not self.region or self.region.admits(x))
 
 
 def state_problem(
@@ -54,7 +54,7 @@ def _goal(
             f"n_equalities={equalities} counts the last of the n_constraints={constraints}, "
             "so it cannot be larger."
         )
-    if equality_tolerance is None:
+    if scaled := equality_tolerance is None:
         equality_tolerance = outputs.EQUALITY_TOLERANCE
     elif not equalities:
         raise ValueError("equality_tolerance needs n_equalities.")
@@ -66,4 +66,6 @@ def _goal(
     if _checks.flag("noisy", noisy) and objectives > 1:
         raise ValueError("noisy=True needs a single objective, not several n_objectives.")
     tolerance = _checks.positive("equality_tolerance", equality_tolerance)
-    return Goal(objectives, constraints, maximised, equalities, tolerance, residuals, bool(noisy))
+    return Goal(
+        objectives, constraints, maximised, equalities, tolerance, residuals, bool(noisy), scaled
+    )

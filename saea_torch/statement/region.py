@@ -10,11 +10,13 @@ from saea_torch._arrays import brief
 from saea_torch.statement.space import Space
 
 _EQUALITY = 1e-10  # tolerance, relative to a constraint's change over the box
+_ROUNDING = 1e-13  # of an inequality, relative to its limit: 0.1 + 0.2 is at most 0.3
+_COARSEST = 0.011  # share of a range: a value that is rounded further is another design
 _SAMPLES = 50  # that measure this change
 
 
 class Region:
-    """low <= c(x) <= high. Inequalities hold exactly, and equalities to rounding."""
+    """low <= c(x) <= high. Both kinds hold to the rounding of their arithmetic."""
 
     def __init__(self, space: Space, constraints: Sequence[Any], named: bool = False) -> None:
         self.space, self._named, size = space, named, len(space.names)
@@ -42,10 +44,23 @@ class Region:
         """(equalities,), 0 where they hold."""
         return self._misses(self._values(x))
 
-    def violation(self, x: np.ndarray) -> float:
-        values = self._values(x)
-        parts = np.append(self._excess(values), np.abs(self._misses(values)) - _EQUALITY)
+    def violation(self, x: np.ndarray, slack: np.ndarray | float = 0.0) -> float:
+        """`slack` widens the equalities."""
+        values, limits = self._values(x), np.abs([self._low, self._high]) / self._scale
+        excess = self._excess(values) - _ROUNDING * limits.clip(min=1).ravel()[self._sides]
+        parts = np.append(excess, np.abs(self._misses(values)) - _EQUALITY - slack)
         return float(np.nan_to_num(parts, nan=1e100).clip(0, 1e100).sum())
+
+    def admits(self, x: np.ndarray) -> bool:
+        """Whether it holds, or misses equalities by no more than its few decimals explain."""
+        if (holds := self.holds(x)) or not self.equalities:
+            return holds
+        space, units = self.space, 10.0 ** np.arange(-12, 13)[:, None]
+        is_whole = np.isclose(x / units, np.rint(x / units), rtol=1e-7, atol=0)
+        last_digits = (units * (is_whole & (units <= _COARSEST * (space.high - space.low)))).max(0)
+        steps = np.diag(last_digits * ~space.discrete / 2 * np.where(x < space.high, 1, -1))
+        changes = [self.misses(x + step) - self.misses(x) for step in steps]
+        return self.violation(x, np.abs(changes).sum(0)) == 0
 
     def holds(self, x: np.ndarray) -> bool:
         return self.violation(x) == 0

@@ -64,6 +64,7 @@ def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
         if region.linear:
             yield (found := _on_the_steps(region, found))
         yield _projected(region, found, space.discrete)
+        yield _projected(region, x, space.discrete)
     # A count, such as of ingredients, has no slope. It changes where variables reach a bound.
     share = (x - space.low) / np.where(space.free, space.high - space.low, 1)
     lowest_first = np.where(space.free & ~space.categorical, share, np.inf).argsort().argsort()
@@ -94,14 +95,17 @@ def _projected(region: Region, x: np.ndarray, held: np.ndarray, again: bool = Tr
     # A constraint that holds exactly and has no slope would never allow any clearance.
     clearance = _CLEARANCE * (region.excess(x) != 0)
     below = {"type": "ineq", "fun": lambda u: -region.excess(point(u)) - clearance}
-    equal = {"type": "eq", "fun": lambda u: region.misses(point(u))}
+    # An equality of held variables alone would make SLSQP's system singular.
+    nudged = target + 1e-3 * (np.random.default_rng(0).uniform(0.3, 0.7, len(target)) - target)
+    varies = region.misses(point(nudged)) != region.misses(point(target))
+    equal = {"type": "eq", "fun": lambda u: region.misses(point(u))[varies]}
     found = optimize.minimize(
         lambda u: (((u - target) ** 2).sum() / 2, u - target),
         target,
         method="SLSQP",
         jac=True,
         bounds=optimize.Bounds(*ends[:, moving]),
-        constraints=[below] * bool(region.inequalities) + [equal] * bool(region.equalities),
+        constraints=[below] * bool(region.inequalities) + [equal] * bool(varies.any()),
         options={"ftol": 1e-13, "maxiter": 25},
     )
     if again and 0 < region.violation(near := point(found.x)) < _NEAR_MISS:

@@ -1,7 +1,8 @@
 """The user's variables, and their one map to the unit cube where the algorithms work."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -23,6 +24,8 @@ class Space:
     Each value of a discrete variable has a cell of its own in the cube, which reaches half way to
     its neighbours. The masks and `low`, `high` and `step` are (D,); `origin` and `width` (dim,).
     """
+
+    _by_order: Sequence[int] = ()  # the catalogues whose cells are all alike
 
     def __init__(self, bounds: Any, integrality: Any = None, log_scale: Any = None) -> None:
         self.named = isinstance(bounds, Mapping)
@@ -47,6 +50,7 @@ class Space:
         self.listed = self.categorical | np.isin(np.arange(len(stated)), list(self._tables))
         self.discrete = self.listed | (self.step > 0)
         self.free = self.low < self.high
+        self._by_order = [j for j, table in self._tables.items() if _goes_by_order(table)]
         self.dim = int(self.free.sum())
         self.origin = self._scaled(first_edge)
         self.width = self._scaled(last_edge) - self.origin
@@ -91,6 +95,9 @@ class Space:
         """Points (n, D). Without `rounded`, stepped variables may lie between their steps."""
         x, scaled = np.tile(self.low, (len(unit), 1)), self.origin + unit.clip(0, 1) * self.width
         x[:, self.free] = np.exp(scaled, out=scaled, where=self.logarithmic[self.free])
+        for j in self._by_order:
+            values, ranks = self._order_of(j)
+            x[:, j] = np.interp(x[:, j], ranks, values)
         nearest = self.nearest(x)
         return nearest if rounded else np.where(self.listed, nearest, x.clip(self.low, self.high))
 
@@ -142,6 +149,13 @@ class Space:
             return np.empty((0, len(self.names)))
         return self._value_at(np.array(list(itertools.product(*map(np.arange, self.levels)))))
 
+    def _order_of(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """A catalogue's two edges and its values between them, and the ranks of all those."""
+        table = self._tables[j]
+        first, last = _catalogue_layout(table)[3:5]
+        ranks = np.arange(-1.0, len(table) + 1).clip(-0.5, len(table) - 0.5)
+        return np.concatenate([[first], table, [last]]), ranks
+
     def _rank_of(self, x: np.ndarray) -> np.ndarray:
         """Which of its values each discrete variable of x (n, D) is nearest to."""
         ranks = np.rint((x - self.low) / np.where(self.step > 0, self.step, np.inf))
@@ -158,6 +172,9 @@ class Space:
         return x.clip(self.low, self.high) + 0.0
 
     def _scaled(self, x: np.ndarray) -> np.ndarray:
+        x = x.copy()
+        for j in self._by_order:
+            x[..., j] = np.interp(x[..., j], *self._order_of(j))
         x, logarithmic = x[..., self.free], self.logarithmic[self.free]
         np.maximum(x, np.finfo(float).tiny, out=x, where=logarithmic)  # a told point may be at 0
         return np.log(x, out=x, where=logarithmic)
@@ -190,32 +207,33 @@ def _layout(variable: Variable) -> tuple[float, ...]:
 
 def _catalogue_layout(values: np.ndarray) -> tuple[float, ...]:
     """A catalogue goes on a log scale if that spaces it more evenly."""
-
-    def unevenness(points: np.ndarray) -> float:
-        return np.diff(points).std() / np.diff(points).mean()
-
-    log = len(values) > 2 and values[0] > 0 and unevenness(np.log(values)) < unevenness(values)
+    log = len(values) > 2 and values[0] > 0 and _unevenness(np.log(values)) < _unevenness(values)
     ends, inner = values[[0, -1]], values.take([1, -2], mode="wrap")
     edges = ends * np.sqrt(ends / inner) if log else ends + (ends - inner) / 2
     return *ends, 0, *edges, log, 0
+
+
+def _unevenness(values: np.ndarray) -> float:
+    return np.diff(values).std() / np.diff(values).mean()
+
+
+def _goes_by_order(values: np.ndarray) -> bool:
+    """If it has no log scale, and some of its cells would be too small to find."""
+    return len(values) > 2 and values[0] <= 0 and _unevenness(values) > 1
 
 
 def _variables(bounds: Any) -> list[Variable]:
     if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     if isinstance(bounds, Iterator):
-        bounds = list(bounds)
+        bounds = list(itertools.islice(bounds, 10 * MAX_VARIABLES))
+    if (count := operator.length_hint(bounds)) > MAX_VARIABLES:
+        raise ValueError(f"bounds has {count} variables, but the limit is {MAX_VARIABLES}.")
     if isinstance(bounds, list | tuple) and any(isinstance(item, Variable) for item in bounds):
         bounds = dict(zip(numbered(len(bounds)), bounds, strict=True))
     if isinstance(bounds, Mapping) and bounds:
-        variables = [_variable(name, item) for name, item in bounds.items()]
-    else:
-        variables = [Real(*pair) for pair in _pairs(bounds).tolist()]
-    if len(variables) > MAX_VARIABLES:
-        raise ValueError(
-            f"bounds has {len(variables)} variables, but the limit is {MAX_VARIABLES}."
-        )
-    return variables
+        return [_variable(name, item) for name, item in bounds.items()]
+    return [Real(*pair) for pair in _pairs(bounds).tolist()]
 
 
 def _variable(name: Any, item: Any) -> Variable:

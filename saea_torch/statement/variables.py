@@ -4,17 +4,21 @@ They are checked when a problem is stated, so that an error can name the variabl
 """
 
 import ast
+import bisect
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from saea_torch._arrays import brief, real_array
+from saea_torch.statement.labels import Labels
 
-UNKNOWN = -1  # the index of a label that a choice does not have
+MAX_LABELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,13 @@ class Choice:
     def __post_init__(self) -> None:
         object.__setattr__(self, "labels", _listed(self.labels))
 
+    @cached_property
+    def _lookup(self) -> Labels:
+        return Labels(self.labels)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"labels": self.labels}  # the lookup can hold the addresses of objects
+
 
 Variable = Real | Integer | Values | Choice
 
@@ -80,29 +91,29 @@ def checked(name: str, variable: Variable, integer: bool, log: bool) -> Variable
         if not all(_is_number(item) and math.isfinite(item) for item in items):
             raise ValueError(f"The Values of {name} must be finite numbers. For labels use Choice.")
         variable = Values(items := tuple(sorted(items)))
-    for k, item in enumerate(items):
-        earlier = items[max(0, k - 1) : k] if kind == "Values" else items[:k]
-        if any(_same(item, other) for other in earlier):
-            raise ValueError(f"The {kind} of {name} has {brief(item)} twice.")
+        repeated = [a for a, b in itertools.pairwise(items) if a == b]
+    elif len(items) > MAX_LABELS:
+        raise ValueError(f"{name} has {len(items):,} labels, but the limit is {MAX_LABELS:,}.")
+    else:
+        repeated = variable._lookup.repeated
+    if repeated:
+        raise ValueError(f"The {kind} of {name} has {brief(repeated[0])} twice.")
     return variable
 
 
 def index_of(choice: Choice, label: Any) -> int:
-    """Where the label is. Tables turn None into NaN, and CSV files turn everything into text."""
-    label = _plain(label)
-    for matches in (_same, _same_in_a_table):
-        for k, own in enumerate(choice.labels):
-            if matches(label, own):
-                return k
-    return UNKNOWN
+    """Where the label is, or -1, even if a table has changed it."""
+    return choice._lookup.index(label)
 
 
 def value_of(variable: Variable, number: float) -> Any:
     """What a number in an array stands for: a label, an int or a float."""
     if isinstance(variable, Choice):
-        return variable.labels[int(number)] if number in range(len(variable.labels)) else None
+        is_index = number % 1 == 0 and 0 <= number < len(variable.labels)
+        return variable.labels[int(number)] if is_index else None
     if isinstance(variable, Values):
-        return next((value for value in variable.values if value == number), number)
+        k = bisect.bisect_left(variable.values, number)
+        return variable.values[k] if number in variable.values[k : k + 1] else number
     return int(number) if isinstance(variable, Integer) and number % 1 == 0 else number
 
 
@@ -175,19 +186,6 @@ def _plain(item: Any) -> Any:
 
 def _is_number(item: Any) -> bool:
     return isinstance(item, numbers.Real) and not isinstance(item, bool)
-
-
-def _same(a: Any, b: Any) -> bool:
-    """Equal, where True is not 1, and an array equals only itself."""
-    if a is b or isinstance(a, bool) != isinstance(b, bool):
-        return a is b
-    return not (hasattr(a, "shape") or hasattr(b, "shape")) and (a == b) is True
-
-
-def _same_in_a_table(cell: Any, label: Any) -> bool:
-    if isinstance(cell, float) and math.isnan(cell):
-        return label is None or str(label) in ("", "nan", "None", "NA")
-    return str(cell) in (str(label), f"'{label}") or (isinstance(label, bool) and cell == label)
 
 
 def _is_literal(label: Any) -> bool:

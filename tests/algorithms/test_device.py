@@ -123,6 +123,7 @@ def test_gsga_issues_few_operations_with_fused_kernels():
 )
 def test_auto_looks_for_a_gpu_only_where_it_may_pay(method, dim, tensors, wanted, monkeypatch):
     probed = []
+    monkeypatch.setattr(saea_kernels.cuda, "is_installed", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(
         _device, "_fault", lambda d: probed.append(d.type) or "broken" * (d.type != "cpu")

@@ -112,7 +112,8 @@ class AskTellFailReopen(RuleBasedStateMachine):
         for result in (self.asker.result(), st.load(self.path)):
             assert result.history.x.tolist() == [x for x, _ in self.told]
             np.testing.assert_array_equal(result.history.y, [y for _, y in self.told])
-        assert self.asker.pending.tolist() == self.out
+        assert sorted(self.asker.pending.tolist()) == sorted(self.out + self.orphans)
+        assert st.load(self.path).pending.tolist() == self.asker.pending.tolist()
         assert self.asker.done == (len(self.told) >= self.BUDGET)
 
     def teardown(self):

@@ -185,7 +185,7 @@ def test_given_points_cost_nothing_and_replace_the_design():
     ):
         result = run("gsga", bounds=NAMED, max_evals=4, **start)
         assert result.nfev == 4
-        assert list(result.history.source) == ["given"] * 5 + ["design"] * 3 + ["trust region"]
+        assert list(result.history.source) == ["given"] * 5 + ["design"] * 3 + ["check"]
         np.testing.assert_array_equal(result.history.x[:5], earlier.history.x)
     with pytest.raises(ValueError, match="lacks the variable 'b'"):
         run("gsga", never, NAMED, x0=table[["a", "c", "y"]])

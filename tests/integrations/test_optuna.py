@@ -75,3 +75,15 @@ def test_several_objectives_in_either_direction():
     spreads = [np.ptp(list(trial.params.values())) for trial in study.best_trials]
     assert len(spreads) > 15
     assert np.median(spreads) < 0.1  # the Pareto set is the diagonal
+
+
+def test_a_parameter_that_is_added_later_is_searched():
+    def objective(names):
+        return lambda trial: (
+            sum((trial.suggest_float(name, -5, 5) - 1.3) ** 2 for name in names) - len(names)
+        )
+
+    study = optuna.create_study(sampler=st.integrations.OptunaSampler(max_evals=80, seed=0))
+    study.optimize(objective("ab"), n_trials=15)
+    study.optimize(objective("abc"), n_trials=65)
+    assert study.best_value < -2.999

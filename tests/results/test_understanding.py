@@ -52,6 +52,25 @@ def test_the_surrogate_of_a_loaded_run_predicts_every_output_with_its_gradient(p
     assert (model.outputs, (model.r2 > 0.95).all()) == (["y", "g0", "g1"], True)
 
 
+def test_the_interval_widens_away_from_the_data_and_follows_a_log_scale():
+    x = np.random.default_rng(0).uniform(0, 0.4, (60, 2))
+    result = st.Optimizer(
+        [(0, 1)] * 2, x0=x, y0=np.exp(-12 * x[:, 0] + np.sin(5 * x[:, 1]))
+    ).result()
+    line = np.column_stack([[0.2, 0.5, 0.7, 1], np.full(4, 0.2)])
+    low, high = (end.numpy() for end in result.surrogate().interval(line))
+    truth = np.exp(-12 * line[:, 0] + np.sin(1))
+    assert ((low > 0) & (low <= truth) & (truth <= high)).all()
+    assert (np.diff(high / low) > 0).all()
+
+
+def test_a_model_of_pure_noise_is_not_drawn():
+    rng = np.random.default_rng(0)
+    result = st.Optimizer([(0, 1)] * 4, x0=rng.random((80, 4)), y0=rng.normal(size=80)).result()
+    with pytest.raises(ValueError, match="predicts too little"):
+        st.plots.slices(result)
+
+
 def test_the_cross_validated_error_is_the_noise():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (300, 3))

@@ -24,7 +24,7 @@ from scipy.optimize import NonlinearConstraint
 import saea_torch as st
 from saea_torch.runtime import objective, run_file
 from support.methods import BOX, bowl, optimizer, run
-from support.processes import ROOT, eventually, is_gone, python, start
+from support.processes import ROOT, eventually, is_gone, posix, python, start
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, flock and signals")
 
@@ -36,6 +36,7 @@ def short_grace(monkeypatch):
     monkeypatch.setattr(objective, "GRACE", 0.05)
 
 
+@posix("fork")
 def test_a_sample_of_random_kills():
     totals = json.loads(python("-m", "benchmarks.clusters.kills", 18, cwd=ROOT))
     for counts in totals.values():
@@ -50,7 +51,7 @@ def callback(intermediate_result):
     n = intermediate_result.nfev
     if n == 4: shutil.copy("run.db", "backup.db")
     if n == 6: subprocess.run([sys.executable, "-m", "saea_torch", "show", "run.db"])
-    if n == 20: os.kill(os.getpid(), signal.SIGKILL)
+    if n == 20: os._exit(9)
 st.minimize(lambda x: x @ x, [(-1, 1)] * 12, "de", seed=0, checkpoint="run.db", callback=callback)
 """
     start("-c", HEADER + script, cwd=tmp_path).communicate()
@@ -101,6 +102,7 @@ def test_each_result_is_committed_once_and_in_its_place(synchronous, tmp_path, m
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+@posix("flock")
 def test_a_file_system_without_locks_is_named(code, tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(code, os.strerror(code))
@@ -110,6 +112,7 @@ def test_a_file_system_without_locks_is_named(code, tmp_path, monkeypatch):
         run("ga", pytest.fail, checkpoint=tmp_path / "run.db")
 
 
+@posix("fork")
 def test_a_forked_child_does_not_keep_the_lock(tmp_path):
     script = """
 first = st.Optimizer([(0, 1)], checkpoint="run.db")
@@ -156,6 +159,7 @@ assert not st.minimize(simulate, [(-1, 1)] * 2, max_evals=10, workers=2).history
     ("count", "on_failure", "first"),
     [(1, "return None", "sleep"), (2, "raise OSError", "sleep"), (2, "pass", "python")],
 )
+@posix("SIGTERM to catch")
 def test_a_sigterm_that_reaches_the_others_first(count, on_failure, first, tmp_path):
     script = f"""
 def simulate(x):
@@ -185,7 +189,7 @@ st.minimize(simulate, [(0, 1)], x0=[0.1, 0.2, 0.8, 0.9], workers={count}, on_err
     assert st.Optimizer([(0, 1)], checkpoint=tmp_path / "run.db").ask(2).tolist() == [[0.8], [0.9]]
 
 
-@pytest.mark.parametrize("blow", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("blow", [signal.SIGTERM, 9])
 def test_a_point_that_always_ends_its_worker_has_failed(blow, short_grace):
     def fun(x):
         return os.kill(os.getpid(), blow) if x[0] == 1 else 1.0
@@ -194,6 +198,7 @@ def test_a_point_that_always_ends_its_worker_has_failed(blow, short_grace):
     assert history.x[history.status == "failed"].tolist() == [[1, 0, 0]]
 
 
+@posix("SIGTERM to catch")
 def test_a_simulator_that_is_terminated_once_runs_again(short_grace):
     commands = iter(["kill -TERM $$", "true"])
 
@@ -203,6 +208,7 @@ def test_a_simulator_that_is_terminated_once_runs_again(short_grace):
     assert run("ga", fun, max_evals=1, on_error="skip").history.y.tolist() == [0]
 
 
+@posix("SIGTERM to wait for")
 def test_the_wait_for_a_signal_does_not_count_against_the_timeout():
     result = run(
         "ga", lambda x: subprocess.run("false", check=True), max_evals=1, timeout=2, on_error="skip"

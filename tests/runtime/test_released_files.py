@@ -34,25 +34,49 @@ RUNS = {
         | {"maximize": True},
     ),
 }
-EXPECTED = json.loads((TESTS / "data" / "0.1" / "expected.json").read_text())
+PARTS = {
+    "material": st.Choice(["steel", "007", None]),
+    "gauge": st.Values([0, 1.5, 2.5, 40]),
+    "pitch": st.Real(0, 5, step=0.25),
+    "teeth": st.Integer(12, 60, step=2),
+}
+LATER_RUNS = {
+    "parts": (lambda p: abs(p["gauge"] - p["pitch"]) / p["teeth"], PARTS, {"named": True}),
+    "residuals": (lambda x: np.r_[np.sin(x) - 0.3, x.sum()], BOX, {"n_residuals": 6}),
+    "noisy": (lambda x: ripples(x) + np.sin(1e6 * x[0]), BOX, {"noisy": True}),
+    "equality": (
+        lambda x: (ripples(x), [x[0], x @ x - 4]),
+        BOX,
+        {"n_constraints": 2, "n_equalities": 1},
+    ),
+}
+
+
+@pytest.fixture(params=["0.1", "0.2"])
+def folder(request, tmp_path):
+    return shutil.copytree(TESTS / "data" / request.param, tmp_path / request.param)
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return shutil.copytree(TESTS / "data" / "0.1", tmp_path / "0.1")
+def expected(folder):
+    return json.loads((folder / "expected.json").read_text())
 
 
 def total(history):
     return history.x.sum() + np.nansum(history.y) + np.nansum(history.g)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_run_of_format_1_opens_untouched_and_is_migrated_when_resumed(folder, name):
-    (fun, bounds, options), path, calls = RUNS[name], folder / f"{name}.db", []
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [("0.1", name) for name in RUNS] + [("0.2", name) for name in RUNS | LATER_RUNS],
+    indirect=["folder"],
+)
+def test_a_run_opens_untouched_and_is_migrated_when_resumed(folder, expected, name):
+    (fun, bounds, options), path, calls = (RUNS | LATER_RUNS)[name], folder / f"{name}.db", []
     files = {file: file.read_bytes() for file in folder.iterdir()}
     old = st.load(path).history
     assert {file: file.read_bytes() for file in folder.iterdir()} == files
-    assert (len(old), total(old)) == pytest.approx((EXPECTED[name]["count"], EXPECTED[name]["sum"]))
+    assert (len(old), total(old)) == pytest.approx((expected[name]["count"], expected[name]["sum"]))
     st.minimize(
         lambda x: calls.append(x) or fun(x), bounds, max_evals=90, checkpoint=path, **options
     )
@@ -60,15 +84,15 @@ def test_a_run_of_format_1_opens_untouched_and_is_migrated_when_resumed(folder, 
     assert len(calls) == 90 - len(old) == len(new) - len(old)
     np.testing.assert_array_equal(new.x[: len(old)], old.x)
     np.testing.assert_array_equal(new.y[: len(old)], old.y)
-    assert name != "pending" or all((new.x == x).all(1).any() for x in EXPECTED["out"])
+    assert name != "pending" or all((new.x == x).all(1).any() for x in expected["out"])
     with closing(sqlite3.connect(path)) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+        assert database.execute("PRAGMA user_version").fetchone() == (3,)
         assert database.execute("PRAGMA journal_mode").fetchone() == ("delete",)
 
 
-def test_a_pickled_result(folder):
+def test_a_pickled_result(folder, expected):
     result = pickle.loads((folder / "result.pkl").read_bytes())
-    assert total(result.history) == pytest.approx(EXPECTED["constrained"]["sum"])
+    assert total(result.history) == pytest.approx(expected["constrained"]["sum"])
     assert list(result.params.values()) == result.x.tolist()
     assert "teeth=" in repr(result)
     assert len(result.history.to_dataframe()) == len(result.history)
@@ -89,6 +113,23 @@ def test_a_study(folder):
     runs = st.compare(["de"], problems, seeds=2, max_evals=20, path=path)
     assert list(runs["value"]) == [json.loads(line)["value"] for line in stored.splitlines()]
     assert path.read_text() == stored
+
+
+@pytest.mark.parametrize("folder", ["0.2"], indirect=True)
+def test_a_pickled_optimizer(folder, expected):
+    optimizer = pickle.loads((folder / "optimizer.pkl").read_bytes())
+    assert total(optimizer.result().history) == pytest.approx(expected["optimizer"])
+    optimizer.tell(out := optimizer.pending, list(map(ripples, out)))
+    while not optimizer.done:
+        optimizer.tell(x := optimizer.ask(4), list(map(ripples, x)))
+    assert (len(out), optimizer.result().nfev) == (4, 60)
+
+
+def test_a_run_of_format_3(tmp_path):
+    result = st.load(shutil.copy(TESTS / "data" / "format-3.db", tmp_path))
+    np.testing.assert_equal(result.history.y, [75, np.nan, 80])
+    np.testing.assert_equal(result.history.earlier, {0: [[750]], 1: [[60]]})
+    assert (result.history.id.tolist(), result.pending_ids, result.fun) == ([0, 1, 2], [3], 75)
 
 
 FORMAT_2 = {"material": st.Choice(["steel", ("brass", 2)]), "pitch": st.Real(0, 5, step=0.25)}

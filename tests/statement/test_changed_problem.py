@@ -55,8 +55,9 @@ def test_labels_are_matched_after_a_choice_is_reordered_or_cut():
     prices, options = {"a": 3, "b": 1, "c": 2}, {"named": True, "max_evals": 3}
     old = st.minimize(lambda p: prices[p["m"]], {"m": st.Choice(["a", "b", "c"])}, **options)
     with pytest.warns(UserWarning, match="label that m lacks"):
-        new = st.minimize(pytest.fail, {"m": st.Choice(["c", "a"])}, x0=old, **options)
+        new = st.minimize(lambda p: prices[p["m"]], {"m": st.Choice(["c", "a"])}, x0=old, **options)
     assert (new.params, new.fun) == ({"m": "c"}, 2)
+    assert (new.nfev, new.history.source[-1]) == (1, "check")
 
 
 @pytest.mark.parametrize("x0", [np.r_[[0] * 5, 0.5, 0.25, 0.25], None])

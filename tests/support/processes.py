@@ -7,9 +7,14 @@ import time
 from pathlib import Path
 
 import psutil
+import pytest
 
 TESTS = Path(__file__).parents[1]
 ROOT = TESTS.parent
+
+
+def posix(needs):
+    return pytest.mark.skipif(os.name != "posix", reason=f"Windows has no {needs}")
 
 
 def start(*arguments, cwd=None, env=None, **options):

@@ -26,7 +26,7 @@ def spacing(count: int) -> Problem:
 
 def taper(count: int, groups: int) -> Problem:
     """The most efficient feeds whose side lobes stay under a mask."""
-    places, aside = np.arange(count) / 2, _SINES > 3.5 / count
+    places, aside = np.arange(count) / 2, 3.5 / count < _SINES
 
     def function(x: np.ndarray) -> np.ndarray:
         lobes = worst_of_groups(_pattern(places, x)[aside], groups) + 22

@@ -7,6 +7,7 @@ kernels need both. A `Lanes` value is an LLVM vector, which LLVM lowers for what
 import math
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -16,22 +17,23 @@ from numba import types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, overload, register_model
 
+from saea_kernels.cpu.cache import KernelCache
 from saea_kernels.random import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIT
 
 Lanes = Any  # inside compiled code only
 
-_FEATURES = numba.config.CPU_FEATURES or codegen.get_host_cpu_features()
+_STATED = numba.config.CPU_FEATURES  # "" for a generic target, which is alike on every host
+_FEATURES = codegen.get_host_cpu_features() if _STATED is None else _STATED
 BYTES = 128 if "+avx512f" in _FEATURES else 64  # two registers on x86, four on ARM
 _INT = ir.IntType(32)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the GIL, and cache on disk if any cache folder can be written."""
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        return numba.njit(function, **options)
+    kernel = numba.njit(function, nogil=True, error_model="numpy", **options)
+    with suppress(RuntimeError):
+        kernel._cache = KernelCache(function)
+    return kernel
 
 
 class LanesType(types.Type):

@@ -18,6 +18,15 @@ _faults: dict[torch.device, str] = {}
 _checked: set[tuple[torch.device, Form]] = set()
 
 
+def is_installed() -> bool:
+    """Whether Triton can be imported. It starts nothing on a GPU, and warns of nothing."""
+    try:
+        _launches()
+    except Exception:
+        return False
+    return True
+
+
 def is_usable(device: torch.device) -> bool:
     """Whether Triton is there, and none of its kernels has let us down."""
     if device not in _faults:

@@ -20,6 +20,7 @@ _LEAST_RADIUS, _FIRST_RADIUS, _WIDEST_RADIUS = 0.003, 0.2, 0.4
 _GROW, _SHRINK = 1.3, 0.8
 _YOUTH = 10  # evaluations per variable, for which the searches keep to the middle of the front
 _FOCUS = 0.7  # how far they keep to it at first; spread out, they would all converge slowly
+_CORRECTIONS = 3  # of a point that misses an equality
 _RAYS = 512  # that measure a candidate's worth
 _BY_R2 = 0.5  # of the later batches; the others go by hypervolume
 
@@ -87,15 +88,36 @@ class Mosaic(Algorithm[MosaicState]):
             mutants if archive.has_choices else tiles.centres, radii, is_outpost, rng
         )
         x = torch.stack([descents, mutants], 1)
+        if archive.equalities.any():
+            x = tiles.on_the_equalities(x)
 
         chosen = _chosen(x, kinds[kinds != LEAP], tiles, front, youth, archive, rng)
         leaps = _leaps((kinds == LEAP).sum(), front, archive, rng)
-        born = yield "local models", torch.cat([x.flatten(0, 1)[chosen], leaps])
-        born, chosen = torch.stack([born[: len(chosen)], chosen]).cpu().numpy()
+        rows = yield "local models", torch.cat([x.flatten(0, 1)[chosen], leaps])
+        born, chosen = torch.stack([rows[: len(chosen)], chosen]).cpu().numpy()
+        if archive.equalities.any():
+            born = yield from _corrected(born, front, archive, rng)
         return state._replace(
             parents=np.append(state.parents, parents[chosen // 2]),
             children=np.append(state.children, born),
         )
+
+
+def _corrected(born: np.ndarray, front: Front, archive: Archive, rng: Random) -> Step[np.ndarray]:
+    """A point seldom meets an equality at once. A model through it does better, a little aside."""
+    born, k = born.copy(), archive.objectives
+    for _ in range(_CORRECTIONS):
+        missed = np.flatnonzero(archive.usable[born] & ~archive.feasible[born])
+        if len(missed) == 0:
+            break
+        unused = archive.x.new_ones(len(missed), k)
+        tiles = Tiles.around(born[missed], unused, unused, front, archive, rng)
+        x = tiles.on_the_equalities(tiles.centres.unsqueeze(1))
+        values = tiles.outputs(x)[..., :k]
+        leads = (values - front.values).amax(2).amin(1).cpu().numpy() > 0
+        worthy = np.flatnonzero(leads | ~archive.feasible.any())
+        born[missed[worthy]] = (yield "corrections", x[archive.indices(worthy), 0]).cpu().numpy()
+    return born
 
 
 def _reviewed(state: MosaicState, front: Front, archive: Archive) -> MosaicState:

@@ -26,6 +26,8 @@ _PRICES = 1.0, 20.0  # of a violation: low to slide along a constraint, then hig
 _SOFTNESS = 0.05
 _MARGIN = 0.06  # at most, of a constraint's spread nearby
 _ITERATIONS = 12  # of a descent; more would only chase the model's errors
+_LEEWAY = 3  # spreads, by which a search may leave an equality before it is put back on it
+_NEWTON_STEPS = 4
 _IN_SUBSETS = 0.5  # of the descents move only some variables
 _MUTANTS, _ALONG_THE_FRONT = 40, 8  # for each search, and how many of them follow the front
 _LEAP = 0.4  # the longest mutation
@@ -81,7 +83,7 @@ class Tiles(NamedTuple):
             archive.x[owners][slots],
             rays,
             origins,
-            margins,
+            margins.where(~equalities, _LEEWAY * spreads),
             equalities,
             spreads + 1e-12,
             worth,
@@ -91,14 +93,9 @@ class Tiles(NamedTuple):
         return self.models(self.features.of(x))
 
     def violations(self, y: Tensor, cautious: bool = False) -> Tensor:
-        """(b, p, k + m) -> (b, p, m). Margins narrow inequalities, or else widen equalities."""
+        """(b, p, k + m) -> (b, p, m). Margins widen equalities, and may narrow the rest."""
         g, margins = y[..., self.rays.shape[1] :], self.margins.unsqueeze(1)
-        excess = (
-            g.abs().where(self.equalities, g + margins)
-            if cautious
-            else (g.abs() - margins).where(self.equalities, g)
-        )
-        return excess.clamp_min(0)
+        return (g.abs() - margins).where(self.equalities, g + cautious * margins).clamp_min(0)
 
     def loss(self, x: Tensor) -> Tensor:
         """What each search minimises: (b, p, d) -> (b, p)."""
@@ -136,6 +133,32 @@ class Tiles(NamedTuple):
         return descend(
             self.loss, low, high, start=x, starts=1, iterations=_ITERATIONS // 2, seed=seeds
         ).x
+
+    def on_the_equalities(self, x: Tensor) -> Tensor:
+        """The nearest points (b, p, d) at which the models meet them, by Newton's method."""
+        which, lattice = (
+            np.flatnonzero(self.features.archive.equalities),
+            self.features.archive.lattice,
+        )
+        columns = self.features.archive.indices(self.rays.shape[1] + which)
+        for _ in range(_NEWTON_STEPS):
+            with torch.enable_grad():
+                misses = self.outputs(x := x.detach().requires_grad_()).index_select(-1, columns)
+                slopes = [
+                    torch.autograd.grad(miss.sum(), x, retain_graph=True)[0]
+                    for miss in misses.unbind(-1)
+                ]
+            x, misses, jacobian = x.detach(), misses.detach(), torch.stack(slopes, -2)
+            moving = (
+                (x > 0) & (x < 1)
+                if lattice is None
+                else (x > 0) & (x < 1) & ~(lattice.integer | lattice.choice)
+            )
+            jacobian = jacobian * moving.unsqueeze(-2)
+            gram = jacobian @ jacobian.mT + (1e-9 + misses.square()).diag_embed()
+            pulls = torch.cholesky_solve(misses.unsqueeze(-1), torch.linalg.cholesky_ex(gram).L)
+            x = (x - (pulls * jacobian).sum(-2).nan_to_num()).clamp(0, 1)
+        return x
 
     def best_mutants(self, radii: Tensor, front: Tensor, rng: Random) -> Tensor:
         """The best (b, d) of some moves in a few variables, or along the front (n, d)."""
