@@ -10,20 +10,25 @@ if TYPE_CHECKING:
     from saea_torch.driver.minimize import minimize
     from saea_torch.driver.optimizer import Optimizer
     from saea_torch.integrations.for_scipy import scipy_method
+    from saea_torch.programs.program import Program
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
     from saea_torch.results.model import RunModel
     from saea_torch.results.result import Result, load
     from saea_torch.runtime.run_file import RunFileError
+    from saea_torch.statement.figures import Fit, Limit
     from saea_torch.statement.variables import Choice, Integer, Real, Values
     from saea_torch.study.compare import compare, rank_table
 
 __all__ = [
     "Choice",
+    "Fit",
     "History",
     "Importance",
     "Integer",
+    "Limit",
     "Optimizer",
+    "Program",
     "Real",
     "Result",
     "RunFileError",
@@ -46,6 +51,8 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "statement.variables"),
+    **dict.fromkeys(["Fit", "Limit"], "statement.figures"),
+    "Program": "programs.program",
     "History": "results.history",
     "Importance": "results.importance",
     "RunModel": "results.model",

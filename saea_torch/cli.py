@@ -1,7 +1,6 @@
 """The `saea-torch` command."""
 
 import argparse
-import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +10,11 @@ from typing import Any
 
 import saea_torch as st
 from saea_torch import _checks
+
+_PASSED_ON = (
+    *("method", "max_evals", "seed", "device", "workers", "timeout", "on_error", "retries"),
+    "checkpoint",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,21 +37,45 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    fun, bounds = _user_function(args) if ":" in args.problem else _built_in(args)
-    passed_on = (
-        "max_evals",
-        "seed",
-        "device",
-        "workers",
-        "timeout",
-        "on_error",
-        "checkpoint",
-        "retries",
-    )
-    options = {name: getattr(args, name) for name in passed_on}
-    result = st.minimize(fun, bounds, args.method, n_objectives=args.objectives, **options)
+    options = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
+    if _is_a_problem_file(args.problem):
+        if args.bounds or (args.dim, args.shift, args.objectives) != (None,) * 3:
+            raise ValueError("A problem file states its own variables and outputs.")
+        result = _problem_file(args.problem).minimize(**options)
+    else:
+        fun, bounds = _user_function(args) if ":" in args.problem else _built_in(args)
+        result = st.minimize(fun, bounds, n_objectives=args.objectives, **options)
     print(result)
     return 0 if result.success else 1
+
+
+def _is_a_problem_file(name: str) -> bool:
+    return name.lower().endswith(".toml")
+
+
+def _problem_file(name: str) -> Any:
+    from saea_torch.problem_file import read_problem
+
+    return read_problem(name)
+
+
+def _ask(args: argparse.Namespace) -> int:
+    from saea_torch import lab
+
+    count = None if args.n is None else _checks.count("-n", args.n, 0)
+    with _problem_file(args.file).optimizer() as optimizer:
+        optimizer._reopen()
+        print(lab.ask(optimizer._run, count, Path(args.sheet)))
+    return 0
+
+
+def _tell(args: argparse.Namespace) -> int:
+    from saea_torch import lab
+
+    with _problem_file(args.file).optimizer() as optimizer:
+        optimizer._reopen()
+        print(lab.tell(optimizer._run, Path(args.sheet)), optimizer.result(), sep="\n")
+    return 0
 
 
 def _built_in(args: argparse.Namespace) -> tuple[Any, Any]:
@@ -56,22 +84,14 @@ def _built_in(args: argparse.Namespace) -> tuple[Any, Any]:
 
 
 def _user_function(args: argparse.Namespace) -> tuple[Any, Any]:
-    module, _, name = args.problem.rpartition(":")
-    folder, module = os.path.split(module.removesuffix(".py"))
-    sys.path.insert(0, os.path.abspath(folder))
-    members = vars(importlib.import_module(module))
-    if name not in members:
-        public = [key for key, value in members.items() if callable(value) and key[0] != "_"]
-        raise ValueError(_checks.unknown(f"function in {module}", name, public))
+    from saea_torch.problem_file import find_function
+
+    function = find_function(args.problem, Path())
     if args.shift is not None:
         raise ValueError("--shift is only for the built-in functions.")
-    if (
-        not hasattr(members[name], "bounds")
-        and len(args.bounds) < 2
-        and not (args.bounds and args.dim)
-    ):
+    if not hasattr(function, "bounds") and len(args.bounds) < 2 and not (args.bounds and args.dim):
         raise ValueError("Give --dim N --bounds LOW HIGH, or --bounds once for each variable.")
-    return members[name], _bounds(args.bounds, args.dim)
+    return function, _bounds(args.bounds, args.dim)
 
 
 def _bounds(pairs: list[list[float]], dim: int | None) -> list[list[float]] | None:
@@ -83,11 +103,14 @@ def _bounds(pairs: list[list[float]], dim: int | None) -> list[list[float]] | No
 
 
 def _show(args: argparse.Namespace) -> int:
-    result = st.load(args.file)
+    options = _problem_file(args.file).options if _is_a_problem_file(args.file) else {}
+    run_file = options.get("checkpoint", args.file)
+    result = st.load(run_file, options.get("outputs"))
     print(result)
     for flag, path in (("--csv", args.csv), ("--report", args.report)):
-        if path is not None and os.path.exists(path) and os.path.samefile(path, args.file):
-            raise ValueError(f"{flag} would overwrite the run file.")
+        for own in (run_file, args.file) if path is not None and os.path.exists(path) else ():
+            if os.path.samefile(path, own):
+                raise ValueError(f"{flag} would overwrite the run file or the problem file.")
     if args.csv is not None:
         result.history.to_csv(args.csv)
     if args.report is not None:
@@ -111,9 +134,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=st.__version__)
     commands = parser.add_subparsers(required=True)
 
-    run = commands.add_parser("run", help="minimise a built-in problem or your own function")
+    run = commands.add_parser("run", help="solve a problem file, a built-in problem or a function")
     run.set_defaults(action=_run)
-    run.add_argument("problem", help="a name such as truss or ackley, or module:function")
+    run.add_argument(
+        "problem", help="a .toml file, a name such as truss or ackley, or module:function"
+    )
     run.add_argument("--dim", type=int, help="the number of variables")
     run.add_argument(
         "--bounds",
@@ -126,19 +151,30 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--shift", type=int, help="a seed that moves a classic function's minimum")
     run.add_argument("--objectives", type=int, help="how many numbers the function returns")
-    run.add_argument("--method", default="auto")
+    run.add_argument("--method")
     run.add_argument("--seed", type=int)
     run.add_argument("--workers", type=int, help="evaluations at once")
     run.add_argument("--timeout", type=float, help="seconds after which an evaluation has failed")
-    run.add_argument("--on-error", choices=["raise", "skip"], default="raise")
-    run.add_argument("--retries", type=int, default=0, help="after an error or a timeout")
+    run.add_argument("--on-error", choices=["raise", "skip"])
+    run.add_argument("--retries", type=int, help="after an error or a timeout")
     run.add_argument("--checkpoint", help="a run file, to resume from and to write to")
 
     show = commands.add_parser("show", help="print the result so far in a run file")
     show.set_defaults(action=_show)
-    show.add_argument("file")
+    show.add_argument("file", help="a run file or a problem file")
     show.add_argument("--csv", help="also write every evaluation to this file")
     show.add_argument("--report", help="also write the result, with plots, to this HTML file")
+
+    ask = commands.add_parser("ask", help="write the next designs of a problem file to a sheet")
+    ask.set_defaults(action=_ask)
+    ask.add_argument("file")
+    ask.add_argument("-n", type=int, help="how many; 0 writes those that have no result yet")
+    ask.add_argument("--sheet", default="next.csv", help="a .csv or .xlsx file")
+
+    tell = commands.add_parser("tell", help="read results and corrections from a sheet")
+    tell.set_defaults(action=_tell)
+    tell.add_argument("file")
+    tell.add_argument("sheet")
 
     bench = commands.add_parser("bench", help="check the kernels, and time the GPU and the CPU")
     bench.set_defaults(action=_bench)
@@ -146,6 +182,7 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--dim", type=int, default=50)
 
     for command in (run, bench):
-        command.add_argument("--max-evals", type=int, default=1000, help="the budget")
-        command.add_argument("--device", default="auto", help="auto, cpu or cuda")
+        command.add_argument("--max-evals", type=int, help="the budget; 1000 by default")
+        command.add_argument("--device", help="auto, cpu or cuda")
+    bench.set_defaults(max_evals=1000, device="auto")
     return parser

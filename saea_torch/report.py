@@ -34,7 +34,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     history, front = result.history, result.x.ndim == 2
     if front and len(result.x):
         rows = (
-            [*fun, *design.values()] for fun, design in zip(result.fun, result.params, strict=True)
+            [*fun, *(design.get(name, "") for name in history.names)]
+            for fun, design in zip(result.fun, result.params, strict=True)
         )
         header = [*list(history._outputs())[: result.fun.shape[1]], *history.names]
         yield (

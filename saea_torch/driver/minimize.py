@@ -1,7 +1,7 @@
 """`minimize`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from typing import Any
 
@@ -15,6 +15,7 @@ from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
 from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
+from saea_torch.programs.program import Program
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime.executors import UserExecutor
 from saea_torch.runtime.objective import Objective
@@ -33,6 +34,7 @@ def minimize(
     device: str | torch.device = "auto",
     x0: Any = None,
     y0: Any = None,
+    outputs: Mapping[str, Any] | None = None,
     n_objectives: int | None = None,
     n_constraints: int | None = None,
     n_equalities: int | None = None,
@@ -65,7 +67,7 @@ def minimize(
 
     Args:
         fun: Takes a float64 array (d,) and returns a number. NaN, infinity or None is a failed
-            evaluation, which the search moves away from.
+            evaluation, which the search moves away from. It may be a `Program`.
         bounds: A list, or a dict by name, of (low, high) pairs, `Real`, `Integer`, `Values` or
             `Choice`; or an array (d, 2), or `scipy.optimize.Bounds`. A variable with low == high is
             held fixed. A problem of ours, BoTorch's or pymoo's brings its own.
@@ -74,9 +76,13 @@ def minimize(
         seed: The same seed, device and thread count give the same run.
         device: Where the surrogates run. "auto" is CUDA where it is likely to be quicker for the
             method and the size, or with `tensors`. `result.device` says which it was.
-        x0: Points to start from, or an earlier result.
+        x0: Points to start from, an earlier result, or the path of a sheet or a run file.
         y0: Their values. With these, the points cost no budget, and may lie where the problem no
             longer allows. One evaluation checks such a point before it is the answer.
+        outputs: `fun` returns a dict, and this says what is wanted of each entry: "minimize",
+            "maximize", "track", a `Limit` or a `Fit`. These may change between calls on one run
+            file. With only limits, the run ends at the first design that meets them. The next six
+            arguments say the same of outputs without names.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
         n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
             when they are all at most 0.
@@ -119,7 +125,10 @@ def minimize(
         """The argument, or else what the problem brings."""
         return getattr(fun, name, default) if given is None else given
 
-    if _checks.flag("named", named) and tensors:
+    program = fun if isinstance(fun, Program) else None
+    if program and (vectorized or tensors):
+        raise ValueError("A Program takes one design at a time: leave out vectorized and tensors.")
+    if (named := _checks.flag("named", named) or bool(program)) and tensors:
         raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
     own_variables = bounds is None and isinstance(fun, Problem) and fun.variables
     statement = state_problem(
@@ -128,6 +137,7 @@ def minimize(
         log_scale,
         constraints,
         named,
+        outputs=outputs,
         n_objectives=stated("n_objectives", n_objectives, 1),
         n_constraints=stated("n_constraints", n_constraints, 0),
         n_equalities=stated("n_equalities", n_equalities, 0),
@@ -140,16 +150,22 @@ def minimize(
     if tensors:
         device = _device.resolve(_device.any_gpu() if device == "auto" else device)
     skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
+    if timeout is not None:
+        timeout = min(_checks.positive("timeout", timeout), 1e9)
+    if program:  # an executor cannot end what it runs, so there the program times itself
+        own_timeout, timeout = (None, timeout) if executor is None else (timeout, None)
+        fun = program = program._for_run(statement, checkpoint, own_timeout)
     objective = Objective(
         fun,
         goal,
         vectorized,
         str(device) if tensors else None,
         skip_errors,
-        space if named else None,
+        space if named or space.conditions else None,
         _checks.count("retries", retries, 0),
+        named,
     )
-    monitor = Monitor(goal, callback, target, max_time, progress)
+    monitor = Monitor(goal, callback, target, max_time, progress, program)
     pool = _pool(objective, workers, executor, timeout)
     run = Run(
         statement,
@@ -179,8 +195,6 @@ def _pool(
     objective: Objective, workers: int | None, executor: Any, timeout: float | None
 ) -> Pool | None:
     workers = worker_count(workers)
-    if timeout is not None:
-        timeout = min(_checks.positive("timeout", timeout), 1e9)
     if executor is not None:
         return UserExecutor(objective, executor, workers, timeout)
     if workers in (None, 1) and timeout is None:

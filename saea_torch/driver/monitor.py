@@ -13,9 +13,11 @@ from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
+from saea_torch.driver.folders import Folders
 from saea_torch.driver.outages import Outages
 from saea_torch.driver.run import Run
 from saea_torch.metrics import hypervolume, reference_point
+from saea_torch.programs.program import Program
 from saea_torch.results.answer import incumbent
 from saea_torch.results.result import Stop, named_points
 from saea_torch.statement.outputs import Goal
@@ -31,6 +33,7 @@ class Monitor:
         target: float | None,
         max_time: float | None,
         progress: bool | None,
+        program: Program | None = None,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, got {callback!r}.")
@@ -38,6 +41,12 @@ class Monitor:
             raise ValueError("target needs a single objective.")
         self._callback = callback and _taking_results(callback)
         self._target = target and _checks.number("target", target, -math.inf, math.inf)
+        self._seeks_any = goal.has_only_limits
+        if self._seeks_any:
+            if target is not None:
+                raise ValueError("target needs an output to minimize or maximize.")
+            self._target = None if goal.noisy else 0.0
+        self._program = program
         seconds = math.inf if max_time is None else _checks.positive("max_time", max_time)
         self._deadline = time.monotonic() + seconds
         self._shows_bar = _is_interactive() if progress is None else progress
@@ -47,6 +56,7 @@ class Monitor:
 
     def begin(self, run: Run) -> None:
         self._outages = Outages(run)
+        self._folders = self._program and Folders(self._program, run.ledger)
         if self._shows_bar:
             label = f"{run.settings.method} on {run.settings.device}"
             self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
@@ -56,6 +66,8 @@ class Monitor:
     def update(self, run: Run, rows: list[int]) -> None:
         """Call this whenever evaluations have finished."""
         self._outages.update(rows)
+        if self._folders:
+            self._folders.tidy(rows)
         if self._bar is not None:
             self._failures += sum(bool(np.isnan(run.ledger.y[row]).any()) for row in rows)
         if time.monotonic() >= self._deadline and run.unclaimed:
@@ -89,7 +101,8 @@ class Monitor:
             run.settings.goal.signs[0] * (best["fun"] - self._target) + doubt <= 0
             and not run.ask_for_a_check()
         ):
-            run.stop = Stop(True, f"The target of {self._target:g} is reached.")
+            reached = f"The target of {self._target:g} is reached."
+            run.stop = Stop(True, "A design meets every limit." if self._seeks_any else reached)
 
     def _standing(self, run: Run, best: dict[str, Any]) -> str:
         goal = run.settings.goal

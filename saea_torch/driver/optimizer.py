@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import cloudpickle
@@ -16,9 +17,8 @@ from saea_torch.driver.matching import finished_points, finished_rows, matched_r
 from saea_torch.driver.run import Run
 from saea_torch.driver.warm_start import refuse_a_variable_as_values
 from saea_torch.results.result import Result, Stop, named_points
-from saea_torch.runtime.records import Outcome, Standing
+from saea_torch.runtime.records import WITHDRAWN, Outcome, Standing, outcomes_of
 from saea_torch.runtime.run_file import RunFileError
-from saea_torch.statement.outputs import read_values
 from saea_torch.statement.points import read_points, warn_of_strays
 from saea_torch.statement.problem import state_problem
 
@@ -44,6 +44,7 @@ class Optimizer:
         device: str | torch.device = "auto",
         x0: Any = None,
         y0: Any = None,
+        outputs: Mapping[str, Any] | None = None,
         n_objectives: int = 1,
         n_constraints: int = 0,
         n_equalities: int = 0,
@@ -60,6 +61,7 @@ class Optimizer:
         self._named = _checks.flag("named", named)
         statement = state_problem(
             *(bounds, integrality, log_scale, constraints, named),
+            outputs=outputs,
             n_objectives=n_objectives,
             n_constraints=n_constraints,
             n_equalities=n_equalities,
@@ -121,7 +123,7 @@ class Optimizer:
         Points that were rounded on the way are matched to those that were asked for, and the
         history keeps them as told. Points that were never asked for are welcome wherever they lie,
         and count against the budget. With `n_constraints`, y is a list of (value, g), or a tuple
-        of all the values and all the g.
+        of all the values and all the g. With `outputs`, it is a dict or a list of them.
 
         A point that already has a result gives a warning. With the same value it is ignored, unless
         the run is noisy. Otherwise it is a new evaluation: to correct the old one, use `amend`.
@@ -159,7 +161,7 @@ class Optimizer:
         """
         rows = self._told_rows(x, ids)
         width = self._run.ledger.goal.outputs
-        withdrawn = Outcome.failure(width, "Withdrawn.")._replace(standing=Standing.WITHDRAWN)
+        withdrawn = Outcome.failure(width, WITHDRAWN)._replace(standing=Standing.WITHDRAWN)
         each = y if isinstance(y, list) and len(y) == len(rows) else [y] * len(rows)
         outcomes = [withdrawn] * len(rows) if y is None else self._outcomes(y, len(rows))
         self._reopen()
@@ -199,8 +201,7 @@ class Optimizer:
         self._is_copy = False
 
     def _outcomes(self, y: Any, count: int) -> list[Outcome]:
-        goal = self._run.statement.goal
-        return [Outcome.of(numbers, goal) for numbers in read_values(y, count, goal, "y")]
+        return outcomes_of(y, count, self._run.statement.goal, "y")
 
     def _without_echoes(
         self, x: np.ndarray, outcomes: list[Outcome], matches: list[int | None]
@@ -250,8 +251,8 @@ class Optimizer:
         return [row for (row,) in found]
 
     def _points(self, rows: list[int]) -> Any:
-        x = self._run.ledger.x(rows)
-        return named_points(self._run.ledger.space, x) if self._named else x
+        space, x = self._run.ledger.space, self._run.ledger.x(rows)
+        return named_points(space, x) if self._named else space.shown(x)
 
     def _rows_asked_at(self, instead_of: Any, count: int) -> list[int | None]:
         ledger = self._run.ledger

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
-from saea_torch.driver import novelty
+from saea_torch.driver import novelty, turns
 from saea_torch.driver.matching import decimals_in_use, rounded
 from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.protocol import states
@@ -251,11 +251,13 @@ class Proposer:
             archive.noisy = not is_exact(
                 ledger, [row for row in range(len(y)) if row not in view.pending]
             )
+        unit = ledger.unit[seen]
+        if ledger.space.periodic.any():
+            unit = turns.near_the_best(ledger.space, unit, y, ledger.goal)
+            archive.forget(0)
         with plain_torch(archive.device):
             tolerance = ledger.goal.scaled_to(y).tolerance
-            archive.refresh(
-                ledger.unit[seen], y, self._pending, ledger.allowed[seen].copy(), tolerance
-            )
+            archive.refresh(unit, y, self._pending, ledger.allowed[seen].copy(), tolerance)
 
     def _reveal(self, rows: int) -> None:
         self._unseen.update(range(self._visible, rows))

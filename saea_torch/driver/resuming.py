@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from saea_torch.results.judging import judged_afresh
 from saea_torch.runtime.file_format import Contents
 from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, Standing
 from saea_torch.runtime.run_file import RunFileError
@@ -19,7 +20,11 @@ def stored_entries(stored: Contents, statement: Statement, path: Path) -> list[E
     if not difference and theirs.describe() != goal.describe():
         outcomes = [entry.outcome for entry in entries if entry.outcome is not None]
         miscounted = any(outcome.misfit is not None for outcome in outcomes)
-        if miscounted and all(np.isnan(outcome.y).all() for outcome in outcomes):
+        if (
+            miscounted
+            and not (goal.figures or theirs.figures)
+            and all(np.isnan(outcome.y).all() for outcome in outcomes)
+        ):
             entries = [_read_again(entry, goal) for entry in entries]  # the count is now corrected
         else:
             difference = f"it has {theirs.describe()}, and this call {goal.describe()}"
@@ -28,6 +33,8 @@ def stored_entries(stored: Contents, statement: Statement, path: Path) -> list[E
             f"{path} belongs to another problem: {difference}. Choose another file. To reuse "
             "its evaluations, pass x0=saea_torch.load(file)."
         )
+    if goal.figures != theirs.figures:
+        entries = judged_afresh(entries, goal, path)
     entries = list(map(_reopened, entries))
     verdicts = [statement.allows(entry.x) for entry in entries]
     return [
@@ -37,6 +44,8 @@ def stored_entries(stored: Contents, statement: Statement, path: Path) -> list[E
 
 
 def stored_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot | None:
+    if ours.goal.figures != stored.settings.goal.figures:
+        return None
     if ours.identity == stored.settings.identity and stored.snapshot is not None:
         return stored.snapshot
     warnings.warn(

@@ -317,7 +317,7 @@ class Run:
         if drawn and ledger.entries[-1].source == source and not is_refuted:
             x = drawn[-1].x
         elif estimate.is_exact(ledger):
-            x = incumbent(ledger)["x"]
+            x = ledger.space.filled(incumbent(ledger)["x"])
         elif drawn or (x := self._proposer.favourite()) is None:  # type: ignore[assignment]
             x = ledger.entries[estimate.by_regression(ledger).row].x
         return [ledger.add(Entry(x, source)) for _ in range(count)]

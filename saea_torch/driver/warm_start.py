@@ -1,5 +1,6 @@
 """Reading x0 and y0."""
 
+import os
 from collections import Counter
 from typing import Any
 
@@ -9,8 +10,12 @@ from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
-from saea_torch.runtime.records import GIVEN, Entry, Outcome, Standing
-from saea_torch.statement.outputs import Goal, read_values
+from saea_torch.results.result import load
+from saea_torch.runtime import run_file
+from saea_torch.runtime.records import GIVEN, Entry, Standing, outcomes_of
+from saea_torch.sheets.results import earlier_data
+from saea_torch.statement.figures import TRACK
+from saea_torch.statement.outputs import Goal
 from saea_torch.statement.points import read_points, require_allowed, warn_of_strays
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space, numbered
@@ -24,6 +29,12 @@ def read_start(x0: Any, y0: Any, statement: Statement) -> list[Entry]:
         if y0 is not None:
             raise ValueError("y0 needs the points that it belongs to, in x0.")
         return []
+    if isinstance(x0, str | os.PathLike):
+        if y0 is not None:
+            raise ValueError("A file as x0 brings its own values, so leave out y0.")
+        if not run_file.is_one(x0):
+            return _from_sheet(x0, statement)
+        x0 = load(x0)
     history = x0 if isinstance(x0, History) else getattr(x0, "history", None)
     if isinstance(history, History):
         return _from_history(history, y0, statement)
@@ -53,11 +64,22 @@ def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) 
 
 
 def _given(x: np.ndarray, y: Any, statement: Statement) -> list[Entry]:
-    goal = statement.goal
     return [
-        Entry(point, GIVEN, Outcome.of(numbers, goal), allowed=statement.allows(point))
-        for point, numbers in zip(x, read_values(y, len(x), goal, "y0"), strict=True)
+        Entry(point, GIVEN, outcome, allowed=statement.allows(point))
+        for point, outcome in zip(x, outcomes_of(y, len(x), statement.goal, "y0"), strict=True)
     ]
+
+
+def _from_sheet(path: Any, statement: Statement) -> list[Entry]:
+    rows = earlier_data(path, *statement[:2])
+    known, unknown = [row for row in rows if row[1] is not None], [x for x, y in rows if y is None]
+    entries = read_start(np.array(unknown), None, statement) if unknown else []
+    if known:
+        x, y = zip(*known, strict=True)
+        entries += read_start(
+            np.array(x), list(y) if statement.goal.figures else np.array(y), statement
+        )
+    return entries
 
 
 def _from_history(history: History, y0: Any, statement: Statement) -> list[Entry]:
@@ -133,16 +155,18 @@ def _points_of(history: History, space: Space) -> tuple[Any, str]:
     added = [name for name in space.names if name not in names]
     if len(added) < len(space.names):  # or else reading them says what they lack
         middle = space.params(space.from_unit(np.full((1, space.dim), 0.5))[0])
-        columns |= {name: [middle[name]] * len(history) for name in added}
+        columns |= {name: [middle.get(name)] * len(history) for name in added}
     faults = {f"they have the variables {dropped}": dropped, f"they lack {added}": added}
     return columns, " and ".join(text for text, found in faults.items() if found)
 
 
-def _numbers_of(history: History, goal: Goal) -> tuple[np.ndarray, str]:
+def _numbers_of(history: History, goal: Goal) -> tuple[Any, str]:
     """What the function returned, including the numbers that did not fit the earlier call.
 
     Outputs that are numbered otherwise cannot be matched. They are left out, and the text says so.
     """
+    if goal.figures:
+        return _measured_of(history, goal)
     values = history.residuals if goal.residuals and history.residuals is not None else history.y
     numbers, misfits = np.column_stack([values, history.g]), history.misfits or {}
     if misfits and np.isnan(numbers).all():
@@ -158,6 +182,16 @@ def _numbers_of(history: History, goal: Goal) -> tuple[np.ndarray, str]:
         if len(misfit) == numbers.shape[1]:
             numbers[row] = misfit
     return numbers, ""
+
+
+def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
+    columns = history.outputs or {}
+    lacking = [f.name for f in goal.figures if f.role != TRACK and f.name not in columns]
+    blank = {figure.name: None for figure in goal.figures}
+    rows = [
+        blank | {name: column[k] for name, column in columns.items()} for k in range(len(history))
+    ]
+    return rows, f"they lack the outputs {lacking}" * bool(lacking)
 
 
 def _key(entry: Entry) -> bytes:

@@ -1,6 +1,7 @@
 """What a run says about its best design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ from saea_torch.results.importance import Importance
 from saea_torch.results.model import RunModel
 from saea_torch.results.progress import goal_of
 from saea_torch.results.result import Result
+from saea_torch.statement.figures import sides
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.space import Space
+from saea_torch.statement.variables import value_of
 
 _BARS, _PANELS, _COLUMNS = 20, 6, 3
 _LEAST_SKILL = 0.2
@@ -56,7 +61,8 @@ def slices(result: Result, variables: Sequence[str] | None = None, figure: Any =
     space, model = result.history._space(), result.surrogate()
     if not (skill := np.atleast_1d(model.skill)[0]) >= _LEAST_SKILL:
         raise ValueError(f"The model of this run predicts too little to be drawn (R² {skill:.2f}).")
-    variables = list(result.importance())[:_PANELS] if variables is None else variables
+    if variables is None:
+        variables = [name for name in result.importance() if name in result.params][:_PANELS]
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in set(names) - set(space.names):
         raise ValueError(_checks.unknown("variable", name, space.names))
@@ -66,7 +72,7 @@ def slices(result: Result, variables: Sequence[str] | None = None, figure: Any =
     for k, name in enumerate(names):
         ax = figure.add_subplot(rows, columns, k + 1)
         _slice(ax, result, model, space.names.index(name))
-        ax.set(xlabel=canvas.literal(name), ylabel="objective" if k % columns == 0 else "")
+        ax.set(xlabel=canvas.literal(name), ylabel=_objective(result) if k % columns == 0 else "")
     pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
     handles = {label: handle for pair in pairs for handle, label in pair}
     place = "outside upper center" if figure.get_constrained_layout() else "upper center"
@@ -76,21 +82,25 @@ def slices(result: Result, variables: Sequence[str] | None = None, figure: Any =
 
 def _slice(ax: Any, result: Result, model: RunModel, j: int) -> None:
     space, goal = result.history._space(), goal_of(result.history, result.fun)
-    along = space.from_unit(np.linspace(0, 1, 201)[:, None].repeat(space.dim, 1))[:, j]
-    x = np.tile(result.x, (len(values := np.unique(np.append(along, result.x[j]))), 1))
+    own = Space([replace(space.variables[j], when=None)])
+    along = own.from_unit(np.linspace(0, 1, 201)[:, None].repeat(own.dim, 1))[:, 0]
+    x = np.tile(
+        space.filled(result.x),
+        (len(values := np.unique(np.append(along, space.filled(result.x)[j]))), 1),
+    )
     x[:, j] = values
     with torch.no_grad():
         y, low, high = (t.numpy().reshape(len(x), -1) for t in (model(x), *model.interval(x)))
     if space.categorical[j]:
         ax.plot(values, y[:, 0], "o", label="model")
         ax.vlines(values, low[:, 0], high[:, 0], alpha=0.4, label="95% interval")
-        labels = [canvas.literal(space.params(point)[space.names[j]]) for point in x]
+        labels = [canvas.literal(value_of(space.variables[j], value)) for value in values]
         is_crowded = sum(map(len, labels)) > 20
         ax.set_xticks(values, labels, rotation=90 * is_crowded)
     else:
         ax.plot(values, y[:, 0], ".-" if space.discrete[j] else "-", label="model")
         ax.fill_between(values, low[:, 0], high[:, 0], alpha=0.2, lw=0, label="95% interval")
-        if (fails := goal.violations(np.clip(0, low, high)[:, 1:]).any(1)).any():
+        if (fails := _surely_fails(goal, model.outputs, low, high)).any():
             style = {"color": "0.9", "zorder": 0, "transform": ax.get_xaxis_transform()}
             ax.fill_between(values, 0, 1, fails, label="violates a constraint", **style)
         canvas.readable_ticks(ax, space.logarithmic[j])
@@ -99,13 +109,30 @@ def _slice(ax: Any, result: Result, model: RunModel, j: int) -> None:
         ax.set_yscale("log")
 
 
+def _objective(result: Result) -> str:
+    return (
+        canvas.literal(next(iter(result.history._outputs())))
+        if result.history.outputs
+        else "objective"
+    )
+
+
+def _surely_fails(goal: Goal, names: list[str], low: np.ndarray, high: np.ndarray) -> Any:
+    """(n,), from the ends (n, k) of each output's interval."""
+    if not goal.figures:
+        return goal.violations(np.clip(0, low, high)[:, 1:]).any(1)
+    g = np.zeros((len(low), goal.constraints))
+    for k, side in enumerate(sides(goal.figures)):
+        nearest = np.clip(side.bound, *(end[:, names.index(side.name)] for end in (low, high)))
+        g[:, k] = side.sign * (nearest - side.bound)
+    return goal.violations(g).any(1)
+
+
 def active_constraints(result: Result, ax: Any = None) -> Any:
     """The room that the twenty tightest constraints have at the answer, or on the front."""
     history, goal = result.history, goal_of(result.history, result.fun)
-    at_answer = (history.x[:, None] == np.atleast_2d(result.x)).all(2).any(1) & (
-        history.error == ""
-    )
-    if not goal.constraints or not at_answer.any():
+    at_answer = [row for x in np.atleast_2d(result.x) for row in history._rows_at(x)]
+    if not goal.constraints or not at_answer:
         raise ValueError("active_constraints needs a run with n_constraints that has an answer.")
     sizes = np.ma.median(np.ma.masked_invalid(np.abs(history.g)), 0).filled(1)
     g = history.g[at_answer].mean(0) if goal.noisy else history.g[at_answer].max(0)
@@ -118,7 +145,9 @@ def active_constraints(result: Result, ax: Any = None) -> Any:
             ax.hlines(places, 0, room[order][places], colour)
             ax.plot(room[order][places], places, "o", color=colour, label=label)
     ax.axvline(0, color="0.7", zorder=0)
-    ax.set_yticks(range(len(order)), [f"g{k}" for k in order])
+    ax.set_yticks(
+        range(len(order)), [canvas.literal(goal.names[goal.objectives + k]) for k in order]
+    )
     ax.set(xlabel="room left, over the constraint's typical size", ylim=(len(order) - 0.5, -0.5))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 
 from saea_torch._arrays import real_array
 from saea_torch.metrics import reference_point
-from saea_torch.plots.canvas import axes
+from saea_torch.plots.canvas import axes, literal
 from saea_torch.results import progress
 from saea_torch.results.result import Result
 
@@ -44,6 +44,8 @@ def convergence(
     _finish_progress(ax, optimum, lowest)
     if reference is not None:
         ax.set(ylabel="hypervolume", yscale="linear")
+    elif optimum is None and (history := next(iter(groups.values()))[0].history).outputs:
+        ax.set(ylabel=f"best {literal(next(iter(history._outputs())))}")
     return ax
 
 
@@ -64,20 +66,21 @@ def pareto_front(result: Result, true_front: Any = None, ax: Any = None) -> Any:
     objectives = np.shape(result.fun)[1:]
     if not objectives:
         raise ValueError("pareto_front needs a run of several objectives.")
+    names = [f"objective {k + 1}" for k in range(objectives[0])]
+    if result.history.outputs:
+        names = list(map(literal, result.history._outputs()))[: objectives[0]]
     if objectives[0] > 3:
-        return _parallel_coordinates(result.fun, true_front, axes(ax))
+        return _parallel_coordinates(result.fun, names, true_front, axes(ax))
     ax = axes(ax, projection="3d" if objectives == (3,) else None)
     if true_front is not None:
         ax.scatter(*real_array(true_front, "true_front").T, s=1, color="0.7", label="true front")
     ax.scatter(*result.fun.T, s=12, label=result.method)
-    ax.set(
-        **{f"{axis}label": f"objective {k + 1}" for k, axis in enumerate("xyz"[: objectives[0]])}
-    )
+    ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
     ax.legend()
     return ax
 
 
-def _parallel_coordinates(front: np.ndarray, true_front: Any, ax: Any) -> Any:
+def _parallel_coordinates(front: np.ndarray, names: list[str], true_front: Any, ax: Any) -> Any:
     true = front[:0] if true_front is None else real_array(true_front, "true_front")
     if len(both := np.vstack([front, true])) == 0:
         raise ValueError("The front is empty.")
@@ -89,10 +92,7 @@ def _parallel_coordinates(front: np.ndarray, true_front: Any, ax: Any) -> Any:
             alpha=0.4,
             linewidth=0.8,
         )
-    labels = [
-        f"objective {k + 1}\n{a:.3g} to\n{b:.3g}"
-        for k, (a, b) in enumerate(zip(low, high, strict=True))
-    ]
+    labels = [f"{name}\n{a:.3g} to\n{b:.3g}" for name, a, b in zip(names, low, high, strict=True)]
     ax.set_xticks(range(len(low)), labels, fontsize="small")
     ax.set_yticks([0, 1], ["lowest", "highest"])
     ax.grid(axis="x")

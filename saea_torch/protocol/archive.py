@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from saea_torch.protocol.lattice import Lattice
-from saea_torch.protocol.ranking import completed, feasible_first, in_common_units
+from saea_torch.protocol.ranking import completed, feasible_first, in_common_units, penalised
 from saea_torch.search.local import nearest
 from saea_torch.statement.problem import Statement
 from saea_torch.surrogates import RBF
@@ -114,7 +114,7 @@ class Archive:
         self._known = ~np.isnan(y[:, :simulated])
         self._complete = self._succeeded = self._known.all(1)
         self._values = self._completed(y[:, : self.objectives])
-        self._outputs = self._values
+        self._outputs, self._first_output = self._values, y[:, 0]
         self.violations = np.zeros(len(x))
         self.equalities, self.tolerances = np.zeros(0, bool), np.zeros(0)
         if self.constraints:
@@ -186,6 +186,11 @@ class Archive:
     def usable(self) -> np.ndarray:
         """(n,), on the host: which points are allowed and have a rank of their own."""
         return self._succeeded & self._allowed
+
+    @property
+    def penalised(self) -> np.ndarray:
+        """(n,), on the host: which points of a fit got a huge penalty in place of residuals."""
+        return penalised(self._first_output.clip(max=1e150))
 
     @property
     def feasible(self) -> np.ndarray:

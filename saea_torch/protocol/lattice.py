@@ -37,6 +37,13 @@ class Lattice:
         """x + steps, where a discrete variable that moves at all takes another value."""
         return x.new_tensor(self.space.jump(x.cpu().numpy(), steps.cpu().numpy()))
 
+    def exists(self, x: Tensor) -> Tensor:
+        """(..., d): which variables exist, given each point's labels."""
+        if not self.space.conditions:
+            return torch.ones_like(x, dtype=torch.bool)
+        designs = self.space.from_unit(x.reshape(-1, x.shape[-1]).cpu().numpy())
+        return x.new_tensor(self.space.absent(designs)[:, self.space.free]).view(x.shape) == 0
+
     def one_hot(self, x: Tensor) -> Tensor:
         """(..., d) -> (..., labels): 1 for each label that a point has."""
         ranks = (x.clamp(0, 1 - 1e-12) * self.width).floor()

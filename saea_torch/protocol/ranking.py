@@ -6,6 +6,7 @@ import numpy as np
 
 _HUGE = 1e150  # its square is still finite
 _PENALTY_GAP = 1e4
+_FIRST_FIT = 4  # points, before a model can have made a sum small
 _FIRST_POINTS = 50  # which are spread out
 
 
@@ -46,6 +47,13 @@ def feasible_first(y: np.ndarray, g: np.ndarray, succeeded: np.ndarray) -> np.nd
     spread = np.where(spread > 0, spread, np.maximum(1, np.abs(worst)))
     ranked = np.where(violation > 0, worst + spread * (1e-6 + np.log1p(violation)), y)
     return np.where(succeeded[:, None], ranked, np.nan)
+
+
+def penalised(sums: np.ndarray) -> np.ndarray:
+    """Which sums of squares (n,) lie beyond a huge gap. Some of the first must lie below it."""
+    ladder = np.sort(sums[sums >= np.fmin.reduce(sums[:_FIRST_FIT], initial=np.inf)])
+    gaps = np.flatnonzero((ladder[1:] > _PENALTY_GAP**2 * ladder[:-1]) & (ladder[:-1] > 0))
+    return sums > (ladder[gaps[0]] if len(gaps) else np.inf)
 
 
 def _damped(y: np.ndarray) -> np.ndarray:

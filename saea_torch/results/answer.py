@@ -14,7 +14,11 @@ def best_rows(ledger: Ledger) -> np.ndarray:
     goal, rows = ledger.goal, ledger.candidates()
     if len(rows) == 0:
         return rows
-    violations = goal.violations(ledger.y[rows, goal.objectives :]).max(1, initial=0)
+    g = ledger.y[rows, goal.objectives :]
+    sizes = (
+        np.median(np.abs(g.clip(-1e300, 1e300)), 0) if goal.figures else 1
+    )  # each has its own unit
+    violations = (goal.violations(g) / np.where(sizes > 0, sizes, 1)).max(1, initial=0)
     rows = rows[violations == violations.min()]
     lower_is_better = (ledger.y[rows] * goal.signs)[:, : goal.objectives]
     if goal.objectives == 1:
@@ -36,12 +40,12 @@ def incumbent(ledger: Ledger) -> dict[str, Any]:
     facts |= {"maxcv": float(violation)} if goal.constraints else {}
     facts |= {"fun_error": error} if goal.noisy else {}
     if goal.objectives > 1:
-        return {"x": ledger.x(rows), "fun": y[:, : goal.objectives]} | facts
+        return {"x": ledger.space.shown(ledger.x(rows)), "fun": y[:, : goal.objectives]} | facts
     if len(rows) == 0:
         facts |= {"residuals": np.full(goal.residuals, np.nan)} if goal.residuals else {}
         return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan} | facts
     facts |= {"residuals": _residuals_at(ledger, rows[0])} if goal.residuals else {}
-    return {"x": ledger.x(rows)[0], "fun": float(y[0, 0])} | facts
+    return {"x": ledger.space.shown(ledger.x(rows))[0], "fun": float(y[0, 0])} | facts
 
 
 def _residuals_at(ledger: Ledger, row: int) -> np.ndarray:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from saea_torch._imports import import_extra
+from saea_torch.sheets.files import as_text
+from saea_torch.statement.figures import FIT, TRACK
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Real, Variable, value_of
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +35,7 @@ class History:
         id: (n,): each point's number, which it keeps in every process and after every change.
         earlier: By row, the outputs (objectives, then constraints) that a point had before it was
             amended or tried again, oldest first.
+        outputs: With `outputs`, what was measured, by name: (n,), or (n, m) for a `Fit`.
     """
 
     x: np.ndarray
@@ -53,6 +54,7 @@ class History:
     id: np.ndarray | None = None
     earlier: dict[int, list[np.ndarray]] | None = None
     _standing: np.ndarray | None = None
+    outputs: dict[str, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -66,7 +68,7 @@ class History:
         return np.where(self.error == "", "ok", "failed")
 
     def to_dataframe(self) -> Any:
-        """A pandas table: the variables by name, then y, g, status, error, duration and source."""
+        """A pandas table: the variables, the outputs, status, error, duration and source."""
         return import_extra("pandas", "tables").DataFrame(self._columns())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -81,21 +83,23 @@ class History:
                 columns[name] = np.fromiter(quoted, object, len(self))
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-            csv.writer(file).writerows(map(_cell, row) for row in [columns, *rows])
+            csv.writer(file).writerows(map(as_text, row) for row in [columns, *rows])
 
     def _space(self) -> Space:
         """The run's own, or else the box that holds its points."""
         variables = self._variables or [Real(column.min(), column.max()) for column in self.x.T]
         return Space(dict(zip(self.names, variables, strict=True)))
 
-    def _to_learn_from(self) -> np.ndarray:
-        """The outputs (n, k + m), with NaN where they are of a function that has since changed."""
-        y = np.column_stack([self.y, self.g])
-        return (
-            y
-            if self._standing is None
-            else np.where((self._standing == "stale")[:, None], np.nan, y)
-        )
+    def _to_learn_from(self, raw: bool = False) -> np.ndarray:
+        """`_outputs`, or y and g, as columns. NaN where the function has since changed."""
+        y = np.column_stack([self.y, self.g] if raw else list(self._outputs().values()))
+        is_stale = self._standing == "stale"
+        return np.where(np.reshape(is_stale, (-1, 1)), np.nan, y)
+
+    def _rows_at(self, x: np.ndarray) -> np.ndarray:
+        """Those that succeeded at the point (d,), and can be the answer."""
+        is_same = ((self.x == x) | (np.isnan(self.x) & np.isnan(x))).all(1) & (self.error == "")
+        return np.flatnonzero(is_same & (True if self.allowed is None else self.allowed))
 
     def _labelled(self) -> dict[str, np.ndarray]:
         """A column for each variable."""
@@ -107,6 +111,12 @@ class History:
         return columns
 
     def _outputs(self) -> dict[str, np.ndarray]:
+        """The objectives, and then the constraints or the other named figures."""
+        if self.outputs is not None and self._goal is not None:
+            goal, objectives = self._goal, self.y.reshape(len(self), self._goal.objectives).T
+            values = {} if goal.has_only_limits else dict(zip(goal.names, objectives, strict=False))
+            figures = sorted(goal.figures, key=lambda figure: figure.role == TRACK)
+            return values | {f.name: self.outputs[f.name] for f in figures if f.role != FIT}
         values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
         return values | _numbered("g", self.g)
 
@@ -115,7 +125,15 @@ class History:
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if self.allowed is not None and not self.allowed.all():
             notes["allowed"] = self.allowed
-        for name, column in (self._outputs() | notes).items():
+        figures = self._goal.figures if self._goal and self.outputs else ()
+        series = [
+            (f"{figure.name}[{k}]", column)
+            for figure in figures
+            if figure.role == FIT and self.outputs
+            for k, column in enumerate(self.outputs[figure.name].T)
+        ]
+        ids: list[Any] = [("id", self.id)] if figures else []
+        for name, column in [*self._outputs().items(), *series, *notes.items(), *ids]:
             while name in columns:  # a variable may be called "y" or "duration"
                 name += "_"
             columns[name] = column
@@ -124,9 +142,3 @@ class History:
 
 def _numbered(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{prefix}{k}": column for k, column in enumerate(values.T)}
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, int | float) or value is None:
-        return "" if value is None or value != value else value
-    return f"'{value}" if str(value).startswith(_FORMULA_STARTS) else str(value)

@@ -86,11 +86,14 @@ class _Shares(NamedTuple):
 
 def importance(history: History, best: np.ndarray, output: int) -> Importance:
     space, y = history._space(), history._to_learn_from()[:, output]
-    x, y, rng = history.x[np.isfinite(y)], y[np.isfinite(y)], np.random.default_rng(0)
+    x, y, rng = space.filled(history.x)[np.isfinite(y)], y[np.isfinite(y)], np.random.default_rng(0)
     overall = _shares(space, x, y, rng.random((2, _SAMPLES, space.dim)))
 
-    centre, choices = space.to_unit(np.nan_to_num(best)[None]), space.categorical[space.free]
-    gaps = np.sqrt(np.mean(((space.to_unit(x) - centre) * ~choices) ** 2, 1))
+    centre, choices = (
+        space.to_unit(np.nan_to_num(space.filled(best))[None]),
+        space.categorical[space.free],
+    )
+    gaps = np.sqrt(np.mean(((space.around(space.to_unit(x), centre) - centre) * ~choices) ** 2, 1))
     near = np.sort(gaps.argsort()[: max((gaps < _NEAR_DATA).sum(), 4 * space.dim, 30)])
     steps = _NEAR * rng.uniform(-1, 1, (2, _SAMPLES, space.dim))
     moves = np.where(space.discrete[space.free], steps * (rng.random(steps.shape) < 0.5), steps)

@@ -85,7 +85,9 @@ class Ledger:
     def move(self, row: int, x: np.ndarray, allowed: bool) -> None:
         """x was used in place of the point that was asked for."""
         entry = self.entries[row]
-        self.entries[row] = entry._replace(x=x, asked=entry.x, allowed=allowed)
+        self.entries[row] = entry._replace(
+            x=x, asked=entry.x if entry.asked is None else entry.asked, allowed=allowed
+        )
         self._place(row)
         self.moved.append(row)
 

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from saea_torch import _checks
 from saea_torch._device import plain_torch
 from saea_torch.results.history import History
+from saea_torch.statement.figures import TRACK
 from saea_torch.statement.points import read_points
 from saea_torch.statement.space import Space
-from saea_torch.surrogates.process import Embedded, Prior, Processes, Tuning, tuned
+from saea_torch.surrogates.process import Prior, Processes, Tuning, tuned
 
 _POINTS, _POINTS_PER_VARIABLE, _TUNING_POINTS = 400, 4, 250  # a fit costs n³
 _FEWEST = 5
@@ -68,8 +69,8 @@ class RunModel(nn.Module):
     """Gaussian processes of a run's outputs, each on the plain or log scale that predicts it best.
 
     Call it on points (..., d) as an array, a tensor, a DataFrame or dicts. It gives a tensor
-    (..., k) of the objectives and then the constraints, or (...) if there is one output. It is
-    differentiable in every variable but a `Choice`.
+    (..., k) of the objectives and then the constraints or limited outputs, or (...) if there is
+    one output. It is differentiable in every variable but a `Choice`.
 
     Attributes:
         error: The root mean square error of each output, by leave-one-out cross-validation. It
@@ -82,6 +83,7 @@ class RunModel(nn.Module):
     def __init__(self, space: Space, x: np.ndarray, y: np.ndarray, first: int = 0) -> None:
         """Of x (n, D) and y (n, k). It keeps the row `first`, and others that are spread out."""
         super().__init__()
+        x = space.filled(x)
         self._space, usable = space, np.isfinite(y).all(1) & (x >= 0)[:, space.categorical].all(1)
         if usable.sum() < _FEWEST or space.dim == 0:
             raise ValueError(
@@ -107,18 +109,18 @@ class RunModel(nn.Module):
 
     @classmethod
     def of(cls, history: History, best: np.ndarray) -> "RunModel":
-        at_best = (history.x == best).all(1) if best.ndim == 1 else [True]
-        model = cls(history._space(), history.x, history._to_learn_from(), int(np.argmax(at_best)))
-        model.outputs = list(history._outputs())
+        figures = history._goal.figures if history._goal else ()
+        tracked = {figure.name for figure in figures if figure.role == TRACK}
+        names = [name for name in history._outputs() if name not in tracked]
+        at_best = history._rows_at(best) if best.ndim == 1 else np.zeros(0)
+        y = history._to_learn_from()[:, : len(names)]
+        model = cls(history._space(), history.x, y, int(at_best[0]) if len(at_best) else 0)
+        model.outputs = names
         return model
 
     def forward(self, x: Any) -> Tensor:
         x, z = self._read(x)
-        means = (
-            part.scale.undone(_covariance(part.process, z) @ part.process.dual)
-            for part in self._parts
-        )
-        return _shaped_like(x, list(means))
+        return _shaped_like(x, [part.scale.undone(part.process.means(z)) for part in self._parts])
 
     def interval(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of where each output should lie. It widens away from the data.
@@ -150,6 +152,8 @@ class RunModel(nn.Module):
     def _features(self, x: Tensor) -> Tensor:
         """(n, D) -> (n, features): the cube around 0, with a column for each label."""
         space = self._space
+        plain = x.detach().numpy()
+        x = x.nan_to_num() + _tensor(space.filled(plain) - np.nan_to_num(plain))
         free, logarithmic = x[:, space.free], _tensor(space.logarithmic[space.free]) > 0
         scaled = free.clamp_min(1e-300).log().where(logarithmic, free)
         unit = (scaled - _tensor(space.origin)) / _tensor(space.width)
@@ -157,7 +161,9 @@ class RunModel(nn.Module):
         unit = unit + (exact - unit).detach() - 0.5
         choices = np.flatnonzero(space.categorical & space.free)
         labels = [(x[:, j, None] == _tensor(np.arange(space.levels[j]))) / 2 for j in choices]
-        return torch.cat([unit[:, ~space.categorical[space.free]], *labels], 1)
+        angles = 4 * torch.pi * unit[:, space.periodic[space.free]]  # the cube has two turns
+        others = unit[:, ~(space.categorical | space.periodic)[space.free]]
+        return torch.cat([others, angles.cos() / 4, angles.sin() / 4, *labels], 1)
 
 
 def _spread_out(z: np.ndarray, first: int, limit: int) -> list[int]:
@@ -174,19 +180,15 @@ def _spread_out(z: np.ndarray, first: int, limit: int) -> list[int]:
 def _fitted(z: Tensor, y: Tensor) -> _Part:
     """Each scale of the outputs y (n, k) is tuned, and each output takes its likeliest."""
     scales = _Scale.candidates(y)
-    targets, x, mask = scales.of(y), z.expand(3, -1, -1), z.new_ones(3, len(z))
+    targets, x, mask = scales.of(y), z[None], z.new_ones(3, len(z))
     prior, some = Prior.usual(z.shape[1], z.new_full((3,), _SPREAD)), np.s_[:, :_TUNING_POINTS]
     logs = tuned(Tuning.at(prior), prior, x[some], targets[some], mask[some], _STEPS)[0].logs
     deviances = Processes.fit(logs, x, targets, mask).deviance() - 2 * scales.log_slope(y).sum(1)
     best = deviances.sum(1).argmin(0, keepdim=True)
     own = deviances.argmin(0).view(1, 1, -1)
     scale = _Scale(*(part.take_along_dim(own, 0)[0] for part in scales))
-    process = Processes.fit(logs[best], x[:1], scale.of(y)[None], mask[:1])
+    process = Processes.fit(logs[best], x, scale.of(y)[None], mask[:1])
     return _Part(process, scale, scale.of(y) - process.left_out()[0][0])
-
-
-def _covariance(process: Processes, z: Tensor) -> Tensor:
-    return Embedded.of(process.logs, z).covariance(Embedded.of(process.logs, process.x))[0]
 
 
 def _shaped_like(x: Tensor, columns: list[Tensor]) -> Tensor:

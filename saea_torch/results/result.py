@@ -7,17 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from saea_torch import _checks
+from saea_torch import _checks, _notices
 from saea_torch._arrays import brief, printable
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.answer import incumbent
+from saea_torch.results.estimate import CONFIRMATION
+from saea_torch.results.fit_errors import fit_errors
 from saea_torch.results.history import History
 from saea_torch.results.importance import Importance, importance
+from saea_torch.results.judging import judged_afresh
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.model import RunModel
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import Settings, Standing
+from saea_torch.statement.figures import FOLDER
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.problem import state_goal
 from saea_torch.statement.space import Space, numbered
 
 _SHOWN = 12  # variables in a summary
@@ -31,6 +38,11 @@ class Result(OptimizeResult):
         x: The best point (d,), or the Pareto set (n, d). NaN if no evaluation succeeded.
         fun: Its value, or the Pareto front (n, k).
         params: The best point as a dict by name, with labels; for a front, a list of those.
+        outputs: With `outputs`, what was measured there, by name; for a front, a list of those.
+        limits: With `outputs`, a record for each limit: `limit`, `value`, `margin`, whether it
+            `binds`, and about what relaxing it would `gain` a unit.
+        stderr: After a fit, each variable's standard error, by name.
+        covariance: The same as a matrix (d, d).
         fun_error: With `noisy`, the standard error of `fun`, which is then an estimate.
         residuals: With `n_residuals`, their vector at x.
         maxcv: With `n_constraints`, the largest violation at x: 0 if it is feasible.
@@ -51,6 +63,40 @@ class Result(OptimizeResult):
     def params(self) -> Any:
         return named_points(self.history._space(), self.x)
 
+    @property
+    def outputs(self) -> Any:
+        history = self.history
+        columns = history._outputs() if history.outputs is None else history.outputs
+
+        def at(x: np.ndarray) -> dict[str, Any]:
+            rows = self._answers_rows(x)
+            return {name: _mean(column[rows]) for name, column in columns.items()}
+
+        return at(self.x) if self.x.ndim == 1 else list(map(at, self.x))
+
+    @property
+    def limits(self) -> list[Margin]:
+        goal = self.history._goal
+        if not (goal and goal.figures and goal.constraints and self.x.ndim == 1):
+            return []
+        rows = self._answers_rows(self.x)
+        return margins_at(self.history, rows) if len(rows) else []
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        return dict(
+            zip(self.history.names, np.sqrt(self.covariance.diagonal()).tolist(), strict=True)
+        )
+
+    @property
+    def covariance(self) -> np.ndarray:
+        if self.history.residuals is None:
+            raise AttributeError("Only a run with a Fit or n_residuals has standard errors.")
+        found = fit_errors(self.history, self.x)
+        if found.warning:
+            _notices.warn(found.warning, stacklevel=2)
+        return found.covariance
+
     def surrogate(self) -> RunModel:
         """A differentiable model of the objectives and the constraints, with its doubt."""
         return RunModel.of(self.history, self.x)
@@ -59,13 +105,15 @@ class Result(OptimizeResult):
         """Which variables matter, near the best design and over the whole run.
 
         Args:
-            output: Which objective or constraint, by its number or as "y1" or "g0". On a front, the
+            output: Which objective or constraint, by its number or its name. On a front, the
                 best design is the one with the best value of it.
         """
         names = list(self.history._outputs())
         name = (
             names[_checks.count("output", output, 0, len(names) - 1)]
             if not isinstance(output, str)
+            else output
+            if output in names
             else _checks.choice("output", output, names)
         )
         column, best = names.index(name), self.x
@@ -79,20 +127,30 @@ class Result(OptimizeResult):
             )
         return importance(self.history, best, column)
 
+    def _answers_rows(self, x: np.ndarray) -> np.ndarray:
+        """The evaluations that the answer rests on: with noise the fresh draws, or else one."""
+        history, rows = self.history, self.history._rows_at(x)
+        if "fun_error" in self:
+            fresh = rows[history.source[rows] == CONFIRMATION]
+            return fresh if len(fresh) else rows
+        return (rows[history.y[rows] == self.fun] if history.y.ndim == 1 else rows)[:1]
+
     def __missing__(self, key: str) -> Any:
-        if key == "params":
-            return self.params
+        is_fit = key in ("stderr", "covariance") and self["history"].residuals is not None
+        if is_fit or key in ("params", "outputs", "limits"):
+            return getattr(self, key)
         raise KeyError(key)
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name:>9}: {text}" for name, text in self._summary().items())
+        lines = (f"{name:>9}: {text}" for name, text in self._summary().items())
+        return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
 
     def __str__(self) -> str:
         return printable(repr(self))
 
     def _repr_html_(self) -> str:
         rows = (
-            f"<tr><th>{name}</th><td style='text-align: left'>{html.escape(text)}</td></tr>"
+            f"<tr><th>{name}</th><td style='text-align: left'>{_as_html(text)}</td></tr>"
             for name, text in self._summary().items()
         )
         return f"<table>{''.join(rows)}</table>{self._progress_picture()}"
@@ -110,32 +168,59 @@ class Result(OptimizeResult):
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
 
+    def _design(self) -> dict[str, str]:
+        history, params, notes = self.history, self.params, {}
+        texts = {name: _text(value) for name, value in params.items()}
+        if history.residuals is not None and np.isfinite(self.fun) and len(params) <= _SHOWN:
+            covariance, warning = fit_errors(history, self.x)
+            for name, variance in zip(history.names, covariance.diagonal(), strict=True):
+                texts |= {name: f"{texts[name]} ± {variance**0.5:.2g}"} if variance > 0 else {}
+            notes = {"warning": warning} if warning else {}
+        named = history.names != numbered(len(self.x))
+        shown = [f"{name}=" * named + text for name, text in texts.items()]
+        more = f", ... ({len(shown)} variables)" if len(shown) > _SHOWN else ""
+        value = (
+            f"{self.fun:.6g} ± {self.fun_error:.2g}" if "fun_error" in self else f"{self.fun:.10g}"
+        )
+        answer = {"fun": value, "x": ", ".join(shown[:_SHOWN]) + more}
+        if history.outputs is not None:
+            figures = ((n, v) for n, v in self.outputs.items() if n in history._outputs())
+            answer["outputs"] = ", ".join(f"{name}={value:.6g}" for name, value in figures)
+            tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
+            answer |= {"limits": "\n".join(tight)} if tight else {}
+        return {key: text for key, text in answer.items() if text} | notes
+
     def _summary(self) -> dict[str, str]:
         history, failed = self.history, (self.history.error != "").sum()
         out = self.get("pending_ids")
         if self.x.ndim == 2:
             answer = {"fun": f"a front of {len(self.fun)} points", "x": f"shape {self.x.shape}"}
         else:
-            named = history.names != numbered(len(self.x))
-            texts = [
-                f"{name}=" * named + (f"{value:.6g}" if isinstance(value, float) else str(value))
-                for name, value in self.params.items()
-            ]
-            more = f", ... ({len(texts)} variables)" if len(texts) > _SHOWN else ""
-            value = f"{self.fun:.10g}"
-            value = f"{self.fun:.6g} ± {self.fun_error:.2g}" if "fun_error" in self else value
-            answer = {"fun": value, "x": ", ".join(texts[:_SHOWN]) + more}
+            answer = self._design()
         return {
             "message": self.message,
             "success": str(self.success),
             **answer,
-            **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self else {}),
+            **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self and not history.outputs else {}),
             "nfev": f"{self.nfev}" + (f" ({failed} failed)" if failed else ""),
             **({"pending": f"{len(out)}, with ids {brief(out)}"} if out else {}),
             "method": f"{self.method}, seed {self.seed}",
             "device": f"{self.device}, {self.kernel} kernel"
             + (f", {self.optimizer_time:.1f} s of optimiser time" if self.optimizer_time else ""),
         }
+
+
+def _text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _as_html(text: str) -> str:
+    return html.escape(text).replace("\n", "<br>")
+
+
+def _mean(values: np.ndarray) -> Any:
+    mean = values.mean(0) if len(values) else np.full(values.shape[1:], np.nan)
+    return mean if mean.ndim else float(mean)
 
 
 def named_points(space: Space, x: np.ndarray) -> Any:
@@ -155,9 +240,19 @@ def outage_message(count: int, cause: str) -> str:
     )
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """The result so far in a run file, even while its run goes on."""
+def load(path: str | os.PathLike[str], outputs: Any = None) -> Result:
+    """The result so far in a run file, even while its run goes on.
+
+    Args:
+        outputs: Other limits and senses to judge it by, if its outputs have names. The file stays
+            as it is.
+    """
     _, settings, entries, _ = run_file.read(path)
+    if outputs is not None:
+        if not settings.goal.figures:
+            raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
+        settings = settings._replace(goal=state_goal(outputs, settings.goal.noisy))
+        entries = judged_afresh(entries, settings.goal, path)
     return summarise(Ledger(settings.space, settings.goal, entries), settings)
 
 
@@ -185,12 +280,12 @@ def summarise(
         )
     varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
     hint = not ledger.goal.noisy and ledger.goal.objectives == 1 and any(varies)
-    return Result(
+    result = Result(
         **best,
         success=stop.success and len(history) > 0,
         message=stop.message + _NOISE_HINT * hint,
         history=history,
-        pending=ledger.x(ledger.out()),
+        pending=ledger.space.shown(ledger.x(ledger.out())),
         pending_ids=ledger.out(),
         method=settings.method,
         seed=settings.seed,
@@ -198,6 +293,15 @@ def summarise(
         kernel=settings.kernel,
         optimizer_time=seconds,
     )
+    if (
+        missed := [str(limit) for limit in result.limits if limit.margin < 0]
+        if best.get("maxcv", 0) > 0
+        else []
+    ):
+        result.message = result.message.replace(
+            "; x violates the constraints least", f". At the nearest, {'; '.join(missed)}"
+        )
+    return result
 
 
 def _history(ledger: Ledger) -> History:
@@ -214,7 +318,7 @@ def _history(ledger: Ledger) -> History:
         vectors = [missing if o.residuals is None else o.residuals for o in outcomes]
         residuals = np.reshape(vectors, (-1, goal.residuals))
     return History(
-        ledger.x(rows),
+        ledger.space.shown(ledger.x(rows)),
         y[:, 0] if goal.objectives == 1 else y,
         g,
         np.array([outcome.error for outcome in outcomes], dtype=object),
@@ -233,4 +337,17 @@ def _history(ledger: Ledger) -> History:
             if (before := ledger.entries[r].earlier)
         },
         np.array([str(outcome.standing) for outcome in outcomes], dtype=object),
+        _by_name([outcome.measured or {} for outcome in outcomes], goal) if goal.figures else None,
     )
+
+
+def _by_name(measured: list[dict[str, np.ndarray]], goal: Goal) -> dict[str, np.ndarray]:
+    """The stated outputs, and then any other numbers that came with them."""
+    shapes = {f.name: (len(f.data),) * bool(f.data) for f in goal.figures}
+    shapes |= {name: v.shape for m in measured for name, v in m.items() if name not in shapes}
+    columns = {name: np.full((len(measured), *shape), np.nan) for name, shape in shapes.items()}
+    for k, values in enumerate(measured):
+        for name, value in values.items():
+            if value.size == columns[name][k].size:
+                columns[name][k] = value
+    return {name: column for name, column in columns.items() if name != FOLDER}

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, Standing, View
+from saea_torch.statement.figures import Measured, from_data
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
@@ -24,7 +25,8 @@ _SCHEMA = (
         row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
         y BLOB, error TEXT, duration REAL, position INTEGER,
         residuals BLOB, misfit BLOB, asked BLOB, allowed INTEGER NOT NULL,
-        standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, checksum INTEGER NOT NULL)""",
+        standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, measured TEXT,
+        checksum INTEGER NOT NULL)""",
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT_VERSION}",
 )
@@ -68,7 +70,7 @@ def write(
         named["snapshot"] = _packed(snapshot)
     database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
     database.executemany(
-        f"REPLACE INTO points VALUES ({', '.join('?' * 15)})",
+        f"REPLACE INTO points VALUES ({', '.join('?' * 16)})",
         (_signed(_columns(row, entry)) for row, entry in entries.items()),
     )
 
@@ -99,7 +101,9 @@ def read(database: sqlite3.Connection) -> Contents | None:
     settings = json.loads(named["settings"])
     space = Space(**settings["space"]) if version == 1 else Space.from_data(settings["space"])
     goal = Goal(**settings["goal"])
-    goal = goal._replace(maximised=tuple(goal.maximised))
+    goal = goal._replace(
+        maximised=tuple(goal.maximised), figures=tuple(map(from_data, goal.figures))
+    )
     return Contents(
         version,
         Settings(**settings | {"space": space, "goal": goal}),
@@ -117,16 +121,16 @@ def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _columns(row: int, entry: Entry) -> tuple[Any, ...]:
     result: tuple[Any, ...] = (None,) * 6
-    standing = None
+    standing, measured = None, None
     if entry.outcome is not None:
-        y, error, duration, residuals, misfit, standing = entry.outcome
+        y, error, duration, residuals, misfit, standing, measured = entry.outcome
         error = error.encode(errors="backslashreplace").decode()  # file names can hold surrogates
         seconds = None if np.isnan(duration) else float(duration)
         result = (_blob(y), error, seconds, entry.position, _blob(residuals), _blob(misfit))
-    earlier = json.dumps(entry.earlier, default=np.ndarray.tolist) if entry.earlier else None
     return (
         *(row, _blob(entry.x), entry.source, *result, _blob(entry.asked), int(entry.allowed)),
-        *(str(standing) if standing else None, int(entry.handed_out), earlier),
+        *(str(standing) if standing else None, int(entry.handed_out)),
+        *(_json(entry.earlier or None), _json(measured)),
     )
 
 
@@ -144,11 +148,13 @@ def _entry(
     standing: str | None = None,  # and version 2 before this one
     handed_out: int = 0,
     earlier: str | None = None,
+    measured: str | None = None,
 ) -> Entry:
     duration, outcome = np.nan if seconds is None else seconds, None
     if y:
         details = _array(residuals), _array(misfit), Standing(standing or "")
-        outcome = Outcome(_array(y), error, duration, *details)
+        named = _measured(json.loads(measured or "null"))
+        outcome = Outcome(_array(y), error, duration, *details, named)
     before = tuple(map(_outcome, json.loads(earlier))) if earlier else ()
     return Entry(
         _array(x), source, outcome, position, _array(asked), bool(allowed), bool(handed_out), before
@@ -157,7 +163,15 @@ def _entry(
 
 def _outcome(fields: list[Any]) -> Outcome:
     plain: list[Any] = [np.array(field) if isinstance(field, list) else field for field in fields]
-    return Outcome._make([*plain[:-1], Standing(plain[-1])])
+    return Outcome._make([*plain[:-2], Standing(plain[-2]), _measured(plain[-1])])
+
+
+def _measured(values: dict[str, Any] | None) -> Measured | None:
+    return None if values is None else {k: np.array(v, dtype=float) for k, v in values.items()}
+
+
+def _json(value: Any) -> str | None:
+    return None if value is None else json.dumps(value, default=np.ndarray.tolist)
 
 
 def _blob(array: np.ndarray | None) -> bytes | None:

@@ -12,13 +12,19 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from saea_torch.runtime.records import Outcome
-from saea_torch.statement.outputs import Goal, Misfit, read_values
+from saea_torch.runtime.records import Outcome, outcomes_of
+from saea_torch.statement.outputs import Goal, Misfit
 from saea_torch.statement.space import Space
 
 # A scheduler ends a job by signalling its processes in any order. So when another process has a
 # part in a failure, we wait this many seconds for our own signal before we blame the point.
 GRACE = 3.0
+
+
+class TimedOut(RuntimeError):
+    """From a function that times itself. It is a failed evaluation, like any timeout."""
+
+    speaks_for_itself = True
 
 
 class Attempt(NamedTuple):
@@ -52,8 +58,9 @@ class Objective:
     vectorized: bool = False
     device: str | None = None  # if set, the function takes tensors there
     skip_errors: bool = False
-    space: Space | None = None  # if set, the function takes dicts
+    space: Space | None = None  # if the function takes dicts, or some variables may not exist
     retries: int = 0
+    named: bool = False
 
     def __call__(self, x: np.ndarray) -> list[Outcome]:
         return patiently(partial(self.attempt, x), self.retries)
@@ -74,24 +81,27 @@ class Objective:
         try:
             value = self.function(argument if self.vectorized else argument[0])
         except Exception as error:
-            if not skip_errors:
+            if not skip_errors and not isinstance(error, TimedOut):
                 raise
             text = "".join(traceback.format_exception_only(error)).strip()
+            text = str(error) if getattr(error, "speaks_for_itself", False) else text
             terminated = was_terminated(getattr(error, "returncode", None))
             return self.failures(len(x), text, time.perf_counter() - start), terminated
         duration = (time.perf_counter() - start) / len(x)
         try:
-            rows = read_values(value, len(x), self.goal, "The objective's result")
+            return outcomes_of(value, len(x), self.goal, "The objective's result", duration), False
         except Misfit as misfit:
+            if misfit.outcomes is not None:
+                return misfit.outcomes, False
             if misfit.rows is None:
                 raise
             failure = Outcome.failure(self.goal.outputs, str(misfit), duration)
             return [failure._replace(misfit=row) for row in misfit.rows], False
-        return [Outcome.of(row, self.goal, duration) for row in rows], False
 
     def _argument(self, x: np.ndarray) -> Any:
-        if self.space is not None:
+        if self.space is not None and self.named:
             return [self.space.params(point) for point in x]
+        x = x if self.space is None else self.space.shown(x)
         if self.device is None:
             return x.copy()  # the function may overwrite it
         import torch

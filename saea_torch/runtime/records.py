@@ -6,13 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.statement.outputs import Goal
+from saea_torch.statement.figures import (
+    TRACK,
+    Measured,
+    by_point,
+    fault,
+    read_measured,
+    returned_numbers,
+    shape_fault,
+)
+from saea_torch.statement.outputs import Goal, Misfit, read_values
 from saea_torch.statement.space import Space
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
 CHECK = "check"  # of a given point that is evaluated again
 PROBE = "probe"  # of a point that tests whether the simulator works at all
 
+WITHDRAWN = "Withdrawn."
 _MISSING = "The objective returned"
 
 
@@ -35,6 +45,7 @@ class Outcome(NamedTuple):
     residuals: np.ndarray | None = None
     misfit: np.ndarray | None = None  # the numbers returned, if there were too many or too few
     standing: Standing = Standing.SOUND
+    measured: Measured | None = None  # if the outputs have names; the numbers are a view of these
 
     @classmethod
     def of(cls, numbers: np.ndarray, goal: Goal, duration: float = float("nan")) -> "Outcome":
@@ -48,6 +59,20 @@ class Outcome(NamedTuple):
         return cls(y, _missing(numbers, goal) if np.isnan(y).any() else "", duration, residuals)
 
     @classmethod
+    def judged(cls, measured: Measured, goal: Goal, duration: float = float("nan")) -> "Outcome":
+        outcome = cls.of(returned_numbers(measured, goal.figures), goal, duration)
+        if not outcome.error:
+            return outcome._replace(measured=measured)
+        lacking = [
+            figure.name
+            for figure in goal.figures
+            if figure.role != TRACK and figure.is_lacking_in(measured)
+        ]
+        cause = shape_fault(measured, goal.figures) or _residuals_missing(outcome.residuals)
+        text = f"{_MISSING} no value for {', '.join(lacking) or 'its misfit'}. {cause}".strip()
+        return outcome._replace(error=text, measured=measured)
+
+    @classmethod
     def failure(cls, outputs: int, error: str, duration: float = float("nan")) -> "Outcome":
         return cls(np.full(outputs, np.nan), error, duration)
 
@@ -55,6 +80,29 @@ class Outcome(NamedTuple):
     def broke_down(self) -> bool:
         """Whether the call raised, timed out or died, and so returned nothing."""
         return bool(self.error) and self.misfit is None and not self.error.startswith(_MISSING)
+
+
+def outcomes_of(
+    value: Any, count: int, goal: Goal, what: str, duration: float = float("nan")
+) -> list[Outcome]:
+    """From what a function returned, or a user told, for `count` points."""
+    if not goal.figures:
+        return [Outcome.of(row, goal, duration) for row in read_values(value, count, goal, what)]
+    rows = [read_measured(row, goal.figures, what) for row in by_point(value, count, what)]
+    outcomes = [Outcome.judged(measured, goal, duration) for measured in rows]
+    if any(faults := [fault(measured, goal.figures) for measured in rows]):
+        misfit = Misfit(f"{what} does not fit the outputs: {max(faults)}")
+        misfit.outcomes = [
+            outcome._replace(misfit=np.zeros(0), error=f"{misfit}") if text else outcome
+            for outcome, text in zip(outcomes, faults, strict=True)
+        ]
+        raise misfit
+    return outcomes
+
+
+def _residuals_missing(residuals: np.ndarray | None) -> str:
+    missing = [] if residuals is None else np.flatnonzero(np.isnan(residuals)).tolist()
+    return f"Missing: residuals {brief(missing)}." if missing else ""
 
 
 def _missing(numbers: np.ndarray, goal: Goal) -> str:

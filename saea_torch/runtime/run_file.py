@@ -42,6 +42,11 @@ def read(path: str | os.PathLike[str]) -> Contents:
     return contents
 
 
+def is_one(path: str | os.PathLike[str]) -> bool:
+    with Path(path).expanduser().open("rb") as file:
+        return file.read(6) == b"SQLite"
+
+
 class RunFile:
     """The one writer of a file. Any thread may call `save`."""
 

@@ -19,6 +19,8 @@ def serve(line: Any, parent: int) -> None:
     if hasattr(os, "setsid"):
         os.setsid()  # leave the terminal's process group, so that Ctrl-C reaches the parent alone
         os.set_inheritable(line.fileno(), False)
+    else:
+        _own_a_job()
     signal.signal(signal.SIGTERM, _end_by)
     watch_parent(parent)
     with suppress(AttributeError):  # so that a worker that is killed has printed its lines
@@ -38,6 +40,17 @@ def serve(line: Any, parent: int) -> None:
             line.send_bytes(answer)
         return
     kill_family(os.getpid())  # the parent has gone
+
+
+def _own_a_job() -> None:
+    """Windows has no process groups. It ends a job's processes when this one's handle closes."""
+    kernel = ctypes.WinDLL("kernel32")  # type: ignore[attr-defined]
+    kernel.CreateJobObjectW.restype = ctypes.c_void_p
+    job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
+    limits = (ctypes.c_uint32 * 36)()  # JOBOBJECT_EXTENDED_LIMIT_INFORMATION, whose class is 9
+    limits[4] = 0x2000  # LimitFlags = JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE
+    kernel.SetInformationJobObject(job, 9, limits, ctypes.sizeof(limits))
+    kernel.AssignProcessToJobObject(job, ctypes.c_void_p(-1))  # this process
 
 
 def watch_parent(parent: int) -> None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._arrays import brief, real_array
+from saea_torch.statement.figures import FIT, MAXIMIZE, MINIMIZE, Figure, sides
 
 MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
 EQUALITY_TOLERANCE = 1e-4
@@ -26,6 +27,7 @@ class Goal(NamedTuple):
     residuals: int = 0
     noisy: bool = False
     scales_tolerance: bool = False  # the user has stated none
+    figures: tuple[Figure, ...] = ()  # if the outputs have names; the rest then follows from these
 
     @property
     def outputs(self) -> int:
@@ -43,8 +45,16 @@ class Goal(NamedTuple):
 
     @property
     def names(self) -> list[str]:
+        if self.figures:
+            own = [figure.name for figure in self.figures if figure.role in (MINIMIZE, MAXIMIZE)]
+            return (own or ["misfit"]) + list(map(str, sides(self.figures)))
         objectives = ["y"] if self.objectives == 1 else [f"y{k}" for k in range(self.objectives)]
         return objectives + [f"g{k}" for k in range(self.constraints)]
+
+    @property
+    def has_only_limits(self) -> bool:
+        roles = {figure.role for figure in self.figures}
+        return bool(roles) and not roles & {MINIMIZE, MAXIMIZE, FIT}
 
     def name_of_returned(self, k: int) -> str:
         return f"residual {k}" if k < self.residuals else self.names[k - self.returns]
@@ -55,11 +65,15 @@ class Goal(NamedTuple):
             return self
         g = y[:, self.objectives : self.outputs]
         g = g[np.isfinite(g[:, -self.equalities :]).all(1)][:SCALE_POINTS]
-        if len(g) < 3:
-            return self._replace(tolerance=EQUALITY_TOLERANCE)
-        sizes = np.sort(np.nan_to_num(np.abs(g)), 0)[3 * len(g) // 4].clip(min=1e-12)
-        limits = np.outer(_SHARES_OF_SCALE, sizes)
-        return self._replace(tolerance=np.clip(EQUALITY_TOLERANCE, *limits))
+        tolerance: Any = EQUALITY_TOLERANCE
+        if len(g) >= 3:
+            sizes = np.sort(np.nan_to_num(np.abs(g)), 0)[3 * len(g) // 4].clip(min=1e-12)
+            tolerance = np.clip(tolerance, *np.outer(_SHARES_OF_SCALE, sizes))
+        if self.figures:
+            stated = {figure.name: figure.tolerance for figure in self.figures}
+            own = np.array([stated[side.name] for side in sides(self.figures)], dtype=float)
+            tolerance = np.where(np.isnan(own), tolerance, own)
+        return self._replace(tolerance=tolerance)
 
     def violations(self, g: np.ndarray) -> np.ndarray:
         """By how much each of the constraints (..., m) is violated."""
@@ -68,6 +82,8 @@ class Goal(NamedTuple):
 
     def describe(self) -> str:
         """All that a run file must agree on."""
+        if self.figures:
+            return "outputs by name"
         names = ("objectives", "constraints", "equalities", "residuals")
         counts = ", ".join(f"n_{name}={getattr(self, name)}" for name in names)
         return f"{counts}, maximising {list(self.maximised)}"
@@ -77,6 +93,7 @@ class Misfit(ValueError):
     """Numbers that do not fit the goal. `rows` has each point's, if they can be told apart."""
 
     rows: list[np.ndarray] | None = None
+    outcomes: list[Any] | None = None  # in place of those, if the outputs have names
 
 
 def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:

@@ -22,6 +22,8 @@ def read_points(x: Any, space: Space, what: str) -> np.ndarray:
         array = array.reshape(-1, size)
     if array.ndim != 2 or array.shape[1] != size:
         raise ValueError(f"{what} must have shape (n, {size}) or ({size},), got {array.shape}.")
+    with np.errstate(invalid="ignore"):
+        array = space.filled(array)
     for point, j in np.argwhere(~np.isfinite(array)):
         raise ValueError(f"Point {point} of {what} has {space.names[j]} = {array[point, j]}.")
     nearest = space.nearest(array)
@@ -80,17 +82,22 @@ def _in_column_order(x: Any, space: Space, what: str) -> Any:
         return x
     keys = {str(key): key for key in x.keys()}  # noqa: SIM118
     keys = {text.removeprefix("'"): key for text, key in keys.items()} | keys  # from our own CSV
-    if missing := [name for name in space.names if name not in keys]:
+    optional = {space.names[condition.variable] for condition in space.conditions}
+    if missing := [name for name in space.names if name not in keys and name not in optional]:
         if space.named or isinstance(x, Mapping):
             raise ValueError(f"{what} lacks the variable {missing[0]!r}; it has {brief([*keys])}.")
         if len(x.keys()) != len(space.names):
             return x
         keys = dict(zip(space.names, x.keys(), strict=True))
-    columns = [
-        _indices(variable, x[keys[name]]) if isinstance(variable, Choice) else x[keys[name]]
-        for name, variable in zip(space.names, space.variables, strict=True)
-    ]
-    return real_array(columns, what).T
+    columns = {
+        name: real_array(
+            _indices(v, x[keys[name]]) if isinstance(v, Choice) else x[keys[name]], what
+        )
+        for name, v in zip(space.names, space.variables, strict=True)
+        if name in keys
+    }
+    blank = np.nan * next(iter(columns.values()))
+    return real_array([columns.get(name, blank) for name in space.names], what).T
 
 
 def _rows_with_labels(x: Any, space: Space, what: str) -> Any:

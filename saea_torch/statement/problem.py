@@ -6,7 +6,8 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.statement import outputs
+from saea_torch.statement import outputs as limits
+from saea_torch.statement.figures import MAXIMIZE, MINIMIZE, read_figures, sides
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.region import Region
 from saea_torch.statement.space import Space
@@ -25,13 +26,37 @@ class Statement(NamedTuple):
 def state_problem(
     bounds: Any, integrality: Any, log_scale: Any, constraints: Any, named: bool, **of_outputs: Any
 ) -> Statement:
-    space, goal = Space(bounds, integrality, log_scale), _goal(**of_outputs)
+    space, goal = Space(bounds, integrality, log_scale), state_goal(**of_outputs)
+    for name in {figure.name for figure in goal.figures} & set(space.names):
+        raise ValueError(f"{name} is the name of both a variable and an output.")
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
     return Statement(space, goal, Region(space, constraints, named) if constraints else None)
 
 
-def _goal(
+def state_goal(outputs: Any = None, noisy: bool = False, **counts: Any) -> Goal:
+    """From outputs by name, or else from the counts and senses, which are a short way to it."""
+    goal = _counted(noisy=noisy, **counts)
+    if outputs is None:
+        return goal
+    if goal != _counted(noisy=noisy):
+        raise ValueError(
+            "outputs says it all, so leave out n_objectives, n_constraints, n_equalities, "
+            "equality_tolerance, n_residuals and maximize."
+        )
+    figures = read_figures(outputs)
+    senses = [f.role == MAXIMIZE for f in figures if f.role in (MINIMIZE, MAXIMIZE)] or [False]
+    return _counted(
+        n_objectives=len(senses),
+        n_constraints=len(sides(figures)),
+        n_equalities=sum(figure.equals is not None for figure in figures),
+        n_residuals=sum(value is not None for figure in figures for value in figure.data),
+        maximize=senses,
+        noisy=noisy,
+    )._replace(figures=figures)
+
+
+def _counted(
     n_objectives: int = 1,
     n_constraints: int = 0,
     n_equalities: int = 0,
@@ -40,10 +65,10 @@ def _goal(
     maximize: Any = False,
     noisy: bool = False,
 ) -> Goal:
-    objectives = _checks.count("n_objectives", n_objectives, limit=outputs.MAX_OBJECTIVES)
-    constraints = _checks.count("n_constraints", n_constraints, 0, outputs.MAX_CONSTRAINTS)
+    objectives = _checks.count("n_objectives", n_objectives, limit=limits.MAX_OBJECTIVES)
+    constraints = _checks.count("n_constraints", n_constraints, 0, limits.MAX_CONSTRAINTS)
     equalities = _checks.count("n_equalities", n_equalities, 0)
-    residuals = _checks.count("n_residuals", n_residuals or 0, 0, outputs.MAX_RESIDUALS)
+    residuals = _checks.count("n_residuals", n_residuals or 0, 0, limits.MAX_RESIDUALS)
     if np.shape(maximize) not in ((), (objectives,)) or np.asarray(maximize).dtype != bool:
         raise ValueError(
             f"maximize must be True or False, or one for each objective; got {brief(maximize)}."
@@ -55,7 +80,7 @@ def _goal(
             "so it cannot be larger."
         )
     if scaled := equality_tolerance is None:
-        equality_tolerance = outputs.EQUALITY_TOLERANCE
+        equality_tolerance = limits.EQUALITY_TOLERANCE
     elif not equalities:
         raise ValueError("equality_tolerance needs n_equalities.")
     if residuals and (maximised or objectives > 1):

@@ -78,8 +78,8 @@ class Region:
 
     def _argument(self, x: np.ndarray) -> np.ndarray:
         if not self._named:
-            return x.copy()
-        point = x.copy().view(_NamedPoint)
+            return self.space.shown(x).copy()
+        point = self.space.shown(x).copy().view(_NamedPoint)
         point.params = self.space.params(self.space.nearest(x[None])[0])
         return point
 
@@ -101,7 +101,8 @@ def _read(constraint: Any, size: int) -> tuple[Callable[[np.ndarray], Any], Any,
     if isinstance(constraint, optimize.LinearConstraint):
         if (columns := constraint.A.shape[1]) != size:
             raise ValueError(f"A LinearConstraint has {columns} columns for {size} variables.")
-        return _dense(constraint.A).dot, constraint.lb, constraint.ub
+        matrix = _dense(constraint.A)  # a variable that does not exist adds nothing
+        return lambda x: matrix @ np.nan_to_num(np.asarray(x)), constraint.lb, constraint.ub
     if isinstance(constraint, optimize.NonlinearConstraint):
         return constraint.fun, constraint.lb, constraint.ub
     if isinstance(constraint, dict) and str(constraint.get("type")).lower() in ("eq", "ineq"):

@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
 from saea_torch.statement import variables as kinds
+from saea_torch.statement.conditions import read_conditions
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
 
 MAX_VARIABLES = 1000
@@ -23,9 +24,11 @@ class Space:
 
     Each value of a discrete variable has a cell of its own in the cube, which reaches half way to
     its neighbours. The masks and `low`, `high` and `step` are (D,); `origin` and `width` (dim,).
-    """
 
-    _by_order: Sequence[int] = ()  # the catalogues whose cells are all alike
+    A variable that does not exist in a design holds its middle value, so that there is one such
+    design; users see it as NaN. A periodic one has two turns in the cube, so that a search near the
+    seam meets no bound.
+    """
 
     def __init__(self, bounds: Any, integrality: Any = None, log_scale: Any = None) -> None:
         self.named = isinstance(bounds, Mapping)
@@ -37,7 +40,9 @@ class Space:
             _mask(integrality, self.names, "integrality"),
             _mask(log_scale, self.names, "log_scale"),
         )
-        self.variables = list(map(kinds.checked, self.names, stated, *flags))
+        checked = list(map(kinds.checked, self.names, stated, *flags))
+        self.variables, self.conditions = read_conditions(self.names, checked)
+        self.periodic = np.array([getattr(v, "periodic", False) for v in self.variables])
         self._tables = {
             j: np.array(variable.values, dtype=float)
             for j, variable in enumerate(self.variables)
@@ -54,6 +59,12 @@ class Space:
         self.dim = int(self.free.sum())
         self.origin = self._scaled(first_edge)
         self.width = self._scaled(last_edge) - self.origin
+        self._middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Built afresh, since an earlier release may have pickled it."""
+        Space.__init__(self, dict(zip(state["names"], state["variables"], strict=True)))
+        self.named = state["named"]
 
     def as_data(self) -> dict[str, Any]:
         described = list(map(kinds.as_data, self.names, self.variables))
@@ -77,16 +88,40 @@ class Space:
 
     def describe(self, j: int) -> str:
         variable = self.variables[j]
+        when = f" when {variable.when}" * bool(variable.when)
         if isinstance(variable, Values | Choice):
-            return brief(variable)
+            return brief(variable) + when
         is_integer = isinstance(variable, Integer)
         step = f" in steps of {variable.step}" * (variable.step not in (None, int(is_integer)))
-        kind = " integer" * is_integer + " log-scaled" * variable.log
-        return f"({self.low[j]}, {self.high[j]}){kind}{step}"
+        kind = (
+            " integer" * is_integer + " log-scaled" * variable.log + " periodic" * variable.periodic
+        )
+        return f"({self.low[j]}, {self.high[j]}){kind}{step}{when}"
 
     def params(self, x: np.ndarray) -> dict[str, Any]:
         """One point (D,) by name, with labels and Python's own numbers."""
-        return dict(zip(self.names, map(kinds.value_of, self.variables, x.tolist()), strict=True))
+        values = map(kinds.value_of, self.variables, x.tolist())
+        return dict(itertools.compress(zip(self.names, values, strict=True), ~self.absent(x)))
+
+    def absent(self, x: np.ndarray) -> np.ndarray:
+        """Which variables of x (..., D) do not exist."""
+        absent = np.zeros(x.shape, bool)
+        for j, choice, labels in self.conditions:
+            absent[..., j] |= absent[..., choice] | ~np.isin(np.rint(x[..., choice]), labels)
+        return absent
+
+    def shown(self, x: np.ndarray) -> np.ndarray:
+        """As users see x (..., D)."""
+        return np.where(self.absent(x), np.nan, x) if self.conditions else x
+
+    def filled(self, x: np.ndarray) -> np.ndarray:
+        """The one form of the designs x (..., D): within the first turn, and without gaps."""
+        x = self._wrapped(x)
+        return np.where(self.absent(x), self._middle, x) if self.conditions else x
+
+    def around(self, unit: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """The same points (..., dim), each periodic variable in the turn nearest to the centre."""
+        return unit - np.rint(2 * (unit - centre)) / 2 * self.periodic[self.free]
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         return (self._scaled(x) - self.origin) / self.width
@@ -98,17 +133,13 @@ class Space:
         for j in self._by_order:
             values, ranks = self._order_of(j)
             x[:, j] = np.interp(x[:, j], ranks, values)
-        nearest = self.nearest(x)
-        return nearest if rounded else np.where(self.listed, nearest, x.clip(self.low, self.high))
+        if rounded:
+            return self.nearest(x)
+        return np.where(self.listed, self._in_box(x), self._wrapped(x).clip(self.low, self.high))
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The allowed points nearest to x (n, D)."""
-        x = x.clip(self.low, self.high) + 0.0  # the sum turns -0 into 0
-        return (
-            np.where(self.discrete, self._value_at(self._rank_of(x)), x)
-            if self.discrete.any()
-            else x
-        )
+        return self.filled(self._in_box(x))
 
     def allows(self, x: np.ndarray) -> np.ndarray:
         """(n,), for x (n, D)."""
@@ -117,20 +148,21 @@ class Space:
     def snap(self, unit: np.ndarray) -> np.ndarray:
         """Points of the cube (..., dim), with their discrete variables on allowed values."""
         snapped = self.to_unit(self.from_unit(unit.reshape(-1, self.dim))).reshape(unit.shape)
-        return np.where(self.discrete[self.free], snapped, unit)
+        return np.where(self.discrete[self.free], self.around(snapped, unit), unit)
 
     def jump(self, unit: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """unit + steps, where a discrete variable that moves at all leaves its cell."""
         unit, steps = np.broadcast_arrays(unit, steps)
         start, end = (
-            self._rank_of(self.from_unit(u.reshape(-1, self.dim))) for u in (unit, unit + steps)
+            self._rank_of(self.from_unit(u.reshape(-1, self.dim), False))
+            for u in (unit, unit + steps)
         )
         signs, last = np.zeros_like(start), self._rank_of(self.high[None])
         signs[:, self.free] = np.sign(steps).reshape(-1, self.dim)
         inward = np.where(start == 0, 1, np.where(start == last, -1, signs))
         end = np.where((end == start) & (signs != 0), start + inward, end).clip(0, last)
         placed = self.to_unit(self._value_at(end)).reshape(unit.shape)
-        return np.where(self.discrete[self.free], placed, unit + steps)
+        return np.where(self.discrete[self.free], self.around(placed, unit), unit + steps)
 
     @property
     def levels(self) -> np.ndarray:
@@ -139,7 +171,9 @@ class Space:
 
     def wide_ratios(self) -> np.ndarray:
         """(dim,): high / low - 1 where a log scale is possible and would matter, or else 0."""
-        possible = ~(self.logarithmic | self.categorical)[self.free] & (self.origin > 0)
+        possible = ~(self.logarithmic | self.categorical | self.periodic)[self.free] & (
+            self.origin > 0
+        )
         ratios = self.width / np.where(possible, self.origin, np.inf)
         return np.where(ratios >= _WIDE, ratios.clip(max=_WIDEST), 0)
 
@@ -147,7 +181,21 @@ class Space:
         """All the points (n, D) if there are at most `limit`, and otherwise none."""
         if np.log(self.levels).sum() > np.log(limit):
             return np.empty((0, len(self.names)))
-        return self._value_at(np.array(list(itertools.product(*map(np.arange, self.levels)))))
+        ranks = np.array(list(itertools.product(*map(np.arange, self.levels))))
+        return np.unique(self.filled(self._value_at(ranks)), axis=0)
+
+    def _in_box(self, x: np.ndarray) -> np.ndarray:
+        x = self._wrapped(x).clip(self.low, self.high) + 0.0  # the sum turns -0 into 0
+        if not self.discrete.any():
+            return x
+        return np.where(self.discrete, self._value_at(self._rank_of(x)), x)
+
+    def _wrapped(self, x: np.ndarray) -> np.ndarray:
+        is_beyond = self.periodic & ((x < self.low) | (x >= self.high))
+        if not is_beyond.any():
+            return x
+        turned = self.low + (x - self.low) % np.where(self.periodic, self.high - self.low, 1)
+        return np.where(is_beyond, np.where(turned < self.high, turned, self.low), x)
 
     def _order_of(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         """A catalogue's two edges and its values between them, and the ranks of all those."""
@@ -192,6 +240,9 @@ def _layout(variable: Variable) -> tuple[float, ...]:
         variable = Integer(0, len(variable.labels) - 1)
     low, high, step = variable.low, variable.high, variable.step or 0
     first_edge = max(low - step / 2, low / 2) if variable.log else low - step / 2
+    last_edge = high + step / 2
+    if variable.periodic:
+        first_edge, last_edge = low - (high - low) / 2, high + (high - low) / 2
     decimals = max(0, *(-int(Decimal(repr(end)).as_tuple().exponent) for end in (low, step)))
     exact = step and decimals <= 22 and max(-low, high) * 10.0**decimals < 1e15
     return (
@@ -199,7 +250,7 @@ def _layout(variable: Variable) -> tuple[float, ...]:
         high,
         step,
         first_edge,
-        high + step / 2,
+        last_edge,
         variable.log,
         10.0**decimals if exact else 0,
     )

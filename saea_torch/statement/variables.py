@@ -9,12 +9,13 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
 from saea_torch.statement.labels import Labels
 
@@ -28,6 +29,9 @@ class Real:
     Args:
         step: Only low, low + step, ..., high are allowed.
         log: Search it on a log scale.
+        periodic: Low and high are the same point, as for an angle.
+        when: It exists only for these labels of a `Choice`, as in `{"cooling": ["water", "oil"]}`.
+            Otherwise it is left out of dicts, and is NaN in arrays. Every kind takes this.
     """
 
     low: float
@@ -35,17 +39,21 @@ class Real:
     _: KW_ONLY
     step: float | None = None
     log: bool = False
+    periodic: bool = False
+    when: Any = field(default=None, hash=False)
 
 
 @dataclass(frozen=True)
 class Integer:
-    """A whole number from low to high, with `step` and `log` as in `Real`."""
+    """A whole number from low to high, with the options of `Real`."""
 
     low: float
     high: float
     _: KW_ONLY
     step: int = 1
     log: bool = False
+    periodic: bool = False
+    when: Any = field(default=None, hash=False)
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,8 @@ class Values:
     """One of some numbers, such as the sizes in a catalogue. Near numbers should behave alike."""
 
     values: Sequence[float]
+    _: KW_ONLY
+    when: Any = field(default=None, hash=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", _listed(self.values))
@@ -63,6 +73,8 @@ class Choice:
     """One of some labels that have no order. In an array it is the label's index."""
 
     labels: Sequence[Any]
+    _: KW_ONLY
+    when: Any = field(default=None, hash=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "labels", _listed(self.labels))
@@ -72,7 +84,7 @@ class Choice:
         return Labels(self.labels)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"labels": self.labels}  # the lookup can hold the addresses of objects
+        return {"labels": self.labels, "when": self.when}  # the lookup can hold addresses
 
 
 Variable = Real | Integer | Values | Choice
@@ -81,7 +93,14 @@ Variable = Real | Integer | Values | Choice
 def checked(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
     """The variable in its plain form, with what `integrality` and `log_scale` say of it."""
     if isinstance(variable, Real | Integer):
-        return _checked_range(name, variable, integer, log or variable.log)
+        plain = _checked_range(name, variable, integer, log := log or variable.log)
+        if _checks.flag(f"periodic of {name}", variable.periodic) and (
+            log or plain.low == plain.high
+        ):
+            raise ValueError(
+                f"{name} is periodic, so it needs a range and cannot have a log scale."
+            )
+        return replace(plain, periodic=bool(variable.periodic), when=variable.when)
     kind, items = type(variable).__name__, next(iter(vars(variable).values()))
     if integer or log:
         raise ValueError(f"{name} is a {kind}, so integrality and log_scale cannot apply to it.")
@@ -90,7 +109,7 @@ def checked(name: str, variable: Variable, integer: bool, log: bool) -> Variable
     if isinstance(variable, Values):
         if not all(_is_number(item) and math.isfinite(item) for item in items):
             raise ValueError(f"The Values of {name} must be finite numbers. For labels use Choice.")
-        variable = Values(items := tuple(sorted(items)))
+        variable = Values(items := tuple(sorted(items)), when=variable.when)
         repeated = [a for a, b in itertools.pairwise(items) if a == b]
     elif len(items) > MAX_LABELS:
         raise ValueError(f"{name} has {len(items):,} labels, but the limit is {MAX_LABELS:,}.")
@@ -119,25 +138,27 @@ def value_of(variable: Variable, number: float) -> Any:
 
 def as_data(name: str, variable: Variable) -> dict[str, Any]:
     """For JSON. Labels are Python literals, which keep a tuple apart from a list."""
+    when = variable.when and repr(variable.when)
     if not isinstance(variable, Choice):
-        return {"kind": type(variable).__name__, **asdict(variable)}
+        return {"kind": type(variable).__name__, **asdict(variable), "when": when}
     for label in variable.labels:
         if not _is_literal(label):
             raise ValueError(
                 f"The label {brief(label)} of {name} cannot be stored in a run file. Use text, "
                 "numbers or tuples of them as labels, and look the objects up in your function."
             )
-    return {"kind": "Choice", "labels": [repr(label) for label in variable.labels]}
+    return {"kind": "Choice", "labels": [repr(label) for label in variable.labels], "when": when}
 
 
 def from_data(data: dict[str, Any]) -> Variable:
+    data = data | {"when": data.get("when") and ast.literal_eval(data["when"])}
     if data["kind"] == "Choice":
-        return Choice([ast.literal_eval(label) for label in data["labels"]])
+        return Choice([ast.literal_eval(label) for label in data["labels"]], when=data["when"])
     kind: Any = {"Real": Real, "Integer": Integer, "Values": Values}[data["kind"]]
     return kind(**{key: value for key, value in data.items() if key != "kind"})
 
 
-def _checked_range(name: str, variable: Real | Integer, integer: bool, log: bool) -> Variable:
+def _checked_range(name: str, variable: Real | Integer, integer: bool, log: bool) -> Real | Integer:
     ends = real_array([variable.low, variable.high], f"The bounds of {name}")
     (low, high), step = ends.tolist(), _plain(variable.step)
     integer = integer or isinstance(variable, Integer)

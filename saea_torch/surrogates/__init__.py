@@ -7,7 +7,16 @@ from saea_torch.surrogates.base import Surrogate
 from saea_torch.surrogates.ensemble import Ensemble
 from saea_torch.surrogates.gaussian_process import GaussianProcess
 from saea_torch.surrogates.kriging import Kriging
+from saea_torch.surrogates.matern import MaternProcess
 from saea_torch.surrogates.polynomial import Quadratic
 from saea_torch.surrogates.rbf import RBF
 
-__all__ = ["RBF", "Ensemble", "GaussianProcess", "Kriging", "Quadratic", "Surrogate"]
+__all__ = [
+    "RBF",
+    "Ensemble",
+    "GaussianProcess",
+    "Kriging",
+    "MaternProcess",
+    "Quadratic",
+    "Surrogate",
+]

@@ -1,6 +1,7 @@
 """A batch of Gaussian processes with a length scale for each variable, as plain tensors.
 
-Shapes: b models, n training points, p query points, d variables, k outputs.
+Shapes: b models, n training points, p query points, d variables, k outputs. Models that
+share their points take them as (1, n, d), and then no tensor of (b, n, d) is kept.
 
 With u = x / ℓ and r = ‖u - u'‖, the covariance is a scale times
 
@@ -17,10 +18,12 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from saea_kernels.radial import squared_distances
+from saea_torch._device import CACHE_BYTES, in_chunks
 
 CURVES = 3
 _LOG_LIMITS = -16.0, 7.0  # of every hyperparameter, which keep the covariance positive definite
+_JITTER = 1e-12
+_IN_CACHE = CACHE_BYTES // 4
 _STEPS = 0.03, 0.25, 0.7  # of Rprop, in logarithms: the shortest, the first and the longest
 
 
@@ -57,9 +60,33 @@ class Tuning(NamedTuple):
         return Tuning((self.logs + moves).clamp(*_LOG_LIMITS), moves)
 
 
+class Means(NamedTuple):
+    """The posterior means, which is all that some searches need."""
+
+    logs: Tensor  # (b, d + 4)
+    terms: Tensor  # (b, n, 3 d): the points' `polynomials`
+    dual: Tensor  # (b, n, k): K⁻¹ y
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """(b, p, d) -> (b, p, k)."""
+        return covariance(self.logs, polynomials(x), self.terms)[0] @ self.dual
+
+    def expansion(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The first output's gradient and the diagonal of its Hessian (b, d), at one x (d,)."""
+        dual, (inverse, weights) = self.dual[..., :1].mT, scales(self.logs)
+        gaps = x - self.terms[..., : len(x)]
+        r = (5 * inverse @ (squares := gaps.square()).mT).sqrt()
+        pulls = 5 / 3 * dual * (-r).exp()
+        slopes = pulls * (1 + r)
+        bends = (5 * (pulls @ squares) * inverse - slopes.sum(2, keepdim=True)) * inverse
+        first, second, third = (dual @ self.terms * weights).chunk(CURVES, 2)
+        gradient = chained(x, first, second, third) - slopes @ gaps * inverse
+        return gradient[:, 0], (bends + 4 * second + 24 * x * third)[:, 0]
+
+
 class Processes(NamedTuple):
     logs: Tensor  # (b, d + 4)
-    x: Tensor  # (b, n, d)
+    terms: Tensor  # (b, n, 3 d): the points' `polynomials`
     mask: Tensor  # (b, n): 1, or 0 for padding
     root: Tensor  # (b, n, n): L⁻¹, where L Lᵀ is the covariance
     whitened: Tensor  # (b, n, k): L⁻¹ y
@@ -67,20 +94,14 @@ class Processes(NamedTuple):
 
     @classmethod
     def fit(cls, logs: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> "Processes":
-        return _fitted(logs, x, y, mask)[0]
+        return _fitted(logs, polynomials(x), y, mask)[0]
 
     def take(self, models: Tensor) -> "Processes":
-        return Processes(*(tensor[models] for tensor in self))
+        return Processes(*(t if len(t) == 1 else t[models] for t in self))
 
     @property
-    def dual(self) -> Tensor:
-        """(b, n, k): K⁻¹ y."""
-        return self.root.mT @ self.whitened
-
-    @property
-    def noise(self) -> Tensor:
-        """(b, 1, k): its variance."""
-        return self.scale * self.logs[:, -1, None, None].exp()
+    def means(self) -> Means:
+        return Means(self.logs, self.terms, self.root.mT @ self.whitened)
 
     def deviance(self) -> Tensor:
         """(b, k): -2 log likelihood, less a constant."""
@@ -89,101 +110,136 @@ class Processes(NamedTuple):
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """Each point's value less its prediction from the others, and its variance: (b, n, k)."""
-        precision = self.root.square().sum(1).unsqueeze(2)
-        return self.dual / precision, self.scale / precision
+        precision = torch.linalg.vector_norm(self.root, dim=1).square().unsqueeze(2)
+        return self.means.dual / precision, self.scale / precision
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance (b, p, k) at x (b, p, d), without the noise."""
-        ours, theirs = Embedded.of(self.logs, self.x), Embedded.of(self.logs, x)
-        known = (theirs.covariance(ours)[0] * self.mask.unsqueeze(1)) @ self.root.mT
-        left = theirs.variance() - known.square().sum(2)
+        known = self._known(terms := polynomials(x))
+        left = prior_variance(self.logs, terms) - known.square().sum(2)
         return known @ self.whitened, left.clamp_min(1e-14).unsqueeze(2) * self.scale
 
     def extended(self, x: Tensor, y: Tensor | None = None) -> "Processes":
         """With the points x (b, p, d) too, for O(n² p). Without y, it believes its own mean."""
-        ours, theirs = Embedded.of(self.logs, self.x), Embedded.of(self.logs, x)
-        known = (theirs.covariance(ours)[0] * self.mask.unsqueeze(1)) @ self.root.mT
-        ones = x.new_ones(x.shape[:2])
-        own = theirs.covariance(theirs)[0] + (self.logs[:, -1:].exp() * ones).diag_embed()
-        corner = _inverse_root(own - known @ known.mT)
-        mean = known @ self.whitened
-        above = torch.nn.functional.pad(self.root, (0, x.shape[1]))
+        terms, below, whitened = self._extension(x, y)
         return self._replace(
-            x=torch.cat([self.x, x], 1),
-            mask=torch.cat([self.mask, ones], 1),
-            root=torch.cat([above, torch.cat([-corner @ known @ self.root, corner], 2)], 1),
-            whitened=torch.cat([self.whitened, corner @ (0 * mean if y is None else y - mean)], 1),
+            terms=terms,
+            mask=torch.cat([self.mask, torch.ones_like(whitened[..., 0])], 1),
+            root=torch.cat([torch.nn.functional.pad(self.root, (0, x.shape[1])), below], 1),
+            whitened=torch.cat([self.whitened, whitened], 1),
         )
 
+    def extended_means(self, x: Tensor, y: Tensor) -> Means:
+        """The means of `extended`, without a copy of the factor."""
+        terms, below, whitened = self._extension(x, y)
+        dual = torch.nn.functional.pad(self.means.dual, (0, 0, 0, x.shape[1]))
+        return Means(self.logs, terms, dual + below.mT @ whitened)
 
-class Embedded(NamedTuple):
-    """Points as the covariance sees them."""
+    def _known(self, terms: Tensor) -> Tensor:
+        """(b, p, n): L⁻¹ k."""
+        return covariance(self.logs, terms, self.terms)[0] * self.mask.unsqueeze(1) @ self.root.mT
 
-    u: Tensor  # (b, n, d)
-    curves: Tensor  # (b, n, 3 d)
-
-    @classmethod
-    def of(cls, logs: Tensor, x: Tensor) -> "Embedded":
-        squares = x * x
-        curves = torch.cat([x, 2 * squares - 1 / 6, x * (4 * squares - 0.6)], 2)  # Legendre's
-        return cls(x * logs[:, None, : x.shape[2]].exp(), curves * curve_weights(logs))
-
-    def covariance(self, other: "Embedded") -> tuple[Tensor, Tensor]:
-        """(b, n, n'), and the slope of Matérn's part: ∂K/∂u = -slope · (u - u')."""
-        r = (5 * squared_distances(self.u, other.u) + 1e-30).sqrt()
-        decay = (-r).exp()
-        near = torch.addcmul(decay, r, decay)
-        matern = torch.addcmul(near, r.square(), decay, value=1 / 3) + 1
-        return torch.baddbmm(matern, self.curves, other.curves.mT), 5 / 3 * near
-
-    def variance(self) -> Tensor:
-        return 2 + self.curves.square().sum(2)
+    def _extension(self, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """All the terms, and the new rows of `root` and of `whitened`."""
+        known = self._known(terms := polynomials(x))
+        own = covariance(self.logs, terms, terms)[0]
+        own.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(self.logs[:, -1:].exp())
+        corner, mean = _inverse_root(own - known @ known.mT), known @ self.whitened
+        below = torch.cat([-corner @ known @ self.root, corner], 2)
+        terms = torch.cat([self.terms.expand(len(terms), -1, -1), terms], 1)
+        return terms, below, corner @ (0 * mean if y is None else y - mean)
 
 
-def curve_weights(logs: Tensor) -> Tensor:
-    """(b, 1, 3 d): √a / ℓ."""
-    weights = logs[:, -CURVES - 1 : -1, None] / 2 + logs[:, None, : -CURVES - 1]
-    return weights.exp().flatten(1).unsqueeze(1)
+def polynomials(x: Tensor) -> Tensor:
+    """(..., d) -> (..., 3 d): Legendre's of degrees 1 to 3, on -0.5 to 0.5."""
+    squares = x * x
+    return torch.cat([x, 2 * squares - 1 / 6, x * (4 * squares - 0.6)], -1)
+
+
+def chained(x: Tensor, first: Tensor, second: Tensor, third: Tensor) -> Tensor:
+    """The gradient in x, from those in its `polynomials`."""
+    return first - 0.6 * third + 4 * x * (second + 3 * x * third)
+
+
+def scales(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """1 / ℓ² (b, 1, d), and aₜ / ℓ² (b, 1, 3 d)."""
+    inverse = (2 * logs[:, None, : -CURVES - 1]).exp()
+    return inverse, (logs[:, -CURVES - 1 : -1, None].exp() * inverse).flatten(1).unsqueeze(1)
+
+
+def prior_variance(logs: Tensor, terms: Tensor) -> Tensor:
+    return 2 + (terms.square() * scales(logs)[1]).sum(2)
+
+
+def covariance(
+    logs: Tensor, ours: Tensor, theirs: Tensor, known: tuple[Tensor, Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
+    """(b, p, n) between two sets of terms, and s with ∂Matérn/∂x = -5/3 s (x - x') / ℓ².
+
+    `known` is `scales(logs)`, if that is at hand.
+    """
+    inverse, weights = known or scales(logs)
+    x, other = ours[..., : inverse.shape[2]], theirs[..., : inverse.shape[2]]
+    pulled = -10 * inverse * x
+    squares = (pulled @ other.mT).add_(5 * inverse @ other.square().mT)
+    squares = squares.sub_((pulled * x).sum(2, keepdim=True) / 2).clamp_min_(1e-30)
+    r, curves = squares.sqrt(), (ours * weights @ theirs.mT).add_(1)
+    if r.requires_grad:
+        return curves + (1 + r + squares / 3) * (-r).exp(), (1 + r) * (-r).exp()
+    decay = r.neg().exp_()  # in place from here on, as fresh memory costs more than the sums
+    slope = r.add_(1).mul_(decay)
+    return curves.add_(slope).addcmul_(squares, decay, value=1 / 3), slope
 
 
 def tuned(
     tuning: Tuning, prior: Prior, x: Tensor, y: Tensor, mask: Tensor, steps: int
 ) -> tuple[Tuning, Processes]:
     """Steps on the posterior density. The processes are those of the last step's start."""
+    terms, size = polynomials(x), 64 * x.shape[1] * sum(x.shape[1:])
+
+    def work(logs: Tensor, own: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, ...]:
+        processes, slope = with_gradient(logs, terms if len(terms) == 1 else own, y, mask)
+        return slope, *processes[3:]
+
     for _ in range(steps):
-        processes, slope = with_gradient(tuning.logs, x, y, mask)
-        tuning = tuning.downhill(slope + 2 * prior.precision * (tuning.logs - prior.mean))
-    return tuning, processes
+        logs, each = tuning.logs, terms.expand(len(y), -1, -1)
+        slope, *fitted = in_chunks(work, logs, each, y, mask, bytes_each=size, on_cpu=_IN_CACHE)
+        tuning = tuning.downhill(slope + 2 * prior.precision * (logs - prior.mean))
+    return tuning, Processes(logs, terms, mask, *fitted)
 
 
-def with_gradient(logs: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Processes, Tensor]:
+def with_gradient(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> tuple[Processes, Tensor]:
     """The gradient (b, d + 4) is of the outputs' mean deviance."""
-    processes, (u, curves), slope = _fitted(logs, x, y, mask)
-    dual, root = processes.dual / (y.shape[2] * processes.scale).sqrt(), processes.root
-    w = (root.mT @ root).baddbmm_(dual, dual.mT, alpha=-1)  # ∂/∂K = K⁻¹ - α αᵀ
-    w = w.mul_(mask.unsqueeze(1)).mul_(mask.unsqueeze(2))
-    by_noise = w.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) * logs[:, -1:].exp()
-    by_curves = (w @ curves * curves).sum(1).unflatten(1, (CURVES, -1))
+    (processes, slope), (inverse, weights) = _fitted(logs, terms, y, mask), scales(logs)
+    dual, x = (
+        processes.means.dual / (y.shape[2] * processes.scale).sqrt(),
+        terms.chunk(CURVES, 2)[0],
+    )
+    w = (processes.root.mT @ processes.root).baddbmm_(dual, dual.mT, alpha=-1)  # K⁻¹ - α αᵀ
+    by_noise = w.diagonal(dim1=1, dim2=2).mul_(mask).sum(1, keepdim=True) * logs[:, -1:].exp()
+    by_curves = ((w @ terms).mul_(terms).sum(1) * weights[:, 0]).unflatten(1, (CURVES, -1))
     w = w.mul_(slope)
-    by_lengths = 2 * (u * (w @ u - w.sum(2, keepdim=True) * u)).sum(1) + 2 * by_curves.sum(1)
+    by_lengths = (w @ x).addcmul_(w.sum(2, keepdim=True), x, value=-1).mul_(x).sum(1) * inverse[
+        :, 0
+    ]
+    by_lengths = 10 / 3 * by_lengths + 2 * by_curves.sum(1)
     return processes, torch.cat([by_lengths, by_curves.sum(2), by_noise], 1)
 
 
-def _fitted(logs: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Processes, Embedded, Tensor]:
-    points = Embedded.of(logs, x)
-    covariance, slope = points.covariance(points)
-    covariance = covariance.mul_(mask.unsqueeze(1)).mul_(mask.unsqueeze(2))
-    diagonal = covariance.diagonal(dim1=1, dim2=2)
-    diagonal += logs[:, -1:].exp() * mask + (1 - mask) + 1e-12 * diagonal
-    root = _inverse_root(covariance)
+def _fitted(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> tuple[Processes, Tensor]:
+    matrix, slope = covariance(logs, terms, terms)
+    diagonal = matrix.mul_(mask.unsqueeze(1)).mul_(mask.unsqueeze(2)).diagonal(dim1=1, dim2=2)
+    diagonal.mul_(1 + _JITTER).add_(logs[:, -1:].exp() * mask + (1 - mask))
+    root = _inverse_root(matrix)
     whitened = root @ (y * mask.unsqueeze(2))
     scale = whitened.square().sum(1, keepdim=True) / mask.sum(1).view(-1, 1, 1) + 1e-200
-    return Processes(logs, x, mask, root, whitened, scale), points, slope
+    return Processes(logs, terms, mask, root, whitened, scale), slope
 
 
-def _inverse_root(covariance: Tensor) -> Tensor:
+def _inverse_root(matrix: Tensor) -> Tensor:
     """L⁻¹. A model that breaks down gets a tiny one, and so predicts nothing."""
-    lower, info = torch.linalg.cholesky_ex(covariance.mT)  # transposed, it is in LAPACK's order
-    eye = torch.ones_like(lower[0, 0]).diag()
-    root = solve_triangular(lower, eye, upper=False)
-    return root.where((info == 0).view(-1, 1, 1), 1e-8 * eye)
+    lower, info = torch.linalg.cholesky_ex(matrix.mT)  # transposed, it is in LAPACK's order
+    root = solve_triangular(lower, torch.ones_like(lower[0, 0]).diag(), upper=False)
+    root.nan_to_num_(0, 0, 0).mul_((info == 0).view(-1, 1, 1))
+    root.diagonal(dim1=1, dim2=2).clamp_min_(1e-8)
+    return root

@@ -8,7 +8,6 @@ import shutil
 import signal
 import sqlite3
 import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -24,9 +23,7 @@ from scipy.optimize import NonlinearConstraint
 import saea_torch as st
 from saea_torch.runtime import objective, run_file
 from support.methods import BOX, bowl, optimizer, run
-from support.processes import ROOT, eventually, is_gone, posix, python, start
-
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, flock and signals")
+from support.processes import ROOT, eventually, is_gone, not_under_wine, posix, python, start
 
 HEADER = "import os, shutil, signal, subprocess, sys, time, numpy as np, saea_torch as st\n"
 
@@ -132,10 +129,15 @@ def test_odd_paths(tmp_path):
     unc, drive = PureWindowsPath(r"\\host\share\a b.db"), PureWindowsPath(r"C:\runs\a.db")
     assert run_file.uri(unc, "ro") == "file:////host/share/a%20b.db?mode=ro"
     assert run_file.uri(drive, "ro") == "file:///C:/runs/a.db?mode=ro"
-    run("ga", max_evals=3, checkpoint=(path := tmp_path / "50% #1 é?.db"))
+    run(
+        "ga",
+        max_evals=3,
+        checkpoint=(path := tmp_path / f"50% #1 é{'?' * (os.name == 'posix')}.db"),
+    )
     assert st.load(path).nfev == 3
 
 
+@posix("sched_setaffinity")
 def test_workers_keep_a_large_objective_and_their_output_and_share_the_cores(tmp_path):
     script = """
 import ctypes
@@ -225,6 +227,7 @@ def test_a_workers_exception_arrives_with_its_traceback():
     assert "in fun" in str(caught.value.__cause__)
 
 
+@not_under_wine
 def test_an_adaptive_dask_cluster_grows():
     options = {
         "host": "127.0.0.1",
@@ -270,6 +273,7 @@ def test_a_copy_takes_the_run_file_only_when_it_is_free(tmp_path):
     assert (early.result().nfev, st.load(path).history.y.tolist()) == (2, [3])
 
 
+@posix("process groups to kill")
 def test_the_external_simulator_is_killed_and_resumes(tmp_path):
     example, path = ROOT / "examples" / "external_simulator.py", tmp_path / "beam.db"
 

@@ -13,7 +13,7 @@ from dask.distributed import Client, LocalCluster
 
 import saea_torch as st
 from support.methods import distinct, gain, run
-from support.processes import eventually, is_gone, posix, start
+from support.processes import eventually, is_gone, not_under_wine, start
 
 SLEEPER = [sys.executable, "-c", "import time; time.sleep(600)"]
 
@@ -113,7 +113,6 @@ def test_an_objective_that_cannot_be_sent_is_refused():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
 @pytest.mark.parametrize("blow", ["SIGINT", "SIGKILL"])
-@posix("process groups to signal")
 def test_ctrl_c_or_a_kill_leaves_no_worker_and_loses_nothing(blow, tmp_path):
     script = f"""if True:
         import os, pathlib, signal, subprocess, saea_torch as st
@@ -138,6 +137,7 @@ def test_ctrl_c_or_a_kill_leaves_no_worker_and_loses_nothing(blow, tmp_path):
     assert resumed.ask(2).tolist() == [[0.8], [0.9]]
 
 
+@not_under_wine
 def test_killing_a_dask_worker_loses_nothing(tmp_path):
     fun, killed = closure(), []
 

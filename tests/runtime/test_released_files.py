@@ -128,7 +128,8 @@ def test_a_pickled_optimizer(folder, expected):
 def test_a_run_of_format_3(tmp_path):
     result = st.load(shutil.copy(TESTS / "data" / "format-3.db", tmp_path))
     np.testing.assert_equal(result.history.y, [75, np.nan, 80])
-    np.testing.assert_equal(result.history.earlier, {0: [[750]], 1: [[60]]})
+    np.testing.assert_equal(result.history.earlier, {0: [[750, -8]], 1: [[60, -7]]})
+    assert result.outputs == {"cost": 75, "mass": 1}
     assert (result.history.id.tolist(), result.pending_ids, result.fun) == ([0, 1, 2], [3], 75)
 
 

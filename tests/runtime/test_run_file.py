@@ -8,7 +8,7 @@ import pytest
 
 import saea_torch as st
 from support.methods import SMALL, bowl, distinct, optimizer, run
-from support.processes import TESTS, posix, python
+from support.processes import TESTS, python
 
 posix_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and rlimits")
 
@@ -129,7 +129,6 @@ def test_a_closed_optimizer_does_not_overwrite_later_work(path):
 
 
 @posix_only
-@posix("limit on a file's size")
 def test_a_full_disk_loses_nothing(path):
     script = f"""if True:
         import resource, saea_torch as st

@@ -1,5 +1,6 @@
 """Running scripts in other processes, and watching those."""
 
+import ctypes
 import os
 import subprocess
 import sys
@@ -15,6 +16,12 @@ ROOT = TESTS.parent
 
 def posix(needs):
     return pytest.mark.skipif(os.name != "posix", reason=f"Windows has no {needs}")
+
+
+not_under_wine = pytest.mark.skipif(
+    os.name == "nt" and hasattr(ctypes.CDLL("ntdll"), "wine_get_version"),
+    reason="a Dask cluster hangs under Wine",
+)
 
 
 def start(*arguments, cwd=None, env=None, **options):

@@ -1,8 +1,13 @@
+import math
+
 import gpytorch
 import pytest
 import torch
 
-from saea_torch.surrogates.process import Embedded, Prior, Processes, with_gradient
+from saea_torch.search.acquisition import Acquisition
+from saea_torch.surrogates import MaternProcess
+from saea_torch.surrogates.improvement import log_expected_improvement
+from saea_torch.surrogates.process import Prior, Processes, polynomials, with_gradient
 
 
 @pytest.fixture
@@ -16,14 +21,14 @@ def data():
 
 def gpytorch_covariance(logs, x):
     matern = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=3).double()
-    curves = Embedded.of(logs[None], x[None]).curves[0]
+    curves = polynomials(x) * (logs[3:6, None] / 2 + logs[:3]).exp().flatten()
     return matern.forward(*[x * logs[:3].exp() * matern.lengthscale] * 2) + curves @ curves.T + 1
 
 
 def test_the_likelihood_and_its_gradient_are_gpytorchs(data):
     logs, x, y, mask = data
     mask[1, 20:] = 0
-    processes, slope = with_gradient(*data)
+    processes, slope = with_gradient(logs, polynomials(x), y, mask)
     own = logs[1].clone().requires_grad_()
     covariance = gpytorch_covariance(own, x[1, :20]) + own[-1].exp() * torch.eye(20)
     scaled = processes.scale[1, 0].view(2, 1, 1) * covariance
@@ -49,4 +54,61 @@ def test_an_extended_factor_equals_a_new_fit(data):
     first = Processes.fit(logs, x[:, :22], y[:, :22], mask[:, :22])
     extended, whole = first.extended(x[:, 22:], y[:, 22:]), Processes.fit(*data)
     torch.testing.assert_close(extended.root, whole.root, atol=1e-6, rtol=1e-5)
-    torch.testing.assert_close(extended.dual, whole.dual, atol=1e-6, rtol=1e-5)
+    torch.testing.assert_close(extended.means.dual, whole.means.dual, atol=1e-6, rtol=1e-5)
+    torch.testing.assert_close(first.extended_means(x[:, 22:], y[:, 22:]), extended.means)
+
+
+def test_the_expansion_is_autograds(data):
+    means, x = Processes.fit(*data).means, data[1].new_tensor([0.1, -0.2, 0.3])
+    gradient, bends = means.expansion(x)
+    mean = lambda x: means(x.view(1, 1, 3))[1, 0, 0]
+    torch.testing.assert_close(gradient[1], torch.autograd.functional.jacobian(mean, x))
+    torch.testing.assert_close(bends[1], torch.autograd.functional.hessian(mean, x).diagonal())
+
+
+def test_the_acquisition_is_botorchs_and_climbs_its_gradient(data):
+    processes, x = Processes.fit(*data), (data[1][:, :5] + 0.4).requires_grad_()
+    best = data[2][:, :1, 0]
+    mean, variance = (t[..., 0] for t in processes.predict(x))
+    theirs = log_expected_improvement(mean, variance, best)
+    score, slope = Acquisition(processes, best)(x.detach())
+    is_capped = (best - mean) / variance.sqrt() > 20
+    shift = math.log(2 * math.pi) / 2
+    torch.testing.assert_close((score - shift)[~is_capped], theirs.detach()[~is_capped])
+    cosines = torch.cosine_similarity(slope, torch.autograd.grad(theirs.sum(), x)[0], -1)
+    assert cosines.min() > 1 - 1e-6
+
+
+def few_matter(x):
+    return torch.sin(3 * x[..., 0]) + 4 * x[..., 1] ** 2
+
+
+def samples(*shape):
+    return torch.rand(
+        *shape, dtype=torch.float64, generator=torch.Generator().manual_seed(shape[-2])
+    )
+
+
+def test_the_public_process_finds_the_variables_that_matter_and_knows_its_errors():
+    x, query = samples(2, 3, 50, 20), samples(200, 20)
+    model = MaternProcess().fit(x, few_matter(x))
+    mean, deviation = model.predict(query)
+    assert (model.length_scales.argsort()[..., :2].sort().values == torch.arange(2)).all()
+    assert (mean - few_matter(query)).abs().mean() < 0.02
+    assert ((mean - few_matter(query)).abs() < 3 * deviation).double().mean() > 0.9
+    torch.testing.assert_close(model(query.expand(4, 2, 3, -1, -1))[3], mean)
+
+
+def test_the_public_process_is_extended_refitted_and_saved():
+    x, more = samples(2, 12, 4), samples(2, 30, 4)
+    model = MaternProcess().fit(x, few_matter(x))
+    before = (model(more) - few_matter(more)).abs().mean()
+    model.extend(more, few_matter(more))
+    assert (model(more) - few_matter(more)).abs().mean() < before / 3
+    lengths = model.length_scales
+    assert (model.refit(more, few_matter(more)).length_scales != lengths).all()
+    copy = MaternProcess()
+    copy.load_state_dict(model.state_dict())
+    torch.testing.assert_close(copy.predict(x), model.predict(x))
+    with pytest.raises(ValueError, match="each of"):
+        model.extend(more[0], few_matter(more[0]))

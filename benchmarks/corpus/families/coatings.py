@@ -8,7 +8,7 @@ from saea_torch.problems import Problem
 _GLASS = 1.52
 
 
-def _reflectance(thicknesses: np.ndarray, indices: np.ndarray, waves: np.ndarray) -> np.ndarray:
+def reflectance(thicknesses: np.ndarray, indices: np.ndarray, waves: np.ndarray) -> np.ndarray:
     phases = 2 * np.pi * (thicknesses * indices)[:, None] / waves
     b, c = np.ones(len(waves), complex), np.full(len(waves), _GLASS, complex)
     for cos, sin, index in zip(np.cos(phases), 1j * np.sin(phases), indices, strict=True):
@@ -21,7 +21,7 @@ def coating(name: str, layers: int, high_index: float, thickest: float, edge: fl
     waves, indices = np.linspace(420, 760, 60), np.resize([high_index, 1.38], layers)
 
     def function(x: np.ndarray) -> float:
-        return np.sqrt(np.mean((_reflectance(x, indices, waves) - (waves > edge)) ** 2))
+        return np.sqrt(np.mean((reflectance(x, indices, waves) - (waves > edge)) ** 2))
 
     return problem(f"{name}-{layers}", function, [(5, thickest)] * layers)
 

@@ -1,15 +1,36 @@
-"""Triad, this library's own method: three searches on one archive. See docs/triad.md."""
+"""Triad, this library's own method: rival models and searches on one archive. See docs/triad.md."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad import basins, noise, smoothing, start, trust_region, wide
-from saea_torch.algorithms.triad.allocation import BASINS, TRUST_REGION, WIDE, Turns, next_turn
+from saea_torch.algorithms.triad import (
+    allocation,
+    basins,
+    constrained,
+    improvement,
+    noise,
+    smoothing,
+    start,
+    trust_region,
+    views,
+    wide,
+)
+from saea_torch.algorithms.triad.allocation import (
+    BASINS,
+    FEW_VARIABLES,
+    PROCESS,
+    SMOOTHING,
+    TRUST_REGION,
+    Turns,
+)
 from saea_torch.algorithms.triad.basins import Basins
+from saea_torch.algorithms.triad.constrained import Constrained
+from saea_torch.algorithms.triad.improvement import Improvement
 from saea_torch.algorithms.triad.noise import Noise
 from saea_torch.algorithms.triad.shared import best_row, block_size, is_plain
 from saea_torch.algorithms.triad.smoothing import Smoothing
@@ -21,10 +42,10 @@ from saea_torch.protocol.archive import Archive
 
 _FIRST_SIGMA, _LEAST_SIGMA = 0.2, 0.04  # of smoothing: in the opening, and around a good design
 _BATCH_OPENING = 1.4  # times as long with four workers or more, as samples lose least in batches
+_SAMPLED = 0.25  # the chance that smoothing gets a turn of the opening
+_FIRST_PROBES, _PROBE_STEP = 6, 0.1  # under constraints, beside one for every eight variables
 _AXIS_STEPS = 0.01, 0.1  # the shortest and the longest
 _FIRST_TURN = 2  # evaluations per variable, for a trust region that has stepped along the axes
-_NO_BOWL, _RACE_AFTER, _RACE_STEP = 0.5, 0.4, 0.02  # flatness, share of the opening, axis step
-_PLATEAU_DESIGN, _PLATEAU_TURN = 0.1, 0.25  # shares of the budget: spread out, and for the basins
 
 
 class TriadState(NamedTuple):
@@ -34,23 +55,30 @@ class TriadState(NamedTuple):
     trust_region: TrustRegion
     basins: Basins
     noise: Noise
+    improvement: Improvement
+    constrained: Constrained
 
 
 @dataclass(frozen=True, kw_only=True)
 class Triad(Algorithm[TriadState]):
-    """Smoothing, a trust region and several basins, with the budget shared out by their gains.
+    """Gaussian processes, quadratics and RBFs, with the budget shared out by their gains.
 
     Args:
-        opening: Without a good `x0`, the share of a large budget that goes to smoothing first. It
-            grows to twice this as the budget falls to 10 evaluations a variable.
+        opening: Without a good `x0`, the share of a large budget in which smoothing samples the
+            whole box. It grows to twice this as the budget falls to 10 evaluations a variable.
+        quick: Leave the Gaussian processes out. It then thinks several times faster, and often
+            needs more evaluations.
     """
 
     opening: float = 0.3
+    quick: bool = False
 
     state_type = TriadState
 
     def __post_init__(self) -> None:
         self._check_shares("opening")
+        if not isinstance(self.quick, bool):
+            raise TypeError(f"quick must be True or False, got {self.quick!r}")
 
     def design_size(self, dim: int, budget: int) -> int:
         return 2  # the rest depends on whether there is an x0
@@ -59,11 +87,16 @@ class Triad(Algorithm[TriadState]):
         return False  # its matrices are small, and it often waits for them
 
     def start(self, archive: Archive, rng: Random) -> TriadState:
-        gaussian, region = (
+        return TriadState(
+            Start(),
+            Turns(),
             Smoothing.around(archive.x[0], _FIRST_SIGMA),
             TrustRegion.waiting(archive),
+            Basins(),
+            Noise(),
+            Improvement(views.untuned(archive, len(views.VIEWS))),
+            Constrained(views.untuned(archive, 1 + archive.constraints)),
         )
-        return TriadState(Start(), Turns(), gaussian, region, Basins(), Noise())
 
     def step(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
         """Give the next block of evaluations to the search that has lately gained most."""
@@ -81,18 +114,28 @@ class Triad(Algorithm[TriadState]):
             gaussian = yield from noise.step(state.noise, gaussian, archive, rng)
             return state._replace(noise=state.noise._replace(faint=False), smoothing=gaussian)
         turns = turns.crediting(before, archive)
-        if turns.race > 0 and before >= turns.end:
-            turns = turns.after_the_race(archive)
-        if turns.end or before >= gaussian.opening:
-            if before >= turns.end:
-                turns = next_turn(turns, gaussian.blur, state.trust_region.radius > 0, archive, rng)
-        elif (
-            gaussian.flat > _NO_BOWL and before > _RACE_AFTER * gaussian.opening and not turns.race
-        ):
-            state = state._replace(turns=turns._replace(race=before))
-            return (yield from _outward(state, best_row(archive), _RACE_STEP, archive, rng))
+        if before >= turns.end:
+            search = self._next_search(state._replace(turns=turns), archive, rng)
+            length = block_size(archive.dim) * (2 if search == TRUST_REGION else 1)
+            turns = turns._replace(search=search, end=before + (1 if search >= PROCESS else length))
+        if start.is_on_a_plateau(archive) and rng.numpy.random() < 0.5:
+            yield (
+                "design",
+                latin_hypercube(max(block_size(archive.dim), archive.wanted), archive.dim, rng),
+            )
+            return state
         state = yield from _SEARCHES[turns.search](state, archive, rng)
         return state._replace(turns=turns.crediting(before, archive))
+
+    def _next_search(self, state: TriadState, archive: Archive, rng: Random) -> int:
+        credit, gaussian, plain = state.turns.credit, state.smoothing, is_plain(archive)
+        opens = plain and len(archive) < gaussian.opening
+        if opens and (self.quick or rng.numpy.random() < _SAMPLED):
+            return SMOOTHING
+        gains = allocation.recent_gains(credit, archive)
+        if plain:
+            gains[SMOOTHING] = allocation.smoothing_gain(credit, archive) * (gaussian.blur > 0.03)
+        return allocation.chosen(gains, allocation.shares(archive, opens, self.quick), rng)
 
     def favourite(self, state: TriadState, archive: Archive) -> Tensor | None:
         if state.noise.faint and is_plain(archive):
@@ -100,7 +143,7 @@ class Triad(Algorithm[TriadState]):
         return noise.favourite(state.smoothing, archive) if state.start.done else None
 
     def _begin(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
-        """Work outward from a good design, spread out on a plateau, or else open with smoothing."""
+        """Work outward from a good design, or else open with a sample of the box."""
         dim, budget = archive.dim, archive.budget
         if len(state.start.rows) == 0:
             return state._replace(start=(yield from start.first_points(archive, rng)))
@@ -111,25 +154,18 @@ class Triad(Algorithm[TriadState]):
             gaussian = Smoothing.around(
                 archive.x[verdict.centre], max(verdict.distance, _LEAST_SIGMA)
             )
-            state, length = (
-                state._replace(smoothing=gaussian),
-                np.clip(verdict.distance, *_AXIS_STEPS),
-            )
-            return (
-                state
-                if archive.noisy
-                else (yield from _outward(state, verdict.centre, float(length), archive, rng))
-            )
+            state = state._replace(smoothing=gaussian)
+            if archive.noisy:
+                return state
+            if archive.constraints and not (self.quick or archive.residuals or archive.lattice):
+                yield from _probes(verdict.centre, archive, rng)
+                return state
+            length = float(np.clip(verdict.distance, *_AXIS_STEPS))
+            return (yield from _outward(state, verdict.centre, length, archive, rng))
         if verdict.centre >= 0:  # x0 is poor, so look around before settling near it
             yield "design", latin_hypercube(block_size(dim), dim, rng)
         opening = self.opening * (budget + min(budget, 10 * dim))
         opening *= _BATCH_OPENING if archive.wanted + len(archive.pending) >= 4 else 1
-        if start.is_on_a_plateau(archive) and not archive.noisy:
-            yield "design", latin_hypercube(1 + int(_PLATEAU_DESIGN * budget), dim, rng)
-            turns = Turns(
-                search=BASINS, end=len(archive) + int(_PLATEAU_TURN * budget), rugged=True
-            )
-            state, opening = state._replace(turns=turns.crediting(len(archive), archive)), 0
         mean = archive.training(max(dim, 4)).x.mean(0).clamp(0, 1)
         return state._replace(smoothing=Smoothing.around(mean, _FIRST_SIGMA, max(1.0, opening)))
 
@@ -144,14 +180,19 @@ def _outward(
     state: TriadState, centre: int, length: float, archive: Archive, rng: Random
 ) -> Step[TriadState]:
     """Start the trust region at a row, with a step of this length along each axis."""
-    region, before = state.trust_region.at(centre, length * archive.dim**0.5, archive), len(archive)
-    if state.turns.race or not start.is_well_known(archive):
+    region = state.trust_region.at(centre, length * archive.dim**0.5, archive)
+    if not start.is_well_known(archive):
         yield "design", region.along_the_axes(length, archive, rng)
     end = len(archive) + _FIRST_TURN * archive.dim * (not archive.has_choices)
     turns = state.turns._replace(search=TRUST_REGION, end=end)
-    return state._replace(
-        trust_region=region, turns=turns.crediting(before if turns.race else len(archive), archive)
-    )
+    return state._replace(trust_region=region, turns=turns.crediting(len(archive), archive))
+
+
+def _probes(centre: int, archive: Archive, rng: Random) -> Step[None]:
+    """A few steps in all the variables at once, which is enough for processes to start on."""
+    if not start.is_well_known(archive):
+        signs = rng.normal(_FIRST_PROBES + archive.dim // 8, archive.dim).sign()
+        yield "design", (archive.x[centre] + _PROBE_STEP * signs).clamp(0, 1)
 
 
 def _wide(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
@@ -159,21 +200,21 @@ def _wide(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
     if not is_plain(archive):
         yield from wide.step(region.logarithmic, archive, rng)
         return state
-    if leader != region.leader and leader < len(credit) and credit[leader] == WIDE:
+    if leader != region.leader and leader < len(credit) and credit[leader] == SMOOTHING:
         region = TrustRegion.waiting(archive)  # smoothing leads, so it will start from there
     gaussian = yield from smoothing.step(
-        state.smoothing, np.flatnonzero(credit > WIDE), 0, archive, rng
+        state.smoothing, np.flatnonzero(credit > SMOOTHING), 0, archive, rng
     )
     return state._replace(smoothing=gaussian, trust_region=region)
 
 
 def _trust_region(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
     region, gaussian = state.trust_region, state.smoothing
-    if not region.radius:  # at the best recent sample, with half the radius of the Gaussian
-        recent = np.flatnonzero(state.turns.credit == WIDE)[-2 * archive.dim :]
-        base = int(recent[archive.ranks[recent, 0].argmin()]) if len(recent) else best_row(archive)
-        region = region.at(base, gaussian.sigma * archive.dim**0.5 / 2, archive)
-        region = region._replace(hessian=gaussian.hessian)
+    if not region.radius:  # at the best point, with a radius that its neighbours support
+        base = best_row(archive)
+        gaps = (archive.x - archive.x[base]).norm(dim=1).sort().values
+        region = region.at(base, float(gaps[min(archive.dim // 2 + 1, len(gaps) - 1)]) / 2, archive)
+        region = region._replace(hessian=gaussian.hessian) if is_plain(archive) else region
     return state._replace(trust_region=(yield from trust_region.step(region, archive, rng)))
 
 
@@ -181,4 +222,18 @@ def _basins(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState
     return state._replace(basins=(yield from basins.step(state.basins, archive, rng)))
 
 
-_SEARCHES = {WIDE: _wide, TRUST_REGION: _trust_region, BASINS: _basins}
+def _process(few: bool, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
+    if archive.constraints:
+        found = yield from constrained.step(state.constrained, archive, rng)
+        return state._replace(constrained=found)
+    improved = yield from improvement.step(state.improvement, few, archive, rng)
+    return state._replace(improvement=improved)
+
+
+_SEARCHES = {
+    SMOOTHING: _wide,
+    TRUST_REGION: _trust_region,
+    BASINS: _basins,
+    PROCESS: partial(_process, False),
+    FEW_VARIABLES: partial(_process, True),
+}

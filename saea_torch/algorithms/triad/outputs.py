@@ -61,7 +61,7 @@ class Outputs:
         rows, (x, y) = archive.outputs_by_row()
         fits = archive.residuals is not None and archive.has_objectives(rows).any()
         if fits:
-            known = np.flatnonzero(archive.has_objectives(rows))
+            known = np.flatnonzero(archive.has_objectives(rows) & ~archive.penalised[rows])
             rows, x, y = rows[known], x[archive.indices(known)], y[archive.indices(known)]
         self._origin, z = features.of(centre), features.of(x)
         lengths, near = far_to_near((z - self._origin).norm(dim=1), count)

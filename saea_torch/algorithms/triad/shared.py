@@ -17,6 +17,11 @@ def block_size(dim: int) -> int:
     return min(max(4, dim // 2), 20)
 
 
+def evaluations_per_fit(archive: Archive) -> int:
+    """Of Gaussian processes: more where a fit is dear."""
+    return max(8 if archive.dim < 40 or len(archive) < 150 else 12, archive.wanted)
+
+
 def quadratic_points(dim: int, per_variable: float, cheap: int) -> int:
     """How many points to fit: 1.3 times a full quadratic's terms, while that number is cheap."""
     full = int(0.65 * (dim + 1) * (dim + 2))

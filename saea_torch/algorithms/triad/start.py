@@ -15,7 +15,8 @@ _PAIRS, _PAIR_STEP = 3, 0.12  # of opposite points around x0, and their distance
 _NEAR = 0.4  # per variable: from a minimum that seems nearer, a local search beats smoothing
 _ASSUMED = 0.05  # the distance, where it cannot be measured
 _LOCAL_STEP = 0.1  # per variable, of a local search that has no x0
-_PLATEAU = 0.4  # the share of the first points that must have the very same value
+_MIDDLE = 0.5  # the share of each range that the first points span: corners teach little
+_PLATEAU = 0.4  # the share of the points that must tie with the best
 
 
 class Start(NamedTuple):
@@ -46,6 +47,7 @@ def first_points(archive: Archive, rng: Random) -> Step[Start]:
         points = torch.cat([x + moves, x - moves])
     else:
         points = latin_hypercube(max(block_size(dim) - len(archive), archive.wanted), dim, rng)
+        points = 0.5 + _MIDDLE * (points - 0.5) if is_plain(archive) else points
     if centre < 0 and not is_plain(archive):  # a local search does best from inside the box
         inside = 0.5 + _LOCAL_STEP * (2 * rng.uniform(1, dim) - 1)
         points = torch.cat([inside, points if archive.has_choices else points[:2]])
@@ -74,5 +76,6 @@ def judged(start: Start, archive: Archive) -> Start:
 
 
 def is_on_a_plateau(archive: Archive) -> bool:
-    counts = np.unique(archive.ranks[archive.usable, 0], return_counts=True)[1]
-    return archive.lattice is None and counts.max() >= max(3, _PLATEAU * counts.sum())
+    """Whether so many points tie with the best that no model has anything to go by."""
+    values = archive.ranks[archive.usable, 0]
+    return (values == values.min(initial=np.inf)).sum() >= max(3, _PLATEAU * len(values))

@@ -1,0 +1,1 @@
+"""Conditional variables, the errors of a fit, a circuit without hand scaling, and long sheets."""

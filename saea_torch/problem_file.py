@@ -1,0 +1,175 @@
+"""A problem as a TOML file. docs/problem-file.md describes it."""
+
+import contextlib
+import importlib
+import inspect
+import os
+import sys
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+
+from saea_torch import _checks
+from saea_torch._arrays import brief
+from saea_torch.driver.minimize import minimize
+from saea_torch.driver.optimizer import Optimizer
+from saea_torch.programs.program import Program
+from saea_torch.programs.reading import Source
+from saea_torch.sheets.files import decoded
+from saea_torch.statement.figures import Fit, Limit
+from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
+
+_TABLES = ("variables", "outputs", "program", "constraints", "x0")
+_OPTIONS = (
+    *("method", "max_evals", "seed", "device", "noisy", "workers", "synchronous", "timeout"),
+    *("on_error", "retries", "checkpoint", "target", "max_time", "progress"),
+)
+_FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
+_RANGE = ("low", "high", "step", "log", "integer", "periodic", "when")
+_LIMIT, _FIT = ("min", "max", "equals", "tolerance"), ("measured", "sigma")
+
+
+class ProblemFile(NamedTuple):
+    path: Path
+    options: dict[str, Any]  # of `minimize`, with the bounds but not the function
+    program: dict[str, Any] | None
+    sources: dict[str, dict[str, str]]
+
+    def function(self) -> Any:
+        if self.program is None:
+            raise ValueError(f"{self.path} has no [program]. Add one, or use `ask` and `tell`.")
+        if "function" in self.program:
+            if len(self.program) > 1 or self.sources:
+                raise ValueError(f"{self.path}: a function needs no command, files or patterns.")
+            return find_function(self.program["function"], self.path.parent)
+        if "command" not in self.program:
+            raise ValueError(f"{self.path}: [program] needs a command or a function.")
+        with contextlib.chdir(self.path.parent):
+            return Program(**self.program, read=self.sources)
+
+    def minimize(self, **overrides: Any) -> Any:
+        options: dict[str, Any] = {"on_error": "skip"} | self.options | overrides
+        return minimize(self.function(), **options)
+
+    def optimizer(self) -> Optimizer:
+        """The options that are about calling a function play no part here."""
+        known = inspect.signature(Optimizer).parameters
+        if stops := self.options.keys() & {"target", "max_time"}:
+            raise ValueError(f"{self.path}: {stops.pop()} is for `run`, not for `ask` and `tell`.")
+        return Optimizer(**{key: value for key, value in self.options.items() if key in known})
+
+
+def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
+    path = Path(path).expanduser().absolute()
+    text = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    try:
+        return _problem(path, tomllib.loads(text))
+    except (ValueError, TypeError) as error:
+        hint = " Write a path in 'single quotes'." * (
+            "Unescaped" in str(error) or "hex" in str(error)
+        )
+        raise ValueError(f"{path}: {error}{hint}") from None
+
+
+def find_function(name: Any, folder: Path) -> Any:
+    """From "module:function", where the module may be a path from the folder."""
+    module, colon, member = str(name).rpartition(":")
+    if not colon:
+        raise ValueError(f"A function is named as 'module:function', got {name!r}.")
+    inner, module = os.path.split(module.removesuffix(".py"))
+    sys.path.insert(0, os.path.abspath(folder / inner))
+    members = vars(importlib.import_module(module))
+    if member not in members:
+        public = [key for key, value in members.items() if callable(value) and key[0] != "_"]
+        raise ValueError(_checks.unknown(f"function in {module}", member, public))
+    return members[member]
+
+
+def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
+    _table(document, "the file", (*_OPTIONS, *_TABLES))
+    variables, outputs = (_table(document.get(name), f"[{name}]") for name in _TABLES[:2])
+    options = {key: value for key, value in document.items() if key in _OPTIONS}
+    options |= {
+        "bounds": {name: _variable(name, fields) for name, fields in variables.items()},
+        "outputs": {name: _output(name, fields) for name, fields in outputs.items()},
+        "named": True,
+        "checkpoint": path.parent / str(options.get("checkpoint", f"{path.stem}.db")),
+    }
+    rules = document.get("constraints", [])
+    rules = [rules] if isinstance(rules, Mapping) else rules
+    options["constraints"] = [_rule(fields, options["bounds"]) for fields in rules]
+    if isinstance(x0 := document.get("x0"), str):
+        options["x0"] = path.parent / x0
+    elif x0 is not None:
+        options["x0"] = [_table(p, "x0", variables) for p in (x0 if isinstance(x0, list) else [x0])]
+    program = document.get("program")
+    if program is not None:
+        _table(program, "[program]", ("command", "templates", "files", "folder", "function"))
+    sources = {
+        name: where
+        for name, fields in outputs.items()
+        if isinstance(fields, Mapping)
+        and (where := {key: fields[key] for key in Source._fields if key in fields})
+    }
+    return ProblemFile(path, options, program, sources)
+
+
+def _table(fields: Any, where: str, valid: Iterable[str] | None = None) -> dict[str, Any]:
+    if not isinstance(fields, dict) or not fields:
+        raise ValueError(f"{where} must be a table that is not empty, got {brief(fields)}.")
+    for key, value in fields.items():
+        if valid is not None and key not in valid:
+            late = f" Put {key} at the top, before any table." * (key in _OPTIONS)
+            raise ValueError(_checks.unknown(f"key in {where}:", key, valid) + late)
+        if key in _FLAGS and valid is not None and where != "x0" and not isinstance(value, bool):
+            raise ValueError(f"{key} in {where} must be true or false, got {brief(value)}.")
+    return fields
+
+
+def _variable(name: str, fields: Any) -> Variable:
+    if isinstance(fields, list) and len(fields) == 2:
+        fields = dict(zip(("low", "high"), fields, strict=True))
+    _table(fields, where := f"the variable {name}", (*_RANGE, "values", "labels"))
+    for key, kind in (("values", Values), ("labels", Choice)):
+        if key in fields:
+            return kind(**_table(fields, where, (key, "when")))
+    if not {"low", "high"} <= fields.keys():
+        raise ValueError(f"{where} needs low and high, or values, or labels.")
+    for end in ("low", "high"):
+        _checks.number(f"{end} of {name}", fields[end], -np.inf, np.inf)
+    fields = dict(fields)
+    return (Integer if fields.pop("integer", False) else Real)(**fields)
+
+
+def _output(name: str, fields: Any) -> Any:
+    if isinstance(fields, str):
+        return fields
+    _table(fields, where := f"the output {name}", ("goal", *_LIMIT, *_FIT, *Source._fields))
+    wish = {key: value for key, value in fields.items() if key not in Source._fields}
+    if "goal" in wish or not wish:
+        return _table(wish or {"goal": "track"}, where, ["goal"])["goal"]
+    if "measured" in wish:
+        return Fit(**_table(wish, where, _FIT))
+    return Limit(**_table(wish, where, _LIMIT))
+
+
+def _rule(fields: Any, variables: dict[str, Variable]) -> LinearConstraint:
+    _table(fields, "[[constraints]]", ("terms", "min", "max", "equals"))
+    terms = _table(fields.get("terms"), "the terms of a constraint", variables)
+    for name in terms:
+        if isinstance(variables[name], Choice):
+            raise ValueError(f"{name} has labels, so it cannot be a term of a constraint.")
+    ends = {
+        key: _checks.number(key, v, -np.inf, np.inf) for key, v in fields.items() if key != "terms"
+    }
+    if set(ends) not in ({"min"}, {"max"}, {"min", "max"}, {"equals"}):
+        raise ValueError("A constraint needs min, max or both, or else equals.")
+    row = [_checks.number(f"The term {n}", terms.get(n, 0), -1e300, 1e300) for n in variables]
+    low, high = (
+        ends.get(key, ends.get("equals", e)) for key, e in (("min", -np.inf), ("max", np.inf))
+    )
+    return LinearConstraint([row], low, high)

@@ -1,0 +1,1 @@
+"""A simulator that is another program: its input files, its run, and what it prints."""

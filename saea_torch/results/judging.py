@@ -1,0 +1,34 @@
+"""What was measured, seen under other limits and senses."""
+
+from typing import Any
+
+import numpy as np
+
+from saea_torch import _notices
+from saea_torch.runtime.records import Entry, Outcome
+from saea_torch.statement.figures import TRACK
+from saea_torch.statement.outputs import Goal
+
+
+def judged_afresh(entries: list[Entry], goal: Goal, where: Any) -> list[Entry]:
+    measured = [e.outcome.measured for e in entries if e.outcome and e.outcome.measured]
+    for figure in goal.figures:
+        if measured and figure.role != TRACK and not any(figure.name in m for m in measured):
+            _notices.warn(
+                f"No evaluation in {where} has {figure.name}, so none of them can be the answer.",
+                stacklevel=3,
+            )
+    return [
+        entry._replace(
+            outcome=entry.outcome and _judged(entry.outcome, goal),
+            earlier=tuple(_judged(outcome, goal) for outcome in entry.earlier),
+        )
+        for entry in entries
+    ]
+
+
+def _judged(outcome: Outcome, goal: Goal) -> Outcome:
+    if outcome.measured is None:  # the call broke down
+        return outcome._replace(y=np.full(goal.outputs, np.nan), residuals=None)
+    judged = Outcome.judged(outcome.measured, goal, outcome.duration)
+    return judged._replace(standing=outcome.standing)

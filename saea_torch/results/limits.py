@@ -1,0 +1,102 @@
+"""How the answer stands against each named limit, and what relaxing it would gain."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from saea_torch.results.history import History
+from saea_torch.statement.figures import sides
+
+_BINDS = 0.01  # of the limit's typical margin in the run
+_POINTS_PER_TERM = 6
+
+
+class Margin(NamedTuple):
+    """One limit at the answer.
+
+    Attributes:
+        limit: As text, such as "gain >= 75".
+        value: The output's value.
+        margin: The room that is left, in the output's units. Below 0 it is missed.
+        binds: Whether it is met with next to no room.
+        gain: If it binds, about how much the objective improves for each unit that it is relaxed.
+            NaN if the run cannot tell.
+    """
+
+    limit: str
+    value: float
+    margin: float
+    binds: bool
+    gain: float
+
+    def __str__(self) -> str:
+        if self.margin < 0:
+            return f"{self.limit} is missed by {-self.margin:.3g}"
+        gain = f"; relaxing it gains about {self.gain:.2g} a unit" * bool(self.gain > 0)
+        return (
+            f"{self.limit} binds{gain}"
+            if self.binds
+            else f"{self.limit} has {self.margin:.3g} to spare"
+        )
+
+
+def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
+    """At the point that these rows of the history hold."""
+    goal = history._goal
+    assert goal is not None
+    g, is_equality = (
+        history.g[rows].mean(0),
+        np.arange(goal.constraints) >= goal.constraints - goal.equalities,
+    )
+    margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
+    typical = np.ma.median(np.ma.masked_invalid(np.abs(history.g)), 0).filled(0)
+    binds, gains = (
+        (margins >= 0) & (is_equality | (margins <= _BINDS * typical)),
+        np.full(len(g), np.nan),
+    )
+    if (margins >= 0).all() and binds.any():
+        gains[binds] = _multipliers(history, rows[0], binds, is_equality[binds])
+    return [
+        Margin(
+            str(side),
+            float(side.bound + side.sign * g[k]),
+            float(margins[k]),
+            bool(binds[k]),
+            float(gains[k]),
+        )
+        for k, side in enumerate(sides(goal.figures))
+    ]
+
+
+def _multipliers(
+    history: History, best: int, binds: np.ndarray, either_way: np.ndarray
+) -> np.ndarray:
+    """At a minimum f + λ·g is flat, so nearby f falls by λ for each unit that g rises."""
+    space, goal = history._space(), history._goal
+    assert goal is not None
+    y = history._to_learn_from(raw=True)
+    unit = space.to_unit(space.filled(history.x))
+    steps, rises = unit - unit[best], (y - y[best]) * goal.signs
+    at_a_bound = (unit[best] < 1e-3) | (unit[best] > 1 - 1e-3)
+    terms = np.column_stack([-rises[:, 1:][:, binds], steps[:, at_a_bound]])
+    gaps, is_alike = (
+        np.linalg.norm(steps, axis=1),
+        (steps[:, space.discrete[space.free]] == 0).all(1),
+    )
+    rows = np.flatnonzero(
+        np.isfinite(terms).all(1) & np.isfinite(rises[:, 0]) & (gaps > 1e-7) & is_alike
+    )
+    rows = rows[gaps[rows].argsort()[: _POINTS_PER_TERM * (terms.shape[1] + 2)]]
+    if len(rows) < 2 * terms.shape[1] + 2:
+        return np.full(binds.sum(), np.nan)
+    weights = 1 / (gaps[rows] * (gaps[rows] + np.median(gaps[rows])))
+    terms, wanted = terms[rows] * weights[:, None], rises[rows, 0] * weights
+    sizes = np.linalg.norm(terms, axis=0) + 1e-300
+    lowest = np.append(np.where(either_way, -np.inf, 0), np.full(at_a_bound.sum(), -np.inf))
+    scale = np.linalg.norm(wanted) + 1e-300
+    found = optimize.lsq_linear(terms / sizes, wanted / scale, (lowest, np.inf), "bvls")
+    explains = 2 * found.cost < 0.25
+    return (
+        np.abs(found.x * scale / sizes)[: binds.sum()] if explains else np.full(binds.sum(), np.nan)
+    )

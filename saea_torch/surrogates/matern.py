@@ -1,0 +1,103 @@
+"""The default method's Gaussian process, as a surrogate for anyone's data."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from saea_torch import _checks
+from saea_torch.surrogates.base import ScaledSurrogate, training_data
+from saea_torch.surrogates.process import CURVES, Prior, Processes, Tuning, tuned
+
+
+class MaternProcess(ScaledSurrogate):
+    """Gaussian processes that learn which variables matter, and how sure they are.
+
+    The kernel is Matérn-5/2 with a length scale for each variable, plus a cubic in each variable
+    alone, plus noise.
+
+    Args:
+        steps: Of Rprop on the posterior density of the hyperparameters, in each `fit`.
+        spread: Of the logarithms of the lengths, in the prior. Raise it if few variables matter.
+    """
+
+    logs: Tensor  # (..., d + 4); these six are as in `Processes`
+    terms: Tensor
+    mask: Tensor
+    root: Tensor
+    whitened: Tensor
+    scale: Tensor
+    moves: Tensor  # (..., d + 4), as in `Tuning`
+
+    @_checks.suggests_options
+    def __init__(self, *, steps: int = 25, spread: float = 1.5) -> None:
+        super().__init__(*Processes._fields, "moves")
+        self.steps = _checks.count("steps", steps)
+        self.spread = _checks.number("spread", spread, 0.01, 10)
+        self._resumed: tuple[Tuning, int] | None = None
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}, spread={self.spread}"
+
+    @property
+    def length_scales(self) -> Tensor:
+        """(..., d), in the units of x. A variable that does not matter has a long one."""
+        return self.x_scale.squeeze(-2) * (-self.logs[..., : -CURVES - 1]).exp()
+
+    def predict(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation (..., m) at x (..., m, d), without the noise."""
+        x = self._query(x)
+        mean, variance = (t[..., 0] for t in self._posterior(self._scale(x)))
+        mean = torch.addcmul(self.y_mean, self.y_scale, mean)
+        return mean.to(x.dtype), (self.y_scale * variance.sqrt()).to(x.dtype)
+
+    def extend(self, x: Any, y: Any) -> Self:
+        """Add the points x (..., p, d) with values y (..., p), for O(n² p). Nothing is tuned."""
+        x, y, _ = training_data(self._query(x), y, None)
+        batch = self.x_mean.shape[:-2]
+        if x.shape[:-2] != batch or not (x.isfinite().all() & y.isfinite().all()):
+            raise ValueError(
+                f"Expected finite points and values for each of {tuple(batch)} models."
+            )
+        y = ((y - self.y_mean) / self.y_scale).reshape(-1, y.shape[-1], 1)
+        extended = self._processes().extended(self._scale(x).reshape(-1, *x.shape[-2:]), y)
+        for name, tensor in extended._asdict().items():
+            setattr(self, name, tensor.reshape(batch + tensor.shape[1:]))
+        return self
+
+    def refit(self, x: Any, y: Any, mask: Any = None, steps: int = 3) -> Self:
+        """Like `fit`, but the tuning goes on from where it was, so a few steps are enough."""
+        x = self._query(x)
+        if x.shape[:-2] != self.x_mean.shape[:-2]:
+            raise ValueError(f"Expected points for each of {tuple(self.x_mean.shape[:-2])} models.")
+        tuning = Tuning(*(t.reshape(-1, t.shape[-1]) for t in (self.logs, self.moves)))
+        self._resumed = tuning, _checks.count("steps", steps)
+        try:
+            return self.fit(x, y, mask)
+        finally:
+            self._resumed = None
+
+    def _input_scale(self, centred: Tensor, share: Tensor) -> Tensor:
+        return (12 * share @ centred.square()).sqrt()  # evenly spread points then span ±0.5
+
+    def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+        prior = Prior.usual(x.shape[2], x.new_full((len(x),), self.spread))
+        start, steps = self._resumed or (Tuning.at(prior), self.steps)
+        tuning, _ = tuned(start, prior, x, y, mask, steps)
+        return *Processes.fit(tuning.logs, x, y, mask), tuning.moves
+
+    def _predict_scaled(self, x: Tensor) -> Tensor:
+        return self._posterior(x)[0]
+
+    def _processes(self) -> Processes:
+        extra = self.x_mean.ndim - 2
+        parts = (getattr(self, name) for name in Processes._fields)
+        return Processes(*(t.reshape(-1, *t.shape[extra:]) for t in parts))
+
+    def _posterior(self, x: Tensor) -> tuple[Tensor, ...]:
+        """A query may have dimensions before those of the models. They join its points."""
+        processes, (count, dim) = self._processes(), x.shape[-2:]
+        models = len(processes.logs)
+        points = x.reshape(-1, models, count, dim).transpose(0, 1).reshape(models, -1, dim)
+        found = (t.view(models, -1, count).transpose(0, 1) for t in processes.predict(points))
+        return tuple(t.reshape(*x.shape[:-1], 1) for t in found)
