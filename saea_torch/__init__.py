@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
     from saea_torch.results.model import RunModel
-    from saea_torch.results.result import Result, load
+    from saea_torch.results.result import Result
+    from saea_torch.results.summary import load
     from saea_torch.runtime.run_file import RunFileError
     from saea_torch.statement.figures import Fit, Limit
     from saea_torch.statement.variables import Choice, Integer, Real, Values
@@ -62,7 +63,7 @@ _HOMES = {
     "compare": "study.compare",
     "rank_table": "study.compare",
     "scipy_method": "integrations.for_scipy",
-    "load": "results.result",
+    "load": "results.summary",
     "minimize": "driver.minimize",
 }
 

@@ -102,10 +102,25 @@ def _bounds(pairs: list[list[float]], dim: int | None) -> list[list[float]] | No
     return pairs or None
 
 
+def _run_file(name: str) -> tuple[Any, Any]:
+    """Its path, and the outputs to judge it by if a problem file names them."""
+    options = _problem_file(name).options if _is_a_problem_file(name) else {}
+    return options.get("checkpoint", name), options.get("outputs")
+
+
+def _watch(args: argparse.Namespace) -> int:
+    from saea_torch.report.server import Watcher
+
+    port = _checks.count("--port", args.port, 0, 65535)
+    with Watcher(*_run_file(args.file), os.path.basename(args.file), port) as server:
+        print(f"Watching {args.file} at {server.url} (Ctrl-C ends this, not the run).", flush=True)
+        server.serve_forever()
+    return 0
+
+
 def _show(args: argparse.Namespace) -> int:
-    options = _problem_file(args.file).options if _is_a_problem_file(args.file) else {}
-    run_file = options.get("checkpoint", args.file)
-    result = st.load(run_file, options.get("outputs"))
+    run_file, outputs = _run_file(args.file)
+    result = st.load(run_file, outputs)
     print(result)
     for flag, path in (("--csv", args.csv), ("--report", args.report)):
         for own in (run_file, args.file) if path is not None and os.path.exists(path) else ():
@@ -164,6 +179,11 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument("file", help="a run file or a problem file")
     show.add_argument("--csv", help="also write every evaluation to this file")
     show.add_argument("--report", help="also write the result, with plots, to this HTML file")
+
+    watch = commands.add_parser("watch", help="serve the report here, and keep it current")
+    watch.set_defaults(action=_watch)
+    watch.add_argument("file", help="a run file or a problem file")
+    watch.add_argument("--port", type=int, default=0, help="any free one by default")
 
     ask = commands.add_parser("ask", help="write the next designs of a problem file to a sheet")
     ask.set_defaults(action=_ask)

@@ -9,13 +9,11 @@ from saea_torch.driver.matching import finished_points, finished_rows, matched_r
 from saea_torch.driver.run import Run
 from saea_torch.runtime.records import WITHDRAWN, Outcome, Standing, outcomes_of
 from saea_torch.sheets.files import Sheet, write_sheet
-from saea_torch.sheets.results import Layout, Row, require_columns, require_values
+from saea_torch.sheets.results import MODELS, Layout, Row, require_columns, require_values
 from saea_torch.statement.points import read_points, storage_slack, warn_of_strays
 from saea_torch.statement.variables import Choice
 
-_ANOTHER = (
-    0.25  # of a range: a row that is further from its id's design in most variables is not it
-)
+_ANOTHER = 0.25  # of a range: a row that is further from its design in most variables is not it
 
 
 class News(NamedTuple):
@@ -33,40 +31,55 @@ class Reading(NamedTuple):
 
 def ask(run: Run, count: int | None, path: Path) -> str:
     """Write new designs, after those of the sheet that still wait. With 0, all that wait."""
-    ledger, kept = run.ledger, run.ledger.out() if count == 0 else []
+    runs, layout = run.models, _layout(run)
+    out = [(owner, row) for owner in runs for row in owner.ledger.out()]
+    kept = out if count == 0 else []
     if path.exists() and path.stat().st_size:
-        news, waiting = _read(run, path)
-        if news or any(set(row.values.values()) != {None} for row in waiting):
+        readings = _readings(run, path)
+        waiting = [(owner, row) for owner, reading in readings for row in reading.waiting]
+        is_begun = any(set(row.values.values()) != {None} for _, row in waiting)
+        if is_begun or any(reading.news for _, reading in readings):
             raise ValueError(
                 f"{path} has results that are not told yet, or rows that are filled in part. "
                 "Tell it first, or choose another file."
             )
-        kept = kept or [row.id for row in waiting if row.id in ledger.unfinished]
+        kept = kept or [
+            (owner, row.id) for owner, row in waiting if row.id in owner.ledger.unfinished
+        ]
     else:
         write_sheet(path, [])  # a bad path must not cost any design
-    run.pending.update(dict.fromkeys(ledger.out()))
-    new = run.take() if count is None else run.take_exactly(count)
-    layout = Layout(ledger.space, ledger.goal)
-    rows = ([row, *_cells(run, row, path), *[None] * len(layout.outputs)] for row in (*kept, *new))
-    write_sheet(path, [[layout.id, *ledger.space.names, *layout.outputs], *rows])
+    for owner, row in out:
+        owner.pending[row] = None
+    if count is None:
+        owner, taken = run.take_next()
+    new = [(owner, row) for row in taken] if count is None else run.take_exactly(count)
+    blanks, keys = [None] * len(layout.outputs), len(layout.keys)
+    rows = (
+        [*(row, MODELS[owner is not run])[:keys], *_cells(owner, row, path), *blanks]
+        for owner, row in (*kept, *new)
+    )
+    write_sheet(path, [[*layout.keys, *layout.space.names, *layout.outputs], *rows])
     spent = " The budget is handed out: raise max_evals to go on." * (not run.unclaimed)
     return f"{path} has {len(new)} new designs, and {len(kept)} that still wait.{spent}"
 
 
 def tell(run: Run, path: Path) -> str:
     """All of the sheet's news, or after a fault none of it."""
-    (news, waiting), ledger = _read(run, path), run.ledger
-    warn_of_strays(
-        np.reshape([n.x for n in news], (-1, len(ledger.space.names))), ledger.space, str(path)
-    )
-    changed = [n for n in news if n.row is not None and n.row not in ledger.unfinished]
-    fresh = [n for n in news if n.row is None or n.row in ledger.unfinished]
-    if changed:
-        run.amend([run.row_for(n.x, n.row) for n in changed], [n.outcome for n in changed])
-    run.finish([run.row_for(n.x, n.row) for n in fresh], [n.outcome for n in fresh])
-    return (
-        f"Told {len(fresh)} new results and {len(changed)} corrections; {len(waiting)} rows wait."
-    )
+    readings, space, counts = _readings(run, path), run.ledger.space, np.zeros(3, int)
+    points = [news.x for _, reading in readings for news in reading.news]
+    warn_of_strays(np.reshape(points, (-1, len(space.names))), space, str(path))
+    for owner, (news, waiting) in readings:
+        changed = [n for n in news if n.row is not None and n.row not in owner.ledger.unfinished]
+        fresh = [n for n in news if n.row is None or n.row in owner.ledger.unfinished]
+        if changed:
+            owner.amend([owner.row_for(n.x, n.row) for n in changed], [n.outcome for n in changed])
+        owner.finish([owner.row_for(n.x, n.row) for n in fresh], [n.outcome for n in fresh])
+        counts += len(fresh), len(changed), len(waiting)
+    return "Told {} new results and {} corrections; {} rows wait.".format(*counts)
+
+
+def _layout(run: Run) -> Layout:
+    return Layout(*run.statement[:2], bool(run.coarse))
 
 
 def _cells(run: Run, row: int, path: Path) -> list[object]:
@@ -79,11 +92,19 @@ def _cells(run: Run, row: int, path: Path) -> list[object]:
     return [params.get(name) for name in space.names]
 
 
-def _read(run: Run, path: Path) -> Reading:
-    ledger, layout = run.ledger, Layout(*run.statement[:2])
-    sheet, rows = layout.read(path)
+def _readings(run: Run, path: Path) -> list[tuple[Run, Reading]]:
+    """For each model."""
+    sheet, rows = (layout := _layout(run)).read(path)
     require_columns(sheet, [name for name, is_needed in layout.outputs.items() if is_needed])
     require_columns(sheet, [layout.id] if layout.id in sheet.columns else layout.space.names)
+    return [
+        (owner, _read(owner, layout, sheet, [r for r in rows if r.is_coarse == (owner is not run)]))
+        for owner in run.models
+    ]
+
+
+def _read(run: Run, layout: Layout, sheet: Sheet, rows: list[Row]) -> Reading:
+    ledger = run.ledger
     finished, reading, seen = finished_points(ledger), Reading([], []), dict[object, Row]()
     for row in rows:
         if not (layout.is_complete(row) or row.is_withdrawn):

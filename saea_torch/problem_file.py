@@ -23,36 +23,42 @@ from saea_torch.sheets.files import decoded
 from saea_torch.statement.figures import Fit, Limit
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
 
-_TABLES = ("variables", "outputs", "program", "constraints", "x0")
+_TABLES = ("variables", "outputs", "program", "coarse", "constraints", "x0")
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "workers", "synchronous", "timeout"),
     *("on_error", "retries", "checkpoint", "target", "max_time", "progress"),
 )
 _FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
 _RANGE = ("low", "high", "step", "log", "integer", "periodic", "when")
+_PROGRAM = ("command", "templates", "files", "folder", "function")
 _LIMIT, _FIT = ("min", "max", "equals", "tolerance"), ("measured", "sigma")
 
 
 class ProblemFile(NamedTuple):
     path: Path
     options: dict[str, Any]  # of `minimize`, with the bounds but not the function
-    program: dict[str, Any] | None
+    programs: dict[str, dict[str, Any]]  # the tables "program" and "coarse", if it has them
     sources: dict[str, dict[str, str]]
 
-    def function(self) -> Any:
-        if self.program is None:
-            raise ValueError(f"{self.path} has no [program]. Add one, or use `ask` and `tell`.")
-        if "function" in self.program:
-            if len(self.program) > 1 or self.sources:
+    def function(self, table: str = "program") -> Any:
+        if not (program := self.programs.get(table)):
+            raise ValueError(
+                f"{self.path} has no command or function in [{table}]. Add one, or use `ask` and "
+                "`tell`."
+            )
+        if "function" in program:
+            is_alone = all("command" not in other for other in self.programs.values())
+            if len(program) > 1 or (self.sources and is_alone):
                 raise ValueError(f"{self.path}: a function needs no command, files or patterns.")
-            return find_function(self.program["function"], self.path.parent)
-        if "command" not in self.program:
-            raise ValueError(f"{self.path}: [program] needs a command or a function.")
+            return find_function(program["function"], self.path.parent)
+        if "command" not in program:
+            raise ValueError(f"{self.path}: [{table}] needs a command or a function.")
         with contextlib.chdir(self.path.parent):
-            return Program(**self.program, read=self.sources)
+            return Program(**program, read=self.sources)
 
     def minimize(self, **overrides: Any) -> Any:
         options: dict[str, Any] = {"on_error": "skip"} | self.options | overrides
+        options |= {"coarse": self.function("coarse")} if "coarse" in self.programs else {}
         return minimize(self.function(), **options)
 
     def optimizer(self) -> Optimizer:
@@ -106,16 +112,22 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
         options["x0"] = path.parent / x0
     elif x0 is not None:
         options["x0"] = [_table(p, "x0", variables) for p in (x0 if isinstance(x0, list) else [x0])]
-    program = document.get("program")
-    if program is not None:
-        _table(program, "[program]", ("command", "templates", "files", "folder", "function"))
+    programs = {
+        name: dict(_table(document[name], f"[{name}]", keys))
+        for name, keys in (("program", _PROGRAM), ("coarse", (*_PROGRAM, "cost")))
+        if name in document
+    }
+    if "coarse" in programs:
+        if "cost" not in programs["coarse"]:
+            raise ValueError("[coarse] needs its cost, as a share of one fine evaluation.")
+        options["coarse_cost"] = programs["coarse"].pop("cost")
     sources = {
         name: where
         for name, fields in outputs.items()
         if isinstance(fields, Mapping)
         and (where := {key: fields[key] for key in Source._fields if key in fields})
     }
-    return ProblemFile(path, options, program, sources)
+    return ProblemFile(path, options, programs, sources)
 
 
 def _table(fields: Any, where: str, valid: Iterable[str] | None = None) -> dict[str, Any]:

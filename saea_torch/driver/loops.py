@@ -1,16 +1,18 @@
 """Spending the budget: in this process, or on a pool of workers."""
 
 import queue
+from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from saea_torch.driver.coarse import CoarseRun
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
-from saea_torch.runtime.objective import Objective
+from saea_torch.runtime.objective import ForCoarse, Objective
 from saea_torch.runtime.records import Entry, Outcome
 from saea_torch.runtime.run_file import RunFileError
 
@@ -23,16 +25,31 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
+class _Job(NamedTuple):
+    run: Run  # the fine model's or the coarse one's
+    row: int
+
+
 def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
-    while rows := run.take(None if objective.vectorized else 1):
-        outcomes = objective(run.ledger.x(rows))
+    while (taken := run.take_next(None if objective.vectorized else 1))[1]:
+        owner, rows = taken
+        outcomes = objective(_points(owner, rows))
         try:
-            run.finish(rows, outcomes)
+            owner.finish(rows, outcomes)
         except KeyboardInterrupt:  # in the middle of saving
-            run.finish(rows, outcomes)
+            owner.finish(rows, outcomes)
             raise
         _refuse_misfits(outcomes)
-        monitor.update(run, rows)
+        monitor.update(owner, rows)
+
+
+def _points(run: Run, rows: list[int]) -> np.ndarray:
+    x = run.ledger.x(rows)
+    return x.view(ForCoarse) if isinstance(run, CoarseRun) else x
+
+
+def _in_order(jobs: Iterable[_Job]) -> list[_Job]:
+    return sorted(jobs, key=lambda job: (isinstance(job.run, CoarseRun), job.row))
 
 
 def _refuse_misfits(outcomes: list[Outcome]) -> None:
@@ -47,10 +64,10 @@ class PoolLoop:
 
     def __init__(self, run: Run, pool: Pool, monitor: Monitor, synchronous: bool) -> None:
         self._run, self._pool, self._monitor, self._synchronous = run, pool, monitor, synchronous
-        self._out: set[int] = set()
-        self._arrived: dict[int, list[Outcome]] = {}
-        self._secured: dict[int, Entry] = {}
-        self._news: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()
+        self._out: set[_Job] = set()
+        self._arrived: dict[_Job, list[Outcome]] = {}
+        self._secured: dict[_Job, Entry] = {}
+        self._news: queue.SimpleQueue[tuple[_Job, BaseException | None]] = queue.SimpleQueue()
         self._error: BaseException | None = None
 
     def run(self) -> None:
@@ -60,9 +77,9 @@ class PoolLoop:
                 pass
         finally:
             self._pool.close()
-            for row in sorted(self._arrived):
+            for job in _in_order(self._arrived):
                 with suppress(RunFileError):  # only reached while another error propagates
-                    self._finish(row)
+                    self._finish(job)
         if self._error is not None:
             raise self._error
 
@@ -82,45 +99,45 @@ class PoolLoop:
         if self._synchronous:
             self._submit([] if self._out else self._run.take_exactly(free))
             return
-        while free > 0 and self._news.empty() and (rows := self._run.take(free)):
-            self._submit(rows)
-            free -= len(rows)
+        while free > 0 and self._news.empty() and (taken := self._run.take_next(free))[1]:
+            self._submit([(taken[0], row) for row in taken[1]])
+            free -= len(taken[1])
 
-    def _submit(self, rows: list[int]) -> None:
-        for row in rows:
-            future = self._pool.submit(self._run.ledger.x([row]))
-            self._out.add(row)
-            position = self._run.ledger.next_position() if self._synchronous else None
-            future.add_done_callback(partial(self._arrive, row, position))
+    def _submit(self, jobs: list[tuple[Run, int]]) -> None:
+        for job in map(_Job._make, jobs):
+            future = self._pool.submit(_points(job.run, [job.row]))
+            self._out.add(job)
+            position = job.run.ledger.next_position() if self._synchronous else None
+            future.add_done_callback(partial(self._arrive, job, position))
 
-    def _arrive(self, row: int, position: int | None, future: Future[list[Outcome]]) -> None:
+    def _arrive(self, job: _Job, position: int | None, future: Future[list[Outcome]]) -> None:
         """Runs in the pool's thread, so a result is on disk even while the method is thinking."""
         try:
-            self._arrived[row] = future.result()
-            self._secured[row] = self._run.secure(row, future.result()[0], position)
+            self._arrived[job] = future.result()
+            self._secured[job] = job.run.secure(job.row, future.result()[0], position)
             _refuse_misfits(future.result())
         except BaseException as error:
-            self._news.put((row, error))
+            self._news.put((job, error))
         else:
-            self._news.put((row, None))
+            self._news.put((job, None))
 
     def _collect(self) -> None:
         try:
-            row, error = self._news.get(timeout=_LOOK_FOR_WORKERS)
+            job, error = self._news.get(timeout=_LOOK_FOR_WORKERS)
         except queue.Empty:
             return
-        self._out.remove(row)
+        self._out.remove(job)
         self._error = self._error or error
-        ready = [row] if row in self._arrived else []
+        ready = [job] if job in self._arrived else []
         if self._synchronous:
-            ready = [] if self._out else sorted(self._arrived)
-        for row in ready:
-            self._finish(row)
-            self._monitor.update(self._run, [row])
+            ready = [] if self._out else _in_order(self._arrived)
+        for job in ready:
+            self._finish(job)
+            self._monitor.update(job.run, [job.row])
 
-    def _finish(self, row: int) -> None:
-        if row in self._secured:
-            self._run.settle(row, self._secured.pop(row))
+    def _finish(self, job: _Job) -> None:
+        if job in self._secured:
+            job.run.settle(job.row, self._secured.pop(job))
         else:  # the disk has failed
-            self._run.finish([row], self._arrived[row])
-        del self._arrived[row]
+            job.run.finish([job.row], self._arrived[job])
+        del self._arrived[job]

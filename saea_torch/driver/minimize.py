@@ -10,6 +10,7 @@ import torch
 from saea_kernels import notice
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm
+from saea_torch.driver.coarse import with_a_coarse_model
 from saea_torch.driver.loops import Pool, PoolLoop, run_here
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
@@ -45,6 +46,8 @@ def minimize(
     integrality: Any = None,
     log_scale: Any = None,
     maximize: Any = None,
+    coarse: Callable[[Any], Any] | None = None,
+    coarse_cost: float | None = None,
     named: bool = False,
     vectorized: bool = False,
     tensors: bool = False,
@@ -97,6 +100,9 @@ def minimize(
         integrality: Which variables are whole numbers: a mask, or a list of names.
         log_scale: Which variables are searched on a log scale, in the same form.
         maximize: True, or one truth value for each objective.
+        coarse: A cheaper model, which takes and returns what `fun` does. The run uses it as far as
+            it predicts `fun`. The answer is always an evaluation of `fun`.
+        coarse_cost: What one call of it takes from `max_evals`, between 0 and 1.
         named: `fun` takes a dict by name, with labels and Python integers.
         vectorized: `fun` takes a batch (n, d) and returns n results.
         tensors: `fun` takes tensors on `device`.
@@ -125,10 +131,12 @@ def minimize(
         """The argument, or else what the problem brings."""
         return getattr(fun, name, default) if given is None else given
 
-    program = fun if isinstance(fun, Program) else None
+    if (coarse is None) != (coarse_cost is None) or not (coarse is None or callable(coarse)):
+        raise TypeError("coarse must be a function, and needs its coarse_cost, as that needs it.")
+    program = isinstance(fun, Program) or isinstance(coarse, Program)
     if program and (vectorized or tensors):
         raise ValueError("A Program takes one design at a time: leave out vectorized and tensors.")
-    if (named := _checks.flag("named", named) or bool(program)) and tensors:
+    if (named := _checks.flag("named", named) or program) and tensors:
         raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
     own_variables = bounds is None and isinstance(fun, Problem) and fun.variables
     statement = state_problem(
@@ -152,9 +160,13 @@ def minimize(
     skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
     if timeout is not None:
         timeout = min(_checks.positive("timeout", timeout), 1e9)
-    if program:  # an executor cannot end what it runs, so there the program times itself
-        own_timeout, timeout = (None, timeout) if executor is None else (timeout, None)
-        fun = program = program._for_run(statement, checkpoint, own_timeout)
+    if program:  # an executor cannot end what it runs, so there a program times itself
+        are_all = isinstance(fun, Program) and (coarse is None or isinstance(coarse, Program))
+        own, timeout = (timeout, None) if executor is not None and are_all else (None, timeout)
+        if isinstance(fun, Program):
+            fun = fun._for_run(statement, checkpoint, own)
+        if isinstance(coarse, Program):
+            coarse = coarse._for_run(statement, checkpoint, own, "coarse")
     objective = Objective(
         fun,
         goal,
@@ -164,8 +176,9 @@ def minimize(
         space if named or space.conditions else None,
         _checks.count("retries", retries, 0),
         named,
+        coarse,
     )
-    monitor = Monitor(goal, callback, target, max_time, progress, program)
+    monitor = Monitor(goal, callback, target, max_time, progress, (fun, coarse))
     pool = _pool(objective, workers, executor, timeout)
     run = Run(
         statement,
@@ -177,7 +190,9 @@ def minimize(
         y0=y0,
         checkpoint=checkpoint,
         checks=True,
+        coarse_cost=coarse_cost,
     )
+    with_a_coarse_model(run, coarse is not None)
     try:
         with closing(run), closing(monitor), notice.silent(progress is False):
             monitor.begin(run)

@@ -33,7 +33,7 @@ class Monitor:
         target: float | None,
         max_time: float | None,
         progress: bool | None,
-        program: Program | None = None,
+        programs: tuple[Any, Any] = (None, None),  # the fine model and the coarse one
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, got {callback!r}.")
@@ -46,7 +46,7 @@ class Monitor:
             if target is not None:
                 raise ValueError("target needs an output to minimize or maximize.")
             self._target = None if goal.noisy else 0.0
-        self._program = program
+        self._programs = programs
         seconds = math.inf if max_time is None else _checks.positive("max_time", max_time)
         self._deadline = time.monotonic() + seconds
         self._shows_bar = _is_interactive() if progress is None else progress
@@ -55,23 +55,31 @@ class Monitor:
         self._failures = 0
 
     def begin(self, run: Run) -> None:
-        self._outages = Outages(run)
-        self._folders = self._program and Folders(self._program, run.ledger)
+        self._run, self._outages = run, Outages(run)
+        self._folders = {
+            owner: Folders(program, owner.ledger)
+            for owner, program in zip((run, run.coarse), self._programs, strict=True)
+            if isinstance(program, Program)
+        }
         if self._shows_bar:
             label = f"{run.settings.method} on {run.settings.device}"
             self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
         if self._target is not None:
             self._check_target(run, incumbent(run.ledger))
 
-    def update(self, run: Run, rows: list[int]) -> None:
-        """Call this whenever evaluations have finished."""
-        self._outages.update(rows)
-        if self._folders:
-            self._folders.tidy(rows)
-        if self._bar is not None:
-            self._failures += sum(bool(np.isnan(run.ledger.y[row]).any()) for row in rows)
+    def update(self, owner: Run, rows: list[int]) -> None:
+        """Call this whenever evaluations of either model have finished."""
+        run = self._run
+        if owner is run:
+            self._outages.update(rows)
+        if owner in self._folders:
+            self._folders[owner].tidy(rows)
         if time.monotonic() >= self._deadline and run.unclaimed:
             run.stop = Stop(True, "The time limit is reached. Raise max_time to go on.")
+        if owner is not run:
+            return
+        if self._bar is not None:
+            self._failures += sum(bool(np.isnan(run.ledger.y[row]).any()) for row in rows)
         if self._bar is None and self._callback is None and self._target is None:
             return
         best = incumbent(run.ledger)
@@ -79,7 +87,8 @@ class Monitor:
         if self._bar is not None:
             failed = f", {self._failures} failed" * bool(self._failures)
             self._bar.set_postfix_str(self._standing(run, best) + failed, refresh=False)
-            self._bar.update(run.ledger.spent - self._bar.n)
+            left = run.settings.fine_budget(run.coarse.ledger.spent if run.coarse else 0)
+            self._bar.update(run.settings.budget - left + run.ledger.spent - self._bar.n)
         if self._callback is not None:
             with suppress(StopIteration):
                 answer = self._callback(

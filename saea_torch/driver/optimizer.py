@@ -12,10 +12,12 @@ import torch
 from saea_torch import _checks, _notices
 from saea_torch._arrays import brief
 from saea_torch.algorithms import Algorithm
+from saea_torch.driver.coarse import with_a_coarse_model
 from saea_torch.driver.copies import unpickled
 from saea_torch.driver.matching import finished_points, finished_rows, matched_rows
 from saea_torch.driver.run import Run
 from saea_torch.driver.warm_start import refuse_a_variable_as_values
+from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop, named_points
 from saea_torch.runtime.records import WITHDRAWN, Outcome, Standing, outcomes_of
 from saea_torch.runtime.run_file import RunFileError
@@ -28,6 +30,8 @@ class Optimizer:
 
     The arguments are those of `minimize`. With a `checkpoint`, another process can carry on: it
     takes results for the points that were out, and hands out again those that it is not told.
+
+    With `coarse_cost`, some points are for a coarse model, and `is_coarse` says which.
 
     It can be pickled and copied. A copy takes over the run file if that is free and unchanged, and
     otherwise warns and carries on without it.
@@ -55,6 +59,7 @@ class Optimizer:
         integrality: Any = None,
         log_scale: Any = None,
         maximize: Any = False,
+        coarse_cost: float | None = None,
         named: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -79,7 +84,9 @@ class Optimizer:
             x0=x0,
             y0=y0,
             checkpoint=checkpoint,
+            coarse_cost=coarse_cost,
         )
+        with_a_coarse_model(self._run, coarse_cost is not None)
         self._came_up_empty = self._is_copy = False
         self._release_when_finished()
 
@@ -90,18 +97,17 @@ class Optimizer:
         Points that are still out keep it open. They count as lost once the caller has nothing
         to evaluate and nothing to tell: an empty `ask` is followed by an empty `tell` or `ask()`.
         """
-        run = self._run
-        return run.ledger.spent >= run.settings.budget or run.stop is not None
+        return self._run.is_spent or self._run.stop is not None
 
     @property
     def pending(self) -> Any:
         """The points (n, d) that were asked for and not yet told, also by an earlier process."""
-        return self._points(self.pending_ids)
+        return self._points([(run, row) for run in self._run.models for row in run.ledger.out()])
 
     @property
     def pending_ids(self) -> list[int]:
-        """Their ids. A point keeps its id for good, and has it in `history.id`."""
-        return self._run.ledger.out()
+        """Their ids. A point keeps its id for good, and has it in its model's `history.id`."""
+        return [row for run in self._run.models for row in run.ledger.out()]
 
     def ask(self, n: int | None = None) -> Any:
         """New points (n, d): the method's own batch, or exactly `n` while the budget lasts.
@@ -110,12 +116,24 @@ class Optimizer:
         """
         if self._run.unclaimed:
             self._reopen()
-        rows = self._run.take() if n is None else self._run.take_exactly(_checks.count("n", n, 0))
+        if n is None:
+            owner, taken = self._run.take_next()
+            rows = [(owner, row) for row in taken]
+        else:
+            rows = self._run.take_exactly(_checks.count("n", n, 0))
         if n is None and self._came_up_empty:
             self._give_up_on_pending()
         self._came_up_empty = not self._run.unclaimed and not rows
         self._release_when_finished()
         return self._points(rows)
+
+    def is_coarse(self, x: Any) -> np.ndarray:
+        """(n,): which of these pending points (n, d) are for the coarse model."""
+        x, coarse = read_points(x, self._run.ledger.space, "x"), self._run.coarse
+        if not coarse:
+            return np.zeros(len(x), bool)
+        ours, theirs = (_misses(x, run.ledger) for run in self._run.models)
+        return theirs < ours
 
     def tell(self, x: Any, y: Any, *, instead_of: Any = None) -> None:
         """Report the values y of the points x, (n, d) or (d,). NaN or None marks a failure.
@@ -131,21 +149,32 @@ class Optimizer:
         Args:
             instead_of: The points that were asked for, if x was used in their place.
         """
-        run, ledger = self._run, self._run.ledger
-        x = read_points(x, ledger.space, "x")
-        refuse_a_variable_as_values(x, y, ledger.space, "y")
+        space = self._run.ledger.space
+        x = read_points(x, space, "x")
+        refuse_a_variable_as_values(x, y, space, "y")
         outcomes = self._outcomes(y, len(x))
-        warn_of_strays(x, ledger.space, "x")
-        if instead_of is None:
-            matches = matched_rows(x, ledger, self.pending_ids)
-        else:
-            matches = self._rows_asked_at(instead_of, len(x))
-        kept = self._without_echoes(x, outcomes, matches)
+        warn_of_strays(x, space, "x")
+        asked = x if instead_of is None else read_points(instead_of, space, "instead_of")
+        if len(asked) != len(x):
+            raise ValueError(f"instead_of has {len(asked)} points, but x has {len(x)}.")
+        is_coarse, news = self.is_coarse(asked) if self._run.coarse else np.zeros(len(x), bool), []
+        for run, own in zip(self._run.models, (~is_coarse, is_coarse), strict=False):
+            points, told = x[own], [outcomes[i] for i in np.flatnonzero(own)]
+            matches = matched_rows(asked[own], run.ledger, run.ledger.out(), instead_of is None)
+            if instead_of is not None and None in matches:
+                raise ValueError(
+                    f"Point {np.flatnonzero(own)[matches.index(None)]} of instead_of was not asked "
+                    "for, or is already told. Nothing was recorded: tell it again, with one of "
+                    "`pending` or without instead_of."
+                )
+            kept = self._without_echoes(points, told, matches)
+            news.append((run, [(points[i], matches[i]) for i in kept], [told[i] for i in kept]))
         if len(x) == 0 and self._came_up_empty:
             self._give_up_on_pending()
         self._came_up_empty = False
         self._reopen()
-        run.finish([run.row_for(x[i], matches[i]) for i in kept], [outcomes[i] for i in kept])
+        for run, used, told in news:
+            run.finish([run.row_for(*pair) for pair in used], told)
         self._release_when_finished()
 
     def amend(self, x: Any, y: Any, *, ids: Any = None) -> None:
@@ -208,6 +237,8 @@ class Optimizer:
     ) -> list[int]:
         """Which of the told points to record. It warns of those that have a result already."""
         ledger, strangers = self._run.ledger, [i for i, row in enumerate(matches) if row is None]
+        if strangers and self._run.coarse:
+            self._refuse_coarse_echoes(x[strangers])
         finished = finished_points(ledger) if strangers else x
         repeats = {i: rows for i in strangers if (rows := finished_rows(x[i], ledger, finished))}
         echoes = {
@@ -227,6 +258,16 @@ class Optimizer:
                 stacklevel=3,
             )
         return [i for i in range(len(x)) if i not in echoes]
+
+    def _refuse_coarse_echoes(self, x: np.ndarray) -> None:
+        """A coarse result that is told twice must not pass for a fine one."""
+        coarse = self._run.coarse.ledger
+        finished = finished_points(coarse)
+        if any(finished_rows(point, coarse, finished) for point in x):
+            raise ValueError(
+                "A point that is not pending has a result of the coarse model, so it is not clear "
+                "which model this one is from. Nothing was recorded: tell the others again."
+            )
 
     def _told_rows(self, x: Any, ids: Any) -> list[int]:
         ledger = self._run.ledger
@@ -250,22 +291,10 @@ class Optimizer:
                 raise ValueError(f"Point {k} of x {fault} instead. Nothing was changed.")
         return [row for (row,) in found]
 
-    def _points(self, rows: list[int]) -> Any:
-        space, x = self._run.ledger.space, self._run.ledger.x(rows)
+    def _points(self, rows: list[tuple[Run, int]]) -> Any:
+        space = self._run.ledger.space
+        x = np.reshape([run.ledger.entries[row].x for run, row in rows], (-1, len(space.names)))
         return named_points(space, x) if self._named else space.shown(x)
-
-    def _rows_asked_at(self, instead_of: Any, count: int) -> list[int | None]:
-        ledger = self._run.ledger
-        asked = read_points(instead_of, ledger.space, "instead_of")
-        if len(asked) != count:
-            raise ValueError(f"instead_of has {len(asked)} points, but x has {count}.")
-        rows = matched_rows(asked, ledger, self.pending_ids, warn=False)
-        if None in rows:
-            raise ValueError(
-                f"Point {rows.index(None)} of instead_of was not asked for, or is already told. "
-                "Nothing was recorded: tell it again, with one of `pending` or without instead_of."
-            )
-        return rows
 
     def _give_up_on_pending(self) -> None:
         if not self.done:
@@ -273,5 +302,17 @@ class Optimizer:
             self._run.stop = Stop(True, f"The budget is handed out, but {lost} were never told.")
 
     def _release_when_finished(self) -> None:
-        if self.done and not self._run.pending:
+        if self.done and not any(run.pending for run in self._run.models):
             self.close()
+
+
+def _misses(x: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """(n,): how far each point is from the pending one that it may stand for, if there is one."""
+    rows = [matched_rows(point[None], ledger, ledger.out(), warn=False)[0] for point in x]
+    gaps = (
+        np.abs(ledger.entries[row].x - point).sum()
+        if row is not None and row in ledger.out()
+        else np.inf
+        for row, point in zip(rows, x, strict=True)
+    )
+    return np.fromiter(gaps, float, len(x))

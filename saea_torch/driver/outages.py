@@ -11,7 +11,8 @@ import numpy as np
 from saea_torch import _notices
 from saea_torch.driver.run import Run
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.result import Stop, outage_message
+from saea_torch.results.result import Stop
+from saea_torch.results.summary import outage_message
 from saea_torch.runtime.records import GIVEN, PROBE, Entry, Outcome, Standing
 
 _LEAST_STREAK, _PROBES = 10, 3

@@ -12,13 +12,14 @@ from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.driver import novelty, turns
 from saea_torch.driver.matching import decimals_in_use, rounded
+from saea_torch.driver.relation import Relation
 from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.protocol import states
 from saea_torch.protocol.algorithm import REPEAT, Algorithm, Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
-from saea_torch.runtime.records import GIVEN, Entry, Snapshot, View
+from saea_torch.runtime.records import FROM_COARSE, GIVEN, Entry, Snapshot, View
 from saea_torch.statement import repair
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.region import Region
@@ -42,8 +43,11 @@ class Proposer:
         seed: int,
         device: torch.device,
         snapshot: Snapshot,
+        values: Relation | None = None,
+        has_coarse: bool = False,
     ) -> None:
-        self.snapshot = snapshot
+        """The method sees `values` in place of the ledger's own."""
+        self.snapshot, self._values = snapshot, ledger if values is None else values
         self._algorithm, self._ledger, self._region, self._seed = algorithm, ledger, region, seed
         self._archive = self._new_archive(budget, device)
         self._anchors = np.empty((0, len(ledger.space.names)))
@@ -57,7 +61,7 @@ class Proposer:
         self._replay: list[View] = []
         self._pending: list[int] = []
         self._visible = self._moves_seen = 0
-        self._wanted = 1
+        self._wanted, self._has_coarse = 1, has_coarse
         self._untried = False  # whether the state is restored, and has not yet made a step
 
     def propose(self, wanted: int) -> list[int]:
@@ -241,7 +245,9 @@ class Proposer:
             archive.forget(min(moved))
             del self._slack[min(moved) :]
             self._moves_seen = len(ledger.moved)
-        y = np.where(ledger.informative[seen, None], ledger.y[seen] * ledger.goal.signs, np.nan)
+        y = np.where(
+            ledger.informative[seen, None], self._values.y[seen] * ledger.goal.signs, np.nan
+        )
         y[self._pending] = np.nan
         if self._region is not None:  # a method may model the cheap constraints too
             inside = ledger.space.nearest(ledger.x(range(len(self._slack), len(ledger))))
@@ -251,6 +257,9 @@ class Proposer:
             archive.noisy = not is_exact(
                 ledger, [row for row in range(len(y)) if row not in view.pending]
             )
+        if self._has_coarse:
+            entries = enumerate(ledger.entries[seen])
+            archive.suggested = [row for row, entry in entries if entry.source == FROM_COARSE]
         unit = ledger.unit[seen]
         if ledger.space.periodic.any():
             unit = turns.near_the_best(ledger.space, unit, y, ledger.goal)
@@ -270,8 +279,7 @@ class Proposer:
         return Archive.of(statement, budget, device, given, self._residuals)
 
     def _residuals(self, rows: np.ndarray) -> Tensor:
-        outcomes: list[Any] = [self._ledger.entries[row].outcome for row in rows]
-        vectors = np.array([outcome.residuals for outcome in outcomes])
+        vectors = self._values.residuals(rows)
         return torch.as_tensor(vectors, device=self._archive.device, dtype=torch.float64)
 
     def _rows(self, rows: list[int]) -> Tensor:

@@ -15,14 +15,24 @@ import torch
 import saea_kernels
 from saea_torch import _checks, _device
 from saea_torch._version import __version__
-from saea_torch.algorithms import Algorithm, registry
+from saea_torch.algorithms import Algorithm, Triad, registry
 from saea_torch.driver import checking, resuming, warm_start
 from saea_torch.driver.proposer import Proposer
 from saea_torch.results import estimate
 from saea_torch.results.answer import incumbent
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.result import Result, Stop, summarise
-from saea_torch.runtime.records import CHECK, PROBE, Entry, Outcome, Settings, Snapshot
+from saea_torch.results.result import Result, Stop
+from saea_torch.results.summary import summarise
+from saea_torch.runtime.records import (
+    CHECK,
+    FROM_COARSE,
+    PROBE,
+    TWIN,
+    Entry,
+    Outcome,
+    Settings,
+    Snapshot,
+)
 from saea_torch.runtime.run_file import RunFile, RunFileError
 from saea_torch.statement.points import storage_slack
 from saea_torch.statement.problem import Statement
@@ -40,6 +50,7 @@ class Run:
     """
 
     ledger: Ledger
+    coarse: Any = None  # a `CoarseRun`, if there is a coarse model
     _proposer: Proposer
     _checks_given = _has_looked = False
 
@@ -55,11 +66,13 @@ class Run:
         y0: Any,
         checkpoint: str | os.PathLike[str] | None,
         checks: bool = False,
+        coarse_cost: float | None = None,
     ) -> None:
         self.statement, (space, goal, _), self._checks_given = statement, statement, checks
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         name, algorithm = registry.resolve(method, goal.objectives)
         self._algorithm = algorithm
+        cost = _coarse_cost(coarse_cost, algorithm, goal.noisy)
         seed = None if seed is None else _checks.count("seed", seed, 0)
         device = _device.resolve(device, algorithm.gains_from_a_gpu(space.dim))
         start = warm_start.read_start(x0, y0, statement)
@@ -80,6 +93,7 @@ class Run:
             self.settings = Settings(
                 *(space, goal, budget, seed, name, f"{identity} {__version__}"),
                 *(str(device), saea_kernels.backend(device)),
+                cost or (stored.settings.coarse_cost if stored else 0.0),
             )
             self._start_method(self._fill_ledger(start))
             self._retry_ruled_out_best()
@@ -102,13 +116,51 @@ class Run:
         self.ledger = Ledger(*self.statement[:2], self.ledger.entries)
         self.ledger.hand_out(self.pending)
         self._start_method(snapshot)
+        if self.coarse:
+            self.coarse.restart(afresh=False)
+
+    @property
+    def models(self) -> list["Run"]:
+        """Itself, and the run of its coarse model."""
+        return [self, self.coarse] if self.coarse else [self]
+
+    @property
+    def claimed(self) -> int:
+        return self.ledger.spent + len(self.pending)
+
+    @property
+    def is_spent(self) -> bool:
+        coarse = self.coarse.ledger.spent if self.coarse else 0
+        return self.ledger.spent >= self.settings.fine_budget(coarse)
 
     @property
     def unclaimed(self) -> int:
         """The part of the budget that is neither spent nor handed out."""
-        return (
-            0 if self.stop else max(0, self.settings.budget - self.ledger.spent - len(self.pending))
-        )
+        budget = self.settings.fine_budget(self.coarse.claimed if self.coarse else 0)
+        return 0 if self.stop else max(0, budget - self.claimed)
+
+    def take_next(self, limit: int | None = None) -> tuple["Run", list[int]]:
+        """Like `take`, from the model whose turn it is."""
+        if not self.coarse:
+            return self, self.take(limit)
+        start = time.perf_counter()
+        is_coarse = self.coarse.is_next()
+        self._seconds += time.perf_counter() - start
+        if is_coarse and (rows := self.coarse.take(limit)):
+            return self.coarse, rows
+        return self, self.take(limit)
+
+    def take_exactly(self, count: int) -> list[tuple["Run", int]]:
+        """Hand out `count` rows of either model, or all that are left."""
+        taken: list[tuple[Run, int]] = []
+        try:
+            while len(taken) < count and (more := self.take_next(count - len(taken)))[1]:
+                taken += [(more[0], row) for row in more[1]]
+        except BaseException:
+            for run, row in taken:
+                del run.pending[row]
+            raise
+        return taken
 
     def take(self, limit: int | None = None) -> list[int]:
         """Hand out up to `limit` rows of the method's next batch. None are left at the end."""
@@ -128,7 +180,7 @@ class Run:
         if is_due or self.unclaimed == 1:
             self._has_looked = True
             self.ask_for_a_check()
-        if urgent := self._waiting(CHECK, PROBE):
+        if urgent := self._waiting(CHECK, PROBE, TWIN, FROM_COARSE):
             rows = urgent[:count]
         elif reserve and self.unclaimed <= reserve and self._needs_confirming():
             rows = self._confirmations(count if limit else 1)
@@ -158,23 +210,13 @@ class Run:
         for row, outcome in zip(rows, outcomes, strict=True):
             self.ledger.replace(row, outcome, keep=True)
         self._start_method(None)  # its state may owe something to the old values
+        if self.coarse:
+            self.coarse.restart(afresh=True)
         self.save()
 
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:
         """The point (D,) that stands for a point of the cube."""
         return self._proposer.allowed_near(unit[None])[0]
-
-    def take_exactly(self, count: int) -> list[int]:
-        """Hand out `count` rows, or all that are left."""
-        rows: list[int] = []
-        try:
-            while len(rows) < count and (more := self.take(count - len(rows))):
-                rows += more
-        except BaseException:
-            for row in rows:
-                del self.pending[row]
-            raise
-        return rows
 
     def claim(self, x: np.ndarray) -> int:
         """The row for a point that someone else is evaluating."""
@@ -231,7 +273,9 @@ class Run:
         ledger.unsaved.clear()
 
     def result(self) -> Result:
-        result = summarise(self.ledger, self.settings, self.stop, self._seconds)
+        seconds, coarse = self._seconds, self.coarse and self.coarse.ledger
+        seconds += self.coarse._seconds if self.coarse else 0
+        result = summarise(self.ledger, self.settings, self.stop, seconds, coarse)
         if self._checks_given and checking.unchecked_answer(self.ledger) is not None:
             result.message += " The answer is from x0, and was not evaluated again."
         return result
@@ -244,9 +288,9 @@ class Run:
         """Take the file again after `close`, unless another run has added to it meanwhile."""
         if self.path is not None and (self._file is None or self._file.closed):
             file = RunFile(self.path)
-            stored = file.contents.entries if file.contents else []
-            ours = self.ledger.entries
-            if list(map(_version, stored)) != list(map(_version, ours)):
+            if _versions(file.contents) != _versions(
+                self.ledger, self.coarse and self.coarse.ledger
+            ):
                 file.close()
                 raise RunFileError(f"{file.path} has changed. Open it with a new Optimizer.")
             self._file = file
@@ -257,6 +301,7 @@ class Run:
         self._proposer = Proposer(
             *(self._algorithm, ledger, self.statement.region, settings.budget - self._reserve),
             *(settings.seed, torch.device(settings.device), snapshot or Snapshot(len(ledger))),
+            has_coarse=settings.coarse_cost > 0,
         )
 
     def _judge_checks(self, rows: Iterable[int]) -> None:
@@ -323,8 +368,22 @@ class Run:
         return [ledger.add(Entry(x, source)) for _ in range(count)]
 
 
-def _version(entry: Entry) -> tuple[Any, ...]:
-    return entry.position, len(entry.earlier)
+def _versions(fine: Any, coarse: Any = None) -> list[tuple[Any, ...]]:
+    """Of a file's contents, or of a run's ledgers."""
+    parts = (part for part in (fine, coarse or getattr(fine, "coarse", None)) if part)
+    return [(entry.position, len(entry.earlier)) for part in parts for entry in part.entries]
+
+
+def _coarse_cost(cost: Any, algorithm: Algorithm, noisy: bool) -> float:
+    if cost is None:
+        return 0.0
+    if not 0 < (cost := _checks.number("coarse_cost", cost, -np.inf, np.inf)) < 1:
+        raise ValueError(f"coarse_cost is a share of one fine evaluation, between 0 and 1: {cost}.")
+    if not isinstance(algorithm, Triad) or noisy:
+        raise ValueError(
+            "A coarse model needs the default method, one objective, and a function without noise."
+        )
+    return cost
 
 
 def _identity(name: str, algorithm: Algorithm) -> str:

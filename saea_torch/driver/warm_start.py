@@ -10,7 +10,7 @@ from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.result import load
+from saea_torch.results.summary import load
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import GIVEN, Entry, Standing, outcomes_of
 from saea_torch.sheets.results import earlier_data

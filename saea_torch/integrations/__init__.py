@@ -1,21 +1,29 @@
-"""Using saea_torch from BoTorch and Optuna. Each is imported when it is first needed."""
+"""Using saea_torch from other libraries. Each is imported when it is first needed."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from saea_torch._imports import import_extra, import_quietly
 
 if TYPE_CHECKING:
     from saea_torch.integrations.for_botorch import KrigingModel
+    from saea_torch.integrations.for_gest import GestGenerator
+    from saea_torch.integrations.for_openmdao import OpenMDAODriver
     from saea_torch.integrations.for_optuna import OptunaSampler
 
-__all__ = ["KrigingModel", "OptunaSampler"]
+__all__ = ["GestGenerator", "KrigingModel", "OpenMDAODriver", "OptunaSampler"]
+
+# The extra that each needs, which also names its module, and the package of that extra.
+_HOSTS = {
+    "GestGenerator": ("gest", "gest_api"),
+    "OpenMDAODriver": ("openmdao", "openmdao"),
+    "OptunaSampler": ("optuna", "optuna"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "KrigingModel":
-        return import_quietly("saea_torch.integrations.for_botorch").KrigingModel
-    if name == "OptunaSampler":
-        import_extra("optuna", "optuna")
-        return importlib.import_module("saea_torch.integrations.for_optuna").OptunaSampler
-    raise AttributeError(f"module 'saea_torch.integrations' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'saea_torch.integrations' has no attribute {name!r}")
+    extra, package = _HOSTS.get(name, ("botorch", None))
+    if package:
+        import_extra(package, extra)
+    return getattr(import_quietly(f"saea_torch.integrations.for_{extra}"), name)

@@ -146,7 +146,7 @@ class _Mirror:
         for trial in trials:
             if trial.number not in self._told and trial.state != TrialState.WAITING:
                 self._take_in(trial)
-        for row in self.run.take_exactly(1):
+        for _, row in self.run.take_exactly(1):
             self._rows[number] = row
             return dict(zip(self._space, self.run.ledger.entries[row].x.tolist(), strict=True))
         return {}

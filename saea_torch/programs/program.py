@@ -96,7 +96,11 @@ class Program:
         )
 
     def _for_run(
-        self, statement: Statement, checkpoint: PathLike | None, timeout: float | None
+        self,
+        statement: Statement,
+        checkpoint: PathLike | None,
+        timeout: float | None,
+        part: str = "",
     ) -> Self:
         """A copy that is checked against the problem. With `timeout`, it times itself."""
         space, figures = statement.space, statement.goal.figures
@@ -124,7 +128,7 @@ class Program:
             raise ValueError(_checks.unknown("output to read", name, own._series))
         own._needed, own._timeout = [f.name for f in figures if f.role != TRACK], timeout
         default = Path("runs") if checkpoint is None else Path(checkpoint).with_suffix(".runs")
-        own._folder = self._folder or default.expanduser().resolve()
+        own._folder = (self._folder or default.expanduser().resolve()) / part
         return own
 
     def _remove(self, numbers: Iterable[int]) -> None:

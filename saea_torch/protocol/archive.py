@@ -44,6 +44,7 @@ class Archive:
     residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
     has_wide_ranges = False  # whether any ratio is above 0
     given: Sequence[int] = ()  # the rows of x0
+    suggested: Sequence[int] | None = None  # with a coarse model, the rows that its search found
     simulates_constraints = False  # if not, every point is feasible
     lattice: Lattice | None = None  # if there are discrete variables
     wanted = 1  # the points that the caller could start on right now

@@ -65,6 +65,10 @@ class Ledger:
     def x(self, rows: Iterable[Any]) -> np.ndarray:
         return np.array([self.entries[row].x for row in rows]).reshape(-1, len(self.space.names))
 
+    def residuals(self, rows: Iterable[Any]) -> np.ndarray:
+        outcomes: list[Any] = [self.entries[row].outcome for row in rows]
+        return np.array([outcome.residuals for outcome in outcomes])
+
     def candidates(self) -> np.ndarray:
         """The rows that could be the answer."""
         return np.flatnonzero(self.allowed & ~np.isnan(self.y).any(1))

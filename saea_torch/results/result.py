@@ -1,7 +1,6 @@
 """The result of a run, from its ledger or its file."""
 
 import html
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,24 +10,15 @@ from saea_torch import _checks, _notices
 from saea_torch._arrays import brief, printable
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
-from saea_torch.results.answer import incumbent
 from saea_torch.results.estimate import CONFIRMATION
 from saea_torch.results.fit_errors import fit_errors
-from saea_torch.results.history import History
 from saea_torch.results.importance import Importance, importance
-from saea_torch.results.judging import judged_afresh
-from saea_torch.results.ledger import Ledger
 from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.model import RunModel
-from saea_torch.runtime import run_file
-from saea_torch.runtime.records import Settings, Standing
-from saea_torch.statement.figures import FOLDER
-from saea_torch.statement.outputs import Goal
-from saea_torch.statement.problem import state_goal
+from saea_torch.results.outlook import Outlook, outlook
 from saea_torch.statement.space import Space, numbered
 
 _SHOWN = 12  # variables in a summary
-_NOISE_HINT = " One point gave different values: if the function is noisy, pass noisy=True."
 
 
 class Result(OptimizeResult):
@@ -47,9 +37,14 @@ class Result(OptimizeResult):
         residuals: With `n_residuals`, their vector at x.
         maxcv: With `n_constraints`, the largest violation at x: 0 if it is feasible.
         nfev: The evaluations that counted against the budget, in all calls on this run file.
+        max_evals: The budget.
         success: Whether the run has an answer, and ended by its budget, target or time limit.
         message: Why it ended.
         history: Every evaluation.
+        outlook: Whether more evaluations are likely to help: `still_gaining`, and a `message`.
+        coarse_history: With a coarse model, its evaluations. `history` and `nfev` leave them out.
+        cost: With a coarse model, what both have taken from the budget.
+        agreement: With a coarse model, its rank correlation with the fine one, by output.
         pending: The points (n, d) that are handed out and have no result yet.
         pending_ids: Their ids, as in `history.id`.
         method: The name of the method that ran.
@@ -81,6 +76,10 @@ class Result(OptimizeResult):
             return []
         rows = self._answers_rows(self.x)
         return margins_at(self.history, rows) if len(rows) else []
+
+    @property
+    def outlook(self) -> Outlook:
+        return outlook(self.history, progress.goal_of(self.history, self.fun))
 
     @property
     def stderr(self) -> dict[str, float]:
@@ -137,7 +136,7 @@ class Result(OptimizeResult):
 
     def __missing__(self, key: str) -> Any:
         is_fit = key in ("stderr", "covariance") and self["history"].residuals is not None
-        if is_fit or key in ("params", "outputs", "limits"):
+        if is_fit or key in ("params", "outputs", "limits", "outlook"):
             return getattr(self, key)
         raise KeyError(key)
 
@@ -190,9 +189,19 @@ class Result(OptimizeResult):
             answer |= {"limits": "\n".join(tight)} if tight else {}
         return {key: text for key, text in answer.items() if text} | notes
 
+    def _coarse_summary(self) -> str:
+        failed = (self.coarse_history.error != "").sum()
+        known = [f"{name} {r:.2f}" for name, r in self.agreement.items() if np.isfinite(r)]
+        return (
+            f"{len(self.coarse_history)} evaluations"
+            + f" ({failed} failed)" * bool(failed)
+            + f", which cost {self.cost - self.nfev:.4g}"
+            + f"\nrank correlation with the fine model: {', '.join(known[:_SHOWN])}" * bool(known)
+        )
+
     def _summary(self) -> dict[str, str]:
         history, failed = self.history, (self.history.error != "").sum()
-        out = self.get("pending_ids")
+        out, ahead = self.get("pending_ids"), self.outlook
         if self.x.ndim == 2:
             answer = {"fun": f"a front of {len(self.fun)} points", "x": f"shape {self.x.shape}"}
         else:
@@ -203,6 +212,8 @@ class Result(OptimizeResult):
             **answer,
             **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self and not history.outputs else {}),
             "nfev": f"{self.nfev}" + (f" ({failed} failed)" if failed else ""),
+            **({"coarse": self._coarse_summary()} if "coarse_history" in self else {}),
+            **({} if ahead.still_gaining is None else {"outlook": ahead.message}),
             **({"pending": f"{len(out)}, with ids {brief(out)}"} if out else {}),
             "method": f"{self.method}, seed {self.seed}",
             "device": f"{self.device}, {self.kernel} kernel"
@@ -230,124 +241,3 @@ def named_points(space: Space, x: np.ndarray) -> Any:
 class Stop(NamedTuple):
     success: bool
     message: str
-
-
-def outage_message(count: int, cause: str) -> str:
-    return (
-        f"The run stopped after {count} failures in a row: {cause.rstrip('.')}. Mend the cause, "
-        "and make the same call again with the same checkpoint, or with x0=result. Those points "
-        "are then tried again, and their failures do not count."
-    )
-
-
-def load(path: str | os.PathLike[str], outputs: Any = None) -> Result:
-    """The result so far in a run file, even while its run goes on.
-
-    Args:
-        outputs: Other limits and senses to judge it by, if its outputs have names. The file stays
-            as it is.
-    """
-    _, settings, entries, _ = run_file.read(path)
-    if outputs is not None:
-        if not settings.goal.figures:
-            raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
-        settings = settings._replace(goal=state_goal(outputs, settings.goal.noisy))
-        entries = judged_afresh(entries, settings.goal, path)
-    return summarise(Ledger(settings.space, settings.goal, entries), settings)
-
-
-def summarise(
-    ledger: Ledger, settings: Settings, stop: Stop | None = None, seconds: float = 0.0
-) -> Result:
-    history, best = _history(ledger), incumbent(ledger)
-    outage = history.error[history._standing == Standing.OUTAGE]
-    if len(outage):
-        stop = Stop(False, outage_message(len(outage), outage[-1]))
-    elif stop is None and ledger.spent >= settings.budget:
-        stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
-    elif stop is None:
-        stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
-    if len(history) and (history.error != "").all():
-        failed = f"All {len(history)} evaluations failed."
-        stop = Stop(
-            False, f"{failed} {stop.message if len(outage) else 'The last: ' + history.error[-1]}"
-        )
-    elif len(history) and len(ledger.candidates()) == 0:
-        stop = Stop(False, f"No point with a value lies where the problem allows. {stop.message}")
-    if best.get("maxcv", 0) > 0:
-        stop = Stop(
-            False, f"No point is feasible; x violates the constraints least. {stop.message}"
-        )
-    varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
-    hint = not ledger.goal.noisy and ledger.goal.objectives == 1 and any(varies)
-    result = Result(
-        **best,
-        success=stop.success and len(history) > 0,
-        message=stop.message + _NOISE_HINT * hint,
-        history=history,
-        pending=ledger.space.shown(ledger.x(ledger.out())),
-        pending_ids=ledger.out(),
-        method=settings.method,
-        seed=settings.seed,
-        device=settings.device,
-        kernel=settings.kernel,
-        optimizer_time=seconds,
-    )
-    if (
-        missed := [str(limit) for limit in result.limits if limit.margin < 0]
-        if best.get("maxcv", 0) > 0
-        else []
-    ):
-        result.message = result.message.replace(
-            "; x violates the constraints least", f". At the nearest, {'; '.join(missed)}"
-        )
-    return result
-
-
-def _history(ledger: Ledger) -> History:
-    finished = sorted(
-        (entry.position, row, entry.source, entry.outcome)
-        for row, entry in enumerate(ledger.entries)
-        if entry.outcome is not None
-    )
-    rows, outcomes = [row for _, row, _, _ in finished], [outcome for *_, outcome in finished]
-    goal, residuals = ledger.goal, None
-    y, g = np.hsplit(ledger.y[rows], [goal.objectives])
-    if goal.residuals:
-        missing = np.full(goal.residuals, np.nan)
-        vectors = [missing if o.residuals is None else o.residuals for o in outcomes]
-        residuals = np.reshape(vectors, (-1, goal.residuals))
-    return History(
-        ledger.space.shown(ledger.x(rows)),
-        y[:, 0] if goal.objectives == 1 else y,
-        g,
-        np.array([outcome.error for outcome in outcomes], dtype=object),
-        np.array([outcome.duration for outcome in outcomes], dtype=float),
-        np.array([source for _, _, source, _ in finished], dtype=object),
-        list(ledger.space.names),
-        residuals,
-        ledger.allowed[rows],
-        {k: outcome.misfit for k, outcome in enumerate(outcomes) if outcome.misfit is not None},
-        list(ledger.space.variables),
-        goal,
-        np.array(rows, dtype=int),
-        {
-            k: [o.y for o in before]
-            for k, r in enumerate(rows)
-            if (before := ledger.entries[r].earlier)
-        },
-        np.array([str(outcome.standing) for outcome in outcomes], dtype=object),
-        _by_name([outcome.measured or {} for outcome in outcomes], goal) if goal.figures else None,
-    )
-
-
-def _by_name(measured: list[dict[str, np.ndarray]], goal: Goal) -> dict[str, np.ndarray]:
-    """The stated outputs, and then any other numbers that came with them."""
-    shapes = {f.name: (len(f.data),) * bool(f.data) for f in goal.figures}
-    shapes |= {name: v.shape for m in measured for name, v in m.items() if name not in shapes}
-    columns = {name: np.full((len(measured), *shape), np.nan) for name, shape in shapes.items()}
-    for k, values in enumerate(measured):
-        for name, value in values.items():
-            if value.size == columns[name][k].size:
-                columns[name][k] = value
-    return {name: column for name, column in columns.items() if name != FOLDER}

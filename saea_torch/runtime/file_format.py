@@ -17,16 +17,18 @@ from saea_torch.statement.space import Space
 FORMAT_VERSION = 3
 
 _APPLICATION_ID = int.from_bytes(b"SAEA")
+_POINTS = """(
+    row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
+    y BLOB, error TEXT, duration REAL, position INTEGER,
+    residuals BLOB, misfit BLOB, asked BLOB, allowed INTEGER NOT NULL,
+    standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, measured TEXT,
+    checksum INTEGER NOT NULL)"""
 _SCHEMA = (
     "DROP TABLE IF EXISTS run",
     "DROP TABLE IF EXISTS points",
     "CREATE TABLE run (name TEXT PRIMARY KEY, value, checksum INTEGER NOT NULL)",
-    """CREATE TABLE points (
-        row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
-        y BLOB, error TEXT, duration REAL, position INTEGER,
-        residuals BLOB, misfit BLOB, asked BLOB, allowed INTEGER NOT NULL,
-        standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, measured TEXT,
-        checksum INTEGER NOT NULL)""",
+    f"CREATE TABLE points {_POINTS}",
+    f"CREATE TABLE coarse_points {_POINTS}",
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT_VERSION}",
 )
@@ -37,6 +39,7 @@ class Contents(NamedTuple):
     settings: Settings
     entries: list[Entry]
     snapshot: Snapshot | None  # None if it cannot be read
+    coarse: "Contents | None" = None  # the coarse model's entries and snapshot
 
 
 class Foreign(Exception):
@@ -61,16 +64,18 @@ def write(
     entries: Mapping[int, Entry],
     settings: Settings | None,
     snapshot: Snapshot | None,
+    prefix: str = "",
 ) -> None:
+    """The prefix is "coarse_" for the coarse model's part."""
     named: dict[str, Any] = {}
     if settings is not None:
         plain = {"space": settings.space.as_data(), "goal": settings.goal._asdict()}
         named["settings"] = json.dumps(settings._asdict() | plain)
     if snapshot is not None:
-        named["snapshot"] = _packed(snapshot)
+        named[f"{prefix}snapshot"] = _packed(snapshot)
     database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
     database.executemany(
-        f"REPLACE INTO points VALUES ({', '.join('?' * 16)})",
+        f"REPLACE INTO {prefix}points VALUES ({', '.join('?' * 16)})",
         (_signed(_columns(row, entry)) for row, entry in entries.items()),
     )
 
@@ -92,24 +97,31 @@ def read(database: sqlite3.Connection) -> Contents | None:
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise Damaged(" ".join(verdict.split()))
         named = {r[0]: r[1] for r in database.execute("SELECT * FROM run") if _signed(r[:-1]) == r}
-        points = database.execute("SELECT * FROM points ORDER BY row").fetchall()
+        points = _entries(database, "points")
+        coarse = _entries(database, "coarse_points") if version > 2 else []
     if "settings" not in named:
         raise Damaged("its settings cannot be read")
-    for row, columns in enumerate(points):
-        if _signed((row, *columns[1:-1])) != columns:
-            raise Damaged(f"point {row} is missing or fails its checksum")
     settings = json.loads(named["settings"])
     space = Space(**settings["space"]) if version == 1 else Space.from_data(settings["space"])
     goal = Goal(**settings["goal"])
     goal = goal._replace(
         maximised=tuple(goal.maximised), figures=tuple(map(from_data, goal.figures))
     )
-    return Contents(
-        version,
-        Settings(**settings | {"space": space, "goal": goal}),
-        [_entry(*columns[1:-1]) for columns in points],
-        _unpacked(named["snapshot"]) if "snapshot" in named and version > 1 else None,
+    settings = Settings(**settings | {"space": space, "goal": goal})
+    snapshot, of_coarse = (
+        _unpacked(named[name]) if name in named and version > 1 else None
+        for name in ("snapshot", "coarse_snapshot")
     )
+    second = Contents(version, settings, coarse, of_coarse) if settings.coarse_cost else None
+    return Contents(version, settings, points, snapshot, second)
+
+
+def _entries(database: sqlite3.Connection, table: str) -> list[Entry]:
+    points = database.execute(f"SELECT * FROM {table} ORDER BY row").fetchall()
+    for row, columns in enumerate(points):
+        if _signed((row, *columns[1:-1])) != columns:
+            raise Damaged(f"point {row} is missing or fails its checksum")
+    return [_entry(*columns[1:-1]) for columns in points]
 
 
 def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:

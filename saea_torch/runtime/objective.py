@@ -27,6 +27,10 @@ class TimedOut(RuntimeError):
     speaks_for_itself = True
 
 
+class ForCoarse(np.ndarray):
+    """Marks points that are for the coarse model, wherever they are sent."""
+
+
 class Attempt(NamedTuple):
     outcomes: list[Outcome]
     suspect: bool = False  # whether it failed, and another process had a part in that
@@ -61,6 +65,7 @@ class Objective:
     space: Space | None = None  # if the function takes dicts, or some variables may not exist
     retries: int = 0
     named: bool = False
+    coarse: Callable[[Any], Any] | None = None
 
     def __call__(self, x: np.ndarray) -> list[Outcome]:
         return patiently(partial(self.attempt, x), self.retries)
@@ -77,9 +82,11 @@ class Objective:
 
     def _call(self, x: np.ndarray, skip_errors: bool) -> tuple[list[Outcome], bool]:
         """The outcomes, and whether a program that the function ran ended by SIGTERM."""
-        argument, start = self._argument(x), time.perf_counter()
+        function = self.coarse if self.coarse and isinstance(x, ForCoarse) else self.function
+        whose = "objective" if function is self.function else "coarse model"
+        argument, start = self._argument(np.asarray(x)), time.perf_counter()
         try:
-            value = self.function(argument if self.vectorized else argument[0])
+            value = function(argument if self.vectorized else argument[0])
         except Exception as error:
             if not skip_errors and not isinstance(error, TimedOut):
                 raise
@@ -89,7 +96,7 @@ class Objective:
             return self.failures(len(x), text, time.perf_counter() - start), terminated
         duration = (time.perf_counter() - start) / len(x)
         try:
-            return outcomes_of(value, len(x), self.goal, "The objective's result", duration), False
+            return outcomes_of(value, len(x), self.goal, f"The {whose}'s result", duration), False
         except Misfit as misfit:
             if misfit.outcomes is not None:
                 return misfit.outcomes, False

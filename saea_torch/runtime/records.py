@@ -21,6 +21,8 @@ from saea_torch.statement.space import Space
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
 CHECK = "check"  # of a given point that is evaluated again
 PROBE = "probe"  # of a point that tests whether the simulator works at all
+TWIN = "twin"  # of a fine design that the coarse model evaluates too
+FROM_COARSE = "coarse model"  # of a design that its search has found
 
 WITHDRAWN = "Withdrawn."
 _MISSING = "The objective returned"
@@ -158,3 +160,7 @@ class Settings(NamedTuple):
     identity: str  # of the method's settings and the release, which a saved state must match
     device: str
     kernel: str
+    coarse_cost: float = 0.0  # 0 without a coarse model
+
+    def fine_budget(self, coarse_evaluations: int) -> int:
+        return int(self.budget - self.coarse_cost * coarse_evaluations + 1e-9)

@@ -15,6 +15,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePath
+from typing import NamedTuple
 from urllib.parse import quote_from_bytes
 
 from saea_torch.runtime import file_format, lock
@@ -76,6 +77,7 @@ class RunFile:
         entries: Mapping[int, Entry],
         settings: Settings | None = None,
         snapshot: Snapshot | None = None,
+        prefix: str = "",
     ) -> None:
         """Commit all of this to the disk, or none of it. The first commit needs the settings."""
         if self.closed:
@@ -89,7 +91,7 @@ class RunFile:
                 file_format.start_afresh(database)
                 stored = self.contents.entries if self.contents else []
                 entries = dict(enumerate(stored)) | dict(entries)
-            file_format.write(database, entries, settings, snapshot)
+            file_format.write(database, entries, settings, snapshot, prefix)
         self._current = True
 
     def close(self) -> None:
@@ -102,6 +104,17 @@ class RunFile:
             database.execute("PRAGMA fullfsync = ON")  # a plain fsync does not flush on macOS
             database.execute("PRAGMA journal_mode = DELETE")
         return self._databases[0]
+
+
+class CoarsePart(NamedTuple):
+    """Where a run file keeps the evaluations of a coarse model."""
+
+    file: RunFile
+
+    def save(
+        self, entries: Mapping[int, Entry], _: None = None, snapshot: Snapshot | None = None
+    ) -> None:
+        self.file.save(entries, None, snapshot, "coarse_")
 
 
 def uri(path: PurePath, mode: str) -> str:

@@ -11,6 +11,8 @@ from saea_torch.statement.figures import FIT, TRACK
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
+MODELS = "fine", "coarse"
+
 _WITHDRAWN = "withdrawn"
 
 
@@ -20,6 +22,7 @@ class Row(NamedTuple):
     x: np.ndarray  # (D,), with NaN for a blank
     values: dict[str, float | None]  # by column; None for a blank
     is_withdrawn: bool = False
+    is_coarse: bool = False
 
 
 class Layout(NamedTuple):
@@ -27,6 +30,13 @@ class Layout(NamedTuple):
 
     space: Space
     goal: Goal
+    has_two_models: bool = False
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that say which evaluation a row is."""
+        model = self._unused("model", [*self.space.names, *self.outputs])
+        return [self.id, model][: 1 + self.has_two_models]
 
     @property
     def id(self) -> str:
@@ -46,7 +56,8 @@ class Layout(NamedTuple):
 
     def read(self, path: str | os.PathLike[str]) -> tuple[Sheet, list[Row]]:
         names, outputs = self.space.names, self.outputs
-        sheet = read_sheet(path, [self.id, *names, *outputs])
+        sheet = read_sheet(path, [*self.keys, *names, *outputs])
+        require_columns(sheet, self.keys[1:])
         continuous = [name for j, name in enumerate(names) if not self.space.categorical[j]]
         cells, rows = Cells(sheet, [*continuous, *outputs]), []
         for number, row in sheet.rows:
@@ -55,7 +66,11 @@ class Layout(NamedTuple):
             gone = [n for n in outputs if str(sheet.cell(row, n)).lower() == _WITHDRAWN]
             values = {n: None if gone else cells.number(number, row, n) for n in outputs}
             x = cells.point(number, row, self.space)
-            rows.append(Row(number, _id(sheet, number, row, self.id), x, values, bool(gone)))
+            model = str(sheet.cell(row, self.keys[1])).lower() if self.has_two_models else MODELS[0]
+            if model not in MODELS:
+                raise sheet.fault(number, self.keys[1], "write fine or coarse.")
+            own = _id(sheet, number, row, self.id)
+            rows.append(Row(number, own, x, values, bool(gone), model == MODELS[1]))
         return sheet, rows
 
     def is_complete(self, row: Row) -> bool:

@@ -42,8 +42,15 @@ from saea_torch.protocol.archive import Archive
 
 _FIRST_SIGMA, _LEAST_SIGMA = 0.2, 0.04  # of smoothing: in the opening, and around a good design
 _BATCH_OPENING = 1.4  # times as long with four workers or more, as samples lose least in batches
-_SAMPLED = 0.25  # the chance that smoothing gets a turn of the opening
+_SAMPLED = (
+    0.25,
+    0.5,
+)  # the chance that smoothing gets a turn: in the opening, and while it gains most
+_UNDER_EQUALITIES, _MOVING = 0.75, 3e-3  # the chance of the processes, while above this radius
+_CLEAR, _SHARP = 0.3, 0.03  # blurs: below one it has the whole opening, below the other it is done
 _FIRST_PROBES, _PROBE_STEP = 6, 0.1  # under constraints, beside one for every eight variables
+_NEARBY = 0.03  # per variable: how far the fine minimum is taken to be from the coarse one
+_ROOM = 2.5  # evaluations per variable, which make steps along the axes worth their cost
 _AXIS_STEPS = 0.01, 0.1  # the shortest and the longest
 _FIRST_TURN = 2  # evaluations per variable, for a trust region that has stepped along the axes
 
@@ -113,12 +120,14 @@ class Triad(Algorithm[TriadState]):
                 gaussian = noise.around_the_latest(gaussian, archive)
             gaussian = yield from noise.step(state.noise, gaussian, archive, rng)
             return state._replace(noise=state.noise._replace(faint=False), smoothing=gaussian)
+        if start.is_led_by_the_coarse_model(archive) and not state.trust_region.radius:
+            return (yield from _near_the_coarse_minimum(state, archive, rng))
         turns = turns.crediting(before, archive)
         if before >= turns.end:
             search = self._next_search(state._replace(turns=turns), archive, rng)
             length = block_size(archive.dim) * (2 if search == TRUST_REGION else 1)
             turns = turns._replace(search=search, end=before + (1 if search >= PROCESS else length))
-        if start.is_on_a_plateau(archive) and rng.numpy.random() < 0.5:
+        if start.should_spread_out(archive, rng):
             yield (
                 "design",
                 latin_hypercube(max(block_size(archive.dim), archive.wanted), archive.dim, rng),
@@ -129,13 +138,32 @@ class Triad(Algorithm[TriadState]):
 
     def _next_search(self, state: TriadState, archive: Archive, rng: Random) -> int:
         credit, gaussian, plain = state.turns.credit, state.smoothing, is_plain(archive)
-        opens = plain and len(archive) < gaussian.opening
-        if opens and (self.quick or rng.numpy.random() < _SAMPLED):
+        opens, chance = plain and len(archive) < gaussian.opening, rng.numpy.random()
+        if opens and (self.quick or gaussian.blur < _CLEAR or chance < _SAMPLED[0]):
             return SMOOTHING
         gains = allocation.recent_gains(credit, archive)
+        shares = allocation.shares(archive, opens, self.quick)
+        if not plain and shares[TRUST_REGION] and not state.trust_region.radius:
+            return (
+                TRUST_REGION  # outputs that are nearly linear are settled as soon as it can start
+            )
+        is_moving = (
+            archive.equalities.any() and state.constrained.radius > _MOVING and not archive.lattice
+        )
+        if is_moving and shares[PROCESS] and chance < _UNDER_EQUALITIES:
+            return PROCESS  # few points are feasible, so the best value hides its gains
+        if allocation.should_look_elsewhere(gains, archive):
+            return allocation.chosen(
+                0 * gains, allocation.ELSEWHERE[int(plain)] * (shares > 0), rng
+            )
         if plain:
-            gains[SMOOTHING] = allocation.smoothing_gain(credit, archive) * (gaussian.blur > 0.03)
-        return allocation.chosen(gains, allocation.shares(archive, opens, self.quick), rng)
+            gains[SMOOTHING] = 0
+            may_go_on = (
+                not opens and gaussian.blur > _SHARP and (self.quick or chance < _SAMPLED[1])
+            )
+            if may_go_on and allocation.smoothing_gain(credit, archive) > gains.max():
+                return SMOOTHING
+        return allocation.chosen(gains, shares, rng)
 
     def favourite(self, state: TriadState, archive: Archive) -> Tensor | None:
         if state.noise.faint and is_plain(archive):
@@ -188,6 +216,22 @@ def _outward(
     return state._replace(trust_region=region, turns=turns.crediting(len(archive), archive))
 
 
+def _near_the_coarse_minimum(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
+    """Steps along the axes, if there is room for them, give the slope that the coarse model lacks."""
+    best, near = best_row(archive), _NEARBY
+    state = state._replace(
+        smoothing=Smoothing.around(archive.x[best], _LEAST_SIGMA),
+        improvement=state.improvement._replace(radii=np.array([near, 3 * near])),
+        constrained=state.constrained._replace(radius=near, centre=best),
+    )
+    if _ROOM * archive.dim < archive.budget:
+        return (yield from _outward(state, best, near, archive, rng))
+    state = state._replace(
+        trust_region=state.trust_region.at(best, near * archive.dim**0.5, archive)
+    )
+    return (yield from _process(True, state, archive, rng))
+
+
 def _probes(centre: int, archive: Archive, rng: Random) -> Step[None]:
     """A few steps in all the variables at once, which is enough for processes to start on."""
     if not start.is_well_known(archive):
@@ -203,7 +247,7 @@ def _wide(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
     if leader != region.leader and leader < len(credit) and credit[leader] == SMOOTHING:
         region = TrustRegion.waiting(archive)  # smoothing leads, so it will start from there
     gaussian = yield from smoothing.step(
-        state.smoothing, np.flatnonzero(credit > SMOOTHING), 0, archive, rng
+        state.smoothing, np.flatnonzero(np.isin(credit, (TRUST_REGION, BASINS))), 0, archive, rng
     )
     return state._replace(smoothing=gaussian, trust_region=region)
 

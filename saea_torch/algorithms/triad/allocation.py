@@ -5,17 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import is_plain
+from saea_torch.algorithms.triad.shared import has_plateaus, is_plain
 from saea_torch.protocol.archive import Archive
 
 SEARCHES = SMOOTHING, TRUST_REGION, BASINS, PROCESS, FEW_VARIABLES = range(5)
 _NOBODY = -1  # the design, and points that the user gave
 
 _SHARES = 0.1, 1.0, 0.5, 1.0, 1.0
-_QUADRATIC_NEEDS = 2  # points per variable
+# Where gains are trifling, and other labels or dips may be better: without and with plain values.
+ELSEWHERE = np.array([[0.55, 0.1, 0.25, 0, 0.2], [0, 0.2, 0.7, 0, 0.2]])
+_TRIFLE, _POLISH = 0.05, 0.9  # shares: of the gain so far, and of the budget after which none is
+_QUADRATIC_NEEDS = 1.5  # points per variable
 _BY_CHANCE = 0.2  # the share of blocks that ignore the gains
 _GREED = 2  # odds go as this power of the gains
 _LATELY = 0.7  # gains since this share of the evaluations so far
+_IMAGINED, _OPTIMISM = 4, 1.0  # evaluations, and their gain over that of all searches lately
 _BONUS = 3  # for smoothing, whose gains last longer than a local search's
 
 
@@ -49,6 +53,15 @@ def shares(archive: Archive, opens: bool, quick: bool) -> np.ndarray:
     return odds
 
 
+def should_look_elsewhere(gains: np.ndarray, archive: Archive) -> bool:
+    """Labels and plateaus hide what lies beyond them, so polishing by trifles can wait."""
+    y = archive.ranks[archive.usable, 0]
+    if len(archive) > _POLISH * archive.budget or len(y) == 0:
+        return False
+    is_trifling = gains.max() * archive.dim < _TRIFLE * (np.median(y[:50]) - y.min())
+    return bool((archive.has_choices or has_plateaus(archive)) and is_trifling)
+
+
 def chosen(gains: np.ndarray, shares: np.ndarray, rng: Random) -> int:
     """A search, by its recent gain or now and then by its share. One without a share never is."""
     gains = gains * (shares > 0)
@@ -66,8 +79,10 @@ def recent_gains(credit: np.ndarray, archive: Archive) -> np.ndarray:
     # A gain counts as a share of all that was gained lately, or the first would swamp the rest.
     best = np.minimum.accumulate(y)
     lately = best[(_LATELY * np.arange(len(y))).astype(int)] - best + 1e-300
-    gains = -np.diff(best, prepend=y[:1]) / lately * lately[-1]
-    return (weights * (age < 3)) @ gains / (weights.sum(1) + 1)
+    gains = (weights * (age < 3)) @ (-np.diff(best, prepend=y[:1]) / lately)
+    # Each also has a few imagined evaluations, so that one that has waited long gets a turn.
+    hope = _OPTIMISM * np.array(_SHARES) / ((1 - _LATELY) * len(y))
+    return lately[-1] * (gains + _IMAGINED * hope) / (weights.sum(1) + _IMAGINED)
 
 
 def smoothing_gain(credit: np.ndarray, archive: Archive) -> float:

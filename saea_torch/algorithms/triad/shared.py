@@ -1,11 +1,20 @@
 """The sizes and the tests that Triad's searches share."""
 
+import numpy as np
+
 from saea_torch.protocol.archive import Archive
 
 
 def is_plain(archive: Archive) -> bool:
     """Whether there is just one value to minimise, over variables that have an order."""
     return not (archive.constraints or archive.residuals or archive.has_choices)
+
+
+def has_plateaus(archive: Archive) -> bool:
+    """Whether several of the first points, which are spread out, have the very same value."""
+    first = archive.ranks[archive.usable, 0][: max(8, block_size(archive.dim))]
+    counts = np.unique(first, return_counts=True)[1]
+    return archive.lattice is None and counts.max(initial=0) >= max(3, 0.4 * len(first))
 
 
 def best_row(archive: Archive) -> int:

@@ -106,12 +106,13 @@ def _adapted(
         if error < _MISFIT * noise:
             shrink = max(shrink, min((noise / signal / _NOISY_SHARE) ** 0.1, _NOISY_GROWTH))
     shrink = max(shrink, np.exp(-state.samples / (1.5 * dim)))  # a model needs about d new points
+    rounds = max(1, state.samples / (2 * block_size(dim)))  # a large batch stands for several
     covariance = shrink**2 / dim * axes.mT @ axes
     if (lattice := archive.lattice) is not None:  # keep the integers moving
         least = lattice.integer * (0.3 / lattice.width) ** 2
         covariance = covariance + (least - covariance.diagonal()).clamp_min(0).diag()
     adapted = state._replace(
-        mean=state.mean + _STRIDE * step[0],
+        mean=state.mean + (1 - (1 - _STRIDE) ** rounds) * step[0],
         covariance=covariance,
         noise_model=noise_model,
         samples=0,

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import best_row, block_size, is_plain
+from saea_torch.algorithms.triad.shared import best_row, block_size, has_plateaus, is_plain
 from saea_torch.operators.design import latin_hypercube
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
@@ -16,7 +16,10 @@ _NEAR = 0.4  # per variable: from a minimum that seems nearer, a local search be
 _ASSUMED = 0.05  # the distance, where it cannot be measured
 _LOCAL_STEP = 0.1  # per variable, of a local search that has no x0
 _MIDDLE = 0.5  # the share of each range that the first points span: corners teach little
+_BEFORE_COARSE = 6  # first points, where a coarse model may make more of them needless
+_SETTLED = 5  # designs from the coarse search, by which it is near its minimum
 _PLATEAU = 0.4  # the share of the points that must tie with the best
+_SPREAD_OUT = 0.1  # the share of the budget that looks for the edges of a plateau
 
 
 class Start(NamedTuple):
@@ -46,7 +49,8 @@ def first_points(archive: Archive, rng: Random) -> Step[Start]:
         moves = torch.minimum(x, 1 - x).clamp_max(_PAIR_STEP) * rng.normal(_PAIRS, dim).sign()
         points = torch.cat([x + moves, x - moves])
     else:
-        points = latin_hypercube(max(block_size(dim) - len(archive), archive.wanted), dim, rng)
+        count = block_size(dim) if archive.suggested is None else _BEFORE_COARSE
+        points = latin_hypercube(max(count - len(archive), archive.wanted), dim, rng)
         points = 0.5 + _MIDDLE * (points - 0.5) if is_plain(archive) else points
     if centre < 0 and not is_plain(archive):  # a local search does best from inside the box
         inside = 0.5 + _LOCAL_STEP * (2 * rng.uniform(1, dim) - 1)
@@ -75,7 +79,16 @@ def judged(start: Start, archive: Archive) -> Start:
     return start._replace(distance=distance if distance < _NEAR else np.inf)
 
 
-def is_on_a_plateau(archive: Archive) -> bool:
-    """Whether so many points tie with the best that no model has anything to go by."""
+def is_led_by_the_coarse_model(archive: Archive) -> bool:
+    return len(archive.suggested or ()) >= _SETTLED and best_row(archive) in (
+        archive.suggested or ()
+    )
+
+
+def should_spread_out(archive: Archive, rng: Random) -> bool:
+    """Where the first points tie, or now and then where so many do that no model has a lead."""
+    if has_plateaus(archive) and len(archive) < _SPREAD_OUT * archive.budget:
+        return True
     values = archive.ranks[archive.usable, 0]
-    return (values == values.min(initial=np.inf)).sum() >= max(3, _PLATEAU * len(values))
+    ties = (values == values.min(initial=np.inf)).sum()
+    return ties >= max(3, _PLATEAU * len(values)) and rng.numpy.random() < 0.5

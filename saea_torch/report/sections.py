@@ -1,10 +1,11 @@
-"""A run as one HTML page that needs no other file."""
+"""The parts of a report that are plain HTML. All text in them is escaped."""
 
 import base64
 import html
 import io
-from collections import Counter
+import re
 from collections.abc import Callable, Iterable, Iterator
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,39 @@ from saea_torch import plots
 from saea_torch._imports import import_extra
 from saea_torch.results.result import Result
 
-_STYLE = (
-    "body{font:15px sans-serif;max-width:62em;margin:2em auto;padding:0 1em}img{max-width:100%}"
-    "td,th{padding:.15em .8em;text-align:left;overflow-wrap:anywhere}th{white-space:nowrap}"
-)
 _ROWS = 200  # of a table
 
 
-def page(result: Result, title: str) -> str:
-    heading = html.escape(title)
-    sections = "".join(f"<h2>{name}</h2>{body}" for name, body in _sections(result))
-    return (
-        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><title>{heading}</title>'
-        f"<style>{_STYLE}</style></head><body><h1>{heading}</h1>{result._repr_html_()}{sections}"
-        "</body></html>"
-    )
+def standing(result: Result, budget: int, seconds_each: float | None) -> str:
+    """Where the run is. These parts are quick to make."""
+    spent = result.get("cost", result.nfev)
+    text = f"{spent:g} of {budget} evaluations."
+    if budget - spent >= 1 and seconds_each:
+        text += f" About {timedelta(seconds=round((budget - spent) * seconds_each))} left."
+    bar = f'<p id="progress"><progress value="{spent}" max="{budget}"></progress> {text}</p>'
+    return bar + result._repr_html_() + _joined(_margins_and_failures(result))
+
+
+def analysis(result: Result) -> str:
+    """The parts that need models or plots."""
+    return _joined(_sections(result))
+
+
+def _joined(sections: Iterable[tuple[str, str]]) -> str:
+    return "".join(f"<h2>{name}</h2>{body}" for name, body in sections)
+
+
+def _margins_and_failures(result: Result) -> Iterator[tuple[str, str]]:
+    if limits := result.limits:
+        states = ("missed" if m.margin < 0 else "binds" if m.binds else "met" for m in limits)
+        rows = ([m.limit, m.value, m.margin, s] for m, s in zip(limits, states, strict=True))
+        yield "Limits", _table([["Limit", "Value", "Margin", "State"], *rows])
+    causes: dict[str, list[str]] = {}
+    for text in result.history.error[result.history.error != ""]:
+        causes.setdefault(re.sub(r"\d+", "", text), []).append(text)  # numbers vary within a cause
+    if causes:
+        groups = sorted(causes.values(), key=len, reverse=True)
+        yield "Failures", _table([len(texts), texts[-1]] for texts in groups)
 
 
 def _sections(result: Result) -> Iterator[tuple[str, str]]:
@@ -62,8 +81,6 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
             )
     if history.g.shape[1] and np.isfinite(result.x).all() and len(result.x):
         yield "Constraints", _picture(lambda ax: plots.active_constraints(result, ax))
-    if errors := Counter(text for text in history.error if text):
-        yield "Failures", _table([count, text] for text, count in errors.most_common())
 
 
 def _table(rows: Iterable[Iterable[Any]]) -> str:

@@ -1,0 +1,1 @@
+"""What does a coarse model gain, and what does one that misleads cost?"""

@@ -1,0 +1,101 @@
+"""How a run's two models relate, and the coarse results as the fine model would give them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saea_torch._device import plain_torch
+from saea_torch.results.answer import best_rows
+from saea_torch.results.ledger import Ledger
+from saea_torch.surrogates.correction import Correction
+
+LEAST_PAIRS = 6  # fewer agree by chance too often
+
+_PAIRS = 80  # the nearest to the best design
+_USEFUL = 0.7  # the error with the coarse values must be below this share of that without
+_MARGIN = 0.3  # kept from each limit, in errors of the nearest pairs
+_AT_ONCE = 500  # coarse points
+
+
+class Relation:
+    """It rests on pairs: designs that both models have evaluated."""
+
+    def __init__(self, fine: Ledger, coarse: Ledger, device: torch.device) -> None:
+        self._fine, self._coarse, self._device = fine, coarse, device
+        self._pairs: list[tuple[int, int]] = []
+        self._correction: Correction | None = None
+        self._corrected: dict[int, np.ndarray] = {}
+        self._y = np.empty((0, fine.y.shape[1]))
+        self.is_useful = False
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def update(self, pairs: list[tuple[int, int]]) -> None:
+        """From rows of the fine ledger with those of the coarse one."""
+        fine, coarse = self._fine, self._coarse
+        rows = np.reshape(pairs, (-1, 2)).astype(int)
+        is_whole = _is_whole(fine, rows[:, 0]) & _is_whole(coarse, rows[:, 1])
+        pairs = list(map(tuple, rows[is_whole].tolist()))
+        if pairs == self._pairs:
+            return
+        self._pairs, self._corrected, self._y = pairs, {}, self._y[:0]
+        self._correction, self.is_useful = None, False
+        if len(pairs) < LEAST_PAIRS or len(best := best_rows(fine)) == 0:
+            return
+        self._centre, rows = fine.unit[best[0]].copy(), rows[is_whole]
+        steps = fine.unit[rows[:, 0]] - self._centre
+        near = np.linalg.norm(steps, axis=1).argsort()[:_PAIRS][::-1]
+        data = steps[near], _numbers(fine, rows[near, 0]), _numbers(coarse, rows[near, 1])
+        with plain_torch(self._device):
+            self._correction = Correction.fit(*map(self._tensor, data))
+        with_it, without, nearest = self._correction.misses.cpu().numpy()
+        goal, varies = fine.goal, np.ptp(data[1], axis=0) > 0
+        if goal.residuals:  # together, they are one output
+            count = goal.residuals
+            with_it, without = (np.append(m[:count].sum(), m[count:]) for m in (with_it, without))
+            varies = np.append(True, varies[count:])
+        ratios = (with_it / (without + 1e-300))[varies].clip(max=1)
+        self.is_useful = bool(varies.any() and ratios.mean() < _USEFUL)
+        inequalities = np.arange(goal.returns - goal.constraints, goal.returns - goal.equalities)
+        self._margins = _MARGIN * nearest * np.isin(np.arange(goal.returns), inequalities)
+
+    @property
+    def y(self) -> np.ndarray:
+        """(coarse rows, outputs), as in a ledger. An evaluation that lacks any output is NaN."""
+        coarse, count = self._coarse, self._coarse.goal.residuals
+        if self._correction is None:
+            return coarse.y
+        self._y = np.vstack([self._y, np.nan * coarse.y[len(self._y) :]])
+        news = np.flatnonzero(np.isnan(self._y[:, 0]))
+        news = news[_is_whole(coarse, news)]
+        for start in range(0, len(news), _AT_ONCE):
+            rows = news[start : start + _AT_ONCE]
+            data = coarse.unit[rows] - self._centre, _numbers(coarse, rows)
+            with plain_torch(self._device):
+                numbers = self._correction(*map(self._tensor, data)).cpu().numpy() + self._margins
+            if count:
+                self._corrected.update(zip(rows.tolist(), numbers[:, :count], strict=True))
+                numbers = np.column_stack(
+                    [np.square(numbers[:, :count]).sum(1), numbers[:, count:]]
+                )
+            self._y[rows] = numbers
+        return self._y
+
+    def residuals(self, rows: np.ndarray) -> np.ndarray:
+        if self._correction is None or not self._corrected.keys() >= set(rows.tolist()):
+            return self._coarse.residuals(rows)
+        return np.array([self._corrected[row] for row in rows.tolist()])
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, device=self._device, dtype=torch.float64)
+
+
+def _is_whole(ledger: Ledger, rows: np.ndarray) -> np.ndarray:
+    return (np.abs(ledger.y[rows]) < 1e100).all(1) & ledger.informative[rows]
+
+
+def _numbers(ledger: Ledger, rows: np.ndarray) -> np.ndarray:
+    """As the function returned them: a fit has its residuals in place of its value."""
+    y = ledger.y[rows]
+    return np.hstack([ledger.residuals(rows), y[:, 1:]]) if ledger.goal.residuals else y

@@ -1,0 +1,138 @@
+"""`GestGenerator`."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gest_api import Generator
+from gest_api import vocs as gest
+
+from saea_torch import _checks, _notices
+from saea_torch.driver.optimizer import Optimizer
+from saea_torch.results.result import Result
+from saea_torch.statement.figures import Limit
+from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
+
+_OPTIONS = "method", "max_evals", "seed", "device", "noisy", "constraints", "x0", "checkpoint"
+
+
+class GestGenerator(Generator):
+    """A generator of the `gest-api` standard, for Xopt, libEnsemble and optimas.
+
+    It takes continuous and discrete variables, objectives, constraints, constants and observables.
+    It refuses contextual variables, arrays and the objective "EXPLORE". Let the host stop at
+    `max_evals`: the last batches may go beyond it, and after them `suggest` raises a ValueError.
+
+    Args:
+        options: Those of `Optimizer` that the VOCS does not state: method, max_evals, seed, device,
+            noisy, constraints, x0 and checkpoint.
+    """
+
+    def __init__(self, vocs: gest.VOCS, **options: Any) -> None:
+        _checks.known_options(options, _OPTIONS)
+        super().__init__(vocs)
+        self.vocs, self._options = vocs, options | {"named": True, "outputs": _outputs(vocs)}
+        self._bounds = {name: _variable(field) for name, field in vocs.variables.items()}
+        checked = Optimizer(self._bounds, **self._options | {"checkpoint": None})
+        self._max_evals = checked._run.settings.budget
+        self._opened: Optimizer | None = None  # later, since hosts copy their generator
+
+    def _validate_vocs(self, vocs: gest.VOCS) -> None:
+        for name, field in {**vocs.variables, **vocs.objectives, **vocs.constraints}.items():
+            is_array = isinstance(field.dtype, tuple)
+            if is_array or type(field).__name__ in ("ContextualVariable", "ExploreObjective"):
+                kind = "an array" if is_array else f"a {type(field).__name__}"
+                raise ValueError(f"GestGenerator does not support {name}, which is {kind}.")
+
+    def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
+        """Exactly that many points, or the method's own batch."""
+        run = self._optimizer._run
+        if num_points is not None and _checks.count("num_points", num_points, 0) > run.unclaimed:
+            if run.stop or run.ledger.spent >= self._max_evals or num_points > self._max_evals:
+                raise ValueError(
+                    f"{num_points} more points would exceed max_evals={self._max_evals}."
+                )
+            if run.settings.budget == self._max_evals:
+                text = f"The host asks for more than max_evals={self._max_evals} to fill a batch."
+                _notices.warn(text, stacklevel=2)
+            run.settings = run.settings._replace(budget=run.claimed + num_points)
+        points = self._optimizer.ask(num_points)
+        if num_points is not None and len(points) < num_points:
+            run.pending.clear()  # so they can be suggested again
+            raise ValueError(
+                f"There are only {len(points)} new points within the variables' values."
+            )
+        return [point | {k: c.value for k, c in self.vocs.constants.items()} for point in points]
+
+    def ingest(self, results: list[dict[str, Any]]) -> None:
+        """Results in any order, also of points that it never suggested. NaN marks a failure."""
+        for name in self._bounds:
+            if any(name not in row for row in results):
+                raise ValueError(f"A result lacks the variable {name}. Nothing was recorded.")
+        if any("_id" in row for row in results):
+            raise ValueError("GestGenerator gives out no _id, and so knows none.")
+        if results:
+            points = [{name: row[name] for name in self._bounds} for row in results]
+            self._optimizer.tell(points, list(map(self._figures, results)))
+
+    def add_data(self, data: Any) -> None:
+        """What Xopt calls with a table of earlier results."""
+        self.ingest([] if data is None else data.to_dict("records"))
+
+    def finalize(self) -> None:
+        """Let go of the run file."""
+        self._optimizer.close()
+
+    def result(self) -> Result:
+        """The result so far."""
+        return self._optimizer.result()
+
+    @property
+    def _optimizer(self) -> Optimizer:
+        if self._opened is None:
+            self._opened = Optimizer(self._bounds, **self._options)
+        return self._opened
+
+    def _figures(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
+        if row.get("xopt_error"):
+            return None
+        names = [*self.vocs.objectives, *self.vocs.constraints]
+        observed = {
+            n: row[n] for n in self.vocs.observables if isinstance(row.get(n), numbers.Real)
+        }
+        figures = {name: row[name] for name in names if name in row} | observed
+        both = self.vocs.objectives.keys() & self.vocs.constraints.keys() & row.keys()
+        return figures | {_as_a_limit(name, self.vocs): row[name] for name in both}
+
+
+def _variable(field: Any) -> Variable:
+    if isinstance(field, gest.DiscreteVariable):
+        values = list(field.values)
+        if all(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in values):
+            return Values(sorted(values))
+        return Choice(sorted(values, key=repr))
+    if field.dtype is not None and np.dtype(field.dtype).kind in "iu":
+        return Integer(int(np.ceil(field.domain[0])), int(np.floor(field.domain[1])))
+    return Real(*field.domain)
+
+
+def _outputs(vocs: gest.VOCS) -> dict[str, Any]:
+    senses = {
+        name: "maximize" if isinstance(field, gest.MaximizeObjective) else "minimize"
+        for name, field in vocs.objectives.items()
+    }
+    return senses | {
+        _as_a_limit(name, vocs): _limit(field) for name, field in vocs.constraints.items()
+    }
+
+
+def _as_a_limit(name: str, vocs: gest.VOCS) -> str:
+    return f"{name} (constraint)" if name in vocs.objectives else name
+
+
+def _limit(field: Any) -> Limit:
+    if isinstance(field, gest.BoundsConstraint):
+        return Limit(min=field.range[0], max=field.range[1])
+    is_upper = isinstance(field, gest.LessThanConstraint)
+    return Limit(max=field.value) if is_upper else Limit(min=field.value)

@@ -1,0 +1,140 @@
+"""`OpenMDAODriver`."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from openmdao.api import AnalysisError
+from openmdao.core.driver import Driver, RecordingDebugging
+
+from saea_torch import _checks
+from saea_torch.driver.minimize import minimize
+from saea_torch.results.result import Result
+from saea_torch.statement.figures import Limit
+from saea_torch.statement.variables import Integer, Real, Variable
+
+_OPTIONS = (
+    *("method", "max_evals", "seed", "device", "noisy", "checkpoint", "callback", "max_time"),
+    *("on_error", "retries", "progress"),
+)
+_UNBOUNDED = 1e29  # OpenMDAO's infinity may be 1e30
+
+
+class OpenMDAODriver(Driver):
+    """Takes the design variables, the objectives and the constraints from an OpenMDAO model.
+
+    It starts from the model's values, and needs no derivatives. An `AnalysisError` is a failed
+    evaluation. The last of the `max_evals` runs leaves the model at the best design, or at the
+    middle of a front. `outcome` then holds the `Result`, whose objectives are the scaled ones.
+
+    Args:
+        options: Those of `minimize` that make sense here: method, max_evals, seed, device, noisy,
+            checkpoint, callback, max_time, on_error, retries and progress. They are in `options`.
+    """
+
+    outcome: Result | None = None
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        _checks.known_options(options, list(self.options))
+        self.options.update(options)
+        for kind in ("inequality", "equality", "two_sided", "linear"):
+            self.supports[f"{kind}_constraints"] = True
+        for feature in ("optimization", "multiple_objectives", "integer_design_vars"):
+            self.supports[feature] = True
+        for feature in ("gradients", "distributed_design_vars"):
+            self.supports[feature] = False
+        self.supports._read_only = True
+
+    def _declare_options(self) -> None:
+        defaults = inspect.signature(minimize).parameters
+        for name in _OPTIONS:
+            self.options.declare(name, defaults[name].default, recordable=name != "callback")
+
+    def _get_name(self) -> str:
+        return "saea_torch"
+
+    def run(self) -> bool:
+        """Says whether it failed, as OpenMDAO expects."""
+        self.result.reset()
+        self._check_for_missing_objective()
+        self._check_for_invalid_desvar_values()
+        if self._problem().comm.size > 1:
+            raise ValueError("OpenMDAODriver runs in one process, and does not support MPI.")
+        bounds, options = dict(self._variables()), {name: self.options[name] for name in _OPTIONS}
+        options["max_evals"] = _checks.count("max_evals", options["max_evals"], 2) - 1
+        start = np.hstack(list(self.get_design_var_values(driver_scaling=False).values()))
+        start = start.clip(*np.transpose([(v.low, v.high) for v in bounds.values()]))  # type: ignore[union-attr]
+        outputs = dict.fromkeys(self._names(self._objs, "objective"), "minimize") | self._limits()
+        self.outcome = found = minimize(self._figures, bounds, outputs=outputs, x0=start, **options)
+        best = found.x[len(found.x) // 2] if found.x.ndim == 2 and len(found.x) else found.x
+        if best.size and np.isfinite(best).all():
+            self._figures(best)
+        return not found.success
+
+    def get_exit_status(self) -> str:
+        return "SUCCESS" if self.outcome and self.outcome.success else "FAIL"
+
+    def _variables(self) -> Iterator[tuple[str, Variable]]:
+        for name, meta in self._designvars.items():
+            lows, highs = (_bound(meta, key) for key in ("lower", "upper"))
+            if np.isnan(lows + highs).any():
+                raise ValueError(f"The design variable {name} needs a lower and an upper bound.")
+            for label, low, high in zip(_labels(name, meta), lows, highs, strict=True):
+                is_discrete = name in self._designvars_discrete
+                yield label, Integer(int(low), int(high)) if is_discrete else Real(low, high)
+
+    def _names(self, responses: Mapping[str, Any], role: str) -> list[str]:
+        """A response that is also a design variable gets its role added to its name."""
+        return [
+            label
+            for name, meta in responses.items()
+            for label in _labels(f"{name} ({role})" if name in self._designvars else name, meta)
+        ]
+
+    def _limits(self) -> dict[str, Any]:
+        keys = {"min": "lower", "max": "upper", "equals": "equals"}
+        rows = [
+            {key: end for key, end in zip(keys, ends, strict=True) if not np.isnan(end)}
+            for meta in self._cons.values()
+            for ends in zip(*(_bound(meta, key) for key in keys.values()), strict=True)
+        ]
+        rows = [
+            {"equals": r["min"]} if r.get("min", 0) == r.get("max") and "min" in r else r
+            for r in rows
+        ]
+        wishes = (Limit(**row) if row else "track" for row in rows)
+        return dict(zip(self._names(self._cons, "constraint"), wishes, strict=True))
+
+    def _figures(self, x: np.ndarray) -> dict[str, float] | None:
+        ends = np.cumsum([meta["size"] or 1 for meta in self._designvars.values()])
+        for name, values in zip(self._designvars, np.split(x, ends[:-1]), strict=True):
+            self._set_design_var(name, values)
+        model = self._problem().model
+        before = model._outputs.asarray(copy=True)
+        with RecordingDebugging(self._get_name(), self.iter_count, self):
+            self.iter_count += 1
+            try:
+                self._run_solve_nonlinear()
+                failed = False
+            except AnalysisError:
+                model._clear_iprint()
+                failed = True
+        values = self.get_objective_values(), self.get_constraint_values(driver_scaling=False)
+        if failed or not np.isfinite(model._outputs.asarray()).all():
+            model._outputs.set_val(before)  # or its solvers would start from what diverged
+        names = self._names(self._objs, "objective") + self._names(self._cons, "constraint")
+        numbers = np.hstack([np.ravel(value) for part in values for value in part.values()])
+        return None if failed else dict(zip(names, numbers.tolist(), strict=True))
+
+
+def _labels(name: str, meta: Mapping[str, Any]) -> list[str]:
+    size = meta["size"] or 1
+    return [name] if size == 1 else [f"{name}[{k}]" for k in range(size)]
+
+
+def _bound(meta: Mapping[str, Any], key: str) -> np.ndarray:
+    """One for each element, in the driver's units but unscaled. NaN where there is none."""
+    values = np.ravel(np.nan if meta.get(key) is None else meta[key]).astype(float)
+    return np.broadcast_to(np.where(np.abs(values) < _UNBOUNDED, values, np.nan), meta["size"] or 1)

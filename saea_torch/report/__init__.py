@@ -1,0 +1,81 @@
+"""A run as one HTML page that needs no other file and no network."""
+
+import base64
+import hashlib
+import html
+import json
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from saea_torch.report import sections
+from saea_torch.results.history import History
+from saea_torch.results.progress import eligible_values, goal_of
+from saea_torch.results.result import Result
+
+
+def page(result: Result, title: str) -> str:
+    return framed(title, contents(result) | {"analysis": sections.analysis(result)})
+
+
+def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any]:
+    """What changes as a run goes on. Without `seconds_each`, the stored durations give the pace."""
+    history = result.history
+    durations = history.duration[np.isfinite(history.duration)][-20:]
+    pace = seconds_each or (float(durations.mean()) if len(durations) else None)
+    values = eligible_values(history, goal_of(history, result.fun))[:, 0]
+    return {
+        "standing": sections.standing(result, result.get("max_evals", result.nfev), pace),
+        "columns": _columns(history),
+        "variables": len(history.names),
+        "ranks": _packed(np.nan_to_num(values, nan=np.inf).argsort(kind="stable").argsort()),
+    }
+
+
+def framed(title: str, parts: dict[str, Any], is_live: bool = False) -> str:
+    """The policy lets only this page's own script run, whatever a name holds."""
+    script, style = (
+        files(__name__).joinpath(f).read_text("utf-8") for f in ("page.js", "page.css")
+    )
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
+    policy += "img-src data:" + "; connect-src 'self'" * is_live
+    table = {key: value for key, value in parts.items() if key not in ("standing", "analysis")}
+    data = json.dumps(table | {"live": is_live}).replace("<", "\\u003c")
+    return f"""<!doctype html><html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{policy}"><link rel="icon" href="data:,">
+<meta name="viewport" content="width=device-width"><title>{html.escape(title)}</title>
+<style>{style}</style></head><body><h1>{html.escape(title)}</h1><p id="notice" role="status"></p>
+<div id="standing">{parts.get("standing", "")}</div>
+<h2>Evaluations</h2>
+<p><label>Filter <input id="filter" size="40" placeholder="mass &lt; 3, status = ok, or any text">
+</label> <span id="count"></span></p>
+<div class="wide"><canvas id="axes" aria-label="Parallel coordinates"></canvas></div>
+<p class="hint">Darker lines are better, and the best is red. Click a heading to sort.</p>
+<div class="wide"><table id="table"><thead></thead><tbody></tbody></table></div>
+<p><button id="back">Previous</button> <button id="next">Next</button></p>
+<div id="analysis">{parts.get("analysis", "")}</div>
+<script type="application/json" id="data">{data}</script><script>{script}</script></body></html>"""
+
+
+def _columns(history: History) -> list[dict[str, Any]]:
+    """The row's number, the outputs and the notes, and last the variables. Text comes as codes."""
+    table = history._columns()
+    names = sorted(table, key=lambda name: name in history.names)
+    columns = [{"name": "#", "values": _packed(np.arange(1, len(history) + 1))}]
+    for name in names:
+        if table[name].dtype.kind in "fiu":
+            columns.append({"name": name, "values": _packed(table[name])})
+        else:
+            texts = ["" if value is None else str(value) for value in table[name]]
+            codes = {text: code for code, text in enumerate(sorted(set(texts)))}
+            values = _packed(np.array([codes[text] for text in texts]))
+            columns.append({"name": name, "values": values, "labels": list(codes)})
+    for column in columns[1 : 1 + len(history._outputs())]:
+        column["output"] = True  # type: ignore[assignment]
+    return columns
+
+
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(values.astype("<f8").tobytes()).decode()

@@ -1,0 +1,98 @@
+"""Serving a run file's report on loopback. It only reads."""
+
+import json
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from saea_torch import report
+from saea_torch.report import sections
+from saea_torch.results.summary import load
+
+_OWN_NAMES = "127.0.0.1", "localhost", "[::1]"  # any other may be a page that rebinds its own name
+_IDLE = 9  # it rests this many times as long as it has worked, to leave the cores to the run
+
+
+class Watcher(ThreadingHTTPServer):
+    def __init__(self, path: str | Path, outputs: Any, title: str, port: int) -> None:
+        self._path, self._outputs, self.title = Path(path).expanduser(), outputs, title
+        self._turn, self._seen = threading.Lock(), deque[tuple[float, float]](maxlen=50)
+        self._stamps: dict[str, Any] = {}  # of the file, when each part was made
+        self._due = {"contents": 0.0, "analysis": 0.0}
+        self._parts: dict[str, Any] = {}
+        self._version = time.time_ns()
+        if outputs is None:  # a problem file's run may not have begun
+            load(self._path)
+        super().__init__(("127.0.0.1", port), _Handler)
+
+    @property
+    def url(self) -> str:
+        return f"http://127.0.0.1:{self.server_port}/"
+
+    def news(self, version: str) -> dict[str, Any]:
+        """All the parts, unless this version of them is the latest."""
+        with self._turn:
+            try:
+                self._refresh()
+            except (OSError, ValueError) as error:
+                return {"notice": str(error)}
+            is_old = version != str(self._version)
+            return self._parts | {"version": str(self._version)} if is_old else {}
+
+    def _refresh(self) -> None:
+        if not self._path.exists():
+            raise FileNotFoundError(f"Waiting for the run file {self._path}.")
+        with self._path.open("rb") as file:
+            stamp = file.read(28), self._path.stat().st_mtime_ns  # SQLite counts commits there
+        for part, due in sorted(self._due.items(), key=lambda pair: pair[1]):  # one at a time
+            if self._stamps.get(part) != stamp and (start := time.monotonic()) >= due:
+                self._parts |= self._contents() if part == "contents" else self._analysis()
+                self._stamps[part], self._version = stamp, self._version + 1
+                self._due[part] = start + _IDLE * (time.monotonic() - start)
+                return
+
+    def _contents(self) -> dict[str, Any]:
+        result = load(self._path, self._outputs)
+        self._seen.append((time.monotonic(), result.get("cost", result.nfev)))
+        (then, earlier), (now, spent) = self._seen[0], self._seen[-1]
+        return report.contents(
+            result, (now - then) / (spent - earlier) if spent > earlier + 2 else None
+        )
+
+    def _analysis(self) -> dict[str, Any]:
+        return {"analysis": sections.analysis(load(self._path, self._outputs))}
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Watcher
+
+    def do_GET(self) -> None:
+        host, (path, _, version) = self.headers.get("Host", "").lower(), self.path.partition("?")
+        name, _, port = host.rpartition(":")
+        if (name if port.isdigit() else host) not in _OWN_NAMES:
+            self.send_error(HTTPStatus.FORBIDDEN, "Open it as localhost or 127.0.0.1")
+        elif path == "/":
+            self._send("text/html", report.framed(self.server.title, {}, is_live=True))
+        elif path == "/news":
+            self._send("application/json", json.dumps(self.server.news(version)))
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Keeps the terminal quiet."""
+
+    def _send(self, kind: str, text: str) -> None:
+        body = text.encode(errors="backslashreplace")
+        headers = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+        headers |= {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+        self.send_response(HTTPStatus.OK)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        with suppress(ConnectionError):  # the tab was closed
+            self.end_headers()
+            self.wfile.write(body)

@@ -1,0 +1,59 @@
+"""Whether more evaluations are likely to help."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from saea_torch.metrics import reference_point
+from saea_torch.results import progress
+from saea_torch.results.history import History
+from saea_torch.statement.outputs import Goal
+
+SETTLED, LATELY = 0.1, 0.75  # shares of the run: gains count from the first, and are late after
+NOTICEABLE = 0.01  # the late gain, as a share of all the gain
+
+_LEAST_EVALUATIONS = 20
+
+
+class Outlook(NamedTuple):
+    still_gaining: bool | None  # None if it cannot tell
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def late_share(settled: float, lately: float, now: float) -> float:
+    """From the best values at those three times, where lower is better."""
+    return (lately - now) / (settled - now) if settled > now else 0.0
+
+
+def outlook(history: History, goal: Goal) -> Outlook:
+    if len(history) < _LEAST_EVALUATIONS or goal.noisy or goal.has_only_limits:
+        cause = "Noise hides" if goal.noisy else "This run does not show"
+        return Outlook(None, f"{cause} whether more evaluations would help.")
+    curve, what = _falling(history, goal)
+    known = curve[np.isfinite(curve)]
+    if len(known) == 0:
+        return Outlook(None, "No evaluation has succeeded.")
+    marks = [int(share * len(curve)) - 1 for share in (SETTLED, LATELY)]
+    settled, lately = np.nan_to_num(curve[marks], nan=known[0])
+    if len(known) < (1 - LATELY) * len(curve):
+        return Outlook(True, "Still gaining: the first feasible design came only lately.")
+    share = late_share(settled, lately, curve[-1])
+    gain = f"the last quarter of the run improved {what} by {lately - curve[-1]:.3g}"
+    if share > NOTICEABLE:
+        return Outlook(
+            True, f"Still gaining: {gain}, {share:.0%} of the gain since the first tenth."
+        )
+    return Outlook(False, f"Levelled off: {gain}. More evaluations are unlikely to help much.")
+
+
+def _falling(history: History, goal: Goal) -> tuple[np.ndarray, str]:
+    front = progress.final_front(history, goal)
+    if len(front) == 0:
+        violations = np.where(history.error == "", goal.violations(history.g).sum(1), np.nan)
+        return np.fmin.accumulate(violations), "the violation"
+    if goal.objectives == 1:
+        return goal.signs[0] * progress.best_so_far(history, goal), "the best value"
+    return -progress.hypervolume_so_far(history, goal, reference_point(front)), "the hypervolume"

@@ -1,0 +1,147 @@
+"""Making a result, from a ledger or from a run file."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from saea_torch.results.agreement import agreement
+from saea_torch.results.answer import incumbent
+from saea_torch.results.history import History
+from saea_torch.results.judging import judged_afresh
+from saea_torch.results.ledger import Ledger
+from saea_torch.results.result import Result, Stop
+from saea_torch.runtime import run_file
+from saea_torch.runtime.records import Settings, Standing
+from saea_torch.statement.figures import FOLDER
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.problem import state_goal
+
+_NOISE_HINT = " One point gave different values: if the function is noisy, pass noisy=True."
+
+
+def outage_message(count: int, cause: str) -> str:
+    return (
+        f"The run stopped after {count} failures in a row: {cause.rstrip('.')}. Mend the cause, "
+        "and make the same call again with the same checkpoint, or with x0=result. Those points "
+        "are then tried again, and their failures do not count."
+    )
+
+
+def load(path: str | os.PathLike[str], outputs: Any = None) -> Result:
+    """The result so far in a run file, even while its run goes on.
+
+    Args:
+        outputs: Other limits and senses to judge it by, if its outputs have names. The file stays
+            as it is.
+    """
+    _, settings, entries, _, coarse = run_file.read(path)
+    parts = [entries, *([coarse.entries] if coarse else [])]
+    if outputs is not None:
+        if not settings.goal.figures:
+            raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
+        settings = settings._replace(goal=state_goal(outputs, settings.goal.noisy))
+        parts = [judged_afresh(part, settings.goal, path) for part in parts]
+    fine, *others = (Ledger(settings.space, settings.goal, part) for part in parts)
+    return summarise(fine, settings, None, 0.0, *others)
+
+
+def summarise(
+    ledger: Ledger,
+    settings: Settings,
+    stop: Stop | None,
+    seconds: float,
+    coarse: Ledger | None = None,
+) -> Result:
+    history, best = _history(ledger), incumbent(ledger)
+    outage = history.error[history._standing == Standing.OUTAGE]
+    if len(outage):
+        stop = Stop(False, outage_message(len(outage), outage[-1]))
+    elif stop is None and ledger.spent >= settings.fine_budget(coarse.spent if coarse else 0):
+        stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
+    elif stop is None:
+        stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
+    if len(history) and (history.error != "").all():
+        failed = f"All {len(history)} evaluations failed."
+        stop = Stop(
+            False, f"{failed} {stop.message if len(outage) else 'The last: ' + history.error[-1]}"
+        )
+    elif len(history) and len(ledger.candidates()) == 0:
+        stop = Stop(False, f"No point with a value lies where the problem allows. {stop.message}")
+    if best.get("maxcv", 0) > 0:
+        stop = Stop(
+            False, f"No point is feasible; x violates the constraints least. {stop.message}"
+        )
+    varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
+    hint = not ledger.goal.noisy and ledger.goal.objectives == 1 and any(varies)
+    result = Result(
+        **best,
+        success=stop.success and len(history) > 0,
+        message=stop.message + _NOISE_HINT * hint,
+        history=history,
+        max_evals=settings.budget,
+        pending=ledger.space.shown(ledger.x(ledger.out())),
+        pending_ids=ledger.out(),
+        method=settings.method,
+        seed=settings.seed,
+        device=settings.device,
+        kernel=settings.kernel,
+        optimizer_time=seconds,
+    )
+    if coarse is not None:
+        result.coarse_history = _history(coarse)
+        result.cost = round(ledger.spent + settings.coarse_cost * coarse.spent, 9)
+        result.agreement = agreement(history, result.coarse_history)
+    if best.get("maxcv", 0) > 0 and (missed := [str(m) for m in result.limits if m.margin < 0]):
+        nearest = f". At the nearest, {'; '.join(missed)}"
+        result.message = result.message.replace("; x violates the constraints least", nearest)
+    return result
+
+
+def _history(ledger: Ledger) -> History:
+    finished = sorted(
+        (entry.position, row, entry.source, entry.outcome)
+        for row, entry in enumerate(ledger.entries)
+        if entry.outcome is not None
+    )
+    rows, outcomes = [row for _, row, _, _ in finished], [outcome for *_, outcome in finished]
+    goal, residuals = ledger.goal, None
+    y, g = np.hsplit(ledger.y[rows], [goal.objectives])
+    if goal.residuals:
+        missing = np.full(goal.residuals, np.nan)
+        vectors = [missing if o.residuals is None else o.residuals for o in outcomes]
+        residuals = np.reshape(vectors, (-1, goal.residuals))
+    return History(
+        ledger.space.shown(ledger.x(rows)),
+        y[:, 0] if goal.objectives == 1 else y,
+        g,
+        np.array([outcome.error for outcome in outcomes], dtype=object),
+        np.array([outcome.duration for outcome in outcomes], dtype=float),
+        np.array([source for _, _, source, _ in finished], dtype=object),
+        list(ledger.space.names),
+        residuals,
+        ledger.allowed[rows],
+        {k: outcome.misfit for k, outcome in enumerate(outcomes) if outcome.misfit is not None},
+        list(ledger.space.variables),
+        goal,
+        np.array(rows, dtype=int),
+        {
+            k: [o.y for o in before]
+            for k, r in enumerate(rows)
+            if (before := ledger.entries[r].earlier)
+        },
+        np.array([str(outcome.standing) for outcome in outcomes], dtype=object),
+        _by_name([outcome.measured or {} for outcome in outcomes], goal) if goal.figures else None,
+    )
+
+
+def _by_name(measured: list[dict[str, np.ndarray]], goal: Goal) -> dict[str, np.ndarray]:
+    """The stated outputs, and then any other numbers that came with them."""
+    shapes = {f.name: (len(f.data),) * bool(f.data) for f in goal.figures}
+    shapes |= {name: v.shape for m in measured for name, v in m.items() if name not in shapes}
+    columns = {name: np.full((len(measured), *shape), np.nan) for name, shape in shapes.items()}
+    for k, values in enumerate(measured):
+        for name, value in values.items():
+            if value.size == columns[name][k].size:
+                columns[name][k] = value
+    return {name: column for name, column in columns.items() if name != FOLDER}
