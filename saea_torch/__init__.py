@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from saea_torch.driver.minimize import minimize
     from saea_torch.driver.optimizer import Optimizer
     from saea_torch.integrations.for_scipy import scipy_method
+    from saea_torch.many.minimize import minimize_many
     from saea_torch.programs.program import Program
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
@@ -42,6 +43,7 @@ __all__ = [
     "load",
     "metrics",
     "minimize",
+    "minimize_many",
     "plots",
     "problems",
     "rank_table",
@@ -65,6 +67,7 @@ _HOMES = {
     "scipy_method": "integrations.for_scipy",
     "load": "results.summary",
     "minimize": "driver.minimize",
+    "minimize_many": "many.minimize",
 }
 
 

@@ -140,8 +140,9 @@ def _bench(args: argparse.Namespace) -> int:
     from saea_torch.bench.report import print_report
 
     models = [_checks.count("--models", count, 2) for count in args.models]
+    runs = [_checks.count("--runs", count) for count in args.runs]
     evals = _checks.count("--max-evals", args.max_evals, 80)
-    return 0 if print_report(args.device, models, args.dim, evals) else 1
+    return 0 if print_report(args.device, models, args.dim, evals, runs) else 1
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -199,6 +200,7 @@ def _parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="check the kernels, and time the GPU and the CPU")
     bench.set_defaults(action=_bench)
     bench.add_argument("--models", nargs="+", type=int, default=[50, 200, 500, 2000])
+    bench.add_argument("--runs", nargs="+", type=int, default=[1, 16, 256], help="in one batch")
     bench.add_argument("--dim", type=int, default=50)
 
     for command in (run, bench):

@@ -10,11 +10,11 @@ from saea_kernels.types import Swarm
 from saea_torch._random import Random
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.operators.swarm import fly
-from saea_torch.protocol.algorithm import Step
-from saea_torch.protocol.archive import GLOBAL_POINTS, Archive, Data
+from saea_torch.protocol.archive import GLOBAL_POINTS
+from saea_torch.protocol.runs import Runs, Steps, Training
 from saea_torch.search import descend, swarm
 from saea_torch.search.boxes import enclosing
-from saea_torch.search.local import fills_a_gpu, guides
+from saea_torch.search.local import fills_a_gpu, fitted_to_all, guides
 from saea_torch.surrogates import RBF
 
 _SPEED_PER_EXTENT = 0.55  # without this, the swarm stays wide long after its best points have met
@@ -48,37 +48,31 @@ class ESPSO(SwarmAlgorithm):
     def gains_from_a_gpu(self, dim: int) -> bool:
         return self.local_models and fills_a_gpu(self.population, dim)
 
-    def step(self, state: Particles, archive: Archive, rng: Random) -> Step[Particles]:
-        own = archive.x[state.best]
-        limit = (_SPEED_PER_EXTENT * (own.amax(0) - own.amin(0)).mean()).clamp_max(self.speed_limit)
+    def generation(self, state: Particles, runs: Runs, rng: Random) -> Steps[Particles]:
+        own = runs.points(state.best)
+        extent = (own.amax(1, keepdim=True) - own.amin(1, keepdim=True)).mean(2, keepdim=True)
+        limit = (_SPEED_PER_EXTENT * extent).clamp_max(self.speed_limit)
         if self.global_model or self.prescreening:
-            data = archive.training_in_order(GLOBAL_POINTS)
-            model = RBF().fit_all(*data)
+            data = runs.training_in_order(GLOBAL_POINTS)
+            model = fitted_to_all(data.x, data.y)
         if self.global_model:
             yield "global model", self._global_minimum(model, data, rng)
         if self.local_models:
             inner = Swarm(iterations=self.swarm_iterations, per_particle=True)
-            own = guides(
-                own,
-                archive.y[state.best],
-                *archive.training(),
-                inner,
-                rng,
-            )
-        x, velocity = fly(
-            state.x, state.velocity, own, archive.x[archive.best()], limit, rng, per_particle=True
-        )
-        movers = torch.arange(len(x), device=x.device, dtype=torch.int64)
-        if self.prescreening:
-            gains, order = (archive.y[state.best] - model(x)).sort(descending=True, stable=True)
-            movers = order[: max(int((gains > 0).sum()), len(x) // 5)]
-        rows = yield "particle", x[movers]
-        return Particles(x, velocity, state.remember(movers, rows, archive))
+            own = guides(own, runs.values(state.best), runs.training(), inner, rng)
+        leader = runs.points(runs.best())
+        x, velocity = fly(state.x, state.velocity, own, leader, limit, rng, per_particle=True)
+        if not self.prescreening:
+            rows = yield "particle", x
+            return Particles(x, velocity, state.after(rows, runs))
+        gains, movers = (runs.values(state.best) - model(x)).sort(descending=True, stable=True)
+        counts = (gains > 0).sum(1).clamp_min(x.shape[1] // 5)
+        rows = yield "particle", x.take_along_dim(movers.unsqueeze(2), 1), counts
+        has_moved = torch.ones_like(movers).cumsum(1) <= counts.unsqueeze(1)
+        return Particles(x, velocity, state.remember(movers.where(has_moved, -1), rows, runs))
 
-    def _global_minimum(self, model: RBF, data: Data, rng: Random) -> Tensor:
+    def _global_minimum(self, model: RBF, data: Training, rng: Random) -> Tensor:
         """A swarm alone stays far from the minimum in many variables, so a descent follows it."""
-        box, seed = enclosing(data.x), rng.seeds(1)
-        start = swarm(
-            model, *box, iterations=self.global_iterations, per_particle=True, seed=seed
-        ).x
-        return descend(model, *box, start=start, starts=1, iterations=25, seed=seed).x
+        box, seeds = enclosing(data.x), rng.seeds(len(data.x))
+        start = swarm(model, *box, iterations=self.global_iterations, per_particle=True, seed=seeds)
+        return descend(model, *box, start=start.x, starts=1, iterations=25, seed=seeds).x.unsqueeze(1)

@@ -8,27 +8,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from saea_kernels.reference import fittest
 from saea_kernels.threads import all_threads
 from saea_kernels.types import Swarm
+from saea_torch._device import in_chunks
 from saea_torch._random import Random
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
-from saea_torch.protocol.algorithm import Algorithm, Step, fittest_of
 from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
+from saea_torch.protocol.runs import Batched, OneRun, Runs, Steps
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.search.local import fills_a_gpu, guides, nearest, neighbourhood_size
 from saea_torch.search.trust_region import next_radius
 from saea_torch.surrogates import RBF, Kriging
-from saea_torch.surrogates.kriging import THETA_RANGE
+from saea_torch.surrogates.solve import scratch_bytes
 
 
 class GSGAState(NamedTuple):
-    rows: Tensor  # (p,): the population
-    theta: float = 0.0  # of the last Kriging model, or 0 before the first
+    rows: Tensor  # (r, p): each run's population
+    theta: Tensor  # (r,), of its last Kriging model; (0,) before the first
 
 
 @dataclass(frozen=True, kw_only=True)
-class GSGA(Algorithm[GSGAState]):
+class GSGA(Batched[GSGAState]):
     """A genetic algorithm that breeds from the predicted minima around its individuals.
 
     Args:
@@ -72,67 +74,73 @@ class GSGA(Algorithm[GSGAState]):
             self.guided_crossover and fills_a_gpu(self.population, dim)
         )
 
-    def start(self, archive: Archive, rng: Random) -> GSGAState:
-        return GSGAState(archive.best(self.population))
+    def first_state(self, runs: Runs, rng: Random) -> GSGAState:
+        return GSGAState(runs.best(self.population), runs.y.new_zeros(0))
 
     def adopt(self, state: GSGAState, rows: Tensor, archive: Archive) -> GSGAState:
-        return state._replace(rows=fittest_of(archive, self.population, state.rows, rows))
+        return state._replace(rows=OneRun(archive).fittest(self.population, state.rows, rows[None]))
 
-    def step(self, state: GSGAState, archive: Archive, rng: Random) -> Step[GSGAState]:
-        rows, theta = fittest_of(archive, self.population, state.rows), state.theta
+    def generation(self, state: GSGAState, runs: Runs, rng: Random) -> Steps[GSGAState]:
+        rows, theta = runs.fittest(self.population, state.rows), state.theta
         if self.local_search:
-            best = yield from self._refine(rows[:1], archive, rng)  # Algorithm 2
-            rows = torch.cat([best, rows[1:]])
-        parents = archive.x[rows]
+            best = yield from self._refine(rows[:, :1], runs, rng)  # Algorithm 2
+            rows = torch.cat([best, rows[:, 1:]], 1)
+        parents = runs.points(rows)
         if self.guided_crossover:  # Algorithm 3
-            iterations = self.swarm_iterations or max(50, 2 * archive.dim // 5)
-            parents = guides(
-                parents, archive.y[rows], *archive.training(), Swarm(iterations=iterations), rng
-            )
+            inner = Swarm(iterations=self.swarm_iterations or max(50, 2 * runs.dim // 5))
+            parents = guides(parents, runs.values(rows), runs.training(), inner, rng)
         children = self._breed(parents, rng)
         if self.prescreening:
-            children, theta = self._prescreen(children, theta, archive)  # Algorithm 4
+            children, theta = self._prescreen(children, theta, runs)  # Algorithm 4
         born = yield "offspring", children
-        return GSGAState(torch.cat([rows[: max(1, len(rows) - len(born))], born]), theta)
+        survivors = rows[:, : max(1, rows.shape[1] - born.shape[1])]
+        return GSGAState(torch.cat([survivors, born], 1), theta)
 
-    def _refine(self, best: Tensor, archive: Archive, rng: Random) -> Step[Tensor]:
-        """One small model at a time would leave a GPU idle, so this runs on the host."""
-        radius, row = None, int(best)
+    def _refine(self, row: Tensor, runs: Runs, rng: Random) -> Steps[Tensor]:
+        """One small model at a time would leave a GPU idle, so a single run's is on the host."""
+        radius, where = None, "cpu" if len(runs) == 1 else row.device
         for _ in range(self.local_steps):
-            centre, data = archive.x[row : row + 1], archive.training()
-            near = nearest(centre, data.x, neighbourhood_size(archive.dim))[0]
-            centre, x, y = centre.cpu(), data.x[near].cpu(), data.y[near].cpu()
+            centre, data = runs.points(row), runs.training()
+            near = nearest(centre, data.x, neighbourhood_size(runs.dim), data.mask)
+            x, y = data.x.take_along_dim(near.mT, 1).to(where), data.y.gather(1, near[:, 0]).to(where)
+            centre = centre[:, 0].to(where)
             if radius is None:  # half the way from the worst neighbour to the best
-                radius = (x[y.argmax()] - x[y.argmin()]).norm().view(1, 1) / 2
+                radius = (fittest(x, -y) - fittest(x, y)).norm(dim=2) / 2
             model, box = RBF().fit(x, y), around(centre, radius)
-            seed = torch.from_numpy(rng.numpy.integers(2**31, size=1))
-            found = descend(model, *box, start=centre, iterations=15, seed=seed)
-            trial = int((yield "trust region", found.x))
-            actual = y.new_tensor(archive.ranks[row] - archive.ranks[trial])
-            radius = next_radius(radius, found.x - centre, actual, model(centre) - found.value)
-            row = trial if actual > 0 else row
-        return archive.indices([row])
+            seeds = torch.as_tensor(rng.numpy.integers(2**31, size=len(runs)), device=where)
+            found = descend(model, *box, start=centre, iterations=15, seed=seeds)
+            trial = yield "trust region", found.x.unsqueeze(1)
+            gain, promise = runs.values(row) - runs.values(trial), model(centre.unsqueeze(1))[:, 0]
+            radius = next_radius(radius, found.x - centre, gain[:, 0].to(where), promise - found.value)
+            row = trial.where(gain > 0, row)
+        return row
 
     def _breed(self, parents: Tensor, rng: Random) -> Tensor:
-        size, dim = parents.shape
+        count, size, dim = parents.shape
         pairs = max(1, round(self.crossover * size) // 2)
-        chosen = parents[rank_selection(size, 2 * pairs, rng)]
-        children = uniform_crossover(chosen, rng.uniform(pairs, dim) > self.crossover)
-        mutants = rng.integers(2 * pairs, round(self.mutation * size))
-        chance = children.new_zeros(2 * pairs, 1).index_fill_(0, mutants, self.mutation)
+        chosen = parents.take_along_dim(rank_selection(size, (count, 2 * pairs, 1), rng), 1)
+        children = uniform_crossover(chosen, rng.uniform(count, pairs, dim) > self.crossover)
+        mutants = rng.integers(2 * pairs, count, round(self.mutation * size), 1)
+        chance = children.new_zeros(count, 2 * pairs, 1).scatter_(1, mutants, self.mutation)
         return uniform_mutation(children, chance, rng)
 
-    def _prescreen(self, children: Tensor, theta: float, archive: Archive) -> tuple[Tensor, float]:
-        data, (low, high) = archive.training(GLOBAL_POINTS), THETA_RANGE
-        count = min(max(self.evaluated, archive.wanted), len(children))
-        if self.acquisition is not None:
+    def _prescreen(self, children: Tensor, theta: Tensor, runs: Runs) -> tuple[Tensor, Tensor]:
+        x, y, mask = runs.training(GLOBAL_POINTS)
+        if self.acquisition is not None:  # only in a single run
             with all_threads():
                 with torch.enable_grad():  # to fit its model
-                    acquisition = self.acquisition(data.x, -data.y.unsqueeze(1))
-                return children[acquisition(children.unsqueeze(1)).topk(count).indices], theta
-        if theta:  # θ drifts slowly, so look only beside the last one
-            model = Kriging((max(low, theta / 2), min(high, 2 * theta)), grid=3, rounds=1)
+                    acquisition = self.acquisition(x[0], -y.mT)
+                promise = acquisition(children.transpose(0, 1))[None]
         else:
-            model = Kriging()
-        promise = model.fit(*data).log_expected_improvement(children, data.y[0])
-        return children[promise.topk(count).indices], float(model.theta)
+            masks = () if mask is None else (mask,)
+            last = theta if len(theta) else y[:, :0]
+            size = 4 * scratch_bytes(x)
+            promise, theta = in_chunks(_promise, children, last, x, y, *masks, bytes_each=size)
+        count = min(max(self.evaluated, runs.wanted), children.shape[1])
+        return children.take_along_dim(promise.topk(count).indices.unsqueeze(2), 1), theta
+
+
+def _promise(children: Tensor, theta: Tensor, x: Tensor, y: Tensor, *mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Log expected improvement. θ drifts slowly, so it is sought only beside the last one."""
+    model = (Kriging.beside(theta) if theta.numel() else Kriging()).fit(x, y, *mask)
+    return model.log_expected_improvement(children, y[:, :1]), model.theta

@@ -3,14 +3,11 @@ surrogates for expensive black-box optimization"."""
 
 from dataclasses import dataclass
 
-import torch
-
-from saea_kernels.reference import fittest
 from saea_torch._random import Random
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.operators.swarm import fly
-from saea_torch.protocol.algorithm import Step
-from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
+from saea_torch.protocol.archive import GLOBAL_POINTS
+from saea_torch.protocol.runs import Runs, Steps
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.surrogates import RBF
@@ -37,21 +34,20 @@ class OPUS(SwarmAlgorithm):
     def gains_from_a_gpu(self, dim: int) -> bool:
         return False  # one model at a time
 
-    def step(self, state: Particles, archive: Archive, rng: Random) -> Step[Particles]:
+    def generation(self, state: Particles, runs: Runs, rng: Random) -> Steps[Particles]:
         x, velocity, own = (
-            t.unsqueeze(1).expand(-1, self.trials, -1)
-            for t in (state.x, state.velocity, archive.x[state.best])
+            t.unsqueeze(2).expand(-1, -1, self.trials, -1)
+            for t in (state.x, state.velocity, runs.points(state.best))
         )
-        moves = fly(
-            x, velocity, own, archive.x[archive.best()], self.speed_limit, rng, per_particle=False
-        )
-        predicted = RBF().fit(*archive.training(GLOBAL_POINTS))(moves[0])
-        x, velocity = (fittest(t, predicted)[:, 0] for t in moves)
-        rows = yield "particle", x
-        everyone = torch.arange(len(x), device=x.device, dtype=torch.int64)
-        best = state.remember(everyone, rows, archive)
+        leader = runs.points(runs.best()).unsqueeze(2)
+        moves = fly(x, velocity, own, leader, self.speed_limit, rng, per_particle=False)
+        predicted = RBF().fit(*runs.training(GLOBAL_POINTS))(moves[0].flatten(1, 2))
+        chosen = predicted.view(x.shape[:3]).argmin(2)[..., None, None]
+        x, velocity = (t.take_along_dim(chosen, 2)[:, :, 0] for t in moves)
+        best = state.after((yield "particle", x), runs)
 
-        model, leader = RBF().fit(*archive.training(GLOBAL_POINTS)), archive.x[archive.best()]
-        found = descend(model, *around(leader, _LOCAL_RADIUS), start=leader, seed=rng.seeds(1))
-        yield "local model", found.x
+        model, leader = RBF().fit(*runs.training(GLOBAL_POINTS)), runs.points(runs.best())[:, 0]
+        box = around(leader, _LOCAL_RADIUS)
+        found = descend(model, *box, start=leader, seed=rng.seeds(len(runs)))
+        yield "local model", found.x.unsqueeze(1)
         return Particles(x, velocity, best)

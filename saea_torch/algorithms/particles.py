@@ -8,27 +8,32 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
-from saea_torch.operators.design import latin_hypercube
-from saea_torch.protocol.algorithm import Algorithm
+from saea_torch.operators.design import latin_hypercubes
 from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.runs import Batched, OneRun, Runs
 from saea_torch.search.local import nearest
 
 
 class Particles(NamedTuple):
-    x: Tensor  # (p, d)
-    velocity: Tensor  # (p, d)
-    best: Tensor  # (p,): the row of each particle's best point
+    x: Tensor  # (r, p, d)
+    velocity: Tensor  # (r, p, d)
+    best: Tensor  # (r, p): the row of each particle's best point
 
-    def remember(self, owners: Tensor, rows: Tensor, archive: Archive) -> Tensor:
-        """Each particle's best row, once particle owners[i] has visited rows[i]."""
-        everyone = torch.arange(len(self.x), device=rows.device, dtype=torch.int64).unsqueeze(1)
-        visited = rows.where(owners == everyone, self.best.unsqueeze(1))
-        visited = torch.cat([self.best.unsqueeze(1), visited], 1)
-        return visited.gather(1, archive.y[visited].argmin(1, keepdim=True))[:, 0]
+    def remember(self, owners: Tensor, rows: Tensor, runs: Runs) -> Tensor:
+        """Each particle's best row, once particle owners[r, i] has visited rows[r, i]."""
+        everyone = torch.arange(self.x.shape[1], device=rows.device, dtype=torch.int64).unsqueeze(1)
+        own = self.best.unsqueeze(2)
+        visited = torch.cat([own, rows.unsqueeze(1).where(owners.unsqueeze(1) == everyone, own)], 2)
+        values = runs.values(visited.flatten(1)).view_as(visited)
+        return visited.gather(2, values.argmin(2, keepdim=True))[..., 0]
+
+    def after(self, rows: Tensor, runs: Runs) -> Tensor:
+        """The same, once each particle has visited its own row."""
+        return rows.where(runs.values(rows) < runs.values(self.best), self.best)
 
 
 @dataclass(frozen=True, kw_only=True)
-class SwarmAlgorithm(Algorithm[Particles]):
+class SwarmAlgorithm(Batched[Particles]):
     population: int = 30
     speed_limit: float = 0.2
 
@@ -41,12 +46,10 @@ class SwarmAlgorithm(Algorithm[Particles]):
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
 
-    def start(self, archive: Archive, rng: Random) -> Particles:
-        best = archive.best(self.population)
-        x = archive.x[best]
-        velocity = self.speed_limit * (2 * latin_hypercube(len(x), archive.dim, rng) - 1)
-        return Particles(x, velocity, best)
+    def first_state(self, runs: Runs, rng: Random) -> Particles:
+        x = runs.points(best := runs.best(self.population))
+        return Particles(x, self.speed_limit * (2 * latin_hypercubes(*x.shape, rng) - 1), best)
 
     def adopt(self, state: Particles, rows: Tensor, archive: Archive) -> Particles:
-        owners = nearest(archive.x[rows], state.x, 1)[:, 0]
-        return state._replace(best=state.remember(owners, rows, archive))
+        owners = nearest(archive.x[rows], state.x[0], 1).mT
+        return state._replace(best=state.remember(owners, rows[None], OneRun(archive)))

@@ -18,22 +18,25 @@ from saea_torch._version import __version__
 from saea_torch.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
 from saea_torch.bench.timing import fastest, loop_time, on_all_cores, whole_run
 from saea_torch.driver.minimize import minimize
+from saea_torch.many.minimize import minimize_many
 from saea_torch.surrogates import RBF
 
 _CPU = torch.device("cpu")
 _LOOPS = {"NumPy loop": numpy_rbf, "SciPy loop": scipy_rbf}
+_BATCH_DIM, _BATCH_EVALS = 10, 300
 _LOOPED_MODELS = 50  # a loop's time for more is scaled up from a sample of about this many
 _LOOPED_STEPS = 8  # and its time for a run from every this many local steps
 _PACKAGES = ("torch", "triton", "numba", "numpy", "scipy")
 
 
-def print_report(device_name: str, models: Sequence[int], dim: int, evals: int) -> bool:
+def print_report(device_name: str, models: Sequence[int], dim: int, evals: int, runs: Sequence[int]) -> bool:
     """Returns whether every result was right."""
     devices = list(dict.fromkeys([_device.resolve(device_name), _CPU]))
     _print_machine(devices[0])
     faults = [_print_check(device) for device in devices]
     _print_local_steps(devices, models, dim)
     _print_runs(devices, dim, evals)
+    _print_batches(devices, runs, min(evals, _BATCH_EVALS))
     return not any(faults)
 
 
@@ -117,6 +120,21 @@ def _print_runs(devices: list[torch.device], dim: int, evals: int) -> None:
     front = partial(minimize, problems.get("mf1", dim), max_evals=evals, seed=0, progress=False)
     cells = [f"{front(device=device).optimizer_time:.1f}" for device in devices]
     _print_row("auto, 2 objectives", *cells, "", "")
+
+
+def _print_batches(devices: list[torch.device], runs: Sequence[int], evals: int) -> None:
+    print(f"\nSeconds for each of many GSGA runs of {evals} evaluations at {_BATCH_DIM} variables.")
+    print("The baseline is a loop of single runs on the CPU.\n")
+    labels = [f"{device}, one batch" for device in devices]
+    _print_row("Runs", *labels, "cpu, in turn")
+    _print_row(*["---"] * (2 + len(devices)))
+    problem, options = problems.get("ackley", _BATCH_DIM, shift=0), {"seed": 0, "progress": False}
+    single = partial(minimize, problem, None, "gsga", max_evals=evals, device="cpu", **options)
+    alone = fastest(single, 2).seconds
+    for count in runs:
+        batch = partial(minimize_many, problem, runs=count, max_evals=evals, **options)
+        seconds = (fastest(partial(batch, device=device), 1).seconds for device in devices)
+        _print_row(str(count), *(f"{s / count:.3f}" for s in seconds), f"{alone:.3f}")
 
 
 def _print_header(first: str, devices: list[torch.device]) -> None:

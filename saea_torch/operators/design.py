@@ -16,6 +16,11 @@ def latin_hypercube(count: int, dim: int, rng: Random) -> Tensor:
     return rng.tensor(qmc.LatinHypercube(dim, rng=rng.numpy).random(count))
 
 
+def latin_hypercubes(runs: int, count: int, dim: int, rng: Random) -> Tensor:
+    """(runs, count, d). The columns of one hypercube are independent, so they can be shared out."""
+    return latin_hypercube(count, runs * dim, rng).view(count, runs, dim).transpose(0, 1)
+
+
 def perturbation(x: Tensor, rng: Random) -> Tensor:
     """A point near x (1, d): a few variables move, by 0.1% to 30% of their range."""
     dim = x.shape[1]

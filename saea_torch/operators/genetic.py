@@ -8,7 +8,7 @@ from saea_kernels.reference import three_others
 from saea_torch._random import Random
 
 
-def rank_selection(size: int, count: int, rng: Random) -> Tensor:
+def rank_selection(size: int, count: int | tuple[int, ...], rng: Random) -> Tensor:
     """Rows of a population sorted best first, with chances in proportion to size - rank."""
     chances = np.arange(size, 0, -1)
     return rng.tensor(rng.numpy.choice(size, count, p=chances / chances.sum()), torch.int64)
@@ -16,8 +16,8 @@ def rank_selection(size: int, count: int, rng: Random) -> Tensor:
 
 def uniform_crossover(parents: Tensor, swaps: Tensor) -> Tensor:
     """Two children of each pair from the two halves of `parents`, trading genes where `swaps`."""
-    fathers, mothers = parents.chunk(2)
-    return torch.cat([mothers.where(swaps, fathers), fathers.where(swaps, mothers)])
+    fathers, mothers = parents.chunk(2, -2)
+    return torch.cat([mothers.where(swaps, fathers), fathers.where(swaps, mothers)], -2)
 
 
 def uniform_mutation(x: Tensor, chance: Tensor | float, rng: Random) -> Tensor:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-_HUGE = 1e150  # its square is still finite
-_PENALTY_GAP = 1e4
+HUGE = 1e150  # its square is still finite
+PENALTY_GAP = 1e4
 _FIRST_FIT = 4  # points, before a model can have made a sum small
 _FIRST_POINTS = 50  # which are spread out
 
@@ -14,7 +14,7 @@ def completed(y: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
     """y (n,) with its penalties damped, and a value above all others for each NaN."""
     if not succeeded.any():
         return np.zeros_like(y)
-    values = _damped(y[succeeded].clip(-_HUGE, _HUGE))
+    values = _damped(y[succeeded].clip(-HUGE, HUGE))
     worst = values.max()
     result = np.full_like(y, worst + (np.ptp(values) or max(1.0, abs(worst))))
     result[succeeded] = values
@@ -27,7 +27,7 @@ def in_common_units(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     An infinite value becomes the largest finite one of its sign, and a missing one 0.
     """
     finite = np.isfinite(g)
-    sizes = np.where(finite, np.abs(g), 0).clip(max=_HUGE)
+    sizes = np.where(finite, np.abs(g), 0).clip(max=HUGE)
     first = np.flatnonzero(finite.any(1))[:_FIRST_POINTS]
     typical = np.median(sizes[first], 0) if len(first) else np.zeros(g.shape[1])
     largest = sizes.max(0, initial=0)
@@ -52,7 +52,7 @@ def feasible_first(y: np.ndarray, g: np.ndarray, succeeded: np.ndarray) -> np.nd
 def penalised(sums: np.ndarray) -> np.ndarray:
     """Which sums of squares (n,) lie beyond a huge gap. Some of the first must lie below it."""
     ladder = np.sort(sums[sums >= np.fmin.reduce(sums[:_FIRST_FIT], initial=np.inf)])
-    gaps = np.flatnonzero((ladder[1:] > _PENALTY_GAP**2 * ladder[:-1]) & (ladder[:-1] > 0))
+    gaps = np.flatnonzero((ladder[1:] > PENALTY_GAP**2 * ladder[:-1]) & (ladder[:-1] > 0))
     return sums > (ladder[gaps[0]] if len(gaps) else np.inf)
 
 
@@ -60,7 +60,7 @@ def _damped(y: np.ndarray) -> np.ndarray:
     """Values beyond a huge gap, such as a penalty of 1e15, are drawn in. The order is kept."""
     excess = y - y.min()
     ladder = np.sort(excess)[max(4, math.ceil(0.05 * len(y))) - 1 :]
-    gaps = np.flatnonzero((ladder[1:] > _PENALTY_GAP * ladder[:-1]) & (ladder[:-1] > 0))
+    gaps = np.flatnonzero((ladder[1:] > PENALTY_GAP * ladder[:-1]) & (ladder[:-1] > 0))
     if len(gaps) == 0:
         return y
     spread, first_penalty = ladder[gaps[0]], ladder[gaps[0] + 1]

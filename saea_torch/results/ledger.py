@@ -10,7 +10,7 @@ from saea_torch.runtime.records import GIVEN, Entry, Outcome, Standing
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
-_RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
+RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
 _REACH = 3  # ranges beyond the bounds; a point further out says nothing about the box
 
 _POSITIONS = threading.Lock()
@@ -172,4 +172,4 @@ class Ledger:
         elsewhere = np.where(space.free, space.categorical & (x < 0), x != space.low)
         if elsewhere.any() or (near != unit).any():
             return near, False, hash(x.tobytes())
-        return unit, True, hash(np.rint(unit / _RESOLUTION).astype(np.int64).tobytes())
+        return unit, True, hash(np.rint(unit / RESOLUTION).astype(np.int64).tobytes())

@@ -17,6 +17,7 @@ from saea_torch.statement.space import Space
 FORMAT_VERSION = 3
 
 _APPLICATION_ID = int.from_bytes(b"SAEA")
+MANY_RUNS_ID = int.from_bytes(b"SAEM")
 _POINTS = """(
     row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
     y BLOB, error TEXT, duration REAL, position INTEGER,
@@ -90,6 +91,8 @@ def read(database: sqlite3.Connection) -> Contents | None:
         )
         if application == 0 and tables == 0:
             return None
+        if application == MANY_RUNS_ID:
+            raise Foreign("It is from minimize_many, which gives its results when called again.")
         if application != _APPLICATION_ID:
             raise Foreign
         if version > FORMAT_VERSION:

@@ -36,7 +36,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
     path = Path(path).expanduser().resolve()
     if not path.is_file():
         raise FileNotFoundError(f"There is no run file at {path}.")
-    with _explained(path, "read"):
+    with explained(path, "read"):
         contents = _contents(path)
     if contents is None:
         raise RunFileError(f"{path} holds no run yet.")
@@ -57,11 +57,11 @@ class RunFile:
             raise RunFileError(f"checkpoint must name a file in an existing folder: {self.path}.")
         self._turn, self._owner = threading.Lock(), os.getpid()
         self._databases: list[sqlite3.Connection] = []  # one, from the first commit on
-        with _explained(self.path, "write to"):
+        with explained(self.path, "write to"):
             held = lock.Lock(Path(f"{self.path}.lock"))
         self._finalizer = weakref.finalize(self, _release, self._databases, held, self._owner)
         try:
-            with _explained(self.path, "read"):
+            with explained(self.path, "read"):
                 self.contents = _contents(self.path) if self.path.exists() else None
         except BaseException:
             self.close()
@@ -82,7 +82,7 @@ class RunFile:
         """Commit all of this to the disk, or none of it. The first commit needs the settings."""
         if self.closed:
             raise RunFileError(f"{self.path} is closed, or belongs to the parent of this process.")
-        with self._turn, _explained(self.path, "write to"), self._database() as database:
+        with self._turn, explained(self.path, "write to"), self._database() as database:
             # Results must survive a power cut. Proposals can be made again, so they wait less.
             costly = settings or any(entry.outcome for entry in entries.values())
             database.execute(f"PRAGMA synchronous = {'EXTRA' if costly else 'NORMAL'}")
@@ -100,7 +100,7 @@ class RunFile:
 
     def _database(self) -> sqlite3.Connection:
         if not self._databases:
-            self._databases.append(database := _connect(self.path, "rwc"))
+            self._databases.append(database := connect(self.path, "rwc"))
             database.execute("PRAGMA fullfsync = ON")  # a plain fsync does not flush on macOS
             database.execute("PRAGMA journal_mode = DELETE")
         return self._databases[0]
@@ -123,7 +123,7 @@ def uri(path: PurePath, mode: str) -> str:
     return f"file://{'/' * (text[0] != '/')}{quote_from_bytes(os.fsencode(text), '/:')}?mode={mode}"
 
 
-def _connect(path: Path, mode: str) -> sqlite3.Connection:
+def connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(
         uri(path, mode), uri=True, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
     )
@@ -143,7 +143,7 @@ def _read_once(path: Path) -> Contents | None:
     if len(header) == 1:  # SQLite would take it for blank
         raise file_format.Foreign
     if header[18:] != b"\2\2":  # else it is in WAL mode, where even a reader makes files
-        with suppress(sqlite3.OperationalError), closing(_connect(path, "ro")) as database:
+        with suppress(sqlite3.OperationalError), closing(connect(path, "ro")) as database:
             return file_format.read(database)
     # A writer was killed in a commit, or there are no locks here. Recover a copy.
     with tempfile.TemporaryDirectory() as folder:
@@ -151,7 +151,7 @@ def _read_once(path: Path) -> Contents | None:
         for ending in _SIDE_FILES:
             if os.path.exists(f"{path}{ending}"):
                 shutil.copyfile(f"{path}{ending}", f"{copy}{ending}")
-        with closing(_connect(copy, "rw")) as database:
+        with closing(connect(copy, "rw")) as database:
             return file_format.read(database)
 
 
@@ -163,7 +163,7 @@ def _release(databases: list[sqlite3.Connection], held: lock.Lock, owner: int) -
 
 
 @contextmanager
-def _explained(path: Path, action: str) -> Iterator[None]:
+def explained(path: Path, action: str) -> Iterator[None]:
     try:
         yield
     except RunFileError:
@@ -188,11 +188,11 @@ def _explanation(path: Path, action: str, error: Exception) -> str:
             "each other. Keep the run file on another one, or have it mounted with flock."
         )
     if isinstance(error, file_format.Foreign) or code == sqlite3.SQLITE_NOTADB:
-        return f"{path} is not a saea_torch run file."
+        return f"{path} is not a saea_torch run file. {error if error.args and not code else ''}".strip()
     if isinstance(error, file_format.Newer):
         return (
-            f"{path} has format version {error}, which is newer than this release's "
-            f"{FORMAT_VERSION}. Upgrade saea_torch."
+            f"{path} has format version {error}, which is newer than this release's. "
+            "Upgrade saea_torch."
         )
     if isinstance(error, OSError) or code & 0xFF in (
         *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY),

@@ -18,8 +18,9 @@ def around(centre: Tensor, radius: Tensor | float) -> tuple[Tensor, Tensor]:
 
 
 def enclosing(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The smallest box (1, d) that holds the points x (n, d)."""
-    return x.amin(0, keepdim=True).clamp(0, 1), x.amax(0, keepdim=True).clamp(0, 1)
+    """The smallest box (1, d) that holds the points x (n, d), or (b, d) for (b, n, d)."""
+    low, high = (end.clamp(0, 1).view(-1, x.shape[-1]) for end in (x.amin(-2), x.amax(-2)))
+    return low, high
 
 
 def checked(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,8 @@
 """The local step of GSGA and ESPSO: an RBF around every individual, each searched by a swarm."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from saea_kernels.radial import squared_distances
@@ -14,19 +17,28 @@ _ALPHA = 0.5
 _GPU_WORK = 200_000  # models · points · variables; below this, launches outweigh the arithmetic
 
 
-def guides(
-    population: Tensor, values: Tensor, x: Tensor, y: Tensor, settings: Swarm, rng: Random
-) -> Tensor:
-    """Each individual (b, d), or the predicted minimum near it if that beats its value (b,)."""
-    minima = neighbourhood_minima(population, x, y, settings, rng.seeds(len(population)))
-    return minima.x.where((minima.value < values).unsqueeze(1), population)
+def guides(population: Tensor, values: Tensor, data: Any, settings: Swarm, rng: Random) -> Tensor:
+    """Each individual (r, p, d), or the predicted minimum near it if that beats its value (r, p).
+
+    `data` is each run's x, y and mask.
+    """
+    minima = neighbourhood_minima(population, *data[:2], settings, rng.seeds(values.numel()), data[2])
+    return minima.x.where((minima.value < values).unsqueeze(2), population)
 
 
-def nearest(points: Tensor, x: Tensor, count: int) -> Tensor:
-    """The rows of x (n, d) nearest to each of the points (b, d), nearest first."""
-    middle = points.mean(0)
+def nearest(points: Tensor, x: Tensor, count: int, mask: Tensor | None = None) -> Tensor:
+    """The rows of x (..., n, d) nearest to each of the points (..., b, d), nearest first."""
+    middle = points.mean(-2, keepdim=True)
     distances = squared_distances(points - middle, x - middle)
-    return distances.topk(min(count, len(x)), largest=False).indices
+    if mask is not None:
+        distances.masked_fill_(~mask.unsqueeze(-2), torch.inf)
+    return distances.topk(min(count, x.shape[-2]), largest=False).indices
+
+
+def fitted_to_all(x: Tensor, y: Tensor) -> RBF:
+    """A model for each run's points (r, n, d), which may have grown at their end."""
+    rows = torch.arange(y.numel(), device=x.device, dtype=torch.int64).view(y.shape)
+    return RBF().fit_rows(x.flatten(0, 1), y.flatten(), rows)
 
 
 def neighbourhood_size(dim: int) -> int:
@@ -40,24 +52,33 @@ def fills_a_gpu(models: int, dim: int) -> bool:
 
 
 def neighbourhood_radius(population: Tensor) -> Tensor:
-    """r = α D_max / (√d (N - 1)^(1/d)), (b, 1). Cai et al. 2019, equation 10."""
-    size, dim = population.shape
-    centred = population - population.mean(0)
-    farthest = squared_distances(centred, centred).amax(1, keepdim=True).sqrt()
+    """r = α D_max / (√d (N - 1)^(1/d)), (..., p, 1). Cai et al. 2019, equation 10."""
+    size, dim = population.shape[-2:]
+    centred = population - population.mean(-2, keepdim=True)
+    farthest = squared_distances(centred, centred).amax(-1, keepdim=True).sqrt()
     return _ALPHA * farthest / (dim**0.5 * (size - 1) ** (1 / dim))
 
 
 def neighbourhood_minima(
-    population: Tensor, x: Tensor, y: Tensor, settings: Swarm, seeds: Tensor
+    population: Tensor, x: Tensor, y: Tensor, settings: Swarm, seeds: Tensor, mask: Tensor | None = None
 ) -> Minima:
-    """The predicted minimum near each individual (b, d), from its 5d nearest data points."""
-    dim, radius = x.shape[1], neighbourhood_radius(population)
-    count = neighbourhood_size(dim)
-    if len(x) <= count:  # all the neighbourhoods are the same
-        return swarm(RBF().fit(x, y), *around(population, radius), **settings._asdict(), seed=seeds)
+    """The predicted minimum near each individual (r, p, d), from its run's 5d nearest points."""
+    (runs, size, dim), count = x.shape, neighbourhood_size(x.shape[2])
+    boxes = [end.view(-1, dim) for end in around(population, neighbourhood_radius(population))]
+    owners = torch.arange(len(seeds), device=x.device, dtype=torch.int64) // population.shape[1]
+    if size <= count:  # all of a run's neighbourhoods are the same
+        shared, rows = RBF().fit(x, y), owners
+    else:
+        rows = nearest(population, x, count, mask).view(-1, count) + size * owners.unsqueeze(1)
+        x, y = x.flatten(0, 1), y.flatten()
 
-    def search(centres: Tensor, radius: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
-        models = RBF().fit_rows(x, y, nearest(centres, x, count))
-        return swarm(models, *around(centres, radius), **settings._asdict(), seed=seeds)
+    def search(rows: Tensor, low: Tensor, high: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
+        if size > count:
+            models = RBF().fit_rows(x, y, rows)
+        else:
+            models = shared if runs == 1 else shared.take(rows)
+        return swarm(models, low, high, **settings._asdict(), seed=seeds)
 
-    return Minima(*in_chunks(search, population, radius, seeds, bytes_each=64 * count * dim))
+    bytes_each = 64 * dim * (count if size > count or runs > 1 else 1)
+    found, values = in_chunks(search, rows, *boxes, seeds, bytes_each=bytes_each)
+    return Minima(found.view_as(population), values.view(population.shape[:2]))

@@ -15,6 +15,7 @@ from saea_torch.problems.foreign import as_problem
 from saea_torch.study.trials import Trial, run_trials
 
 _SIGNIFICANCE = 0.05
+_BATCH = 8  # seeds
 
 
 @_checks.suggests_options
@@ -39,7 +40,8 @@ def compare(
         methods: Names, or a dict of label to a name, an algorithm, or any other optimiser as
             `rival(fun, bounds, max_evals, seed)`, which is stopped when the budget is spent.
         problems: Problems or their names, or a dict of label to problem.
-        seeds: How many, or which.
+        seeds: How many, or which. From eight, a method that `minimize_many` takes makes its runs as
+            one batch. They then depend on all the seeds together.
         path: A file that keeps each finished run, so that the study can be resumed. Runs are
             known by their labels, so use a new label for a new setting.
         workers: How many runs go at once, in local processes or on `executor`. The results are the
@@ -72,11 +74,8 @@ def compare(
             raise ValueError(f"{trial.name} needs its true `front`, to be scored by hypervolume.")
         if not callable(trial.method):
             registry.resolve(trial.method, objectives)
-    table = pandas.DataFrame(
-        run_trials(
-            trials, path, device=device, workers=workers, executor=executor, progress=progress
-        )
-    )
+    options = {"device": device, "workers": workers, "executor": executor, "progress": progress}
+    table = pandas.DataFrame(run_trials(trials, path, together=len(seeds) >= _BATCH, **options))
     return table.drop(columns="best_at", errors="ignore")
 
 

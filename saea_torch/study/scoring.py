@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch import metrics
-from saea_torch.algorithms import Algorithm
+from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver.minimize import minimize
+from saea_torch.many.minimize import minimize_many, obstacle, stated_by
 from saea_torch.problems import Problem
 from saea_torch.runtime.records import Outcome
 from saea_torch.statement.outputs import Goal, read_values
@@ -78,6 +79,37 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
         record["maxcv"] = float(violations.min())
     counts = (violations == 0) & ~np.isnan(y).any(1)
     return record | score(trial, np.where(counts[:, None], y, np.inf), answer)
+
+
+def can_go_together(trial: Trial) -> bool:
+    if callable(trial.method) or not isinstance(trial.problem, Problem):
+        return False
+    _, algorithm = registry.resolve(trial.method, trial.problem.n_objectives)
+    return not obstacle(algorithm, stated_by(trial.problem))
+
+
+def run_together(trials: list[Trial], score: Score, **options: Any) -> list[Record]:
+    """Trials that differ only in their seeds, as one batch. All the seeds together seed it."""
+    if len(trials) == 1:
+        return [run_trial(trials[0], score, **options)]
+    first, start, in_objective = trials[0], time.process_time(), 0.0
+
+    def timed(x: np.ndarray, run: np.ndarray) -> list[Any]:
+        nonlocal in_objective
+        begun, values = time.process_time(), list(map(first.problem, x))
+        in_objective += time.process_time() - begun
+        return values
+
+    seed = int(np.random.SeedSequence([trial.seed for trial in trials]).generate_state(1)[0])
+    options |= {"max_evals": first.max_evals, "seed": seed, "progress": False}
+    answers = minimize_many(timed, method=first.method, runs=len(trials), **stated_by(first.problem), **options)  # type: ignore[arg-type]
+    seconds = {"cpu_seconds": round((time.process_time() - start - in_objective) / len(trials), 2)}
+    sign = -1 if first.problem.maximize else 1
+    values = (np.nan_to_num(sign * answer.history.y[:, None], nan=np.inf) for answer in answers)
+    return [
+        dict(zip(KEY, trial.key, strict=True)) | seconds | score(trial, y, answer)
+        for trial, y, answer in zip(trials, values, answers, strict=True)
+    ]
 
 
 def best_or_front(trial: Trial, y: np.ndarray, _: Any, marks: Iterable[int] = ()) -> Record:

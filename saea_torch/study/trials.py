@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, as_completed
 from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from saea_torch import _checks
 from saea_torch.driver.monitor import progress_bar
 from saea_torch.runtime.worker_process import watch_parent
 from saea_torch.runtime.workers import thread_limits, worker_count
-from saea_torch.study.scoring import KEY, Record, Score, Trial, best_or_front, run_trial
+from saea_torch.study.scoring import KEY, Record, Score, Trial, best_or_front, can_go_together, run_together
 
 __all__ = ["Record", "Trial", "read_records", "run_trials"]
 
@@ -39,19 +40,29 @@ def run_trials(
     workers: int | None = None,
     executor: Any = None,
     progress: bool | None = False,
+    together: bool = False,
     **options: Any,
 ) -> list[Record]:
-    """The record of each trial, from the file if it is there. `options` go to `minimize`."""
+    """The record of each trial, from the file if it is there. `options` go to `minimize`.
+
+    With `together`, the seeds of one method on one problem go as a batch where they can.
+    """
     trials, records = list(trials), read_records(path)
     missing = list({trial.key: trial for trial in trials if trial.key not in records}.values())
-    run, count = partial(run_trial, score=score, **options), worker_count(workers)
+    groups: dict[tuple[Any, ...], list[Trial]] = {}
+    for trial in missing:
+        key = trial.key[:-1] if together and can_go_together(trial) else trial.key
+        groups.setdefault(key, []).append(trial)
+    run, count = partial(run_together, score=score, **options), worker_count(workers)
     if executor is not None:
         _checks.executor(executor)
     if missing and path is not None:
         Path(path).open("a").close()  # a bad path must not cost a run
     with progress_bar(progress, "study", len(trials), len(trials) - len(missing)) as bar:
         in_series = executor is None and count in (None, 1)
-        for record in map(run, missing) if in_series else _spread(run, missing, count, executor):
+        jobs = list(groups.values())
+        finished = map(run, jobs) if in_series else _spread(run, jobs, count, executor)
+        for record in chain.from_iterable(finished):
             records[tuple(record[name] for name in KEY)] = record
             if path is not None:
                 _append(Path(path), record)
@@ -60,11 +71,11 @@ def run_trials(
 
 
 def _spread(
-    run: Callable[[Trial], Record], trials: list[Trial], count: int | None, executor: Any
-) -> Iterator[Record]:
+    run: Callable[[Any], list[Record]], trials: list[Any], count: int | None, executor: Any
+) -> Iterator[list[Record]]:
     """Records as they finish. After an error, the runs under way are still waited for."""
     waiting = [cloudpickle.dumps(partial(run, trial)) for trial in reversed(trials)]
-    running: set[Future[Record]] = set()
+    running: set[Future[list[Record]]] = set()
     error: BaseException | None = None
     with ExitStack() as cleanup:
         if executor is None and waiting:
@@ -93,7 +104,7 @@ def _spread(
         raise error
 
 
-def _called(pickled: bytes) -> Record:
+def _called(pickled: bytes) -> list[Record]:
     return cloudpickle.loads(pickled)()
 
 

@@ -42,6 +42,7 @@ class Kriging(RadialSurrogate):
     whitened_basis: Tensor  # (..., n, terms): L⁻¹ P
     tail_factor: Tensor  # (..., terms, terms)
     kept: Tensor  # (..., n)
+    _ends: tuple[Tensor, ...] = ()  # (b, 1) each: a range for each model
 
     @_checks.suggests_options
     def __init__(
@@ -61,6 +62,13 @@ class Kriging(RadialSurrogate):
         self.nugget = _checks.positive("nugget", nugget)
         self.grid = _checks.count("grid", grid, 3)
         self.rounds = _checks.count("rounds", rounds)
+
+    @classmethod
+    def beside(cls, theta: Tensor) -> "Kriging":
+        """One that tries only half, once and twice each model's θ (b,), within the usual range."""
+        model = cls(grid=3, rounds=1)
+        model._ends = tuple((factor * theta.unsqueeze(1)).clamp(*THETA_RANGE) for factor in (0.5, 2))
+        return model
 
     @property
     def theta(self) -> Tensor:
@@ -123,7 +131,7 @@ class Kriging(RadialSurrogate):
             covariance = self._covariance(theta, x.shape[-1])
             return coefficients(x[model], y[model], mask[model], covariance, degree)[2:]
 
-        low, high = x.new_full((len(x), 1), self._low), x.new_full((len(x), 1), self._high)
+        low, high = self._ends or (x.new_full((len(x), 1), end) for end in (self._low, self._high))
         if self._low == self._high:
             return low[:, 0]
         steps = torch.linspace(0, 1, self.grid, device=x.device, dtype=x.dtype)

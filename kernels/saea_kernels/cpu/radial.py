@@ -1,6 +1,6 @@
 """One radial model, packed so that it stays in cache, and its values on a population."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -59,6 +59,14 @@ def phi(kind: int, s: Lanes) -> Lanes:
     if kind == Kind.LINEAR:
         return 0 - s * rsqrt((min(s, _HUGE),))
     return 0.5 * s * log((s,))
+
+
+@register_jitable(forceinline=True, _nrt=False)
+def _add_terms(kind: int, terms: Any, tile: np.ndarray, lengths: np.ndarray, sums: np.ndarray) -> None:
+    norm, weight, factor, first, top = terms
+    for row in range(ROWS):
+        s = factor * (load(tile, (row, 0)) + norm + lengths[np.uintp(first + row)])
+        store(sums, (top + row, 0), load(sums, (top + row, 0)) + weight * phi(kind, s))
 
 
 @compiled
@@ -129,15 +137,18 @@ def evaluate(model: Packed, x: np.ndarray, out: np.ndarray) -> None:
             store(sums, (k * size + p, 0), tail)
 
     for panel in range(norms.shape[1] // lanes):
+        norm = load(norms, (0, panel * lanes))
         for first in range(0, size, ROWS):
             _product(tile, panels, (panel * dim, 0), x, (first, 0), width, 1, dim)
             for k in range(len(kinds)):
-                norm, weight = load(norms, (0, panel * lanes)), load(weights, (k, panel * lanes))
-                kind, factor = kinds[k], shape[k]
-                for row in range(ROWS):
-                    s = factor * (load(tile, (row, 0)) + norm + lengths[np.uintp(first + row)])
-                    at = (k * size + first + row, 0)
-                    store(sums, at, load(sums, at) + weight * phi(kind, s))
+                terms = norm, load(weights, (k, panel * lanes)), shape[k], first, k * size + first
+                # With the kind as a constant, the rows compile to one straight run of code.
+                if kinds[k] == Kind.CUBIC:
+                    _add_terms(Kind.CUBIC, terms, tile, lengths, sums)
+                elif kinds[k] == Kind.INVERSE_MULTIQUADRIC:
+                    _add_terms(Kind.INVERSE_MULTIQUADRIC, terms, tile, lengths, sums)
+                else:
+                    _add_terms(kinds[k], terms, tile, lengths, sums)
 
     for p in range(len(out)):
         out[p] = -np.inf

@@ -1,0 +1,1 @@
+"""Many runs of one method as one batch of tensors: `minimize_many`."""

@@ -1,0 +1,200 @@
+"""`minimize_many`."""
+
+import inspect
+import os
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import saea_kernels
+from saea_kernels import notice
+from saea_torch import _checks, _device, _notices
+from saea_torch.algorithms import Algorithm, registry
+from saea_torch.driver.minimize import minimize
+from saea_torch.driver.monitor import progress_bar
+from saea_torch.driver.run import MAX_EVALS
+from saea_torch.many.batch import Batch, Job, spanned
+from saea_torch.many.log import Log
+from saea_torch.problems import Problem
+from saea_torch.problems.foreign import as_problem
+from saea_torch.protocol.runs import Batched
+from saea_torch.results.history import History
+from saea_torch.results.result import Result
+from saea_torch.statement.outputs import Goal
+from saea_torch.statement.space import Space
+
+_COPIES, _ON_CPU = 8, 2**30  # of a run's points that a step may hold, and the bytes for them all
+
+
+def minimize_many(
+    fun: Callable[..., Any],
+    bounds: Any = None,
+    method: str | Algorithm = "gsga",
+    *,
+    runs: int,
+    max_evals: int = 1000,
+    seed: int | None = None,
+    device: str | torch.device = "auto",
+    maximize: bool | None = None,
+    tensors: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> list[Result]:
+    """Make many independent runs as one batch of tensors. Returns the result of each.
+
+    GSGA, ESPSO, PESPSO and their baselines go as one batch, on plain ranges with one objective.
+    Anything else runs in turn, with a warning. If the function raises or the user interrupts, the
+    exception carries the runs so far as its `result`.
+
+    Args:
+        fun: `fun(x, run)` gets the points (n, d) of all runs and the number (n,) of each point's
+            run, and returns n values. NaN marks a failure. A test problem can stand for it.
+        runs: How many. They are numbered from 0.
+        max_evals: The budget of each.
+        seed: The same call gives the same runs. They differ from those that `minimize` makes.
+        tensors: `fun` takes tensors on `device`, and may return them there.
+        checkpoint: A file that keeps every evaluation. Call again with it to resume or extend: each
+            run then goes on from its best points. Runs in turn add their number to its name.
+        options: Any others of `minimize`, with which the runs go in turn.
+    """
+    _checks.known_options(options, inspect.signature(minimize).parameters)
+    for name in options.keys() & {"vectorized", "named", "coarse"}:
+        raise ValueError(f"minimize_many calls fun(x, run) on arrays, so it does not take {name}.")
+    fun, count = as_problem(fun), _checks.count("runs", runs)
+    function, stated = _taking_runs(fun), stated_by(fun)
+    given = {"bounds": bounds, "maximize": maximize}
+    stated |= {key: value for key, value in (given | options).items() if value is not None}
+    if "bounds" not in stated:
+        raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
+    name, algorithm = registry.resolve(method, stated.get("n_objectives", 1))
+    seed = None if seed is None else _checks.count("seed", seed, 0)
+    shared = {"max_evals": max_evals, "device": device, "tensors": tensors, "progress": progress}
+    if cause := obstacle(algorithm, stated):
+        _notices.warn(f"The runs go in turn, since a batch does not take {cause}.", stacklevel=2)
+        return _in_turn(function, count, seed, checkpoint, stated | shared | {"method": method})
+
+    space, budget = Space(stated["bounds"]), _checks.count("max_evals", max_evals, limit=MAX_EVALS)
+    is_maximised = _checks.flag("maximize", stated.get("maximize", False))
+    if _checks.flag("tensors", tensors) and device == "auto":
+        device = _device.any_gpu()
+    device = _device.resolve(device, algorithm.gains_from_a_gpu(int(space.dim * count**0.5)))
+    problem = {"bounds": np.column_stack([space.low, space.high]).tolist(), "runs": count}
+    with closing(Log(checkpoint, problem, secrets.randbits(32) if seed is None else seed)) as log:
+        assert isinstance(algorithm, Batched)
+        seed, sign = log.seed if seed is None else seed, -1.0 if is_maximised else 1.0
+        job = Job(function, space, sign, algorithm, budget, seed, device, tensors)
+        return _together(job, name, count, log, progress)
+
+
+def obstacle(algorithm: Algorithm, stated: dict[str, Any]) -> str:
+    """What keeps such runs from going as one batch, or ""."""
+    if not isinstance(algorithm, Batched) or getattr(algorithm, "acquisition", None):
+        return "this method"
+    if others := sorted(stated.keys() - {"bounds", "maximize"}):
+        return ", ".join(others)
+    space = Space(stated["bounds"])
+    is_plain = all(not (getattr(v, "log", False) or v.when) for v in space.variables)
+    is_plain &= space.dim > 0 and not (space.discrete | space.periodic).any()
+    return "" if is_plain else "variables other than plain ranges"
+
+
+def stated_by(fun: Any) -> dict[str, Any]:
+    """The arguments of `minimize` that a problem brings."""
+    names = ("n_constraints", "n_equalities", "n_residuals", "noisy", "maximize")
+    stated = {name: value for name in names if np.any(value := getattr(fun, name, None))}
+    if getattr(fun, "n_objectives", 1) > 1:
+        stated["n_objectives"] = fun.n_objectives
+    if variables := getattr(fun, "variables", None):
+        return stated | {"bounds": variables}
+    if np.any(getattr(fun, "integrality", None)):
+        stated["integrality"] = fun.integrality
+    return stated | ({"bounds": fun.bounds} if hasattr(fun, "bounds") else {})
+
+
+def _taking_runs(fun: Any) -> Callable[[Any, Any], Any]:
+    if isinstance(fun, Problem):
+        return lambda x, run: fun(x)
+    try:
+        with suppress(ValueError):  # some built-in functions have no signature
+            inspect.signature(fun).bind(None, None)
+    except TypeError:
+        raise TypeError("fun must take two arguments: the points, and the run of each.") from None
+    return fun
+
+
+def _together(job: Job, method: str, count: int, log: Log, progress: bool | None) -> list[Result]:
+    """In chunks of runs that fit the memory."""
+    size = max(1, _device.spare_bytes(job.device, _ON_CPU) // (_COPIES * 8 * job.budget * (job.space.dim + 4)))
+    done, start, in_fun = sum(len(call.numbers) for call in log.calls), time.perf_counter(), 0.0
+    label = f"{count} runs of {method} on {job.device}"
+
+    def results(message: str) -> list[Result]:
+        facts = {"method": method, "seed": job.seed, "device": str(job.device), "max_evals": job.budget}
+        facts["kernel"] = saea_kernels.backend(job.device)
+        facts["optimizer_time"] = (time.perf_counter() - start - in_fun) / count
+        return [_result(job, *own, message, facts) for own in log.of_runs(range(count), job.space.dim)]
+
+    try:
+        with progress_bar(progress, label, count * job.budget, done) as bar, notice.silent(progress is False):
+            for first in range(0, count, size):
+                batch = Batch(job, range(first, min(first + size, count)), log, bar.update)
+                batch.run()
+                in_fun += batch.seconds_in_fun
+    except BaseException as error:
+        with suppress(AttributeError):  # an exception can be frozen
+            error.result = results(f"Stopped by {type(error).__name__}.")  # type: ignore[attr-defined]
+        raise
+    return results("")
+
+
+def _result(job: Job, sources: np.ndarray, numbers: np.ndarray, stop: str, facts: dict[str, Any]) -> Result:
+    space, values, count = job.space, numbers[:, 0], len(numbers)
+    x = spanned(numbers[:, 2:], space.low, space.high, space.free)
+    y, errors = np.where(np.isfinite(values), values, np.nan), np.full(count, "", object)
+    errors[np.isnan(y)] = [f"The objective returned {value}." for value in values[np.isnan(y)]]
+    history = History(
+        *(x, y, np.empty((count, 0)), errors, numbers[:, 1], sources, list(space.names)),
+        allowed=np.ones(count, bool),
+        misfits={},
+        _variables=list(space.variables),
+        _goal=Goal(1, 0, (0,) * (job.sign < 0)),
+        id=np.arange(count),
+        earlier={},
+        _standing=np.full(count, "", object),
+    )
+    answer = {"x": np.full(len(space.names), np.nan), "fun": np.nan, "success": False}
+    message = stop if count < job.budget else f"The budget of {job.budget} evaluations is spent."
+    if np.isfinite(y).any():
+        best = np.nanargmin(job.sign * y)
+        answer = {"x": x[best], "fun": float(y[best]), "success": count >= job.budget}
+    elif count:
+        message = f"All {count} evaluations failed. The last: {errors[-1]}"
+    waiting = {"pending": x[:0], "pending_ids": []}
+    return Result(**answer, nfev=count, message=message, history=history, **waiting, **facts)
+
+
+def _in_turn(fun: Any, count: int, seed: int | None, path: Any, options: dict[str, Any]) -> list[Result]:
+    results: list[Result] = []
+    seeds = np.random.SeedSequence(seed).generate_state(count).tolist()
+    for run in range(count):
+        own = {"seed": None if seed is None else seeds[run], "checkpoint": path and f"{os.fspath(path)}.{run}"}
+        try:
+            results.append(minimize(partial(_of_run, fun, run), vectorized=True, **own, **options))
+        except BaseException as error:
+            if hasattr(error, "result"):
+                error.result = [*results, error.result]
+            raise
+    return results
+
+
+def _of_run(fun: Any, run: int, x: Any) -> Any:
+    if isinstance(x, torch.Tensor):
+        return fun(x, x.new_full((len(x),), run, dtype=torch.int64))
+    return fun(x, np.full(len(x), run))
