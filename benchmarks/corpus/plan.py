@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+import saea_torch as st
 from benchmarks.common import released, rivals, study
 from benchmarks.common.plain_gp import plain_gp
-from benchmarks.corpus import problems
+from benchmarks.corpus import ablation, problems
 from saea_torch.problems import Problem
 from saea_torch.study.trials import Record, Trial
 
 RIVALS = Path(__file__).with_name("rivals.jsonl")
+RESULTS = Path(__file__).with_name("results.jsonl")
+MARKS = range(25, 1001, 25)
 SEEDS = {"tuning": range(2), "validation": range(100, 102), "test": range(300, 305)}
 EARLY, HALF, BUDGET = 200, 500, 1000
 SLOW = 40  # from this many variables, COBYQA takes minutes for five seeds
@@ -74,10 +77,9 @@ def rivals_of(problem: Problem, part: str) -> dict[str, tuple[Any, tuple[int, ..
     if part != "test":
         return found
     return found | {
-        "gsga": (released.rival("gsga", **released_options), (BUDGET,), None),
+        "gsga": (released.rival("gsga", **released_options), (BUDGET,), 2),
         "cma-es": (cma_es, (BUDGET,), None),
-        "cobyqa": (cobyqa, (BUDGET,), 1 if problem.dim >= SLOW else None),
-        "process": (plain_process, (BUDGET,), 1),
+        "cobyqa": (cobyqa, (BUDGET,), 1 if problem.dim >= SLOW else 2),
     }
 
 
@@ -98,3 +100,25 @@ def rival_records(part: str, only: Iterable[str] | None = None) -> list[Record]:
         for trial in trials(part, name, label, *rival)
     ]
     return study.records(wanted, RIVALS, study.best_at(EARLY, HALF, BUDGET))
+
+
+def own_records(budgets: Iterable[int] = (EARLY, HALF, BUDGET), batch: int = 1) -> list[Record]:
+    """The default on the test part."""
+    wanted = []
+    for name, problem in problems.part("test").items():
+        method = study.in_batches(batch, n_constraints=problem.n_constraints) if batch > 1 else "auto"
+        wanted += trials("test", name, f"batches of {batch}" if batch > 1 else "auto", method, budgets)
+    return study.records(wanted, RESULTS, study.best_at(*MARKS))
+
+
+def ablation_records() -> list[Record]:
+    wanted = []
+    for name, problem in problems.part("validation").items():
+        methods = {"auto": "auto", "quick": st.algorithms.Triad(quick=True)} | {
+            f"without {part}": ablation.without(part, problem.n_constraints)
+            for part, (_, has_limits) in ablation.REMOVALS.items()
+            if has_limits or not problem.n_constraints
+        }
+        for label, method in methods.items():
+            wanted += trials("validation", name, label, method, [HALF])
+    return study.records(wanted, RESULTS, study.best_at(EARLY))

@@ -75,4 +75,6 @@ class ESPSO(SwarmAlgorithm):
         """A swarm alone stays far from the minimum in many variables, so a descent follows it."""
         box, seeds = enclosing(data.x), rng.seeds(len(data.x))
         start = swarm(model, *box, iterations=self.global_iterations, per_particle=True, seed=seeds)
-        return descend(model, *box, start=start.x, starts=1, iterations=25, seed=seeds).x.unsqueeze(1)
+        return descend(model, *box, start=start.x, starts=1, iterations=25, seed=seeds).x.unsqueeze(
+            1
+        )

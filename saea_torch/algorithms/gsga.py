@@ -102,7 +102,10 @@ class GSGA(Batched[GSGAState]):
         for _ in range(self.local_steps):
             centre, data = runs.points(row), runs.training()
             near = nearest(centre, data.x, neighbourhood_size(runs.dim), data.mask)
-            x, y = data.x.take_along_dim(near.mT, 1).to(where), data.y.gather(1, near[:, 0]).to(where)
+            x, y = (
+                data.x.take_along_dim(near.mT, 1).to(where),
+                data.y.gather(1, near[:, 0]).to(where),
+            )
             centre = centre[:, 0].to(where)
             if radius is None:  # half the way from the worst neighbour to the best
                 radius = (fittest(x, -y) - fittest(x, y)).norm(dim=2) / 2
@@ -111,7 +114,9 @@ class GSGA(Batched[GSGAState]):
             found = descend(model, *box, start=centre, iterations=15, seed=seeds)
             trial = yield "trust region", found.x.unsqueeze(1)
             gain, promise = runs.values(row) - runs.values(trial), model(centre.unsqueeze(1))[:, 0]
-            radius = next_radius(radius, found.x - centre, gain[:, 0].to(where), promise - found.value)
+            radius = next_radius(
+                radius, found.x - centre, gain[:, 0].to(where), promise - found.value
+            )
             row = trial.where(gain > 0, row)
         return row
 
@@ -140,7 +145,9 @@ class GSGA(Batched[GSGAState]):
         return children.take_along_dim(promise.topk(count).indices.unsqueeze(2), 1), theta
 
 
-def _promise(children: Tensor, theta: Tensor, x: Tensor, y: Tensor, *mask: Tensor) -> tuple[Tensor, Tensor]:
+def _promise(
+    children: Tensor, theta: Tensor, x: Tensor, y: Tensor, *mask: Tensor
+) -> tuple[Tensor, Tensor]:
     """Log expected improvement. θ drifts slowly, so it is sought only beside the last one."""
     model = (Kriging.beside(theta) if theta.numel() else Kriging()).fit(x, y, *mask)
     return model.log_expected_improvement(children, y[:, :1]), model.theta

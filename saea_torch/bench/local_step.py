@@ -41,7 +41,12 @@ def batched(task: Task, device: torch.device) -> np.ndarray:
     """The predicted value (b,) of each minimum. Bringing it to the host waits for the device."""
     population, x, y = (torch.as_tensor(a, device=device, dtype=torch.float64) for a in task[:3])
     seeds = torch.arange(len(population), device=device, dtype=torch.int64) * 2**22
-    return neighbourhood_minima(population[None], x[None], y[None], task.swarm, seeds).value[0].cpu().numpy()
+    return (
+        neighbourhood_minima(population[None], x[None], y[None], task.swarm, seeds)
+        .value[0]
+        .cpu()
+        .numpy()
+    )
 
 
 def looped(task: Task, fit: Fit, first: int = 0, stride: int = 1) -> np.ndarray:

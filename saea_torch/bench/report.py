@@ -29,7 +29,9 @@ _LOOPED_STEPS = 8  # and its time for a run from every this many local steps
 _PACKAGES = ("torch", "triton", "numba", "numpy", "scipy")
 
 
-def print_report(device_name: str, models: Sequence[int], dim: int, evals: int, runs: Sequence[int]) -> bool:
+def print_report(
+    device_name: str, models: Sequence[int], dim: int, evals: int, runs: Sequence[int]
+) -> bool:
     """Returns whether every result was right."""
     devices = list(dict.fromkeys([_device.resolve(device_name), _CPU]))
     _print_machine(devices[0])

@@ -20,7 +20,9 @@ class Archives(Runs):
 
     def __init__(self, runs: int, dim: int, capacity: int, device: torch.device) -> None:
         self._x = torch.zeros(runs, capacity + 1, dim, device=device, dtype=torch.float64)
-        self._raw = torch.full_like(self._x[..., 0], torch.nan)  # the last row takes what is dropped
+        self._raw = torch.full_like(
+            self._x[..., 0], torch.nan
+        )  # the last row takes what is dropped
         self._keys = torch.zeros_like(self._raw, dtype=torch.int64)
         self._places = torch.arange(capacity + 1, device=device, dtype=torch.int64)
         self._everyone = torch.arange(runs, device=device, dtype=torch.int64).unsqueeze(1)
@@ -112,8 +114,12 @@ def _with_failed_regions(x: Tensor, y: Tensor, is_used: Tensor, is_failed: Tenso
     distances = squared_distances(x.take_along_dim(rows.unsqueeze(2), 1) - 0.5, x - 0.5)
 
     def nearest(among: Tensor, values: Tensor) -> Tensor:
-        near = distances.where(among.unsqueeze(1), torch.inf).topk(min(_AROUND + 1, y.shape[1]), largest=False)
+        near = distances.where(among.unsqueeze(1), torch.inf).topk(
+            min(_AROUND + 1, y.shape[1]), largest=False
+        )
         return values.unsqueeze(1).take_along_dim(near.indices, 2)
 
     is_region = is_failed.gather(1, rows) & (nearest(is_used, is_failed).sum(2) > _FAILED_AROUND)
-    return (y.scatter(1, rows, nearest(y.isfinite(), y).amax(2).where(is_region, y.gather(1, rows))),)
+    return (
+        y.scatter(1, rows, nearest(y.isfinite(), y).amax(2).where(is_region, y.gather(1, rows))),
+    )

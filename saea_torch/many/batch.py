@@ -92,7 +92,9 @@ class Batch:
     def _evaluated(self, source: str, unit: Tensor, owners: Tensor) -> Tensor:
         """The values (n,), which are in the log before anything else can go wrong."""
         job, x = self._job, spanned(unit, *self._box)
-        given = (x, owners.clone()) if job.tensors else (x.cpu().numpy(), owners.cpu().numpy().copy())
+        given = (
+            (x, owners.clone()) if job.tensors else (x.cpu().numpy(), owners.cpu().numpy().copy())
+        )
         start = time.perf_counter()
         answer = job.fun(*given)
         self.seconds_in_fun += (seconds := time.perf_counter() - start)

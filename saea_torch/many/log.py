@@ -31,7 +31,9 @@ class Call(NamedTuple):
 class Log:
     """`seed` is the one that the file was begun with."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, problem: dict[str, Any], seed: int) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None, problem: dict[str, Any], seed: int
+    ) -> None:
         self.calls: list[Call] = []
         self.seed, self._database, self._lock = seed, None, None
         if path is None:
@@ -56,8 +58,13 @@ class Log:
 
     def of_runs(self, runs: range, dim: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each run, its sources (n,) and its numbers without the first column, in order."""
-        kept = [c.numbers[(c.numbers[:, 0] >= runs.start) & (c.numbers[:, 0] < runs.stop)] for c in self.calls]
-        sources = np.repeat(np.array([c.source for c in self.calls], object), list(map(len, kept)) or 0)
+        kept = [
+            c.numbers[(c.numbers[:, 0] >= runs.start) & (c.numbers[:, 0] < runs.stop)]
+            for c in self.calls
+        ]
+        sources = np.repeat(
+            np.array([c.source for c in self.calls], object), list(map(len, kept)) or 0
+        )
         numbers = np.vstack([np.empty((0, 3 + dim)), *kept])
         order = numbers[:, 0].argsort(kind="stable")
         parts = np.split(order, numbers[order, 0].searchsorted(runs[1:]))
@@ -79,7 +86,9 @@ class Log:
             with database:
                 for statement in ("BEGIN EXCLUSIVE", *_SCHEMA):
                     database.execute(statement)
-                database.execute("INSERT INTO problem VALUES (?, ?)", (json.dumps(problem), self.seed))
+                database.execute(
+                    "INSERT INTO problem VALUES (?, ?)", (json.dumps(problem), self.seed)
+                )
             return
         if application != MANY_RUNS_ID:
             raise RunFileError(f"{self._path} is not a checkpoint of runs in one batch.")
@@ -88,7 +97,9 @@ class Log:
         description, self.seed = database.execute("SELECT * FROM problem").fetchone()
         stored = json.loads(description)
         if others := [key for key, value in problem.items() if stored.get(key) != value]:
-            raise RunFileError(f"{self._path} was made with other {others[0]}. Choose another file.")
+            raise RunFileError(
+                f"{self._path} was made with other {others[0]}. Choose another file."
+            )
         with closing(database.execute("SELECT * FROM calls ORDER BY rowid")) as rows:
             for source, blob, checksum in rows:
                 if zlib.crc32(blob) != checksum:

@@ -131,18 +131,32 @@ def _taking_runs(fun: Any) -> Callable[[Any, Any], Any]:
 
 def _together(job: Job, method: str, count: int, log: Log, progress: bool | None) -> list[Result]:
     """In chunks of runs that fit the memory."""
-    size = max(1, _device.spare_bytes(job.device, _ON_CPU) // (_COPIES * 8 * job.budget * (job.space.dim + 4)))
+    size = max(
+        1,
+        _device.spare_bytes(job.device, _ON_CPU)
+        // (_COPIES * 8 * job.budget * (job.space.dim + 4)),
+    )
     done, start, in_fun = sum(len(call.numbers) for call in log.calls), time.perf_counter(), 0.0
     label = f"{count} runs of {method} on {job.device}"
 
     def results(message: str) -> list[Result]:
-        facts = {"method": method, "seed": job.seed, "device": str(job.device), "max_evals": job.budget}
+        facts = {
+            "method": method,
+            "seed": job.seed,
+            "device": str(job.device),
+            "max_evals": job.budget,
+        }
         facts["kernel"] = saea_kernels.backend(job.device)
         facts["optimizer_time"] = (time.perf_counter() - start - in_fun) / count
-        return [_result(job, *own, message, facts) for own in log.of_runs(range(count), job.space.dim)]
+        return [
+            _result(job, *own, message, facts) for own in log.of_runs(range(count), job.space.dim)
+        ]
 
     try:
-        with progress_bar(progress, label, count * job.budget, done) as bar, notice.silent(progress is False):
+        with (
+            progress_bar(progress, label, count * job.budget, done) as bar,
+            notice.silent(progress is False),
+        ):
             for first in range(0, count, size):
                 batch = Batch(job, range(first, min(first + size, count)), log, bar.update)
                 batch.run()
@@ -154,7 +168,9 @@ def _together(job: Job, method: str, count: int, log: Log, progress: bool | None
     return results("")
 
 
-def _result(job: Job, sources: np.ndarray, numbers: np.ndarray, stop: str, facts: dict[str, Any]) -> Result:
+def _result(
+    job: Job, sources: np.ndarray, numbers: np.ndarray, stop: str, facts: dict[str, Any]
+) -> Result:
     space, values, count = job.space, numbers[:, 0], len(numbers)
     x = spanned(numbers[:, 2:], space.low, space.high, space.free)
     y, errors = np.where(np.isfinite(values), values, np.nan), np.full(count, "", object)
@@ -180,11 +196,16 @@ def _result(job: Job, sources: np.ndarray, numbers: np.ndarray, stop: str, facts
     return Result(**answer, nfev=count, message=message, history=history, **waiting, **facts)
 
 
-def _in_turn(fun: Any, count: int, seed: int | None, path: Any, options: dict[str, Any]) -> list[Result]:
+def _in_turn(
+    fun: Any, count: int, seed: int | None, path: Any, options: dict[str, Any]
+) -> list[Result]:
     results: list[Result] = []
     seeds = np.random.SeedSequence(seed).generate_state(count).tolist()
     for run in range(count):
-        own = {"seed": None if seed is None else seeds[run], "checkpoint": path and f"{os.fspath(path)}.{run}"}
+        own = {
+            "seed": None if seed is None else seeds[run],
+            "checkpoint": path and f"{os.fspath(path)}.{run}",
+        }
         try:
             results.append(minimize(partial(_of_run, fun, run), vectorized=True, **own, **options))
         except BaseException as error:

@@ -21,6 +21,7 @@ from saea_torch.statement.variables import value_of
 _BARS, _PANELS, _COLUMNS = 20, 6, 3
 _LEAST_SKILL = 0.2
 _DECADES = 100  # a band whose ends differ by this factor gets a log scale
+_SPREAD_OUT = 10  # first points; later ones crowd on the constraints, and hide their size
 _ACTIVE = 1e-3  # of a constraint's typical size in the run
 
 
@@ -134,7 +135,7 @@ def active_constraints(result: Result, ax: Any = None) -> Any:
     at_answer = [row for x in np.atleast_2d(result.x) for row in history._rows_at(x)]
     if not goal.constraints or not at_answer:
         raise ValueError("active_constraints needs a run with n_constraints that has an answer.")
-    sizes = np.ma.median(np.ma.masked_invalid(np.abs(history.g)), 0).filled(1)
+    sizes = np.ma.median(np.ma.masked_invalid(np.abs(history.g[:_SPREAD_OUT])), 0).filled(1)
     g = history.g[at_answer].mean(0) if goal.noisy else history.g[at_answer].max(0)
     excess = np.where(np.arange(len(g)) < len(g) - goal.equalities, g, goal.violations(g))
     room = (-excess / np.where(sizes > 0, sizes, 1)).clip(-2, 2)

@@ -74,7 +74,11 @@ class OneRun(Runs):
         self.look()
 
     def look(self) -> None:
-        self.x, self.y, self.wanted = self._archive.x[None], self._archive.y[None], self._archive.wanted
+        self.x, self.y, self.wanted = (
+            self._archive.x[None],
+            self._archive.y[None],
+            self._archive.wanted,
+        )
 
     def training(self, limit: int | None = None) -> Training:
         x, y = self._archive.training(limit)

@@ -22,7 +22,9 @@ def guides(population: Tensor, values: Tensor, data: Any, settings: Swarm, rng: 
 
     `data` is each run's x, y and mask.
     """
-    minima = neighbourhood_minima(population, *data[:2], settings, rng.seeds(values.numel()), data[2])
+    minima = neighbourhood_minima(
+        population, *data[:2], settings, rng.seeds(values.numel()), data[2]
+    )
     return minima.x.where((minima.value < values).unsqueeze(2), population)
 
 
@@ -60,7 +62,12 @@ def neighbourhood_radius(population: Tensor) -> Tensor:
 
 
 def neighbourhood_minima(
-    population: Tensor, x: Tensor, y: Tensor, settings: Swarm, seeds: Tensor, mask: Tensor | None = None
+    population: Tensor,
+    x: Tensor,
+    y: Tensor,
+    settings: Swarm,
+    seeds: Tensor,
+    mask: Tensor | None = None,
 ) -> Minima:
     """The predicted minimum near each individual (r, p, d), from its run's 5d nearest points."""
     (runs, size, dim), count = x.shape, neighbourhood_size(x.shape[2])

@@ -17,7 +17,15 @@ from saea_torch import _checks
 from saea_torch.driver.monitor import progress_bar
 from saea_torch.runtime.worker_process import watch_parent
 from saea_torch.runtime.workers import thread_limits, worker_count
-from saea_torch.study.scoring import KEY, Record, Score, Trial, best_or_front, can_go_together, run_together
+from saea_torch.study.scoring import (
+    KEY,
+    Record,
+    Score,
+    Trial,
+    best_or_front,
+    can_go_together,
+    run_together,
+)
 
 __all__ = ["Record", "Trial", "read_records", "run_trials"]
 

@@ -67,7 +67,9 @@ class Kriging(RadialSurrogate):
     def beside(cls, theta: Tensor) -> "Kriging":
         """One that tries only half, once and twice each model's θ (b,), within the usual range."""
         model = cls(grid=3, rounds=1)
-        model._ends = tuple((factor * theta.unsqueeze(1)).clamp(*THETA_RANGE) for factor in (0.5, 2))
+        model._ends = tuple(
+            (factor * theta.unsqueeze(1)).clamp(*THETA_RANGE) for factor in (0.5, 2)
+        )
         return model
 
     @property

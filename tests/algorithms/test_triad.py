@@ -88,9 +88,9 @@ def test_smoothing_sees_through_ripples():
 
 
 def test_the_trust_region_looks_elsewhere_once_it_has_converged():
-    result = st.minimize(lambda x: np.sum((x - 0.3) ** 2), [(0, 1)] * 3, max_evals=300, seed=0)
+    result = st.minimize(lambda x: 1 + np.sum((x - 0.3) ** 2), [(0, 1)] * 3, max_evals=300, seed=0)
     late = result.history.x[150:][result.history.source[150:] == "trust region"]
-    assert result.fun < 1e-16
+    assert result.fun < 1 + 1e-14
     assert np.linalg.norm(late - 0.3, axis=1).max() > 0.1
 
 

@@ -19,7 +19,7 @@ pytestmark = every_method
 
 
 def test_fixed_variables_and_unequal_ranges_give_the_same_search(method):
-    low, width = np.array([1024, 0, 3, -5]), np.array([2.0**24, 2.0**-20, 0, 10])
+    low, width = np.array([-1024, 0, 3, -5]), np.array([2.0**24, 2.0**-20, 0, 10])
     free = width > 0
     odd = run(
         method,

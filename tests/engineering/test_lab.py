@@ -195,7 +195,7 @@ def test_a_function_cheap_constraints_and_a_start(folder):
         ("high = 90", "high = 90, log = 'no'", "true or false"),
         ('["water"] }', '["wine"] }', "when of salt"),
         ("seed = 0", "seed = ", "line 3"),
-        ("", "", "no [program]"),
+        ("", "", "function in [program]"),
     ],
 )
 def test_mistakes_in_a_problem_file(old, new, cause, folder, capsys):

@@ -154,7 +154,7 @@ def test_the_report_keeps_names_and_errors_as_text_even_while_the_run_goes_on(pa
         assert cli.main(["show", str(path), "--report", str(tmp_path / "report.html")]) == 0
     Reader().feed((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert (tags.count("img"), tags.count("svg")) == (3, 1)
-    assert not {"script", "b", "i"} & set(tags)
+    assert not {"b", "i"} & set(tags) and tags.count("script") == 2  # its own, and its data
     assert {"<b>rate</b>", "<i>", "RuntimeError: <script>alert(1)</script>"} <= set(texts)
 
 

@@ -5,18 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import has_plateaus, is_plain
+from saea_torch.algorithms.triad.shared import block_size, has_plateaus, is_plain
+from saea_torch.algorithms.triad.smoothing import Smoothing
 from saea_torch.protocol.archive import Archive
 
 SEARCHES = SMOOTHING, TRUST_REGION, BASINS, PROCESS, FEW_VARIABLES = range(5)
 _NOBODY = -1  # the design, and points that the user gave
 
 _SHARES = 0.1, 1.0, 0.5, 1.0, 1.0
+_UNDER_CONSTRAINTS = 1, 1.5, 0.6, 1, 0  # factors for those
 # Where gains are trifling, and other labels or dips may be better: without and with plain values.
-ELSEWHERE = np.array([[0.55, 0.1, 0.25, 0, 0.2], [0, 0.2, 0.7, 0, 0.2]])
+_ELSEWHERE = np.array([[0.55, 0.1, 0.25, 0, 0.2], [0, 0.05, 0.9, 0, 0.05]])
 _TRIFLE, _POLISH = 0.05, 0.9  # shares: of the gain so far, and of the budget after which none is
+_MAPPING = 0.35  # the share of the budget in which the dips of a plateau are sought
 _QUADRATIC_NEEDS = 1.5  # points per variable
-_BY_CHANCE = 0.2  # the share of blocks that ignore the gains
+_TRIED_BY = 3  # points per variable, by which the trust region has had a turn
+_SAMPLED = 0.25, 0.5  # smoothing's chance of a turn: in the opening, and while it gains most
+_CLEAR, _SHARP = 0.3, 0.03  # blurs: below one it has the whole opening, below the other it is done
+_UNDER_EQUALITIES, _MOVING = 0.75, 3e-3  # the chance of the processes, while above this radius
+_BY_CHANCE = 0.35, 0.2  # the share of turns that ignore the gains: without and with plain values
 _GREED = 2  # odds go as this power of the gains
 _LATELY = 0.7  # gains since this share of the evaluations so far
 _IMAGINED, _OPTIMISM = 4, 1.0  # evaluations, and their gain over that of all searches lately
@@ -34,12 +41,45 @@ class Turns(NamedTuple):
         return self._replace(credit=credit)
 
 
+def next_turn(
+    turns: Turns,
+    gaussian: Smoothing,
+    radii: tuple[float, float],
+    quick: bool,
+    archive: Archive,
+    rng: Random,
+) -> Turns:
+    """`radii` are the trust region's, which is 0 until it starts, and the constrained search's."""
+    plain, chance = is_plain(archive), rng.numpy.random()
+    opens = plain and len(archive) < gaussian.opening
+    gains, odds = recent_gains(turns.credit, archive), shares(archive, opens, quick)
+    is_due = not plain or len(archive) > _TRIED_BY * archive.dim
+    is_blind = archive.equalities.any() and not archive.lattice and radii[1] > _MOVING
+    if opens and (quick or gaussian.blur < _CLEAR or chance < _SAMPLED[0]):
+        search = SMOOTHING
+    elif is_due and odds[TRUST_REGION] and not radii[0]:
+        search = TRUST_REGION  # what is nearly quadratic is then settled at once
+    elif is_blind and odds[PROCESS] and chance < _UNDER_EQUALITIES:
+        search = PROCESS  # few points are feasible, so the best value hides its gains
+    elif _should_look_elsewhere(gains, archive):
+        search = _chosen(0 * gains, _ELSEWHERE[int(plain)] * (odds > 0), plain, rng)
+    else:
+        gains[SMOOTHING] *= not plain
+        may_smooth = (
+            plain and not opens and gaussian.blur > _SHARP and (quick or chance < _SAMPLED[1])
+        )
+        smooths = may_smooth and _smoothing_gain(turns.credit, archive) > gains.max()
+        search = SMOOTHING if smooths else _chosen(gains, odds, plain, rng)
+    length = block_size(archive.dim) * (2 if search == TRUST_REGION else 1)
+    return turns._replace(search=search, end=len(archive) + (1 if search >= PROCESS else length))
+
+
 def shares(archive: Archive, opens: bool, quick: bool) -> np.ndarray:
     """Each search's odds when gains are ignored. A search that cannot help yet has none."""
     odds, lattice = np.array(_SHARES), archive.lattice
     plain, is_early = is_plain(archive), len(archive) <= _QUADRATIC_NEEDS * archive.dim
     if archive.constraints:
-        odds[FEW_VARIABLES] = 0
+        odds *= _UNDER_CONSTRAINTS
         odds[PROCESS] *= lattice is None or not lattice.discrete.all()
     if quick or archive.residuals:  # a model of each residual knows more than one of their sum
         odds[[PROCESS, FEW_VARIABLES]] = 0
@@ -53,19 +93,21 @@ def shares(archive: Archive, opens: bool, quick: bool) -> np.ndarray:
     return odds
 
 
-def should_look_elsewhere(gains: np.ndarray, archive: Archive) -> bool:
+def _should_look_elsewhere(gains: np.ndarray, archive: Archive) -> bool:
     """Labels and plateaus hide what lies beyond them, so polishing by trifles can wait."""
     y = archive.ranks[archive.usable, 0]
     if len(archive) > _POLISH * archive.budget or len(y) == 0:
         return False
     is_trifling = gains.max() * archive.dim < _TRIFLE * (np.median(y[:50]) - y.min())
-    return bool((archive.has_choices or has_plateaus(archive)) and is_trifling)
+    if has_plateaus(archive):
+        return bool(is_trifling or len(archive) < _MAPPING * archive.budget)
+    return bool(archive.has_choices and is_trifling)
 
 
-def chosen(gains: np.ndarray, shares: np.ndarray, rng: Random) -> int:
+def _chosen(gains: np.ndarray, shares: np.ndarray, plain: bool, rng: Random) -> int:
     """A search, by its recent gain or now and then by its share. One without a share never is."""
     gains = gains * (shares > 0)
-    by_gain = gains.any() and rng.numpy.random() > _BY_CHANCE
+    by_gain = gains.any() and rng.numpy.random() > _BY_CHANCE[plain]
     odds = (gains / gains.max()) ** _GREED if by_gain else shares
     return int(rng.numpy.choice(len(odds), p=odds / odds.sum()))
 
@@ -85,7 +127,7 @@ def recent_gains(credit: np.ndarray, archive: Archive) -> np.ndarray:
     return lately[-1] * (gains + _IMAGINED * hope) / (weights.sum(1) + _IMAGINED)
 
 
-def smoothing_gain(credit: np.ndarray, archive: Archive) -> float:
+def _smoothing_gain(credit: np.ndarray, archive: Archive) -> float:
     """Smoothing seldom holds the best value, so it is judged by how fast its samples' values fall.
 
     The gain is 0 if they cannot reach the best value with some evaluations left to refine it.

@@ -14,7 +14,11 @@ def has_plateaus(archive: Archive) -> bool:
     """Whether several of the first points, which are spread out, have the very same value."""
     first = archive.ranks[archive.usable, 0][: max(8, block_size(archive.dim))]
     counts = np.unique(first, return_counts=True)[1]
-    return archive.lattice is None and counts.max(initial=0) >= max(3, 0.4 * len(first))
+    return (
+        is_plain(archive)
+        and not archive.lattice
+        and counts.max(initial=0) >= max(3, 0.4 * len(first))
+    )
 
 
 def best_row(archive: Archive) -> int:
