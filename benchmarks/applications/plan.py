@@ -4,11 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from scipy import optimize
-
 from benchmarks.applications import problems
-from benchmarks.common import released, rivals, study
+from benchmarks.common import rivals, study
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
@@ -22,7 +19,6 @@ def rivals_of(name: str) -> dict[str, tuple[Any, int]]:
     problem, every = problems.get(name), len(SEEDS)
     constrained, by_size = problem.n_constraints > 0, 1 if problem.dim >= SLOW else every
     found = {
-        "57f8484": (released.rival(n_constraints=problem.n_constraints), every),
         "gsga": ("gsga", every),
         "deso": ("deso", every),
         "cobyqa": (rivals.scipy_with_restarts("COBYQA", constrained), by_size),
@@ -50,27 +46,3 @@ def trials(name: str) -> Iterator[Trial]:
     yield from rival_trials(name)
 
 
-def early_truss_trials() -> Iterator[Trial]:
-    """The default paces itself by its budget, so a short run is not the start of a long one."""
-    problem = study.portable(problems.get, "truss-72")
-    yield from (Trial("auto", "auto", "truss-72", problem, EARLY, seed) for seed in SEEDS)
-    yield Trial(
-        "cobyla from the centre", cobyla_from_the_centre, "truss-72", problem, BUDGET, SEEDS[0]
-    )
-
-
-def cobyla_from_the_centre(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-    """With its outputs scaled by their first sizes, as a careful user would."""
-    f, centre = rivals.on_unit_cube(fun, bounds), np.full(len(bounds), 0.5)
-    value, g = f(centre)
-    limits = optimize.NonlinearConstraint(lambda u: f(u)[1] / np.abs(g), -np.inf, 0)
-    options = {"rhobeg": 0.2, "maxiter": max_evals}
-    box = [(0, 1)] * len(bounds)
-    optimize.minimize(
-        lambda u: f(u)[0] / value,
-        centre,
-        method="COBYLA",
-        bounds=box,
-        constraints=limits,
-        options=options,
-    )

@@ -1,17 +1,16 @@
-"""The tables of applications in docs/comparison.md."""
+"""The tables of applications in docs/evidence/applications.md."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.applications import ablation as removals
 from benchmarks.applications import plan, problems
 from benchmarks.common import study
 from benchmarks.common.tables import markdown
 from saea_torch.study.trials import Record, Trial
 
-COLUMNS = ("auto", "57f8484", "gsga", "deso", "cobyqa", "cobyla", "cma-es", "dycors", "turbo")
+COLUMNS = ("auto", "gsga", "deso", "cobyqa", "cobyla", "cma-es", "dycors", "turbo")
 _SIGNIFICANCE = 0.05
 _SAME = 1e-3  # values within this share of each other are tied
 
@@ -57,28 +56,5 @@ def set_aside() -> str:
     return _table(problems.SET_ASIDE)
 
 
-def truss() -> str:
-    runs = _records([*plan.early_truss_trials(), *plan.trials("truss-72")])
-    rows = []
-    for method in ("auto", "57f8484", "cobyla from the centre", "cobyla"):
-        own = [run for run in runs if run["method"] == method]
-        short = [run for run in own if run["max_evals"] == plan.EARLY] or own
-        early = np.array([run["best_at"][str(plan.EARLY)] for run in short])
-        late = np.array([run["value"] for run in own if run["max_evals"] == plan.BUDGET])
-        rows.append([method, _text(early), _text(late)])
-    return markdown(["Method", f"At {plan.EARLY}", f"At {plan.BUDGET}"], rows)
-
-
-def ablation() -> str:
-    rows = []
-    for part, (_, names, _) in removals.REMOVALS.items():
-        for name in names:
-            runs = study.grouped(_records(removals.trials(part, name)), lambda run: run["value"])[
-                name
-            ]
-            rows.append([part, name, *map(_text, runs.values())])
-    return markdown(["Without", "Problem", "With it", "Without it"], rows)
-
-
-PAGES = ("comparison.md",)
-PARTS = (tuned_on, set_aside, truss, ablation)
+PAGES = ("evidence/applications.md",)
+PARTS = (tuned_on, set_aside)

@@ -1,4 +1,4 @@
-"""The tables and the data profiles of docs/calibration-and-noise.md."""
+"""The tables and the data profiles of docs/evidence/calibration-and-noise.md."""
 
 import time
 from functools import partial
@@ -62,7 +62,7 @@ def _draw_profiles(gradients: np.ndarray) -> None:
         ax.set(title=f"accuracy {ACCURACIES[k]:g}", xlabel="evaluations / (d + 1)", ylim=(0, 1.02))
     figure.axes[0].set_ylabel("share of runs")
     figure.axes[0].legend()
-    figure.savefig(DOCS / "data-profiles.png", dpi=100)
+    figure.savefig(DOCS / "evidence" / "data-profiles.png", dpi=100)
 
 
 def basins() -> str:
@@ -96,5 +96,5 @@ def size() -> str:
     return markdown(["Residuals", "Seconds for the whole process", "Peak GB"], rows)
 
 
-PAGES = ("calibration-and-noise.md",)
+PAGES = ("evidence/calibration-and-noise.md",)
 PARTS = (evaluations, basins, size)

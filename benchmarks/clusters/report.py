@@ -1,4 +1,4 @@
-"""The tables of docs/long-runs.md: kills, busy cores, and what workers gain and cost."""
+"""The tables of docs/evidence/long-runs.md: kills, busy cores, and what workers gain and cost."""
 
 import heapq
 import itertools
@@ -93,5 +93,5 @@ def _optimiser_time(problem: st.problems.Problem, method: str, loops: int) -> fl
             process.wait()
 
 
-PAGES = ("long-runs.md",)
+PAGES = ("evidence/long-runs.md",)
 PARTS = (kills, busy_cores, utilisation, quality)

@@ -1,4 +1,4 @@
-"""Constraints and integers, against other optimisers. Resumable; fills docs/constraints.md."""
+"""Constraints and integers, against other optimisers. Resumable; fills docs/evidence/constraints.md."""
 
 from pathlib import Path
 from typing import Any
@@ -65,20 +65,5 @@ def mixed_integer() -> str:
     return markdown(["Against", "auto is better on", "It is worse on"], table)
 
 
-def cost() -> str:
-    """Balls that all hold the point 0.5 and cut off the minimum, so that several are active."""
-    centres, row = np.random.default_rng(0).uniform(-1, 2, (50, 20)), []
-    radii = np.linalg.norm(centres - 0.5, axis=1) + 0.5
-    for count, evals in ((1, 50), (1, 300), (50, 300)):  # the first warms up
-
-        def fun(x: np.ndarray, count: int = count) -> tuple[float, np.ndarray]:
-            return np.sum((x - 3) ** 2), (np.linalg.norm(x - centres, axis=1) - radii)[:count]
-
-        result = st.minimize(fun, [(-4, 4)] * 20, n_constraints=count, max_evals=evals, seed=0)
-        row.append(result.optimizer_time)
-    texts = [f"{row[1]:.1f} s", f"{row[2]:.1f} s", f"{row[2] / row[1]:.1f}"]
-    return markdown(["1 constraint", "50 constraints", "Ratio"], [texts])
-
-
-PAGES = ("constraints.md",)
-PARTS = (g07, constrained, mixed_integer, cost)
+PAGES = ("evidence/constraints.md",)
+PARTS = (g07, constrained, mixed_integer)

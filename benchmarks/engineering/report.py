@@ -1,4 +1,4 @@
-"""The tables of docs/variables.md, docs/calibration-and-noise.md and docs/problem-file.md."""
+"""The tables of named outputs, sheets and conditional variables in docs/evidence."""
 
 import tempfile
 import time
@@ -109,7 +109,8 @@ def amplifier() -> str:
 
     for seed in SEEDS:
         with tempfile.TemporaryDirectory() as folder:
-            program = problem._replace(program=problem.program | {"folder": folder}).function()
+            own = {"program": problem.programs["program"] | {"folder": folder}}
+            program = problem._replace(programs=own).function()
             options = {"max_evals": 300, "seed": seed, "named": True, "on_error": "skip"}
             plain = st.minimize(program, bounds, outputs=outputs, progress=False, **options)
             scaled = st.minimize(by_hand, bounds, n_constraints=7, progress=False, **options)
@@ -132,5 +133,5 @@ def long_sheets() -> str:
     return markdown(["Rows", "Seconds"], rows)
 
 
-PAGES = ("variables.md", "calibration-and-noise.md", "problem-file.md")
+PAGES = ("evidence/constraints.md", "evidence/calibration-and-noise.md", "evidence/long-runs.md")
 PARTS = (conditional, standard_errors, amplifier, long_sheets)

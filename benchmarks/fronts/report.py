@@ -1,4 +1,4 @@
-"""The tables of docs/mosaic.md."""
+"""The tables of docs/evidence/fronts.md."""
 
 import numpy as np
 from scipy import stats
@@ -63,5 +63,5 @@ def cost() -> str:
     return f"{table}\n\nWith 5000 evaluations, Mosaic's process peaks at {peak:.2f} GB."
 
 
-PAGES = ("mosaic.md",)
+PAGES = ("evidence/fronts.md",)
 PARTS = (at_200, at_500, botorch, cost)

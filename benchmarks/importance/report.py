@@ -1,4 +1,4 @@
-"""The tables of docs/understanding.md."""
+"""The tables of docs/evidence/understanding.md."""
 
 from collections.abc import Callable
 
@@ -83,5 +83,5 @@ def _band_cells(figures: list[tuple[float, float]]) -> list[str]:
     return [f"{holds.mean():.0%}", f"{np.median(widths):.2f}"]
 
 
-PAGES = ("understanding.md",)
+PAGES = ("evidence/understanding.md",)
 PARTS = (ranking, bands)

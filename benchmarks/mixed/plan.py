@@ -64,39 +64,10 @@ def cat_cma(problem: Problem) -> Any:
     return rivals.on_ranks(rival) if problem.n_constraints else rival
 
 
-def as_integers(problem: Problem) -> Any:
-    coded = [
-        st.Integer(0, len(v.labels) - 1) if isinstance(v, st.Choice) else v
-        for v in problem.variables
-    ]
-
-    def run(fun: Any, _: np.ndarray, max_evals: int, seed: int) -> None:
-        st.minimize(fun, coded, max_evals=max_evals, seed=seed, n_constraints=problem.n_constraints)
-
-    return run
-
-
-def shuffled(problem: Problem) -> Any:
-    """The default, with each choice's labels in another order."""
-
-    def run(fun: Any, _: np.ndarray, max_evals: int, seed: int) -> None:
-        rng = np.random.default_rng(seed)
-        variables = [
-            st.Choice(rng.permutation(len(v.labels))) if isinstance(v, st.Choice) else v
-            for v in problem.variables
-        ]
-        options = {"max_evals": max_evals, "seed": seed, "n_constraints": problem.n_constraints}
-        st.minimize(lambda p: fun([*p.values()]), variables, named=True, **options)
-
-    return run
-
-
 METHODS = {
     "auto": lambda problem: "auto",
-    "as integers": as_integers,
     "tpe": tpe,
     "catcma": cat_cma,
-    "shuffled": shuffled,
 }
 
 

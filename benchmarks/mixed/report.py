@@ -1,13 +1,10 @@
-"""The tables of mixed variables and equalities in docs/variables.md and docs/constraints.md."""
+"""The tables of mixed variables and equalities in docs/evidence/constraints.md."""
 
 import numpy as np
-from scipy import stats
 
 from benchmarks.common import study
 from benchmarks.common.tables import markdown
 from benchmarks.mixed import plan
-
-RANKED = ("auto", "as integers", "tpe", "catcma")
 
 
 def choices() -> str:
@@ -18,13 +15,8 @@ def choices() -> str:
     rows = [
         [name, *(f"{value:.3g}" for value in row)] for name, row in zip(table, medians, strict=True)
     ]
-    ranks = study.mean_ranks({name: {m: row[m] for m in RANKED} for name, row in table.items()})
-    wins = [f"{(medians[:, 0] < rival).sum()} of {len(table)}" for rival in medians.T[1:-1]]
-    ours, shuffled = (
-        np.concatenate([row[m] for row in table.values()]) for m in ("auto", "shuffled")
-    )
-    p = stats.wilcoxon(np.log(ours / shuffled)).pvalue
-    rows += [["Mean rank", *ranks.values(), ""], ["auto wins", "", *wins, f"p = {p:.2f}"]]
+    wins = [f"{(medians[:, 0] < rival).sum()} of {len(table)}" for rival in medians.T[1:]]
+    rows += [["Mean rank", *study.mean_ranks(table).values()], ["auto wins", "", *wins]]
     return markdown(["Problem", *plan.METHODS], rows)
 
 
@@ -39,5 +31,5 @@ def equalities() -> str:
     return markdown(["Problem", "Best known", "auto", "COBYQA"], rows)
 
 
-PAGES = ("variables.md", "constraints.md")
+PAGES = ("evidence/constraints.md",)
 PARTS = (choices, equalities)

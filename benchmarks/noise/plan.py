@@ -9,7 +9,7 @@ import numpy as np
 
 import saea_torch as st
 from benchmarks.applications.problems import walking
-from benchmarks.common import released, study
+from benchmarks.common import study
 from saea_torch.problems import Problem
 from saea_torch.study.trials import Record, Trial
 
@@ -69,10 +69,6 @@ def ours(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> Any:
     return st.minimize(fun, bounds, noisy=True, max_evals=max_evals, seed=seed, progress=False)
 
 
-def before(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> Any:
-    return released.minimize(fun, bounds, max_evals=max_evals, seed=seed)
-
-
 def cma_es(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> Any:
     """Its answer is its mean, as its authors advise under noise."""
     import cma
@@ -98,7 +94,7 @@ def _start(bounds: np.ndarray, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).uniform(*(0.8 * bounds.T))
 
 
-METHODS = {"auto": ours, "57f8484": before, "cma-es": cma_es, "py-bobyqa": py_bobyqa}
+METHODS = {"auto": ours, "cma-es": cma_es, "py-bobyqa": py_bobyqa}
 
 
 def trials(*labels: str, instance: int = INSTANCE) -> Iterator[Trial]:

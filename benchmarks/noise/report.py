@@ -1,4 +1,4 @@
-"""The tables of noise in docs/calibration-and-noise.md."""
+"""The tables of noise in docs/evidence/calibration-and-noise.md."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def true_errors() -> str:
     for label, ending in (groups | {"All": ""}).items():
         own = [row for name, row in table.items() if name.endswith(ending) and row is not hopper]
         errors = np.array([[max(study.median(row[m]), 1e-8) for m in plan.METHODS] for row in own])
-        rows.append([label, *(f"{study.geometric_mean(e / errors[:, 1]):.2f}" for e in errors.T)])
+        rows.append([label, *(f"{study.geometric_mean(e / errors[:, 0]):.2f}" for e in errors.T)])
     rows.append(
         ["Hopper, minus the reward", *(f"{study.median(hopper[m]):.0f}" for m in plan.METHODS)]
     )
@@ -47,5 +47,5 @@ def honesty() -> str:
     )
 
 
-PAGES = ("calibration-and-noise.md",)
+PAGES = ("evidence/calibration-and-noise.md",)
 PARTS = (true_errors, honesty)

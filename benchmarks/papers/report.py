@@ -1,4 +1,4 @@
-"""The tables of docs/reproduction.md, from the study's raw results."""
+"""The tables of docs/evidence/papers.md, from the study's raw results."""
 
 import itertools
 from collections import Counter
@@ -118,5 +118,5 @@ def published() -> str:
     return _published_tables()["published"]
 
 
-PAGES = ("reproduction.md",)
+PAGES = ("evidence/papers.md",)
 PARTS = (summary, published, shifted, orderings, applications, fronts)

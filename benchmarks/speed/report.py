@@ -1,6 +1,6 @@
 """Speed and memory, against two CPU baselines that loop over the models. Run it on a quiet machine.
 
-With the default device, the tables also go into docs/speed.md.
+With the default device, the tables also go into docs/evidence/speed.md.
 """
 
 import tempfile
@@ -177,7 +177,7 @@ def run_file() -> str:
     return markdown(["Commits", "Seconds", "Share of GSGA's time"], [row])
 
 
-PAGES = ("speed.md",)
+PAGES = ("evidence/speed.md",)
 PARTS = (
     local_step,
     kernel,

@@ -27,7 +27,7 @@ PEERS = {
     "dycors": rivals.quick_dycors,
 }
 PAPERS = {name: name for name in ("gsga", "pespso", "deso", "bis-saha", "gs-soma")}
-METHODS = {"auto": "auto", "auto-in-batches": study.in_batches(8), **PEERS, **PAPERS}
+METHODS = {"auto": "auto", **PEERS, **PAPERS}
 # These never look at their budget, so a short run is the start of a long one.
 BLIND_TO_BUDGET = ("cobyqa", "cma-es", "lq-cma-es", "gsga", "pespso")
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
-from benchmarks.common import study
 from benchmarks.common.tables import markdown
 from benchmarks.synthetic import plan, studies
 from saea_torch.problems import Problem
@@ -19,13 +18,6 @@ def at_1000() -> str:
 
 def at_11d() -> str:
     return _ranking(SERIAL, "11d")
-
-
-def batches() -> str:
-    serial, batched = _errors(("auto", "auto-in-batches", *SERIAL[1:]), "1000")[:2]
-    ratios = batched / serial
-    row = [f"{study.geometric_mean(ratios):.2f}", f"{np.median(ratios):.2f}", (ratios > 2).sum()]
-    return markdown(["Geometric mean", "Median", "Problems with over twice the error"], [row])
 
 
 def errors() -> str:
@@ -68,5 +60,5 @@ def _short_name(problem: Problem) -> str:
     return problem.name.removeprefix("bbob-") + f", {problem.dim}-D" * (problem.dim >= 50)
 
 
-PAGES = ("comparison.md",)
-PARTS = (at_1000, at_11d, errors, batches, *studies.PARTS)
+PAGES = ("evidence/test-functions.md",)
+PARTS = (at_1000, at_11d, errors, *studies.PARTS)

@@ -1,4 +1,4 @@
-"""The smaller studies of `auto`: from a given design, against BoTorch, and its time."""
+"""The smaller studies of `auto`: from a given design, and against BoTorch."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -18,11 +18,10 @@ STARTED = (1, 2, 6, 8, 10, 11, 12, 13, 14, 15, 17, 21)  # those that are also ru
 NEAR = 0.02  # of each range
 
 
-def _from(problem: Problem, start: str, solver: str) -> Any:
+def _from(problem: Problem, solver: str) -> Any:
     def run(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
         (low, high), rng = bounds.T, np.random.default_rng(seed)
-        near = (problem.solution + NEAR * (high - low) * rng.normal(size=len(low))).clip(low, high)
-        x0 = {"good": near, "random": rng.uniform(low, high), "none": None}[start]
+        x0 = (problem.solution + NEAR * (high - low) * rng.normal(size=len(low))).clip(low, high)
         if solver == "auto":
             st.minimize(fun, bounds, x0=x0, max_evals=max_evals, seed=seed, progress=False)
         else:  # told how far the optimum is, through its first radius
@@ -35,31 +34,26 @@ def _from(problem: Problem, start: str, solver: str) -> Any:
     return run
 
 
-def start_trials(start: str, solver: str) -> Iterator[Trial]:
+def start_trials(solver: str) -> Iterator[Trial]:
     for problem in (plan.bbob_problem(number, 30) for number in STARTED):
-        method, label = _from(problem, start, solver), f"{solver} from {start}"
+        method, label = _from(problem, solver), f"{solver} from good"
         yield from (Trial(label, method, problem.name, problem, 300, seed) for seed in plan.SEEDS)
 
 
 def from_x0() -> str:
-    def errors(start: str, solver: str = "auto") -> np.ndarray:
-        trials = list(start_trials(start, solver))
+    def errors(solver: str) -> np.ndarray:
+        trials = list(start_trials(solver))
         gaps = [
             r["value"] - t.problem.optimum
             for t, r in zip(trials, plan.records(trials), strict=True)
         ]
         return np.maximum(gaps, plan.TIE).reshape(len(STARTED), -1)
 
-    pairs = {
-        "A good x0, against COBYQA from there": errors("good") / errors("good", "cobyqa"),
-        "A random x0, against none": errors("random") / errors("none"),
-    }
-    rows = []
-    for name, ratios in pairs.items():
-        each = np.exp(np.log(ratios).mean(1))
-        worse = " ".join(f"f{n}" for n, ratio in zip(STARTED, each, strict=True) if ratio > 2)
-        rows.append([name, f"{study.geometric_mean(ratios):.2f}", worse])
-    return markdown(["Error from", "Ratio", "Over twice on"], rows)
+    ratios = errors("auto") / errors("cobyqa")
+    each = np.exp(np.log(ratios).mean(1))
+    worse = " ".join(f"f{n}" for n, ratio in zip(STARTED, each, strict=True) if ratio > 2)
+    row = [f"{study.geometric_mean(ratios):.2f}", worse]
+    return markdown(["Our error over COBYQA's", "Over twice on"], [row])
 
 
 def botorch() -> str:
@@ -73,19 +67,4 @@ def botorch() -> str:
     return markdown(["Problem", "auto", "BoTorch"], rows)
 
 
-def timing() -> str:
-    """Not resumable, so that all the times come from one machine in one run."""
-    problem, seconds = st.problems.get("rosenbrock", 30, shift=plan.SHIFT), {}
-    for label, method in {
-        "auto": "auto",
-        "cobyqa": plan.PEERS["cobyqa"],
-        "dycors": rivals.dycors,
-    }.items():
-        trials = (Trial(label, method, "", problem, n, plan.SEED) for n in (200, 1000))
-        _warm_up, run = study.records(trials, None)
-        seconds[label] = run["cpu_seconds"]
-    rows = [[label, f"{t:.1f}", f"{t / seconds['auto']:.1f}"] for label, t in seconds.items()]
-    return markdown(["Method", "Seconds", "Times auto's"], rows)
-
-
-PARTS = (from_x0, botorch, timing)
+PARTS = (from_x0, botorch)
