@@ -109,3 +109,8 @@ def in_chunks(
     if len(results) == 1:
         return results[0]
     return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
+
+
+def lower_median(values: Tensor, dim: int) -> Tensor:
+    """Keeps the dimension. On CUDA, deterministic mode refuses torch's own along a dimension."""
+    return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)

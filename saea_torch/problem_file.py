@@ -1,4 +1,4 @@
-"""A problem as a TOML file. docs/problem-file.md describes it."""
+"""A problem as a TOML file. docs/reference/problem-file.md describes it."""
 
 import contextlib
 import importlib

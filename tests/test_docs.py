@@ -1,31 +1,38 @@
+import inspect
 import os
 import re
-import runpy
+import shutil
+import subprocess
+import sys
 
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import saea_torch as st
+from support import samples
 from support.processes import ROOT, TESTS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-API = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def samples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def public(module=st, prefix="st"):
+    for name in (name for name in module.__all__ if name[0] != "_"):
+        yield f"{prefix}.{name}"
+        if inspect.ismodule(member := getattr(module, name)):
+            yield from public(member, f"{prefix}.{name}")
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("page", list(filter(samples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(samples.is_runnable, PAGES)), ids=lambda p: p.stem)
 def test_the_samples_run(page, tmp_path, monkeypatch):
+    if page.stem == "simulator" and not shutil.which("ngspice"):
+        pytest.skip("It needs ngspice.")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    names = {"__name__": "sample"}
-    for sample in samples(page):
-        exec(sample, names)
-    assert names["result"].success
+    names, printed = samples.run(page)
+    assert names["result"].success if "result" in names else "nfev" in printed[-1]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -36,13 +43,15 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
     assert "-->\n<!-- end -->" not in text
 
 
-def test_the_api_reference_is_current():
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == API["page"]()
+def test_the_site_builds_strictly_and_has_every_public_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-q", "-d", tmp_path], cwd=ROOT, check=True)
+    pages = "".join(path.read_text("utf-8") for path in (tmp_path / "reference").glob("*.html"))
+    missing = [name for name in public() if f'id="saea_torch{name[2:]}"' not in pages]
+    assert set(missing) <= {"st.algorithms.Step"}  # an alias, which has no docstring
 
 
 def test_the_public_names_are_pinned():
-    promised = (TESTS / "data" / "public-names.txt").read_text().split()
-    assert sorted(name for name, _ in API["public"]()) == promised
+    assert sorted(public()) == (TESTS / "data" / "public-names.txt").read_text().split()
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)

@@ -1,4 +1,4 @@
-"""Imports point one way: down the table in docs/architecture.md."""
+"""Imports point one way: down the table in docs/reference/architecture.md."""
 
 import ast
 import re
@@ -9,7 +9,7 @@ PACKAGE = ROOT / "saea_torch"
 
 
 def layers():
-    table = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text())
+    table = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "reference" / "architecture.md").read_text())
     return {name: k for k, row in enumerate(table) for name in re.findall(r"`(\w+)[./]", row)}
 
 

@@ -44,5 +44,3 @@ def trials(name: str) -> Iterator[Trial]:
     problem = study.portable(problems.get, name)
     yield from (Trial("auto", "auto", name, problem, BUDGET, seed) for seed in SEEDS)
     yield from rival_trials(name)
-
-

@@ -1,4 +1,4 @@
-"""Real problems, through the packages that hold them. docs/comparison.md credits each."""
+"""Real problems, through the packages that hold them. Their page in docs/evidence credits each."""
 
 import sys
 from collections.abc import Callable

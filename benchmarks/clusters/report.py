@@ -69,7 +69,7 @@ def quality() -> str:
 
 
 def kills() -> str:
-    command = [sys.executable, "-m", "benchmarks.clusters.kills", "1000"]
+    command = [sys.executable, "-m", "benchmarks.clusters.kills", "200"]
     totals = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2]))
     header = ["Run", *map(str.capitalize, totals["serial"])]
     return markdown(header, [[mode, *counts.values()] for mode, counts in totals.items()])

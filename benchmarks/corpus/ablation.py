@@ -31,7 +31,10 @@ def _without_smoothing() -> AbstractContextManager[Any]:
 REMOVALS: dict[str, tuple[Callable[[], AbstractContextManager[Any]], bool]] = {
     "processes in all variables": (lambda: _without(allocation.PROCESS), True),
     "processes in a few": (lambda: _without(allocation.FEW_VARIABLES), False),
-    "all views but the plain one": (lambda: mock.patch.object(views, "VIEWS", views.VIEWS[:1]), False),
+    "all views but the plain one": (
+        lambda: mock.patch.object(views, "VIEWS", views.VIEWS[:1]),
+        False,
+    ),
     "the trust region": (lambda: _without(allocation.TRUST_REGION), True),
     "the local RBFs": (lambda: _without(allocation.BASINS), True),
     "smoothing": (_without_smoothing, False),

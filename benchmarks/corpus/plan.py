@@ -106,8 +106,12 @@ def own_records(budgets: Iterable[int] = (EARLY, HALF, BUDGET), batch: int = 1) 
     """The default on the test part."""
     wanted = []
     for name, problem in problems.part("test").items():
-        method = study.in_batches(batch, n_constraints=problem.n_constraints) if batch > 1 else "auto"
-        wanted += trials("test", name, f"batches of {batch}" if batch > 1 else "auto", method, budgets)
+        method = (
+            study.in_batches(batch, n_constraints=problem.n_constraints) if batch > 1 else "auto"
+        )
+        wanted += trials(
+            "test", name, f"batches of {batch}" if batch > 1 else "auto", method, budgets
+        )
     return study.records(wanted, RESULTS, study.best_at(*MARKS))
 
 

@@ -16,7 +16,8 @@ import saea_kernels
 import saea_torch as st
 from benchmarks.common import study
 from benchmarks.common.tables import markdown
-from benchmarks.speed.released_ratios import growth, methods
+from benchmarks.speed.peers import peer_fits, peer_search
+from benchmarks.speed.whole_runs import default_time, growth, many_runs, methods
 from saea_kernels.check import random_searches
 from saea_kernels.types import Kind, Swarm
 from saea_torch.bench.local_step import Task, batched, numpy_rbf, scipy_rbf, typical_task
@@ -91,24 +92,6 @@ def _rate(dtype: torch.dtype, device: torch.device) -> float:
     return 2 * 2048**3 / fastest(lambda: (square @ square)[0, 0].item(), 5).seconds
 
 
-def large_run() -> str:
-    device = torch.device(study.OPTIONS["device"])
-    return f"At 100 variables it takes {whole_run(100, 1000, device)[0].optimizer_time:.1f} s."
-
-
-def studies() -> str:
-    problem, methods = st.problems.get("ackley", 50, shift=0), ["gsga", "deso"]
-    options = {"seeds": range(6), "max_evals": 1000, "progress": False, "device": "cpu"}
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    st.compare(methods, [problem], **options | {"seeds": [0], "max_evals": 200})
-    alone = fastest(lambda: st.compare(methods, [problem], **options), 1).seconds
-    torch.set_num_threads(threads)
-    both = fastest(lambda: st.compare(methods, [problem], workers=2, **options), 1).seconds
-    row = [f"{alone:.0f} s", f"{both:.0f} s", f"{alone / both:.2f}"]
-    return markdown(["One worker, one thread", "Two workers", "Ratio"], [row])
-
-
 def memory() -> str:
     device = torch.device(study.OPTIONS["device"])
 
@@ -120,27 +103,23 @@ def memory() -> str:
         "Importing, and a run of 100 evaluations": whole("gsga", 5, 100),
         "Local step, 500 models at 100-D": partial(batched, typical_task(500, 100), device),
         "GSGA, 1000 evaluations at 200-D": whole("gsga", 200, 1000),
-        "GS-SOMA, 8000 evaluations at 30-D": whole("gs-soma", 30, 8000),
+        "The default, 10,000 evaluations at 20-D": whole("auto", 20, 10_000),
+        "256 runs of GSGA at 30-D, the last 30 evaluations of 1000": partial(_last_steps, 256, 30),
     }
     return markdown(
         ["Job", "Peak GB"], [[name, f"{peak_gb(job):.2f}"] for name, job in jobs.items()]
     )
 
 
-def long_run() -> str:
-    device = torch.device(study.OPTIONS["device"])
-    problem, rows = st.problems.get("rastrigin", 20, shift=0), []
-    with tempfile.TemporaryDirectory() as folder:
-        for evals in (1000, 10_000):
-            path = Path(folder, f"{evals}.db")
-            job = partial(
-                st.minimize, problem, max_evals=evals, seed=0, device=device, checkpoint=path
-            )
-            gigabytes, load = peak_gb(job), fastest(partial(st.load, path)).seconds
-            rows.append(
-                [evals, f"{gigabytes:.2f}", f"{path.stat().st_size / 1e6:.1f}", f"{load:.2f}"]
-            )
-    return markdown(["Evaluations", "Peak GB", "File, MB", "Seconds to load"], rows)
+def _last_steps(runs: int, dim: int) -> None:
+    """A large design stands in for the rest, since a batch is largest at its end."""
+    problem, method = st.problems.get("rastrigin", dim, shift=0), _LargeDesign()
+    st.minimize_many(problem, None, method, runs=runs, seed=0, device="cpu", progress=False)
+
+
+class _LargeDesign(st.algorithms.GSGA):
+    def design_size(self, dim: int, budget: int) -> int:
+        return budget - 30
 
 
 def peak_gb(job: Callable[[], object]) -> float:
@@ -179,15 +158,6 @@ def run_file() -> str:
 
 PAGES = ("evidence/speed.md",)
 PARTS = (
-    local_step,
-    kernel,
-    scaling,
-    run,
-    large_run,
-    methods,
-    studies,
-    run_file,
-    memory,
-    long_run,
-    growth,
+    *(default_time, methods, run, many_runs, growth, run_file),
+    *(local_step, kernel, scaling, peer_fits, peer_search, memory),
 )

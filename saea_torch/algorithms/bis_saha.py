@@ -15,8 +15,6 @@ from saea_torch.search.local import nearest
 from saea_torch.search.population import social_swarm
 from saea_torch.surrogates import RBF
 
-_GPU_DIM = 50  # from here a turn of the swarm on its two large models outweighs a launch
-
 
 @dataclass(frozen=True, kw_only=True)
 class BiSSAHA(Algorithm[Stateless]):
@@ -47,7 +45,7 @@ class BiSSAHA(Algorithm[Stateless]):
         return self.design or min(max(2, 5 * budget // 11), GLOBAL_POINTS)
 
     def gains_from_a_gpu(self, dim: int) -> bool:
-        return dim >= _GPU_DIM
+        return False  # hundreds of small operations an evaluation
 
     def start(self, archive: Archive, rng: Random) -> Stateless:
         return Stateless()

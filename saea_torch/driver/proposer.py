@@ -19,6 +19,7 @@ from saea_torch.protocol.algorithm import REPEAT, Algorithm, Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.smoothed import Smoothed
 from saea_torch.runtime.records import FROM_COARSE, GIVEN, Entry, Snapshot, View
 from saea_torch.statement import repair
 from saea_torch.statement.problem import Statement
@@ -47,7 +48,9 @@ class Proposer:
         has_coarse: bool = False,
     ) -> None:
         """The method sees `values` in place of the ledger's own."""
-        self.snapshot, self._values = snapshot, ledger if values is None else values
+        is_smoothed = ledger.goal.noisy and ledger.goal.objectives > 1
+        own = Smoothed(ledger) if is_smoothed else ledger
+        self.snapshot, self._values = snapshot, own if values is None else values
         self._algorithm, self._ledger, self._region, self._seed = algorithm, ledger, region, seed
         self._archive = self._new_archive(budget, device)
         self._anchors = np.empty((0, len(ledger.space.names)))

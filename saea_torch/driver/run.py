@@ -83,7 +83,9 @@ class Run:
         self.pending: dict[int, None] = {}  # an ordered set of rows
         self.stop: Stop | None = None
         self._seconds = 0.0
-        self._reserve = estimate.draws_to_confirm(budget) if goal.noisy else 0
+        self._reserve = (
+            estimate.draws_to_confirm(budget) if goal.noisy and goal.objectives == 1 else 0
+        )
         self._saved_snapshot: Snapshot | None = None
         try:
             stored = self._file and self._file.contents

@@ -7,31 +7,35 @@ import numpy as np
 from saea_torch.metrics import non_dominated
 from saea_torch.results.estimate import estimate, is_exact
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.smoothed import Smoothed
 
 
-def best_rows(ledger: Ledger) -> np.ndarray:
-    """The best row or the front, by what was measured, among those that violate least."""
-    goal, rows = ledger.goal, ledger.candidates()
+def best_rows(ledger: Ledger, y: np.ndarray | None = None) -> np.ndarray:
+    """The best row or the front, by y or what was measured, among those that violate least."""
+    goal, rows, y = ledger.goal, ledger.candidates(), ledger.y if y is None else y
     if len(rows) == 0:
         return rows
-    g = ledger.y[rows, goal.objectives :]
-    sizes = (
-        np.median(np.abs(g.clip(-1e300, 1e300)), 0) if goal.figures else 1
-    )  # each has its own unit
+    g = y[rows, goal.objectives :]
+    sizes = np.median(np.abs(g.clip(-1e300, 1e300)), 0) if goal.figures else 1  # in own units
     violations = (goal.violations(g) / np.where(sizes > 0, sizes, 1)).max(1, initial=0)
     rows = rows[violations == violations.min()]
-    lower_is_better = (ledger.y[rows] * goal.signs)[:, : goal.objectives]
+    lower_is_better = (y[rows] * goal.signs)[:, : goal.objectives]
     if goal.objectives == 1:
         return rows[[lower_is_better.argmin()]]
     front = rows[non_dominated(lower_is_better)]
-    return front[ledger.y[front, 0].argsort()]
+    return front[y[front, 0].argsort()]
 
 
 def incumbent(ledger: Ledger) -> dict[str, Any]:
     """A result's x, fun and nfev, and where they apply its maxcv, residuals and fun_error."""
     goal, rows = ledger.goal, best_rows(ledger)
-    y, error = ledger.y[rows], 0.0 if len(rows) else np.nan
-    if goal.noisy and len(rows) and not is_exact(ledger):
+    y = ledger.y[rows]
+    error: Any = 0.0 if len(rows) else np.nan
+    if goal.noisy and goal.objectives > 1:
+        estimates, errors = Smoothed(ledger).with_errors()
+        rows = best_rows(ledger, estimates)
+        y, error = estimates[rows], errors[rows, : goal.objectives]
+    elif goal.noisy and len(rows) and not is_exact(ledger):
         row, outputs, error = estimate(ledger)
         rows, y = np.array([row]), outputs[None]
     violation = goal.violations(y[:, goal.objectives :]).max(initial=0) if len(rows) else np.nan

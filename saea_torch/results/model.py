@@ -21,6 +21,7 @@ _APART = 0.01  # of the widest gap: nearer points say nothing about the rest of 
 _OWN_MODELS = 4  # outputs; any further ones share their length scales
 _STEPS, _SPREAD = 25, 1.0
 _STRAIGHT = 1e6  # a bend this far beyond the values leaves them as they are
+_NEAR_ZERO = 0.03  # of the larger values: a tighter bend is flattered by points on a limit
 _CAUTION = 1.5  # a search picks its points, so they flatter any model of them
 _TAILS = 4  # degrees of freedom of the errors' t distribution
 _CPU = torch.device("cpu")
@@ -42,7 +43,8 @@ class _Scale(NamedTuple):
         least = y.abs().quantile(0.05, 0).maximum(1e-12 * size)
         is_positive = low > 0
         zero = torch.stack([low, 0 * low, low - rise]).unsqueeze(1)
-        bends = [_STRAIGHT * size, (1e-6 * least).where(is_positive, least), rise]
+        signed = least.maximum(_NEAR_ZERO * y.abs().quantile(0.9, 0))
+        bends = [_STRAIGHT * size, (1e-6 * least).where(is_positive, signed), rise]
         bend = torch.stack(bends).unsqueeze(1)
         bent = ((y - zero) / bend).asinh()
         return cls(zero, bend, bent.mean(1, keepdim=True), bent.std(1, keepdim=True) + 1e-100)

@@ -1,4 +1,4 @@
-"""What a run file holds, in each version of its format. docs/long-runs.md describes it."""
+"""What a run file holds, in each version of its format. See docs/reference/run-file.md."""
 
 import io
 import json

@@ -88,8 +88,7 @@ def _counted(
             "n_residuals gives one sum of squares to minimise, so it does not go with maximize or "
             "several n_objectives."
         )
-    if _checks.flag("noisy", noisy) and objectives > 1:
-        raise ValueError("noisy=True needs a single objective, not several n_objectives.")
+    noisy = _checks.flag("noisy", noisy)
     tolerance = _checks.positive("equality_tolerance", equality_tolerance)
     return Goal(
         objectives, constraints, maximised, equalities, tolerance, residuals, bool(noisy), scaled

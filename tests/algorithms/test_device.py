@@ -101,6 +101,39 @@ def test_a_generation_costs_the_same_waits_and_operations_for_more_models(method
     assert many.operations <= few.operations + 5  # a few depend on the data
 
 
+@pytest.mark.parametrize("method", ["gsga", "espso", "pespso"])
+def test_many_runs_cost_about_the_operations_and_waits_of_two(method):
+    def counted(runs):
+        with simulated_device() as counts:
+            options = {"runs": runs, "max_evals": 40, "seed": 0, "device": DEVICE, "tensors": True}
+            results = st.minimize_many(
+                lambda x, _: x.square().sum(1), BOX, SMALL[method], **options
+            )
+        assert all(result.nfev == 40 for result in results)
+        return counts
+
+    few, many = counted(2), counted(64)
+    assert many.operations <= 1.5 * few.operations and many.waits <= 1.5 * few.waits
+
+
+def test_more_processes_cost_no_more_operations():
+    def operations(models):
+        with simulated_device() as counts:
+            x = torch.rand(models, 12, 3, dtype=torch.float64).to(DEVICE)
+            st.surrogates.MaternProcess(steps=2).fit(x, x.sum(2)).extend(
+                x / 2, x.sum(2) / 2
+            ).predict(x)
+        return counts.operations
+
+    assert operations(2) == operations(40)
+
+
+@pytest.mark.parametrize("method", ["espso", "pespso", "gs-soma"])
+def test_methods_that_take_a_gpu_issue_few_operations(method):
+    pytest.importorskip("triton")
+    assert counts_with_kernels(method, dim=12, design=70, evals=200).operations <= 60 * 200
+
+
 def test_gsga_issues_few_operations_with_fused_kernels():
     pytest.importorskip("triton")
     counts = counts_with_kernels("gsga", dim=12, design=70, evals=130)
@@ -113,6 +146,7 @@ def test_gsga_issues_few_operations_with_fused_kernels():
     [
         ("auto", 100, False, False),
         ("auto", 5, True, True),
+        ("bis-saha", 100, False, False),
         ("deso", 100, False, False),
         ("cpso", 100, False, False),
         ("gsga", 5, False, False),

@@ -55,7 +55,9 @@ def test_penalties_are_damped_as_in_a_single_run():
 
 def test_the_runs_are_as_good_as_single_ones():
     problem = st.problems.get("rosenbrock", 6, shift=1)
-    together = [r.fun for r in st.minimize_many(problem, None, "espso", runs=12, max_evals=200, seed=0)]
+    together = [
+        r.fun for r in st.minimize_many(problem, None, "espso", runs=12, max_evals=200, seed=0)
+    ]
     alone = [st.minimize(problem, None, "espso", max_evals=200, seed=s).fun for s in range(12)]
     assert len(set(together)) == 12 and stats.mannwhitneyu(together, alone).pvalue > 0.01
 
@@ -71,7 +73,9 @@ def test_tensors_a_maximum_a_fixed_variable_and_chunks(monkeypatch):
     options = {"runs": 5, "max_evals": 100, "seed": 0, "tensors": True, "maximize": True}
     results = st.minimize_many(fun, [(-2, 3), (1, 1), (-2, 3)], device="cpu", **options)
     assert max(sizes) == 2
-    np.testing.assert_allclose([r.x for r in results], [[k / 4, 1, k / 4] for k in range(5)], atol=0.02)
+    np.testing.assert_allclose(
+        [r.x for r in results], [[k / 4, 1, k / 4] for k in range(5)], atol=0.02
+    )
 
 
 def test_a_checkpoint_loses_nothing_and_refuses_another_problem(tmp_path):
@@ -86,7 +90,9 @@ def test_a_checkpoint_loses_nothing_and_refuses_another_problem(tmp_path):
 
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(fun, checkpoint=file)
-    for before, after in zip(caught.value.result, solve(fun, checkpoint=file, seed=None), strict=True):
+    for before, after in zip(
+        caught.value.result, solve(fun, checkpoint=file, seed=None), strict=True
+    ):
         assert not before.success and after.fun < 1e-2
         np.testing.assert_array_equal(after.history.x[: before.nfev], before.history.x)
     assert sum(calls) == 4 * 150 == sum(r.nfev for r in solve(pytest.fail, checkpoint=file))
@@ -96,7 +102,9 @@ def test_a_checkpoint_loses_nothing_and_refuses_another_problem(tmp_path):
         st.load(file)
 
 
-@pytest.mark.parametrize(("method", "options"), [("auto", {}), ("gsga", {"integrality": [1, 0, 0, 0]})])
+@pytest.mark.parametrize(
+    ("method", "options"), [("auto", {}), ("gsga", {"integrality": [1, 0, 0, 0]})]
+)
 def test_other_methods_and_options_go_in_turn_with_a_notice(method, options):
     with pytest.warns(UserWarning, match="in turn.*(this method|integrality)"):
         results = solve(method=method, runs=2, max_evals=60, **options)
@@ -119,4 +127,6 @@ def test_compare_makes_a_batch_of_eight_seeds(tmp_path):
     problems = [st.problems.get("ellipsoid", 4, shift=1)]
     table = st.compare(["espso"], problems, **options)
     assert table["seed"].tolist() == list(range(8)) and table["value"].nunique() == 8
-    assert table["cpu_seconds"].nunique() == 1 and table.equals(st.compare(["espso"], problems, **options))
+    assert table["cpu_seconds"].nunique() == 1 and table.equals(
+        st.compare(["espso"], problems, **options)
+    )

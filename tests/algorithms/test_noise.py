@@ -112,3 +112,19 @@ def test_data_that_show_noise_suggest_the_option():
     assert "noisy" not in asker.result().message
     asker.tell([1, 2, 3], 6)
     assert "noisy=True" in asker.result().message
+
+
+def test_a_front_under_noise_is_nearer_and_is_not_flattered():
+    def truth(x):
+        return np.square(x[..., None, :] - [[0.2] * 6, [0.7] * 6]).sum(-1)
+
+    def distances(noisy):
+        rng = np.random.default_rng(0)
+        fun = lambda x: truth(x) + rng.normal(0, 0.1, 2)
+        result = st.minimize(fun, [(-1, 1)] * 6, n_objectives=2, noisy=noisy, max_evals=200, seed=0)
+        return result, np.sqrt(truth(result.x)).sum(1) - 0.5 * 6**0.5  # 0 on the true front
+
+    (result, ours), (_, naive) = distances(True), distances(False)
+    assert ours.mean() < naive.mean() and "a front of" in str(result)
+    assert (np.abs(result.fun - truth(result.x)) < 3 * result.fun_error).mean() > 0.85
+    assert result.fun_error.mean() < 0.05

@@ -57,7 +57,6 @@ def test_forms_of_bounds(bounds):
         ({"equality_tolerance": 0.1}, "needs n_equalities"),
         ({"n_residuals": 3, "maximize": True}, "n_residuals"),
         ({"noisy": "no"}, "True or False"),
-        ({"noisy": True, "n_objectives": 2}, "single objective"),
         ({"named": True, "tensors": True}, "named"),
         ({"max_evals": 0}, "at least 1"),
         ({"max_evals": 2.5}, "whole number"),

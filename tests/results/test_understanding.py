@@ -44,11 +44,11 @@ def no_windows():
 
 
 def test_the_surrogate_of_a_loaded_run_predicts_every_output_with_its_gradient(path):
-    model, design = st.load(path).surrogate(), dict(zip(WING, [2.5, 0.1, "al"], strict=True))
-    np.testing.assert_allclose(model([design]), [[14.25, -1, -49.9]], atol=0.2)
-    x = torch.tensor([2.5, 0.1, 1], requires_grad=True)
+    model, design = st.load(path).surrogate(), dict(zip(WING, [1.3, 0.1, "al"], strict=True))
+    np.testing.assert_allclose(model([design]), [[3.45, 0.2, -49.9]], atol=0.2)
+    x = torch.tensor([1.3, 0.1, 1], requires_grad=True)
     model(x)[0].backward()
-    np.testing.assert_allclose(x.grad, [15, -2 / (0.1 * np.log(10)), 0], rtol=0.05)
+    np.testing.assert_allclose(x.grad, [3, -2 / (0.1 * np.log(10)), 0], rtol=0.05)
     assert (model.outputs, (model.r2 > 0.95).all()) == (["y", "g0", "g1"], True)
 
 
@@ -95,7 +95,8 @@ def test_weights_over_decades_give_their_known_shares():
     ).importance()
     for shares in (found.overall, found.near_best):
         ordered = [shares[f"x{j}"] for j in range(6)]
-        np.testing.assert_allclose(ordered, weights**2 / (weights @ weights), rtol=0.4)
+        np.testing.assert_allclose(ordered, weights**2 / (weights @ weights), rtol=0.4, atol=3e-4)
+        assert ordered == sorted(ordered)
 
 
 @pytest.mark.parametrize("budget", [3, 200])

@@ -62,7 +62,9 @@ def phi(kind: int, s: Lanes) -> Lanes:
 
 
 @register_jitable(forceinline=True, _nrt=False)
-def _add_terms(kind: int, terms: Any, tile: np.ndarray, lengths: np.ndarray, sums: np.ndarray) -> None:
+def _add_terms(
+    kind: int, terms: Any, tile: np.ndarray, lengths: np.ndarray, sums: np.ndarray
+) -> None:
     norm, weight, factor, first, top = terms
     for row in range(ROWS):
         s = factor * (load(tile, (row, 0)) + norm + lengths[np.uintp(first + row)])

@@ -63,7 +63,7 @@ def plan_search(
     settings: Swarm | Evolution,
     dtype: torch.dtype,
 ) -> Launch:
-    arguments, size = _radial(models, middle, half, seeds, dtype), settings.size
+    arguments, size = _radial(models.centred(middle, dtype), half, seeds), settings.size
     like, last = arguments["halves"], settings.iterations + 1
     batch, parts = grid = len(half), arguments["splits"]
     if isinstance(settings, Swarm):
@@ -91,12 +91,13 @@ def plan_search(
 def plan_social_swarm(
     models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, x: Tensor, iterations: int
 ) -> Launch:
-    arguments, (_, size, dim) = _radial(models, middle, half, seeds, x.dtype), x.shape
+    models = models.centred(middle, x.dtype)
+    arguments, (_, size, dim) = _radial(models, half, seeds), x.shape
     batch, parts = grid = len(half), arguments["splits"]
     scratch = x.new_zeros(batch, parts, 2, 2, size, dim)
     scratch[:, :, 0, 0] = x.unsqueeze(1)
     arguments |= {
-        "offset": models.centred(middle, x.dtype).offset.contiguous(),
+        "offset": models.offset.contiguous(),
         "scratch": scratch,
         "values": x.new_zeros(batch, parts, size),
         "order": seeds.new_zeros(batch, parts, size),
@@ -151,10 +152,8 @@ def splits(batch: int, count: int, dim: int, device: torch.device) -> int:
     return min(_processors(device) // batch, -(-count // _SPLIT_CENTRES))
 
 
-def _radial(
-    models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, dtype: torch.dtype
-) -> dict[str, Any]:
-    models = models.centred(middle, dtype)
+def _radial(models: RadialModels, half: Tensor, seeds: Tensor) -> dict[str, Any]:
+    """Of models that are centred on their boxes."""
     batch, count, dim = models.centres.shape
     tensors = {
         "centres": models.centres.mT,
@@ -162,7 +161,7 @@ def _radial(
         "weights": models.weights,
         "shape": models.shape,
         "slope": models.slope,
-        "halves": half.to(dtype),
+        "halves": half.to(models.centres.dtype),
         "seeds": seeds,
     }
     return {name: tensor.contiguous() for name, tensor in tensors.items()} | {

@@ -1,4 +1,4 @@
-"""Mosaic, this library's own method for several objectives. See docs/mosaic.md."""
+"""Mosaic, this library's own method for several objectives. See docs/reference/default.md."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
 from saea_torch.algorithms.mosaic.tiles import AUGMENT, Tiles
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
-from saea_torch.search.local import fills_a_gpu
 
 _LEAST_RADIUS, _FIRST_RADIUS, _WIDEST_RADIUS = 0.003, 0.2, 0.4
 _GROW, _SHRINK = 1.3, 0.8
@@ -62,7 +61,7 @@ class Mosaic(Algorithm[MosaicState]):
         return max(4, min(3 * dim // 2 + 10, budget // 3))
 
     def gains_from_a_gpu(self, dim: int) -> bool:
-        return fills_a_gpu(self.searches, dim)
+        return False  # hundreds of small operations an evaluation
 
     def start(self, archive: Archive, rng: Random) -> MosaicState:
         return MosaicState(np.zeros(0), np.zeros(0, int), np.zeros(0, int))

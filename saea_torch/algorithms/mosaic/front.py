@@ -6,6 +6,7 @@ import moocore
 import numpy as np
 from torch import Tensor
 
+from saea_torch._device import lower_median
 from saea_torch._random import Random
 from saea_torch.protocol.archive import Archive
 
@@ -30,7 +31,7 @@ class Front(NamedTuple):
             data.y[archive.indices(known.searchsorted(rows)), :k],
             data.y[-_RECENT:, :k],
         )
-        spread = (recent - recent.median(0).values).abs().median(0).values
+        spread = lower_median((recent - lower_median(recent, 0)).abs(), 0)[0]
         extent = (values.amax(0) - values.amin(0)).maximum(spread)
         extent = extent.where(extent > 0, 1 + values[0].abs())
         reference = values.amin(0) + (1 + _BEYOND) * extent

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from saea_kernels.radial import squared_distances
+from saea_torch._device import lower_median
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
 from saea_torch.operators.design import subsets
@@ -98,7 +99,7 @@ def _models(rows: np.ndarray, archive: Archive) -> RBF:
     y = data.y[near]
     if not archive.simulates_constraints:  # the worse half would swamp the detail among the best
         least_cap = y.amin(1, keepdim=True).lerp(y.amax(1, keepdim=True), 1e-6)
-        y = y.minimum(y.median(1, keepdim=True).values.maximum(least_cap))
+        y = y.minimum(lower_median(y, 1).maximum(least_cap))
     return RBF().fit(z[near], y).take(slots)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from saea_kernels.radial import squared_distances
+from saea_torch._device import lower_median
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
 from saea_torch.protocol.archive import Archive
@@ -83,7 +84,7 @@ class Outputs:
         archive, count = self._archive, y.shape[1]
         zero = float(y[-1, 0]) if residuals is None else 0.0
         y[:, 0] -= zero
-        typical = y[:, :1].abs().median(0).values
+        typical = lower_median(y[:, 0].abs(), 0)
         bends = torch.cat([1 / typical.where(typical > 1e-100, 1), y.new_ones(count - 1)])
         bent = y.sign() * (bends * y.abs()).log1p() / bends
         y = torch.cat([y, bent, y[:, :0] if residuals is None else _compressed(residuals)], 1)

@@ -1,0 +1,63 @@
+site_name: saea_torch
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+validation:
+  anchors: warn
+  nav: {omitted_files: warn}
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true, toc_depth: 3}]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Start: [start/function.md, start/simulator.md, start/lab.md]
+  - Guides:
+      - guides/budget.md
+      - guides/variables.md
+      - guides/limits.md
+      - guides/fronts.md
+      - guides/fits-and-noise.md
+      - guides/earlier-work.md
+      - guides/ask-and-tell.md
+      - guides/coarse.md
+      - guides/long-runs.md
+      - guides/workers.md
+      - guides/understanding.md
+      - guides/many-runs.md
+      - guides/gpu.md
+      - guides/other-libraries.md
+  - Reference:
+      - reference/api.md
+      - reference/problem-file.md
+      - reference/default.md
+      - reference/methods.md
+      - reference/authors.md
+      - reference/architecture.md
+      - reference/run-file.md
+  - Evidence:
+      - evidence/default.md
+      - evidence/applications.md
+      - evidence/test-functions.md
+      - evidence/constraints.md
+      - evidence/calibration-and-noise.md
+      - evidence/fronts.md
+      - evidence/coarse.md
+      - evidence/long-runs.md
+      - evidence/understanding.md
+      - evidence/speed.md
+      - evidence/papers.md
