@@ -44,7 +44,9 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
 
 
 def test_the_site_builds_strictly_and_has_every_public_name(tmp_path):
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-q", "-d", tmp_path], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "-q", "-d", tmp_path], cwd=ROOT, check=True
+    )
     pages = "".join(path.read_text("utf-8") for path in (tmp_path / "reference").glob("*.html"))
     missing = [name for name in public() if f'id="saea_torch{name[2:]}"' not in pages]
     assert set(missing) <= {"st.algorithms.Step"}  # an alias, which has no docstring

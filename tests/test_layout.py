@@ -9,7 +9,9 @@ PACKAGE = ROOT / "saea_torch"
 
 
 def layers():
-    table = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "reference" / "architecture.md").read_text())
+    table = re.findall(
+        r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "reference" / "architecture.md").read_text()
+    )
     return {name: k for k, row in enumerate(table) for name in re.findall(r"`(\w+)[./]", row)}
 
 

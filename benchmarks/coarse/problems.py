@@ -67,7 +67,7 @@ def stock(scenarios: int) -> Model:
 
 
 def mast(points: int, x: np.ndarray) -> tuple[float, list[float]]:
-    """The mass of a tube with 24 radii, under limits on its sway and on the stress in each third."""
+    """The mass of a tube with 24 radii, under limits on its sway and three stresses."""
     height = (np.arange(points) + 0.5) / points
     radius = np.interp(height, np.linspace(0, 1, 24), 0.3 + 1.2 * x)
     wind = (0.5 + radius) * height**0.3 / points
@@ -94,7 +94,7 @@ def rod(cells: int) -> Model:
 
 
 def wing(size: str, x: np.ndarray) -> float:
-    """The drag of an airfoil that must lift, and hold a spar. NeuralFoil's networks differ in size."""
+    """The drag of an airfoil that must lift and hold a spar, by one size of NeuralFoil."""
     import neuralfoil
 
     upper, lower = 0.05 + 0.35 * x[:8], -0.3 + 0.45 * x[8:16]

@@ -1,4 +1,4 @@
-"""Constraints and integers, against other optimisers. Resumable; fills docs/evidence/constraints.md."""
+"""Constraints and integers, against other optimisers."""
 
 from pathlib import Path
 from typing import Any

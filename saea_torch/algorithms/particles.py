@@ -48,7 +48,8 @@ class SwarmAlgorithm(Batched[Particles]):
 
     def first_state(self, runs: Runs, rng: Random) -> Particles:
         x = runs.points(best := runs.best(self.population))
-        return Particles(x, self.speed_limit * (2 * latin_hypercubes(*x.shape, rng) - 1), best)
+        spread = latin_hypercubes(len(runs), x.shape[1], runs.dim, rng)
+        return Particles(x, self.speed_limit * (2 * spread - 1), best)
 
     def adopt(self, state: Particles, rows: Tensor, archive: Archive) -> Particles:
         owners = nearest(archive.x[rows], state.x[0], 1).mT

@@ -7,6 +7,7 @@ from functools import partial
 from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -130,7 +131,8 @@ def _print_batches(devices: list[torch.device], runs: Sequence[int], evals: int)
     labels = [f"{device}, one batch" for device in devices]
     _print_row("Runs", *labels, "cpu, in turn")
     _print_row(*["---"] * (2 + len(devices)))
-    problem, options = problems.get("ackley", _BATCH_DIM, shift=0), {"seed": 0, "progress": False}
+    problem = problems.get("ackley", _BATCH_DIM, shift=0)
+    options: dict[str, Any] = {"seed": 0, "progress": False}
     single = partial(minimize, problem, None, "gsga", max_evals=evals, device="cpu", **options)
     alone = fastest(single, 2).seconds
     for count in runs:

@@ -2,7 +2,7 @@
 
 Fine designs get a coarse twin, and those pairs show how the models relate. While the coarse values
 help to predict the fine ones, the default searches them, corrected, and after each stint its best
-design goes to the fine model. Each such design that brings no gain makes the next stint wait longer.
+design goes to the fine model. Each that brings no gain makes the next stint wait longer.
 All of this is worked out from the two ledgers, so a resumed run needs nothing else.
 """
 
@@ -122,10 +122,9 @@ class CoarseRun(Run):
     def _pair_up(self) -> None:
         """Ask for the twins of new fine results, and fit the relation to those that are in."""
         fine, ledger, relation = self._fine.ledger, self.ledger, self._relation
-        cost, news = self._fine.settings.coarse_cost, set(fine.candidates().tolist())
-        news = sorted(
-            news - self._partners.keys(), key=lambda row: fine.y[row, 0] * fine.goal.signs[0]
-        )
+        cost, sign = self._fine.settings.coarse_cost, fine.goal.signs[0]
+        unpaired = set(fine.candidates().tolist()) - self._partners.keys()
+        news = sorted(unpaired, key=lambda row: sign * fine.y[row, 0])
         for rank, row in enumerate(news):
             twin = ledger.find(x := fine.entries[row].x)
             is_cheap = cost * len(self._twins) < _DOUBTING * fine.spent

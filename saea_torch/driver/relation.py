@@ -1,10 +1,14 @@
 """How a run's two models relate, and the coarse results as the fine model would give them."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from saea_torch import _checks
 from saea_torch._device import plain_torch
+from saea_torch.algorithms import Algorithm, Triad
 from saea_torch.results.answer import best_rows
 from saea_torch.results.ledger import Ledger
 from saea_torch.surrogates.correction import Correction
@@ -15,6 +19,18 @@ _PAIRS = 80  # the nearest to the best design
 _USEFUL = 0.7  # the error with the coarse values must be below this share of that without
 _MARGIN = 0.3  # kept from each limit, in errors of the nearest pairs
 _AT_ONCE = 500  # coarse points
+
+
+def checked_cost(cost: Any, algorithm: Algorithm, noisy: bool) -> float:
+    if cost is None:
+        return 0.0
+    if not 0 < (cost := _checks.number("coarse_cost", cost, -np.inf, np.inf)) < 1:
+        raise ValueError(f"coarse_cost is a share of one fine evaluation, between 0 and 1: {cost}.")
+    if not isinstance(algorithm, Triad) or noisy:
+        raise ValueError(
+            "A coarse model needs the default method, one objective, and a function without noise."
+        )
+    return cost
 
 
 class Relation:

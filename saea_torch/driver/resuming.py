@@ -1,10 +1,13 @@
 """What a new call can take over from a run file."""
 
+import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from saea_torch.algorithms import Algorithm, registry
 from saea_torch.results.judging import judged_afresh
 from saea_torch.runtime.file_format import Contents
 from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, Standing
@@ -70,3 +73,16 @@ def _read_again(entry: Entry, goal: Goal) -> Entry:
     if old.misfit is not None and len(old.misfit) == goal.returns:
         return entry._replace(outcome=Outcome.of(old.misfit, goal, old.duration))
     return entry._replace(outcome=old._replace(y=np.full(goal.outputs, np.nan), residuals=None))
+
+
+def versions(fine: Any, coarse: Any = None) -> list[tuple[Any, ...]]:
+    """Of a file's contents, or of a run's ledgers."""
+    parts = (part for part in (fine, coarse or getattr(fine, "coarse", None)) if part)
+    return [(entry.position, len(entry.earlier)) for part in parts for entry in part.entries]
+
+
+def identity(name: str, algorithm: Algorithm) -> str:
+    """Of a method's settings, which a saved state must match."""
+    if registry.METHODS.get(name) == algorithm:
+        return name
+    return " ".join(re.sub(r" at 0x\w+", "", repr(algorithm)).split())

@@ -1,7 +1,6 @@
 """One run: which points are handed out, what the budget allows, and what is on disk."""
 
 import os
-import re
 import secrets
 import time
 from collections.abc import Iterable
@@ -15,11 +14,11 @@ import torch
 import saea_kernels
 from saea_torch import _checks, _device
 from saea_torch._version import __version__
-from saea_torch.algorithms import Algorithm, Triad, registry
-from saea_torch.driver import checking, resuming, warm_start
+from saea_torch.algorithms import Algorithm, registry
+from saea_torch.driver import checking, confirming, resuming, warm_start
 from saea_torch.driver.proposer import Proposer
+from saea_torch.driver.relation import checked_cost
 from saea_torch.results import estimate
-from saea_torch.results.answer import incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.summary import summarise
@@ -39,7 +38,6 @@ from saea_torch.statement.problem import Statement
 
 MAX_EVALS = 100_000
 
-_LEAST_CONFIRMATIONS = 2
 _CHECK_AFTER = 10  # evaluations, or that part of the budget: a search may beat x0 unchecked
 
 
@@ -72,7 +70,7 @@ class Run:
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         name, algorithm = registry.resolve(method, goal.objectives)
         self._algorithm = algorithm
-        cost = _coarse_cost(coarse_cost, algorithm, goal.noisy)
+        cost = checked_cost(coarse_cost, algorithm, goal.noisy)
         seed = None if seed is None else _checks.count("seed", seed, 0)
         device = _device.resolve(device, algorithm.gains_from_a_gpu(space.dim))
         start = warm_start.read_start(x0, y0, statement)
@@ -91,7 +89,7 @@ class Run:
             stored = self._file and self._file.contents
             if seed is None:
                 seed = stored.settings.seed if stored else secrets.randbits(32)
-            identity = name if isinstance(method, str) else _identity(name, algorithm)
+            identity = name if isinstance(method, str) else resuming.identity(name, algorithm)
             self.settings = Settings(
                 *(space, goal, budget, seed, name, f"{identity} {__version__}"),
                 *(str(device), saea_kernels.backend(device)),
@@ -184,8 +182,11 @@ class Run:
             self.ask_for_a_check()
         if urgent := self._waiting(CHECK, PROBE, TWIN, FROM_COARSE):
             rows = urgent[:count]
-        elif reserve and self.unclaimed <= reserve and self._needs_confirming():
-            rows = self._confirmations(count if limit else 1)
+        elif reserve and self.unclaimed <= reserve and confirming.is_needed(self.ledger, reserve):
+            count = count if limit else 1
+            rows = self._waiting(estimate.CONFIRMATION)[:count] or confirming.draws(
+                self.ledger, count, reserve, self._proposer.favourite
+            )
         else:
             count = min(count, self.unclaimed - reserve) if self.unclaimed > reserve else count
             wanted = count if limit else 1
@@ -290,7 +291,7 @@ class Run:
         """Take the file again after `close`, unless another run has added to it meanwhile."""
         if self.path is not None and (self._file is None or self._file.closed):
             file = RunFile(self.path)
-            if _versions(file.contents) != _versions(
+            if resuming.versions(file.contents) != resuming.versions(
                 self.ledger, self.coarse and self.coarse.ledger
             ):
                 file.close()
@@ -341,54 +342,3 @@ class Run:
             x = self.allowed_near(ledger.unit[row])
             if ledger.find(x) is None:
                 ledger.add(Entry(x, "x0"))
-
-    def _needs_confirming(self) -> bool:
-        """Equal repeats elsewhere can be chance, so the best point always gets a few of its own."""
-        drawn = sum(
-            entry.source == estimate.CONFIRMATION
-            for entry in self.ledger.entries[-2 * self._reserve :]
-        )
-        settled = drawn >= _LEAST_CONFIRMATIONS and estimate.is_exact(self.ledger)
-        return len(self.ledger.candidates()) > 0 and not settled
-
-    def _confirmations(self, count: int) -> list[int]:
-        """Fresh draws at the point that looks best, which end a noisy run."""
-        ledger, source = self.ledger, estimate.CONFIRMATION
-        if waiting := self._waiting(source):
-            return waiting[:count]
-        drawn = [entry for entry in ledger.entries[-self._reserve :] if entry.source == source]
-        failures = sum(bool(entry.outcome and entry.outcome.error) for entry in drawn[-2:])
-        rows = ledger.candidates()
-        draws = rows[(ledger.unit[rows] == ledger.unit[-1]).all(1)]
-        is_refuted = failures >= 2 or (len(draws) and estimate.fails_its_draws(ledger, draws))
-        if drawn and ledger.entries[-1].source == source and not is_refuted:
-            x = drawn[-1].x
-        elif estimate.is_exact(ledger):
-            x = ledger.space.filled(incumbent(ledger)["x"])
-        elif drawn or (x := self._proposer.favourite()) is None:  # type: ignore[assignment]
-            x = ledger.entries[estimate.by_regression(ledger).row].x
-        return [ledger.add(Entry(x, source)) for _ in range(count)]
-
-
-def _versions(fine: Any, coarse: Any = None) -> list[tuple[Any, ...]]:
-    """Of a file's contents, or of a run's ledgers."""
-    parts = (part for part in (fine, coarse or getattr(fine, "coarse", None)) if part)
-    return [(entry.position, len(entry.earlier)) for part in parts for entry in part.entries]
-
-
-def _coarse_cost(cost: Any, algorithm: Algorithm, noisy: bool) -> float:
-    if cost is None:
-        return 0.0
-    if not 0 < (cost := _checks.number("coarse_cost", cost, -np.inf, np.inf)) < 1:
-        raise ValueError(f"coarse_cost is a share of one fine evaluation, between 0 and 1: {cost}.")
-    if not isinstance(algorithm, Triad) or noisy:
-        raise ValueError(
-            "A coarse model needs the default method, one objective, and a function without noise."
-        )
-    return cost
-
-
-def _identity(name: str, algorithm: Algorithm) -> str:
-    if registry.METHODS.get(name) == algorithm:
-        return name
-    return " ".join(re.sub(r" at 0x\w+", "", repr(algorithm)).split())

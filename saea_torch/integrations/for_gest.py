@@ -32,9 +32,11 @@ class GestGenerator(Generator):
     def __init__(self, vocs: gest.VOCS, **options: Any) -> None:
         _checks.known_options(options, _OPTIONS)
         super().__init__(vocs)
-        self.vocs, self._options = vocs, options | {"named": True, "outputs": _outputs(vocs)}
+        self.vocs = vocs
+        self._options: dict[str, Any] = options | {"named": True, "outputs": _outputs(vocs)}
         self._bounds = {name: _variable(field) for name, field in vocs.variables.items()}
-        checked = Optimizer(self._bounds, **self._options | {"checkpoint": None})
+        unsaved = {key: value for key, value in self._options.items() if key != "checkpoint"}
+        checked = Optimizer(self._bounds, **unsaved)
         self._max_evals = checked._run.settings.budget
         self._opened: Optimizer | None = None  # later, since hosts copy their generator
 

@@ -121,11 +121,11 @@ class OpenMDAODriver(Driver):
             except AnalysisError:
                 model._clear_iprint()
                 failed = True
-        values = self.get_objective_values(), self.get_constraint_values(driver_scaling=False)
+        parts = self.get_objective_values(), self.get_constraint_values(driver_scaling=False)
         if failed or not np.isfinite(model._outputs.asarray()).all():
             model._outputs.set_val(before)  # or its solvers would start from what diverged
         names = self._names(self._objs, "objective") + self._names(self._cons, "constraint")
-        numbers = np.hstack([np.ravel(value) for part in values for value in part.values()])
+        numbers = np.hstack([np.ravel(value) for part in parts for value in part.values()])
         return None if failed else dict(zip(names, numbers.tolist(), strict=True))
 
 

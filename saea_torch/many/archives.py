@@ -17,6 +17,7 @@ class Archives(Runs):
     """Each run has its own count of rows. Beyond that, its values are infinite."""
 
     wanted = 1
+    _training: Training | None
 
     def __init__(self, runs: int, dim: int, capacity: int, device: torch.device) -> None:
         self._x = torch.zeros(runs, capacity + 1, dim, device=device, dtype=torch.float64)
@@ -91,7 +92,7 @@ class Archives(Runs):
             data = self.x, values, is_used, is_failed
             (self._teaching,) = in_chunks(_with_failed_regions, *data, bytes_each=40 * size**2)
         self._order = self._teaching.argsort(stable=True)
-        self._training: Training | None = None
+        self._training = None
 
 
 def _damped(y: Tensor) -> Tensor:

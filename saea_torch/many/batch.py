@@ -65,7 +65,7 @@ class Batch:
             with plain_torch(job.device):
                 source, points, *wanted = steps.send(rows)  # type: ignore[arg-type]
                 points = points.to(job.device).nan_to_num(0.5).clamp(0, 1)  # if a fit broke down
-                rows, is_new = archives.placed(points, *wanted or [None], job.budget)
+                rows, is_new = archives.placed(points, wanted[0] if wanted else None, job.budget)
                 owners, slots = is_new.nonzero().unbind(1)
             if len(owners):
                 found = self._evaluated(source, points[owners, slots], owners + self._runs.start)

@@ -202,7 +202,7 @@ def _in_turn(
     results: list[Result] = []
     seeds = np.random.SeedSequence(seed).generate_state(count).tolist()
     for run in range(count):
-        own = {
+        own: dict[str, Any] = {
             "seed": None if seed is None else seeds[run],
             "checkpoint": path and f"{os.fspath(path)}.{run}",
         }

@@ -28,7 +28,6 @@ def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any
     return {
         "standing": sections.standing(result, result.get("max_evals", result.nfev), pace),
         "columns": _columns(history),
-        "variables": len(history.names),
         "ranks": _packed(np.nan_to_num(values, nan=np.inf).argsort(kind="stable").argsort()),
     }
 
@@ -60,20 +59,18 @@ def framed(title: str, parts: dict[str, Any], is_live: bool = False) -> str:
 
 
 def _columns(history: History) -> list[dict[str, Any]]:
-    """The row's number, the outputs and the notes, and last the variables. Text comes as codes."""
-    table = history._columns()
-    names = sorted(table, key=lambda name: name in history.names)
-    columns = [{"name": "#", "values": _packed(np.arange(1, len(history) + 1))}]
-    for name in names:
-        if table[name].dtype.kind in "fiu":
-            columns.append({"name": name, "values": _packed(table[name])})
-        else:
-            texts = ["" if value is None else str(value) for value in table[name]]
+    """The id, the outputs, the variables, and then the notes. Text comes as codes."""
+    table = history._columns(with_ids=True)
+    names, count = list(table), len(history.names)
+    axes = names[count : count + len(history._outputs())] + names[:count]
+    columns = []
+    for name in [names[-1], *axes, *names[len(axes) : -1]]:
+        values, column = table[name], {"name": name, "axis": name in axes}
+        if values.dtype.kind not in "fiu":
+            texts = ["" if value is None else str(value) for value in values]
             codes = {text: code for code, text in enumerate(sorted(set(texts)))}
-            values = _packed(np.array([codes[text] for text in texts]))
-            columns.append({"name": name, "values": values, "labels": list(codes)})
-    for column in columns[1 : 1 + len(history._outputs())]:
-        column["output"] = True  # type: ignore[assignment]
+            values, column["labels"] = np.array([codes[text] for text in texts]), list(codes)
+        columns.append(column | {"values": _packed(values)})
     return columns
 
 

@@ -8,7 +8,7 @@ const COMPARE = {
   "<": (a, b) => a < b, ">": (a, b) => a > b, "=": (a, b) => a === b,
 };
 const byId = (id) => document.getElementById(id);
-const view = { columns: [], variables: 0, ranks: [], rows: [], sort: null, sign: 1, page: 0 };
+const view = { columns: [], ranks: [], rows: [], sort: null, sign: 1, page: 0 };
 
 function unpacked(text) {
   const raw = atob(text), bytes = new Uint8Array(raw.length);
@@ -71,7 +71,7 @@ function drawTable() {
 }
 
 function drawAxes() {
-  const columns = [...view.columns.filter((c) => c.output), ...view.columns.slice(-view.variables)];
+  const columns = view.columns.filter((c) => c.axis);
   const canvas = byId("axes"), { height, top, bottom, margin, leastGap } = AXES;
   const room = canvas.parentElement.clientWidth - 2 * margin - leastGap;
   const gap = Math.min(Math.max(leastGap, room / (columns.length - 1)), 30000 / columns.length);
@@ -114,7 +114,7 @@ function drawAxes() {
 
 function show(data) {
   view.columns = data.columns.map((column) => ({ ...column, values: unpacked(column.values) }));
-  Object.assign(view, { variables: data.variables, ranks: unpacked(data.ranks) });
+  view.ranks = unpacked(data.ranks);
   select();
   drawAxes();
 }

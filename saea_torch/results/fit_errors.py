@@ -81,7 +81,7 @@ def _slopes(steps: np.ndarray, residuals: np.ndarray) -> np.ndarray:
 
 
 def _inverse(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(JᵀJ)⁻¹ in the directions that the data fix, and which variables have a part in the others."""
+    """(JᵀJ)⁻¹ in the directions that the data fix, and the variables in the other ones."""
     sizes = np.linalg.norm(slopes, axis=0)
     sizes = sizes.clip(min=1e-3 * sizes.max() + 1e-150)
     spectrum, axes = np.linalg.eigh((slopes / sizes).T @ (slopes / sizes))

@@ -120,7 +120,7 @@ class History:
         values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
         return values | _numbered("g", self.g)
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def _columns(self, with_ids: bool = False) -> dict[str, np.ndarray]:
         columns = self._labelled()
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if self.allowed is not None and not self.allowed.all():
@@ -132,7 +132,7 @@ class History:
             if figure.role == FIT and self.outputs
             for k, column in enumerate(self.outputs[figure.name].T)
         ]
-        ids: list[Any] = [("id", self.id)] if figures else []
+        ids: list[Any] = [("id", self.id)] if figures or with_ids else []
         for name, column in [*self._outputs().items(), *series, *notes.items(), *ids]:
             while name in columns:  # a variable may be called "y" or "duration"
                 name += "_"

@@ -188,7 +188,7 @@ def _explanation(path: Path, action: str, error: Exception) -> str:
             "each other. Keep the run file on another one, or have it mounted with flock."
         )
     if isinstance(error, file_format.Foreign) or code == sqlite3.SQLITE_NOTADB:
-        return f"{path} is not a saea_torch run file. {error if error.args and not code else ''}".strip()
+        return f"{path} is not a saea_torch run file. {'' if code else error}".strip()
     if isinstance(error, file_format.Newer):
         return (
             f"{path} has format version {error}, which is newer than this release's. "

@@ -22,9 +22,8 @@ def guides(population: Tensor, values: Tensor, data: Any, settings: Swarm, rng: 
 
     `data` is each run's x, y and mask.
     """
-    minima = neighbourhood_minima(
-        population, *data[:2], settings, rng.seeds(values.numel()), data[2]
-    )
+    x, y, mask = data
+    minima = neighbourhood_minima(population, x, y, settings, rng.seeds(values.numel()), mask)
     return minima.x.where((minima.value < values).unsqueeze(2), population)
 
 

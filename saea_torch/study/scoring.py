@@ -102,9 +102,8 @@ def run_together(trials: list[Trial], score: Score, **options: Any) -> list[Reco
 
     seed = int(np.random.SeedSequence([trial.seed for trial in trials]).generate_state(1)[0])
     options |= {"max_evals": first.max_evals, "seed": seed, "progress": False}
-    answers = minimize_many(
-        timed, method=first.method, runs=len(trials), **stated_by(first.problem), **options
-    )  # type: ignore[arg-type]
+    options |= {"method": first.method, **stated_by(first.problem)}
+    answers = minimize_many(timed, runs=len(trials), **options)
     seconds = {"cpu_seconds": round((time.process_time() - start - in_objective) / len(trials), 2)}
     sign = -1 if first.problem.maximize else 1
     values = (np.nan_to_num(sign * answer.history.y[:, None], nan=np.inf) for answer in answers)

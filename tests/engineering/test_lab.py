@@ -179,7 +179,8 @@ def test_a_function_cheap_constraints_and_a_start(folder):
     (folder / "mix.toml").write_text(
         "max_evals = 25\nx0 = { a = 0.5, b = 2 }\n[variables]\na = [0, 1]\n"
         "b = { low = 0, high = 4, integer = true }\n[outputs]\ncost = 'minimize'\n"
-        "[[constraints]]\nterms = { a = 1, b = 1 }\nmin = 1.5\n[program]\nfunction = 'mix_model:cost'"
+        "[[constraints]]\nterms = { a = 1, b = 1 }\nmin = 1.5\n"
+        "[program]\nfunction = 'mix_model:cost'"
     )
     assert command("run mix.toml") == command("show mix.toml --csv all.csv") == 0
     assert rows_of("all.csv")[1][:3] == ["0.5", "2.0", "4.5"]

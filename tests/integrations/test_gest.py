@@ -31,7 +31,8 @@ def simulate(p, **_):
 
 if __name__ == "__main__":
     limit = {"total": ["GREATER_THAN", 3]}
-    vocs = VOCS(variables={"a": [0, 4], "b": [0, 4]}, objectives={"cost": "MINIMIZE"}, constraints=limit)
+    box = {"a": [0, 4], "b": [0, 4]}
+    vocs = VOCS(variables=box, objectives={"cost": "MINIMIZE"}, constraints=limit)
     generator = st.integrations.GestGenerator(vocs, max_evals=60, seed=0, checkpoint="run.db")
     ensemble = Ensemble(
         libE_specs=LibeSpecs(nworkers=2, comms="local", gen_on_manager=True),
@@ -42,7 +43,8 @@ if __name__ == "__main__":
     )
     history, _, flag = ensemble.run()
     done = history[history["sim_ended"]]
-    print(json.dumps([flag, len(done), len(set(done["sim_worker"])), done["cost"][done["total"] >= 3].min()]))
+    best = done["cost"][done["total"] >= 3].min()
+    print(json.dumps([flag, len(done), len(set(done["sim_worker"])), best]))
 """
 
 

@@ -85,7 +85,7 @@ def test_the_saved_page_is_the_same_and_needs_nothing_else(page, tmp_path):
     page.on("request", lambda request: requests.append(request.url))
     page.goto(file.as_uri())
     page.fill("#filter", "kind = <b>bold</b>")
-    assert set(page.locator("#table td:last-child").all_text_contents()) == {"<b>bold</b>"}
+    assert set(page.locator("#table td:nth-child(6)").all_text_contents()) == {"<b>bold</b>"}
     assert (requests, page.locator("b, i, img[src=x]").count()) == ([file.as_uri()], 0)
 
 

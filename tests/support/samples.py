@@ -14,7 +14,7 @@ from pathlib import Path
 from saea_torch import cli
 
 BLOCK = re.compile(r'```(\w+)(?: title="(.*?)")?\n(.*?)```(\n\n<!-- printed -->)?', re.DOTALL)
-PRINTED = re.compile(r"(?<=<!-- printed -->\n).*?(?=<!-- end -->)", re.DOTALL)
+PRINTED = re.compile(r"(<!-- printed -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def is_runnable(page):
@@ -59,7 +59,7 @@ def _refresh(page):
         else:
             shutil.copy(picture.name, picture)
     text = page.read_text(encoding="utf-8")
-    text = PRINTED.sub(lambda _: f"```text\n{next(outputs).rstrip()}\n```\n", text)
+    text = PRINTED.sub(lambda m: f"{m[1]}```text\n{next(outputs).rstrip()}\n```\n{m[2]}", text)
     page.write_text(text, encoding="utf-8")
 
 

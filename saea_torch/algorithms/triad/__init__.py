@@ -1,4 +1,4 @@
-"""Triad, this library's own method: rival models and searches on one archive. See docs/reference/default.md."""
+"""Triad: rival models and searches on one archive. See docs/reference/default.md."""
 
 from dataclasses import dataclass
 

@@ -92,7 +92,7 @@ def _boxes(
     widths = radius * np.exp(_SPREAD * draw.normal(size=(count, 1))).repeat(starts, 0)
     widths = widths * np.ones(dim)
     if few:
-        sizes = np.exp(draw.uniform(*np.log(_FEW), (count, 1))).repeat(starts, 0)
+        sizes = np.exp(draw.uniform(np.log(_FEW[0]), np.log(_FEW[1]), (count, 1))).repeat(starts, 0)
         widths *= draw.random(shape).argsort(1) < np.minimum(sizes, dim / 2)
     middles, reach = centre.expand(shape), rng.tensor(widths)
     if lattice is None:

@@ -1,5 +1,6 @@
 """Triad's state, and a step of each of its searches on that state."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -80,7 +81,7 @@ def by_processes(few: bool, state: TriadState, archive: Archive, rng: Random) ->
     return state._replace(improvement=improved)
 
 
-STEPS = {
+STEPS: dict[int, Callable[[TriadState, Archive, Random], Step[TriadState]]] = {
     SMOOTHING: _wide,
     TRUST_REGION: _trust_region,
     BASINS: _basins,
