@@ -18,6 +18,7 @@ from saea_torch.driver import resuming
 from saea_torch.driver.proposer import Proposer
 from saea_torch.driver.relation import LEAST_PAIRS, Relation
 from saea_torch.driver.run import Run
+from saea_torch.results.judging import judged_anyway
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import FROM_COARSE, TWIN, Entry, Snapshot
 from saea_torch.runtime.run_file import CoarsePart
@@ -46,6 +47,7 @@ class CoarseRun(Run):
         self._saved_snapshot = None
         stored = fine._file and fine._file.contents and fine._file.contents.coarse
         entries = resuming.stored_entries(stored, self.statement, fine.path) if stored else []  # type: ignore[arg-type]
+        entries = judged_anyway(entries, self.statement.goal)
         self.ledger, self._first_row = Ledger(*self.statement[:2], entries), len(entries)
         is_same = stored and stored.settings[1:] == fine.settings[1:]
         if stored and not is_same:

@@ -4,6 +4,7 @@ import json
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -21,7 +22,7 @@ _IDLE = 9  # it rests this many times as long as it has worked, to leave the cor
 class Watcher(ThreadingHTTPServer):
     def __init__(self, path: str | Path, outputs: Any, title: str, port: int) -> None:
         self._path, self._outputs, self.title = Path(path).expanduser(), outputs, title
-        self._turn, self._seen = threading.Lock(), deque[tuple[float, float]](maxlen=50)
+        self._turn, self._seen = threading.RLock(), deque[tuple[float, float]](maxlen=50)
         self._stamps: dict[str, Any] = {}  # of the file, when each part was made
         self._due = {"contents": 0.0, "analysis": 0.0}
         self._parts: dict[str, Any] = {}
@@ -49,12 +50,27 @@ class Watcher(ThreadingHTTPServer):
             raise FileNotFoundError(f"Waiting for the run file {self._path}.")
         with self._path.open("rb") as file:
             stamp = file.read(28), self._path.stat().st_mtime_ns  # SQLite counts commits there
-        for part, due in sorted(self._due.items(), key=lambda pair: pair[1]):  # one at a time
-            if self._stamps.get(part) != stamp and (start := time.monotonic()) >= due:
-                self._parts |= self._contents() if part == "contents" else self._analysis()
+        if self._is_due("contents", stamp):
+            self._make("contents", stamp, self._contents)
+        if self._is_due(
+            "analysis", stamp
+        ):  # its models can take a minute, so nothing waits for them
+            self._due["analysis"] = float("inf")
+            job = "analysis", stamp, self._analysis
+            threading.Thread(target=self._make, args=job, daemon=True).start()
+
+    def _is_due(self, part: str, stamp: Any) -> bool:
+        return self._stamps.get(part) != stamp and time.monotonic() >= self._due[part]
+
+    def _make(self, part: str, stamp: Any, make: Callable[[], dict[str, Any]]) -> None:
+        start = time.monotonic()
+        try:
+            made = make()
+            with self._turn:
+                self._parts |= made
                 self._stamps[part], self._version = stamp, self._version + 1
-                self._due[part] = start + _IDLE * (time.monotonic() - start)
-                return
+        finally:
+            self._due[part] = start + _IDLE * (time.monotonic() - start)
 
     def _contents(self) -> dict[str, Any]:
         result = load(self._path, self._outputs)

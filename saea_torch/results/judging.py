@@ -18,6 +18,13 @@ def judged_afresh(entries: list[Entry], goal: Goal, where: Any) -> list[Entry]:
                 f"No evaluation in {where} has {figure.name}, so none of them can be the answer.",
                 stacklevel=3,
             )
+    return judged_anyway(entries, goal)
+
+
+def judged_anyway(entries: list[Entry], goal: Goal) -> list[Entry]:
+    """A coarse model's always are, since a kill can come between its commit and the goal's."""
+    if not goal.figures:
+        return entries
     return [
         entry._replace(
             outcome=entry.outcome and _judged(entry.outcome, goal),

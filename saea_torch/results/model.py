@@ -171,11 +171,12 @@ class RunModel(nn.Module):
 def _spread_out(z: np.ndarray, first: int, limit: int) -> list[int]:
     """Rows of z, each the furthest from those before it."""
     rows, gaps = [first], np.linalg.norm(z - z[first], axis=1)
-    least = _APART * gaps.max()
+    least, z = _APART * gaps.max(), z - z[first]
+    squares = gaps**2
     while len(rows) < min(limit, len(z)) and (gaps.max() > least or len(rows) < 4 * _FEWEST):
         gaps[rows[-1]] = -1
         rows.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(z - z[rows[-1]], axis=1))
+        gaps = np.minimum(gaps, np.abs(squares + squares[rows[-1]] - 2 * (z @ z[rows[-1]])) ** 0.5)
     return rows
 
 

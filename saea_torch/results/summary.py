@@ -8,7 +8,7 @@ import numpy as np
 from saea_torch.results.agreement import agreement
 from saea_torch.results.answer import incumbent
 from saea_torch.results.history import History
-from saea_torch.results.judging import judged_afresh
+from saea_torch.results.judging import judged_afresh, judged_anyway
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime import run_file
@@ -36,12 +36,12 @@ def load(path: str | os.PathLike[str], outputs: Any = None) -> Result:
             as it is.
     """
     _, settings, entries, _, coarse = run_file.read(path)
-    parts = [entries, *([coarse.entries] if coarse else [])]
     if outputs is not None:
         if not settings.goal.figures:
             raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
         settings = settings._replace(goal=state_goal(outputs, settings.goal.noisy))
-        parts = [judged_afresh(part, settings.goal, path) for part in parts]
+        entries = judged_afresh(entries, settings.goal, path)
+    parts = [entries, *([judged_anyway(coarse.entries, settings.goal)] if coarse else [])]
     fine, *others = (Ledger(settings.space, settings.goal, part) for part in parts)
     return summarise(fine, settings, None, 0.0, *others)
 

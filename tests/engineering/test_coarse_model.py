@@ -2,7 +2,9 @@
 
 import csv
 import pickle
+import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,23 +72,39 @@ def test_each_point_reaches_its_own_model(options):
     assert (result.coarse_history.y == np.square(result.coarse_history.x).sum(1) - 1).all()
 
 
-def test_an_interrupted_run_resumes_with_both_histories(tmp_path):
-    calls, file = [], tmp_path / "run.db"
+KILLED = """
+import os, sys
+sys.path.insert(0, {folder!r})
+from test_coarse_model import quick, run
+calls = []
+def dying(x):
+    calls.append(x)
+    return quick(x) if len(calls) <= 50 else os._exit(9)
+run(dying, checkpoint={file!r}, max_evals=20)
+"""
 
-    def counted(x):
-        if len(calls) == 50:
-            calls.append(None)
-            raise KeyboardInterrupt
-        calls.append(x)
-        return quick(x)
 
-    with pytest.raises(KeyboardInterrupt):
-        run(counted, checkpoint=file, max_evals=20)
-    before, after = st.load(file), run(counted, checkpoint=file, max_evals=20)
-    assert len(before.coarse_history) == 50 and len(after.coarse_history) == len(calls) - 1
+def test_a_killed_run_resumes_with_both_histories(tmp_path):
+    calls, file = [], str(tmp_path / "run.db")
+    script = KILLED.format(folder=str(Path(__file__).parent), file=file)
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 9
+    before = st.load(file)
+    after = run(lambda x: calls.append(x) or quick(x), checkpoint=file, max_evals=20)
+    assert (len(before.coarse_history), len(after.coarse_history)) == (50, 50 + len(calls))
     assert (after.history.x[: before.nfev] == before.history.x).all() and 19 < after.cost <= 20
     alone = st.minimize(fine, BOX, checkpoint=file, max_evals=25)
-    assert (alone.nfev, len(alone.coarse_history)) == (after.nfev + 5, len(calls) - 1)
+    assert (alone.nfev, len(alone.coarse_history)) == (after.nfev + 5, 50 + len(calls))
+
+
+def test_a_new_limit_judges_both_histories_afresh(tmp_path):
+    model = lambda x: {"cost": fine(x), "first": x[0]}
+    options = {"checkpoint": tmp_path / "run.db", "outputs": {"cost": "minimize"}}
+    before = run(model, model, max_evals=12, **options)
+    options["outputs"] |= {"first": st.Limit(min=0.5)}
+    after = run(model, model, max_evals=24, **options)
+    assert after.x[0] >= 0.5 and len(after.coarse_history) > len(before.coarse_history)
+    history = st.load(options["checkpoint"]).coarse_history
+    np.testing.assert_allclose(history.g[:, 0], 0.5 - history.x[:, 0])
 
 
 def test_ask_and_tell_in_mixed_batches_and_in_a_copy():

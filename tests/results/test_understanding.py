@@ -169,3 +169,14 @@ def test_the_report_of_a_run_that_has_hardly_begun(told, objectives, tmp_path):
             asker.tell(asker.ask(1), [value] * objectives)
     assert cli.main(["show", str(tmp_path / "run.db"), "--report", str(tmp_path / "r.html")]) == 0
     assert f"<td style='text-align: left'>{len(told)}" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_outlook_follows_the_last_quarter(sign):
+    def outlook(values):
+        optimizer = st.Optimizer([(0, 1)], max_evals=100, maximize=sign < 0)
+        optimizer.tell(np.linspace(0, 1, len(values))[:, None], sign * values)
+        return optimizer.result().outlook.still_gaining
+
+    steps = np.arange(40.0)
+    assert [outlook(v) for v in (-steps, 0.5**steps, -steps[:5])] == [True, False, None]

@@ -133,6 +133,20 @@ def test_a_run_of_format_3(tmp_path):
     assert (result.history.id.tolist(), result.pending_ids, result.fun) == ([0, 1, 2], [3], 75)
 
 
+def test_a_run_of_format_3_with_a_coarse_model(tmp_path):
+    result = st.load(shutil.copy(TESTS / "data" / "format-3-coarse.db", tmp_path))
+    assert (result.nfev, len(result.coarse_history)) == (8, 8)
+    np.testing.assert_allclose(result.coarse_history.y, result.coarse_history.x.sum(1) + 1)
+
+
+def test_many_runs_of_format_1(tmp_path):
+    options = {"checkpoint": shutil.copy(TESTS / "data" / "many-1.db", tmp_path), "max_evals": 6}
+    results = st.minimize_many(pytest.fail, [(0, 1), (2, 2), (0, 4)], runs=2, **options)
+    for run, result in enumerate(results):
+        np.testing.assert_allclose(result.history.y, result.history.x.sum(1) + run)
+    assert [result.nfev for result in results] == [6, 6]
+
+
 FORMAT_2 = {"material": st.Choice(["steel", ("brass", 2)]), "pitch": st.Real(0, 5, step=0.25)}
 
 
