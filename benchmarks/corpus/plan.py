@@ -18,7 +18,6 @@ RESULTS = Path(__file__).with_name("results.jsonl")
 MARKS = range(25, 1001, 25)
 SEEDS = {"tuning": range(2), "validation": range(100, 102), "test": range(300, 305)}
 EARLY, HALF, BUDGET = 200, 500, 1000
-SLOW = 40  # from this many variables, COBYQA takes minutes for five seeds
 PREVIOUS = released.SECOND
 
 
@@ -79,7 +78,7 @@ def rivals_of(problem: Problem, part: str) -> dict[str, tuple[Any, tuple[int, ..
     return found | {
         "gsga": (released.rival("gsga", **released_options), (BUDGET,), 2),
         "cma-es": (cma_es, (BUDGET,), None),
-        "cobyqa": (cobyqa, (BUDGET,), 1 if problem.dim >= SLOW else 2),
+        "cobyqa": (cobyqa, (BUDGET,), 1),
     }
 
 

@@ -16,7 +16,7 @@ from saea_torch.study.trials import Record, Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
 INSTANCE, SHIFT, SEED = 2, 1, 100  # Triad was tuned on other instances, shifts and seeds
-SEEDS = range(SEED, SEED + 3)  # for the default and COBYQA; the other rivals have the first
+SEEDS = range(SEED, SEED + 3)  # for COBYQA, and from an x0; other runs have the first
 TIE = 1e-8  # smaller errors count as equal
 
 
@@ -73,7 +73,7 @@ def _scored(trial: Trial, y: np.ndarray, answer: Any) -> Record:
 
 def trials(method: str, budget: str) -> list[Trial]:
     budgets = BUDGETS if method in BLIND_TO_BUDGET else [budget]
-    repeated = method == "cobyqa" or (method.startswith("auto") and budget == "1000")
+    repeated = method == "cobyqa"
     seeds = SEEDS if repeated else SEEDS[:1]
     return [
         Trial(method, METHODS[method], p.name, p, max(BUDGETS[b](p.dim) for b in budgets), seed)

@@ -52,9 +52,7 @@ class Watcher(ThreadingHTTPServer):
             stamp = file.read(28), self._path.stat().st_mtime_ns  # SQLite counts commits there
         if self._is_due("contents", stamp):
             self._make("contents", stamp, self._contents)
-        if self._is_due(
-            "analysis", stamp
-        ):  # its models can take a minute, so nothing waits for them
+        if self._is_due("analysis", stamp):  # it can take a minute, so nothing waits for it
             self._due["analysis"] = float("inf")
             job = "analysis", stamp, self._analysis
             threading.Thread(target=self._make, args=job, daemon=True).start()
