@@ -16,7 +16,7 @@ from saea_torch.problems import Problem
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
-SEEDS, BUDGETS = range(400, 403), (100, 300)
+SEEDS, BUDGETS = range(400, 405), (100, 300)
 RECIPE, MORE, LESS = 0.3, 2.5, 0.8  # shares of the budget
 
 
