@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import block_size, has_plateaus, is_plain
+from saea_torch.algorithms.triad.shared import block_size, has_plateaus, is_plain, shares_batches
 from saea_torch.algorithms.triad.smoothing import Smoothing
 from saea_torch.protocol.archive import Archive
 
@@ -71,7 +71,8 @@ def next_turn(
         smooths = may_smooth and _smoothing_gain(turns.credit, archive) > gains.max()
         search = SMOOTHING if smooths else _chosen(gains, odds, plain, rng)
     length = block_size(archive.dim) * (2 if search == TRUST_REGION else 1)
-    return turns._replace(search=search, end=len(archive) + (1 if search >= PROCESS else length))
+    is_one_step = search >= PROCESS or shares_batches(archive)
+    return turns._replace(search=search, end=len(archive) + (1 if is_one_step else length))
 
 
 def shares(archive: Archive, opens: bool, quick: bool) -> np.ndarray:

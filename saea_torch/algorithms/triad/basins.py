@@ -14,6 +14,7 @@ from saea_kernels.radial import squared_distances
 from saea_torch._device import lower_median
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
+from saea_torch.algorithms.triad.shared import wanted
 from saea_torch.operators.design import subsets
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
@@ -47,7 +48,7 @@ class Basins(NamedTuple):
 def step(state: Basins, archive: Archive, rng: Random) -> Step[Basins]:
     state, combined = _reviewed(state, archive)
     rows, dim, draw = _centres(archive), archive.dim, rng.numpy
-    count = max(2, dim // 5, archive.wanted - len(combined))
+    count = max(2, dim // 5, wanted(archive) - len(combined))
     odds = np.arange(1.0, len(rows) + 1) ** -np.interp(len(archive), [0, archive.budget], _GREED)
     turns = draw.choice(len(rows), count, p=odds / odds.sum())
     mates = (turns + draw.integers(1, max(2, len(rows)), count)) % len(rows)

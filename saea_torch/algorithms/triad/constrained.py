@@ -12,7 +12,7 @@ from torch import Tensor
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
 from saea_torch.algorithms.triad import views
-from saea_torch.algorithms.triad.shared import evaluations_per_fit
+from saea_torch.algorithms.triad.shared import evaluations_per_fit, wanted
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search import sqp
@@ -167,7 +167,7 @@ def _trials(
         moving[: archive.dim] = ~lattice.discrete & lattice.exists(centre).cpu().numpy()
     is_costly = len(taylors.constant) * archive.dim > 1000  # so one expansion serves two points
     trials, prices = [], np.zeros(len(models.equalities))
-    for turn in range(max(archive.wanted, 1 + is_costly)):
+    for turn in range(max(wanted(archive), 1 + is_costly)):
         length, careful = radius * np.exp(0.3 * draw.normal()) / width, draw.random() < _CAREFUL
         low, high = (moving * np.minimum(room / width, 2 * length) for room in (corner, 1 - corner))
         reach = length * archive.dim**0.5 * (_CAREFUL if careful else 1)

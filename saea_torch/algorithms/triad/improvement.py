@@ -8,7 +8,7 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.triad import views
-from saea_torch.algorithms.triad.shared import best_row, evaluations_per_fit
+from saea_torch.algorithms.triad.shared import best_row, evaluations_per_fit, wanted
 from saea_torch.algorithms.triad.views import Model
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
@@ -65,8 +65,8 @@ def _extended(model: Model, news: list[int], archive: Archive) -> Model:
 def _proposals(
     model: Model, row: int, radius: float, few: bool, archive: Archive, rng: Random
 ) -> Tensor:
-    """A worker in eight gets a point now. The others' come after it, and so keep away from it."""
-    (processes, frame, warp), count, starts = model, 1 + archive.wanted // 8, _STARTS[few]
+    """An eighth of its points come now. The others come after, and so keep away from them."""
+    (processes, frame, warp), count, starts = model, 1 + wanted(archive) // 8, _STARTS[few]
     if archive.pending:  # it believes its own predictions there, and so looks elsewhere
         pending = archive.indices(sorted(archive.pending)[-_BELIEVED:])
         processes = processes.extended(frame.of(archive.x[pending])[None])

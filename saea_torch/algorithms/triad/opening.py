@@ -3,14 +3,10 @@
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad import (
-    start,
-)
-from saea_torch.algorithms.triad.allocation import (
-    TRUST_REGION,
-)
+from saea_torch.algorithms.triad import start
+from saea_torch.algorithms.triad.allocation import TRUST_REGION
 from saea_torch.algorithms.triad.searches import TriadState, by_processes
-from saea_torch.algorithms.triad.shared import best_row, block_size
+from saea_torch.algorithms.triad.shared import best_row, block_size, shares_batches
 from saea_torch.algorithms.triad.smoothing import Smoothing
 from saea_torch.operators.design import latin_hypercube
 from saea_torch.protocol.algorithm import Step
@@ -48,7 +44,7 @@ def begun(
     if verdict.centre >= 0:  # x0 is poor, so look around before settling near it
         yield "design", latin_hypercube(block_size(dim), dim, rng)
     opening = share * (budget + min(budget, 10 * dim))
-    opening *= _BATCH_OPENING if archive.wanted + len(archive.pending) >= 4 else 1
+    opening *= _BATCH_OPENING if shares_batches(archive) else 1
     mean = archive.training(max(dim, 4)).x.mean(0).clamp(0, 1)
     return state._replace(smoothing=Smoothing.around(mean, FIRST_SIGMA, max(1.0, opening)))
 

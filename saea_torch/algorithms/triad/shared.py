@@ -4,6 +4,8 @@ import numpy as np
 
 from saea_torch.protocol.archive import Archive
 
+_LEAST_PART = 3  # points, of a batch
+
 
 def is_plain(archive: Archive) -> bool:
     """Whether there is just one value to minimise, over variables that have an order."""
@@ -30,9 +32,26 @@ def block_size(dim: int) -> int:
     return min(max(4, dim // 2), 20)
 
 
+def shares_batches(archive: Archive) -> bool:
+    """Whether there are enough workers for several searches to have points out at once."""
+    return archive.wanted + len(archive.pending) > _LEAST_PART
+
+
+def part_of_a_batch(archive: Archive) -> int:
+    """A search's first points teach most, so it gets about a third of the workers."""
+    return max(_LEAST_PART, (archive.wanted + len(archive.pending)) // 3)
+
+
+def wanted(archive: Archive) -> int:
+    """The points that a search should propose now."""
+    return min(archive.wanted, part_of_a_batch(archive))
+
+
 def evaluations_per_fit(archive: Archive) -> int:
     """Of Gaussian processes: more where a fit is dear."""
-    return max(8 if archive.dim < 40 or len(archive) < 150 else 12, archive.wanted)
+    if shares_batches(archive):
+        return part_of_a_batch(archive)
+    return 8 if archive.dim < 40 or len(archive) < 150 else 12
 
 
 def quadratic_points(dim: int, per_variable: float, cheap: int) -> int:

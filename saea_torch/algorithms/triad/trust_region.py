@@ -13,7 +13,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
 from saea_torch.algorithms.triad.bowl import Bowl
 from saea_torch.algorithms.triad.outputs import Merit, Outputs
-from saea_torch.algorithms.triad.shared import best_row, is_plain, quadratic_points
+from saea_torch.algorithms.triad.shared import best_row, is_plain, quadratic_points, wanted
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 
@@ -110,7 +110,7 @@ def step(state: TrustRegion, archive: Archive, rng: Random) -> Step[TrustRegion]
     state, model = _modelled(state._replace(radius=radius, steps=state.steps + 1), archive)
 
     leads, restores = state.trial.row < 0, False
-    spare = max(archive.wanted - leads, failed)
+    spare = max(wanted(archive) - leads, failed)
     probes = max(failed, int(rng.numpy.binomial(spare, _PROBE_SHARE)))
     factors = np.append(1, 2 ** rng.numpy.uniform(-2, 1.5, spare - probes))
     points = model.minima(radius * factors)[int(not leads) :]

@@ -7,7 +7,7 @@ from torch import Tensor
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
 from saea_torch.algorithms.triad.outputs import Outputs
-from saea_torch.algorithms.triad.shared import best_row
+from saea_torch.algorithms.triad.shared import best_row, wanted
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.protocol.lattice import Lattice
@@ -25,7 +25,7 @@ def step(logarithmic: bool, archive: Archive, rng: Random) -> Step[None]:
     centre, margin = archive.x[best_row(archive)], 10 ** rng.numpy.uniform(-2, 0)
     models = Outputs(centre, Features(archive, logarithmic), POINTS, margin, wide=True)
     search = _with_other_labels if archive.has_choices else _from_another_start
-    points = [search(models, centre, archive, rng) for _ in range(max(2, archive.wanted))]
+    points = [search(models, centre, archive, rng) for _ in range(max(2, wanted(archive)))]
     yield "wide models", torch.stack(points)
 
 
