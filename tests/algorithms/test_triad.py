@@ -113,6 +113,15 @@ def test_few_variables_that_matter_are_found_sooner_than_by_the_quick_setting():
     assert not any("process" in source for source in quick.history.source)
 
 
+def test_several_searches_share_a_batch():
+    problem = st.problems.get("rosenbrock", 6, shift=1)
+    optimizer = st.Optimizer(problem.bounds, Triad(opening=0.1), max_evals=240, seed=0)
+    while not optimizer.done:
+        optimizer.tell(x := optimizer.ask(12), [problem(point) for point in x])
+    late = np.reshape(optimizer.result().history.source[-120:], (-1, 12))
+    assert np.mean([len(set(batch)) > 1 for batch in late]) >= 0.5
+
+
 def test_a_metric_is_the_same_for_any_choice_among_equal_axes():
     rotation = torch.tensor(stats.ortho_group.rvs(3, random_state=0))
     metric = Metric.along(rotation, rotation.new_full((3,), 2))
