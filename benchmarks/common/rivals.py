@@ -120,9 +120,10 @@ def botorch_log_ei(fun: Function, bounds: np.ndarray, max_evals: int, seed: int)
     x = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed).draw(2 * dim).double()
     y, cube = [-f(point.numpy()) for point in x], torch.stack([0 * x[0], 0 * x[0] + 1])
     for _ in range(max_evals - len(y)):
-        model = models.SingleTaskGP(x, x.new_tensor(y).unsqueeze(1))
+        known = x.new_tensor(y).nan_to_num(np.nanmin(y))  # a failure counts as the worst value
+        model = models.SingleTaskGP(x, known.unsqueeze(1))
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        promise = acquisition.LogExpectedImprovement(model, best_f=max(y))
+        promise = acquisition.LogExpectedImprovement(model, best_f=known.max())
         x = torch.cat([x, optim.optimize_acqf(promise, cube, 1, 10, 512)[0]])
         y.append(-f(x[-1].numpy()))
 
