@@ -46,10 +46,10 @@ def across_clusters(x: Tensor, count: int, clusters: int, rng: Random) -> Tensor
     """
     shuffled = rng.tensor(rng.numpy.permutation(len(x)), torch.int64)
     x = x[shuffled]
-    means = x[:clusters]
+    means, squares = x[:clusters], x.square().sum(1)
     labels = rng.tensor(np.arange(len(means)), torch.int64)
     for _ in range(_LLOYD_STEPS):
-        member = (squared_distances(x, means).argmin(1, keepdim=True) == labels).to(x.dtype)
+        member = (squared_distances(means, x, squares).argmin(0)[:, None] == labels).to(x.dtype)
         sizes = member.sum(0).unsqueeze(1)
         means = torch.where(sizes > 0, member.mT @ x / sizes, means)
     turn = (member.cumsum(0) * member).sum(1)  # each point's place within its cluster

@@ -47,6 +47,27 @@ def test_searches_follow_the_reference_step_for_step(settings, kinds, sizes):
     assert check.distance_from_reference(cpu, Form(settings, kinds, sizes=sizes), CPU) < 1e-8
 
 
+@pytest.mark.parametrize("settings", [Swarm(31, 40), Evolution(50, 60, 0.7, 0.6, 5), None])
+def test_two_threads_share_a_lone_search_and_end_on_the_same_bits(settings, monkeypatch):
+    models, middle, half, seeds = check.random_searches(Kind.CUBIC, (1, 400, 30), CPU)
+    start, calls = reference.scatter(-half.unsqueeze(1), half.unsqueeze(1), 50, seeds), []
+
+    def counted(kernel, count, *args):
+        calls.append(count)
+        dispatch.for_each_model(kernel, count, *args)
+
+    def on(threads):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+        if settings is None:
+            return cpu.social_swarm(models, middle, half, seeds, start, 40)
+        return cpu.search(models, middle, half, seeds, settings, torch.float32)
+
+    monkeypatch.setattr(cpu, "for_each_model", counted)
+    alone = on(1)
+    assert all(torch.equal(on(2), alone) for _ in range(20))
+    assert calls == [1] + 20 * [2]
+
+
 def test_minima_in_float32_are_as_good_as_the_reference():
     models, middle, half, seeds = check.random_searches(Kind.CUBIC, (40, 100, 20), CPU)
     search = partial(saea_kernels.minimise, models, middle - half, middle + half, seeds, Swarm())

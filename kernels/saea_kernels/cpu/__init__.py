@@ -10,6 +10,7 @@ from torch import Tensor
 from saea_kernels.cpu import cholesky, descent, fits, searches
 from saea_kernels.cpu.dispatch import for_each_model
 from saea_kernels.cpu.workspaces import workspace
+from saea_kernels.threads import kernel_threads
 from saea_kernels.types import (
     Covariance,
     Descent,
@@ -22,6 +23,7 @@ from saea_kernels.types import (
 )
 
 _ANCHORS = 16  # points, whose mean is the origin of models that share data
+_WORTH_TWO_THREADS = 250_000  # multiplications in one step of a lone search
 
 
 def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
@@ -36,6 +38,24 @@ def _run(
     return x
 
 
+def _searched(
+    kernel: Any,
+    models: RadialModels,
+    boxes: tuple[Tensor, ...],
+    x: Tensor,
+    steps: tuple[int, int],
+    settings: Any,
+) -> Tensor:
+    """Run searches of `steps` = (iterations, size). Two threads share one that is alone and large."""
+    (iterations, size), count = steps, len(x)
+    is_large = size * models.centres[0].numel() >= _WORTH_TWO_THREADS
+    is_shared = count == 1 and is_large and kernel_threads() > 1
+    if is_shared:
+        x, boxes = torch.cat([x, x]), tuple(torch.cat([part, part]) for part in boxes)
+    known = boxes[0].new_full((iterations + 1, size * is_shared), torch.nan, dtype=torch.float64)
+    return _run(kernel, models, (*boxes, known), x, settings)[:count]
+
+
 def search(
     models: RadialModels,
     middle: Tensor,
@@ -46,14 +66,15 @@ def search(
 ) -> Tensor:
     kernel = searches.swarm if isinstance(settings, Swarm) else searches.evolve
     out = middle.new_empty((len(middle), 1, middle.shape[1]), dtype=dtype)
-    return _run(kernel, models, (middle, half, seeds), out, settings).squeeze(1)
+    steps = settings.iterations, settings.size
+    return _searched(kernel, models, (middle, half, seeds), out, steps, settings).squeeze(1)
 
 
 def social_swarm(
     models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, x: Tensor, iterations: int
 ) -> Tensor:
-    out = x.clone(memory_format=torch.contiguous_format)
-    return _run(searches.social_swarm, models, (middle, half, seeds), out, iterations)
+    out, steps = x.clone(memory_format=torch.contiguous_format), (iterations, x.shape[1])
+    return _searched(searches.social_swarm, models, (middle, half, seeds), out, steps, iterations)
 
 
 def descend(

@@ -156,3 +156,27 @@ def evaluate(model: Packed, x: np.ndarray, out: np.ndarray) -> None:
         out[p] = -np.inf
         for k in range(len(kinds)):
             out[p] = max(out[p], total((load(sums, (k * size + p, 0)),)) + offset[k])
+
+
+@compiled
+def evaluate_shared(
+    model: Packed, x: np.ndarray, out: np.ndarray, known: np.ndarray, side: int
+) -> None:
+    """`evaluate`, for two threads that run the same search and pool its values in `known` (p,).
+
+    They start at opposite ends, and each computes the tiles that it still finds to be NaN. Both
+    get the same bits, so neither ever waits. A search that runs alone has an empty `known`.
+    """
+    if len(known) == 0:
+        evaluate(model, x, out)
+        return
+    for turn in range(0, len(x), ROWS):
+        first = len(x) - ROWS - turn if side else turn
+        last, is_missing = min(first + ROWS, len(out)), False
+        for p in range(first, last):
+            out[p] = known[p]
+            is_missing |= np.isnan(out[p])
+        if is_missing:
+            evaluate(model, x[first : first + ROWS], out[first:last])
+            for p in range(first, last):
+                known[p] = out[p]

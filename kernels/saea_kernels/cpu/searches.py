@@ -6,11 +6,12 @@ Boxes and results are relative to the box's middle. Vector lanes run along the v
 import numpy as np
 
 from saea_kernels.cpu.lanes import compiled, load, random_bits, store, uniform, where_less
-from saea_kernels.cpu.radial import Arrays, Packed, evaluate, pack, population
+from saea_kernels.cpu.radial import Arrays, Packed, evaluate, evaluate_shared, pack, population
 from saea_kernels.random import UNIT
 from saea_kernels.types import ACCELERATION, CONSTRICTION, Evolution, Swarm
 
-Boxes = tuple[np.ndarray, np.ndarray, np.ndarray]  # middles (b, d), half widths (b, d), seeds (b,)
+# Middles (b, d), half widths (b, d), seeds (b,), and each step's `known` of `evaluate_shared`.
+Boxes = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @compiled
@@ -46,7 +47,7 @@ def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
     x, best_x = _scatter(model, size, seed), _scatter(model, size, seed)
     velocity, y, best_y = population(model, size), np.empty(size), np.empty(size)
-    evaluate(model, x, best_y)
+    evaluate_shared(model, x, best_y, boxes[3][-1], b)
     for step in range(iterations):
         leader = best_y.argmin()
         for p in range(size):
@@ -64,7 +65,7 @@ def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm
                 v = min(max(v, -2 * half), 2 * half)
                 store(velocity, (p, j), v)
                 store(x, (p, j), min(max(here + v, 0 - half), half))
-        evaluate(model, x, y)
+        evaluate_shared(model, x, y, boxes[3][step], b)
         _keep_better(best_x, best_y, x, y)
     _copy_rows(out[b], best_x[best_y.argmin() :], 1, dim)
 
@@ -87,7 +88,7 @@ def evolve(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Evol
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
     x, trial, mutant = _scatter(model, size, seed), population(model, size), population(model, 1)
     y, trial_y = np.empty(size), np.empty(size)
-    evaluate(model, x, y)
+    evaluate_shared(model, x, y, boxes[3][-1], b)
     stalled = 0
     for step in range(iterations):
         for p in range(size):
@@ -103,7 +104,7 @@ def evolve(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Evol
                 store(trial, (p, j), where_less((chance, crossover, v, load(x, (p, j)))))
             forced = random_bits(choices + 3) % dim
             trial[p, forced] = mutant[0, forced]
-        evaluate(model, trial, trial_y)
+        evaluate_shared(model, trial, trial_y, boxes[3][step], b)
         stalled = 0 if trial_y[trial_y.argmin()] < y[y.argmin()] else stalled + 1
         _keep_better(x, y, trial, trial_y)
         if stalled >= patience:
@@ -122,7 +123,7 @@ def social_swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, iteratio
     teacher, y, order = population(model, 1), np.empty(size), np.arange(size)
     _copy_rows(x, out[b], size, dim)
     for step in range(iterations):
-        evaluate(model, x, y)
+        evaluate_shared(model, x, y, boxes[3][step], b)
         for i in range(size):  # a stable insertion sort, which compiles in no time
             slot = i
             while slot > 0 and y[order[slot - 1]] > y[i]:
