@@ -27,6 +27,7 @@ _STINT, _LONG_STINTS = 0.03, 10  # the share of the budget in each of the first;
 _LATER_STINT = 0.01
 _PLANNED = 0.3  # the share of the budget by which the coarse search paces itself
 _MOST, _QUICK_FROM = 5000, 1500  # planned coarse evaluations; from the second, it thinks quickly
+_QUICK_BATCH = 36  # points that it then plans at once, so that one fit serves many
 _LEAST_WAIT, _BACKOFF = 0.15, 1.5  # fine evaluations between stints, in stints; its growth
 _DOUBTING = 0.04  # at most this share of the budget goes to twins while the model seems useless
 _KEPT = 2  # fine evaluations, for the last designs of the coarse search
@@ -44,6 +45,7 @@ class CoarseRun(Run):
         self.settings = fine.settings._replace(budget=planned, seed=fine.settings.seed + 1)
         algorithm = fine._algorithm if isinstance(fine._algorithm, Triad) else Triad()
         self._algorithm = replace(algorithm, quick=algorithm.quick or planned >= _QUICK_FROM)
+        self._least_batch = _QUICK_BATCH if planned >= _QUICK_FROM else 1
         self._saved_snapshot = None
         stored = fine._file and fine._file.contents and fine._file.contents.coarse
         entries = resuming.stored_entries(stored, self.statement, fine.path) if stored else []  # type: ignore[arg-type]

@@ -51,6 +51,7 @@ class Run:
     coarse: Any = None  # a `CoarseRun`, if there is a coarse model
     _proposer: Proposer
     _checks_given = _has_looked = False
+    _least_batch = 1  # the method plans for this many workers, even if there are fewer
 
     def __init__(
         self,
@@ -189,7 +190,7 @@ class Run:
             )
         else:
             count = min(count, self.unclaimed - reserve) if self.unclaimed > reserve else count
-            wanted = count if limit else 1
+            wanted = max(count if limit else 1, self._least_batch)
             is_empty = len(self.ledger.unfinished) == len(self.pending)
             if is_empty and not self._proposer.propose(wanted) and not self.ask_for_a_check():
                 self.stop = Stop(True, "There is no new point left to evaluate within the bounds.")
