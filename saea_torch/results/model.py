@@ -125,16 +125,20 @@ class RunModel(nn.Module):
         return _shaped_like(x, [part.scale.undone(part.process.means(z)) for part in self._parts])
 
     def interval(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of where each output should lie. It widens away from the data.
+        """The lower and upper ends of where a new evaluation should lie. It widens away from the data.
+
+        It includes the scatter that the model cannot follow, be that noise or a rugged function.
 
         Args:
-            level: The share of the time that it should hold the true value, without any noise.
+            level: The share of the time that it should hold the value.
         """
         (x, z), ends = self._read(x), list[Tensor]()
-        width = _CAUTION * stats.t.ppf((1 + _checks.number("level", level, 0, 1)) / 2, _TAILS)
+        width = stats.t.ppf((1 + _checks.number("level", level, 0, 1)) / 2, _TAILS)
         for process, scale, _ in self._parts:
             mean, variance = process.predict(z)
-            ends.append(scale.undone(mean + _tensor([[[-width]], [[width]]]) * variance.sqrt()))
+            scatter = process.logs[:, -1].exp() * process.scale
+            deviation = (_CAUTION**2 * variance + scatter).sqrt()
+            ends.append(scale.undone(mean + _tensor([[[-width]], [[width]]]) * deviation))
         return _shaped_like(x, [end[:1] for end in ends]), _shaped_like(x, [e[1:] for e in ends])
 
     def extra_repr(self) -> str:

@@ -64,6 +64,15 @@ def test_the_interval_widens_away_from_the_data_and_follows_a_log_scale():
     assert (np.diff(high / low) > 0).all()
 
 
+def test_the_interval_holds_ripples_that_are_too_fine_to_model():
+    x = np.random.default_rng(0).random((500, 4))
+    y = ((x - 0.3) ** 2).sum(1) + 0.05 * np.sin(200 * x).sum(1)
+    result = st.Optimizer([(0, 1)] * 4, x0=x[:200], y0=y[:200]).result()
+    low, high = (end.numpy() for end in result.surrogate().interval(x[200:]))
+    assert np.mean((low <= y[200:]) & (y[200:] <= high)) > 0.9
+    assert np.median(high - low) < np.ptp(y) / 2
+
+
 def test_a_model_of_pure_noise_is_not_drawn():
     rng = np.random.default_rng(0)
     result = st.Optimizer([(0, 1)] * 4, x0=rng.random((80, 4)), y0=rng.normal(size=80)).result()
