@@ -35,7 +35,8 @@ def methods() -> str:
     problem, rows = st.problems.get("ackley", 50, shift=0), []
     for method in ("gsga", "bis-saha", "espso", "deso", "gs-soma"):
         _ours(problem, method, 330), _previous(problem, method, 330)
-        ours, theirs = (run(problem, method, 1000)["optimizer_time"] for run in (_ours, _previous))
+        times = [run(problem, method, 1000)["optimizer_time"] for run in 3 * (_ours, _previous)]
+        ours, theirs = min(times[::2]), min(times[1::2])
         rows.append([method, f"{ours:.1f}", f"{theirs / ours:.2f}"])
     return markdown(["Method", "Seconds", "Speed over release 0.2's"], rows)
 
@@ -89,7 +90,7 @@ def many_runs() -> str:
 
 def growth() -> str:
     problem, rows = st.problems.get("rastrigin", 20, shift=0), []
-    for name in ("auto", "espso", "deso"):
+    for name in ("auto", "gsga", "bis-saha", "espso", "deso", "gs-soma"):
         _, short, long = (_ours(problem, name, n).optimizer_time for n in (300, 1000, 10_000))
         rows.append([name, f"{short:.1f}", f"{long:.0f}", f"{long / short:.0f}"])
     return markdown(["Method", "Seconds for 1000", "For 10,000", "Ratio"], rows)

@@ -97,7 +97,11 @@ def test_the_scale_and_offset_of_the_objective_do_not_matter(method):
         run(method, lambda x: 1e6 * bowl(x) + 100, max_evals=24),
     )
     if plain.history.y.ndim == 1:
-        np.testing.assert_allclose((scaled.history.y - 100) / 1e6, plain.history.y, atol=0.01)
+        kept = np.minimum.accumulate(plain.history.y) > 1e-18  # the offset rounds the rest away
+        assert kept.sum() >= 12
+        np.testing.assert_allclose(
+            (scaled.history.y[kept] - 100) / 1e6, plain.history.y[kept], atol=0.01
+        )
     assert gain(scaled, floor=100) >= gain(plain) / 10 or gain(scaled, floor=100) > 1e4
 
 
