@@ -68,7 +68,7 @@ def coarse_time() -> str:
     def fine(x: np.ndarray) -> float:
         return np.sum(np.abs(x - best) ** 1.5) + np.sum(np.diff(x - best) ** 2)
 
-    coarse = {"coarse": lambda x: fine(x + 0.02), "coarse_cost": 0.01, "max_evals": 130}
+    coarse = {"coarse": lambda x: fine(x + 0.02), "coarse_cost": 0.01, "max_evals": 220}
     for label, options in ("warm-up", {"max_evals": 150}), ("plain", {}), ("coarse", coarse):
         start = time.perf_counter()
         result = st.minimize(fine, [(0, 1)] * 50, seed=0, progress=False, **options)
