@@ -125,7 +125,7 @@ class RunModel(nn.Module):
         return _shaped_like(x, [part.scale.undone(part.process.means(z)) for part in self._parts])
 
     def interval(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of where a new evaluation should lie. It widens away from the data.
+        """The two ends of where a new evaluation should lie. It widens away from the data.
 
         It includes the scatter that the model cannot follow, be that noise or a rugged function.
 

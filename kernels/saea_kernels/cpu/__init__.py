@@ -46,7 +46,7 @@ def _searched(
     steps: tuple[int, int],
     settings: Any,
 ) -> Tensor:
-    """Run searches of `steps` = (iterations, size). Two threads share one that is alone and large."""
+    """`steps` is (iterations, size). Two threads share a search that is alone and large."""
     (iterations, size), count = steps, len(x)
     is_large = size * models.centres[0].numel() >= _WORTH_TWO_THREADS
     is_shared = count == 1 and is_large and kernel_threads() > 1
