@@ -78,8 +78,22 @@ def test_a_recipe_finds_its_three_of_eight_ingredients(x0):
         np.testing.assert_allclose(result.history.x.sum(1), 1)
         return result.fun
 
-    # From three wrong ingredients, some runs in ten never find all the right ones.
-    assert any(best(seed) < 0.02 for seed in range(1 if x0 is None else 4))
+    assert all(best(seed) < 0.02 for seed in range(1 if x0 is None else 3))
+
+
+def test_a_count_that_binds_before_there_are_points_for_a_quadratic():
+    few = NonlinearConstraint(lambda x: np.sum(x > 0.9), -np.inf, 0)
+    x0 = np.full(12, 0.3)
+    result = st.minimize(
+        lambda x: float(np.abs(x - x0).max() > 1e-9) + 1e-6 * x.sum(),
+        [(0, 1)] * 12,
+        x0=x0,
+        constraints=few,
+        max_evals=30,
+        seed=0,
+    )
+    assert result.nfev == 30
+    np.testing.assert_allclose(result.x, x0)
 
 
 def test_a_region_without_slopes_needs_only_one_known_point():

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import block_size, has_plateaus, is_plain, shares_batches
+from saea_torch.algorithms.triad.shared import (
+    block_size,
+    has_plateaus,
+    is_held_by_a_count,
+    is_plain,
+    shares_batches,
+)
 from saea_torch.algorithms.triad.smoothing import Smoothing
 from saea_torch.protocol.archive import Archive
 
@@ -55,14 +61,15 @@ def next_turn(
     gains, odds = recent_gains(turns.credit, archive), shares(archive, opens, quick)
     is_due = not plain or len(archive) > _TRIED_BY * archive.dim
     is_blind = archive.equalities.any() and not archive.lattice and radii[1] > _MOVING
+    elsewhere = _ELSEWHERE[int(plain)] * (odds > 0)
     if opens and (quick or gaussian.blur < _CLEAR or chance < _SAMPLED[0]):
         search = SMOOTHING
     elif is_due and odds[TRUST_REGION] and not radii[0]:
         search = TRUST_REGION  # what is nearly quadratic is then settled at once
     elif is_blind and odds[PROCESS] and chance < _UNDER_EQUALITIES:
         search = PROCESS  # few points are feasible, so the best value hides its gains
-    elif _should_look_elsewhere(gains, archive):
-        search = _chosen(0 * gains, _ELSEWHERE[int(plain)] * (odds > 0), plain, rng)
+    elif elsewhere.any() and _should_look_elsewhere(gains, archive):
+        search = _chosen(0 * gains, elsewhere, plain, rng)
     else:
         gains[SMOOTHING] *= not plain
         may_smooth = (
@@ -95,14 +102,14 @@ def shares(archive: Archive, opens: bool, quick: bool) -> np.ndarray:
 
 
 def _should_look_elsewhere(gains: np.ndarray, archive: Archive) -> bool:
-    """Labels and plateaus hide what lies beyond them, so polishing by trifles can wait."""
+    """Labels, plateaus and counts hide what lies beyond them, so polishing by trifles can wait."""
     y = archive.ranks[archive.usable, 0]
     if len(archive) > _POLISH * archive.budget or len(y) == 0:
         return False
     is_trifling = gains.max() * archive.dim < _TRIFLE * (np.median(y[:50]) - y.min())
     if has_plateaus(archive):
         return bool(is_trifling or len(archive) < _MAPPING * archive.budget)
-    return bool(archive.has_choices and is_trifling)
+    return bool(is_trifling and (archive.has_choices or is_held_by_a_count(archive)))
 
 
 def _chosen(gains: np.ndarray, shares: np.ndarray, plain: bool, rng: Random) -> int:

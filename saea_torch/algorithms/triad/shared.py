@@ -5,6 +5,7 @@ import numpy as np
 from saea_torch.protocol.archive import Archive
 
 _LEAST_PART = 3  # points, of a batch
+_POINTS_PER_STEP = 10  # a constraint with fewer values than that is a count
 
 
 def is_plain(archive: Archive) -> bool:
@@ -21,6 +22,17 @@ def has_plateaus(archive: Archive) -> bool:
         and not archive.lattice
         and counts.max(initial=0) >= max(3, 0.4 * len(first))
     )
+
+
+def is_held_by_a_count(archive: Archive) -> bool:
+    """Whether the best point is at the limit of a cheap constraint that takes only a few values."""
+    if not archive.cheap_constraints or archive.lattice:
+        return False
+    rows, outputs = archive.outputs_by_row()
+    excess = outputs.y[:, -archive.cheap_constraints :]
+    steps = (excess.sort(0).values.diff(dim=0) != 0).sum(0)
+    binds = excess[int(archive.ranks[rows, 0].argmin())] == 0
+    return bool((binds & (steps < len(rows) // _POINTS_PER_STEP)).any())
 
 
 def best_row(archive: Archive) -> int:
