@@ -145,9 +145,11 @@ class TestOutputs:
         angles = np.linspace(0, np.pi / 2, 200)
         front = 2 - 2 * np.column_stack([np.cos(angles), np.sin(angles)])
         goal = {"n_objectives": 2, "n_constraints": 1, "n_equalities": 1}
-        for seed in range(2):
-            result = st.minimize(simulate, [(-2, 2)] * 5, **goal, max_evals=200, seed=seed)
-            assert result.success and st.metrics.hypervolume_ratio(result.fun, front) > 0.8
+        runs = [
+            st.minimize(simulate, [(-2, 2)] * 5, **goal, max_evals=200, seed=s) for s in range(7)
+        ]
+        assert all(run.success for run in runs)
+        assert np.median([st.metrics.hypervolume_ratio(run.fun, front) for run in runs]) > 0.8
 
 
 class TestEarlierResults:

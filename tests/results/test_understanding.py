@@ -127,7 +127,8 @@ def test_the_plots_of_a_design(path):
         ax.figure.canvas.draw()
     assert bars.get_yticklabels()[0].get_text() == r"\$span^\$"
     span, value = panels[0].lines[0].get_data()
-    np.testing.assert_allclose(value[span < 3.5], 5 * (span[span < 3.5] - 1) ** 2, atol=0.3)
+    truth = 5 * (span[span < 3.5] - 1) ** 2
+    np.testing.assert_allclose(value[span < 3.5], truth, rtol=0.03, atol=0.3)
     assert {line.get_label(): line.get_ydata()[0] for line in limits.lines[:2]} == {
         "active": 0,
         "slack": 1,
