@@ -1,8 +1,8 @@
 """A run's coarse model: a ledger and a search of its own, and the share of the budget that it gets.
 
 Fine designs get a coarse twin, and those pairs show how the models relate. While the coarse values
-help to predict the fine ones, the default searches them, corrected, and after each stint its best
-design goes to the fine model. Each that brings no gain makes the next stint wait longer.
+help to predict the fine ones, the default searches them, and after each stint its best design, as
+corrected, goes to the fine model. Each that brings no gain makes the next stint wait longer.
 All of this is worked out from the two ledgers, so a resumed run needs nothing else.
 """
 
@@ -16,15 +16,14 @@ from saea_torch import _notices
 from saea_torch.algorithms import Triad
 from saea_torch.driver import resuming
 from saea_torch.driver.proposer import Proposer
-from saea_torch.driver.relation import LEAST_PAIRS, Relation
+from saea_torch.driver.relation import LEAST_PAIRS, LONG_STINTS, Guide, Relation
 from saea_torch.driver.run import Run
 from saea_torch.results.judging import judged_anyway
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import FROM_COARSE, TWIN, Entry, Snapshot
 from saea_torch.runtime.run_file import CoarsePart
 
-_STINT, _LONG_STINTS = 0.03, 10  # the share of the budget in each of the first; later ones get less
-_LATER_STINT = 0.01
+_STINT, _LATER_STINT = 0.03, 0.01  # shares of the budget: in each long stint, and in later ones
 _PLANNED = 0.3  # the share of the budget by which the coarse search paces itself
 _MOST, _QUICK_FROM = 5000, 1500  # planned coarse evaluations; from the second, it thinks quickly
 _QUICK_BATCH = 36  # points that it then plans at once, so that one fit serves many
@@ -98,7 +97,7 @@ class CoarseRun(Run):
             return False
         sources = [entry.source for entry in fine.ledger.entries]
         sent = [row for row, source in enumerate(sources) if source == FROM_COARSE]
-        stints = np.where(np.arange(len(sent) + 1) < _LONG_STINTS, _STINT, _LATER_STINT)
+        stints = np.where(np.arange(len(sent) + 1) < LONG_STINTS, _STINT, _LATER_STINT)
         stints = np.maximum(stints * self.settings.budget / _PLANNED, 2)  # in coarse evaluations
         wait = stints[-1] * fine.settings.coarse_cost * _LEAST_WAIT
         wait *= _BACKOFF ** min(self._setbacks(sent), 50)
@@ -118,9 +117,11 @@ class CoarseRun(Run):
 
     def _start_method(self, snapshot: Snapshot | None) -> None:
         settings, ledger = self.settings, self.ledger
+        whole = self._fine.settings
+        guide = Guide(self._relation, self._fine.ledger, ledger, whole.budget, whole.coarse_cost)
         self._proposer = Proposer(
             *(self._algorithm, ledger, self.statement.region, settings.budget, settings.seed),
-            *(torch.device(settings.device), snapshot or Snapshot(len(ledger)), self._relation),
+            *(torch.device(settings.device), snapshot or Snapshot(len(ledger)), guide),
         )
 
     def _pair_up(self) -> None:

@@ -12,7 +12,7 @@ from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.driver import novelty, turns
 from saea_torch.driver.matching import decimals_in_use, rounded
-from saea_torch.driver.relation import Relation
+from saea_torch.driver.relation import Guide
 from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.protocol import states
 from saea_torch.protocol.algorithm import REPEAT, Algorithm, Step
@@ -44,7 +44,7 @@ class Proposer:
         seed: int,
         device: torch.device,
         snapshot: Snapshot,
-        values: Relation | None = None,
+        values: Guide | None = None,
         has_coarse: bool = False,
     ) -> None:
         """The method sees `values` in place of the ledger's own."""

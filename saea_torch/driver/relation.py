@@ -11,13 +11,16 @@ from saea_torch._device import plain_torch
 from saea_torch.algorithms import Algorithm, Triad
 from saea_torch.results.answer import best_rows
 from saea_torch.results.ledger import Ledger
+from saea_torch.runtime.records import FROM_COARSE
 from saea_torch.surrogates.correction import Correction
 
 LEAST_PAIRS = 6  # fewer agree by chance too often
+LONG_STINTS = 10  # in which the coarse search settles; each ends with a design for the fine model
 
 _PAIRS = 80  # the nearest to the best design
 _USEFUL = 0.7  # the error with the coarse values must be below this share of that without
 _MARGIN = 0.3  # kept from each limit, in errors of the nearest pairs
+_UNCORRECTED = 0.5  # the share of the budget after which the coarse search is always corrected
 _AT_ONCE = 500  # coarse points
 
 
@@ -42,7 +45,7 @@ class Relation:
         self._correction: Correction | None = None
         self._corrected: dict[int, np.ndarray] = {}
         self._y = np.empty((0, fine.y.shape[1]))
-        self.is_useful = False
+        self.is_useful = self.is_alike = False
 
     def __len__(self) -> int:
         return len(self._pairs)
@@ -56,7 +59,7 @@ class Relation:
         if pairs == self._pairs:
             return
         self._pairs, self._corrected, self._y = pairs, {}, self._y[:0]
-        self._correction, self.is_useful = None, False
+        self._correction, self.is_useful, self.is_alike = None, False, False
         if len(pairs) < LEAST_PAIRS or len(best := best_rows(fine)) == 0:
             return
         self._centre, rows = fine.unit[best[0]].copy(), rows[is_whole]
@@ -67,6 +70,7 @@ class Relation:
             self._correction = Correction.fit(*map(self._tensor, data))
         with_it, without, nearest = self._correction.misses.cpu().numpy()
         goal, varies = fine.goal, np.ptp(data[1], axis=0) > 0
+        self.is_alike = _are_alike(data[1], data[2], goal.residuals)
         if goal.residuals:  # together, they are one output
             count = goal.residuals
             with_it, without = (np.append(m[:count].sum(), m[count:]) for m in (with_it, without))
@@ -105,6 +109,42 @@ class Relation:
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=self._device, dtype=torch.float64)
+
+
+class Guide:
+    """What the coarse search sees: the corrected values, or at first its own, if they are alike.
+
+    Each new pair changes the correction, and a search whose function keeps changing is slow.
+    """
+
+    def __init__(
+        self, relation: Relation, fine: Ledger, coarse: Ledger, budget: int, cost: float
+    ) -> None:
+        self._relation, self._fine, self._coarse = relation, fine, coarse
+        self._budget, self._cost = budget, cost
+
+    @property
+    def y(self) -> np.ndarray:
+        return self._values().y
+
+    def residuals(self, rows: np.ndarray) -> np.ndarray:
+        return self._values().residuals(rows)
+
+    def _values(self) -> Relation | Ledger:
+        stints = sum(entry.source == FROM_COARSE for entry in self._fine.entries)
+        spent = self._fine.spent + self._cost * len(self._coarse)
+        is_early = stints < LONG_STINTS and spent <= _UNCORRECTED * self._budget
+        return self._coarse if is_early and self._relation.is_alike else self._relation
+
+
+def _are_alike(fine: np.ndarray, coarse: np.ndarray, residuals: int) -> bool:
+    """An objective need only rise with its twin. Limits and residuals must be near theirs."""
+    gaps, spreads = np.abs(fine - coarse).mean(0), fine.std(0)
+    if residuals:
+        agrees = gaps[:residuals].sum() <= spreads[:residuals].sum()
+    else:
+        agrees = (fine[:, 0] - fine[:, 0].mean()) @ (coarse[:, 0] - coarse[:, 0].mean()) > 0
+    return bool(agrees and (gaps <= spreads)[max(residuals, 1) :].all())
 
 
 def _is_whole(ledger: Ledger, rows: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ import pytest
 
 import saea_torch as st
 from saea_torch import cli
+from saea_torch.driver.relation import Guide
+from saea_torch.results.ledger import Ledger
 
 BEST, BOX = np.linspace(0.15, 0.85, 12), [(0, 1)] * 12
 
@@ -43,6 +45,34 @@ def test_a_good_coarse_model_pays_and_the_books_balance():
 def test_an_unrelated_one_gets_little_of_the_budget():
     results = [run(lambda x: np.sin(1e3 * x).sum(), seed=seed, max_evals=60) for seed in range(3)]
     assert np.median([result.nfev for result in results]) >= 52
+
+
+@pytest.mark.parametrize(
+    ("coarse", "options", "is_alike"),
+    [
+        (lambda x: 5 * fine(x) + 100, {}, True),
+        (lambda x: -fine(x), {}, False),
+        (lambda x: (fine(x), [x[0] - 0.501]), {"n_constraints": 1}, True),
+        (lambda x: (fine(x), [x[0] + 5]), {"n_constraints": 1}, False),
+        (lambda x: x - BEST + 0.001, {"n_residuals": 12}, True),
+        (lambda x: x - BEST + 5, {"n_residuals": 12}, False),
+    ],
+)
+def test_the_coarse_search_starts_on_its_own_values_only_if_they_are_alike(
+    coarse, options, is_alike, monkeypatch
+):
+    def fun(x):
+        return x - BEST if "n_residuals" in options else (fine(x), [x[0] - 0.5])
+
+    is_own, values = [], Guide._values
+
+    def watched(guide):
+        is_own.append(isinstance(found := values(guide), Ledger))
+        return found
+
+    monkeypatch.setattr(Guide, "_values", watched)
+    run(coarse, fun if options else fine, **options)
+    assert (is_own[-1], any(is_own)) == (False, is_alike)
 
 
 def test_its_failures_are_not_those_of_the_designs():
