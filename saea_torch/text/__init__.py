@@ -1,0 +1,1 @@
+"""Numbers and files, as people and other programs write them."""
