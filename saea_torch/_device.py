@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,11 +21,20 @@ def resolve(device: str | torch.device, wants_a_gpu: bool = True) -> torch.devic
     """
     if device == "auto":
         device = any_gpu() if wants_a_gpu and _has_gpu_kernels() else "cpu"
+        device = device if device == "cpu" or cuda.works(torch.device(device)) else "cpu"
     device = parsed(device)
     if fault := _fault(device):
         cause = "is full" if "out of memory" in fault else "cannot compute in float64"
         raise ValueError(f"device='{device}' {cause} ({fault}). Use device='cpu' or 'auto'.")
     return torch.empty(0, device=device, dtype=torch.float64).device  # with its index
+
+
+def as_float64(values: Any, device: torch.device | None = None) -> Tensor:
+    """On that device, or else where it is. Apple's GPU has no float64, so the host stands in."""
+    if not isinstance(values, Tensor):
+        return torch.as_tensor(values, device=device or "cpu", dtype=torch.float64)
+    values = values.cpu() if values.device.type == "mps" else values
+    return values.to(device or values.device, torch.float64)
 
 
 def any_gpu() -> str:

@@ -20,6 +20,7 @@ from saea_torch.search.boxes import around
 from saea_torch.search.local import fills_a_gpu, nearest
 from saea_torch.search.trust_region import next_radius
 from saea_torch.surrogates import RBF, Ensemble, GaussianProcess, Quadratic, Surrogate
+from saea_torch.surrogates.base import fitted
 
 _LEAST_STEP = 1e-4  # of the radius; a shorter one means that the search is at its minimum
 
@@ -78,7 +79,7 @@ class Memetic(Algorithm[Generation]):
         count = min(dim + (dim + 1) * (dim + 2) // 2, self.max_neighbours)
         near = nearest(archive.x[rows], data.x, count)
         x, y = data.x[near], weighted(data.y, near.T).T
-        models = [_fresh(surrogate).fit(x, y) for surrogate in self.surrogates]
+        models = [fitted(_fresh(surrogate), x, y) for surrogate in self.surrogates]
         best = rows.repeat(len(models), 1)
         radius = ((x.amax(1) - x.amin(1)) / 2).repeat(len(models), 1, 1)
         for _ in range(self.local_steps):

@@ -1,18 +1,21 @@
 """A model of a run, in the user's units, that says how little it knows."""
 
+import json
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import stats
-from torch import Tensor, nn
+from torch import Tensor
 
 from saea_torch import _checks
-from saea_torch._device import plain_torch
+from saea_torch._device import as_float64, plain_torch
 from saea_torch.results.history import History
 from saea_torch.statement.figures import TRACK
 from saea_torch.statement.points import read_points
 from saea_torch.statement.space import Space
+from saea_torch.surrogates.base import Fitted
 from saea_torch.surrogates.process import Prior, Processes, Tuning, tuned
 
 _POINTS, _POINTS_PER_VARIABLE, _TUNING_POINTS = 400, 4, 250  # a fit costs n³
@@ -67,7 +70,10 @@ class _Part(NamedTuple):
     left_out: Tensor  # (n, k): each point's prediction from the others
 
 
-class RunModel(nn.Module):
+_TENSORS = (*Processes._fields, *(f"warp_{name}" for name in _Scale._fields), "left_out")
+
+
+class RunModel(Fitted):
     """Gaussian processes of a run's outputs, each on the plain or log scale that predicts it best.
 
     Call it on points (..., d) as an array, a tensor, a DataFrame or dicts. It gives a tensor
@@ -93,21 +99,67 @@ class RunModel(nn.Module):
                 f"not {usable.sum()}."
             )
         with plain_torch(_CPU):
-            z = self._features(_tensor(x[usable]))
+            z = features(space, _tensor(x[usable]))
             limit = max(_POINTS, _POINTS_PER_VARIABLE * space.dim)
             rows = _spread_out(z.numpy(), min(usable[:first].sum(), len(z) - 1), limit)
             z, values = z[rows], _tensor(y[usable][rows].clip(-1e150, 1e150))
             groups = values.tensor_split(list(range(1, min(_OWN_MODELS + 1, y.shape[1]))), 1)
-            self._parts = [_fitted(z, group) for group in groups]
+            self._hold([_fitted(z, group) for group in groups])
             misses = values - torch.cat([p.scale.undone(p.left_out) for p in self._parts], 1)
             errors, spreads = misses.square().mean(0).sqrt(), values.std(0)
             warped = zip(self._parts, groups, strict=True)
             lost = torch.cat([(p.scale.of(g) - p.left_out).square().mean(0) for p, g in warped])
         figures = errors, 1 - (errors / spreads.where(spreads > 0, 1)).square(), 1 - lost
-        self.error, self.r2, self.skill = (
-            t.item() if y.shape[1] == 1 else t.numpy() for t in figures
-        )
+        self.register_buffer("scores", torch.stack(figures))
         self.outputs: list[str] = []
+
+    @property
+    def error(self) -> Any:
+        return self._score(0)
+
+    @property
+    def r2(self) -> Any:
+        return self._score(1)
+
+    @property
+    def skill(self) -> Any:
+        return self._score(2)
+
+    def _score(self, k: int) -> Any:
+        scores = self.get_buffer("scores")[k]
+        return scores.item() if len(scores) == 1 else scores.cpu().numpy()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.3 kept its tensors outside the buffers."""
+        parts = state.pop("_parts", None)
+        scores = [np.ravel(state.pop(name)) for name in ("error", "r2", "skill") if name in state]
+        super().__setstate__(state)
+        if parts:
+            self._hold(parts)
+            self.register_buffer("scores", _tensor(np.array(scores)))
+
+    def _hold(self, parts: list[_Part]) -> None:
+        for k, (process, scale, left_out) in enumerate(parts):
+            for name, tensor in zip(_TENSORS, (*process, *scale, left_out), strict=True):
+                self.register_buffer(f"{name}{k}", tensor)
+
+    @property
+    def _parts(self) -> list[_Part]:
+        count, size = len(self._buffers) // len(_TENSORS), len(Processes._fields)
+        held = [[getattr(self, f"{name}{k}") for name in _TENSORS] for k in range(count)]
+        return [_Part(Processes(*t[:size]), _Scale(*t[size:-1]), t[-1]) for t in held]
+
+    def _form(self) -> str:
+        try:
+            return json.dumps({"space": self._space.as_data(), "outputs": self.outputs})
+        except ValueError:  # its labels are objects, so only a model of the same ones can load it
+            return f"a model of {self._space.variables}"
+
+    def _take_form(self, form: str) -> None:
+        with suppress(ValueError):
+            saved = json.loads(form)
+            self._space, self.outputs = Space.from_data(saved["space"]), saved["outputs"]
+        super()._take_form(form)
 
     @classmethod
     def of(cls, history: History, best: np.ndarray) -> "RunModel":
@@ -138,7 +190,7 @@ class RunModel(nn.Module):
             mean, variance = process.predict(z)
             scatter = process.logs[:, -1].exp() * process.scale
             deviation = (_CAUTION**2 * variance + scatter).sqrt()
-            ends.append(scale.undone(mean + _tensor([[[-width]], [[width]]]) * deviation))
+            ends.append(scale.undone(mean + mean.new_tensor([[[-width]], [[width]]]) * deviation))
         return _shaped_like(x, [end[:1] for end in ends]), _shaped_like(x, [e[1:] for e in ends])
 
     def extra_repr(self) -> str:
@@ -153,23 +205,33 @@ class RunModel(nn.Module):
             raise ValueError(
                 f"x must have shape (..., {len(self._space.names)}), got {tuple(x.shape)}."
             )
-        return x, self._features(x.to(_CPU, torch.float64).reshape(-1, x.shape[-1]))[None]
+        points = as_float64(x, self.get_buffer("scores").device).reshape(-1, x.shape[-1])
+        return x, features(self._space, points)[None]
 
-    def _features(self, x: Tensor) -> Tensor:
-        """(n, D) -> (n, features): the cube around 0, with a column for each label."""
-        space = self._space
-        plain = x.detach().numpy()
-        x = x.nan_to_num() + _tensor(space.filled(plain) - np.nan_to_num(plain))
-        free, logarithmic = x[:, space.free], _tensor(space.logarithmic[space.free]) > 0
-        scaled = free.clamp_min(1e-300).log().where(logarithmic, free)
-        unit = (scaled - _tensor(space.origin)) / _tensor(space.width)
-        exact = _tensor(space.to_unit(x.detach().numpy()))  # it knows the order of a catalogue
-        unit = unit + (exact - unit).detach() - 0.5
-        choices = np.flatnonzero(space.categorical & space.free)
-        labels = [(x[:, j, None] == _tensor(np.arange(space.levels[j]))) / 2 for j in choices]
-        angles = 4 * torch.pi * unit[:, space.periodic[space.free]]  # the cube has two turns
-        others = unit[:, ~(space.categorical | space.periodic)[space.free]]
-        return torch.cat([others, angles.cos() / 4, angles.sin() / 4, *labels], 1)
+
+def features(space: Space, x: Tensor) -> Tensor:
+    """(n, D) -> (n, features): the cube around 0, with a column for each label."""
+    columns, middle = list(x.unbind(1)), space.from_unit(np.full((1, space.dim), 0.5))[0]
+    absent = dict.fromkeys(range(len(columns)), x.new_zeros(len(x), dtype=torch.bool))
+    for j, choice, labels in space.conditions:
+        is_chosen = (x[:, choice, None].round() == x.new_tensor(labels)).any(1)
+        absent[j] = absent[j] | absent[choice] | ~is_chosen
+        columns[j] = columns[j].nan_to_num().where(~absent[j], middle[j])
+    x = torch.stack(columns, 1)
+    for j in space._by_order:
+        values, ranks = map(x.new_tensor, space._order_of(j))
+        shares = ((columns[j].unsqueeze(1) - values[:-1]) / values.diff()).clamp(0, 1)
+        columns[j] = ranks[0] + shares @ ranks.diff()
+    free = torch.stack(columns, 1)[:, space.free]
+    scaled = (
+        free.clamp_min(1e-300).log().where(x.new_tensor(space.logarithmic[space.free]) > 0, free)
+    )
+    unit = (scaled - x.new_tensor(space.origin)) / x.new_tensor(space.width) - 0.5
+    choices = np.flatnonzero(space.categorical & space.free)
+    one_hot = [(x[:, j, None] == x.new_tensor(np.arange(space.levels[j]))) / 2 for j in choices]
+    angles = 4 * torch.pi * unit[:, space.periodic[space.free]]  # the cube has two turns
+    others = unit[:, ~(space.categorical | space.periodic)[space.free]]
+    return torch.cat([others, angles.cos() / 4, angles.sin() / 4, *one_hot], 1)
 
 
 def _spread_out(z: np.ndarray, first: int, limit: int) -> list[int]:
@@ -199,7 +261,8 @@ def _fitted(z: Tensor, y: Tensor) -> _Part:
 
 
 def _shaped_like(x: Tensor, columns: list[Tensor]) -> Tensor:
-    return torch.cat(columns, -1).reshape(*x.shape[:-1], -1).squeeze(-1).to(x.device)
+    found = torch.cat(columns, -1).reshape(*x.shape[:-1], -1).squeeze(-1)
+    return (found.float() if x.device.type == "mps" else found).to(x.device)
 
 
 def _tensor(array: Any) -> Tensor:

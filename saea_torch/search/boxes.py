@@ -1,9 +1,12 @@
 """The boxes that searches run in, and what a search returns."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from saea_torch._device import as_float64
 
 
 class Minima(NamedTuple):
@@ -29,4 +32,27 @@ def checked(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
             f"low and high must both have shape (models, d), "
             f"got {tuple(low.shape)} and {tuple(high.shape)}."
         )
-    return low.to(torch.float64), high.to(torch.float64)
+    return as_float64(low), as_float64(high)
+
+
+class Guarded:
+    """A user's model, on float64 points. A NaN is its worst prediction.
+
+    One that cannot take float64 gets its points as its boxes were given.
+    """
+
+    def __init__(self, model: Callable[[Tensor], Tensor], box: Tensor) -> None:
+        self._model, self._box, self._takes_float64 = model, box, True
+
+    def __call__(self, x: Tensor) -> Tensor:
+        try:
+            found = self._model(
+                x if self._takes_float64 else x.to(self._box.dtype).to(self._box.device)
+            )
+        except RuntimeError:
+            if not self._takes_float64 or self._box.dtype == x.dtype:
+                raise
+            self._takes_float64 = False
+            return self(x)
+        found = as_float64(found)
+        return found.where(~found.isnan(), torch.inf)

@@ -1,6 +1,7 @@
 """Multi-start gradient search."""
 
 from functools import partial
+from inspect import isfunction
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ import saea_kernels
 from saea_kernels import reference
 from saea_kernels.types import Descent
 from saea_torch import _checks
-from saea_torch.search.boxes import Minima, checked
+from saea_torch._device import as_float64
+from saea_torch.search.boxes import Guarded, Minima, checked
 from saea_torch.search.population import Model, Seed, seeds_for
 from saea_torch.search.smooth import smooth_models
 from saea_torch.surrogates import Surrogate
@@ -33,13 +35,22 @@ def descend(
     is Barzilai and Borwein's. A step that does not descend is taken back and shortened, so all
     searches advance together and none waits for the host.
     """
-    low, high = checked(low, high)
+    guarded, (low, high) = Guarded(model, low), checked(low, high)
+    start = None if start is None else as_float64(start)
     seeds = seeds_for(low, seed)
     settings = Descent(_checks.count("starts", starts), _checks.count("iterations", iterations, 0))
     models = smooth_models(model, low.shape)
     if models and (found := saea_kernels.descend(models, low, high, seeds, start, settings)):
         return Minima(*found)
-    probe: Any = getattr(model, "value_and_gradient", None)
-    probe = probe or partial(Surrogate.value_and_gradient, model)  # type: ignore[arg-type]
+    own: Any = getattr(model, "value_and_gradient", None)
+    if getattr(own, "__func__", None) in (None, Surrogate.value_and_gradient) and not isfunction(
+        own
+    ):
+        own = partial(Surrogate.value_and_gradient, guarded)  # type: ignore[arg-type]
+
+    def probe(x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = own(x)
+        return value.where(~value.isnan(), torch.inf), gradient.nan_to_num(0, 0, 0)
+
     x, value = reference.descend(probe, low, high, seeds, start, settings)
     return Minima(reference.fittest(x, value).squeeze(1), value.amin(1))

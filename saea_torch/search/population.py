@@ -10,7 +10,7 @@ from saea_kernels import reference
 from saea_kernels.types import Evolution, Kind, RadialModels, Swarm
 from saea_torch import _checks
 from saea_torch._random import Random
-from saea_torch.search.boxes import Minima, checked
+from saea_torch.search.boxes import Guarded, Minima, checked
 from saea_torch.surrogates import RBF
 
 Model = Callable[[Tensor], Tensor]  # (b, p, d) -> (b, p)
@@ -95,11 +95,12 @@ def seeds_for(low: Tensor, seed: Seed) -> Tensor:
 def _minimise(
     model: Model, low: Tensor, high: Tensor, settings: Swarm | Evolution, seed: Seed
 ) -> Minima:
-    low, high = checked(low, high)
+    guarded, (low, high) = Guarded(model, low), checked(low, high)
     seeds = seeds_for(low, seed)
     if type(model) is RBF and model.weights.dtype == torch.float64:
         x = _minimise_fused(model, low, high, seeds, settings)
     else:
+        model = guarded
         x = reference.minimise(model, low, high, seeds, settings)
     return Minima(x, model(x.unsqueeze(1)).squeeze(1))
 

@@ -5,9 +5,69 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from saea_torch._device import as_float64
 
-class Surrogate(nn.Module):
+_FORM = "form"  # the key in a state dict
+
+
+class Fitted(nn.Module):
+    """A module whose buffers come from a fit, and take their shapes from its data."""
+
+    def _form(self) -> str:
+        """What a saved state must agree on, as its tensors do not show it."""
+        return ""
+
+    def _take_form(self, form: str) -> None:
+        if form != self._form():
+            raise RuntimeError(f"The state is of {form}, but this is {self._form()}.")
+
+    def _declare(self, *names: str) -> None:
+        self._buffers.update(
+            dict.fromkeys(names, torch.empty(0, device="cpu", dtype=torch.float64))
+        )
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *args)
+        if form := self._form().encode():
+            state[prefix + _FORM] = torch.tensor(list(form), device="cpu", dtype=torch.uint8)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (saved := state.pop(prefix + _FORM, None)) is not None:
+            self._take_form(bytes(saved.tolist()).decode())
+        for name, old in self._buffers.items():
+            if old is not None and (saved := state.get(prefix + name)) is not None:
+                self._buffers[name] = torch.empty_like(
+                    saved, device=old.device if old.numel() else None
+                )
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        """A fit's weights nearly cancel, so they stay in float64. Predictions follow the query."""
+        if not type(self).__module__.startswith("saea_torch.") and not isinstance(
+            self, ScaledSurrogate
+        ):
+            return super()._apply(fn, recurse)
+        held = {
+            name: t
+            for name, t in self._buffers.items()
+            if t is not None and t.dtype == torch.float64
+        }
+        super()._apply(fn, recurse)
+        for name, old in held.items():
+            if (new := self.get_buffer(name)).dtype != old.dtype:
+                self._buffers[name] = old if new.device.type == "mps" else old.to(new.device)
+        return self
+
+
+class Surrogate(Fitted):
     """A batch of regression models. Subclass it, or match `fit` and `forward`, to add your own."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if {"forward", "_predict_scaled"} & vars(cls).keys() and "value_and_gradient" not in vars(
+            cls
+        ):
+            cls.value_and_gradient = Surrogate.value_and_gradient  # type: ignore[method-assign]
 
     def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
         """Fit to x (..., n, d) and y (..., n).
@@ -23,17 +83,11 @@ class Surrogate(nn.Module):
             value = self(x)
             return value.detach(), torch.autograd.grad(value.sum(), x)[0]
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        # The fitted tensors get their shapes from the data, so a new model takes the saved ones.
-        for name, old in self._buffers.items():
-            if old is not None and (saved := state.get(prefix + name)) is not None:
-                self._buffers[name] = torch.empty_like(saved)
-        super()._load_from_state_dict(state, prefix, *args)
 
-    def _declare(self, *names: str) -> None:
-        self._buffers.update(
-            dict.fromkeys(names, torch.empty(0, device="cpu", dtype=torch.float64))
-        )
+def fitted(model: Any, *data: Any) -> Any:
+    """A user's model may learn by gradients, which are off within a method."""
+    with torch.enable_grad():
+        return model.fit(*data) or model
 
 
 class ScaledSurrogate(Surrogate):
@@ -65,13 +119,13 @@ class ScaledSurrogate(Surrogate):
         columns = (columns - y_mean).mul_(mask.unsqueeze(-1))
         x_scale, y_scale = self._input_scale(x, share), columns.abs().amax(-2, keepdim=True)
         x_scale, y_scale = x_scale + (x_scale == 0), y_scale + (y_scale == 0)
-        fitted = self._fit_scaled(
+        tensors = self._fit_scaled(
             x.div_(x_scale).reshape(-1, count, dim),
             (columns / y_scale).reshape(-1, *columns.shape[-2:]),
             mask.reshape(-1, count),
             x_scale.reshape(-1, x_scale.shape[-1]),
         )
-        for name, tensor in zip(self._fitted, fitted, strict=True):
+        for name, tensor in zip(self._fitted, tensors, strict=True):
             setattr(self, name, tensor.reshape(batch + tensor.shape[1:]))
         self.x_mean, self.x_scale = x_mean, x_scale
         single = y.ndim == mask.ndim
@@ -99,8 +153,8 @@ class ScaledSurrogate(Surrogate):
     def _query(self, x: Any) -> Tensor:
         if self.x_mean.numel() == 0:
             raise RuntimeError(f"Call {type(self).__name__}.fit(x, y) before predicting.")
-        if not isinstance(x, Tensor) or not x.is_floating_point():
-            x = torch.as_tensor(x, device=self.x_mean.device, dtype=torch.float64)
+        if not isinstance(x, Tensor) or not x.is_floating_point() or x.device.type == "mps":
+            x = as_float64(x, self.x_mean.device)
         if x.ndim < 2 or x.shape[-1] != self.x_mean.shape[-1]:
             raise ValueError(
                 f"Expected a query of shape (..., m, {self.x_mean.shape[-1]}), "
@@ -116,8 +170,8 @@ def training_data(
     x: Any, y: Any, mask: Any, several_outputs: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Checked float64 tensors. The mask is 1 or 0, and the padding is zero."""
-    device = x.device if isinstance(x, Tensor) else torch.device("cpu")
-    x, y = (torch.as_tensor(t, device=device, dtype=torch.float64).detach() for t in (x, y))
+    device = (x := as_float64(x).detach()).device
+    y = as_float64(y, device).detach()
     if x.ndim < 2 or x.numel() == 0:
         raise ValueError(f"Expected x of shape (..., n, d), none of them 0, got {tuple(x.shape)}.")
     rows = x.shape[:-1]

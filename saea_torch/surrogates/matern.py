@@ -95,9 +95,11 @@ class MaternProcess(ScaledSurrogate):
         return Processes(*(t.reshape(-1, *t.shape[extra:]) for t in parts))
 
     def _posterior(self, x: Tensor) -> tuple[Tensor, ...]:
-        """A query may have dimensions before those of the models. They join its points."""
-        processes, (count, dim) = self._processes(), x.shape[-2:]
-        models = len(processes.logs)
-        points = x.reshape(-1, models, count, dim).transpose(0, 1).reshape(models, -1, dim)
-        found = (t.view(models, -1, count).transpose(0, 1) for t in processes.predict(points))
-        return tuple(t.reshape(*x.shape[:-1], 1) for t in found)
+        """Dimensions over which the models are broadcast join the query's points."""
+        processes, batch = self._processes(), self.x_mean.shape[:-2]
+        batch = (1,) * (x.ndim - 2 - len(batch)) + batch
+        order = sorted(range(len(batch)), key=lambda k: batch[k] == 1)  # the models' own first
+        points = x.permute(*order, -2, -1)
+        found = processes.predict(points.reshape(len(processes.logs), -1, x.shape[-1]))
+        back = [order.index(k) for k in range(len(order))]
+        return tuple(t.reshape(*points.shape[:-1], 1).permute(*back, -2, -1) for t in found)

@@ -184,7 +184,7 @@ def covariance(
     squares = (pulled @ other.mT).add_(5 * inverse @ other.square().mT)
     squares = squares.sub_((pulled * x).sum(2, keepdim=True) / 2).clamp_min_(1e-30)
     r, curves = squares.sqrt(), (ours * weights @ theirs.mT).add_(1)
-    if r.requires_grad:
+    if torch.is_grad_enabled():  # or under `torch.func`, which has no rule for the steps below
         return curves + (1 + r + squares / 3) * (-r).exp(), (1 + r) * (-r).exp()
     decay = r.neg().exp_()  # in place from here on, as fresh memory costs more than the sums
     slope = r.add_(1).mul_(decay)

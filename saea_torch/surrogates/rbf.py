@@ -45,6 +45,9 @@ class RadialSurrogate(ScaledSurrogate):
         self.squares = torch.linalg.vector_norm(self.centres, dim=-1).square()
         return self
 
+    def _form(self) -> str:
+        return f"a model with the {self._kind.name.lower().replace('_', '-')} kernel"
+
     def _arguments(self, x: Tensor) -> Tensor:
         # A query on a centre gets a distance of (almost) exactly 0, and no gradient from it.
         distances = squared_distances(x, self.centres, self.squares)

@@ -38,6 +38,18 @@ def is_usable(device: torch.device) -> bool:
     return not _faults[device]
 
 
+def works(device: torch.device) -> bool:
+    """Whether a kernel compiles there, and agrees with the reference."""
+    try:
+        device = torch.empty(0, device=device).device  # with its index
+    except Exception:  # as in a process that was forked after CUDA started
+        return False
+    if is_usable(device) and (device, form := check.FORMS[0]) not in _checked:
+        name, arguments = check.arguments(form, device)
+        _guarded(name, form, *arguments)
+    return not _faults[device]
+
+
 def search(models: RadialModels, *args: Any) -> Tensor | None:
     middle, _, _, settings, dtype = args
     sizes = _sizes_like(models, middle)

@@ -13,6 +13,8 @@ from saea_kernels.types import Descent, Evolution, Kind, RadialModels, SmoothMod
 # One stage, so that nothing is prefetched across a barrier. Without maxnreg, ptxas spills early.
 OPTIONS = {"num_warps": 8, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
 OPTIONS["sanitize_overflow"] = False  # the hash overflows on purpose, also under TRITON_DEBUG
+if torch.version.hip:  # AMD's backend refuses an option that it does not know
+    del OPTIONS["maxnreg"]
 
 _CENTRES = 32
 _SPLIT_CENTRES = 16

@@ -1,0 +1,30 @@
+import pytest
+import torch
+
+import saea_torch as st
+from support.tensors import F64, S
+
+
+def test_descend_minimises_the_forward_of_a_subclass():
+    class LowerBound(S.Kriging):
+        def forward(self, x):
+            mean, variance = self.predict(x)
+            return mean - 3 * variance.sqrt()
+
+    x = torch.tensor([[0.0], [0.1], [0.2], [0.3], [0.4], [1.0]], dtype=F64)
+    model = LowerBound(degree=0).fit(x, torch.tensor([1, 0.2, 0, 0.6, 0.9, 1], dtype=F64))
+    box = torch.zeros(1, 1, dtype=F64), torch.ones(1, 1, dtype=F64)
+    found, wrapped = (st.search.descend(m, *box, seed=0) for m in (model, lambda z: model(z)))
+    assert found.x.item() == pytest.approx(wrapped.x.item(), abs=1e-2)
+
+
+@pytest.mark.parametrize("search", ["swarm", "differential_evolution", "descend"])
+def test_a_nan_prediction_does_not_win_a_search(search):
+    box = torch.zeros(1, 2, dtype=F64), torch.ones(1, 2, dtype=F64)
+    found = getattr(st.search, search)(lambda z: (z - 0.2).sqrt().sum(-1), *box, seed=0)
+    assert found.value.isfinite().all()
+
+
+def test_a_search_takes_a_float32_model_with_float32_boxes():
+    weights = torch.ones(4, 1)
+    st.search.swarm(lambda z: (z @ weights)[..., 0], torch.zeros(2, 4), torch.ones(2, 4), seed=0)

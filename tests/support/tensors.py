@@ -1,0 +1,5 @@
+import torch
+
+import saea_torch as st
+
+S, F64 = st.surrogates, torch.float64
