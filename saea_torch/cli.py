@@ -3,17 +3,18 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import saea_torch as st
 from saea_torch import _checks
+from saea_torch.text import saving
 
 _PASSED_ON = (
     *("method", "max_evals", "seed", "device", "workers", "timeout", "on_error", "retries"),
-    "checkpoint",
+    *("checkpoint", "on_change"),
 )
 
 
@@ -63,9 +64,11 @@ def _ask(args: argparse.Namespace) -> int:
     from saea_torch import lab
 
     count = None if args.n is None else _checks.count("-n", args.n, 0)
-    with _problem_file(args.file).optimizer() as optimizer:
+    problem = _problem_file(args.file)
+    _refuse_own_files("--sheet", args.sheet, problem.own_files)
+    with problem.optimizer() as optimizer:
         optimizer._reopen()
-        print(lab.ask(optimizer._run, count, Path(args.sheet)))
+        print(lab.ask(optimizer._run, count, Path(args.sheet).expanduser()))
     return 0
 
 
@@ -74,7 +77,7 @@ def _tell(args: argparse.Namespace) -> int:
 
     with _problem_file(args.file).optimizer() as optimizer:
         optimizer._reopen()
-        print(lab.tell(optimizer._run, Path(args.sheet)), optimizer.result(), sep="\n")
+        print(lab.tell(optimizer._run, Path(args.sheet), args.anyway), optimizer.result(), sep="\n")
     return 0
 
 
@@ -119,21 +122,37 @@ def _watch(args: argparse.Namespace) -> int:
 
 
 def _show(args: argparse.Namespace) -> int:
+    from saea_torch.sheets.writing import is_an_export
+
     run_file, outputs = _run_file(args.file)
     result = st.load(run_file, outputs)
     print(result)
-    for flag, path in (("--csv", args.csv), ("--report", args.report)):
-        for own in (run_file, args.file) if path is not None and os.path.exists(path) else ():
-            if os.path.samefile(path, own):
-                raise ValueError(f"{flag} would overwrite the run file or the problem file.")
+    own = _problem_file(args.file).own_files if _is_a_problem_file(args.file) else [run_file]
     if args.csv is not None:
-        result.history.to_csv(args.csv)
+        _refuse_own_files("--csv", args.csv, own)
+        old, new = _earlier_copy("--csv", args.csv, is_an_export), result.history._as_csv()
+        if not set(old.splitlines()) <= set(new.splitlines()):  # it may have been edited
+            saving.keep_a_copy(args.csv, old)
+        saving.save(args.csv, new, old)
     if args.report is not None:
-        from saea_torch.report import page
+        from saea_torch.report import is_a_report, page
 
+        _refuse_own_files("--report", args.report, own)
+        old = _earlier_copy("--report", args.report, is_a_report)
         text = page(result, os.path.basename(args.file))
-        Path(args.report).write_text(text, encoding="utf-8", errors="backslashreplace")
+        saving.save(args.report, text.encode(errors="backslashreplace"), old)
     return 0
+
+
+def _refuse_own_files(flag: str, path: str, own: list[Any]) -> None:
+    if any(Path(path).expanduser().resolve() == Path(file).resolve() for file in own):
+        raise ValueError(f"{flag} would overwrite the run file, the problem file or its x0.")
+
+
+def _earlier_copy(flag: str, path: str, is_ours: Callable[[bytes], bool]) -> bytes:
+    if (old := saving.present(path)) and not is_ours(old):
+        raise ValueError(f"{flag} would overwrite {path}, which holds other things. Name another.")
+    return old
 
 
 def _bench(args: argparse.Namespace) -> int:
@@ -174,6 +193,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--on-error", choices=["raise", "skip"])
     run.add_argument("--retries", type=int, help="after an error or a timeout")
     run.add_argument("--checkpoint", help="a run file, to resume from and to write to")
+    run.add_argument(
+        "--on-change",
+        choices=["stop", "keep", "set_aside"],
+        help="what becomes of earlier values, if a template or the command has changed",
+    )
 
     show = commands.add_parser("show", help="print the result so far in a run file")
     show.set_defaults(action=_show)
@@ -196,6 +220,9 @@ def _parser() -> argparse.ArgumentParser:
     tell.set_defaults(action=_tell)
     tell.add_argument("file")
     tell.add_argument("sheet")
+    tell.add_argument(
+        "--anyway", action="store_true", help="take rows that look like another run's, or older"
+    )
 
     bench = commands.add_parser("bench", help="check the kernels, and time the GPU and the CPU")
     bench.set_defaults(action=_bench)

@@ -19,9 +19,9 @@ from saea_torch.driver.minimize import minimize
 from saea_torch.driver.optimizer import Optimizer
 from saea_torch.programs.program import Program
 from saea_torch.programs.reading import Source
-from saea_torch.sheets.files import decoded
 from saea_torch.statement.figures import Fit, Limit
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
+from saea_torch.text.decoding import decoded
 
 _TABLES = ("variables", "outputs", "program", "coarse", "constraints", "x0")
 _OPTIONS = (
@@ -30,7 +30,7 @@ _OPTIONS = (
 )
 _FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
 _RANGE = ("low", "high", "step", "log", "integer", "periodic", "when")
-_PROGRAM = ("command", "templates", "files", "folder", "function")
+_PROGRAM = ("command", "templates", "files", "folder", "function", "suffixes", "decimal")
 _LIMIT, _FIT = ("min", "max", "equals", "tolerance"), ("measured", "sigma")
 
 
@@ -39,6 +39,12 @@ class ProblemFile(NamedTuple):
     options: dict[str, Any]  # of `minimize`, with the bounds but not the function
     programs: dict[str, dict[str, Any]]  # the tables "program" and "coarse", if it has them
     sources: dict[str, dict[str, str]]
+
+    @property
+    def own_files(self) -> list[Path]:
+        """Those that no sheet or report may overwrite."""
+        paths = self.path, self.options["checkpoint"], self.options.get("x0")
+        return [path for path in paths if isinstance(path, Path)]
 
     def function(self, table: str = "program") -> Any:
         if not (program := self.programs.get(table)):
@@ -54,7 +60,9 @@ class ProblemFile(NamedTuple):
         if "command" not in program:
             raise ValueError(f"{self.path}: [{table}] needs a command or a function.")
         with contextlib.chdir(self.path.parent):
-            return Program(**program, read=self.sources)
+            simulator = Program(**program, read=self.sources)
+        simulator._spare(self.path)
+        return simulator
 
     def minimize(self, **overrides: Any) -> Any:
         options: dict[str, Any] = {"on_error": "skip"} | self.options | overrides
@@ -103,13 +111,13 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
         "bounds": {name: _variable(name, fields) for name, fields in variables.items()},
         "outputs": {name: _output(name, fields) for name, fields in outputs.items()},
         "named": True,
-        "checkpoint": path.parent / str(options.get("checkpoint", f"{path.stem}.db")),
+        "checkpoint": _beside(path, options.get("checkpoint", f"{path.stem}.db")),
     }
     rules = document.get("constraints", [])
     rules = [rules] if isinstance(rules, Mapping) else rules
     options["constraints"] = [_rule(fields, options["bounds"]) for fields in rules]
     if isinstance(x0 := document.get("x0"), str):
-        options["x0"] = path.parent / x0
+        options["x0"] = _beside(path, x0)
     elif x0 is not None:
         options["x0"] = [_table(p, "x0", variables) for p in (x0 if isinstance(x0, list) else [x0])]
     programs = {
@@ -128,6 +136,10 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
         and (where := {key: fields[key] for key in Source._fields if key in fields})
     }
     return ProblemFile(path, options, programs, sources)
+
+
+def _beside(path: Path, name: Any) -> Path:
+    return path.parent / os.path.expanduser(str(name))
 
 
 def _table(fields: Any, where: str, valid: Iterable[str] | None = None) -> dict[str, Any]:

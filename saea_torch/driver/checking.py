@@ -9,7 +9,15 @@ from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import CHECK, GIVEN, Standing
 
 _SAME = 1e-5  # of a value, or of its typical deviation: as a table of six digits leaves it
+_CHECK_AFTER = 3, 10  # evaluations: the least and the most, around a tenth of the budget
+_WRITTEN = 1e-3  # of a range: how far a template's field may move the point
 _SIMILAR = 0.01  # of that deviation: the old results then still inform the models
+
+
+def is_due(ledger: Ledger, budget: int) -> bool:
+    """A search may beat a few given points unchecked. Many would mislead it, so they go first."""
+    due = np.clip(budget // 10, *_CHECK_AFTER)
+    return bool(ledger.spent >= due or sum(e.source == GIVEN for e in ledger.entries) > 2 * due)
 
 
 def unchecked_answer(ledger: Ledger) -> int | None:
@@ -23,8 +31,10 @@ def unchecked_answer(ledger: Ledger) -> int | None:
 def judge(ledger: Ledger, check: int) -> bool:
     """Compare a finished check with what was given. Says whether the old results were set aside."""
     given = [row for row in ledger.candidates() if ledger.entries[row].source == GIVEN]
-    twins = [row for row in given if (ledger.entries[row].x == ledger.entries[check].x).all()]
-    if not twins:
+    distances = np.abs(ledger.unit[given] - ledger.unit[check]).max(1, initial=0)
+    if not (
+        twins := np.array(given)[distances <= min(_WRITTEN, distances.min(initial=1))].tolist()
+    ):
         return False
     y, new = ledger.y[given].clip(-1e300, 1e300), ledger.y[check].clip(-1e300, 1e300)
     deviations = np.median(np.abs(y - np.median(y, 0)), 0)

@@ -14,11 +14,9 @@ import torch
 
 from saea_torch import _notices
 from saea_torch.algorithms import Triad
-from saea_torch.driver import resuming
 from saea_torch.driver.proposer import Proposer
 from saea_torch.driver.relation import LEAST_PAIRS, LONG_STINTS, Guide, Relation
 from saea_torch.driver.run import Run
-from saea_torch.results.judging import judged_anyway
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import FROM_COARSE, TWIN, Entry, Snapshot
 from saea_torch.runtime.run_file import CoarsePart
@@ -47,14 +45,11 @@ class CoarseRun(Run):
         self._least_batch = _QUICK_BATCH if planned >= _QUICK_FROM else 1
         self._saved_snapshot = None
         stored = fine._file and fine._file.contents and fine._file.contents.coarse
-        entries = resuming.stored_entries(stored, self.statement, fine.path) if stored else []  # type: ignore[arg-type]
-        entries = judged_anyway(entries, self.statement.goal)
-        self.ledger, self._first_row = Ledger(*self.statement[:2], entries), len(entries)
-        is_same = stored and stored.settings[1:] == fine.settings[1:]
-        if stored and not is_same:
-            self.ledger.unsaved.update(range(len(entries)))
+        self.ledger = Ledger(*self.statement[:2], stored.entries if stored else [])
+        self.reads_differently, self._dial = fine.reads_differently, fine._dial
+        is_mended, self._first_row = self.take_in_given(fine.coarse_start), len(self.ledger)
         self._relate()
-        self._start_method(stored.snapshot if stored and is_same else None)
+        self._start_method(stored.snapshot if stored and not is_mended else None)
 
     @property
     def _file(self) -> Any:  # type: ignore[override]
@@ -67,6 +62,7 @@ class CoarseRun(Run):
         vars(self).update(state)  # the fine run calls `restart`, once it is whole itself
 
     def restart(self, afresh: bool) -> None:
+        self.settings = self.settings._replace(device=self._fine.settings.device)
         self.ledger = Ledger(*self.statement[:2], self.ledger.entries)
         self._relate()
         self._start_method(None if afresh else self._saved_snapshot)
@@ -79,9 +75,9 @@ class CoarseRun(Run):
         left = fine.settings.budget - fine.ledger.spent - len(fine.pending) - _KEPT
         return max(0, int(left / fine.settings.coarse_cost + 1e-9) - self.claimed)
 
-    def amend(self, *arguments: Any) -> None:
+    def _forget(self) -> None:
         self._relate()
-        super().amend(*arguments)
+        super()._forget()
 
     def is_next(self) -> bool:
         """Whether the next evaluation is its own. It may first give the fine run a design."""
@@ -122,6 +118,7 @@ class CoarseRun(Run):
         self._proposer = Proposer(
             *(self._algorithm, ledger, self.statement.region, settings.budget, settings.seed),
             *(torch.device(settings.device), snapshot or Snapshot(len(ledger)), guide),
+            dial=self._dial,
         )
 
     def _pair_up(self) -> None:

@@ -1,33 +1,80 @@
-"""Deleting a `Program`'s folders, but for those of failures and of the best designs."""
+"""Keeping a `Program`'s folders for failures and for the best designs, and deleting the others."""
 
-from saea_torch.programs.program import Program
-from saea_torch.results.answer import best_rows
-from saea_torch.results.ledger import Ledger
-from saea_torch.statement.figures import FOLDER
+import os
+from pathlib import Path
+
+from saea_torch.driver.run import Run
+from saea_torch.programs.program import Simulator
+from saea_torch.results.answer import best_rows, incumbent
+from saea_torch.runtime.records import FOLDER, Outcome, outcomes_of
+from saea_torch.statement.outputs import Misfit
+
+_INPUTS_ONLY = (
+    "This design became the answer after its folder was deleted. So these are its input files, "
+    "written again. Its figures are in the run's history.\n"
+)
 
 
 class Folders:
-    def __init__(self, program: Program, ledger: Ledger) -> None:
-        self._program, self._ledger = program, ledger
-        self._kept = self._own(best_rows(ledger).tolist())
+    def __init__(self, simulator: Simulator, run: Run) -> None:
+        self._simulator, self._run = simulator, run
+        if run.reads_differently:
+            self._read_failures_again()
+        self._kept = self._own(best_rows(run.ledger).tolist())
+        if run.unclaimed:
+            simulator.inputs = simulator.inputs.frozen_in(simulator.runs / f".inputs-{os.getpid()}")
 
     def tidy(self, rows: list[int]) -> None:
         """Call this with the rows that have just finished."""
-        ledger, best = self._ledger, best_rows(self._ledger).tolist()
-        candidates = self._kept | self._own(rows)
-        self._kept = {row: number for row, number in candidates.items() if row in best}
+        ledger = self._run.ledger
+        best, candidates = best_rows(ledger).tolist(), self._kept | self._own(rows)
+        self._kept = {row: folder for row, folder in candidates.items() if row in best}
         if ledger.goal.noisy:  # the answer is the point of the last draws, not the luckiest
             self._kept |= self._own(rows[-1:])
-        self._program._remove(n for row, n in candidates.items() if row not in self._kept)
+        for row in candidates.keys() - self._kept.keys():
+            self._simulator.remove(candidates[row])
 
-    def _own(self, rows: list[int]) -> dict[int, int]:
-        """The folder's number for each row that succeeded."""
-        outcomes = {row: self._ledger.entries[row].outcome for row in rows}
+    def restore_the_answers(self) -> None:
+        """Other limits can make an answer of a design whose folder is gone."""
+        ledger, space = self._run.ledger, self._run.ledger.space
+        answers = space.filled(incumbent(ledger)["x"]).reshape(-1, len(space.names))
+        candidates = ledger.candidates()
+        points = ledger.x(candidates)
+        for x in answers:
+            rows = candidates[(points == x).all(1)].tolist()
+            if rows and not any(map(os.path.isdir, self._own(rows).values())):
+                folder = self._simulator.prepared(space.params(x), rows[0])
+                Path(folder, "INPUTS-ONLY.txt").write_text(_INPUTS_ONLY)
+                outcome = ledger.entries[rows[0]].outcome
+                assert outcome is not None
+                ledger.replace(rows[0], outcome.noting(FOLDER, str(folder)), keep=False)
+        self._run.save()
+
+    def close(self) -> None:
+        self._simulator.inputs.thaw()
+
+    def _read_failures_again(self) -> None:
+        """What a mended pattern finds in their folders need not be paid for again."""
+        found: dict[int, Outcome] = {}
+        for row, entry in enumerate(self._run.ledger.entries):
+            if not (old := entry.outcome) or not old.error or old.standing:
+                continue
+            has_run = not old.broke_down or "gave none of" in old.error
+            if has_run and os.path.isdir(folder := old.notes.get(FOLDER, "")):
+                try:
+                    figures = self._simulator.read(Path(folder))
+                    (new,) = outcomes_of(figures, 1, self._run.statement.goal, "", old.duration)
+                except Misfit:
+                    continue
+                found |= {} if new.error else {row: new}
+        if found:
+            self._run.amend(list(found), list(found.values()))
+
+    def _own(self, rows: list[int]) -> dict[int, str]:
+        """The folder of each row that succeeded."""
+        outcomes = {row: self._run.ledger.entries[row].outcome for row in rows}
         return {
-            row: int(outcome.measured[FOLDER])
+            row: outcome.notes[FOLDER]
             for row, outcome in outcomes.items()
-            if outcome
-            and not outcome.error
-            and FOLDER in (outcome.measured or {})
-            and outcome.measured
+            if outcome and not outcome.error and FOLDER in outcome.notes
         }

@@ -7,12 +7,10 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from saea_torch.driver.coarse import CoarseRun
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
-from saea_torch.runtime.objective import ForCoarse, Objective
+from saea_torch.runtime.objective import Objective, Points
 from saea_torch.runtime.records import Entry, Outcome
 from saea_torch.runtime.run_file import RunFileError
 
@@ -21,7 +19,7 @@ _LOOK_FOR_WORKERS = 1.0  # seconds
 
 class Pool(Protocol):
     def capacity(self) -> int: ...
-    def submit(self, x: np.ndarray) -> Future[list[Outcome]]: ...
+    def submit(self, points: Points) -> Future[list[Outcome]]: ...
     def close(self) -> None: ...
 
 
@@ -39,24 +37,15 @@ def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
         except KeyboardInterrupt:  # in the middle of saving
             owner.finish(rows, outcomes)
             raise
-        _refuse_misfits(outcomes)
         monitor.update(owner, rows)
 
 
-def _points(run: Run, rows: list[int]) -> np.ndarray:
-    x = run.ledger.x(rows)
-    return x.view(ForCoarse) if isinstance(run, CoarseRun) else x
+def _points(run: Run, rows: list[int]) -> Points:
+    return Points(run.ledger.x(rows), rows, isinstance(run, CoarseRun))
 
 
 def _in_order(jobs: Iterable[_Job]) -> list[_Job]:
     return sorted(jobs, key=lambda job: (isinstance(job.run, CoarseRun), job.row))
-
-
-def _refuse_misfits(outcomes: list[Outcome]) -> None:
-    """Called once they are stored, so that a corrected call can still use their numbers."""
-    for outcome in outcomes:
-        if outcome.misfit is not None:
-            raise ValueError(f"{outcome.error} Its numbers are kept, for a call that they fit.")
 
 
 class PoolLoop:
@@ -115,7 +104,6 @@ class PoolLoop:
         try:
             self._arrived[job] = future.result()
             self._secured[job] = job.run.secure(job.row, future.result()[0], position)
-            _refuse_misfits(future.result())
         except BaseException as error:
             self._news.put((job, error))
         else:
@@ -133,6 +121,7 @@ class PoolLoop:
             ready = [] if self._out else _in_order(self._arrived)
         for job in ready:
             self._finish(job)
+        for job in ready:
             self._monitor.update(job.run, [job.row])
 
     def _finish(self, job: _Job) -> None:

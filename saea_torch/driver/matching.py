@@ -22,7 +22,7 @@ def matched_rows(
     x: np.ndarray, ledger: Ledger, handed_out: list[int], warn: bool = True
 ) -> list[int | None]:
     """For each told point (n, D), its unfinished row, or None if it was never asked for."""
-    left, matches = dict(ledger.unfinished), list[int | None]()
+    left, matches = dict(ledger.unfinished) | dict.fromkeys(handed_out), list[int | None]()
     for point in x:
         row = ledger.find(point)
         matches.append(row if row in left and (ledger.entries[row].x == point).all() else None)
@@ -52,7 +52,7 @@ def finished_rows(point: np.ndarray, ledger: Ledger, finished: np.ndarray) -> li
 def finished_points(ledger: Ledger) -> np.ndarray:
     """(rows, D), with NaN for those that have no result."""
     x = ledger.x(range(len(ledger)))
-    x[list(ledger.unfinished)] = np.nan
+    x[[entry.outcome is None for entry in ledger.entries]] = np.nan
     return x
 
 

@@ -3,8 +3,10 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from saea_kernels import notice
@@ -14,14 +16,15 @@ from saea_torch.driver.coarse import with_a_coarse_model
 from saea_torch.driver.loops import Pool, PoolLoop, run_here
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
-from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
-from saea_torch.programs.program import Program
+from saea_torch.programs.program import Program, Simulator
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime.executors import UserExecutor
 from saea_torch.runtime.objective import Objective
+from saea_torch.runtime.records import COARSE, FINE
 from saea_torch.runtime.workers import LocalWorkers, worker_count
-from saea_torch.statement.problem import state_problem
+from saea_torch.statement.problem import stated_in
+from saea_torch.statement.space import Space
 
 
 @_checks.suggests_options
@@ -58,6 +61,7 @@ def minimize(
     on_error: str = "raise",
     retries: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
+    on_change: str = "stop",
     callback: Callable[..., Any] | None = None,
     target: float | None = None,
     max_time: float | None = None,
@@ -115,22 +119,17 @@ def minimize(
             of failures stops the run if the simulator is down, and costs nothing on resuming.
         retries: How often to call `fun` again when it raises or times out, at no cost in budget.
         checkpoint: A file that keeps every evaluation. Call again with it to resume or extend.
+        on_change: If a `Program` has changed since the checkpoint's evaluations: "stop" and name
+            the change, "keep" their values, or "set_aside" those.
         callback: Called after each evaluation with the best x, or with a result if its parameter
             is named `intermediate_result`. It can return True or raise StopIteration to stop.
         target: Stop at a value as good as this.
         max_time: Start no evaluation after this many seconds.
         progress: Show a progress bar. By default only a terminal and Jupyter get one.
     """
-    fun = as_problem(fun)
+    arguments, fun = dict(locals()), as_problem(fun)
     if not callable(fun):
         raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
-    if bounds is None and not hasattr(fun, "bounds"):
-        raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
-
-    def stated(name: str, given: Any, default: Any = None) -> Any:
-        """The argument, or else what the problem brings."""
-        return getattr(fun, name, default) if given is None else given
-
     if (coarse is None) != (coarse_cost is None) or not (coarse is None or callable(coarse)):
         raise TypeError("coarse must be a function, and needs its coarse_cost, as that needs it.")
     program = isinstance(fun, Program) or isinstance(coarse, Program)
@@ -138,23 +137,7 @@ def minimize(
         raise ValueError("A Program takes one design at a time: leave out vectorized and tensors.")
     if (named := _checks.flag("named", named) or program) and tensors:
         raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
-    own_variables = bounds is None and isinstance(fun, Problem) and fun.variables
-    statement = state_problem(
-        own_variables or stated("bounds", bounds),
-        integrality if own_variables else stated("integrality", integrality),
-        log_scale,
-        constraints,
-        named,
-        outputs=outputs,
-        n_objectives=stated("n_objectives", n_objectives, 1),
-        n_constraints=stated("n_constraints", n_constraints, 0),
-        n_equalities=stated("n_equalities", n_equalities, 0),
-        equality_tolerance=equality_tolerance,
-        n_residuals=stated("n_residuals", n_residuals),
-        maximize=stated("maximize", maximize, False),
-        noisy=stated("noisy", noisy, False),
-    )
-    space, goal, _ = statement
+    space, goal, _ = statement = stated_in(arguments | {"named": named}, fun)
     if tensors:
         device = _device.resolve(_device.any_gpu() if device == "auto" else device)
     skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
@@ -178,7 +161,9 @@ def minimize(
         named,
         coarse,
     )
-    monitor = Monitor(goal, callback, target, max_time, progress, (fun, coarse))
+    models: dict[str, Any] = {FINE: fun, COARSE: coarse}
+    simulators = [f._simulator for f in models.values() if isinstance(f, Program)]
+    monitor = Monitor(goal, callback, target, max_time, progress, objective)
     pool = _pool(objective, workers, executor, timeout)
     run = Run(
         statement,
@@ -191,6 +176,11 @@ def minimize(
         checkpoint=checkpoint,
         checks=True,
         coarse_cost=coarse_cost,
+        fingerprint={
+            model: f._fingerprint() for model, f in models.items() if hasattr(f, "_fingerprint")
+        },
+        on_change=on_change,
+        dial=partial(_as_written, simulators, space) if simulators else None,
     )
     with_a_coarse_model(run, coarse is not None)
     try:
@@ -200,6 +190,7 @@ def minimize(
                 run_here(run, objective, monitor)
             else:
                 PoolLoop(run, pool, monitor, synchronous).run()
+            monitor.end()
     except BaseException as error:
         _attach_result(error, run)
         raise
@@ -215,6 +206,12 @@ def _pool(
     if workers in (None, 1) and timeout is None:
         return None
     return LocalWorkers(objective, workers or 1, timeout)  # only a process can be timed out
+
+
+def _as_written(simulators: list[Simulator], space: Space, x: np.ndarray) -> np.ndarray:
+    for simulator in simulators:
+        x = simulator.as_written(space, x)
+    return x
 
 
 def _attach_result(error: BaseException, run: Run) -> None:

@@ -14,12 +14,14 @@ from scipy.optimize import OptimizeResult
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
 from saea_torch.driver.folders import Folders
+from saea_torch.driver.mistakes import Mistakes
 from saea_torch.driver.outages import Outages
 from saea_torch.driver.run import Run
 from saea_torch.metrics import hypervolume, reference_point
 from saea_torch.programs.program import Program
 from saea_torch.results.answer import incumbent
 from saea_torch.results.result import Stop, named_points
+from saea_torch.runtime.objective import Objective
 from saea_torch.statement.outputs import Goal
 
 STOPPED_BY_CALLBACK = "The callback stopped the run."
@@ -33,7 +35,7 @@ class Monitor:
         target: float | None,
         max_time: float | None,
         progress: bool | None,
-        programs: tuple[Any, Any] = (None, None),  # the fine model and the coarse one
+        objective: Objective,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, got {callback!r}.")
@@ -46,7 +48,8 @@ class Monitor:
             if target is not None:
                 raise ValueError("target needs an output to minimize or maximize.")
             self._target = None if goal.noisy else 0.0
-        self._programs = programs
+        self._objective = objective
+        self._folders: dict[Run, Folders] = {}
         seconds = math.inf if max_time is None else _checks.positive("max_time", max_time)
         self._deadline = time.monotonic() + seconds
         self._shows_bar = _is_interactive() if progress is None else progress
@@ -56,11 +59,13 @@ class Monitor:
 
     def begin(self, run: Run) -> None:
         self._run, self._outages = run, Outages(run)
-        self._folders = {
-            owner: Folders(program, owner.ledger)
-            for owner, program in zip((run, run.coarse), self._programs, strict=True)
-            if isinstance(program, Program)
+        functions = self._objective.function, self._objective.coarse
+        self._mistakes = {
+            owner: Mistakes(owner, self._objective.skip_errors) for owner in run.models
         }
+        for owner, program in zip(run.models, functions, strict=False):
+            if isinstance(program, Program):
+                self._folders[owner] = Folders(program._simulator, owner)
         if self._shows_bar:
             label = f"{run.settings.method} on {run.settings.device}"
             self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
@@ -70,6 +75,7 @@ class Monitor:
     def update(self, owner: Run, rows: list[int]) -> None:
         """Call this whenever evaluations of either model have finished."""
         run = self._run
+        self._mistakes[owner].update(rows)
         if owner is run:
             self._outages.update(rows)
         if owner in self._folders:
@@ -98,7 +104,13 @@ class Monitor:
                     return
             run.stop = run.stop or Stop(False, STOPPED_BY_CALLBACK)
 
+    def end(self) -> None:
+        if self._run in self._folders:
+            self._folders[self._run].restore_the_answers()
+
     def close(self) -> None:
+        for folders in self._folders.values():
+            folders.close()
         if self._bar is not None:
             self._bar.close()
 

@@ -14,15 +14,15 @@ from saea_torch._arrays import brief
 from saea_torch.algorithms import Algorithm
 from saea_torch.driver.coarse import with_a_coarse_model
 from saea_torch.driver.copies import unpickled
-from saea_torch.driver.matching import finished_points, finished_rows, matched_rows
+from saea_torch.driver.matching import finished_points, finished_rows
 from saea_torch.driver.run import Run
+from saea_torch.driver.telling import Change, Report, Verdict, distances_to_pending
 from saea_torch.driver.warm_start import refuse_a_variable_as_values
-from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop, named_points
-from saea_torch.runtime.records import WITHDRAWN, Outcome, Standing, outcomes_of
+from saea_torch.runtime.records import Outcome, outcomes_of
 from saea_torch.runtime.run_file import RunFileError
 from saea_torch.statement.points import read_points, warn_of_strays
-from saea_torch.statement.problem import state_problem
+from saea_torch.statement.problem import stated_in
 
 
 class Optimizer:
@@ -63,18 +63,7 @@ class Optimizer:
         named: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._named = _checks.flag("named", named)
-        statement = state_problem(
-            *(bounds, integrality, log_scale, constraints, named),
-            outputs=outputs,
-            n_objectives=n_objectives,
-            n_constraints=n_constraints,
-            n_equalities=n_equalities,
-            equality_tolerance=equality_tolerance,
-            n_residuals=n_residuals,
-            maximize=maximize,
-            noisy=noisy,
-        )
+        statement, self._named = stated_in(locals()), _checks.flag("named", named)
         self._run = Run(
             statement,
             method=method,
@@ -132,10 +121,10 @@ class Optimizer:
         x, coarse = read_points(x, self._run.ledger.space, "x"), self._run.coarse
         if not coarse:
             return np.zeros(len(x), bool)
-        ours, theirs = (_misses(x, run.ledger) for run in self._run.models)
+        ours, theirs = (distances_to_pending(x, run.ledger) for run in self._run.models)
         return theirs < ours
 
-    def tell(self, x: Any, y: Any, *, instead_of: Any = None) -> None:
+    def tell(self, x: Any, y: Any, *, instead_of: Any = None, coarse: bool | None = None) -> None:
         """Report the values y of the points x, (n, d) or (d,). NaN or None marks a failure.
 
         Points that were rounded on the way are matched to those that were asked for, and the
@@ -148,6 +137,7 @@ class Optimizer:
 
         Args:
             instead_of: The points that were asked for, if x was used in their place.
+            coarse: Which model they are from, if that is not the one that they were asked for.
         """
         space = self._run.ledger.space
         x = read_points(x, space, "x")
@@ -157,27 +147,25 @@ class Optimizer:
         asked = x if instead_of is None else read_points(instead_of, space, "instead_of")
         if len(asked) != len(x):
             raise ValueError(f"instead_of has {len(asked)} points, but x has {len(x)}.")
-        is_coarse, news = self.is_coarse(asked) if self._run.coarse else np.zeros(len(x), bool), []
-        for run, own in zip(self._run.models, (~is_coarse, is_coarse), strict=False):
-            points, told = x[own], [outcomes[i] for i in np.flatnonzero(own)]
-            matches = matched_rows(asked[own], run.ledger, run.ledger.out(), instead_of is None)
-            if instead_of is not None and None in matches:
+        model = None if coarse is None else _checks.flag("coarse", coarse)
+        reports = [
+            Report(point, outcome, None, None if instead_of is None else meant, model)
+            for point, outcome, meant in zip(x, outcomes, asked, strict=True)
+        ]
+        changes = self._run.sort(reports)
+        for k, change in enumerate(changes if instead_of is not None else ()):
+            if change.report.row is None:
                 raise ValueError(
-                    f"Point {np.flatnonzero(own)[matches.index(None)]} of instead_of was not asked "
-                    "for, or is already told. Nothing was recorded: tell it again, with one of "
-                    "`pending` or without instead_of."
+                    f"Point {k} of instead_of was not asked for, or is already told. Nothing was "
+                    "recorded: tell it again, with one of `pending` or without instead_of."
                 )
-            kept = self._without_echoes(points, told, matches)
-            news.append((run, [(points[i], matches[i]) for i in kept], [told[i] for i in kept]))
+        _warn_of_repeats(changes)
         if len(x) == 0 and self._came_up_empty:
             self._give_up_on_pending()
         self._came_up_empty = False
-        self._reopen()
-        for run, used, told in news:
-            run.finish([run.row_for(*pair) for pair in used], told)
-        self._release_when_finished()
+        self._record(changes)
 
-    def amend(self, x: Any, y: Any, *, ids: Any = None) -> None:
+    def amend(self, x: Any, y: Any, *, ids: Any = None, coarse: bool | None = None) -> None:
         """Correct the results of points that were told, or withdraw them with `y=None`.
 
         It costs no budget. The models forget the old values, and `history.earlier` keeps them.
@@ -185,19 +173,30 @@ class Optimizer:
         Args:
             x: One point (d,) or several (n, d), as they were told. None if `ids` is given.
             y: As in `tell`. NaN marks a failure, which the search moves away from, while a
-                withdrawn point teaches it nothing.
+                withdrawn point teaches it nothing. An output that a dict leaves out stays as it is.
             ids: The points' ids, in place of x. A point that was evaluated twice needs its id.
+            coarse: Which model's result, if both have one there. Ids are the fine one's by default.
         """
-        rows = self._told_rows(x, ids)
-        width = self._run.ledger.goal.outputs
-        withdrawn = Outcome.failure(width, WITHDRAWN)._replace(standing=Standing.WITHDRAWN)
-        each = y if isinstance(y, list) and len(y) == len(rows) else [y] * len(rows)
-        outcomes = [withdrawn] * len(rows) if y is None else self._outcomes(y, len(rows))
-        self._reopen()
-        self._run.amend(
-            rows, [withdrawn if v is None else o for v, o in zip(each, outcomes, strict=True)]
+        model = None if coarse is None else _checks.flag("coarse", coarse)
+        if model and not self._run.coarse:
+            raise ValueError("coarse=True needs a run with a coarse_cost.")
+        places, withdrawn = (
+            self._told_places(x, ids, model),
+            Outcome.withdrawn(self._run.ledger.goal),
         )
-        self._release_when_finished()
+        each = y if isinstance(y, list) and len(y) == len(places) else [y] * len(places)
+        outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, len(places))
+        reports = [
+            Report(
+                run.ledger.entries[row].x,
+                withdrawn if v is None else o,
+                row,
+                None,
+                run is not self._run,
+            )
+            for (run, row), v, o in zip(places, each, outcomes, strict=True)
+        ]
+        self._record(self._run.sort(reports))
 
     def result(self) -> Result:
         """The result so far."""
@@ -232,64 +231,40 @@ class Optimizer:
     def _outcomes(self, y: Any, count: int) -> list[Outcome]:
         return outcomes_of(y, count, self._run.statement.goal, "y")
 
-    def _without_echoes(
-        self, x: np.ndarray, outcomes: list[Outcome], matches: list[int | None]
-    ) -> list[int]:
-        """Which of the told points to record. It warns of those that have a result already."""
-        ledger, strangers = self._run.ledger, [i for i, row in enumerate(matches) if row is None]
-        if strangers and self._run.coarse:
-            self._refuse_coarse_echoes(x[strangers])
-        finished = finished_points(ledger) if strangers else x
-        repeats = {i: rows for i in strangers if (rows := finished_rows(x[i], ledger, finished))}
-        echoes = {
-            i
-            for i, rows in repeats.items()
-            if not ledger.goal.noisy
-            and np.isclose(ledger.y[rows], outcomes[i].y, 1e-12, 0, equal_nan=True).all(1).any()
-        }
-        if echoes:
-            _notices.warn(
-                f"{len(echoes)} of these results were told before, and are ignored.", stacklevel=3
-            )
-        if others := [rows[0] for i, rows in repeats.items() if i not in echoes]:
-            _notices.warn(
-                f"The points with ids {brief(others)} already have a result. Each now has another, "
-                "which counts against the budget. To correct or withdraw a result, use amend.",
-                stacklevel=3,
-            )
-        return [i for i in range(len(x)) if i not in echoes]
+    def _record(self, changes: list[Change]) -> None:
+        self._reopen()
+        self._run.record(changes)
+        self._release_when_finished()
 
-    def _refuse_coarse_echoes(self, x: np.ndarray) -> None:
-        """A coarse result that is told twice must not pass for a fine one."""
-        coarse = self._run.coarse.ledger
-        finished = finished_points(coarse)
-        if any(finished_rows(point, coarse, finished) for point in x):
-            raise ValueError(
-                "A point that is not pending has a result of the coarse model, so it is not clear "
-                "which model this one is from. Nothing was recorded: tell the others again."
-            )
-
-    def _told_rows(self, x: Any, ids: Any) -> list[int]:
-        ledger = self._run.ledger
+    def _told_places(self, x: Any, ids: Any, is_coarse: bool | None) -> list[tuple[Run, int]]:
         if (x is None) == (ids is None):
             raise ValueError("amend needs either the points x or their ids, with x=None.")
         if ids is not None:
+            run = self._run.models[bool(is_coarse)]
             rows = [_checks.count("An id", row, 0) for row in np.ravel(ids).tolist()]
             for row in rows:
-                if row >= len(ledger) or row in ledger.unfinished:
+                if row >= len(run.ledger) or run.ledger.entries[row].outcome is None:
                     raise ValueError(f"No point with id {row} has a result. Nothing was changed.")
-            return rows
-        finished = finished_points(ledger)
-        found = [finished_rows(p, ledger, finished) for p in read_points(x, ledger.space, "x")]
-        for k, rows in enumerate(found):
-            if len(rows) != 1:
+            return [(run, row) for row in rows]
+        runs = self._run.models if is_coarse is None else [self._run.models[is_coarse]]
+        finished = {run: finished_points(run.ledger) for run in runs}
+        found = [
+            [(run, row) for run in runs for row in finished_rows(point, run.ledger, finished[run])]
+            for point in read_points(x, self._run.ledger.space, "x")
+        ]
+        for k, places in enumerate(found):
+            if len({run for run, _ in places}) > 1:
+                fault = "has a result of each model. Pass coarse=True or False"
+            elif len(places) > 1:
                 fault = (
-                    f"has several results, with ids {rows}. Pass ids"
-                    if rows
-                    else "has no result. Use tell"
+                    f"has several results, with ids {[row for _, row in places]}. Pass ids instead"
                 )
-                raise ValueError(f"Point {k} of x {fault} instead. Nothing was changed.")
-        return [row for (row,) in found]
+            elif places:
+                continue
+            else:
+                fault = "has no result. Use tell instead"
+            raise ValueError(f"Point {k} of x {fault}. Nothing was changed.")
+        return [place for (place,) in found]
 
     def _points(self, rows: list[tuple[Run, int]]) -> Any:
         space = self._run.ledger.space
@@ -306,13 +281,18 @@ class Optimizer:
             self.close()
 
 
-def _misses(x: np.ndarray, ledger: Ledger) -> np.ndarray:
-    """(n,): how far each point is from the pending one that it may stand for, if there is one."""
-    rows = [matched_rows(point[None], ledger, ledger.out(), warn=False)[0] for point in x]
-    gaps = (
-        np.abs(ledger.entries[row].x - point).sum()
-        if row is not None and row in ledger.out()
-        else np.inf
-        for row, point in zip(rows, x, strict=True)
-    )
-    return np.fromiter(gaps, float, len(x))
+def _warn_of_repeats(changes: list[Change]) -> None:
+    if echoes := [change for change in changes if change.verdict is Verdict.ECHO]:
+        of_coarse = any(change.twin is None for change in echoes)
+        hint = (
+            " If the fine model gave just what the coarse one did, pass coarse=False." * of_coarse
+        )
+        _notices.warn(
+            f"{len(echoes)} of these results were told before, and are ignored.{hint}", stacklevel=3
+        )
+    if repeats := [change.twin for change in changes if change.verdict is Verdict.REPEAT]:
+        _notices.warn(
+            f"The points with ids {brief(repeats)} already have a result. Each now has another, "
+            "which counts against the budget. To correct or withdraw a result, use amend.",
+            stacklevel=3,
+        )

@@ -4,19 +4,17 @@ A region is a fault of the points. So after a long row of failures, points are t
 some that succeeded. If those fail too, the fault is the simulator's.
 """
 
-import math
-
 import numpy as np
 
 from saea_torch import _notices
+from saea_torch.driver import streaks
 from saea_torch.driver.run import Run
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.results.summary import outage_message
-from saea_torch.runtime.records import GIVEN, PROBE, Entry, Outcome, Standing
+from saea_torch.runtime.records import PROBE, Entry, Outcome, Standing
 
 _LEAST_STREAK, _PROBES = 10, 3
-_BY_CHANCE = 1e-3  # of such a streak, at the share of failures that came before it
 _BESIDE = 1e-3  # of the way from one good point to another
 _BLIND_STREAK, _BLIND_SHARE = 40, 1 / 3  # without any success: at least, and of the budget
 # These come from the set-up, and seldom from a point.
@@ -37,14 +35,17 @@ class Outages:
         failures = [outcome for row in rows if (outcome := _outcome(ledger, row)).error]
         if not failures:
             return
-        if streak := self._outage(_failures_at_the_end(ledger)):
+        streak = self._outage(streaks.failures_at_the_end(ledger.entries))
+        if not streak and self._run.is_spent and len(ledger.candidates()):
+            streak = streaks.unproven_outage(ledger.entries)
+        if streak:
             is_news, self._first_row = self._first_row is None, streak[0]
             ledger.set_standing(streak, Standing.OUTAGE)
             self._run.stop = Stop(False, outage_message(len(streak), failures[-1].error))
             self._run.save()
             if is_news:
                 _notices.warn(self._run.stop.message, stacklevel=2)
-        elif not self._has_warned and (causes := [f.error for f in failures if f.broke_down]):
+        elif not self._has_warned and (causes := [f.error for f in failures if _is_odd(f)]):
             self._has_warned = True
             _notices.warn(
                 f"An evaluation failed: {causes[0].rstrip('.')}. The run goes on, and "
@@ -59,8 +60,7 @@ class Outages:
             late = range(self._first_row, len(ledger))
             return [row for row in late if _outcome(ledger, row).error]
         if len(streak) < ledger.spent:
-            silent = [row for row in streak if _says_nothing(ledger, row)]
-            return silent if self._probes_fail(silent, streak) else []
+            return streak if self._probes_fail(streak) else []
         outcomes = [_outcome(ledger, row) for row in streak]
         first_tries = sum(not ledger.entries[row].earlier for row in streak)
         if all(outcome.error.startswith(_SET_UP_ERRORS) for outcome in outcomes):
@@ -68,30 +68,29 @@ class Outages:
         if _lack_the_same_residuals(outcomes):  # a second try says that the user expects it
             return streak if first_tries == len(streak) >= _LEAST_STREAK else []
         if len(ledger.candidates()):  # given points have succeeded
-            return streak if self._probes_fail(streak, streak) else []
+            return streak if self._probes_fail(streak) else []
         patience = max(_BLIND_STREAK, _BLIND_SHARE * budget)
         is_long = first_tries >= patience or len(streak) >= budget
         return streak if is_long and all(outcome.broke_down for outcome in outcomes) else []
 
-    def _probes_fail(self, silent: list[int], streak: list[int]) -> bool:
+    def _probes_fail(self, streak: list[int]) -> bool:
         """Adds the next probe while that is still open."""
         run, ledger = self._run, self._run.ledger
-        if len(silent) < _LEAST_STREAK or not all(
-            _says_nothing(ledger, row) for row in streak[-_LEAST_STREAK:]
-        ):
+        if len(streak) < _LEAST_STREAK:
             return False
         probes = [row for row, entry in enumerate(ledger.entries) if entry.source == PROBE]
-        failed = sum(row in silent for row in probes)
+        failed = sum(row in streak for row in probes)
         if failed >= _PROBES:
             return True
         good = ledger.candidates()
-        share = 1 - len(good) / (max(ledger.spent - len(streak), len(good)) + 1)
+        before = max(ledger.spent - len(streak), len(good))
         false_alarms = sum(not _outcome(ledger, row).error for row in probes)
         needed = max(
-            _LEAST_STREAK * 2**false_alarms, math.log(_BY_CHANCE) / math.log(min(share, 0.99))
+            _LEAST_STREAK * 2**false_alarms,
+            streaks.length_beyond_chance(before - len(good), before),
         )
         is_waiting = any(row in ledger.unfinished for row in probes)
-        if len(good) and len(silent) >= needed and not is_waiting and run.unclaimed:
+        if len(good) and len(streak) >= needed and not is_waiting and run.unclaimed:
             ledger.add(Entry(self._beside_a_success(good), PROBE))
         return False
 
@@ -108,16 +107,9 @@ def _outcome(ledger: Ledger, row: int) -> Outcome:
     return ledger.entries[row].outcome or Outcome(np.zeros(0))
 
 
-def _says_nothing(ledger: Ledger, row: int) -> bool:
-    residuals = _outcome(ledger, row).residuals
-    return bool(np.isnan(ledger.y[row]).all()) and (residuals is None or np.isnan(residuals).all())
-
-
-def _failures_at_the_end(ledger: Ledger) -> list[int]:
-    """In the order of handing out, since a slow success can arrive among quick failures."""
-    succeeded = np.flatnonzero(~np.isnan(ledger.y).any(1))
-    rows = range(succeeded[-1] + 1 if len(succeeded) else 0, len(ledger))
-    return [r for r in rows if _outcome(ledger, r).error and ledger.entries[r].source != GIVEN]
+def _is_odd(failure: Outcome) -> bool:
+    """As opposed to a NaN that the function returned on purpose."""
+    return failure.broke_down or failure.misfit is not None
 
 
 def _lack_the_same_residuals(outcomes: list[Outcome]) -> bool:

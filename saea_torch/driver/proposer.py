@@ -20,7 +20,7 @@ from saea_torch.protocol.archive import Archive
 from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.smoothed import Smoothed
-from saea_torch.runtime.records import FROM_COARSE, GIVEN, Entry, Snapshot, View
+from saea_torch.runtime.records import CHECK, FROM_COARSE, GIVEN, Entry, Snapshot, View
 from saea_torch.statement import repair
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.region import Region
@@ -46,6 +46,7 @@ class Proposer:
         snapshot: Snapshot,
         values: Guide | None = None,
         has_coarse: bool = False,
+        dial: repair.Dial | None = None,
     ) -> None:
         """The method sees `values` in place of the ledger's own."""
         is_smoothed = ledger.goal.noisy and ledger.goal.objectives > 1
@@ -64,7 +65,7 @@ class Proposer:
         self._replay: list[View] = []
         self._pending: list[int] = []
         self._visible = self._moves_seen = 0
-        self._wanted, self._has_coarse = 1, has_coarse
+        self._wanted, self._has_coarse, self._dial = 1, has_coarse, dial
         self._untried = False  # whether the state is restored, and has not yet made a step
 
     def propose(self, wanted: int) -> list[int]:
@@ -94,13 +95,20 @@ class Proposer:
 
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:
         """The points (n, D) that stand for these points of the cube."""
-        ledger, region = self._ledger, self._region
-        points = ledger.space.from_unit(unit)
-        if region is None or all(map(region.holds, points)):
+        region, points = self._region, self._ledger.space.from_unit(unit)
+        if region is not None and not all(map(region.holds, points)):
+            known = self._known_points()
+            points = np.array([repair.repaired(region, x, known) for x in points])
+        if self._dial is None:
             return points
-        rows = np.flatnonzero(ledger.allowed[: self._visible or None])
-        known = ledger.x(rows) if len(rows) else self._anchors
-        return np.array([repair.repaired(region, x, known) for x in points])
+        statement = Statement(self._ledger.space, self._ledger.goal, region)
+        known = self._known_points() if region else points
+        return np.array([repair.as_written(x, statement, self._dial, known) for x in points])
+
+    def _known_points(self) -> np.ndarray:
+        """Some (n, D) that meet the cheap constraints."""
+        rows = np.flatnonzero(self._ledger.allowed[: self._visible or None])
+        return self._ledger.x(rows) if len(rows) else self._anchors
 
     def _next_points(self) -> tuple[str, np.ndarray]:
         try:
@@ -277,7 +285,10 @@ class Proposer:
 
     def _new_archive(self, budget: int, device: torch.device) -> Archive:
         ledger = self._ledger
-        given = [row for row, e in enumerate(ledger.entries) if e.source in ("x0", GIVEN)]
+        sources = ("x0", GIVEN, CHECK)
+        given = [
+            r for r, e in enumerate(ledger.entries) if e.source in sources and ledger.informative[r]
+        ]
         statement = Statement(ledger.space, ledger.goal, self._region)
         return Archive.of(statement, budget, device, given, self._residuals)
 

@@ -3,7 +3,7 @@
 import os
 import secrets
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,33 +12,36 @@ import numpy as np
 import torch
 
 import saea_kernels
-from saea_torch import _checks, _device
+from saea_torch import _checks, _device, _notices
+from saea_torch._arrays import brief
 from saea_torch._version import __version__
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.driver import checking, confirming, resuming, warm_start
+from saea_torch.driver import changes, checking, confirming, resuming, telling, warm_start
 from saea_torch.driver.proposer import Proposer
 from saea_torch.driver.relation import checked_cost
 from saea_torch.results import estimate
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.summary import summarise
+from saea_torch.runtime.file_format import on_the_host
 from saea_torch.runtime.records import (
     CHECK,
     FROM_COARSE,
+    GIVEN,
     PROBE,
     TWIN,
     Entry,
+    Fingerprint,
     Outcome,
     Settings,
     Snapshot,
 )
 from saea_torch.runtime.run_file import RunFile, RunFileError
-from saea_torch.statement.points import storage_slack
+from saea_torch.statement import repair
 from saea_torch.statement.problem import Statement
+from saea_torch.statement.repair import Dial
 
 MAX_EVALS = 100_000
-
-_CHECK_AFTER = 10  # evaluations, or that part of the budget: a search may beat x0 unchecked
 
 
 class Run:
@@ -51,6 +54,8 @@ class Run:
     coarse: Any = None  # a `CoarseRun`, if there is a coarse model
     _proposer: Proposer
     _checks_given = _has_looked = False
+    reads_differently = False  # than when its file was written
+    _dial: Dial | None = None
     _least_batch = 1  # the method plans for this many workers, even if there are fewer
 
     def __init__(
@@ -66,7 +71,11 @@ class Run:
         checkpoint: str | os.PathLike[str] | None,
         checks: bool = False,
         coarse_cost: float | None = None,
+        fingerprint: Fingerprint | None = None,
+        on_change: str = changes.STOP,
+        dial: Dial | None = None,
     ) -> None:
+        on_change, self._dial = _checks.choice("on_change", on_change, changes.ON_CHANGE), dial
         self.statement, (space, goal, _), self._checks_given = statement, statement, checks
         budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
         name, algorithm = registry.resolve(method, goal.objectives)
@@ -74,7 +83,8 @@ class Run:
         cost = checked_cost(coarse_cost, algorithm, goal.noisy)
         seed = None if seed is None else _checks.count("seed", seed, 0)
         device = _device.resolve(device, algorithm.gains_from_a_gpu(space.dim))
-        start = warm_start.read_start(x0, y0, statement)
+        start = warm_start.read_start(x0, y0, statement, bool(cost))
+        self.coarse_start = [report for report in start.results if report.is_coarse]
         if checkpoint is not None:
             space.as_data()  # refuses labels that cannot be stored, before any file is made
         self._file = None if checkpoint is None else RunFile(checkpoint)
@@ -95,8 +105,14 @@ class Run:
                 *(space, goal, budget, seed, name, f"{identity} {__version__}"),
                 *(str(device), saea_kernels.backend(device)),
                 cost or (stored.settings.coarse_cost if stored else 0.0),
+                changes.merged(stored.settings.fingerprint if stored else {}, fingerprint or {}),
+                ties=statement.region.equalities if statement.region else 0,
             )
-            self._start_method(self._fill_ledger(start))
+            snapshot = self._fill_ledger(on_change)
+            fine = [report for report in start.results if not report.is_coarse]
+            snapshot = None if self.take_in_given(fine) else snapshot
+            self._add_designs(start.designs)
+            self._start_method(snapshot)
             self._retry_ruled_out_best()
             self.save(self.settings)
             self._judge_checks(range(len(self.ledger)))
@@ -106,7 +122,7 @@ class Run:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must `reopen` the file. Its method plays the last generation again."""
-        snapshot = self._proposer.snapshot
+        snapshot = on_the_host(self._proposer.snapshot)
         return vars(self) | {"_file": None, "_proposer": None, "_saved_snapshot": snapshot}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -114,6 +130,7 @@ class Run:
         snapshot = self._saved_snapshot
         if self._proposer is not None:  # from release 0.2
             self._algorithm, snapshot = self._proposer._algorithm, None
+        self.settings = _on_a_usable_device(self.settings)
         self.ledger = Ledger(*self.statement[:2], self.ledger.entries)
         self.ledger.hand_out(self.pending)
         self._start_method(snapshot)
@@ -175,9 +192,7 @@ class Run:
             and checking.unchecked_answer(self.ledger) is not None
         ):
             count -= 1  # the last evaluation may have to be the check
-        is_due = not self._has_looked and self.ledger.spent >= max(
-            _CHECK_AFTER, self.settings.budget // _CHECK_AFTER
-        )
+        is_due = not self._has_looked and checking.is_due(self.ledger, self.settings.budget)
         if is_due or self.unclaimed == 1:
             self._has_looked = True
             self.ask_for_a_check()
@@ -205,7 +220,8 @@ class Run:
         """Have a given point evaluated next, if it is the answer so far. Says whether it is."""
         row = checking.unchecked_answer(self.ledger) if self._checks_given else None
         if row is not None:
-            self.ledger.add(Entry(self.ledger.entries[row].x, CHECK))
+            x = self.ledger.entries[row].x
+            self.ledger.add(Entry(repair.as_written(x, self.statement, self._dial, x[None]), CHECK))
         return row is not None or any(
             self.ledger.entries[r].source == CHECK for r in self.ledger.unfinished
         )
@@ -213,10 +229,32 @@ class Run:
     def amend(self, rows: list[int], outcomes: list[Outcome]) -> None:
         for row, outcome in zip(rows, outcomes, strict=True):
             self.ledger.replace(row, outcome, keep=True)
-        self._start_method(None)  # its state may owe something to the old values
-        if self.coarse:
-            self.coarse.restart(afresh=True)
+        self._forget()
         self.save()
+
+    def sort(self, reports: Sequence[telling.Report]) -> list[telling.Change]:
+        return telling.sort([run.ledger for run in self.models], reports)
+
+    def record(self, told: Sequence[telling.Change]) -> None:
+        """Of either model."""
+        for is_coarse, run in enumerate(self.models):
+            own = [change for change in told if change.report.is_coarse == is_coarse]
+            rows = [telling.enter(run.ledger, self.statement, change) for change in own]
+            for row in rows:
+                run.pending.pop(row, None)  # type: ignore[arg-type]
+            if any(change.is_a_correction for change in own):
+                run._forget()
+            run.save()
+            run._judge_checks(row for row in rows if row is not None)
+
+    def take_in_given(self, reports: Sequence[telling.Report]) -> bool:
+        """Earlier results. Says whether they correct what an earlier call was given."""
+        told = telling.sort_given(self.ledger, reports)
+        if mended := [telling.describe(self.ledger, c) for c in told if c.is_a_correction]:
+            _notices.warn(f"x0 has changed, and the run follows it: {brief(mended)}.", stacklevel=5)
+        for change in told:
+            telling.enter(self.ledger, self.statement, change, GIVEN)
+        return bool(mended)
 
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:
         """The point (D,) that stands for a point of the cube."""
@@ -226,22 +264,9 @@ class Run:
         """The row for a point that someone else is evaluating."""
         row = self.ledger.find(x)
         if row is None or row not in self.ledger.unfinished or row in self.pending:
-            row = self.row_for(x, None)
+            row = telling.row_for(self.ledger, self.statement, x, None)
         self.pending[row] = None
         return row
-
-    def row_for(self, used: np.ndarray, asked: int | None) -> int:
-        """The row of a told point, given the row that was asked for in its place, if any."""
-        ledger = self.ledger
-        if asked is not None and (used == ledger.entries[asked].x).all():
-            return asked
-        allowed = self.statement.allows(used)
-        if asked is None:
-            return ledger.add(Entry(used, "told", allowed=allowed))
-        # Storage alone must not push a point over a cheap constraint.
-        if allowed or (np.abs(used - ledger.entries[asked].x) > storage_slack(used)).any():
-            ledger.move(asked, used, allowed)
-        return asked
 
     def finish(self, rows: list[int], outcomes: list[Outcome]) -> None:
         for row, outcome in zip(rows, outcomes, strict=True):
@@ -306,7 +331,14 @@ class Run:
             *(self._algorithm, ledger, self.statement.region, settings.budget - self._reserve),
             *(settings.seed, torch.device(settings.device), snapshot or Snapshot(len(ledger))),
             has_coarse=settings.coarse_cost > 0,
+            dial=self._dial,
         )
+
+    def _forget(self) -> None:
+        """The method's state may owe something to values that are corrected."""
+        self._start_method(None)
+        if self.coarse:
+            self.coarse.restart(afresh=True)
 
     def _judge_checks(self, rows: Iterable[int]) -> None:
         for row in rows:
@@ -320,26 +352,41 @@ class Run:
         rows = (row for row in self.ledger.unfinished if row not in self.pending)
         return [row for row in rows if self.ledger.entries[row].source in sources]
 
-    def _fill_ledger(self, start: list[Entry]) -> Snapshot | None:
-        """From the run file and x0. Gives the method's saved place, if it still holds."""
-        space, goal, _ = self.statement
-        stored, snapshot = self._file and self._file.contents, None
-        if stored and self.path:
-            entries = resuming.stored_entries(stored, self.statement, self.path)
-            changed = {row for row, entry in enumerate(entries) if entry is not stored.entries[row]}
-            self.ledger = Ledger(space, goal, entries)
-            self.ledger.unsaved |= changed
-            if not changed:
-                snapshot = resuming.stored_snapshot(stored, self.settings, self.path)
-        else:
-            self.ledger = Ledger(space, goal)
-        warm_start.add_start(self.ledger, start)
-        return snapshot
+    def _fill_ledger(self, on_change: str) -> Snapshot | None:
+        """From the run file. Gives the method's saved place, if it still holds."""
+        if not (self._file and (stored := self._file.contents)):
+            self.ledger = Ledger(*self.statement[:2])
+            return None
+        path, settings = self._file.path, self.settings
+        self.reads_differently = stored.settings.fingerprint != settings.fingerprint
+        carried = resuming.carried_over(stored, self.statement, settings, on_change, path)
+        searched_from = resuming.searched_from(stored, carried, settings.goal)
+        self.settings = settings._replace(searched_from=searched_from)
+        if carried is not stored:
+            self._file.adopt(carried)
+        self.ledger = Ledger(*self.statement[:2], carried.entries)
+        return carried.snapshot
+
+    def _add_designs(self, designs: list[np.ndarray]) -> None:
+        for design in designs:
+            x = repair.as_written(design, self.statement, self._dial, np.array(designs))
+            if self.ledger.find(x) is None:
+                self.ledger.add(Entry(x, "x0"))
 
     def _retry_ruled_out_best(self) -> None:
-        """If the best earlier design is no longer allowed, start with the nearest that is."""
-        ledger = self.ledger
-        if not ledger.spent and (row := warm_start.best_if_ruled_out(ledger)) is not None:
-            x = self.allowed_near(ledger.unit[row])
-            if ledger.find(x) is None:
-                ledger.add(Entry(x, "x0"))
+        """If the best earlier design no longer counts, start with it, or the nearest allowed."""
+        if (row := warm_start.best_if_ruled_out(self.ledger)) is not None:
+            x = self.allowed_near(self.ledger.unit[row])
+            if self.ledger.find(x) is None:
+                self.ledger.add(Entry(x, "x0"))
+                self._start_method(None)
+
+
+def _on_a_usable_device(settings: Settings) -> Settings:
+    """A copy may be opened on a machine without the GPU that it was made on."""
+    try:
+        _device.resolve(settings.device)
+    except ValueError as error:
+        _notices.warn(f"This copy goes on with the CPU: {error}", stacklevel=3)
+        return settings._replace(device="cpu", kernel=saea_kernels.backend(torch.device("cpu")))
+    return settings

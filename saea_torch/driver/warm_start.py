@@ -1,55 +1,75 @@
 """Reading x0 and y0."""
 
 import os
-from collections import Counter
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief
+from saea_torch.driver.telling import Report
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.summary import load
 from saea_torch.runtime import run_file
-from saea_torch.runtime.records import GIVEN, Entry, Standing, outcomes_of
-from saea_torch.sheets.results import earlier_data
+from saea_torch.runtime.records import GIVEN, UNKNOWN, Standing, outcomes_of
+from saea_torch.sheets.results import Layout
 from saea_torch.statement.figures import TRACK
 from saea_torch.statement.outputs import Goal
-from saea_torch.statement.points import read_points, require_allowed, warn_of_strays
+from saea_torch.statement.points import GAP, read_points, require_allowed, warn_of_strays
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space, numbered
 from saea_torch.statement.variables import Choice, index_of
 
 
-def read_start(x0: Any, y0: Any, statement: Statement) -> list[Entry]:
-    """The entries that x0 and y0 stand for. x0 may also be an earlier result or its history."""
-    space, _, region = statement
+class Start(NamedTuple):
+    designs: list[np.ndarray]  # which are yet to be paid for
+    results: list[Report]
+
+
+def read_start(x0: Any, y0: Any, statement: Statement, has_coarse: bool = False) -> Start:
+    """x0 may also be an earlier result, its history, or the path of a run file or a sheet."""
+    start = _read(x0, y0, statement)
+    if has_coarse and isinstance(coarse := start[1], History):
+        found = _from_history(coarse, None, statement).results
+        start[0].results.extend(report._replace(is_coarse=True) for report in found)
+    designs, results = start[0]
+    if not has_coarse and any(report.is_coarse for report in results):
+        _notices.warn("x0 has rows of a coarse model, which are left out.", stacklevel=4)
+    return Start(designs, [report for report in results if has_coarse or not report.is_coarse])
+
+
+def _read(x0: Any, y0: Any, statement: Statement) -> tuple[Start, History | None]:
+    """With the history of an earlier run's coarse model, if it had one."""
     if x0 is None:
         if y0 is not None:
             raise ValueError("y0 needs the points that it belongs to, in x0.")
-        return []
+        return Start([], []), None
     if isinstance(x0, str | os.PathLike):
         if y0 is not None:
             raise ValueError("A file as x0 brings its own values, so leave out y0.")
         if not run_file.is_one(x0):
-            return _from_sheet(x0, statement)
+            return _from_sheet(x0, statement), None
         x0 = load(x0)
     history = x0 if isinstance(x0, History) else getattr(x0, "history", None)
     if isinstance(history, History):
-        return _from_history(history, y0, statement)
-    x = read_points(x0, space, "x0")
-    if y0 is None:  # these are yet to be paid for
-        require_allowed(x, space, "x0")
-        for point in x:
-            if region is not None and not region.admits(point):
-                raise ValueError(
-                    f"A point of x0 violates the constraints: {brief(point.tolist())}."
-                )
-        return [Entry(point, "x0") for point in x]
-    refuse_a_variable_as_values(x, y0, space, "y0")
-    warn_of_strays(x, space, "x0")
-    return _given(x, y0, statement)
+        coarse = getattr(x0, "coarse_history", None) if y0 is None else None
+        return _from_history(history, y0, statement), coarse
+    x = read_points(x0, statement.space, "x0")
+    if y0 is None:
+        return Start(_designs(x, statement), []), None
+    refuse_a_variable_as_values(x, y0, statement.space, "y0")
+    warn_of_strays(x, statement.space, "x0")
+    return Start([], _given(x, y0, statement)), None
+
+
+def _designs(x: np.ndarray, statement: Statement) -> list[np.ndarray]:
+    require_allowed(x, statement.space, "x0")
+    for point in x:
+        if statement.region is not None and not statement.region.admits(point):
+            raise ValueError(f"A point of x0 violates the constraints: {brief(point.tolist())}.")
+    return list(x)
 
 
 def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) -> None:
@@ -63,29 +83,33 @@ def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) 
         )
 
 
-def _given(x: np.ndarray, y: Any, statement: Statement) -> list[Entry]:
-    return [
-        Entry(point, GIVEN, outcome, allowed=statement.allows(point))
-        for point, outcome in zip(x, outcomes_of(y, len(x), statement.goal, "y0"), strict=True)
+def _given(x: np.ndarray, y: Any, statement: Statement) -> list[Report]:
+    outcomes = outcomes_of(y, len(x), statement.goal, "y0")
+    return [Report(point, outcome) for point, outcome in zip(x, outcomes, strict=True)]
+
+
+def _from_sheet(path: Any, statement: Statement) -> Start:
+    space, goal, _ = statement
+    rows = (layout := Layout(space, goal)).earlier_rows(path)
+    x = read_points(np.array([row.x for row in rows]), space, "x0")
+    is_known = np.array([row.is_begun for row in rows], bool)
+    is_fine = np.array([not row.is_coarse for row in rows], bool)
+    warn_of_strays(x[is_known], space, "x0")
+    reports = [
+        Report(point, layout.outcome(row), is_coarse=row.is_coarse)
+        for point, row in zip(x, rows, strict=True)
+        if row.is_begun
     ]
+    return Start(_designs(x[~is_known & is_fine], statement), reports)
 
 
-def _from_sheet(path: Any, statement: Statement) -> list[Entry]:
-    rows = earlier_data(path, *statement[:2])
-    known, unknown = [row for row in rows if row[1] is not None], [x for x, y in rows if y is None]
-    entries = read_start(np.array(unknown), None, statement) if unknown else []
-    if known:
-        x, y = zip(*known, strict=True)
-        entries += read_start(
-            np.array(x), list(y) if statement.goal.figures else np.array(y), statement
-        )
-    return entries
-
-
-def _from_history(history: History, y0: Any, statement: Statement) -> list[Entry]:
+def _from_history(history: History, y0: Any, statement: Statement) -> Start:
     space, goal, _ = statement
     points, difference = _points_of(history, space)
-    x = read_points(points, space, "x0")
+    x = read_points(points, space, "x0", allow_gaps=True)
+    unknown = np.isnan(x)
+    x = space.filled(np.where(unknown, space.from_unit(np.full((1, space.dim), 0.5)), x))
+    unknown &= ~space.absent(x)
     if y0 is None:
         y0, other_outputs = _numbers_of(history, goal)
         difference = difference or other_outputs
@@ -97,38 +121,27 @@ def _from_history(history: History, y0: Any, statement: Statement) -> list[Entry
             stacklevel=5,
         )
     standings = [""] * len(x) if history._standing is None else history._standing
-    entries = []
-    for entry, standing in zip(_given(x, y0, statement), map(Standing, standings), strict=True):
-        assert entry.outcome is not None
+    start, reports = Start([], []), _given(x, y0, statement)
+    for report, standing, gaps in zip(reports, map(Standing, standings), unknown, strict=True):
         if standing == Standing.OUTAGE:
-            entries += [Entry(entry.x, "x0")] * entry.allowed
+            start.designs.extend([report.x] * statement.allows(report.x))
             continue
-        if difference and not standing:
-            standing = Standing.DOUBTFUL
-        entries.append(entry._replace(outcome=entry.outcome._replace(standing=standing)))
-    return entries
-
-
-def add_start(ledger: Ledger, entries: list[Entry]) -> None:
-    """Add those that the ledger lacks. A resumed run is given the same ones again."""
-    held = Counter(_key(entry) for entry in ledger.entries if entry.outcome is not None)
-    for entry in entries:
-        if entry.outcome is None:
-            if ledger.find(entry.x) is None:
-                ledger.add(entry)
-        elif held[_key(entry)] > 0:
-            held[_key(entry)] -= 1
-        else:
-            ledger.finish(ledger.add(entry._replace(outcome=None)), entry.outcome)
+        standing = standing or (Standing.DOUBTFUL if difference or gaps.any() else standing)
+        outcome = report.outcome._replace(standing=standing)
+        outcome = outcome.noting(UNKNOWN, list(compress(space.names, gaps)))
+        start.results.append(report._replace(outcome=outcome))
+    return start
 
 
 def best_if_ruled_out(ledger: Ledger) -> int | None:
-    """The row of the best given point, if the problem no longer allows it."""
-    goal = ledger.goal
-    rows = np.flatnonzero(
-        [e.source == GIVEN and not (e.outcome and e.outcome.error) for e in ledger.entries]
-    )
-    if len(rows) == 0:
+    """The row of the best earlier point, if it no longer counts and the run has none of its own."""
+    goal, entries = ledger.goal, ledger.entries
+    outcomes = {row: entry.outcome for row, entry in enumerate(entries) if entry.outcome}
+    if any(
+        entries[r].source != GIVEN and o.standing != Standing.STALE for r, o in outcomes.items()
+    ):
+        return None
+    if not (rows := [row for row, outcome in outcomes.items() if not outcome.error]):
         return None
     y = ledger.y[rows] * goal.signs
     best = rows[np.lexsort([y[:, 0], goal.violations(y[:, goal.objectives :]).sum(1)])[0]]
@@ -154,8 +167,11 @@ def _points_of(history: History, space: Space) -> tuple[Any, str]:
     dropped = [name for name in names if name not in space.names]
     added = [name for name in space.names if name not in names]
     if len(added) < len(space.names):  # or else reading them says what they lack
-        middle = space.params(space.from_unit(np.full((1, space.dim), 0.5))[0])
-        columns |= {name: [middle.get(name)] * len(history) for name in added}
+        columns |= {name: np.full(len(history), np.nan) for name in added}
+    for name, variable in zip(space.names, space.variables, strict=True):
+        if isinstance(variable, Choice) and name in columns:
+            gaps = np.isnan(history.x[:, names.index(name)]) if name in names else True
+            columns[name] = np.where(gaps, GAP, columns[name])
     faults = {f"they have the variables {dropped}": dropped, f"they lack {added}": added}
     return columns, " and ".join(text for text, found in faults.items() if found)
 
@@ -192,8 +208,3 @@ def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
         blank | {name: column[k] for name, column in columns.items()} for k in range(len(history))
     ]
     return rows, f"they lack the outputs {lacking}" * bool(lacking)
-
-
-def _key(entry: Entry) -> bytes:
-    first = entry.earlier[0] if entry.earlier else entry.outcome  # it may have been amended
-    return np.append(entry.x, first.y if first else []).tobytes()

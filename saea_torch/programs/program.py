@@ -1,26 +1,35 @@
 """`Program`."""
 
 import copy
+import itertools
 import os
 import shutil
-import subprocess
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from saea_torch import _checks
+import numpy as np
+
+from saea_torch import _checks, _notices
 from saea_torch._arrays import brief
-from saea_torch.programs.reading import Source, read_outputs
-from saea_torch.programs.templates import filled, placeholders
+from saea_torch.programs import running
+from saea_torch.programs.inputs import Inputs, digest, digest_of, mark_as_ours
+from saea_torch.programs.reading import STDERR, STDOUT, Reader, Source
+from saea_torch.programs.templates import Placeholder, filled, placeholders
 from saea_torch.runtime.objective import TimedOut
-from saea_torch.runtime.worker_process import kill_family
-from saea_torch.sheets.files import decoded
-from saea_torch.statement.figures import FIT, FOLDER, TRACK
+from saea_torch.runtime.records import FOLDER, Returned, reading_of
+from saea_torch.statement.figures import FIT, TRACK
 from saea_torch.statement.problem import Statement
+from saea_torch.statement.space import Space
+from saea_torch.text.decoding import last_words
+from saea_torch.text.numbers import DECIMALS, SUFFIXES, Style
+from saea_torch.text.saving import PathLike
 
 _SHOWN = 300  # characters from the end of a failed program's output
-_STREAMS = "stdout.txt", "stderr.txt"
-PathLike = str | os.PathLike[str]
+_SCRIPTS = (".py", ".sh", ".pl", ".m", ".jl", ".r", ".awk", ".tcl", ".bat", ".cmd", ".ps1")
+_COARSEST = 1e-3  # of a range: a field that rounds by more gives a warning
 
 
 class ProgramError(RuntimeError):
@@ -31,20 +40,25 @@ class ProgramError(RuntimeError):
 class Program:
     """A simulator that reads text files and prints figures. Pass it to `minimize` with `outputs`.
 
-    Each evaluation runs in a numbered folder of its own, with no shell. `minimize` keeps those of
+    Each evaluation runs in a folder that bears its id, with no shell. `minimize` keeps those of
     failures and of the best design, with `stdout.txt` and `stderr.txt`, and deletes the others.
     An output is the number in the last line that starts `name = 75.2` or `name: 75.2`.
 
     Args:
         command: The program and its arguments. A `{{name}}` in them becomes that variable's value.
         templates: Files whose placeholders are filled in, and that are written into the folder.
+            One that lies inside `files` is filled in there.
         files: Files or folders that are copied there as they are.
         read: By output, where else to find it: a dict with a `file` in the folder, a regular
             expression as `pattern`, or a `key` such as "results.gain" for JSON. The last match of a
             pattern counts, or all of them for a `Fit`.
-        folder: Where the numbered folders go. By default it is beside the run file, with the
+        folder: Where the evaluations' folders go. By default it is beside the run file, with the
             ending `.runs`, or else `runs` here. On a cluster it should be on a shared disk.
+        suffixes: "spice" reads `940p` as 940e-12, and "none" as 940. By default it is refused.
+        decimal: The decimal mark of what it prints, "." or ",". By default `1,234` is refused.
     """
+
+    takes_ids = True
 
     @_checks.suggests_options
     def __init__(
@@ -55,45 +69,47 @@ class Program:
         files: Sequence[PathLike] = (),
         read: Mapping[str, Mapping[str, str]] | None = None,
         folder: PathLike | None = None,
+        suffixes: str | None = None,
+        decimal: str | None = None,
     ) -> None:
         if isinstance(command, str | os.PathLike) or not command:
             raise TypeError(
                 f"command must be a list such as ['solver', '-b'], got {brief(command)}."
             )
-        self._command = [_located(str(command[0])), *map(str, command[1:])]
-        self._files, sources = _existing(files, "files"), _existing(templates, "templates")
-        names = [path.name for path in (*self._files, *sources)] + list(_STREAMS)
-        if len(set(names)) < len(names):
-            raise ValueError(f"Two files in a folder would have one name: {brief(names)}.")
-        self._templates = {path.name: _Template(path) for path in sources}
-        self._sources = {name: Source.of(name, where) for name, where in (read or {}).items()}
+        if decimal not in (None, *DECIMALS):
+            raise ValueError(f"decimal must be '.' or ',', got {brief(decimal)}.")
+        words = [running.located(str(command[0])), *map(str, command[1:])]
+        scripts = [
+            word for word in words if os.path.isabs(word) and word.lower().endswith(_SCRIPTS)
+        ]
+        scripts += words[:1] * bool(os.path.dirname(command[0]) and words[0] != sys.executable)
+        self._simulator = Simulator(
+            words,
+            [Path(script) for script in scripts if os.path.isfile(script)],
+            Inputs(templates, files),
+            Reader(
+                {name: Source.of(name, where) for name, where in (read or {}).items()},
+                style=Style(suffixes and _checks.choice("suffixes", suffixes, SUFFIXES), decimal),
+            ),
+        )
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
-        self._series: dict[str, bool] = {}
-        self._needed: list[str] = []
-        self._timeout: float | None = None
-        self._last = 0
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Run it for one design, and give its figures by name."""
-        folder = self._new_folder()
-        for path in self._files:
-            (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
-        for name, template in self._templates.items():
-            template.write(folder / name, params)
-        code = self._run([filled(word, params) for word in self._command], folder)
-        out, err = (decoded((folder / name).read_bytes()) for name in _STREAMS)
-        found = {} if code else read_outputs(out, folder, self._sources, self._series)
-        if code or (self._needed and not found.keys() & set(self._needed)):
-            fault = f"ended with code {code}" if code else f"gave none of {brief(self._needed)}"
-            last = " ".join((err.strip() or out)[-_SHOWN:].split())
-            error = ProgramError(f"{Path(self._command[0]).name} {fault}, in {folder}: {last}")
-            error.returncode = code
-            raise error
-        return (
-            dict.fromkeys(self._series)
-            | found
-            | ({FOLDER: int(folder.name)} if self._series else {})
-        )
+        if self._simulator.needed:  # within a run
+            return self._simulator(params, getattr(params, "id", 0))
+        simulator = replace(self._simulator, runs=self._folder or Path("runs").resolve())
+        found = simulator(params, len(list(simulator.runs.glob("[0-9]*"))) + 1)
+        if found.unreadable:
+            raise ValueError(f"{found.unreadable[0]}: {found.faults[found.unreadable[0]]}")
+        return {name: value for name, value in found.items() if value is not None}
+
+    def _fingerprint(self) -> dict[str, str]:
+        return self._simulator.fingerprint()
+
+    def _spare(self, path: Path) -> None:
+        """Never copy this file, though it lies in a folder of `files`."""
+        self._simulator = replace(self._simulator, inputs=self._simulator.inputs.without(path))
 
     def _for_run(
         self,
@@ -103,102 +119,162 @@ class Program:
         part: str = "",
     ) -> Self:
         """A copy that is checked against the problem. With `timeout`, it times itself."""
-        space, figures = statement.space, statement.goal.figures
+        simulator, figures = self._simulator, statement.goal.figures
         if not figures:
             raise ValueError("A Program gives its figures by name, so it needs outputs=.")
-        texts = {name: t.text for name, t in self._templates.items()}
-        texts["the command"] = "\n".join(self._command)
-        used = {name: where for where, text in texts.items() for name in placeholders(text)}
-        for name in used.keys() - set(space.names):
-            raise ValueError(_checks.unknown(f"placeholder in {used[name]}:", name, space.names))
-        if unused := [
-            n for n, free in zip(space.names, space.free, strict=True) if free and n not in used
-        ]:
-            raise ValueError(
-                f"No template and no argument has {{{{{unused[0]}}}}}, so it has no effect."
-            )
-        if self._command[0].lower().endswith((".bat", ".cmd")) and any(
-            space.categorical[space.names.index(name)]
-            for name in placeholders(texts["the command"])
-        ):
-            raise ValueError("A batch file runs in a shell, so put labels in a template instead.")
+        simulator.check_placeholders(statement.space)
+        sources = {figure.name: Source() for figure in figures}
+        for name in simulator.reader.sources.keys() - sources.keys():
+            raise ValueError(_checks.unknown("output to read", name, sources))
+        file = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
+        runs = self._folder or (file.with_suffix(".runs") if file else Path("runs").resolve())
+        own_files = [Path(f"{file}{end}") for end in ("", ".lock", "-journal")] if file else []
         own = copy.copy(self)
-        own._series = {figure.name: figure.role == FIT for figure in figures}
-        for name in self._sources.keys() - own._series.keys():
-            raise ValueError(_checks.unknown("output to read", name, own._series))
-        own._needed, own._timeout = [f.name for f in figures if f.role != TRACK], timeout
-        default = Path("runs") if checkpoint is None else Path(checkpoint).with_suffix(".runs")
-        own._folder = (self._folder or default.expanduser().resolve()) / part
+        own._simulator = replace(
+            simulator,
+            inputs=simulator.inputs.without(runs, *own_files),
+            reader=simulator.reader._replace(
+                sources=sources | dict(simulator.reader.sources),
+                series=[figure.name for figure in figures if figure.role == FIT],
+                variables=statement.space.names,
+            ),
+            needed=[figure.name for figure in figures if figure.role != TRACK],
+            runs=runs / part,
+            timeout=timeout,
+        )
         return own
 
-    def _remove(self, numbers: Iterable[int]) -> None:
-        for number in numbers:
-            shutil.rmtree(self._folder_of(number), ignore_errors=True)
 
-    def _folder_of(self, number: int) -> Path:
-        return (self._folder or Path("runs").resolve()) / f"{number:06}"
+@dataclass
+class Simulator:
+    """A `Program` as one run uses it."""
 
-    def _new_folder(self) -> Path:
-        """The next number. Its claim stays, so that no number is used again after a deletion."""
-        claims = self._folder_of(0).parent / ".numbers"
-        claims.mkdir(parents=True, exist_ok=True)
-        number = self._last or len(os.listdir(claims))
-        while True:
-            number += 1
-            try:
-                (claims / str(number)).touch(exist_ok=False)
-                (folder := self._folder_of(number)).mkdir()
-            except FileExistsError:
-                continue
-            self._last = number
-            return folder
+    command: list[str]
+    scripts: list[Path]  # that the command names
+    inputs: Inputs
+    reader: Reader
+    needed: Sequence[str] = ()
+    runs: Path = Path()
+    timeout: float | None = None
 
-    def _run(self, command: list[str], folder: Path) -> int:
-        # Local workers end their own group. Elsewhere, a timeout needs a group to end.
-        session = self._timeout is not None
-        with open(folder / _STREAMS[0], "wb") as out, open(folder / _STREAMS[1], "wb") as err:
-            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
-            process = subprocess.Popen(command, cwd=folder, start_new_session=session, **streams)
+    def __call__(self, params: Mapping[str, Any], id: int) -> Returned:
+        folder = self.prepared(params, id)
         try:
-            return process.wait(self._timeout)
-        except BaseException as error:
-            kill_family(process.pid)
-            process.wait()
-            if isinstance(error, subprocess.TimeoutExpired):
-                raise TimedOut(f"Timed out after {self._timeout:g} s, in {folder}.") from None
+            return self._evaluated(params, folder)
+        except (ProgramError, TimedOut) as error:
+            error.notes = getattr(error, "notes", {}) | {FOLDER: str(folder)}  # type: ignore[union-attr]
             raise
 
+    def prepared(self, params: Mapping[str, Any], id: int) -> Path:
+        """A new folder with the input files. One that is there already stays as it is."""
+        mark_as_ours(self.runs)
+        for attempt in itertools.count(1):
+            folder = self.runs / (f"{id:06}" + f"-{attempt}" * (attempt > 1))
+            try:
+                folder.mkdir()
+                break
+            except FileExistsError:
+                continue
+        self.inputs.write(folder, params)
+        return folder
 
-class _Template:
-    """Its bytes stay as they are, whatever their encoding and line ends."""
+    def read(self, folder: Path) -> Returned:
+        found = self.reader.read(folder, self.inputs.fresh_from(folder))
+        found.folder = str(folder)
+        return found
 
-    def __init__(self, path: Path) -> None:
-        data, self._mode = path.read_bytes(), path.stat().st_mode | 0o200
-        self._codec = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], "utf-8")
-        self.text = data.decode(self._codec, "surrogateescape")
+    def fingerprint(self) -> dict[str, str]:
+        """All that its figures depend on, as far as we can see."""
+        words = [Path(word).name if Path(word) in self.scripts else word for word in self.command]
+        program = "python" if self.command[0] == sys.executable else Path(self.command[0]).stem
+        settings = self.reader.style._asdict()
+        return {
+            "the command": digest(repr([program, *words[1:]])),
+            **{f"the script {path.name}": digest_of(path) for path in self.scripts},
+            **self.inputs.digests(),
+            **{f"the setting {name}": value or "" for name, value in settings.items()},
+            **{
+                reading_of(name): repr(tuple(source)) if any(source) else ""
+                for name, source in self.reader.sources.items()
+            },
+        }
 
-    def write(self, path: Path, params: Mapping[str, Any]) -> None:
-        path.write_bytes(filled(self.text, params).encode(self._codec, "surrogateescape"))
-        path.chmod(self._mode)
+    def as_written(self, space: Space, x: np.ndarray) -> np.ndarray:
+        """The point (D,) that the program reads, when it is given this one."""
+        x, is_set = x.copy(), space.discrete | ~space.free | space.absent(x)
+        for j, placeholder in self._fields(space):
+            x[j] = x[j] if is_set[j] else float(placeholder.text(x[j]))
+        return x
+
+    def check_placeholders(self, space: Space) -> None:
+        used = {p.name: where for where, text in self._texts().items() for p in placeholders(text)}
+        for name in used.keys() - set(space.names):
+            raise ValueError(_checks.unknown(f"placeholder in {used[name]}:", name, space.names))
+        for name in (n for n, free in zip(space.names, space.free, strict=True) if free):
+            if name not in used:
+                raise ValueError(
+                    f"No template and no argument has {{{{{name}}}}}, so it has no effect."
+                )
+        if self.command[0].lower().endswith((".bat", ".cmd")) and any(
+            space.categorical[space.names.index(p.name)]
+            for p in placeholders(self._texts()["the command"])
+        ):
+            raise ValueError("A batch file runs in a shell, so put labels in a template instead.")
+        for j, placeholder in self._fields(space):
+            _check_field(placeholder, space, j)
+
+    def remove(self, folder: str) -> None:
+        if Path(folder).parent == self.runs:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _texts(self) -> dict[str, str]:
+        texts = {place.as_posix(): t.text for place, t in self.inputs.templates.items()}
+        return texts | {"the command": "\n".join(self.command)}
+
+    def _fields(self, space: Space) -> list[tuple[int, Placeholder]]:
+        """Each with its variable's place. The narrowest come last."""
+        if "_known_fields" not in vars(self):
+            found = {p for text in self._texts().values() for p in placeholders(text)}
+            ordered = sorted(found, key=lambda p: (-(p.width or 1000), p.name))
+            vars(self)["_known_fields"] = [(space.names.index(p.name), p) for p in ordered]
+        return vars(self)["_known_fields"]
+
+    def _evaluated(self, params: Mapping[str, Any], folder: Path) -> Returned:
+        code = running.run([filled(word, params) for word in self.command], folder, self.timeout)
+        if running.is_out_of_room(folder):
+            raise self._error("ran out of room on the disk", folder, code)
+        if code:
+            raise self._error(f"ended with code {code}", folder, code)
+        found = self.read(folder)
+        if self.needed and all(
+            found.get(n) is None and n not in found.unreadable for n in self.needed
+        ):
+            hints = "".join(f" (did you mean {name!r}?)" for name in found.misspelt.values())
+            error = self._error(f"gave none of {brief(self.needed)}{hints}", folder, code)
+            error.notes = found.notes(self.needed)  # type: ignore[attr-defined]
+            raise error
+        return found
+
+    def _error(self, fault: str, folder: Path, code: int) -> ProgramError:
+        last = last_words(folder / STDERR, _SHOWN) or last_words(folder / STDOUT, _SHOWN)
+        error = ProgramError(f"{Path(self.command[0]).name} {fault}, in {folder}: {last}")
+        error.returncode = code
+        return error
 
 
-def _located(program: str) -> str:
-    if (found := shutil.which(os.path.expanduser(program))) is None:
-        cause = (
-            "is not executable"
-            if os.path.isfile(program) and os.path.dirname(program)
-            else "was not found"
-        )
-        raise FileNotFoundError(
-            f"The program {program!r} {cause}. Give its path, or add it to PATH."
-        )
-    return os.path.abspath(found)
-
-
-def _existing(paths: Sequence[PathLike], what: str) -> list[Path]:
-    listed = [paths] if isinstance(paths, str | os.PathLike) else paths
-    found = [Path(os.path.abspath(os.path.expanduser(path))) for path in listed]
-    for path in found:
-        if not path.exists():
-            raise FileNotFoundError(f"{what} names {path}, which does not exist.")
-    return found
+def _check_field(placeholder: Placeholder, space: Space, j: int) -> None:
+    """Every value must fit, and a discrete one must stay what it is."""
+    for value in space.samples_of(j, 24):
+        text = placeholder.text(value)
+        if space.categorical[j]:
+            continue
+        miss, size = abs(float(text) - value), space.high[j] - space.low[j]
+        if (space.discrete[j] or not size) and miss > 1e-12 * abs(value):
+            raise ValueError(f"{placeholder.name} = {value} would be written as {text.strip()}.")
+        if miss > _COARSEST * (abs(value) if space.logarithmic[j] else size) > 0:
+            _notices.warn(
+                f"The placeholder of {placeholder.name} leaves few digits: {value:.8g} is written "
+                f"as {text.strip()}. The run records what is written.",
+                stacklevel=5,
+            )
+            return

@@ -1,26 +1,35 @@
-"""Numbers, as simulators print them."""
+"""Finding a simulator's figures in what it wrote. Files are streamed, so a log may be any size."""
 
+import difflib
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.sheets.files import decoded
+from saea_torch.runtime.records import Returned
+from saea_torch.text.decoding import blocks
+from saea_torch.text.numbers import Number, Style, Unreadable, read_number, read_series
 
-_NUMBER = re.compile(
-    r"""\s*(?:
-        (?P<lost>[-+]?(?:\*{2,}|1\.\#(?:IND|QNAN|SNAN)\d*|nanq?(?:\(\w*\))?(?![a-z])))
-      | (?P<infinite>[-+]?)(?:1\.\#INF\d*|inf(?:inity)?(?![a-z]))
-      | (?P<digits>[-+]?(?:\d+\.?\d*|\.\d+))
-        (?:[edq](?P<power>[-+]?\d+) | (?P<bare>[-+]\d{3})(?![\d.]))?  # Fortran has 1.5+100
-    )""",
-    re.IGNORECASE | re.VERBOSE | re.ASCII,
-)
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
+_MOST_UNSTATED = 256  # figures that are kept though no output names them
+_OVERLAP = 2**18  # characters: in a long file, a pattern's match can be no longer
+
 _STATEMENT = re.compile(r"(?m)^[ \t]*([^\s=:][^=:\n]{0,80}?)[ \t]*[=:](.*)$")
+_FORMULA = re.compile(r"[^=]*[^\W\d][^=]*=([^=]*)")  # as in `gain: max(v(out))=4.2 from 0 to 1`
+_REST_OF_A_NUMBER = re.compile(r"[0-9]*(?:\.[0-9]+)?(?:[eEdD][-+]?[0-9]+)?[A-Za-zµ]*")
+_COUNTER = re.compile(r"(?<![\w\[(])[0-9]")  # a number that stands alone in a name: `step 12`
+_VALUE = r"[-+]?(?:[0-9.*][^\s=:]*|(?i:nan|inf))"
+# Other ways to state a figure, if no line starts with its name.
+_OTHER_FORMS = (
+    rf"^[ \t]*NAME[ \t]*=[ \t]*\n(?:[ \t]*\n)?((?:[ \t]+{_VALUE})+)[ \t]*$",  # MATLAB's
+    rf"[=:][ \t]*{_VALUE}(?:[ \t]+(?:\W+|[^\s=:]+[,; \t]))?[ \t,;]+NAME[ \t]*[=:](.*)$",  # a second
+    rf"^[ \t]*({_VALUE})[ \t]+NAME[ \t]*$",  # Dakota's
+)
 
 
 class Source(NamedTuple):
@@ -47,74 +56,181 @@ class Source(NamedTuple):
         return source
 
 
-def leading_number(text: str) -> tuple[float, str] | None:
-    """The number that the text starts with, and the rest. Fortran's `****` is NaN."""
-    if not (match := _NUMBER.match(text)):
-        return None
-    rest = text[match.end() :]
-    if not match["digits"]:
-        return math.nan if match["lost"] else float(f"{match['infinite']}inf"), rest
-    power = match["power"] or match["bare"]
-    if not match["power"] and power and "." not in match["digits"]:  # a range, as in 10-200
-        return float(match["digits"]), power + rest
-    return float(f"{match['digits']}e{power or 0}"), rest
+class Reader(NamedTuple):
+    """How a program's figures are found."""
+
+    sources: Mapping[str, Source]  # of every output
+    series: Collection[str] = ()  # the outputs that have several numbers
+    style: Style = Style()
+    variables: Collection[str] = ()
+
+    def read(self, folder: Path, fresh_from: Callable[[Path], int | None]) -> Returned:
+        """`fresh_from` gives the first byte of a file that this evaluation wrote, if any."""
+        found = Returned()
+        files = {STDOUT} | {source.file for source in self.sources.values() if source.file}
+        starts = {name: fresh_from(folder / name) for name in files}
+        texts = {n: _Text(folder / n, k, self.sources) for n, k in starts.items() if k is not None}
+        for name, source in self.sources.items():
+            try:
+                if (text := texts.get(source.file or STDOUT)) is None:
+                    found.faults[name] = f"{source.file} was not written."
+                else:
+                    self._read_one(name, source, text, found)
+            except Unreadable as error:
+                found[name], found.faults[name] = None, f"In {source.file or STDOUT}, {error}"
+                found.unreadable.append(name)
+        for name, rest in texts[STDOUT].unstated.items() if STDOUT in texts else ():
+            with suppress(Unreadable):
+                if name not in self.sources and (number := read_number(rest, self.style)):
+                    found[name] = number.value
+        return found
+
+    def _read_one(self, name: str, source: Source, text: "_Text", found: Returned) -> None:
+        if source.pattern is not None:
+            said: Any = text.captured(source.pattern, every=name in self.series)
+        elif source.key is not None or text.path.suffix.lower() == ".json":
+            said = text.json_value([name] if source.key is None else source.key.split("."))
+        else:
+            said = self._stated(name, text, found)
+        if said is None and source.pattern is None and not text.mentions(name):
+            nearest = difflib.get_close_matches(name, text.unstated.keys() - self.sources, 1, 0.8)
+            found.misspelt |= {name: nearest[0]} if nearest else {}
+        elif said is None and source.pattern is not None:
+            found.faults[name] = f"Nothing in {text.path.name} matches its pattern."
+        elif not isinstance(said, str):
+            found[name] = said
+        elif name in self.series:
+            found[name] = read_series(said, self.style) or None
+        else:
+            number = self._number(said) or Number(math.nan)
+            found[name] = number.value
+            found.units |= {name: number.unit} if number.unit else {}
+        if isinstance(said, str) and text.ends_within(said):
+            raise Unreadable(f"the text ends at {brief(said.strip())}, as when a disk is full.")
+
+    def _number(self, said: str) -> Number | None:
+        formula = _FORMULA.fullmatch(said)
+        try:
+            number = read_number(said, self.style)
+        except Unreadable:
+            if not (formula and re.search(r"[*/^(]", said.partition("=")[0])):
+                raise
+            number = None
+        return read_number(formula[1], self.style) if number is None and formula else number
+
+    def _stated(self, name: str, text: "_Text", found: Returned) -> str | None:
+        """Another letter case serves only if its own is absent, since SPICE prints in lower."""
+        lines = text.statements.get(name.lower(), {})
+        others = [s for s in lines if s != name and s not in {*self.sources, *self.variables}]
+        if lines.get(name, "").strip():
+            if (last := list(lines)[-1]) in others and lines[last].split() != lines[name].split():
+                found.warnings.append(
+                    f"The program prints {name} and later {last}. The first counts; to read the "
+                    "other, spell the output as it is, or give it a pattern."
+                )
+            return lines[name]
+        if len(others) > 1:
+            raise Unreadable(f"there are {' and '.join(others)}, but no {name}. Spell it as one.")
+        if others and len(name) == 1:
+            found.warnings.append(
+                f"The program prints no {name}, so {others[0]} is taken for it. If that is another "
+                f"figure, give {name} a pattern."
+            )
+        if others:
+            return lines[others[0]]
+        forms = (form.replace("NAME", re.escape(name)) for form in _OTHER_FORMS)
+        captured = (text.captured(form) for form in forms if text.mentions(name))
+        return next(filter(None, captured), None)
 
 
-def read_outputs(
-    stdout: str, folder: Path, sources: Mapping[str, Source], series: Mapping[str, bool]
-) -> dict[str, Any]:
-    """Every figure of standard output, and each in `series` from its source. It may be absent."""
-    lines = _statements(stdout)
-    found: dict[str, Any] = {
-        name: value
-        for name, text in lines.items()
-        if name not in series and (value := _values(text, False, strict=False)) is not None
-    }
-    for name in {**sources, **series}:
-        source, is_series = sources.get(name, Source()), series.get(name, False)
-        text = stdout
-        if source.file is not None:
-            if not (folder / source.file).is_file():
-                continue
-            text = decoded((folder / source.file).read_bytes())
-        value = _from(text, name, source, is_series, lines if text is stdout else None)
-        if value is not None:
-            found[name] = value
-    return found
+class _Text:
+    """A file, from the first byte that this evaluation wrote."""
 
+    def __init__(self, path: Path, start: int, outputs: Collection[str]) -> None:
+        self.path, self._start = path, start
+        self._wanted = {name.lower() for name in outputs}
+        self._scanned: tuple[dict[str, dict[str, str]], dict[str, str], set[str]] | None = None
 
-def _from(
-    text: str, name: str, source: Source, is_series: bool, lines: dict[str, str] | None
-) -> Any:
-    if source.pattern is not None:
-        matches = re.findall(source.pattern, text.replace("\r\n", "\n"), re.MULTILINE)
-        return _values(" ".join(matches if is_series else matches[-1:]), is_series)
-    if source.key is not None or (source.file or "").lower().endswith(".json"):
-        value = json.loads(text)
-        for part in [name] if source.key is None else source.key.split("."):
+    @property
+    def statements(self) -> dict[str, dict[str, str]]:
+        """By an output's name in lower case, each spelling's last line, in the order of those."""
+        return self._scan()[0]
+
+    @property
+    def unstated(self) -> dict[str, str]:
+        """The rest of each last line that states a figure, as opposed to a step of a log."""
+        return self._scan()[1]
+
+    def mentions(self, name: str) -> bool:
+        return name.lower() in self._scan()[2]
+
+    def captured(self, pattern: str, every: bool = False) -> str | None:
+        """The last match's group, or all. A group that stops within a number takes the rest."""
+        parts: list[str] = []
+        for match in self._matches(re.compile(pattern, re.MULTILINE)):
+            group = min(1, match.re.groups)
+            rest = _REST_OF_A_NUMBER.match(match.string, match.end())
+            is_cut = match.end(group) == match.end() and (match[group] or "")[-1:].isdigit()
+            parts[len(parts) if every else 0 :] = [(match[group] or "") + rest[0] * is_cut]  # type: ignore[index]
+        return " ".join(parts) if parts else None
+
+    def json_value(self, keys: list[str]) -> Any:
+        try:
+            value = json.loads("".join(blocks(self.path, self._start)))
+        except ValueError as error:
+            raise Unreadable(f"the JSON is not valid: {error}.") from None
+        for key in keys:
             if isinstance(value, list):
                 value = dict(zip(map(str, range(len(value))), value, strict=True))
-            value = value.get(part) if isinstance(value, dict) else None
-        return _values(value, is_series) if isinstance(value, str) else value
-    lines = _statements(text) if lines is None else lines
-    in_any_case = {key.lower(): rest for key, rest in lines.items()}  # SPICE prints in lower case
-    return _values(lines.get(name, in_any_case.get(name.lower(), "")), is_series)
+            value = value.get(key) if isinstance(value, dict) else None
+        if isinstance(value, dict):
+            raise Unreadable(f"{'.'.join(keys)} has the keys {brief([*value])}. Name one as key.")
+        return value
 
+    def ends_within(self, said: str) -> bool:
+        """Whether the file stops in this very text, at a size where a write may have failed."""
+        size, tail = self.path.stat().st_size, said.strip()[-20:].encode()
+        if not tail or (size % 4096 and size not in (512, 1024, 2048)):
+            return False
+        with self.path.open("rb") as file:
+            file.seek(max(0, size - len(tail)))
+            return file.read() == tail
 
-def _statements(text: str) -> dict[str, str]:
-    """By name, the rest of the last line that gives it a value."""
-    return dict(_STATEMENT.findall(text.replace("\r", "\n")))
+    def _matches(self, pattern: re.Pattern[str]) -> Iterator[re.Match[str]]:
+        window, start = "", 0
+        for block in blocks(self.path, self._start):
+            limit = window.rfind("\n", 0, max(0, len(window) - _OVERLAP)) + 1
+            for match in pattern.finditer(window, start) if limit else ():
+                if match.start() >= limit:
+                    break
+                start = match.end()
+                yield match
+            window, start = window[limit:] + block, max(0, start - limit)
+        yield from pattern.finditer(window, start)
 
-
-def _values(text: str, is_series: bool, strict: bool = True) -> Any:
-    if is_series:
-        values, text = [], text.lstrip(" \t[(")
-        while found := leading_number(text):
-            values.append(found[0])
-            text = found[1].lstrip(" \t,;")
-        return values or None
-    if (found := leading_number(text)) and re.match(r"[,.]\d", found[1]):
-        if strict:
-            raise ValueError(f"The program printed {brief(text.strip())}, which is not one number.")
-        return None
-    return found and found[0]
+    def _scan(self) -> tuple[dict[str, dict[str, str]], dict[str, str], set[str]]:
+        if self._scanned is None:
+            statements: dict[str, dict[str, str]] = {}
+            unstated, mentioned, is_a_log = dict[str, str](), set[str](), False
+            for block in blocks(self.path, self._start):
+                lowered = block.lower()
+                mentioned |= {name for name in self._wanted - mentioned if name in lowered}
+                for name, rest in _STATEMENT.findall(block):
+                    if name.lower() in self._wanted:
+                        spellings = statements.setdefault(name.lower(), {})
+                        spellings.pop(name, None)
+                        spellings[name] = rest
+                    if not (re.search("[0-9]", name) if is_a_log else _COUNTER.search(name)):
+                        if name in unstated or len(unstated) <= _MOST_UNSTATED:
+                            unstated[name] = rest[:200]
+                        if len(unstated) > _MOST_UNSTATED and not is_a_log:
+                            unstated = {
+                                n: r for n, r in unstated.items() if not re.search("[0-9]", n)
+                            }
+                            is_a_log = True
+            self._scanned = (
+                statements,
+                unstated if len(unstated) <= _MOST_UNSTATED else {},
+                mentioned,
+            )
+        return self._scanned

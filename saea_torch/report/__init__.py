@@ -19,6 +19,10 @@ def page(result: Result, title: str) -> str:
     return framed(title, contents(result) | {"analysis": sections.analysis(result)})
 
 
+def is_a_report(data: bytes) -> bool:
+    return b'<div id="standing">' in data and data.endswith(b"</script></body></html>")
+
+
 def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any]:
     """What changes as a run goes on. Without `seconds_each`, the stored durations give the pace."""
     history = result.history

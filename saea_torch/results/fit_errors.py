@@ -9,9 +9,18 @@ from saea_torch._device import plain_torch
 from saea_torch.results.history import History
 from saea_torch.surrogates.taylor import fit_taylors
 
-_APART = 1e-5  # of the box: between nearer points, rounding outweighs the slope
+_APART = (
+    1e-5,
+    1e-4,
+    1e-3,
+    1e-2,
+    0.05,
+)  # of the box: between nearer points, rounding outweighs slopes
+_STEADY = 0.1  # the change of a standard error, when the residuals are rounded otherwise
+_MOST_DIGITS = 9  # with more, rounding does not matter
 _POINTS_PER_VARIABLE, _POINTS = 6, 20
 _REMAINDERS = np.array([[1e-9], [1e-5], [1e-1]])  # of a quadratic, over distance⁶
+_ROUNDINGS = np.logspace(-12, 3, 6)  # the variance of rounding, on the same scale
 _FLAT = 1e-5  # of the steepest direction; the slopes are no more exact than this
 _TANGLED = 0.9995  # correlation
 
@@ -31,18 +40,15 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     usable = np.isfinite(history._to_learn_from(raw=True)[:, 0]) & (x == best)[:, ~moving].all(1)
     centre, dim = space.to_unit(best[None])[0], int(moving.sum())
     steps = (space.around(space.to_unit(x[usable]), centre) - centre)[:, moving[space.free]]
-    rows = _neighbours(steps, _POINTS + _POINTS_PER_VARIABLE * dim)
-    if not dim or len(rows) <= dim or np.linalg.matrix_rank(steps[rows]) < dim:
+    found = _steady_inverse(steps, residuals[usable], _last_digits(history)[usable], history._ties)
+    if found is None:
         return FitErrors(
             covariance, "There are too few evaluations to give standard errors." * bool(dim)
         )
-    residuals = residuals[usable][rows]
-    slopes = _slopes(steps[rows], residuals)
-
-    is_weighted, spare = any(figure.sigma for figure in goal.figures), goal.residuals - dim
-    at_best = residuals[-1] @ residuals[-1]
+    inverse, is_unknown, rank, is_steady = found
+    is_weighted, spare = any(figure.sigma for figure in goal.figures), goal.residuals - rank
+    at_best = np.square(residuals[usable][np.linalg.norm(steps, axis=1).argmin()]).sum()
     variance = 1.0 if is_weighted else at_best / spare if spare > 0 else np.inf
-    inverse, is_unknown = _inverse(slopes)
     stretch = space.width[moving[space.free]] * np.where(space.logarithmic, best, 1)[moving]
     with np.errstate(invalid="ignore"):
         block = variance * inverse * np.outer(stretch, stretch)
@@ -51,30 +57,89 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
 
     names, sizes = np.array(space.names)[moving], np.sqrt(inverse.diagonal()) + 1e-300
     is_tangled = is_unknown | ((np.abs(inverse) / np.outer(sizes, sizes) > _TANGLED).sum(1) > 1)
+    is_tangled = is_unknown if rank < dim else is_tangled
     at_a_bound = ((best <= space.low) | (best >= space.high))[moving] & ~space.periodic[moving]
     faults = {
         "The data cannot tell {} apart, or do not fix them: others fit as well.": is_tangled,
         "The fit has {} on a bound, where a standard error says little.": at_a_bound,
     }
     texts = [text.format(", ".join(names[which])) for text, which in faults.items() if which.any()]
+    texts += ["The outputs have too few digits to give reliable standard errors."] * (not is_steady)
+    texts += ["The standard errors take no account of the equalities."] * bool(goal.equalities)
     return FitErrors(covariance, " ".join(texts))
 
 
-def _neighbours(steps: np.ndarray, count: int) -> list[int]:
+def _steady_inverse(
+    steps: np.ndarray, residuals: np.ndarray, last_digits: np.ndarray, ties: int
+) -> tuple[np.ndarray, np.ndarray, int, bool] | None:
+    """`_inverse` from the nearest points whose rounding does not matter, the count of free
+    directions, and whether there are such points."""
+    found, rng = None, np.random.default_rng(0)
+    for apart in _APART:
+        rows = _neighbours(steps, _POINTS + _POINTS_PER_VARIABLE * steps.shape[1], apart)
+        if (axes := _free_axes(steps[rows], ties)) is None:
+            break
+        shakes = rng.uniform(-0.5, 0.5, (4, *last_digits[rows].shape)) * last_digits[rows]
+        (inverse, is_unknown), *others = (
+            _inverse(_slopes(steps[rows] @ axes, residuals[rows] + shake, last_digits[rows]))
+            for shake in [0, *shakes[: 4 * last_digits.any()]]
+        )
+        is_steady = all(
+            np.allclose(o.diagonal(), inverse.diagonal(), 2 * _STEADY, 0) for o, _ in others
+        )
+        found = axes @ inverse @ axes.T, np.abs(axes) @ is_unknown > 0.01, len(inverse), is_steady
+        if is_steady:
+            break
+    return found
+
+
+def _free_axes(steps: np.ndarray, ties: int) -> np.ndarray | None:
+    """(d, d - ties): the directions that cheap equalities leave, if the steps span those."""
+    count, dim = steps.shape
+    if not 0 < dim - ties < count or np.linalg.matrix_rank(steps) < dim - ties:
+        return None
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    weighted = steps / (lengths**2 + np.median(lengths) ** 2)  # near ones lie in the tangent plane
+    return np.linalg.svd(weighted)[2][: dim - ties].T if ties else np.eye(dim)
+
+
+def _last_digits(history: History) -> np.ndarray:
+    """(n, m): each residual's step, if its simulator printed few digits."""
+    assert history._goal is not None and history.residuals is not None
+    if not (fits := [figure for figure in history._goal.figures if figure.data]):
+        gaps = np.diff(np.sort(history.residuals, 0), axis=0)
+        least = np.where(gaps > 0, gaps, np.inf).min(0, initial=np.inf)
+        is_rounded = ((gaps == 0).sum(0) > 2) & np.isfinite(least)  # only then do values recur
+        return np.broadcast_to(np.where(is_rounded, least, 0), history.residuals.shape)
+    columns = []
+    for fit in fits:
+        values = np.nan_to_num((history.outputs or {})[fit.name])
+        sizes = 10 ** np.floor(np.log10(np.abs(values) + (values == 0)) + 1)
+        grids = [sizes * 10.0**-k for k in range(_MOST_DIGITS)]  # of digits, and of decimals
+        grids += [np.full_like(values, sizes.max() * 10.0**-k) for k in range(_MOST_DIGITS)]
+        fitting = [g for g in grids if np.allclose(values / g, np.rint(values / g), 0, 1e-4)]
+        step = np.max([0 * values, *fitting], 0) / (np.array(fit.sigma) if fit.sigma else 1)
+        columns.append(step[:, [datum is not None for datum in fit.data]])
+    return np.hstack(columns)
+
+
+def _neighbours(steps: np.ndarray, count: int, apart: float) -> list[int]:
     """The nearest rows that lie apart from each other, from far to near."""
     kept: list[int] = []
     for row in np.linalg.norm(steps, axis=1).argsort():
-        if len(kept) < count and (np.linalg.norm(steps[kept] - steps[row], axis=1) > _APART).all():
+        if len(kept) < count and (np.linalg.norm(steps[kept] - steps[row], axis=1) > apart).all():
             kept.append(row)
     return kept[::-1]
 
 
-def _slopes(steps: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def _slopes(steps: np.ndarray, residuals: np.ndarray, last_digits: np.ndarray) -> np.ndarray:
     """(m, d), of residuals that are turned so that m is at most their number of points."""
     if residuals.shape[1] > len(residuals):
         residuals = np.asarray(np.linalg.qr(residuals.T, mode="r")).T
     unit = np.median(lengths := np.linalg.norm(steps, axis=1))
-    arrays = steps / unit, residuals, _REMAINDERS * (lengths / unit) ** 6 + 1e-12
+    floors = _ROUNDINGS if last_digits.any() else _ROUNDINGS[:1]
+    noises = (_REMAINDERS * (lengths / unit) ** 6 + floors[:, None, None]).reshape(-1, len(steps))
+    arrays = steps / unit, residuals, noises
     with plain_torch(cpu := torch.device("cpu")):
         models, _ = fit_taylors(*(torch.tensor(a, device=cpu, dtype=torch.float64) for a in arrays))
     return models.gradient / unit

@@ -1,6 +1,5 @@
 """Every evaluation of a run, as arrays and as tables."""
 
-import csv
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from saea_torch._imports import import_extra
-from saea_torch.sheets.files import as_text
+from saea_torch.sheets.writing import csv_text, is_an_export
 from saea_torch.statement.figures import FIT, TRACK
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Real, Variable, value_of
+from saea_torch.text import saving
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +36,7 @@ class History:
         earlier: By row, the outputs (objectives, then constraints) that a point had before it was
             amended or tried again, oldest first.
         outputs: With `outputs`, what was measured, by name: (n,), or (n, m) for a `Fit`.
+        folder: With a `Program`, (n,): the path of each folder that is kept, or "".
     """
 
     x: np.ndarray
@@ -55,6 +56,9 @@ class History:
     earlier: dict[int, list[np.ndarray]] | None = None
     _standing: np.ndarray | None = None
     outputs: dict[str, np.ndarray] | None = None
+    folder: np.ndarray | None = None
+    _searched_from: int = 0  # these two are as in `Settings`
+    _ties: int = 0
 
     def __len__(self) -> int:
         return len(self.x)
@@ -72,7 +76,15 @@ class History:
         return import_extra("pandas", "tables").DataFrame(self._columns())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the same table. Text that a spreadsheet would run as a formula gets a leading '."""
+        """Write the same table. Text that a spreadsheet would run as a formula gets a leading '.
+
+        If the file holds anything but such a table, a copy of that is kept beside it.
+        """
+        if (old := saving.present(path)) and not is_an_export(old):
+            saving.keep_a_copy(path, old)
+        saving.save(path, self._as_csv(), old)
+
+    def _as_csv(self) -> bytes:
         columns = self._columns()
         for name, variable in zip(self.names, self._variables or (), strict=False):
             if isinstance(variable, Choice):
@@ -82,8 +94,7 @@ class History:
                 )
                 columns[name] = np.fromiter(quoted, object, len(self))
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-            csv.writer(file).writerows(map(as_text, row) for row in [columns, *rows])
+        return csv_text([columns, *rows]).encode(errors="backslashreplace")
 
     def _space(self) -> Space:
         """The run's own, or else the box that holds its points."""
@@ -93,8 +104,8 @@ class History:
     def _to_learn_from(self, raw: bool = False) -> np.ndarray:
         """`_outputs`, or y and g, as columns. NaN where the function has since changed."""
         y = np.column_stack([self.y, self.g] if raw else list(self._outputs().values()))
-        is_stale = self._standing == "stale"
-        return np.where(np.reshape(is_stale, (-1, 1)), np.nan, y)
+        is_placed = np.isfinite(self._space().filled(self.x)).all(1)
+        return np.where((is_placed & (self._standing != "stale"))[:, None], y, np.nan)
 
     def _rows_at(self, x: np.ndarray) -> np.ndarray:
         """Those that succeeded at the point (d,), and can be the answer."""
@@ -125,6 +136,8 @@ class History:
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if self.allowed is not None and not self.allowed.all():
             notes["allowed"] = self.allowed
+        if self.folder is not None:
+            notes["folder"] = np.array(list(map(os.path.basename, self.folder)), dtype=object)
         figures = self._goal.figures if self._goal and self.outputs else ()
         series = [
             (f"{figure.name}[{k}]", column)

@@ -22,7 +22,7 @@ def judged_afresh(entries: list[Entry], goal: Goal, where: Any) -> list[Entry]:
 
 
 def judged_anyway(entries: list[Entry], goal: Goal) -> list[Entry]:
-    """A coarse model's always are, since a kill can come between its commit and the goal's."""
+    """In format 3 a coarse model's always are, since they were committed apart from the goal."""
     if not goal.figures:
         return entries
     return [
@@ -38,4 +38,4 @@ def _judged(outcome: Outcome, goal: Goal) -> Outcome:
     if outcome.measured is None:  # the call broke down
         return outcome._replace(y=np.full(goal.outputs, np.nan), residuals=None)
     judged = Outcome.judged(outcome.measured, goal, outcome.duration)
-    return judged._replace(standing=outcome.standing)
+    return judged._replace(standing=outcome.standing, notes=outcome.notes)

@@ -21,6 +21,7 @@ class Ledger:
         self.space, self._goal = space, goal
         self.entries: list[Entry] = []
         self.unfinished: dict[int, None] = {}  # an ordered set of rows
+        self._ruled_out: dict[int, None] = {}  # without a result, and no longer allowed
         self.unsaved: set[int] = set()
         self.moved: list[int] = []  # rows whose point was replaced, in that order
         self.spent = 0  # finished evaluations that count against the budget
@@ -82,8 +83,7 @@ class Ledger:
         self._y[row] = np.nan
         self.entries.append(entry)
         self._place(row)
-        if entry.allowed:
-            self.unfinished[row] = None
+        (self.unfinished if entry.allowed else self._ruled_out)[row] = None
         return row
 
     def move(self, row: int, x: np.ndarray, allowed: bool) -> None:
@@ -107,6 +107,7 @@ class Ledger:
         self.unsaved.add(row)
         self._y[row] = outcome.y
         self.unfinished.pop(row, None)
+        self._ruled_out.pop(row, None)
         self.spent += self.entries[row].source != GIVEN
         if outcome.standing:
             self._place(row)
@@ -128,14 +129,15 @@ class Ledger:
             if (outcome := self.entries[row].outcome) and outcome.standing != standing:
                 self.replace(row, outcome._replace(standing=standing), keep=False)
 
-    def hand_out(self, rows: Iterable[int]) -> None:
+    def hand_out(self, rows: Iterable[int], is_out: bool = True) -> None:
         for row in rows:
-            self.entries[row] = self.entries[row]._replace(handed_out=True)
+            self.entries[row] = self.entries[row]._replace(handed_out=is_out)
             self.unsaved.add(row)
 
     def out(self) -> list[int]:
         """The rows that were handed out, by this process or an earlier one, and have no result."""
-        return [row for row in self.unfinished if self.entries[row].handed_out]
+        rows = sorted([*self.unfinished, *self._ruled_out]) if self._ruled_out else self.unfinished
+        return [row for row in rows if self.entries[row].handed_out]
 
     def find(self, x: np.ndarray) -> int | None:
         """The first row that holds this point, or that was asked for there."""

@@ -7,12 +7,17 @@ import numpy as np
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.history import History
+from saea_torch.runtime.records import GIVEN
 from saea_torch.statement.outputs import Goal
 
 SETTLED, LATELY = 0.1, 0.75  # shares of the run: gains count from the first, and are late after
 NOTICEABLE = 0.01  # the late gain, as a share of all the gain
 
-_LEAST_EVALUATIONS = 20
+_LEAST_EVALUATIONS, _PER_VARIABLE = 20, 3  # under today's limits, to say anything; to say "enough"
+_FACTOR = 1.3  # a late change by this much is a gain, however large the early values were
+
+
+_VIOLATION = "the violation"
 
 
 class Outlook(NamedTuple):
@@ -29,16 +34,17 @@ def late_share(settled: float, lately: float, now: float) -> float:
 
 
 def outlook(history: History, goal: Goal) -> Outlook:
-    if len(history) < _LEAST_EVALUATIONS or goal.noisy or goal.has_only_limits:
+    own = (history.source[history._searched_from :] != GIVEN).sum()
+    if own < _LEAST_EVALUATIONS or goal.noisy or goal.has_only_limits:
         cause = "Noise hides" if goal.noisy else "This run does not show"
         return Outlook(None, f"{cause} whether more evaluations would help.")
     curve, what = _falling(history, goal)
     known = curve[np.isfinite(curve)]
     if len(known) == 0:
         return Outlook(None, "No evaluation has succeeded.")
-    marks = [int(share * len(curve)) - 1 for share in (SETTLED, LATELY)]
+    marks = [len(curve) - own + int(share * own) - 1 for share in (SETTLED, LATELY)]
     settled, lately = np.nan_to_num(curve[marks], nan=known[0])
-    if len(known) < (1 - LATELY) * len(curve):
+    if len(known) < (1 - LATELY) * own:
         return Outlook(True, "Still gaining: the first feasible design came only lately.")
     share = late_share(settled, lately, curve[-1])
     gain = f"the last quarter of the run improved {what} by {lately - curve[-1]:.3g}"
@@ -46,6 +52,14 @@ def outlook(history: History, goal: Goal) -> Outlook:
         return Outlook(
             True, f"Still gaining: {gain}, {share:.0%} of the gain since the first tenth."
         )
+    if lately * curve[-1] > 0 and max(lately / curve[-1], curve[-1] / lately) > _FACTOR:
+        return Outlook(
+            True, f"Still gaining: {gain}, from {abs(lately):.3g} to {abs(curve[-1]):.3g}."
+        )
+    if what == _VIOLATION:
+        return Outlook(None, f"Nothing is feasible, and {gain}. The limits may be out of reach.")
+    if own < _PER_VARIABLE * len(history.names):
+        return Outlook(None, "There are too few evaluations to tell whether more would help.")
     return Outlook(False, f"Levelled off: {gain}. More evaluations are unlikely to help much.")
 
 
@@ -53,7 +67,7 @@ def _falling(history: History, goal: Goal) -> tuple[np.ndarray, str]:
     front = progress.final_front(history, goal)
     if len(front) == 0:
         violations = np.where(history.error == "", goal.violations(history.g).sum(1), np.nan)
-        return np.fmin.accumulate(violations), "the violation"
+        return np.fmin.accumulate(violations), _VIOLATION
     if goal.objectives == 1:
         return goal.signs[0] * progress.best_so_far(history, goal), "the best value"
     return -progress.hypervolume_so_far(history, goal, reference_point(front)), "the hypervolume"

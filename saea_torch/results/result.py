@@ -1,6 +1,7 @@
 """The result of a run, from its ledger or its file."""
 
 import html
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,9 @@ class Result(OptimizeResult):
         agreement: With a coarse model, its rank correlation with the fine one, by output.
         pending: The points (n, d) that are handed out and have no result yet.
         pending_ids: Their ids, as in `history.id`.
+        folder: With a `Program`, the path of the answer's folder; for a front, a list of those.
         method: The name of the method that ran.
+        method_settings: The same, with its options if they are not the usual ones.
         seed: The seed, which was drawn at random if none was given.
         device: Where the surrogates ran.
         kernel: Which kernel searched them: "numba", "triton" or "torch".
@@ -68,6 +71,13 @@ class Result(OptimizeResult):
             return {name: _mean(column[rows]) for name, column in columns.items()}
 
         return at(self.x) if self.x.ndim == 1 else list(map(at, self.x))
+
+    @property
+    def folder(self) -> Any:
+        if (folders := self.history.folder) is None:
+            raise AttributeError("Only a run of a Program has folders.")
+        found = [max(folders[self.history._rows_at(x)], default="") for x in np.atleast_2d(self.x)]
+        return (found[0] or None) if self.x.ndim == 1 else found
 
     @property
     def limits(self) -> list[Margin]:
@@ -136,7 +146,8 @@ class Result(OptimizeResult):
 
     def __missing__(self, key: str) -> Any:
         is_fit = key in ("stderr", "covariance") and self["history"].residuals is not None
-        if is_fit or key in ("params", "outputs", "limits", "outlook"):
+        has_folders = key == "folder" and self["history"].folder is not None
+        if is_fit or has_folders or key in ("params", "outputs", "limits", "outlook"):
             return getattr(self, key)
         raise KeyError(key)
 
@@ -187,6 +198,8 @@ class Result(OptimizeResult):
             answer["outputs"] = ", ".join(f"{name}={value:.6g}" for name, value in figures)
             tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
             answer |= {"limits": "\n".join(tight)} if tight else {}
+        if history.folder is not None and self.folder:
+            answer["folder"] = self.folder.removeprefix(os.getcwd() + os.sep)
         return {key: text for key, text in answer.items() if text} | notes
 
     def _coarse_summary(self) -> str:

@@ -1,6 +1,7 @@
 """Making a result, from a ledger or from a run file."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,7 @@ from saea_torch.results.judging import judged_afresh, judged_anyway
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime import run_file
-from saea_torch.runtime.records import Settings, Standing
-from saea_torch.statement.figures import FOLDER
+from saea_torch.runtime.records import FOLDER, UNKNOWN, Settings, Standing
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.problem import state_goal
 
@@ -39,7 +39,9 @@ def load(path: str | os.PathLike[str], outputs: Any = None) -> Result:
     if outputs is not None:
         if not settings.goal.figures:
             raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
-        settings = settings._replace(goal=state_goal(outputs, settings.goal.noisy))
+        goal = state_goal(outputs, settings.goal.noisy)
+        if goal.figures != settings.goal.figures:
+            settings = settings._replace(goal=goal, searched_from=len(entries))
         entries = judged_afresh(entries, settings.goal, path)
     parts = [entries, *([judged_anyway(coarse.entries, settings.goal)] if coarse else [])]
     fine, *others = (Ledger(settings.space, settings.goal, part) for part in parts)
@@ -53,7 +55,8 @@ def summarise(
     seconds: float,
     coarse: Ledger | None = None,
 ) -> Result:
-    history, best = _history(ledger), incumbent(ledger)
+    history = replace(_history(ledger), _searched_from=settings.searched_from, _ties=settings.ties)
+    best = incumbent(ledger)
     outage = history.error[history._standing == Standing.OUTAGE]
     if len(outage):
         stop = Stop(False, outage_message(len(outage), outage[-1]))
@@ -83,6 +86,7 @@ def summarise(
         pending=ledger.space.shown(ledger.x(ledger.out())),
         pending_ids=ledger.out(),
         method=settings.method,
+        method_settings=settings.identity.rpartition(" ")[0],
         seed=settings.seed,
         device=settings.device,
         kernel=settings.kernel,
@@ -111,8 +115,11 @@ def _history(ledger: Ledger) -> History:
         missing = np.full(goal.residuals, np.nan)
         vectors = [missing if o.residuals is None else o.residuals for o in outcomes]
         residuals = np.reshape(vectors, (-1, goal.residuals))
+    x, folders = ledger.space.shown(ledger.x(rows)), [o.notes.get(FOLDER, "") for o in outcomes]
+    for k, outcome in enumerate(outcomes):
+        x[k, list(map(ledger.space.names.index, outcome.notes.get(UNKNOWN, ())))] = np.nan
     return History(
-        ledger.space.shown(ledger.x(rows)),
+        x,
         y[:, 0] if goal.objectives == 1 else y,
         g,
         np.array([outcome.error for outcome in outcomes], dtype=object),
@@ -132,6 +139,7 @@ def _history(ledger: Ledger) -> History:
         },
         np.array([str(outcome.standing) for outcome in outcomes], dtype=object),
         _by_name([outcome.measured or {} for outcome in outcomes], goal) if goal.figures else None,
+        np.array([f * os.path.isdir(f) for f in folders], dtype=object) if any(folders) else None,
     )
 
 
@@ -144,4 +152,4 @@ def _by_name(measured: list[dict[str, np.ndarray]], goal: Goal) -> dict[str, np.
         for name, value in values.items():
             if value.size == columns[name][k].size:
                 columns[name][k] = value
-    return {name: column for name, column in columns.items() if name != FOLDER}
+    return columns

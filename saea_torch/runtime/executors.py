@@ -1,14 +1,13 @@
 """Evaluating on the user's own executor or Dask client, which stays theirs to shut down."""
 
+import math
 import threading
 from concurrent.futures import Future, wait
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from saea_torch import _checks
-from saea_torch.runtime.objective import Attempt, Objective, patiently
+from saea_torch.runtime.objective import Attempt, Objective, Points, patiently
 from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.workers import usable_cores
 
@@ -34,7 +33,7 @@ class UserExecutor:
             return _dask_capacity(client)
         return getattr(self._executor, "_max_workers", None) or usable_cores()
 
-    def submit(self, x: np.ndarray) -> Future[list[Outcome]]:
+    def submit(self, points: Points) -> Future[list[Outcome]]:
         answer: Future[list[Outcome]] = Future()
 
         def relay(task: Future[list[Outcome]]) -> None:
@@ -43,11 +42,11 @@ class UserExecutor:
                 answer.set_result(task.result())
             except BaseException as error:
                 if type(error).__name__ == "KilledWorker":  # Dask has tried several workers
-                    answer.set_result(self._objective.failures(len(x), "The worker process died."))
+                    answer.set_result(self._objective.failures(points, "The worker process died."))
                 else:
                     answer.set_exception(error)
 
-        task = self._executor.submit(_evaluate, self._objective, x, self._timeout)
+        task = self._executor.submit(_evaluate, self._objective, points, self._timeout)
         self._running.add(task)
         task.add_done_callback(relay)
         return answer
@@ -63,27 +62,27 @@ def _dask_capacity(client: Any) -> int:
     adaptive = getattr(client.cluster, "_adaptive", None)
     if adaptive is None or getattr(adaptive, "state", "") == "stopped":
         return max(1, sum(threads))
-    workers = _UNBOUNDED_WORKERS if adaptive.maximum == np.inf else int(adaptive.maximum)
+    workers = _UNBOUNDED_WORKERS if adaptive.maximum == math.inf else int(adaptive.maximum)
     return max(1, sum(threads), workers * max(threads, default=1))
 
 
-def _evaluate(objective: Objective, x: np.ndarray, timeout: float | None) -> list[Outcome]:
+def _evaluate(objective: Objective, points: Points, timeout: float | None) -> list[Outcome]:
     """Runs in the executor, so that time spent in its queue does not count."""
     if timeout is None:
-        return objective(x)
-    return patiently(partial(_within, timeout, objective, x), objective.retries)
+        return objective(points)
+    return patiently(partial(_within, timeout, objective, points), objective.retries)
 
 
-def _within(timeout: float, objective: Objective, x: np.ndarray, is_last: bool) -> Attempt:
+def _within(timeout: float, objective: Objective, points: Points, is_last: bool) -> Attempt:
     answer: Future[Attempt] = Future()
 
     def work() -> None:
         try:
-            answer.set_result(objective.attempt(x, is_last))
+            answer.set_result(objective.attempt(points, is_last))
         except BaseException as error:
             answer.set_exception(error)
 
     threading.Thread(target=work, daemon=True).start()
     if wait([answer], timeout).done:
         return answer.result()
-    return Attempt(objective.failures(len(x), f"Timed out after {timeout:g} s.", timeout))
+    return Attempt(objective.failures(points, f"Timed out after {timeout:g} s.", timeout))

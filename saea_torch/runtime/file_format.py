@@ -5,16 +5,26 @@ import json
 import sqlite3
 import zlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.runtime.records import Entry, Outcome, Settings, Snapshot, Standing, View
+from saea_torch.runtime.records import (
+    FOLDER,
+    WARNINGS,
+    Entry,
+    Outcome,
+    Settings,
+    Snapshot,
+    Standing,
+    View,
+)
 from saea_torch.statement.figures import Measured, from_data
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _APPLICATION_ID = int.from_bytes(b"SAEA")
 MANY_RUNS_ID = int.from_bytes(b"SAEM")
@@ -22,11 +32,12 @@ _POINTS = """(
     row INTEGER PRIMARY KEY, x BLOB NOT NULL, source TEXT NOT NULL,
     y BLOB, error TEXT, duration REAL, position INTEGER,
     residuals BLOB, misfit BLOB, asked BLOB, allowed INTEGER NOT NULL,
-    standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, measured TEXT,
+    standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, measured TEXT, notes TEXT,
     checksum INTEGER NOT NULL)"""
 _SCHEMA = (
     "DROP TABLE IF EXISTS run",
     "DROP TABLE IF EXISTS points",
+    "DROP TABLE IF EXISTS coarse_points",
     "CREATE TABLE run (name TEXT PRIMARY KEY, value, checksum INTEGER NOT NULL)",
     f"CREATE TABLE points {_POINTS}",
     f"CREATE TABLE coarse_points {_POINTS}",
@@ -55,13 +66,18 @@ class Damaged(Exception):
     pass
 
 
-def start_afresh(database: sqlite3.Connection) -> None:
+def start_afresh(database: sqlite3.Connection, path: Path, contents: Contents | None) -> None:
+    """Empty tables of today's format, and then these contents but for their settings."""
     for statement in _SCHEMA:
         database.execute(statement)
+    for prefix, part in (("", contents), ("coarse_", contents and contents.coarse)):
+        if part:
+            write(database, path, dict(enumerate(part.entries)), None, part.snapshot, prefix)
 
 
 def write(
     database: sqlite3.Connection,
+    path: Path,
     entries: Mapping[int, Entry],
     settings: Settings | None,
     snapshot: Snapshot | None,
@@ -76,12 +92,12 @@ def write(
         named[f"{prefix}snapshot"] = _packed(snapshot)
     database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
     database.executemany(
-        f"REPLACE INTO {prefix}points VALUES ({', '.join('?' * 16)})",
-        (_signed(_columns(row, entry)) for row, entry in entries.items()),
+        f"REPLACE INTO {prefix}points VALUES ({', '.join('?' * 17)})",
+        (_signed(_columns(row, entry, path.parent)) for row, entry in entries.items()),
     )
 
 
-def read(database: sqlite3.Connection) -> Contents | None:
+def read(database: sqlite3.Connection, path: Path) -> Contents | None:
     """None if the file is blank."""
     with database:
         database.execute("BEGIN")  # one consistent view
@@ -100,8 +116,11 @@ def read(database: sqlite3.Connection) -> Contents | None:
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise Damaged(" ".join(verdict.split()))
         named = {r[0]: r[1] for r in database.execute("SELECT * FROM run") if _signed(r[:-1]) == r}
-        points = _entries(database, "points")
-        coarse = _entries(database, "coarse_points") if version > 2 else []
+        homes = [path.parent] * 2  # of programs' folders
+        if version == 3:
+            homes = [path.with_suffix(".runs"), path.with_suffix(".runs") / "coarse"]
+        points = _entries(database, "points", homes[0])
+        coarse = _entries(database, "coarse_points", homes[1]) if version > 2 else []
     if "settings" not in named:
         raise Damaged("its settings cannot be read")
     settings = json.loads(named["settings"])
@@ -119,12 +138,20 @@ def read(database: sqlite3.Connection) -> Contents | None:
     return Contents(version, settings, points, snapshot, second)
 
 
-def _entries(database: sqlite3.Connection, table: str) -> list[Entry]:
+def _entries(database: sqlite3.Connection, table: str, home: Path) -> list[Entry]:
     points = database.execute(f"SELECT * FROM {table} ORDER BY row").fetchall()
     for row, columns in enumerate(points):
         if _signed((row, *columns[1:-1])) != columns:
             raise Damaged(f"point {row} is missing or fails its checksum")
-    return [_entry(*columns[1:-1]) for columns in points]
+    return [_with_its_folder(_entry(*columns[1:-1]), home) for columns in points]
+
+
+def _with_its_folder(entry: Entry, home: Path) -> Entry:
+    if entry.outcome is None or FOLDER not in entry.outcome.notes:
+        return entry
+    return entry._replace(
+        outcome=entry.outcome.noting(FOLDER, str(home / entry.outcome.notes[FOLDER]))
+    )
 
 
 def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -134,18 +161,21 @@ def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
     return *columns, checksum
 
 
-def _columns(row: int, entry: Entry) -> tuple[Any, ...]:
+def _columns(row: int, entry: Entry, home: Path) -> tuple[Any, ...]:
     result: tuple[Any, ...] = (None,) * 6
-    standing, measured = None, None
+    standing, measured, notes = None, None, dict[str, Any]()
     if entry.outcome is not None:
-        y, error, duration, residuals, misfit, standing, measured = entry.outcome
+        y, error, duration, residuals, misfit, standing, measured, _ = entry.outcome
+        notes = {key: value for key, value in entry.outcome.notes.items() if key != WARNINGS}
+        if home in Path(notes.get(FOLDER, "")).parents:  # so that they can move together
+            notes[FOLDER] = Path(notes[FOLDER]).relative_to(home).as_posix()
         error = error.encode(errors="backslashreplace").decode()  # file names can hold surrogates
         seconds = None if np.isnan(duration) else float(duration)
         result = (_blob(y), error, seconds, entry.position, _blob(residuals), _blob(misfit))
     return (
         *(row, _blob(entry.x), entry.source, *result, _blob(entry.asked), int(entry.allowed)),
         *(str(standing) if standing else None, int(entry.handed_out)),
-        *(_json(entry.earlier or None), _json(measured)),
+        *(_json(entry.earlier or None), _json(measured), _json(notes or None)),
     )
 
 
@@ -164,12 +194,15 @@ def _entry(
     handed_out: int = 0,
     earlier: str | None = None,
     measured: str | None = None,
+    notes: str | None = None,  # and version 3 before this one
 ) -> Entry:
     duration, outcome = np.nan if seconds is None else seconds, None
     if y:
         details = _array(residuals), _array(misfit), Standing(standing or "")
         named = _measured(json.loads(measured or "null"))
-        outcome = Outcome(_array(y), error, duration, *details, named)
+        outcome = upgraded(
+            Outcome(_array(y), error, duration, *details, named, json.loads(notes or "{}"))
+        )
     before = tuple(map(_outcome, json.loads(earlier))) if earlier else ()
     return Entry(
         _array(x), source, outcome, position, _array(asked), bool(allowed), bool(handed_out), before
@@ -178,7 +211,16 @@ def _entry(
 
 def _outcome(fields: list[Any]) -> Outcome:
     plain: list[Any] = [np.array(field) if isinstance(field, list) else field for field in fields]
-    return Outcome._make([*plain[:-2], Standing(plain[-2]), _measured(plain[-1])])
+    return upgraded(Outcome(*plain[:5], Standing(plain[5]), _measured(plain[6]), *plain[7:]))  # type: ignore[call-arg]
+
+
+def upgraded(outcome: Outcome) -> Outcome:
+    """Version 3 kept the number of a program's folder among its figures."""
+    if not outcome.measured or "#folder" not in outcome.measured:
+        return outcome
+    measured = dict(outcome.measured)
+    number = int(measured.pop("#folder"))
+    return outcome._replace(measured=measured).noting(FOLDER, f"{number:06}")
 
 
 def _measured(values: dict[str, Any] | None) -> Measured | None:
@@ -197,11 +239,17 @@ def _array(blob: bytes | None) -> Any:
     return None if blob is None else np.frombuffer(blob, "<f8")
 
 
+def on_the_host(snapshot: Snapshot) -> Snapshot:
+    """With arrays for tensors, so that a machine without a GPU can read it."""
+    if snapshot.state is None:
+        return snapshot
+    state = {k: v.cpu().numpy() if hasattr(v, "cpu") else v for k, v in snapshot.state.items()}
+    return snapshot._replace(state=state)
+
+
 def _packed(snapshot: Snapshot) -> bytes:
     """An .npz archive of the state's arrays, with everything else as JSON in `_header`."""
-    state = {
-        k: v.cpu().numpy() if hasattr(v, "cpu") else v for k, v in (snapshot.state or {}).items()
-    }
+    state = on_the_host(snapshot).state or {}
     arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
     plain = {name: value for name, value in state.items() if name not in arrays}
     header = snapshot._replace(state=None if snapshot.state is None else plain)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from saea_torch.runtime.records import Outcome, outcomes_of
+from saea_torch.runtime.records import SUSPECTS, Outcome, outcomes_of
 from saea_torch.statement.outputs import Goal, Misfit
 from saea_torch.statement.space import Space
 
@@ -27,8 +27,18 @@ class TimedOut(RuntimeError):
     speaks_for_itself = True
 
 
-class ForCoarse(np.ndarray):
-    """Marks points that are for the coarse model, wherever they are sent."""
+class Points(NamedTuple):
+    """What one call evaluates."""
+
+    x: np.ndarray  # (n, D)
+    ids: list[int]
+    is_coarse: bool = False
+
+
+class Design(dict[str, Any]):
+    """The variables by name, for a function that `takes_ids`."""
+
+    id: int
 
 
 class Attempt(NamedTuple):
@@ -55,7 +65,7 @@ def patiently(
 
 @dataclasses.dataclass
 class Objective:
-    """Takes points (n, D). Unless the function is vectorized, n is 1."""
+    """Unless the function is vectorized, it takes one point at a time."""
 
     function: Callable[[Any], Any]
     goal: Goal
@@ -67,24 +77,28 @@ class Objective:
     named: bool = False
     coarse: Callable[[Any], Any] | None = None
 
-    def __call__(self, x: np.ndarray) -> list[Outcome]:
-        return patiently(partial(self.attempt, x), self.retries)
+    def __call__(self, points: Points) -> list[Outcome]:
+        return patiently(partial(self.attempt, points), self.retries)
 
-    def failures(self, count: int, error: str, duration: float = float("nan")) -> list[Outcome]:
+    def failures(self, points: Points, error: str, duration: float = float("nan")) -> list[Outcome]:
+        count = len(points.x)
         return [Outcome.failure(self.goal.outputs, error, duration / count)] * count
 
-    def attempt(self, x: np.ndarray, is_last: bool = True) -> Attempt:
+    def attempt(self, points: Points, is_last: bool = True) -> Attempt:
         before = _work_of_ended_children()
-        outcomes, terminated = self._call(x, self.skip_errors or not is_last)
+        outcomes, terminated = self._call(points, self.skip_errors or not is_last)
         failed = any(outcome.error and outcome.misfit is None for outcome in outcomes)
         suspect = terminated or (failed and _work_of_ended_children() != before)
         return Attempt(outcomes, suspect, terminated)
 
-    def _call(self, x: np.ndarray, skip_errors: bool) -> tuple[list[Outcome], bool]:
+    def _call(self, points: Points, skip_errors: bool) -> tuple[list[Outcome], bool]:
         """The outcomes, and whether a program that the function ran ended by SIGTERM."""
-        function = self.coarse if self.coarse and isinstance(x, ForCoarse) else self.function
+        x, function = points.x, self.coarse if self.coarse and points.is_coarse else self.function
         whose = "objective" if function is self.function else "coarse model"
-        argument, start = self._argument(np.asarray(x)), time.perf_counter()
+        argument, start = self._argument(x), time.perf_counter()
+        if getattr(function, "takes_ids", False):
+            argument = [Design(argument[0])]
+            argument[0].id = points.ids[0]
         try:
             value = function(argument if self.vectorized else argument[0])
         except Exception as error:
@@ -93,7 +107,9 @@ class Objective:
             text = "".join(traceback.format_exception_only(error)).strip()
             text = str(error) if getattr(error, "speaks_for_itself", False) else text
             terminated = was_terminated(getattr(error, "returncode", None))
-            return self.failures(len(x), text, time.perf_counter() - start), terminated
+            notes = getattr(error, "notes", {}) if hasattr(error, "speaks_for_itself") else {}
+            failures = self.failures(points, text, time.perf_counter() - start)
+            return [failure._replace(notes=notes) for failure in failures], terminated
         duration = (time.perf_counter() - start) / len(x)
         try:
             return outcomes_of(value, len(x), self.goal, f"The {whose}'s result", duration), False
@@ -103,6 +119,7 @@ class Objective:
             if misfit.rows is None:
                 raise
             failure = Outcome.failure(self.goal.outputs, str(misfit), duration)
+            failure = failure.noting(SUSPECTS, {"": ""} if self.goal.residuals else None)
             return [failure._replace(misfit=row) for row in misfit.rows], False
 
     def _argument(self, x: np.ndarray) -> Any:

@@ -1,5 +1,6 @@
 """The plain records that pass between the objective, the driver and the run file."""
 
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from saea_torch.statement.figures import (
     TRACK,
     Measured,
     by_point,
-    fault,
+    misspelt,
     read_measured,
     returned_numbers,
     shape_fault,
@@ -26,6 +27,50 @@ FROM_COARSE = "coarse model"  # of a design that its search has found
 
 WITHDRAWN = "Withdrawn."
 _MISSING = "The objective returned"
+
+# The keys of an outcome's notes.
+FOLDER = "folder"  # where a program ran
+UNITS = "units"  # by output, what a program printed after the number
+ORIGIN = "origin"  # the name of the sheet that it came from
+UNKNOWN = "unknown"  # the variables that its problem did not have
+SUSPECTS = "suspects"  # by output that it lacks as if by a mistake, the likely cause or ""
+WARNINGS = "warnings"  # for the user, and not for the run file
+
+Fingerprint = Mapping[str, Mapping[str, str]]  # by model and by part, what the values depend on
+FINE, COARSE = "fine", "coarse"
+
+
+def reading_of(name: str) -> str:
+    """The part of a fingerprint that says how an output is found, or scaled."""
+    return f"how {name} is read"
+
+
+class Returned(dict[str, Any]):
+    """Figures by name, with what a program or a host knows besides."""
+
+    def __init__(self, error: str = "") -> None:
+        super().__init__()
+        self.error = error  # if the simulation broke down
+        self.folder: str | None = None
+        self.faults: dict[str, str] = {}  # by output, why it is missing
+        self.unreadable: list[str] = []
+        self.misspelt: dict[str, str] = {}
+        self.units: dict[str, str] = {}
+        self.warnings: list[str] = []
+
+    def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add figures
+        joined = Returned()
+        vars(joined).update(vars(self))
+        joined.update({**self, **other})
+        return joined
+
+    def notes(self, needed: Iterable[str]) -> dict[str, Any]:
+        hints = {name: f"Did you mean {other!r}?" for name, other in self.misspelt.items()}
+        hints |= {name: self.faults[name] for name in self.unreadable}
+        suspects = {n: hints.get(n, "") for n in needed if n in hints or n not in self}
+        tracked = [f"{name}: {hints[name]}" for name in self.unreadable if name not in suspects]
+        found = {FOLDER: self.folder, UNITS: self.units, SUSPECTS: suspects}
+        return {key: v for key, v in (found | {WARNINGS: self.warnings + tracked}).items() if v}
 
 
 class Standing(StrEnum):
@@ -48,6 +93,14 @@ class Outcome(NamedTuple):
     misfit: np.ndarray | None = None  # the numbers returned, if there were too many or too few
     standing: Standing = Standing.SOUND
     measured: Measured | None = None  # if the outputs have names; the numbers are a view of these
+    notes: Mapping[str, Any] = {}
+
+    def noting(self, key: str, value: Any) -> "Outcome":
+        return self._replace(notes={**self.notes, key: value}) if value else self
+
+    @classmethod
+    def withdrawn(cls, goal: Goal) -> "Outcome":
+        return cls.failure(goal.outputs, WITHDRAWN)._replace(standing=Standing.WITHDRAWN)
 
     @classmethod
     def of(cls, numbers: np.ndarray, goal: Goal, duration: float = float("nan")) -> "Outcome":
@@ -90,16 +143,36 @@ def outcomes_of(
     """From what a function returned, or a user told, for `count` points."""
     if not goal.figures:
         return [Outcome.of(row, goal, duration) for row in read_values(value, count, goal, what)]
-    rows = [read_measured(row, goal.figures, what) for row in by_point(value, count, what)]
-    outcomes = [Outcome.judged(measured, goal, duration) for measured in rows]
-    if any(faults := [fault(measured, goal.figures) for measured in rows]):
-        misfit = Misfit(f"{what} does not fit the outputs: {max(faults)}")
-        misfit.outcomes = [
-            outcome._replace(misfit=np.zeros(0), error=f"{misfit}") if text else outcome
-            for outcome, text in zip(outcomes, faults, strict=True)
-        ]
+    outcomes = [_by_name(row, goal, what, duration) for row in by_point(value, count, what)]
+    if faults := [outcome.error for outcome in outcomes if outcome.misfit is not None]:
+        misfit = Misfit(faults[0])
+        misfit.outcomes = outcomes
         raise misfit
     return outcomes
+
+
+def _by_name(value: Any, goal: Goal, what: str, duration: float) -> Outcome:
+    """What looks like a mistake, and not like a failure, is marked as a misfit."""
+    measured = read_measured(value, goal.figures, what)
+    outcome, fault = Outcome.judged(measured, goal, duration), shape_fault(measured, goal.figures)
+    needed = [figure.name for figure in goal.figures if figure.role != TRACK]
+    if not isinstance(value, Returned):
+        value = Returned() | measured
+        value.misspelt = misspelt(measured, goal.figures)
+        for name in value.misspelt:
+            fault = f"it has no {name!r}, only {brief([*measured])}. A missing one is None."
+    if value.error:
+        return Outcome.failure(goal.outputs, value.error, duration)
+    causes = [value.faults[name] for name in needed if name in value.faults]
+    fault = fault or " ".join(f"{n}: {value.faults[n]}" for n in needed if n in value.unreadable)
+    outcome = outcome._replace(notes=value.notes(needed))
+    if fault:
+        wrong = {f.name: "" for f in goal.figures if shape_fault(measured, (f,))}
+        outcome = outcome.noting(SUSPECTS, wrong | outcome.notes.get(SUSPECTS, {}))
+        return outcome._replace(
+            misfit=np.zeros(0), error=f"{what} does not fit the outputs: {fault}"
+        )
+    return outcome._replace(error=" ".join([outcome.error, *causes])) if outcome.error else outcome
 
 
 def _residuals_missing(residuals: np.ndarray | None) -> str:
@@ -161,6 +234,9 @@ class Settings(NamedTuple):
     device: str
     kernel: str
     coarse_cost: float = 0.0  # 0 without a coarse model
+    fingerprint: Fingerprint = {}  # noqa: RUF012
+    searched_from: int = 0  # how many results there were when the limits last changed
+    ties: int = 0  # cheap equalities
 
     def fine_budget(self, coarse_evaluations: int) -> int:
         return int(self.budget - self.coarse_cost * coarse_evaluations + 1e-9)

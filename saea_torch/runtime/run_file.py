@@ -72,6 +72,10 @@ class RunFile:
     def closed(self) -> bool:
         return not self._finalizer.alive or os.getpid() != self._owner
 
+    def adopt(self, contents: Contents) -> None:
+        """Have the first commit put these in place of what the file holds."""
+        self.contents, self._current = contents, False
+
     def save(
         self,
         entries: Mapping[int, Entry],
@@ -88,10 +92,8 @@ class RunFile:
             database.execute(f"PRAGMA synchronous = {'EXTRA' if costly else 'NORMAL'}")
             database.execute("BEGIN EXCLUSIVE")
             if not self._current:  # new, or migrated within this commit
-                file_format.start_afresh(database)
-                stored = self.contents.entries if self.contents else []
-                entries = dict(enumerate(stored)) | dict(entries)
-            file_format.write(database, entries, settings, snapshot, prefix)
+                file_format.start_afresh(database, self.path, self.contents)
+            file_format.write(database, self.path, entries, settings, snapshot, prefix)
         self._current = True
 
     def close(self) -> None:
@@ -144,7 +146,7 @@ def _read_once(path: Path) -> Contents | None:
         raise file_format.Foreign
     if header[18:] != b"\2\2":  # else it is in WAL mode, where even a reader makes files
         with suppress(sqlite3.OperationalError), closing(connect(path, "ro")) as database:
-            return file_format.read(database)
+            return file_format.read(database, path)
     # A writer was killed in a commit, or there are no locks here. Recover a copy.
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copyfile(path, Path(folder, "run.db"))
@@ -152,7 +154,7 @@ def _read_once(path: Path) -> Contents | None:
             if os.path.exists(f"{path}{ending}"):
                 shutil.copyfile(f"{path}{ending}", f"{copy}{ending}")
         with closing(connect(copy, "rw")) as database:
-            return file_format.read(database)
+            return file_format.read(database, path)
 
 
 def _release(databases: list[sqlite3.Connection], held: lock.Lock, owner: int) -> None:

@@ -13,6 +13,8 @@ from typing import Any
 import cloudpickle
 import psutil
 
+_NOTICE = 5.0  # seconds between SIGTERM and the kill
+
 
 def serve(line: Any, parent: int) -> None:
     """The first message is the objective, the others are attempts, and None is the last."""
@@ -39,7 +41,7 @@ def serve(line: Any, parent: int) -> None:
             _flush_output()
             line.send_bytes(answer)
         return
-    kill_family(os.getpid())  # the parent has gone
+    end_family(os.getpid())  # the parent has gone
 
 
 def _own_a_job() -> None:
@@ -60,14 +62,14 @@ def watch_parent(parent: int) -> None:
 def _end_with(parent: int) -> None:
     with suppress(psutil.Error):
         process = psutil.Process(parent)
-        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+        while _is_alive(process):
             time.sleep(0.2)
-    kill_family(os.getpid())
+    end_family(os.getpid())
 
 
-def kill_family(pid: int) -> None:
-    """Kill a worker's descendants, and then its group, which holds the worker and any orphans."""
-    _kill_descendants(pid)
+def end_family(pid: int, with_itself: bool = False) -> None:
+    """End a worker's descendants, and then its group, which holds the worker and any orphans."""
+    _end_descendants(pid, with_itself)
     if hasattr(os, "killpg"):
         with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)
@@ -76,15 +78,32 @@ def kill_family(pid: int) -> None:
             process.kill()
 
 
-def _kill_descendants(pid: int) -> None:
+def _end_descendants(pid: int, with_itself: bool = False) -> None:
+    """SIGTERM comes first, so that a wrapper can cancel the job that it has queued."""
+    family, deadline = [], time.monotonic() + _NOTICE
     with suppress(psutil.Error):
-        for child in psutil.Process(pid).children(recursive=True):
+        head = psutil.Process(pid)
+        family = [head] * with_itself + head.children(recursive=True)
+        for process in family:
             with suppress(psutil.Error):
-                child.kill()
+                process.terminate()
+        while any(map(_is_alive, family)) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        family += head.children(recursive=True)
+    for process in family:
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
 
 
 def _end_by(number: int, _: Any) -> None:
-    _kill_descendants(os.getpid())
+    _end_descendants(os.getpid())
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
 

@@ -1,5 +1,6 @@
 """Local worker processes. Each can be killed, with all that it started, and replaced."""
 
+import math
 import os
 import queue
 import threading
@@ -11,13 +12,12 @@ from typing import Any
 
 import cloudpickle
 import loky
-import numpy as np
 from loky.backend import get_context
 
 from saea_torch import _checks
-from saea_torch.runtime.objective import Attempt, Objective, patiently, was_terminated
+from saea_torch.runtime.objective import Attempt, Objective, Points, patiently, was_terminated
 from saea_torch.runtime.records import Outcome
-from saea_torch.runtime.worker_process import kill_family, serve
+from saea_torch.runtime.worker_process import end_family, serve
 
 _THREAD_LIMITS = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")]
 _MOST_PROCESSES = 2000
@@ -71,8 +71,8 @@ class LocalWorkers:
     def capacity(self) -> int:
         return len(self._workers)
 
-    def submit(self, x: np.ndarray) -> Future[list[Outcome]]:
-        return self._threads.submit(self._evaluate, x)
+    def submit(self, points: Points) -> Future[list[Outcome]]:
+        return self._threads.submit(self._evaluate, points)
 
     def close(self) -> None:
         for worker in self._workers:
@@ -83,10 +83,10 @@ class LocalWorkers:
         for worker in self._workers:
             worker.stop(_FAREWELL)
 
-    def _evaluate(self, x: np.ndarray) -> list[Outcome]:
+    def _evaluate(self, points: Points) -> list[Outcome]:
         worker = self._idle.get()
         try:
-            return worker.evaluate(x)
+            return worker.evaluate(points)
         finally:
             self._idle.put(worker)
 
@@ -100,21 +100,21 @@ class _Worker:
         self._line: Any = None
         self._dismissed = threading.Event()
 
-    def evaluate(self, x: np.ndarray) -> list[Outcome]:
-        return patiently(partial(self._attempt, x), self._objective.retries, self._pause)
+    def evaluate(self, points: Points) -> list[Outcome]:
+        return patiently(partial(self._attempt, points), self._objective.retries, self._pause)
 
-    def _attempt(self, x: np.ndarray, is_last: bool) -> Attempt:
+    def _attempt(self, points: Points, is_last: bool) -> Attempt:
         self._prepare()
         start = time.perf_counter()
         try:
-            return self._request((x, is_last), self._timeout)
+            return self._request((points, is_last), self._timeout)
         except _Late:
             self.stop()
             fault = f"Timed out after {self._timeout:g} s."
-            return Attempt(self._objective.failures(len(x), fault, time.perf_counter() - start))
+            return Attempt(self._objective.failures(points, fault, time.perf_counter() - start))
         except _Dead:
             death = self._objective.failures(
-                len(x), "The worker process died.", time.perf_counter() - start
+                points, "The worker process died.", time.perf_counter() - start
             )
             return Attempt(death, True, was_terminated(self.stop(_PULSE)))
 
@@ -139,7 +139,7 @@ class _Worker:
         deadline = time.monotonic() + patience
         while process.is_alive() and time.monotonic() < deadline:
             time.sleep(0.005)
-        kill_family(process.pid)
+        end_family(process.pid)
         process.join()
         self._line.close()
         return process.exitcode
@@ -176,7 +176,7 @@ class _Worker:
         self._process = process  # only now has it a pid
 
     def _request(self, message: Any, timeout: float | None) -> Any:
-        deadline = time.monotonic() + (timeout or np.inf)
+        deadline = time.monotonic() + (timeout or math.inf)
         try:
             self._line.send(message)
             while not self._line.poll(min(_PULSE / 5, max(0, deadline - time.monotonic()))):

@@ -9,14 +9,15 @@ import numpy as np
 
 from saea_torch._arrays import brief
 from saea_torch.sheets.files import Sheet
+from saea_torch.sheets.workbooks import Percent, Uncached
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, index_of
+from saea_torch.text.numbers import Style, Unreadable, read_cell, tidied
 
 FAILED = ("failed", "fail", "nan", "error")
 
-_PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I | re.A)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.A)  # a decimal mark, or thousands
-_GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\2\d{3})*)(?!\2)([.,]\d+)?", re.A)
+_MARKED = re.compile(r"[-+]?\d*([.,])\d*([eE][-+]?\d+)?", re.A)
 
 
 class Cells:
@@ -27,30 +28,53 @@ class Cells:
         self._marks = {n: _marks(sheet.cell(row, n) for _, row in sheet.rows) for n in numeric}
         usual = {",": {"."}, ";": {","}, "": set()}.get(sheet.delimiter, set())
         self._usual = set().union(*self._marks.values()) or usual
+        self._has_plain: dict[str, bool] = {}
+
+    @property
+    def decimal(self) -> str:
+        """The mark that new numbers should have."""
+        return "," if self._usual == {","} else "."
 
     def number(self, number: int, row: list[Any], name: str) -> float | None:
         """None for a blank, and NaN for a failure."""
         cell = self.sheet.cell(row, name)
-        if type(cell) in (int, float):
+        if type(cell) in (int, float, Percent):
             return float(cell)
+        if isinstance(cell, Uncached):
+            raise self.sheet.fault(
+                number,
+                name,
+                f"the file holds no value for the formula {brief(cell.formula)}. Open it in a "
+                "spreadsheet and save it, or type the number.",
+            )
         if (text := _tidied(cell)) == "":
             return None
         if text.lower() in FAILED:
             return np.nan
+        if text.endswith("%") and not self._has_plain_numbers(name):
+            text = text[:-1].rstrip()
         if _EITHER.fullmatch(text):
             marks = self._marks[name] or self._usual
             if marks != {text[-4]} and (marks or text[-4] == ","):
                 one, other = text.replace(",", ".") + "0", text[:-4] + text[-3:]
                 raise self.sheet.fault(number, name, f"{text} is unclear. Write {one} or {other}.")
-        if _PLAIN.fullmatch(text):
-            return float(text.replace(",", "."))
-        if grouped := _GROUPED.fullmatch(text):
-            return float(grouped[1].replace(grouped[2], "") + (grouped[3] or "").replace(",", "."))
-        raise self.sheet.fault(
-            number,
-            name,
-            f"{brief(cell)} is not a number. Write a plain one, or 'failed', or leave it blank.",
-        )
+        try:
+            if not isinstance(cell, str):  # a date or a time, which a spreadsheet has made of it
+                raise Unreadable
+            is_comma = (marked := _MARKED.fullmatch(text)) and marked[1] == ","
+            return read_cell(text, Style("none", "," if is_comma else None))
+        except Unreadable:
+            text = (
+                f"{brief(cell)} is not a number. Write a plain one, or 'failed', or leave it blank."
+            )
+            raise self.sheet.fault(number, name, text) from None
+
+    def _has_plain_numbers(self, name: str) -> bool:
+        """Beside those, a percentage could be meant as a share."""
+        if name not in self._has_plain:
+            texts = (_tidied(self.sheet.cell(row, name)) for _, row in self.sheet.rows)
+            self._has_plain[name] = any(text[-1:].isdigit() for text in texts)
+        return self._has_plain[name]
 
     def point(self, number: int, row: list[Any], space: Space) -> np.ndarray:
         """(D,), with NaN for a blank."""
@@ -58,6 +82,11 @@ class Cells:
         for j, (name, variable) in enumerate(zip(space.names, space.variables, strict=True)):
             if not isinstance(variable, Choice):
                 x[j] = np.nan if (value := self.number(number, row, name)) is None else value
+                is_percent = (
+                    str(cell := self.sheet.cell(row, name))[-1:] == "%" or type(cell) is Percent
+                )
+                if is_percent and max(-space.low[j], space.high[j]) <= 1:  # its bounds are shares
+                    x[j] /= 100
                 if np.isinf(x[j]):
                     raise self.sheet.fault(number, name, "a variable must be finite.")
             elif (k := _label_index(variable, cell := self.sheet.cell(row, name))) >= 0:
@@ -85,13 +114,10 @@ def _folded(label: Any) -> str:
 
 
 def _tidied(cell: Any) -> str:
-    text = str(cell)
-    if not text.isascii():
-        text = re.sub("[\u00a0\u202f\u2009]", " ", re.sub("[\u2212\u2013]", "-", text))
-    return text.strip().removeprefix("'")
+    return tidied(str(cell)).removeprefix("'")
 
 
 def _marks(cells: Iterable[Any]) -> set[str]:
-    texts = (_tidied(cell) for cell in cells if isinstance(cell, str))
-    clear = (text for text in texts if _PLAIN.fullmatch(text) and not _EITHER.fullmatch(text))
-    return {mark for text in clear for mark in ".," if mark in text}
+    texts = (_tidied(cell).rstrip("% ") for cell in cells if isinstance(cell, str))
+    clear = (_MARKED.fullmatch(text) for text in texts if not _EITHER.fullmatch(text))
+    return {found[1] for found in clear if found}

@@ -1,29 +1,40 @@
-"""From a file to rows of cells, and back."""
+"""From a file to its tables, as rows of cells."""
 
-import codecs
 import csv
 import io
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from saea_torch._imports import import_extra
+from saea_torch.sheets import workbooks
+from saea_torch.text.decoding import decoded
 
 MAX_ROWS, MAX_BYTES = 200_000, 200 * 2**20
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 50  # within which the header must come
 
 
 class Sheet(NamedTuple):
+    """One table."""
+
     path: Path
+    tab: str | None  # in a workbook
+    delimiter: str  # "" in a workbook
+    header: list[Any]
     columns: dict[str, int]  # of the wanted names that it has
     rows: list[tuple[int, list[Any]]]  # below the header, each with its number in the file
-    delimiter: str  # "" in a workbook
+    has_title: bool
+
+    @property
+    def has_notes(self) -> bool:
+        """Whether it holds anything outside the wanted columns."""
+        ours, rows = set(self.columns.values()), [self.header, *(row for _, row in self.rows)]
+        return self.has_title or any(
+            folded(cell) for row in rows for k, cell in enumerate(row) if k not in ours
+        )
 
     def cell(self, row: list[Any], name: str) -> Any:
         """Text without its margins, or a workbook's own value. "" if it is blank or absent."""
@@ -32,81 +43,65 @@ class Sheet(NamedTuple):
         return value.strip() if isinstance(value, str) else value
 
     def fault(self, number: int, name: str, text: str) -> ValueError:
-        return ValueError(f"{self.path}, row {number}, column {name}: {text}")
+        tab = f", tab {self.tab}" * bool(self.tab)
+        return ValueError(f"{self.path}{tab}, row {number}, column {name}: {text}")
 
 
-def read_sheet(path: str | os.PathLike[str], wanted: Sequence[str]) -> Sheet:
-    """The table whose header has most of the wanted names, in any order or letter case."""
+def read_sheets(path: str | os.PathLike[str], wanted: Sequence[str]) -> list[Sheet]:
+    """The tables with any of the wanted names, in any order or letter case; the fullest first."""
     path = Path(path).expanduser()
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MB.")
     data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted workbook. Save it as xlsx or CSV.")
-    try:
-        if data.startswith(b"PK\3\4"):
-            delimiter, rows = "", _workbook_rows(data, wanted, path)
-        else:
+    tables: dict[Any, list[list[Any]]]
+    if workbooks.is_one(data):
+        delimiter, tables = "", workbooks.tables(data, path, MAX_ROWS + 2)
+    else:
+        try:
             delimiter, rows = _text_rows(decoded(data), wanted, path)
-        count, start = _header(rows, wanted)
-    except csv.Error as error:
-        raise ValueError(f"{path} cannot be read as a table: {error}.") from None
-    if not count:
+        except csv.Error as error:
+            raise ValueError(f"{path} cannot be read as a table: {error}.") from None
+        tables = {None: rows}
+    sheets = [
+        _sheet(path, tab, delimiter, rows, wanted)
+        for tab, rows in tables.items()
+        if _header(rows, wanted)[0]
+    ]
+    if not sheets:
         raise ValueError(f"{path} has no header with the columns {', '.join(wanted[:8])}.")
-    header, columns = rows[start], _columns(rows[start], wanted)
+    return sorted(sheets, key=lambda sheet: -len(sheet.columns))
+
+
+def folded(cell: Any) -> str:
+    return "" if cell is None else " ".join(str(cell).replace("_", " ").split()).casefold()
+
+
+def _sheet(
+    path: Path, tab: str | None, delimiter: str, rows: list[list[Any]], wanted: Sequence[str]
+) -> Sheet:
+    _check_length(len(rows) - 1, path)
+    header = rows[start := _header(rows, wanted)[1]]
+    columns = _columns(header, wanted)
     for name, places in columns.items():
         if len(places) > 1:
             raise ValueError(f"{path} has the column {name} twice.")
     body = [
         (number, row)
         for number, row in enumerate(rows[start + 1 :], start + 2)
-        if any(map(_folded, row)) and row != header
+        if any(map(folded, row)) and row != header
     ]
-    width = max(k for k, cell in enumerate(header) if _folded(cell)) + 1
+    width = max(k for k, cell in enumerate(header) if folded(cell)) + 1
     for number, row in body if delimiter == "," else ():
-        if any(map(_folded, row[len(header) :])) and re.fullmatch(r"\d+", row[width].strip()):
+        if any(map(folded, row[len(header) :])) and re.fullmatch(r"\d+", row[width].strip()):
             raise ValueError(
                 f"{path}, row {number}: it has more cells than the header, as when a number "
                 "has a decimal comma. Write a point, or put the number in quotes."
             )
-    return Sheet(path, {name: places[0] for name, places in columns.items()}, body, delimiter)
-
-
-def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """As xlsx or else CSV, by its ending. Text stays text, and numbers keep every digit."""
-    if path.suffix.lower() != ".xlsx":
-        with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-            plain = [list(map(as_text, row)) for row in rows]
-            file.write("\ufeff" * (not str(plain).isascii()))  # or Excel would garble it
-            csv.writer(file).writerows(plain)
-        return
-    book = import_extra("openpyxl", "sheets").Workbook()
-    for row in rows:
-        book.active.append([v if type(v) in (int, float) or v is None else str(v) for v in row])
-    for cell in (cell for row in book.active.iter_rows() for cell in row):
-        if isinstance(cell.value, str):
-            cell.data_type, cell.number_format = "s", "@"
-    book.active.freeze_panes = "B2"
-    book.save(path)
-
-
-def as_text(value: Any) -> Any:
-    """For a CSV file. Text that a spreadsheet would run as a formula gets a leading '."""
-    if isinstance(value, int | float) or value is None:
-        return "" if value is None or value != value else value
-    return f"'{value}" if str(value).startswith(FORMULA_STARTS) else str(value)
-
-
-def decoded(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if data[:400].count(0) > len(data[:400]) // 4:
-        is_little = data[1:400:2].count(0) > data[:400:2].count(0)
-        return data.decode("utf-16-le" if is_little else "utf-16-be", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    has_title = any(folded(cell) for row in rows[:start] for cell in row)
+    places_by_name = {name: places[0] for name, places in columns.items()}
+    return Sheet(path, tab, delimiter, header, places_by_name, body, has_title)
 
 
 def _text_rows(text: str, wanted: Sequence[str], path: Path) -> tuple[str, list[list[Any]]]:
@@ -119,23 +114,6 @@ def _text_rows(text: str, wanted: Sequence[str], path: Path) -> tuple[str, list[
         _DELIMITERS, key=lambda d: _header(list(islice(rows(d), _TITLE_ROWS)), wanted)[0]
     )
     return delimiter, list(rows(delimiter))
-
-
-def _workbook_rows(data: bytes, wanted: Sequence[str], path: Path) -> list[list[Any]]:
-    openpyxl = import_extra("openpyxl", "sheets")
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()
-        tables = [list(map(list, islice(page.values, MAX_ROWS + 2))) for page in book.worksheets]
-    except Exception as error:  # each layer of the format has its own
-        raise ValueError(f"{path} cannot be read as an xlsx workbook: {error}") from None
-    counts = [_header(table, wanted)[0] for table in tables]
-    if counts.count(max(counts)) > 1 and max(counts):
-        raise ValueError(f"{path} has this table on several of its sheets. Keep one.")
-    rows = tables[counts.index(max(counts))]
-    _check_length(len(rows) - 1, path)
-    return rows
 
 
 def _check_length(rows: int, path: Path) -> None:
@@ -151,13 +129,9 @@ def _header(rows: list[list[Any]], wanted: Sequence[str]) -> tuple[int, int]:
 
 def _columns(header: list[Any], wanted: Sequence[str]) -> dict[str, list[int]]:
     """Letter case counts only between names that differ in nothing else."""
-    exact, folded, found = set(wanted), {_folded(n): n for n in wanted}, dict[str, list[int]]()
+    exact, alike, found = set(wanted), {folded(n): n for n in wanted}, dict[str, list[int]]()
     for k, cell in enumerate(header):
         text = str(cell).strip().removeprefix("'")
-        if cell is not None and (name := text if text in exact else folded.get(_folded(text))):
+        if cell is not None and (name := text if text in exact else alike.get(folded(text))):
             found.setdefault(name, []).append(k)
     return found
-
-
-def _folded(cell: Any) -> str:
-    return "" if cell is None else " ".join(str(cell).replace("_", " ").split()).casefold()

@@ -1,28 +1,38 @@
 """A sheet's rows as points with their results."""
 
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from saea_torch.runtime.records import COARSE, FINE, ORIGIN, Outcome, Returned, outcomes_of
 from saea_torch.sheets.cells import Cells
-from saea_torch.sheets.files import Sheet, read_sheet
+from saea_torch.sheets.files import Sheet, read_sheets
 from saea_torch.statement.figures import FIT, TRACK
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
-MODELS = "fine", "coarse"
+MODELS = FINE, COARSE
 
 _WITHDRAWN = "withdrawn"
 
 
 class Row(NamedTuple):
+    sheet: Sheet
     number: int  # in the file
     id: int | None
     x: np.ndarray  # (D,), with NaN for a blank
     values: dict[str, float | None]  # by column; None for a blank
     is_withdrawn: bool = False
     is_coarse: bool = False
+
+    @property
+    def is_begun(self) -> bool:
+        return any(value is not None for value in self.values.values())
+
+    def fault(self, column: str, text: str) -> ValueError:
+        return self.sheet.fault(self.number, column, text)
 
 
 class Layout(NamedTuple):
@@ -35,8 +45,11 @@ class Layout(NamedTuple):
     @property
     def keys(self) -> list[str]:
         """The columns that say which evaluation a row is."""
-        model = self._unused("model", [*self.space.names, *self.outputs])
-        return [self.id, model][: 1 + self.has_two_models]
+        return [self.id, self.model][: 1 + self.has_two_models]
+
+    @property
+    def model(self) -> str:
+        return self._unused("model", [*self.space.names, *self.outputs])
 
     @property
     def id(self) -> str:
@@ -54,38 +67,74 @@ class Layout(NamedTuple):
             for column in self._columns_of(figure)
         }
 
-    def read(self, path: str | os.PathLike[str]) -> tuple[Sheet, list[Row]]:
+    def read(self, path: str | os.PathLike[str]) -> tuple[list[Sheet], list[Row]]:
+        """Its fullest table, and every other one that says which design each result is of."""
         names, outputs = self.space.names, self.outputs
-        sheet = read_sheet(path, [*self.keys, *names, *outputs])
+        first, *others = read_sheets(path, [self.id, self.model, *names, *outputs])
+        sheets = [first] + [
+            sheet
+            for sheet in others
+            if outputs.keys() & sheet.columns.keys()
+            and (self.id in sheet.columns or sheet.columns.keys() >= set(names))
+        ]
+        return sheets, [row for sheet in sheets for row in self._rows(sheet)]
+
+    def earlier_rows(self, path: str | os.PathLike[str]) -> list[Row]:
+        """Of a sheet that is given as x0. Those that are not begun are yet to be evaluated."""
+        sheets, rows = self.read(path)
+        for sheet in sheets:
+            require_columns(sheet, self.space.names)
+            if sheet.columns.keys() & self.outputs.keys():
+                require_columns(sheet, self.needed)
+        for row in rows:
+            require_values(row, row.x, self.space)
+        return [row for row in rows if not row.is_withdrawn]
+
+    def cells(self, sheet: Sheet) -> Cells:
+        numeric = [name for j, name in enumerate(self.space.names) if not self.space.categorical[j]]
+        return Cells(sheet, [*numeric, *self.outputs])
+
+    @property
+    def needed(self) -> list[str]:
+        return [name for name, is_needed in self.outputs.items() if is_needed]
+
+    def is_complete(self, row: Row) -> bool:
+        """Whether it has every output that is needed, or has failed."""
+        needed = [row.values[name] for name in self.needed]
+        return None not in needed or any(value != value for value in needed)
+
+    def outcome(self, row: Row, before: Outcome | None = None) -> Outcome:
+        """What the row says. A blank in a series stays as it was `before`."""
+        result: Any = np.array(list(row.values.values()), dtype=float)
+        if self.goal.figures:
+            result, known = Returned(), (before and before.measured) or {}
+            for figure in self.goal.figures:
+                cells = [row.values[column] for column in self._columns_of(figure)]
+                if set(cells) != {None}:
+                    old = np.resize(known.get(figure.name, np.nan), len(cells))
+                    merged = [
+                        o if cell is None else cell for cell, o in zip(cells, old, strict=True)
+                    ]
+                    result[figure.name] = np.array(merged)
+        (outcome,) = outcomes_of(result, 1, self.goal, "A row")
+        outcome = Outcome.withdrawn(self.goal) if row.is_withdrawn else outcome
+        return outcome._replace(notes={ORIGIN: row.sheet.path.name})
+
+    def _rows(self, sheet: Sheet) -> Iterator[Row]:
         require_columns(sheet, self.keys[1:])
-        continuous = [name for j, name in enumerate(names) if not self.space.categorical[j]]
-        cells, rows = Cells(sheet, [*continuous, *outputs]), []
+        cells, outputs, id_column, model = self.cells(sheet), self.outputs, self.id, self.model
+        models = {str(sheet.cell(row, model)).lower() for _, row in sheet.rows}
+        has_models = self.has_two_models or MODELS[1] in models  # or else it is a column of notes
         for number, row in sheet.rows:
             if not any(sheet.cell(row, name) != "" for name in sheet.columns):
                 continue  # it has only a note
             gone = [n for n in outputs if str(sheet.cell(row, n)).lower() == _WITHDRAWN]
             values = {n: None if gone else cells.number(number, row, n) for n in outputs}
             x = cells.point(number, row, self.space)
-            model = str(sheet.cell(row, self.keys[1])).lower() if self.has_two_models else MODELS[0]
-            if model not in MODELS:
-                raise sheet.fault(number, self.keys[1], "write fine or coarse.")
-            own = _id(sheet, number, row, self.id)
-            rows.append(Row(number, own, x, values, bool(gone), model == MODELS[1]))
-        return sheet, rows
-
-    def is_complete(self, row: Row) -> bool:
-        """Whether it has every output that is needed, or has failed."""
-        needed = [row.values[name] for name, is_needed in self.outputs.items() if is_needed]
-        return None not in needed or any(value != value for value in needed)
-
-    def result(self, row: Row) -> Any:
-        """As the function would have returned it."""
-        if not self.goal.figures:
-            return np.array(list(row.values.values()), dtype=float)
-        return {
-            figure.name: np.array([row.values[c] for c in self._columns_of(figure)], dtype=float)
-            for figure in self.goal.figures
-        }
+            if (which := str(sheet.cell(row, model)).lower()) not in MODELS and has_models:
+                raise sheet.fault(number, model, "write fine or coarse.")
+            own = _id(sheet, number, row, id_column)
+            yield Row(sheet, number, own, x, values, bool(gone), which == MODELS[1])
 
     @staticmethod
     def _columns_of(figure: Any) -> list[str]:
@@ -100,31 +149,14 @@ class Layout(NamedTuple):
         return name
 
 
-def earlier_data(
-    path: str | os.PathLike[str], space: Space, goal: Goal
-) -> list[tuple[np.ndarray, Any]]:
-    """Each point of a sheet, with its result, or with None if it is yet to be evaluated."""
-    sheet, rows = (layout := Layout(space, goal)).read(path)
-    require_columns(sheet, space.names)
-    if sheet.columns.keys() & layout.outputs.keys():
-        require_columns(sheet, [name for name, is_needed in layout.outputs.items() if is_needed])
-    for row in rows:
-        require_values(sheet, row, space)
-    return [
-        (row.x, layout.result(row) if set(row.values.values()) != {None} else None)
-        for row in rows
-        if not row.is_withdrawn
-    ]
-
-
 def require_columns(sheet: Sheet, names: list[str]) -> None:
     if missing := [name for name in names if name not in sheet.columns]:
         raise ValueError(f"{sheet.path} has no column {missing[0]}.")
 
 
-def require_values(sheet: Sheet, row: Row, space: Space) -> None:
-    for j in np.flatnonzero(~np.isfinite(row.x) & ~space.absent(row.x)):
-        raise sheet.fault(row.number, space.names[j], "this variable needs a value.")
+def require_values(row: Row, x: np.ndarray, space: Space) -> None:
+    for j in np.flatnonzero(~np.isfinite(x) & ~space.absent(x)):
+        raise row.fault(space.names[j], "this variable needs a value.")
 
 
 def _id(sheet: Sheet, number: int, row: list[Any], column: str) -> int | None:

@@ -14,7 +14,6 @@ from saea_torch._arrays import brief, real_array
 Measured = dict[str, np.ndarray]  # by name: a number (), or the values (m,) of a fit
 
 MINIMIZE, MAXIMIZE, TRACK, LIMIT, FIT = "minimize", "maximize", "track", "limit", "fit"
-FOLDER = "#folder"  # among what a Program measures: the number of its folder
 _SPELLINGS = {"minimise": MINIMIZE, "maximise": MAXIMIZE, "min": MINIMIZE, "max": MAXIMIZE}
 
 
@@ -84,7 +83,7 @@ class Side(NamedTuple):
         return -1 if self.relation == ">=" else 1
 
     def __str__(self) -> str:
-        return f"{self.name} {self.relation} {self.bound:g}"
+        return f"{self.name} {self.relation} {self.bound if abs(self.bound) > 1e-300 else 0:g}"
 
 
 def sides(figures: tuple[Figure, ...]) -> list[Side]:
@@ -152,15 +151,15 @@ def read_measured(value: Any, figures: tuple[Figure, ...], what: str) -> Measure
     return measured
 
 
-def fault(measured: Measured, figures: tuple[Figure, ...]) -> str:
-    """What looks like a mistake, and not like a failure: a wrong size, or a misspelt name."""
-    strangers = [name for name in measured if name not in {figure.name for figure in figures}]
-    for figure in figures:
-        if figure.name not in measured and difflib.get_close_matches(
-            figure.name.lower(), map(str.lower, strangers), cutoff=0.8
-        ):
-            return f"it has no {figure.name!r}, only {brief([*measured])}. A missing one is None."
-    return shape_fault(measured, figures)
+def misspelt(measured: Measured, figures: tuple[Figure, ...]) -> dict[str, str]:
+    """Each output that is absent, with a stranger that is spelt much like it."""
+    stated = {figure.name for figure in figures}
+    strangers = {name.lower(): name for name in measured if name not in stated}
+    nearest = {
+        name: difflib.get_close_matches(name.lower(), strangers, 1, 0.8)
+        for name in sorted(stated - measured.keys())
+    }
+    return {name: strangers[found[0]] for name, found in nearest.items() if found}
 
 
 def shape_fault(measured: Measured, figures: tuple[Figure, ...]) -> str:

@@ -72,6 +72,8 @@ class Goal(NamedTuple):
         if self.figures:
             stated = {figure.name: figure.tolerance for figure in self.figures}
             own = np.array([stated[side.name] for side in sides(self.figures)], dtype=float)
+            targets = np.abs([side.bound or np.inf for side in sides(self.figures)])
+            tolerance = np.minimum(tolerance, _SHARES_OF_SCALE[1] * targets)
             tolerance = np.where(np.isnan(own), tolerance, own)
         return self._replace(tolerance=tolerance)
 

@@ -11,10 +11,11 @@ from saea_torch._arrays import brief, real_array
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Integer, index_of
 
+GAP: Any = object()  # in place of a label that is not known
 _FAR = 0.1  # share of a range
 
 
-def read_points(x: Any, space: Space, what: str) -> np.ndarray:
+def read_points(x: Any, space: Space, what: str, allow_gaps: bool = False) -> np.ndarray:
     """Points (n, D). A value that only storage has moved off its bound or its step is put back."""
     size = len(space.names)
     array = real_array(_in_column_order(x, space, what), what)
@@ -24,9 +25,9 @@ def read_points(x: Any, space: Space, what: str) -> np.ndarray:
         raise ValueError(f"{what} must have shape (n, {size}) or ({size},), got {array.shape}.")
     with np.errstate(invalid="ignore"):
         array = space.filled(array)
-    for point, j in np.argwhere(~np.isfinite(array)):
+    for point, j in np.argwhere(np.isinf(array) if allow_gaps else ~np.isfinite(array)):
         raise ValueError(f"Point {point} of {what} has {space.names[j]} = {array[point, j]}.")
-    nearest = space.nearest(array)
+    nearest = space.nearest(np.where(np.isnan(array), space.low, array))
     slack = np.minimum(storage_slack(array), np.where(space.step > 0, space.step / 100, np.inf))
     return np.where(np.abs(nearest - array) <= slack, nearest, array)
 
@@ -139,5 +140,5 @@ def _indices(choice: Choice, column: Any) -> Any:
     """The index of one label, or of each in a column of them."""
     is_column = np.ndim(column) > 0 if hasattr(column, "shape") else isinstance(column, list)
     if is_column and not (isinstance(column, list) and index_of(choice, column) >= 0):
-        return [index_of(choice, label) for label in column]
+        return [np.nan if label is GAP else index_of(choice, label) for label in column]
     return index_of(choice, column)

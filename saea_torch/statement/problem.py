@@ -1,5 +1,6 @@
 """From the arguments that describe a problem to its space, its goal and its region."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,12 @@ from saea_torch.statement.figures import MAXIMIZE, MINIMIZE, read_figures, sides
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.region import Region
 from saea_torch.statement.space import Space
+
+_BROUGHT = "n_objectives", "n_constraints", "n_equalities", "n_residuals", "maximize", "noisy"
+OF_THE_PROBLEM = (
+    *("bounds", "integrality", "log_scale", "constraints", "named", "outputs"),
+    *("equality_tolerance", *_BROUGHT),
+)
 
 
 class Statement(NamedTuple):
@@ -24,14 +31,37 @@ class Statement(NamedTuple):
 
 
 def state_problem(
-    bounds: Any, integrality: Any, log_scale: Any, constraints: Any, named: bool, **of_outputs: Any
+    bounds: Any = None,
+    integrality: Any = None,
+    log_scale: Any = None,
+    constraints: Any = None,
+    named: bool = False,
+    *,
+    problem: Any = None,
+    **of_outputs: Any,
 ) -> Statement:
-    space, goal = Space(bounds, integrality, log_scale), state_goal(**of_outputs)
+    """The one way to state a problem. Where an argument is None, `problem` may bring its own."""
+    if bounds is None and not hasattr(problem, "bounds"):
+        raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
+    if bounds is None and isinstance(getattr(problem, "variables", None), list | Mapping):
+        bounds = problem.variables
+    else:
+        bounds = problem.bounds if bounds is None else bounds
+        integrality = getattr(problem, "integrality", None) if integrality is None else integrality
+    brought = {name: getattr(problem, name, None) for name in _BROUGHT}
+    given = [{k: v for k, v in part.items() if v is not None} for part in (brought, of_outputs)]
+    space, goal = Space(bounds, integrality, log_scale), state_goal(**given[0] | given[1])
     for name in {figure.name for figure in goal.figures} & set(space.names):
         raise ValueError(f"{name} is the name of both a variable and an output.")
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
     return Statement(space, goal, Region(space, constraints, named) if constraints else None)
+
+
+def stated_in(arguments: Mapping[str, Any], problem: Any = None) -> Statement:
+    """From all the arguments of a call, of which it takes those that describe the problem."""
+    own = {name: arguments[name] for name in OF_THE_PROBLEM if name in arguments}
+    return state_problem(problem=problem, **own)
 
 
 def state_goal(outputs: Any = None, noisy: bool = False, **counts: Any) -> Goal:

@@ -1,11 +1,15 @@
 """Finding points that meet the cheap constraints, which may be flat, stepped or discontinuous."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import optimize
 
+from saea_torch.statement.problem import Statement
 from saea_torch.statement.region import Region
+
+Dial = Callable[[np.ndarray], np.ndarray]  # from a point (D,) to the one that is really set
 
 _CLEARANCE = 1e-9  # that a projection keeps from an inequality, in the region's units
 _NEAR_MISS = 1e-5  # left by the finite differences of a long step, and mended by a short one
@@ -51,6 +55,26 @@ def repaired(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
         _projected(region, np.where(held, anchor, x), held),
     ]
     return nearest_of(np.array(list(filter(region.holds, ways))))
+
+
+def as_written(
+    x: np.ndarray, statement: Statement, dial: Dial | None, known: np.ndarray
+) -> np.ndarray:
+    """x (D,) as a program's files round it. It moves inward until that is allowed."""
+    if dial is None:
+        return x
+    space, middle = statement.space, (statement.space.low + statement.space.high) / 2
+    aims = [middle]
+    if statement.region:
+        aims += [known.mean(0), *filter(statement.region.holds, statement.region.samples)][:5]
+    for share, aim in itertools.product((0, *np.logspace(-14, -1, 27)), aims):
+        moved = np.where(space.discrete | space.absent(x), x, x + share * (aim - x))
+        if statement.allows(written := dial(moved)):
+            return written
+    raise ValueError(
+        "With the few digits that its placeholders leave, a design cannot meet the bounds and the "
+        "cheap constraints. Widen the fields."
+    )
 
 
 def solved(region: Region, x: np.ndarray) -> np.ndarray | None:

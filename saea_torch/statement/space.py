@@ -86,6 +86,11 @@ class Space:
                 return f"its bounds for {name} are {self.describe(j)}, not {other.describe(j)}"
         return ""
 
+    def order_of(self, other: "Space") -> list[int] | None:
+        """Where each of the other's variables is here, if they are the same in another order."""
+        is_shuffled = self.names != other.names and sorted(self.names) == sorted(other.names)
+        return list(map(self.names.index, other.names)) if is_shuffled else None
+
     def describe(self, j: int) -> str:
         variable = self.variables[j]
         when = f" when {variable.when}" * bool(variable.when)
@@ -102,6 +107,14 @@ class Space:
         """One point (D,) by name, with labels and Python's own numbers."""
         values = map(kinds.value_of, self.variables, x.tolist())
         return dict(itertools.compress(zip(self.names, values, strict=True), ~self.absent(x)))
+
+    def samples_of(self, j: int, count: int) -> list[Any]:
+        """All the labels or listed values of a variable, or else that many across its range."""
+        variable = self.variables[j]
+        if isinstance(variable, Values | Choice):
+            return list(variable.values if isinstance(variable, Values) else variable.labels)
+        x = self.from_unit(np.linspace(np.zeros(self.dim), 1, count))[:, j]
+        return [kinds.value_of(variable, value) for value in x.tolist()]
 
     def absent(self, x: np.ndarray) -> np.ndarray:
         """Which variables of x (..., D) do not exist."""

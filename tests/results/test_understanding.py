@@ -189,4 +189,5 @@ def test_the_outlook_follows_the_last_quarter(sign):
         return optimizer.result().outlook.still_gaining
 
     steps = np.arange(40.0)
-    assert [outlook(v) for v in (-steps, 0.5**steps, -steps[:5])] == [True, False, None]
+    curves = -steps, 1 + 0.5**steps, 0.5**steps, -steps[:5]
+    assert list(map(outlook, curves)) == [True, False, True, None]

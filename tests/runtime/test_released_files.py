@@ -86,7 +86,7 @@ def test_a_run_opens_untouched_and_is_migrated_when_resumed(folder, expected, na
     np.testing.assert_array_equal(new.y[: len(old)], old.y)
     assert name != "pending" or all((new.x == x).all(1).any() for x in expected["out"])
     with closing(sqlite3.connect(path)) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (3,)
+        assert database.execute("PRAGMA user_version").fetchone() == (4,)
         assert database.execute("PRAGMA journal_mode").fetchone() == ("delete",)
 
 
@@ -137,6 +137,12 @@ def test_a_run_of_format_3_with_a_coarse_model(tmp_path):
     result = st.load(shutil.copy(TESTS / "data" / "format-3-coarse.db", tmp_path))
     assert (result.nfev, len(result.coarse_history)) == (8, 8)
     np.testing.assert_allclose(result.coarse_history.y, result.coarse_history.x.sum(1) + 1)
+
+
+def test_a_coarse_model_survives_the_migration_from_format_3(tmp_path):
+    old = st.load(path := shutil.copy(TESTS / "data" / "format-3-coarse.db", tmp_path))
+    st.Optimizer([(0, 1)] * len(old.x), coarse_cost=0.1, checkpoint=path).close()
+    np.testing.assert_equal(st.load(path).coarse_history.y, old.coarse_history.y)
 
 
 def test_many_runs_of_format_1(tmp_path):

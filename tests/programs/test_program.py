@@ -1,4 +1,3 @@
-import math
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +9,6 @@ from hypothesis import strategies as some
 
 import saea_torch as st
 from saea_torch import cli
-from saea_torch.programs.reading import leading_number, read_outputs
 from saea_torch.programs.templates import filled
 from support.processes import ROOT, eventually, is_gone, not_under_wine, start
 
@@ -90,40 +88,6 @@ def test_mistakes_come_before_any_evaluation(program, tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [
-        *[
-            ("1.5D+03", 1500),
-            (" -.5e-1 dB", -0.05),
-            ("1.5+100", 1.5e100),
-            ("7.", 7),
-            ("10-200", 10),
-        ],
-        *[("****", math.nan), ("-nan(ind)", math.nan), ("NaN", math.nan), ("-1.#IND00", math.nan)],
-        *[("-Infinity", -math.inf), ("1.#INF", math.inf), ("75dB", 75), ("3 e5", 3)],
-        *[("information", None), ("nanometres", None), ("", None)],
-    ],
-)
-def test_numbers_as_simulators_print_them(text, value):
-    found = leading_number(text)
-    assert found is None if value is None else found[0] == pytest.approx(value, nan_ok=True)
-
-
-def test_a_decimal_comma_is_not_cut_short():
-    with pytest.raises(ValueError, match="not one number"):
-        read_outputs("gain = 75,2", None, {}, {"gain": False})
-
-
-@given(
-    some.floats(allow_nan=False), some.sampled_from("EeDd"), some.text(), some.sampled_from("=:")
-)
-def test_any_number_survives_a_template_and_the_parser(value, letter, chatter, sign):
-    line = filled(f"gain {sign} {{{{gain}}}} dB", {"gain": value}).replace("e", letter)
-    found = read_outputs(f"{chatter}\ngain = 1\r\n {line}\ngain2 = 5", None, {}, {"gain": False})
-    assert found["gain"] == value
-
-
 @given(some.text(), some.text(some.characters(exclude_characters="{}")))
 def test_a_label_is_filled_in_as_it_is(label, around):
     assert filled(around + "{{{a}}}{{b}}", {"a": label, "b": 2}) == f"{around}{{{label}}}2"
@@ -135,7 +99,7 @@ def test_the_amplifier_is_killed_goes_on_and_takes_a_tighter_limit(tmp_path, cap
     folder = shutil.copytree(ROOT / "examples" / "amplifier", tmp_path / "amp", ignore=ignored)
     problem, file = folder / "amp.toml", folder / "amp.db"
     process = start("-m", "saea_torch", "run", problem, "--seed", 0)
-    assert eventually(lambda: file.exists() and len(list(folder.glob("amp.runs/.numbers/*"))) > 30)
+    assert eventually(lambda: file.exists() and any(folder.glob("amp.runs/0000[3-9]*")))
     process.kill()
     process.communicate()
     before = st.load(file).history
