@@ -1,5 +1,6 @@
 """`GestGenerator`."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -9,9 +10,12 @@ from gest_api import Generator
 from gest_api import vocs as gest
 
 from saea_torch import _checks, _notices
+from saea_torch.driver.matching import finished_points, finished_rows
 from saea_torch.driver.optimizer import Optimizer
 from saea_torch.results.result import Result
+from saea_torch.runtime.records import GIVEN, Returned, outcomes_of
 from saea_torch.statement.figures import Limit
+from saea_torch.statement.points import read_points
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
 
 _OPTIONS = "method", "max_evals", "seed", "device", "noisy", "constraints", "x0", "checkpoint"
@@ -72,6 +76,13 @@ class GestGenerator(Generator):
         for name in self._bounds:
             if any(name not in row for row in results):
                 raise ValueError(f"A result lacks the variable {name}. Nothing was recorded.")
+        for name, constant in self.vocs.constants.items():
+            for value in (row[name] for row in results if _is_set(row.get(name))):
+                if not _are_equal(value, constant.value):
+                    raise ValueError(
+                        f"A result has {name} = {value!r}, but the constant is {constant.value!r}. "
+                        "Nothing was recorded."
+                    )
         if any("_id" in row for row in results):
             raise ValueError("GestGenerator gives out no _id, and so knows none.")
         if results:
@@ -81,6 +92,26 @@ class GestGenerator(Generator):
     def add_data(self, data: Any) -> None:
         """What Xopt calls with a table of earlier results."""
         self.ingest([] if data is None else data.to_dict("records"))
+
+    @property
+    def data(self) -> Any:
+        """Xopt sets this to the rows that it keeps. The results of the others are withdrawn."""
+        return vars(self).get("_data")
+
+    @data.setter
+    def data(self, table: Any) -> None:
+        self._data = table
+        if self._opened is None or table is None:
+            return
+        ledger = self._optimizer._run.ledger
+        finished, kept = finished_points(ledger), set[int]()
+        for row in table.to_dict("records"):
+            x = read_points({name: row[name] for name in self._bounds}, ledger.space, "data")[0]
+            y = outcomes_of(self._figures(row), 1, ledger.goal, "data")[0].y
+            rows = [r for r in finished_rows(x, ledger, finished) if r not in kept]
+            kept.update(sorted(rows, key=lambda r: not np.array_equal(ledger.y[r], y, True))[:1])
+        told = (r for r, e in enumerate(ledger.entries) if e.outcome and e.source != GIVEN)
+        self._optimizer.amend(None, None, ids=[row for row in told if row not in kept])
 
     def finalize(self) -> None:
         """Let go of the run file."""
@@ -97,13 +128,20 @@ class GestGenerator(Generator):
         return self._opened
 
     def _figures(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
-        if row.get("xopt_error"):
-            return None
+        if _is_set(row.get("xopt_error")) and row["xopt_error"]:
+            lines = str(row.get("xopt_error_str") or "").strip().splitlines()
+            return Returned(error=lines[-1] if lines else "Xopt reported an error.")
         names = [*self.vocs.objectives, *self.vocs.constraints]
+        known = {*self._bounds, *self.vocs.constants, *self.vocs.observables}
+        others = self.vocs.observables if row.keys() >= set(names) else row.keys() - known
         observed = {
-            n: row[n] for n in self.vocs.observables if isinstance(row.get(n), numbers.Real)
+            n: row[n]
+            for n in {*self.vocs.observables, *others}
+            if isinstance(row.get(n), numbers.Real)
         }
-        figures = {name: row[name] for name in names if name in row} | observed
+        figures = {name: row[name] for name in names if name in row} | dict(
+            sorted(observed.items())
+        )
         both = self.vocs.objectives.keys() & self.vocs.constraints.keys() & row.keys()
         return figures | {_as_a_limit(name, self.vocs): row[name] for name in both}
 
@@ -137,4 +175,16 @@ def _limit(field: Any) -> Limit:
     if isinstance(field, gest.BoundsConstraint):
         return Limit(min=field.range[0], max=field.range[1])
     is_upper = isinstance(field, gest.LessThanConstraint)
-    return Limit(max=field.value) if is_upper else Limit(min=field.value)
+    within = math.nextafter(field.value, -math.inf if is_upper else math.inf)  # both are strict
+    return Limit(max=within) if is_upper else Limit(min=within)
+
+
+def _is_set(cell: Any) -> bool:
+    """A table has None, NaN or pandas's NA in its gaps."""
+    return cell is not None and str(cell) not in ("nan", "<NA>")
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    if isinstance(a, numbers.Real) and isinstance(b, numbers.Real):
+        return math.isclose(a, b, rel_tol=1e-6)
+    return bool(np.array_equal(a, b))

@@ -1,7 +1,9 @@
 """`OpenMDAODriver`."""
 
 import inspect
+import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,14 @@ from openmdao.core.driver import Driver, RecordingDebugging
 from saea_torch import _checks
 from saea_torch.driver.minimize import minimize
 from saea_torch.results.result import Result
+from saea_torch.runtime.records import Returned, reading_of
 from saea_torch.statement.figures import Limit
+from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Integer, Real, Variable
 
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "checkpoint", "callback", "max_time"),
-    *("on_error", "retries", "progress"),
+    *("on_error", "on_change", "retries", "progress"),
 )
 _UNBOUNDED = 1e29  # OpenMDAO's infinity may be 1e30
 
@@ -30,10 +34,12 @@ class OpenMDAODriver(Driver):
 
     Args:
         options: Those of `minimize` that make sense here: method, max_evals, seed, device, noisy,
-            checkpoint, callback, max_time, on_error, retries and progress. They are in `options`.
+            checkpoint, callback, max_time, on_error, on_change, retries and progress. They are in
+            `options`. A checkpoint notices a change of units or scaling.
     """
 
     outcome: Result | None = None
+    _sound_outputs: np.ndarray | None = None  # of the model, if its last run has spoilt them
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -64,10 +70,16 @@ class OpenMDAODriver(Driver):
             raise ValueError("OpenMDAODriver runs in one process, and does not support MPI.")
         bounds, options = dict(self._variables()), {name: self.options[name] for name in _OPTIONS}
         options["max_evals"] = _checks.count("max_evals", options["max_evals"], 2) - 1
-        start = np.hstack(list(self.get_design_var_values(driver_scaling=False).values()))
-        start = start.clip(*np.transpose([(v.low, v.high) for v in bounds.values()]))  # type: ignore[union-attr]
+        values, space = self.get_design_var_values(driver_scaling=False), Space(bounds)
+        start = space.nearest(
+            np.hstack([np.ravel(values[name]) for name in self._designvars])[None]
+        )
+        self._shapes = {name: np.shape(value) for name, value in values.items()}
+        self._sound_outputs = None
         outputs = dict.fromkeys(self._names(self._objs, "objective"), "minimize") | self._limits()
-        self.outcome = found = minimize(self._figures, bounds, outputs=outputs, x0=start, **options)
+        function: Any = partial(self._figures)
+        function._fingerprint = self._fingerprint
+        self.outcome = found = minimize(function, bounds, outputs=outputs, x0=start, **options)
         best = found.x[len(found.x) // 2] if found.x.ndim == 2 and len(found.x) else found.x
         if best.size and np.isfinite(best).all():
             self._figures(best)
@@ -76,14 +88,34 @@ class OpenMDAODriver(Driver):
     def get_exit_status(self) -> str:
         return "SUCCESS" if self.outcome and self.outcome.success else "FAIL"
 
+    def _fingerprint(self) -> dict[str, str]:
+        """Constraints and variables are read unscaled, so only their units count."""
+        parts = {
+            f"the units of {name}": repr((meta.get("units"), _indices(meta)))
+            for name, meta in self._designvars.items()
+        }
+        for role, responses in (("objective", self._objs), ("constraint", self._cons)):
+            for name, meta in responses.items():
+                keys = ("units", "total_scaler", "total_adder")[: 3 if role == "objective" else 1]
+                text = repr([np.ravel(meta.get(key)).tolist() for key in keys] + [_indices(meta)])
+                parts |= dict.fromkeys(map(reading_of, self._names({name: meta}, role)), text)
+        return parts
+
     def _variables(self) -> Iterator[tuple[str, Variable]]:
         for name, meta in self._designvars.items():
+            meta = self._sized(name, meta)
             lows, highs = (_bound(meta, key) for key in ("lower", "upper"))
             if np.isnan(lows + highs).any():
                 raise ValueError(f"The design variable {name} needs a lower and an upper bound.")
             for label, low, high in zip(_labels(name, meta), lows, highs, strict=True):
                 is_discrete = name in self._designvars_discrete
-                yield label, Integer(int(low), int(high)) if is_discrete else Real(low, high)
+                yield label, (Integer if is_discrete else Real)(low, high)
+
+    def _sized(self, name: str, meta: Mapping[str, Any]) -> Mapping[str, Any]:
+        """OpenMDAO gives a discrete variable no size."""
+        if name not in self._designvars_discrete:
+            return meta
+        return {**meta, "size": np.size(self._problem().get_val(name))}
 
     def _names(self, responses: Mapping[str, Any], role: str) -> list[str]:
         """A response that is also a design variable gets its role added to its name."""
@@ -107,26 +139,39 @@ class OpenMDAODriver(Driver):
         wishes = (Limit(**row) if row else "track" for row in rows)
         return dict(zip(self._names(self._cons, "constraint"), wishes, strict=True))
 
-    def _figures(self, x: np.ndarray) -> dict[str, float] | None:
-        ends = np.cumsum([meta["size"] or 1 for meta in self._designvars.values()])
+    def _figures(self, x: np.ndarray) -> Returned:
+        model, found = self._problem().model, Returned()
+        if self._sound_outputs is not None:  # or its solvers would start from what diverged
+            model._outputs.set_val(self._sound_outputs)
+        ends = np.cumsum([math.prod(self._shapes[name]) for name in self._designvars])
         for name, values in zip(self._designvars, np.split(x, ends[:-1]), strict=True):
-            self._set_design_var(name, values)
-        model = self._problem().model
+            if name not in self._designvars_discrete:
+                self._set_design_var(name, values)
+            else:
+                whole = values.astype(int).reshape(self._shapes[name])
+                self._problem().set_val(name, whole if whole.ndim else int(whole))
         before = model._outputs.asarray(copy=True)
         with RecordingDebugging(self._get_name(), self.iter_count, self):
             self.iter_count += 1
             try:
                 self._run_solve_nonlinear()
-                failed = False
-            except AnalysisError:
+            except AnalysisError as error:
                 model._clear_iprint()
-                failed = True
-        parts = self.get_objective_values(), self.get_constraint_values(driver_scaling=False)
-        if failed or not np.isfinite(model._outputs.asarray()).all():
-            model._outputs.set_val(before)  # or its solvers would start from what diverged
+                found.error = f"AnalysisError: {error}"
+        is_spoilt = found.error or not np.isfinite(model._outputs.asarray()).all()
+        self._sound_outputs = before if is_spoilt else None
+        objectives = self.get_objective_values()
+        constraints = self.get_constraint_values(driver_scaling=False)
         names = self._names(self._objs, "objective") + self._names(self._cons, "constraint")
-        numbers = np.hstack([np.ravel(value) for part in parts for value in part.values()])
-        return None if failed else dict(zip(names, numbers.tolist(), strict=True))
+        parts = [objectives[name] for name in self._objs] + [
+            constraints[name] for name in self._cons
+        ]
+        found.update(zip(names, np.hstack(list(map(np.ravel, parts))).tolist(), strict=True))
+        return found
+
+
+def _indices(meta: Mapping[str, Any]) -> str:
+    return str(meta.get("indices"))
 
 
 def _labels(name: str, meta: Mapping[str, Any]) -> list[str]:

@@ -15,6 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver.run import MAX_EVALS, Run
+from saea_torch.driver.telling import Change, Report, Verdict
 from saea_torch.runtime.records import Outcome, Standing
 from saea_torch.statement.points import read_points
 from saea_torch.statement.problem import state_problem
@@ -171,7 +172,9 @@ class _Mirror:
                 self._point(trial, filled=True),
                 outcome._replace(standing=Standing.DOUBTFUL),
             )
-        run.finish([row if x is None else run.row_for(x, row)], [outcome])  # type: ignore[list-item]
+        x = run.ledger.entries[row].x if x is None and row is not None else x
+        assert x is not None
+        run.record([Change(Verdict.NEW, Report(x, outcome, row, None, False))])
 
     def _point(self, trial: FrozenTrial, filled: bool = False) -> np.ndarray | None:
         """What it used, or will use. None if that is not known in full, unless it is `filled`."""
