@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._arrays import real_array
-from saea_torch._device import plain_torch
+from saea_torch._device import as_float64, plain_torch
 from saea_torch._random import Random
 from saea_torch.many.archives import Archives
 from saea_torch.many.log import Call, Log
@@ -75,7 +75,7 @@ class Batch:
 
     def _steps(self) -> Steps[None]:
         archives, algorithm, rng = self._archives, self._job.algorithm, self._rng
-        size = algorithm.design_size(archives.dim, self._job.budget)
+        size = min(algorithm.design_size(archives.dim, self._job.budget), self._job.budget)
         if archives.counts.min() < size:
             missing = rng.tensor(size - archives.counts, torch.int64)
             yield "design", latin_hypercubes(len(archives), size, archives.dim, rng), missing
@@ -100,8 +100,13 @@ class Batch:
         self.seconds_in_fun += (seconds := time.perf_counter() - start)
         if not isinstance(answer, Tensor):
             answer = real_array(answer, "The objective's result")
-        values = torch.as_tensor(answer, device=job.device, dtype=torch.float64).detach()
+        values = as_float64(answer, job.device).detach()
         if values.shape not in ((len(x),), (len(x), 1)):
+            if values.shape[:1] == (len(x),):
+                nothing = torch.full_like(x[:, :2], torch.nan)
+                numbers = torch.column_stack([owners.to(x.dtype), nothing, unit]).cpu().numpy()
+                self._log.calls.append(Call(source, numbers))  # in the results, but not in the file
+                self._log.misfits = numbers[:, 0], values.flatten(1).cpu().numpy()
             raise ValueError(
                 f"fun got {len(x)} points, and must return as many values; got shape "
                 f"{tuple(values.shape)}."

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from saea_torch import _notices
 from saea_torch.runtime import lock
 from saea_torch.runtime.file_format import MANY_RUNS_ID, Damaged, Newer
 from saea_torch.runtime.run_file import RunFileError, connect, explained
@@ -35,6 +36,7 @@ class Log:
         self, path: str | os.PathLike[str] | None, problem: dict[str, Any], seed: int
     ) -> None:
         self.calls: list[Call] = []
+        self.misfits = np.zeros(0), np.zeros(0)  # the runs and numbers of a last call's wrong shape
         self.seed, self._database, self._lock = seed, None, None
         if path is None:
             return
@@ -87,15 +89,23 @@ class Log:
                 for statement in ("BEGIN EXCLUSIVE", *_SCHEMA):
                     database.execute(statement)
                 database.execute(
-                    "INSERT INTO problem VALUES (?, ?)", (json.dumps(problem), self.seed)
+                    "INSERT INTO problem VALUES (?, ?)",
+                    (json.dumps(problem), str(self.seed).encode()),
                 )
             return
         if application != MANY_RUNS_ID:
             raise RunFileError(f"{self._path} is not a checkpoint of runs in one batch.")
         if version > _FORMAT_VERSION:
             raise Newer(version)
-        description, self.seed = database.execute("SELECT * FROM problem").fetchone()
-        stored = json.loads(description)
+        description, seed = database.execute("SELECT * FROM problem").fetchone()
+        stored, self.seed = problem | json.loads(description), int(seed)
+        if stored["method"] != problem["method"]:
+            _notices.warn(
+                f"{self._path} was begun by {stored['method']}, and goes on with "
+                f"{problem['method']}. Its results are the work of both.",
+                stacklevel=5,
+            )
+            stored["method"] = problem["method"]
         if others := [key for key, value in problem.items() if stored.get(key) != value]:
             raise RunFileError(
                 f"{self._path} was made with other {others[0]}. Choose another file."

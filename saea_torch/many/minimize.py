@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from saea_torch import _checks, _device, _notices
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver.minimize import minimize
 from saea_torch.driver.monitor import progress_bar
+from saea_torch.driver.resuming import identity
 from saea_torch.driver.run import MAX_EVALS
 from saea_torch.many.batch import Batch, Job, spanned
 from saea_torch.many.log import Log
@@ -26,10 +28,15 @@ from saea_torch.problems.foreign import as_problem
 from saea_torch.protocol.runs import Batched
 from saea_torch.results.history import History
 from saea_torch.results.result import Result
+from saea_torch.runtime.run_file import RunFileError
 from saea_torch.statement.outputs import Goal
+from saea_torch.statement.problem import stated_in
 from saea_torch.statement.space import Space
 
-_COPIES, _ON_CPU = 8, 2**30  # of a run's points that a step may hold, and the bytes for them all
+MAX_RUNS = 100_000
+# Of a run's points that a step may hold, and the bytes for them all. The second is not the free
+# memory, since a seed's runs depend on how they are grouped.
+_COPIES, _CHUNK_BYTES = 8, 2**30
 
 
 def minimize_many(
@@ -67,16 +74,19 @@ def minimize_many(
     _checks.known_options(options, inspect.signature(minimize).parameters)
     for name in options.keys() & {"vectorized", "named", "coarse"}:
         raise ValueError(f"minimize_many calls fun(x, run) on arrays, so it does not take {name}.")
-    fun, count = as_problem(fun), _checks.count("runs", runs)
+    fun, count = as_problem(fun), _checks.count("runs", runs, limit=MAX_RUNS)
     function, stated = _taking_runs(fun), stated_by(fun)
     given = {"bounds": bounds, "maximize": maximize}
     stated |= {key: value for key, value in (given | options).items() if value is not None}
+    stated = {key: value for key, value in stated.items() if not _is_the_default(key, value)}
+    _refuse_a_start_for_each(stated, count, _checks.count("max_evals", max_evals, limit=MAX_EVALS))
     if "bounds" not in stated:
         raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
     name, algorithm = registry.resolve(method, stated.get("n_objectives", 1))
     seed = None if seed is None else _checks.count("seed", seed, 0)
     shared = {"max_evals": max_evals, "device": device, "tensors": tensors, "progress": progress}
-    if cause := obstacle(algorithm, stated):
+    _refuse_the_other_mode(checkpoint, cause := obstacle(algorithm, stated))
+    if cause:
         _notices.warn(f"The runs go in turn, since a batch does not take {cause}.", stacklevel=2)
         return _in_turn(function, count, seed, checkpoint, stated | shared | {"method": method})
 
@@ -86,11 +96,43 @@ def minimize_many(
         device = _device.any_gpu()
     device = _device.resolve(device, algorithm.gains_from_a_gpu(int(space.dim * count**0.5)))
     problem = {"bounds": np.column_stack([space.low, space.high]).tolist(), "runs": count}
+    problem |= {"names": space.names, "method": identity(name, algorithm)}
     with closing(Log(checkpoint, problem, secrets.randbits(32) if seed is None else seed)) as log:
         assert isinstance(algorithm, Batched)
         seed, sign = log.seed if seed is None else seed, -1.0 if is_maximised else 1.0
         job = Job(function, space, sign, algorithm, budget, seed, device, tensors)
         return _together(job, name, count, log, progress)
+
+
+def _is_the_default(name: str, value: Any) -> bool:
+    usual = {"n_objectives": 1, "workers": 1}.get(
+        name, inspect.signature(minimize).parameters[name].default
+    )
+    is_nothing = isinstance(value, bool | int | list | tuple) and not value and not usual
+    return name != "target" and (is_nothing or (isinstance(value, int | str) and value == usual))
+
+
+def _refuse_a_start_for_each(stated: dict[str, Any], runs: int, budget: int) -> None:
+    x0: Any = stated.get("x0")
+    if "y0" in stated or (not hasattr(x0, "__array__") and not isinstance(x0, list)):
+        return
+    if len(x0) == runs > 1 and (np.ndim(x0) > 1 or isinstance(x0[0], dict)):
+        text = f"x0 has a row for each of the {runs} runs, but every run would evaluate them all."
+        if 2 * runs > budget:
+            raise ValueError(text)
+        _notices.warn(text, stacklevel=3)
+
+
+def _refuse_the_other_mode(checkpoint: Any, obstacle: str) -> None:
+    """A batch has one file, and runs in turn have one each."""
+    if checkpoint is not None:
+        other = Path(f"{os.fspath(checkpoint)}{'.0' * (not obstacle)}").expanduser()
+        if other.exists():
+            ours = f"would go in turn, because of {obstacle}" if obstacle else "would go as a batch"
+            raise RunFileError(
+                f"{other} holds evaluations that this call would pay for again, since its runs "
+                f"{ours}. Make the earlier call again, or choose another file."
+            )
 
 
 def obstacle(algorithm: Algorithm, stated: dict[str, Any]) -> str:
@@ -99,7 +141,7 @@ def obstacle(algorithm: Algorithm, stated: dict[str, Any]) -> str:
         return "this method"
     if others := sorted(stated.keys() - {"bounds", "maximize"}):
         return ", ".join(others)
-    space = Space(stated["bounds"])
+    space = stated_in(stated).space
     is_plain = all(not (getattr(v, "log", False) or v.when) for v in space.variables)
     is_plain &= space.dim > 0 and not (space.discrete | space.periodic).any()
     return "" if is_plain else "variables other than plain ranges"
@@ -131,26 +173,26 @@ def _taking_runs(fun: Any) -> Callable[[Any, Any], Any]:
 
 def _together(job: Job, method: str, count: int, log: Log, progress: bool | None) -> list[Result]:
     """In chunks of runs that fit the memory."""
-    size = max(
-        1,
-        _device.spare_bytes(job.device, _ON_CPU)
-        // (_COPIES * 8 * job.budget * (job.space.dim + 4)),
-    )
+    size = max(1, _CHUNK_BYTES // (_COPIES * 8 * job.budget * (job.space.dim + 4)))
     done, start, in_fun = sum(len(call.numbers) for call in log.calls), time.perf_counter(), 0.0
     label = f"{count} runs of {method} on {job.device}"
 
     def results(message: str) -> list[Result]:
         facts = {
             "method": method,
+            "method_settings": identity(method, job.algorithm),
             "seed": job.seed,
             "device": str(job.device),
             "max_evals": job.budget,
         }
         facts["kernel"] = saea_kernels.backend(job.device)
         facts["optimizer_time"] = (time.perf_counter() - start - in_fun) / count
-        return [
-            _result(job, *own, message, facts) for own in log.of_runs(range(count), job.space.dim)
-        ]
+        own = log.of_runs(range(count), job.space.dim)
+        found = [_result(job, *numbers, message, facts) for numbers in own]
+        for run, result in enumerate(found if len(log.misfits[0]) else ()):
+            rows = log.misfits[1][log.misfits[0] == run]
+            result.history.misfits.update(enumerate(rows, len(result.history) - len(rows)))
+        return found
 
     try:
         with (

@@ -1,5 +1,6 @@
 """How runs improved, and the fronts that they found."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -118,7 +119,21 @@ def _grouped(results: Any) -> dict[str, list[Result]]:
         results = [results]
     if isinstance(results, Mapping):
         return {label: [r] if isinstance(r, Result) else list(r) for label, r in results.items()}
-    return {r.method: [other for other in results if other.method == r.method] for r in results}
+    groups: dict[str, list[Result]] = {}
+    for result in results:
+        groups.setdefault(result.get("method_settings") or result.method, []).append(result)
+    # A label shows only the options in which namesakes differ.
+    options = {text: re.findall(r"\w+=(?:\([^()]*\)|[^,()]+)", text) for text in groups}
+    labels = []
+    for text, (first, *_) in groups.items():
+        rivals = [
+            options[t] for t, (r, *_) in groups.items() if r.method == first.method and t != text
+        ]
+        own = [option for option in options[text] if any(option not in other for other in rivals)]
+        labels.append(first.method + f" ({', '.join(own)})" * bool(own))
+    return dict(
+        zip(labels if len(set(labels)) == len(groups) else groups, groups.values(), strict=True)
+    )
 
 
 def _best_so_far(result: Result, optimum: float | None) -> np.ndarray:

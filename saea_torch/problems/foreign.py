@@ -1,5 +1,6 @@
-"""BoTorch's and pymoo's problems, as ours. They are recognised without importing either."""
+"""BoTorch's, pymoo's and IOH's problems, as ours. They are recognised without importing those."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,25 @@ def as_problem(thing: Any) -> Any:
         return _from_botorch(thing)
     if hasattr(thing, "n_var") and hasattr(thing, "evaluate"):
         return _from_mixed_pymoo(thing) if getattr(thing, "vars", None) else _from_pymoo(thing)
+    if hasattr(getattr(thing, "meta_data", None), "optimization_type"):
+        return _from_ioh(thing)
     return thing
+
+
+def _from_ioh(problem: Any) -> Problem:
+    facts, bounds = problem.meta_data, np.column_stack([problem.bounds.lb, problem.bounds.ub])
+
+    def function(x: np.ndarray) -> np.ndarray:
+        points = x.reshape(-1, len(bounds)).astype(bounds.dtype).tolist()
+        return np.reshape(list(map(problem, points)), x.shape[:-1])
+
+    return Problem(
+        f"{facts.name}-{facts.instance}",
+        function,
+        bounds.astype(float),
+        integrality=np.full(len(bounds), bounds.dtype.kind == "i"),
+        maximize=facts.optimization_type.name == "MAX",
+    )
 
 
 def _from_botorch(problem: Any) -> Problem:
@@ -25,9 +44,10 @@ def _from_botorch(problem: Any) -> Problem:
         getattr(problem, "num_objectives", 1),
     )
 
-    def function(x: np.ndarray) -> np.ndarray:
+    def function(x: np.ndarray, noise: bool = True) -> np.ndarray:
         points = problem.bounds.new_tensor(x).reshape(-1, problem.dim)
-        parts = [problem(points), *([-problem.evaluate_slack(points)] if constraints else [])]
+        slack = [-problem.evaluate_slack(points, noise=noise)] if constraints else []
+        parts = [problem(points, noise=noise), *slack]
         return _joined([part.detach().cpu().numpy() for part in parts], x)
 
     bounds, labelled = (
@@ -41,7 +61,7 @@ def _from_botorch(problem: Any) -> Problem:
     for j in labelled:
         if bounds[j, 0] == 0:  # otherwise a point would hold an index in place of its value
             variables[j] = Choice(range(int(bounds[j, 1]) + 1))
-    noises = (getattr(problem, name, None) for name in ("noise_std", "constraint_noise_std"))
+    noisy = any(np.any(getattr(problem, n, None)) for n in ("noise_std", "constraint_noise_std"))
     return Problem(
         type(problem).__name__,
         function,
@@ -51,7 +71,8 @@ def _from_botorch(problem: Any) -> Problem:
         integrality=whole,
         maximize=bool(problem.negate) == getattr(problem, "_is_minimization_by_default", True),
         variables=variables if len(labelled) else None,
-        noisy=objectives == 1 and any(np.any(noise) for noise in noises),
+        noisy=objectives == 1 and noisy,
+        true_function=partial(function, noise=False) if noisy else None,
     )
 
 

@@ -25,6 +25,7 @@ class Problem:
         front: For several objectives, a sample (n, k) of the true Pareto front.
         n_constraints: Above 0, a call returns (value, g).
         variables: What `minimize` takes in place of `bounds`, if pairs cannot say it all.
+        true_function: If it is `noisy`, its function without the noise, by which a study scores it.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Problem:
     n_residuals: int | None = None
     variables: Any = field(default=None, repr=False)
     noisy: bool = False
+    true_function: Function | None = field(default=None, repr=False)
 
     @property
     def dim(self) -> int:
@@ -77,7 +79,7 @@ class Problem:
 
 def _like(x: Any, y: np.ndarray) -> Any:
     if hasattr(x, "new_tensor"):  # a tensor gets a tensor, on its device
-        return (x if x.is_floating_point() else x.double()).new_tensor(y)
+        return (x if x.is_floating_point() else x.cpu().double()).new_tensor(y)
     return y if np.ndim(y) else float(y)
 
 

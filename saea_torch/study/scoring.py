@@ -10,17 +10,21 @@ import numpy as np
 from saea_torch import metrics
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver.minimize import minimize
+from saea_torch.driver.resuming import identity
 from saea_torch.many.minimize import minimize_many, obstacle, stated_by
 from saea_torch.problems import Problem
+from saea_torch.programs.inputs import digest
 from saea_torch.runtime.records import Outcome
 from saea_torch.statement.outputs import Goal, read_values
+from saea_torch.statement.problem import state_problem
+from saea_torch.study.instances import instance_of
 
 Record = dict[str, Any]
 # Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
 Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
 
 KEY = ("method", "problem", "dim", "max_evals", "seed")
-_SHAPE = ("n_objectives", "n_constraints", "n_equalities", "n_residuals", "integrality", "maximize")
+_FRESH_DRAWS = 20  # at a noisy run's answer, if its problem has no true function
 
 
 class Trial(NamedTuple):
@@ -33,7 +37,22 @@ class Trial(NamedTuple):
 
     @property
     def key(self) -> tuple[Any, ...]:
-        return self.label, self.name, len(self.problem.bounds), self.max_evals, self.seed
+        return self.label, self.name, len(self.bounds), self.max_evals, self.seed
+
+    @property
+    def bounds(self) -> np.ndarray:
+        space = state_problem(problem=self.problem).space
+        return np.column_stack([space.low, space.high])
+
+    @property
+    def marks(self) -> Record:
+        """What a stored record must agree on, beyond its labels."""
+        if callable(self.method):
+            return {"instance": instance_of(self.problem)}
+        settings = identity(
+            *registry.resolve(self.method, getattr(self.problem, "n_objectives", 1))
+        )
+        return {"instance": instance_of(self.problem), "settings": digest(settings)}
 
 
 # From a trial, its objectives (n, k), and what the method returned. Lower is better, and a point
@@ -46,9 +65,10 @@ class _BudgetSpent(BaseException):
 
 
 def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
-    problem, in_objective, answer = trial.problem, 0.0, None
-    shape = {name: getattr(problem, name) for name in _SHAPE if hasattr(problem, name)}
-    goal, outputs = _goal(shape), list[np.ndarray]()
+    problem, in_objective = trial.problem, 0.0
+    answer: Any = None
+    goal = state_problem(problem=problem).goal._replace(scales_tolerance=False)
+    points, outputs = list[np.ndarray](), list[np.ndarray]()
 
     def timed(x: np.ndarray) -> Any:
         nonlocal in_objective
@@ -56,6 +76,7 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
             raise _BudgetSpent
         start = time.process_time()
         value = problem(x)
+        points.append(np.array(x, dtype=float))
         outputs.append(Outcome.of(read_values(value, 1, goal, trial.name)[0], goal).y)
         in_objective += time.process_time() - start
         return value
@@ -63,22 +84,48 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
     start = time.process_time()
     if callable(trial.method):
         with suppress(_BudgetSpent):
-            bounds = np.array(problem.bounds, dtype=float)
-            answer = trial.method(timed, bounds, trial.max_evals, trial.seed)
+            answer = trial.method(timed, trial.bounds, trial.max_evals, trial.seed)
     else:
         settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
-        variables = getattr(problem, "variables", None) or problem.bounds
-        if variables is not problem.bounds:
-            del shape["integrality"]
-        answer = minimize(timed, variables, trial.method, progress=False, **shape, **settings)
-    record = dict(zip(KEY, trial.key, strict=True))
+        answer = minimize(
+            timed, method=trial.method, progress=False, **stated_by(problem) | settings
+        )
+    record = dict(zip(KEY, trial.key, strict=True)) | trial.marks
     record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)
-    y, g = np.hsplit(np.reshape(outputs, (-1, goal.outputs)) * goal.signs, [goal.objectives])
-    violations = np.nan_to_num(goal.violations(g).max(1, initial=0), nan=np.inf)
+    y, violations = _lower_is_better(outputs, goal)
+    if len(y) and (goal.noisy or getattr(problem, "true_function", None)):
+        is_ours = not callable(trial.method)
+        chosen = (
+            np.atleast_2d(answer.x) if is_ours else np.array(points)[_favourites(y, violations)]
+        )
+        truths = [_true_outputs(problem, x, goal) for x in chosen if np.isfinite(x).all()]
+        y, violations = _lower_is_better(truths, goal)
     if goal.constraints:
-        record["maxcv"] = float(violations.min())
+        record["maxcv"] = float(violations.min(initial=np.inf))
     counts = (violations == 0) & ~np.isnan(y).any(1)
     return record | score(trial, np.where(counts[:, None], y, np.inf), answer)
+
+
+def _lower_is_better(outputs: list[np.ndarray], goal: Goal) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives (n, k), and the largest violations (n,)."""
+    y, g = np.hsplit(np.reshape(outputs, (-1, goal.outputs)) * goal.signs, [goal.objectives])
+    return y, np.nan_to_num(goal.violations(g).max(1, initial=0), nan=np.inf)
+
+
+def _favourites(y: np.ndarray, violations: np.ndarray) -> np.ndarray:
+    """The rows that look best, as a rival sees them."""
+    rows = np.flatnonzero((violations == violations.min()) & ~np.isnan(y).any(1))
+    return (
+        rows[metrics.non_dominated(y[rows])] if y.shape[1] > 1 else rows[y[rows, 0].argsort()[:1]]
+    )
+
+
+def _true_outputs(problem: Any, x: np.ndarray, goal: Goal) -> np.ndarray:
+    exact = getattr(problem, "true_function", None)
+    values = [exact(x)] if exact else [problem(x) for _ in range(_FRESH_DRAWS)]
+    return np.mean(
+        [Outcome.of(read_values(v, 1, goal, "The problem")[0], goal).y for v in values], 0
+    )
 
 
 def can_go_together(trial: Trial) -> bool:
@@ -108,7 +155,7 @@ def run_together(trials: list[Trial], score: Score, **options: Any) -> list[Reco
     sign = -1 if first.problem.maximize else 1
     values = (np.nan_to_num(sign * answer.history.y[:, None], nan=np.inf) for answer in answers)
     return [
-        dict(zip(KEY, trial.key, strict=True)) | seconds | score(trial, y, answer)
+        dict(zip(KEY, trial.key, strict=True)) | trial.marks | seconds | score(trial, y, answer)
         for trial, y, answer in zip(trials, values, answers, strict=True)
     ]
 
@@ -117,7 +164,7 @@ def best_or_front(trial: Trial, y: np.ndarray, _: Any, marks: Iterable[int] = ()
     """With one objective, `best_at` has the best value after each number of evaluations."""
     if y.shape[1] == 1:
         best_at = {str(mark): float(y[:mark].min()) for mark in marks if mark <= trial.max_evals}
-        return {"value": float(y.min()), "best_at": best_at}
+        return {"value": float(y.min(initial=np.inf)), "best_at": best_at}
     y, true_front = y[np.isfinite(y).all(1)], trial.problem.front
     if len(y) == 0:
         return {"value": 1.0, "hypervolume_ratio": 0.0}
@@ -129,15 +176,3 @@ def best_or_front(trial: Trial, y: np.ndarray, _: Any, marks: Iterable[int] = ()
         "generational_distance": metrics.generational_distance(front, true_front),
         "maximum_spread": metrics.maximum_spread(front, true_front),
     }
-
-
-def _goal(shape: dict[str, Any]) -> Goal:
-    objectives = shape.get("n_objectives", 1)
-    maximised = np.flatnonzero(np.broadcast_to(shape.get("maximize", False), objectives))
-    return Goal(
-        objectives,
-        shape.get("n_constraints", 0),
-        tuple(maximised.tolist()),
-        shape.get("n_equalities", 0),
-        residuals=shape.get("n_residuals") or 0,
-    )

@@ -31,13 +31,15 @@ __all__ = ["Record", "Trial", "read_records", "run_trials"]
 
 
 def read_records(path: str | os.PathLike[str] | None) -> dict[tuple[Any, ...], Record]:
-    records = {}
+    return dict(_stored(path))
+
+
+def _stored(path: str | os.PathLike[str] | None) -> Iterator[tuple[tuple[Any, ...], Record]]:
     if path is not None and Path(path).exists():
         for line in Path(path).read_text().splitlines():
             with suppress(json.JSONDecodeError):  # a line that was cut off is run again
                 record = json.loads(line)
-                records[tuple(record[name] for name in KEY)] = record
-    return records
+                yield tuple(record[name] for name in KEY), record
 
 
 def run_trials(
@@ -55,7 +57,11 @@ def run_trials(
 
     With `together`, the seeds of one method on one problem go as a batch where they can.
     """
-    trials, records = list(trials), read_records(path)
+    trials, records = list(trials), {}
+    wanted = {trial.key: trial for trial in trials}
+    for key, record in _stored(path):
+        if key in wanted and all(record.get(k, v) == v for k, v in wanted[key].marks.items()):
+            records[key] = record
     missing = list({trial.key: trial for trial in trials if trial.key not in records}.values())
     groups: dict[tuple[Any, ...], list[Trial]] = {}
     for trial in missing:

@@ -92,3 +92,18 @@ def test_other_basins_are_tried():
 def test_other_methods_see_the_sum_of_squares(method):
     plain = fit(lambda x: np.square(misfits(x)).sum(), method=SMALL[method], n_residuals=None)
     np.testing.assert_array_equal(fit(method=SMALL[method]).history.x, plain.history.x)
+
+
+def test_a_linear_fit_is_solved_though_its_terms_differ_in_size():
+    speed = np.linspace(0, 2000, 12)
+    terms = np.c_[speed**0, speed, speed**2]
+    measured = terms @ [2, 3e-3, 1e-6] + np.random.default_rng(0).normal(0, 0.05, 12)
+    least = np.linalg.lstsq(terms, measured)[1][0] / 0.05**2
+    result = st.minimize(
+        lambda c: {"torque": terms @ c},
+        [(-10, 10)] * 3,
+        outputs={"torque": st.Fit(measured, sigma=0.05)},
+        max_evals=60,
+        seed=2,
+    )
+    assert result.fun < least + 1  # within one standard error

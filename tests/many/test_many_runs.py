@@ -63,7 +63,7 @@ def test_the_runs_are_as_good_as_single_ones():
 
 
 def test_tensors_a_maximum_a_fixed_variable_and_chunks(monkeypatch):
-    monkeypatch.setattr(many, "_ON_CPU", 100_000)
+    monkeypatch.setattr(many, "_CHUNK_BYTES", 100_000)
     sizes = set()
 
     def fun(x, run):

@@ -1,0 +1,52 @@
+"""Telling two instances of a problem apart without evaluating them."""
+
+import dis
+import hashlib
+import inspect
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+_DEPTH = 6
+
+
+def instance_of(problem: Any) -> str:
+    """A digest of the numbers and the functions' names that it is made of."""
+    return hashlib.sha256("".join(_parts(problem, _DEPTH)).encode()).hexdigest()[:8]
+
+
+def _parts(thing: Any, depth: int) -> Iterator[str]:
+    """Lists, dicts and an object's whole numbers are left out, as they may count calls."""
+    if isinstance(thing, int | float | str):
+        yield repr(thing)
+    elif hasattr(thing, "shape") and hasattr(thing, "tolist"):
+        if (values := np.ravel(thing.tolist())).dtype.kind in "biuf":
+            yield " ".join(f"{value:.8g}" for value in values[:1000].tolist())
+    elif depth:
+        for part in _held_by(thing):
+            yield from _parts(part, depth - 1)
+
+
+def _held_by(thing: Any) -> list[Any]:
+    if isinstance(thing, tuple):
+        return list(thing)
+    if isinstance(thing, partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if inspect.ismethod(thing):
+        return [thing.__name__, thing.__self__]
+    if inspect.isfunction(thing):
+        held = inspect.getclosurevars(thing).nonlocals.values()
+        return [thing.__name__, thing.__defaults__, *(v for v in held if not _may_count(v, thing))]
+    if inspect.ismodule(thing) or inspect.isclass(thing) or not hasattr(thing, "__dict__"):
+        return []
+    fields = {**vars(thing), **vars(thing).get("_buffers", {})}
+    return [type(thing).__name__, *(v for v in fields.values() if type(v) is not int)]
+
+
+def _may_count(value: Any, function: Any) -> bool:
+    """A number that the function itself changes."""
+    return type(value) is int and any(
+        i.opname == "STORE_DEREF" for i in dis.get_instructions(function)
+    )
