@@ -44,6 +44,7 @@ nav:
   - Reference:
       - reference/api.md
       - reference/problem-file.md
+      - reference/programs.md
       - reference/default.md
       - reference/methods.md
       - reference/authors.md

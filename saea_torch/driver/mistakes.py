@@ -1,0 +1,83 @@
+"""Telling a mistake in the set-up, such as a misspelt output, from designs that lack a figure."""
+
+import re
+
+import numpy as np
+
+from saea_torch import _notices
+from saea_torch.driver.run import Run
+from saea_torch.results.result import Stop
+from saea_torch.runtime.records import SUSPECTS, UNITS, WARNINGS, Outcome
+from saea_torch.statement.figures import TRACK
+
+# Evaluations without an output, before the run stops: if the cause is likely, if the others came,
+# and if none did.
+_WITH_A_HINT, _WITH_OTHERS, _WITH_NONE = 2, 5, 10
+
+
+class Mistakes:
+    def __init__(self, run: Run, skips_errors: bool) -> None:
+        self._run, self._skips_errors = run, skips_errors
+        self._given: set[str] = set()  # the outputs that some evaluation gave; "" for all
+        self._lacks: dict[str, int] = {}
+        self._units: dict[str, str] = {}
+        self._said: set[str] = set()
+        self._returned = 0
+        for entry in run.ledger.entries:
+            if entry.outcome:
+                self._note(entry.outcome)
+        self._lacked_before = dict(self._lacks)  # each further call waits twice as long
+
+    def update(self, rows: list[int]) -> None:
+        """Call this once they are stored, so that a corrected call can still use their numbers."""
+        for outcome in filter(None, (self._run.ledger.entries[row].outcome for row in rows)):
+            for text in (*outcome.notes.get(WARNINGS, ()), *self._changed_units(outcome)):
+                self._say(text)
+            self._note(outcome)
+            suspects = outcome.notes.get(SUSPECTS, {})
+            wrong = [name for name in suspects if self._is_never_given(name, suspects[name])]
+            if outcome.misfit is not None and (wrong or not (suspects and self._skips_errors)):
+                raise ValueError(f"{outcome.error} Its numbers are kept, for a call that they fit.")
+            if wrong and not self._run.stop:
+                self._run.stop = Stop(
+                    False,
+                    f"The run stopped, since none of {self._lacks[wrong[0]]} evaluations gave "
+                    f"{wrong[0]}. {suspects[wrong[0]] or outcome.error.rstrip('.') + '.'} Correct "
+                    "it and go on with the same checkpoint. If this is to be expected, just go on.",
+                )
+                self._say(self._run.stop.message)
+        if self._returned >= min(_WITH_OTHERS, self._run.settings.budget):
+            for figure in self._run.statement.goal.figures:
+                if figure.role == TRACK and figure.name not in self._given:
+                    self._say(f"No evaluation so far has given {figure.name}, which is tracked.")
+
+    def _note(self, outcome: Outcome) -> None:
+        measured, figures = outcome.measured or {}, self._run.statement.goal.figures
+        self._given.update(
+            f.name for f in figures if f.name not in self._given and not f.is_lacking_in(measured)
+        )
+        self._given.update([""] * (not outcome.error))
+        self._returned += bool(measured)
+        self._units = dict(outcome.notes.get(UNITS, {})) | self._units
+        for name in outcome.notes.get(SUSPECTS, ()):
+            self._lacks[name] = self._lacks.get(name, 0) + 1
+
+    def _is_never_given(self, name: str, hint: str) -> bool:
+        others = self._given or not np.isnan(self._run.ledger.y).all() or self._returned or not name
+        patience = _WITH_A_HINT if hint else _WITH_OTHERS if others else _WITH_NONE
+        needed = max(patience, 2 * self._lacked_before.get(name, 0))
+        return name not in self._given and self._lacks[name] >= needed
+
+    def _changed_units(self, outcome: Outcome) -> list[str]:
+        return [
+            f"{name} was printed in {old}, and now in {unit}. The numbers are compared as they "
+            'stand: have it printed in one unit, or set suffixes="spice" for such as 940ps.'
+            for name, unit in outcome.notes.get(UNITS, {}).items()
+            if (old := self._units.get(name, unit)) != unit
+            and re.sub("^[fpnuµμmckMG](?=.)", "", old) == re.sub("^[fpnuµμmckMG](?=.)", "", unit)
+        ]
+
+    def _say(self, text: str) -> None:
+        if (kind := re.sub(r"\d", "", text)) not in self._said:
+            self._said.add(kind)
+            _notices.warn(text, stacklevel=3)
