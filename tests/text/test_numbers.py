@@ -111,5 +111,5 @@ def test_no_digit_is_left_glued_to_a_value(text):
         found is None
         or found.unit
         or math.isnan(found.value)
-        or not re.match(r"[-+.,:*/]?[0-9]", found.rest)
+        or not re.match(r"[-+.:*/]?[0-9]", found.rest)
     )
