@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -24,7 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     args = parser.parse_args(argv)
     try:
-        return args.action(args)
+        with warnings.catch_warnings():
+            if argv is None:  # it is the program, and not called by one
+                warnings.showwarning = _plainly(warnings.showwarning)
+            return args.action(args)
     except KeyboardInterrupt as error:
         if hasattr(error, "result"):
             print(error.result)
@@ -35,6 +39,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif isinstance(error, ValueError | TypeError | OSError | ImportError):
             parser.exit(2, f"saea-torch: error: {error}\n")
         raise
+
+
+def _plainly(usual: Callable[..., None]) -> Callable[..., None]:
+    """A notice to the user needs no line of code."""
+
+    def show(message: Any, category: type, *rest: Any) -> None:
+        if category is UserWarning:
+            print(f"saea-torch: warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *rest)
+
+    return show
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -127,9 +143,13 @@ def _show(args: argparse.Namespace) -> int:
     run_file, outputs = _run_file(args.file)
     result = st.load(run_file, outputs)
     print(result)
+    if _is_a_problem_file(args.file):
+        _problem_file(args.file).warn_of_changes()
     own = _problem_file(args.file).own_files if _is_a_problem_file(args.file) else [run_file]
     if args.csv is not None:
         _refuse_own_files("--csv", args.csv, own)
+        if args.csv.lower().endswith((".xlsx", ".xlsm", ".xls")):
+            raise ValueError("--csv writes text, so its file should end in .csv.")
         old, new = _earlier_copy("--csv", args.csv, is_an_export), result.history._as_csv()
         if not set(old.splitlines()) <= set(new.splitlines()):  # it may have been edited
             saving.keep_a_copy(args.csv, old)

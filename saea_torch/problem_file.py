@@ -13,13 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from saea_torch import _checks
+from saea_torch import _checks, _notices
 from saea_torch._arrays import brief
+from saea_torch.driver import changes
 from saea_torch.driver.minimize import minimize
 from saea_torch.driver.optimizer import Optimizer
 from saea_torch.programs.program import Program
 from saea_torch.programs.reading import Source
+from saea_torch.runtime import run_file
+from saea_torch.runtime.records import FINE
 from saea_torch.statement.figures import Fit, Limit
+from saea_torch.statement.problem import stated_in
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
 from saea_torch.text.decoding import decoded
 
@@ -68,6 +72,20 @@ class ProblemFile(NamedTuple):
         options: dict[str, Any] = {"on_error": "skip"} | self.options | overrides
         options |= {"coarse": self.function("coarse")} if "coarse" in self.programs else {}
         return minimize(self.function(), **options)
+
+    def warn_of_changes(self) -> None:
+        """Of those that the next run would take up, and that the run file does not show yet."""
+        file, x0 = self.options["checkpoint"], self.options.get("x0")
+        if isinstance(x0, Path) and x0.exists() and x0.stat().st_mtime > file.stat().st_mtime:
+            _notices.warn(f"{x0} was saved after the run file. The next ask, tell or run reads it.")
+        if "command" in self.programs.get("program", {}):
+            with contextlib.suppress(OSError):  # the solver need not be on this machine
+                stored = run_file.read(file)
+                program = self.function()._for_run(stated_in(self.options), file, None)
+                outcomes = [entry.outcome for entry in stored.entries if entry.outcome]
+                old = stored.settings.fingerprint.get(FINE, {})
+                if parts := changes.changed(old, program._fingerprint(), outcomes):
+                    _notices.warn(f"Since these evaluations, this has changed: {brief(parts)}.")
 
     def optimizer(self) -> Optimizer:
         """The options that are about calling a function play no part here."""

@@ -20,11 +20,9 @@ def sets_aside(
     where: str,
 ) -> bool:
     """Whether the stored values no longer count. It names what has changed, or refuses to go on."""
-    if not (changed := _changed(old, new, outcomes)):
+    if not (parts := changed(old, new, outcomes)):
         return False
-    text = ", ".join(changed[:_NAMED]) + f" and {len(changed) - _NAMED} more" * (
-        len(changed) > _NAMED
-    )
+    text = ", ".join(parts[:_NAMED]) + f" and {len(parts) - _NAMED} more" * (len(parts) > _NAMED)
     text = f"Since the evaluations in {where}, this has changed: {text}."
     if on_change == STOP:
         raise RunFileError(
@@ -45,7 +43,7 @@ def merged(old: Fingerprint, new: Fingerprint) -> Fingerprint:
     }
 
 
-def _changed(old: Mapping[str, str], new: Mapping[str, str], outcomes: list[Outcome]) -> list[str]:
+def changed(old: Mapping[str, str], new: Mapping[str, str], outcomes: list[Outcome]) -> list[str]:
     """The parts that a stored value depends on."""
     sound = [outcome for outcome in outcomes if not outcome.standing]
     found = {

@@ -11,7 +11,7 @@ from saea_torch.statement.outputs import Misfit
 
 _INPUTS_ONLY = (
     "This design became the answer after its folder was deleted. So these are its input files, "
-    "written again. Its figures are in the run's history.\n"
+    "written again, with whatever `files` held. Its figures are in the run's history.\n"
 )
 
 
@@ -44,6 +44,7 @@ class Folders:
             rows = candidates[(points == x).all(1)].tolist()
             if rows and not any(map(os.path.isdir, self._own(rows).values())):
                 folder = self._simulator.prepared(space.params(x), rows[0])
+                self._simulator.drop_old_results(folder)
                 Path(folder, "INPUTS-ONLY.txt").write_text(_INPUTS_ONLY)
                 outcome = ledger.entries[rows[0]].outcome
                 assert outcome is not None
@@ -55,7 +56,7 @@ class Folders:
 
     def _read_failures_again(self) -> None:
         """What a mended pattern finds in their folders need not be paid for again."""
-        found: dict[int, Outcome] = {}
+        found, goal = dict[int, Outcome](), self._run.statement.goal
         for row, entry in enumerate(self._run.ledger.entries):
             if not (old := entry.outcome) or not old.error or old.standing:
                 continue
@@ -63,10 +64,13 @@ class Folders:
             if has_run and os.path.isdir(folder := old.notes.get(FOLDER, "")):
                 try:
                     figures = self._simulator.read(Path(folder))
-                    (new,) = outcomes_of(figures, 1, self._run.statement.goal, "", old.duration)
+                    (new,) = outcomes_of(figures, 1, goal, "", old.duration)
                 except Misfit:
                     continue
-                found |= {} if new.error else {row: new}
+                whole = Outcome.judged(
+                    {**(old.measured or {}), **(new.measured or {})}, goal, old.duration
+                )
+                found |= {} if new.error else {row: whole._replace(notes=new.notes)}
         if found:
             self._run.amend(list(found), list(found.values()))
 

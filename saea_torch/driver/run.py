@@ -232,8 +232,8 @@ class Run:
         self._forget()
         self.save()
 
-    def sort(self, reports: Sequence[telling.Report]) -> list[telling.Change]:
-        return telling.sort([run.ledger for run in self.models], reports)
+    def sort(self, reports: Sequence[telling.Report], reserved: Any = ()) -> list[telling.Change]:
+        return telling.sort([run.ledger for run in self.models], reports, reserved)
 
     def record(self, told: Sequence[telling.Change]) -> None:
         """Of either model."""

@@ -4,7 +4,7 @@
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -45,14 +45,23 @@ class Change(NamedTuple):
         return self.verdict in (Verdict.CORRECTION, Verdict.UNDOING)
 
 
-def sort(ledgers: Sequence[Ledger], reports: Sequence[Report]) -> list[Change]:
-    """In the order of the reports. The ledgers are the fine model's and the coarse one's."""
+def sort(
+    ledgers: Sequence[Ledger],
+    reports: Sequence[Report],
+    reserved: Collection[tuple[bool, int]] = (),
+) -> list[Change]:
+    """In the order of the reports. The ledgers are the fine model's and the coarse one's.
+
+    `reserved` has pending points, by model and id, that no report without an id stands for.
+    """
     models = [_model_of(report, ledgers) for report in reports]
     changes: dict[int, Change] = {}
     for model, ledger in enumerate(ledgers):
         own = [k for k, (is_coarse, _) in enumerate(models) if is_coarse == model]
         placed = [reports[k]._replace(is_coarse=bool(model)) for k in own]
-        changes |= zip(own, _sorted(ledger, placed), strict=True)
+        changes |= zip(
+            own, _sorted(ledger, placed, [row for m, row in reserved if m == model]), strict=True
+        )
     return [
         Change(Verdict.ECHO, change.report) if is_echo else change
         for change, (_, is_echo) in zip(
@@ -65,7 +74,8 @@ def sort_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
     """For x0, which a resumed run is given again. A sheet may have been mended meanwhile."""
     held: dict[bytes, list[int]] = defaultdict(list)
     for place, entry in enumerate(ledger.entries):
-        held[entry.x.tobytes()] += [place] * (entry.outcome is not None)
+        is_a_replicate = ledger.goal.noisy and entry.source != GIVEN and _origin(entry)
+        held[entry.x.tobytes()] += [place] * (entry.outcome is not None and not is_a_replicate)
     news, changes = [], []
     for report in reports:
         rows, origin = held[report.x.tobytes()], report.outcome.notes.get(ORIGIN)
@@ -155,7 +165,7 @@ def describe(ledger: Ledger, change: Change) -> str:
     return f"{'coarse ' * bool(change.report.is_coarse)}id {row}: {text}"
 
 
-def _sorted(ledger: Ledger, reports: list[Report]) -> list[Change]:
+def _sorted(ledger: Ledger, reports: list[Report], reserved: Collection[int]) -> list[Change]:
     finished, claimed = finished_points(ledger), set[int]()
     changes: dict[int, Change] = {}
     for k, report in enumerate(reports):
@@ -171,7 +181,7 @@ def _sorted(ledger: Ledger, reports: list[Report]) -> list[Change]:
     rest = {k: report for k, report in enumerate(reports) if k not in changes}
     asked = [report.x if report.asked is None else report.asked for report in rest.values()]
     is_guessing = all(r.asked is None and ORIGIN not in r.outcome.notes for r in rest.values())
-    taken = {report.row for report in reports}
+    taken = {report.row for report in reports} | set(reserved)
     points = np.reshape(asked, (len(rest), len(ledger.space.names)))
     matches = matched_rows(points, ledger, ledger.out(), is_guessing)
     for (k, report), match in zip(rest.items(), matches, strict=True):
@@ -198,6 +208,9 @@ def _by_id(ledger: Ledger, report: Report) -> Change:
         whole = Outcome.judged(old.measured | new.measured, ledger.goal, old.duration)
         new = whole._replace(notes={**old.notes, ORIGIN: None, **new.notes})
     was_told = not _agree(old, new) and any(_agree(was, new) for was in entry.earlier)
+    was_told |= entry.asked is not None and bool(
+        (report.x != entry.x).any() and (report.x == entry.asked).all()
+    )
     return Change(Verdict.UNDOING if was_told else Verdict.CORRECTION, report._replace(outcome=new))
 
 

@@ -17,6 +17,7 @@ from saea_torch.statement.points import read_points, storage_slack
 _ANOTHER = 0.25  # of a range: a row that is further from its design in most variables is not it
 _MOVED = 0.03  # of a range: more than rounding to what can be set
 _TYPED_DIGITS = 9  # nobody types more
+_MOST_COMPARED = 1000  # rows; a longer sheet is not typed by hand
 _ANYWAY = "If it is right, add --anyway."
 
 
@@ -69,10 +70,11 @@ def read(run: Run, path: Path, anyway: bool = False) -> Reading:
         )
         first, same = told.setdefault(key, (row, report))
         if repr(first.values) != repr(row.values) or not np.array_equal(same.x, report.x):
-            raise row.fault(layout.id, f"row {first.number} is of the same design.")
+            raise row.fault(layout.id, f"{first.place} is of the same design, and differs.")
     if not rows or not any(sheet.columns.keys() & layout.outputs.keys() for sheet in sheets):
         require_columns(sheets[0], layout.needed)
-    changes = _checked(run, list(told.values()), layout, anyway)
+    reserved = [(row.is_coarse, row.id) for row in waiting if row.id is not None]
+    changes = _checked(run, list(told.values()), reserved, anyway)
     done = {(row.is_coarse, row.id) for row, _ in told.values() if row.id is not None}
     waiting = [row for row in waiting if row.is_begun or (row.is_coarse, row.id) not in done]
     has_notes = any(
@@ -82,12 +84,16 @@ def read(run: Run, path: Path, anyway: bool = False) -> Reading:
 
 
 def _checked(
-    run: Run, told: list[tuple[Row, Report]], layout: Layout, anyway: bool
+    run: Run, told: list[tuple[Row, Report]], reserved: list[tuple[bool, int]], anyway: bool
 ) -> list[Change]:
-    reports = [report for _, report in told]
-    if anyway and layout.goal.noisy:  # so that no row passes for one that this sheet told before
+    reports, layout = [report for _, report in told], layout_of(run)
+    if (
+        anyway and layout.goal.noisy and not _has_news(run, reports)
+    ):  # so that no row passes for one that this sheet told before
         reports = [r._replace(outcome=r.outcome._replace(notes={})) for r in reports]
-    changes = run.sort(reports)
+    changes = run.sort(reports, reserved)
+    if not anyway:
+        _refuse_edits_without_an_id(run, [row for row, _ in told], changes, layout)
     for (row, _), change in zip(told, changes, strict=True):
         if change.verdict is Verdict.REPEAT and not layout.goal.noisy:
             raise row.fault(
@@ -108,6 +114,32 @@ def _checked(
         )
         for c, (row, _) in zip(changes, told, strict=True)
     ]
+
+
+def _has_news(run: Run, reports: list[Report]) -> bool:
+    return any(change.verdict is not Verdict.ECHO for change in run.sort(reports))
+
+
+def _refuse_edits_without_an_id(
+    run: Run, rows: list[Row], changes: list[Change], layout: Layout
+) -> None:
+    """A row that this sheet told is gone, and a new one differs from it in just one cell."""
+    still_there = {(c.report.is_coarse, c.twin) for c in changes if c.verdict is Verdict.ECHO}
+    for row, (verdict, report, _) in zip(rows, changes, strict=True):
+        if report.row is not None or verdict is Verdict.ECHO:
+            continue
+        ledger = run.models[row.is_coarse].ledger
+        for own, entry in enumerate(ledger.entries if len(rows) < _MOST_COMPARED else ()):
+            old = entry.outcome
+            is_its = old and old.notes.get(ORIGIN) == row.sheet.path.name and entry.source == "told"
+            if old and is_its and not old.standing and (row.is_coarse, own) not in still_there:
+                cells = np.append(entry.x, old.y) != np.append(report.x, report.outcome.y)
+                if cells.sum() == 1 and not any(c.report.row == own for c in changes):
+                    raise row.fault(
+                        layout.id,
+                        f"this looks like a correction of a row that was told before. If it is, "
+                        f"give it the id {own}. If it is a new result, add --anyway.",
+                    )
 
 
 def _without_copies(ledger: Ledger, changes: list[Change]) -> list[Change]:

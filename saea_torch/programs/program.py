@@ -2,10 +2,12 @@
 
 import copy
 import itertools
+import math
 import os
 import shutil
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -29,6 +31,10 @@ from saea_torch.text.saving import PathLike
 
 _SHOWN = 300  # characters from the end of a failed program's output
 _SCRIPTS = (".py", ".sh", ".pl", ".m", ".jl", ".r", ".awk", ".tcl", ".bat", ".cmd", ".ps1")
+_ENDED, _SETTLING = (
+    ".ended",
+    2.0,
+)  # a file that marks the time; seconds for a shared disk's last writes
 _COARSEST = 1e-3  # of a range: a field that rounds by more gives a warning
 
 
@@ -224,8 +230,21 @@ class Simulator:
             _check_field(placeholder, space, j)
 
     def remove(self, folder: str) -> None:
-        if Path(folder).parent == self.runs:
-            shutil.rmtree(folder, ignore_errors=True)
+        """Unless somebody has saved something there since the program ended."""
+        path, mark = Path(folder), Path(folder, _ENDED)
+        with suppress(OSError):
+            ended = mark.stat().st_mtime + _SETTLING if mark.exists() else math.inf
+            if path.parent == self.runs and all(
+                p.lstat().st_mtime <= ended for p in path.rglob("*")
+            ):
+                shutil.rmtree(path, ignore_errors=True)
+
+    def drop_old_results(self, folder: Path) -> None:
+        """Those that were copied in, under the names of the files that are read."""
+        fresh_from = self.inputs.fresh_from(folder)
+        for path in {folder / s.file for s in self.reader.sources.values() if s.file}:
+            if fresh_from(path) is None:
+                path.unlink(missing_ok=True)
 
     def _texts(self) -> dict[str, str]:
         texts = {place.as_posix(): t.text for place, t in self.inputs.templates.items()}
@@ -246,6 +265,7 @@ class Simulator:
         if code:
             raise self._error(f"ended with code {code}", folder, code)
         found = self.read(folder)
+        (folder / _ENDED).touch()
         if self.needed and all(
             found.get(n) is None and n not in found.unreadable for n in self.needed
         ):

@@ -86,7 +86,9 @@ def by_regression(ledger: Ledger) -> Estimate:
     mean, deviation = np.where(exact, y[near], mean), deviation * ~exact
     cautious = mean + deviation * np.append(1, np.full(goal.constraints, 2))
     cautious = np.where(np.arange(goal.outputs) < goal.outputs - goal.equalities, cautious, mean)
-    best = np.lexsort([cautious[:, 0], goal.violations(cautious[:, 1:]).sum(1)])[0]
+    is_sure = (goal.violations(cautious[:, 1:]) == 0).all(1).any()  # or else, probably feasible
+    violations = goal.violations((cautious if is_sure else mean)[:, 1:]).sum(1)
+    best = np.lexsort([cautious[:, 0], violations])[0]
     return Estimate(rows[best], mean[best] * goal.signs, float(deviation[best, 0]))
 
 
@@ -99,7 +101,7 @@ def _exact_outputs(ledger: Ledger) -> np.ndarray:
 def _smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and deviations (n, k) of Gaussian processes, each with its likeliest settings."""
     if len(x) < 2 * _FEWEST_DRAWS:
-        return y, np.full_like(y, np.abs(y).max() + np.ptp(y))
+        return y, np.zeros_like(y) + np.ptp(y, axis=0) + np.abs(y[0]) * (len(x) == 1)
     squares, centred, fits = cdist(x, x, "sqeuclidean"), y - y.mean(0), []
     for length in _LENGTHS:
         kernel = np.exp(-squares / (2 * length**2 * (np.median(squares) or 1))) + 1

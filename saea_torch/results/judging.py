@@ -15,7 +15,8 @@ def judged_afresh(entries: list[Entry], goal: Goal, where: Any) -> list[Entry]:
     for figure in goal.figures:
         if measured and figure.role != TRACK and not any(figure.name in m for m in measured):
             _notices.warn(
-                f"No evaluation in {where} has {figure.name}, so none of them can be the answer.",
+                f"No evaluation in {where} has {figure.name}, so none of them can be the answer, "
+                "unless a folder that was kept holds it. If it was renamed, take its old name.",
                 stacklevel=3,
             )
     return judged_anyway(entries, goal)

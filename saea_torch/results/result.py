@@ -17,6 +17,7 @@ from saea_torch.results.importance import Importance, importance
 from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.model import RunModel
 from saea_torch.results.outlook import Outlook, outlook
+from saea_torch.runtime.records import Standing
 from saea_torch.statement.space import Space, numbered
 
 _SHOWN = 12  # variables in a summary
@@ -195,6 +196,7 @@ class Result(OptimizeResult):
         answer = {"fun": value, "x": ", ".join(shown[:_SHOWN]) + more}
         if history.outputs is not None:
             figures = ((n, v) for n, v in self.outputs.items() if n in history._outputs())
+            answer["fun"] += " (estimated; the outputs are as measured)" * ("fun_error" in self)
             answer["outputs"] = ", ".join(f"{name}={value:.6g}" for name, value in figures)
             tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
             answer |= {"limits": "\n".join(tight)} if tight else {}
@@ -213,7 +215,9 @@ class Result(OptimizeResult):
         )
 
     def _summary(self) -> dict[str, str]:
-        history, failed = self.history, (self.history.error != "").sum()
+        history, withdrawn = self.history, np.sum(self.history._standing == Standing.WITHDRAWN)
+        counts = {"failed": (history.error != "").sum() - withdrawn, "withdrawn": withdrawn}
+        faults = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
         out, ahead = self.get("pending_ids"), self.outlook
         if self.x.ndim == 2:
             answer = {"fun": f"a front of {len(self.fun)} points", "x": f"shape {self.x.shape}"}
@@ -224,7 +228,7 @@ class Result(OptimizeResult):
             "success": str(self.success),
             **answer,
             **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self and not history.outputs else {}),
-            "nfev": f"{self.nfev}" + (f" ({failed} failed)" if failed else ""),
+            "nfev": f"{self.nfev}" + f" ({faults})" * bool(faults),
             **({"coarse": self._coarse_summary()} if "coarse_history" in self else {}),
             **({} if ahead.still_gaining is None else {"outlook": ahead.message}),
             **({"pending": f"{len(out)}, with ids {brief(out)}"} if out else {}),

@@ -70,7 +70,13 @@ def summarise(
             False, f"{failed} {stop.message if len(outage) else 'The last: ' + history.error[-1]}"
         )
     elif len(history) and len(ledger.candidates()) == 0:
-        stop = Stop(False, f"No point with a value lies where the problem allows. {stop.message}")
+        is_aside = history._standing is not None and Standing.STALE in history._standing
+        cause = (
+            "All values are set aside"
+            if is_aside
+            else "No point with a value lies where the problem allows"
+        )
+        stop = Stop(False, f"{cause}. {stop.message}" + " Raise max_evals to go on." * is_aside)
     if best.get("maxcv", 0) > 0:
         stop = Stop(
             False, f"No point is feasible; x violates the constraints least. {stop.message}"

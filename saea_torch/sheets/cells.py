@@ -16,6 +16,7 @@ from saea_torch.text.numbers import Style, Unreadable, read_cell, tidied
 
 FAILED = ("failed", "fail", "nan", "error")
 
+_MIXED = "Write all of this column in percent, or none."
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.A)  # a decimal mark, or thousands
 _MARKED = re.compile(r"[-+]?\d*([.,])\d*([eE][-+]?\d+)?", re.A)
 
@@ -38,6 +39,8 @@ class Cells:
     def number(self, number: int, row: list[Any], name: str) -> float | None:
         """None for a blank, and NaN for a failure."""
         cell = self.sheet.cell(row, name)
+        if type(cell) is Percent and cell > 1 and self._has_only_shares(name):
+            raise self.sheet.fault(number, name, f"{cell:g}% stands among shares. {_MIXED}")
         if type(cell) in (int, float, Percent):
             return float(cell)
         if isinstance(cell, Uncached):
@@ -51,7 +54,9 @@ class Cells:
             return None
         if text.lower() in FAILED:
             return np.nan
-        if text.endswith("%") and not self._has_plain_numbers(name):
+        if text.endswith("%") and self._has_plain_numbers(name):
+            raise self.sheet.fault(number, name, f"{text} stands among plain numbers. {_MIXED}")
+        if text.endswith("%"):
             text = text[:-1].rstrip()
         if _EITHER.fullmatch(text):
             marks = self._marks[name] or self._usual
@@ -74,6 +79,14 @@ class Cells:
         if name not in self._has_plain:
             texts = (_tidied(self.sheet.cell(row, name)) for _, row in self.sheet.rows)
             self._has_plain[name] = any(text[-1:].isdigit() for text in texts)
+        return self._has_plain[name]
+
+    def _has_only_shares(self, name: str) -> bool:
+        if name not in self._has_plain:
+            cells = (self.sheet.cell(row, name) for _, row in self.sheet.rows)
+            self._has_plain[name] = (
+                0 < max((abs(c) for c in cells if type(c) in (int, float)), default=0) < 1
+            )
         return self._has_plain[name]
 
     def point(self, number: int, row: list[Any], space: Space) -> np.ndarray:

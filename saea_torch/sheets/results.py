@@ -31,6 +31,10 @@ class Row(NamedTuple):
     def is_begun(self) -> bool:
         return any(value is not None for value in self.values.values())
 
+    @property
+    def place(self) -> str:
+        return f"row {self.number}" + f" of the tab {self.sheet.tab}" * bool(self.sheet.tab)
+
     def fault(self, column: str, text: str) -> ValueError:
         return self.sheet.fault(self.number, column, text)
 

@@ -190,3 +190,35 @@ def test_a_problem_file_expands_the_home_folder(tmp_path, monkeypatch):
     lab(top="checkpoint = '~/lab.db'")
     command("ask lab.toml -n 1")
     assert (home / "lab.db").exists()
+
+
+@pytest.mark.parametrize(("top", "edited"), [("", "0.54,0.3,88"), ("noisy = true", "0.45,0.3,68")])
+def test_an_edited_row_without_an_id_is_not_taken_for_a_new_one(top, edited):
+    lab(top=top)
+    Path("day.csv").write_text("a,b,f\n0.45,0.3,88\n")
+    command("tell lab.toml day.csv")
+    Path("day.csv").write_text(f"a,b,f\n{edited}\n")
+    assert "give it the id 0" in refusal("tell lab.toml day.csv")
+
+
+def test_a_replicate_of_ones_own_leaves_the_waiting_row_its_id():
+    lab(top="noisy = true")
+    command("ask lab.toml -n 1")
+    write([row := read()[0], row | {"id": "", "f": 1}])
+    command("tell lab.toml next.csv")
+    assert (st.load("lab.db").nfev, st.load("lab.db").pending_ids) == (1, [0])
+
+
+def test_an_old_copy_does_not_undo_a_corrected_setting(rows):
+    write([rows[0] | {"f": 1}], "copy.csv")
+    write([rows[0] | {"f": 1, "a": round(float(rows[0]["a"]), 1)}])
+    for name in ("copy.csv", "next.csv"):
+        command(f"tell lab.toml {name}")
+    assert "old copy" in refusal("tell lab.toml copy.csv")
+
+
+def test_a_few_noisy_results_name_the_best_that_is_probably_feasible():
+    lab(top="noisy = true", rest="g = { max = 2 }")
+    Path("day.csv").write_text("a,b,f,g\n0,0,-55,1.1\n0.5,0,-69,1.5\n1,0,-72,2.5\n0,1,-41,0.7\n")
+    command("tell lab.toml day.csv")
+    assert st.load("lab.db").fun == -69

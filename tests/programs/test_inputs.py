@@ -1,6 +1,8 @@
 """What a program is given, and what a resumed run makes of a change to it."""
 
+import os
 import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -127,3 +129,11 @@ def test_a_new_output_or_limit_is_no_change():
     solve(loaded(), checkpoint="run.db")
     result = solve(loaded(), {"f": "minimize", "g": st.Limit(max=2)}, checkpoint="run.db")
     assert result.success and result.nfev == 2
+
+
+def test_a_folder_in_which_somebody_saved_a_file_stays():
+    first = solve(script("print('f =', a)"), checkpoint="run.db", x0=[0.9], max_evals=1)
+    (notes := Path(first.folder, "notes.txt")).write_text("looks odd")
+    os.utime(notes, (time.time() + 60,) * 2)
+    assert solve(script("print('f =', a)"), checkpoint="run.db", max_evals=4).fun < 0.9
+    assert notes.exists()
