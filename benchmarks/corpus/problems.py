@@ -7,9 +7,19 @@ from benchmarks.corpus.generator import generated
 from saea_torch.problems import Problem
 
 FIELDS = {
-    "tuning": ["trusses", "coatings", "reactors", "learning", "epidemics", "molecules"],
-    "validation": ["beams", "wind", "circuits", "pulses"],
-    "test": ["heat", "antennas", "water", "control", "mufflers"],
+    "tuning": [
+        *("trusses", "coatings", "reactors", "learning", "epidemics", "molecules"),
+        *("samples", "feedback"),
+    ],
+    "validation": [
+        *("beams", "wind", "circuits", "pulses", "heat", "antennas", "water", "control"),
+        *("mufflers", "published"),
+    ],
+    # The first six are other people's simulators or data.
+    "test": [
+        *("economics", "combustion", "solar", "wings", "industry", "membranes"),
+        *("lenses", "magnets", "orbits", "layouts"),
+    ],
 }
 # A shape, and the variables and constraints of each of its functions.
 GENERATED = {
@@ -18,8 +28,14 @@ GENERATED = {
         "ripples": [(20, 0), (80, 0), (40, 10)],
         "valley": [(12, 0), (60, 0), (20, 6)],
     },
-    "validation": {"kinks": [(150, 0), (30, 8)], "wells": [(24, 0), (100, 40)]},
-    "test": {"walls": [(200, 0), (110, 70)], "steps": [(50, 0)], "waves": [(10, 0), (60, 5)]},
+    "validation": {
+        "kinks": [(150, 0), (30, 8)],
+        "wells": [(24, 0), (100, 40)],
+        "walls": [(200, 0), (110, 70)],
+        "steps": [(50, 0)],
+        "waves": [(10, 0), (60, 5)],
+    },
+    "test": {},
 }
 
 
