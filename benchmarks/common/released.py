@@ -13,37 +13,43 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-FIRST, SECOND = "57f8484", "8502ccf"
+from benchmarks.common.provenance import outside
+
+FIRST, SECOND, THIRD = "57f8484", "8502ccf", "e625ce5"
 
 _SERVER = """
 import sys, torch, saea_torch as st
 from multiprocessing.connection import Connection
 line = Connection(int(sys.argv[1]))
-def fun(x):
-    line.send(("evaluate", x))
+def fun(x, model="fine"):
+    line.send((model, x))
     return line.recv()
 while request := line.recv():
     threads, bounds, options = request
     torch.set_num_threads(threads)
+    options |= {"coarse": lambda x: fun(x, "coarse")} if "coarse_cost" in options else {}
     result = st.minimize(fun, bounds, device="cpu", progress=False, **options)
-    line.send(("done", {name: result[name] for name in ("x", "fun", "optimizer_time")}))
+    line.send(("done", {k: result.get(k) for k in ("x", "fun", "maxcv", "optimizer_time")}))
 """
 
 
 def minimize(
     fun: Any, bounds: Any, threads: int = 1, commit: str = FIRST, **options: Any
 ) -> dict[str, Any]:
-    """That version's `minimize`, with `fun` called here. Gives x, fun and optimizer_time."""
-    line = _server(commit)
+    """That version's `minimize`, with `fun` called here. Gives x, fun, maxcv and the time."""
+    line, models = _server(commit), {"fine": fun, "coarse": options.pop("coarse", None)}
     line.send((threads, bounds, options))
-    while (message := line.recv())[0] == "evaluate":
-        line.send(fun(message[1]))
+    while (message := line.recv())[0] != "done":
+        line.send(models[message[0]](message[1]))
     return message[1]
 
 
-def rival(method: str = "auto", **options: Any) -> Any:
+def rival(method: str = "auto", commit: str = FIRST, **options: Any) -> Any:
+    @outside
     def run(fun: Any, bounds: Any, max_evals: int, seed: int) -> None:
-        minimize(fun, bounds, method=method, max_evals=max_evals, seed=seed, **options)
+        minimize(
+            fun, bounds, commit=commit, method=method, max_evals=max_evals, seed=seed, **options
+        )
 
     return run
 
@@ -66,7 +72,8 @@ def _server(commit: str) -> Connection:
     subprocess.Popen(
         [sys.executable, "-c", _SERVER, str(theirs.fileno())],
         cwd=folder(commit),
-        env=os.environ | {"PYTHONPATH": str(folder(commit) / "kernels")},
+        env=os.environ
+        | {"PYTHONWARNINGS": "ignore", "PYTHONPATH": str(folder(commit) / "kernels")},
         pass_fds=[theirs.fileno()],
     )
     theirs.close()

@@ -47,6 +47,32 @@ def scipy_with_restarts(
     return rival
 
 
+def slsqp(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+    """With forward differences, from near the middle. A failure looks worse than all so far."""
+    f, rng, seen = on_unit_cube(fun, bounds), np.random.default_rng(seed), list[np.ndarray]()
+
+    def outputs(unit: np.ndarray) -> np.ndarray:
+        y = np.hstack(found if isinstance(found := f(unit), tuple) else [found])
+        if not np.isfinite(y).all():
+            return 2 * np.abs(seen).max(0) + 1 if seen else np.ones_like(y)
+        seen.append(y)
+        return y / (np.abs(seen[0]) + 1e-12) ** (np.arange(len(y)) == 0)
+
+    while True:
+        start = rng.uniform(0.3, 0.7, len(bounds))
+        limits = [{"type": "ineq", "fun": lambda u: -outputs(u)[1:] - 1e-7}] * (
+            len(outputs(start)) > 1
+        )
+        optimize.minimize(
+            lambda u: outputs(u)[0],
+            start,
+            method="SLSQP",
+            bounds=[(0, 1)] * len(bounds),
+            constraints=limits,
+            options={"maxiter": max_evals, "ftol": 1e-12, "eps": 1e-6},
+        )
+
+
 def cma_es(with_surrogate: bool) -> Any:
     def rival(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
         import cma
@@ -180,6 +206,17 @@ def turbo(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
     torch.manual_seed(seed)
     start = min(2 * len(bounds), 100)
     Turbo1(fun, *bounds.T, start, max_evals, 50, verbose=False, n_training_steps=30).optimize()
+
+
+def turbo_in_tens(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+    """The same in batches of 10, which is slower and better."""
+    import torch
+    from turbo import Turbo1
+
+    np.random.seed(seed)
+    torch.manual_seed(seed)
+    start = min(2 * len(bounds), 50)
+    Turbo1(fun, *bounds.T, start, max_evals, 10, verbose=False, n_training_steps=30).optimize()
 
 
 def on_ranks(rival: Any) -> Any:

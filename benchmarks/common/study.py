@@ -1,5 +1,6 @@
 """Running a study's trials as the command line asks, and comparing their results."""
 
+import json
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -10,9 +11,10 @@ import numpy as np
 from scipy import stats
 
 import saea_torch as st
+from benchmarks.common.provenance import code_of
 from saea_torch.problems import Problem
 from saea_torch.study.scoring import Score, best_or_front
-from saea_torch.study.trials import Record, Trial, run_trials
+from saea_torch.study.trials import Record, Trial, read_records, run_trials
 
 OPTIONS: dict[str, Any] = {"workers": None, "device": "cpu", "progress": None}
 
@@ -20,8 +22,21 @@ OPTIONS: dict[str, Any] = {"workers": None, "device": "cpu", "progress": None}
 def records(
     trials: Iterable[Trial], path: Path | None, score: Score = best_or_front
 ) -> list[Record]:
-    """Each trial's record. Those that the file lacks are run."""
-    return run_trials(trials, path, score, **OPTIONS)
+    """Each trial's record. Those that the file lacks, or that other code made, are run."""
+    trials = list(trials)
+    codes = {trial.key: code_of(trial) for trial in trials}
+    if path is not None and path.exists():
+        stored = read_records(path)
+        fresh = [run for key, run in stored.items() if codes.get(key) in (None, run.get("code"))]
+        if len(fresh) < len(stored):
+            path.write_text("".join(json.dumps(run, separators=(",", ":")) + "\n" for run in fresh))
+    return run_trials(trials, path, partial(_signed, score, codes), **OPTIONS)
+
+
+def _signed(
+    score: Score, codes: dict[Any, str], trial: Trial, y: np.ndarray, answer: Any
+) -> Record:
+    return score(trial, y, answer) | {"code": codes[trial.key]}
 
 
 def best_at(*marks: int) -> Score:

@@ -8,7 +8,7 @@ import numpy as np
 
 import saea_torch as st
 from benchmarks.common import released, rivals, study
-from benchmarks.common.plain_gp import plain_gp
+from benchmarks.common.provenance import outside
 from benchmarks.corpus import ablation, problems
 from saea_torch.problems import Problem
 from saea_torch.study.trials import Record, Trial
@@ -18,7 +18,6 @@ RESULTS = Path(__file__).with_name("results.jsonl")
 MARKS = range(25, 1001, 25)
 SEEDS = {"tuning": range(2), "validation": range(100, 102), "test": range(300, 305)}
 EARLY, HALF, BUDGET = 200, 500, 1000
-PREVIOUS = released.SECOND
 
 
 def one_number(fun: Any) -> Any:
@@ -37,48 +36,25 @@ def one_number(fun: Any) -> Any:
     return merit
 
 
-def plain_process(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-    plain_gp(rivals.on_unit_cube(one_number(fun), bounds), len(bounds), max_evals, seed)
-
-
-def process_then_previous(constraints: int) -> Any:
-    def run(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-        x0, y0 = [], []
-
-        def noting(x: np.ndarray) -> Any:
-            x0.append(x.clip(*bounds.T))
-            y0.append(fun(x))
-            return y0[-1]
-
-        plain_process(noting, bounds, EARLY, seed)
-        options = {"x0": x0, "y0": y0, "n_constraints": constraints, "commit": PREVIOUS}
-        released.minimize(fun, bounds, max_evals=max_evals - len(x0), seed=seed, **options)
+def penalised(rival: Any) -> Any:
+    @outside
+    def run(fun: Any, *arguments: Any) -> None:
+        rival(one_number(fun), *arguments)
 
     return run
 
 
-def cma_es(fun: Any, *arguments: Any) -> None:
-    rivals.cma_es(with_surrogate=False)(one_number(fun), *arguments)
-
-
-def rivals_of(problem: Problem, part: str) -> dict[str, tuple[Any, tuple[int, ...], int | None]]:
-    """Each rival, its budgets, and its most seeds. Only 8502ccf plans by its budget."""
-    released_options = {"commit": PREVIOUS, "n_constraints": problem.n_constraints}
-    cobyqa = rivals.scipy_with_restarts("COBYQA", problem.n_constraints > 0)
-    found = {
-        PREVIOUS: (released.rival(**released_options), (EARLY, BUDGET), None),
-        "process, then previous": (
-            process_then_previous(problem.n_constraints),
-            (BUDGET,),
-            None if part == "test" else 1,
-        ),
-    }
-    if part != "test":
-        return found
-    return found | {
-        "gsga": (released.rival("gsga", **released_options), (BUDGET,), 2),
-        "cma-es": (cma_es, (BUDGET,), None),
-        "cobyqa": (cobyqa, (BUDGET,), 1),
+def rivals_of(problem: Problem) -> dict[str, tuple[Any, tuple[int, ...], int | None]]:
+    """Each rival, its budgets, and its most seeds. The others do not plan by their budgets."""
+    limits, both = problem.n_constraints, (EARLY, BUDGET)
+    return {
+        "0.2": (released.rival(commit=released.SECOND, n_constraints=limits), both, None),
+        "0.3": (released.rival(commit=released.THIRD, n_constraints=limits), both, None),
+        "DESO": (released.rival("deso", released.THIRD, n_constraints=limits), both, None),
+        "SLSQP": (rivals.slsqp, (BUDGET,), None),
+        "CMA-ES": (penalised(rivals.cma_es(with_surrogate=False)), (BUDGET,), None),
+        "TuRBO": (penalised(rivals.turbo_in_tens), (BUDGET,), 3),
+        "COBYQA": (rivals.scipy_with_restarts("COBYQA", limits > 0), (BUDGET,), 3),
     }
 
 
@@ -94,7 +70,7 @@ def rival_records(part: str, only: Iterable[str] | None = None) -> list[Record]:
     wanted = [
         trial
         for name, problem in problems.part(part).items()
-        for label, rival in rivals_of(problem, part).items()
+        for label, rival in rivals_of(problem).items()
         if only is None or label in only
         for trial in trials(part, name, label, *rival)
     ]
