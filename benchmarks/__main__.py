@@ -1,7 +1,8 @@
 """Answer one question, and write its tables into the docs. Most need the `peers` extra.
 
 Finished runs are kept in each folder's results.jsonl, so a study can be stopped at any time.
-Each carries a hash of the code that made it, and is run again if that has changed. Take timings on a quiet machine.
+Each carries a hash of the code that made it, and is run again if that has changed.
+Take timings on a quiet machine.
 """
 
 import argparse

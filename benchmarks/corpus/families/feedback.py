@@ -27,7 +27,7 @@ def frame(x: np.ndarray) -> np.ndarray:
 
 
 def lowpass(x: np.ndarray) -> np.ndarray:
-    """Five sections in a row: the misfit of the gain and the delay, with poles inside the circle."""
+    """Five sections: the misfit of the gain and the delay, with poles inside the circle."""
     a1, a2, b1, b2 = x[1:].reshape(4, 1, 5)
     sections = (1 + b1 * _TONES + b2 * _TONES**2) / (1 + a1 * _TONES + a2 * _TONES**2)
     response = np.exp(x[0]) * sections.prod(1)

@@ -9,7 +9,7 @@ _HEIGHTS, _FIELDS = np.meshgrid([-7, -5, -1e-3, 1e-3, 5, 7], np.radians([0, 9, 1
 
 
 def objective_lens(x: np.ndarray) -> np.ndarray:
-    """The spot in µm at a focal length of 50 to 54 mm, with room at each rim and before the film."""
+    """The spot in µm at a focal length of 50 to 54 mm, with room at the rims and the film."""
     curvatures, gaps = x[:10], np.append(x[10:], 0)
     slope, cosine = np.sin(_FIELDS), np.cos(_FIELDS)
     y, z, before = _HEIGHTS - 10 * np.tan(_FIELDS), 0 * slope, 1.0

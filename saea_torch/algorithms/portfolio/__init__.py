@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad import allocation, noise, opening, start, views
-from saea_torch.algorithms.triad.allocation import Turns
-from saea_torch.algorithms.triad.basins import Basins
-from saea_torch.algorithms.triad.constrained import Constrained
-from saea_torch.algorithms.triad.improvement import Improvement
-from saea_torch.algorithms.triad.noise import Noise
-from saea_torch.algorithms.triad.searches import STEPS, TriadState
-from saea_torch.algorithms.triad.shared import best_row, block_size, is_plain
-from saea_torch.algorithms.triad.smoothing import Smoothing
-from saea_torch.algorithms.triad.start import Start
-from saea_torch.algorithms.triad.trust_region import TrustRegion
+from saea_torch.algorithms.portfolio import opening, schedule, start, views
+from saea_torch.algorithms.portfolio.schedule import Turns
+from saea_torch.algorithms.portfolio.searches import SEARCHES, Processes, Region, Sampling, noise
+from saea_torch.algorithms.portfolio.searches.basins import Basins
+from saea_torch.algorithms.portfolio.searches.constrained import Constrained
+from saea_torch.algorithms.portfolio.searches.improvement import Improvement
+from saea_torch.algorithms.portfolio.searches.noise import Noise
+from saea_torch.algorithms.portfolio.searches.smoothing import Smoothing
+from saea_torch.algorithms.portfolio.searches.trust_region import TrustRegion
+from saea_torch.algorithms.portfolio.start import Start
+from saea_torch.algorithms.portfolio.state import TriadState
+from saea_torch.algorithms.portfolio.task import best_row, block_size, is_plain
 from saea_torch.operators.design import latin_hypercube
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
@@ -52,12 +53,13 @@ class Triad(Algorithm[TriadState]):
         return TriadState(
             Start(),
             Turns(),
-            Smoothing.around(archive.x[0], opening.FIRST_SIGMA),
-            TrustRegion.waiting(archive),
+            Sampling(Smoothing.around(archive.x[0], opening.FIRST_SIGMA), Noise()),
+            Region(TrustRegion.waiting(archive)),
             Basins(),
-            Noise(),
-            Improvement(views.untuned(archive, len(views.VIEWS))),
-            Constrained(views.untuned(archive, 1 + archive.constraints)),
+            Processes(
+                Improvement(views.untuned(archive, len(views.VIEWS))),
+                Constrained(views.untuned(archive, 1 + archive.constraints)),
+            ),
         )
 
     def step(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
@@ -67,36 +69,28 @@ class Triad(Algorithm[TriadState]):
             state = yield from opening.begun(state, self.opening, self.quick, archive, rng)
             if len(archive) > before:
                 return state
-        if archive.noisy and (averaged := (yield from _through_noise(state, archive, rng))):
-            return averaged
-        if start.is_led_by_the_coarse_model(archive) and not state.trust_region.radius:
+        context = state.context(archive)
+        if archive.noisy and (
+            own := (yield from SEARCHES[0].through_noise(state.smoothing, context, rng))
+        ):
+            return state._replace(smoothing=own)
+        if start.is_led_by_the_coarse_model(archive) and not context.region.radius:
             return (yield from opening.near_the_coarse_minimum(state, archive, rng))
 
         turns = state.turns.crediting(before, archive)
         if before >= turns.end:
-            radii = state.trust_region.radius, state.constrained.radius
-            turns = allocation.next_turn(turns, state.smoothing, radii, self.quick, archive, rng)
+            radii = context.region.radius, state.processes.constrained.radius
+            turns = schedule.next_turn(
+                turns, state.smoothing.gaussian, radii, self.quick, archive, rng
+            )
         if start.should_spread_out(archive, rng):
             count = max(block_size(archive.dim), archive.wanted)
             yield "design", latin_hypercube(count, archive.dim, rng)
             return state
-        state = yield from STEPS[turns.search](state, archive, rng)
+        state = yield from state.after_a_step_of(turns.search, archive, rng)
         return state._replace(turns=turns.crediting(before, archive))
 
     def favourite(self, state: TriadState, archive: Archive) -> Tensor | None:
-        if state.noise.faint and is_plain(archive):
+        if state.smoothing.noise.faint and is_plain(archive):
             return archive.x[best_row(archive)]
-        return noise.favourite(state.smoothing, archive) if state.start.done else None
-
-
-def _through_noise(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState | None]:
-    """Measure the noise, or average it out. None while it is too faint to mislead a search."""
-    if noise.is_due(state.noise, archive):
-        return state._replace(noise=(yield from noise.measured(state.noise, archive)))
-    if state.noise.faint and noise.is_faint(state.noise, archive):
-        return None
-    gaussian = state.smoothing
-    if state.noise.faint and state.trust_region.radius:
-        gaussian = noise.around_the_latest(gaussian, archive)
-    gaussian = yield from noise.step(state.noise, gaussian, archive, rng)
-    return state._replace(noise=state.noise._replace(faint=False), smoothing=gaussian)
+        return noise.favourite(state.smoothing.gaussian, archive) if state.start.done else None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import block_size
+from saea_torch.algorithms.portfolio.task import block_size
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search.quadratic import Metric, into_cube, trust_steps

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
-from saea_torch.algorithms.triad.bowl import Bowl
-from saea_torch.algorithms.triad.outputs import Merit, Outputs
-from saea_torch.algorithms.triad.shared import best_row, is_plain, quadratic_points, wanted
+from saea_torch.algorithms.portfolio.bowl import Bowl
+from saea_torch.algorithms.portfolio.outputs import Merit, Outputs
+from saea_torch.algorithms.portfolio.task import best_row, is_plain, quadratic_points, wanted
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 

@@ -14,7 +14,7 @@ from saea_kernels.radial import squared_distances
 from saea_torch._device import lower_median
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
-from saea_torch.algorithms.triad.shared import wanted
+from saea_torch.algorithms.portfolio.task import wanted
 from saea_torch.operators.design import subsets
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad import views
-from saea_torch.algorithms.triad.shared import best_row, evaluations_per_fit, wanted
-from saea_torch.algorithms.triad.views import Model
+from saea_torch.algorithms.portfolio import views
+from saea_torch.algorithms.portfolio.task import best_row, evaluations_per_fit, wanted
+from saea_torch.algorithms.portfolio.views import Model
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search.acquisition import Acquisition, climb

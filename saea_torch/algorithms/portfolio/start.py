@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import best_row, block_size, has_plateaus, is_plain
+from saea_torch.algorithms.portfolio.task import best_row, block_size, has_plateaus, is_plain
 from saea_torch.operators.design import latin_hypercube
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive

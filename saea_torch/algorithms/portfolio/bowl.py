@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import quadratic_points
+from saea_torch.algorithms.portfolio.task import quadratic_points
 from saea_torch.protocol.archive import Archive
 from saea_torch.search.quadratic import curvature_metric, least_covered, trust_steps
 from saea_torch.surrogates.taylor import far_to_near, fit_taylor

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
-from saea_torch.algorithms.triad.outputs import Outputs
-from saea_torch.algorithms.triad.shared import best_row, wanted
+from saea_torch.algorithms.portfolio.outputs import Outputs
+from saea_torch.algorithms.portfolio.task import best_row, wanted
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.protocol.lattice import Lattice

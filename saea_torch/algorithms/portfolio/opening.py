@@ -3,11 +3,12 @@
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad import start
-from saea_torch.algorithms.triad.allocation import TRUST_REGION
-from saea_torch.algorithms.triad.searches import TriadState, by_processes
-from saea_torch.algorithms.triad.shared import best_row, block_size, shares_batches
-from saea_torch.algorithms.triad.smoothing import Smoothing
+from saea_torch.algorithms.portfolio import start
+from saea_torch.algorithms.portfolio.schedule import FEW_VARIABLES, TRUST_REGION
+from saea_torch.algorithms.portfolio.searches import Processes, Region
+from saea_torch.algorithms.portfolio.searches.smoothing import Smoothing
+from saea_torch.algorithms.portfolio.state import TriadState
+from saea_torch.algorithms.portfolio.task import best_row, block_size, shares_batches
 from saea_torch.operators.design import latin_hypercube
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
@@ -33,7 +34,7 @@ def begun(
     state = state._replace(start=(verdict := start.judged(state.start, archive)))
     if np.isfinite(verdict.distance):
         gaussian = Smoothing.around(archive.x[verdict.centre], max(verdict.distance, _LEAST_SIGMA))
-        state = state._replace(smoothing=gaussian)
+        state = state._replace(smoothing=state.smoothing._replace(gaussian=gaussian))
         if archive.noisy:
             return state
         if archive.constraints and not (quick or archive.residuals or archive.lattice):
@@ -46,7 +47,11 @@ def begun(
     opening = share * (budget + min(budget, 10 * dim))
     opening *= _BATCH_OPENING if shares_batches(archive) else 1
     mean = archive.training(max(dim, 4)).x.mean(0).clamp(0, 1)
-    return state._replace(smoothing=Smoothing.around(mean, FIRST_SIGMA, max(1.0, opening)))
+    return state._replace(
+        smoothing=state.smoothing._replace(
+            gaussian=Smoothing.around(mean, FIRST_SIGMA, max(1.0, opening))
+        )
+    )
 
 
 def _fills_the_wait(archive: Archive, rng: Random) -> Step[bool]:
@@ -59,28 +64,38 @@ def _outward(
     state: TriadState, centre: int, length: float, archive: Archive, rng: Random
 ) -> Step[TriadState]:
     """Start the trust region at a row, with a step of this length along each axis."""
-    region = state.trust_region.at(centre, length * archive.dim**0.5, archive)
+    region = state.context(archive).region.at(centre, length * archive.dim**0.5, archive)
     if not start.is_well_known(archive):
         yield "design", region.along_the_axes(length, archive, rng)
     end = len(archive) + _FIRST_TURN * archive.dim * (not archive.has_choices)
     turns = state.turns._replace(search=TRUST_REGION, end=end)
-    return state._replace(trust_region=region, turns=turns.crediting(len(archive), archive))
+    return state._replace(
+        trust_region=Region(region, state.smoothing.leads),
+        turns=turns.crediting(len(archive), archive),
+    )
 
 
 def near_the_coarse_minimum(state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
     """Steps along the axes, if there is room, give the slope that the coarse model lacks."""
     best, near = best_row(archive), _NEARBY
     state = state._replace(
-        smoothing=Smoothing.around(archive.x[best], _LEAST_SIGMA),
-        improvement=state.improvement._replace(radii=np.array([near, 3 * near])),
-        constrained=state.constrained._replace(radius=near, centre=best),
+        smoothing=state.smoothing._replace(
+            gaussian=Smoothing.around(archive.x[best], _LEAST_SIGMA)
+        ),
+        processes=Processes(
+            state.processes.improvement._replace(radii=np.array([near, 3 * near])),
+            state.processes.constrained._replace(radius=near, centre=best),
+        ),
     )
     if _ROOM * archive.dim < archive.budget:
         return (yield from _outward(state, best, near, archive, rng))
     state = state._replace(
-        trust_region=state.trust_region.at(best, near * archive.dim**0.5, archive)
+        trust_region=Region(
+            state.context(archive).region.at(best, near * archive.dim**0.5, archive),
+            state.smoothing.leads,
+        )
     )
-    return (yield from by_processes(True, state, archive, rng))
+    return (yield from state.after_a_step_of(FEW_VARIABLES, archive, rng))
 
 
 def _probes(centre: int, archive: Archive, rng: Random) -> Step[None]:

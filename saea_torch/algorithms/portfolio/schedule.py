@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.triad.shared import (
+from saea_torch.algorithms.portfolio.searches.smoothing import Smoothing
+from saea_torch.algorithms.portfolio.task import (
     block_size,
     has_plateaus,
     is_held_by_a_count,
     is_plain,
     shares_batches,
 )
-from saea_torch.algorithms.triad.smoothing import Smoothing
 from saea_torch.protocol.archive import Archive
 
 SEARCHES = SMOOTHING, TRUST_REGION, BASINS, PROCESS, FEW_VARIABLES = range(5)

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
-from saea_torch.algorithms.triad import views
-from saea_torch.algorithms.triad.shared import evaluations_per_fit, wanted
+from saea_torch.algorithms.portfolio import views
+from saea_torch.algorithms.portfolio.task import evaluations_per_fit, wanted
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search import sqp

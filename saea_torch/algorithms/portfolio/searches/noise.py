@@ -7,10 +7,10 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.features import Features
-from saea_torch.algorithms.triad import smoothing, wide
-from saea_torch.algorithms.triad.outputs import Outputs
-from saea_torch.algorithms.triad.shared import best_row, block_size, is_plain
-from saea_torch.algorithms.triad.smoothing import Smoothing
+from saea_torch.algorithms.portfolio.outputs import Outputs
+from saea_torch.algorithms.portfolio.searches import smoothing, wide
+from saea_torch.algorithms.portfolio.searches.smoothing import Smoothing
+from saea_torch.algorithms.portfolio.task import best_row, block_size, is_plain
 from saea_torch.protocol.algorithm import REPEAT, Step
 from saea_torch.protocol.archive import Archive
 
