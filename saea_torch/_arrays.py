@@ -40,3 +40,7 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "isna") and np.asarray(value).dtype == object:  # pandas, with its NA
         return np.where(value.isna(), np.nan, np.asarray(value, dtype=object))
     return np.nan if value is None or type(value).__name__ == "NAType" else value
+
+
+def violations(g: np.ndarray, is_equality: np.ndarray, tolerances: Any) -> np.ndarray:
+    return (np.where(is_equality, np.abs(g), g) - tolerances).clip(min=0)

@@ -52,6 +52,8 @@ def _source(thing: Any, depth: int = 3) -> str:
         thing = thing.args[0](*thing.args[1]).function
         if "families" in (getattr(thing, "__module__", None) or ""):
             return _plain(inspect.getsource(inspect.getmodule(thing)))
+    if isinstance(thing, partial):
+        return "".join(_source(part, depth) for part in (thing.func, *thing.args))
     if not inspect.isfunction(thing) or not thing.__module__.startswith("benchmarks"):
         return thing if isinstance(thing, str) else ""
     held = inspect.getclosurevars(thing).nonlocals.values() if depth else ()

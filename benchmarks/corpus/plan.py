@@ -9,7 +9,7 @@ import numpy as np
 import saea_torch as st
 from benchmarks.common import released, rivals, study
 from benchmarks.common.provenance import outside
-from benchmarks.corpus import ablation, problems
+from benchmarks.corpus import problems
 from saea_torch.problems import Problem
 from saea_torch.study.trials import Record, Trial
 
@@ -18,6 +18,13 @@ RESULTS = Path(__file__).with_name("results.jsonl")
 MARKS = range(25, 1001, 25)
 SEEDS = {"tuning": range(2), "validation": range(100, 102), "test": range(300, 305)}
 EARLY, HALF, BUDGET = 200, 500, 1000
+PLACEBO = "other seeds"
+# Each search, and whether it serves only problems with limits, only those without, or both.
+ABLATED = {
+    **dict.fromkeys(["smoothing", "process", "process, few variables"], False),
+    "processes of the outputs": True,
+    **dict.fromkeys(["trust region", "quasi-Newton", "basins"]),
+}
 
 
 def one_number(fun: Any) -> Any:
@@ -91,13 +98,16 @@ def own_records(budgets: Iterable[int] = (EARLY, HALF, BUDGET), batch: int = 1) 
 
 
 def ablation_records() -> list[Record]:
-    wanted = []
+    """The default without each of its searches, and as a placebo the default on other seeds."""
+    wanted, searches = [], st.algorithms.Triad().searches
     for name, problem in problems.part("validation").items():
-        methods = {"auto": "auto", "quick": st.algorithms.Triad(quick=True)} | {
-            f"without {part}": ablation.without(part, problem.n_constraints)
-            for part, (_, has_limits) in ablation.REMOVALS.items()
-            if has_limits or not problem.n_constraints
-        }
+        methods: dict[str, Any] = {"auto": "auto", "quick": st.algorithms.Triad(quick=True)}
+        for part, serves_limits in ABLATED.items():
+            if serves_limits in (None, problem.n_constraints > 0):
+                rest = [search for search in searches if search.name != part]
+                methods[f"without {part}"] = st.algorithms.Portfolio(rest)
         for label, method in methods.items():
-            wanted += trials("validation", name, label, method, [HALF])
+            wanted += trials("validation", name, label, method, [BUDGET])
+        own = trials("validation", name, PLACEBO, "auto", [BUDGET])
+        wanted += [trial._replace(seed=trial.seed + len(SEEDS["validation"])) for trial in own]
     return study.records(wanted, RESULTS, study.best_at(EARLY))

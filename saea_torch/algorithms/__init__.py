@@ -10,6 +10,8 @@ from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
 from saea_torch.algorithms.mosaic import Mosaic
 from saea_torch.algorithms.opus import OPUS
+from saea_torch.algorithms.portfolio import Portfolio
+from saea_torch.algorithms.portfolio.search import Context, Search, Start
 from saea_torch.algorithms.triad import Triad
 from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
 from saea_torch.protocol.archive import Archive
@@ -25,8 +27,12 @@ __all__ = [
     "Algorithm",
     "Archive",
     "BiSSAHA",
+    "Context",
     "Mosaic",
+    "Portfolio",
     "Random",
+    "Search",
+    "Start",
     "Stateless",
     "Step",
     "Triad",

@@ -4,6 +4,8 @@ import io
 import pickle
 from typing import Any
 
+_GONE = "saea_torch.algorithms.triad", "saea_torch.driver.coarse", "saea_torch.driver.relation"
+
 
 class _Gone:
     """Stands for a class of an earlier release. Only what is built afresh anyway held those."""
@@ -14,8 +16,8 @@ class _Gone:
 
 class _Reader(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        is_a_state = module.startswith("saea_torch.algorithms.triad") and name != "Triad"
-        return _Gone if is_a_state else super().find_class(module, name)
+        is_gone = module.startswith(_GONE) and name != "Triad"
+        return _Gone if is_gone else super().find_class(module, name)
 
 
 def unpickled(state: bytes) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from saea_torch.driver.book import Book
 from saea_torch.driver.run import Run
 from saea_torch.programs.program import Simulator
 from saea_torch.results.answer import best_rows, incumbent
@@ -16,17 +17,17 @@ _INPUTS_ONLY = (
 
 
 class Folders:
-    def __init__(self, simulator: Simulator, run: Run) -> None:
-        self._simulator, self._run = simulator, run
+    def __init__(self, simulator: Simulator, run: Run, book: Book) -> None:
+        self._simulator, self._run, self._book = simulator, run, book
         if run.reads_differently:
             self._read_failures_again()
-        self._kept = self._own(best_rows(run.ledger).tolist())
+        self._kept = self._own(best_rows(book.ledger).tolist())
         if run.unclaimed:
             simulator.inputs = simulator.inputs.frozen_in(simulator.runs / f".inputs-{os.getpid()}")
 
     def tidy(self, rows: list[int]) -> None:
         """Call this with the rows that have just finished."""
-        ledger = self._run.ledger
+        ledger = self._book.ledger
         best, candidates = best_rows(ledger).tolist(), self._kept | self._own(rows)
         self._kept = {row: folder for row, folder in candidates.items() if row in best}
         if ledger.goal.noisy:  # the answer is the point of the last draws, not the luckiest
@@ -36,7 +37,7 @@ class Folders:
 
     def restore_the_answers(self) -> None:
         """Other limits can make an answer of a design whose folder is gone."""
-        ledger, space = self._run.ledger, self._run.ledger.space
+        ledger, space = self._book.ledger, self._book.ledger.space
         answers = space.filled(incumbent(ledger)["x"]).reshape(-1, len(space.names))
         candidates = ledger.candidates()
         points = ledger.x(candidates)
@@ -57,7 +58,7 @@ class Folders:
     def _read_failures_again(self) -> None:
         """What a mended pattern finds in their folders need not be paid for again."""
         found, goal = dict[int, Outcome](), self._run.statement.goal
-        for row, entry in enumerate(self._run.ledger.entries):
+        for row, entry in enumerate(self._book.ledger.entries):
             if not (old := entry.outcome) or not old.error or old.standing:
                 continue
             has_run = not old.broke_down or "gave none of" in old.error
@@ -72,11 +73,11 @@ class Folders:
                 )
                 found |= {} if new.error else {row: whole._replace(notes=new.notes)}
         if found:
-            self._run.amend(list(found), list(found.values()))
+            self._run.amend(self._book, found)
 
     def _own(self, rows: list[int]) -> dict[int, str]:
         """The folder of each row that succeeded."""
-        outcomes = {row: self._run.ledger.entries[row].outcome for row in rows}
+        outcomes = {row: self._book.ledger.entries[row].outcome for row in rows}
         return {
             row: outcome.notes[FOLDER]
             for row, outcome in outcomes.items()

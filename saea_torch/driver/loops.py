@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, Protocol
 
-from saea_torch.driver.coarse import CoarseRun
+from saea_torch.driver.book import Book
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
 from saea_torch.runtime.objective import Objective, Points
@@ -24,28 +24,28 @@ class Pool(Protocol):
 
 
 class _Job(NamedTuple):
-    run: Run  # the fine model's or the coarse one's
+    book: Book
     row: int
 
 
 def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
-    while (taken := run.take_next(None if objective.vectorized else 1))[1]:
+    while (taken := run.take(None if objective.vectorized else 1))[1]:
         owner, rows = taken
         outcomes = objective(_points(owner, rows))
         try:
-            owner.finish(rows, outcomes)
+            run.finish(owner, rows, outcomes)
         except KeyboardInterrupt:  # in the middle of saving
-            owner.finish(rows, outcomes)
+            run.finish(owner, rows, outcomes)
             raise
         monitor.update(owner, rows)
 
 
-def _points(run: Run, rows: list[int]) -> Points:
-    return Points(run.ledger.x(rows), rows, isinstance(run, CoarseRun))
+def _points(book: Book, rows: list[int]) -> Points:
+    return Points(book.ledger.x(rows), rows, book.is_coarse)
 
 
 def _in_order(jobs: Iterable[_Job]) -> list[_Job]:
-    return sorted(jobs, key=lambda job: (isinstance(job.run, CoarseRun), job.row))
+    return sorted(jobs, key=lambda job: (job.book.is_coarse, job.row))
 
 
 class PoolLoop:
@@ -88,22 +88,22 @@ class PoolLoop:
         if self._synchronous:
             self._submit([] if self._out else self._run.take_exactly(free))
             return
-        while free > 0 and self._news.empty() and (taken := self._run.take_next(free))[1]:
+        while free > 0 and self._news.empty() and (taken := self._run.take(free))[1]:
             self._submit([(taken[0], row) for row in taken[1]])
             free -= len(taken[1])
 
-    def _submit(self, jobs: list[tuple[Run, int]]) -> None:
+    def _submit(self, jobs: list[tuple[Book, int]]) -> None:
         for job in map(_Job._make, jobs):
-            future = self._pool.submit(_points(job.run, [job.row]))
+            future = self._pool.submit(_points(job.book, [job.row]))
             self._out.add(job)
-            position = job.run.ledger.next_position() if self._synchronous else None
+            position = job.book.ledger.next_position() if self._synchronous else None
             future.add_done_callback(partial(self._arrive, job, position))
 
     def _arrive(self, job: _Job, position: int | None, future: Future[list[Outcome]]) -> None:
         """Runs in the pool's thread, so a result is on disk even while the method is thinking."""
         try:
             self._arrived[job] = future.result()
-            self._secured[job] = job.run.secure(job.row, future.result()[0], position)
+            self._secured[job] = self._run.secure(job, future.result()[0], position)
         except BaseException as error:
             self._news.put((job, error))
         else:
@@ -122,11 +122,11 @@ class PoolLoop:
         for job in ready:
             self._finish(job)
         for job in ready:
-            self._monitor.update(job.run, [job.row])
+            self._monitor.update(job.book, [job.row])
 
     def _finish(self, job: _Job) -> None:
         if job in self._secured:
-            job.run.settle(job.row, self._secured.pop(job))
+            self._run.settle(job, self._secured.pop(job))
         else:  # the disk has failed
-            job.run.finish([job.row], self._arrived[job])
+            self._run.finish(job.book, [job.row], self._arrived[job])
         del self._arrived[job]

@@ -12,7 +12,6 @@ import torch
 from saea_kernels import notice
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm
-from saea_torch.driver.coarse import with_a_coarse_model
 from saea_torch.driver.loops import Pool, PoolLoop, run_here
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
@@ -182,7 +181,6 @@ def minimize(
         on_change=on_change,
         dial=partial(_as_written, simulators, space) if simulators else None,
     )
-    with_a_coarse_model(run, coarse is not None)
     try:
         with closing(run), closing(monitor), notice.silent(progress is False):
             monitor.begin(run)

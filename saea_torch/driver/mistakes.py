@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from saea_torch import _notices
+from saea_torch.driver.book import Book
 from saea_torch.driver.run import Run
 from saea_torch.results.result import Stop
 from saea_torch.runtime.records import SUSPECTS, UNITS, WARNINGS, Outcome
@@ -16,21 +17,21 @@ _WITH_A_HINT, _WITH_OTHERS, _WITH_NONE = 2, 5, 10
 
 
 class Mistakes:
-    def __init__(self, run: Run, skips_errors: bool) -> None:
-        self._run, self._skips_errors = run, skips_errors
+    def __init__(self, run: Run, book: Book, skips_errors: bool) -> None:
+        self._run, self._ledger, self._skips_errors = run, book.ledger, skips_errors
         self._given: set[str] = set()  # the outputs that some evaluation gave; "" for all
         self._lacks: dict[str, int] = {}
         self._units: dict[str, str] = {}
         self._said: set[str] = set()
         self._returned = 0
-        for entry in run.ledger.entries:
+        for entry in book.ledger.entries:
             if entry.outcome:
                 self._note(entry.outcome)
         self._lacked_before = dict(self._lacks)  # each further call waits twice as long
 
     def update(self, rows: list[int]) -> None:
         """Call this once they are stored, so that a corrected call can still use their numbers."""
-        for outcome in filter(None, (self._run.ledger.entries[row].outcome for row in rows)):
+        for outcome in filter(None, (self._ledger.entries[row].outcome for row in rows)):
             for text in (*outcome.notes.get(WARNINGS, ()), *self._changed_units(outcome)):
                 self._say(text)
             self._note(outcome)
@@ -38,7 +39,7 @@ class Mistakes:
             wrong = [name for name in suspects if self._is_never_given(name, suspects[name])]
             if outcome.misfit is not None and (wrong or not (suspects and self._skips_errors)):
                 raise ValueError(f"{outcome.error} Its numbers are kept, for a call that they fit.")
-            if wrong and not self._run.stop:
+            if wrong and not self._run.stop and self._ledger is self._run.ledger:
                 self._run.stop = Stop(
                     False,
                     f"The run stopped, since none of {self._lacks[wrong[0]]} evaluations gave "
@@ -63,7 +64,7 @@ class Mistakes:
             self._lacks[name] = self._lacks.get(name, 0) + 1
 
     def _is_never_given(self, name: str, hint: str) -> bool:
-        others = self._given or not np.isnan(self._run.ledger.y).all() or self._returned or not name
+        others = self._given or not np.isnan(self._ledger.y).all() or self._returned or not name
         patience = _WITH_A_HINT if hint else _WITH_OTHERS if others else _WITH_NONE
         needed = max(patience, 2 * self._lacked_before.get(name, 0))
         return name not in self._given and self._lacks[name] >= needed

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
+from saea_torch.driver.book import Book
 from saea_torch.driver.folders import Folders
 from saea_torch.driver.mistakes import Mistakes
 from saea_torch.driver.outages import Outages
@@ -49,7 +50,7 @@ class Monitor:
                 raise ValueError("target needs an output to minimize or maximize.")
             self._target = None if goal.noisy else 0.0
         self._objective = objective
-        self._folders: dict[Run, Folders] = {}
+        self._folders: dict[Book, Folders] = {}
         seconds = math.inf if max_time is None else _checks.positive("max_time", max_time)
         self._deadline = time.monotonic() + seconds
         self._shows_bar = _is_interactive() if progress is None else progress
@@ -61,28 +62,28 @@ class Monitor:
         self._run, self._outages = run, Outages(run)
         functions = self._objective.function, self._objective.coarse
         self._mistakes = {
-            owner: Mistakes(owner, self._objective.skip_errors) for owner in run.models
+            owner: Mistakes(run, owner, self._objective.skip_errors) for owner in run.books
         }
-        for owner, program in zip(run.models, functions, strict=False):
+        for owner, program in zip(run.books, functions, strict=False):
             if isinstance(program, Program):
-                self._folders[owner] = Folders(program._simulator, owner)
+                self._folders[owner] = Folders(program._simulator, run, owner)
         if self._shows_bar:
             label = f"{run.settings.method} on {run.settings.device}"
             self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
         if self._target is not None:
             self._check_target(run, incumbent(run.ledger))
 
-    def update(self, owner: Run, rows: list[int]) -> None:
+    def update(self, owner: Book, rows: list[int]) -> None:
         """Call this whenever evaluations of either model have finished."""
         run = self._run
         self._mistakes[owner].update(rows)
-        if owner is run:
+        if not owner.is_coarse:
             self._outages.update(rows)
         if owner in self._folders:
             self._folders[owner].tidy(rows)
         if time.monotonic() >= self._deadline and run.unclaimed:
             run.stop = Stop(True, "The time limit is reached. Raise max_time to go on.")
-        if owner is not run:
+        if owner.is_coarse:
             return
         if self._bar is not None:
             self._failures += sum(bool(np.isnan(run.ledger.y[row]).any()) for row in rows)
@@ -105,8 +106,8 @@ class Monitor:
             run.stop = run.stop or Stop(False, STOPPED_BY_CALLBACK)
 
     def end(self) -> None:
-        if self._run in self._folders:
-            self._folders[self._run].restore_the_answers()
+        if self._run.fine in self._folders:
+            self._folders[self._run.fine].restore_the_answers()
 
     def close(self) -> None:
         for folders in self._folders.values():

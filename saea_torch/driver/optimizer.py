@@ -12,10 +12,9 @@ import torch
 from saea_torch import _checks, _notices
 from saea_torch._arrays import brief
 from saea_torch.algorithms import Algorithm
-from saea_torch.driver.coarse import with_a_coarse_model
 from saea_torch.driver.copies import unpickled
 from saea_torch.driver.matching import finished_points, finished_rows
-from saea_torch.driver.run import Run
+from saea_torch.driver.run import Place, Run
 from saea_torch.driver.telling import Change, Report, Verdict, distances_to_pending
 from saea_torch.driver.warm_start import refuse_a_variable_as_values
 from saea_torch.results.result import Result, Stop, named_points
@@ -75,7 +74,6 @@ class Optimizer:
             checkpoint=checkpoint,
             coarse_cost=coarse_cost,
         )
-        with_a_coarse_model(self._run, coarse_cost is not None)
         self._came_up_empty = self._is_copy = False
         self._release_when_finished()
 
@@ -91,12 +89,12 @@ class Optimizer:
     @property
     def pending(self) -> Any:
         """The points (n, d) that were asked for and not yet told, also by an earlier process."""
-        return self._points([(run, row) for run in self._run.models for row in run.ledger.out()])
+        return self._points([(run, row) for run in self._run.books for row in run.ledger.out()])
 
     @property
     def pending_ids(self) -> list[int]:
         """Their ids. A point keeps its id for good, and has it in its model's `history.id`."""
-        return [row for run in self._run.models for row in run.ledger.out()]
+        return [row for run in self._run.books for row in run.ledger.out()]
 
     def ask(self, n: int | None = None) -> Any:
         """New points (n, d): the method's own batch, or exactly `n` while the budget lasts.
@@ -106,7 +104,7 @@ class Optimizer:
         if self._run.unclaimed:
             self._reopen()
         if n is None:
-            owner, taken = self._run.take_next()
+            owner, taken = self._run.take()
             rows = [(owner, row) for row in taken]
         else:
             rows = self._run.take_exactly(_checks.count("n", n, 0))
@@ -121,7 +119,7 @@ class Optimizer:
         x, coarse = read_points(x, self._run.ledger.space, "x"), self._run.coarse
         if not coarse:
             return np.zeros(len(x), bool)
-        ours, theirs = (distances_to_pending(x, run.ledger) for run in self._run.models)
+        ours, theirs = (distances_to_pending(x, run.ledger) for run in self._run.books)
         return theirs < ours
 
     def tell(self, x: Any, y: Any, *, instead_of: Any = None, coarse: bool | None = None) -> None:
@@ -192,7 +190,7 @@ class Optimizer:
                 withdrawn if v is None else o,
                 row,
                 None,
-                run is not self._run,
+                run.is_coarse,
             )
             for (run, row), v, o in zip(places, each, outcomes, strict=True)
         ]
@@ -236,17 +234,17 @@ class Optimizer:
         self._run.record(changes)
         self._release_when_finished()
 
-    def _told_places(self, x: Any, ids: Any, is_coarse: bool | None) -> list[tuple[Run, int]]:
+    def _told_places(self, x: Any, ids: Any, is_coarse: bool | None) -> list[Place]:
         if (x is None) == (ids is None):
             raise ValueError("amend needs either the points x or their ids, with x=None.")
         if ids is not None:
-            run = self._run.models[bool(is_coarse)]
+            run = self._run.books[bool(is_coarse)]
             rows = [_checks.count("An id", row, 0) for row in np.ravel(ids).tolist()]
             for row in rows:
                 if row >= len(run.ledger) or run.ledger.entries[row].outcome is None:
                     raise ValueError(f"No point with id {row} has a result. Nothing was changed.")
             return [(run, row) for row in rows]
-        runs = self._run.models if is_coarse is None else [self._run.models[is_coarse]]
+        runs = self._run.books if is_coarse is None else [self._run.books[is_coarse]]
         finished = {run: finished_points(run.ledger) for run in runs}
         found = [
             [(run, row) for run in runs for row in finished_rows(point, run.ledger, finished[run])]
@@ -266,18 +264,18 @@ class Optimizer:
             raise ValueError(f"Point {k} of x {fault}. Nothing was changed.")
         return [place for (place,) in found]
 
-    def _points(self, rows: list[tuple[Run, int]]) -> Any:
+    def _points(self, rows: list[Place]) -> Any:
         space = self._run.ledger.space
         x = np.reshape([run.ledger.entries[row].x for run, row in rows], (-1, len(space.names)))
         return named_points(space, x) if self._named else space.shown(x)
 
     def _give_up_on_pending(self) -> None:
         if not self.done:
-            lost = len(self._run.pending)
+            lost = len(self._run.fine.pending)
             self._run.stop = Stop(True, f"The budget is handed out, but {lost} were never told.")
 
     def _release_when_finished(self) -> None:
-        if self.done and not any(run.pending for run in self._run.models):
+        if self.done and not any(run.pending for run in self._run.books):
             self.close()
 
 

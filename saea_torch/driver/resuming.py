@@ -45,12 +45,12 @@ def carried_over(
         entries = [_reopened(entry, row in retried) for row, entry in enumerate(entries)]
         if any(a is not b for a, b in zip(entries, part.entries, strict=True)):
             part = part._replace(entries=entries, snapshot=None)
-        elif _usable_snapshot(part, ours, path, model) is not part.snapshot:
+        elif model == FINE and _usable_snapshot(part, ours, path) is not part.snapshot:
             part = part._replace(snapshot=None)
         parts.append(part)
     if parts[0] is stored and parts[-1] is (stored.coarse or stored):
         return stored
-    return parts[0]._replace(coarse=parts[1] if stored.coarse else None)
+    return parts[0]._replace(coarse=parts[1] if stored.coarse else None, snapshot=None)
 
 
 def searched_from(stored: Contents, carried: Contents, goal: Goal) -> int:
@@ -121,12 +121,12 @@ def _reordered(space: Space, entries: list[Entry], ours: Space) -> tuple[Space, 
     return Space({space.names[j]: space.variables[j] for j in order}), entries
 
 
-def _usable_snapshot(stored: Contents, ours: Settings, path: Path, model: str) -> Snapshot | None:
+def _usable_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot | None:
     theirs = stored.settings
     if ours.goal.figures != theirs.goal.figures or ours.space.order_of(theirs.space):
         return None
-    if model == COARSE:  # it paces itself by the budget and the cost
-        return stored.snapshot if _pace(theirs) == _pace(ours) else None
+    if ours.coarse_cost != theirs.coarse_cost:
+        return None
     if ours.identity == theirs.identity and stored.snapshot is not None:
         return stored.snapshot
     _notices.warn(
@@ -135,10 +135,6 @@ def _usable_snapshot(stored: Contents, ours: Settings, path: Path, model: str) -
         stacklevel=6,
     )
     return None
-
-
-def _pace(settings: Settings) -> tuple[Any, ...]:
-    return settings.budget, settings.seed, settings.identity, settings.coarse_cost
 
 
 def _set_aside(entry: Entry) -> Entry:

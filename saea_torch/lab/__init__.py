@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.driver.run import Run
+from saea_torch.driver.run import Place, Run
 from saea_torch.driver.telling import Verdict, describe
 from saea_torch.lab.reading import Reading, layout_of, read
 from saea_torch.sheets import workbooks
@@ -15,8 +15,6 @@ from saea_torch.sheets.writing import new_sheet, with_more_rows
 from saea_torch.statement.points import warn_of_strays
 from saea_torch.statement.variables import Choice
 from saea_torch.text import saving
-
-Place = tuple[Run, int]  # a model's run, and a row of its ledger
 
 
 def ask(run: Run, count: int | None, path: Path) -> str:
@@ -32,8 +30,8 @@ def ask(run: Run, count: int | None, path: Path) -> str:
             f"{path} has results that are not told yet, or rows that are filled in part. "
             "Tell it first, or choose another file."
         )
-    out = [(owner, row) for owner in run.models for row in owner.ledger.out()]
-    listed = {(run.models[row.is_coarse], row.id) for row in reading.waiting}
+    out = [(owner, row) for owner in run.books for row in owner.ledger.out()]
+    listed = {(run.books[row.is_coarse], row.id) for row in reading.waiting}
     kept = [place for place in out if count == 0 or place in listed]
     is_theirs = reading.has_own_work or (workbooks.is_one(old) and not _is_a_plain_book(old, path))
     columns = [*layout.keys, *layout.space.names, *layout.outputs]
@@ -56,14 +54,14 @@ def ask(run: Run, count: int | None, path: Path) -> str:
 
     for owner, row in out:
         owner.pending |= {row: None} if row in owner.ledger.unfinished else {}
-    owner, taken = run.take_next() if count is None else (run, [])
+    owner, taken = run.take() if count is None else (run.fine, [])
     new = [(owner, row) for row in taken] if count is None else run.take_exactly(count)
     try:
         saving.save(path, with_designs([*kept, *new]), old)
     except BaseException:  # nobody has seen them
         for owner, row in new:
             owner.ledger.hand_out([row], is_out=False)
-            owner.save()
+        run.save()
         raise
     elsewhere = len(out) - len(kept)
     return (
@@ -80,7 +78,7 @@ def tell(run: Run, path: Path, anyway: bool = False) -> str:
     points = np.reshape([change.report.x for change in news], (-1, len(space.names)))
     warn_of_strays(points, space, str(path))
     corrections = [
-        describe(run.models[bool(change.report.is_coarse)].ledger, change)
+        describe(run.books[bool(change.report.is_coarse)].ledger, change)
         for change in news
         if change.is_a_correction
     ]
@@ -109,4 +107,4 @@ def _cells(run: Run, place: Place, path: Path) -> dict[str, Any]:
         is_label = isinstance(variable, Choice) and name in params
         if is_text and is_label and variable._lookup.needs_quoting(params[name]):  # type: ignore[union-attr]
             params[name] = f"'{params[name]}"
-    return dict(zip(layout.keys, (row, MODELS[owner is not run]), strict=False)) | params
+    return dict(zip(layout.keys, (row, MODELS[owner.is_coarse]), strict=False)) | params

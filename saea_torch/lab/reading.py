@@ -40,7 +40,7 @@ def read(run: Run, path: Path, anyway: bool = False) -> Reading:
         require_columns(sheet, [layout.id] if layout.id in sheet.columns else layout.space.names)
     for row in (row for row in rows if row.is_coarse and not run.coarse):
         raise row.fault(layout.model, "this run has no coarse model.")
-    ledgers = [run.models[row.is_coarse].ledger for row in rows]
+    ledgers = [run.books[row.is_coarse].ledger for row in rows]
     designs = [_design(ledger, row, layout) for ledger, row in zip(ledgers, rows, strict=True)]
     if not anyway:
         _refuse_another_run(sheets, rows, ledgers, designs, layout)
@@ -101,7 +101,7 @@ def _checked(
                 f"this design has another result. To correct that, give its id, {change.twin}.",
             )
         if change.verdict is Verdict.UNDOING and not anyway:
-            undone = describe(run.models[row.is_coarse].ledger, change)
+            undone = describe(run.books[row.is_coarse].ledger, change)
             raise row.fault(
                 layout.id,
                 f"this would undo a correction ({undone}), as an old copy does. {_ANYWAY}",
@@ -128,7 +128,7 @@ def _refuse_edits_without_an_id(
     for row, (verdict, report, _) in zip(rows, changes, strict=True):
         if report.row is not None or verdict is Verdict.ECHO:
             continue
-        ledger = run.models[row.is_coarse].ledger
+        ledger = run.books[row.is_coarse].ledger
         for own, entry in enumerate(ledger.entries if len(rows) < _MOST_COMPARED else ()):
             old = entry.outcome
             is_its = old and old.notes.get(ORIGIN) == row.sheet.path.name and entry.source == "told"

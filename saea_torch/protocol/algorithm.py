@@ -10,6 +10,7 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
+from saea_torch.protocol import states
 from saea_torch.protocol.archive import Archive
 
 State = TypeVar("State")
@@ -18,6 +19,11 @@ State = TypeVar("State")
 Step = Generator[tuple[str, Tensor], Tensor, State]
 
 REPEAT = "repeat"  # the label that has a point evaluated again, in a noisy run
+DIFFERENCES = "differences"  # of points too near their neighbours for any model; see `Archive.raw`
+
+
+class ForCoarse(str):
+    """A label that sends its points to the coarse model. Their rows are in `Archive.coarse`."""
 
 
 class Algorithm(ABC, Generic[State]):
@@ -29,6 +35,8 @@ class Algorithm(ABC, Generic[State]):
 
     state_type: ClassVar[type]
     several_objectives: ClassVar[bool] = False
+    takes_a_coarse_model: Any = False
+    idle_steps: ClassVar[int] = 1  # in a row without a new point, after which the driver picks one
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         if dataclasses.is_dataclass(cls):
@@ -58,6 +66,10 @@ class Algorithm(ABC, Generic[State]):
     def favourite(self, state: State, archive: Archive) -> Tensor | None:
         """With noise, the point (d,) that it believes best, if it has an opinion."""
         return None
+
+    def restored(self, fields: dict[str, Any], archive: Archive) -> State:
+        """A saved state, from its flat data."""
+        return states.restored(self.state_type, fields, archive.device)
 
     def _check_counts(self, **least: int) -> None:
         for name, bound in least.items():

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from saea_torch._arrays import violations
 from saea_torch.protocol.lattice import Lattice
 from saea_torch.protocol.ranking import completed, feasible_first, in_common_units, penalised
+from saea_torch.protocol.rules import Rules
 from saea_torch.search.local import nearest
 from saea_torch.statement.problem import Statement
 from saea_torch.surrogates import RBF
@@ -35,8 +37,12 @@ class Archive:
     pending: set[int]  # the rows that are still being evaluated
     ranks: np.ndarray  # (n, k): y, on the host
     violations: np.ndarray  # (n,), on the host: summed over the simulated constraints
-    constraints = 0  # simulated and cheap ones
-    cheap_constraints = 0  # the last ones
+    raw: np.ndarray  # (n, outputs), on the host: as measured, lower better, and NaN where missing
+    units: np.ndarray  # (constraints,): the size of each, which `outputs` divides it by
+    constraints = 0  # simulated ones
+    cheap_constraints = 0  # among those: none, since `rules` has them
+    rules: Rules | None = None  # if there are cheap constraints
+    free_rows = 0  # that came with their values, and cost no budget
     equalities: np.ndarray  # (constraints,), on the host: which must be 0
     tolerances: np.ndarray  # (constraints,): of those, in the units of `outputs`
     noisy = False
@@ -44,7 +50,9 @@ class Archive:
     residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
     has_wide_ranges = False  # whether any ratio is above 0
     given: Sequence[int] = ()  # the rows of x0
-    suggested: Sequence[int] | None = None  # with a coarse model, the rows that its search found
+    coarse: "Archive | None" = None  # of a coarse model that is in use
+    coarse_cost = 0.0
+    _paired: "Archive | None" = None  # the same, also if it is no longer used
     simulates_constraints = False  # if not, every point is feasible
     lattice: Lattice | None = None  # if there are discrete variables
     wanted = 1  # the points that the caller could start on right now
@@ -63,6 +71,7 @@ class Archive:
         self.budget = budget  # the evaluations that the run may spend in all
         self.x = torch.empty(0, dim, device=device, dtype=torch.float64)
         self.ratios = self.x.new_zeros(dim)
+        self.cache: dict[str, Any] = {}  # for what a method could work out again from the data
         self._sites, self._held = self.x, 0  # as x, but not moved into the cube
 
     @classmethod
@@ -77,7 +86,7 @@ class Archive:
         space, goal, region = statement
         archive = cls(space.dim, goal.objectives, budget, device, goal.equalities, goal.tolerance)
         archive.simulates_constraints, archive.noisy = goal.constraints > 0, goal.noisy
-        archive.cheap_constraints = region.inequalities if region else 0
+        archive.rules = Rules(region) if region else None
         archive.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
         archive.ratios = archive.x.new_tensor(space.wide_ratios())
         archive.has_wide_ranges = bool(space.wide_ratios().any())
@@ -91,6 +100,29 @@ class Archive:
     def finished(self) -> int:
         return len(self) - len(self.pending)
 
+    @property
+    def spent(self) -> float:
+        """Of the budget, with the pending points."""
+        return (
+            len(self)
+            - self.free_rows
+            + (self._paired.spent * self.coarse_cost if self._paired is not None else 0)
+        )
+
+    @property
+    def affords_a_coarse_point(self) -> bool:
+        """And then two fine ones, for what it finds."""
+        return self.spent + self.coarse_cost + 2 <= self.budget
+
+    def pair_with(self, coarse: "Archive", cost: float, is_used: bool) -> None:
+        self._paired, self.coarse_cost, self.coarse = coarse, cost, coarse if is_used else None
+
+    def follow(self, other: "Archive", y: np.ndarray | None) -> None:
+        """Become the other archive as it is now, with other outputs if they are given."""
+        vars(self).update(vars(other))
+        if y is not None:
+            self.refresh(other._told[0], y, *other._told[1:])
+
     def refresh(
         self,
         x: np.ndarray,
@@ -98,28 +130,31 @@ class Archive:
         pending: list[int],
         allowed: np.ndarray | None = None,
         tolerance: Any = None,
+        hidden: Sequence[int] = (),
     ) -> None:
         """Take in x (n, d), of which only the last rows are new, and y with its NaNs.
 
-        The columns of y are the objectives, the simulated constraints, and then the cheap ones.
+        Its columns are the objectives and then the constraints. `hidden` rows are only in `raw`.
         """
+        self._told: Any = x, pending, allowed, tolerance, hidden
         self._tolerance = self._tolerance if tolerance is None else tolerance
         old = self._held = min(self._held, len(x))
         if len(x) >= len(self._sites):
             self._sites = torch.cat([self._sites[:old], self.x.new_empty(len(x), self.dim)])
         self._sites[old : len(x)], self._held = self._tensor(x[old:]), len(x)
         self._allowed = np.ones(len(x), bool) if allowed is None else allowed
+        self.raw, y, hidden = y, y.copy(), list(hidden)
+        y[hidden], self._allowed[hidden] = np.nan, False
         self.x = self._sites[: len(x)] if self._allowed.all() else self._sites[: len(x)].clamp(0, 1)
         self.constraints = y.shape[1] - self.objectives
-        simulated = y.shape[1] - self.cheap_constraints
-        self._known = ~np.isnan(y[:, :simulated])
+        self._known = ~np.isnan(y)
         self._complete = self._succeeded = self._known.all(1)
         self._values = self._completed(y[:, : self.objectives])
         self._outputs, self._first_output = self._values, y[:, 0]
         self.violations = np.zeros(len(x))
-        self.equalities, self.tolerances = np.zeros(0, bool), np.zeros(0)
+        self.equalities, self.tolerances, self.units = np.zeros(0, bool), np.zeros(0), np.zeros(0)
         if self.constraints:
-            self._rank_by_feasibility(y, simulated)
+            self._rank_by_feasibility(y)
         self._failed = ~self._succeeded & self._allowed
         self._failed[pending] = False
         self.ranks = self._values
@@ -166,6 +201,11 @@ class Archive:
             self._filled = rows, Data(x, _filled_in(x, y, self._known[rows]))
         return self._filled
 
+    def outputs_at(self, rows: np.ndarray | list[int]) -> Tensor:
+        """(rows, outputs), of some of those."""
+        known, data = self.outputs_by_row()
+        return data.y[self.indices(known.searchsorted(rows))]
+
     def indices(self, rows: np.ndarray | list[int]) -> Tensor:
         """Rows on the host, as a tensor on the device."""
         return self._tensor(np.asarray(rows), torch.int64)
@@ -189,6 +229,11 @@ class Archive:
         return self._succeeded & self._allowed
 
     @property
+    def modelled(self) -> np.ndarray:
+        """(n,), on the host: which points teach the models anything, if only a failure."""
+        return self._known.any(1) | self._failed
+
+    @property
     def penalised(self) -> np.ndarray:
         """(n,), on the host: which points of a fit got a huge penalty in place of residuals."""
         return penalised(self._first_output.clip(max=1e150))
@@ -204,16 +249,15 @@ class Archive:
             return self.y.argsort(stable=True)[:count]
         return among[self.y[among].argsort(stable=True)[:count]]
 
-    def _rank_by_feasibility(self, y: np.ndarray, simulated: int) -> None:
+    def _rank_by_feasibility(self, y: np.ndarray) -> None:
         g, self.units = in_common_units(y[:, self.objectives :])
-        count = simulated - self.objectives
-        self.equalities = np.isin(np.arange(self.constraints), count - 1 - np.arange(self._equal))
+        self.equalities = np.arange(self.constraints) >= self.constraints - self._equal
         self.tolerances = (
             self.equalities * np.resize(self._tolerance, self.constraints) / self.units
         )
         self._outputs = np.hstack([self._values, g])
-        excess = (np.where(self.equalities, np.abs(g), g) - self.tolerances)[:, :count]
-        self.violations = excess.clip(min=0).sum(1)
+        excess = violations(g, self.equalities, self.tolerances)
+        self.violations = excess.sum(1)
         # A point that is known to be infeasible can be ranked without its objectives.
         ranked = self._known[:, self.objectives :].all(1) & (self.violations > 0)
         self._succeeded = self._complete | ranked
@@ -268,7 +312,7 @@ def _filled_in(x: Tensor, y: Tensor, known: np.ndarray) -> Tensor:
                     np.flatnonzero(groups == group),
                 )
             )
-            predicted = RBF("linear").fit(x[rows], y[rows][:, columns])(x)
+            predicted = RBF("linear").fit_unfused(x[rows], y[rows][:, columns])(x)
             is_known = torch.as_tensor(known[:, groups == group], device=x.device, dtype=torch.bool)
             y = y.index_copy(1, columns, y[:, columns].where(is_known, predicted))
     return y

@@ -1,6 +1,7 @@
 """A method's state as flat data, and back. A state is a NamedTuple, which may hold others."""
 
 import typing
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -15,10 +16,31 @@ class Mismatch(Exception):
 
 def flattened(state: Any, prefix: str = "") -> dict[str, Any]:
     fields: dict[str, Any] = {}
-    for name, value in state._asdict().items():
-        nested = hasattr(value, "_asdict")
+    for name, value in _parts(state):
+        is_a_searchs = "searches" in f"{prefix}{name}".split(".")  # elsewhere a tuple is a value
+        nested = hasattr(value, "_asdict") or (isinstance(value, tuple | dict) and is_a_searchs)
         fields |= flattened(value, f"{prefix}{name}.") if nested else {prefix + name: value}
     return fields
+
+
+def like(template: Any, fields: dict[str, Any], device: torch.device, prefix: str = "") -> Any:
+    """The state of the same form as the template."""
+    if isinstance(template, dict):  # flat data itself
+        return {key.removeprefix(prefix): v for key, v in fields.items() if key.startswith(prefix)}
+    if isinstance(template, tuple):
+        parts = [like(part, fields, device, f"{prefix}{name}.") for name, part in _parts(template)]
+        return getattr(type(template), "_make", tuple)(parts)
+    if (key := prefix.removesuffix(".")) not in fields:
+        raise Mismatch(f"it lacks the field {key!r}")
+    return (
+        torch.as_tensor(fields[key], device=device) if isinstance(template, Tensor) else fields[key]
+    )
+
+
+def _parts(state: Any) -> Iterable[tuple[str, Any]]:
+    if isinstance(state, dict):
+        return state.items()
+    return zip(getattr(state, "_fields", map(str, range(len(state)))), state, strict=True)
 
 
 def restored(kind: Any, fields: dict[str, Any], device: torch.device) -> Any:

@@ -16,7 +16,8 @@ from saea_torch.statement.figures import TRACK
 from saea_torch.statement.points import read_points
 from saea_torch.statement.space import Space
 from saea_torch.surrogates.base import Fitted
-from saea_torch.surrogates.process import Prior, Processes, Tuning, tuned
+from saea_torch.surrogates.process import Processes, learnt
+from saea_torch.surrogates.warps import Warp
 
 _POINTS, _POINTS_PER_VARIABLE, _TUNING_POINTS = 400, 4, 250  # a fit costs n³
 _FEWEST = 5
@@ -30,36 +31,18 @@ _TAILS = 4  # degrees of freedom of the errors' t distribution
 _CPU = torch.device("cpu")
 
 
-class _Scale(NamedTuple):
-    """asinh((y - zero) / bend), standardised: plain for a huge bend, and a log for a tiny one."""
+_Scale = Warp  # as release 0.3's pickles name it
 
-    zero: Tensor  # (..., k), like the others
-    bend: Tensor
-    mean: Tensor
-    spread: Tensor
 
-    @classmethod
-    def candidates(cls, y: Tensor) -> "_Scale":
-        """(3, 1, k), for y (n, k): plain, a signed logarithm, and a logarithm of the rises."""
-        low, size = y.amin(0), y.abs().amax(0) + 1e-100
-        rise = (y - low).quantile(0.3, 0).maximum(1e-6 * size)
-        least = y.abs().quantile(0.05, 0).maximum(1e-12 * size)
-        is_positive = low > 0
-        zero = torch.stack([low, 0 * low, low - rise]).unsqueeze(1)
-        signed = least.maximum(_NEAR_ZERO * y.abs().quantile(0.9, 0))
-        bends = [_STRAIGHT * size, (1e-6 * least).where(is_positive, signed), rise]
-        bend = torch.stack(bends).unsqueeze(1)
-        bent = ((y - zero) / bend).asinh()
-        return cls(zero, bend, bent.mean(1, keepdim=True), bent.std(1, keepdim=True) + 1e-100)
-
-    def of(self, y: Tensor) -> Tensor:
-        return (((y - self.zero) / self.bend).asinh() - self.mean) / self.spread
-
-    def log_slope(self, y: Tensor) -> Tensor:
-        return -(self.spread * (y - self.zero).hypot(self.bend)).log()
-
-    def undone(self, t: Tensor) -> Tensor:
-        return self.zero + self.bend * (self.mean + self.spread * t).clamp(-300, 300).sinh()
+def _candidates(y: Tensor) -> Warp:
+    """(3, 1, k), for y (n, k): plain, a signed logarithm, and a logarithm of the rises."""
+    low, size = y.amin(0), y.abs().amax(0) + 1e-100
+    rise = (y - low).quantile(0.3, 0).maximum(1e-6 * size)
+    least = y.abs().quantile(0.05, 0).maximum(1e-12 * size)
+    signed = least.maximum(_NEAR_ZERO * y.abs().quantile(0.9, 0))
+    bends = [_STRAIGHT * size, (1e-6 * least).where(low > 0, signed), rise]
+    zeros = torch.stack([low, 0 * low, low - rise])
+    return Warp.fitted(y, zeros.unsqueeze(1), torch.stack(bends).unsqueeze(1))
 
 
 class _Part(NamedTuple):
@@ -248,10 +231,10 @@ def _spread_out(z: np.ndarray, first: int, limit: int) -> list[int]:
 
 def _fitted(z: Tensor, y: Tensor) -> _Part:
     """Each scale of the outputs y (n, k) is tuned, and each output takes its likeliest."""
-    scales = _Scale.candidates(y)
+    scales = _candidates(y)
     targets, x, mask = scales.of(y), z[None], z.new_ones(3, len(z))
-    prior, some = Prior.usual(z.shape[1], z.new_full((3,), _SPREAD)), np.s_[:, :_TUNING_POINTS]
-    logs = tuned(Tuning.at(prior), prior, x[some], targets[some], mask[some], _STEPS)[0].logs
+    some, spreads = np.s_[:, :_TUNING_POINTS], z.new_full((3,), _SPREAD)
+    logs = learnt(x[some], targets[some], mask[some], spreads, _STEPS)[0].logs
     deviances = Processes.fit(logs, x, targets, mask).deviance() - 2 * scales.log_slope(y).sum(1)
     best = deviances.sum(1).argmin(0, keepdim=True)
     own = deviances.argmin(0).view(1, 1, -1)

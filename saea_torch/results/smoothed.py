@@ -11,7 +11,7 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch.results.ledger import Ledger
-from saea_torch.surrogates.process import Prior, Processes, Tuning, tuned
+from saea_torch.surrogates.process import Processes, learnt
 
 _POINTS, _FEWEST = 400, 10  # the newest; more average out more noise, but cost n³
 _RETUNED, _STEPS = 1.3, 20  # the growth of the run after which they are tuned again, and how long
@@ -60,7 +60,4 @@ def _standardised(
 @lru_cache(maxsize=2)
 def _tuned(data: bytes, dim: int, count: int) -> Tensor:
     x, y, mask, _, _ = _standardised(np.frombuffer(data).reshape(-1, dim + count), count)
-    prior = Prior.usual(dim, x.new_ones(count))
-    noisy = torch.cat([prior.mean[:, :-1], torch.full_like(prior.mean[:, -1:], -3)], 1)
-    prior = prior._replace(mean=noisy)
-    return tuned(Tuning.at(prior), prior, x, y, mask, _STEPS)[0].logs
+    return learnt(x, y, mask, x.new_ones(count), _STEPS, is_noisy=True)[0].logs

@@ -51,7 +51,7 @@ class Contents(NamedTuple):
     settings: Settings
     entries: list[Entry]
     snapshot: Snapshot | None  # None if it cannot be read
-    coarse: "Contents | None" = None  # the coarse model's entries and snapshot
+    coarse: "Contents | None" = None  # the coarse model's entries
 
 
 class Foreign(Exception):
@@ -70,9 +70,11 @@ def start_afresh(database: sqlite3.Connection, path: Path, contents: Contents | 
     """Empty tables of today's format, and then these contents but for their settings."""
     for statement in _SCHEMA:
         database.execute(statement)
-    for prefix, part in (("", contents), ("coarse_", contents and contents.coarse)):
+    for is_coarse, part in enumerate((contents, contents and contents.coarse)):
         if part:
-            write(database, path, dict(enumerate(part.entries)), None, part.snapshot, prefix)
+            write(
+                database, path, dict(enumerate(part.entries)), None, part.snapshot, bool(is_coarse)
+            )
 
 
 def write(
@@ -81,18 +83,17 @@ def write(
     entries: Mapping[int, Entry],
     settings: Settings | None,
     snapshot: Snapshot | None,
-    prefix: str = "",
+    is_coarse: bool = False,
 ) -> None:
-    """The prefix is "coarse_" for the coarse model's part."""
     named: dict[str, Any] = {}
     if settings is not None:
         plain = {"space": settings.space.as_data(), "goal": settings.goal._asdict()}
         named["settings"] = json.dumps(settings._asdict() | plain)
     if snapshot is not None:
-        named[f"{prefix}snapshot"] = _packed(snapshot)
+        named["snapshot"] = _packed(snapshot)
     database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
     database.executemany(
-        f"REPLACE INTO {prefix}points VALUES ({', '.join('?' * 17)})",
+        f"REPLACE INTO {'coarse_' * is_coarse}points VALUES ({', '.join('?' * 17)})",
         (_signed(_columns(row, entry, path.parent)) for row, entry in entries.items()),
     )
 
@@ -130,11 +131,8 @@ def read(database: sqlite3.Connection, path: Path) -> Contents | None:
         maximised=tuple(goal.maximised), figures=tuple(map(from_data, goal.figures))
     )
     settings = Settings(**settings | {"space": space, "goal": goal})
-    snapshot, of_coarse = (
-        _unpacked(named[name]) if name in named and version > 1 else None
-        for name in ("snapshot", "coarse_snapshot")
-    )
-    second = Contents(version, settings, coarse, of_coarse) if settings.coarse_cost else None
+    snapshot = _unpacked(named["snapshot"]) if "snapshot" in named and version > 1 else None
+    second = Contents(version, settings, coarse, None) if settings.coarse_cost else None
     return Contents(version, settings, points, snapshot, second)
 
 
@@ -263,7 +261,10 @@ def _unpacked(blob: bytes) -> Snapshot | None:
     try:
         arrays = dict(np.load(io.BytesIO(blob), allow_pickle=False))
         generation, unseen, plain, views = json.loads(arrays.pop("_header").item())
-        seen = tuple(View(rows, tuple(pending), wanted) for rows, pending, wanted in views)
+        seen = tuple(
+            View._make(tuple(v) if type(v) is list else v for v in (*view, 0, ())[:5])
+            for view in views
+        )
         return Snapshot(generation, tuple(unseen), None if plain is None else plain | arrays, seen)
     except (ValueError, TypeError, KeyError):  # the evaluations are enough to go on from
         return None

@@ -22,8 +22,6 @@ from saea_torch.statement.space import Space
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
 CHECK = "check"  # of a given point that is evaluated again
 PROBE = "probe"  # of a point that tests whether the simulator works at all
-TWIN = "twin"  # of a fine design that the coarse model evaluates too
-FROM_COARSE = "coarse model"  # of a design that its search has found
 
 WITHDRAWN = "Withdrawn."
 _MISSING = "The objective returned"
@@ -211,6 +209,8 @@ class View(NamedTuple):
     rows: int = 0
     pending: tuple[int, ...] = ()
     wanted: int = 1
+    coarse_rows: int = 0
+    coarse_pending: tuple[int, ...] = ()
 
 
 class Snapshot(NamedTuple):

@@ -15,7 +15,6 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePath
-from typing import NamedTuple
 from urllib.parse import quote_from_bytes
 
 from saea_torch.runtime import file_format, lock
@@ -81,7 +80,7 @@ class RunFile:
         entries: Mapping[int, Entry],
         settings: Settings | None = None,
         snapshot: Snapshot | None = None,
-        prefix: str = "",
+        is_coarse: bool = False,
     ) -> None:
         """Commit all of this to the disk, or none of it. The first commit needs the settings."""
         if self.closed:
@@ -93,7 +92,7 @@ class RunFile:
             database.execute("BEGIN EXCLUSIVE")
             if not self._current:  # new, or migrated within this commit
                 file_format.start_afresh(database, self.path, self.contents)
-            file_format.write(database, self.path, entries, settings, snapshot, prefix)
+            file_format.write(database, self.path, entries, settings, snapshot, is_coarse)
         self._current = True
 
     def close(self) -> None:
@@ -106,17 +105,6 @@ class RunFile:
             database.execute("PRAGMA fullfsync = ON")  # a plain fsync does not flush on macOS
             database.execute("PRAGMA journal_mode = DELETE")
         return self._databases[0]
-
-
-class CoarsePart(NamedTuple):
-    """Where a run file keeps the evaluations of a coarse model."""
-
-    file: RunFile
-
-    def save(
-        self, entries: Mapping[int, Entry], _: None = None, snapshot: Snapshot | None = None
-    ) -> None:
-        self.file.save(entries, None, snapshot, "coarse_")
 
 
 def uri(path: PurePath, mode: str) -> str:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch._arrays import brief, real_array
+from saea_torch._arrays import brief, real_array, violations
 from saea_torch.statement.figures import FIT, MAXIMIZE, MINIMIZE, Figure, sides
 
 MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
@@ -80,7 +80,12 @@ class Goal(NamedTuple):
     def violations(self, g: np.ndarray) -> np.ndarray:
         """By how much each of the constraints (..., m) is violated."""
         is_equality = np.arange(self.constraints) >= self.constraints - self.equalities
-        return np.where(is_equality, np.abs(g) - self.tolerance, g).clip(min=0)
+        return violations(g, is_equality, is_equality * self.tolerance)
+
+    def best_first(self, y: np.ndarray) -> np.ndarray:
+        """The rows of y (n, outputs): the feasible by their first objective, then by violation."""
+        violation = self.violations(y[:, self.objectives :]).sum(1)
+        return np.lexsort([self.signs[0] * y[:, 0], violation])
 
     def describe(self) -> str:
         """All that a run file must agree on."""

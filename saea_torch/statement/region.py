@@ -1,6 +1,7 @@
 """The part of the box that cheap constraints allow."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,11 @@ class Region:
 
     def __init__(self, space: Space, constraints: Sequence[Any], named: bool = False) -> None:
         self.space, self._named, size = space, named, len(space.names)
-        self._functions, lows, highs = zip(*(_read(c, size) for c in constraints), strict=True)
-        linear = (c for c in constraints if isinstance(c, optimize.LinearConstraint))
-        self.linear = [(_dense(c.A), c.lb, c.ub) for c in linear]
+        linear = [c for c in constraints if isinstance(c, optimize.LinearConstraint)]
+        others = [c for c in constraints if not isinstance(c, optimize.LinearConstraint)]
+        self.linear = [_joined(linear, size)] if linear else []
+        parts = [(partial(_product, a), low, high) for a, low, high in self.linear]
+        self._functions, lows, highs = zip(*parts, *map(_read, others), strict=True)
         self.samples = space.from_unit(np.random.default_rng(0).random((_SAMPLES, space.dim)))
         shapes = [np.size(f(self._argument(self.samples[0]))) for f in self._functions]
         self._low, self._high = (
@@ -36,9 +39,31 @@ class Region:
         self._sides = np.isfinite(np.append(self._low, self._high)) & ~np.tile(self._equal, 2)
         self.inequalities, self.equalities = int(self._sides.sum()), int(self._equal.sum())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In 0.3 each linear rule had a function of its own, anywhere in the list."""
+        is_joined = all(isinstance(f, partial) for f in state["_functions"][: len(state["linear"])])
+        vars(self).update(state if is_joined else state | {"linear": []})
+
     def excess(self, x: np.ndarray) -> np.ndarray:
         """(inequalities,), at most 0 where they hold."""
         return self._excess(self._values(x))
+
+    def sides(self, x: np.ndarray) -> np.ndarray:
+        """(n, D) -> (n, inequalities + 2 equalities), all at most 0 where they hold."""
+        values = (
+            np.nan_to_num(self.space.shown(x)) @ self.linear[0][0].T if self.linear else x[:, :0]
+        )
+        if others := self._functions[len(self.linear) :]:
+            rows = [np.hstack([np.ravel(f(self._argument(p))) for f in others]) for p in x]
+            values = np.hstack([values, rows])
+        with np.errstate(invalid="ignore"):
+            gaps = np.hstack([self._low - values, values - self._high]) / np.tile(self._scale, 2)
+        return gaps[:, self._sides | np.tile(self._equal, 2)]
+
+    @property
+    def is_equal(self) -> np.ndarray:
+        """Which columns of `sides` are of equalities: first their lower sides, then the upper."""
+        return np.tile(self._equal, 2)[self._sides | np.tile(self._equal, 2)]
 
     def misses(self, x: np.ndarray) -> np.ndarray:
         """(equalities,), 0 where they hold."""
@@ -74,7 +99,9 @@ class Region:
         return (values[self._equal] - self._low[self._equal]) / self._scale[self._equal]
 
     def _values(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(f(self._argument(x))) for f in self._functions]) + 0.0
+        linear = [f(self.space.shown(x)) for f in self._functions[: len(self.linear)]]
+        others = [np.ravel(f(self._argument(x))) for f in self._functions[len(self.linear) :]]
+        return np.concatenate(linear + others) + 0.0
 
     def _argument(self, x: np.ndarray) -> np.ndarray:
         if not self._named:
@@ -97,12 +124,22 @@ def _dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
-def _read(constraint: Any, size: int) -> tuple[Callable[[np.ndarray], Any], Any, Any]:
-    if isinstance(constraint, optimize.LinearConstraint):
-        if (columns := constraint.A.shape[1]) != size:
-            raise ValueError(f"A LinearConstraint has {columns} columns for {size} variables.")
-        matrix = _dense(constraint.A)  # a variable that does not exist adds nothing
-        return lambda x: matrix @ np.nan_to_num(np.asarray(x)), constraint.lb, constraint.ub
+def _joined(constraints: list[Any], size: int) -> tuple[np.ndarray, ...]:
+    """One matrix with its two ends, so that many rules cost no more than one."""
+    for columns in {constraint.A.shape[1] for constraint in constraints} - {size}:
+        raise ValueError(f"A LinearConstraint has {columns} columns for {size} variables.")
+    parts = [
+        (_dense(c.A), *np.broadcast_arrays(c.lb, c.ub, np.zeros(c.A.shape[0]))[:2])
+        for c in constraints
+    ]
+    return tuple(np.concatenate(part) for part in zip(*parts, strict=True))
+
+
+def _product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return matrix @ np.nan_to_num(np.asarray(x))  # a variable that does not exist adds nothing
+
+
+def _read(constraint: Any) -> tuple[Callable[[np.ndarray], Any], Any, Any]:
     if isinstance(constraint, optimize.NonlinearConstraint):
         return constraint.fun, constraint.lb, constraint.ub
     if isinstance(constraint, dict) and str(constraint.get("type")).lower() in ("eq", "ineq"):

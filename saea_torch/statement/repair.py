@@ -13,6 +13,7 @@ Dial = Callable[[np.ndarray], np.ndarray]  # from a point (D,) to the one that i
 
 _CLEARANCE = 1e-9  # that a projection keeps from an inequality, in the region's units
 _NEAR_MISS = 1e-5  # left by the finite differences of a long step, and mended by a short one
+_DIFFERENCE = 1.5e-8
 _FACES = 3  # tried for one point; each costs a projection
 _SOLVED_STARTS = 12
 _RANDOM_MOVES = 20_000  # in the search for a first point
@@ -116,13 +117,23 @@ def _projected(region: Region, x: np.ndarray, held: np.ndarray, again: bool = Tr
         unit[0, moving] = np.nan_to_num(moved)
         return np.where(held, x, space.from_unit(unit, rounded)[0])
 
+    def slopes(moved: np.ndarray) -> np.ndarray:
+        """Of all the sides, by forward differences in one batch."""
+        steps = np.diag(np.where(moved > 0.5, -_DIFFERENCE, _DIFFERENCE))
+        units = np.tile(unit, (len(moved) + 1, 1))
+        units[:, moving] = np.nan_to_num(np.vstack([moved, moved + steps]))
+        sides = region.sides(np.where(held, x, space.from_unit(units, False)))
+        return np.ascontiguousarray((sides[1:] - sides[0]).T / steps.diagonal())
+
     # A constraint that holds exactly and has no slope would never allow any clearance.
     clearance = _CLEARANCE * (region.excess(x) != 0)
     below = {"type": "ineq", "fun": lambda u: -region.excess(point(u)) - clearance}
+    below["jac"] = lambda u: -slopes(u)[~region.is_equal]
     # An equality of held variables alone would make SLSQP's system singular.
     nudged = target + 1e-3 * (np.random.default_rng(0).uniform(0.3, 0.7, len(target)) - target)
     varies = region.misses(point(nudged)) != region.misses(point(target))
     equal = {"type": "eq", "fun": lambda u: region.misses(point(u))[varies]}
+    equal["jac"] = lambda u: slopes(u)[region.is_equal][region.equalities :][varies]
     found = optimize.minimize(
         lambda u: (((u - target) ** 2).sum() / 2, u - target),
         target,

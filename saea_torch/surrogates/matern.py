@@ -7,7 +7,7 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch.surrogates.base import ScaledSurrogate, training_data
-from saea_torch.surrogates.process import CURVES, Prior, Processes, Tuning, tuned
+from saea_torch.surrogates.process import CURVES, Processes, Tuning, learnt
 
 
 class MaternProcess(ScaledSurrogate):
@@ -81,9 +81,8 @@ class MaternProcess(ScaledSurrogate):
         return (12 * share @ centred.square()).sqrt()  # evenly spread points then span ±0.5
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
-        prior = Prior.usual(x.shape[2], x.new_full((len(x),), self.spread))
-        start, steps = self._resumed or (Tuning.at(prior), self.steps)
-        tuning, _ = tuned(start, prior, x, y, mask, steps)
+        start, steps = self._resumed or (None, self.steps)
+        tuning, _ = learnt(x, y, mask, x.new_full((len(x),), self.spread), steps, start)
         return *Processes.fit(tuning.logs, x, y, mask), tuning.moves
 
     def _predict_scaled(self, x: Tensor) -> Tensor:

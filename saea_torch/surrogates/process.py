@@ -52,6 +52,10 @@ class Tuning(NamedTuple):
     def at(cls, prior: Prior) -> "Tuning":
         return cls(prior.mean.clone(), torch.zeros_like(prior.mean))
 
+    @classmethod
+    def usual(cls, dim: int, spread: Tensor) -> "Tuning":
+        return cls.at(Prior.usual(dim, spread))
+
     def downhill(self, slope: Tensor) -> "Tuning":
         """A step grows while its slope keeps its sign, and shrinks when that turns."""
         direction, (shortest, first, longest) = -slope.nan_to_num().sign(), _STEPS
@@ -112,6 +116,11 @@ class Processes(NamedTuple):
         """Each point's value less its prediction from the others, and its variance: (b, n, k)."""
         precision = torch.linalg.vector_norm(self.root, dim=1).square().unsqueeze(2)
         return self.means.dual / precision, self.scale / precision
+
+    def surprise(self) -> Tensor:
+        """(b, n, k): minus the log density of each point that is left out, by Student's t₄."""
+        misses, variances = self.left_out()
+        return variances.log() / 2 + 2.5 * (misses.square() / variances / 4).log1p()
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance (b, p, k) at x (b, p, d), without the noise."""
@@ -189,6 +198,22 @@ def covariance(
     decay = r.neg().exp_()  # in place from here on, as fresh memory costs more than the sums
     slope = r.add_(1).mul_(decay)
     return curves.add_(slope).addcmul_(squares, decay, value=1 / 3), slope
+
+
+def learnt(
+    x: Tensor,
+    y: Tensor,
+    mask: Tensor,
+    spread: Tensor,
+    steps: int,
+    start: Tuning | None = None,
+    is_noisy: bool = False,
+) -> tuple[Tuning, Processes]:
+    """`tuned` under the usual prior, from its mean or from `start`."""
+    prior = Prior.usual(x.shape[2], spread)
+    if is_noisy:
+        prior = prior._replace(mean=torch.cat([prior.mean[:, :-1], 0 * prior.mean[:, -1:] - 3], 1))
+    return tuned(start or Tuning.at(prior), prior, x, y, mask, steps)
 
 
 def tuned(

@@ -88,7 +88,7 @@ class RBF(RadialSurrogate):
     """
 
     detail: Tensor  # (...,): the spread of the best tenth of the scaled values
-    _several_outputs = True
+    _several_outputs = _is_fused = True
 
     @_checks.suggests_options
     def __init__(
@@ -117,6 +117,11 @@ class RBF(RadialSurrogate):
         if x.device.type == "cpu" and y.shape == used.shape:
             return self._fit_fused(x, y, None, used.reshape(-1, y.shape[-1]), y.shape[:-1])
         return super().fit(x, y, mask)
+
+    def fit_unfused(self, x: Tensor, y: Tensor) -> Self:
+        """`fit` in plain torch. For a few models, that saves compiling or loading a kernel."""
+        self._is_fused = False
+        return super().fit(x, y)
 
     def fit_rows(self, x: Tensor, y: Tensor, rows: Tensor) -> Self:
         """Fit a model to each set of rows (..., n) of the float64 tensors x (N, d) and y (N,).
@@ -159,7 +164,8 @@ class RBF(RadialSurrogate):
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         def fit_chunk(x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
             covariance = self._covariance(x, mask, scale)
-            return self._finish(x, solve(x, y, mask, covariance, self.degree), covariance)
+            solution = solve(x, y, mask, covariance, self.degree, self._is_fused)
+            return self._finish(x, solution, covariance)
 
         fitted = in_chunks(
             fit_chunk, x, y, mask, scale, bytes_each=scratch_bytes(x), on_cpu=CACHE_BYTES

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 import saea_kernels
+from saea_kernels import radial
 from saea_kernels.types import RETRIES, TAIL_RIDGE, Covariance, Factor
 from saea_torch._device import in_chunks
 
@@ -43,11 +44,15 @@ def scratch_bytes(x: Tensor) -> int:
     return 8 * count * (matrices * count + 3 * dim)
 
 
-def solve(x: Tensor, y: Tensor, mask: Tensor, covariance: Covariance, degree: int) -> Solution:
+def solve(
+    x: Tensor, y: Tensor, mask: Tensor, covariance: Covariance, degree: int, is_fused: bool = True
+) -> Solution:
     """Solve for x (b, n, d) and y (b, n, k). A model that is singular gets a larger ridge."""
     rhs = torch.cat([basis(x, degree), y], -1)
     for _ in range(RETRIES):
-        factor = saea_kernels.factorise(x, mask, rhs, covariance)
+        factor = (saea_kernels.factorise if is_fused else radial.factorise)(
+            x, mask, rhs, covariance
+        )
         if not factor.failed.any():
             break
         ridge = covariance.ridge

@@ -1,5 +1,7 @@
 """Monotone rescalings of a function's values, some of which may be easier to model."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +14,44 @@ _WARPS = np.array(
         *[(1e-6, c) for c in (1, 4, 20, -1.05, -1.5)],
     ]
 )
+
+
+STRAIGHT = 1e150  # a bend that leaves values as they are
+
+
+def bent(y: Tensor, bend: Tensor) -> Tensor:
+    """Straight near 0, and logarithmic beyond ± bend."""
+    return bend * (y / bend).asinh()
+
+
+class Warp(NamedTuple):
+    """asinh((y - zero) / bend), standardised: plain for a huge bend, and a log for a tiny one."""
+
+    zero: Tensor
+    bend: Tensor
+    mean: Tensor
+    spread: Tensor
+
+    @classmethod
+    def fitted(
+        cls, y: Tensor, zero: Tensor, bend: Tensor, mask: Tensor | None = None, dim: int = -2
+    ) -> "Warp":
+        """To the values along `dim` where the mask is 1."""
+        t = ((y - zero) / bend).asinh()
+        shares = torch.ones_like(t) if mask is None else mask
+        shares = shares / shares.sum(dim, keepdim=True)
+        mean = (t * shares).sum(dim, keepdim=True)
+        spread = ((t - mean).square() * shares).sum(dim, keepdim=True).sqrt()
+        return cls(zero, bend, mean, spread + 1e-100)
+
+    def of(self, y: Tensor) -> Tensor:
+        return (((y - self.zero) / self.bend).asinh() - self.mean) / self.spread
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return -(self.spread * (y - self.zero).hypot(self.bend)).log()
+
+    def undone(self, t: Tensor) -> Tensor:
+        return self.zero + self.bend * (self.mean + self.spread * t).clamp(-300, 300).sinh()
 
 
 def warped(rises: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,75 +1,17 @@
-"""The default method's models and steps, and the kinds of function that each search is for."""
+"""The kinds of function that each of the default's searches is for."""
 
 import numpy as np
 import pytest
-import torch
-from scipy import optimize, special, stats
 
 import saea_torch as st
-from saea_kernels.cpu import interior_point
 from saea_torch.algorithms import Triad
-from saea_torch.search.quadratic import Metric, into_cube, trust_steps
-from saea_torch.surrogates.taylor import Taylor, fit_taylor
-from saea_torch.surrogates.warps import warped
-
-LAST_RIPPLES = 5  # of Ackley's function: seeds end between 0 and 3.1, and a local search near 19
+from support.tensors import rotated_hessian
 
 
-def rotated_hessian(dim, condition):
-    rotation = stats.ortho_group.rvs(dim, random_state=0)
-    return rotation * np.geomspace(1, condition, dim) @ rotation.T
-
-
-def fitted(steps, y):
-    steps, y = torch.tensor(steps), torch.tensor(y)
-    identity = torch.eye(steps.shape[1], dtype=torch.float64)
-    return fit_taylor(steps, y, 0 * identity, identity, y.new_ones(1, 2), 0 * y[None] + 1e-8)
-
-
-def test_warps_are_box_cox_transforms_and_report_their_slopes():
-    rises = torch.linspace(0, 30, 50, dtype=torch.float64).requires_grad_()
-    values, log_slopes = warped(rises, rises.new_tensor(2))
-    expected = 2 * special.boxcox1p(rises.detach().numpy() / 2, 0.5)
-    np.testing.assert_allclose(values[:, 1].detach(), expected)
-    for column, log_slope in zip(values.mT, log_slopes.mT, strict=True):
-        (slope,) = torch.autograd.grad(column.sum(), rises, retain_graph=True)
-        # Some warps are scaled by the last rise.
-        torch.testing.assert_close(slope[:-1], log_slope[:-1].exp())
-
-
-def test_the_fit_recovers_a_quadratic():
-    rng, hessian = np.random.default_rng(0), rotated_hessian(5, 100)
-    steps, gradient = rng.normal(size=(40, 5)) / 2, rng.normal(size=5)
-    model = fitted(steps, 7 + steps @ gradient + (steps @ hessian * steps).sum(1) / 2)
-    np.testing.assert_allclose(model.gradient, gradient, atol=0.2)
-    np.testing.assert_allclose(model.hessian, hessian, atol=1)  # 1% of the largest curvature
-
-
-def test_a_sphere_takes_few_more_points_than_a_plane():
-    steps = np.random.default_rng(0).normal(size=(40, 30)) / 5
-    model = fitted(steps, ((steps - 0.3) ** 2).sum(1))
-    np.testing.assert_allclose(torch.linalg.solve(model.hessian, -model.gradient), 0.3, atol=0.01)
-
-
-@pytest.mark.parametrize("radius", [0.01, 0.1, 0.4])
-def test_a_trust_step_gains_as_much_as_scipys(radius):
-    hessian, gradient = rotated_hessian(4, 50) - 2 * np.eye(4), np.array([1, -2, 0.5, 1])
-    model = Taylor(torch.tensor(gradient), torch.tensor(hessian), None, None)
-    identity, centre = torch.eye(4, dtype=torch.float64), model.gradient * 0 + 0.5
-    step = trust_steps(model, centre, Metric(identity, identity), centre.new_tensor([radius]))[0]
-    best = optimize.minimize(
-        lambda s: s @ gradient + s @ hessian @ s / 2,
-        np.zeros(4),
-        constraints={"type": "ineq", "fun": lambda s: 1 - s @ s / radius**2},
+def median(problem, *arguments, seeds=3, **options):
+    return np.median(
+        [st.minimize(problem, *arguments, seed=s, **options).fun for s in range(seeds)]
     )
-    assert step.norm() <= radius * (1 + 1e-12)
-    assert float(model.change(step)) == pytest.approx(best.fun, rel=0.02)
-
-
-def test_a_point_enters_the_cube_along_its_valley():
-    valley = torch.tensor([[1, 0.9], [0.9, 1]], dtype=torch.float64)
-    moved = into_cube(valley.new_tensor([[1.2, 0.7], [0.3, 0.4]]), valley)
-    np.testing.assert_allclose(moved, [[1, 0.7 - 0.9 * 0.2], [0.3, 0.4]])
 
 
 @pytest.mark.parametrize("dim", [2, 10])
@@ -84,20 +26,18 @@ def test_an_ill_conditioned_bowl(dim):
     assert result.fun < 1e-4
 
 
-@pytest.mark.parametrize(("quick", "limit"), [(True, 1.5), (False, LAST_RIPPLES)])
-def test_smoothing_sees_through_ripples(quick, limit):
-    problem = st.problems.get("ackley", 30, shift=3)
-    assert st.minimize(problem, method=Triad(quick=quick), max_evals=600, seed=0).fun < limit
+@pytest.mark.parametrize("quick", [True, False])
+def test_smoothing_sees_through_ripples(quick):
+    problem = st.problems.get("ackley", 30, shift=3)  # a local search stays near 19
+    assert median(problem, method=Triad(quick=quick), max_evals=600) < 1
 
 
 def test_the_trust_region_looks_elsewhere_once_it_has_converged():
-    bowl, distances = lambda x: 1 + np.sum((x - 0.3) ** 2), []
-    for seed in range(3):
-        result = st.minimize(bowl, [(0, 1)] * 3, max_evals=300, seed=seed)
-        late = result.history.x[150:][result.history.source[150:] == "trust region"]
-        distances.extend(np.linalg.norm(late - 0.3, axis=1))
-        assert result.fun < 1 + 1e-14
-    assert max(distances) > 0.1
+    bowl = lambda x: np.sum((x - 0.3) ** 2)
+    runs = [st.minimize(bowl, [(0, 1)] * 3, max_evals=300, seed=seed) for seed in range(3)]
+    late = [r.history.x[150:][r.history.source[150:] == "trust region"] for r in runs]
+    assert np.median([run.fun for run in runs]) < 1e-16
+    assert np.median([np.linalg.norm(x - 0.3, axis=1).max() for x in late]) > 0.5
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -128,13 +68,6 @@ def test_several_searches_share_a_batch():
     assert np.mean([len(set(batch)) > 1 for batch in late]) >= 0.5
 
 
-def test_a_metric_is_the_same_for_any_choice_among_equal_axes():
-    rotation = torch.tensor(stats.ortho_group.rvs(3, random_state=0))
-    metric = Metric.along(rotation, rotation.new_full((3,), 2))
-    np.testing.assert_allclose(metric.matrix, 2 * np.eye(3), atol=1e-12)
-    np.testing.assert_allclose(metric.inverse, np.eye(3) / 2, atol=1e-12)
-
-
 @pytest.mark.parametrize("opening", [0, 0.01, 1])
 @pytest.mark.parametrize("budget", [5, 60])
 def test_any_opening_spends_the_budget(opening, budget):
@@ -163,15 +96,14 @@ def test_a_good_baseline_is_improved_early(seed):
 
 def test_a_poor_x0_costs_only_a_few_evaluations():
     problem = st.problems.get("ackley", 30, shift=3)
-    result = st.minimize(problem, x0=np.zeros(30), max_evals=600, seed=0)
-    assert list(result.history.source[:23]) == ["x0", *["design"] * (7 + 15)]
-    assert result.history.source[23] != "design"
-    assert result.fun < LAST_RIPPLES
+    runs = [st.minimize(problem, x0=np.zeros(30), max_evals=600, seed=seed) for seed in range(3)]
+    for run in runs:
+        assert list(run.history.source[:24]) == ["x0", *["design"] * (7 + 15), "smoothing"]
+    assert np.median([run.fun for run in runs]) < 2
 
 
 def test_the_trust_region_takes_over_where_there_is_no_bowl():
-    problem = st.problems.get("lennard-jones", 30)  # smoothing gets -12
-    assert any(st.minimize(problem, seed=seed).fun < -18 for seed in range(3))
+    assert median(st.problems.get("lennard-jones", 30)) < -18  # smoothing gets -12
 
 
 def test_two_narrow_dips_in_a_plateau_are_both_found():
@@ -212,26 +144,3 @@ def test_a_choice_that_shifts_the_other_variables(order):
 
     bounds = [st.Choice(order), *[(-5, 5)] * 4]
     assert st.minimize(cost, bounds, named=True, max_evals=200, seed=0).fun < 1e-6
-
-
-@pytest.mark.parametrize("room", [1, 0, -1], ids=["loose", "tight", "impossible"])
-def test_the_interior_point_solver_agrees_with_scipy(room):
-    rng = np.random.default_rng(0)
-    c, a, hessian = rng.normal(size=6), rng.normal(size=(9, 6)), rotated_hessian(6, 10) / 10
-    b, low, high = rng.normal(size=9) / 9 - 3 * room, -rng.random(6), rng.random(6)
-
-    def cost(s, excess):
-        return c @ s + s @ hessian @ s / 2 + 10 * excess.sum()
-
-    def slacks(u):
-        return np.append(u[6:] - a @ u[:6] - b, 1 - u[:6] @ u[:6])
-
-    theirs = optimize.minimize(
-        lambda u: cost(u[:6], u[6:]) / 10,
-        np.append(np.zeros(6), b.clip(0)),
-        bounds=[*zip(low, high, strict=True), *[(0, None)] * 9],
-        constraints={"type": "ineq", "fun": slacks},
-        tol=1e-12,
-    )
-    step, _ = interior_point.solve(c, hessian, a, b, low, high, 10.0)
-    assert cost(step, (a @ step + b).clip(0)) == pytest.approx(10 * theirs.fun, abs=1e-6)

@@ -63,8 +63,8 @@ def test_a_coarse_value_stays_coarse():
     x, fine = until(optimizer, True)
     optimizer.tell(x, fine - 10)
     with pytest.raises(ValueError, match="coarse=True"):
-        optimizer.amend(x, fine - 9.5)
-    optimizer.amend(x, fine - 9.5, coarse=True)
+        optimizer.amend(x, fine - 9.999)
+    optimizer.amend(x, fine - 9.999, coarse=True)
     x, value = until(optimizer, False)
     with pytest.warns(UserWarning, match="coarse=False"):
         optimizer.tell(x, value - 10)

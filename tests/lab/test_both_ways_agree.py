@@ -39,7 +39,7 @@ class BothWays(RuleBasedStateMachine):
         }
         paths = (Path(self.folder.name, name) for name in ("direct.db", "sheets.db"))
         self.direct, self.twin = (st.Optimizer(BOUNDS, checkpoint=p, **options) for p in paths)
-        for run in self.direct._run.models:  # as a sheet's are, what is out is not asked again
+        for run in self.direct._run.books:  # as a sheet's are, what is out is not asked again
             run.pending |= dict.fromkeys(run.ledger.out())
 
     def through_a_sheet(self, key, figures):

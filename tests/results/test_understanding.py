@@ -44,11 +44,11 @@ def no_windows():
 
 
 def test_the_surrogate_of_a_loaded_run_predicts_every_output_with_its_gradient(path):
-    model, design = st.load(path).surrogate(), dict(zip(WING, [1.3, 0.1, "al"], strict=True))
-    np.testing.assert_allclose(model([design]), [[3.45, 0.2, -49.9]], atol=0.2)
-    x = torch.tensor([1.3, 0.1, 1], requires_grad=True)
+    model, design = st.load(path).surrogate(), dict(zip(WING, [2.5, 0.1, "al"], strict=True))
+    np.testing.assert_allclose(model([design]), [[14.25, -1, -49.9]], atol=0.2)
+    x = torch.tensor([2.5, 0.1, 1], requires_grad=True)
     model(x)[0].backward()
-    np.testing.assert_allclose(x.grad, [3, -2 / (0.1 * np.log(10)), 0], rtol=0.05)
+    np.testing.assert_allclose(x.grad, [15, -2 / (0.1 * np.log(10)), 0], rtol=0.05)
     assert (model.outputs, (model.r2 > 0.95).all()) == (["y", "g0", "g1"], True)
 
 
@@ -104,7 +104,7 @@ def test_weights_over_decades_give_their_known_shares():
     ).importance()
     for shares in (found.overall, found.near_best):
         ordered = [shares[f"x{j}"] for j in range(6)]
-        np.testing.assert_allclose(ordered, weights**2 / (weights @ weights), rtol=0.4, atol=3e-4)
+        np.testing.assert_allclose(ordered, weights**2 / (weights @ weights), rtol=0.4)
         assert ordered == sorted(ordered)
 
 
@@ -128,7 +128,7 @@ def test_the_plots_of_a_design(path):
     assert bars.get_yticklabels()[0].get_text() == r"\$span^\$"
     span, value = panels[0].lines[0].get_data()
     truth = 5 * (span[span < 3.5] - 1) ** 2
-    np.testing.assert_allclose(value[span < 3.5], truth, rtol=0.03, atol=0.3)
+    np.testing.assert_allclose(value[span < 3.5], truth, atol=0.3)
     assert {line.get_label(): line.get_ydata()[0] for line in limits.lines[:2]} == {
         "active": 0,
         "slack": 1,

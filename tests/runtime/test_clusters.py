@@ -87,9 +87,9 @@ def test_a_state_of_another_shape_is_rebuilt(change, tmp_path, monkeypatch):
 def test_each_result_is_committed_once_and_in_its_place(synchronous, tmp_path, monkeypatch):
     results, save = [], run_file.RunFile.save
 
-    def counting(self, entries, *rest):
+    def counting(self, entries, *rest, **named):
         results.extend(row for row, entry in entries.items() if entry.outcome)
-        save(self, entries, *rest)
+        save(self, entries, *rest, **named)
 
     monkeypatch.setattr(run_file.RunFile, "save", counting)
     with ThreadPoolExecutor(3) as pool:

@@ -30,10 +30,10 @@ def test_the_result_is_the_best_feasible_point(method):
 def test_auto_reaches_the_known_optimum(name, evals):
     problem = st.problems.get(name)
     target = problem.optimum + 1e-3 * abs(problem.optimum)
-    seeds = range(6 if name == "pressure-vessel" else 1)  # a third of its runs stop short
+    seeds = range(5 if name == "pressure-vessel" else 1)
     runs = [st.minimize(problem, max_evals=evals, seed=seed, target=target) for seed in seeds]
     assert all(run.maxcv == 0 for run in runs)
-    assert problem.optimum - 1e-6 <= min(run.fun for run in runs) <= target
+    assert problem.optimum - 1e-6 <= np.median([run.fun for run in runs]) <= target
 
 
 def test_the_units_of_the_constraints_do_not_matter():

@@ -1,96 +1,103 @@
-"""Triad: rival models and searches on one archive. See docs/reference/default.md."""
+"""A list of searches on one archive, and the schedule that shares out the budget."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.portfolio import opening, schedule, start, views
-from saea_torch.algorithms.portfolio.schedule import Turns
-from saea_torch.algorithms.portfolio.searches import SEARCHES, Processes, Region, Sampling, noise
-from saea_torch.algorithms.portfolio.searches.basins import Basins
-from saea_torch.algorithms.portfolio.searches.constrained import Constrained
-from saea_torch.algorithms.portfolio.searches.improvement import Improvement
-from saea_torch.algorithms.portfolio.searches.noise import Noise
-from saea_torch.algorithms.portfolio.searches.smoothing import Smoothing
-from saea_torch.algorithms.portfolio.searches.trust_region import TrustRegion
-from saea_torch.algorithms.portfolio.start import Start
-from saea_torch.algorithms.portfolio.state import TriadState
-from saea_torch.algorithms.portfolio.task import best_row, block_size, is_plain
+from saea_torch.algorithms.portfolio.opening import Opening, OpeningState
+from saea_torch.algorithms.portfolio.schedule import Schedule, ScheduleState
+from saea_torch.algorithms.portfolio.search import Context, Search
+from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.operators.design import latin_hypercube
+from saea_torch.protocol import states
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
 
 
-@dataclass(frozen=True, kw_only=True)
-class Triad(Algorithm[TriadState]):
-    """Gaussian processes, quadratics and RBFs, with the budget shared out by their gains.
+class PortfolioState(NamedTuple):
+    opening: OpeningState
+    schedule: ScheduleState
+    searches: tuple[Any, ...] = ()  # each one's own, once the opening is over
+
+
+@dataclass(frozen=True)
+class Portfolio(Algorithm[PortfolioState]):
+    """Searches that share all their evaluations. Those that have lately gained most get the next.
 
     Args:
-        opening: Without a good `x0`, the share of a large budget in which smoothing samples the
-            whole box. It grows to twice this as the budget falls to 10 evaluations a variable.
-        quick: Leave the Gaussian processes out. It then thinks several times faster, and often
-            needs more evaluations.
+        searches: Each is a `Search`. `Triad().searches` has the default's.
     """
 
-    opening: float = 0.3
-    quick: bool = False
+    searches: Sequence[Search[Any]]
+    schedule: Schedule = field(default=Schedule(), kw_only=True)
+    opening: Opening = field(default=Opening(), kw_only=True)
 
-    state_type = TriadState
+    state_type = PortfolioState
+    idle_steps = 4  # a search may use a turn only to look at its results
 
     def __post_init__(self) -> None:
-        self._check_shares("opening")
-        if not isinstance(self.quick, bool):
-            raise TypeError(f"quick must be True or False, got {self.quick!r}")
+        object.__setattr__(self, "searches", tuple(self.searches))
+        if not self.searches or not all(isinstance(search, Search) for search in self.searches):
+            raise TypeError("A Portfolio needs searches, each with a name, prior, start and step.")
+
+    @property
+    def takes_a_coarse_model(self) -> bool:
+        return any(getattr(search, "takes_a_coarse_model", False) for search in self.searches)
 
     def design_size(self, dim: int, budget: int) -> int:
-        return 2  # the rest depends on whether there is an x0
+        return 2  # the opening makes the rest
 
     def gains_from_a_gpu(self, dim: int) -> bool:
         return False  # its matrices are small, and it often waits for them
 
-    def start(self, archive: Archive, rng: Random) -> TriadState:
-        return TriadState(
-            Start(),
-            Turns(),
-            Sampling(Smoothing.around(archive.x[0], opening.FIRST_SIGMA), Noise()),
-            Region(TrustRegion.waiting(archive)),
-            Basins(),
-            Processes(
-                Improvement(views.untuned(archive, len(views.VIEWS))),
-                Constrained(views.untuned(archive, 1 + archive.constraints)),
-            ),
-        )
+    def start(self, archive: Archive, rng: Random) -> PortfolioState:
+        return PortfolioState(OpeningState(), ScheduleState.of(len(self.searches)))
 
-    def step(self, state: TriadState, archive: Archive, rng: Random) -> Step[TriadState]:
-        """Give the next evaluations to the search that has lately gained most."""
+    def step(self, state: PortfolioState, archive: Archive, rng: Random) -> Step[PortfolioState]:
         before = len(archive)
-        while not state.start.done:
-            state = yield from opening.begun(state, self.opening, self.quick, archive, rng)
+        while not state.searches:
+            opening = yield from self.opening.step(state.opening, Task(archive), rng)
+            state = self._begun(state._replace(opening=opening), archive)
             if len(archive) > before:
                 return state
-        context = state.context(archive)
-        if archive.noisy and (
-            own := (yield from SEARCHES[0].through_noise(state.smoothing, context, rng))
-        ):
-            return state._replace(smoothing=own)
-        if start.is_led_by_the_coarse_model(archive) and not context.region.radius:
-            return (yield from opening.near_the_coarse_minimum(state, archive, rng))
-
-        turns = state.turns.crediting(before, archive)
-        if before >= turns.end:
-            radii = context.region.radius, state.processes.constrained.radius
-            turns = schedule.next_turn(
-                turns, state.smoothing.gaussian, radii, self.quick, archive, rng
-            )
-        if start.should_spread_out(archive, rng):
-            count = max(block_size(archive.dim), archive.wanted)
-            yield "design", latin_hypercube(count, archive.dim, rng)
+        context = self._context(state, archive)
+        shares = self.schedule.shares(context)
+        if not shares.any():  # all wait for results, or none suits the problem
+            yield "design", latin_hypercube(1, archive.dim, rng)
             return state
-        state = yield from state.after_a_step_of(turns.search, archive, rng)
-        return state._replace(turns=turns.crediting(before, archive))
+        k = self.schedule.choose(state.schedule, shares)
+        own = yield from self.searches[k].step(state.searches[k], context, rng)
+        schedule, searches = state.schedule.after(k, shares, before, len(archive)), state.searches
+        new_start = getattr(self.searches[k], "new_start", None)
+        if new_start and (at := new_start(searches[k], own, context)):
+            state = self._begun(state._replace(opening=state.opening._replace(start=at)), archive)
+        searches = state.searches
+        return PortfolioState(state.opening, schedule, (*searches[:k], own, *searches[k + 1 :]))
 
-    def favourite(self, state: TriadState, archive: Archive) -> Tensor | None:
-        if state.smoothing.noise.faint and is_plain(archive):
-            return archive.x[best_row(archive)]
-        return noise.favourite(state.smoothing.gaussian, archive) if state.start.done else None
+    def favourite(self, state: PortfolioState, archive: Archive) -> Tensor | None:
+        context = self._context(state, archive)
+        pairs = zip(self.searches, state.searches, strict=False)
+        found = (s.favourite(own, context) for s, own in pairs if hasattr(s, "favourite"))
+        return next((point for point in found if point is not None), None)
+
+    def restored(self, fields: dict[str, Any], archive: Archive) -> PortfolioState:
+        """A search's first state shows which form its saved one has."""
+        fresh = PortfolioState(OpeningState(), ScheduleState.of(len(self.searches)))
+        opening = states.like(fresh.opening, fields, archive.device, "opening.")
+        template = self._begun(fresh._replace(opening=opening), archive)
+        return states.like(template, fields, archive.device)
+
+    def _begun(self, state: PortfolioState, archive: Archive) -> PortfolioState:
+        if not state.opening.is_over:
+            return state
+        context = self._context(state, archive)
+        return state._replace(searches=tuple(s.start(context.at, context) for s in self.searches))
+
+    def _context(self, state: PortfolioState, archive: Archive) -> Context:
+        credit = state.schedule.credit
+        credit = np.pad(credit, (0, len(archive) - len(credit)), constant_values=-1)
+        return Context(Task(archive), state.opening.start, credit, self.searches, state.searches)

@@ -1,8 +1,9 @@
-"""Triad's Bayesian search under constraints: a process for each output, and steps by SQP.
+"""Under limits: a Gaussian process of each output, and steps by SQP on their means.
 
 Each output learns its own few variables, so a design can be feasible before there are d points.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,87 +11,183 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.features import Features
-from saea_torch.algorithms.portfolio import views
-from saea_torch.algorithms.portfolio.task import evaluations_per_fit, wanted
+from saea_torch.algorithms.portfolio.encoding import Encoding
+from saea_torch.algorithms.portfolio.models.processes import Frame, local_processes, untuned
+from saea_torch.algorithms.portfolio.regions import SPREAD, RatioRule, SuccessRule
+from saea_torch.algorithms.portfolio.search import NOW, Context, Start
+from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
 from saea_torch.search import sqp
-from saea_torch.surrogates.process import Prior, Tuning, tuned
+from saea_torch.surrogates.process import Tuning
 from saea_torch.surrogates.taylor import Taylors, far_to_near
+from saea_torch.surrogates.warps import bent
 
-_SOURCE = "processes of the outputs"
-_POINTS = 100  # beside one for each variable: more predict better, but cost n³ for each output
-_MODELS, _FAR = 72, 2  # at most; a constraint this many deviations from failing needs none
-_BEND = 10  # outputs are seen as asinh(y / bend), in medians of |y|
-_SPARSE = 2.0  # the spread of the lengths' logarithms
-_FIRST_RADIUS, _RADII = 0.15, (1e-5, 0.3)  # per variable
-_GOOD, _POOR = 0.5, 0.1  # shares of the promised gain, beyond which the radius grows or shrinks
-_GROW, _SHRINK = 0.25, -0.1  # of its logarithm
-_CAREFUL = 0.3  # the share of steps that aim to be feasible, and their share of the radius
-_MARGINS = 0.3, 2.0  # from each constraint, in model errors: of a usual step, and a careful one
-_PROBES, _PROBE_LENGTH = 0.7, 0.4  # the chance of one after a failure, and its share of the radius
-_STAYS = 0.7  # the chance that a new fit keeps its centre, and does not go to the best point
+_COSTLY = 1000  # outputs × variables, from which one expansion serves two points
 
 
-class Constrained(NamedTuple):
+class Walk(NamedTuple):
     tuning: Tuning  # of every output
-    radius: float = _FIRST_RADIUS
+    radius: float  # per variable
     centre: int = -1
 
 
-class _Trial(NamedTuple):
-    point: Tensor
-    expected: np.ndarray | None  # its outputs; None for a probe
+@dataclass(frozen=True)
+class Constrained:
+    name = "processes of the outputs"
+    opens_under_limits = True
+
+    rule: SuccessRule = SuccessRule(rate=0.3, full_pace_to=25, widest=0.3)
+    points: int = 100  # beside one for each variable; more predict better, but cost n³ an output
+    models: int = 72  # at most
+    bend: float = 10  # outputs are seen on a log scale beyond this many median sizes
+    careful: float = 0.3  # the share of steps that aim to be feasible, and their share of a radius
+    margin: float = 0.3  # of the other steps from each constraint, in model errors
+    first_points: int = 8  # and one more for each eight variables
+    fading: float = 0.8  # of a price, at each step; slower keeps steps from leaving a limit
+    probing: float = 0.7  # the chance of a probe after a failure
+    leading: float = 0.75  # its share of the evaluations, while it moves along equalities
+    staying: float = 0.7  # the chance that a new fit keeps its centre, and does not go to the best
+
+    def prior(self, context: Context) -> float:
+        task, lattice = context.task, context.archive.lattice
+        if not task.has_limits or task.is_a_fit or (lattice is not None and lattice.discrete.all()):
+            return 0
+        # Few points meet an equality, so the best value hides its gains while it is under way.
+        is_blind = task.archive.equalities.any() and not lattice
+        is_moving = context.state_of(self).radius > self.rule.least
+        is_behind = len(context.rows_of(self)) < self.leading * task.known
+        return NOW if is_blind and is_moving and is_behind else 1
+
+    def start(self, at: Start, context: Context) -> Walk:
+        tuning = untuned(Encoding(context.archive), 1 + context.archive.constraints)
+        return Walk(tuning, self.rule.widest / 2)
+
+    def step(self, state: Walk, context: Context, rng: Random) -> Step[Walk]:
+        """One fit serves several steps. Points are compared by value plus priced violations."""
+        task, archive = context.task, context.archive
+        count = self.first_points + task.dim // self.first_points + 2 - task.known
+        if state.centre < 0 and count > 0:
+            moves = min(context.at.radius, state.radius) * rng.normal(count, task.dim).sign()
+            yield "design", (archive.x[task.best] + moves).clamp(0, 1)
+            if archive.coarse is not None:
+                return state._replace(centre=task.best)
+        known = archive.outputs_by_row()[0]
+        stays = state.centre in known and rng.numpy.random() < self.staying
+        centre = state.centre if stays else int(known[task.values[known].argmin()])
+        models = _Models(self, state.tuning, centre, archive)
+        end = len(archive) + task.evaluations_per_fit
+        radius, failed, prices = state.radius, False, np.zeros(len(models.equalities))
+        for _ in range(task.evaluations_per_fit):
+            points, forecasts, needed = self._trials(models, centre, radius, failed, task, rng)
+            rows = (yield self.name, points).cpu().tolist()
+            prices, news = np.maximum(needed, self.fading * prices), models.updated()
+            if centre not in archive.outputs_by_row()[0]:  # it was withdrawn
+                break
+            measured = models.measured(compared := [centre, *news])
+            merits = models.merit(measured, prices)
+            merits[1:][~archive.usable[news]] = np.inf
+            for row, expected in zip(rows, forecasts, strict=True):
+                if expected is None or row in archive.pending:
+                    continue
+                ratio = -np.inf  # it failed, or was there before
+                if row in news:
+                    place = 1 + news.index(row)
+                    models.errors += (1 - self.fading) * (
+                        abs(measured[place] - expected) - models.errors
+                    )
+                    predicted = merits[0] - models.merit(expected, prices)
+                    ratio = (merits[0] - merits[place]) / max(predicted, 1e-100)
+                if (failed := ratio < RatioRule.poor) or ratio > RatioRule.good:
+                    radius *= float(self.rule.factors(np.array(not failed), task.dim))
+            radius = float(np.clip(radius, 1e-6, self.rule.widest))
+            centre = compared[merits.argmin()]
+            if len(archive) >= end:
+                break
+        return Walk(models.tuning, radius, centre)
+
+    def _trials(
+        self, models: "_Models", row: int, radius: float, failed: bool, task: Task, rng: Random
+    ) -> tuple[Tensor, list[np.ndarray | None], np.ndarray]:
+        """Steps of various lengths, their outputs or None for a probe, and the prices they need."""
+        taylors, frame, draw = models.around(row), models.frame, rng.numpy
+        centre = task.archive.x[row]
+        here, width, rules = frame.of(centre), float(frame.width), task.archive.rules
+
+        def point(moves: np.ndarray) -> Tensor:
+            return frame.points(here + rng.tensor(moves), centre)
+
+        problem = sqp.Subproblem(
+            taylors, models.equalities, models.tolerances, rules=rules and rules.around(point)
+        )
+        corner = frame.encoding.features(centre).cpu().numpy()
+        moving = np.pad(frame.encoding.continuous(centre), (0, len(corner) - task.dim))
+        is_costly = len(taylors.constant) * task.dim > _COSTLY
+        moves, forecasts, prices = [], [], np.zeros(len(models.equalities))
+        for turn in range(max(task.wanted, 1 + is_costly)):
+            length = radius * draw.lognormal(0, SPREAD / 2) / width
+            is_careful = draw.random() < self.careful
+            low, high = (
+                moving * np.minimum(room / width, 2 * length) for room in (corner, 1 - corner)
+            )
+            reach = length * task.dim**0.5 * (self.careful if is_careful else 1)
+            solution = problem.solve(0 * low, -low, high, reach, 2 if is_careful else self.margin)
+            is_a_probe = not is_careful and (failed or turn > 0) and draw.random() < self.probing
+            scatter = length * moving * draw.normal(size=len(low))
+            moves.append(
+                self.careful * (solution.step + 2**0.5 * scatter) if is_a_probe else solution.step
+            )
+            forecasts.append(None if is_a_probe else taylors.values(solution.step))
+            prices = np.maximum(prices, solution.prices)
+        return point(np.array(moves)), forecasts, prices
 
 
 class _Models:
     """Of the objective and the constraints that are nearest to failing, around a row."""
 
-    def __init__(self, tuning: Tuning, centre: int, archive: Archive) -> None:
-        self._archive, dim = archive, archive.dim
-        features = Features(archive, archive.has_wide_ranges)
+    def __init__(self, search: Constrained, tuning: Tuning, centre: int, archive: Archive) -> None:
+        self._archive, encoding = archive, Encoding(archive, archive.has_wide_ranges)
         rows, (x, y) = archive.outputs_by_row()
-        origin, z = features.of(archive.x[centre]), features.of(x)
-        _, near = far_to_near((z - origin).norm(dim=1), _POINTS + dim)
-        x, y, mask = (z[near] - origin)[None], y[near], x.new_ones(1, len(near))
-        self.frame = views.Frame(features, origin, views.extent(x, mask)[0])
-
-        kept = _nearest_to_failing(y[:, 1:], archive)
+        origin, z = encoding.features(archive.x[centre]), encoding.features(x)
+        _, near = far_to_near((z - origin).norm(dim=1), search.points + archive.dim)
+        y, nearest = y[near], (archive.dim + search.first_points) // 2
+        kept = _nearest_to_failing(y[:, 1:], nearest, search.models - 1, archive)
         self._columns = columns = archive.indices(np.append(0, 1 + kept))
         self._zero = torch.cat([y[-1, :1], y.new_zeros(len(kept))])
-        self._bend = _BEND * (y[:, columns] - self._zero).abs().quantile(0.5, 0) + 1e-100
+        self._bend = search.bend * (y[:, columns] - self._zero).abs().quantile(1 / 2, 0) + 1e-100
         self._mean = self._warped(y).mean(0)
         self.equalities = archive.equalities[kept]
         self.tolerances = archive.tolerances[kept] / self._bend[1:].cpu().numpy()
-
-        own, self._processes = tuned(
+        own, self._processes, widths = local_processes(
             Tuning(*(part[columns] for part in tuning)),
-            Prior.usual(x.shape[2], x.new_full((len(columns),), _SPARSE)),
-            x / self.frame.width,
+            (z[near] - origin)[None],
             self._targets(y),
-            mask.expand(len(columns), -1),
-            views.tuning_steps(len(near) + _POINTS // 3),
+            x.new_ones(len(columns), len(near)),
+            x.new_full((len(columns),), 2),  # few variables matter to each
         )
+        self.frame = Frame(encoding, origin, widths[0])
         self.tuning = Tuning(
             *(a.index_copy(0, columns, b) for a, b in zip(tuning, own, strict=True))
         )
-        misses = self._processes.left_out()[0][:, -(dim // 4 + 3) :, 0]
-        self.errors = misses.abs().quantile(0.5, 1).cpu().numpy()
+        misses = self._processes.left_out()[0][:, -(nearest // 2 + 1) :, 0]
+        self.errors = misses.abs().quantile(1 / 2, 1).cpu().numpy()
         self.known, self._added = set(rows.tolist()), list[int]()
         self._means = self._processes.means
 
+    def merit(self, outputs: np.ndarray, prices: np.ndarray) -> np.ndarray:
+        return sqp.merit(outputs, prices, self.equalities, self.tolerances)
+
     def measured(self, rows: list[int]) -> np.ndarray:
-        return self._warped(self._outputs(rows)).cpu().numpy()
+        return self._warped(self._archive.outputs_at(rows)).cpu().numpy()
 
     def updated(self) -> list[int]:
         """Take in the results that are new, and give their rows."""
-        news = sorted(set(self._archive.outputs_by_row()[0].tolist()) - self.known)
-        if news:
+        archive = self._archive
+        if news := sorted(set(archive.outputs_by_row()[0].tolist()) - self.known):
             self.known.update(news)
             self._added += news
-            x = self.frame.of(self._archive.x[self._archive.indices(self._added)])
-            y = self._targets(self._outputs(self._added))
+            x = self.frame.of(archive.x[archive.indices(self._added)])
+            y = self._targets(archive.outputs_at(self._added))
             self._means = self._processes.extended_means(x[None], y)
         return news
 
@@ -100,82 +197,16 @@ class _Models:
         no_pairs = np.zeros((0, len(here))), np.zeros((len(gradient), 0))
         return Taylors(self.measured([row])[0], gradient, curvature / 2, *no_pairs, self.errors)
 
-    def _outputs(self, which: list[int]) -> Tensor:
-        rows, data = self._archive.outputs_by_row()
-        return data.y[self._archive.indices(rows.searchsorted(which))]
-
     def _warped(self, y: Tensor) -> Tensor:
-        return ((y[:, self._columns] - self._zero) / self._bend).asinh()
+        return bent(y[:, self._columns] - self._zero, self._bend) / self._bend
 
     def _targets(self, y: Tensor) -> Tensor:
         return (self._warped(y) - self._mean).mT.unsqueeze(2)
 
 
-def step(state: Constrained, archive: Archive, rng: Random) -> Step[Constrained]:
-    """One fit serves several steps. Points are compared by their value plus priced violations."""
-    known = archive.outputs_by_row()[0]
-    stays = state.centre in known and rng.numpy.random() < _STAYS
-    centre = state.centre if stays else int(known[archive.ranks[known, 0].argmin()])
-    models, count = _Models(state.tuning, centre, archive), evaluations_per_fit(archive)
-    radius, end, failed = state.radius, len(archive) + count, False
-    prices = np.zeros(len(models.equalities))
-    for _ in range(count):
-        trials, asked = _trials(models, centre, radius, failed, archive, rng)
-        rows = (yield _SOURCE, torch.stack([trial.point for trial in trials])).cpu().tolist()
-        prices, news = np.maximum(asked, 0.8 * prices), models.updated()
-        if centre not in archive.outputs_by_row()[0]:  # it was withdrawn
-            break
-        measured = models.measured(compared := [centre, *news])
-        merits = sqp.merit(measured, prices, models.equalities, models.tolerances)
-        merits[1:][~archive.usable[news]] = np.inf
-        for row, (_, expected) in zip(rows, trials, strict=True):
-            if expected is None or row in archive.pending:
-                continue
-            ratio = -np.inf  # it failed, or was there before
-            if row in news:
-                place = 1 + news.index(row)
-                models.errors += 0.3 * (np.abs(measured[place] - expected) - models.errors)
-                promise = sqp.merit(expected, prices, models.equalities, models.tolerances)
-                ratio = (merits[0] - merits[place]) / max(merits[0] - promise, 1e-100)
-            failed = ratio < _POOR
-            change = _GROW if ratio > _GOOD else _SHRINK * failed
-            radius = float(np.clip(radius * np.exp(change * min(1, 30 / archive.dim)), *_RADII))
-        centre = compared[merits.argmin()]
-        if len(archive) >= end:
-            break
-    return Constrained(models.tuning, radius, centre)
-
-
-def _nearest_to_failing(g: Tensor, archive: Archive) -> np.ndarray:
-    """Columns of g (n, m), whose last rows are nearest to the centre."""
-    worst = g[-(archive.dim // 2 + 5) :].amax(0) / (g.std(0, correction=0) + 1e-100)
+def _nearest_to_failing(g: Tensor, nearest: int, most: int, archive: Archive) -> np.ndarray:
+    """Columns of g (n, m), whose last rows are nearest. One two deviations away needs no model."""
+    worst = g[-nearest:].amax(0) / (g.std(0, correction=0) + 1e-100)
     closeness = np.where(archive.equalities, np.inf, worst.cpu().numpy())
-    kept = np.sort((-closeness).argsort()[: _MODELS - 1])
-    return kept[closeness[kept] >= min(-_FAR, closeness.max())]
-
-
-def _trials(
-    models: _Models, row: int, radius: float, failed: bool, archive: Archive, rng: Random
-) -> tuple[list[_Trial], np.ndarray]:
-    """Steps of various lengths, and the prices that they need. Discrete variables stay."""
-    taylors, frame, centre, draw = models.around(row), models.frame, archive.x[row], rng.numpy
-    problem = sqp.Subproblem(taylors, models.equalities, models.tolerances)
-    here, width = frame.of(centre), float(frame.width)
-    corner = frame.features.of(centre).cpu().numpy()
-    moving = np.arange(len(corner)) < archive.dim
-    if (lattice := archive.lattice) is not None:
-        moving[: archive.dim] = ~lattice.discrete & lattice.exists(centre).cpu().numpy()
-    is_costly = len(taylors.constant) * archive.dim > 1000  # so one expansion serves two points
-    trials, prices = [], np.zeros(len(models.equalities))
-    for turn in range(max(wanted(archive), 1 + is_costly)):
-        length, careful = radius * np.exp(0.3 * draw.normal()) / width, draw.random() < _CAREFUL
-        low, high = (moving * np.minimum(room / width, 2 * length) for room in (corner, 1 - corner))
-        reach = length * archive.dim**0.5 * (_CAREFUL if careful else 1)
-        solution = problem.solve(0 * low, -low, high, reach, _MARGINS[careful])
-        move, prices = solution.step, np.maximum(prices, solution.weights)
-        expected: np.ndarray | None = taylors.values(move)
-        if not careful and (failed or turn > 0) and draw.random() < _PROBES:
-            move = _CAREFUL * move + _PROBE_LENGTH * length * moving * draw.normal(size=len(low))
-            expected = None
-        trials.append(_Trial(frame.points(here + rng.tensor(move), centre), expected))
-    return trials, prices
+    kept = np.sort((-closeness).argsort()[:most])
+    return kept[closeness[kept] >= min(-2, closeness.max())]

@@ -1,77 +1,196 @@
-"""Triad's first search. Regression on a wide sample averages out the ripples that trap others."""
+"""Regression on a wide sample, which averages out the ripples that trap the other searches.
 
+A Gaussian moves toward the minimum of a quadratic of its own samples, and narrows where that bends
+most, as in MORE (Abdolmaleki et al. 2015).
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from saea_torch._random import Random
-from saea_torch.algorithms.portfolio.task import block_size
+from saea_torch.algorithms.portfolio.search import NOW, Context, Start
+from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.protocol.algorithm import Step
-from saea_torch.protocol.archive import Archive
 from saea_torch.search.quadratic import Metric, into_cube, trust_steps
 from saea_torch.surrogates.taylor import Taylor, far_to_near, fit_taylor
 
-SOURCE = "smoothing"
-
-_WIDEST, _NARROWEST = 0.3, 1e-10  # σ along any axis
-_STRIDE = 0.55  # the share of the way to the model's minimum that the mean moves
-_OPENING_SHRINK = 0.07  # of σ over the whole opening, on a function that stays rugged
-_SHRINK = 0.9  # per round after it: faster misses the funnel, slower wastes budget
-_QUICKEST_SHRINK = 0.85  # per round, where the bowl stands out of the error
-_EXACT = 1e-3  # a blur below this is a quadratic, which needs no smoothing
-_NOISY_SHARE = 0.5  # of the signal in the samples; with more noise, the Gaussian widens
-_NOISY_GROWTH = 1.05  # per round, at most
-_MISFIT = 2.0  # an error of this many times the noise is the model's own, and calls for narrowing
-_NOISY_POINTS = 500  # of a model; more average out more noise, but cost n³
+_WIDEST = 0.3  # σ along any axis
+_MOST_POINTS = 800
+_FIRST_NOISE_MODEL = 1, 2, 4
+_LOG_VARIANCES = -5, 20
 
 
-class Smoothing(NamedTuple):
+class Gaussian(NamedTuple):
     mean: Tensor  # (d,)
     covariance: Tensor  # (d, d)
     hessian: Tensor  # (d, d), of the last model
     # The log variances of the model's Hessian and diagonal, and p in noise = distance^p.
     noise_model: Tensor  # (3,)
     opening: float = 0  # the number of evaluations at which the opening ends
-    blur: float = 1.0  # the model's error, over a typical sample's rise
-    flat: float = 0.0  # the recent share of models that had no bowl at all
+    fit_error: float = 1.0  # the model's error, over a typical sample's rise
     samples: int = 0  # since the mean last moved
     finished: int = 0  # evaluations, when it last moved
 
     @classmethod
-    def around(cls, mean: Tensor, sigma: float, opening: float = 0) -> "Smoothing":
+    def around(cls, mean: Tensor, sigma: float, opening: float = 0) -> "Gaussian":
         covariance = torch.full_like(mean, sigma**2).diag()
-        return cls(mean, covariance, 0 * covariance, mean.new_tensor([1, 2, 4]), opening)
+        return cls(mean, covariance, 0 * covariance, mean.new_tensor(_FIRST_NOISE_MODEL), opening)
 
     @property
     def sigma(self) -> float:
         return float((self.covariance.logdet() / (2 * len(self.mean))).exp())
 
 
-def step(
-    state: Smoothing, crowded: np.ndarray, noise: float, archive: Archive, rng: Random
-) -> Step[Smoothing]:
-    """Move and reshape the Gaussian if enough new values are in, and sample from it.
+@dataclass(frozen=True)
+class Smoothing:
+    name = "smoothing"
 
-    The `crowded` rows are left out of the model, since they lie together inside single ripples.
-    `noise` is the standard deviation of a value, if it has any.
-    """
-    count, points = block_size(archive.dim), []
-    if state.samples and archive.finished >= state.finished + max(count // 2, 2):
-        state, minimum = _adapted(state, crowded, noise, archive, rng)
-        if rng.numpy.random() < (0 if noise else 0.5 if len(archive) < state.opening else 1):
-            points.append(minimum)
-    if archive.wanted >= count // 2:  # a batch of its own, so that all of it is in next time
-        count = max(archive.wanted - len(points), 1)
-    axes = _metric(state.covariance).inverse / archive.dim**0.5
-    normal = _spread_out(count, archive.dim, rng)
-    points.append(into_cube(state.mean + normal @ axes, axes.mT @ axes))
-    yield SOURCE, torch.cat(points).clamp(0, 1)
-    return state._replace(samples=state.samples + count)
+    opening: float = 0.3  # of a large budget, in which it samples the whole box; twice of a small
+    small_budget: int = 10  # evaluations per variable; from twice this it has all of the opening
+    opening_share: float = 0.25  # of the opening of a small budget, where other searches gain more
+    odds: float = 0.1  # after the opening
+    clear_fit: float = 0.3  # its model's relative error, below which it has the whole opening
+    exact_fit: float = 1e-3  # and below which the function needs no smoothing
+    sharp_fit: float = 0.03  # and below which a trust region is quicker, once the opening is over
+    first_sigma: float = 0.2
+    least_first_sigma: float = 0.04  # around a good design
+    least_integer_sigma: float = 0.3  # in steps, so that integers keep moving
+    stride: float = 0.55  # of the way to the model's minimum; more follows its errors
+    opening_shrink: float = 0.07  # of σ over the whole opening, on a function that stays rugged
+    shrink: float = 0.9  # per round after it; faster misses the funnel, slower wastes budget
+    reshaping: float = 2.5  # over the variables: the power of an axis's bend by which it narrows
+    least_bend: float = 0.25  # of the mean one; lower widens flat axes faster
+    points_per_variable: int = 6  # of its model; more average out more, but cost n³
+    cheap_points: int = 250  # it takes this many all the same, and twice as many under noise
+    ending: float = 0.1  # the share of the budget that is left to refine what it finds
+    chance: float = 4  # median deviations, by which its values must fall to count as falling
+    mutation: float = 1.2  # of the noise model
+
+    def prior(self, context: Context) -> float:
+        task, state = context.task, context.state_of(self)
+        if not task.is_plain:
+            return 0
+        if task.known >= state.opening:
+            return self.odds
+        room = task.archive.budget / (task.dim * self.small_budget)
+        share = np.interp(room, [1, 2], [self.opening_share, 1])
+        is_behind = len(context.rows_of(self)) < share * task.known
+        return NOW if is_behind or state.fit_error < self.clear_fit else 0
+
+    def start(self, at: Start, context: Context) -> Gaussian:
+        archive, dim = context.archive, context.task.dim
+        if np.isfinite(at.radius):
+            return Gaussian.around(archive.x[at.centre], max(at.radius, self.least_first_sigma))
+        opening = self.opening * (archive.budget + min(archive.budget, self.small_budget * dim))
+        mean = archive.training(max(dim, context.task.block)).x.mean(0).clamp(0, 1)
+        return Gaussian.around(mean, self.first_sigma, opening)
+
+    def step(
+        self, state: Gaussian, context: Context, rng: Random, noise: float = 0
+    ) -> Step[Gaussian]:
+        """Move and reshape it if enough new values are in, and sample. `noise` is a deviation."""
+        task, archive = context.task, context.archive
+        count, points = task.block, []
+        if state.samples and archive.finished >= state.finished + max(count // 2, 2):
+            # Later, local searches' points lie together inside single ripples.
+            is_local = (context.credit >= 0) & (np.arange(len(archive)) >= state.opening)
+            crowded = np.setdiff1d(np.flatnonzero(is_local & (not noise)), context.rows_of(self))
+            state, minimum = self._adapted(state, crowded, noise, task, rng)
+            if not noise and (task.known >= state.opening or rng.numpy.integers(2)):
+                points.append(minimum)
+        if archive.wanted >= count // 2:  # a batch of its own, so that all of it is in next time
+            count = max(archive.wanted - len(points), 1)
+        axes = _metric(state.covariance).inverse / task.dim**0.5
+        normal = _at_right_angles(count, task.dim, rng)
+        points.append(into_cube(state.mean + normal @ axes, axes.mT @ axes))
+        yield self.name, torch.cat(points).clamp(0, 1)
+        return state._replace(samples=state.samples + count)
+
+    def promise(self, state: Gaussian, context: Context) -> float:
+        """How fast its samples' values fall, if at that pace they reach the best value in time."""
+        task, archive = context.task, context.archive
+        samples = task.values[np.setdiff1d(context.rows_of(self), list(archive.pending))]
+        count = min(2 * task.dim + task.block, len(samples) // 2)
+        if count < 2 or state.fit_error < self.sharp_fit:
+            return 0
+        earlier, recent = samples[-2 * count : -count], samples[-count:]
+        chance = self.chance * np.median(abs(recent - np.median(recent))) / count**0.5
+        pace = (np.median(earlier) - np.median(recent) - chance) / count
+        lag = recent.min() - task.values.min() + 1e-11 * abs(task.values.min())
+        return pace * (0 < lag < pace * archive.budget * (1 - self.ending - task.progress))
+
+    def _adapted(
+        self, state: Gaussian, crowded: np.ndarray, noise: float, task: Task, rng: Random
+    ) -> tuple[Gaussian, Tensor]:
+        """The next Gaussian, and the model's minimum (1, d)."""
+        dim, metric = task.dim, _metric(state.covariance)
+        model, noise_model = self._model(state, metric, crowded, task, rng)
+        step = trust_steps(model, state.mean, metric, state.mean.new_ones(1))
+        bends, axes = torch.linalg.eigh(metric.inverse @ model.hessian @ metric.inverse.mT)
+        axes = (axes * self._narrowing(bends, task)).mT @ metric.inverse
+        rise = (bends.mean() / 2).clamp_min(1e-100)  # of a typical sample above the mean
+        signal = (rise.square() + (metric.inverse @ model.gradient).square().mean()).sqrt()
+        facts = model.error, rise, signal, (step @ metric.matrix).norm()
+        error, rise, signal, travel = torch.stack(facts).cpu().tolist()
+        # On schedule, or faster if the bowl stands out of the error and its minimum is near.
+        scheduled = self.shrink
+        if task.known < state.opening:  # log σ falls with the square of the time
+            scheduled = self.opening_shrink ** (2 * task.known * state.samples / state.opening**2)
+        shrink = min(scheduled, max(self.shrink**1.5, 2**0.5 * travel, 2 * error / rise))
+        if error < 2 * noise:  # it widens while noise is over half of the signal
+            shrink = max(shrink, min((2 * noise / signal) ** 0.1, self.shrink**-0.5))
+        shrink = max(shrink, 2 ** (-state.samples / dim))  # a model needs about d new points
+        covariance = shrink**2 / dim * axes.mT @ axes
+        if (lattice := task.archive.lattice) is not None:  # keep the integers moving
+            least = lattice.integer * (self.least_integer_sigma / lattice.width) ** 2
+            covariance = covariance + (least - covariance.diagonal()).clamp_min(0).diag()
+        rounds = max(1, state.samples / (2 * task.block))  # a large batch stands for several
+        return Gaussian(
+            state.mean + (1 - (1 - self.stride) ** rounds) * step[0],
+            covariance,
+            model.hessian,
+            noise_model,
+            state.opening * (error > self.exact_fit * rise),
+            (state.fit_error * min(max(error / rise, 1e-9), 1 / self.sharp_fit)) ** 0.5,
+            finished=task.archive.finished,
+        ), state.mean + step
+
+    def _narrowing(self, bends: Tensor, task: Task) -> Tensor:
+        """Factors (d,) that narrow the axes that bend most, until the function looks round."""
+        shares = bends.clamp_min(0) / (bends.abs().mean() + 1e-300)
+        excess = ((shares + self.least_bend) / (1 + self.least_bend)).log()
+        excess = softshrink(excess, self.least_bend / 2)  # the rest is mostly error
+        power = self.reshaping / max(task.dim, 2 * self.small_budget)
+        return (-power * (excess - excess.mean())).exp()
+
+    def _model(
+        self, state: Gaussian, metric: Metric, crowded: np.ndarray, task: Task, rng: Random
+    ) -> tuple[Taylor, Tensor]:
+        """A quadratic around the mean, and its noise model: the last one, or a better mutation."""
+        dim, data = task.dim, task.archive.training_without(torch.from_numpy(crowded))
+        count = self.cheap_points * (1 + task.archive.noisy)
+        count = int(np.clip(self.points_per_variable * dim, count, _MOST_POINTS))
+        lengths, rows = far_to_near(((data.x - state.mean) @ metric.matrix).norm(dim=1), count)
+        size = len(state.noise_model)
+        mutations = rng.numpy.normal(0, self.mutation, (2, size))
+        mutations[:, :2] += rng.numpy.normal(0, self.mutation, (2, 1))
+        moves = np.vstack([np.zeros(size), mutations, (_LOG_VARIANCES[1] / 2,) * 2 + (0,)])
+        candidates = state.noise_model + rng.tensor(moves)  # the last is nearly exact
+        log_variances = candidates[:, :2].clamp(*_LOG_VARIANCES)
+        powers = candidates[:, 2:].clamp(0, 2 * _FIRST_NOISE_MODEL[2])
+        steps, y = data.x[rows] - state.mean, data.y[rows]
+        sphere = 1e-9 * (y - y.min()).median() * metric.matrix @ metric.matrix.mT
+        noises = lengths.clamp_min(1) ** powers
+        model = fit_taylor(steps, y, sphere, metric.matrix, log_variances.exp(), noises)
+        return model, torch.cat([log_variances, powers], 1)[model.choice][0]
 
 
-def _spread_out(count: int, dim: int, rng: Random) -> Tensor:
+def _at_right_angles(count: int, dim: int, rng: Random) -> Tensor:
     """Standard normal points (count, d), at right angles to each other in groups of d."""
     normal = rng.numpy.standard_normal((-(-count // dim), dim, min(count, dim)))
     q, r = np.linalg.qr(normal)
@@ -82,80 +201,5 @@ def _spread_out(count: int, dim: int, rng: Random) -> Tensor:
 def _metric(covariance: Tensor) -> Metric:
     """The metric in which a typical sample is at distance 1 from the mean."""
     variances, axes = torch.linalg.eigh(covariance)
-    variances = variances.maximum(1e-13 * variances[-1]).clamp(_NARROWEST**2, _WIDEST**2)
+    variances = variances.maximum(1e-13 * variances[-1]).clamp(1e-20, _WIDEST**2)
     return Metric.along(axes, (len(axes) * variances).rsqrt())
-
-
-def _adapted(
-    state: Smoothing, crowded: np.ndarray, noise: float, archive: Archive, rng: Random
-) -> tuple[Smoothing, Tensor]:
-    """The next Gaussian, and the model's minimum (1, d)."""
-    dim, metric = archive.dim, _metric(state.covariance)
-    model, noise_model = _model(state, metric, crowded, archive, rng)
-    step = trust_steps(model, state.mean, metric, state.mean.new_ones(1))
-    bends, axes = torch.linalg.eigh(metric.inverse @ model.hessian @ metric.inverse.mT)
-    axes = (axes * _reshaping(bends)).mT @ metric.inverse
-    rise = (bends.mean() / 2).clamp_min(1e-100)  # of a typical sample above the mean
-    blur, travel = torch.stack([model.error / rise, (step @ metric.matrix).norm()]).cpu().tolist()
-
-    # Shrink on schedule, or faster if the bowl stands out of the error and its minimum is near.
-    shrink = min(_schedule(state, len(archive)), max(_QUICKEST_SHRINK, 1.5 * travel, 2.5 * blur))
-    if noise:
-        slope = (metric.inverse @ model.gradient).square().mean()
-        signal, error = torch.stack([(rise.square() + slope).sqrt(), model.error]).cpu().tolist()
-        if error < _MISFIT * noise:
-            shrink = max(shrink, min((noise / signal / _NOISY_SHARE) ** 0.1, _NOISY_GROWTH))
-    shrink = max(shrink, np.exp(-state.samples / (1.5 * dim)))  # a model needs about d new points
-    rounds = max(1, state.samples / (2 * block_size(dim)))  # a large batch stands for several
-    covariance = shrink**2 / dim * axes.mT @ axes
-    if (lattice := archive.lattice) is not None:  # keep the integers moving
-        least = lattice.integer * (0.3 / lattice.width) ** 2
-        covariance = covariance + (least - covariance.diagonal()).clamp_min(0).diag()
-    adapted = state._replace(
-        mean=state.mean + (1 - (1 - _STRIDE) ** rounds) * step[0],
-        covariance=covariance,
-        noise_model=noise_model,
-        samples=0,
-        finished=archive.finished,
-        hessian=model.hessian,
-        flat=state.flat + 0.25 * (min(blur / 10, 1) - state.flat),
-        opening=state.opening * (blur > _EXACT),
-        blur=(state.blur * np.clip(blur, 1e-9, 30).item()) ** 0.5,
-    )
-    return adapted, state.mean + step
-
-
-def _reshaping(bends: Tensor) -> Tensor:
-    """Factors (d,) that narrow the axes that bend most, until the function looks round."""
-    excess = ((bends.clamp_min(0) / (bends.abs().mean() + 1e-300) + 0.25) / 1.25).log()
-    excess = torch.nn.functional.softshrink(excess, 0.15)  # small differences are mostly error
-    return (-0.125 * min(1, 20 / len(bends)) * (excess - excess.mean())).exp()
-
-
-def _schedule(state: Smoothing, evals: int) -> float:
-    """The factor for σ. In the opening, log σ falls with the square of the time."""
-    if evals >= state.opening:
-        return _SHRINK
-    return max(0.75, _OPENING_SHRINK ** (2 * evals * state.samples / state.opening**2))
-
-
-def _model(
-    state: Smoothing, metric: Metric, crowded: np.ndarray, archive: Archive, rng: Random
-) -> tuple[Taylor, Tensor]:
-    """A quadratic around the mean, and its noise model: the last one, or a better mutation."""
-    dim, data = archive.dim, archive.training_without(torch.from_numpy(crowded))
-    lengths = ((data.x - state.mean) @ metric.matrix).norm(dim=1)
-    count = max(80, min(6 * dim, 800), min((dim + 1) * (dim + 2), 250))
-    lengths, rows = far_to_near(lengths, max(count, _NOISY_POINTS * archive.noisy))
-
-    mutations = rng.numpy.normal(0, (1.2, 1.2, 1.5), (2, 3))
-    mutations[:, :2] += rng.numpy.normal(0, 1.2, (2, 1))
-    nearly_exact = (10, 10, 0)
-    candidates = state.noise_model + rng.tensor(np.vstack([np.zeros(3), mutations, nearly_exact]))
-    log_variances, powers = candidates[:, :2].clamp(-5, 20), candidates[:, 2:].clamp(0, 8)
-
-    steps, y = data.x[rows] - state.mean, data.y[rows]
-    sphere = 1e-9 * (y - y.min()).median() * metric.matrix @ metric.matrix.mT
-    noises = lengths.clamp_min(1) ** powers
-    model = fit_taylor(steps, y, sphere, metric.matrix, log_variances.exp(), noises)
-    return model, torch.cat([log_variances, powers], 1)[model.choice][0]

@@ -11,8 +11,7 @@ import pytest
 
 import saea_torch as st
 from saea_torch import cli
-from saea_torch.driver.relation import Guide
-from saea_torch.results.ledger import Ledger
+from saea_torch.algorithms.portfolio.searches.coarse import Coarse
 
 BEST, BOX = np.linspace(0.15, 0.85, 12), [(0, 1)] * 12
 
@@ -64,13 +63,13 @@ def test_the_coarse_search_starts_on_its_own_values_only_if_they_are_alike(
     def fun(x):
         return x - BEST if "n_residuals" in options else (fine(x), [x[0] - 0.5])
 
-    is_own, values = [], Guide._values
+    is_own, search = [], Coarse._search
 
-    def watched(guide):
-        is_own.append(isinstance(found := values(guide), Ledger))
-        return found
+    def watched(self, state, relation, *rest):
+        is_own.append(relation is None)
+        return search(self, state, relation, *rest)
 
-    monkeypatch.setattr(Guide, "_values", watched)
+    monkeypatch.setattr(Coarse, "_search", watched)
     run(coarse, fun if options else fine, **options)
     assert (is_own[-1], any(is_own)) == (False, is_alike)
 
@@ -174,7 +173,9 @@ def test_a_problem_file_with_two_programs(tmp_path):
 
 def test_a_sheet_says_which_model_each_row_is_for(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "p.toml").write_text(PROBLEM + "[coarse]\ncost = 0.1")
+    (tmp_path / "p.toml").write_text(
+        PROBLEM.replace("max_evals = 12", "max_evals = 24") + "[coarse]\ncost = 0.1"
+    )
     for _ in range(4):
         assert cli.main(["ask", "p.toml", "-n", "6"]) == 0
         header, *rows = csv.reader((tmp_path / "next.csv").read_text("utf-8-sig").splitlines())

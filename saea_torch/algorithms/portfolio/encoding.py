@@ -1,0 +1,63 @@
+"""The coordinates that models see, and every move of a discrete or conditional variable."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saea_kernels.radial import squared_distances
+from saea_torch._random import Random
+from saea_torch.protocol.archive import Archive
+
+_LABEL = 0.35  # two labels are √2 times this apart, like two numbers at half their range
+
+
+class Encoding(NamedTuple):
+    """Features are the d variables, and then a column for each label. A choice's own column is 0.
+
+    With `logarithmic`, positive variables of a wide range are on a log scale, still from 0 to 1.
+    Sizes, on which stresses and flows depend as powers, are much easier to model so.
+    """
+
+    archive: Archive
+    logarithmic: bool = False
+
+    def features(self, x: Tensor) -> Tensor:
+        """(..., d) -> (..., d + labels)."""
+        if self.logarithmic:  # an earlier point below the range goes on straight
+            ratios, inside = self.archive.ratios, x.clamp_min(0)
+            x = ((inside * ratios).log1p() / ratios.log1p() + x - inside).where(ratios > 0, x)
+        if (lattice := self.archive.lattice) is None or not self.archive.has_choices:
+            return x
+        return torch.cat([x * ~lattice.choice, _LABEL * lattice.one_hot(x)], -1)
+
+    def points(self, z: Tensor, like: Tensor) -> Tensor:
+        """Back to the cube (..., d), with the labels of `like`."""
+        x, lattice = z[..., : self.archive.dim].clamp(0, 1), self.archive.lattice
+        if self.logarithmic:
+            ratios = self.archive.ratios
+            x = ((x * ratios.log1p()).expm1() / ratios).where(ratios > 0, x).clamp(0, 1)
+        return x if lattice is None else like.where(lattice.choice, x)
+
+    def continuous(self, x: Tensor) -> np.ndarray:
+        """(d,), on the host: the variables that exist at this point and take any value."""
+        if (lattice := self.archive.lattice) is None:
+            return np.ones(self.archive.dim, bool)
+        return ~lattice.discrete & lattice.exists(x).cpu().numpy()
+
+    def moved(self, x: Tensor, steps: Tensor, rng: Random | None = None) -> Tensor:
+        """x + steps, where a discrete variable that moves at all takes another value.
+
+        With `rng`, a choice that moves takes a random label.
+        """
+        if (lattice := self.archive.lattice) is None:
+            return (x + steps).clamp(0, 1)
+        found = lattice.jump(x, steps).clamp(0, 1)
+        if rng is None:
+            return found
+        return lattice.snap(rng.uniform(*found.shape)).where(lattice.choice & (steps != 0), found)
+
+    def is_known(self, x: Tensor) -> Tensor:
+        """(...,): whether each point (..., d) has been proposed before."""
+        return squared_distances(x, self.archive.x).amin(-1) < 1e-12
