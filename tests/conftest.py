@@ -13,6 +13,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# Those that start processes or programs, compile kernels, or make many long runs.
+SLOW = (
+    *("test_docs", "test_cli", "kernels/", "runtime/", "programs/test_program", "lab/test_lab"),
+    *("programs/test_reading", "test_device", "test_triad", "test_mosaic", "test_watching"),
+    *("test_constraints", "test_changed_problem", "test_variables", "test_reported_inputs"),
+    *("test_failures", "test_coarse_model", "test_inputs", "integrations/", "test_examples"),
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fast", action="store_true", help="leave out the slow files")
+
+
+def pytest_ignore_collect(collection_path, config):
+    place = collection_path.as_posix().rpartition("/tests/")[2]
+    return (config.getoption("--fast") and any(part in place for part in SLOW)) or None
+
+
 @pytest.fixture(autouse=True)
 def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

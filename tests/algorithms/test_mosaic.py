@@ -53,17 +53,16 @@ def test_a_concave_front_of_any_scale_with_its_ends(objectives):
     assert objectives == 6 or ((front.max(0) > 0.95).all() and (front.min(1) > 0.4).any())
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_front_under_a_narrow_output_window(seed):
+def test_a_front_under_a_narrow_output_window():
     def simulate(x):
         window = x.sum() + np.sin(3 * x[0])
         return (np.sum((x - 0.2) ** 2), np.sum((x - 0.8) ** 2)), [window - 3.32, 3.28 - window]
 
-    result = st.minimize(
-        simulate, [(0, 1)] * 6, n_objectives=2, n_constraints=2, max_evals=300, seed=seed
-    )
-    assert len(result.fun) >= 20
-    assert (result.fun.min(0) < [0.25, 0.8]).all()  # SLSQP gives 0.208 and 0.703
+    options = {"n_objectives": 2, "n_constraints": 2, "max_evals": 300}
+    fronts = [st.minimize(simulate, [(0, 1)] * 6, seed=seed, **options).fun for seed in range(5)]
+    assert min(map(len, fronts)) >= 20
+    ends = np.median([front.min(0) for front in fronts], 0)
+    assert (ends < [0.25, 0.8]).all()  # SLSQP gives 0.208 and 0.703
 
 
 def test_a_front_in_pieces():

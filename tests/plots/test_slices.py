@@ -25,20 +25,17 @@ def test_the_band_of_a_slice_mostly_holds_the_truth():
     def power(x):
         return np.exp(-6 * x[..., 0]) * (1 + 4 * x[..., 1]) + 0.1 * x[..., 2:].sum(-1)
 
-    result = st.minimize(
-        lambda x: (power(x), [x[0] - 0.3, 0.3 - x[1]]),
-        [(0, 1)] * 15,
-        n_constraints=2,
-        max_evals=200,
-        seed=0,
-    )
-    (ax,) = st.plots.slices(result, result.history.names[:1])
-    along = ax.lines[0].get_xdata()
-    edge = ax.collections[0].get_paths()[0].vertices
-    low, high = (np.array([f(edge[edge[:, 0] == v, 1]) for v in along]) for f in (np.min, np.max))
-    x = np.tile(result.x, (len(along), 1))
-    x[:, 0] = along
-    assert np.mean((low <= power(x)) & (power(x) <= high)) >= 0.8
+    def share_held(seed):
+        fun = lambda x: (power(x), [x[0] - 0.3, 0.3 - x[1]])
+        result = st.minimize(fun, [(0, 1)] * 15, n_constraints=2, max_evals=200, seed=seed)
+        (ax,) = st.plots.slices(result, result.history.names[:1])
+        along, edge = ax.lines[0].get_xdata(), ax.collections[0].get_paths()[0].vertices
+        low, high = ([f(edge[edge[:, 0] == v, 1]) for v in along] for f in (np.min, np.max))
+        x = np.tile(result.x, (len(along), 1))
+        x[:, 0] = along
+        return np.mean((low <= power(x)) & (power(x) <= high))
+
+    assert np.median([share_held(seed) for seed in range(3)]) >= 0.8
 
 
 def test_ticks_of_a_log_slice_do_not_overlap(mirror_run):

@@ -25,6 +25,8 @@ def wing(p):
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     options = {"n_constraints": 2, "named": True, "on_error": "skip", "x0": [[1, 1, 0], [4, 1, 0]]}
+    # A search need not leave its minimum, and a model holds only where there are points.
+    options["x0"] += [[s, r, k] for s in (1.2, 2, 2.8, 3.5) for r in (0.03, 0.3, 9) for k in (0, 1)]
     st.minimize(
         wing,
         WING,

@@ -78,7 +78,7 @@ class TestOutputs:
         fit = lambda seed: st.minimize(
             misfits, [(-2, 2)] * 6, n_residuals=10, max_evals=60, seed=seed
         )
-        assert sum(fit(seed).fun < 1e-4 for seed in range(4)) >= 3
+        assert sum(fit(seed).fun < 1e-4 for seed in range(12)) >= 9  # it has a second minimum
 
     def test_a_missing_measurement_does_not_burn_the_budget(self):
         times, calls = np.linspace(0, 4, 20), []

@@ -41,11 +41,10 @@ class Opening:
 
     def _first_points(self, task: Task, rng: Random) -> Step[OpeningState]:
         archive, dim = task.archive, task.dim
-        if archive.usable.sum() > 2 * (dim + 1 + self.pairs) + task.block:  # from earlier results
-            gaps = (
-                (archive.x - archive.x[task.best]).norm(dim=1).topk(dim + 2, largest=False).values
-            )
-            radius = min(float(gaps[-1]) / dim**0.5, self.radius / 2)
+        earlier = archive.usable.sum() if archive.constraints else archive.modelled.sum()
+        if earlier > 2 * (dim + 1 + self.pairs) + task.block:  # results, which are enough to go on
+            gaps = (archive.x - archive.x[task.best]).norm(dim=1).sort().values
+            radius = min(float(gaps[dim + 1]) / dim**0.5, self.radius / 2)
             return OpeningState(Start(task.best, radius), np.array([task.best]))
         given = [row for row in archive.given if archive.usable[row] or row in archive.pending]
         centre = min(given, key=lambda row: task.values[row], default=-1)

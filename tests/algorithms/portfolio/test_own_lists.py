@@ -1,5 +1,6 @@
 """A portfolio of one's own, and what the default does with cheap constraints."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,8 +41,9 @@ def test_a_search_of_ones_own_converges_alone_and_joins_the_default():
 
 def test_its_state_is_kept_in_the_run_file():
     options = {"method": Portfolio([Jitter()]), "max_evals": 60, "seed": 0}
+    calls = itertools.count()
     whole = st.minimize(RIPPLES, **options)
-    st.minimize(RIPPLES, checkpoint="run.db", callback=lambda p: p.nfev >= 30, **options)
+    st.minimize(RIPPLES, checkpoint="run.db", callback=lambda x: next(calls) == 30, **options)
     resumed = st.minimize(RIPPLES, checkpoint="run.db", **options)
     np.testing.assert_array_equal(resumed.history.x, whole.history.x)
 

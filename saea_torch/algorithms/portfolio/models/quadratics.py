@@ -125,11 +125,35 @@ class QuadraticModels:
             self.solution = solution._replace(shortfall=solution.shortfall * self.unit)
         if lattice is None or len(loose := np.flatnonzero(~held & lattice.discrete)) == 0:
             return point
-        # The coarsest variables are rounded first, so that the finer ones can make up for them.
+        # The nearest values may break a limit, or be known. Then those on the other side are tried.
+        draw, best, least = np.random.default_rng(len(self._archive)), point, np.inf
+        here = self.problem.merit(self.problem.outputs(self.step_to(self._centre)), solution.prices)
+        for attempt in range(_ROUNDINGS):
+            dither = start.new_tensor((draw.random(dim) - 1 / 2) * (attempt > 0)) / lattice.width
+            found = self._rounded(point, dither, held, loose, radius, restoring)
+            merit = self.problem.merit(self.problem.outputs(self.step_to(found)), solution.prices)
+            merit = np.inf if self._encoding.is_known(found[None]).item() else float(merit)
+            best, least = (found, merit) if merit < least or not attempt else (best, least)
+            if least < here or len(loose) > _ROUNDINGS**2:  # among many, some luck evens out
+                break
+        return best
+
+    def _rounded(
+        self,
+        point: Tensor,
+        dither: Tensor,
+        held: np.ndarray,
+        loose: np.ndarray,
+        radius: float,
+        restoring: bool,
+    ) -> Tensor:
+        """The coarsest variables are rounded first, so that the finer ones can make up for them."""
+        lattice = self._archive.lattice
+        assert lattice is not None
         groups = np.array_split(loose[lattice.levels[loose].argsort()], min(_ROUNDINGS, len(loose)))
         for turn, group in enumerate(groups):
-            held = held | np.isin(np.arange(dim), group)
-            point = lattice.snap(point).where(start.new_tensor(held) > 0, point)
+            held = held | (is_next := np.isin(np.arange(len(point)), group))
+            point = lattice.snap(point + dither).where(point.new_tensor(is_next) > 0, point)
             if held.all():
                 return self._climbed(point, loose)
             point, _ = self._solve_holding(held, point, radius / (2 + turn), restoring)

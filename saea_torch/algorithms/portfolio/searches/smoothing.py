@@ -54,7 +54,8 @@ class Smoothing:
     small_budget: int = 10  # evaluations per variable; from twice this it has all of the opening
     opening_share: float = 0.25  # of the opening of a small budget, where other searches gain more
     odds: float = 0.1  # after the opening
-    clear_fit: float = 0.3  # its model's relative error, below which it has the whole opening
+    no_fit: float = 5  # its model's relative error, above which it gives up half of the opening
+    clear_fit: float = 0.3  # and below which it has all of it
     exact_fit: float = 1e-3  # and below which the function needs no smoothing
     sharp_fit: float = 0.03  # and below which a trust region is quicker, once the opening is over
     first_sigma: float = 0.2
@@ -111,6 +112,11 @@ class Smoothing:
         yield self.name, torch.cat(points).clamp(0, 1)
         return state._replace(samples=state.samples + count)
 
+    def new_start(self, before: Gaussian, after: Gaussian, context: Context) -> Start | None:
+        """Where there is no bowl to see, a local search starts close around the best point."""
+        gave_up = before.opening > after.opening and before.fit_error > self.no_fit
+        return Start(context.task.best, self.least_first_sigma / 2, True) if gave_up else None
+
     def promise(self, state: Gaussian, context: Context) -> float:
         """How fast its samples' values fall, if at that pace they reach the best value in time."""
         task, archive = context.task, context.archive
@@ -149,13 +155,14 @@ class Smoothing:
         if (lattice := task.archive.lattice) is not None:  # keep the integers moving
             least = lattice.integer * (self.least_integer_sigma / lattice.width) ** 2
             covariance = covariance + (least - covariance.diagonal()).clamp_min(0).diag()
+        has_no_bowl = state.fit_error > self.no_fit and 2 * task.known > state.opening and not noise
         rounds = max(1, state.samples / (2 * task.block))  # a large batch stands for several
         return Gaussian(
             state.mean + (1 - (1 - self.stride) ** rounds) * step[0],
             covariance,
             model.hessian,
             noise_model,
-            state.opening * (error > self.exact_fit * rise),
+            state.opening * (error > self.exact_fit * rise and not has_no_bowl),
             (state.fit_error * min(max(error / rise, 1e-9), 1 / self.sharp_fit)) ** 0.5,
             finished=task.archive.finished,
         ), state.mean + step

@@ -100,7 +100,8 @@ class TrustRegion:
         if not state.radius and self._works_outward(context):
             length = float(np.clip(context.at.radius, _LEAST_START, self.restart_size / 2))
             state = state.at(context.at.centre, length * task.dim**0.5, task)
-            if task.known <= 2 * task.dim and 2 * task.dim < archive.budget:
+            needs_points = task.known <= 2 * task.dim or context.at.is_sure
+            if needs_points and 2 * task.dim < archive.budget:
                 yield "design", self._along_the_axes(state, length, task, rng)
                 return state
         smoothing = (
