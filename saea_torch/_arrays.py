@@ -1,6 +1,7 @@
 """Turning what users pass into NumPy arrays."""
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,14 @@ def real_array(value: Any, what: str) -> np.ndarray:
     raise ValueError(f"{what} must be real numbers in a regular shape, got {brief(value)}.")
 
 
+def number_array(value: Any, what: str) -> np.ndarray:
+    """Like `real_array`, but complex numbers stay so."""
+    with suppress(TypeError, ValueError):
+        if (array := np.asarray(_plain(value))).dtype.kind == "c":
+            return array.astype(np.complex128)
+    return real_array(value, what)
+
+
 def brief(value: Any) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 80 else f"{text[:77]}..."
@@ -31,7 +40,7 @@ def printable(text: str) -> str:
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "detach"):  # a tensor, recognised without importing torch
-        value = value.detach().cpu()
+        value = value.detach().cpu().resolve_conj()
         return (value if value.is_complex() else value.double()).numpy()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]

@@ -22,19 +22,21 @@ from saea_torch.programs.program import Program
 from saea_torch.programs.reading import Source
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import FINE
-from saea_torch.statement.figures import Fit, Limit
+from saea_torch.statement.figures import Described, Fit, Limit
 from saea_torch.statement.problem import stated_in
+from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
 from saea_torch.text.decoding import decoded
 
-_TABLES = ("variables", "outputs", "program", "coarse", "constraints", "x0")
+_TABLES = ("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0")
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "workers", "synchronous", "timeout"),
     *("on_error", "retries", "checkpoint", "target", "max_time", "progress"),
 )
 _FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
-_RANGE = ("low", "high", "step", "log", "integer", "periodic", "when")
+_RANGE = ("low", "high", "step", "log", "integer", "periodic", "when", "size", "unit")
 _PROGRAM = ("command", "templates", "files", "folder", "function", "suffixes", "decimal")
+_SHOWN = "size", "unit"
 _LIMIT, _FIT = ("min", "max", "equals", "tolerance"), ("measured", "sigma")
 
 
@@ -131,9 +133,11 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
         "named": True,
         "checkpoint": _beside(path, options.get("checkpoint", f"{path.stem}.db")),
     }
+    if "formulas" in document:
+        options["formulas"] = _table(document["formulas"], "[formulas]")
     rules = document.get("constraints", [])
     rules = [rules] if isinstance(rules, Mapping) else rules
-    options["constraints"] = [_rule(fields, options["bounds"]) for fields in rules]
+    options["constraints"] = [_rule(fields, Space(options["bounds"])) for fields in rules]
     if isinstance(x0 := document.get("x0"), str):
         options["x0"] = _beside(path, x0)
     elif x0 is not None:
@@ -178,11 +182,12 @@ def _variable(name: str, fields: Any) -> Variable:
     _table(fields, where := f"the variable {name}", (*_RANGE, "values", "labels"))
     for key, kind in (("values", Values), ("labels", Choice)):
         if key in fields:
-            return kind(**_table(fields, where, (key, "when")))
+            return kind(**_table(fields, where, (key, "when", "size", "unit")))
     if not {"low", "high"} <= fields.keys():
         raise ValueError(f"{where} needs low and high, or values, or labels.")
     for end in ("low", "high"):
-        _checks.number(f"{end} of {name}", fields[end], -np.inf, np.inf)
+        for value in fields[end] if isinstance(fields[end], list) else [fields[end]]:
+            _checks.number(f"{end} of {name}", value, -np.inf, np.inf)
     fields = dict(fields)
     return (Integer if fields.pop("integer", False) else Real)(**fields)
 
@@ -190,8 +195,13 @@ def _variable(name: str, fields: Any) -> Variable:
 def _output(name: str, fields: Any) -> Any:
     if isinstance(fields, str):
         return fields
-    _table(fields, where := f"the output {name}", ("goal", *_LIMIT, *_FIT, *Source._fields))
-    wish = {key: value for key, value in fields.items() if key not in Source._fields}
+    _table(fields, f"the output {name}", ("goal", *_LIMIT, *_FIT, *_SHOWN, *Source._fields))
+    wish = {key: value for key, value in fields.items() if key not in (*Source._fields, *_SHOWN)}
+    return Described(_wish(name, wish), fields.get("size"), fields.get("unit", ""))
+
+
+def _wish(name: str, wish: dict[str, Any]) -> Any:
+    where = f"the output {name}"
     if "goal" in wish or not wish:
         return _table(wish or {"goal": "track"}, where, ["goal"])["goal"]
     if "measured" in wish:
@@ -199,7 +209,8 @@ def _output(name: str, fields: Any) -> Any:
     return Limit(**_table(wish, where, _LIMIT))
 
 
-def _rule(fields: Any, variables: dict[str, Variable]) -> LinearConstraint:
+def _rule(fields: Any, space: Space) -> LinearConstraint:
+    variables = dict(zip(space.names, space.variables, strict=True))
     _table(fields, "[[constraints]]", ("terms", "min", "max", "equals"))
     terms = _table(fields.get("terms"), "the terms of a constraint", variables)
     for name in terms:

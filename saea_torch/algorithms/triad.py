@@ -13,6 +13,7 @@ from saea_torch.algorithms.portfolio.search import Search
 from saea_torch.algorithms.portfolio.searches.basins import Basins
 from saea_torch.algorithms.portfolio.searches.coarse import Coarse
 from saea_torch.algorithms.portfolio.searches.constrained import Constrained
+from saea_torch.algorithms.portfolio.searches.formulas import Formulas
 from saea_torch.algorithms.portfolio.searches.improvement import Improvement
 from saea_torch.algorithms.portfolio.searches.labels import Labels
 from saea_torch.algorithms.portfolio.searches.noise import Noise
@@ -74,7 +75,7 @@ class Triad(Algorithm[PortfolioState]):
             Constrained(),
         ]
         return [
-            *(Noise(smoothing), Plateaus(), smoothing),
+            *(Noise(smoothing), Plateaus(), Formulas(), smoothing),
             *(() if self.quick else processes),
             *(TrustRegion(after=smoothing), _FOR_FITS, QuasiNewton(), Basins(), Labels()),
         ]

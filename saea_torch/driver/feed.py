@@ -8,6 +8,7 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch.driver import novelty, turns
+from saea_torch.driver.figures import Figures
 from saea_torch.driver.matching import decimals_in_use, rounded
 from saea_torch.protocol.algorithm import DIFFERENCES, REPEAT
 from saea_torch.protocol.archive import Archive
@@ -31,6 +32,9 @@ class Feed:
             r for r, e in entries if e.source in ("x0", GIVEN, CHECK) and ledger.informative[r]
         ]
         self.archive = Archive.of(statement, budget, device, given, self._residuals)
+        goal = ledger.goal
+        self._figures = Figures(ledger) if goal.figures or goal.residuals else None
+        self.archive.figures = self._figures_at
         self.pending: list[int] = []
         self.visible = self._moves_seen = 0
 
@@ -58,6 +62,9 @@ class Feed:
             archive.refresh(
                 unit, y, self.pending, ledger.allowed[seen].copy(), tolerance, hidden.tolist()
             )
+        if self._figures is not None:
+            self._figures.look(archive.with_figures())
+            archive.composite = self._figures.composite
 
     def known_rows(self, source: str, points: np.ndarray) -> Any:
         """For each point (n, D) in turn, the row that stands for it already, or None."""
@@ -81,6 +88,11 @@ class Feed:
         row = self.ledger.add(Entry(x, str(source))) if row is None else row
         self.visible = max(self.visible, row + 1)
         return row
+
+    def _figures_at(self, rows: np.ndarray) -> Tensor:
+        assert self._figures is not None
+        values = self._figures.values(rows)
+        return torch.as_tensor(values, device=self.archive.device, dtype=torch.float64)
 
     def _residuals(self, rows: np.ndarray) -> Tensor:
         vectors = self._values.residuals(rows)

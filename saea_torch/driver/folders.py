@@ -65,11 +65,11 @@ class Folders:
             if has_run and os.path.isdir(folder := old.notes.get(FOLDER, "")):
                 try:
                     figures = self._simulator.read(Path(folder))
-                    (new,) = outcomes_of(figures, 1, goal, "", old.duration)
+                    (new,) = outcomes_of(figures, 1, goal, "", old.duration, entry.x[None])
                 except Misfit:
                     continue
                 whole = Outcome.judged(
-                    {**(old.measured or {}), **(new.measured or {})}, goal, old.duration
+                    {**(old.measured or {}), **(new.measured or {})}, goal, old.duration, entry.x
                 )
                 found |= {} if new.error else {row: whole._replace(notes=new.notes)}
         if found:

@@ -38,6 +38,7 @@ def minimize(
     x0: Any = None,
     y0: Any = None,
     outputs: Mapping[str, Any] | None = None,
+    formulas: Mapping[str, Any] | None = None,
     n_objectives: int | None = None,
     n_constraints: int | None = None,
     n_equalities: int | None = None,
@@ -87,8 +88,10 @@ def minimize(
             longer allows. One evaluation checks such a point before it is the answer.
         outputs: `fun` returns a dict, and this says what is wanted of each entry: "minimize",
             "maximize", "track", a `Limit` or a `Fit`. These may change between calls on one run
-            file. With only limits, the run ends at the first design that meets them. The next six
-            arguments say the same of outputs without names.
+            file. With only limits, the run ends at the first design that meets them. The arguments
+            from `n_objectives` to `n_residuals` say the same of outputs without names.
+        formulas: Further outputs by name, such as `{"peak": "max(abs(stress))"}`, as text or as
+            functions of tensors. The default then models each figure, and needs far fewer calls.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
         n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
             when they are all at most 0.

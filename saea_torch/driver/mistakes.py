@@ -48,16 +48,19 @@ class Mistakes:
                 )
                 self._say(self._run.stop.message)
         if self._returned >= min(_WITH_OTHERS, self._run.settings.budget):
-            for figure in self._run.statement.goal.figures:
+            for figure in self._run.statement.goal.simulated:
                 if figure.role == TRACK and figure.name not in self._given:
                     self._say(f"No evaluation so far has given {figure.name}, which is tracked.")
 
     def _note(self, outcome: Outcome) -> None:
-        measured, figures = outcome.measured or {}, self._run.statement.goal.figures
+        measured, figures = outcome.measured or {}, self._run.statement.goal.simulated
         self._given.update(
             f.name for f in figures if f.name not in self._given and not f.is_lacking_in(measured)
         )
-        self._given.update([""] * (not outcome.error))
+        if not outcome.error:  # so it gave what each needed formula reads
+            goal = self._run.statement.goal
+            self._given.update(["", *(f.name for f in goal.figures if f.is_needed)])
+            self._given.update(measured if goal.formulas.functions else ())
         self._returned += bool(measured)
         self._units = dict(outcome.notes.get(UNITS, {})) | self._units
         for name in outcome.notes.get(SUSPECTS, ()):

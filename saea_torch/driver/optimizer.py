@@ -48,6 +48,7 @@ class Optimizer:
         x0: Any = None,
         y0: Any = None,
         outputs: Mapping[str, Any] | None = None,
+        formulas: Mapping[str, Any] | None = None,
         n_objectives: int = 1,
         n_constraints: int = 0,
         n_equalities: int = 0,
@@ -140,7 +141,7 @@ class Optimizer:
         space = self._run.ledger.space
         x = read_points(x, space, "x")
         refuse_a_variable_as_values(x, y, space, "y")
-        outcomes = self._outcomes(y, len(x))
+        outcomes = self._outcomes(y, x)
         warn_of_strays(x, space, "x")
         asked = x if instead_of is None else read_points(instead_of, space, "instead_of")
         if len(asked) != len(x):
@@ -183,7 +184,8 @@ class Optimizer:
             Outcome.withdrawn(self._run.ledger.goal),
         )
         each = y if isinstance(y, list) and len(y) == len(places) else [y] * len(places)
-        outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, len(places))
+        designs = np.array([run.ledger.entries[row].x for run, row in places])
+        outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, designs)
         reports = [
             Report(
                 run.ledger.entries[row].x,
@@ -226,8 +228,8 @@ class Optimizer:
             self._run.path = None
         self._is_copy = False
 
-    def _outcomes(self, y: Any, count: int) -> list[Outcome]:
-        return outcomes_of(y, count, self._run.statement.goal, "y")
+    def _outcomes(self, y: Any, x: np.ndarray) -> list[Outcome]:
+        return outcomes_of(y, len(x), self._run.statement.goal, "y", x=x)
 
     def _record(self, changes: list[Change]) -> None:
         self._reopen()

@@ -14,7 +14,6 @@ from saea_torch.results.judging import judged_afresh, judged_anyway
 from saea_torch.runtime.file_format import Contents
 from saea_torch.runtime.records import COARSE, FINE, Entry, Outcome, Settings, Snapshot, Standing
 from saea_torch.runtime.run_file import RunFileError
-from saea_torch.statement.figures import TRACK
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space
@@ -60,8 +59,7 @@ def searched_from(stored: Contents, carried: Contents, goal: Goal) -> int:
         return entry.allowed and not (entry.outcome and entry.outcome.standing == Standing.STALE)
 
     pairs = zip(stored.entries, carried.entries, strict=True)
-    asked = ([f for f in g.figures if f.role != TRACK] for g in (goal, stored.settings.goal))
-    if next(asked) == next(asked) and all(counts(a) == counts(b) for a, b in pairs):
+    if goal.asked == stored.settings.goal.asked and all(counts(a) == counts(b) for a, b in pairs):
         return stored.settings.searched_from
     return sum(entry.outcome is not None for entry in carried.entries)
 
@@ -100,15 +98,26 @@ def _as_stated(stored: Contents, statement: Statement, path: Path, model: str) -
             f"{path} belongs to another problem: {difference}. Choose another file. To reuse "
             "its evaluations, pass x0=saea_torch.load(file)."
         )
-    if goal.figures != theirs.figures and model == FINE:
+    is_other = (goal.figures, goal.asked) != (theirs.figures, theirs.asked)
+    if is_other and model == FINE:
         entries = judged_afresh(entries, goal, path)
-    elif goal.figures != theirs.figures or (model == COARSE and stored.version < 4):
+    elif is_other or (model == COARSE and stored.version < 4):
         entries = judged_anyway(entries, goal)
+    elif goal.formulas.functions:  # only their values show whether they have changed
+        judged = judged_anyway(entries, goal)
+        entries = entries if all(map(_is_the_same, entries, judged)) else judged
     verdicts = [statement.allows(entry.x) for entry in entries]
     return [
         entry if entry.allowed == allowed else entry._replace(allowed=allowed)
         for entry, allowed in zip(entries, verdicts, strict=True)
     ]
+
+
+def _is_the_same(old: Entry, new: Entry) -> bool:
+    if not (old.outcome and new.outcome and old.outcome.measured and new.outcome.measured):
+        return True
+    pairs = ((old.outcome.measured.get(n, np.nan), v) for n, v in new.outcome.measured.items())
+    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 
 def _reordered(space: Space, entries: list[Entry], ours: Space) -> tuple[Space, list[Entry]]:

@@ -13,6 +13,7 @@ import numpy as np
 from saea_torch.driver.matching import finished_points, finished_rows, matched_rows
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import GIVEN, ORIGIN, Entry, Outcome, Standing
+from saea_torch.statement.measured import NOTHING
 from saea_torch.statement.points import storage_slack
 from saea_torch.statement.problem import Statement
 
@@ -113,6 +114,8 @@ def enter(ledger: Ledger, statement: Statement, change: Change, source: str = "t
     if verdict is Verdict.ECHO:
         return None
     row = row_for(ledger, statement, x, row, source)
+    if ledger.goal.formulas.each:  # only now is its design certain
+        outcome = outcome.judged_again(ledger.goal, x)
     if change.is_a_correction:
         ledger.replace(row, outcome, keep=True)
     else:
@@ -205,7 +208,8 @@ def _by_id(ledger: Ledger, report: Report) -> Change:
     if _agree(old, new) and (report.x == entry.x).all():
         return Change(Verdict.ECHO, report, report.row)
     if old.measured and new.measured is not None:  # an output that is left out stays as it was
-        whole = Outcome.judged(old.measured | new.measured, ledger.goal, old.duration)
+        kept = {name: value for name, value in old.measured.items() if name != NOTHING}
+        whole = Outcome.judged(kept | new.measured, ledger.goal, old.duration, report.x)
         new = whole._replace(notes={**old.notes, ORIGIN: None, **new.notes})
     was_told = not _agree(old, new) and any(_agree(was, new) for was in entry.earlier)
     was_told |= entry.asked is not None and bool(

@@ -15,11 +15,11 @@ from saea_torch.results.summary import load
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import GIVEN, UNKNOWN, Standing, outcomes_of
 from saea_torch.sheets.results import Layout
-from saea_torch.statement.figures import TRACK
+from saea_torch.statement.bounds import numbered
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.points import GAP, read_points, require_allowed, warn_of_strays
 from saea_torch.statement.problem import Statement
-from saea_torch.statement.space import Space, numbered
+from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, index_of
 
 
@@ -84,13 +84,13 @@ def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) 
 
 
 def _given(x: np.ndarray, y: Any, statement: Statement) -> list[Report]:
-    outcomes = outcomes_of(y, len(x), statement.goal, "y0")
+    outcomes = outcomes_of(y, len(x), statement.goal, "y0", x=x)
     return [Report(point, outcome) for point, outcome in zip(x, outcomes, strict=True)]
 
 
 def _from_sheet(path: Any, statement: Statement) -> Start:
     space, goal, _ = statement
-    rows = (layout := Layout(space, goal)).earlier_rows(path)
+    rows = (layout := Layout(space, goal).as_in(path)).earlier_rows(path)
     x = read_points(np.array([row.x for row in rows]), space, "x0")
     is_known = np.array([row.is_begun for row in rows], bool)
     is_fine = np.array([not row.is_coarse for row in rows], bool)
@@ -202,9 +202,11 @@ def _numbers_of(history: History, goal: Goal) -> tuple[Any, str]:
 
 def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
     columns = history.outputs or {}
-    lacking = [f.name for f in goal.figures if f.role != TRACK and f.name not in columns]
-    blank = {figure.name: None for figure in goal.figures}
+    lacking = [f.name for f in goal.simulated if f.is_needed and f.name not in columns]
+    blank = {figure.name: None for figure in goal.simulated}
+    has_failed = np.isnan(np.column_stack([history.y, history.g])).all(1) & (not blank)
     rows = [
-        blank | {name: column[k] for name, column in columns.items()} for k in range(len(history))
+        None if has_failed[k] else blank | {name: column[k] for name, column in columns.items()}
+        for k in range(len(history))
     ]
     return rows, f"they lack the outputs {lacking}" * bool(lacking)

@@ -22,7 +22,8 @@ def ask(run: Run, count: int | None, path: Path) -> str:
 
     A sheet that holds only what the run has too is written afresh. Any other is added to.
     """
-    old, layout = saving.present(path), layout_of(run)
+    old = saving.present(path)
+    layout = layout_of(run).as_in(path) if old else layout_of(run)
     reading = read(run, path) if old else Reading([], [], [], False)
     is_begun = any(row.is_begun for row in reading.waiting)
     if is_begun or any(change.verdict is not Verdict.ECHO for change in reading.changes):
@@ -101,7 +102,7 @@ def _is_a_plain_book(data: bytes, path: Path) -> bool:
 
 def _cells(run: Run, place: Place, path: Path) -> dict[str, Any]:
     (owner, row), layout = place, layout_of(run)
-    params = layout.space.params(owner.ledger.entries[row].x)
+    params = layout.space.entries(owner.ledger.entries[row].x)
     is_text = path.suffix.lower() not in (".xlsx", ".xlsm")
     for name, variable in zip(layout.space.names, layout.space.variables, strict=True):
         is_label = isinstance(variable, Choice) and name in params

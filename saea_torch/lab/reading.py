@@ -29,12 +29,14 @@ class Reading(NamedTuple):
 
 
 def layout_of(run: Run) -> Layout:
-    return Layout(*run.statement[:2], bool(run.coarse))
+    told = (entry.outcome.measured or {} for entry in run.ledger.entries if entry.outcome)
+    sizes = {name: v.size for measured in told for name, v in measured.items() if v.ndim}
+    return Layout(*run.statement[:2], bool(run.coarse), sizes)
 
 
 def read(run: Run, path: Path, anyway: bool = False) -> Reading:
     """With `anyway`, rows count that look like another run's, or like older ones."""
-    layout = layout_of(run)
+    layout = layout_of(run).as_in(path)
     sheets, rows = layout.read(path)
     for sheet in sheets:
         require_columns(sheet, [layout.id] if layout.id in sheet.columns else layout.space.names)

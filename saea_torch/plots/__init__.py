@@ -1,5 +1,6 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the Matplotlib axes."""
 
+from saea_torch.plots.arrays import curve
 from saea_torch.plots.design import active_constraints, importance, slices
 from saea_torch.plots.models import predicted_against_true, surrogate_slice
 from saea_torch.plots.runs import convergence, improvements, pareto_front
@@ -7,6 +8,7 @@ from saea_torch.plots.runs import convergence, improvements, pareto_front
 __all__ = [
     "active_constraints",
     "convergence",
+    "curve",
     "importance",
     "improvements",
     "pareto_front",

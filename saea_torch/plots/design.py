@@ -124,6 +124,11 @@ def _surely_fails(goal: Goal, names: list[str], low: np.ndarray, high: np.ndarra
         return goal.violations(np.clip(0, low, high)[:, 1:]).any(1)
     g = np.zeros((len(low), goal.constraints))
     for k, side in enumerate(sides(goal.figures)):
+        if side.name not in names:  # an array
+            g[:, k] = np.clip(
+                0, *(end[:, names.index(f"excess over {side}")] for end in (low, high))
+            )
+            continue
         nearest = np.clip(side.bound, *(end[:, names.index(side.name)] for end in (low, high)))
         g[:, k] = side.sign * (nearest - side.bound)
     return goal.violations(g).any(1)

@@ -6,7 +6,7 @@ import math
 import os
 import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,7 +22,8 @@ from saea_torch.programs.reading import STDERR, STDOUT, Reader, Source
 from saea_torch.programs.templates import Placeholder, filled, placeholders
 from saea_torch.runtime.objective import TimedOut
 from saea_torch.runtime.records import FOLDER, Returned, reading_of
-from saea_torch.statement.figures import FIT, TRACK
+from saea_torch.statement.formulas import Formulas
+from saea_torch.statement.points import read_points
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space
 from saea_torch.text.decoding import last_words
@@ -125,9 +126,10 @@ class Program:
         part: str = "",
     ) -> Self:
         """A copy that is checked against the problem. With `timeout`, it times itself."""
-        simulator, figures = self._simulator, statement.goal.figures
-        if not figures:
+        simulator, figures = self._simulator, statement.goal.simulated
+        if not statement.goal.figures:
             raise ValueError("A Program gives its figures by name, so it needs outputs=.")
+        simulator = replace(simulator, formulas=statement.goal.formulas)
         simulator.check_placeholders(statement.space)
         sources = {figure.name: Source() for figure in figures}
         for name in simulator.reader.sources.keys() - sources.keys():
@@ -141,10 +143,11 @@ class Program:
             inputs=simulator.inputs.without(runs, *own_files),
             reader=simulator.reader._replace(
                 sources=sources | dict(simulator.reader.sources),
-                series=[figure.name for figure in figures if figure.role == FIT],
+                series=[figure.name for figure in figures if figure.shape],
+                arrays=[f.name for f in figures if f.is_an_input and f.shape is None],
                 variables=statement.space.names,
             ),
-            needed=[figure.name for figure in figures if figure.role != TRACK],
+            needed=[figure.name for figure in figures if figure.is_needed],
             runs=runs / part,
             timeout=timeout,
         )
@@ -162,9 +165,11 @@ class Simulator:
     needed: Sequence[str] = ()
     runs: Path = Path()
     timeout: float | None = None
+    formulas: Formulas = Formulas()
 
     def __call__(self, params: Mapping[str, Any], id: int) -> Returned:
         folder = self.prepared(params, id)
+        params = self.placed(params)
         try:
             return self._evaluated(params, folder)
         except (ProgramError, TimedOut) as error:
@@ -181,8 +186,18 @@ class Simulator:
                 break
             except FileExistsError:
                 continue
-        self.inputs.write(folder, params)
+        self.inputs.write(folder, self.placed(params))
         return folder
+
+    def placed(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """What placeholders may name: the variables, formulas of those, and entries of both."""
+        found, formulas = dict(params), self.formulas
+        if formulas.cheap and formulas.space:
+            x = read_points(dict(params), formulas.space, "A design")[0]
+            values = formulas.computed({}, formulas.shown(x), formulas.cheap).values
+            found = {name: v if v.ndim else v.item() for name, v in values.items()} | found
+        arrays = {n: np.ravel(v) for n, v in found.items() if isinstance(v, np.ndarray)}
+        return {f"{n}[{k}]": v for n, a in arrays.items() for k, v in enumerate(a.tolist())} | found
 
     def read(self, folder: Path) -> Returned:
         found = self.reader.read(folder, self.inputs.fresh_from(folder))
@@ -214,8 +229,11 @@ class Simulator:
 
     def check_placeholders(self, space: Space) -> None:
         used = {p.name: where for where, text in self._texts().items() for p in placeholders(text)}
-        for name in used.keys() - set(space.names):
-            raise ValueError(_checks.unknown(f"placeholder in {used[name]}:", name, space.names))
+        placed = self.placed(space.params(space.middle))
+        known = [*space.names, *(n for n, v in placed.items() if not isinstance(v, np.ndarray))]
+        for name in used.keys() - set(known):
+            raise ValueError(_checks.unknown(f"placeholder in {used[name]}:", name, known))
+        used |= dict.fromkeys(self._within_formulas(used, space), "")
         for name in (n for n, free in zip(space.names, space.free, strict=True) if free):
             if name not in used:
                 raise ValueError(
@@ -224,10 +242,21 @@ class Simulator:
         if self.command[0].lower().endswith((".bat", ".cmd")) and any(
             space.categorical[space.names.index(p.name)]
             for p in placeholders(self._texts()["the command"])
+            if p.name in space.names
         ):
             raise ValueError("A batch file runs in a shell, so put labels in a template instead.")
         for j, placeholder in self._fields(space):
             _check_field(placeholder, space, j)
+
+    def _within_formulas(self, used: Iterable[str], space: Space) -> list[str]:
+        """The variables that the formulas among these placeholders rest on."""
+        formulas = self.formulas
+        inputs = formulas.computed({}, space.middle, formulas.cheap).inputs
+        named = {name.partition("[")[0] for name in used} & set(formulas.names)
+        for formula in reversed(formulas.cheap):
+            named.update(inputs[formula] if formula in named else ())
+        columns = [np.ravel(formulas.columns[name]) for name in named if name in formulas.columns]
+        return [space.names[j] for own in columns for j in own]
 
     def remove(self, folder: str) -> None:
         """Unless somebody has saved something there since the program ended."""
@@ -255,7 +284,9 @@ class Simulator:
         if "_known_fields" not in vars(self):
             found = {p for text in self._texts().values() for p in placeholders(text)}
             ordered = sorted(found, key=lambda p: (-(p.width or 1000), p.name))
-            vars(self)["_known_fields"] = [(space.names.index(p.name), p) for p in ordered]
+            vars(self)["_known_fields"] = [
+                (space.names.index(p.name), p) for p in ordered if p.name in space.names
+            ]
         return vars(self)["_known_fields"]
 
     def _evaluated(self, params: Mapping[str, Any], folder: Path) -> Returned:

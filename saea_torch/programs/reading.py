@@ -63,6 +63,7 @@ class Reader(NamedTuple):
     series: Collection[str] = ()  # the outputs that have several numbers
     style: Style = Style()
     variables: Collection[str] = ()
+    arrays: Collection[str] = ()  # those that a formula names, and that may have several
 
     def read(self, folder: Path, fresh_from: Callable[[Path], int | None]) -> Returned:
         """`fresh_from` gives the first byte of a file that this evaluation wrote, if any."""
@@ -99,7 +100,7 @@ class Reader(NamedTuple):
             found.faults[name] = f"Nothing in {text.path.name} matches its pattern."
         elif not isinstance(said, str):
             found[name] = said
-        elif name in self.series:
+        elif name in self.series or (name in self.arrays and self._has_several(said)):
             found[name] = read_series(said, self.style) or None
         else:
             number = self._number(said) or Number(math.nan)
@@ -107,6 +108,13 @@ class Reader(NamedTuple):
             found.units |= {name: number.unit} if number.unit else {}
         if isinstance(said, str) and text.ends_within(said):
             raise Unreadable(f"the text ends at {brief(said.strip())}, as when a disk is full.")
+
+    def _has_several(self, said: str) -> bool:
+        """Whether it is nothing but a list of numbers."""
+        try:
+            return len(read_series(said, self.style)) > 1
+        except Unreadable:
+            return False
 
     def _number(self, said: str) -> Number | None:
         formula = _FORMULA.fullmatch(said)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._arrays import violations
+from saea_torch.protocol.composite import Composite
 from saea_torch.protocol.lattice import Lattice
 from saea_torch.protocol.ranking import completed, feasible_first, in_common_units, penalised
 from saea_torch.protocol.rules import Rules
@@ -48,6 +49,8 @@ class Archive:
     noisy = False
     ratios: Tensor  # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
     residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
+    composite: Composite | None = None  # how the outputs follow from figures that can be modelled
+    figures: Callable[[np.ndarray], Tensor]  # rows (n,) -> those figures (n, m)
     has_wide_ranges = False  # whether any ratio is above 0
     given: Sequence[int] = ()  # the rows of x0
     coarse: "Archive | None" = None  # of a coarse model that is in use
@@ -121,6 +124,7 @@ class Archive:
         """Become the other archive as it is now, with other outputs if they are given."""
         vars(self).update(vars(other))
         if y is not None:
+            self.composite = None
             self.refresh(other._told[0], y, *other._told[1:])
 
     def refresh(
@@ -205,6 +209,14 @@ class Archive:
         """(rows, outputs), of some of those."""
         known, data = self.outputs_by_row()
         return data.y[self.indices(known.searchsorted(rows))]
+
+    def with_figures(self) -> np.ndarray:
+        """The rows that have every output."""
+        return np.flatnonzero(self._complete & ~(self.penalised if self.residuals else np.False_))
+
+    def sites(self, rows: np.ndarray) -> Tensor:
+        """Their points, also where those lie outside the cube."""
+        return self._sites[self.indices(rows)]
 
     def indices(self, rows: np.ndarray | list[int]) -> Tensor:
         """Rows on the host, as a tensor on the device."""

@@ -14,6 +14,8 @@ from saea_torch.results.history import History
 from saea_torch.results.progress import eligible_values, goal_of
 from saea_torch.results.result import Result
 
+_MOST_ENTRIES = 100  # of an array in the table; a longer one is only drawn
+
 
 def page(result: Result, title: str) -> str:
     return framed(title, contents(result) | {"analysis": sections.analysis(result)})
@@ -64,7 +66,7 @@ def framed(title: str, parts: dict[str, Any], is_live: bool = False) -> str:
 
 def _columns(history: History) -> list[dict[str, Any]]:
     """The id, the outputs, the variables, and then the notes. Text comes as codes."""
-    table = history._columns(with_ids=True)
+    table = history._columns(with_ids=True, most=_MOST_ENTRIES)
     names, count = list(table), len(history.names)
     axes = names[count : count + len(history._outputs())] + names[:count]
     columns = []

@@ -6,14 +6,17 @@ import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from saea_torch import plots
 from saea_torch._imports import import_extra
+from saea_torch.plots.arrays import curves_of
 from saea_torch.results.result import Result
 
+_CURVES = 8  # arrays that are drawn
 _ROWS = 200  # of a table
 
 
@@ -54,7 +57,7 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     if front and len(result.x):
         rows = (
             [*fun, *(design.get(name, "") for name in history.names)]
-            for fun, design in zip(result.fun, result.params, strict=True)
+            for fun, design in zip(result.fun, map(history._space().entries, result.x), strict=True)
         )
         header = [*list(history._outputs())[: result.fun.shape[1]], *history.names]
         yield (
@@ -67,7 +70,15 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         )
     elif not front and np.isfinite(result.fun):
         importance = result.importance()
-        yield "The best design", _table(result.params.items())
+        space = history._space()
+        units = {name: v.unit for name, v in zip(space.names, space.variables, strict=True)}
+        design = (
+            [name, value, *filter(None, [units[name]])]
+            for name, value in space.entries(result.x).items()
+        )
+        yield "The best design", _table(design)
+        for name in curves_of(result)[:_CURVES]:
+            yield html.escape(name), _picture(partial(plots.curve, result, name))
         picture = (
             _picture(lambda ax: plots.importance(importance, ax)) if importance.reliable else ""
         )

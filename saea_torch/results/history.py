@@ -1,5 +1,6 @@
 """Every evaluation of a run, as arrays and as tables."""
 
+import math
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 
 from saea_torch._imports import import_extra
 from saea_torch.sheets.writing import csv_text, is_an_export
-from saea_torch.statement.figures import FIT, TRACK
+from saea_torch.statement.figures import FIT, LIMIT, sides
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Real, Variable, value_of
 from saea_torch.text import saving
+
+_MOST_COLUMNS = 15_000  # of one array in a table; a spreadsheet takes few more
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +38,8 @@ class History:
         id: (n,): each point's number, which it keeps in every process and after every change.
         earlier: By row, the outputs (objectives, then constraints) that a point had before it was
             amended or tried again, oldest first.
-        outputs: With `outputs`, what was measured, by name: (n,), or (n, m) for a `Fit`.
+        outputs: With `outputs`, what was measured or computed, by name: (n,), or (n, ...) for an
+            array. Arrays whose shapes differ are n objects.
         folder: With a `Program`, (n,): the path of each folder that is kept, or "".
     """
 
@@ -126,12 +130,21 @@ class History:
         if self.outputs is not None and self._goal is not None:
             goal, objectives = self._goal, self.y.reshape(len(self), self._goal.objectives).T
             values = {} if goal.has_only_limits else dict(zip(goal.names, objectives, strict=False))
-            figures = sorted(goal.figures, key=lambda figure: figure.role == TRACK)
-            return values | {f.name: self.outputs[f.name] for f in figures if f.role != FIT}
+            figures = sorted(goal.figures, key=lambda figure: figure.role != LIMIT)
+            for figure in figures:
+                if _is_a_number(column := self.outputs[figure.name]) and figure.role != FIT:
+                    values[figure.name] = column
+                    continue
+                for k, side in enumerate(sides(goal.figures)):  # an array stands by its worst entry
+                    values |= (
+                        {f"excess over {side}": self.g[:, k]} if side.name == figure.name else {}
+                    )
+            return values
         values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
         return values | _numbered("g", self.g)
 
-    def _columns(self, with_ids: bool = False) -> dict[str, np.ndarray]:
+    def _columns(self, with_ids: bool = False, most: int = _MOST_COLUMNS) -> dict[str, np.ndarray]:
+        """An array of up to `most` real numbers has a column for each."""
         columns = self._labelled()
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if self.allowed is not None and not self.allowed.all():
@@ -139,11 +152,14 @@ class History:
         if self.folder is not None:
             notes["folder"] = np.array(list(map(os.path.basename, self.folder)), dtype=object)
         figures = self._goal.figures if self._goal and self.outputs else ()
+        arrays = {f.name: (self.outputs or {})[f.name] for f in figures}
         series = [
-            (f"{figure.name}[{k}]", column)
-            for figure in figures
-            if figure.role == FIT and self.outputs
-            for k, column in enumerate(self.outputs[figure.name].T)
+            (f"{name}[{k}]", column)
+            for name, array in arrays.items()
+            if array.ndim > 1
+            and array.dtype == float
+            and (size := math.prod(array.shape[1:])) <= most
+            for k, column in enumerate(array.reshape(len(array), size).T)
         ]
         ids: list[Any] = [("id", self.id)] if figures or with_ids else []
         for name, column in [*self._outputs().items(), *series, *notes.items(), *ids]:
@@ -151,6 +167,10 @@ class History:
                 name += "_"
             columns[name] = column
         return columns
+
+
+def _is_a_number(column: np.ndarray) -> bool:
+    return column.ndim == 1 and column.dtype == float
 
 
 def _numbered(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:

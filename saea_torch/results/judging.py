@@ -2,18 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-
 from saea_torch import _notices
-from saea_torch.runtime.records import Entry, Outcome
-from saea_torch.statement.figures import TRACK
+from saea_torch.runtime.records import Entry
 from saea_torch.statement.outputs import Goal
 
 
 def judged_afresh(entries: list[Entry], goal: Goal, where: Any) -> list[Entry]:
     measured = [e.outcome.measured for e in entries if e.outcome and e.outcome.measured]
-    for figure in goal.figures:
-        if measured and figure.role != TRACK and not any(figure.name in m for m in measured):
+    for figure in goal.simulated:
+        if measured and figure.is_needed and not any(figure.name in m for m in measured):
             _notices.warn(
                 f"No evaluation in {where} has {figure.name}, so none of them can be the answer, "
                 "unless a folder that was kept holds it. If it was renamed, take its old name.",
@@ -28,15 +25,8 @@ def judged_anyway(entries: list[Entry], goal: Goal) -> list[Entry]:
         return entries
     return [
         entry._replace(
-            outcome=entry.outcome and _judged(entry.outcome, goal),
-            earlier=tuple(_judged(outcome, goal) for outcome in entry.earlier),
+            outcome=entry.outcome and entry.outcome.judged_again(goal, entry.x),
+            earlier=tuple(outcome.judged_again(goal, entry.x) for outcome in entry.earlier),
         )
         for entry in entries
     ]
-
-
-def _judged(outcome: Outcome, goal: Goal) -> Outcome:
-    if outcome.measured is None:  # the call broke down
-        return outcome._replace(y=np.full(goal.outputs, np.nan), residuals=None)
-    judged = Outcome.judged(outcome.measured, goal, outcome.duration)
-    return judged._replace(standing=outcome.standing, notes=outcome.notes)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from saea_torch.results.history import History
-from saea_torch.statement.figures import sides
+from saea_torch.statement.figures import RULE, Side, sides
 
 _BINDS = 0.01  # of the limit's typical margin in the run
 _POINTS_PER_TERM = 6
@@ -17,7 +17,7 @@ class Margin(NamedTuple):
 
     Attributes:
         limit: As text, such as "gain >= 75".
-        value: The output's value.
+        value: The output's value. Of an array, it is the entry with the least room.
         margin: The room that is left, in the output's units. Below 0 it is missed.
         binds: Whether it is met with next to no room.
         gain: If it binds, about how much the objective improves for each unit that it is relaxed.
@@ -57,16 +57,30 @@ def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
     )
     if (margins >= 0).all() and binds.any():
         gains[binds] = _multipliers(history, rows[0], binds, is_equality[binds])
-    return [
+    found = [
         Margin(
             str(side),
-            float(side.bound + side.sign * g[k]),
+            _worst(history, rows, side)[0],
             float(margins[k]),
             bool(binds[k]),
             float(gains[k]),
         )
         for k, side in enumerate(sides(goal.figures))
     ]
+    for side in sides(goal.figures, RULE):  # these hold, to the rounding of their arithmetic
+        value, excess = _worst(history, rows, side)
+        room = max(0.0, -excess) * (side.relation != "=")
+        spread = np.ptp((history.outputs or {})[side.name])
+        found.append(Margin(str(side), value, room, bool(room <= _BINDS * spread / 10), np.nan))
+    return found
+
+
+def _worst(history: History, rows: np.ndarray, side: Side) -> tuple[float, float]:
+    """The entry with the least room, and its g."""
+    values = (history.outputs or {})[side.name][rows]
+    values = np.ravel(values[0] if values.dtype == object else values.mean(0))
+    k, g = side.worst(values)
+    return float(values[k]), g
 
 
 def _multipliers(

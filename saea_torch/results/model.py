@@ -12,7 +12,7 @@ from torch import Tensor
 from saea_torch import _checks
 from saea_torch._device import as_float64, plain_torch
 from saea_torch.results.history import History
-from saea_torch.statement.figures import TRACK
+from saea_torch.statement.figures import INPUT, RULE, TRACK
 from saea_torch.statement.points import read_points
 from saea_torch.statement.space import Space
 from saea_torch.surrogates.base import Fitted
@@ -147,7 +147,7 @@ class RunModel(Fitted):
     @classmethod
     def of(cls, history: History, best: np.ndarray) -> "RunModel":
         figures = history._goal.figures if history._goal else ()
-        tracked = {figure.name for figure in figures if figure.role == TRACK}
+        tracked = {figure.name for figure in figures if figure.role in (TRACK, INPUT, RULE)}
         names = [name for name in history._outputs() if name not in tracked]
         at_best = history._rows_at(best) if best.ndim == 1 else np.zeros(0)
         y = history._to_learn_from()[:, : len(names)]

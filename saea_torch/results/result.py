@@ -18,7 +18,8 @@ from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.model import RunModel
 from saea_torch.results.outlook import Outlook, outlook
 from saea_torch.runtime.records import Standing
-from saea_torch.statement.space import Space, numbered
+from saea_torch.statement.bounds import numbered
+from saea_torch.statement.space import Space
 
 _SHOWN = 12  # variables in a summary
 
@@ -83,7 +84,7 @@ class Result(OptimizeResult):
     @property
     def limits(self) -> list[Margin]:
         goal = self.history._goal
-        if not (goal and goal.figures and goal.constraints and self.x.ndim == 1):
+        if not (goal and goal.figures and self.x.ndim == 1):
             return []
         rows = self._answers_rows(self.x)
         return margins_at(self.history, rows) if len(rows) else []
@@ -180,7 +181,7 @@ class Result(OptimizeResult):
         printer.text(repr(self))
 
     def _design(self) -> dict[str, str]:
-        history, params, notes = self.history, self.params, {}
+        history, params, notes = self.history, self.history._space().entries(self.x), {}
         texts = {name: _text(value) for name, value in params.items()}
         if history.residuals is not None and np.isfinite(self.fun) and len(params) <= _SHOWN:
             covariance, warning = fit_errors(history, self.x)
@@ -195,9 +196,10 @@ class Result(OptimizeResult):
         )
         answer = {"fun": value, "x": ", ".join(shown[:_SHOWN]) + more}
         if history.outputs is not None:
-            figures = ((n, v) for n, v in self.outputs.items() if n in history._outputs())
+            shown_ones, units = history._outputs(), {f.name: f.unit for f in history._goal.figures}  # type: ignore[union-attr]
+            figures = ((n, v) for n, v in self.outputs.items() if n in shown_ones)
             answer["fun"] += " (estimated; the outputs are as measured)" * ("fun_error" in self)
-            answer["outputs"] = ", ".join(f"{name}={value:.6g}" for name, value in figures)
+            answer["outputs"] = ", ".join(f"{n}={v:.6g} {units[n]}".rstrip() for n, v in figures)
             tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
             answer |= {"limits": "\n".join(tight)} if tight else {}
         if history.folder is not None and self.folder:
@@ -247,8 +249,10 @@ def _as_html(text: str) -> str:
 
 
 def _mean(values: np.ndarray) -> Any:
-    mean = values.mean(0) if len(values) else np.full(values.shape[1:], np.nan)
-    return mean if mean.ndim else float(mean)
+    if len(values) == 0:
+        values = np.full((1, *values.shape[1:]), np.nan)
+    mean = values[0] if values.dtype == object else values.mean(0)
+    return mean if mean.ndim else mean.item()
 
 
 def named_points(space: Space, x: np.ndarray) -> Any:

@@ -14,8 +14,11 @@ from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import FOLDER, UNKNOWN, Settings, Standing
+from saea_torch.statement.formulas import Formula, Formulas
+from saea_torch.statement.measured import NOTHING
 from saea_torch.statement.outputs import Goal
-from saea_torch.statement.problem import state_goal
+from saea_torch.statement.problem import rules_of, state_goal
+from saea_torch.statement.region import Region
 
 _NOISE_HINT = " One point gave different values: if the function is noisy, pass noisy=True."
 
@@ -28,19 +31,26 @@ def outage_message(count: int, cause: str) -> str:
     )
 
 
-def load(path: str | os.PathLike[str], outputs: Any = None) -> Result:
+def load(path: str | os.PathLike[str], outputs: Any = None, formulas: Any = None) -> Result:
     """The result so far in a run file, even while its run goes on.
 
     Args:
         outputs: Other limits and senses to judge it by, if its outputs have names. The file stays
             as it is.
+        formulas: Other formulas, with `outputs`. By default they are those of the run.
     """
     _, settings, entries, _, coarse = run_file.read(path)
+    if formulas is not None and outputs is None:
+        raise ValueError("formulas needs outputs, which says what is wanted of them.")
     if outputs is not None:
         if not settings.goal.figures:
             raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
-        goal = state_goal(outputs, settings.goal.noisy)
-        if goal.figures != settings.goal.figures:
+        own = settings.goal.formulas if formulas is None else Formulas.of(formulas, settings.space)
+        goal = state_goal(outputs, settings.goal.noisy, own)
+        if rules := rules_of(goal, settings.space):
+            region = Region(settings.space, rules)
+            entries = [e._replace(allowed=e.allowed and region.admits(e.x)) for e in entries]
+        if goal.figures != settings.goal.figures or formulas is not None:
             settings = settings._replace(goal=goal, searched_from=len(entries))
         entries = judged_afresh(entries, settings.goal, path)
     parts = [entries, *([judged_anyway(coarse.entries, settings.goal)] if coarse else [])]
@@ -144,18 +154,33 @@ def _history(ledger: Ledger) -> History:
             if (before := ledger.entries[r].earlier)
         },
         np.array([str(outcome.standing) for outcome in outcomes], dtype=object),
-        _by_name([outcome.measured or {} for outcome in outcomes], goal) if goal.figures else None,
+        _by_name([outcome.measured or {} for outcome in outcomes], x, goal)
+        if goal.figures
+        else None,
         np.array([f * os.path.isdir(f) for f in folders], dtype=object) if any(folders) else None,
     )
 
 
-def _by_name(measured: list[dict[str, np.ndarray]], goal: Goal) -> dict[str, np.ndarray]:
+def _by_name(
+    measured: list[dict[str, np.ndarray]], x: np.ndarray, goal: Goal
+) -> dict[str, np.ndarray]:
     """The stated outputs, and then any other numbers that came with them."""
-    shapes = {f.name: (len(f.data),) * bool(f.data) for f in goal.figures}
-    shapes |= {name: v.shape for m in measured for name, v in m.items() if name not in shapes}
-    columns = {name: np.full((len(measured), *shape), np.nan) for name, shape in shapes.items()}
-    for k, values in enumerate(measured):
-        for name, value in values.items():
-            if value.size == columns[name][k].size:
-                columns[name][k] = value
-    return columns
+    stored = goal.formulas._replace(each=tuple(Formula(*f) for f in goal.formulas.as_data()))
+    rows = [m | stored.computed(m, design).values for m, design in zip(measured, x, strict=True)]
+    shapes = {figure.name: figure.shape for figure in goal.figures}
+    shapes |= {name: None for row in rows for name in row if name not in shapes and name != NOTHING}
+    return {name: _column([row.get(name) for row in rows], shape) for name, shape in shapes.items()}
+
+
+def _column(values: list[Any], shape: tuple[int, ...] | None) -> np.ndarray:
+    """(n, ...), with NaN where one is missing. Arrays whose shapes differ are n objects."""
+    known = {k: v for k, v in enumerate(values) if v is not None and (v.ndim or not np.isnan(v))}
+    if shape is None and len(shapes := {value.shape for value in known.values()}) > 1:
+        return np.fromiter((known.get(k, np.array(np.nan)) for k in range(len(values))), object)
+    shape = next(iter(shapes), ()) if shape is None else shape
+    kind = complex if any(map(np.iscomplexobj, known.values())) else float
+    column = np.full((len(values), *shape), np.nan, kind)
+    for k, value in known.items():
+        if value.size == column[k].size:
+            column[k] = value.reshape(shape)
+    return column

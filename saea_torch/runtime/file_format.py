@@ -20,7 +20,9 @@ from saea_torch.runtime.records import (
     Standing,
     View,
 )
-from saea_torch.statement.figures import Measured, from_data
+from saea_torch.runtime.stored_figures import as_text, packed, unpacked
+from saea_torch.statement.figures import from_data
+from saea_torch.statement.formulas import Formula, Formulas
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
@@ -87,7 +89,8 @@ def write(
 ) -> None:
     named: dict[str, Any] = {}
     if settings is not None:
-        plain = {"space": settings.space.as_data(), "goal": settings.goal._asdict()}
+        goal = settings.goal._asdict() | {"formulas": settings.goal.formulas.as_data()}
+        plain = {"space": settings.space.as_data(), "goal": goal}
         named["settings"] = json.dumps(settings._asdict() | plain)
     if snapshot is not None:
         named["snapshot"] = _packed(snapshot)
@@ -126,7 +129,8 @@ def read(database: sqlite3.Connection, path: Path) -> Contents | None:
         raise Damaged("its settings cannot be read")
     settings = json.loads(named["settings"])
     space = Space(**settings["space"]) if version == 1 else Space.from_data(settings["space"])
-    goal = Goal(**settings["goal"])
+    each = tuple(Formula(*pair) for pair in settings["goal"].pop("formulas", ()))
+    goal = Goal(**settings["goal"], formulas=Formulas(each).in_space(space))
     goal = goal._replace(
         maximised=tuple(goal.maximised), figures=tuple(map(from_data, goal.figures))
     )
@@ -173,7 +177,8 @@ def _columns(row: int, entry: Entry, home: Path) -> tuple[Any, ...]:
     return (
         *(row, _blob(entry.x), entry.source, *result, _blob(entry.asked), int(entry.allowed)),
         *(str(standing) if standing else None, int(entry.handed_out)),
-        *(_json(entry.earlier or None), _json(measured), _json(notes or None)),
+        _json([old._replace(measured=as_text(old.measured)) for old in entry.earlier] or None),
+        *(packed(measured), _json(notes or None)),
     )
 
 
@@ -191,13 +196,13 @@ def _entry(
     standing: str | None = None,  # and version 2 before this one
     handed_out: int = 0,
     earlier: str | None = None,
-    measured: str | None = None,
+    measured: str | bytes | None = None,
     notes: str | None = None,  # and version 3 before this one
 ) -> Entry:
     duration, outcome = np.nan if seconds is None else seconds, None
     if y:
         details = _array(residuals), _array(misfit), Standing(standing or "")
-        named = _measured(json.loads(measured or "null"))
+        named = unpacked(json.loads(measured) if isinstance(measured, str) else measured)
         outcome = upgraded(
             Outcome(_array(y), error, duration, *details, named, json.loads(notes or "{}"))
         )
@@ -209,7 +214,7 @@ def _entry(
 
 def _outcome(fields: list[Any]) -> Outcome:
     plain: list[Any] = [np.array(field) if isinstance(field, list) else field for field in fields]
-    return upgraded(Outcome(*plain[:5], Standing(plain[5]), _measured(plain[6]), *plain[7:]))  # type: ignore[call-arg]
+    return upgraded(Outcome(*plain[:5], Standing(plain[5]), unpacked(plain[6]), *plain[7:]))  # type: ignore[call-arg]
 
 
 def upgraded(outcome: Outcome) -> Outcome:
@@ -219,10 +224,6 @@ def upgraded(outcome: Outcome) -> Outcome:
     measured = dict(outcome.measured)
     number = int(measured.pop("#folder"))
     return outcome._replace(measured=measured).noting(FOLDER, f"{number:06}")
-
-
-def _measured(values: dict[str, Any] | None) -> Measured | None:
-    return None if values is None else {k: np.array(v, dtype=float) for k, v in values.items()}
 
 
 def _json(value: Any) -> str | None:

@@ -112,7 +112,8 @@ class Objective:
             return [failure._replace(notes=notes) for failure in failures], terminated
         duration = (time.perf_counter() - start) / len(x)
         try:
-            return outcomes_of(value, len(x), self.goal, f"The {whose}'s result", duration), False
+            what = f"The {whose}'s result"
+            return outcomes_of(value, len(x), self.goal, what, duration, x), False
         except Misfit as misfit:
             if misfit.outcomes is not None:
                 return misfit.outcomes, False

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.statement.figures import (
-    TRACK,
-    Measured,
+from saea_torch.statement.figures import Measured
+from saea_torch.statement.measured import (
+    NOTHING,
     by_point,
+    excess_of,
     misspelt,
     read_measured,
     returned_numbers,
-    shape_fault,
 )
 from saea_torch.statement.outputs import Goal, Misfit, read_values
 from saea_torch.statement.space import Space
@@ -112,18 +112,22 @@ class Outcome(NamedTuple):
         return cls(y, _missing(numbers, goal) if np.isnan(y).any() else "", duration, residuals)
 
     @classmethod
-    def judged(cls, measured: Measured, goal: Goal, duration: float = float("nan")) -> "Outcome":
-        outcome = cls.of(returned_numbers(measured, goal.figures), goal, duration)
-        if not outcome.error:
-            return outcome._replace(measured=measured)
-        lacking = [
-            figure.name
-            for figure in goal.figures
-            if figure.role != TRACK and figure.is_lacking_in(measured)
-        ]
-        cause = shape_fault(measured, goal.figures) or _residuals_missing(outcome.residuals)
-        text = f"{_MISSING} no value for {', '.join(lacking) or 'its misfit'}. {cause}".strip()
-        return outcome._replace(error=text, measured=measured)
+    def judged(
+        cls,
+        measured: Measured,
+        goal: Goal,
+        duration: float = float("nan"),
+        x: np.ndarray | None = None,
+    ) -> "Outcome":
+        """Formulas need the design x (D,). The values of those that are functions are kept."""
+        return _judged(measured, goal, duration, x)[0]
+
+    def judged_again(self, goal: Goal, x: np.ndarray) -> "Outcome":
+        """By another goal, or at another design."""
+        if self.measured is None:  # the call broke down
+            return self._replace(y=np.full(goal.outputs, np.nan), residuals=None)
+        judged = Outcome.judged(self.measured, goal, self.duration, x)
+        return judged._replace(standing=self.standing, notes=self.notes)
 
     @classmethod
     def failure(cls, outputs: int, error: str, duration: float = float("nan")) -> "Outcome":
@@ -136,12 +140,18 @@ class Outcome(NamedTuple):
 
 
 def outcomes_of(
-    value: Any, count: int, goal: Goal, what: str, duration: float = float("nan")
+    value: Any,
+    count: int,
+    goal: Goal,
+    what: str,
+    duration: float = float("nan"),
+    x: np.ndarray | None = None,
 ) -> list[Outcome]:
-    """From what a function returned, or a user told, for `count` points."""
+    """From what a function returned, or a user told, for `count` points x (count, D)."""
     if not goal.figures:
         return [Outcome.of(row, goal, duration) for row in read_values(value, count, goal, what)]
-    outcomes = [_by_name(row, goal, what, duration) for row in by_point(value, count, what)]
+    rows = zip(by_point(value, count, what), [None] * count if x is None else x, strict=True)
+    outcomes = [_by_name(row, goal, what, duration, design) for row, design in rows]
     if faults := [outcome.error for outcome in outcomes if outcome.misfit is not None]:
         misfit = Misfit(faults[0])
         misfit.outcomes = outcomes
@@ -149,14 +159,51 @@ def outcomes_of(
     return outcomes
 
 
-def _by_name(value: Any, goal: Goal, what: str, duration: float) -> Outcome:
+def _judged(
+    measured: Measured, goal: Goal, duration: float, x: np.ndarray | None
+) -> tuple[Outcome, dict[str, str], list[str]]:
+    """Also gives what is wrong with the form of each output, and the names that formulas lack."""
+    formulas = goal.formulas
+    values, faults, inputs = formulas.computed(measured, None if x is None else formulas.shown(x))
+    values, faults = measured | values, faults.copy()
+    if x is not None:
+        measured = measured | {name: values[name] for name in formulas.functions}
+    for figure in goal.figures:
+        faults |= (
+            {figure.name: f}
+            if (f := figure.fault(np.ravel(values.get(figure.name, np.nan))))
+            else {}
+        )
+    absent = [
+        n
+        for names in inputs.values()
+        for n in names
+        if n not in values and n not in formulas.columns
+    ]
+    numbers = returned_numbers(values, goal.figures)
+    if has_failed := measured.get(NOTHING) is not None:  # a formula of the variables has a value
+        numbers = numbers * np.nan
+    outcome = Outcome.of(numbers, goal, duration)._replace(measured=measured)
+    if outcome.error:
+        lacking = [f.name for f in goal.figures if f.is_needed and f.is_lacking_in(values)]
+        cause = next(iter(faults.values()), "") or _residuals_missing(outcome.residuals)
+        names = ", ".join(dict.fromkeys(lacking + absent)) or "its figures" * has_failed
+        outcome = outcome._replace(
+            error=f"{_MISSING} no value for {names or 'its misfit'}. {cause}".strip()
+        )
+    return outcome, faults, absent
+
+
+def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray | None) -> Outcome:
     """What looks like a mistake, and not like a failure, is marked as a misfit."""
-    measured = read_measured(value, goal.figures, what)
-    outcome, fault = Outcome.judged(measured, goal, duration), shape_fault(measured, goal.figures)
-    needed = [figure.name for figure in goal.figures if figure.role != TRACK]
+    measured = read_measured(value, goal, what)
+    outcome, faults, absent = _judged(measured, goal, duration, x)
+    fault = next(iter(faults.values()), "") or excess_of(measured, goal)
+    needed = [figure.name for figure in goal.simulated if figure.is_needed]
+    needed += absent if goal.formulas.functions and outcome.error else []
     if not isinstance(value, Returned):
         value = Returned() | measured
-        value.misspelt = misspelt(measured, goal.figures)
+        value.misspelt = misspelt(measured, [*(f.name for f in goal.simulated), *absent])
         for name in value.misspelt:
             fault = f"it has no {name!r}, only {brief([*measured])}. A missing one is None."
     if value.error:
@@ -165,8 +212,9 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float) -> Outcome:
     fault = fault or " ".join(f"{n}: {value.faults[n]}" for n in needed if n in value.unreadable)
     outcome = outcome._replace(notes=value.notes(needed))
     if fault:
-        wrong = {f.name: "" for f in goal.figures if shape_fault(measured, (f,))}
-        outcome = outcome.noting(SUSPECTS, wrong | outcome.notes.get(SUSPECTS, {}))
+        outcome = outcome.noting(
+            SUSPECTS, dict.fromkeys(faults, "") | outcome.notes.get(SUSPECTS, {})
+        )
         return outcome._replace(
             misfit=np.zeros(0), error=f"{what} does not fit the outputs: {fault}"
         )

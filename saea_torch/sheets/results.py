@@ -1,15 +1,17 @@
 """A sheet's rows as points with their results."""
 
+import math
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from saea_torch.runtime.records import COARSE, FINE, ORIGIN, Outcome, Returned, outcomes_of
 from saea_torch.sheets.cells import Cells
-from saea_torch.sheets.files import Sheet, read_sheets
-from saea_torch.statement.figures import FIT, TRACK
+from saea_torch.sheets.files import Sheet, folded, read_sheets
+from saea_torch.statement.figures import Figure
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
@@ -45,6 +47,21 @@ class Layout(NamedTuple):
     space: Space
     goal: Goal
     has_two_models: bool = False
+    sizes: Mapping[str, int] = {}  # of the arrays whose size the problem leaves open
+
+    def as_in(self, path: str | os.PathLike[str]) -> "Layout":
+        """With the sizes that a sheet's columns show: stress[0], stress[1] and so on."""
+        names = {folded(f.name): f.name for f in self.goal.simulated if f.shape is None}
+        if not names:
+            return self
+        header = read_sheets(path, [self.id, self.model, *self.space.names, *self.outputs])[
+            0
+        ].header
+        entries = filter(None, (re.fullmatch(r"'?(.*)\[(\d{1,6})\]", folded(c)) for c in header))
+        sizes = dict(self.sizes)
+        for entry in (entry for entry in entries if entry[1] in names):
+            sizes[names[entry[1]]] = max(sizes.get(names[entry[1]], 0), int(entry[2]) + 1)
+        return self._replace(sizes=sizes)
 
     @property
     def keys(self) -> list[str]:
@@ -66,8 +83,8 @@ class Layout(NamedTuple):
             names = map(self.goal.name_of_returned, range(self.goal.returns))
             return {self._unused(name, self.space.names): True for name in names}
         return {
-            column: figure.role != TRACK
-            for figure in self.goal.figures
+            column: figure.is_needed
+            for figure in self.goal.simulated
             for column in self._columns_of(figure)
         }
 
@@ -112,14 +129,15 @@ class Layout(NamedTuple):
         result: Any = np.array(list(row.values.values()), dtype=float)
         if self.goal.figures:
             result, known = Returned(), (before and before.measured) or {}
-            for figure in self.goal.figures:
+            for figure in self.goal.simulated:
                 cells = [row.values[column] for column in self._columns_of(figure)]
                 if set(cells) != {None}:
                     old = np.resize(known.get(figure.name, np.nan), len(cells))
                     merged = [
                         o if cell is None else cell for cell, o in zip(cells, old, strict=True)
                     ]
-                    result[figure.name] = np.array(merged)
+                    is_one = self._columns_of(figure) == [figure.name]
+                    result[figure.name] = np.array(merged[0] if is_one else merged)
         (outcome,) = outcomes_of(result, 1, self.goal, "A row")
         outcome = Outcome.withdrawn(self.goal) if row.is_withdrawn else outcome
         return outcome._replace(notes={ORIGIN: row.sheet.path.name})
@@ -140,11 +158,9 @@ class Layout(NamedTuple):
             own = _id(sheet, number, row, id_column)
             yield Row(sheet, number, own, x, values, bool(gone), which == MODELS[1])
 
-    @staticmethod
-    def _columns_of(figure: Any) -> list[str]:
-        if figure.role != FIT:
-            return [figure.name]
-        return [f"{figure.name}[{k}]" for k in range(len(figure.data))]
+    def _columns_of(self, figure: Figure) -> list[str]:
+        size = math.prod(figure.shape) if figure.shape else self.sizes.get(figure.name)
+        return [f"{figure.name}[{k}]" for k in range(size)] if size else [figure.name]
 
     @staticmethod
     def _unused(name: str, taken: list[str]) -> str:

@@ -1,6 +1,5 @@
 """Outputs by name: what a user wants of each figure that the simulator gives."""
 
-import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -11,9 +10,11 @@ import numpy as np
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
 
-Measured = dict[str, np.ndarray]  # by name: a number (), or the values (m,) of a fit
+Measured = dict[str, np.ndarray]  # by name: numbers, and arrays of any shape
 
 MINIMIZE, MAXIMIZE, TRACK, LIMIT, FIT = "minimize", "maximize", "track", "limit", "fit"
+INPUT = "input"  # of a formula that is needed
+RULE = "rule"  # a limit on a formula of the variables alone, which is a cheap constraint
 _SPELLINGS = {"minimise": MINIMIZE, "maximise": MAXIMIZE, "min": MINIMIZE, "max": MAXIMIZE}
 
 
@@ -21,15 +22,18 @@ _SPELLINGS = {"minimise": MINIMIZE, "maximise": MAXIMIZE, "min": MINIMIZE, "max"
 class Limit:
     """An output must be at least `min` and at most `max`, or else equal to `equals`.
 
+    On an array it holds for each entry. Its ends may then be arrays too, which are infinite where
+    there is no limit.
+
     Args:
         tolerance: How near to `equals`, in the output's own units. By default it follows the
             output's size, as `equality_tolerance` does.
     """
 
     _: KW_ONLY
-    min: float | None = None
-    max: float | None = None
-    equals: float | None = None
+    min: Any = None
+    max: Any = None
+    equals: Any = None
     tolerance: float | None = None
 
 
@@ -47,24 +51,56 @@ class Fit:
     sigma: Any = None
 
 
+class Described(NamedTuple):
+    """A wish, with what a problem file says besides."""
+
+    wish: Any
+    size: int | None = None
+    unit: str = ""
+
+
 class Figure(NamedTuple):
     """One named output, as plain data."""
 
     name: str
     role: str
-    min: float | None = None
-    max: float | None = None
-    equals: float | None = None
+    min: Any = None  # these three are numbers, or nested tuples of them
+    max: Any = None
+    equals: Any = None
     tolerance: float | None = None
     data: tuple[float | None, ...] = ()  # of a fit; None where it is left out
     sigma: tuple[float, ...] = ()
+    size: int | None = None  # of an array, if it is stated
+    unit: str = ""
+    is_an_input: bool = False  # whether a formula names it
+
+    @property
+    def is_needed(self) -> bool:
+        return self.role not in (TRACK, RULE)
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """None if any will do."""
+        if self.role in (MINIMIZE, MAXIMIZE, FIT):
+            return (len(self.data),) * bool(self.data)
+        shapes = [np.shape(end) for end in (self.min, self.max, self.equals)]
+        return max(shapes) or (None if self.size is None else (self.size,))
 
     def is_lacking_in(self, measured: Measured) -> bool:
         values = np.ravel(measured.get(self.name, np.nan))
-        if len(values) != (len(self.data) or 1):
+        if self.fault(values) or len(values) == 0:
             return True
         values = self.residuals(values) if self.data else values
         return bool((np.isnan(values) if self.role == LIMIT else ~np.isfinite(values)).any())
+
+    def fault(self, values: np.ndarray) -> str:
+        """What is wrong with their form, or ""."""
+        if np.iscomplexobj(values) and self.role not in (INPUT, TRACK):
+            return f"{self.name} is complex. Name a formula of its abs, real or imag instead."
+        size = values.size if self.shape is None else math.prod(self.shape)
+        if values.size != size and not np.isnan(values).all():
+            return f"{self.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
+        return ""
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         data = np.array(self.data, dtype=float)
@@ -76,23 +112,35 @@ class Side(NamedTuple):
 
     name: str
     relation: str  # ">=", "<=" or "="
-    bound: float
+    bound: Any  # a number, or nested tuples of them
 
     @property
     def sign(self) -> int:
         return -1 if self.relation == ">=" else 1
 
+    def worst(self, values: Any) -> tuple[int, float]:
+        """The entry that is nearest to missing it, and its g. That is NaN if any is missing."""
+        values, bound = np.ravel(values), np.ravel(self.bound)
+        if len(bound) not in (1, len(values)) or len(values) == 0 or np.iscomplexobj(values):
+            return 0, np.nan
+        with np.errstate(invalid="ignore"):
+            g = np.where(np.isinf(bound), -np.inf, self.sign * (values - bound))
+        k = int((np.abs(g) if self.relation == "=" else g).argmax())
+        return k, float(g[k])
+
     def __str__(self) -> str:
+        if np.ndim(self.bound):
+            return f"{self.name} {self.relation} its mask"
         return f"{self.name} {self.relation} {self.bound if abs(self.bound) > 1e-300 else 0:g}"
 
 
-def sides(figures: tuple[Figure, ...]) -> list[Side]:
+def sides(figures: tuple[Figure, ...], role: str = LIMIT) -> list[Side]:
     """In the order of the constraints, with the equalities last."""
     found = [
         Side(figure.name, relation, bound)
         for figure in figures
         for relation, bound in ((">=", figure.min), ("<=", figure.max), ("=", figure.equals))
-        if bound is not None
+        if bound is not None and figure.role == role
     ]
     return sorted(found, key=lambda side: side.relation == "=")
 
@@ -115,85 +163,18 @@ def read_figures(outputs: Any) -> tuple[Figure, ...]:
     return figures
 
 
-def by_point(value: Any, count: int, what: str) -> list[Any]:
-    """One result for each point, from a list of dicts, a table, or a dict of columns."""
-    if hasattr(value, "columns"):
-        value = value.to_dict("records")
-    elif hasattr(value, "keys") and count > 1:
-        columns = {name: value[name] for name in value.keys()}  # noqa: SIM118
-        if all(np.shape(column)[:1] == (count,) for column in columns.values()):
-            return [{name: column[k] for name, column in columns.items()} for k in range(count)]
-    rows = list(value) if isinstance(value, list | tuple) else [value]
-    if len(rows) != count:
-        raise ValueError(f"{what} must be a dict for each of {count} points, got {brief(value)}.")
-    return rows
-
-
-def read_measured(value: Any, figures: tuple[Figure, ...], what: str) -> Measured:
-    """Of one point. Numbers under other names are kept too, in case they get a limit later."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return {figure.name: np.array(np.nan) for figure in figures}
-    if not hasattr(value, "keys"):
-        names = brief([figure.name for figure in figures])
-        raise ValueError(f"{what} must be a dict with the outputs {names}, got {brief(value)}.")
-    stated, measured = {figure.name for figure in figures}, Measured()
-    for name in value.keys():  # noqa: SIM118
-        try:
-            numbers = real_array(value[name], f"{name} in {what.lower()}")
-        except ValueError:
-            if name in stated:
-                raise
-            continue
-        if numbers.size == 1 and isinstance(name, str):
-            measured[name] = numbers.reshape(())
-        elif name in stated:
-            measured[name] = numbers.ravel()
-    return measured
-
-
-def misspelt(measured: Measured, figures: tuple[Figure, ...]) -> dict[str, str]:
-    """Each output that is absent, with a stranger that is spelt much like it."""
-    stated = {figure.name for figure in figures}
-    strangers = {name.lower(): name for name in measured if name not in stated}
-    nearest = {
-        name: difflib.get_close_matches(name.lower(), strangers, 1, 0.8)
-        for name in sorted(stated - measured.keys())
-    }
-    return {name: strangers[found[0]] for name, found in nearest.items() if found}
-
-
-def shape_fault(measured: Measured, figures: tuple[Figure, ...]) -> str:
-    for figure in figures:
-        values, size = measured.get(figure.name, np.array(np.nan)), len(figure.data) or 1
-        if values.size != size and not np.isnan(values).all():
-            return (
-                f"{figure.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
-            )
-    return ""
-
-
-def returned_numbers(measured: Measured, figures: tuple[Figure, ...]) -> np.ndarray:
-    """As a function without names would return them: values or residuals, then constraints."""
-
-    def values(name: str, size: int = 1) -> np.ndarray:
-        found = np.ravel(measured.get(name, np.nan))
-        return found if len(found) == size else np.full(size, np.nan)
-
-    first = [
-        f.residuals(values(f.name, len(f.data))) if f.role == FIT else values(f.name)
-        for f in figures
-        if f.role in (MINIMIZE, MAXIMIZE, FIT)
-    ]
-    g = [side.sign * (values(side.name) - side.bound) for side in sides(figures)]
-    nothing = np.array([np.nan if np.isnan(g).all() else 0.0])  # the value, with only limits
-    return np.concatenate([*(first or [nothing]), *g])
-
-
 def from_data(fields: Any) -> Figure:
-    return Figure._make(tuple(field) if isinstance(field, list) else field for field in fields)
+    return Figure(*map(_frozen, fields))
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def _figure(name: str, wish: Any) -> Figure:
+    if isinstance(wish, Described):
+        size = None if wish.size is None else _checks.count(f"The size of {name}", wish.size)
+        return _figure(name, wish.wish)._replace(size=size, unit=str(wish.unit))
     if isinstance(wish, Limit):
         return _limit(name, wish)
     if isinstance(wish, Fit):
@@ -209,21 +190,31 @@ def _figure(name: str, wish: Any) -> Figure:
 
 def _limit(name: str, limit: Limit) -> Figure:
     given = {
-        key: _checks.number(f"The {key} of {name}", value, -math.inf, math.inf)
+        key: real_array(value, f"The {key} of {name}")
+        if np.ndim(value) and key != "tolerance"
+        else np.array(_checks.number(f"The {key} of {name}", value, -math.inf, math.inf))
         for key, value in vars(limit).items()
-        if value is not None and (key, value) not in (("min", -math.inf), ("max", math.inf))
+        if value is not None
     }
+    no_limit = {"min": -math.inf, "max": math.inf}
+    given = {key: end for key, end in given.items() if (end != no_limit.get(key)).any()}
     if set(given) - {"tolerance"} not in ({"min"}, {"max"}, {"min", "max"}, {"equals"}):
         raise ValueError(f"The Limit of {name} needs min, max or both, or else equals.")
-    if not all(map(math.isfinite, given.values())):
-        raise ValueError(f"The Limit of {name} can never be met: {given}.")
+    for key, end in given.items():
+        if not (np.isfinite(end) | (end == no_limit.get(key))).all():
+            hint = " For no limit, write an infinity." * bool(end.ndim)
+            raise ValueError(
+                f"The Limit of {name} can never be met: {key} = {brief(end.tolist())}.{hint}"
+            )
+    if len(shapes := {end.shape for end in given.values()} - {()}) > 1:
+        raise ValueError(f"The min and max of {name} have different shapes: {shapes}.")
     if "tolerance" in given:
         if "equals" not in given:
             raise ValueError(f"The tolerance of {name} needs equals.")
-        _checks.positive(f"The tolerance of {name}", given["tolerance"])
-    if given.get("min", -math.inf) >= given.get("max", math.inf):
+        _checks.positive(f"The tolerance of {name}", float(given["tolerance"]))
+    if np.any(np.greater_equal(given.get("min", -math.inf), given.get("max", math.inf))):
         raise ValueError(f"The min of {name} must be below its max. For one value, use equals.")
-    return Figure(name, LIMIT)._replace(**given)  # type: ignore[arg-type]
+    return Figure(name, LIMIT)._replace(**{key: _frozen(v.tolist()) for key, v in given.items()})
 
 
 def _fit(name: str, fit: Fit) -> Figure:

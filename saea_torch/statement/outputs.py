@@ -6,6 +6,7 @@ import numpy as np
 
 from saea_torch._arrays import brief, real_array, violations
 from saea_torch.statement.figures import FIT, MAXIMIZE, MINIMIZE, Figure, sides
+from saea_torch.statement.formulas import Formulas
 
 MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
 EQUALITY_TOLERANCE = 1e-4
@@ -28,6 +29,18 @@ class Goal(NamedTuple):
     noisy: bool = False
     scales_tolerance: bool = False  # the user has stated none
     figures: tuple[Figure, ...] = ()  # if the outputs have names; the rest then follows from these
+    formulas: Formulas = Formulas()
+
+    @property
+    def simulated(self) -> tuple[Figure, ...]:
+        """The figures that the function gives."""
+        return tuple(figure for figure in self.figures if figure.name not in self.formulas.names)
+
+    @property
+    def asked(self) -> tuple[Any, ...]:
+        """What decides how results are judged, as far as it can be compared."""
+        figures = [figure._replace(unit="") for figure in self.figures if figure.role != "track"]
+        return figures, self.formulas.as_data()
 
     @property
     def outputs(self) -> int:
@@ -72,7 +85,7 @@ class Goal(NamedTuple):
         if self.figures:
             stated = {figure.name: figure.tolerance for figure in self.figures}
             own = np.array([stated[side.name] for side in sides(self.figures)], dtype=float)
-            targets = np.abs([side.bound or np.inf for side in sides(self.figures)])
+            targets = np.array([np.abs(side.bound).max() or np.inf for side in sides(self.figures)])
             tolerance = np.minimum(tolerance, _SHARES_OF_SCALE[1] * targets)
             tolerance = np.where(np.isnan(own), tolerance, own)
         return self._replace(tolerance=tolerance)
@@ -81,11 +94,6 @@ class Goal(NamedTuple):
         """By how much each of the constraints (..., m) is violated."""
         is_equality = np.arange(self.constraints) >= self.constraints - self.equalities
         return violations(g, is_equality, is_equality * self.tolerance)
-
-    def best_first(self, y: np.ndarray) -> np.ndarray:
-        """The rows of y (n, outputs): the feasible by their first objective, then by violation."""
-        violation = self.violations(y[:, self.objectives :]).sum(1)
-        return np.lexsort([self.signs[0] * y[:, 0], violation])
 
     def describe(self) -> str:
         """All that a run file must agree on."""

@@ -81,6 +81,7 @@ def _in_column_order(x: Any, space: Space, what: str) -> Any:
             return _rows_with_labels(x, space, what)
     if not hasattr(x, "keys"):  # DataFrames, Series and mappings have them
         return x
+    x = _with_entries(x, space, what) if space.arrays else x
     keys = {str(key): key for key in x.keys()}  # noqa: SIM118
     keys = {text.removeprefix("'"): key for text, key in keys.items()} | keys  # from our own CSV
     optional = {space.names[condition.variable] for condition in space.conditions}
@@ -99,6 +100,19 @@ def _in_column_order(x: Any, space: Space, what: str) -> Any:
     }
     blank = np.nan * next(iter(columns.values()))
     return real_array([columns.get(name, blank) for name in space.names], what).T
+
+
+def _with_entries(x: Any, space: Space, what: str) -> dict[Any, Any]:
+    """Each array in its entries. The array of several points has a row for each."""
+    found = {key: x[key] for key in x.keys()}  # noqa: SIM118
+    for name in space.arrays.keys() & found.keys():
+        columns, value = space.arrays[name], found.pop(name)
+        value = value.tolist() if hasattr(value, "tolist") else value
+        values = np.array(value, object)
+        if values.shape[-1:] != (len(columns),) or values.ndim > 2:
+            raise ValueError(f"{name} in {what} must have {len(columns)} entries: {brief(value)}.")
+        found |= {space.names[j]: values.T.tolist()[k] for k, j in enumerate(columns)}
+    return found
 
 
 def _rows_with_labels(x: Any, space: Space, what: str) -> Any:

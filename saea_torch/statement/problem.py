@@ -1,21 +1,35 @@
 """From the arguments that describe a problem to its space, its goal and its region."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.statement import outputs as limits
-from saea_torch.statement.figures import MAXIMIZE, MINIMIZE, read_figures, sides
+from saea_torch.statement.figures import (
+    INPUT,
+    LIMIT,
+    MAXIMIZE,
+    MINIMIZE,
+    RULE,
+    TRACK,
+    Figure,
+    read_figures,
+    sides,
+)
+from saea_torch.statement.formulas import Formulas
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.region import Region
 from saea_torch.statement.space import Space
 
+_NONE = Formulas()
 _BROUGHT = "n_objectives", "n_constraints", "n_equalities", "n_residuals", "maximize", "noisy"
 OF_THE_PROBLEM = (
-    *("bounds", "integrality", "log_scale", "constraints", "named", "outputs"),
+    *("bounds", "integrality", "log_scale", "constraints", "named", "outputs", "formulas"),
     *("equality_tolerance", *_BROUGHT),
 )
 
@@ -38,6 +52,7 @@ def state_problem(
     named: bool = False,
     *,
     problem: Any = None,
+    formulas: Any = None,
     **of_outputs: Any,
 ) -> Statement:
     """The one way to state a problem. Where an argument is None, `problem` may bring its own."""
@@ -50,11 +65,15 @@ def state_problem(
         integrality = getattr(problem, "integrality", None) if integrality is None else integrality
     brought = {name: getattr(problem, name, None) for name in _BROUGHT}
     given = [{k: v for k, v in part.items() if v is not None} for part in (brought, of_outputs)]
-    space, goal = Space(bounds, integrality, log_scale), state_goal(**given[0] | given[1])
-    for name in {figure.name for figure in goal.figures} & set(space.names):
+    space = Space(bounds, integrality, log_scale)
+    goal = state_goal(
+        formulas=Formulas.of({} if formulas is None else formulas, space), **given[0] | given[1]
+    )
+    for name in {figure.name for figure in goal.figures} & {*space.names, *space.arrays}:
         raise ValueError(f"{name} is the name of both a variable and an output.")
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
+    constraints = [*constraints, *rules_of(goal, space)]
     return Statement(space, goal, Region(space, constraints, named) if constraints else None)
 
 
@@ -64,9 +83,16 @@ def stated_in(arguments: Mapping[str, Any], problem: Any = None) -> Statement:
     return state_problem(problem=problem, **own)
 
 
-def state_goal(outputs: Any = None, noisy: bool = False, **counts: Any) -> Goal:
+def state_goal(
+    outputs: Any = None,
+    noisy: bool = False,
+    formulas: Formulas = _NONE,
+    **counts: Any,
+) -> Goal:
     """From outputs by name, or else from the counts and senses, which are a short way to it."""
     goal = _counted(noisy=noisy, **counts)
+    if outputs is None and formulas.each:
+        raise ValueError("formulas needs outputs, which says what is wanted of them.")
     if outputs is None:
         return goal
     if goal != _counted(noisy=noisy):
@@ -74,16 +100,58 @@ def state_goal(outputs: Any = None, noisy: bool = False, **counts: Any) -> Goal:
             "outputs says it all, so leave out n_objectives, n_constraints, n_equalities, "
             "equality_tolerance, n_residuals and maximize."
         )
-    figures = read_figures(outputs)
+    figures = _with_formulas(read_figures(outputs), formulas)
     senses = [f.role == MAXIMIZE for f in figures if f.role in (MINIMIZE, MAXIMIZE)] or [False]
     return _counted(
         n_objectives=len(senses),
         n_constraints=len(sides(figures)),
-        n_equalities=sum(figure.equals is not None for figure in figures),
+        n_equalities=sum(side.relation == "=" for side in sides(figures)),
         n_residuals=sum(value is not None for figure in figures for value in figure.data),
         maximize=senses,
         noisy=noisy,
-    )._replace(figures=figures)
+    )._replace(figures=figures, formulas=formulas)
+
+
+def _with_formulas(figures: tuple[Figure, ...], formulas: Formulas) -> tuple[Figure, ...]:
+    """With the formulas and what they name, and with limits that need no simulation as rules."""
+    by_name = {
+        f.name: f._replace(role=RULE) if f.role == LIMIT and f.name in formulas.cheap else f
+        for f in figures
+    }
+    if not (needed := [figure.name for figure in by_name.values() if figure.is_needed]):
+        raise ValueError("outputs needs an objective, or a Limit on something that is simulated.")
+    inputs, needed = formulas.simulated_for(formulas.names), formulas.simulated_for(needed)
+    for name in [*formulas.names, *inputs]:
+        figure = by_name.get(name, Figure(name, TRACK))
+        role = INPUT if figure.role == TRACK and name in needed else figure.role
+        by_name[name] = figure._replace(role=role, is_an_input=name in inputs)
+    values = formulas.computed({}, formulas.space.middle if formulas.space else None).values
+    for name in formulas.cheap:
+        if fault := by_name[name].fault(np.nan_to_num(values[name])):
+            raise ValueError(f"The formula {fault}")
+    return tuple(by_name.values())
+
+
+def rules_of(goal: Goal, space: Space) -> list[Any]:
+    return [_rule(figure, goal.formulas, space) for figure in goal.figures if figure.role == RULE]
+
+
+def _rule(figure: Figure, formulas: Formulas, space: Space) -> Any:
+    """SciPy's form of a limit on a formula of the variables alone."""
+    value, size = partial(_cheap_value, formulas, figure.name), len(space.names)
+    ends = [(figure.min, -np.inf), (figure.max, np.inf)]
+    low, high = (np.ravel(open_end if end is None else end) for end, open_end in ends)
+    if figure.equals is not None:
+        low, high = (np.ravel(figure.equals) + s * (figure.tolerance or 0) for s in (-1, 1))
+    if not formulas.is_linear(figure.name):
+        return NonlinearConstraint(value, low, high)
+    offset = value(np.zeros(size))
+    matrix = np.column_stack([value(row) - offset for row in np.eye(size)])
+    return LinearConstraint(matrix, low - offset, high - offset)
+
+
+def _cheap_value(formulas: Formulas, name: str, x: np.ndarray) -> np.ndarray:
+    return formulas.computed({}, x, formulas.cheap).values[name].ravel()
 
 
 def _counted(

@@ -1,20 +1,18 @@
 """The user's variables, and their one map to the unit cube where the algorithms work."""
 
 import itertools
-import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from saea_torch import _checks
-from saea_torch._arrays import brief, real_array
+from saea_torch._arrays import brief
 from saea_torch.statement import variables as kinds
+from saea_torch.statement.bounds import read_bounds, read_mask, with_entries
 from saea_torch.statement.conditions import read_conditions
-from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
-
-MAX_VARIABLES = 1000
+from saea_torch.statement.variables import Choice, Integer, Values, Variable
 
 _WIDE, _WIDEST = 3, 1e4  # high / low - 1; beyond the second, the low end only stands for 0
 
@@ -32,13 +30,15 @@ class Space:
 
     def __init__(self, bounds: Any, integrality: Any = None, log_scale: Any = None) -> None:
         self.named = isinstance(bounds, Mapping)
-        stated = _variables(bounds)
-        self.names = [str(name) for name in bounds] if self.named else numbered(len(stated))
-        if len(set(self.names)) < len(self.names):
-            raise ValueError(f"Two variables have the same name as text: {brief(list(bounds))}.")
+        stated = read_bounds(bounds)
+        self.names, stated = with_entries(list(map(str, bounds)) if self.named else None, stated)
+        self.arrays: dict[str, list[int]] = {}  # the columns of each
+        for j, variable in enumerate(stated):
+            if variable._array is not None:
+                self.arrays.setdefault(variable._array, []).append(j)
         flags = (
-            _mask(integrality, self.names, "integrality"),
-            _mask(log_scale, self.names, "log_scale"),
+            read_mask(integrality, self.names, self.arrays, "integrality"),
+            read_mask(log_scale, self.names, self.arrays, "log_scale"),
         )
         checked = list(map(kinds.checked, self.names, stated, *flags))
         self.variables, self.conditions = read_conditions(self.names, checked)
@@ -59,7 +59,7 @@ class Space:
         self.dim = int(self.free.sum())
         self.origin = self._scaled(first_edge)
         self.width = self._scaled(last_edge) - self.origin
-        self._middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
+        self.middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Built afresh, since an earlier release may have pickled it."""
@@ -104,7 +104,23 @@ class Space:
         return f"({self.low[j]}, {self.high[j]}){kind}{step}{when}"
 
     def params(self, x: np.ndarray) -> dict[str, Any]:
-        """One point (D,) by name, with labels and Python's own numbers."""
+        """One point (D,) by name, with labels, Python's own numbers, and arrays."""
+        found: dict[str, Any] = {}
+        for name, value in (entries := self.entries(x)).items():
+            if (array := self._array_of.get(name)) is None:
+                found[name] = value
+            elif array not in found:
+                values = [entries[self.names[j]] for j in self.arrays[array]]
+                are_labels = self.categorical[self.arrays[array][0]]
+                found[array] = np.fromiter(values, object) if are_labels else np.array(values)
+        return found
+
+    @cached_property
+    def _array_of(self) -> dict[str, str]:
+        return {self.names[j]: name for name, columns in self.arrays.items() for j in columns}
+
+    def entries(self, x: np.ndarray) -> dict[str, Any]:
+        """As `params`, with each entry of an array under a name of its own."""
         values = map(kinds.value_of, self.variables, x.tolist())
         return dict(itertools.compress(zip(self.names, values, strict=True), ~self.absent(x)))
 
@@ -130,7 +146,7 @@ class Space:
     def filled(self, x: np.ndarray) -> np.ndarray:
         """The one form of the designs x (..., D): within the first turn, and without gaps."""
         x = self._wrapped(x)
-        return np.where(self.absent(x), self._middle, x) if self.conditions else x
+        return np.where(self.absent(x), self.middle, x) if self.conditions else x
 
     def around(self, unit: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The same points (..., dim), each periodic variable in the turn nearest to the centre."""
@@ -241,10 +257,6 @@ class Space:
         return np.log(x, out=x, where=logarithmic)
 
 
-def numbered(count: int) -> list[str]:
-    return [f"x{j}" for j in range(count)]
-
-
 def _layout(variable: Variable) -> tuple[float, ...]:
     """low, high, step, the cube's two edges, whether it is logarithmic, and 10^decimals or 0."""
     if isinstance(variable, Values):
@@ -284,58 +296,3 @@ def _unevenness(values: np.ndarray) -> float:
 def _goes_by_order(values: np.ndarray) -> bool:
     """If it has no log scale, and some of its cells would be too small to find."""
     return len(values) > 2 and values[0] <= 0 and _unevenness(values) > 1
-
-
-def _variables(bounds: Any) -> list[Variable]:
-    if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
-        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-    if isinstance(bounds, Iterator):
-        bounds = list(itertools.islice(bounds, 10 * MAX_VARIABLES))
-    if (count := operator.length_hint(bounds)) > MAX_VARIABLES:
-        raise ValueError(f"bounds has {count} variables, but the limit is {MAX_VARIABLES}.")
-    if isinstance(bounds, list | tuple) and any(isinstance(item, Variable) for item in bounds):
-        bounds = dict(zip(numbered(len(bounds)), bounds, strict=True))
-    if isinstance(bounds, Mapping) and bounds:
-        return [_variable(name, item) for name, item in bounds.items()]
-    return [Real(*pair) for pair in _pairs(bounds).tolist()]
-
-
-def _variable(name: Any, item: Any) -> Variable:
-    if isinstance(item, Variable):
-        return item
-    try:
-        low, high = real_array(item, "").reshape(2).tolist()
-    except ValueError:
-        raise ValueError(
-            f"The bounds of {name} must be (low, high), or a Real, Integer, Values or Choice; "
-            f"got {brief(item)}."
-        ) from None
-    return Real(low, high)
-
-
-def _pairs(bounds: Any) -> np.ndarray:
-    pairs = real_array([] if isinstance(bounds, Variable | Mapping) else bounds, "bounds")
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
-        rows_are_ends = pairs.ndim == 2 and len(pairs) == 2
-        hint = "Transpose it." if rows_are_ends else "Write, for example, [(-5, 5)] * 20."
-        raise ValueError(
-            f"bounds needs one (low, high) pair for each variable, shape (d, 2); "
-            f"got shape {pairs.shape}. {hint}"
-        )
-    return pairs
-
-
-def _mask(which: Any, names: list[str], what: str) -> list[bool]:
-    """From None, one truth value, one for each variable, or some of their names."""
-    which = [which] if isinstance(which, str) else which
-    if isinstance(which, list | tuple | set) and all(isinstance(name, str) for name in which):
-        for name in set(which) - set(names):
-            raise ValueError(_checks.unknown(f"variable in {what}", name, names))
-        return [name in which for name in names]
-    mask = real_array(False if which is None else which, what)
-    if mask.shape not in ((), (1,), (len(names),)) or not np.isin(mask, (0, 1)).all():
-        raise ValueError(
-            f"{what} must be True or False for each of the {len(names)} variables, or a list of "
-            f"names; got {brief(which)}."
-        )
-    return np.broadcast_to(mask == 1, len(names)).tolist()

@@ -32,28 +32,37 @@ class Real:
         periodic: Low and high are the same point, as for an angle.
         when: It exists only for these labels of a `Choice`, as in `{"cooling": ["water", "oil"]}`.
             Otherwise it is left out of dicts, and is NaN in arrays. Every kind takes this.
+        size: It is an array of this many, for which low and high may be arrays too. Tables and
+            templates call its entries `height[0]` and so on. Every kind takes this.
+        unit: It is only shown. Every kind takes this.
     """
 
-    low: float
-    high: float
+    low: Any
+    high: Any
     _: KW_ONLY
     step: float | None = None
     log: bool = False
     periodic: bool = False
     when: Any = field(default=None, hash=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
 class Integer:
     """A whole number from low to high, with the options of `Real`."""
 
-    low: float
-    high: float
+    low: Any
+    high: Any
     _: KW_ONLY
     step: int = 1
     log: bool = False
     periodic: bool = False
     when: Any = field(default=None, hash=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,9 @@ class Values:
     values: Sequence[float]
     _: KW_ONLY
     when: Any = field(default=None, hash=False, repr=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", _listed(self.values))
@@ -75,6 +87,9 @@ class Choice:
     labels: Sequence[Any]
     _: KW_ONLY
     when: Any = field(default=None, hash=False, repr=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "labels", _listed(self.labels))
@@ -84,14 +99,37 @@ class Choice:
         return Labels(self.labels)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"labels": self.labels, "when": self.when}  # the lookup can hold addresses
+        return {k: v for k, v in vars(self).items() if k != "_lookup"}  # that can hold addresses
 
 
 Variable = Real | Integer | Values | Choice
 
 
+def entries(name: str, variable: Variable, most: int) -> dict[str, Variable]:
+    """By name: the variable itself, or each entry of an array."""
+    ends = {key: getattr(variable, key) for key in ("low", "high") if hasattr(variable, key)}
+    ends = {key: real_array(end, f"The bounds of {name}") for key, end in ends.items()}
+    size = variable.size and _checks.count(f"The size of {name}", variable.size, limit=most)
+    if size == 0:
+        raise ValueError(f"The size of {name} must be at least 1.")
+    for key, end in ends.items():
+        if end.ndim and end.shape != (size,):
+            raise ValueError(f"The {key} of {name} has shape {end.shape}, but its size is {size}.")
+    if size is None:
+        return {name: variable}
+    each: list[Any] = [{key: np.resize(e, size)[k] for key, e in ends.items()} for k in range(size)]
+    return {
+        f"{name}[{k}]": replace(variable, **each[k], size=None, _array=name) for k in range(size)
+    }
+
+
 def checked(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
     """The variable in its plain form, with what `integrality` and `log_scale` say of it."""
+    plain = _plain_form(name, variable, integer, log)
+    return replace(plain, unit=str(variable.unit), _array=variable._array)
+
+
+def _plain_form(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
     if isinstance(variable, Real | Integer):
         plain = _checked_range(name, variable, integer, log := log or variable.log)
         if _checks.flag(f"periodic of {name}", variable.periodic) and (
@@ -140,21 +178,26 @@ def as_data(name: str, variable: Variable) -> dict[str, Any]:
     """For JSON. Labels are Python literals, which keep a tuple apart from a list."""
     when = variable.when and repr(variable.when)
     if not isinstance(variable, Choice):
-        return {"kind": type(variable).__name__, **asdict(variable), "when": when}
+        fields = asdict(variable)
+        fields = {k: v for k, v in fields.items() if v or k not in ("size", "unit", "_array")}
+        return {"kind": type(variable).__name__, **fields, "when": when}
     for label in variable.labels:
         if not _is_literal(label):
             raise ValueError(
                 f"The label {brief(label)} of {name} cannot be stored in a run file. Use text, "
                 "numbers or tuples of them as labels, and look the objects up in your function."
             )
-    return {"kind": "Choice", "labels": [repr(label) for label in variable.labels], "when": when}
+    labels = [repr(label) for label in variable.labels]
+    return {"kind": "Choice", "labels": labels, "when": when} | (
+        {"_array": variable._array} if variable._array else {}
+    )
 
 
 def from_data(data: dict[str, Any]) -> Variable:
     data = data | {"when": data.get("when") and ast.literal_eval(data["when"])}
     if data["kind"] == "Choice":
-        return Choice([ast.literal_eval(label) for label in data["labels"]], when=data["when"])
-    kind: Any = {"Real": Real, "Integer": Integer, "Values": Values}[data["kind"]]
+        data["labels"] = [ast.literal_eval(label) for label in data["labels"]]
+    kind: Any = {"Real": Real, "Integer": Integer, "Values": Values, "Choice": Choice}[data["kind"]]
     return kind(**{key: value for key, value in data.items() if key != "kind"})
 
 

@@ -10,6 +10,7 @@ from saea_torch.surrogates.kriging import Kriging
 from saea_torch.surrogates.matern import MaternProcess
 from saea_torch.surrogates.polynomial import Quadratic
 from saea_torch.surrogates.rbf import RBF
+from saea_torch.surrogates.shared import SharedProcess
 
 __all__ = [
     "RBF",
@@ -18,5 +19,6 @@ __all__ = [
     "Kriging",
     "MaternProcess",
     "Quadratic",
+    "SharedProcess",
     "Surrogate",
 ]

@@ -47,19 +47,19 @@ class MaternProcess(ScaledSurrogate):
     def predict(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation (..., m) at x (..., m, d), without the noise."""
         x = self._query(x)
-        mean, variance = (t[..., 0] for t in self._posterior(self._scale(x)))
+        mean, variance = map(self._as_columns, self._posterior(self._scale(x)))
         mean = torch.addcmul(self.y_mean, self.y_scale, mean)
         return mean.to(x.dtype), (self.y_scale * variance.sqrt()).to(x.dtype)
 
     def extend(self, x: Any, y: Any) -> Self:
         """Add the points x (..., p, d) with values y (..., p), for O(n² p). Nothing is tuned."""
-        x, y, _ = training_data(self._query(x), y, None)
+        x, y, _ = training_data(self._query(x), y, None, self._several_outputs)
         batch = self.x_mean.shape[:-2]
         if x.shape[:-2] != batch or not (x.isfinite().all() & y.isfinite().all()):
             raise ValueError(
                 f"Expected finite points and values for each of {tuple(batch)} models."
             )
-        y = ((y - self.y_mean) / self.y_scale).reshape(-1, y.shape[-1], 1)
+        y = ((y - self.y_mean) / self.y_scale).reshape(-1, x.shape[-2], self.whitened.shape[-1])
         extended = self._processes().extended(self._scale(x).reshape(-1, *x.shape[-2:]), y)
         for name, tensor in extended._asdict().items():
             setattr(self, name, tensor.reshape(batch + tensor.shape[1:]))
@@ -76,6 +76,9 @@ class MaternProcess(ScaledSurrogate):
             return self.fit(x, y, mask)
         finally:
             self._resumed = None
+
+    def _as_columns(self, y: Tensor) -> Tensor:
+        return y if self.y_mean.ndim == self.x_mean.ndim else y.squeeze(-1)
 
     def _input_scale(self, centred: Tensor, share: Tensor) -> Tensor:
         return (12 * share @ centred.square()).sqrt()  # evenly spread points then span ±0.5
@@ -101,4 +104,4 @@ class MaternProcess(ScaledSurrogate):
         points = x.permute(*order, -2, -1)
         found = processes.predict(points.reshape(len(processes.logs), -1, x.shape[-1]))
         back = [order.index(k) for k in range(len(order))]
-        return tuple(t.reshape(*points.shape[:-1], 1).permute(*back, -2, -1) for t in found)
+        return tuple(t.reshape(*points.shape[:-1], -1).permute(*back, -2, -1) for t in found)

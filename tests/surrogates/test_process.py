@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from saea_torch.search.acquisition import Acquisition
-from saea_torch.surrogates import MaternProcess
+from saea_torch.surrogates import MaternProcess, SharedProcess
 from saea_torch.surrogates.improvement import log_expected_improvement
 from saea_torch.surrogates.process import Prior, Processes, polynomials, with_gradient
 
@@ -112,3 +112,17 @@ def test_the_public_process_is_extended_refitted_and_saved():
     torch.testing.assert_close(copy.predict(x), model.predict(x))
     with pytest.raises(ValueError, match="each of"):
         model.extend(more[0], few_matter(more[0]))
+
+
+def test_a_shared_process_of_many_outputs_is_gpytorchs_conditional(data):
+    x, query = data[1][0, :25], data[1][0, 25:]
+    y = (x @ torch.linspace(-3, 3, 1500).double().view(3, 500).sin()).cos()
+    model = SharedProcess().fit(x, y)
+    joint = gpytorch_covariance(model.logs, model._scale(data[1][0])).detach()
+    noisy = joint[:25, :25] + model.logs[-1].exp() * torch.eye(25)
+    gain, centred = torch.linalg.solve(noisy, joint[:25, 25:]), y - y.mean(0)
+    scale = (centred * torch.linalg.solve(noisy, centred)).mean(0)
+    left = (joint[25:, 25:] - joint[25:, :25] @ gain).diagonal()
+    mean, deviation = model.predict(query)
+    torch.testing.assert_close(mean, y.mean(0) + gain.T @ centred)
+    torch.testing.assert_close(deviation, (left[:, None] * scale).sqrt(), rtol=1e-4, atol=1e-7)

@@ -12,10 +12,13 @@ from saea_torch.algorithms.mosaic.front import TRADE, Front, outpost
 from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
 from saea_torch.algorithms.mosaic.tiles import Tiles
 from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.algorithms.portfolio.regions import SuccessRule, Trials
+from saea_torch.algorithms.portfolio.models.processes import untuned
+from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule, Trials
+from saea_torch.algorithms.portfolio.searches.formulas import Formulas, Walk
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
 
+_FORMULAS = Formulas()
 _RULE = SuccessRule(rate=0.45)  # a success is a child on the front
 _DESIGN = 1.5  # points per variable
 _YOUTH = 10  # evaluations per variable, for which the searches keep to the middle of the front
@@ -34,6 +37,7 @@ _SHARES = np.array([0.42, 0.32, 0.05, 0.08, 0.13])
 class MosaicState(NamedTuple):
     radii: np.ndarray = np.zeros(0)  # (rows,): of the searches that start from each point
     trials: Trials = Trials()
+    walk: Walk | None = None  # of the search through formulas
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,11 +65,14 @@ class Mosaic(Algorithm[MosaicState]):
         return False  # hundreds of small operations an evaluation
 
     def start(self, archive: Archive, rng: Random) -> MosaicState:
-        return MosaicState()
+        first = Walk(untuned(Encoding(archive), 2), 0.0, _FORMULAS.margins[1] / 2)
+        return MosaicState(walk=first)
 
     def step(self, state: MosaicState, archive: Archive, rng: Random) -> Step[MosaicState]:
         front, count = Front.of(archive), max(self.batch, archive.wanted)
         state, far = _reviewed(state, front, archive), outpost(front, archive, rng)
+        if archive.composite is not None and not archive.noisy and rng.numpy.integers(2):
+            return (yield from _through_formulas(state, front, count, archive, rng))
         # Simulated constraints cut the space into pieces. Then it leaps sooner and more often.
         haste = 2 if archive.constraints else 1
         youth = float(np.exp(-((haste * len(archive) / (_YOUTH * archive.dim)) ** 2)))
@@ -88,6 +95,28 @@ class Mosaic(Algorithm[MosaicState]):
         if archive.equalities.any():
             born = yield from _corrected(born, front, archive, rng)
         return state._replace(trials=state.trials.and_also(born, parents[chosen // 2]))
+
+
+def _through_formulas(
+    state: MosaicState, front: Front, count: int, archive: Archive, rng: Random
+) -> Step[MosaicState]:
+    """From one point of the front, along rays near its own, as far as the figures' models go."""
+    assert state.walk is not None
+    place = int(rng.numpy.integers(len(front.rows)))
+    row, k = int(front.rows[place]), archive.objectives
+    walk, local = _FORMULAS.fitted(state.walk, row, archive)
+    rays = rng.tensor(rng.numpy.dirichlet(np.ones(k), count) + TRADE).view(count, k, 1, 1)
+    here = front.reference - front.values[place] * front.extent
+    slack = rng.tensor(rng.numpy.exponential(state.radii[row], (count, k, 1, 1))) * (rays < 1 / k)
+
+    def scalarised(objectives: list[Tensor]) -> Tensor:
+        gaps = [(rows - here[j]) / front.extent[j] for j, rows in enumerate(objectives)]
+        return torch.cat([(gap - slack[:, j]) / rays[:, j] for j, gap in enumerate(gaps)], 2)
+
+    radii = state.radii[row] / 2 * rng.numpy.lognormal(0, SPREAD, count)
+    points = local.minima(row, radii, 0 * radii, walk.margin, rng, scalarised)
+    born = (yield _FORMULAS.name, points).cpu().numpy()
+    return state._replace(trials=state.trials.and_also(born, row), walk=walk)
 
 
 def _corrected(born: np.ndarray, front: Front, archive: Archive, rng: Random) -> Step[np.ndarray]:
@@ -114,7 +143,7 @@ def _reviewed(state: MosaicState, front: Front, archive: Archive) -> MosaicState
     succeeded = np.isin(done.rows, front.rows) & (done.rows != done.parents)
     np.multiply.at(radii, done.parents, _RULE.factors(succeeded, 1))
     radii[done.rows] = radii[done.parents]
-    return MosaicState(_RULE.restarted(radii), waiting)
+    return state._replace(radii=_RULE.restarted(radii), trials=waiting)
 
 
 def _searches(

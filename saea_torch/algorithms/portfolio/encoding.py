@@ -34,10 +34,13 @@ class Encoding(NamedTuple):
 
     def points(self, z: Tensor, like: Tensor) -> Tensor:
         """Back to the cube (..., d), with the labels of `like`."""
-        x, lattice = z[..., : self.archive.dim].clamp(0, 1), self.archive.lattice
+        return self.unbounded(z[..., : self.archive.dim].clamp(0, 1), like).clamp(0, 1)
+
+    def unbounded(self, x: Tensor, like: Tensor) -> Tensor:
+        """The same for the first d features, smoothly across the bounds."""
+        lattice, ratios = self.archive.lattice, self.archive.ratios
         if self.logarithmic:
-            ratios = self.archive.ratios
-            x = ((x * ratios.log1p()).expm1() / ratios).where(ratios > 0, x).clamp(0, 1)
+            x = ((x * ratios.log1p()).expm1() / ratios.clamp_min(1e-9)).where(ratios > 0, x)
         return x if lattice is None else like.where(lattice.choice, x)
 
     def continuous(self, x: Tensor) -> np.ndarray:

@@ -131,8 +131,12 @@ class QuadraticModels:
         for attempt in range(_ROUNDINGS):
             dither = start.new_tensor((draw.random(dim) - 1 / 2) * (attempt > 0)) / lattice.width
             found = self._rounded(point, dither, held, loose, radius, restoring)
-            merit = self.problem.merit(self.problem.outputs(self.step_to(found)), solution.prices)
-            merit = np.inf if self._encoding.is_known(found[None]).item() else float(merit)
+            outputs, is_known = self.problem.outputs(self.step_to(found)), self._encoding.is_known
+            merit = (
+                np.inf
+                if is_known(found[None])
+                else float(self.problem.merit(outputs, solution.prices))
+            )
             best, least = (found, merit) if merit < least or not attempt else (best, least)
             if least < here or len(loose) > _ROUNDINGS**2:  # among many, some luck evens out
                 break

@@ -144,6 +144,7 @@ class TrustRegion:
         task = context.task
         has_rival = task.has_limits and not (task.is_a_fit or task.archive.lattice)
         has_rival = has_rival and any(getattr(s, "opens_under_limits", 0) for s in context.searches)
+        has_rival = has_rival or (task.archive.composite is not None and not task.is_a_fit)
         return bool(np.isfinite(context.at.radius)) and (context.at.is_sure or not has_rival)
 
     def _modelled(

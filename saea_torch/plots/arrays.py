@@ -1,0 +1,65 @@
+"""An array of the answer, as a curve against its limit."""
+
+from typing import Any
+
+import numpy as np
+
+from saea_torch import _checks
+from saea_torch.plots import canvas
+from saea_torch.results.result import Result
+from saea_torch.statement.figures import Figure
+from saea_torch.statement.outputs import Goal
+
+
+def curve(result: Result, name: str | None = None, ax: Any = None, along: Any = None) -> Any:
+    """An array output at the answer and at the first design, with its limits or its data.
+
+    Args:
+        name: Which one; by default the first. A complex one is drawn by its size.
+        along: The place of each entry, such as its frequency. By default it is its index.
+    """
+    if not (names := curves_of(result)):
+        raise ValueError("This needs one answer, and an output that is an array.")
+    name = names[0] if name is None else name
+    if name not in names:
+        raise ValueError(_checks.unknown("array", name, names))
+    history, ax = result.history, canvas.axes(ax)
+    assert history.outputs is not None and history._goal is not None
+    first, best = history.outputs[name][(history.error == "").argmax()], result.outputs[name]
+    places = np.arange(np.size(best)) if along is None else np.ravel(along)
+    for values, label, colour in ((first, "first design", "0.7"), (best, "answer", "C0")):
+        if np.size(values) == len(places) or label == "answer":
+            values = np.abs(values) if np.iscomplexobj(values) else values
+            ax.plot(places, np.ravel(values), color=colour, label=label)
+    for k, bound in enumerate(_bounds_of(name, history._goal)):
+        ends = np.resize(np.where(np.isfinite(bound), bound, np.nan), len(places))
+        ax.plot(places, ends, "C3--", label=None if k else "limit")
+    figure = next((f for f in history._goal.figures if f.name == name), Figure(name, ""))
+    if figure.data:
+        ax.plot(places, np.array(figure.data, float), "k.", label="measured")
+    label = f"{name} ({figure.unit})" if figure.unit else name
+    ax.set(xlabel="entry" * (along is None), ylabel=canvas.literal(label))
+    ax.legend(frameon=False)
+    return ax
+
+
+def curves_of(result: Result) -> list[str]:
+    """The names of the answer's arrays. Those with a limit come first."""
+    goal = result.history._goal
+    if goal is None or not goal.figures or result.x.ndim > 1:
+        return []
+    names = [name for name, values in result.outputs.items() if np.size(values) > 1]
+    return sorted(names, key=lambda name: not _bounds_of(name, goal))
+
+
+def _bounds_of(name: str, goal: Goal) -> list[np.ndarray]:
+    """Its own limits, and those on a formula that is its extreme."""
+    texts = {f.name: "".join((f.text or "").split()).replace("`", "") for f in goal.formulas.each}
+    found = []
+    for figure in goal.figures:
+        text = texts.get(figure.name)
+        if figure.name == name or text in (f"max({name})", f"min({name})"):
+            found += [figure.min, figure.max, figure.equals]
+        elif text == f"max(abs({name}))" and figure.max is not None:
+            found += [figure.max, np.negative(figure.max)]
+    return [np.ravel(end) for end in found if end is not None]

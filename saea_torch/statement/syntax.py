@@ -1,0 +1,150 @@
+"""From a formula's text to its tree. The text is parsed, and never executed."""
+
+import ast
+import math
+import re
+import warnings
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from saea_torch import _checks
+
+MAX_LENGTH, MAX_DEPTH = 4000, 100
+
+ELEMENTWISE = (
+    *("abs", "sqrt", "square", "exp", "log", "log10", "sin", "cos", "tan", "tanh", "arctan"),
+    *("real", "imag", "angle", "conj"),
+)
+REDUCTIONS = "sum", "mean", "std", "max", "min"
+_ALONG_AN_AXIS = *REDUCTIONS, "diff", "cumsum"
+_ARGUMENTS = dict.fromkeys(ELEMENTWISE + _ALONG_AN_AXIS, 1) | {
+    "maximum": 2,
+    "minimum": 2,
+    "clip": 3,
+}
+_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_HINTS = {
+    ast.BinOp: " Write a power as **, and a dot product as sum(a * b).",
+    ast.Attribute: " Write a function alone, as in max(x).",
+    ast.Compare: " State a limit in outputs.",
+}
+
+
+class Node(NamedTuple):
+    kind: str  # "number", "name", "list", "index", an operator or a function
+    parts: tuple["Node", ...] = ()
+    detail: Any = None  # the number, the name, the indices or the axis
+
+    @property
+    def names(self) -> list[str]:
+        """In the order of the text, each once."""
+        own = [self.detail] if self.kind == "name" else []
+        return list(dict.fromkeys(own + [name for part in self.parts for name in part.names]))
+
+
+class _Refusal(Exception):
+    def __init__(self, node: ast.AST, cause: str) -> None:
+        self.offset, self.cause = getattr(node, "col_offset", 0), cause
+
+
+@lru_cache(4096)
+def parse(name: str, text: str) -> Node:
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"The formula {name} is longer than the limit of {MAX_LENGTH} characters.")
+    source = re.sub(r"\s", " ", text).strip().encode(errors="replace")
+    plain = re.sub(rb"`[^`]+`", lambda quoted: b"_" * len(quoted[0]), source)
+    try:
+        if stray := re.search(rb"[#\\\0]", plain):
+            raise SyntaxError(f"{stray[0].decode()!r} is not arithmetic", ("", 1, stray.end(), ""))
+        with warnings.catch_warnings(action="error"):
+            return _Reader(source).node(ast.parse(plain.decode(), mode="eval").body, 0)
+    except SyntaxError as error:
+        place, cause = error.offset or len(text), f"{error.msg}. Put an odd name in `backticks`."
+    except (RecursionError, MemoryError):
+        place, cause = 1, f"it is nested deeper than the limit of {MAX_DEPTH}."
+    except _Refusal as refusal:
+        place, cause = len(source[: refusal.offset].decode(errors="ignore")) + 1, refusal.cause
+    raise ValueError(f"The formula {name} = {text[:200]!r}, at character {place}: {cause}")
+
+
+class _Reader(NamedTuple):
+    source: bytes
+
+    def node(self, node: ast.expr, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise _Refusal(node, f"it is nested deeper than the limit of {MAX_DEPTH}.")
+
+        def parts(*nodes: ast.expr) -> tuple[Node, ...]:
+            return tuple(self.node(part, depth + 1) for part in nodes)
+
+        match node:
+            case ast.Constant(int() | float() | complex() as value) if type(value) is not bool:
+                if abs(value) > 1e308:
+                    raise _Refusal(node, "this number is too large.")
+                return Node("number", (), value + 0.0)
+            case ast.Name():  # as it is written, since Python would turn µ into μ
+                name = self._text(node)
+                return (
+                    Node("number", (), math.pi)
+                    if name == "pi"
+                    else Node("name", (), name.strip("`"))
+                )
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return parts(operand)[0]
+            case ast.UnaryOp(ast.USub(), operand):
+                (inner,) = parts(operand)
+                is_number = inner.kind == "number"
+                return (
+                    inner._replace(detail=-inner.detail)
+                    if is_number
+                    else Node("negative", (inner,))
+                )
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                return Node(_OPERATORS[type(operator)], parts(left, right))
+            case ast.List(items) if items:
+                return Node("list", parts(*items))
+            case ast.Subscript(value, index):
+                indices = index.elts if isinstance(index, ast.Tuple) else [index]
+                if len(indices) > 1 and any(isinstance(item, ast.List) for item in indices):
+                    raise _Refusal(index, "a list of indices must stand alone.")
+                return Node("index", parts(value), tuple(map(self._index, indices)))
+            case ast.Call(ast.Name(function), arguments):
+                return Node(function, parts(*arguments), self._axis(function, node))
+        refused = node.func if isinstance(node, ast.Call) else node
+        hint = _HINTS.get(type(refused), "")
+        raise _Refusal(node, f"{self._text(node)[:40]!r} is not arithmetic.{hint}")
+
+    def _axis(self, function: str, call: ast.Call) -> int | None:
+        if function not in _ARGUMENTS:
+            raise _Refusal(call, _checks.unknown("function", function, _ARGUMENTS))
+        if len(call.args) != (count := _ARGUMENTS[function]):
+            hint = f" For the one of two, write {function}imum(a, b)." * (
+                function in ("max", "min")
+            )
+            raise _Refusal(call, f"{function} takes {count} argument{'s' * (count > 1)}.{hint}")
+        for keyword in call.keywords:
+            if keyword.arg != "axis" or function not in _ALONG_AN_AXIS or len(call.keywords) > 1:
+                raise _Refusal(keyword, f"{function} does not take {self._text(keyword)[:40]}.")
+            return self._whole(keyword.value)
+        return -1 if function == "diff" else None
+
+    def _index(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Slice(lower, upper, step):
+                found = slice(*(end and self._whole(end) for end in (lower, upper, step)))
+                if found.step == 0:
+                    raise _Refusal(node, "a slice's step cannot be 0.")
+                return found
+            case ast.List(items) if items:
+                return list(map(self._whole, items))
+            case ast.Constant(None):
+                return None
+        return self._whole(node)
+
+    def _whole(self, node: ast.expr) -> int:
+        if not re.fullmatch(r"[-+]? *[0-9]{1,9}", text := self._text(node)):
+            raise _Refusal(node, f"an index or an axis must be a whole number, not {text[:40]!r}.")
+        return int(text.replace(" ", ""))
+
+    def _text(self, node: Any) -> str:
+        return self.source[node.col_offset : node.end_col_offset].decode(errors="replace")

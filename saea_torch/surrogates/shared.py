@@ -1,0 +1,34 @@
+"""Gaussian processes of many outputs on the same points, which share one factorisation."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saea_torch.surrogates.matern import MaternProcess
+from saea_torch.surrogates.process import Processes, Tuning, learnt
+
+_MIXTURES = 12  # of the outputs, that the kernel is tuned on; more say little more
+
+
+def mixed(y: Tensor) -> Tensor:
+    """(..., n, k) -> (..., n, at most 12). Random sums of outputs have the covariance of all."""
+    if y.shape[-1] <= _MIXTURES:
+        return y
+    weights = y.new_tensor(np.random.default_rng(0).standard_normal((y.shape[-1], _MIXTURES)))
+    return y @ (weights / (torch.linalg.vector_norm(y, dim=-2).unsqueeze(-1) + 1e-150))
+
+
+class SharedProcess(MaternProcess):
+    """A `MaternProcess` of thousands of outputs, y (..., n, k), with one kernel for them all.
+
+    Each output has its own mean and variance. The kernel is tuned on a few random sums of them, so
+    a fit costs n³ + n² k. Predictions have the shape (..., m, k).
+    """
+
+    _several_outputs = True
+
+    def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+        start, steps = self._resumed or (None, self.steps)
+        spread = x.new_full((len(x),), self.spread)
+        tuning: Tuning = learnt(x, mixed(y), mask, spread, steps, start)[0]
+        return *Processes.fit(tuning.logs, x, y, mask), tuning.moves
