@@ -30,6 +30,7 @@ nav:
       - guides/budget.md
       - guides/variables.md
       - guides/limits.md
+      - guides/formulas.md
       - guides/fronts.md
       - guides/fits-and-noise.md
       - guides/earlier-work.md
@@ -52,6 +53,7 @@ nav:
       - reference/run-file.md
   - Evidence:
       - evidence/default.md
+      - evidence/formulas.md
       - evidence/applications.md
       - evidence/test-functions.md
       - evidence/constraints.md
