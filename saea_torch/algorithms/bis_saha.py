@@ -3,21 +3,25 @@ for expensive optimization problems"."""
 
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
+from saea_kernels.reference import fittest
 from saea_torch._random import Random
+from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
 from saea_torch.operators.design import across_clusters
-from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
-from saea_torch.protocol.archive import GLOBAL_POINTS, Archive, Data
+from saea_torch.protocol.algorithm import Stateless
+from saea_torch.protocol.archive import GLOBAL_POINTS
+from saea_torch.protocol.runs import Batched, Runs, Steps, Training
 from saea_torch.search import differential_evolution
 from saea_torch.search.boxes import enclosing
-from saea_torch.search.local import nearest
+from saea_torch.search.local import fills_a_gpu, fitted_to_all, nearest
 from saea_torch.search.population import social_swarm
-from saea_torch.surrogates import RBF
+from saea_torch.surrogates import Surrogate
 
 
 @dataclass(frozen=True, kw_only=True)
-class BiSSAHA(Algorithm[Stateless]):
+class BiSSAHA(Batched[Stateless]):
     """A global search on two RBFs, which a local search on one joins in the second stage.
 
     Args:
@@ -27,6 +31,9 @@ class BiSSAHA(Algorithm[Stateless]):
         local_population: Of the local search. The paper's is 5d.
         iterations: Of the global search.
         stages: "both", "first" or "second" alone, or "swapped".
+        local_surrogate: In place of the cubic RBF in the local search: a `Surrogate`, or a name as
+            for `GSSOMA`. Like that, it gets all the points.
+        global_surrogate: In its place in the global search.
     """
 
     design: int | None = None
@@ -34,12 +41,15 @@ class BiSSAHA(Algorithm[Stateless]):
     local_population: int = 50
     iterations: int = 100
     stages: str = "both"
+    local_surrogate: Swapped = None
+    global_surrogate: Swapped = None
 
     state_type = Stateless
 
     def __post_init__(self) -> None:
         self._check_counts(design=2, population=2, local_population=4, iterations=1)
         self._check_choice("stages", "both", "first", "second", "swapped")
+        check_swaps(self, self.stages != "first", True)
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.design or min(max(2, 5 * budget // 11), GLOBAL_POINTS)
@@ -47,43 +57,60 @@ class BiSSAHA(Algorithm[Stateless]):
     def gains_from_a_gpu(self, dim: int) -> bool:
         return False  # hundreds of small operations an evaluation
 
-    def start(self, archive: Archive, rng: Random) -> Stateless:
+    def batch_gains_from_a_gpu(self, dim: int, runs: int) -> bool:
+        return fills_a_gpu(runs, dim)
+
+    def bytes_for_a_run(self, dim: int) -> int:
+        return 64 * GLOBAL_POINTS * dim
+
+    def first_state(self, runs: Runs, rng: Random) -> Stateless:
         return Stateless()
 
-    def step(self, state: Stateless, archive: Archive, rng: Random) -> Step[Stateless]:
-        data = archive.training_in_order(GLOBAL_POINTS)
-        cubic = RBF().fit_all(*data)
-        yield "global models", self._most_uncertain(cubic, data, rng)
-        if self._in_second_stage(archive):
-            yield "local model", self._local_minimum(cubic, archive, rng)
+    def generation(self, state: Stateless, runs: Runs, rng: Random) -> Steps[Stateless]:
+        data = runs.training_in_order(GLOBAL_POINTS)
+        model = _cubic(self.global_surrogate, data)
+        yield "global models", self._most_uncertain(model, data, rng)
+        if (is_second := self._in_second_stage(runs)).any():
+            if self.local_surrogate is not self.global_surrogate:
+                model = _cubic(self.local_surrogate, data)
+            minima = self._local_minimum(model, runs, rng).unsqueeze(1)
+            yield (
+                "local model",
+                minima,
+                *([] if is_second.all() else [rng.tensor(is_second).long()]),
+            )
         return state
 
-    def _in_second_stage(self, archive: Archive) -> bool:
-        design = self.design_size(archive.dim, archive.budget)
+    def _in_second_stage(self, runs: Runs) -> np.ndarray:
+        design = self.design_size(runs.dim, runs.budget)
         if self.stages == "both":
-            return len(archive) > design + design // 5
+            return runs.counts > design + design // 5
         if self.stages == "swapped":
-            return len(archive) < archive.budget - design // 5
-        return self.stages == "second"
+            return runs.counts < runs.budget - design // 5
+        return np.full(len(runs), self.stages == "second")
 
-    def _most_uncertain(self, cubic: RBF, data: Data, rng: Random) -> Tensor:
+    def _most_uncertain(self, cubic: Surrogate, data: Training, rng: Random) -> Tensor:
         """Where the two models differ most, in a swarm that minimised the larger of them."""
-        smooth = RBF("inverse-multiquadric").fit_all(*data)
-        clusters = 10 if data.x.shape[1] >= 10 else 5
-        start = data.x[across_clusters(data.x, self.population, clusters, rng)]
-        x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(1))
-        return x[(cubic(x) - smooth(x)).abs().argmax(0, keepdim=True)]
+        smooth = fitted_to_all(data.x, data.y, "inverse-multiquadric")
+        start = across_clusters(data.x, self.population, 10 if data.x.shape[2] >= 10 else 5, rng)
+        x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(len(start)))
+        return fittest(x, -(cubic(x) - smooth(x)).abs())
 
-    def _local_minimum(self, cubic: RBF, archive: Archive, rng: Random) -> Tensor:
-        data = archive.training(GLOBAL_POINTS)
-        near = nearest(data.x[:1], data.x, max(5, archive.dim // 2))[0]
+    def _local_minimum(self, cubic: Surrogate, runs: Runs, rng: Random) -> Tensor:
+        x, _, mask = runs.training(GLOBAL_POINTS)
+        near = nearest(x[:, :1], x, max(5, runs.dim // 2), mask)
         return differential_evolution(
             cubic,
-            *enclosing(data.x[near]),
+            *enclosing(x.take_along_dim(near.mT, 1)),
             size=self.local_population,
             iterations=150,
             scale=0.8,
             crossover=0.8,
             patience=20,
-            seed=rng.seeds(1),
+            seed=rng.seeds(len(runs)),
         ).x
+
+
+def _cubic(swapped: Swapped, data: Training) -> Surrogate:
+    x, y, _ = data
+    return fitted_to_all(x, y) if swapped is None else fitted_copy(swapped, x, y)

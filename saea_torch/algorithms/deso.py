@@ -3,24 +3,28 @@ problems"."""
 
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
+from saea_kernels.reference import fittest
 from saea_torch import _checks
 from saea_torch._random import Random
+from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
 from saea_torch.operators.genetic import differential_trials
-from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
-from saea_torch.protocol.archive import Archive, Data
+from saea_torch.protocol.algorithm import Stateless
+from saea_torch.protocol.runs import Batched, Runs, Some, Steps, Training
 from saea_torch.search import differential_evolution, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.jade import jade
-from saea_torch.surrogates import RBF
+from saea_torch.search.local import fills_a_gpu
+from saea_torch.surrogates import RBF, Surrogate
 
 _SCREENING_POINTS = 300
 _PATIENCE = 10  # generations, or d / 10 if that is more: a search in many variables starts slowly
 
 
 @dataclass(frozen=True, kw_only=True)
-class DESO(Algorithm[Stateless]):
+class DESO(Batched[Stateless]):
     """One point at a time, from one of two strategies chosen at random.
 
     Args:
@@ -34,6 +38,8 @@ class DESO(Algorithm[Stateless]):
         search: The local strategy's inner search: "de", "pso" or "jade".
         greedy: Screen DE/best/1 trials. The paper prints DE/rand/1, which converges more slowly.
         local_points: Of the local RBF; by default 25 + d. The paper stops at 60.
+        local_surrogate: In place of the local RBF: a `Surrogate`, or a name as for `GSSOMA`.
+        global_surrogate: In place of the RBF that screens.
     """
 
     design: int | None = None
@@ -44,6 +50,8 @@ class DESO(Algorithm[Stateless]):
     search: str = "de"
     greedy: bool = True
     local_points: int | None = None
+    local_surrogate: Swapped = None
+    global_surrogate: Swapped = None
 
     state_type = Stateless
 
@@ -53,6 +61,7 @@ class DESO(Algorithm[Stateless]):
         self._check_choice("strategy", "both", "screening", "local")
         self._check_choice("search", "de", "pso", "jade")
         _checks.positive("scale", self.scale)
+        check_swaps(self, self.strategy != "screening", self.strategy != "local")
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.design or max(4, min(100 if dim < 100 else 200, budget // 2))
@@ -60,27 +69,36 @@ class DESO(Algorithm[Stateless]):
     def gains_from_a_gpu(self, dim: int) -> bool:
         return False  # one small model at a time
 
-    def start(self, archive: Archive, rng: Random) -> Stateless:
+    def batch_gains_from_a_gpu(self, dim: int, runs: int) -> bool:
+        return fills_a_gpu(runs, dim)
+
+    def first_state(self, runs: Runs, rng: Random) -> Stateless:
         return Stateless()
 
-    def step(self, state: Stateless, archive: Archive, rng: Random) -> Step[Stateless]:
-        if self.strategy == "screening" or (self.strategy == "both" and rng.numpy.random() < 0.5):
-            yield "screening", self._best_trial(archive, rng)
-        else:
-            yield "local model", self._local_minimum(archive, rng)
+    def generation(self, state: Stateless, runs: Runs, rng: Random) -> Steps[Stateless]:
+        screens = np.full(len(runs), self.strategy == "screening")
+        if self.strategy == "both":
+            screens = rng.numpy.random(len(runs)) < 0.5
+        if screens.any():
+            some = Some(screens, rng)
+            parents = some.of(runs.points(runs.best(self.population)))
+            data = some.of(runs.training(_SCREENING_POINTS))
+            yield "screening", *some.wanting(self._best_trial(parents, data, rng))
+        if not screens.all():
+            some = Some(~screens, rng)
+            data = some.of(runs.training(self.local_points or 25 + runs.dim))
+            yield "local model", *some.wanting(self._local_minimum(data, rng))
         return state
 
-    def _best_trial(self, archive: Archive, rng: Random) -> Tensor:
-        parents = archive.x[archive.best(self.population)]
-        base = parents[0] if self.greedy else None
+    def _best_trial(self, parents: Tensor, data: Training, rng: Random) -> Tensor:
+        base = parents[:, :1] if self.greedy else None
         trials = differential_trials(parents, self.scale, self.crossover, rng, base)
-        predicted = _gaussian_rbf(archive.training(_SCREENING_POINTS))(trials)
-        return trials[predicted.argmin(0, keepdim=True)]
+        return fittest(trials, _model(self.global_surrogate, data)(trials))[:, 0]
 
-    def _local_minimum(self, archive: Archive, rng: Random) -> Tensor:
-        data = archive.training(self.local_points or 25 + archive.dim)
-        model, box, seed = _gaussian_rbf(data), enclosing(data.x), rng.seeds(1)
-        iterations = (1000 + 100 * archive.dim) // self.population
+    def _local_minimum(self, data: Training, rng: Random) -> Tensor:
+        (count, _, dim), model = data.x.shape, _model(self.local_surrogate, data)
+        box, seed = enclosing(data.x), rng.seeds(count)
+        iterations = (1000 + 100 * dim) // self.population
         if self.search != "de":
             search = swarm if self.search == "pso" else jade
             return search(model, *box, size=self.population, iterations=iterations, seed=seed).x
@@ -91,11 +109,13 @@ class DESO(Algorithm[Stateless]):
             iterations=iterations,
             scale=self.scale,
             crossover=self.crossover,
-            patience=max(_PATIENCE, archive.dim // 10),
+            patience=max(_PATIENCE, dim // 10),
             seed=seed,
         ).x
 
 
-def _gaussian_rbf(data: Data) -> RBF:
+def _model(swapped: Swapped, data: Training) -> Surrogate:
     """exp(-(0.8326 r / s)²) plus a constant, as the authors run it; the printed kernel fails."""
+    if swapped is not None:
+        return fitted_copy(swapped, data.x, data.y)
     return RBF("gaussian", degree=0, width=1 / 0.8326).fit(*data)

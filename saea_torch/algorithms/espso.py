@@ -9,13 +9,14 @@ from torch import Tensor
 from saea_kernels.types import Swarm
 from saea_torch._random import Random
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
+from saea_torch.algorithms.swapping import Swapped, check_swaps, fitter
 from saea_torch.operators.swarm import fly
 from saea_torch.protocol.archive import GLOBAL_POINTS
 from saea_torch.protocol.runs import Runs, Steps, Training
 from saea_torch.search import descend, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import fills_a_gpu, fitted_to_all, guides
-from saea_torch.surrogates import RBF
+from saea_torch.surrogates import Surrogate
 
 _SPEED_PER_EXTENT = 0.55  # without this, the swarm stays wide long after its best points have met
 
@@ -33,6 +34,8 @@ class ESPSO(SwarmAlgorithm):
         local_models: Follow the predicted minimum near each particle's best point.
         prescreening: Evaluate only the particles that are predicted to improve, or else the most
             promising fifth. This is PESPSO.
+        local_surrogate: In place of the local RBFs: a `Surrogate`, or a name as for `GSSOMA`.
+        global_surrogate: In place of the global one.
     """
 
     swarm_iterations: int = 60
@@ -40,10 +43,13 @@ class ESPSO(SwarmAlgorithm):
     global_model: bool = True
     local_models: bool = True
     prescreening: bool = False
+    local_surrogate: Swapped = None
+    global_surrogate: Swapped = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_counts(swarm_iterations=0, global_iterations=0)
+        check_swaps(self, self.local_models, self.global_model or self.prescreening)
 
     def gains_from_a_gpu(self, dim: int) -> bool:
         return self.local_models and fills_a_gpu(self.population, dim)
@@ -54,12 +60,13 @@ class ESPSO(SwarmAlgorithm):
         limit = (_SPEED_PER_EXTENT * extent).clamp_max(self.speed_limit)
         if self.global_model or self.prescreening:
             data = runs.training_in_order(GLOBAL_POINTS)
-            model = fitted_to_all(data.x, data.y)
+            model = (fitter(self.global_surrogate) or fitted_to_all)(data.x, data.y)
         if self.global_model:
             yield "global model", self._global_minimum(model, data, rng)
         if self.local_models:
             inner = Swarm(iterations=self.swarm_iterations, per_particle=True)
-            own = guides(own, runs.values(state.best), runs.training(), inner, rng)
+            fit = fitter(self.local_surrogate)
+            own = guides(own, runs.values(state.best), runs.training(), inner, rng, fit)
         leader = runs.points(runs.best())
         x, velocity = fly(state.x, state.velocity, own, leader, limit, rng, per_particle=True)
         if not self.prescreening:
@@ -71,10 +78,9 @@ class ESPSO(SwarmAlgorithm):
         has_moved = torch.ones_like(movers).cumsum(1) <= counts.unsqueeze(1)
         return Particles(x, velocity, state.remember(movers.where(has_moved, -1), rows, runs))
 
-    def _global_minimum(self, model: RBF, data: Training, rng: Random) -> Tensor:
+    def _global_minimum(self, model: Surrogate, data: Training, rng: Random) -> Tensor:
         """A swarm alone stays far from the minimum in many variables, so a descent follows it."""
         box, seeds = enclosing(data.x), rng.seeds(len(data.x))
         start = swarm(model, *box, iterations=self.global_iterations, per_particle=True, seed=seeds)
-        return descend(model, *box, start=start.x, starts=1, iterations=25, seed=seeds).x.unsqueeze(
-            1
-        )
+        found = descend(model, *box, start=start.x, starts=1, iterations=25, seed=seeds)
+        return found.x.unsqueeze(1)

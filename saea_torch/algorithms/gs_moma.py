@@ -12,6 +12,7 @@ from saea_torch.operators import genetic
 from saea_torch.operators.pareto import crowded_order, crowded_tournament, dominates
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.runs import OneRun
 
 _CROSSOVER_INDEX = 15
 _MUTATION_INDEX = 20
@@ -39,9 +40,11 @@ class GSMOMA(Memetic):
 
     def step(self, state: Generation, archive: Archive, rng: Random) -> Step[Generation]:
         children = yield "offspring", self._breed(archive.x[state.rows], archive.y[state.rows], rng)
-        if self._is_warm(state, archive):
+        if self._is_warm(state, archive.budget):
             weights = self._random_weights(archive.y[torch.cat([state.rows, children])], rng)
-            optima = yield from self._refine(children, weights[: len(children)], archive, rng)
+            run = OneRun(archive)
+            steps = self._refine(children[None], weights[: len(children)], run, rng)
+            optima = (yield from run.taking(steps))[:, 0]
             # Replace and archive: of a child and its optima, keep all that the others do not beat.
             family = torch.cat([children.unsqueeze(0), optima])
             y = archive.y[family]

@@ -3,18 +3,19 @@ computation"."""
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.memetic import Generation, Memetic
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
-from saea_torch.protocol.algorithm import Step, fittest_of
 from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.runs import Batched, OneRun, Runs, Steps
+
+_COPIES = 12  # of its neighbours, that a child's models hold at their peak
 
 
 @dataclass(frozen=True, kw_only=True)
-class GSSOMA(Memetic):
+class GSSOMA(Memetic, Batched[Generation]):
     """A genetic algorithm whose every child is refined on an accurate and on a smooth model.
 
     Args:
@@ -28,26 +29,29 @@ class GSSOMA(Memetic):
             of "ensemble", "quadratic", "gp", "linear-rbf" and "cubic-rbf".
     """
 
-    def start(self, archive: Archive, rng: Random) -> Generation:
-        return Generation(archive.best(self.population))
+    def bytes_for_a_run(self, dim: int) -> int:
+        return 8 * _COPIES * self.population * self._neighbours(dim) * dim * bool(self.surrogates)
+
+    def first_state(self, runs: Runs, rng: Random) -> Generation:
+        return Generation(runs.best(self.population))
 
     def adopt(self, state: Generation, rows: Tensor, archive: Archive) -> Generation:
-        return state._replace(rows=fittest_of(archive, self.population, state.rows, rows))
+        groups = state.rows.view(1, -1), rows[None]
+        return state._replace(rows=OneRun(archive).fittest(self.population, *groups))
 
-    def step(self, state: Generation, archive: Archive, rng: Random) -> Step[Generation]:
-        children = yield "offspring", self._breed(archive.x[state.rows], rng)
-        if self._is_warm(state, archive):
-            weights = archive.x.new_ones(len(children), 1)
-            optima = yield from self._refine(children, weights, archive, rng)
-            children = optima.gather(0, archive.y[optima].argmin(0, keepdim=True))[0]  # Lamarckian
-        survivors = fittest_of(archive, self.population, state.rows, children)
-        return Generation(survivors, state.number + 1)
+    def generation(self, state: Generation, runs: Runs, rng: Random) -> Steps[Generation]:
+        parents = state.rows.view(len(runs), -1)  # earlier releases saved them as (p,)
+        children = yield "offspring", self._breed(runs.points(parents), rng)
+        if self._is_warm(state, runs.budget):
+            optima = yield from self._refine(children, runs.x.new_ones(1, 1), runs, rng)
+            values = runs.y.expand(len(optima), -1, -1).gather(2, optima)
+            children = optima.gather(0, values.argmin(0, keepdim=True))[0]  # Lamarckian
+        return Generation(runs.fittest(self.population, parents, children), state.number + 1)
 
     def _breed(self, x: Tensor, rng: Random) -> Tensor:
-        pairs, dim = (len(x) + 1) // 2, x.shape[1]
-        parents = x[rank_selection(len(x), 2 * pairs, rng)]
-        swaps = torch.logical_and(
-            rng.uniform(pairs, 1) < self.crossover, rng.uniform(pairs, dim) < 0.5
-        )
-        children = uniform_crossover(parents, swaps)[: len(x)]
+        (count, size, dim), pairs = x.shape, (x.shape[1] + 1) // 2
+        parents = x.take_along_dim(rank_selection(size, (count, 2 * pairs, 1), rng), 1)
+        is_crossed = rng.uniform(count, pairs, 1) < self.crossover
+        swaps = is_crossed & (rng.uniform(count, pairs, dim) < 0.5)
+        children = uniform_crossover(parents, swaps)[:, :size]
         return uniform_mutation(children, self._mutation_chance(dim), rng)

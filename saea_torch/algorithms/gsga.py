@@ -3,7 +3,7 @@ for high-dimensional expensive problems"."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from saea_kernels.threads import all_threads
 from saea_kernels.types import Swarm
 from saea_torch._device import in_chunks
 from saea_torch._random import Random
+from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy, fitter
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
 from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
 from saea_torch.protocol.runs import Batched, OneRun, Runs, Steps
@@ -21,6 +22,7 @@ from saea_torch.search.boxes import around
 from saea_torch.search.local import fills_a_gpu, guides, nearest, neighbourhood_size
 from saea_torch.search.trust_region import next_radius
 from saea_torch.surrogates import RBF, Kriging
+from saea_torch.surrogates.improvement import log_expected_improvement
 from saea_torch.surrogates.solve import scratch_bytes
 
 
@@ -47,6 +49,8 @@ class GSGA(Batched[GSGAState]):
         prescreening: Evaluate only the children of highest expected improvement.
         acquisition: Prescreen with BoTorch instead. It takes the points (n, d) in the unit cube and
             their negated values (n, 1), and returns an acquisition function to maximise.
+        local_surrogate: In place of the local RBFs: a `Surrogate`, or a name as for `GSSOMA`.
+        global_surrogate: In place of Kriging. One without `predictive` screens by its prediction.
     """
 
     population: int = 50
@@ -59,12 +63,16 @@ class GSGA(Batched[GSGAState]):
     guided_crossover: bool = True
     prescreening: bool = True
     acquisition: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]] | None = None
+    local_surrogate: Swapped = None
+    global_surrogate: Swapped = None
 
     state_type = GSGAState
 
     def __post_init__(self) -> None:
         self._check_counts(population=2, evaluated=1, local_steps=1, swarm_iterations=1)
         self._check_shares("crossover", "mutation")
+        screens = self.prescreening and self.acquisition is None
+        check_swaps(self, self.local_search or self.guided_crossover, screens)
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
@@ -88,7 +96,8 @@ class GSGA(Batched[GSGAState]):
         parents = runs.points(rows)
         if self.guided_crossover:  # Algorithm 3
             inner = Swarm(iterations=self.swarm_iterations or max(50, 2 * runs.dim // 5))
-            parents = guides(parents, runs.values(rows), runs.training(), inner, rng)
+            fit = fitter(self.local_surrogate)
+            parents = guides(parents, runs.values(rows), runs.training(), inner, rng, fit)
         children = self._breed(parents, rng)
         if self.prescreening:
             children, theta = self._prescreen(children, theta, runs)  # Algorithm 4
@@ -98,7 +107,8 @@ class GSGA(Batched[GSGAState]):
 
     def _refine(self, row: Tensor, runs: Runs, rng: Random) -> Steps[Tensor]:
         """One small model at a time would leave a GPU idle, so a single run's is on the host."""
-        radius, where = None, "cpu" if len(runs) == 1 else row.device
+        fit, radius = fitter(self.local_surrogate), None
+        where = "cpu" if len(runs) == 1 and fit is None else row.device
         for _ in range(self.local_steps):
             centre, data = runs.points(row), runs.training()
             near = nearest(centre, data.x, neighbourhood_size(runs.dim), data.mask)
@@ -109,7 +119,7 @@ class GSGA(Batched[GSGAState]):
             centre = centre[:, 0].to(where)
             if radius is None:  # half the way from the worst neighbour to the best
                 radius = (fittest(x, -y) - fittest(x, y)).norm(dim=2) / 2
-            model, box = RBF().fit(x, y), around(centre, radius)
+            model, box = (fit or RBF().fit)(x, y), around(centre, radius)
             seeds = torch.as_tensor(rng.numpy.integers(2**31, size=len(runs)), device=where)
             found = descend(model, *box, start=centre, iterations=15, seed=seeds)
             trial = yield "trust region", found.x.unsqueeze(1)
@@ -136,6 +146,8 @@ class GSGA(Batched[GSGAState]):
                 with torch.enable_grad():  # to fit its model
                     acquisition = self.acquisition(x[0], -y.mT)
                 promise = acquisition(children.transpose(0, 1))[None]
+        elif self.global_surrogate is not None:
+            promise = _promise_of(fitted_copy(self.global_surrogate, x, y), children, y[:, :1])
         else:
             masks = () if mask is None else (mask,)
             last = theta if len(theta) else y[:, :0]
@@ -143,6 +155,13 @@ class GSGA(Batched[GSGAState]):
             promise, theta = in_chunks(_promise, children, last, x, y, *masks, bytes_each=size)
         count = min(max(self.evaluated, runs.wanted), children.shape[1])
         return children.take_along_dim(promise.topk(count).indices.unsqueeze(2), 1), theta
+
+
+def _promise_of(model: Any, children: Tensor, best: Tensor) -> Tensor:
+    if not hasattr(model, "predictive"):
+        return -model(children)
+    normal = model.predictive(children)
+    return log_expected_improvement(normal.mean, normal.variance, best)
 
 
 def _promise(

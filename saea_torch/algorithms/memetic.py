@@ -3,7 +3,6 @@
 Lim, Jin, Ong and Sendhoff 2010, "Generalizing surrogate-assisted evolutionary computation".
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,30 +10,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from saea_torch import _checks
 from saea_torch._random import Random
-from saea_torch.protocol.algorithm import Algorithm, Step
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.swapping import checked, fitted_copy
+from saea_torch.protocol.algorithm import Algorithm
+from saea_torch.protocol.runs import Runs, Steps
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.search.local import fills_a_gpu, nearest
 from saea_torch.search.trust_region import next_radius
-from saea_torch.surrogates import RBF, Ensemble, GaussianProcess, Quadratic, Surrogate
-from saea_torch.surrogates.base import fitted
+from saea_torch.surrogates import Surrogate
 
 _LEAST_STEP = 1e-4  # of the radius; a shorter one means that the search is at its minimum
 
-_SURROGATES = {
-    "ensemble": lambda: Ensemble([GaussianProcess(), RBF("linear"), Quadratic()]),
-    "quadratic": lambda: Quadratic(ridge=1.0),  # smooths, though points are as few as terms
-    "gp": GaussianProcess,
-    "linear-rbf": lambda: RBF("linear"),
-    "cubic-rbf": RBF,
-}
-
 
 class Generation(NamedTuple):
-    rows: Tensor  # (p,), best first
+    rows: Tensor  # (p,) or (r, p), best first
     number: int = 1
 
 
@@ -54,7 +44,7 @@ class Memetic(Algorithm[Generation]):
         self._check_counts(population=2, warm_up=0, local_steps=1, max_neighbours=2)
         self._check_shares("crossover", "mutation")
         given = self.surrogates if isinstance(self.surrogates, list | tuple) else [self.surrogates]
-        object.__setattr__(self, "surrogates", tuple(map(_checked_surrogate, given)))
+        object.__setattr__(self, "surrogates", tuple(map(checked, given)))
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
@@ -65,45 +55,43 @@ class Memetic(Algorithm[Generation]):
     def _mutation_chance(self, dim: int) -> float:
         return min(self.mutation, 1 / dim)
 
-    def _is_warm(self, state: Generation, archive: Archive) -> bool:
-        plain_generations = min(self.warm_up, archive.budget // (4 * self.population))
+    def _is_warm(self, state: Generation, budget: int) -> bool:
+        plain_generations = min(self.warm_up, budget // (4 * self.population))
         return bool(self.surrogates) and state.number >= plain_generations
 
-    def _refine(self, rows: Tensor, weights: Tensor, archive: Archive, rng: Random) -> Step[Tensor]:
-        """The rows (surrogates, p) where the searches end. Each minimises y · weights (p, k)."""
+    def _neighbours(self, dim: int) -> int:
+        return min(dim + (dim + 1) * (dim + 2) // 2, self.max_neighbours)
 
-        def weighted(y: Tensor, rows: Tensor) -> Tensor:  # rows (..., p) -> (..., p)
-            return (y.view(len(y), -1)[rows] * weights).sum(-1)
+    def _refine(self, rows: Tensor, weights: Tensor, runs: Runs, rng: Random) -> Steps[Tensor]:
+        """The rows (s, r, p) where the searches on s surrogates end, from the rows (r, p).
 
-        dim, data = archive.dim, archive.training()
-        count = min(dim + (dim + 1) * (dim + 2) // 2, self.max_neighbours)
-        near = nearest(archive.x[rows], data.x, count)
-        x, y = data.x[near], weighted(data.y, near.T).T
-        models = [fitted(_fresh(surrogate), x, y) for surrogate in self.surrogates]
-        best = rows.repeat(len(models), 1)
+        Each minimises y · weights (p, k).
+        """
+        owners = torch.arange(len(runs), device=rows.device, dtype=torch.int64).unsqueeze(1)
+
+        def weighted(y: Tensor, rows: Tensor) -> Tensor:  # rows (..., r, p) -> (..., r p)
+            return (y.reshape(*y.shape[:2], -1)[owners, rows] * weights).sum(-1).flatten(-2)
+
+        def points(rows: Tensor) -> Tensor:
+            return runs.x[owners, rows].flatten(-3, -2)
+
+        data = runs.training()
+        near = nearest(runs.points(rows), data.x, self._neighbours(runs.dim), data.mask)
+        x = data.x[owners.unsqueeze(2), near].flatten(0, 1)
+        y = weighted(data.y, near.permute(2, 0, 1)).T
+        models = [fitted_copy(surrogate, x, y) for surrogate in self.surrogates]
+        best = rows.repeat(len(models), 1, 1)
         radius = ((x.amax(1) - x.amin(1)) / 2).repeat(len(models), 1, 1)
         for _ in range(self.local_steps):
-            centres, trials, predicted = archive.x[best], [], []
+            centres, trials, predicted = points(best), [], []
             for model, centre, reach in zip(models, centres, radius, strict=True):  # one or two
-                box, seeds = around(centre, reach), rng.seeds(len(rows))
+                box, seeds = around(centre, reach), rng.seeds(len(centre))
                 found = descend(model, *box, start=centre, starts=1, iterations=20, seed=seeds)
                 moved = ((found.x - centre).abs() > _LEAST_STEP * reach).any(1, keepdim=True)
-                trials.append(found.x.where(moved, centre))  # the centre costs nothing
+                trials.append(found.x.where(moved, centre).view(*rows.shape, -1))  # which is free
                 predicted.append(model(centre.unsqueeze(1))[:, 0] - found.value)
-            tried = (yield "local model", torch.cat(trials)).view_as(best)
-            actual = weighted(archive.y, best) - weighted(archive.y, tried)
-            radius = next_radius(radius, archive.x[tried] - centres, actual, torch.stack(predicted))
-            best = tried.where(actual > 0, best)
+            tried = torch.stack((yield "local model", torch.cat(trials, 1)).chunk(len(models), 1))
+            actual = weighted(runs.y, best) - weighted(runs.y, tried)
+            radius = next_radius(radius, points(tried) - centres, actual, torch.stack(predicted))
+            best = tried.where(actual.view_as(best) > 0, best)
         return best
-
-
-def _checked_surrogate(surrogate: object) -> object:
-    if isinstance(surrogate, str):
-        return _checks.choice("surrogate", surrogate, _SURROGATES)
-    if isinstance(surrogate, type) or not (callable(surrogate) and hasattr(surrogate, "fit")):
-        raise TypeError(f"A surrogate is a name, or a module with fit(x, y); got {surrogate!r}.")
-    return surrogate
-
-
-def _fresh(surrogate: str | Surrogate) -> Surrogate:
-    return _SURROGATES[surrogate]() if isinstance(surrogate, str) else copy.deepcopy(surrogate)

@@ -48,9 +48,9 @@ def whole_run(
     """A run on a shifted Ackley function, and the local steps that it took."""
     problem, steps = problems.get("ackley", dim, shift=0), []
 
-    def recording(population: Any, values: Any, data: Any, swarm: Any, rng: Any) -> Any:
+    def recording(population: Any, values: Any, data: Any, swarm: Any, *rest: Any) -> Any:
         steps.append((population[0], data.x[0], data.y[0], swarm))
-        return guides(population, values, data, swarm, rng)
+        return guides(population, values, data, swarm, *rest)
 
     minimize(problem, None, method, max_evals=min(evals, 400), device=device, progress=False)
     with (

@@ -74,7 +74,8 @@ def identity(name: str, algorithm: Algorithm) -> str:
     """Of a method's settings, which a saved state must match."""
     if registry.METHODS.get(name) == algorithm:
         return name
-    return " ".join(re.sub(r" at 0x\w+", "", repr(algorithm)).split())
+    # Earlier releases had no surrogates to swap.
+    return " ".join(re.sub(r" at 0x\w+|, \w+_surrogate=None", "", repr(algorithm)).split())
 
 
 def _as_stated(stored: Contents, statement: Statement, path: Path, model: str) -> list[Entry]:

@@ -17,9 +17,11 @@ class Archives(Runs):
     """Each run has its own count of rows. Beyond that, its values are infinite."""
 
     wanted = 1
-    _training: Training | None
 
-    def __init__(self, runs: int, dim: int, capacity: int, device: torch.device) -> None:
+    def __init__(
+        self, runs: int, dim: int, capacity: int, budget: int, device: torch.device
+    ) -> None:
+        self.budget = budget
         self._x = torch.zeros(runs, capacity + 1, dim, device=device, dtype=torch.float64)
         self._raw = torch.full_like(
             self._x[..., 0], torch.nan
@@ -33,7 +35,7 @@ class Archives(Runs):
         self._failures = False
         self.x, self.y = self._x[:, :0], self._raw[:, :0]
 
-    def placed(self, points: Tensor, wanted: Tensor | None, budget: int) -> tuple[Tensor, Tensor]:
+    def placed(self, points: Tensor, wanted: Tensor | None) -> tuple[Tensor, Tensor]:
         """The rows (r, m) of the points (r, m, d), and which are new and within the budget.
 
         A point that is already there keeps its row, and costs nothing.
@@ -46,7 +48,7 @@ class Archives(Runs):
         is_new = ~is_known & (first == order)
         is_new = is_new if wanted is None else is_new & (order < wanted.unsqueeze(1))
         rows = self._sizes + is_new.cumsum(1) - 1
-        is_new &= rows < budget
+        is_new &= rows < self.budget
         return rows.where(is_new, old).gather(1, first), is_new
 
     def add(self, points: Tensor, values: Tensor, rows: Tensor, is_new: Tensor) -> None:
@@ -61,9 +63,7 @@ class Archives(Runs):
         self._rank(int(self.counts.max()))
 
     def training(self, limit: int | None = None) -> Training:
-        if self._training is None:
-            self._training = self._taken(self._order)
-        return Training(*(t if t is None else t[:, :limit] for t in self._training))  # type: ignore[arg-type]
+        return self._taken(self._order[:, :limit])
 
     def training_in_order(self, limit: int) -> Training:
         rows, size = self._order[:, :limit], self.x.shape[1]
@@ -92,7 +92,6 @@ class Archives(Runs):
             data = self.x, values, is_used, is_failed
             (self._teaching,) = in_chunks(_with_failed_regions, *data, bytes_each=40 * size**2)
         self._order = self._teaching.argsort(stable=True)
-        self._training = None
 
 
 def _damped(y: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class Batch:
         columns = rng.tensor(np.flatnonzero(job.space.free), torch.int64)
         self._box = rng.tensor(job.space.low), rng.tensor(job.space.high), columns
         capacity = max(job.budget, counts.max())
-        self._archives = Archives(len(runs), job.space.dim, capacity, job.device)
+        self._archives = Archives(len(runs), job.space.dim, capacity, job.budget, job.device)
         if counts.any():
             is_real = np.arange(counts.max()) < counts[:, None]
             numbers = np.zeros((*is_real.shape, 2 + job.space.dim))
@@ -65,7 +65,7 @@ class Batch:
             with plain_torch(job.device):
                 source, points, *wanted = steps.send(rows)  # type: ignore[arg-type]
                 points = points.to(job.device).nan_to_num(0.5).clamp(0, 1)  # if a fit broke down
-                rows, is_new = archives.placed(points, wanted[0] if wanted else None, job.budget)
+                rows, is_new = archives.placed(points, wanted[0] if wanted else None)
                 owners, slots = is_new.nonzero().unbind(1)
             if len(owners):
                 found = self._evaluated(source, points[owners, slots], owners + self._runs.start)

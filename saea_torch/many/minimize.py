@@ -94,11 +94,11 @@ def minimize_many(
     is_maximised = _checks.flag("maximize", stated.get("maximize", False))
     if _checks.flag("tensors", tensors) and device == "auto":
         device = _device.any_gpu()
-    device = _device.resolve(device, algorithm.gains_from_a_gpu(int(space.dim * count**0.5)))
+    assert isinstance(algorithm, Batched)
+    device = _device.resolve(device, algorithm.batch_gains_from_a_gpu(space.dim, count))
     problem = {"bounds": np.column_stack([space.low, space.high]).tolist(), "runs": count}
     problem |= {"names": space.names, "method": identity(name, algorithm)}
     with closing(Log(checkpoint, problem, secrets.randbits(32) if seed is None else seed)) as log:
-        assert isinstance(algorithm, Batched)
         seed, sign = log.seed if seed is None else seed, -1.0 if is_maximised else 1.0
         job = Job(function, space, sign, algorithm, budget, seed, device, tensors)
         return _together(job, name, count, log, progress)
@@ -173,7 +173,8 @@ def _taking_runs(fun: Any) -> Callable[[Any, Any], Any]:
 
 def _together(job: Job, method: str, count: int, log: Log, progress: bool | None) -> list[Result]:
     """In chunks of runs that fit the memory."""
-    size = max(1, _CHUNK_BYTES // (_COPIES * 8 * job.budget * (job.space.dim + 4)))
+    each = _COPIES * 8 * job.budget * (job.space.dim + 4)
+    size = max(1, _CHUNK_BYTES // (each + job.algorithm.bytes_for_a_run(job.space.dim)))
     done, start, in_fun = sum(len(call.numbers) for call in log.calls), time.perf_counter(), 0.0
     label = f"{count} runs of {method} on {job.device}"
 

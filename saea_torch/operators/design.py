@@ -17,7 +17,7 @@ def latin_hypercube(count: int, dim: int, rng: Random) -> Tensor:
 
 
 def latin_hypercubes(runs: int, count: int, dim: int, rng: Random) -> Tensor:
-    """(runs, count, d). The columns of one hypercube are independent, so they can be shared out."""
+    """A design for each run, (runs, count, d). The columns of one hypercube are shared out."""
     return latin_hypercube(count, runs * dim, rng).view(count, runs, dim).transpose(0, 1)
 
 
@@ -40,17 +40,17 @@ def subsets(count: int, dim: int, rng: Random) -> np.ndarray:
 
 
 def across_clusters(x: Tensor, count: int, clusters: int, rng: Random) -> Tensor:
-    """`count` rows of x (n, d), taken at random from its k-means clusters in turn.
+    """`count` points of each x (r, n, d), taken at random from its k-means clusters in turn.
 
     The k-means steps are written in torch, so that x stays on its device.
     """
-    shuffled = rng.tensor(rng.numpy.permutation(len(x)), torch.int64)
-    x = x[shuffled]
-    means, squares = x[:clusters], x.square().sum(1)
-    labels = rng.tensor(np.arange(len(means)), torch.int64)
+    shuffled = rng.numpy.permuted(np.indices(x.shape[:2])[1], axis=1)
+    x = x.take_along_dim(rng.tensor(shuffled[..., None], torch.int64), 1)
+    means, squares = x[:, :clusters], x.square().sum(2)
+    labels = rng.tensor(np.arange(means.shape[1])[:, None], torch.int64)
     for _ in range(_LLOYD_STEPS):
-        member = (squared_distances(means, x, squares).argmin(0)[:, None] == labels).to(x.dtype)
-        sizes = member.sum(0).unsqueeze(1)
-        means = torch.where(sizes > 0, member.mT @ x / sizes, means)
-    turn = (member.cumsum(0) * member).sum(1)  # each point's place within its cluster
-    return shuffled[turn.argsort(stable=True)[:count]]
+        nearest = squared_distances(means, x, squares).min(1, keepdim=True).indices
+        sizes = (member := (nearest == labels).to(x.dtype)).sum(2, keepdim=True)
+        means = torch.where(sizes > 0, member @ x / sizes, means)
+    turn = (member.cumsum(2) * member).sum(1)  # each point's place within its cluster
+    return x.take_along_dim(turn.argsort(stable=True)[:, :count, None], 1)

@@ -9,7 +9,7 @@ from saea_torch._random import Random
 
 
 def rank_selection(size: int, count: int | tuple[int, ...], rng: Random) -> Tensor:
-    """Rows of a population sorted best first, with chances in proportion to size - rank."""
+    """Random rows of a population sorted best first, with chances in proportion to size - rank."""
     chances = np.arange(size, 0, -1)
     return rng.tensor(rng.numpy.choice(size, count, p=chances / chances.sum()), torch.int64)
 
@@ -28,16 +28,15 @@ def uniform_mutation(x: Tensor, chance: Tensor | float, rng: Random) -> Tensor:
 def differential_trials(
     x: Tensor, scale: float, crossover: float, rng: Random, base: Tensor | None = None
 ) -> Tensor:
-    """A DE/rand/1/bin trial for each row of x, or DE/best/1/bin if `base` is the best row."""
-    (size, dim), draw = x.shape, rng.numpy
-    others = three_others(
-        rng.tensor(draw.integers(size - np.arange(1, 4), size=(size, 3)), torch.int64)
-    )
-    crossed = draw.random((size, dim)) < crossover
-    crossed[np.arange(size), draw.integers(dim, size=size)] = True
-    a, b, c = x[torch.stack(others)]
+    """A DE/rand/1/bin trial for each row of x (..., p, d), or DE/best/1/bin from a `base`."""
+    (*rows, dim), draw = x.shape, rng.numpy
+    choices = draw.integers(rows[-1] - np.arange(1, 4), size=(*rows, 3))
+    others = torch.cat(three_others(rng.tensor(choices, torch.int64)), -1)
+    crossed = draw.random(x.shape) < crossover
+    crossed |= draw.integers(dim, size=(*rows, 1)) == np.arange(dim)
+    a, b, c = x.take_along_dim(others.unsqueeze(-1), -2).chunk(3, -2)
     mutant = (a if base is None else base).add(b - c, alpha=scale)
-    mutant = mutant.where(mutant == mutant.clamp(0, 1), rng.uniform(size, dim))
+    mutant = mutant.where(mutant == mutant.clamp(0, 1), rng.uniform(*x.shape))
     return mutant.where(rng.tensor(crossed, torch.bool), x)
 
 

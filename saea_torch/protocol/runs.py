@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,10 +29,20 @@ class Training(NamedTuple):
 
 
 class Runs(ABC):
-    """What such a method knows: an `Archive` for each run."""
+    """What a `Batched` method knows: the points and values of each of r runs.
 
-    x: Tensor  # (r, n, d)
-    y: Tensor  # (r, n)
+    Attributes:
+        x: (r, n, d), in the unit cube.
+        y: (r, n), lower better. A failure ranks last, and so do the rows that a run lacks.
+        counts: (r,), on the host: how many rows each has.
+        budget: Of each.
+        wanted: The points that the caller could start on right now.
+    """
+
+    x: Tensor
+    y: Tensor
+    counts: np.ndarray
+    budget: int
     wanted: int
 
     def __len__(self) -> int:
@@ -42,9 +53,11 @@ class Runs(ABC):
         return self.x.shape[2]
 
     def points(self, rows: Tensor) -> Tensor:
+        """(r, m) -> (r, m, d)."""
         return self.x.take_along_dim(rows.unsqueeze(2), 1)
 
     def values(self, rows: Tensor) -> Tensor:
+        """(r, m) -> (r, m)."""
         return self.y.gather(1, rows)
 
     def best(self, count: int = 1) -> Tensor:
@@ -61,7 +74,7 @@ class Runs(ABC):
 
     @abstractmethod
     def training(self, limit: int | None = None) -> Training:
-        """The data to fit models to, best first."""
+        """(x, y, mask) to fit models to, best first. The mask is None if no run is padded."""
 
     @abstractmethod
     def training_in_order(self, limit: int) -> Training:
@@ -74,11 +87,23 @@ class OneRun(Runs):
         self.look()
 
     def look(self) -> None:
-        self.x, self.y, self.wanted = (
-            self._archive.x[None],
-            self._archive.y[None],
-            self._archive.wanted,
-        )
+        archive = self._archive
+        self.x, self.y, self.counts = archive.x[None], archive.y[None], np.array([len(archive)])
+        self.budget, self.wanted = archive.budget, archive.wanted
+
+    def taking(self, steps: Steps[State]) -> Step[State]:
+        """The steps of a batch of one, as those of a single run."""
+        rows = None
+        while True:
+            try:
+                label, points, *count = steps.send(rows)  # type: ignore[arg-type]
+            except StopIteration as end:
+                return end.value
+            rows = yield label, points[0, : int(count[0])] if count else points[0]
+            if len(rows) < points.shape[1]:
+                rows = torch.nn.functional.pad(rows, (0, points.shape[1] - len(rows)))
+            rows = rows[None]
+            self.look()
 
     def training(self, limit: int | None = None) -> Training:
         x, y = self._archive.training(limit)
@@ -89,30 +114,59 @@ class OneRun(Runs):
         return Training(x[None], y[None])
 
 
+class Some:
+    """The runs that take a step, from a mask (r,) on the host."""
+
+    def __init__(self, chosen: np.ndarray, rng: Random) -> None:
+        self._chosen, self._rng = chosen, rng
+        self._which = None if chosen.all() else rng.tensor(np.flatnonzero(chosen), torch.int64)
+
+    def of(self, each: Any) -> Any:
+        """Their part of a tensor (r, ...), or of a `Training`."""
+        if self._which is None or each is None:
+            return each
+        if isinstance(each, Training):
+            return Training(*map(self.of, each))
+        return each.index_select(0, self._which)
+
+    def wanting(self, points: Tensor) -> tuple[Tensor, ...]:
+        """What to yield beside the label, for a point (d,) of each of them."""
+        if self._which is None:
+            return (points.unsqueeze(1),)
+        everyone = points.new_zeros(len(self._chosen), points.shape[1])
+        counts = self._rng.tensor(self._chosen, torch.int64)
+        return everyone.index_copy(0, self._which, points).unsqueeze(1), counts
+
+
 class Batched(Algorithm[State]):
-    """Every tensor of its state has the runs as its first dimension."""
+    """A method that is written once, for one run or for many as one batch of tensors.
+
+    Define `design_size`, `first_state` and `generation`. Every tensor of its state has the runs as
+    its first dimension.
+    """
+
+    def bytes_for_a_run(self, dim: int) -> int:
+        """Of models that it keeps across a `yield`. `minimize_many` sizes its chunks by it."""
+        return 0
+
+    def batch_gains_from_a_gpu(self, dim: int, runs: int) -> bool:
+        """Whether `device="auto"` should take one for that many runs."""
+        return self.gains_from_a_gpu(int(dim * runs**0.5))
 
     @abstractmethod
     def first_state(self, runs: Runs, rng: Random) -> State:
-        """As `start`."""
+        """The state, once each run has its initial design."""
 
     @abstractmethod
     def generation(self, state: State, runs: Runs, rng: Random) -> Steps[State]:
-        """As `step`."""
+        """Yields a label and points (r, m, d), gets their rows (r, m), and returns the next state.
+
+        A third item (r,) says how many of them each run wants.
+        """
 
     def start(self, archive: Archive, rng: Random) -> State:
         return self.first_state(OneRun(archive), rng)
 
     def step(self, state: State, archive: Archive, rng: Random) -> Step[State]:
-        run, rows = OneRun(archive), None
-        steps = self.generation(state, run, rng)
-        while True:
-            try:
-                label, points, *count = steps.send(rows)  # type: ignore[arg-type]
-            except StopIteration as end:
-                return end.value
-            rows = yield label, points[0, : int(count[0])] if count else points[0]
-            if len(rows) < points.shape[1]:
-                rows = torch.nn.functional.pad(rows, (0, points.shape[1] - len(rows)))
-            rows = rows[None]
-            run.look()
+        run = OneRun(archive)
+        return run.taking(self.generation(state, run, rng))

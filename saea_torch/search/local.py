@@ -1,5 +1,6 @@
 """The local step of GSGA and ESPSO: an RBF around every individual, each searched by a swarm."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,13 +18,19 @@ _ALPHA = 0.5
 _GPU_WORK = 200_000  # models · points · variables; below this, launches outweigh the arithmetic
 
 
-def guides(population: Tensor, values: Tensor, data: Any, settings: Swarm, rng: Random) -> Tensor:
+Fit = Callable[[Tensor, Tensor], Any] | None  # x (b, n, d), y (b, n) -> models; None for RBFs
+
+
+def guides(
+    population: Tensor, values: Tensor, data: Any, settings: Swarm, rng: Random, fit: Fit = None
+) -> Tensor:
     """Each individual (r, p, d), or the predicted minimum near it if that beats its value (r, p).
 
     `data` is each run's x, y and mask.
     """
     x, y, mask = data
-    minima = neighbourhood_minima(population, x, y, settings, rng.seeds(values.numel()), mask)
+    seeds = rng.seeds(values.numel())
+    minima = neighbourhood_minima(population, x, y, settings, seeds, mask, fit)
     return minima.x.where((minima.value < values).unsqueeze(2), population)
 
 
@@ -36,10 +43,10 @@ def nearest(points: Tensor, x: Tensor, count: int, mask: Tensor | None = None) -
     return distances.topk(min(count, x.shape[-2]), largest=False).indices
 
 
-def fitted_to_all(x: Tensor, y: Tensor) -> RBF:
+def fitted_to_all(x: Tensor, y: Tensor, kernel: str = "cubic") -> RBF:
     """A model for each run's points (r, n, d), which may have grown at their end."""
     rows = torch.arange(y.numel(), device=x.device, dtype=torch.int64).view(y.shape)
-    return RBF().fit_rows(x.flatten(0, 1), y.flatten(), rows)
+    return RBF(kernel).fit_rows(x.flatten(0, 1), y.flatten(), rows)
 
 
 def neighbourhood_size(dim: int) -> int:
@@ -67,24 +74,27 @@ def neighbourhood_minima(
     settings: Swarm,
     seeds: Tensor,
     mask: Tensor | None = None,
+    fit: Fit = None,
 ) -> Minima:
     """The predicted minimum near each individual (r, p, d), from its run's 5d nearest points."""
     (runs, size, dim), count = x.shape, neighbourhood_size(x.shape[2])
     boxes = [end.view(-1, dim) for end in around(population, neighbourhood_radius(population))]
     owners = torch.arange(len(seeds), device=x.device, dtype=torch.int64) // population.shape[1]
-    if size <= count:  # all of a run's neighbourhoods are the same
+    count = count if fit is None else min(count, size)
+    if is_shared := size <= count and fit is None:  # all of a run's neighbourhoods are the same
         shared, rows = RBF().fit(x, y), owners
     else:
         rows = nearest(population, x, count, mask).view(-1, count) + size * owners.unsqueeze(1)
         x, y = x.flatten(0, 1), y.flatten()
 
     def search(rows: Tensor, low: Tensor, high: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
-        if size > count:
-            models = RBF().fit_rows(x, y, rows)
-        else:
+        if is_shared:
             models = shared if runs == 1 else shared.take(rows)
+        else:
+            models = RBF().fit_rows(x, y, rows) if fit is None else fit(x[rows], y[rows])
         return swarm(models, low, high, **settings._asdict(), seed=seeds)
 
-    bytes_each = 64 * dim * (count if size > count or runs > 1 else 1)
+    bytes_each = 64 * dim * (1 if is_shared and runs == 1 else count)
+    bytes_each += 0 if fit is None else 64 * count**2
     found, values = in_chunks(search, rows, *boxes, seeds, bytes_each=bytes_each)
     return Minima(found.view_as(population), values.view(population.shape[:2]))

@@ -1,6 +1,7 @@
 """Population searches. RBF models run on the fused kernels, and any other model in torch."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,24 +68,30 @@ def differential_evolution(
     return _minimise(model, low, high, settings, seed)
 
 
-def social_swarm(members: Sequence[RBF], start: Tensor, iterations: int, seed: Seed) -> Tensor:
-    """SL-PSO in the unit cube on the largest prediction of RBFs that share their training data.
+def social_swarm(members: Sequence[Any], start: Tensor, iterations: int, seeds: Tensor) -> Tensor:
+    """SL-PSO in the unit cube on the largest prediction of models that share their training data.
 
-    Takes the first population (p, d) and returns the last.
+    Takes the first populations (b, p, d) and returns the last.
     """
+    low, high = torch.zeros_like(start[:, :1]), torch.ones_like(start[:, :1])
+    if any(type(member) is not RBF for member in members):
+        guarded = [Guarded(member, low) for member in members]
+
+        def largest(x: Tensor) -> Tensor:
+            return torch.stack([member(x) for member in guarded]).amax(0)
+
+        return reference.social_swarm(largest, low[:, 0], high[:, 0], seeds, start, iterations)
     lead, parts = members[0], [member._radial_models() for member in members]
     models = RadialModels(
         tuple(part.kinds[0] for part in parts),
         parts[0].centres,
         *(torch.cat(tensors, 1) for tensors in zip(*(part[2:] for part in parts), strict=True)),
     )
-    low, high = lead._scale(torch.zeros_like(start[:1])), lead._scale(torch.ones_like(start[:1]))
     exact = torch.stack([_needs_float64(member) for member in members]).any()
+    box = lead._scale(low)[:, 0], lead._scale(high)[:, 0]
     dtype = torch.float64 if exact else torch.float32
-    x = saea_kernels.social_swarm(
-        models, low, high, seeds_for(low, seed), lead._scale(start).unsqueeze(0), iterations, dtype
-    )
-    return torch.addcmul(lead.x_mean, lead.x_scale, x[0]).clamp(0, 1)
+    x = saea_kernels.social_swarm(models, *box, seeds, lead._scale(start), iterations, dtype)
+    return torch.addcmul(lead.x_mean, lead.x_scale, x).clamp(0, 1)
 
 
 def seeds_for(low: Tensor, seed: Seed) -> Tensor:
