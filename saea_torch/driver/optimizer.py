@@ -18,7 +18,7 @@ from saea_torch.driver.run import Place, Run
 from saea_torch.driver.telling import Change, Report, Verdict, distances_to_pending
 from saea_torch.driver.warm_start import refuse_a_variable_as_values
 from saea_torch.results.result import Result, Stop, named_points
-from saea_torch.runtime.records import Outcome, outcomes_of
+from saea_torch.runtime.records import WARNINGS, Outcome, outcomes_of
 from saea_torch.runtime.run_file import RunFileError
 from saea_torch.statement.points import read_points, warn_of_strays
 from saea_torch.statement.problem import stated_in
@@ -229,7 +229,10 @@ class Optimizer:
         self._is_copy = False
 
     def _outcomes(self, y: Any, x: np.ndarray) -> list[Outcome]:
-        return outcomes_of(y, len(x), self._run.statement.goal, "y", x=x)
+        outcomes = outcomes_of(y, len(x), self._run.statement.goal, "y", x=x)
+        for text in {text for outcome in outcomes for text in outcome.notes.get(WARNINGS, ())}:
+            _notices.warn(text, stacklevel=3)
+        return outcomes
 
     def _record(self, changes: list[Change]) -> None:
         self._reopen()

@@ -132,7 +132,9 @@ class Proposer:
             )
             self._steps, self.snapshot = None, Snapshot(self.snapshot.generation + 1)
             return self._next_points()
-        return source, points.cpu().numpy()
+        return source, points.cpu().numpy() if isinstance(points, Tensor) else np.array(
+            points, float
+        )
 
     def _begin(self) -> Step[None]:
         self._untried = self.snapshot.state is not None and self._state is None

@@ -1,5 +1,6 @@
 """What a new call can take over from a run file."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from saea_torch import _notices
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver import changes
 from saea_torch.driver.streaks import unproven_outage
-from saea_torch.results.judging import judged_afresh, judged_anyway
+from saea_torch.results.judging import judged_afresh, judged_anyway, refuse_a_slip
 from saea_torch.runtime.file_format import Contents
 from saea_torch.runtime.records import COARSE, FINE, Entry, Outcome, Settings, Snapshot, Standing
 from saea_torch.runtime.run_file import RunFileError
@@ -18,12 +19,15 @@ from saea_torch.statement.outputs import Goal
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space
 
+_SHOWN = 240  # characters of a method's settings, around the first that differs
+
 
 def carried_over(
     stored: Contents, statement: Statement, ours: Settings, on_change: str, path: Path
 ) -> Contents:
     """The file's contents as today's problem sees them. They are the same object if it agrees."""
     theirs, parts = stored.settings, []
+    refuse_a_slip(stored.entries, theirs.goal, statement.goal, path)
     if theirs.coarse_cost and theirs.coarse_cost != ours.coarse_cost:
         _notices.warn(
             f"coarse_cost was {theirs.coarse_cost:g} in {path}, and is now {ours.coarse_cost:g}. "
@@ -139,9 +143,12 @@ def _usable_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot |
         return None
     if ours.identity == theirs.identity and stored.snapshot is not None:
         return stored.snapshot
+    shared = len(os.path.commonprefix([theirs.identity, ours.identity]))
+    start = (shared - _SHOWN // 4) * (shared > _SHOWN // 2)
+    old, new = ("..." * bool(start) + s.identity[start : start + _SHOWN] for s in (theirs, ours))
     _notices.warn(
-        f"The method's state in {path} (from {theirs.identity}) cannot be used by "
-        f"{ours.identity}. The run continues from all the stored evaluations.",
+        f"The method's state in {path} (from {old}) cannot be used by "
+        f"{new}. The run continues from all the stored evaluations.",
         stacklevel=6,
     )
     return None

@@ -4,6 +4,7 @@ from typing import Any
 
 from saea_torch import _notices
 from saea_torch.runtime.records import Entry
+from saea_torch.statement.measured import misspelt
 from saea_torch.statement.outputs import Goal
 
 
@@ -17,6 +18,18 @@ def judged_afresh(entries: list[Entry], goal: Goal, where: Any) -> list[Entry]:
                 stacklevel=3,
             )
     return judged_anyway(entries, goal)
+
+
+def refuse_a_slip(entries: list[Entry], old: Goal, goal: Goal, where: Any) -> None:
+    """A formula that was left out, or a figure that is misspelt in one."""
+    measured = {n: v for e in entries if e.outcome for n, v in (e.outcome.measured or {}).items()}
+    lacking = [f for f in goal.simulated if f.is_needed and f.name not in measured]
+    for name in (figure.name for figure in lacking if figure.name in old.formulas.names):
+        raise ValueError(f"{name} is a formula in {where}. Give formulas again, to go on.")
+    named = [f.name for f in lacking if f.is_an_input]
+    for name, meant in misspelt(measured, [*named, *(f.name for f in goal.simulated)]).items():
+        if name in named and name not in (figure.name for figure in old.figures):
+            raise ValueError(f"A formula names {name}, but {where} has only {meant}.")
 
 
 def judged_anyway(entries: list[Entry], goal: Goal) -> list[Entry]:

@@ -169,11 +169,8 @@ def _judged(
     if x is not None:
         measured = measured | {name: values[name] for name in formulas.functions}
     for figure in goal.figures:
-        faults |= (
-            {figure.name: f}
-            if (f := figure.fault(np.ravel(values.get(figure.name, np.nan))))
-            else {}
-        )
+        if fault := figure.fault(np.asarray(values.get(figure.name, np.nan))):
+            faults[figure.name] = fault
     absent = [
         n
         for names in inputs.values()
@@ -187,6 +184,8 @@ def _judged(
     if outcome.error:
         lacking = [f.name for f in goal.figures if f.is_needed and f.is_lacking_in(values)]
         cause = next(iter(faults.values()), "") or _residuals_missing(outcome.residuals)
+        if lacking and {*lacking} <= {*formulas.names} and not (cause or absent or has_failed):
+            cause = f"The formula {lacking[0]} is not a number there."
         names = ", ".join(dict.fromkeys(lacking + absent)) or "its figures" * has_failed
         outcome = outcome._replace(
             error=f"{_MISSING} no value for {names or 'its misfit'}. {cause}".strip()
@@ -202,7 +201,11 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray |
     needed = [figure.name for figure in goal.simulated if figure.is_needed]
     needed += absent if goal.formulas.functions and outcome.error else []
     if not isinstance(value, Returned):
+        overruled = [n for n in goal.formulas.names if hasattr(value, "keys") and n in value]
         value = Returned() | measured
+        value.warnings = [
+            f"{n} is a formula, so the value given for it is unused." for n in overruled
+        ]
         value.misspelt = misspelt(measured, [*(f.name for f in goal.simulated), *absent])
         for name in value.misspelt:
             fault = f"it has no {name!r}, only {brief([*measured])}. A missing one is None."

@@ -87,8 +87,8 @@ class Figure(NamedTuple):
         return max(shapes) or (None if self.size is None else (self.size,))
 
     def is_lacking_in(self, measured: Measured) -> bool:
-        values = np.ravel(measured.get(self.name, np.nan))
-        if self.fault(values) or len(values) == 0:
+        values = np.ravel(found := measured.get(self.name, np.nan))
+        if self.fault(np.asarray(found)) or len(values) == 0:
             return True
         values = self.residuals(values) if self.data else values
         return bool((np.isnan(values) if self.role == LIMIT else ~np.isfinite(values)).any())
@@ -100,6 +100,8 @@ class Figure(NamedTuple):
         size = values.size if self.shape is None else math.prod(self.shape)
         if values.size != size and not np.isnan(values).all():
             return f"{self.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
+        if _clash(self.shape or (), values.shape):
+            return f"{self.name} has the shape {values.shape}, and its limit {self.shape}."
         return ""
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
@@ -120,8 +122,9 @@ class Side(NamedTuple):
 
     def worst(self, values: Any) -> tuple[int, float]:
         """The entry that is nearest to missing it, and its g. That is NaN if any is missing."""
+        is_unfit = _clash(np.shape(values), np.shape(self.bound)) or np.iscomplexobj(values)
         values, bound = np.ravel(values), np.ravel(self.bound)
-        if len(bound) not in (1, len(values)) or len(values) == 0 or np.iscomplexobj(values):
+        if len(bound) not in (1, len(values)) or len(values) == 0 or is_unfit:
             return 0, np.nan
         with np.errstate(invalid="ignore"):
             g = np.where(np.isinf(bound), -np.inf, self.sign * (values - bound))
@@ -132,6 +135,12 @@ class Side(NamedTuple):
         if np.ndim(self.bound):
             return f"{self.name} {self.relation} its mask"
         return f"{self.name} {self.relation} {self.bound if abs(self.bound) > 1e-300 else 0:g}"
+
+
+def _clash(*shapes: tuple[int, ...]) -> bool:
+    """Whether two matrices differ. A flat array stands for one in the order of its rows."""
+    a, b = (tuple(size for size in shape if size != 1) for shape in shapes)
+    return min(len(a), len(b)) > 1 and a != b
 
 
 def sides(figures: tuple[Figure, ...], role: str = LIMIT) -> list[Side]:

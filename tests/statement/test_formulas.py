@@ -177,3 +177,28 @@ def test_a_sheet_has_a_column_for_each_entry(tmp_path):
         csv.writer(file).writerows([header, *([*row[:3], 1, 7, 2] for row in rows)])
     assert cli.main(["tell", "p.toml", "next.csv"]) == cli.main(["tell", "p.toml", "next.csv"]) == 0
     assert st.load("p.db").history.y.tolist() == [7 + float(row[1]) for row in rows]
+
+
+def test_a_transposed_limit_is_never_matched_by_reshaping():
+    with pytest.raises(ValueError, match=r"shape \(2, 6\), and its limit \(6, 2\)") as caught:
+        run(outputs={"mass": "minimize", "stress": st.Limit(max=np.full((6, 2), 99))})
+    assert not caught.value.result.success and np.isnan(caught.value.result.history.g).all()
+
+
+def test_a_value_under_a_formulas_name_is_not_dropped_in_silence():
+    stated = {"formulas": {"p": "max(s)"}, "outputs": {"p": "minimize"}, "named": True}
+    optimizer = st.Optimizer(HEIGHT, **stated)
+    optimizer.tell(optimizer.ask(1), [{"s": [1, 2]}])
+    with pytest.warns(UserWarning, match="p is a formula"):
+        optimizer.amend(None, {"p": 50}, ids=[0])
+
+
+@pytest.mark.parametrize(
+    ("formulas", "cause"),
+    [(None, "Give formulas again"), (FORMULAS | {"peak": "max(stres)"}, "only stress")],
+)
+def test_a_slip_in_a_resume_costs_nothing_and_leaves_the_file(formulas, cause):
+    first = run(checkpoint="run.db", max_evals=5)
+    with pytest.raises(ValueError, match=cause):
+        run(pytest.fail, checkpoint="run.db", formulas=formulas)
+    assert st.load("run.db").fun == first.fun

@@ -1,6 +1,6 @@
 """A list of searches on one archive, and the schedule that shares out the budget."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -41,6 +41,8 @@ class Portfolio(Algorithm[PortfolioState]):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "searches", tuple(self.searches))
+        for kind in (search for search in self.searches if isinstance(search, type)):
+            raise TypeError(f"A search is an object, so write {kind.__name__}().")
         if not self.searches or not all(isinstance(search, Search) for search in self.searches):
             raise TypeError("A Portfolio needs searches, each with a name, prior, start and step.")
 
@@ -70,7 +72,10 @@ class Portfolio(Algorithm[PortfolioState]):
             yield "design", latin_hypercube(1, archive.dim, rng)
             return state
         k = self.schedule.choose(state.schedule, shares)
-        own = yield from self.searches[k].step(state.searches[k], context, rng)
+        steps = self.searches[k].step(state.searches[k], context, rng)
+        if not isinstance(steps, Generator):
+            raise TypeError(f"The step of {self.searches[k].name} must yield its name and points.")
+        own = yield from steps
         schedule, searches = state.schedule.after(k, shares, before, len(archive)), state.searches
         new_start = getattr(self.searches[k], "new_start", None)
         if new_start and (at := new_start(searches[k], own, context)):
@@ -89,7 +94,10 @@ class Portfolio(Algorithm[PortfolioState]):
         fresh = PortfolioState(OpeningState(), ScheduleState.of(len(self.searches)))
         opening = states.like(fresh.opening, fields, archive.device, "opening.")
         template = self._begun(fresh._replace(opening=opening), archive)
-        return states.like(template, fields, archive.device)
+        state = states.like(template, fields, archive.device)
+        for name in fields.keys() - states.flattened(state).keys():
+            raise states.Mismatch(f"it has the field {name!r}")
+        return state
 
     def _begun(self, state: PortfolioState, archive: Archive) -> PortfolioState:
         if not state.opening.is_over:
