@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 from saea_torch._version import __version__
 
 if TYPE_CHECKING:
-    from saea_torch import algorithms, integrations, metrics, plots, problems, search, surrogates
+    from saea_torch import (
+        algorithms,
+        integrations,
+        metrics,
+        operators,
+        plots,
+        problems,
+        search,
+        surrogates,
+    )
     from saea_torch.driver.minimize import minimize
     from saea_torch.driver.optimizer import Optimizer
     from saea_torch.integrations.for_scipy import scipy_method
@@ -20,7 +29,8 @@ if TYPE_CHECKING:
     from saea_torch.runtime.run_file import RunFileError
     from saea_torch.statement.figures import Fit, Limit
     from saea_torch.statement.variables import Choice, Integer, Real, Values
-    from saea_torch.study.compare import compare, rank_table
+    from saea_torch.study.compare import compare
+    from saea_torch.study.tables import friedman_test, rank_table
 
 __all__ = [
     "Choice",
@@ -39,11 +49,13 @@ __all__ = [
     "__version__",
     "algorithms",
     "compare",
+    "friedman_test",
     "integrations",
     "load",
     "metrics",
     "minimize",
     "minimize_many",
+    "operators",
     "plots",
     "problems",
     "rank_table",
@@ -63,7 +75,7 @@ _HOMES = {
     "Result": "results.result",
     "RunFileError": "runtime.run_file",
     "compare": "study.compare",
-    "rank_table": "study.compare",
+    **dict.fromkeys(["friedman_test", "rank_table"], "study.tables"),
     "scipy_method": "integrations.for_scipy",
     "load": "results.summary",
     "minimize": "driver.minimize",

@@ -1,6 +1,7 @@
 """The `saea-torch` command."""
 
 import argparse
+import json
 import os
 import sys
 import warnings
@@ -176,12 +177,29 @@ def _earlier_copy(flag: str, path: str, is_ours: Callable[[bytes], bool]) -> byt
 
 
 def _bench(args: argparse.Namespace) -> int:
-    from saea_torch.bench.report import print_report
+    from saea_torch.bench.report import Plan, print_report
 
-    models = [_checks.count("--models", count, 2) for count in args.models]
-    runs = [_checks.count("--runs", count) for count in args.runs]
-    evals = _checks.count("--max-evals", args.max_evals, 80)
-    return 0 if print_report(args.device, models, args.dim, evals, runs) else 1
+    usual = (
+        Plan([], 10, 240, [], 3)
+        if args.quick
+        else Plan([50, 200, 500, 2000], 50, 1000, [1, 16, 256], 5)
+    )
+    plan = Plan(
+        [_checks.count("--models", count, 2) for count in args.models or usual.models],
+        _checks.count("--dim", usual.dim if args.dim is None else args.dim, 2),
+        _checks.count("--max-evals", usual.evals if args.max_evals is None else args.max_evals, 80),
+        [_checks.count("--runs", count) for count in args.runs or usual.runs],
+        _checks.count("--repeats", usual.repeats if args.repeats is None else args.repeats),
+    )
+    old = args.json and _earlier_copy(
+        "--json", args.json, lambda data: b'"saea_torch"' in data[:20]
+    )
+    if args.json and not Path(args.json).expanduser().absolute().parent.is_dir():
+        raise ValueError(f"The folder of {args.json} does not exist.")
+    report = print_report(args.device, plan)
+    if args.json:
+        saving.save(args.json, json.dumps(report, indent=1).encode(), old)
+    return 1 if report["faults"] else 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -246,12 +264,15 @@ def _parser() -> argparse.ArgumentParser:
 
     bench = commands.add_parser("bench", help="check the kernels, and time the GPU and the CPU")
     bench.set_defaults(action=_bench)
-    bench.add_argument("--models", nargs="+", type=int, default=[50, 200, 500, 2000])
-    bench.add_argument("--runs", nargs="+", type=int, default=[1, 16, 256], help="in one batch")
-    bench.add_argument("--dim", type=int, default=50)
+    bench.add_argument("--models", nargs="+", type=int, help="in the local step")
+    bench.add_argument("--runs", nargs="+", type=int, help="in one batch")
+    bench.add_argument("--dim", type=int, help="50 by default")
+    bench.add_argument("--repeats", type=int, help="seeds for each method; 5 by default")
+    bench.add_argument("--quick", action="store_true", help="only small whole runs")
+    bench.add_argument("--json", help="also write the machine and the whole runs to this file")
 
     for command in (run, bench):
         command.add_argument("--max-evals", type=int, help="the budget; 1000 by default")
         command.add_argument("--device", help="auto, cpu or cuda")
-    bench.set_defaults(max_evals=1000, device="auto")
+    bench.set_defaults(device="auto")
     return parser

@@ -1,4 +1,6 @@
+import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -52,15 +54,18 @@ def test_mistakes_get_one_line(command, message, capsys):
 
 
 def test_bench_without_a_gpu():
-    command = "-m saea_torch bench --device cpu --models 4 --dim 3 --max-evals 80"
-    output = python(*command.split())
+    command = "-m saea_torch bench --device cpu --models 4 --dim 3 --max-evals 80 --quick"
+    output = python(*command.split(), "--repeats", 1, "--runs", 2, "--json", Path("b").absolute())
+    rows = json.loads(Path("b").read_text())["methods"]
+    ours, plain = (row["values"][0] for row in rows if row["method"] == "deso")
+    assert len(rows) == 10 and max(ours, plain) < 3
     assert "agrees with the reference" in output
     assert "No GPU" in output
     for part in (
         "NumPy loop",
         "SciPy loop",
         "espso",
-        "auto, 2 objectives",
+        "mosaic",
         f"numpy {np.__version__}",
     ):
         assert part in output
@@ -69,7 +74,7 @@ def test_bench_without_a_gpu():
 def test_bench_fails_when_a_kernel_is_wrong(monkeypatch, capsys):
     search = cpu.search
     monkeypatch.setattr(cpu, "search", lambda *arguments: 0.99 * search(*arguments))
-    for timing in ("_print_local_steps", "_print_runs"):
+    for timing in ("_print_local_steps", "_print_methods", "_print_batches"):
         monkeypatch.setattr(report, timing, lambda *arguments: None)
     assert main(["bench", "--device", "cpu"]) == 1
     assert "WRONG" in capsys.readouterr().out

@@ -80,6 +80,11 @@ def peer_fits() -> str:
             "egobox": _in_turn(_egobox),
             "SMT, KPLS": _in_turn(partial(_smt, "KPLS", n_comp=3, n_start=1)),
         },
+        ("Gaussian processes", 200, 60, 10): {
+            "saea_torch": _ours(st.surrogates.MaternProcess),
+            "GPyTorch": _gpytorch,
+            "egobox": _in_turn(_egobox),
+        },
     }
     rng, rows = np.random.default_rng(0), []
     for (kind, models, count, dim), fits in tasks.items():

@@ -105,6 +105,19 @@ def descend(
     return best, values.amin(1) + models.offset
 
 
+def deviance(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Of Matérn processes: the mean over the outputs (b,) and its gradient (b, d + 4), if the
+    device has a kernel. The arguments are those of `saea_torch.surrogates.process`."""
+    return _fused("deviance", backend(logs.device), logs, terms, y, mask)
+
+
+def posterior(
+    logs: Tensor, terms: Tensor, mask: Tensor, root: Tensor, whitened: Tensor, queries: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """Their means (b, p, k), and their variances (b, p) in units of each output's scale."""
+    return _fused("posterior", backend(logs.device), logs, terms, mask, root, whitened, queries)
+
+
 def _centred_objective(
     models: RadialModels, middle: Tensor, half: Tensor, dtype: torch.dtype
 ) -> tuple[reference.Objective, Tensor]:

@@ -15,6 +15,7 @@ from saea_torch.algorithms.portfolio.search import Context, Search, Start
 from saea_torch.algorithms.triad import Triad
 from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
 from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.runs import Batched, Runs
 
 __all__ = [
     "DE",
@@ -26,11 +27,13 @@ __all__ = [
     "OPUS",
     "Algorithm",
     "Archive",
+    "Batched",
     "BiSSAHA",
     "Context",
     "Mosaic",
     "Portfolio",
     "Random",
+    "Runs",
     "Search",
     "Start",
     "Stateless",

@@ -7,7 +7,7 @@ from functools import partial
 from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,8 @@ from saea_kernels import check, cuda
 from saea_torch import _device, problems
 from saea_torch._version import __version__
 from saea_torch.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
-from saea_torch.bench.timing import fastest, loop_time, on_all_cores, whole_run
+from saea_torch.bench.methods import timed_methods
+from saea_torch.bench.timing import fastest, on_all_cores
 from saea_torch.driver.minimize import minimize
 from saea_torch.many.minimize import minimize_many
 from saea_torch.surrogates import RBF
@@ -26,38 +27,46 @@ _CPU = torch.device("cpu")
 _LOOPS = {"NumPy loop": numpy_rbf, "SciPy loop": scipy_rbf}
 _BATCH_DIM, _BATCH_EVALS = 10, 300
 _LOOPED_MODELS = 50  # a loop's time for more is scaled up from a sample of about this many
-_LOOPED_STEPS = 8  # and its time for a run from every this many local steps
 _PACKAGES = ("torch", "triton", "numba", "numpy", "scipy")
 
 
-def print_report(
-    device_name: str, models: Sequence[int], dim: int, evals: int, runs: Sequence[int]
-) -> bool:
-    """Returns whether every result was right."""
+class Plan(NamedTuple):
+    models: Sequence[int]  # in the local step
+    dim: int
+    evals: int
+    runs: Sequence[int]  # in one batch
+    repeats: int
+
+
+def print_report(device_name: str, plan: Plan) -> dict[str, Any]:
+    """Gives the machine, the faults that were found, and the whole runs."""
     devices = list(dict.fromkeys([_device.resolve(device_name), _CPU]))
-    _print_machine(devices[0])
-    faults = [_print_check(device) for device in devices]
-    _print_local_steps(devices, models, dim)
-    _print_runs(devices, dim, evals)
-    _print_batches(devices, runs, min(evals, _BATCH_EVALS))
-    return not any(faults)
+    machine = _machine(devices[0])
+    print(f"## saea_torch {__version__}\n", *(f"- {k}: {v}" for k, v in machine.items()), sep="\n")
+    faults = [fault for device in devices if (fault := _print_check(device))]
+    methods = _print_methods(devices, plan)
+    if plan.models:
+        _print_local_steps(devices, plan.models, plan.dim)
+    if plan.runs:
+        _print_batches(devices, plan.runs, min(plan.evals, _BATCH_EVALS))
+    found = {"machine": machine, "plan": plan._asdict(), "faults": faults, "methods": methods}
+    return {"saea_torch": __version__} | found
 
 
-def _print_machine(device: torch.device) -> None:
+def _machine(device: torch.device) -> dict[str, str]:
     versions, processor = [f"Python {platform.python_version()}"], platform.processor()
     for name in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions.append(f"{name} {metadata.version(name)}")
     with suppress(OSError, IndexError):
         processor = Path("/proc/cpuinfo").read_text().split("model name\t: ")[1].splitlines()[0]
-    print(f"## saea_torch {__version__}\n\n- {platform.platform()}\n- {', '.join(versions)}")
-    print(f"- {processor}, {torch.get_num_threads()} threads")
+    gpu = "No GPU is in use."
     if device.type == "cuda":
-        gpu = torch.cuda.get_device_properties(device)
-        size = f"sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB"
-        print(f"- {gpu.name}, {size}, CUDA {torch.version.cuda}")
-    else:
-        print("- No GPU is in use.")
+        card = torch.cuda.get_device_properties(device)
+        size = f"sm_{card.major}{card.minor}, {card.total_memory / 1e9:.0f} GB"
+        gpu = f"{card.name}, {size}, CUDA {torch.version.cuda}"
+    cpu = f"{processor}, {torch.get_num_threads()} threads"
+    return {"System": platform.platform(), "Versions": ", ".join(versions), "CPU": cpu, "GPU": gpu}
 
 
 def _print_check(device: torch.device) -> str:
@@ -107,22 +116,18 @@ def _print_local_steps(devices: list[torch.device], models: Sequence[int], dim: 
         _print_row(str(count), *cells)
 
 
-def _print_runs(devices: list[torch.device], dim: int, evals: int) -> None:
-    print(f"\nSeconds of optimiser time for {evals} evaluations, and the best value.")
-    print("The loops' figures are for that run's local steps alone, from a sample.\n")
-    _print_header("Run", devices)
-    for method in ("gsga", "espso", "auto"):
-        runs = [whole_run(dim, evals, device, method) for device in devices]
-        cells = [f"{result.optimizer_time:.1f} ({result.fun:.3g})" for result, _ in runs]
-        steps = runs[-1][1]
-        loops = (
-            f"{loop_time(steps, fit, _LOOPED_STEPS):.1f}" if steps else ""
-            for fit in _LOOPS.values()
-        )
-        _print_row(method, *cells, *loops)
-    front = partial(minimize, problems.get("mf1", dim), max_evals=evals, seed=0, progress=False)
-    cells = [f"{front(device=device).optimizer_time:.1f}" for device in devices]
-    _print_row("auto, 2 objectives", *cells, "", "")
+def _print_methods(devices: list[torch.device], plan: Plan) -> list[dict[str, Any]]:
+    print(f"\nWhole runs of {plan.evals} evaluations at {plan.dim} variables, once compiled.")
+    print(f"Medians of {plan.repeats} seeds, with the range of their times.\n")
+    _print_row("Method", "Device", "Seconds", "Range", "Best value")
+    _print_row(*["---"] * 5)
+    rows = []
+    for row in timed_methods(devices, plan.dim, plan.evals, plan.repeats):
+        least, median, most = (f"{s:.2f}" for s in np.quantile(row["seconds"], [0, 0.5, 1]))
+        value = "" if None in row["values"] else f"{np.median(row['values']):.3g}"
+        _print_row(row["method"], row["device"], median, f"{least} to {most}", value)
+        rows.append(row)
+    return rows
 
 
 def _print_batches(devices: list[torch.device], runs: Sequence[int], evals: int) -> None:

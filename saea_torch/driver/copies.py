@@ -2,7 +2,14 @@
 
 import io
 import pickle
+from types import SimpleNamespace
 from typing import Any
+
+import torch
+
+import saea_kernels
+from saea_torch import _device, _notices
+from saea_torch.runtime.records import Settings
 
 _GONE = "saea_torch.algorithms.triad", "saea_torch.driver.coarse", "saea_torch.driver.relation"
 
@@ -22,3 +29,30 @@ class _Reader(pickle.Unpickler):
 
 def unpickled(state: bytes) -> dict[str, Any]:
     return _Reader(io.BytesIO(state)).load()
+
+
+def from_an_earlier_release(state: dict[str, Any]) -> dict[str, Any]:
+    """Its evaluations and its settings. The method starts afresh from those."""
+    fine = SimpleNamespace(ledger=state.pop("ledger"), pending=state.pop("pending"))
+    coarse, proposer = state.pop("coarse", None), state["_proposer"]
+    return (
+        {"_checks_given": False, "_has_looked": False, "_dial": None}
+        | state
+        | {
+            "books": [fine, coarse] if coarse else [fine],
+            "_algorithm": proposer._algorithm if proposer else state["_algorithm"],  # as in 0.2
+            "_uses_coarse": bool(coarse and coarse._is_used),
+            "_first_coarse_row": 0,
+            "_saved_snapshot": None,
+        }
+    )
+
+
+def on_a_usable_device(settings: Settings) -> Settings:
+    """A copy may be opened on a machine without the GPU that it was made on."""
+    try:
+        _device.resolve(settings.device)
+    except ValueError as error:
+        _notices.warn(f"This copy goes on with the CPU: {error}", stacklevel=3)
+        return settings._replace(device="cpu", kernel=saea_kernels.backend(torch.device("cpu")))
+    return settings

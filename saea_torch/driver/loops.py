@@ -1,7 +1,7 @@
 """Spending the budget: in this process, or on a pool of workers."""
 
 import queue
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
@@ -28,9 +28,8 @@ class _Job(NamedTuple):
     row: int
 
 
-def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
-    while (taken := run.take(None if objective.vectorized else 1))[1]:
-        owner, rows = taken
+def run_here(run: Run, objective: Objective, monitor: Monitor, batch_size: int | None) -> None:
+    for owner, rows in _batches(run, objective.vectorized, batch_size):
         outcomes = objective(_points(owner, rows))
         try:
             run.finish(owner, rows, outcomes)
@@ -38,6 +37,15 @@ def run_here(run: Run, objective: Objective, monitor: Monitor) -> None:
             run.finish(owner, rows, outcomes)
             raise
         monitor.update(owner, rows)
+
+
+def _batches(run: Run, vectorized: bool, size: int | None) -> Iterator[tuple[Book, list[int]]]:
+    while size is None and (taken := run.take(None if vectorized else 1))[1]:
+        yield taken
+    while size and (places := run.take_exactly(size)):
+        for book in run.books:
+            if rows := [row for owner, row in places if owner is book]:
+                yield book, rows
 
 
 def _points(book: Book, rows: list[int]) -> Points:

@@ -2,28 +2,15 @@
 
 import os
 from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 
-from saea_kernels import notice
-from saea_torch import _checks, _device
+from saea_torch import _checks
 from saea_torch.algorithms import Algorithm
-from saea_torch.driver.loops import Pool, PoolLoop, run_here
-from saea_torch.driver.monitor import Monitor
-from saea_torch.driver.run import Run
-from saea_torch.problems.foreign import as_problem
-from saea_torch.programs.program import Program, Simulator
-from saea_torch.results.result import Result, Stop
-from saea_torch.runtime.executors import UserExecutor
-from saea_torch.runtime.objective import Objective
-from saea_torch.runtime.records import COARSE, FINE
-from saea_torch.runtime.workers import LocalWorkers, worker_count
-from saea_torch.statement.problem import stated_in
-from saea_torch.statement.space import Space
+from saea_torch.driver.call import Call
+from saea_torch.driver.loops import PoolLoop, run_here
+from saea_torch.results.result import Result
 
 
 @_checks.suggests_options
@@ -53,6 +40,7 @@ def minimize(
     coarse_cost: float | None = None,
     named: bool = False,
     vectorized: bool = False,
+    batch_size: int | None = None,
     tensors: bool = False,
     workers: int | None = None,
     executor: Any = None,
@@ -111,6 +99,8 @@ def minimize(
         coarse_cost: What one call of it takes from `max_evals`, between 0 and 1.
         named: `fun` takes a dict by name, with labels and Python integers.
         vectorized: `fun` takes a batch (n, d) and returns n results.
+        batch_size: With `vectorized`, every call but the last gets this many points. Larger batches
+            fill a GPU, but need more evaluations for the same result.
         tensors: `fun` takes tensors on `device`.
         workers: How many evaluations run at once, in local processes or on `executor`. -1 is one
             for each core that this process may use.
@@ -129,97 +119,9 @@ def minimize(
         max_time: Start no evaluation after this many seconds.
         progress: Show a progress bar. By default only a terminal and Jupyter get one.
     """
-    arguments, fun = dict(locals()), as_problem(fun)
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
-    if (coarse is None) != (coarse_cost is None) or not (coarse is None or callable(coarse)):
-        raise TypeError("coarse must be a function, and needs its coarse_cost, as that needs it.")
-    program = isinstance(fun, Program) or isinstance(coarse, Program)
-    if program and (vectorized or tensors):
-        raise ValueError("A Program takes one design at a time: leave out vectorized and tensors.")
-    if (named := _checks.flag("named", named) or program) and tensors:
-        raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
-    space, goal, _ = statement = stated_in(arguments | {"named": named}, fun)
-    if tensors:
-        device = _device.resolve(_device.any_gpu() if device == "auto" else device)
-    skip_errors = _checks.choice("on_error", on_error, ["raise", "skip"]) == "skip"
-    if timeout is not None:
-        timeout = min(_checks.positive("timeout", timeout), 1e9)
-    if program:  # an executor cannot end what it runs, so there a program times itself
-        are_all = isinstance(fun, Program) and (coarse is None or isinstance(coarse, Program))
-        own, timeout = (timeout, None) if executor is not None and are_all else (None, timeout)
-        if isinstance(fun, Program):
-            fun = fun._for_run(statement, checkpoint, own)
-        if isinstance(coarse, Program):
-            coarse = coarse._for_run(statement, checkpoint, own, "coarse")
-    objective = Objective(
-        fun,
-        goal,
-        vectorized,
-        str(device) if tensors else None,
-        skip_errors,
-        space if named or space.conditions else None,
-        _checks.count("retries", retries, 0),
-        named,
-        coarse,
-    )
-    models: dict[str, Any] = {FINE: fun, COARSE: coarse}
-    simulators = [f._simulator for f in models.values() if isinstance(f, Program)]
-    monitor = Monitor(goal, callback, target, max_time, progress, objective)
-    pool = _pool(objective, workers, executor, timeout)
-    run = Run(
-        statement,
-        method=method,
-        max_evals=max_evals,
-        seed=seed,
-        device=device,
-        x0=x0,
-        y0=y0,
-        checkpoint=checkpoint,
-        checks=True,
-        coarse_cost=coarse_cost,
-        fingerprint={
-            model: f._fingerprint() for model, f in models.items() if hasattr(f, "_fingerprint")
-        },
-        on_change=on_change,
-        dial=partial(_as_written, simulators, space) if simulators else None,
-    )
-    try:
-        with closing(run), closing(monitor), notice.silent(progress is False):
-            monitor.begin(run)
-            if pool is None:
-                run_here(run, objective, monitor)
-            else:
-                PoolLoop(run, pool, monitor, synchronous).run()
-            monitor.end()
-    except BaseException as error:
-        _attach_result(error, run)
-        raise
-    return run.result()
-
-
-def _pool(
-    objective: Objective, workers: int | None, executor: Any, timeout: float | None
-) -> Pool | None:
-    workers = worker_count(workers)
-    if executor is not None:
-        return UserExecutor(objective, executor, workers, timeout)
-    if workers in (None, 1) and timeout is None:
-        return None
-    return LocalWorkers(objective, workers or 1, timeout)  # only a process can be timed out
-
-
-def _as_written(simulators: list[Simulator], space: Space, x: np.ndarray) -> np.ndarray:
-    for simulator in simulators:
-        x = simulator.as_written(space, x)
-    return x
-
-
-def _attach_result(error: BaseException, run: Run) -> None:
-    run.stop = Stop(False, f"Stopped by {type(error).__name__}.")
-    with suppress(AttributeError):  # an exception can be frozen
-        error.result = run.result()  # type: ignore[attr-defined]
-        error.add_note(
-            f"The run so far ({run.ledger.spent} evaluations) is in this exception's `result`. "
-            "Go on from it with x0=error.result, or with the same checkpoint."
-        )
+    with Call(dict(locals())).begun() as call:
+        if call.pool is None:
+            run_here(call.run, call.objective, call.monitor, call.batch_size)
+        else:
+            PoolLoop(call.run, call.pool, call.monitor, synchronous).run()
+    return call.run.result()

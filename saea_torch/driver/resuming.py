@@ -1,6 +1,5 @@
 """What a new call can take over from a run file."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
@@ -143,7 +142,8 @@ def _usable_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot |
         return None
     if ours.identity == theirs.identity and stored.snapshot is not None:
         return stored.snapshot
-    shared = len(os.path.commonprefix([theirs.identity, ours.identity]))
+    pairs = zip(theirs.identity, ours.identity, strict=False)
+    shared = next((k for k, (a, b) in enumerate(pairs) if a != b), 0)
     start = (shared - _SHOWN // 4) * (shared > _SHOWN // 2)
     old, new = ("..." * bool(start) + s.identity[start : start + _SHOWN] for s in (theirs, ours))
     _notices.warn(

@@ -5,7 +5,6 @@ import secrets
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import saea_kernels
 from saea_torch import _checks, _device, _notices
 from saea_torch._version import __version__
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.driver import changes, checking, confirming, resuming, telling, warm_start
+from saea_torch.driver import changes, checking, confirming, copies, resuming, telling, warm_start
 from saea_torch.driver.book import Book
 from saea_torch.driver.proposer import Proposer
 from saea_torch.results import estimate
@@ -29,6 +28,7 @@ from saea_torch.statement import repair
 from saea_torch.statement.problem import Statement
 
 MAX_EVALS = 100_000
+FIGURES_FOR_A_GPU = 20_000  # from here the arithmetic of a step outweighs its thousands of launches
 _HOPELESS = 10, 50  # failures in a row that end a coarse model's use: at first, and later
 
 Place = tuple[Book, int]  # a model, and a row of its ledger
@@ -62,7 +62,10 @@ class Run:
         name, self._algorithm = registry.resolve(method, goal.objectives)
         cost = _checked_cost(coarse_cost, self._algorithm, goal.noisy)
         seed = None if seed is None else _checks.count("seed", seed, 0)
-        device = _device.resolve(device, self._algorithm.gains_from_a_gpu(space.dim))
+        has_many_figures = name == "triad" and goal.stated_figures >= FIGURES_FOR_A_GPU
+        device = _device.resolve(
+            device, has_many_figures or self._algorithm.gains_from_a_gpu(space.dim)
+        )
         start = warm_start.read_start(x0, y0, statement, bool(cost))
         if checkpoint is not None:
             space.as_data()  # refuses labels that cannot be stored, before any file is made
@@ -109,9 +112,9 @@ class Run:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "books" not in state:
-            state = _from_an_earlier_release(state)
+            state = copies.from_an_earlier_release(state)
         vars(self).update(state)
-        self.settings = _on_a_usable_device(self.settings)
+        self.settings = copies.on_a_usable_device(self.settings)
         self.books = [
             Book(self.statement, book.ledger.entries, bool(k), book.pending)
             for k, book in enumerate(self.books)
@@ -190,6 +193,15 @@ class Run:
         if any(change.is_a_correction for change in told):
             self._start_method(None)
         self.save()
+
+    def offer(self, unit: np.ndarray, source: str) -> None:
+        """Points of the cube (n, d) to be handed out next, from a search of the caller's."""
+        for x in self._proposer.allowed_near(unit):
+            self._add_design(x, source)
+
+    def restart(self) -> None:
+        """The method starts afresh, from all the evaluations."""
+        self._start_method(None)
 
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:
         """The point (D,) that stands for a point of the cube."""
@@ -345,9 +357,9 @@ class Run:
         ]
         return carried.snapshot if carried else None
 
-    def _add_design(self, x: np.ndarray) -> bool:
+    def _add_design(self, x: np.ndarray, source: str = "x0") -> bool:
         if is_new := self.ledger.find(x) is None:
-            self.ledger.add(Entry(x, "x0"))
+            self.ledger.add(Entry(x, source))
         return is_new
 
 
@@ -361,30 +373,3 @@ def _checked_cost(cost: Any, algorithm: Algorithm, noisy: bool) -> float:
             "A coarse model needs the default method, one objective, and a function without noise."
         )
     return cost
-
-
-def _from_an_earlier_release(state: dict[str, Any]) -> dict[str, Any]:
-    """Its evaluations and its settings. The method starts afresh from those."""
-    fine = SimpleNamespace(ledger=state.pop("ledger"), pending=state.pop("pending"))
-    coarse, proposer = state.pop("coarse", None), state["_proposer"]
-    return (
-        {"_checks_given": False, "_has_looked": False, "_dial": None}
-        | state
-        | {
-            "books": [fine, coarse] if coarse else [fine],
-            "_algorithm": proposer._algorithm if proposer else state["_algorithm"],  # as in 0.2
-            "_uses_coarse": bool(coarse and coarse._is_used),
-            "_first_coarse_row": 0,
-            "_saved_snapshot": None,
-        }
-    )
-
-
-def _on_a_usable_device(settings: Settings) -> Settings:
-    """A copy may be opened on a machine without the GPU that it was made on."""
-    try:
-        _device.resolve(settings.device)
-    except ValueError as error:
-        _notices.warn(f"This copy goes on with the CPU: {error}", stacklevel=3)
-        return settings._replace(device="cpu", kernel=saea_kernels.backend(torch.device("cpu")))
-    return settings

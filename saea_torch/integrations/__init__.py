@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 from saea_torch._imports import import_extra, import_quietly
 
 if TYPE_CHECKING:
-    from saea_torch.integrations.for_botorch import KrigingModel
+    from saea_torch.integrations.for_botorch import BoTorchModel, KrigingModel
     from saea_torch.integrations.for_gest import GestGenerator
     from saea_torch.integrations.for_openmdao import OpenMDAODriver
     from saea_torch.integrations.for_optuna import OptunaSampler
 
-__all__ = ["GestGenerator", "KrigingModel", "OpenMDAODriver", "OptunaSampler"]
+__all__ = ["BoTorchModel", "GestGenerator", "KrigingModel", "OpenMDAODriver", "OptunaSampler"]
 
 # The extra that each needs, which also names its module, and the package of that extra.
 _HOSTS = {

@@ -1,11 +1,11 @@
-"""Our Kriging as a BoTorch model."""
+"""Our surrogates as BoTorch's models."""
 
 from typing import Any
 
 import torch
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import to_linear_operator
 from torch import Tensor
 
@@ -14,22 +14,32 @@ from saea_torch.surrogates import Kriging
 _JITTER = 1e-8  # of the variance, since a new observation may repeat an old one
 
 
-class KrigingModel(Model):
-    """A fitted `Kriging`, for the acquisition functions that need only posteriors and fantasies.
+class BoTorchModel(Model):
+    """Any fitted surrogate, for the acquisition functions that need only posteriors and fantasies.
 
-    BoTorch maximises, so fit the Kriging to the negated values in order to minimise. Pathwise
-    sampling and the entropy searches read the inside of a GPyTorch model, and do not work.
+    BoTorch maximises, so fit it to the negated values in order to minimise. One that has no
+    `predictive`, such as an RBF, is taken as certain. Pathwise sampling and the entropy searches
+    read the inside of a GPyTorch model, and do not work.
     """
 
-    num_outputs = 1
+    _has_columns, _outputs = False, 1
 
-    def __init__(self, kriging: Kriging) -> None:
+    def __init__(self, surrogate: Any) -> None:
         super().__init__()
-        self.kriging = kriging
+        lead = getattr(surrogate, "members", [surrogate])[0]
+        if not isinstance(x := getattr(lead, "x_mean", None), Tensor) or x.numel() == 0:
+            raise ValueError(f"BoTorchModel needs a fitted surrogate, got {type(surrogate)}.")
+        self.surrogate, self._batch = surrogate, x.shape[:-2]
+        self._has_columns = (found := surrogate(x)).ndim == x.ndim
+        self._outputs = found.shape[-1] if self._has_columns else 1
+
+    @property
+    def num_outputs(self) -> int:
+        return self._outputs
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.kriging.theta.shape
+        return self._batch
 
     def posterior(
         self,
@@ -38,35 +48,64 @@ class KrigingModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> GPyTorchPosterior:
-        """The joint normal distribution at X (..., q, d). Kriging has no noise of its own."""
+        """The joint normal distribution at X (..., q, d). It adds only noise that it is given."""
         mean, covariance = self._moments(X)
         if isinstance(observation_noise, Tensor):
-            covariance = covariance + observation_noise[..., 0].expand_as(mean).diag_embed()
-        covariance = to_linear_operator(covariance.expand(*mean.shape, mean.shape[-1]))
-        posterior = GPyTorchPosterior(MultivariateNormal(mean, covariance))
+            noise = observation_noise.mT if self._has_columns else observation_noise[..., 0]
+            covariance = covariance + noise.expand_as(mean).diag_embed()
+        covariance = covariance.expand(*mean.shape, mean.shape[-1])
+        if self._has_columns:
+            kept = output_indices or list(range(self._outputs))
+            kept = kept if len(kept) > 1 else kept[0]  # type: ignore[assignment]
+            mean, covariance = mean[..., kept, :], covariance[..., kept, :, :]
+        normal = MultivariateNormal(mean, to_linear_operator(covariance))
+        if self._has_columns and isinstance(kept, list):
+            normal = MultitaskMultivariateNormal.from_batch_mvn(normal)
+        posterior = GPyTorchPosterior(normal)
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
-    ) -> "KrigingModel":
-        """The model that also knows Y (..., m, 1) at X (..., m, d), with the same θ."""
+    ) -> "BoTorchModel":
+        """The model that also knows Y (..., m, 1) at X (..., m, d), with the same kernel."""
+        if self._has_columns:
+            raise ValueError("Only a surrogate of one output can be conditioned.")
         return _Conditioned(self, X, Y[..., 0], 0.0 if noise is None else noise[..., 0])
 
     def fantasize(
         self, X: Tensor, sampler: Any, observation_noise: Any = None, **_: Any
-    ) -> "KrigingModel":
+    ) -> "BoTorchModel":
         """A batch of models, each conditioned on one sample of the values at X."""
         noise = observation_noise if isinstance(observation_noise, Tensor) else None
         samples = sampler(self.posterior(X, observation_noise=False if noise is None else noise))
         return self.condition_on_observations(X, samples, noise)
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.kriging.predict_jointly(x)
+        if hasattr(self.surrogate, "predict_jointly"):
+            return self.surrogate.predict_jointly(x)
+        mean = self.surrogate(x).mT if self._has_columns else self.surrogate(x)
+        return mean, (_JITTER**2 * (mean.detach().square() + _JITTER)).diag_embed()
 
 
-class _Conditioned(KrigingModel):
-    def __init__(self, prior: KrigingModel, x: Tensor, y: Tensor, noise: Tensor | float) -> None:
-        super().__init__(prior.kriging)
+class KrigingModel(BoTorchModel):
+    """`BoTorchModel` of a `Kriging`."""
+
+    def __init__(self, kriging: Kriging) -> None:
+        Model.__init__(self)  # it may be fitted later
+        self.kriging = kriging
+
+    @property
+    def surrogate(self) -> Kriging:  # type: ignore[override]
+        return self.kriging
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.kriging.theta.shape
+
+
+class _Conditioned(BoTorchModel):
+    def __init__(self, prior: BoTorchModel, x: Tensor, y: Tensor, noise: Tensor | float) -> None:
+        super().__init__(prior.surrogate)
         self._prior, self._x, self._y, self._noise = prior, x, y, noise
 
     @property
@@ -77,7 +116,8 @@ class _Conditioned(KrigingModel):
         batch, m = torch.broadcast_shapes(x.shape[:-2], self._x.shape[:-2]), self._x.shape[-2]
         both = torch.cat([t.expand(*batch, *t.shape[-2:]) for t in (self._x, x)], -2)
         mean, covariance = self._prior._moments(both)
-        floor = _JITTER * self.kriging.variance * self.kriging.y_scale.square()
+        lead = getattr(self.surrogate, "members", [self.surrogate])[0]
+        floor = _JITTER * getattr(lead, "variance", 1) * lead.y_scale.square()
         noise = (floor + self._noise).expand_as(covariance[..., 0, :m]).diag_embed()
         lower = torch.linalg.cholesky_ex(covariance[..., :m, :m] + noise).L
         cross = torch.linalg.solve_triangular(lower, covariance[..., :m, m:], upper=False)

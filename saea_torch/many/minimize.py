@@ -4,7 +4,7 @@ import inspect
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from saea_torch.driver.monitor import progress_bar
 from saea_torch.driver.resuming import identity
 from saea_torch.driver.run import MAX_EVALS
 from saea_torch.many.batch import Batch, Job, spanned
+from saea_torch.many.lockstep import Lockstep
 from saea_torch.many.log import Log
 from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
@@ -34,6 +35,10 @@ from saea_torch.statement.problem import stated_in
 from saea_torch.statement.space import Space
 
 MAX_RUNS = 100_000
+_PER_RUN, _IN_TURN = (
+    ("outputs", "formulas", "x0", "y0"),
+    {"workers", "executor", "timeout", "retries"},
+)
 # Of a run's points that a step may hold, and the bytes for them all. The second is not the free
 # memory, since a seed's runs depend on how they are grouped.
 _COPIES, _CHUNK_BYTES = 8, 2**30
@@ -52,27 +57,33 @@ def minimize_many(
     tensors: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    per_run: Sequence[Mapping[str, Any]] | None = None,
     **options: Any,
 ) -> list[Result]:
     """Make many independent runs as one batch of tensors. Returns the result of each.
 
-    GSGA, ESPSO, PESPSO and their baselines go as one batch, on plain ranges with one objective.
-    Anything else runs in turn, with a warning. If the function raises or the user interrupts, the
-    exception carries the runs so far as its `result`.
+    The papers' methods for one objective go as one batch, on plain ranges. So do the default's
+    first evaluations of fits and formulas. Anything else advances in lockstep, and shares each call
+    of the function. If that raises or the user interrupts, the exception carries the runs so far as
+    its `result`.
 
     Args:
         fun: `fun(x, run)` gets the points (n, d) of all runs and the number (n,) of each point's
-            run, and returns n values. NaN marks a failure. A test problem can stand for it.
+            run, and returns n values. NaN marks a failure. A test problem can stand for it. With
+            `named`, x is a dict of arrays, and with `outputs` so is what it returns.
         runs: How many. They are numbered from 0.
         max_evals: The budget of each.
         seed: The same call gives the same runs. They differ from those that `minimize` makes.
         tensors: `fun` takes tensors on `device`, and may return them there.
         checkpoint: A file that keeps every evaluation. Call again with it to resume or extend: each
-            run then goes on from its best points. Runs in turn add their number to its name.
-        options: Any others of `minimize`, with which the runs go in turn.
+            run then goes on from its best points. Runs in lockstep add their number to its name.
+        per_run: A dict for each run, with its own `outputs`, `formulas`, `x0` or `y0`. Its outputs
+            and formulas are added to those of all runs.
+        options: Any others of `minimize`. With `workers`, `executor`, `timeout` or `retries`, the
+            runs go in turn.
     """
     _checks.known_options(options, inspect.signature(minimize).parameters)
-    for name in options.keys() & {"vectorized", "named", "coarse"}:
+    for name in options.keys() & {"vectorized", "coarse"}:
         raise ValueError(f"minimize_many calls fun(x, run) on arrays, so it does not take {name}.")
     fun, count = as_problem(fun), _checks.count("runs", runs, limit=MAX_RUNS)
     function, stated = _taking_runs(fun), stated_by(fun)
@@ -82,13 +93,20 @@ def minimize_many(
     _refuse_a_start_for_each(stated, count, _checks.count("max_evals", max_evals, limit=MAX_EVALS))
     if "bounds" not in stated:
         raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
-    name, algorithm = registry.resolve(method, stated.get("n_objectives", 1))
     seed = None if seed is None else _checks.count("seed", seed, 0)
     shared = {"max_evals": max_evals, "device": device, "tensors": tensors, "progress": progress}
-    _refuse_the_other_mode(checkpoint, cause := obstacle(algorithm, stated))
-    if cause:
-        _notices.warn(f"The runs go in turn, since a batch does not take {cause}.", stacklevel=2)
-        return _in_turn(function, count, seed, checkpoint, stated | shared | {"method": method})
+    each = _each_run(stated | shared | {"method": method}, per_run, count, seed, checkpoint)
+    objectives = stated_in(each[0]).goal.objectives
+    name, algorithm = registry.resolve(method, objectives)
+    cause = obstacle(algorithm, stated | ({} if per_run is None else {"per_run": per_run}))
+    _refuse_a_batchs_file(checkpoint, cause)
+    if alone := sorted(stated.keys() & _IN_TURN):
+        if "named" in stated:
+            raise ValueError(f"minimize_many does not take named together with {alone[0]}.")
+        _notices.warn(f"The runs go in turn, since a batch does not take {alone[0]}.", stacklevel=2)
+        return _in_turn(function, each)
+    if cause or (checkpoint is not None and Path(each[0]["checkpoint"]).expanduser().exists()):
+        return Lockstep(function, each).results()
 
     space, budget = Space(stated["bounds"]), _checks.count("max_evals", max_evals, limit=MAX_EVALS)
     is_maximised = _checks.flag("maximize", stated.get("maximize", False))
@@ -118,21 +136,43 @@ def _refuse_a_start_for_each(stated: dict[str, Any], runs: int, budget: int) -> 
         return
     if len(x0) == runs > 1 and (np.ndim(x0) > 1 or isinstance(x0[0], dict)):
         text = f"x0 has a row for each of the {runs} runs, but every run would evaluate them all."
+        text += " Give each its own in per_run."
         if 2 * runs > budget:
             raise ValueError(text)
         _notices.warn(text, stacklevel=3)
 
 
-def _refuse_the_other_mode(checkpoint: Any, obstacle: str) -> None:
-    """A batch has one file, and runs in turn have one each."""
-    if checkpoint is not None:
-        other = Path(f"{os.fspath(checkpoint)}{'.0' * (not obstacle)}").expanduser()
-        if other.exists():
-            ours = f"would go in turn, because of {obstacle}" if obstacle else "would go as a batch"
-            raise RunFileError(
-                f"{other} holds evaluations that this call would pay for again, since its runs "
-                f"{ours}. Make the earlier call again, or choose another file."
-            )
+def _each_run(
+    shared: dict[str, Any], per_run: Any, count: int, seed: int | None, path: Any
+) -> list[dict[str, Any]]:
+    """The arguments of `minimize` for each."""
+    per_run = [{}] * count if per_run is None else list(per_run)
+    if len(per_run) != count or not all(isinstance(own, Mapping) for own in per_run):
+        raise ValueError(f"per_run must have a dict for each of the {count} runs.")
+    each, seeds = [], np.random.SeedSequence(seed).generate_state(count).tolist()
+    for run, own in enumerate(per_run):
+        for name in own.keys() - set(_PER_RUN):
+            raise ValueError(_checks.unknown("key in per_run:", name, _PER_RUN))
+        if own.keys() & {"x0", "y0"} and shared.keys() & {"x0", "y0"} & own.keys():
+            raise ValueError("x0 or y0 is given both for all runs and in per_run.")
+        merged = {
+            name: {**shared[name], **own[name]}
+            for name in ("outputs", "formulas")
+            if isinstance(shared.get(name), Mapping) and isinstance(own.get(name), Mapping)
+        }
+        merged["seed"] = None if seed is None else seeds[run]  # type: ignore[assignment]
+        each.append({**shared, **own, **merged, "checkpoint": path and f"{os.fspath(path)}.{run}"})
+    return each
+
+
+def _refuse_a_batchs_file(checkpoint: Any, obstacle: str) -> None:
+    """A batch has one file, and runs in lockstep have one each."""
+    if checkpoint is not None and obstacle and Path(checkpoint).expanduser().exists():
+        raise RunFileError(
+            f"{checkpoint} holds evaluations that this call would pay for again, since its runs "
+            f"cannot go as one batch, because of {obstacle}. Make the earlier call again, or "
+            "choose another file."
+        )
 
 
 def obstacle(algorithm: Algorithm, stated: dict[str, Any]) -> str:
@@ -239,18 +279,11 @@ def _result(
     return Result(**answer, nfev=count, message=message, history=history, **waiting, **facts)
 
 
-def _in_turn(
-    fun: Any, count: int, seed: int | None, path: Any, options: dict[str, Any]
-) -> list[Result]:
+def _in_turn(fun: Any, each: list[dict[str, Any]]) -> list[Result]:
     results: list[Result] = []
-    seeds = np.random.SeedSequence(seed).generate_state(count).tolist()
-    for run in range(count):
-        own: dict[str, Any] = {
-            "seed": None if seed is None else seeds[run],
-            "checkpoint": path and f"{os.fspath(path)}.{run}",
-        }
+    for run, own in enumerate(each):
         try:
-            results.append(minimize(partial(_of_run, fun, run), vectorized=True, **own, **options))
+            results.append(minimize(partial(_of_run, fun, run), vectorized=True, **own))
         except BaseException as error:
             if hasattr(error, "result"):
                 error.result = [*results, error.result]

@@ -23,9 +23,12 @@ def convergence(
     With several objectives it is the hypervolume, up to a point just behind all the final fronts.
 
     Args:
-        results: One or more, which are grouped by method, or a dict of label to one or more.
+        results: One or more, which are grouped by method, or a dict of label to one or more. Or
+            the runs of `compare` with `curves=True`, of which those on the first problem are drawn.
         optimum: If given, the distance from it is drawn.
     """
+    if hasattr(results, "columns"):
+        return _of_a_study(results, optimum, axes(ax))
     groups = _grouped(results)
     reference = _shared_reference([result for group in groups.values() for result in group])
     if reference is not None and optimum is not None:
@@ -36,18 +39,38 @@ def convergence(
             _best_so_far(r, optimum) if reference is None else _volume_so_far(r, reference)
             for r in group
         ]
-        length = max(map(len, curves))
-        padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]
-        low, median, high = np.quantile(padded, [0.25, 0.5, 0.75], axis=0)
-        (line,) = ax.plot(np.arange(1, length + 1), median, label=label)
-        ax.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-        lowest = np.fmin.reduce(low, initial=lowest)
+        lowest = min(lowest, _band(ax, label, curves))
     _finish_progress(ax, optimum, lowest)
     if reference is not None:
         ax.set(ylabel="hypervolume", yscale="linear")
     elif optimum is None and (history := next(iter(groups.values()))[0].history).outputs:
         ax.set(ylabel=f"best {literal(next(iter(history._outputs())))}")
     return ax
+
+
+def _band(ax: Any, label: str, curves: list[np.ndarray]) -> float:
+    """Gives its lowest value."""
+    length = max(map(len, curves))
+    padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]
+    low, median, high = np.quantile(padded, [0.25, 0.5, 0.75], axis=0)
+    (line,) = ax.plot(np.arange(1, length + 1), median, label=label)
+    ax.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return np.fmin.reduce(low, initial=np.inf)
+
+
+def _of_a_study(runs: Any, optimum: float | None, ax: Any) -> Any:
+    if "curve" not in runs or len(runs) == 0:
+        raise ValueError("This needs runs of compare(..., curves=True).")
+    keys, lowest = (
+        [key for key in ("problem", "dim", "max_evals", "instance") if key in runs],
+        np.inf,
+    )
+    first = next(iter(runs.groupby(keys, sort=False, dropna=False)))[1]
+    for label, own in first.groupby("method", sort=False):
+        curves = [np.where(np.isfinite(c), c, np.nan) - (optimum or 0) for c in own["curve"]]
+        lowest = min(lowest, _band(ax, literal(str(label)), curves))
+    ax.set_title(literal(f"{first['problem'].iloc[0]}, {first['dim'].iloc[0]}-D"))
+    return _finish_progress(ax, optimum, lowest)
 
 
 def improvements(result: Result, optimum: float | None = None, ax: Any = None) -> Any:

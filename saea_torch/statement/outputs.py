@@ -1,5 +1,6 @@
 """What the objective's outputs mean, and reading them from what it returns."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ class Goal(NamedTuple):
     scales_tolerance: bool = False  # the user has stated none
     figures: tuple[Figure, ...] = ()  # if the outputs have names; the rest then follows from these
     formulas: Formulas = Formulas()
+
+    @property
+    def stated_figures(self) -> int:
+        """How many the simulator must give, as far as is known before it runs."""
+        return max(self.residuals, sum(math.prod(f.shape or ()) for f in self.figures))
 
     @property
     def simulated(self) -> tuple[Figure, ...]:

@@ -1,21 +1,17 @@
 """Methods by problems by seeds, and the table that papers print of it."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
-
-import numpy as np
-from scipy import stats
 
 from saea_torch import _checks
 from saea_torch._imports import import_extra
 from saea_torch.algorithms import registry
 from saea_torch.problems import get
 from saea_torch.problems.foreign import as_problem
+from saea_torch.study.scoring import with_a_curve
 from saea_torch.study.trials import Trial, run_trials
 
-_SIGNIFICANCE = 0.05
-_MISSING = "not run"
 _BATCH = 8  # seeds
 
 
@@ -31,6 +27,7 @@ def compare(
     workers: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    curves: bool = False,
 ) -> Any:
     """Run every method on every problem with every seed. Returns a DataFrame, one row per run.
 
@@ -50,6 +47,8 @@ def compare(
             same as in series.
         executor: A `concurrent.futures.Executor` or a Dask client.
         progress: Show a progress bar. By default only a terminal and Jupyter get one.
+        curves: Keep each run's best value after every evaluation, for `plots.convergence`. A stored
+            run without one is made again. It needs one objective and no noise.
     """
     pandas = import_extra("pandas", "tables")
     methods = _labelled(methods, lambda method: getattr(method, "__name__", str(method)))
@@ -74,65 +73,15 @@ def compare(
         objectives = getattr(trial.problem, "n_objectives", 1)
         if objectives > 1 and getattr(trial.problem, "front", None) is None:
             raise ValueError(f"{trial.name} needs its true `front`, to be scored by hypervolume.")
+        is_noisy = any(getattr(trial.problem, name, None) for name in ("noisy", "true_function"))
+        if _checks.flag("curves", curves) and (objectives > 1 or is_noisy):
+            raise ValueError(f"{trial.name} is scored only at a run's end, so it has no curve.")
         if not callable(trial.method):
             registry.resolve(trial.method, objectives)
     options = {"device": device, "workers": workers, "executor": executor, "progress": progress}
+    options |= {"score": with_a_curve, "needs": ["curve"]} if curves else {}
     table = pandas.DataFrame(run_trials(trials, path, together=len(seeds) >= _BATCH, **options))
-    return table.drop(columns=["best_at", "settings"], errors="ignore")
-
-
-def rank_table(runs: Any) -> Any:
-    """From `compare`'s runs: each method's mean ± deviation on each problem, and its mean rank.
-
-    A method is marked + or − where a Wilcoxon rank-sum test at 5% finds it better or worse than the
-    first method, and = otherwise. The test needs at least 4 seeds to find anything.
-    """
-    pandas, methods = import_extra("pandas", "tables"), list(dict.fromkeys(runs["method"]))
-    rows, ranks = {}, []
-    for label, samples in by_problem(runs, methods):
-        marks = ["", *(_mark(sample, samples[0]) for sample in samples[1:])]
-        rows[label] = [text + mark for text, mark in zip(_cells(samples), marks, strict=True)]
-        if all(map(len, samples)):  # ranks among fewer methods would flatter those
-            ranks.append(stats.rankdata([sample.mean() for sample in samples]))
-    rows["mean rank"] = (
-        [f"{r:.2f}" for r in np.mean(ranks, 0)] if ranks else [_MISSING] * len(methods)
-    )
-    return pandas.DataFrame.from_dict(rows, orient="index", columns=methods)
-
-
-def by_problem(runs: Any, methods: list[str]) -> Iterator[tuple[str, list[np.ndarray]]]:
-    """Each problem's label, and each method's values on it. Instances are never pooled."""
-    for (name, dim, evals), whole in runs.groupby(["problem", "dim", "max_evals"], sort=False):
-        has_several = "instance" in whole and whole["instance"].nunique() > 1
-        parts = (
-            whole.groupby("instance", sort=False, dropna=False) if has_several else [("", whole)]
-        )
-        for instance, group in parts:
-            label = f"{name}, {dim}-D, {evals}" + f", instance {instance}" * has_several
-            yield label, [group["value"][group["method"] == m].to_numpy() for m in methods]
-
-
-def _cells(samples: list[np.ndarray]) -> list[str]:
-    """With enough digits to tell different means apart."""
-    means = {sample.mean() for sample in samples if len(sample) and np.isfinite(sample).all()}
-    digits = next((k for k in range(3, 10) if len({f"{m:.{k}g}" for m in means}) == len(means)), 10)
-    return [
-        _MISSING
-        if len(s) == 0
-        else f"{s.mean():.{digits}g} ± {s.std():.2g}"
-        if np.isfinite(s).all()
-        else "inf"
-        for s in samples
-    ]
-
-
-def _mark(sample: np.ndarray, first: np.ndarray) -> str:
-    if not (len(sample) and len(first)):
-        return ""
-    test = stats.mannwhitneyu(sample, first)
-    if not test.pvalue < _SIGNIFICANCE:
-        return " ="
-    return " +" if test.statistic < len(sample) * len(first) / 2 else " −"
+    return table.drop(columns=["best_at", "settings", *["curve"] * (not curves)], errors="ignore")
 
 
 def _labelled(things: Any, name_of: Any) -> list[tuple[str, Any]]:

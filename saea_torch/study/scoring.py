@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch import metrics
+from saea_torch import _device, metrics
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver.minimize import minimize
 from saea_torch.driver.resuming import identity
@@ -141,15 +141,22 @@ def run_together(trials: list[Trial], score: Score, **options: Any) -> list[Reco
         return [run_trial(trials[0], score, **options)]
     first, start, in_objective = trials[0], time.process_time(), 0.0
 
-    def timed(x: np.ndarray, run: np.ndarray) -> list[Any]:
+    home = getattr(first.problem.function, "__module__", None) or ""
+    is_ours = home.startswith("saea_torch.problems") and not home.endswith("foreign")
+
+    def timed(x: Any, run: Any) -> Any:
         nonlocal in_objective
-        begun, values = time.process_time(), list(map(first.problem, x))
+        begun = time.process_time()
+        values = first.problem(x) if is_ours else list(map(first.problem, x))
         in_objective += time.process_time() - begun
         return values
 
     seed = int(np.random.SeedSequence([trial.seed for trial in trials]).generate_state(1)[0])
     options |= {"max_evals": first.max_evals, "seed": seed, "progress": False}
-    options |= {"method": first.method, **stated_by(first.problem)}
+    options |= {"method": first.method, "tensors": is_ours, **stated_by(first.problem)}
+    algorithm: Any = registry.resolve(options["method"], 1)[1]
+    wants_a_gpu = algorithm.batch_gains_from_a_gpu(first.problem.dim, len(trials))
+    options["device"] = _device.resolve(options.get("device", "auto"), wants_a_gpu)
     answers = minimize_many(timed, runs=len(trials), **options)
     seconds = {"cpu_seconds": round((time.process_time() - start - in_objective) / len(trials), 2)}
     sign = -1 if first.problem.maximize else 1
@@ -158,6 +165,11 @@ def run_together(trials: list[Trial], score: Score, **options: Any) -> list[Reco
         dict(zip(KEY, trial.key, strict=True)) | trial.marks | seconds | score(trial, y, answer)
         for trial, y, answer in zip(trials, values, answers, strict=True)
     ]
+
+
+def with_a_curve(trial: Trial, y: np.ndarray, answer: Any) -> Record:
+    curve = np.minimum.accumulate(y[:, 0]).tolist() or [np.inf]
+    return best_or_front(trial, y, answer) | {"curve": curve}
 
 
 def best_or_front(trial: Trial, y: np.ndarray, _: Any, marks: Iterable[int] = ()) -> Record:

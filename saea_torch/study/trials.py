@@ -51,16 +51,19 @@ def run_trials(
     executor: Any = None,
     progress: bool | None = False,
     together: bool = False,
+    needs: Iterable[str] = (),
     **options: Any,
 ) -> list[Record]:
     """The record of each trial, from the file if it is there. `options` go to `minimize`.
 
-    With `together`, the seeds of one method on one problem go as a batch where they can.
+    With `together`, the seeds of one method on one problem go as a batch where they can. A record
+    that lacks a field of `needs` is made again.
     """
     trials, records = list(trials), {}
     wanted = {trial.key: trial for trial in trials}
     for key, record in _stored(path):
-        if key in wanted and all(record.get(k, v) == v for k, v in wanted[key].marks.items()):
+        is_whole = key in wanted and record.keys() >= set(needs)
+        if is_whole and all(record.get(k, v) == v for k, v in wanted[key].marks.items()):
             records[key] = record
     missing = list({trial.key: trial for trial in trials if trial.key not in records}.values())
     groups: dict[tuple[Any, ...], list[Trial]] = {}

@@ -5,6 +5,7 @@ Shapes: `...` is any batch of models, n training points, m query points, d varia
 
 from saea_torch.surrogates.base import Surrogate
 from saea_torch.surrogates.ensemble import Ensemble
+from saea_torch.surrogates.from_botorch import FromBoTorch
 from saea_torch.surrogates.gaussian_process import GaussianProcess
 from saea_torch.surrogates.kriging import Kriging
 from saea_torch.surrogates.matern import MaternProcess
@@ -15,6 +16,7 @@ from saea_torch.surrogates.shared import SharedProcess
 __all__ = [
     "RBF",
     "Ensemble",
+    "FromBoTorch",
     "GaussianProcess",
     "Kriging",
     "MaternProcess",

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from saea_kernels.radial import squared_distances
 from saea_kernels.types import Covariance, Kind
@@ -19,7 +20,7 @@ _PRIOR = 4  # times the squared spread of the log lengths, which keeps them toge
 
 
 class GaussianProcess(RadialSurrogate):
-    """The posterior mean of a GP with a Gaussian kernel, a constant mean and noise.
+    """Gaussian processes with a Gaussian kernel, a constant mean and noise.
 
     Args:
         steps: Of Adam on the marginal likelihood.
@@ -48,6 +49,30 @@ class GaussianProcess(RadialSurrogate):
         super().fit(x, y, mask)
         self.x_scale = self.x_scale * self.relative_scale
         return self
+
+    def predictive(self, x: Any) -> Normal:
+        """The distribution (..., m) at x (..., m, d), without the noise. It costs n³."""
+        known, variance = self._whitened(self._scale(x := self._query(x)))
+        left = variance * (1 - known.square().sum(-2)).clamp_min(1e-15)
+        return Normal(self(x), left.sqrt().to(x.dtype), validate_args=False)
+
+    def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""
+        known, variance = self._whitened(z := self._scale(x := self._query(x)))
+        left = (-squared_distances(z, z) / 2).exp() - known.mT @ known
+        left = left + torch.full_like(z[..., 0], 1e-13).diag_embed()
+        return self(x), (variance.unsqueeze(-1) * left).to(x.dtype)
+
+    def _whitened(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """L⁻¹ k (..., n, m), and the likeliest variance (..., 1). Padding has no weight."""
+        kept = (self.weights != 0).to(x.dtype)
+        shared = (-squared_distances(self.centres, self.centres) / 2).exp() * kept * kept.mT
+        noise = self.noise.unsqueeze(-1) * kept[..., 0] + 1 - kept[..., 0]
+        lower = torch.linalg.cholesky_ex(shared + noise.diag_embed()).L
+        variance = (lower.mT @ self.weights).square().sum(-2) / kept.sum(-2).clamp_min(1)
+        cross = (-self._arguments(x)).exp().mT * kept
+        known = torch.linalg.solve_triangular(lower, cross, upper=False)
+        return known, variance * self.y_scale.square()
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         rows = mask.argsort(dim=1, descending=True, stable=True)[:, : self.tuning_points]

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 from torch.linalg import solve_triangular
 
 from saea_kernels.radial import radial, squared_distances
@@ -84,6 +85,11 @@ class Kriging(RadialSurrogate):
         share = (1 - whitened.square().sum(-2) + u.square().sum(-2)).clamp_min(1e-15)
         variance = self.variance * share * self.y_scale.square()
         return mean.to(query.dtype), variance.to(query.dtype)
+
+    def predictive(self, x: Any) -> Normal:
+        """The distribution (..., m) at x (..., m, d)."""
+        mean, variance = self.predict(x)
+        return Normal(mean, variance.sqrt(), validate_args=False)
 
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""

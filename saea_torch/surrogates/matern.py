@@ -4,10 +4,12 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from saea_torch import _checks
+from saea_torch.surrogates import fused_processes
 from saea_torch.surrogates.base import ScaledSurrogate, training_data
-from saea_torch.surrogates.process import CURVES, Processes, Tuning, learnt
+from saea_torch.surrogates.process import CURVES, Prior, Processes, Tuning, polynomials
 
 
 class MaternProcess(ScaledSurrogate):
@@ -51,6 +53,24 @@ class MaternProcess(ScaledSurrogate):
         mean = torch.addcmul(self.y_mean, self.y_scale, mean)
         return mean.to(x.dtype), (self.y_scale * variance.sqrt()).to(x.dtype)
 
+    def predictive(self, x: Any) -> Normal:
+        """The distribution (..., m) at x (..., m, d), without the noise."""
+        return Normal(*self.predict(x), validate_args=False)
+
+    def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The mean (..., m) and the covariance (..., m, m). Outputs come before the points."""
+        batch = torch.broadcast_shapes((x := self._query(x)).shape[:-2], self.x_mean.shape[:-2])
+        models = torch.arange(self.x_mean[..., 0, 0].numel(), device=x.device, dtype=torch.int64)
+        processes = self._processes().take(
+            models.view(self.x_mean.shape[:-2]).expand(batch).flatten()
+        )
+        shares = processes.joint_shares(self._scale(x).reshape(-1, *x.shape[-2:]))
+        shares, mean = shares.view(*batch, *shares.shape[1:]), self(x)
+        variances = self._as_columns(self.scale) * self.y_scale.square()
+        if self.y_mean.ndim < self.x_mean.ndim:
+            return mean, (variances.unsqueeze(-1) * shares).to(x.dtype)
+        return mean.mT, (variances.mT.unsqueeze(-1) * shares.unsqueeze(-3)).to(x.dtype)
+
     def extend(self, x: Any, y: Any) -> Self:
         """Add the points x (..., p, d) with values y (..., p), for O(n² p). Nothing is tuned."""
         x, y, _ = training_data(self._query(x), y, None, self._several_outputs)
@@ -85,8 +105,15 @@ class MaternProcess(ScaledSurrogate):
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         start, steps = self._resumed or (None, self.steps)
-        tuning, _ = learnt(x, y, mask, x.new_full((len(x),), self.spread), steps, start)
+        prior = Prior.usual(x.shape[2], x.new_full((len(x),), self.spread))
+        tuning, terms, seen = start or Tuning.at(prior), polynomials(x), self._tuned_on(y)
+        for _ in range(steps):
+            slope = fused_processes.gradient(tuning.logs, terms, seen, mask)
+            tuning = tuning.downhill(slope + 2 * prior.precision * (tuning.logs - prior.mean))
         return *Processes.fit(tuning.logs, x, y, mask), tuning.moves
+
+    def _tuned_on(self, y: Tensor) -> Tensor:
+        return y
 
     def _predict_scaled(self, x: Tensor) -> Tensor:
         return self._posterior(x)[0]
@@ -102,6 +129,8 @@ class MaternProcess(ScaledSurrogate):
         batch = (1,) * (x.ndim - 2 - len(batch)) + batch
         order = sorted(range(len(batch)), key=lambda k: batch[k] == 1)  # the models' own first
         points = x.permute(*order, -2, -1)
-        found = processes.predict(points.reshape(len(processes.logs), -1, x.shape[-1]))
+        found = fused_processes.predict(
+            processes, points.reshape(len(processes.logs), -1, x.shape[-1])
+        )
         back = [order.index(k) for k in range(len(order))]
         return tuple(t.reshape(*points.shape[:-1], -1).permute(*back, -2, -1) for t in found)

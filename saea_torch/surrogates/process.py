@@ -128,6 +128,12 @@ class Processes(NamedTuple):
         left = prior_variance(self.logs, terms) - known.square().sum(2)
         return known @ self.whitened, left.clamp_min(1e-14).unsqueeze(2) * self.scale
 
+    def joint_shares(self, x: Tensor) -> Tensor:
+        """The posterior covariance (b, p, p) at x (b, p, d), in units of each output's scale."""
+        known = self._known(terms := polynomials(x))
+        left = covariance(self.logs, terms, terms)[0] - known @ known.mT
+        return left + torch.full_like(x[..., 0], _JITTER).diag_embed()
+
     def extended(self, x: Tensor, y: Tensor | None = None) -> "Processes":
         """With the points x (b, p, d) too, for O(n² p). Without y, it believes its own mean."""
         terms, below, whitened = self._extension(x, y)

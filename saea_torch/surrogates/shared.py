@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from saea_torch.surrogates.matern import MaternProcess
-from saea_torch.surrogates.process import Processes, Tuning, learnt
 
 _MIXTURES = 12  # of the outputs, that the kernel is tuned on; more say little more
 
@@ -27,8 +26,5 @@ class SharedProcess(MaternProcess):
 
     _several_outputs = True
 
-    def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
-        start, steps = self._resumed or (None, self.steps)
-        spread = x.new_full((len(x),), self.spread)
-        tuning: Tuning = learnt(x, mixed(y), mask, spread, steps, start)[0]
-        return *Processes.fit(tuning.logs, x, y, mask), tuning.moves
+    def _tuned_on(self, y: Tensor) -> Tensor:
+        return mixed(y)

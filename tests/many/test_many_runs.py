@@ -12,6 +12,8 @@ from saea_torch.protocol.ranking import completed
 BOX = [(-2, 3)] * 4
 BESTS = np.random.default_rng(0).uniform(-1, 2, (8, 4))
 
+SMALL_SOMA = st.algorithms.GSSOMA(population=6, warm_up=0)
+
 
 def specimens(x, run):
     return np.square(x - BESTS[run]).sum(1)
@@ -21,7 +23,7 @@ def solve(fun=specimens, method="gsga", **options):
     return st.minimize_many(fun, BOX, method, **{"runs": 4, "max_evals": 150, "seed": 0} | options)
 
 
-@pytest.mark.parametrize("method", ["gsga", "espso", "pespso", "opus"])
+@pytest.mark.parametrize("method", ["gsga", "espso", "pespso", "opus", "deso", "bis-saha"])
 def test_each_run_gets_its_budget_in_new_points_and_finds_its_own_minimum(method):
     for run, result in enumerate(solve(method=method)):
         history = result.history
@@ -30,7 +32,7 @@ def test_each_run_gets_its_budget_in_new_points_and_finds_its_own_minimum(method
         assert result.fun == history.y.min() < 1e-2 and "nfev: 150" in str(result)
 
 
-@pytest.mark.parametrize("method", ["gsga", "pespso"])
+@pytest.mark.parametrize("method", ["gsga", "pespso", "deso", "bis-saha", SMALL_SOMA])
 def test_runs_that_fail_or_are_flat_or_huge_do_not_harm_the_others(method):
     def fun(x, run):
         y, outside = specimens(x, run), x[:, 0] > BESTS[run, 0] + 0.5
@@ -105,9 +107,11 @@ def test_a_checkpoint_loses_nothing_and_refuses_another_problem(tmp_path):
 @pytest.mark.parametrize(
     ("method", "options"), [("auto", {}), ("gsga", {"integrality": [1, 0, 0, 0]})]
 )
-def test_other_methods_and_options_go_in_turn_with_a_notice(method, options):
-    with pytest.warns(UserWarning, match="in turn.*(this method|integrality)"):
-        results = solve(method=method, runs=2, max_evals=60, **options)
+def test_other_methods_and_options_share_each_call(method, options):
+    calls = []
+    fun = lambda x, run: calls.append(set(run.tolist())) or specimens(x, run)
+    results = solve(fun, method, runs=2, max_evals=60, **options)
+    assert calls.count({0, 1}) > 0.7 * len(calls)
     for run, result in enumerate(results):
         np.testing.assert_array_equal(result.history.y, specimens(result.history.x, run))
         assert result.nfev == 60 and (not options or result.x[0] % 1 == 0)
@@ -116,8 +120,8 @@ def test_other_methods_and_options_go_in_turn_with_a_notice(method, options):
 def test_bad_input_is_refused():
     with pytest.raises(TypeError, match="two arguments"):
         solve(lambda x: pytest.fail())
-    with pytest.raises(ValueError, match="does not take named"):
-        solve(pytest.fail, named=True)
+    with pytest.raises(ValueError, match="does not take vectorized"):
+        solve(pytest.fail, vectorized=True)
     with pytest.raises(ValueError, match="got 200 points"):
         solve(lambda x, run: 1.0)
 

@@ -16,7 +16,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from saea_kernels import check
-from saea_kernels.cuda import launch
+from saea_kernels.cuda import launch, processes
 
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
 
@@ -25,7 +25,18 @@ def specialisation(form, dim):
     name, arguments = check.arguments(
         form._replace(sizes=(*form.sizes[:2], dim)), torch.device("cpu")
     )
-    program, _, arguments, _ = getattr(launch, f"plan_{name}")(*arguments)
+    return signed(getattr(launch, f"plan_{name}")(*arguments))
+
+
+def of_processes():
+    logs, terms, y = (torch.zeros(2, *shape).double() for shape in ([9], [64, 15], [64, 64]))
+    mask = y[..., 0]
+    yield signed(processes.plan_deviance(logs, terms, y, mask))
+    yield signed(processes.plan_posterior(logs, terms, mask, y, y, terms))
+
+
+def signed(plan):
+    program, _, arguments, _ = plan
     constants = {name: value for name, value in arguments.items() if name.isupper()}
     signature = dict.fromkeys(program.arg_names, "i32")
     signature |= {name: POINTERS[t.dtype] for name, t in arguments.items() if torch.is_tensor(t)}
@@ -58,4 +69,6 @@ if __name__ == "__main__":
             key = repr(binary := specialisation(form, dim))
             seen[key] = seen.get(key) or compiled(*binary, int(sys.argv[1]))
             report.append({"form": str(form[:3]), "dim": dim} | seen[key])
+    for binary in of_processes():
+        report.append({"form": binary[0].__name__, "dim": 33} | compiled(*binary, int(sys.argv[1])))
     print(json.dumps(report))

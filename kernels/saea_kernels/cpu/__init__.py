@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_kernels.cpu import cholesky, descent, fits, searches
+from saea_kernels.cpu import cholesky, descent, fits, matern, searches
 from saea_kernels.cpu.dispatch import for_each_model
 from saea_kernels.cpu.workspaces import workspace
 from saea_kernels.threads import kernel_threads
@@ -22,6 +22,7 @@ from saea_kernels.types import (
     Swarm,
 )
 
+_SHARES = 4  # of a batch of small models, for each thread
 _ANCHORS = 16  # points, whose mean is the origin of models that share data
 _WORTH_TWO_THREADS = 250_000  # multiplications in one step of a lone search
 
@@ -95,6 +96,25 @@ def descend(
     boxes, given = _arrays(low, high, seeds), int(start is not None)
     for_each_model(descent.descend, len(z), arrays, boxes, given, settings, (z, values))
     return torch.from_numpy(z), torch.from_numpy(values)
+
+
+def deviance(*data: Tensor) -> tuple[Tensor, Tensor]:
+    out = np.empty(len(data[0])), np.empty(data[0].shape)
+    for_each_model(matern.deviances, *_shares(len(data[0])), _arrays(*data), out)
+    return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+
+def posterior(*data: Tensor) -> tuple[Tensor, Tensor]:
+    *_, whitened, queries = data
+    out = np.empty((*queries.shape[:2], whitened.shape[2])), np.empty(queries.shape[:2])
+    for_each_model(matern.posteriors, *_shares(len(queries)), _arrays(*data), out)
+    return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+
+def _shares(models: int) -> tuple[int, int]:
+    """How many shares of models there are, and their size. Each is one call, with one workspace."""
+    size = -(-models // (_SHARES * kernel_threads() if models > _SHARES**2 else kernel_threads()))
+    return -(-models // size), size
 
 
 def values(models: RadialModels, middle: Tensor, x: Tensor) -> Tensor:

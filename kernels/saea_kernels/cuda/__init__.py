@@ -15,7 +15,8 @@ from saea_kernels.check import Form
 from saea_kernels.types import Descent, RadialModels, SmoothModels, SocialSwarm
 
 _faults: dict[torch.device, str] = {}
-_checked: set[tuple[torch.device, Form]] = set()
+_checked: set[tuple[torch.device, Any]] = set()
+_AGREEMENT = 1e-3  # relative; a process with little noise is badly conditioned
 
 
 def is_installed() -> bool:
@@ -66,6 +67,42 @@ def social_swarm(models: RadialModels, *args: Any) -> Tensor | None:
 def descend(models: SmoothModels, *args: Any) -> tuple[Tensor, Tensor] | None:
     form = Form(Descent(2, 2), models.kinds, sizes=(2, 41, models.origin.shape[1]))
     return _guarded("descend", form, models, *args)
+
+
+def deviance(*data: Tensor) -> tuple[Tensor, Tensor] | None:
+    return _of_processes("deviance", *data)
+
+
+def posterior(*data: Tensor) -> tuple[Tensor, Tensor] | None:
+    return _of_processes("posterior", *data)
+
+
+def _of_processes(name: str, *data: Tensor) -> Any:
+    """The first model of each size is also given to the CPU's kernel, which must agree."""
+    from saea_kernels import cpu
+    from saea_kernels.cuda import processes
+
+    device, count = data[0].device, data[1].shape[1]
+    if count > processes.MOST_POINTS:
+        return None
+    try:
+        if is_first := (key := (device, (name, (count - 1).bit_length()))) not in _checked:
+            notice.compiling("GPU")
+        found = getattr(processes, name)(*data)
+        for ours, theirs in zip(
+            found,
+            getattr(cpu, name)(*(t[:1].cpu() for t in data)) if is_first else (),
+            strict=False,
+        ):
+            if (ours[:1].cpu() - theirs).norm() > _AGREEMENT * (1 + theirs.norm()):
+                raise ArithmeticError(f"the {name} of a process differs from the CPU's")
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        _give_up(device, describe(error))
+        return None
+    _checked.add(key)
+    return found
 
 
 def describe(error: BaseException) -> str:

@@ -32,8 +32,8 @@ class Launch(NamedTuple):
 
 def run(launch: Launch) -> dict[str, Any]:
     """Gives the arguments, which now hold the results."""
-    seeds = launch.arguments["seeds"]
-    with torch.cuda.device(seeds.device) if seeds.is_cuda else nullcontext():
+    first = next(value for value in launch.arguments.values() if isinstance(value, Tensor))
+    with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         for turn in launch.turns:
             launch.program[launch.grid](**launch.arguments, **turn, **OPTIONS)
     return launch.arguments

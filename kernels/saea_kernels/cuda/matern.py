@@ -1,0 +1,105 @@
+"""Matérn processes on a GPU: one program holds one model's matrix in its registers.
+
+`saea_torch.surrogates.process` has the formulas, and is the reference. Points come scaled and
+transposed, (4 d, n): first √5 x / ℓ, and then √aₜ Pₜ(x) / ℓ.
+"""
+
+# ruff: noqa: ANN001, ANN201, ANN202 (Triton reads annotations as argument types)
+# mypy: ignore-errors
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def _covariances(ours, theirs, our_count, their_count, i, j, dim):
+    """Of our points i with their points j, and s = (1 + r) exp(-r)."""
+    squares = (0 * i[:, None] * j[None, :]).to(tl.float64)
+    curves = squares + 1
+    for k in range(dim):
+        a = tl.load(ours + k * our_count + i, i < our_count, 0.0)
+        b = tl.load(theirs + k * their_count + j, j < their_count, 0.0)
+        squares += (a[:, None] - b[None, :]) * (a[:, None] - b[None, :])
+    for k in range(dim, 4 * dim):
+        a = tl.load(ours + k * our_count + i, i < our_count, 0.0)
+        curves += a[:, None] * tl.load(theirs + k * their_count + j, j < their_count, 0.0)[None, :]
+    r = tl.sqrt(squares)
+    decay = tl.exp(-r)
+    return curves + (1 + r + squares / 3) * decay, (1 + r) * decay
+
+
+@triton.jit
+def deviance(points, y, mask, diagonals, values, sums, count, dim, outputs, N: tl.constexpr):
+    """`sums` (4 d + 1,) gets Σ W s (Δx)², Σ W P P' and the trace of W = K⁻¹ - α αᵀ."""
+    b, i = tl.program_id(0).to(tl.int64), tl.arange(0, N)
+    points, sums, y = (
+        points + b * 4 * dim * count,
+        sums + b * (4 * dim + 1),
+        y + b * outputs * count,
+    )
+    kept = tl.load(mask + b * count + i, i < count, 0.0)
+    pairs, is_diagonal = kept[:, None] * kept[None, :], i[:, None] == i[None, :]
+    matrix, slope = _covariances(points, points, count, count, i, i, dim)
+    matrix = matrix * pairs + tl.where(
+        is_diagonal, tl.load(diagonals + b * count + i, i < count, 1.0)[:, None], 0.0
+    )
+    value = tl.sum(kept) * 0
+    for k in range(count):  # the sweep operator (Goodnight 1979), which ends at -K⁻¹
+        column = tl.sum(tl.where(i[None, :] == k, matrix, 0.0), 1)
+        pivot = tl.sum(tl.where(i == k, column, 0.0))
+        ratios = tl.where(i == k, -1.0, column) / pivot
+        swept = tl.where(
+            i[:, None] == k, ratios[None, :], matrix - column[:, None] * ratios[None, :]
+        )
+        matrix = tl.where(i[None, :] == k, ratios[:, None], swept)
+        value += tl.log(pivot)
+    w, real = -matrix * pairs, tl.sum(kept)
+    for k in range(outputs):
+        own = tl.load(y + k * count + i, i < count, 0.0) * kept
+        dual = -tl.sum(matrix * own[None, :], 1) * kept
+        scale = tl.sum(dual * own) / real
+        scale += (scale == 0).to(tl.float64)
+        w -= dual[:, None] * dual[None, :] / (scale * outputs)
+        value += real * tl.log(scale) / outputs
+    tl.store(values + b, value)
+    tl.store(sums + 4 * dim, tl.sum(tl.sum(tl.where(is_diagonal, w, 0.0), 1)))
+    for k in range(dim, 4 * dim):
+        a = tl.load(points + k * count + i, i < count, 0.0)
+        tl.store(sums + k, tl.sum(tl.sum(w * a[None, :], 1) * a))
+    w *= slope
+    for k in range(dim):
+        a = tl.load(points + k * count + i, i < count, 0.0)
+        gaps = a[:, None] - a[None, :]
+        tl.store(sums + k, tl.sum(tl.sum(w * gaps * gaps, 1)))
+
+
+@triton.jit
+def posterior(
+    points,
+    queries,
+    root,
+    dual,
+    means,
+    explained,
+    count,
+    asked,
+    dim,
+    outputs,
+    N: tl.constexpr,
+    P: tl.constexpr,
+):
+    """Of P queries. `root` and `dual` (outputs, n) are 0 for padding. `explained` gets ‖L⁻¹ k‖²."""
+    b, i, j = tl.program_id(0).to(tl.int64), tl.program_id(1) * P + tl.arange(0, P), tl.arange(0, N)
+    points, queries = points + b * 4 * dim * count, queries + b * 4 * dim * asked
+    cross, _ = _covariances(queries, points, asked, count, i, j, dim)
+    for k in range(outputs):
+        weights = tl.load(dual + (b * outputs + k) * count + j, j < count, 0.0)
+        tl.store(
+            means + (b * asked + i) * outputs + k, tl.sum(cross * weights[None, :], 1), i < asked
+        )
+    total = (0 * i).to(tl.float64)
+    for k in range(count):
+        row = tl.load(root + (b * count + k) * count + j, j < count, 0.0)
+        known = tl.sum(cross * row[None, :], 1)
+        total += known * known
+    tl.store(explained + b * asked + i, total, i < asked)

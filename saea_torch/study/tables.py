@@ -1,0 +1,88 @@
+"""What papers print of a study."""
+
+import re
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from saea_torch._imports import import_extra
+from saea_torch.results.ranks import SIGNIFICANCE, by_problem, friedman, mean_ranks
+
+_MISSING = "not run"
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"±": r"$\pm$", "−": "$-$", "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}"}
+
+
+def rank_table(runs: Any, latex: bool = False) -> Any:
+    """From `compare`'s runs: each method's mean ± deviation on each problem, and its mean rank.
+
+    A method is marked + or − where a Wilcoxon rank-sum test at 5% finds it better or worse than the
+    first method, and = otherwise. The test needs at least 4 seeds to find anything.
+
+    Args:
+        latex: Give the text of a `tabular` for booktabs, in place of a DataFrame.
+    """
+    pandas, methods = import_extra("pandas", "tables"), list(dict.fromkeys(runs["method"]))
+    rows, ranks = {}, mean_ranks(runs, methods)
+    for label, samples in by_problem(runs, methods):
+        marks = ["", *(_mark(sample, samples[0]) for sample in samples[1:])]
+        rows[label] = [text + mark for text, mark in zip(_cells(samples), marks, strict=True)]
+    last = [f"{rank:.2f}" for rank in ranks.mean(0)] if len(ranks) else [_MISSING] * len(methods)
+    table = pandas.DataFrame.from_dict(rows | {"mean rank": last}, orient="index", columns=methods)
+    return _tabular(table) if latex else table
+
+
+def friedman_test(runs: Any) -> Any:
+    """Friedman's test of `compare`'s runs, on each method's mean for each problem.
+
+    Gives a DataFrame with each method's `mean rank`, and its `p` against the best with Holm's
+    correction. Its `attrs` have the `statistic`, its `pvalue`, and Nemenyi's `critical_difference`.
+    """
+    pandas, methods = import_extra("pandas", "tables"), list(dict.fromkeys(runs["method"]))
+    test = friedman(runs, methods)
+    table = pandas.DataFrame({"mean rank": test.ranks, "p": test.against_the_best}, methods)
+    table = table.sort_values("mean rank", kind="stable")
+    table.attrs = {
+        n: float(getattr(test, n)) for n in ("statistic", "pvalue", "critical_difference")
+    }
+    return table
+
+
+def _tabular(table: Any) -> str:
+    def escaped(cell: Any) -> str:
+        return re.sub(r"[\[\\~^±−<>|*&%$#_{}]", lambda m: _escape(m[0]), str(cell))
+
+    head, *body, ranks = (
+        " & ".join(map(escaped, row)) + r" \\" for row in [("", *table), *table.itertuples()]
+    )
+    begin = rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}"
+    rules = r"\toprule", head, r"\midrule", *body, r"\midrule", ranks, r"\bottomrule"
+    return "\n".join([begin, *rules, r"\end{tabular}"])
+
+
+def _escape(sign: str) -> str:
+    return _LATEX.get(sign, "\\" + sign)
+
+
+def _cells(samples: list[np.ndarray]) -> list[str]:
+    """With enough digits to tell different means apart."""
+    means = {sample.mean() for sample in samples if len(sample) and np.isfinite(sample).all()}
+    digits = next((k for k in range(3, 10) if len({f"{m:.{k}g}" for m in means}) == len(means)), 10)
+    return [
+        _MISSING
+        if len(s) == 0
+        else f"{s.mean():.{digits}g} ± {s.std():.2g}"
+        if np.isfinite(s).all()
+        else "inf"
+        for s in samples
+    ]
+
+
+def _mark(sample: np.ndarray, first: np.ndarray) -> str:
+    if not (len(sample) and len(first)):
+        return ""
+    test = stats.mannwhitneyu(sample, first)
+    if not test.pvalue < SIGNIFICANCE:
+        return " ="
+    return " +" if test.statistic < len(sample) * len(first) / 2 else " −"

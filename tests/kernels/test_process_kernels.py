@@ -1,0 +1,55 @@
+"""The fused Matérn kernels against torch, which test_process.py holds against GPyTorch."""
+
+import pytest
+import torch
+
+from saea_kernels import cpu, cuda
+from saea_torch.surrogates.process import Prior, polynomials, with_gradient
+
+
+def kernels_of(backend):
+    if backend == "numba":
+        return cpu, "cpu"
+    return pytest.importorskip(
+        "saea_kernels.cuda.processes"
+    ), "cuda" * torch.cuda.is_available() or "cpu"
+
+
+def case(models, count, dim, outputs):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(models, count + 37, dim, generator=generator, dtype=torch.float64) - 0.5
+    y = (x.sum(2, keepdim=True) * torch.arange(1, outputs + 1)).sin()[:, :count]
+    logs = Prior.usual(dim, x.new_ones(models)).mean + x.flatten(1)[:, : dim + 4]
+    mask = torch.ones_like(y[..., 0])
+    mask[0, 1::3] = 0
+    return (logs, polynomials(x[:, :count]), y, mask), x[:, count:]
+
+
+@pytest.mark.parametrize("backend", ["numba", "triton"])
+@pytest.mark.parametrize("sizes", [(2, 3, 1, 1), (3, 16, 5, 2), (2, 41, 9, 1), (37, 100, 20, 3)])
+def test_the_likelihood_its_gradient_and_the_prediction_follow_torch(backend, sizes):
+    (kernels, device), limit = kernels_of(backend), (2, 64, 3, 3)
+    data, x = case(*(sizes if backend == "numba" else map(min, sizes, limit)))
+    processes, slope = with_gradient(*data)
+    mean, variance = processes.predict(x)
+    found = kernels.deviance(*(t.to(device) for t in data))
+    found += kernels.posterior(*(t.to(device) for t in (*processes[:5], polynomials(x))))
+    expected = processes.deviance().mean(1), slope, mean, (variance / processes.scale)[..., 0]
+    torch.testing.assert_close([t.cpu() for t in found], list(expected), rtol=1e-6, atol=1e-7)
+
+
+def test_a_model_that_breaks_down_harms_no_other():
+    data, _ = case(40, 20, 2, 1)
+    expected = cpu.deviance(*data)[1]
+    data[0][0] = torch.nan
+    found = cpu.deviance(*data)[1]
+    assert not found[0].any() and torch.equal(found[1:], expected[1:])
+
+
+def test_a_gpu_kernel_that_disagrees_is_given_up(monkeypatch):
+    (kernels, _), (data, _) = kernels_of("triton"), case(2, 9, 2, 1)
+    monkeypatch.setattr(cuda, "_faults", {})
+    monkeypatch.setattr(cuda, "_checked", set())
+    monkeypatch.setattr(kernels, "deviance", lambda *_: [2 * t for t in cpu.deviance(*data)])
+    with pytest.warns(RuntimeWarning, match="differs from the CPU"):
+        assert cuda.deviance(*data) is None
