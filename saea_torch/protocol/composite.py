@@ -45,7 +45,7 @@ class Kink(NamedTuple):
 class Terms(NamedTuple):
     objectives: list[Tensor]  # each (r, p, n); lower is better
     limits: Tensor  # (r, p, n), at most 0 where they hold
-    is_exact: Tensor  # (n,): which of those need no margin
+    sides: Tensor  # (n,): the first row of each one's limit, or -1 if it needs no margin
     kinks: list[Kink]
 
 
@@ -66,7 +66,7 @@ class Composite(NamedTuple):
         ]
         if RESIDUALS in self.blocks:
             objectives = [value.named(RESIDUALS).square().sum(2, keepdim=True)]
-        rows, exact = [unit[..., :0]], [np.zeros(0)]
+        rows, owners = [unit[..., :0]], [np.zeros(0)]
         unnamed: list[Any] = [None] * goal.constraints
         own = enumerate(sides(goal.figures, LIMIT) or unnamed, goal.objectives)
         for k, side in [*own, *((-1, side) for side in sides(goal.figures, RULE))]:
@@ -75,10 +75,11 @@ class Composite(NamedTuple):
             elif k < 0 and f"#{side.name}" in self.blocks:
                 continue  # the driver keeps it
             rows.append(value.limit(side).expand(*unit.shape[:2], -1))
-            exact.append(np.full(rows[-1].shape[2], k < 0 or side.relation == "="))
+            is_exact = k < 0 or side.relation == "="
+            owners.append(np.full(rows[-1].shape[2], -1 if is_exact else sum(map(len, owners))))
         objectives = [part.expand(*unit.shape[:2], -1) for part in objectives]
-        is_exact = unit.new_tensor(np.concatenate(exact)) > 0
-        return Terms(objectives or [0 * unit[..., :1]], torch.cat(rows, 2), is_exact, value.kinks)
+        firsts = unit.new_tensor(np.concatenate(owners)).long()
+        return Terms(objectives or [0 * unit[..., :1]], torch.cat(rows, 2), firsts, value.kinks)
 
 
 class _Tensors(Arithmetic):

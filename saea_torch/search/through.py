@@ -32,7 +32,7 @@ _SHIFTS = (
 class Rows(NamedTuple):
     objective: Tensor  # (r, p, n): the largest is minimised
     limits: Tensor  # (r, p, n), at most 0 where they hold
-    is_exact: Tensor  # (n,): which of those need no margin
+    sides: Tensor  # (n,): the first row of each one's limit, or -1 if it needs no margin
     kinks: list[tuple[Tensor, Tensor, bool]]  # as `Kink`
 
 
@@ -55,6 +55,7 @@ class _Group(NamedTuple):
     values: Tensor  # (r, n)
     prices: Tensor  # (r, n)
     level: Tensor | None = None  # (r, 1): the weight of their maximum, if that is what counts
+    shares: Tensor | float = 1.0  # (r, n): 1 for the rows that this maximum is of
 
 
 def minimum_through(
@@ -72,15 +73,12 @@ def minimum_through(
         if turn == 0:
             top = df.take_along_dim(f.argmax(1).view(-1, 1, 1), 1).norm(dim=2)
             size = top + 1e-3 * hessian.flatten(1).norm(dim=1, keepdim=True) + 1e-150
-            scales = dg.norm(dim=2) + 1e-4 * g.abs() + 1e-150
-            margins = margin * ~rows.is_exact + 1e-7
+            scales, margins = _scales(g, dg, rows.sides, margin)
+            is_inside = (g / scales <= _BESIDE).all(1, keepdim=True)
         objective, near_f = _peak((f - f.amax(1, keepdim=True)) / size, df / size.unsqueeze(2))
         g, near_g = (g / scales + margins).topk(min(g.shape[1], _ROWS + low.shape[1]))
         dg = dg.take_along_dim(near_g.unsqueeze(2), 1) / scales.gather(1, near_g).unsqueeze(2)
-        groups, slope = (
-            [objective, _Group(dg, g.clamp(-3, 1e3), torch.full_like(g, _PRICE))],
-            0 * step,
-        )
+        groups, slope = [objective, _excess(g, dg, rows.sides[near_g] >= 0)], 0 * step
         for (kink, _, is_a_peak), lever in zip(rows.kinks, levers, strict=True):
             group, counted = _of_a_kink(kink, lever / size, is_a_peak)
             groups, slope = [*groups, group], slope - counted
@@ -93,10 +91,9 @@ def minimum_through(
         seen = formula(trials, models.values(trials))
         excess = pad(seen.limits / scales.unsqueeze(1) + margins.unsqueeze(1), (0, 1)).amax(2)
         merits = seen.objective.amax(2) / size + (2 * of_g.sum(1, keepdim=True) + 0.1) * excess
-        # The first round cannot know how the limits bend, and the later ones correct it.
-        merits = (
-            merits[:, :1] if turn == 0 and g.shape[1] else merits[:, : len(_STRIDES) - (turn == 0)]
-        )
+        if turn == 0:  # it cannot know how the limits bend, and the later rounds correct that
+            merits[:, -1] = torch.inf
+            merits[:, :1] = merits[:, :1].masked_fill(is_inside & bool(g.shape[1]), -1e300)
         step = trials.take_along_dim(merits.nan_to_num(torch.inf).argmin(1).view(-1, 1, 1), 1)[:, 0]
     return step
 
@@ -150,6 +147,21 @@ def _peak(values: Tensor, slopes: Tensor) -> tuple[_Group, Tensor]:
     return _Group(slopes, values.clamp_min(-1e3), torch.full_like(values, 2), level), near
 
 
+def _scales(g: Tensor, dg: Tensor, sides: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+    """(r, n) each. The entries of one limit share a scale, as the worst of them counts."""
+    own, firsts = dg.norm(dim=2) + 1e-4 * g.abs() + 1e-150, sides.clamp_min(0).expand_as(g)
+    shared = torch.zeros_like(g).scatter_reduce(1, firsts, own * (sides >= 0), "amax")
+    scales = shared.gather(1, firsts).where(sides >= 0, own)
+    return scales, margin * (sides >= 0) * own / scales + 1e-7
+
+
+def _excess(values: Tensor, slopes: Tensor, may_yield: Tensor) -> _Group:
+    """The largest violation has a price. A last row of zeros keeps it from being negative."""
+    values = pad(values.clamp(-3, 1e3), (0, 1))
+    prices, shares = torch.full_like(values, 2 * _PRICE), pad(may_yield, (0, 1), value=True)
+    return _Group(pad(slopes, (0, 0, 0, 1)), values, prices, prices[:, :1] / 2, shares.to(values))
+
+
 def _of_a_kink(rows: Tensor, weights: Tensor, is_a_peak: bool) -> tuple[_Group, Tensor]:
     """Its rows, and the slope (r, d) that has been counted for them. A concave one stays linear."""
     (values, slopes), weights = _differences(rows), weights.clamp_min(0)
@@ -177,7 +189,7 @@ def _solved(
     for group in groups:
         columns.append(pad(group.slopes, (0, len(levels))))
         if group.level is not None:
-            columns[-1][..., step.shape[1] + k], k = -1, k + 1
+            columns[-1][..., step.shape[1] + k], k = -group.shares, k + 1
     a = torch.cat(columns, 1)
     b = (
         torch.cat([group.values for group in groups], 1)

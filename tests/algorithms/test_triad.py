@@ -29,7 +29,7 @@ def test_an_ill_conditioned_bowl(dim):
 @pytest.mark.parametrize("quick", [True, False])
 def test_smoothing_sees_through_ripples(quick):
     problem = st.problems.get("ackley", 30, shift=3)  # a local search stays near 19
-    assert median(problem, method=Triad(quick=quick), max_evals=600) < 1
+    assert median(problem, method=Triad(quick=quick), max_evals=600, seeds=7) < 1
 
 
 def test_the_trust_region_looks_elsewhere_once_it_has_converged():

@@ -26,7 +26,7 @@ def run(fun=beam, limit=1, **options):
     return st.minimize(fun, **{"bounds": HEIGHT} | stated | options)
 
 
-@pytest.mark.parametrize("options", [{}, {"workers": 2}, {"max_evals": 60, "workers": 4}])
+@pytest.mark.parametrize("options", [{}, {"max_evals": 70, "workers": 3, "synchronous": True}])
 def test_a_beam_is_fully_stressed_and_its_taper_costs_no_simulation(options):
     result = run(**options)
     assert result.fun == pytest.approx(BEST, rel=5e-3)

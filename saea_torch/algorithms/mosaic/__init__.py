@@ -35,9 +35,9 @@ _SHARES = np.array([0.42, 0.32, 0.05, 0.08, 0.13])
 
 
 class MosaicState(NamedTuple):
+    walk: Walk  # of the search through formulas
     radii: np.ndarray = np.zeros(0)  # (rows,): of the searches that start from each point
     trials: Trials = Trials()
-    walk: Walk | None = None  # of the search through formulas
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +101,6 @@ def _through_formulas(
     state: MosaicState, front: Front, count: int, archive: Archive, rng: Random
 ) -> Step[MosaicState]:
     """From one point of the front, along rays near its own, as far as the figures' models go."""
-    assert state.walk is not None
     place = int(rng.numpy.integers(len(front.rows)))
     row, k = int(front.rows[place]), archive.objectives
     walk, local = _FORMULAS.fitted(state.walk, row, archive)

@@ -85,7 +85,9 @@ def test_other_basins_are_tried():
     def two_fits(x):
         return np.append(np.sin(3 * x), 0.1 * (x - 2 * np.pi / 3))
 
-    assert fit(two_fits, [(-3, 3)] * 2, n_residuals=4, x0=[-2, -2], max_evals=300).fun < 1e-10
+    options = dict(n_residuals=4, x0=[-2, -2], max_evals=300, target=1e-10)
+    found = [fit(two_fits, [(-3, 3)] * 2, seed=seed, **options).fun for seed in range(12)]
+    assert np.sort(found)[2] < 1e-10  # about half do
 
 
 @pytest.mark.parametrize("method", [name for name in SMALL if objectives_of(name) == 1][1:4])

@@ -56,9 +56,10 @@ class Formulas:
         task = context.task
         if task.archive.composite is None or task.archive.noisy:
             return 0
-        if task.is_a_fit:
-            return self.odds_in_a_fit * task.supports_a_quadratic
-        return NOW if task.known < self.leads_for + 2 * task.dim else self.odds
+        is_early = task.known < self.leads_for + 2 * task.dim
+        if task.is_a_fit:  # later, its small gains would keep the others from another basin
+            return self.odds_in_a_fit * task.supports_a_quadratic * is_early
+        return NOW if is_early else self.odds
 
     def start(self, at: Start, context: Context) -> Walk:
         radius = min(at.radius, self.rule.widest / 2)
@@ -191,8 +192,8 @@ class Local:
                 if known is None:
                     return rows
                 more = known[0] + steps @ known[1]
-                exact = torch.cat([rows.is_exact, more[0, 0] == more[0, 0]])
-                return rows._replace(limits=torch.cat([rows.limits, more], 2), is_exact=exact)
+                sides = torch.nn.functional.pad(rows.sides, (0, more.shape[2]), value=-1)
+                return rows._replace(limits=torch.cat([rows.limits, more], 2), sides=sides)
 
             low, high = (free * room[:, 0] / scale[:, 0] for room in (-here, 1 - here))
             step = minimum_through(formula, models, low, high, margins, self._search.rounds)
@@ -216,10 +217,8 @@ class Local:
 def rows_of(
     composite: Composite, unit: Tensor, figures: Tensor, scalarised: Scalarised | None = None
 ) -> Rows:
-    objectives, limits, is_exact, kinks = composite.terms(unit, figures)
-    return Rows(
-        scalarised(objectives) if scalarised else objectives[0], limits, is_exact, list(kinks)
-    )
+    objectives, limits, sides, kinks = composite.terms(unit, figures)
+    return Rows(scalarised(objectives) if scalarised else objectives[0], limits, sides, list(kinks))
 
 
 def _linear_rules(

@@ -87,12 +87,9 @@ class Smoothing:
         archive, dim = context.archive, context.task.dim
         if np.isfinite(at.radius):
             return Gaussian.around(archive.x[at.centre], max(at.radius, self.least_first_sigma))
-        has_figures = archive.composite is not None  # whose models see through the ripples too
-        opening = (
-            self.opening
-            * (not has_figures)
-            * (archive.budget + min(archive.budget, self.small_budget * dim))
-        )
+        opening = self.opening * (archive.budget + min(archive.budget, self.small_budget * dim))
+        if archive.composite is not None:  # the figures' models see through the ripples too
+            opening = 0
         mean = archive.training(max(dim, context.task.block)).x.mean(0).clamp(0, 1)
         return Gaussian.around(mean, self.first_sigma, opening)
 
