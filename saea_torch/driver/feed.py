@@ -1,5 +1,6 @@
 """One model's ledger as a method sees it, and the rows of the points that the method proposes."""
 
+import bisect
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ class Feed:
         self._figures = Figures(ledger) if goal.figures or goal.residuals else None
         self.archive.figures = self._figures_at
         self.pending: list[int] = []
-        self.visible = self._moves_seen = 0
+        self.visible = self._moves_seen = self._sorted = 0
+        self._rows_of: dict[str, list[int]] = {GIVEN: [], DIFFERENCES: []}
 
     def look(self, rows: int, pending: tuple[int, ...], wanted: int) -> None:
         ledger, archive, self.visible = self.ledger, self.archive, max(self.visible, rows)
@@ -46,22 +48,20 @@ class Feed:
             self._moves_seen = len(ledger.moved)
         y = self._values.y[seen] * ledger.goal.signs
         y[~ledger.informative[seen]] = y[self.pending] = np.nan
-        sources = np.array([entry.source for entry in ledger.entries[seen]], object)
-        archive.free_rows = int((sources == GIVEN).sum())
+        for row in range(self._sorted, len(y)):
+            self._rows_of.get(ledger.entries[row].source, []).append(row)
+        self._sorted = max(self._sorted, len(y))
+        archive.free_rows = bisect.bisect_left(self._rows_of[GIVEN], len(y))
         if ledger.goal.noisy:  # until repeats show that it is not
             archive.noisy = not is_exact(ledger, [r for r in range(len(y)) if r not in pending])
         unit = ledger.unit[seen]
         if ledger.space.periodic.any():
             unit = turns.near_the_best(ledger.space, unit, y, ledger.goal)
             archive.forget(0)
-        tolerance, hidden = (
-            ledger.goal.scaled_to(y).tolerance,
-            np.flatnonzero(sources == DIFFERENCES),
-        )
+        hidden = [row for row in self._rows_of[DIFFERENCES] if row < len(y)]
+        tolerance, allowed = ledger.goal.scaled_to(y).tolerance, ledger.allowed[seen].copy()
         with plain_torch(archive.device):
-            archive.refresh(
-                unit, y, self.pending, ledger.allowed[seen].copy(), tolerance, hidden.tolist()
-            )
+            archive.refresh(unit, y, self.pending, allowed, tolerance, hidden)
         if self._figures is not None:
             self._figures.look(archive.with_figures())
             archive.composite = self._figures.composite

@@ -176,12 +176,18 @@ class Archive:
 
     def training(self, limit: int | None = None) -> Data:
         """The data to fit models to: best first, or newest first for several objectives."""
+        if self._training is None and limit and self._is_long_and_whole(limit):
+            rows = self.best(limit)
+            return Data(self._sites.index_select(0, rows), self.y[rows])
         if self._training is None:
             self._training = self._training_data(self._succeeded)
         return Data(self._training.x[:limit], self._training.y[:limit])
 
     def training_in_order(self, limit: int) -> Data:
         """The same points, oldest first, so that a model of them grows at its end."""
+        if self._is_long_and_whole(limit):
+            rows = self.best(limit).sort().values
+            return Data(self._sites.index_select(0, rows), self.y[rows])
         return self._training_data(self._succeeded, limit)
 
     def training_without(self, rows: Tensor) -> Data:
@@ -257,9 +263,19 @@ class Archive:
 
     def best(self, count: int = 1, among: Tensor | None = None) -> Tensor:
         """The rows with the lowest values, best first."""
+        if among is None and self.objectives == 1 and len(self) > max(count, GLOBAL_POINTS):
+            values = self.ranks[:, 0]  # sorting them all would cost more than most steps
+            among = self.indices(np.flatnonzero(values <= np.partition(values, count)[count]))
         if among is None:
             return self.y.argsort(stable=True)[:count]
         return among[self.y[among].argsort(stable=True)[:count]]
+
+    def _is_long_and_whole(self, limit: int) -> bool:
+        """Whether its best rows are that many of its training data, and few of all."""
+        is_long = self.objectives == 1 and len(self) > max(limit, GLOBAL_POINTS)
+        return is_long and self.usable.sum() + len(self.pending) == len(self) >= limit + len(
+            self.pending
+        )
 
     def _rank_by_feasibility(self, y: np.ndarray) -> None:
         g, self.units = in_common_units(y[:, self.objectives :])

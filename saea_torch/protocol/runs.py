@@ -91,6 +91,9 @@ class OneRun(Runs):
         self.x, self.y, self.counts = archive.x[None], archive.y[None], np.array([len(archive)])
         self.budget, self.wanted = archive.budget, archive.wanted
 
+    def best(self, count: int = 1) -> Tensor:
+        return self._archive.best(count)[None]
+
     def taking(self, steps: Steps[State]) -> Step[State]:
         """The steps of a batch of one, as those of a single run."""
         rows = None
