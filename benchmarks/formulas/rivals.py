@@ -75,7 +75,7 @@ def _peak(text: str) -> str:
         return ""
     rest = text[text.index("max(") + 3 :]
     depths = np.cumsum([(letter == "(") - (letter == ")") for letter in rest])
-    return rest[: int(np.argmin(depths)) + 1]
+    return rest[: int(np.argmax(depths == 0)) + 1]
 
 
 def botorch_step(x: Tensor, y: Tensor, formula: Callable[[Tensor, Tensor], Tensor]) -> Tensor:

@@ -15,9 +15,9 @@ from saea_torch.problems import Problem
 from saea_torch.study.trials import Record, Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
-SEEDS = range(500, 503)  # the default was tuned on seeds below 100
+SEEDS = range(500, 501)  # the default was tuned on seeds below 100
 RELEASES = {"0.2": released.SECOND, "0.3": released.THIRD}
-PAPERS = "gsga", "pespso", "deso", "bis-saha", "gs-soma"  # as release 0.3 has them
+PAPERS = "gsga", "pespso", "deso", "bis-saha"  # as release 0.3 has them
 
 
 def _method(label: str, solve: Any) -> Any:

@@ -56,6 +56,11 @@ class Composite(NamedTuple):
     space: Space
     blocks: Mapping[str, Block]
 
+    @property
+    def sizes(self) -> list[int]:
+        """The columns of each block. One with none is left out."""
+        return [b.end - b.start for b in self.blocks.values() if b.end > b.start]
+
     def terms(self, unit: Tensor, figures: Tensor) -> Terms:
         """At points of the cube (r, p, d) with their figures (r, p, m)."""
         goal, value = self.goal, _Tensors(self, unit, figures)

@@ -76,7 +76,7 @@ def minimum_through(
             scales, margins = _scales(g, dg, rows.sides, margin)
             is_inside = (g / scales <= _BESIDE).all(1, keepdim=True)
         objective, near_f = _peak((f - f.amax(1, keepdim=True)) / size, df / size.unsqueeze(2))
-        g, near_g = (g / scales + margins).topk(min(g.shape[1], _ROWS + low.shape[1]))
+        g, near_g = _highest(g / scales + margins, low.shape[1])
         dg = dg.take_along_dim(near_g.unsqueeze(2), 1) / scales.gather(1, near_g).unsqueeze(2)
         groups, slope = [objective, _excess(g, dg, rows.sides[near_g] >= 0)], 0 * step
         for (kink, _, is_a_peak), lever in zip(rows.kinks, levers, strict=True):
@@ -84,8 +84,8 @@ def minimum_through(
             groups, slope = [*groups, group], slope - counted
         found, duals = _solved(groups, slope, _convex(hessian / size.unsqueeze(2)), step, low, high)
         of_f, of_g, _ = duals.tensor_split([near_f.shape[1], near_f.shape[1] + g.shape[1]], 1)
-        of_limits = torch.zeros_like(scales).scatter(1, near_g, of_g) * size / scales
-        weights = torch.zeros_like(f).scatter(1, near_f, of_f), of_limits
+        of_limits = torch.zeros_like(scales).scatter_add(1, near_g, of_g) * size / scales
+        weights = torch.zeros_like(f).scatter_add(1, near_f, of_f), of_limits
 
         trials = step.unsqueeze(1) + strides * (found.nan_to_num() * is_free - step).unsqueeze(1)
         seen = formula(trials, models.values(trials))
@@ -140,9 +140,24 @@ def _differences(rows: Tensor) -> tuple[Tensor, Tensor]:
     ).mT
 
 
+def _highest(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The rows that may bind, the top one first, and their places.
+
+    Neighbours are alike, so the top rows may all be of one lobe. Each stretch adds its own top.
+    """
+    count, stretches = values.shape[1], _ROWS + 2 * dim
+    if count <= stretches + _ROWS + dim:
+        return values.topk(count)
+    top, length = values.topk(_ROWS + dim).indices, -(-count // stretches)
+    rest = pad(values.scatter(1, top, -torch.inf), (0, -count % length), value=-torch.inf)
+    starts = torch.arange(0, count, length, device=values.device, dtype=torch.int64)
+    places = torch.cat([top, starts + rest.unflatten(1, (-1, length)).argmax(2)], 1)
+    return values.gather(1, places), places
+
+
 def _peak(values: Tensor, slopes: Tensor) -> tuple[_Group, Tensor]:
     """The rows that may be on top, of a maximum whose weight is 1."""
-    values, near = values.topk(min(values.shape[1], _ROWS + slopes.shape[2]))
+    values, near = _highest(values, slopes.shape[2])
     slopes, level = slopes.take_along_dim(near.unsqueeze(2), 1), torch.ones_like(values[:, :1])
     return _Group(slopes, values.clamp_min(-1e3), torch.full_like(values, 2), level), near
 

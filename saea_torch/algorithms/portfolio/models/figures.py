@@ -4,7 +4,7 @@ Shapes: r runs, n points, f features, of which the first d can move, and m figur
 share one kernel. So a prediction is a weighted sum of the data, and no figure needs a solve.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,6 +24,7 @@ from saea_torch.surrogates.process import (
 from saea_torch.surrogates.shared import mixed
 
 _JUDGES = 20  # the nearest points, whose errors choose each figure's scale
+_ROUNDING = 1e-7  # of an array's largest entry: a smaller one may be noise, so it tunes no kernel
 _BEND = 3  # a figure that changes its sign is on a log scale beyond this many of its usual sizes
 
 
@@ -36,19 +37,21 @@ class FigureModels(NamedTuple):
 
     @classmethod
     def fit(
-        cls, tuning: Tuning, z: Tensor, y: Tensor, mask: Tensor
+        cls, tuning: Tuning, z: Tensor, y: Tensor, mask: Tensor, sizes: Sequence[int] = ()
     ) -> tuple[Tuning, "FigureModels", Tensor]:
-        """The points z (r, n, f) are from the centre, which is last. Also gives the log of the
-        typical error (r,)."""
+        """The points z (r, n, f) are from the centre, which is last. `sizes` are of the arrays that
+        y is made of. Also gives the log of the typical error (r,)."""
         near = y[:, -_JUDGES:]
         least, usual = near.abs().amin(1, keepdim=True), near.abs().mean(1, keepdim=True) + 1e-100
         has_one_sign = near.amin(1, keepdim=True) * near.amax(1, keepdim=True) > 0
         bends = (least / _BEND).where(has_one_sign, _BEND * usual)
         plain, bent = y - y[:, -1:], (y / bends).asinh_()
         bent = bent.sub_(bent[:, -1:].clone())
+        parts = usual.split(list(sizes) or usual.shape[2], 2)
+        is_real = torch.cat([own > _ROUNDING * own.amax(2, keepdim=True) for own in parts], 2)
         ones = torch.ones_like(z[:, 0, 0])
         tuning, processes, width = local_processes(
-            tuning, z, mixed(bent * mask.unsqueeze(2)), mask, ones
+            tuning, z, mixed(bent * mask.unsqueeze(2) * is_real), mask, ones
         )
         precision = processes.root[:, :, -_JUDGES:].mT @ processes.root
         left_out = precision / precision[:, :, -_JUDGES:].diagonal(dim1=1, dim2=2).unsqueeze(2)

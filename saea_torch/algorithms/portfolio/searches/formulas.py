@@ -150,7 +150,7 @@ class Local:
         near = near[matters]
         y, mask = archive.figures(rows[near.cpu().numpy()]), torch.ones_like(near, dtype=z.dtype)
         self.tuning, self._models, self.misfit = FigureModels.fit(
-            tuning, z[near][None], y[None], mask[None]
+            tuning, z[near][None], y[None], mask[None], self.composite.sizes
         )
 
     def update(self) -> None:

@@ -81,7 +81,8 @@ class Walks:
         )
         z = (self._x.take_along_dim(near, 1) - centre) * mask
         y = self._y.take_along_dim(near, 1).where(mask, figures)
-        self._tuning, models, _ = FigureModels.fit(self._tuning, z, y, mask[..., 0].to(z.dtype))
+        data = z, y, mask[..., 0].to(z.dtype), self._composite.sizes
+        self._tuning, models, _ = FigureModels.fit(self._tuning, *data)
         return models
 
     def _rows(
