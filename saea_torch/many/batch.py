@@ -14,7 +14,7 @@ from saea_torch._random import Random
 from saea_torch.many.archives import Archives
 from saea_torch.many.log import Call, Log
 from saea_torch.operators.design import latin_hypercubes
-from saea_torch.protocol.runs import Batched, Steps
+from saea_torch.protocol.runs import Batched, Steps, checked
 from saea_torch.statement.space import Space
 
 _NUDGES = -3, -0.5  # log₁₀ of the step for a run whose generation had no new point
@@ -61,9 +61,12 @@ class Batch:
     def run(self) -> None:
         """The function runs in the caller's own modes of torch."""
         job, archives, steps, rows = self._job, self._archives, self._steps(), None
+        is_ours = type(job.algorithm).__module__.startswith("saea_torch.")
         while archives.counts.min() < job.budget:
             with plain_torch(job.device):
-                source, points, *wanted = steps.send(rows)  # type: ignore[arg-type]
+                source, points, *wanted = checked(steps.send(rows), archives)  # type: ignore[arg-type]
+                if not is_ours and points.isnan().any():
+                    raise ValueError(f"The {source!r} step proposed points with NaNs.")
                 points = points.to(job.device).nan_to_num(0.5).clamp(0, 1)  # if a fit broke down
                 rows, is_new = archives.placed(points, wanted[0] if wanted else None)
                 owners, slots = is_new.nonzero().unbind(1)

@@ -4,6 +4,7 @@ import inspect
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,12 @@ from saea_torch._arrays import brief
 from saea_torch.driver.call import Call
 from saea_torch.driver.minimize import minimize
 from saea_torch.driver.monitor import progress_bar
+from saea_torch.driver.run import Run
 from saea_torch.many import lead
 from saea_torch.results.result import Result, Stop
+from saea_torch.runtime import run_file
 from saea_torch.runtime.objective import Points
+from saea_torch.statement.problem import stated_in
 from saea_torch.statement.space import Space
 
 _AT_ONCE, _FILES_AT_ONCE = 1024, 256  # runs; one with a run file holds two open
@@ -50,6 +54,8 @@ class Lockstep:
     def results(self) -> list[Result]:
         found, count = list[Result](), len(self._each)
         budget = count * self._each[0]["max_evals"]
+        if self._each[0]["checkpoint"] and "outputs" in self._each[0]:
+            _refuse_moved_runs(self._each)
         for number in range(self._at_once, count):  # a mistake in a late one must cost nothing
             self._call(number, checkpoint=None)
         try:
@@ -128,12 +134,9 @@ class Lockstep:
             shares: list[Any] = [error] * len(parts)
         else:
             shares = _shares(answer, sizes)
-            for figure in calls[0].run.statement.goal.simulated * isinstance(answer, Mapping):
-                if (own := answer.get(figure.name)) is not None and not _fits(own, len(owners)):
-                    text = f"{figure.name} must have a row for each of the {len(owners)} points"
-                    errors.append(ValueError(f"{text}; got {brief(own)}."))
+            errors += _misfits(answer, calls[0].run, len(owners))
         seconds = (time.perf_counter() - start) / len(owners)
-        for call, (_, rows), x, self._share in zip(calls, parts, points, shares, strict=True):
+        for call, (number, rows), x, self._share in zip(calls, parts, points, shares, strict=True):
             try:
                 outcomes = call.objective(Points(x, rows))
                 call.run.finish(
@@ -141,6 +144,7 @@ class Lockstep:
                 )
                 call.monitor.update(call.run.fine, rows)
             except (Exception, KeyboardInterrupt) as error:
+                error.add_note(f"This is about run {number}.")
                 errors.append(error)
         self._bar.update(len(owners))
         if errors:
@@ -170,6 +174,48 @@ def _columns(x: np.ndarray, space: Space) -> dict[str, np.ndarray]:
     for name, own in space.arrays.items():
         found[name] = np.column_stack([found.pop(space.names[j]) for j in own])
     return found
+
+
+def _misfits(answer: Any, run: Run, count: int) -> list[ValueError]:
+    """Outputs of another length. If no output is of any use, the points stay unpaid for."""
+    if not isinstance(answer, Mapping):
+        return []
+    stated = run.statement.goal.simulated
+    errors = [
+        ValueError(f"{f.name} must have a row for each of the {count} points; got {brief(own)}.")
+        for f in stated
+        if (own := answer.get(f.name)) is not None and not _fits(own, count)
+    ]
+    needed = [figure.name for figure in stated if figure.is_needed]
+    is_of_no_use = needed and not any(_fits(answer.get(name), count) for name in needed)
+    if is_of_no_use and (
+        errors or (answer and not answer.keys() & needed and not run.ledger.spent)
+    ):
+        error = errors[0] if errors else ValueError(f"fun gave {[*answer]}, and none of {needed}.")
+        error.returned = answer  # type: ignore[attr-defined]
+        error.add_note("These points cost no budget. What fun gave is in this error's `returned`.")
+        raise error
+    return errors
+
+
+def _is_begun(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _refuse_moved_runs(each: Sequence[dict[str, Any]]) -> None:
+    """A run's file holds the simulations of its number, whatever it is now asked to match."""
+    paths = [Path(own["checkpoint"]).expanduser() for own in each]
+    paths.append(paths[0].with_suffix(f".{len(paths)}"))
+    stored = {
+        k: run_file.read(p).settings.goal.figures for k, p in enumerate(paths) if _is_begun(p)
+    }
+    owners = {figures: k for k, figures in stored.items()}
+    for k, own in enumerate(each):
+        if k in stored and (now := stated_in(own).goal.figures) != stored[k] and now in owners:
+            raise run_file.RunFileError(
+                f"Run {k} now has the outputs that run {owners[now]} had, but {paths[k]} holds its "
+                "own evaluations. Keep the order of per_run, or choose another checkpoint."
+            )
 
 
 def _fits(values: Any, count: int) -> bool:

@@ -59,8 +59,8 @@ def _band(ax: Any, label: str, curves: list[np.ndarray]) -> float:
 
 
 def _of_a_study(runs: Any, optimum: float | None, ax: Any) -> Any:
-    if "curve" not in runs or len(runs) == 0:
-        raise ValueError("This needs runs of compare(..., curves=True).")
+    if "curve" not in runs or len(runs) == 0 or isinstance(runs["curve"].iloc[0], str):
+        raise ValueError("This needs one run or more, as compare(..., curves=True) gives them.")
     keys, lowest = (
         [key for key in ("problem", "dim", "max_evals", "instance") if key in runs],
         np.inf,

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from saea_torch._device import as_float64
 from saea_torch._random import Random
 from saea_torch.protocol.algorithm import Algorithm, State, Step
 from saea_torch.protocol.archive import Archive
@@ -99,7 +100,7 @@ class OneRun(Runs):
         rows = None
         while True:
             try:
-                label, points, *count = steps.send(rows)  # type: ignore[arg-type]
+                label, points, *count = checked(steps.send(rows), self)  # type: ignore[arg-type]
             except StopIteration as end:
                 return end.value
             rows = yield label, points[0, : int(count[0])] if count else points[0]
@@ -115,6 +116,18 @@ class OneRun(Runs):
     def training_in_order(self, limit: int) -> Training:
         x, y = self._archive.training_in_order(limit)
         return Training(x[None], y[None])
+
+
+def checked(proposal: Any, runs: Runs) -> tuple[Any, ...]:
+    """What a generation has yielded, with its points as a tensor of float64."""
+    is_labelled = isinstance(proposal, tuple) and len(proposal) > 1 and isinstance(proposal[0], str)
+    shape = tuple(getattr(proposal[1], "shape", ())) if is_labelled else None
+    if shape is None or len(shape) != 3 or shape[::2] != (len(runs), runs.dim) or not shape[1]:
+        raise ValueError(
+            f"A generation must yield a label and points of shape ({len(runs)}, m, {runs.dim}), "
+            f"but gave {'no label' if shape is None else f'the shape {shape}'}."
+        )
+    return proposal[0], as_float64(proposal[1]), *proposal[2:]
 
 
 class Some:

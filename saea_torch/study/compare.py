@@ -81,7 +81,9 @@ def compare(
     options = {"device": device, "workers": workers, "executor": executor, "progress": progress}
     options |= {"score": with_a_curve, "needs": ["curve"]} if curves else {}
     table = pandas.DataFrame(run_trials(trials, path, together=len(seeds) >= _BATCH, **options))
-    return table.drop(columns=["best_at", "settings", *["curve"] * (not curves)], errors="ignore")
+    return table.drop(
+        columns=["best_at", "settings", "own_code", *["curve"] * (not curves)], errors="ignore"
+    )
 
 
 def _labelled(things: Any, name_of: Any) -> list[tuple[str, Any]]:

@@ -10,11 +10,23 @@ from typing import Any
 import numpy as np
 
 _DEPTH = 6
+_NOT_THEIRS = "saea_torch.", "abc", "typing", "builtins"
 
 
 def instance_of(problem: Any) -> str:
     """A digest of the numbers and the functions' names that it is made of."""
     return hashlib.sha256("".join(_parts(problem, _DEPTH)).encode()).hexdigest()[:8]
+
+
+def code_of(method: Any) -> str:
+    """A digest of the constants and names in the user's own classes of a method, or ""."""
+    classes = [c for c in type(method).__mro__[:-1] if not c.__module__.startswith(_NOT_THEIRS)]
+    codes = [f.__code__ for c in classes for f in vars(c).values() if inspect.isfunction(f)]
+    codes = [code for code in codes if not code.co_name.startswith("__")]
+    for code in codes:
+        codes += [constant for constant in code.co_consts if inspect.iscode(constant)]
+    words = [(c.co_names, [k for k in c.co_consts if isinstance(k, int | float)]) for c in codes]
+    return hashlib.sha256(repr(words).encode()).hexdigest()[:8] if codes else ""
 
 
 def _parts(thing: Any, depth: int) -> Iterator[str]:

@@ -17,7 +17,7 @@ from saea_torch.programs.inputs import digest
 from saea_torch.runtime.records import Outcome
 from saea_torch.statement.outputs import Goal, read_values
 from saea_torch.statement.problem import state_problem
-from saea_torch.study.instances import instance_of
+from saea_torch.study.instances import code_of, instance_of
 
 Record = dict[str, Any]
 # Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
@@ -52,7 +52,8 @@ class Trial(NamedTuple):
         settings = identity(
             *registry.resolve(self.method, getattr(self.problem, "n_objectives", 1))
         )
-        return {"instance": instance_of(self.problem), "settings": digest(settings)}
+        own = {"own_code": code} if (code := code_of(self.method)) else {}
+        return {"instance": instance_of(self.problem), "settings": digest(settings)} | own
 
 
 # From a trial, its objectives (n, k), and what the method returned. Lower is better, and a point

@@ -154,3 +154,29 @@ def test_on_a_device_64_runs_cost_few_more_operations_than_2(method, monkeypatch
                 )
         found.append((counts.operations, counts.waits))
     assert (np.divide(found[1], found[0]) <= 1.5).all()
+
+
+def test_a_specimen_that_has_moved_does_not_get_anothers_evaluations():
+    per_run = [{"outputs": {"curve": st.Fit(TIMES * k)}} for k in range(6)]
+    fit(per_run=per_run, max_evals=2, checkpoint="fits")
+    with pytest.raises(st.RunFileError, match="that run 1 had"):
+        fit(pytest.fail, 5, per_run=per_run[1:], checkpoint="fits")
+
+
+@pytest.mark.parametrize("slip", [lambda y: {"curve": y.T}, lambda y: {"y": y}])
+def test_a_slip_in_what_is_returned_costs_no_budget(slip):
+    with pytest.raises(ValueError, match="curve") as caught:
+        fit(lambda p, run: slip(decay(p)["curve"]), checkpoint="fits")
+    assert caught.value.returned and st.load("fits.0").nfev == 0
+
+
+@pytest.mark.parametrize(
+    ("points", "cause"), [(lambda x: x[:, 0], r"shape \(2, m, 3\)"), (lambda x: x * np.nan, "NaNs")]
+)
+def test_a_batched_methods_mistakes_are_named(points, cause):
+    class Mine(st.algorithms.DESO):
+        def generation(self, state, runs, rng):
+            yield "mine", points(runs.x)
+
+    with pytest.raises(ValueError, match=cause):
+        st.minimize_many(lambda x, run: x.sum(1), LAW, Mine(), runs=2, max_evals=10)
