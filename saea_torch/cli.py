@@ -98,6 +98,19 @@ def _tell(args: argparse.Namespace) -> int:
     return 0
 
 
+def _check(args: argparse.Namespace) -> int:
+    from saea_torch import trying
+
+    return 0 if trying.check(_problem_file(args.file)) else 1
+
+
+def _export(args: argparse.Namespace) -> int:
+    from saea_torch import trying
+
+    print(trying.export(_problem_file(args.file), Path(args.folder).expanduser(), args.id))
+    return 0
+
+
 def _built_in(args: argparse.Namespace) -> tuple[Any, Any]:
     problem = st.problems.get(args.problem, args.dim, shift=args.shift)
     return problem, _bounds(args.bounds, problem.dim)
@@ -123,9 +136,9 @@ def _bounds(pairs: list[list[float]], dim: int | None) -> list[list[float]] | No
 
 
 def _run_file(name: str) -> tuple[Any, Any]:
-    """Its path, and the outputs to judge it by if a problem file names them."""
+    """Its path, and the outputs and formulas to judge it by if a problem file names them."""
     options = _problem_file(name).options if _is_a_problem_file(name) else {}
-    return options.get("checkpoint", name), options.get("outputs")
+    return options.get("checkpoint", name), (options.get("outputs"), options.get("formulas"))
 
 
 def _watch(args: argparse.Namespace) -> int:
@@ -141,8 +154,8 @@ def _watch(args: argparse.Namespace) -> int:
 def _show(args: argparse.Namespace) -> int:
     from saea_torch.sheets.writing import is_an_export
 
-    run_file, outputs = _run_file(args.file)
-    result = st.load(run_file, outputs)
+    run_file, asked = _run_file(args.file)
+    result = st.load(run_file, *asked)
     print(result)
     if _is_a_problem_file(args.file):
         _problem_file(args.file).warn_of_changes()
@@ -206,6 +219,16 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="saea-torch", description=st.__doc__)
     parser.add_argument("--version", action="version", version=st.__version__)
     commands = parser.add_subparsers(required=True)
+
+    check = commands.add_parser("check", help="make one trial, and show what goes in and comes out")
+    check.set_defaults(action=_check)
+    check.add_argument("file", help="a problem file")
+
+    export = commands.add_parser("export", help="write the input files of the answer to a folder")
+    export.set_defaults(action=_export)
+    export.add_argument("file", help="a problem file")
+    export.add_argument("folder", help="a new or empty one")
+    export.add_argument("--id", type=int, help="of another design")
 
     run = commands.add_parser("run", help="solve a problem file, a built-in problem or a function")
     run.set_defaults(action=_run)

@@ -19,23 +19,36 @@ from saea_torch.driver import changes
 from saea_torch.driver.minimize import minimize
 from saea_torch.driver.optimizer import Optimizer
 from saea_torch.programs.program import Program
-from saea_torch.programs.reading import Source
+from saea_torch.programs.sources import Source, measurements
 from saea_torch.runtime import run_file
+from saea_torch.runtime.cluster import Cluster
 from saea_torch.runtime.records import FINE
 from saea_torch.statement.figures import Described, Fit, Limit
 from saea_torch.statement.problem import stated_in
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
 from saea_torch.text.decoding import decoded
+from saea_torch.text.numbers import Style
 
-_TABLES = ("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0")
+_TABLES = ("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0", "cluster")
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "workers", "synchronous", "timeout"),
     *("on_error", "retries", "checkpoint", "target", "max_time", "progress"),
 )
 _FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
 _RANGE = ("low", "high", "step", "log", "integer", "periodic", "when", "size", "unit")
-_PROGRAM = ("command", "templates", "files", "folder", "function", "suffixes", "decimal")
+_PROGRAM = (
+    "command",
+    "templates",
+    "files",
+    "folder",
+    "function",
+    "suffixes",
+    "decimal",
+    "stdin",
+    "env",
+    "fail_if",
+)
 _SHOWN = "size", "unit"
 _LIMIT, _FIT = ("min", "max", "equals", "tolerance"), ("measured", "sigma")
 
@@ -44,7 +57,8 @@ class ProblemFile(NamedTuple):
     path: Path
     options: dict[str, Any]  # of `minimize`, with the bounds but not the function
     programs: dict[str, dict[str, Any]]  # the tables "program" and "coarse", if it has them
-    sources: dict[str, dict[str, str]]
+    sources: dict[str, dict[str, Any]]
+    cluster: dict[str, Any] | None = None
 
     @property
     def own_files(self) -> list[Path]:
@@ -73,7 +87,12 @@ class ProblemFile(NamedTuple):
     def minimize(self, **overrides: Any) -> Any:
         options: dict[str, Any] = {"on_error": "skip"} | self.options | overrides
         options |= {"coarse": self.function("coarse")} if "coarse" in self.programs else {}
-        return minimize(self.function(), **options)
+        if self.cluster is None:
+            return minimize(self.function(), **options)
+        if "workers" in options:
+            raise ValueError(f"{self.path}: with a [cluster], its jobs take the place of workers.")
+        with Cluster(self.cluster, Path(options["checkpoint"]).with_suffix(".jobs")) as cluster:
+            return minimize(self.function(), executor=cluster, **options)
 
     def warn_of_changes(self) -> None:
         """Of those that the next run would take up, and that the run file does not show yet."""
@@ -126,6 +145,7 @@ def find_function(name: Any, folder: Path) -> Any:
 def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
     _table(document, "the file", (*_OPTIONS, *_TABLES))
     variables, outputs = (_table(document.get(name), f"[{name}]") for name in _TABLES[:2])
+    outputs = {name: _with_measurements(name, fields, path) for name, fields in outputs.items()}
     options = {key: value for key, value in document.items() if key in _OPTIONS}
     options |= {
         "bounds": {name: _variable(name, fields) for name, fields in variables.items()},
@@ -157,7 +177,19 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
         if isinstance(fields, Mapping)
         and (where := {key: fields[key] for key in Source._fields if key in fields})
     }
-    return ProblemFile(path, options, programs, sources)
+    cluster = _table(document["cluster"], "[cluster]") if "cluster" in document else None
+    return ProblemFile(path, options, programs, sources, cluster)
+
+
+def _with_measurements(name: str, fields: Any, path: Path) -> Any:
+    """A file of them has columns named as the output, and as `along`."""
+    if not isinstance(fields, Mapping) or not isinstance(file := fields.get("measured"), str):
+        return fields
+    if "at" in fields:
+        raise ValueError(f"The file of {name} says where it is measured, so leave out at.")
+    along = [fields["along"]] if "along" in fields else []
+    data = measurements(_beside(path, file), [*along, name], Style())
+    return {**fields, "measured": data[:, -1]} | ({"at": data[:, 0].tolist()} if along else {})
 
 
 def _beside(path: Path, name: Any) -> Path:
@@ -193,8 +225,8 @@ def _variable(name: str, fields: Any) -> Variable:
 
 
 def _output(name: str, fields: Any) -> Any:
-    if isinstance(fields, str):
-        return fields
+    if isinstance(fields, str) or fields == {}:
+        return fields or "track"
     _table(fields, f"the output {name}", ("goal", *_LIMIT, *_FIT, *_SHOWN, *Source._fields))
     wish = {key: value for key, value in fields.items() if key not in (*Source._fields, *_SHOWN)}
     return Described(_wish(name, wish), fields.get("size"), fields.get("unit", ""))

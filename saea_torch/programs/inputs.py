@@ -47,6 +47,12 @@ class Inputs:
         if len(set(names)) < len(names):
             raise ValueError(f"Two files in a folder would have one name: {brief(names)}.")
 
+    def place_of(self, template: PathLike) -> Path:
+        text = Template.of(Path(template).expanduser())
+        return next(
+            p for p, t in self.templates.items() if t == text and p.name == Path(template).name
+        )
+
     def without(self, *paths: Path) -> Self:
         """Less the run's own files, which a copied folder may hold."""
         own = copy.copy(self)

@@ -4,13 +4,16 @@ import difflib
 import json
 import math
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from saea_torch import _checks
+import numpy as np
+
 from saea_torch._arrays import brief
+from saea_torch.programs.sources import Source
+from saea_torch.programs.tables import matched, tables_in
 from saea_torch.runtime.records import Returned
 from saea_torch.text.decoding import blocks
 from saea_torch.text.numbers import Number, Style, Unreadable, read_number, read_series
@@ -24,6 +27,12 @@ _FORMULA = re.compile(r"[^=]*[^\W\d][^=]*=([^=]*)")  # as in `gain: max(v(out))=
 _REST_OF_A_NUMBER = re.compile(r"[0-9]*(?:\.[0-9]+)?(?:[eEdD][-+]?[0-9]+)?[A-Za-zµ]*")
 _COUNTER = re.compile(r"(?<![\w\[(])[0-9]")  # a number that stands alone in a name: `step 12`
 _VALUE = r"[-+]?(?:[0-9.*][^\s=:]*|(?i:nan|inf))"
+# A statement, and the lines of bare numbers that it runs on into.
+_ARRAY = (
+    r"^[ \t]*NAME[ \t]*[=:](.*(?:\n(?:[ \t]*\n)?(?:[ \t]*Columns? [0-9].*"
+    r"|[ \t\[(]*(?:[-+]?[0-9.]|-?nan|-?inf)[-+.,;*0-9eEdDnaif \t\[\]()]*$))*)"
+)
+_MORE_NUMBERS = re.compile(r"\s*[^\s,;]+(?: [^\W\d]\S*[,;])?[\s,;]+[-+]?\.?[0-9][^=:]*")
 # Other ways to state a figure, if no line starts with its name.
 _OTHER_FORMS = (
     rf"^[ \t]*NAME[ \t]*=[ \t]*\n(?:[ \t]*\n)?((?:[ \t]+{_VALUE})+)[ \t]*$",  # MATLAB's
@@ -32,28 +41,16 @@ _OTHER_FORMS = (
 )
 
 
-class Source(NamedTuple):
-    """Where one output is. With nothing set, it is a line `name = number` of standard output."""
-
-    file: str | None = None
-    pattern: str | None = None
-    key: str | None = None  # in a JSON file, with dots between levels
-
-    @classmethod
-    def of(cls, name: str, fields: Any) -> "Source":
-        if not isinstance(fields, Mapping) or not all(isinstance(v, str) for v in fields.values()):
-            raise TypeError(f"To read {name}, give a dict of texts; got {brief(fields)}.")
-        _checks.known_options(fields, cls._fields)
-        source = cls(**fields)
-        if source.pattern is not None and source.key is not None:
-            raise ValueError(f"To read {name}, give a pattern or a key, not both.")
-        try:
-            groups = re.compile(source.pattern or "").groups
-        except re.error as error:
-            raise ValueError(f"The pattern of {name} is not valid: {error}.") from None
-        if groups > 1:
-            raise ValueError(f"The pattern of {name} must have one group, around the number.")
-        return source
+def line_with(phrases: Iterable[str], path: Path, start: int = 0) -> tuple[int, str] | None:
+    """The number and the text of the first line that has one, in any letter case and spacing."""
+    each = (r"[ \t]+".join(map(re.escape, phrase.lower().split())) for phrase in phrases)
+    pattern, before = re.compile("|".join(each)), 0
+    for block in blocks(path, start):
+        if match := pattern.search(lowered := block.lower()):
+            line = lowered.count("\n", 0, match.start())
+            return before + line + 1, block.split("\n", line + 1)[line].strip()
+        before += block.count("\n")
+    return None
 
 
 class Reader(NamedTuple):
@@ -64,6 +61,7 @@ class Reader(NamedTuple):
     style: Style = Style()
     variables: Collection[str] = ()
     arrays: Collection[str] = ()  # those that a formula names, and that may have several
+    reduced: Collection[str] = ()  # those of them that it takes for arrays, as in max(stress)
 
     def read(self, folder: Path, fresh_from: Callable[[Path], int | None]) -> Returned:
         """`fresh_from` gives the first byte of a file that this evaluation wrote, if any."""
@@ -87,12 +85,16 @@ class Reader(NamedTuple):
         return found
 
     def _read_one(self, name: str, source: Source, text: "_Text", found: Returned) -> None:
+        if source.column is not None:
+            return self._read_tables(name, source, text, found)
         if source.pattern is not None:
-            said: Any = text.captured(source.pattern, every=name in self.series)
+            said: Any = text.captured(source.pattern, every=name in (*self.series, *self.reduced))
         elif source.key is not None or text.path.suffix.lower() == ".json":
             said = text.json_value([name] if source.key is None else source.key.split("."))
         else:
             said = self._stated(name, text, found)
+            said = self._whole(name, said, text) if name in self.arrays else said
+        found.origins[name] = said if isinstance(said, str) else None
         if said is None and source.pattern is None and not text.mentions(name):
             nearest = difflib.get_close_matches(name, text.unstated.keys() - self.sources, 1, 0.8)
             found.misspelt |= {name: nearest[0]} if nearest else {}
@@ -100,8 +102,10 @@ class Reader(NamedTuple):
             found.faults[name] = f"Nothing in {text.path.name} matches its pattern."
         elif not isinstance(said, str):
             found[name] = said
-        elif name in self.series or (name in self.arrays and self._has_several(said)):
+        elif name in self.series:
             found[name] = read_series(said, self.style) or None
+        elif name in self.arrays and (_MORE_NUMBERS.fullmatch(said) or said.lstrip()[:1] == "["):
+            found[name] = self._all_numbers(said)
         else:
             number = self._number(said) or Number(math.nan)
             found[name] = number.value
@@ -109,12 +113,53 @@ class Reader(NamedTuple):
         if isinstance(said, str) and text.ends_within(said):
             raise Unreadable(f"the text ends at {brief(said.strip())}, as when a disk is full.")
 
-    def _has_several(self, said: str) -> bool:
-        """Whether it is nothing but a list of numbers."""
-        try:
-            return len(read_series(said, self.style)) > 1
-        except Unreadable:
-            return False
+    def _read_tables(self, name: str, source: Source, text: "_Text", found: Returned) -> None:
+        tables = tables_in(text.blocks(), source.columns, source.after, self.style, source.width)
+        if not tables:
+            where = f" after {source.after!r}" * (source.after is not None)
+            found.faults[name] = f"{text.path.name} has no table with {source.columns}{where}."
+            return
+        if text.ends_within(tables[-1].last):
+            raise Unreadable("the text ends within a row, as when a disk is full.")
+        parts = [table.values for table in tables]
+        if source.at is not None:
+            parts = parts if source.after else [np.vstack(parts)]
+            parts = [matched(part, source.at, source.interpolate) for part in parts]
+            if len(
+                lacking := np.resize(source.at, (len(parts), len(source.at)))[
+                    np.isnan(parts).any(2)
+                ]
+            ):
+                found.faults[name] = (
+                    f"No row has a value at {source.along} = {brief(lacking.tolist())}."
+                )
+        values = np.vstack(parts)
+        found[name] = values if isinstance(source.column, tuple) else values[:, 0]
+        found.origins[name] = [(table.lines, table.first) for table in tables]
+
+    def _whole(self, name: str, said: str | None, text: "_Text") -> str | None:
+        """With the lines that an array runs on into."""
+        pattern = _ARRAY.replace("NAME", re.escape(name))
+        is_one_line = said is not None and not _MORE_NUMBERS.fullmatch(said) and "[" not in said
+        if (whole := text.captured(pattern)) is None:
+            return said
+        is_below = not whole.partition("\n")[0].strip()
+        if name in self.reduced and is_one_line and text.captured(pattern, every=True) != whole:
+            raise Unreadable(
+                f"several lines state {name}, and a formula takes it for an array. To read them "
+                f"all, give it a pattern such as '{name} = (\\S+)'."
+            )
+        return said if is_one_line and not is_below else whole
+
+    def _all_numbers(self, said: str) -> list[float]:
+        if "..." in said or said.count("[") != said.count("]"):
+            raise Unreadable(f"{brief(said.strip())} is an array that was cut short.")
+        plain = " ".join(re.sub(r"[][(){}]", " ", said).split())
+        values = read_series(plain, self.style)
+        words = re.findall(r"[^\s;]+" if self.style.decimal == "," else r"[^\s,;]+", plain)
+        if re.search(r"[0-9]|\*", " ".join(words[len(values) :])):
+            raise Unreadable(f"{brief(plain)} is not a plain list of numbers. Give it a pattern.")
+        return values
 
     def _number(self, said: str) -> Number | None:
         formula = _FORMULA.fullmatch(said)
@@ -168,6 +213,9 @@ class _Text:
     def unstated(self) -> dict[str, str]:
         """The rest of each last line that states a figure, as opposed to a step of a log."""
         return self._scan()[1]
+
+    def blocks(self) -> Iterator[str]:
+        return blocks(self.path, self._start)
 
     def mentions(self, name: str) -> bool:
         return name.lower() in self._scan()[2]

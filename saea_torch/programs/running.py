@@ -3,18 +3,18 @@
 import os
 import shutil
 import subprocess
+import time
 from pathlib import Path
 from typing import Any
 
 from saea_torch.programs.reading import STDERR, STDOUT
-from saea_torch.runtime.objective import TimedOut
 from saea_torch.runtime.worker_process import end_family
 
 _LEAST_ROOM = 4096  # bytes; with less, the program's last writes have probably failed
 
 
-def located(program: str) -> str:
-    if (found := shutil.which(os.path.expanduser(program))) is None:
+def located(program: str, path: str | None = None) -> str:
+    if (found := shutil.which(os.path.expanduser(program), path=path)) is None:
         is_there = os.path.isfile(program) and os.path.dirname(program)
         cause = "is not executable" if is_there else "was not found"
         raise FileNotFoundError(
@@ -23,22 +23,28 @@ def located(program: str) -> str:
     return os.path.abspath(found)
 
 
-def run(command: list[str], folder: Path, timeout: float | None) -> int:
-    """Gives the exit code."""
+def run(
+    command: list[str],
+    folder: Path,
+    deadline: float | None,
+    env: dict[str, str],
+    stdin: Path | None,
+) -> int:
+    """Gives the exit code. The deadline is on the monotonic clock."""
     # Local workers end their own group. Elsewhere, a timeout needs a group to end.
-    options: dict[str, Any] = {"start_new_session": timeout is not None, "cwd": folder}
-    options["env"] = os.environ | {"PWD": str(folder)}
-    with open(folder / STDOUT, "ab") as out, open(folder / STDERR, "ab") as err:
-        process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, **options
-        )
+    options: dict[str, Any] = {"start_new_session": deadline is not None, "cwd": folder}
+    options["env"] = os.environ | {"PWD": str(folder)} | env
+    with (
+        open(stdin or os.devnull, "rb") as given,
+        open(folder / STDOUT, "ab") as out,
+        open(folder / STDERR, "ab") as err,
+    ):
+        process = subprocess.Popen(command, stdin=given, stdout=out, stderr=err, **options)
     try:
-        return process.wait(timeout)
-    except BaseException as error:
+        return process.wait(None if deadline is None else deadline - time.monotonic())
+    except BaseException:
         end_family(process.pid, with_itself=True)
         process.wait()
-        if isinstance(error, subprocess.TimeoutExpired):
-            raise TimedOut(f"Timed out after {timeout:g} s, in {folder}.") from None
         raise
 
 

@@ -20,14 +20,15 @@ _IDLE = 9  # it rests this many times as long as it has worked, to leave the cor
 
 
 class Watcher(ThreadingHTTPServer):
-    def __init__(self, path: str | Path, outputs: Any, title: str, port: int) -> None:
-        self._path, self._outputs, self.title = Path(path).expanduser(), outputs, title
+    def __init__(self, path: str | Path, asked: Any, title: str, port: int) -> None:
+        """`asked` is the outputs and the formulas to judge it by, or None."""
+        self._path, self._asked, self.title = Path(path).expanduser(), asked or (None,), title
         self._turn, self._seen = threading.RLock(), deque[tuple[float, float]](maxlen=50)
         self._stamps: dict[str, Any] = {}  # of the file, when each part was made
         self._due = {"contents": 0.0, "analysis": 0.0}
         self._parts: dict[str, Any] = {}
         self._version = time.time_ns()
-        if outputs is None:  # a problem file's run may not have begun
+        if self._asked[0] is None:  # a problem file's run may not have begun
             load(self._path)
         super().__init__(("127.0.0.1", port), _Handler)
 
@@ -71,7 +72,7 @@ class Watcher(ThreadingHTTPServer):
             self._due[part] = start + _IDLE * (time.monotonic() - start)
 
     def _contents(self) -> dict[str, Any]:
-        result = load(self._path, self._outputs)
+        result = load(self._path, *self._asked)
         self._seen.append((time.monotonic(), result.get("cost", result.nfev)))
         (then, earlier), (now, spent) = self._seen[0], self._seen[-1]
         return report.contents(
@@ -79,7 +80,7 @@ class Watcher(ThreadingHTTPServer):
         )
 
     def _analysis(self) -> dict[str, Any]:
-        return {"analysis": sections.analysis(load(self._path, self._outputs))}
+        return {"analysis": sections.analysis(load(self._path, *self._asked))}
 
 
 class _Handler(BaseHTTPRequestHandler):

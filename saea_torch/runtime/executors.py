@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from saea_torch import _checks
+from saea_torch.runtime.cluster import Cluster
 from saea_torch.runtime.objective import Attempt, Objective, Points, patiently
 from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.workers import usable_cores
@@ -29,6 +30,8 @@ class UserExecutor:
         """Asked again and again, since a cluster can grow and shrink."""
         if self._count is not None:
             return self._count
+        if isinstance(self._executor, Cluster):
+            return self._executor.capacity()
         if (client := getattr(self._executor, "_client", None)) is not None:
             return _dask_capacity(client)
         return getattr(self._executor, "_max_workers", None) or usable_cores()

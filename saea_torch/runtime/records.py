@@ -55,6 +55,9 @@ class Returned(dict[str, Any]):
         self.misspelt: dict[str, str] = {}
         self.units: dict[str, str] = {}
         self.warnings: list[str] = []
+        self.origins: dict[
+            str, Any
+        ] = {}  # by output: the text that stated it, or its tables' lines
 
     def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add figures
         joined = Returned()

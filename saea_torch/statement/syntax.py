@@ -36,6 +36,13 @@ class Node(NamedTuple):
     detail: Any = None  # the number, the name, the indices or the axis
 
     @property
+    def names_of_arrays(self) -> list[str]:
+        """Those that it would make no sense of as single numbers."""
+        found = [name for part in self.parts for name in part.names_of_arrays]
+        takes_an_array = self.kind in (*_ALONG_AN_AXIS, "index") and len(self.names) == 1
+        return found + self.names * takes_an_array
+
+    @property
     def names(self) -> list[str]:
         """In the order of the text, each once."""
         own = [self.detail] if self.kind == "name" else []

@@ -1,0 +1,256 @@
+"""A program as one run uses it: its folders, its steps and its figures."""
+
+import itertools
+import math
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from saea_torch import _checks, _notices
+from saea_torch._arrays import brief
+from saea_torch.programs import running
+from saea_torch.programs.inputs import Inputs, digest, digest_of, mark_as_ours
+from saea_torch.programs.reading import STDERR, STDOUT, Reader, line_with
+from saea_torch.programs.templates import Placeholder, filled, placeholders
+from saea_torch.runtime.objective import TimedOut
+from saea_torch.runtime.records import FOLDER, Returned, reading_of
+from saea_torch.statement.formulas import Formulas
+from saea_torch.statement.points import read_points
+from saea_torch.statement.space import Space
+from saea_torch.text.decoding import last_words
+
+_SHOWN = 300  # characters from the end of a failed program's output
+_ENDED = ".ended"  # a file that marks the time
+_SETTLING = 2.0  # seconds, for a shared disk's last writes
+_COARSEST = 1e-3  # of a range: a field that rounds by more gives a warning
+
+
+class ProgramError(RuntimeError):
+    returncode: int | None = None
+    speaks_for_itself = True
+
+
+@dataclass
+class Simulator:
+    """A `Program` as one run uses it."""
+
+    command: list[str]  # the first step
+    scripts: list[Path]  # that the command names
+    inputs: Inputs
+    reader: Reader
+    needed: Sequence[str] = ()
+    runs: Path = Path()
+    timeout: float | None = None
+    formulas: Formulas = Formulas()
+    later_steps: Sequence[list[str]] = ()
+    stdin: Path | None = None  # within the folder
+    env: Sequence[tuple[str, str]] = ()
+    fail_if: Sequence[str] = ()
+
+    @property
+    def steps(self) -> list[list[str]]:
+        return [self.command, *self.later_steps]
+
+    def __call__(self, params: Mapping[str, Any], id: int) -> Returned:
+        folder = self.prepared(params, id)
+        params = self.placed(params)
+        try:
+            return self._evaluated(params, folder)
+        except (ProgramError, TimedOut) as error:
+            error.notes = getattr(error, "notes", {}) | {FOLDER: str(folder)}  # type: ignore[union-attr]
+            raise
+
+    def prepared(self, params: Mapping[str, Any], id: int) -> Path:
+        """A new folder with the input files. One that is there already stays as it is."""
+        mark_as_ours(self.runs)
+        for attempt in itertools.count(1):
+            folder = self.runs / (f"{id:06}" + f"-{attempt}" * (attempt > 1))
+            try:
+                folder.mkdir()
+                break
+            except FileExistsError:
+                continue
+        self.inputs.write(folder, self.placed(params))
+        return folder
+
+    def placed(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """What placeholders may name: the variables, formulas of those, and entries of both."""
+        found, formulas = dict(params), self.formulas
+        if formulas.cheap and formulas.space:
+            x = read_points(dict(params), formulas.space, "A design")[0]
+            values = formulas.computed({}, formulas.shown(x), formulas.cheap).values
+            found = {name: v if v.ndim else v.item() for name, v in values.items()} | found
+        arrays = {n: np.ravel(v) for n, v in found.items() if isinstance(v, np.ndarray)}
+        return {f"{n}[{k}]": v for n, a in arrays.items() for k, v in enumerate(a.tolist())} | found
+
+    def read(self, folder: Path) -> Returned:
+        found = self.reader.read(folder, self.inputs.fresh_from(folder))
+        found.folder = str(folder)
+        return found
+
+    def fingerprint(self) -> dict[str, str]:
+        """All that its figures depend on, as far as we can see."""
+        words = []
+        for program, *rest in self.steps:
+            words.append("python" if program == sys.executable else Path(program).stem)
+            words += [Path(word).name if Path(word) in self.scripts else word for word in rest]
+        settings: dict[str, Any] = self.reader.style._asdict()
+        given = {"env": sorted(self.env), "stdin": self.stdin, "fail_if": sorted(self.fail_if)}
+        return {
+            "the command": digest(repr(words)),
+            **{f"the {name}": digest(str(value)) for name, value in given.items() if value},
+            **{f"the script {path.name}": digest_of(path) for path in self.scripts},
+            **self.inputs.digests(),
+            **{f"the setting {name}": value or "" for name, value in settings.items()},
+            **{
+                reading_of(name): digest(repr(tuple(source))) if any(source) else ""
+                for name, source in self.reader.sources.items()
+            },
+        }
+
+    def as_written(self, space: Space, x: np.ndarray) -> np.ndarray:
+        """The point (D,) that the program reads, when it is given this one."""
+        x, is_set = x.copy(), space.discrete | ~space.free | space.absent(x)
+        for j, placeholder in self._fields(space):
+            x[j] = x[j] if is_set[j] else float(placeholder.text(x[j]))
+        return x
+
+    def check_placeholders(self, space: Space) -> None:
+        known = [*space.names, *self.placed(space.params(space.middle))]
+        used = {p.name: at for at, text in self._texts().items() for p in placeholders(text, known)}
+        for name in used.keys() - set(known):
+            raise ValueError(_checks.unknown(f"placeholder in {used[name]}:", name, known))
+        used |= {space.names[j]: "" for name in used for j in space.arrays.get(name, ())}
+        used |= dict.fromkeys(self._within_formulas(used, space), "")
+        for name in (n for n, free in zip(space.names, space.free, strict=True) if free):
+            if name not in used:
+                raise ValueError(
+                    f"No template and no argument has {{{{{name}}}}}, so it has no effect."
+                )
+        if any(step[0].lower().endswith((".bat", ".cmd")) for step in self.steps) and any(
+            space.categorical[j]
+            for p in placeholders(self._texts()["the command"], known)
+            for j in _columns(p.name, space)
+        ):
+            raise ValueError("A batch file runs in a shell, so put labels in a template instead.")
+        for j, placeholder in self._fields(space):
+            _check_field(placeholder, space, j)
+        for text in self._texts().values():  # a formula may not suit its format
+            filled(text, self.placed(space.params(space.middle)))
+
+    def _within_formulas(self, used: Iterable[str], space: Space) -> list[str]:
+        """The variables that the formulas among these placeholders rest on."""
+        formulas = self.formulas
+        inputs = formulas.computed({}, space.middle, formulas.cheap).inputs
+        named = {name.partition("[")[0] for name in used} & set(formulas.names)
+        for formula in reversed(formulas.cheap):
+            named.update(inputs[formula] if formula in named else ())
+        columns = [np.ravel(formulas.columns[name]) for name in named if name in formulas.columns]
+        return [space.names[j] for own in columns for j in own]
+
+    def remove(self, folder: str) -> None:
+        """Unless somebody has saved something there since the program ended."""
+        path, mark = Path(folder), Path(folder, _ENDED)
+        with suppress(OSError):
+            ended = mark.stat().st_mtime + _SETTLING if mark.exists() else math.inf
+            if path.parent == self.runs and all(
+                p.lstat().st_mtime <= ended for p in path.rglob("*")
+            ):
+                shutil.rmtree(path, ignore_errors=True)
+
+    def drop_old_results(self, folder: Path) -> None:
+        """Those that were copied in, under the names of the files that are read."""
+        fresh_from = self.inputs.fresh_from(folder)
+        for path in {folder / s.file for s in self.reader.sources.values() if s.file}:
+            if fresh_from(path) is None:
+                path.unlink(missing_ok=True)
+
+    def _texts(self) -> dict[str, str]:
+        texts = {place.as_posix(): t.text for place, t in self.inputs.templates.items()}
+        texts["env"] = "\n".join(value for _, value in self.env)
+        return texts | {"the command": "\n".join(itertools.chain(*self.steps))}
+
+    def _fields(self, space: Space) -> list[tuple[int, Placeholder]]:
+        """Each with its variable's place. The narrowest come last."""
+        if "_known_fields" not in vars(self):
+            found = {p for text in self._texts().values() for p in placeholders(text, space.names)}
+            ordered = sorted(found, key=lambda p: (-(p.width or 1000), p.name, p.format))
+            vars(self)["_known_fields"] = [(j, p) for p in ordered for j in _columns(p.name, space)]
+        return vars(self)["_known_fields"]
+
+    def _evaluated(self, params: Mapping[str, Any], folder: Path) -> Returned:
+        deadline = None if self.timeout is None else time.monotonic() + self.timeout
+        env = {name: filled(value, params) for name, value in self.env}
+        for step in self.steps:
+            words, stdin = [filled(w, params) for w in step], self.stdin and folder / self.stdin
+            try:
+                code = running.run(words, folder, deadline, env, stdin)
+            except subprocess.TimeoutExpired:
+                raise TimedOut(f"Timed out after {self.timeout:g} s, in {folder}.") from None
+            if running.is_out_of_room(folder):
+                raise _error(step, "ran out of room on the disk", folder, code)
+            if code:
+                raise _error(step, f"ended with code {code}", folder, code)
+            self._look_for_a_failure(step, folder)
+        found = self.read(folder)
+        (folder / _ENDED).touch()
+        if self.needed and all(
+            found.get(n) is None and n not in found.unreadable for n in self.needed
+        ):
+            hints = "".join(f" (did you mean {name!r}?)" for name in found.misspelt.values())
+            causes = " ".join(dict.fromkeys(found.faults.values()))
+            error = _error(step, f"gave none of {brief(self.needed)}{hints}", folder, code, causes)
+            error.notes = found.notes(self.needed)  # type: ignore[attr-defined]
+            raise error
+        return found
+
+    def _look_for_a_failure(self, step: list[str], folder: Path) -> None:
+        if not self.fail_if:
+            return
+        fresh_from, read = self.inputs.fresh_from(folder), self.reader.sources.values()
+        for name in dict.fromkeys([STDOUT, STDERR, *(s.file for s in read if s.file)]):
+            start = fresh_from(folder / name)
+            if start is not None and (line := line_with(self.fail_if, folder / name, start)):
+                raise _error(
+                    step, f"failed by line {line[0]} of {name}", folder, 0, line[1][:_SHOWN]
+                )
+
+
+def _error(step: list[str], fault: str, folder: Path, code: int, words: str = "") -> ProgramError:
+    words = words or last_words(folder / STDERR, _SHOWN) or last_words(folder / STDOUT, _SHOWN)
+    error = ProgramError(
+        f"{Path(step[0]).name} {fault}, in {folder}: {words or 'it printed nothing'}"
+    )
+    error.returncode = code
+    return error
+
+
+def _columns(name: str, space: Space) -> list[int]:
+    """Of the variable, or of each entry of the array."""
+    return [space.names.index(name)] if name in space.names else space.arrays.get(name, [])
+
+
+def _check_field(placeholder: Placeholder, space: Space, j: int) -> None:
+    """Every value must fit, and a discrete one must stay what it is."""
+    for value in space.samples_of(j, 24):
+        text = placeholder.text(value)
+        if space.categorical[j]:
+            continue
+        miss, size = abs(float(text) - value), space.high[j] - space.low[j]
+        if (space.discrete[j] or not size) and miss > 1e-12 * abs(value):
+            raise ValueError(f"{placeholder.name} = {value} would be written as {text.strip()}.")
+        if miss > _COARSEST * (abs(value) if space.logarithmic[j] else size) > 0:
+            _notices.warn(
+                f"The placeholder of {placeholder.name} leaves few digits: {value:.8g} is written "
+                f"as {text.strip()}. The run records what is written.",
+                stacklevel=5,
+            )
+            return

@@ -1,0 +1,199 @@
+"""Evaluations in the jobs of a queue, through Dask and dask-jobqueue."""
+
+import logging
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from saea_torch import _checks, _notices
+from saea_torch._imports import import_extra
+
+SCHEDULERS = {
+    **{name.lower(): f"{name}Cluster" for name in ("SLURM", "PBS", "LSF", "SGE", "OAR")},
+    **{"moab": "MoabCluster", "htcondor": "HTCondorCluster", "local": "JobQueueCluster"},
+}
+_OURS = "security", "protocol", "n_workers", "asynchronous", "nanny"
+_LOSSES = 20  # of jobs under one point, after which it has failed
+_FALSE_STARTS = 3  # for each job that is wanted, before the run gives up
+_LOOK, _ASK_THE_QUEUE, _LONG_WAIT = 1.0, 15.0, 120.0  # seconds
+
+
+@dataclass
+class _Job:
+    job: Any
+    has_worked: bool = False
+
+
+class Cluster(Executor):
+    """It submits its jobs with the first point, replaces those that end, and cancels the rest."""
+
+    def __init__(self, table: dict[str, Any], folder: Path) -> None:
+        """`folder` gets the jobs' logs and their keys, so they must see it."""
+        options, self._folder = dict(table), folder.absolute()
+        self._kind = _checks.choice("scheduler", options.pop("scheduler", None), SCHEDULERS)
+        self._wanted = _checks.count("jobs", options.pop("jobs", None), limit=2000)
+        for name in options.keys() & set(_OURS):
+            raise ValueError(f"[cluster] sets {name} itself.")
+        if "memory" not in options and self._kind != "local":
+            raise ValueError('[cluster] needs the memory of a job, such as "8GB".')
+        self._options = {"cores": 1, "processes": 1, "memory": "0"} | options
+        self._jobs: dict[str, _Job] = {}
+        self._cleanup, self._futures = ExitStack(), set[Future[Any]]()
+        self._client: Any = None
+        self._submitted = self._false_starts = self._threads = 0
+        self._looked = self._asked = self._idle_since = time.monotonic()
+
+    def submit(self, function: Any, /, *arguments: Any, **named: Any) -> Future[Any]:
+        if self._client is None:
+            self._start()
+        self._futures.add(future := self._executor.submit(function, *arguments, **named))
+        future.add_done_callback(self._futures.discard)
+        return future
+
+    def capacity(self) -> int:
+        """The evaluations that could run now. One point waits for the first job."""
+        if self._client is not None and time.monotonic() > self._looked + _LOOK:
+            try:
+                self._tend()
+            except Exception:
+                for future in self._futures.copy() if self._threads == 0 else ():
+                    future.cancel()  # no job will ever take it
+                raise
+        return max(1, self._threads)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._cleanup.close()
+
+    def _start(self) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        keys = self._cleanup.enter_context(
+            tempfile.TemporaryDirectory(dir=self._folder, prefix=".keys")
+        )
+        options = _for_jobqueue(self._options, self._kind, self._folder)
+        kind, distributed = (
+            getattr(_jobqueue(), SCHEDULERS[self._kind]),
+            import_extra("distributed", "cluster"),
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Creating scratch directories")
+            self._cluster = kind(
+                **options, security=True, shared_temp_directory=keys, silence_logs=logging.CRITICAL
+            )
+        self._cleanup.callback(self._cluster.close)
+        self._cleanup.callback(self._cancel, self._jobs)
+        self._client = self._cleanup.enter_context(
+            distributed.Client(self._cluster, set_as_default=False)
+        )
+        self._executor = self._client.get_executor(pure=False)
+        self._fill()
+
+    def _fill(self) -> None:
+        while len(self._jobs) < self._wanted:
+            name, spec = f"job{self._submitted}", self._cluster.new_spec
+            job = spec["cls"](self._cluster.scheduler_address, name=name, **spec["options"])
+            self._submitted, self._jobs[name] = self._submitted + 1, _Job(job)
+            try:
+                self._cluster.sync(job.start)
+            except RuntimeError as error:
+                del self._jobs[name]
+                said = str(error).rpartition("stderr:")[2].strip()
+                raise OSError(f"The queue has refused a job: {said}") from None
+
+    def _tend(self) -> None:
+        workers, now = list(self._cluster.scheduler.workers.copy().values()), time.monotonic()
+        working = {str(worker.name).partition("-")[0] for worker in workers}
+        self._threads, self._looked = len(workers), now
+        asks, ended = now > self._asked + _ASK_THE_QUEUE, []
+        self._asked = now if asks else self._asked
+        for name, own in self._jobs.items():
+            if name in working:
+                own.has_worked, self._false_starts = True, 0
+            elif own.has_worked or (asks and _has_left_the_queue(self._kind, own.job)):
+                self._false_starts += not own.has_worked
+                ended.append(name)
+        self._cancel(ended)
+        if self._false_starts >= _FALSE_STARTS * self._wanted:
+            raise OSError(
+                f"{self._false_starts} jobs in a row ended before they reached this machine. Their "
+                f"logs are in {self._folder}. If they cannot connect, set its `interface`."
+            )
+        self._fill()
+        if workers:
+            self._idle_since = now
+        elif now > self._idle_since + _LONG_WAIT:
+            _notices.warn(
+                f"No job is running. The run waits for them; see {self._folder}.", stacklevel=2
+            )
+            self._idle_since = float("inf")
+
+    def _cancel(self, names: Any) -> None:
+        """By their ids, and so no others."""
+        for name in list(names):
+            with suppress(OSError):
+                self._cluster.sync(self._jobs.pop(name).job.close)
+
+
+def _for_jobqueue(given: dict[str, Any], kind: str, folder: Path) -> dict[str, Any]:
+    """One thread for each worker, no dashboard, and one address to listen on."""
+    options, processes = dict(given), _checks.count("processes", given["processes"])
+    threads = max(1, _checks.count("cores", given["cores"]) // processes)
+    listening = {"host": options.pop("host")} if "host" in options else {}
+    listening |= options.pop("scheduler_options", {})
+    if "interface" not in options and not listening.keys() & {"host", "interface"}:
+        listening["host"] = (
+            "127.0.0.1" if kind == "local" else socket.gethostbyname(socket.gethostname())
+        )
+    flags = ["--nthreads", "1", "--memory-limit", "0", "--no-dashboard"]
+    flags += ["--dashboard-address", "127.0.0.1:0", *options.get("worker_extra_args", ())]
+    flags += ["--host", listening["host"]] if listening.get("host", "").startswith("127.") else []
+    nanny = "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__"  # it would give each solver one thread
+    prologue = [
+        f"export {nanny}{name}_NUM_THREADS={threads}" for name in ("OMP", "MKL", "OPENBLAS")
+    ]
+    prologue.append(
+        f"export PYTHONPATH={shlex.quote(sys.path[0] or '.')}${{PYTHONPATH:+:$PYTHONPATH}}"
+    )
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": _LOSSES}
+    if kind == "local":
+        from saea_torch.runtime.local_job import LocalJob
+
+        options["job_cls"] = LocalJob
+    return (
+        {"log_directory": str(folder), "job_name": "saea-torch"}
+        | options
+        | {
+            "nanny": processes > 1,
+            "scheduler_options": quiet | listening,
+            "worker_extra_args": flags,
+            "job_script_prologue": [*prologue, *options.get("job_script_prologue", ())],
+        }
+    )
+
+
+def _has_left_the_queue(kind: str, job: Any) -> bool:
+    """Of the other queues we learn that only when a job that has worked is gone."""
+    if kind != "slurm":
+        return kind == "local" and job.process.poll() is not None
+    asked = subprocess.run(["squeue", "-h", "-j", job.job_id], capture_output=True, text=True)
+    return not asked.stdout.strip() and (asked.returncode == 0 or "Invalid job id" in asked.stderr)
+
+
+def _jobqueue() -> Any:
+    """Importing it takes over Ctrl-C."""
+    before = signal.getsignal(signal.SIGINT)
+    try:
+        import_extra("cryptography", "cluster")
+        return import_extra("dask_jobqueue", "cluster")
+    finally:
+        with suppress(ValueError):  # in another thread
+            signal.signal(signal.SIGINT, before)
