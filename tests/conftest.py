@@ -16,7 +16,18 @@ settings.load_profile("seeded")
 # Those that start processes or programs, compile kernels, or make many long runs.
 SLOW = (
     *("test_docs", "test_cli", "kernels/", "runtime/", "programs/test_program", "lab/test_lab"),
-    *("programs/test_reading", "test_device", "test_triad", "test_mosaic", "test_watching"),
+    *(
+        "programs/test_reading",
+        "test_solvers",
+        "test_lockstep",
+        "test_swapping",
+        "statement/test_formulas",
+        "test_through",
+        "test_device",
+        "test_triad",
+        "test_mosaic",
+        "test_watching",
+    ),
     *("test_constraints", "test_changed_problem", "test_variables", "test_reported_inputs"),
     *("test_failures", "test_coarse_model", "test_inputs", "integrations/", "test_examples"),
 )
