@@ -27,6 +27,7 @@ nav:
   - index.md
   - Start: [start/function.md, start/simulator.md, start/lab.md]
   - Guides:
+      - guides/choosing.md
       - guides/budget.md
       - guides/variables.md
       - guides/limits.md
@@ -38,6 +39,7 @@ nav:
       - guides/coarse.md
       - guides/long-runs.md
       - guides/workers.md
+      - guides/cluster.md
       - guides/understanding.md
       - guides/many-runs.md
       - guides/gpu.md
@@ -51,9 +53,11 @@ nav:
       - reference/authors.md
       - reference/architecture.md
       - reference/run-file.md
+      - reference/glossary.md
   - Evidence:
       - evidence/default.md
       - evidence/formulas.md
+      - evidence/releases.md
       - evidence/applications.md
       - evidence/test-functions.md
       - evidence/constraints.md

@@ -5,6 +5,7 @@ import itertools
 import json
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -68,6 +69,45 @@ def quality() -> str:
     return markdown(["Method", "Workers", *PROBLEMS], rows)
 
 
+def many_workers() -> str:
+    rows, workers = [], 64
+    for dim in (30, 100):
+        problem, rng = st.problems.get("rosenbrock", dim, shift=500), np.random.default_rng(0)
+        optimizer, running = st.Optimizer(problem.bounds, seed=500, device="cpu"), list[Any]()
+        now, spans = 0.0, []
+        while len(spans) < 1000:
+            start = time.perf_counter()
+            while running and running[0][0] <= now:
+                optimizer.tell(x := heapq.heappop(running)[1], problem(x))
+            points = optimizer.ask(workers - len(running))
+            now += time.perf_counter() - start
+            for x in points:
+                spans.append((now, now + rng.uniform(50, 70)))
+                heapq.heappush(running, (spans[-1][1], x.tolist()))
+            end, now = now, max(now, running[0][0])
+        busy = np.diff(np.minimum(spans, end)).sum() / (workers * end)
+        rows.append([dim, f"{busy:.1%}"])
+    return markdown(["Variables", "Workers busy"], rows)
+
+
+def long_table() -> str:
+    script = (
+        "import resource, time, sys; from pathlib import Path\n"
+        "from saea_torch.programs.sources import measurements, Style\n"
+        "peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3\n"
+        "before, start = peak(), time.perf_counter()\n"
+        "rows = len(measurements(sys.argv[1], ['c'], Style()))\n"
+        "print(rows, f'{time.perf_counter() - start:.1f} {peak() - before:.0f}')"
+    )
+    with tempfile.NamedTemporaryFile("w") as file:
+        file.write(" ".join("abcdefgh") + "\n")
+        for _ in range(100):
+            np.savetxt(file, np.random.default_rng(0).normal(size=(10_000, 8)), "%14.6E")
+        file.flush()
+        found = subprocess.check_output([sys.executable, "-c", script, file.name], text=True)
+    return markdown(["Rows", "Seconds", "MB added to the peak"], [found.split()])
+
+
 def kills() -> str:
     command = [sys.executable, "-m", "benchmarks.clusters.kills", "200"]
     totals = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2]))
@@ -94,4 +134,4 @@ def _optimiser_time(problem: st.problems.Problem, method: str, loops: int) -> fl
 
 
 PAGES = ("evidence/long-runs.md",)
-PARTS = (kills, busy_cores, utilisation, quality)
+PARTS = (kills, busy_cores, utilisation, quality, many_workers, long_table)

@@ -84,17 +84,10 @@ def rival_records(part: str, only: Iterable[str] | None = None) -> list[Record]:
     return study.records(wanted, RIVALS, study.best_at(EARLY, HALF, BUDGET))
 
 
-def own_records(budgets: Iterable[int] = (EARLY, HALF, BUDGET), batch: int = 1) -> list[Record]:
+def own_records(budgets: Iterable[int] = (EARLY, BUDGET)) -> list[Record]:
     """The default on the test part."""
-    wanted = []
-    for name, problem in problems.part("test").items():
-        method = (
-            study.in_batches(batch, n_constraints=problem.n_constraints) if batch > 1 else "auto"
-        )
-        wanted += trials(
-            "test", name, f"batches of {batch}" if batch > 1 else "auto", method, budgets
-        )
-    return study.records(wanted, RESULTS, study.best_at(*MARKS))
+    each = (trials("test", name, "auto", "auto", budgets) for name in problems.part("test"))
+    return study.records([trial for own in each for trial in own], RESULTS, study.best_at(*MARKS))
 
 
 def ablation_records() -> list[Record]:

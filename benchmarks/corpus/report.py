@@ -6,37 +6,19 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.common import study
-from benchmarks.common.tables import DOCS, markdown
+from benchmarks.common.tables import markdown
 from benchmarks.corpus import plan, problems
-from benchmarks.corpus.plan import BUDGET, EARLY, HALF, MARKS, PREVIOUS
-from benchmarks.corpus.scores import TIE, Scores
+from benchmarks.corpus.plan import BUDGET, EARLY, HALF
+from benchmarks.corpus.scores import Scores
 from saea_torch.results import outlook
 
-RIVALS = {
-    PREVIOUS: "release 0.2",
-    "process, then previous": "a plain process, then 0.2",
-    "gsga": "GSGA",
-    "cobyqa": "COBYQA",
-    "cma-es": "CMA-ES",
-}
+RIVALS = {"0.2": "release 0.2", "0.3": "release 0.3"}
+RIVALS |= {name: name for name in ("DESO", "SLSQP", "CMA-ES", "TuRBO", "COBYQA")}
 
 
 @cache
 def _test() -> Scores:
     return Scores([*plan.own_records(), *plan.rival_records("test")])
-
-
-def _needed(name: str) -> float:
-    """The fewest evaluations at which a median run has what the previous default has at 1000."""
-    goal = study.median(_test().values(name, PREVIOUS, BUDGET))
-    marks = (
-        mark
-        for budget in (EARLY, HALF, BUDGET)
-        for mark in MARKS
-        if mark <= budget
-        and goal >= study.median(_test().values(name, "auto", budget, mark)) < np.inf
-    )
-    return min(marks, default=np.inf)
 
 
 def _ahead(name: str, budget: int) -> list[str]:
@@ -45,79 +27,49 @@ def _ahead(name: str, budget: int) -> list[str]:
 
 
 def summary() -> str:
-    scores, names = _test(), _test().names
-    needed, count = np.array(list(map(_needed, names))), len(names)
-    saved = 1 - study.median(needed) / BUDGET
-    rows = [
-        ["Reaches by 500 what release 0.2 reaches by 1000", f"{(needed <= HALF).sum()} of {count}"],
-        ["Median share of simulations saved", f"{saved:.0%}" if saved >= 0 else "none"],
-    ]
-    for budget in (EARLY, BUDGET):
-        ahead = [_ahead(name, budget) for name in names]
-        rows.append([f"Best or tied at {budget}", f"{ahead.count([])} of {count}"])
-        behind = sum(PREVIOUS in rivals for rivals in ahead)
-        rows.append([f"Clearly behind release 0.2 at {budget}", f"{behind} of {count}"])
+    scores, names, rows = _test(), _test().names, []
     limited = [name for name in names if problems.get("test", name).n_constraints]
-    possible = [
-        n
-        for n in limited
-        if any(scores.values(n, m, BUDGET).min() < np.inf for m in ("auto", *RIVALS))
-    ]
     for budget in (EARLY, BUDGET):
-        values = np.concatenate([scores.values(name, "auto", budget) for name in possible])
-        rows.append([f"Feasible runs at {budget}", f"{np.isfinite(values).sum()} of {len(values)}"])
-    batches = Scores(plan.own_records([HALF], 8))
-    ratios = [
-        scores.ratio(n, batches.values(n, "batches of 8", HALF), scores.values(n, "auto", HALF))
-        for n in names
-    ]
-    rows.append(
-        ["Error in batches of 8 over the serial one, at 500", f"{study.geometric_mean(ratios):.2f}"]
-    )
-    return markdown(["The default", "Result"], rows)
+        best = sum(not _ahead(name, budget) for name in names)
+        values = np.concatenate([scores.values(name, "auto", budget) for name in limited])
+        rows.append(
+            [budget, f"{best} of {len(names)}", f"{np.isfinite(values).sum()} of {len(values)}"]
+        )
+    return markdown(["Evaluations", "Best or tied against all", "Feasible runs under limits"], rows)
 
 
 def rivals() -> str:
-    from matplotlib.figure import Figure
-
-    scores, rows, figure = _test(), [], Figure((6.5, 3.4), layout="constrained")
-    ax, budgets = figure.add_subplot(), (EARLY, HALF, BUDGET)
-    for method, label in ({"auto": "the default"} | RIVALS).items():
-        errors = [
-            study.geometric_mean(
-                [
-                    study.geometric_mean(scores.errors(n, scores.values(n, method, b)) + TIE)
-                    for n in scores.names
-                ]
-            )
-            for b in budgets
-        ]
-        ax.plot(budgets, errors, "o-", label=label, linewidth=1 + 2 * (method == "auto"))
-        rows.append([label, *(f"{error:.2f}" for error in errors)])
-    ax.set(
-        xlabel="evaluations", ylabel="error, in units of the scale", yscale="log", xticks=budgets
-    )
-    figure.legend(loc="outside right upper", frameon=False)
-    figure.savefig(DOCS / "evidence" / "corpus.png", dpi=100)
-    return markdown(["Error at", *map(str, budgets)], rows)
+    scores, rows = _test(), []
+    for method, label in RIVALS.items():
+        rows.append([label])
+        for budget in (EARLY, BUDGET):
+            pairs = [
+                (n, *(scores.values(n, m, budget) for m in (method, "auto"))) for n in scores.names
+            ]
+            ratio = study.geometric_mean([scores.ratio(*pair) for pair in pairs])
+            rows[-1] += [f"{ratio:.2f}", sum(method in _ahead(n, budget) for n in scores.names)]
+    columns = [
+        f"{text} at {b}" for b in (EARLY, BUDGET) for text in ("Its error over ours", "It wins")
+    ]
+    return markdown(["Rival", *columns], rows)
 
 
 def each_problem() -> str:
     rows = []
     for name in _test().names:
-        needed = f"{n:.0f}" if (n := _needed(name)) < np.inf else "never"
         ahead = (", ".join(RIVALS[m] for m in _ahead(name, b)) for b in (EARLY, BUDGET))
-        rows.append([name, problems.get("test", name).n_constraints or "", needed, *ahead])
-    header = ["Problem", "Constraints", "Needs, for 0.2's 1000", "Behind at 200", "Behind at 1000"]
-    return markdown(header, rows)
+        problem = problems.get("test", name)
+        rows.append([name, problem.dim, problem.n_constraints or "", *ahead])
+    return markdown(["Problem", "Variables", "Limits", "Behind at 200", "Behind at 1000"], rows)
 
 
 def ablation() -> str:
     runs = plan.ablation_records()
-    scores, rows = Scores([*runs, *plan.rival_records("validation")]), []
+    scores, rows = Scores(runs, "auto"), []
     for label in list(dict.fromkeys(run["method"] for run in runs))[1:]:
         pairs = (
-            (n, scores.values(n, label, HALF), scores.values(n, "auto", HALF)) for n in scores.names
+            (n, scores.values(n, label, BUDGET), scores.values(n, "auto", BUDGET))
+            for n in scores.names
         )
         logs = np.log([scores.ratio(*pair) for pair in pairs if len(pair[1])])
         p = stats.wilcoxon(logs).pvalue

@@ -6,18 +6,19 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.common import study
-from benchmarks.corpus.plan import EARLY, PREVIOUS
+from benchmarks.corpus.plan import EARLY
 from saea_torch.study.trials import Record
 
+YARDSTICK = "0.2"
 TIE = 0.02  # of a problem's scale
 _SIGNIFICANCE = 0.05
 
 
 class Scores:
-    """A problem's scale is from the best value of any run to the previous default's at 200."""
+    """A problem's scale is from the best value of any run to one method's at 200."""
 
-    def __init__(self, records: Iterable[Record]) -> None:
-        self._records = list(records)
+    def __init__(self, records: Iterable[Record], yardstick: str = YARDSTICK) -> None:
+        self._records, self._yardstick = list(records), yardstick
         self.names = list(dict.fromkeys(run["problem"] for run in self._records))
 
     def values(self, name: str, method: str, budget: int, mark: int | None = None) -> np.ndarray:
@@ -31,7 +32,7 @@ class Scores:
         finite = [r["value"] for r in self._records if r["problem"] == name and r["value"] < np.inf]
         if not finite:
             return np.full(len(values), 10.0)
-        early = study.median(self.values(name, PREVIOUS, EARLY))
+        early = study.median(self.values(name, self._yardstick, EARLY))
         scale = (early if early < np.inf else max(finite)) - min(finite)
         return ((values - min(finite)) / max(scale, 1e-6 * abs(min(finite)), 1e-300)).clip(max=10)
 

@@ -16,8 +16,9 @@ import saea_kernels
 import saea_torch as st
 from benchmarks.common import study
 from benchmarks.common.tables import markdown
+from benchmarks.speed.batches import batch_memory, batched_fits, batched_methods, late_evaluations
 from benchmarks.speed.peers import peer_fits, peer_search
-from benchmarks.speed.whole_runs import default_time, growth, many_runs, methods
+from benchmarks.speed.whole_runs import default_time, first_run, methods
 from saea_kernels.check import random_searches
 from saea_kernels.types import Kind, Swarm
 from saea_torch.bench.local_step import Task, batched, numpy_rbf, scipy_rbf, typical_task
@@ -104,22 +105,10 @@ def memory() -> str:
         "Local step, 500 models at 100-D": partial(batched, typical_task(500, 100), device),
         "GSGA, 1000 evaluations at 200-D": whole("gsga", 200, 1000),
         "The default, 10,000 evaluations at 20-D": whole("auto", 20, 10_000),
-        "256 runs of GSGA at 30-D, the last 30 evaluations of 1000": partial(_last_steps, 256, 30),
     }
     return markdown(
         ["Job", "Peak GB"], [[name, f"{peak_gb(job):.2f}"] for name, job in jobs.items()]
     )
-
-
-def _last_steps(runs: int, dim: int) -> None:
-    """A large design stands in for the rest, since a batch is largest at its end."""
-    problem, method = st.problems.get("rastrigin", dim, shift=0), _LargeDesign()
-    st.minimize_many(problem, None, method, runs=runs, seed=0, device="cpu", progress=False)
-
-
-class _LargeDesign(st.algorithms.GSGA):
-    def design_size(self, dim: int, budget: int) -> int:
-        return budget - 30
 
 
 def peak_gb(job: Callable[[], object]) -> float:
@@ -158,6 +147,7 @@ def run_file() -> str:
 
 PAGES = ("evidence/speed.md",)
 PARTS = (
-    *(default_time, methods, run, many_runs, growth, run_file),
+    *(default_time, first_run, methods, run, run_file),
+    *(batched_fits, batched_methods, batch_memory, late_evaluations),
     *(local_step, kernel, scaling, peer_fits, peer_search, memory),
 )

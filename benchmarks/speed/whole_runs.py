@@ -1,12 +1,14 @@
-"""Whole runs: each method, the default beside BoTorch, many runs at once, and long ones."""
+"""Whole runs: each method, the default beside BoTorch, and its first run."""
 
-import time
+import os
+import subprocess
+import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import loky
 import torch
-from scipy import stats
 
 import saea_torch as st
 from benchmarks.common import released, rivals
@@ -14,9 +16,6 @@ from benchmarks.common.tables import markdown
 from benchmarks.corpus.generator import generated
 from saea_torch.bench.timing import fastest
 from saea_torch.problems import Problem
-from saea_torch.runtime.workers import thread_limits
-
-RUNS = 24
 
 
 def _ours(problem: Problem, method: Any, evals: int, seed: int = 0) -> st.Result:
@@ -27,7 +26,7 @@ def _ours(problem: Problem, method: Any, evals: int, seed: int = 0) -> st.Result
 def _previous(problem: Problem, method: str, evals: int, seed: int = 0) -> dict[str, Any]:
     options = {"method": method, "max_evals": evals, "seed": seed}
     return released.minimize(
-        problem, problem.bounds, torch.get_num_threads(), released.SECOND, **options
+        problem, problem.bounds, torch.get_num_threads(), released.THIRD, **options
     )
 
 
@@ -38,7 +37,7 @@ def methods() -> str:
         times = [run(problem, method, 1000)["optimizer_time"] for run in 3 * (_ours, _previous)]
         ours, theirs = min(times[::2]), min(times[1::2])
         rows.append([method, f"{ours:.1f}", f"{theirs / ours:.2f}"])
-    return markdown(["Method", "Seconds", "Speed over release 0.2's"], rows)
+    return markdown(["Method", "Seconds", "Speed over release 0.3's"], rows)
 
 
 def default_time() -> str:
@@ -60,37 +59,25 @@ def default_time() -> str:
     return markdown(["Problem", "ms for each evaluation"], rows)
 
 
-def _value(method: str, dim: int, evals: int, seed: int) -> float:
-    return _ours(st.problems.get("ackley", dim, shift=0), method, evals, seed).fun
-
-
-def many_runs() -> str:
-    """A loop is timed on a quarter of the runs."""
+def first_run() -> str:
+    """A new process each time, which first finds no compiled kernel."""
+    script = (
+        "import time, hashlib, saea_torch as st\n"
+        "minimize, start = st.minimize, time.perf_counter()\n"
+        "r = minimize(st.problems.get('rosenbrock', 10, shift=1), max_evals=150, seed=0)\n"
+        "print(time.perf_counter() - start, hashlib.sha256(r.history.x).hexdigest())"
+    )
     rows = []
-    with loky.ProcessPoolExecutor(2, env=thread_limits(2)) as pool:
-        for method, dim in (("gsga", 10), ("espso", 10), ("gsga", 50), ("espso", 50)):
-            problem, spread = st.problems.get("ackley", dim, shift=0), pool.map if dim > 10 else map
-            list(spread(partial(_value, method, dim, 300), range(4)))
-            start = time.perf_counter()
-            alone = list(spread(partial(_value, method, dim, 1000), range(RUNS // 4)))
-            theirs = 4 * (time.perf_counter() - start)
-            options = {"runs": RUNS, "seed": 0, "device": "cpu", "progress": False}
-            ours, found = fastest(partial(st.minimize_many, problem, None, method, **options), 1)
-            p = stats.mannwhitneyu([result.fun for result in found], alone).pvalue
-            baseline = "two workers" if dim > 10 else "a loop"
-            cells = (
-                f"{ours:.0f}",
-                f"{theirs:.0f}, by {baseline}",
-                f"{ours / theirs:.2f}",
-                f"{p:.2f}",
+    for name, home in (
+        ("Today", Path(st.__file__).parents[1]),
+        ("0.3", released.folder(released.THIRD)),
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(home / "kernels")}
+            call = partial(
+                subprocess.check_output, [sys.executable, "-c", script], cwd=home, env=env
             )
-            rows.append([f"{method}, {dim}-D", *cells])
-    return markdown(["Runs of", "Seconds in one batch", "As single runs", "Ratio", "p"], rows)
-
-
-def growth() -> str:
-    problem, rows = st.problems.get("rastrigin", 20, shift=0), []
-    for name in ("auto", "gsga", "bis-saha", "espso", "deso", "gs-soma"):
-        _, short, long = (_ours(problem, name, n).optimizer_time for n in (300, 1000, 10_000))
-        rows.append([name, f"{short:.1f}", f"{long:.0f}", f"{long / short:.0f}"])
-    return markdown(["Method", "Seconds for 1000", "For 10,000", "Ratio"], rows)
+            (cold, first), (warm, second) = call().split(), call().split()
+        times = float(cold), float(warm), float(cold) / float(warm)
+        rows.append([name, *(f"{t:.2f}" for t in times), "yes" if first == second else "no"])
+    return markdown(["Release", "First run, s", "Second, s", "Ratio", "Same history"], rows)

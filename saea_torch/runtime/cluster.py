@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -79,16 +78,12 @@ class Cluster(Executor):
         keys = self._cleanup.enter_context(
             tempfile.TemporaryDirectory(dir=self._folder, prefix=".keys")
         )
-        options = _for_jobqueue(self._options, self._kind, self._folder)
         kind, distributed = (
             getattr(_jobqueue(), SCHEDULERS[self._kind]),
             import_extra("distributed", "cluster"),
         )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Creating scratch directories")
-            self._cluster = kind(
-                **options, security=True, shared_temp_directory=keys, silence_logs=logging.CRITICAL
-            )
+        options = _for_jobqueue(self._options, self._kind, self._folder)
+        self._cluster = kind(**options, security=_security(distributed, Path(keys)))
         self._cleanup.callback(self._cluster.close)
         self._cleanup.callback(self._cancel, self._jobs)
         self._client = self._cleanup.enter_context(
@@ -167,17 +162,29 @@ def _for_jobqueue(given: dict[str, Any], kind: str, folder: Path) -> dict[str, A
     if kind == "local":
         from saea_torch.runtime.local_job import LocalJob
 
-        options["job_cls"] = LocalJob
+        options |= {"job_cls": LocalJob, "shebang": "#!/bin/sh"}
     return (
         {"log_directory": str(folder), "job_name": "saea-torch"}
         | options
         | {
             "nanny": processes > 1,
+            "silence_logs": logging.CRITICAL,
             "scheduler_options": quiet | listening,
             "worker_extra_args": flags,
             "job_script_prologue": [*prologue, *options.get("job_script_prologue", ())],
         }
     )
+
+
+def _security(distributed: Any, folder: Path) -> Any:
+    """A fresh key for TLS, in a folder that only this user can read."""
+    fresh, key, certificate = distributed.Security.temporary(), folder / "key", folder / "cert"
+    key.write_text(fresh.tls_worker_key)
+    certificate.write_text(fresh.tls_worker_cert)
+    files = {"key": str(key), "cert": str(certificate)}
+    roles = "client", "scheduler", "worker"
+    each = {f"tls_{role}_{part}": path for role in roles for part, path in files.items()}
+    return distributed.Security(require_encryption=True, tls_ca_file=files["cert"], **each)
 
 
 def _has_left_the_queue(kind: str, job: Any) -> bool:

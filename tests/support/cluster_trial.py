@@ -43,7 +43,7 @@ def finished():
     return 0
 
 
-def until(condition, seconds=200):
+def until(condition, seconds=60):
     end = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < end
@@ -97,7 +97,7 @@ def _on_slurm():
         cancelled, short, *_ = jobs("-t", "R", "-n", "saea-torch")
         subprocess.run(["scancel", cancelled], check=True)
         subprocess.run(["scontrol", "update", f"JobId={short}", "TimeLimit=1"], check=True)
-        until(lambda: short in jobs("-t", "TIMEOUT"))
+        until(lambda: short in jobs("-t", "TIMEOUT"), 200)
 
     stranger = subprocess.check_output(
         ["sbatch", "--parsable", "--mem=1", "--wrap=sleep 900"], text=True
