@@ -81,7 +81,7 @@ def value_of(cell: str, style: Style, cut: Cutter) -> float:
 
 
 def is_a_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
+    return bool(_COMMENT.match(line)) and not re.match(r"#[A-Z][A-Z/0]+[!?,;\t]", line)  # #DIV/0!
 
 
 def looks_like_a_number(cell: str) -> bool:

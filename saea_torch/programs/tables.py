@@ -16,6 +16,8 @@ Column = int | str  # a number from 1, or a header
 
 _MOST_HEADINGS = 12  # lines of text between a marker and its table
 _RULE = re.compile(r"[-=_+|*:~ \t\f]*|[,; \t]*")
+_PLAIN = re.compile(r"\s*[-+]?[\d.,]*\d\.?(?:[eEdD][-+]?\d+)?\s*")
+_NO_ROW = re.compile(r"(?i)\W*(?:total|sum|mean|average|max|min|rms|std|step|case|time)|.*[=:]")
 _NEAR = 0.01  # of the gap to the next wanted place: a row that is further off is another's
 
 
@@ -61,6 +63,13 @@ def matched(table: np.ndarray, places: Sequence[float], interpolates: bool) -> n
         return found
     between = np.column_stack([np.interp(wanted, along, column) for column in values.T])
     return np.where(((along[0] <= wanted) & (wanted <= along[-1]))[:, None], between, found)
+
+
+def _is_a_broken_row(line: str, own: list[str], size: int) -> bool:
+    """As opposed to a header, a statement, or a total below the table."""
+    numbers = sum(bool(_PLAIN.fullmatch(cell)) for cell in own)
+    is_other = cells.is_a_comment(line) or _NO_ROW.match(line)
+    return len(own) == size and 2 * numbers >= size and not is_other
 
 
 class _Rows:
@@ -136,6 +145,7 @@ class _Reader:
             self._gap = True
         elif not (rows and self._goes_on(rows, number, line)) and not self._begins(number, line):
             self._headings = [*self._headings[-_MOST_HEADINGS:], line]
+            self._gap = self._gap and self._open is not None
             if self._marker and self._is_due and len(self._headings) > _MOST_HEADINGS:
                 raise Unreadable(f"no table with {brief(list(self._columns))} follows the marker.")
 
@@ -153,6 +163,8 @@ class _Reader:
             self._headings, self._gap = [], False
             return True
         if not rows.resembles(own := rows.cells_of(line)):
+            if not self._gap and not self._headings and _is_a_broken_row(line, own, rows.size):
+                raise Unreadable("its first cell is no number, as those of the rows before it are.")
             return False
         if (
             all(cells.is_a_comment(heading) for heading in self._headings)
@@ -218,6 +230,9 @@ class _Reader:
             and not self._style.decimal
         ):
             raise Unreadable('it may be one number. Set decimal="," if so, and otherwise ".".')
+        is_headed = len(self._headings) > bool(self._marker)
+        if is_headed and not self._gap and _is_a_broken_row(above, cut(above), len(own)):
+            raise Unreadable(f"{brief(above.strip())} before it is a row that cannot be read.")
         rows = self._open = _Rows(cut, own, places, self._style)
         rows.add(own)
         rows.lines, rows.first, rows.last = (number, number), line, line

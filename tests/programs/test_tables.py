@@ -88,6 +88,9 @@ def test_it_is_read(text, where, expected):
     [
         ("n y\n1 5\n2 6.1.2\n", dict(column="y"), "line 3"),
         ("n y z\n1 5 7\n2 6\n", dict(column="y"), "line 3.*2 cells"),
+        ("n,y\nn/a,5\n2,6\n", dict(column="y"), "before it is a row"),
+        ("n,y\n#DIV/0!,5\n2,6\n", dict(column=2), "before it is a row"),
+        ("n,y\n9,5\nca. 2,6\n3,7\n", dict(column="y"), "line 3"),
         ("n y\n1 5\n2 error\n", dict(column=2), "line 3"),
         ("go\n1 5\n2 6\nWARNING: slow step\n3 7\n", dict(after="go", column=2), "interrupts"),
         (CALCULIX, dict(column=3), "second table"),

@@ -166,3 +166,10 @@ def test_a_run_of_format_2(tmp_path):
     with st.Optimizer(FORMAT_2, n_residuals=2, max_evals=9, checkpoint=path) as optimizer:
         optimizer.tell(optimizer.ask(1), [7, 7])
     assert (st.load(path).nfev, st.load(path).params) == (2, {"material": "steel", "pitch": 0.5})
+
+
+def test_a_run_of_format_4(tmp_path):
+    result = st.load(shutil.copy(TESTS / "data" / "format-4.db", tmp_path))
+    assert (result.history.y.tolist(), result.pending_ids) == ([3.5, 2.25], [2])
+    assert result.params["h"].tolist() == [0.25, 1] and result.history.earlier[1] == [[9.25]]
+    assert result.history.outputs["s"][0].tolist() == [[1, -3j], [2, 0]]
