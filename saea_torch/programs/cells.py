@@ -11,6 +11,7 @@ Cutter = Callable[[str], list[str]]
 
 _TOUCHING = re.compile(r"(?<=[0-9])(?=[-+][0-9]*\.[0-9])")  # full fields: 1.5E+00-2.5E+00
 _TWO_NUMBERS = re.compile(r"[0-9.)][ \t]+[-+(]?[0-9.]")
+_CLOCK = re.compile(r" [0-9]+:[0-9:.]+")  # after a date
 _BRACKETS = str.maketrans("()[]", "    ")
 _COMMENT = re.compile(r"^\s*(?:[#%!]+|//)")
 
@@ -21,7 +22,7 @@ def cutter_for(line: str, style: Style, width: int | None) -> Cutter:
         return lambda row: [row[k : k + width].strip() for k in range(0, len(row.rstrip()), width)]
     for mark in ";|\t" + "," * (style.decimal != ","):
         cut = _by(mark)
-        if mark in line.strip() and not any(map(_TWO_NUMBERS.search, cut(line))):
+        if mark in line.strip() and not any(map(_TWO_NUMBERS.search, cut(_CLOCK.sub("", line)))):
             return cut
     return by_spaces
 
@@ -68,20 +69,20 @@ def place_of(name: str, names: list[str]) -> int | None:
 
 
 def value_of(cell: str, style: Style, cut: Cutter) -> float:
-    """An empty cell is missing. Between semicolons, a comma is the decimal mark if it must be."""
+    """An empty cell is missing. Where a mark parts the cells, a comma within one may be decimal."""
     if not (cell := cell.strip().removesuffix(",")):
         return math.nan
     try:
         return read_cell(cell, style)
     except Unreadable:
         may_be_thousands = re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", cell)
-        if getattr(cut, "mark", "") != ";" or style.decimal or may_be_thousands:
+        if not hasattr(cut, "mark") or style.decimal or may_be_thousands:
             raise
         return read_cell(cell, style._replace(decimal=","))
 
 
 def is_a_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line)) and not re.match(r"#[A-Z][A-Z/0]+[!?,;\t]", line)  # #DIV/0!
+    return bool(_COMMENT.match(line)) and not re.match(r"#(?:N/A|[A-Z/0]+[!?])", line)  # #DIV/0!
 
 
 def looks_like_a_number(cell: str) -> bool:

@@ -22,7 +22,7 @@ from saea_torch.programs.reading import STDERR, STDOUT, Reader, line_with
 from saea_torch.programs.templates import Placeholder, filled, placeholders
 from saea_torch.runtime.objective import TimedOut
 from saea_torch.runtime.records import FOLDER, Returned, reading_of
-from saea_torch.statement.formulas import Formulas
+from saea_torch.statement.formulas import Formula, Formulas
 from saea_torch.statement.points import read_points
 from saea_torch.statement.space import Space
 from saea_torch.text.decoding import last_words
@@ -109,6 +109,7 @@ class Simulator:
             **{f"the {name}": digest(str(value)) for name, value in given.items() if value},
             **{f"the script {path.name}": digest_of(path) for path in self.scripts},
             **self.inputs.digests(),
+            **{f"the formula {f.name}": digest(repr(f.tree)) for f in self._formulas_written()},
             **{f"the setting {name}": value or "" for name, value in settings.items()},
             **{
                 reading_of(name): digest(repr(tuple(source))) if any(source) else ""
@@ -124,7 +125,7 @@ class Simulator:
         return x
 
     def check_placeholders(self, space: Space) -> None:
-        known = [*space.names, *self.placed(space.params(space.middle))]
+        known = list(dict.fromkeys([*space.names, *self.placed(space.params(space.middle))]))
         used = {p.name: at for at, text in self._texts().items() for p in placeholders(text, known)}
         for name in used.keys() - set(known):
             raise ValueError(_checks.unknown(f"placeholder in {used[name]}:", name, known))
@@ -143,8 +144,10 @@ class Simulator:
             raise ValueError("A batch file runs in a shell, so put labels in a template instead.")
         for j, placeholder in self._fields(space):
             _check_field(placeholder, space, j)
-        for text in self._texts().values():  # a formula may not suit its format
-            filled(text, self.placed(space.params(space.middle)))
+        middle = self.placed(space.params(space.middle))
+        for p in {p for text in self._texts().values() for p in placeholders(text, known)}:
+            for value in () if _columns(p.name, space) else np.ravel(middle[p.name]).tolist():
+                _check_formula(p, value)
 
     def _within_formulas(self, used: Iterable[str], space: Space) -> list[str]:
         """The variables that the formulas among these placeholders rest on."""
@@ -172,6 +175,16 @@ class Simulator:
         for path in {folder / s.file for s in self.reader.sources.values() if s.file}:
             if fresh_from(path) is None:
                 path.unlink(missing_ok=True)
+
+    def _formulas_written(self) -> list[Formula]:
+        """Those that placeholders name, and those that they rest on."""
+        found = (p for text in self._texts().values() for p in placeholders(text, ()))
+        named, written = {p.name.partition("[")[0] for p in found}, []
+        for formula in reversed(self.formulas.each):
+            if formula.name in named:
+                named.update(formula.tree.names)
+                written.append(formula)
+        return written
 
     def _texts(self) -> dict[str, str]:
         texts = {place.as_posix(): t.text for place, t in self.inputs.templates.items()}
@@ -236,6 +249,14 @@ def _error(step: list[str], fault: str, folder: Path, code: int, words: str = ""
 def _columns(name: str, space: Space) -> list[int]:
     """Of the variable, or of each entry of the array."""
     return [space.names.index(name)] if name in space.names else space.arrays.get(name, [])
+
+
+def _check_formula(placeholder: Placeholder, value: float) -> None:
+    text = placeholder.text(value).strip()
+    if value and float(text) == 0:
+        raise ValueError(f"{placeholder.name} = {value:.6g} would be written as {text}.")
+    if abs(float(text) - value) > _COARSEST * abs(value):
+        _notices.warn(f"{placeholder.name} = {value:.6g} is written as {text}.", stacklevel=5)
 
 
 def _check_field(placeholder: Placeholder, space: Space, j: int) -> None:

@@ -86,10 +86,15 @@ class Source(NamedTuple):
 def measurements(path: Any, columns: list[Column], style: Style) -> np.ndarray:
     """(rows, columns), of a table that the user has saved."""
     path = Path(os.path.expanduser(path))
+    if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
+        raise ValueError(f"{path} is a workbook. Save its measurements as CSV.")
+    has_commas = re.search(r"(?m)[;\t]-?(?:0,[0-9]+|[0-9]+,[0-9]{1,2})$", next(blocks(path), ""))
+    style = style._replace(decimal="," if has_commas else style.decimal)
     try:
         tables = tables_in(blocks(path), columns, None, style, None)
     except Unreadable as error:
-        raise ValueError(f"In {path}, {error}") from None
+        cause = str(error).partition(" If its comma")[0].removesuffix(" Give column numbers.")
+        raise ValueError(f"In {path}, {cause}") from None
     if not tables:
         raise ValueError(f"{path} has no table with the columns {brief(columns)}.")
     return np.vstack([table.values for table in tables])

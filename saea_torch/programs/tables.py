@@ -18,7 +18,9 @@ _MOST_HEADINGS = 12  # lines of text between a marker and its table
 _RULE = re.compile(r"[-=_+|*:~ \t\f]*|[,; \t]*")
 _PLAIN = re.compile(r"\s*[-+]?[\d.,]*\d\.?(?:[eEdD][-+]?\d+)?\s*")
 _NO_ROW = re.compile(r"(?i)\W*(?:total|sum|mean|average|max|min|rms|std|step|case|time)|.*[=:]")
-_NEAR = 0.01  # of the gap to the next wanted place: a row that is further off is another's
+# A row is at a wanted place within the least of these shares: of the gap to the next wanted place,
+# of the gap to the next row, and of the place itself, unless that is 0.
+_NEAR = 0.01, 0.1, 0.002
 
 
 class Table(NamedTuple):
@@ -53,16 +55,21 @@ def matched(table: np.ndarray, places: Sequence[float], interpolates: bool) -> n
     values = rows[::-1][last, 1:]
     if len(along) == 0:
         return np.full((len(wanted), values.shape[1]), np.nan)
-    distinct = np.unique(wanted)
-    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    room = np.minimum(gaps[:-1], gaps[1:])[distinct.searchsorted(wanted)]
-    room = _NEAR * np.where(np.isfinite(room), room, _NEAR * abs(wanted))
-    nearest = ((along[1:] + along[:-1]) / 2).searchsorted(wanted)
+    distinct, nearest = np.unique(wanted), ((along[1:] + along[:-1]) / 2).searchsorted(wanted)
+    size = np.where(wanted == 0, _NEAR[2] * abs(along).max(), abs(wanted))
+    gaps = _gaps(distinct)[distinct.searchsorted(wanted)], _gaps(along)[nearest], size
+    room = (np.column_stack(gaps) * _NEAR).min(1)
     found = np.where((abs(along[nearest] - wanted) <= room)[:, None], values[nearest], np.nan)
     if not interpolates:
         return found
     between = np.column_stack([np.interp(wanted, along, column) for column in values.T])
     return np.where(((along[0] <= wanted) & (wanted <= along[-1]))[:, None], between, found)
+
+
+def _gaps(ordered: np.ndarray) -> np.ndarray:
+    """From each to its nearer neighbour."""
+    gaps = np.diff(ordered, prepend=-np.inf, append=np.inf)
+    return np.minimum(gaps[:-1], gaps[1:])
 
 
 def _is_a_broken_row(line: str, own: list[str], size: int) -> bool:
@@ -166,10 +173,8 @@ class _Reader:
             if not self._gap and not self._headings and _is_a_broken_row(line, own, rows.size):
                 raise Unreadable("its first cell is no number, as those of the rows before it are.")
             return False
-        if (
-            all(cells.is_a_comment(heading) for heading in self._headings)
-            and not self._has_a_header()
-        ):
+        counts_on = len(own) == rows.size and self._counts_on(rows, own)
+        if all(map(cells.is_a_comment, self._headings)) and (counts_on or not self._has_a_header()):
             if self._gap and len(own) != rows.size and (self._marker or self._names):
                 self._open = None
                 return False
@@ -179,11 +184,7 @@ class _Reader:
             return True
         if not (self._marker or self._names):
             raise Unreadable("a second table begins. Say which with `after`, or with a header.")
-        if (
-            len(own) == rows.size
-            and not (self._gap or self._has_a_header())
-            and self._counts_on(rows, own)
-        ):
+        if counts_on and not self._gap:
             raise Unreadable(f"{brief(self._headings[0].strip())} interrupts the table before it.")
         self._open = None
         return False

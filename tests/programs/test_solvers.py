@@ -110,6 +110,15 @@ def test_check_shows_the_line_of_each_figure_and_of_a_failure(capsys):
     assert "line 2 of stdout.txt" in capsys.readouterr().out and not Path("p.db").exists()
 
 
+def test_a_formula_that_a_template_uses_is_part_of_the_simulation(capsys):
+    script, outputs = "print('y =', {{b:.4f}})", "y = 'minimize'\n[formulas]\nb = '{} * a'"
+    assert main(["run", problem(script, outputs.format(2)), "--max-evals", "2"]) == 0
+    for factor, cause in ((4, "the formula b"), (1e-9, "written as 0.0000")):
+        with pytest.raises(SystemExit):
+            main(["run", problem(script, outputs.format(factor))])
+        assert cause in capsys.readouterr().err
+
+
 def test_export_writes_any_design_and_overwrites_nothing(capsys):
     file = problem("print('y =', a)", "y = 'minimize'")
     assert main(["run", file]) == 0
