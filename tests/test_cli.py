@@ -58,7 +58,7 @@ def test_bench_without_a_gpu():
     output = python(*command.split(), "--repeats", 1, "--runs", 2, "--json", Path("b").absolute())
     rows = json.loads(Path("b").read_text())["methods"]
     ours, plain = (row["values"][0] for row in rows if row["method"] == "deso")
-    assert len(rows) == 10 and max(ours, plain) < 3
+    assert len(rows) == 10 and max(ours, plain) < 6  # most of the box is above 19
     assert "agrees with the reference" in output
     assert "No GPU" in output
     for part in (

@@ -135,15 +135,15 @@ def test_batch_size_fills_every_call_but_the_last(method):
         st.algorithms.ESPSO(
             population=8, prescreening=True, swarm_iterations=2, global_iterations=2
         ),
-        st.algorithms.DESO(design=4, population=1200),
-        st.algorithms.BiSSAHA(design=24, iterations=2, local_population=4),
-        st.algorithms.GSSOMA(population=8, warm_up=0, local_steps=1),
+        st.algorithms.DESO(design=8, population=1500),
+        st.algorithms.BiSSAHA(design=25, iterations=2, local_population=4),
+        st.algorithms.GSSOMA(population=4, warm_up=0, local_steps=1),
     ],
     ids=lambda method: type(method).__name__,
 )
 def test_on_a_device_64_runs_cost_few_more_operations_than_2(method, monkeypatch):
     monkeypatch.setattr("saea_torch._device.resolve", lambda *_: torch.device("meta"))
-    found, problem = [], st.problems.get("ackley", 2, shift=1)
+    found, problem = [], st.problems.get("ackley", 5, shift=1)
     for runs in (2, 64):
         with simulated_device() as counts:
             if method == "fits":

@@ -32,7 +32,9 @@ def test_each_run_gets_its_budget_in_new_points_and_finds_its_own_minimum(method
         assert result.fun == history.y.min() < 1e-2 and "nfev: 150" in str(result)
 
 
-@pytest.mark.parametrize("method", ["gsga", "pespso", "deso", "bis-saha", SMALL_SOMA])
+@pytest.mark.parametrize(
+    "method", ["gsga", "pespso", "deso", st.algorithms.BiSSAHA(design=30), SMALL_SOMA]
+)
 def test_runs_that_fail_or_are_flat_or_huge_do_not_harm_the_others(method):
     def fun(x, run):
         y, outside = specimens(x, run), x[:, 0] > BESTS[run, 0] + 0.5

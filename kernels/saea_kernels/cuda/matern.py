@@ -12,20 +12,24 @@ import triton.language as tl
 
 
 @triton.jit
-def _covariances(ours, theirs, our_count, their_count, i, j, dim):
-    """Of our points i with their points j, and s = (1 + r) exp(-r)."""
+def _distances(ours, theirs, our_count, their_count, i, j, dim):
+    """√5 r, of our points i from their points j."""
     squares = (0 * i[:, None] * j[None, :]).to(tl.float64)
-    curves = squares + 1
     for k in range(dim):
         a = tl.load(ours + k * our_count + i, i < our_count, 0.0)
         b = tl.load(theirs + k * their_count + j, j < their_count, 0.0)
         squares += (a[:, None] - b[None, :]) * (a[:, None] - b[None, :])
+    return tl.sqrt(squares)
+
+
+@triton.jit
+def _covariances(ours, theirs, our_count, their_count, i, j, dim):
+    r = _distances(ours, theirs, our_count, their_count, i, j, dim)
+    found = 1 + (3 + r * (3 + r)) * tl.exp(-r) * (1 / tl.full((), 3, tl.float64))
     for k in range(dim, 4 * dim):
         a = tl.load(ours + k * our_count + i, i < our_count, 0.0)
-        curves += a[:, None] * tl.load(theirs + k * their_count + j, j < their_count, 0.0)[None, :]
-    r = tl.sqrt(squares)
-    decay = tl.exp(-r)
-    return curves + (1 + r + squares / 3) * decay, (1 + r) * decay
+        found += a[:, None] * tl.load(theirs + k * their_count + j, j < their_count, 0.0)[None, :]
+    return found
 
 
 @triton.jit
@@ -39,7 +43,7 @@ def deviance(points, y, mask, diagonals, values, sums, count, dim, outputs, N: t
     )
     kept = tl.load(mask + b * count + i, i < count, 0.0)
     pairs, is_diagonal = kept[:, None] * kept[None, :], i[:, None] == i[None, :]
-    matrix, slope = _covariances(points, points, count, count, i, i, dim)
+    matrix = _covariances(points, points, count, count, i, i, dim)
     matrix = matrix * pairs + tl.where(
         is_diagonal, tl.load(diagonals + b * count + i, i < count, 1.0)[:, None], 0.0
     )
@@ -53,20 +57,21 @@ def deviance(points, y, mask, diagonals, values, sums, count, dim, outputs, N: t
         )
         matrix = tl.where(i[None, :] == k, ratios[:, None], swept)
         value += tl.log(pivot)
-    w, real = -matrix * pairs, tl.sum(kept)
+    w, real = -matrix * kept[:, None] * kept[None, :], tl.sum(kept)
     for k in range(outputs):
         own = tl.load(y + k * count + i, i < count, 0.0) * kept
         dual = -tl.sum(matrix * own[None, :], 1) * kept
         scale = tl.sum(dual * own) / real
         scale += (scale == 0).to(tl.float64)
-        w -= dual[:, None] * dual[None, :] / (scale * outputs)
+        w -= dual[:, None] * (dual / (scale * outputs))[None, :]
         value += real * tl.log(scale) / outputs
     tl.store(values + b, value)
     tl.store(sums + 4 * dim, tl.sum(tl.sum(tl.where(is_diagonal, w, 0.0), 1)))
     for k in range(dim, 4 * dim):
         a = tl.load(points + k * count + i, i < count, 0.0)
         tl.store(sums + k, tl.sum(tl.sum(w * a[None, :], 1) * a))
-    w *= slope
+    r = _distances(points, points, count, count, i, i, dim)  # again, to spare registers
+    w *= (1 + r) * tl.exp(-r)
     for k in range(dim):
         a = tl.load(points + k * count + i, i < count, 0.0)
         gaps = a[:, None] - a[None, :]
@@ -91,7 +96,7 @@ def posterior(
     """Of P queries. `root` and `dual` (outputs, n) are 0 for padding. `explained` gets ‖L⁻¹ k‖²."""
     b, i, j = tl.program_id(0).to(tl.int64), tl.program_id(1) * P + tl.arange(0, P), tl.arange(0, N)
     points, queries = points + b * 4 * dim * count, queries + b * 4 * dim * asked
-    cross, _ = _covariances(queries, points, asked, count, i, j, dim)
+    cross = _covariances(queries, points, asked, count, i, j, dim)
     for k in range(outputs):
         weights = tl.load(dual + (b * outputs + k) * count + j, j < count, 0.0)
         tl.store(
