@@ -208,17 +208,6 @@ def turbo(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
     Turbo1(fun, *bounds.T, start, max_evals, 50, verbose=False, n_training_steps=30).optimize()
 
 
-def turbo_in_tens(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-    """The same in batches of 10, which is slower and better."""
-    import torch
-    from turbo import Turbo1
-
-    np.random.seed(seed)
-    torch.manual_seed(seed)
-    start = min(2 * len(bounds), 50)
-    Turbo1(fun, *bounds.T, start, max_evals, 10, verbose=False, n_training_steps=30).optimize()
-
-
 def on_ranks(rival: Any) -> Any:
     """For a rival without constraints: every infeasible point is worse than any feasible one."""
 

@@ -60,7 +60,7 @@ def rivals_of(problem: Problem) -> dict[str, tuple[Any, tuple[int, ...], int | N
         "DESO": (released.rival("deso", released.THIRD, n_constraints=limits), both, None),
         "SLSQP": (rivals.slsqp, (BUDGET,), None),
         "CMA-ES": (penalised(rivals.cma_es(with_surrogate=False)), (BUDGET,), None),
-        "TuRBO": (penalised(rivals.turbo_in_tens), (BUDGET,), 1),
+        "TuRBO": (penalised(rivals.turbo), (BUDGET,), 1),
         "COBYQA": (rivals.scipy_with_restarts("COBYQA", limits > 0), (BUDGET,), 1),
     }
 
