@@ -122,13 +122,18 @@ def _peak(method: str) -> float:
         Log.__init__,
     )
 
+    # GS-SOMA needs room for its 100 children, or it would build no model.
+    count, solver = (870, st.algorithms.GSSOMA(warm_up=0)) if method == "gs-soma" else (970, method)
+
     def with_earlier_calls(log: Log, *arguments: Any) -> None:
         opened(log, *arguments)
         for run in range(256):
-            x = _earlier(problem, 970, rng)
+            x = _earlier(problem, count, rng)
             unit = (x - problem.bounds[:, 0]) / np.ptp(problem.bounds, axis=1)
             log.add(
-                Call("design", np.column_stack([np.full(970, run), problem(x), 0 * x[:, 0], unit]))
+                Call(
+                    "design", np.column_stack([np.full(count, run), problem(x), 0 * x[:, 0], unit])
+                )
             )
 
     def first_chunk(x: np.ndarray, run: np.ndarray) -> np.ndarray:
@@ -139,7 +144,7 @@ def _peak(method: str) -> float:
 
     seen: set[int] = set()
     with mock.patch.object(Log, "__init__", with_earlier_calls), suppress(StopIteration):
-        st.minimize_many(first_chunk, problem.bounds, method, runs=256, seed=0, **_QUIET)
+        st.minimize_many(first_chunk, problem.bounds, solver, runs=256, seed=0, **_QUIET)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 

@@ -49,7 +49,7 @@ def default_time() -> str:
     }
     _ours(generated("bowl", 10, 0, 3), "auto", 150), _ours(generated("bowl", 10, 0), "auto", 150)
     rows = [[name, f"{_ours(*case, 1000).optimizer_time:.1f}"] for name, case in cases.items()]
-    problem, evals = cases["20 variables"][0], 100
+    problem, evals = cases["20 variables"][0], 50
     ours = _ours(problem, "auto", evals).optimizer_time
     theirs = fastest(partial(rivals.botorch_log_ei, problem, problem.bounds, evals, 0), 1).seconds
     rows.append([f"20 variables, the first {evals}", f"{1000 * ours / evals:.1f}"])
