@@ -92,9 +92,10 @@ def many_workers() -> str:
 
 def long_table() -> str:
     script = (
-        "import resource, time, sys; from pathlib import Path\n"
+        "import re, time, sys; from pathlib import Path\n"
         "from saea_torch.programs.sources import measurements, Style\n"
-        "peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3\n"
+        "status = Path('/proc/self/status')  # getrusage would count the parent's peak\n"
+        "peak = lambda: int(re.search('VmHWM:(.*)kB', status.read_text())[1]) / 1e3\n"
         "before, start = peak(), time.perf_counter()\n"
         "rows = len(measurements(sys.argv[1], ['c'], Style()))\n"
         "print(rows, f'{time.perf_counter() - start:.1f} {peak() - before:.0f}')"

@@ -100,4 +100,4 @@ def still_gaining() -> str:
 
 
 PAGES = ("evidence/default.md", "evidence/understanding.md")
-PARTS = (summary, rivals, each_problem, ablation, still_gaining)
+PARTS = (summary, rivals, each_problem, still_gaining, ablation)

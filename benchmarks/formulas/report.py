@@ -95,16 +95,16 @@ def _cost(figures: int, budget: int) -> tuple[float, float, float]:
 
 def costs() -> str:
     rows = []
-    for figures in (1000, 2000, 20_000):
+    for figures, budget in ((1000, BUDGET), (2000, 300), (20_000, 300)):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            milliseconds, peak, size = fresh.submit(_cost, figures, BUDGET).result()
-        rows.append([figures, f"{milliseconds:.0f}", f"{peak:.2f}", f"{size:.2f}"])
-    header = ["Figures", "ms for each of 1000 evaluations", "Peak GB", "File over figures' bytes"]
+            milliseconds, peak, size = fresh.submit(_cost, figures, budget).result()
+        rows.append([figures, budget, f"{milliseconds:.0f}", f"{peak:.2f}", f"{size:.2f}"])
+    header = ["Figures", "Evaluations", "ms for each", "Peak GB", "File over figures' bytes"]
     return markdown(header, rows)
 
 
 def against_botorch() -> str:
-    field, times = _field(1000), []
+    field, times = _field(50), []
     plan.with_the_formula(field, 110, 0, callback=lambda _: times.append(time.perf_counter()))
     x = torch.tensor(np.random.default_rng(0).random((100, _DIM)))
     y, start = torch.tensor(np.array(list(map(field.figures, x.numpy())))), time.perf_counter()
