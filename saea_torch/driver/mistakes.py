@@ -8,6 +8,7 @@ from saea_torch import _notices
 from saea_torch.driver.book import Book
 from saea_torch.driver.run import Run
 from saea_torch.results.result import Stop
+from saea_torch.results.units import mixed_units
 from saea_torch.runtime.records import SUSPECTS, UNITS, WARNINGS, Outcome
 from saea_torch.statement.figures import TRACK
 
@@ -21,7 +22,7 @@ class Mistakes:
         self._run, self._ledger, self._skips_errors = run, book.ledger, skips_errors
         self._given: set[str] = set()  # the outputs that some evaluation gave; "" for all
         self._lacks: dict[str, int] = {}
-        self._units: dict[str, str] = {}
+        self._of_each_unit: dict[str, Outcome] = {}
         self._said: set[str] = set()
         self._returned = 0
         for entry in book.ledger.entries:
@@ -32,9 +33,10 @@ class Mistakes:
     def update(self, rows: list[int]) -> None:
         """Call this once they are stored, so that a corrected call can still use their numbers."""
         for outcome in filter(None, (self._ledger.entries[row].outcome for row in rows)):
-            for text in (*outcome.notes.get(WARNINGS, ()), *self._changed_units(outcome)):
-                self._say(text)
             self._note(outcome)
+            mixed = mixed_units(self._of_each_unit.values())
+            for text in filter(None, (*outcome.notes.get(WARNINGS, ()), mixed)):
+                self._say(text)
             suspects = outcome.notes.get(SUSPECTS, {})
             wrong = [name for name in suspects if self._is_never_given(name, suspects[name])]
             if outcome.misfit is not None and (wrong or not (suspects and self._skips_errors)):
@@ -62,7 +64,7 @@ class Mistakes:
             self._given.update(["", *(f.name for f in goal.figures if f.is_needed)])
             self._given.update(measured if goal.formulas.functions else ())
         self._returned += bool(measured)
-        self._units = dict(outcome.notes.get(UNITS, {})) | self._units
+        self._of_each_unit[repr(outcome.notes.get(UNITS))] = outcome
         for name in outcome.notes.get(SUSPECTS, ()):
             self._lacks[name] = self._lacks.get(name, 0) + 1
 
@@ -71,15 +73,6 @@ class Mistakes:
         patience = _WITH_A_HINT if hint else _WITH_OTHERS if others else _WITH_NONE
         needed = max(patience, 2 * self._lacked_before.get(name, 0))
         return name not in self._given and self._lacks[name] >= needed
-
-    def _changed_units(self, outcome: Outcome) -> list[str]:
-        return [
-            f"{name} was printed in {old}, and now in {unit}. The numbers are compared as they "
-            'stand: have it printed in one unit, or set suffixes="spice" for such as 940ps.'
-            for name, unit in outcome.notes.get(UNITS, {}).items()
-            if (old := self._units.get(name, unit)) != unit
-            and re.sub("^[fpnuµμmckMG](?=.)", "", old) == re.sub("^[fpnuµμmckMG](?=.)", "", unit)
-        ]
 
     def _say(self, text: str) -> None:
         if (kind := re.sub(r"\d", "", text)) not in self._said:

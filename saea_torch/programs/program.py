@@ -47,6 +47,7 @@ class Program:
         folder: Where the evaluations' folders go. By default it is beside the run file, with the
             ending `.runs`, or else `runs` here. On a cluster it should be on a shared disk.
         suffixes: "spice" reads `940p` as 940e-12, and "none" as 940. By default it is refused.
+            "si" reads `2.5 MHz` as 2.5e6, and `12mm` as 0.012.
         decimal: The decimal mark of what it prints, "." or ",". By default `1,234` is refused.
     """
 

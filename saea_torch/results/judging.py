@@ -1,5 +1,6 @@
 """What was measured, seen under other limits and senses."""
 
+import re
 from typing import Any
 
 from saea_torch import _notices
@@ -27,9 +28,25 @@ def refuse_a_slip(entries: list[Entry], old: Goal, goal: Goal, where: Any) -> No
     for name in (figure.name for figure in lacking if figure.name in old.formulas.names):
         raise ValueError(f"{name} is a formula in {where}. Give formulas again, to go on.")
     named = [f.name for f in lacking if f.is_an_input]
-    for name, meant in misspelt(measured, [*named, *(f.name for f in goal.simulated)]).items():
+    # A figure that is in use may be meant too, if the new name only lacks one of its letters.
+    shortened = {re.sub(rf"^(.{{{k}}})\D", r"\1", m): m for m in measured for k in range(1, len(m))}
+    strangers = misspelt(measured, [*named, *(f.name for f in goal.simulated)])
+    for name, meant in ({n: m for n, m in shortened.items() if len(n) > 2} | strangers).items():
         if name in named and name not in (figure.name for figure in old.figures):
             raise ValueError(f"A formula names {name}, but {where} has only {meant}.")
+
+
+def refuse_stale_functions(old: Goal, goal: Goal, where: Any) -> None:
+    """The file has only the values of a function, which may rest on any formula before it."""
+    texts, changed = dict(goal.formulas.as_data()), ""
+    wanted = {figure.name for figure in goal.simulated}
+    for name, text in old.formulas.as_data():
+        if text is None and changed and name in wanted and name not in texts:
+            raise ValueError(
+                f"{where} has only the values of the function {name}, from before {changed} was "
+                f"changed. Give {name} in formulas too."
+            )
+        changed = name if texts.get(name, text) != text else changed
 
 
 def judged_anyway(entries: list[Entry], goal: Goal) -> list[Entry]:

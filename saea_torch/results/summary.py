@@ -9,9 +9,10 @@ import numpy as np
 from saea_torch.results.agreement import agreement
 from saea_torch.results.answer import incumbent
 from saea_torch.results.history import History
-from saea_torch.results.judging import judged_afresh, judged_anyway
+from saea_torch.results.judging import judged_afresh, judged_anyway, refuse_stale_functions
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
+from saea_torch.results.units import mixed_units
 from saea_torch.runtime import run_file
 from saea_torch.runtime.records import FOLDER, UNKNOWN, Settings, Standing
 from saea_torch.statement.formulas import Formula, Formulas
@@ -47,6 +48,7 @@ def load(path: str | os.PathLike[str], outputs: Any = None, formulas: Any = None
             raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
         own = settings.goal.formulas if formulas is None else Formulas.of(formulas, settings.space)
         goal = state_goal(outputs, settings.goal.noisy, own)
+        refuse_stale_functions(settings.goal, goal, path)
         if rules := rules_of(goal, settings.space):
             region = Region(settings.space, rules)
             entries = [e._replace(allowed=e.allowed and region.admits(e.x)) for e in entries]
@@ -91,6 +93,8 @@ def summarise(
         stop = Stop(
             False, f"No point is feasible; x violates the constraints least. {stop.message}"
         )
+    if mixed := mixed_units(entry.outcome for entry in ledger.entries):
+        stop = Stop(False, f"{mixed} {stop.message}")
     varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
     hint = not ledger.goal.noisy and ledger.goal.objectives == 1 and any(varies)
     result = Result(

@@ -7,10 +7,12 @@ from typing import NamedTuple
 from saea_torch._arrays import brief
 
 WIDTH = 20  # characters: CalculiX reads no more of a field
-SUFFIXES, DECIMALS = ("spice", "none"), (".", ",")
+SUFFIXES, DECIMALS = ("spice", "si", "none"), (".", ",")
 
 _SPICE = {"meg": "e6", "t": "e12", "g": "e9", "k": "e3", "m": "e-3", "u": "e-6", "µ": "e-6"}
 _SPICE |= {"μ": "e-6", "n": "e-9", "p": "e-12", "f": "e-15"}
+_SI = {k: v for k, v in _SPICE.items() if k in "fpnuµμmk"} | {"c": "e-2", "M": "e6", "G": "e9"}
+_SI_UNIT = re.compile(rf"([{''.join(_SI)}])(Hz|Pa|[Oo]hms?|[VAWFHSNJΩsm])\.?")
 _MIL = 25.4e-6
 _MINUSES, _SPACES = "\u2212\u2013", "\u00a0\u202f\u2009"
 _PLAIN_SIGNS = str.maketrans(dict.fromkeys(_MINUSES, "-") | dict.fromkeys(_SPACES, " "))
@@ -42,7 +44,7 @@ class Unreadable(ValueError):
 class Style(NamedTuple):
     """What the user has said about the numbers of a text."""
 
-    suffixes: str | None = None  # "spice" applies them, and "none" takes them for units
+    suffixes: str | None = None  # "spice" and "si" apply their own, and "none" takes them for units
     decimal: str | None = None
 
 
@@ -67,6 +69,8 @@ def read_number(text: str, style: Style) -> Number | None:
     if is_grouped or _GOES_ON.match(found.rest):
         raise Unreadable(f"{brief(text)} is not one number. A pattern can say which part is.")
     if not found.unit and (spaced := _UNIT.fullmatch(found.rest.strip())):
+        if style.suffixes == "si" and (prefixed := _SI_UNIT.fullmatch(spaced[0])):
+            return Number(_times(repr(found.value), _SI[prefixed[1]]), prefixed[2], found.rest)
         return found._replace(unit=spaced[0])
     return found
 
@@ -94,7 +98,7 @@ def read_cell(text: str, style: Style) -> float:
     if " " in text and (grouped := _GROUPED.fullmatch(text)):
         return float(grouped[1].replace(" ", "") + (grouped[3] or "").replace(",", "."))
     found = _token(text, style, _DIGITS)
-    if found is None or found.rest or (found.unit and style.suffixes != "spice"):
+    if found is None or found.rest or (found.unit and style.suffixes in (None, "none")):
         raise Unreadable(f"{brief(text)} is not a number.")
     return found.value
 
@@ -133,7 +137,7 @@ def _token(text: str, style: Style, digits: re.Pattern[str]) -> Number | None:
         raise Unreadable(
             f"{brief(text.split()[0])} is not one number. A pattern can say which part is."
         )
-    return Number(_scaled(plain, unit, style), unit, text[end + len(unit) :])
+    return Number(*_scaled(plain, unit, style), text[end + len(unit) :])
 
 
 def _with_a_point(digits: str, decimal: str | None) -> str:
@@ -153,16 +157,29 @@ def _with_a_point(digits: str, decimal: str | None) -> str:
     )
 
 
-def _scaled(plain: str, unit: str, style: Style) -> float:
+def _scaled(plain: str, unit: str, style: Style) -> tuple[float, str]:
+    """The value, and what is left of the unit."""
     letters = unit.lower().rstrip(".")
-    if style.suffixes is None and letters in _SPICE:
+    if style.suffixes in (None, "si") and letters in _SPICE:
         raise Unreadable(
             f'{plain}{unit} ends in a SPICE suffix, or in a unit. Set suffixes="spice" to apply '
             'such letters, or suffixes="none" to ignore them.'
         )
+    prefixed = _SI_UNIT.fullmatch(unit)
+    if style.suffixes == "si" and prefixed:
+        return _times(plain, _SI[prefixed[1]]), prefixed[2]
     if style.suffixes != "spice":
-        return float(plain)
+        return float(plain), unit
+    if prefixed and prefixed[1] == "M" and not unit.isupper():
+        raise Unreadable(
+            f'SPICE reads the M of {plain}{unit} as milli. For mega, set suffixes="si".'
+        )
     if letters.startswith("mil"):
-        return float(plain) * _MIL
-    power = next((power for suffix, power in _SPICE.items() if letters.startswith(suffix)), "")
-    return float(plain) * float(f"1{power}") if "e" in plain else float(plain + power)
+        return float(plain) * _MIL, unit[len("mil") :]
+    suffix = next((suffix for suffix in _SPICE if letters.startswith(suffix)), "")
+    return _times(plain, _SPICE.get(suffix, "")), unit[len(suffix) :]
+
+
+def _times(plain: str, power: str) -> float:
+    """Rounded only once, if it has no exponent of its own."""
+    return float(plain) * float(f"1{power}") if set("en") & set(plain) else float(plain + power)

@@ -86,9 +86,19 @@ def test_what_a_setting_makes_readable_is_not_paid_for_twice():
     assert Path("run.runs/calls").read_text() == ".."
 
 
+MIXED = "print('f = 940ps' if a < 0.5 else 'f = 1.2 ns')"
+
+
 def test_a_unit_that_changes_is_named():
     with pytest.warns(UserWarning, match="printed in ps, and now in ns"):
-        solve(script("print('f = 940ps' if a < 0.5 else 'f = 1.2 ns')"), x0=[[0], [1]])
+        solve(script(MIXED), x0=[[0], [1]], checkpoint="run.db")
+    later = st.load("run.db")
+    assert not later.success and "printed in ps, and now in ns" in later.message
+
+
+def test_si_prefixes_make_such_numbers_comparable():
+    result = solve(script(MIXED, suffixes="si"), x0=[[0], [1]])
+    assert result.success and result.history.y[:2].tolist() == [940e-12, 1.2e-9]
 
 
 @pytest.mark.filterwarnings("ignore:An evaluation failed")

@@ -113,3 +113,17 @@ def test_no_digit_is_left_glued_to_a_value(text):
         or math.isnan(found.value)
         or not re.match(r"[-+.:*/]?[0-9]", found.rest)
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("2.5MHz", 2.5e6), ("529 mV", 0.529), ("1e2kPa", 1e5), ("12mm", 0.012), ("3 min", 3)],
+)
+def test_si_prefixes_are_applied_with_or_without_a_space(text, value):
+    assert read_number(text, Style("si")).value == value
+
+
+def test_spice_does_not_take_megahertz_for_millihertz():
+    with pytest.raises(Unreadable, match='suffixes="si"'):
+        read_number("3.3MHz", Style("spice"))
+    assert read_number("3.3MA", Style("spice"))[:2] == (3.3e-3, "A")
