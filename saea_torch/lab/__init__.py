@@ -25,16 +25,15 @@ def ask(run: Run, count: int | None, path: Path) -> str:
     old = saving.present(path)
     layout = layout_of(run).as_in(path) if old else layout_of(run)
     reading = read(run, path) if old else Reading([], [], [], False)
-    is_begun = any(row.is_begun for row in reading.waiting)
-    if is_begun or any(change.verdict is not Verdict.ECHO for change in reading.changes):
+    if any(change.verdict is not Verdict.ECHO for change in reading.changes):
         raise ValueError(
-            f"{path} has results that are not told yet, or rows that are filled in part. "
-            "Tell it first, or choose another file."
+            f"{path} has results that are not told yet. Tell it first, or choose another file."
         )
     out = [(owner, row) for owner in run.books for row in owner.ledger.out()]
     listed = {(run.books[row.is_coarse], row.id) for row in reading.waiting}
     kept = [place for place in out if count == 0 or place in listed]
-    is_theirs = reading.has_own_work or (workbooks.is_one(old) and not _is_a_plain_book(old, path))
+    is_theirs = reading.has_own_work or any(row.is_begun for row in reading.waiting)
+    is_theirs = is_theirs or (workbooks.is_one(old) and not _is_a_plain_book(old, path))
     columns = [*layout.keys, *layout.space.names, *layout.outputs]
     if is_theirs and (
         missing := [
@@ -89,6 +88,8 @@ def tell(run: Run, path: Path, anyway: bool = False) -> str:
         f"Told {len(news) - len(corrections)} new results and {len(corrections)} corrections; "
         f"{len(reading.waiting)} rows wait."
     )
+    if begun := [row.place for row in reading.waiting if row.is_begun]:
+        summary += f" Filled in part, and so kept only in the sheet: {'; '.join(begun)}."
     if run.ledger.goal.noisy and echoes[True]:
         summary += (
             f" {echoes[True]} rows were told before; if they are new replicates, add --anyway."

@@ -127,9 +127,8 @@ def test_an_unclear_cell_is_named_and_nothing_is_told(sheet, column, cell, cause
     assert (cause in capsys.readouterr().err, st.load("lab.db").nfev) == (True, 0)
 
 
-@pytest.mark.parametrize("purity", ["95", ""])
-def test_results_that_are_not_told_are_not_overwritten(sheet, purity):
-    save(rows := [sheet[0], [*sheet[1][:-1], purity]])
+def test_results_that_are_not_told_are_not_overwritten(sheet):
+    save(rows := [sheet[0], [*sheet[1][:-1], "95"]])
     with pytest.raises(SystemExit):
         command("ask lab.toml -n 2")
     assert (rows_of("next.csv"), len(st.load("lab.db").pending)) == (rows, 3)
@@ -204,3 +203,15 @@ def test_mistakes_in_a_problem_file(old, new, cause, folder, capsys):
     with pytest.raises(SystemExit):
         command("ask lab.toml" if old else "run lab.toml")
     assert cause in capsys.readouterr().err
+
+
+def test_a_row_that_is_filled_in_part_is_named_and_stays_when_more_are_asked(capsys):
+    command("ask lab.toml -n 2 --sheet s.csv")
+    header, first, second = rows_of("s.csv")
+    first[header.index("yield")] = "74"
+    with open("s.csv", "w", newline="") as file:
+        csv.writer(file).writerows([header, first, second])
+    command("tell lab.toml s.csv")
+    assert "kept only in the sheet: row 2" in capsys.readouterr().out
+    command("ask lab.toml -n 1 --sheet s.csv")
+    assert rows_of("s.csv")[:3] == [header, first, second] and len(rows_of("s.csv")) == 4
