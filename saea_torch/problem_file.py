@@ -106,7 +106,7 @@ class ProblemFile(NamedTuple):
                 outcomes = [entry.outcome for entry in stored.entries if entry.outcome]
                 old = stored.settings.fingerprint.get(FINE, {})
                 if parts := changes.changed(old, program._fingerprint(), outcomes):
-                    _notices.warn(f"Since these evaluations, this has changed: {brief(parts)}.")
+                    _notices.warn(f"Since these evaluations, this has changed: {', '.join(parts)}.")
 
     def optimizer(self) -> Optimizer:
         """The options that are about calling a function play no part here."""

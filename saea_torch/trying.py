@@ -59,7 +59,10 @@ def check(problem: ProblemFile) -> bool:
     print(f"\nIt took {time.perf_counter() - start:.3g} s{where}.")
     print(*_figures(statement, x, outcome, found, simulator), sep="\n")
     print(*(f"Warning: {text}\n" for text in outcome.notes.get(WARNINGS, ())), end="")
-    print(f"\nIt failed: {outcome.error}" if outcome.error else "\nIt gives all that a run needs.")
+    lacking = [f.name for f in statement.goal.simulated if f.is_lacking_in(outcome.measured or {})]
+    tracked = f" It lacks some of {', '.join(lacking)}, which a run can do without." * bool(lacking)
+    verdict = f"It gives all that a run needs.{tracked}"
+    print(f"\nIt failed: {outcome.error}" if outcome.error else f"\n{verdict}")
     return not outcome.error
 
 
@@ -84,7 +87,13 @@ def export(problem: ProblemFile, folder: Path, id: int | None) -> str:
     if id is None and result.get("maxcv", 0) > 0:
         _notices.warn("No design meets every limit. This is the nearest.", stacklevel=2)
     problem.warn_of_changes()
-    x = result.x if id is None else history.x[history.id.tolist().index(id)]
+    is_it = (
+        history.id == id if id is not None else np.isclose(history.x, result.x, 0, 0, True).all(1)
+    )
+    row = int(is_it.argmax())
+    if history.error[row]:
+        _notices.warn(f"This design failed: {history.error[row]}", stacklevel=2)
+    x = history.x[row] if id is not None else result.x
     params = space.params(space.filled(x[[history.names.index(name) for name in space.names]]))
     simulator = program._for_run(statement, options["checkpoint"], None)._simulator
     simulator.inputs = simulator.inputs.without(folder)
@@ -92,7 +101,9 @@ def export(problem: ProblemFile, folder: Path, id: int | None) -> str:
     simulator.inputs.write(folder, simulator.placed(params))
     simulator.drop_old_results(folder)
     steps = _commands(simulator, simulator.placed(params))
-    return "\n".join([f"The input files are in {folder}. They were run with:", *steps])
+    return "\n".join(
+        [f"The input files of design {history.id[row]} are in {folder}. To run them:", *steps]
+    )
 
 
 def _first_design(problem: ProblemFile, statement: Statement) -> np.ndarray:

@@ -123,6 +123,7 @@ def test_export_writes_any_design_and_overwrites_nothing(capsys):
     file = problem("print('y =', a)", "y = 'minimize'")
     assert main(["run", file]) == 0
     assert main(["export", file, "third", "--id", "2"]) == 0
+    assert "of design 2 are in third" in capsys.readouterr().out
     assert f"a = {st.load('p.db').history.x[2, 0]}" in Path("third/s.py").read_text()
     with pytest.raises(SystemExit):
         main(["export", file, "third"])
