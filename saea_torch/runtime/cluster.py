@@ -83,7 +83,8 @@ class Cluster(Executor):
             import_extra("distributed", "cluster"),
         )
         options = _for_jobqueue(self._options, self._kind, self._folder)
-        self._cluster = kind(**options, security=_security(distributed, Path(keys)))
+        with import_extra("dask", "cluster").config.set({"distributed.scheduler.http.routes": []}):
+            self._cluster = kind(**options, security=_security(distributed, Path(keys)))
         self._cleanup.callback(self._cluster.close)
         self._cleanup.callback(self._cancel, self._jobs)
         self._client = self._cleanup.enter_context(
@@ -155,6 +156,7 @@ def _for_jobqueue(given: dict[str, Any], kind: str, folder: Path) -> dict[str, A
     prologue = [
         f"export {nanny}{name}_NUM_THREADS={threads}" for name in ("OMP", "MKL", "OPENBLAS")
     ]
+    prologue.append("export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES=[]")  # they would lack TLS
     prologue.append(
         f"export PYTHONPATH={shlex.quote(sys.path[0] or '.')}${{PYTHONPATH:+:$PYTHONPATH}}"
     )

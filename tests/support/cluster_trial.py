@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 import numpy as np
@@ -60,18 +61,26 @@ def workers():
     return found
 
 
+def serves_plain_http(port):
+    with suppress(OSError, HTTPException), closing(HTTPConnection("127.0.0.1", port, 5)) as line:
+        line.request("GET", "/health")
+        return line.getresponse().status == 200
+    return False
+
+
 def survives(mishaps, evals):
     """`mishaps` ends jobs while the first driver runs."""
     with started() as driver:
         try:
             until(lambda: finished() >= 4)
             addresses = {
-                link.laddr.ip
+                link.laddr
                 for process in (psutil.Process(driver.pid), *workers())
                 for link in process.net_connections()
                 if link.status == "LISTEN"
             }
-            assert addresses == {"127.0.0.1"}
+            assert {address.ip for address in addresses} == {"127.0.0.1"}
+            assert not any(serves_plain_http(address.port) for address in addresses)
             mishaps()
             count = finished()
             until(lambda: finished() >= count + 4)
