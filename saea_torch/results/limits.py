@@ -56,7 +56,10 @@ def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
         np.full(len(g), np.nan),
     )
     if (margins >= 0).all() and binds.any():
-        gains[binds] = _multipliers(history, rows[0], binds, is_equality[binds])
+        terms, owners = _binding_entries(history, rows[0], binds)
+        either_way = np.append(is_equality, False)[owners]
+        each = _multipliers(history, rows[0], terms, either_way)
+        gains[binds] = np.bincount(owners, each, len(g) + 1)[:-1][binds]
     found = [
         Margin(
             str(side),
@@ -83,9 +86,27 @@ def _worst(history: History, rows: np.ndarray, side: Side) -> tuple[float, float
     return float(values[k]), g
 
 
-def _multipliers(
-    history: History, best: int, binds: np.ndarray, either_way: np.ndarray
-) -> np.ndarray:
+def _binding_entries(
+    history: History, best: int, binds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The g (n, terms) of each, and whose it is: a limit's place, or the one after for a rule's."""
+    goal = history._goal
+    assert goal is not None
+    g = (history._to_learn_from(raw=True) * goal.signs)[:, 1:]
+    own = {k: g[:, k : k + 1] for k in np.flatnonzero(binds).tolist()}
+    for k, side in enumerate([*sides(goal.figures), *sides(goal.figures, RULE)]):
+        values = (history.outputs or {})[side.name]
+        if values.dtype != object and (k >= len(binds) or (binds[k] and values.ndim > 1)):
+            entries = side.sign * (values.reshape(len(g), -1) - np.ravel(side.bound))
+            typical = np.ma.median(np.ma.masked_invalid(np.abs(entries)), 0).filled(0)
+            is_near = entries[best] >= -_BINDS * typical
+            is_near[entries[best].argmax()] |= k < len(binds)
+            own[k] = entries[:, is_near]
+    owners = np.repeat([*own], [terms.shape[1] for terms in own.values()])
+    return np.hstack([*own.values()]), owners.clip(max=len(binds))
+
+
+def _multipliers(history: History, best: int, g: np.ndarray, either_way: np.ndarray) -> np.ndarray:
     """At a minimum f + λ·g is flat, so nearby f falls by λ for each unit that g rises."""
     space, goal = history._space(), history._goal
     assert goal is not None
@@ -93,7 +114,7 @@ def _multipliers(
     unit = space.to_unit(space.filled(history.x))
     steps, rises = unit - unit[best], (y - y[best]) * goal.signs
     at_a_bound = (unit[best] < 1e-3) | (unit[best] > 1 - 1e-3)
-    terms = np.column_stack([-rises[:, 1:][:, binds], steps[:, at_a_bound]])
+    terms = np.column_stack([g[best] - g, steps[:, at_a_bound]])
     gaps, is_alike = (
         np.linalg.norm(steps, axis=1),
         (steps[:, space.discrete[space.free]] == 0).all(1),
@@ -103,7 +124,7 @@ def _multipliers(
     )
     rows = rows[gaps[rows].argsort()[: _POINTS_PER_TERM * (terms.shape[1] + 2)]]
     if len(rows) < 2 * terms.shape[1] + 2:
-        return np.full(binds.sum(), np.nan)
+        return np.full(g.shape[1], np.nan)
     weights = 1 / (gaps[rows] * (gaps[rows] + np.median(gaps[rows])))
     terms, wanted = terms[rows] * weights[:, None], rises[rows, 0] * weights
     sizes = np.linalg.norm(terms, axis=0) + 1e-300
@@ -112,5 +133,5 @@ def _multipliers(
     found = optimize.lsq_linear(terms / sizes, wanted / scale, (lowest, np.inf), "bvls")
     explains = 2 * found.cost < 0.25
     return (
-        np.abs(found.x * scale / sizes)[: binds.sum()] if explains else np.full(binds.sum(), np.nan)
+        np.abs(found.x * scale / sizes)[: g.shape[1]] if explains else np.full(g.shape[1], np.nan)
     )
