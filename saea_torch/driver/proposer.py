@@ -120,14 +120,17 @@ class Proposer:
                 feed, rows = self._answer
                 self._unseen.update(set(rows) & set(feed.pending) if feed is self._fine else ())
                 answer = self._rows(rows)
+            edits = self._archive.x._version
             with plain_torch(self._archive.device):
                 source, points = self._steps.send(answer)  # type: ignore[arg-type]
+            if self._archive.x._version != edits:  # a method has moved a point in place
+                self._archive.forget(0)
         except (states.Mismatch, ValueError, TypeError, IndexError, RuntimeError) as error:
             if not self._untried:
                 raise
             warnings.warn(
-                f"The method's state does not fit this release ({error}). The run continues from "
-                "all the stored evaluations.",
+                f"The method's state does not fit this release ({error}), or has changed its form "
+                "since the start. The run continues from all the stored evaluations.",
                 stacklevel=5,
             )
             self._steps, self.snapshot = None, Snapshot(self.snapshot.generation + 1)

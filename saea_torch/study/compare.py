@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from saea_torch import _checks
+from saea_torch import _checks, _notices
 from saea_torch._imports import import_extra
-from saea_torch.algorithms import registry
+from saea_torch.algorithms import Algorithm, registry
 from saea_torch.problems import get
 from saea_torch.problems.foreign import as_problem
 from saea_torch.study.scoring import with_a_curve
@@ -77,13 +77,23 @@ def compare(
         if _checks.flag("curves", curves) and (objectives > 1 or is_noisy):
             raise ValueError(f"{trial.name} is scored only at a run's end, so it has no curve.")
         if not callable(trial.method):
-            registry.resolve(trial.method, objectives)
+            _warn_if_it_never_starts(trial, registry.resolve(trial.method, objectives)[1])
     options = {"device": device, "workers": workers, "executor": executor, "progress": progress}
     options |= {"score": with_a_curve, "needs": ["curve"]} if curves else {}
     table = pandas.DataFrame(run_trials(trials, path, together=len(seeds) >= _BATCH, **options))
     return table.drop(
         columns=["best_at", "settings", "own_code", *["curve"] * (not curves)], errors="ignore"
     )
+
+
+def _warn_if_it_never_starts(trial: Trial, algorithm: Algorithm) -> None:
+    size = algorithm.design_size(len(trial.bounds), trial.max_evals)
+    if size >= trial.max_evals > 2:
+        _notices.warn(
+            f"The first design of {trial.label} takes the whole budget, so it is compared as "
+            "random sampling. Raise max_evals.",
+            stacklevel=4,
+        )
 
 
 def _labelled(things: Any, name_of: Any) -> list[tuple[str, Any]]:

@@ -93,3 +93,8 @@ def test_a_study_on_workers_or_dask_equals_the_serial_one_and_resumes(tmp_path, 
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with LocalCluster(n_workers=2, processes=False, **where) as cluster, Client(cluster) as client:
         assert values(executor=client) == serial
+
+
+def test_a_method_that_never_leaves_its_first_design_is_named():
+    with pytest.warns(UserWarning, match="first design of de takes the whole budget"):
+        st.compare(["de"], [st.problems.get("ackley", 3, shift=1)], seeds=1, max_evals=20)

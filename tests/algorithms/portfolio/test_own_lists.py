@@ -72,3 +72,25 @@ def test_linear_rules_that_are_stated_alone_are_one_matrix():
     alone, together = [LinearConstraint(row, ub=0) for row in rows], LinearConstraint(rows, ub=0)
     a, b = (st.minimize(RIPPLES, constraints=c, max_evals=60, seed=0) for c in (alone, together))
     np.testing.assert_array_equal(a.history.x, b.history.x)
+
+
+@dataclass(frozen=True)
+class Careless(Jitter):
+    def step(self, radius, context, rng):
+        point = context.archive.x[context.task.best]
+        point += radius * rng.normal(context.task.dim)
+        rows = yield self.name, point.clamp(0, 1)[None]
+        return radius * self.growth ** (1 if rows[0] == context.task.best else -0.25)
+
+
+def test_a_search_that_moves_a_point_in_place_does_not_spoil_the_archive():
+    first, second = (
+        st.minimize(RIPPLES, method=Portfolio([search]), max_evals=40, seed=0).history.x
+        for search in (Jitter(), Careless())
+    )
+    np.testing.assert_array_equal(first, second)
+
+
+def test_a_search_in_place_of_a_method_is_told_of_portfolio():
+    with pytest.raises(TypeError, match=r"Portfolio\(\[search\]\)"):
+        st.minimize(RIPPLES, method=Jitter())
