@@ -247,6 +247,11 @@ class Archive:
         return self._succeeded & self._allowed
 
     @property
+    def failed(self) -> np.ndarray:
+        """(n,), on the host."""
+        return self._failed
+
+    @property
     def modelled(self) -> np.ndarray:
         """(n,), on the host: which points teach the models anything, if only a failure."""
         return self._known.any(1) | self._failed

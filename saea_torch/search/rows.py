@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_ITERATIONS = 16
+_ITERATIONS = 12
 _TO_BOUNDARY = 0.995
 _CENTRING = 0.02, 0.3  # of the gap: the least and the most that a step aims to leave
 

@@ -202,3 +202,34 @@ def test_a_slip_in_a_resume_costs_nothing_and_leaves_the_file(formulas, cause):
     with pytest.raises(ValueError, match=cause):
         run(pytest.fail, checkpoint="run.db", formulas=formulas)
     assert st.load("run.db").fun == first.fun
+
+
+def test_the_gain_from_relaxing_a_limit_on_an_array_counts_every_entry_that_binds():
+    outputs = {"mass": "minimize", "stress": st.Limit(max=1)}
+    (margin,) = run(formulas={"mass": "mean(height)"}, outputs=outputs, max_evals=70).limits
+    assert margin.gain == pytest.approx(BEST / 2, rel=0.2)  # the mass goes as 1 / √limit
+
+
+@pytest.mark.filterwarnings("ignore:An evaluation failed")
+def test_steps_slide_along_a_region_where_the_simulation_fails():
+    def fragile(p):
+        return beam(p) if p["height"][5] > 0.65 else None
+
+    best = np.sqrt(MOMENTS).clip(0.65).mean()
+    assert np.median([run(fragile, seed=seed).fun for seed in range(3)]) < 1.02 * best
+
+
+def test_the_stored_values_of_a_function_never_outlive_a_formula_before_it():
+    formulas = {"mass": "mean(height)", "cost": lambda v: v["mass"] + v["sag"]}
+    run(formulas=formulas, outputs={"cost": "minimize"}, max_evals=4, checkpoint="run.db")
+    with pytest.raises(ValueError, match="Give cost in formulas too"):
+        st.load("run.db", {"cost": "minimize"}, {"mass": "1000 * mean(height)"})
+    assert st.load("run.db", {"cost": "minimize"}, {"mass": "mean(height)"}).success
+
+
+def test_a_letter_missing_from_a_figure_that_is_in_use_costs_no_simulation():
+    run(max_evals=4, checkpoint="run.db")
+    formulas = FORMULAS | {"other": "min(stres)"}
+    outputs = {"peak": "minimize", "other": st.Limit(min=0)}
+    with pytest.raises(ValueError, match=r"names stres, but .* has only stress"):
+        run(pytest.fail, formulas=formulas, outputs=outputs, checkpoint="run.db")

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.encoding import Encoding
+from saea_torch.algorithms.portfolio.models.failures import edge_of_failure
 from saea_torch.algorithms.portfolio.models.figures import FigureModels
 from saea_torch.algorithms.portfolio.models.processes import untuned
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule
@@ -48,6 +49,7 @@ class Formulas:
     horizon: float = 8  # in radii that hold d + 2 points; points beyond it would blur the detail
     reach: float = 4  # in lengths of the last step: a radius beyond it is halved
     rounds: int = 3  # of sequential quadratic programming, for each step
+    costly: int = 60  # variables, above which a step has one round less
     scatter: float = 0.3  # of a step after a failure, so that the points do not lie on one line
     margins: tuple[float, float] = (1e-3, 0.3)
     checks: int = 4  # fits between trials of the variables' other scale
@@ -108,6 +110,9 @@ class Formulas:
         return state._replace(
             tuning=tuning, logarithmic=best.encoding.logarithmic, fits=state.fits + 1
         ), best
+
+    def rounds_for(self, dim: int) -> int:
+        return self.rounds - (dim > self.costly)
 
     def neighbours(self, distances: Tensor, radius: Any, dim: int) -> tuple[Tensor, Tensor]:
         """From (r, n), the places of the nearest points, the farthest first, and which to fit."""
@@ -177,6 +182,8 @@ class Local:
         if lattice is not None:
             free = (lattice.exists(centre) & ~lattice.choice).to(centre.dtype)
 
+        edge = edge_of_failure(encoding)
+
         def from_(start: Tensor, free: Tensor, radius: Tensor, rules: bool = False) -> Tensor:
             here = encoding.features(start)
             models = self._models.around(
@@ -184,19 +191,24 @@ class Local:
             )
             models = models._replace(centre=(here - self._origin).unsqueeze(1) / self._models.width)
             here, scale = here[:, None, :dim], radius.view(-1, 1, 1)
-            known = _linear_rules(archive, encoding, start, radius) if rules else None
+            known = [_linear_rules(archive, encoding, start, radius)] if rules else []
+            if edge is not None:
+                normal = edge[0].unsqueeze(1)
+                known.append((here @ normal - edge[1], scale * normal))
 
             def formula(steps: Tensor, values: Tensor) -> Rows:
                 unit = encoding.unbounded(here + scale * steps, start.unsqueeze(1))
                 rows = rows_of(self.composite, unit, self._models.unwarped(values), scalarised)
-                if known is None:
+                if not known:
                     return rows
-                more = known[0] + steps @ known[1]
+                more = torch.cat([value + steps @ slopes for value, slopes in known], 2)
                 sides = torch.nn.functional.pad(rows.sides, (0, more.shape[2]), value=-1)
                 return rows._replace(limits=torch.cat([rows.limits, more], 2), sides=sides)
 
             low, high = (free * room[:, 0] / scale[:, 0] for room in (-here, 1 - here))
-            step = minimum_through(formula, models, low, high, margins, self._search.rounds)
+            step = minimum_through(
+                formula, models, low, high, margins, self._search.rounds_for(dim)
+            )
             return encoding.points(here[:, 0] + scale[:, 0] * step, start)
 
         x = from_(centre, free, radius)

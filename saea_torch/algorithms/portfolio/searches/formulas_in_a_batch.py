@@ -60,7 +60,7 @@ class Walks:
         formula = partial(self._rows, models, centre, radius.unsqueeze(2))
         low, high = -centre[:, 0] / radius, (1 - centre[:, 0]) / radius
         margin = rng.tensor(self._margin[:, None])
-        step = radius * minimum_through(formula, around, low, high, margin, search.rounds)
+        step = radius * minimum_through(formula, around, low, high, margin, search.rounds_for(dim))
         moves, starts = torch.stack([step, centre[:, 0]]).cpu().numpy()
         self._lengths = np.linalg.norm(moves, axis=1) / dim**0.5
         # A step of nothing would be a known point.
