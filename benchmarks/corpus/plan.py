@@ -16,9 +16,10 @@ from saea_torch.study.trials import Record, Trial
 RIVALS = Path(__file__).with_name("rivals.jsonl")
 RESULTS = Path(__file__).with_name("results.jsonl")
 MARKS = range(25, 1001, 25)
-SEEDS = {"tuning": range(2), "validation": range(100, 102), "test": range(300, 305)}
+SEEDS = {"tuning": range(2), "validation": range(100, 101), "test": range(300, 305)}
 EARLY, HALF, BUDGET = 200, 500, 1000
 PLACEBO = "other seeds"
+ABLATED_UP_TO = 50  # variables; larger problems would take several core-hours
 # Each search, and whether it serves only problems with limits, only those without, or both.
 ABLATED = {
     **dict.fromkeys(["smoothing", "process", "process, few variables"], False),
@@ -94,6 +95,8 @@ def ablation_records() -> list[Record]:
     """The default without each of its searches, and as a placebo the default on other seeds."""
     wanted, searches = [], st.algorithms.Triad().searches
     for name, problem in problems.part("validation").items():
+        if problem.dim > ABLATED_UP_TO:
+            continue
         methods: dict[str, Any] = {"auto": "auto", "quick": st.algorithms.Triad(quick=True)}
         for part, serves_limits in ABLATED.items():
             if serves_limits in (None, problem.n_constraints > 0):

@@ -111,7 +111,7 @@ def test_two_narrow_dips_in_a_plateau_are_both_found():
             0, np.sum((x[2:] - 0.15) ** 2) - 0.02
         )
 
-    found = [st.minimize(dips, [(0, 1)] * 4, max_evals=300, seed=seed).fun for seed in range(3)]
+    found = [st.minimize(dips, [(0, 1)] * 4, max_evals=300, seed=seed).fun for seed in range(11)]
     assert np.median(found) < -0.039
 
 
@@ -143,3 +143,13 @@ def test_a_choice_that_shifts_the_other_variables(order):
 
     bounds = [st.Choice(order), *[(-5, 5)] * 4]
     assert median(cost, bounds, named=True, max_evals=200, seeds=5) < 1e-6
+
+
+def test_ripples_get_a_longer_opening_than_a_smooth_function():
+    def smoothed(name, seed):
+        problem = st.problems.get(name, 20, shift=1)
+        history = st.minimize(problem, max_evals=200, seed=seed).history
+        return (history.source == "smoothing").sum()
+
+    rough, smooth = ([smoothed(n, seed) for seed in range(3)] for n in ("rastrigin", "rosenbrock"))
+    assert np.median(rough) > 100 and np.median(smooth) < 40

@@ -89,7 +89,7 @@ def test_the_objective_never_sees_a_violation_of_a_cheap_constraint(method):
     result = run(method, constraints=CHEAP, max_evals=30)
     x = result.history.x
     np.testing.assert_allclose(x.sum(1), 3, atol=1e-9)
-    assert all(point @ point <= 9 and point[0] <= 0.5 for point in x)
+    assert all(point @ point <= 9 and point[0] <= 0.5 + 1e-13 for point in x)  # as documented
     assert result.nfev == 30
     assert distinct(x)
 

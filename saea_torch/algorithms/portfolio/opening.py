@@ -69,7 +69,7 @@ class Opening:
 
     def _distance_to_a_minimum(self, state: OpeningState, task: Task) -> float:
         """Along v, the values' odd part g·v and their even part v·H·v / 2 place it."""
-        (centre, radius, _), x = state.start, task.archive.x
+        (centre, radius, *_), x = state.start, task.archive.x
         if np.isfinite(radius) or not task.is_plain:
             return min(radius, self.radius)
         if centre != task.best:

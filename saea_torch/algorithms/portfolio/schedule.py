@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch.algorithms.portfolio.search import NOW, Context
+from saea_torch.protocol.archive import GLOBAL_POINTS
 
 
 class ScheduleState(NamedTuple):
@@ -40,7 +41,8 @@ class Schedule:
         priors = np.array([search.prior(context) for search in context.searches], float)
         if NOW in priors or not priors.any():
             return (priors == NOW) * (np.arange(len(priors)) == priors.argmax()) * 1.0
-        gains = self.gains(context, priors) * (priors > 0)
+        weights = [s.weight(context) if hasattr(s, "weight") else 1 for s in context.searches]
+        gains, priors = self.gains(context, priors) * (priors > 0) * weights, priors * weights
         odds = (gains / gains.max()) ** self.greed if gains.any() else priors
         blind = self.by_prior if context.task.is_plain else self.by_prior_under_limits
         return blind * priors / priors.sum() + (1 - blind) * odds / odds.sum()
@@ -50,13 +52,14 @@ class Schedule:
 
     def gains(self, context: Context, priors: np.ndarray) -> np.ndarray:
         """How much each search has lately lowered the best value, per evaluation."""
-        y, own = context.task.values, context.credit == np.arange(len(priors))[:, None]
+        y, latest = context.task.values, slice(-GLOBAL_POINTS, None)  # older records have faded
+        own = context.credit[latest] == np.arange(len(priors))[:, None]
         ages = np.where(own, 1, self.ageing)[:, ::-1].cumsum(1)[:, ::-1]
         weights = own * np.exp(-ages / (context.task.dim + self.memory))
         # As shares of what was gained lately, or the first gains would swamp the rest.
         best = np.minimum.accumulate(y)
-        lately = best[(self.lately * np.arange(len(y))).astype(int)] - best + 1e-300
-        gained = weights @ (-np.diff(best, prepend=y[:1]) / lately)
+        lately = best[(self.lately * np.arange(len(y))[latest]).astype(int)] - best[latest] + 1e-300
+        gained = weights @ (-np.diff(best, prepend=y[:1])[latest] / lately)
         usual = priors / ((1 - self.lately) * len(y))
         shown = lately[-1] * (gained + self.imagined * usual) / (weights.sum(1) + self.imagined)
         each = zip(context.searches, context.states, priors, strict=True)

@@ -21,11 +21,13 @@ class Start(NamedTuple):
         centre: The row of the best point.
         radius: How far a minimum seems to be from it, per variable. Infinite if none is near.
         is_sure: Whether that is known, and not just assumed.
+        is_rugged: Whether the function has shown no bowl, so that other minima may lie near.
     """
 
     centre: int = -1
     radius: float = np.inf
     is_sure: bool = False
+    is_rugged: bool = False
 
 
 class Context(NamedTuple):
@@ -65,7 +67,7 @@ class Search(Protocol[S]):
 
     Its state is a number, an array, a tensor or None, or a tuple or NamedTuple of those. The run
     file keeps it. It may also define `promise(state, context)`, the gain per evaluation that it
-    expects though it has not shown it yet.
+    expects though it has not shown it yet, and `weight(context)`, a factor on its odds and gains.
 
     Attributes:
         name: Its label in `history.source`.

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.archive import GLOBAL_POINTS, Archive, Data
 
 _BLOCK = 4, 20  # evaluations: the least and the most in a search's sample
 _PARTS = 3  # of a batch; a search's first points teach most, so each gets about one part
@@ -43,6 +44,20 @@ class Task(NamedTuple):
     def best(self) -> int:
         return int(self.values.argmin())
 
+    def training(self, without: np.ndarray | None = None) -> Data:
+        """For local models of the value. A long run forgets points that are old and poor."""
+        archive, old = self.archive, len(self.archive) - GLOBAL_POINTS
+        if old > GLOBAL_POINTS:
+            is_poor = self.values[:old] > np.partition(self.values, GLOBAL_POINTS)[GLOBAL_POINTS]
+            without = np.append(
+                np.flatnonzero(is_poor), np.zeros(0, int) if without is None else without
+            )
+        return (
+            archive.training()
+            if without is None
+            else archive.training_without(torch.from_numpy(without))
+        )
+
     @property
     def known(self) -> int:
         """The points that models can use, or soon will."""
@@ -69,6 +84,10 @@ class Task(NamedTuple):
         return self.archive.wanted + len(self.archive.pending)
 
     @property
+    def shares_batches(self) -> bool:
+        return self.workers > _PARTS
+
+    @property
     def wanted(self) -> int:
         """The points that a search should propose now."""
         return min(self.archive.wanted, max(_PARTS, self.workers // _PARTS))
@@ -77,4 +96,4 @@ class Task(NamedTuple):
     def evaluations_per_fit(self) -> int:
         if self.archive.coarse is not None:  # its search waits to pair each fine design
             return _PARTS
-        return _PER_FIT if self.workers <= _PARTS else max(_PARTS, self.workers // _PARTS)
+        return max(_PARTS, self.workers // _PARTS) if self.shares_batches else _PER_FIT

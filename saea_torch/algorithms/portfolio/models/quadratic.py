@@ -19,7 +19,7 @@ class QuadraticModel:
 
     def __init__(self, base: int, hessian: Tensor, count: int, task: Task) -> None:
         self._archive = archive = task.archive
-        data, self._centre = archive.training(), archive.x[base]
+        data, self._centre = task.training(), archive.x[base]
         self._metric = metric = curvature_metric(hessian)
         lengths, rows = far_to_near(((data.x - self._centre) @ metric.matrix).norm(dim=1), count)
         self._steps = data.x[rows] - self._centre

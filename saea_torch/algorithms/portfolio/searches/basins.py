@@ -105,7 +105,7 @@ class Basins:
 def _most_promising(x: Tensor, centres: np.ndarray, archive: Archive) -> Tensor:
     """Of each move's candidates (b, p, d): the feasible first, and the known ones last."""
     encoding = Encoding(archive)
-    data = archive.outputs() if archive.constraints else archive.training()
+    data = archive.outputs() if archive.constraints else Task(archive).training()
     z, near, slots = neighbourhoods(encoding, centres, data.x)
     y = data.y[near]
     if not archive.constraints:  # the worse half would swamp the detail among the best

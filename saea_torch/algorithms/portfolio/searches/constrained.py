@@ -14,7 +14,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.models.processes import Frame, local_processes, untuned
 from saea_torch.algorithms.portfolio.regions import SPREAD, RatioRule, SuccessRule
-from saea_torch.algorithms.portfolio.search import NOW, Context, Start
+from saea_torch.algorithms.portfolio.search import Context, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.protocol.algorithm import Step
 from saea_torch.protocol.archive import Archive
@@ -35,8 +35,10 @@ class Walk(NamedTuple):
 @dataclass(frozen=True)
 class Constrained:
     name = "processes of the outputs"
-    opens_under_limits = True
 
+    opens_above: int = 30  # variables; with fewer, a trust region's first d points cost little
+    early: int = 4  # evaluations per variable, in which it learns faster than quadratics do
+    late_odds: float = 0.2
     rule: SuccessRule = SuccessRule(rate=0.3, full_pace_to=25, widest=0.3)
     points: int = 100  # beside one for each variable; more predict better, but cost n³ an output
     models: int = 72  # at most
@@ -46,18 +48,20 @@ class Constrained:
     first_points: int = 8  # and one more for each eight variables
     fading: float = 0.8  # of a price, at each step; slower keeps steps from leaving a limit
     probing: float = 0.7  # the chance of a probe after a failure
-    leading: float = 0.75  # its share of the evaluations, while it moves along equalities
     staying: float = 0.7  # the chance that a new fit keeps its centre, and does not go to the best
 
     def prior(self, context: Context) -> float:
         task, lattice = context.task, context.archive.lattice
         if not task.has_limits or task.is_a_fit or (lattice is not None and lattice.discrete.all()):
             return 0
-        # Few points meet an equality, so the best value hides its gains while it is under way.
-        is_blind = task.archive.equalities.any() and not lattice
-        is_moving = context.state_of(self).radius > self.rule.least
-        is_behind = len(context.rows_of(self)) < self.leading * task.known
-        return NOW if is_blind and is_moving and is_behind else 1
+        return 1 if task.known < self.early * task.dim or lattice else self.late_odds
+
+    def opens(self, task: Task) -> bool:
+        """Whether it should have the first turns."""
+        archive = task.archive
+        is_short = task.dim > min(self.opens_above, archive.budget / (2 * self.early))
+        is_for_it = task.has_limits and not (task.is_a_fit or archive.lattice)
+        return is_for_it and is_short
 
     def start(self, at: Start, context: Context) -> Walk:
         tuning = untuned(Encoding(context.archive), 1 + context.archive.constraints)

@@ -50,6 +50,7 @@ class Improvement:
         Variant(3, is_local=True),
     )
     rule: SuccessRule = SuccessRule()
+    odds: float = 0.6
     odds_nearby: float = 0.15  # when the run starts near a minimum, which quadratics find sooner
     first_radius: float = 0.15
     least_radius: float = 0.02  # of a move in a few variables
@@ -65,7 +66,9 @@ class Improvement:
         """A model of each output knows more than one of their merit."""
         if context.task.has_limits or context.task.is_a_fit:
             return 0
-        return self.odds_nearby if context.task.is_plain and context.at.radius < np.inf else 1
+        if not context.task.is_plain:
+            return 1
+        return self.odds_nearby if context.at.radius < np.inf else self.odds
 
     def start(self, at: Start, context: Context) -> Box:
         radius = min(self.first_radius, 2 * at.radius) * (1 + self.few_variables)
@@ -93,7 +96,7 @@ class Improvement:
 
     def _likeliest(self, tuning: Tuning, task: Task) -> tuple[Tuning, Model]:
         """Tune every variant a little. The one that best predicts the nearest points wins."""
-        archive, data = task.archive, task.archive.training()
+        archive, data = task.archive, task.training()
         centre, encodings = archive.x[task.best], [Encoding(archive, log) for log in (False, True)]
         plain, logs = (e.features(data.x) - e.features(centre) for e in encodings)
         _, near = far_to_near(plain.norm(dim=1), self.points + 2 * min(task.dim, self.points))

@@ -34,7 +34,7 @@ class Iterate(NamedTuple):
 class QuasiNewton:
     name = "quasi-Newton"
 
-    odds: float = 0.3  # under limits, and half of it without
+    odds: float = 0.2  # under limits, and half of it without
     begins_after: float = 4  # evaluations per variable
     steps: int = 5  # for each gradient, at most
     damping: float = 0.2  # the least share of its curvature that an update leaves

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from saea_torch._random import Random
+from saea_torch.algorithms.portfolio.roughness import Roughness
 from saea_torch.algorithms.portfolio.search import NOW, Context, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.protocol.algorithm import Step
@@ -35,6 +36,8 @@ class Gaussian(NamedTuple):
     fit_error: float = 1.0  # the model's error, over a typical sample's rise
     samples: int = 0  # since the mean last moved
     finished: int = 0  # evaluations, when it last moved
+    line: np.ndarray = np.zeros(0, int)  # the rows that will show the roughness
+    roughness: float = 0.0  # from 0 to 1
 
     @classmethod
     def around(cls, mean: Tensor, sigma: float, opening: float = 0) -> "Gaussian":
@@ -52,7 +55,11 @@ class Smoothing:
 
     opening: float = 0.3  # of a large budget, in which it samples the whole box; twice of a small
     small_budget: int = 10  # evaluations per variable; from twice this it has all of the opening
+    smooth_opening: float = 0.55  # of that, on a function without ripples
+    least_opening: float = 5  # evaluations per variable; with fewer, a smooth function gets none
+    patience: float = 3  # on its promise, as its gains outlast local ones; half without ripples
     opening_share: float = 0.25  # of the opening of a small budget, where other searches gain more
+    probe: Roughness = Roughness()
     odds: float = 0.1  # after the opening
     no_fit: float = 5  # its model's relative error, above which it gives up half of the opening
     clear_fit: float = 0.3  # and below which it has all of it
@@ -62,7 +69,7 @@ class Smoothing:
     least_first_sigma: float = 0.04  # around a good design
     least_integer_sigma: float = 0.3  # in steps, so that integers keep moving
     stride: float = 0.55  # of the way to the model's minimum; more follows its errors
-    opening_shrink: float = 0.07  # of σ over the whole opening, on a function that stays rugged
+    opening_shrink: float = 0.07  # of σ over the whole opening, on ripples; twice that without
     shrink: float = 0.9  # per round after it; faster misses the funnel, slower wastes budget
     reshaping: float = 2.5  # over the variables: the power of an axis's bend by which it narrows
     least_bend: float = 0.25  # of the mean one; lower widens flat axes faster
@@ -79,7 +86,7 @@ class Smoothing:
         if task.known >= state.opening:
             return self.odds
         room = task.archive.budget / (task.dim * self.small_budget)
-        share = np.interp(room, [1, 2], [self.opening_share, 1])
+        share = max(self.opening_share, room / 2, state.roughness * (room >= 1))
         is_behind = len(context.rows_of(self)) < share * task.known
         return NOW if is_behind or state.fit_error < self.clear_fit else 0
 
@@ -91,7 +98,8 @@ class Smoothing:
         if archive.composite is not None:  # the figures' models see through the ripples too
             opening = 0
         mean = archive.training(max(dim, context.task.block)).x.mean(0).clamp(0, 1)
-        return Gaussian.around(mean, self.first_sigma, opening)
+        gaussian = Gaussian.around(mean, self.first_sigma, opening)
+        return gaussian._replace(roughness=float(archive.noisy))
 
     def step(
         self, state: Gaussian, context: Context, rng: Random, noise: float = 0
@@ -99,6 +107,13 @@ class Smoothing:
         """Move and reshape it if enough new values are in, and sample. `noise` is a deviation."""
         task, archive = context.task, context.archive
         count, points = task.block, []
+        if self._should_probe(state, context):
+            rows = yield self.name, self.probe.line(state.mean, rng)
+            return state._replace(line=rows.cpu().numpy())
+        if len(state.line) and archive.pending.isdisjoint(state.line.tolist()):
+            state = self._paced(state, task)
+            if not state.opening:
+                return state
         if state.samples and archive.finished >= state.finished + max(count // 2, 2):
             # Later, local searches' points lie together inside single ripples.
             is_local = (context.credit >= 0) & (np.arange(len(archive)) >= state.opening)
@@ -115,9 +130,12 @@ class Smoothing:
         return state._replace(samples=state.samples + count)
 
     def new_start(self, before: Gaussian, after: Gaussian, context: Context) -> Start | None:
-        """Where there is no bowl to see, a local search starts close around the best point."""
+        """A local search starts where there is nothing to smooth, or no bowl to see."""
+        if len(before.line) and after.opening == 0 < before.opening:
+            return Start(context.task.best, self.first_sigma / 2, is_sure=True)
         gave_up = before.opening > after.opening and before.fit_error > self.no_fit
-        return Start(context.task.best, self.least_first_sigma / 2, True) if gave_up else None
+        close = Start(context.task.best, self.least_first_sigma / 2, is_sure=True, is_rugged=True)
+        return close if gave_up else None
 
     def promise(self, state: Gaussian, context: Context) -> float:
         """How fast its samples' values fall, if at that pace they reach the best value in time."""
@@ -130,7 +148,31 @@ class Smoothing:
         chance = self.chance * np.median(abs(recent - np.median(recent))) / count**0.5
         pace = (np.median(earlier) - np.median(recent) - chance) / count
         lag = recent.min() - task.values.min() + 1e-11 * abs(task.values.min())
-        return pace * (0 < lag < pace * archive.budget * (1 - self.ending - task.progress))
+        return (
+            self.patience
+            * (1 + state.roughness)
+            / 2
+            * pace
+            * (0 < lag < pace * archive.budget * (1 - self.ending - task.progress))
+        )
+
+    def _should_probe(self, state: Gaussian, context: Context) -> bool:
+        """Noise is rough in any case, and a coarse model brings a start of its own."""
+        archive = context.archive
+        is_first = state.opening > context.task.known and not len(context.rows_of(self))
+        is_cheap = archive.budget >= self.small_budget * self.probe.points
+        is_new = not (len(state.line) or state.samples)
+        return is_first and is_new and is_cheap and not archive.noisy and archive.coarse is None
+
+    def _paced(self, state: Gaussian, task: Task) -> Gaussian:
+        """With the opening that the roughness along its line calls for."""
+        roughness = self.probe.of(state.line, task)
+        opening = state.opening * float(np.interp(roughness, [0, 1], [self.smooth_opening, 1]))
+        is_worthwhile = roughness > 1 / 2 or opening >= self.least_opening * task.dim
+        is_worthwhile |= task.archive.budget <= 2 * task.dim  # too few for a local search's model
+        return state._replace(
+            line=state.line[:0], roughness=roughness, opening=opening * is_worthwhile
+        )
 
     def _adapted(
         self, state: Gaussian, crowded: np.ndarray, noise: float, task: Task, rng: Random
@@ -148,7 +190,9 @@ class Smoothing:
         # On schedule, or faster if the bowl stands out of the error and its minimum is near.
         scheduled = self.shrink
         if task.known < state.opening:  # log σ falls with the square of the time
-            scheduled = self.opening_shrink ** (2 * task.known * state.samples / state.opening**2)
+            scheduled = (self.opening_shrink * (2 - state.roughness)) ** (
+                2 * task.known * state.samples / state.opening**2
+            )
         shrink = min(scheduled, max(self.shrink**1.5, 2**0.5 * travel, 2 * error / rise))
         if error < 2 * noise:  # it widens while noise is over half of the signal
             shrink = max(shrink, min((2 * noise / signal) ** 0.1, self.shrink**-0.5))
@@ -159,13 +203,14 @@ class Smoothing:
             covariance = covariance + (least - covariance.diagonal()).clamp_min(0).diag()
         has_no_bowl = state.fit_error > self.no_fit and 2 * task.known > state.opening and not noise
         rounds = max(1, state.samples / (2 * task.block))  # a large batch stands for several
-        return Gaussian(
-            state.mean + (1 - (1 - self.stride) ** rounds) * step[0],
-            covariance,
-            model.hessian,
-            noise_model,
-            state.opening * (error > self.exact_fit * rise and not has_no_bowl),
-            (state.fit_error * min(max(error / rise, 1e-9), 1 / self.sharp_fit)) ** 0.5,
+        return state._replace(
+            mean=state.mean + (1 - (1 - self.stride) ** rounds) * step[0],
+            covariance=covariance,
+            hessian=model.hessian,
+            noise_model=noise_model,
+            opening=state.opening * (error > self.exact_fit * rise and not has_no_bowl),
+            fit_error=(state.fit_error * min(max(error / rise, 1e-9), 1 / self.sharp_fit)) ** 0.5,
+            samples=0,
             finished=task.archive.finished,
         ), state.mean + step
 
@@ -181,7 +226,7 @@ class Smoothing:
         self, state: Gaussian, metric: Metric, crowded: np.ndarray, task: Task, rng: Random
     ) -> tuple[Taylor, Tensor]:
         """A quadratic around the mean, and its noise model: the last one, or a better mutation."""
-        dim, data = task.dim, task.archive.training_without(torch.from_numpy(crowded))
+        dim, data = task.dim, task.training(without=crowded)
         count = self.cheap_points * (1 + task.archive.noisy)
         count = int(np.clip(self.points_per_variable * dim, count, _MOST_POINTS))
         lengths, rows = far_to_near(((data.x - state.mean) @ metric.matrix).norm(dim=1), count)

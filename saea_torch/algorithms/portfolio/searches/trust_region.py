@@ -18,7 +18,7 @@ from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.protocol.algorithm import Step
 
 _LEAST_START = 0.01  # per variable: the radius with which it polishes a point
-_TRIFLE = 1e-3  # the least margin, and the radius at which an infeasible base is given up
+_TRIFLE = 1e-3  # the least margin, and a distance that is not worth a search
 
 
 class Trial(NamedTuple):
@@ -42,7 +42,7 @@ class Region(NamedTuple):
     leader: int = 0  # the best row, when it last looked
     pace: float = 0.0  # its recent gain per step
     steps: int = 0  # since it started
-    restarts: int = 0
+    left: int = -1  # the best row, when it last started elsewhere
     shortfall: float = 0.0  # how far the base seems to be from meeting the constraints
     infeasible_steps: int = 0  # since it last tried to be feasible
 
@@ -62,6 +62,7 @@ class TrustRegion:
     for_fits: bool = False  # residuals are nearly linear, so they want other numbers
     after: Smoothing | None = None  # whose Hessian it starts with, whenever that one leads
     odds: float = 1.25
+    lead: float = 3  # its weight from a local start, where others gain by polishing what it found
     rule: RatioRule = RatioRule()
     points_per_variable: int = 3  # of a model; more are smoother, but less local
     cheap_points: int = 80  # it takes up to this many all the same, toward a full quadratic
@@ -80,13 +81,20 @@ class TrustRegion:
         task, state = context.task, context.state_of(self)
         if task.is_a_fit != self.for_fits:
             return 0
-        is_new = state.restarts == 0 and state.steps <= task.dim * (not task.archive.has_choices)
+        is_new = state.left < 0 and state.steps <= task.dim * (not task.archive.has_choices)
         if is_new and self._works_outward(context):
             return NOW
         if not task.supports_a_quadratic:
             return 0
         is_due = not state.radius and task.known > self.points_per_variable * task.dim
         return NOW if is_due else self.odds
+
+    def weight(self, context: Context) -> float:
+        archive, at = context.archive, context.at
+        if context.task.shares_batches:  # its later points of a batch teach little
+            return 1
+        is_simple = archive.lattice is None and archive.composite is None and not self.for_fits
+        return self.lead if is_simple and np.isfinite(at.radius) and not at.is_rugged else 1
 
     def start(self, at: Start, context: Context) -> Region:
         task, archive = context.task, context.archive
@@ -140,10 +148,9 @@ class TrustRegion:
         return state._replace(trial=Trial(int(rows[0]), reduction, length, support, restores))
 
     def _works_outward(self, context: Context) -> bool:
-        """Whether it opens the run, from a good design. Under limits, processes start sooner."""
+        """Whether it opens the run, from a good design, or leaves that to a quicker starter."""
         task = context.task
-        has_rival = task.has_limits and not (task.is_a_fit or task.archive.lattice)
-        has_rival = has_rival and any(getattr(s, "opens_under_limits", 0) for s in context.searches)
+        has_rival = any(s.opens(task) for s in context.searches if hasattr(s, "opens"))
         has_rival = has_rival or (task.archive.composite is not None and not task.is_a_fit)
         return bool(np.isfinite(context.at.radius)) and (context.at.is_sure or not has_rival)
 
@@ -218,12 +225,15 @@ class TrustRegion:
         return state._replace(radius=radius, base=leader, leader=leader, pace=pace)
 
     def _is_spent(self, state: Region, task: Task) -> bool:
-        """Whether it has converged or is stuck, or at its pace cannot catch up with the best."""
+        """Whether it has converged, is stuck, is back where it left, or cannot catch up in time."""
         archive, dim = task.archive, task.dim
         if state.trial.row >= 0 or state.base in archive.pending:
             return False
         is_stuck = state.radius < np.clip(state.shortfall * _LEAST_START, 1e-9, _TRIFLE)
         if is_stuck or not archive.usable[state.base]:
+            return True
+        is_away = state.left == state.leader and not self.for_fits
+        if is_away and (archive.x[state.base] - archive.x[state.left]).norm() < _TRIFLE:
             return True
         may_crawl = state.steps > self.checks * dim / 2 and task.progress < self.late
         if may_crawl and self.crawl and state.pace * dim < self.crawl * task.values[state.base]:
@@ -247,7 +257,7 @@ class TrustRegion:
             point = (best + size * rng.normal(1, dim)).clamp(0, 1)
         base = int((yield self.name, point)[0])
         fresh = Region(0 * state.hessian, state.merit, state.logarithmic, self.margin)
-        state = fresh._replace(restarts=state.restarts + 1)
+        state = fresh._replace(left=state.leader)
         state = state.at(base, size * dim**0.5 / 2, task)
         lag = state.value(base, task) - state.value(state.leader, task)
         if self.for_fits:
