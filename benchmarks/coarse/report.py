@@ -58,7 +58,9 @@ def coarse_pairs() -> str:
             label = f"{name} ({problems.get(name).dim})" + ", set aside" * (name in SET_ASIDE)
             cells = (f"{v:.5g}" + " ✓" * (ours <= v) for v in (recipe, alone))
             rows.append([label, budget, f"{ours:.5g}", *cells, int(share * budget)])
-    return markdown(["Pair", "Budget", "With `coarse`", "The recipe", "Fine alone", "with"], rows)
+    return markdown(
+        ["Pair", "Budget", "With `coarse`", "The recipe", "Fine alone", "Its budget"], rows
+    )
 
 
 def coarse_time() -> str:
