@@ -95,7 +95,7 @@ def _cost(figures: int, budget: int) -> tuple[float, float, float]:
 
 def costs() -> str:
     rows = []
-    for figures, budget in ((1000, BUDGET), (2000, 300), (20_000, 300)):
+    for figures, budget in ((1000, BUDGET), (2000, BUDGET), (20_000, BUDGET)):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
             milliseconds, peak, size = fresh.submit(_cost, figures, budget).result()
         rows.append([figures, budget, f"{milliseconds:.0f}", f"{peak:.2f}", f"{size:.2f}"])

@@ -25,6 +25,7 @@ from saea_torch.surrogates.shared import mixed
 
 _JUDGES = 20  # the nearest points, whose errors choose each figure's scale
 _ROUNDING = 1e-7  # of an array's largest entry: a smaller one may be noise, so it tunes no kernel
+_LARGEST = 2e2  # of a warped figure, so that its square stays finite
 _BEND = 3  # a figure that changes its sign is on a log scale beyond this many of its usual sizes
 
 
@@ -69,9 +70,6 @@ class FigureModels(NamedTuple):
         warped = torch.cat([self.y, (y / self.bends).asinh() - self.zero], 1)
         return self._replace(processes=self.processes.extended(z / self.width), y=warped)
 
-    def unwarped(self, values: Tensor) -> Tensor:
-        return self.bends * (values + self.zero).clamp(-200, 200).sinh()
-
     def around(self, centre: Tensor, figures: Tensor, radius: Tensor, dim: int) -> "Around":
         """For steps from the centre (r, f), where it gives these figures (r, m) exactly."""
         here = Around(
@@ -80,12 +78,12 @@ class FigureModels(NamedTuple):
             radius.view(-1, 1, 1) / self.width,
             0 * self.zero,
         )
-        exact = (figures.unsqueeze(1) / self.bends).asinh() - self.zero
-        return here._replace(offset=exact - here.values(0 * centre[:, None, :dim]))
+        exact = (figures.unsqueeze(1) / self.bends).asinh()
+        return here._replace(offset=exact - here.warped(0 * centre[:, None, :dim]))
 
 
 class Around(NamedTuple):
-    """The warped means, as a function of steps in radii."""
+    """The predicted figures, as a function of steps in radii."""
 
     models: FigureModels
     centre: Tensor  # (r, 1, f)
@@ -93,6 +91,9 @@ class Around(NamedTuple):
     offset: Tensor  # (r, 1, m)
 
     def values(self, steps: Tensor) -> Tensor:
+        return self.models.bends * self.warped(steps).clamp(-_LARGEST, _LARGEST).sinh()
+
+    def warped(self, steps: Tensor) -> Tensor:
         logs, terms = self.models.processes[:2]
         return (
             self._predicted(covariance(logs, polynomials(self._at(steps)), terms)[0]) + self.offset
@@ -106,16 +107,22 @@ class Around(NamedTuple):
         curves = (terms * weights).chunk(CURVES, 2)
         grad_k = chained(x, *curves) - 5 / 3 * slope.mT * gaps * inverse
         found = self._predicted(torch.cat([cross_cov, self.radius * grad_k[..., :dim].mT], 1))
+        warped, slopes = (found[:, :1] + self.offset).clamp(-_LARGEST, _LARGEST), found[:, 1:]
+        values, stretch = self.models.bends * warped.sinh(), self.models.bends * warped.cosh()
 
-        def curvature(pulls: Tensor) -> Tensor:
+        def curvature(weights: Tensor) -> Tensor:
+            pulls, of_the_warp = (
+                weights * stretch[:, 0],
+                slopes * (weights.unsqueeze(1) * values) @ slopes.mT,
+            )
             dual = root.mT @ (root @ (self.models.y @ pulls.unsqueeze(2) * mask.unsqueeze(2)))
             decay = (-(5 * (gaps.square() * inverse).sum(2, keepdim=True)).sqrt()).exp()
             pulled = (gaps * inverse)[..., :dim]
             own = dual.mT @ (4 * curves[1] + 24 * x * curves[2]) - 5 / 3 * slope @ dual * inverse
             hessian = 25 / 3 * (dual * decay * pulled).mT @ pulled + own[:, 0, :dim].diag_embed()
-            return self.radius.square() * hessian
+            return self.radius.square() * hessian + of_the_warp
 
-        return found[:, :1] + self.offset, found[:, 1:], curvature
+        return values, slopes * stretch, curvature
 
     def _at(self, steps: Tensor) -> Tensor:
         return self.centre + self.radius * pad(steps, (0, self.centre.shape[2] - steps.shape[2]))

@@ -198,7 +198,7 @@ class Local:
 
             def formula(steps: Tensor, values: Tensor) -> Rows:
                 unit = encoding.unbounded(here + scale * steps, start.unsqueeze(1))
-                rows = rows_of(self.composite, unit, self._models.unwarped(values), scalarised)
+                rows = rows_of(self.composite, unit, values, scalarised)
                 if not known:
                     return rows
                 more = torch.cat([value + steps @ slopes for value, slopes in known], 2)

@@ -57,7 +57,7 @@ class Walks:
         models = self._fitted(centre, figures)
         radius = rng.tensor(self._radius[:, None] * dim**0.5)
         around = models.around(0 * centre[:, 0], figures[:, 0], radius, dim)
-        formula = partial(self._rows, models, centre, radius.unsqueeze(2))
+        formula = partial(self._rows, centre, radius.unsqueeze(2))
         low, high = -centre[:, 0] / radius, (1 - centre[:, 0]) / radius
         margin = rng.tensor(self._margin[:, None])
         step = radius * minimum_through(formula, around, low, high, margin, search.rounds_for(dim))
@@ -85,7 +85,5 @@ class Walks:
         self._tuning, models, _ = FigureModels.fit(self._tuning, *data)
         return models
 
-    def _rows(
-        self, models: FigureModels, centre: Tensor, radius: Tensor, steps: Tensor, values: Tensor
-    ) -> Rows:
-        return rows_of(self._composite, centre + radius * steps, models.unwarped(values))
+    def _rows(self, centre: Tensor, radius: Tensor, steps: Tensor, values: Tensor) -> Rows:
+        return rows_of(self._composite, centre + radius * steps, values)
