@@ -118,6 +118,13 @@ def posterior(
     return _fused("posterior", backend(logs.device), logs, terms, mask, root, whitened, queries)
 
 
+def gaussian_slopes(z: Tensor, y: Tensor, mask: Tensor, variances: Tensor) -> Tensor | None:
+    """As `slopes` in `saea_torch.surrogates.gaussian_process`. Only the CPU has a kernel."""
+    return _fused(
+        "gaussian_slopes", "numba" if z.device.type == "cpu" else "torch", z, y, mask, variances
+    )
+
+
 def _centred_objective(
     models: RadialModels, middle: Tensor, half: Tensor, dtype: torch.dtype
 ) -> tuple[reference.Objective, Tensor]:

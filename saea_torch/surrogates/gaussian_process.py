@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
+import saea_kernels
 from saea_kernels.radial import squared_distances
 from saea_kernels.types import Covariance, Kind
 from saea_torch import _checks
-from saea_torch._device import CACHE_BYTES, in_chunks
+from saea_torch._device import in_chunks
 from saea_torch.surrogates.rbf import RadialSurrogate
 from saea_torch.surrogates.solve import coefficients
 
@@ -78,9 +79,7 @@ class GaussianProcess(RadialSurrogate):
         rows = mask.argsort(dim=1, descending=True, stable=True)[:, : self.tuning_points]
         some = (x.take_along_dim(rows.unsqueeze(-1), 1), y[..., 0].gather(1, rows))
         tuning_bytes = 80 * rows.shape[1] ** 2
-        lengths, noise = in_chunks(
-            self._tune, *some, mask.gather(1, rows), bytes_each=tuning_bytes, on_cpu=CACHE_BYTES
-        )
+        lengths, noise = in_chunks(self._tune, *some, mask.gather(1, rows), bytes_each=tuning_bytes)
         x = x / lengths
         fitted = coefficients(
             x, y, mask, Covariance(self._kind, torch.full_like(noise, 0.5), noise), 0
@@ -113,10 +112,23 @@ def _hyperparameters(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _posterior_gradient(raw: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
     """Of yᵀ K⁻¹ y + log det K + the prior. It is quicker by hand than by autograd."""
+    positive = torch.nn.functional.softplus(raw[:, :-1])
     lengths, signal, noise = _hyperparameters(raw)
-    z, pairs = x / lengths, mask.unsqueeze(1) * mask.unsqueeze(2)  # padding is independent
-    shared = squared_distances(z, z).mul_(-0.5).exp_().mul_(pairs).mul_(signal)
-    covariance = shared + (noise[:, 0] * mask + 1 - mask).diag_embed()
+    data = x / lengths, y, mask, torch.cat([signal, noise], 2)[:, 0]
+    found = saea_kernels.gaussian_slopes(*data)
+    found, logs = slopes(*data) if found is None else found, lengths[:, 0].log()
+    found[:, :-2] += 2 * _PRIOR * (logs - logs.mean(1, keepdim=True))
+    return found * torch.cat([raw[:, :-1].sigmoid() / positive, raw[:, -1:].exp()], 1)
+
+
+def slopes(z: Tensor, y: Tensor, mask: Tensor, variances: Tensor) -> Tensor:
+    """(b, d + 2): the deviance's, by each log length, the log signal and the noise.
+
+    z (b, n, d) is in lengths, and `variances` (b, 2) has the signal and the noise.
+    """
+    pairs = mask.unsqueeze(1) * mask.unsqueeze(2)  # padding is independent
+    shared = squared_distances(z, z).mul_(-0.5).exp_().mul_(pairs).mul_(variances[:, :1, None])
+    covariance = shared + (variances[:, 1:] * mask + 1 - mask).diag_embed()
     identity = torch.eye(y.shape[1], device=y.device, dtype=y.dtype)
     root = torch.linalg.solve_triangular(
         torch.linalg.cholesky_ex(covariance).L, identity, upper=False
@@ -124,10 +136,6 @@ def _posterior_gradient(raw: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> Tens
     inverse = root.mT @ root
     alpha = inverse @ y.unsqueeze(-1)
     slope = inverse.addcmul_(alpha, alpha.mT, value=-1)  # ∂/∂K = K⁻¹ - α αᵀ
-    by_noise = (slope.diagonal(dim1=1, dim2=2) * mask).sum(1) * raw[:, -1].exp()
-    sums, logs = slope.mul_(shared).sum(2, keepdim=True), lengths[:, 0].log()
-    by_lengths = 2 * (z * (sums * z - slope @ z)).sum(1)
-    by_lengths += 2 * _PRIOR * (logs - logs.mean(1, keepdim=True))
-    by_logs, positive = torch.cat([by_lengths, sums.sum(1)], 1), raw[:, :-1]
-    chain = positive.sigmoid() / torch.nn.functional.softplus(positive)
-    return torch.column_stack([by_logs * chain, by_noise])
+    by_noise = (slope.diagonal(dim1=1, dim2=2) * mask).sum(1)
+    sums = slope.mul_(shared).sum(2, keepdim=True)
+    return torch.column_stack([2 * (z * (sums * z - slope @ z)).sum(1), sums.sum(1), by_noise])

@@ -1,9 +1,11 @@
 """The fused Matérn kernels against torch, which test_process.py holds against GPyTorch."""
 
+import numpy as np
 import pytest
 import torch
 
 from saea_kernels import cpu, cuda
+from saea_torch.surrogates import gaussian_process
 from saea_torch.surrogates.process import Prior, polynomials, with_gradient
 
 
@@ -53,3 +55,13 @@ def test_a_gpu_kernel_that_disagrees_is_given_up(monkeypatch):
     monkeypatch.setattr(kernels, "deviance", lambda *_: [2 * t for t in cpu.deviance(*data)])
     with pytest.warns(RuntimeWarning, match="differs from the CPU"):
         assert cuda.deviance(*data) is None
+
+
+@pytest.mark.parametrize(("count", "dim"), [(2, 1), (17, 3), (64, 10), (70, 37)])
+def test_the_gaussian_kernel_has_the_slopes_of_torch(count, dim):
+    rng = np.random.default_rng(count)
+    z, y = map(torch.from_numpy, (rng.normal(size=(40, count, dim)), rng.normal(size=(40, count))))
+    mask = torch.from_numpy(1.0 * (rng.uniform(size=(40, count)) < 0.8))
+    mask[:, 0], y[3], z[5] = 1, 0, 100 * z[5]
+    data = z / dim**0.5, y * mask, mask, torch.from_numpy(rng.uniform(0.01, 2, (40, 2)))
+    torch.testing.assert_close(cpu.gaussian_slopes(*data), gaussian_process.slopes(*data))

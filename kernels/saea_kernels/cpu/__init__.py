@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_kernels.cpu import cholesky, descent, fits, matern, searches
+from saea_kernels.cpu import cholesky, descent, fits, gaussian, matern, searches
 from saea_kernels.cpu.dispatch import for_each_model
 from saea_kernels.cpu.workspaces import workspace
 from saea_kernels.threads import kernel_threads
@@ -109,6 +109,13 @@ def posterior(*data: Tensor) -> tuple[Tensor, Tensor]:
     out = np.empty((*queries.shape[:2], whitened.shape[2])), np.empty(queries.shape[:2])
     for_each_model(matern.posteriors, *_shares(len(queries)), _arrays(*data), out)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+
+def gaussian_slopes(z: Tensor, y: Tensor, mask: Tensor, variances: Tensor) -> Tensor:
+    out = np.empty((len(z), z.shape[2] + 2))
+    data = _arrays(z, y.unsqueeze(2), mask, variances)
+    for_each_model(gaussian.slopes, *_shares(len(z)), data, out)
+    return torch.from_numpy(out)
 
 
 def _shares(models: int) -> tuple[int, int]:
