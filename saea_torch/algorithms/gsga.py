@@ -25,6 +25,8 @@ from saea_torch.surrogates import RBF, Kriging
 from saea_torch.surrogates.improvement import log_expected_improvement
 from saea_torch.surrogates.solve import scratch_bytes
 
+_REMEMBERED = 3000  # the best points, among which local models seek theirs; so long runs stay quick
+
 
 class GSGAState(NamedTuple):
     rows: Tensor  # (r, p): each run's population
@@ -97,7 +99,7 @@ class GSGA(Batched[GSGAState]):
         if self.guided_crossover:  # Algorithm 3
             inner = Swarm(iterations=self.swarm_iterations or max(50, 2 * runs.dim // 5))
             fit = fitter(self.local_surrogate)
-            parents = guides(parents, runs.values(rows), runs.training(), inner, rng, fit)
+            parents = guides(parents, runs.values(rows), runs.training(_REMEMBERED), inner, rng, fit)
         children = self._breed(parents, rng)
         if self.prescreening:
             children, theta = self._prescreen(children, theta, runs)  # Algorithm 4
@@ -110,7 +112,7 @@ class GSGA(Batched[GSGAState]):
         fit, radius = fitter(self.local_surrogate), None
         where = "cpu" if len(runs) == 1 and fit is None else row.device
         for _ in range(self.local_steps):
-            centre, data = runs.points(row), runs.training()
+            centre, data = runs.points(row), runs.training(_REMEMBERED)
             near = nearest(centre, data.x, neighbourhood_size(runs.dim), data.mask)
             x, y = (
                 data.x.take_along_dim(near.mT, 1).to(where),
