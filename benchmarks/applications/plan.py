@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.applications import problems
-from benchmarks.common import rivals, study
+from benchmarks.common import released, rivals, study
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
@@ -17,14 +17,14 @@ SLOW = 50  # from this many variables, SciPy's solvers and DYCORS take minutes a
 def rivals_of(name: str) -> dict[str, tuple[Any, int]]:
     """Each rival on this problem, and how many seeds it gets."""
     problem, every = problems.get(name), len(SEEDS)
-    constrained, by_size = problem.n_constraints > 0, 1 if problem.dim >= SLOW else every
+    limits, by_size = problem.n_constraints, 1 if problem.dim >= SLOW else every
     found = {
-        "gsga": ("gsga", every),
-        "deso": ("deso", every),
-        "cobyqa": (rivals.scipy_with_restarts("COBYQA", constrained), by_size),
+        "gsga": (released.rival("gsga", released.THIRD, n_constraints=limits), every),
+        "deso": (released.rival("deso", released.THIRD, n_constraints=limits), every),
+        "cobyqa": (rivals.scipy_with_restarts("COBYQA", limits > 0), by_size),
     }
     cma_es = rivals.cma_es(with_surrogate=False)
-    if constrained:
+    if limits:
         cobyla = rivals.scipy_with_restarts("COBYLA", True)
         return found | {"cma-es": (rivals.on_ranks(cma_es), every), "cobyla": (cobyla, by_size)}
     return found | {

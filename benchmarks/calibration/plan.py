@@ -9,6 +9,7 @@ import numpy as np
 import saea_torch as st
 from benchmarks.calibration import problems
 from benchmarks.common import study
+from benchmarks.common.provenance import outside
 from saea_torch.problems import Problem
 from saea_torch.study.trials import Record, Trial
 
@@ -31,6 +32,7 @@ def ours(problem: Problem) -> Any:
 
 
 def dfo_ls(restarts: bool) -> Any:
+    @outside
     def rival(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
         import dfols
 

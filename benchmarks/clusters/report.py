@@ -14,9 +14,10 @@ import numpy as np
 import torch
 
 import saea_torch as st
+from benchmarks.common import study
 from benchmarks.common.tables import markdown
 from saea_torch.runtime.workers import usable_cores
-from saea_torch.study.trials import Trial, run_trials
+from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
 METHODS = ("auto", "gsga")
@@ -65,7 +66,8 @@ def quality() -> str:
             trials = [
                 Trial(label, with_workers(method, workers), name, problem, 500, s) for s in range(3)
             ]
-            rows[-1].append(f"{np.median([r['value'] for r in run_trials(trials, RESULTS)]):.3g}")
+            values = [run["value"] for run in study.records(trials, RESULTS)]
+            rows[-1].append(f"{np.median(values):.3g}")
     return markdown(["Method", "Workers", *PROBLEMS], rows)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 import saea_torch as st
 from benchmarks.common import study
+from benchmarks.common.provenance import outside
 from benchmarks.common.tables import markdown
 from benchmarks.engineering.conditional import CASES
 from saea_torch.problem_file import read_problem
@@ -27,6 +28,7 @@ SEEDS, BUDGET = range(200, 205), 200
 def _tpe(space: Space) -> Any:
     """It is told the conditions too, by suggesting only the variables that exist."""
 
+    @outside
     def rival(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
         import optuna
 

@@ -9,6 +9,7 @@ import numpy as np
 
 import saea_torch as st
 from benchmarks.common import rivals, study
+from benchmarks.common.provenance import outside
 from benchmarks.mixed import problems
 from saea_torch.problems import Problem
 from saea_torch.statement.space import Space
@@ -20,6 +21,7 @@ WITH_EQUALITIES = (3, 5, 13, 14, 15, 17, 20, 21, 22, 23)  # all that pymoo state
 
 
 def tpe(problem: Problem) -> Any:
+    @outside
     def rival(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
         import optuna
 
@@ -44,6 +46,7 @@ def tpe(problem: Problem) -> Any:
 def cat_cma(problem: Problem) -> Any:
     """CatCMA with margin, from `cmaes`. The problems list choices, then steps, then the rest."""
 
+    @outside
     def rival(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
         from cmaes import CatCMAwM
 

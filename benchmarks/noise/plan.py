@@ -10,6 +10,7 @@ import numpy as np
 import saea_torch as st
 from benchmarks.applications.problems import walking
 from benchmarks.common import study
+from benchmarks.common.provenance import outside
 from saea_torch.problems import Problem
 from saea_torch.study.trials import Record, Trial
 
@@ -103,6 +104,7 @@ def trials(*labels: str, instance: int = INSTANCE) -> Iterator[Trial]:
         problem = study.portable(get, name, instance)
         for label in labels:
             method = with_noise(METHODS[label], problem, kind, level)
+            method = method if label == "auto" else outside(method)
             for seed in SEEDS[: 1 if label == "py-bobyqa" and level else None]:
                 yield Trial(label, method, f"{name}, {kind}, {level}", problem, BUDGET, seed)
 

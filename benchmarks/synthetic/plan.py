@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import saea_torch as st
-from benchmarks.common import rivals, study
+from benchmarks.common import released, rivals, study
 from benchmarks.papers import plan as papers
 from saea_torch.problems import Problem
 from saea_torch.study.scoring import best_or_front
@@ -26,7 +26,10 @@ PEERS = {
     "lq-cma-es": rivals.cma_es(with_surrogate=True),
     "dycors": rivals.quick_dycors,
 }
-PAPERS = {name: name for name in ("gsga", "pespso", "deso", "bis-saha", "gs-soma")}
+PAPERS = {
+    name: released.rival(name, released.THIRD)
+    for name in ("gsga", "pespso", "deso", "bis-saha", "gs-soma")
+}
 METHODS = {"auto": "auto", **PEERS, **PAPERS}
 # These never look at their budget, so a short run is the start of a long one.
 BLIND_TO_BUDGET = ("cobyqa", "cma-es", "lq-cma-es", "gsga", "pespso")

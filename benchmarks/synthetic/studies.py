@@ -8,6 +8,7 @@ from scipy import optimize
 
 import saea_torch as st
 from benchmarks.common import rivals, study
+from benchmarks.common.provenance import outside
 from benchmarks.common.tables import markdown
 from benchmarks.synthetic import plan
 from saea_torch.problems import Problem
@@ -31,7 +32,7 @@ def _from(problem: Problem, solver: str) -> Any:
                 f, (x0 - low) / (high - low), method="COBYQA", bounds=box, options=options
             )
 
-    return run
+    return run if solver == "auto" else outside(run)
 
 
 def start_trials(solver: str) -> Iterator[Trial]:
