@@ -99,7 +99,9 @@ class GSGA(Batched[GSGAState]):
         if self.guided_crossover:  # Algorithm 3
             inner = Swarm(iterations=self.swarm_iterations or max(50, 2 * runs.dim // 5))
             fit = fitter(self.local_surrogate)
-            parents = guides(parents, runs.values(rows), runs.training(_REMEMBERED), inner, rng, fit)
+            parents = guides(
+                parents, runs.values(rows), runs.training(_REMEMBERED), inner, rng, fit
+            )
         children = self._breed(parents, rng)
         if self.prescreening:
             children, theta = self._prescreen(children, theta, runs)  # Algorithm 4

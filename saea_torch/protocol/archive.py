@@ -153,7 +153,8 @@ class Archive:
         self.constraints = y.shape[1] - self.objectives
         self._known = ~np.isnan(y)
         self._complete = self._succeeded = self._known.all(1)
-        self._values = self._completed(y[:, : self.objectives])
+        eligible = self._allowed & ~(y[:, self.objectives :] > 0).any(1)
+        self._values = self._completed(y[:, : self.objectives], eligible)
         self._outputs, self._first_output = self._values, y[:, 0]
         self.violations = np.zeros(len(x))
         self.equalities, self.tolerances, self.units = np.zeros(0, bool), np.zeros(0), np.zeros(0)
@@ -296,9 +297,9 @@ class Archive:
         self._succeeded = self._complete | ranked
         self._values = self._completed(feasible_first(self._values, excess, self._succeeded))
 
-    def _completed(self, y: np.ndarray) -> np.ndarray:
+    def _completed(self, y: np.ndarray, eligible: Any = True) -> np.ndarray:
         return np.column_stack(
-            [completed(column, self._succeeded & ~np.isnan(column)) for column in y.T]
+            [completed(column, self._succeeded & ~np.isnan(column), eligible) for column in y.T]
         )
 
     def _training_data(self, kept: np.ndarray, in_order: int | None = None) -> Data:

@@ -1,6 +1,7 @@
 """From raw results to the finite values that methods rank and model."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,15 @@ _FIRST_FIT = 4  # points, before a model can have made a sum small
 _FIRST_POINTS = 50  # which are spread out
 
 
-def completed(y: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
-    """y (n,) with its penalties damped, and a value above all others for each NaN."""
+def completed(y: np.ndarray, succeeded: np.ndarray, eligible: Any = True) -> np.ndarray:
+    """y (n,) with its penalties damped, and a value above all others for each NaN.
+
+    The best eligible value is no penalty, however closely others have converged below it.
+    """
     if not succeeded.any():
         return np.zeros_like(y)
-    values = _damped(y[succeeded].clip(-HUGE, HUGE))
+    ordinary = y[succeeded & eligible].min() if (succeeded & eligible).any() else -np.inf
+    values = _damped(y[succeeded].clip(-HUGE, HUGE), min(ordinary, HUGE))
     worst = values.max()
     result = np.full_like(y, worst + (np.ptp(values) or max(1.0, abs(worst))))
     result[succeeded] = values
@@ -56,10 +61,11 @@ def penalised(sums: np.ndarray) -> np.ndarray:
     return sums > (ladder[gaps[0]] if len(gaps) else np.inf)
 
 
-def _damped(y: np.ndarray) -> np.ndarray:
+def _damped(y: np.ndarray, ordinary: float) -> np.ndarray:
     """Values beyond a huge gap, such as a penalty of 1e15, are drawn in. The order is kept."""
     excess = y - y.min()
     ladder = np.sort(excess)[max(4, math.ceil(0.05 * len(y))) - 1 :]
+    ladder = ladder[ladder.searchsorted(ordinary - y.min()) :]
     gaps = np.flatnonzero((ladder[1:] > PENALTY_GAP * ladder[:-1]) & (ladder[:-1] > 0))
     if len(gaps) == 0:
         return y

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import saea_torch as st
+from saea_torch.protocol.archive import Archive
 from support.methods import BOX, bowl, every_method, run
 
 FOUR = [(-5, 5)] * 4
@@ -41,6 +43,21 @@ def test_a_new_cheap_constraint_from_a_result_or_on_the_same_file(old, tmp_path)
         assert result.x.sum() <= 4
         assert result.fun == pytest.approx(0.36, abs=0.01)
         assert result.history.allowed[40:].all()
+
+
+@pytest.mark.parametrize("is_simulated", [False, True])
+def test_values_are_no_penalties_beside_a_converged_point_that_is_now_ruled_out(is_simulated):
+    values, archive = (
+        np.r_[1e-17, 1e-16, 1e-14, 1e-10, 1:9, 1e15],
+        Archive(1, 1, 50, torch.device("cpu")),
+    )
+    is_out, x = values < 1, np.linspace(0, 1, len(values))[:, None]
+    if is_simulated:
+        archive.refresh(x, np.column_stack([values, is_out - 0.5]), [])
+    else:
+        archive.refresh(x, values[:, None], [], ~is_out)
+    np.testing.assert_array_equal(archive.y[4:-1], values[4:-1])
+    assert archive.y[-1] < 20
 
 
 @every_method
