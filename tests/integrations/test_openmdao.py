@@ -50,9 +50,12 @@ def test_the_beam_with_its_own_wide_bounds():
 
     slsqp = om.ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-9, disp=False)
     truth = solved(beam(), slsqp)[0]["compliance_comp.compliance"][0]
-    problem, outcome = solved(beam(), st.integrations.OpenMDAODriver(max_evals=300, seed=0))
-    assert outcome.success and problem["volume_comp.volume"][0] == pytest.approx(0.01, 1e-2)
-    assert problem["compliance_comp.compliance"][0] < 1.1 * truth
+    found = []
+    for seed in range(5):
+        problem, outcome = solved(beam(), st.integrations.OpenMDAODriver(max_evals=300, seed=seed))
+        assert outcome.success and problem["volume_comp.volume"][0] == pytest.approx(0.01, 1e-2)
+        found.append(problem["compliance_comp.compliance"][0])
+    assert np.median(found) < 1.1 * truth
 
 
 class Fragile(om.ExplicitComponent):

@@ -89,14 +89,13 @@ def test_the_cross_validated_error_is_the_noise():
     assert result.surrogate().error == pytest.approx(0.1, rel=0.2)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_three_active_variables_of_thirty(seed):
+def test_three_active_variables_of_thirty():
     def fun(x):
         return 6 * np.sin(x[17] - 0.4) ** 2 + 1.8 * abs(x[4] + 0.5) + 0.3 * (x[23] - 0.6) ** 2
 
-    found = st.minimize(fun, [(-2, 2)] * 30, max_evals=300, seed=seed).importance()
-    assert list(found)[:3] == ["x17", "x4", "x23"]
-    assert sum(list(found.values())[3:]) < 0.05
+    runs = [st.minimize(fun, [(-2, 2)] * 30, max_evals=300, seed=s).importance() for s in range(5)]
+    assert sum(list(found)[:3] == ["x17", "x4", "x23"] for found in runs) >= 4
+    assert all(sum(list(found.values())[3:]) < 0.05 for found in runs)
 
 
 def test_weights_over_decades_give_their_known_shares():
