@@ -122,7 +122,7 @@ class _Tensors(Arithmetic):
             return self.rows(self._formulas[detail].tree, sign)
         if kind in (("max", "maximum", "list") if sign > 0 else ("min", "minimum", "list")):
             each = [self.rows(part, sign).expand(*self._unit.shape[:2], -1) for part in parts]
-            return torch.cat(each, 2)
+            return torch.cat(each, 2) if len(each) > 1 else each[0]
         if kind == "negative":
             return self.rows(parts[0], -sign)
         if kind in ("+", "-", "*", "/") and isinstance(by := parts[1].detail, float) and by > 0:

@@ -68,14 +68,14 @@ def minimum_through(
     strides, weights = low.new_tensor(_STRIDES).unsqueeze(1), None
     for turn in range(rounds):
         rows, hessian, levers = _expanded(formula, models, step, offsets, weights)
-        (f, df), (g, dg) = _differences(rows.objective), _differences(rows.limits)
+        (f, df, near_f), (g, dg) = _top_rows(rows.objective), _differences(rows.limits)
         hessian = hessian * is_free.unsqueeze(1) * is_free.unsqueeze(2)
         if turn == 0:
-            top = df.take_along_dim(f.argmax(1).view(-1, 1, 1), 1).norm(dim=2)
+            top = df[:, :1].norm(dim=2)
             size = top + 1e-3 * hessian.flatten(1).norm(dim=1, keepdim=True) + 1e-150
             scales, margins = _scales(g, dg, rows.sides, margin)
             is_inside = (g / scales <= _BESIDE).all(1, keepdim=True)
-        objective, near_f = _peak((f - f.amax(1, keepdim=True)) / size, df / size.unsqueeze(2))
+        objective = _peak(f, df, 1 / size)
         g, near_g = _highest(g / scales + margins, low.shape[1])
         dg = dg.take_along_dim(near_g.unsqueeze(2), 1) / scales.gather(1, near_g).unsqueeze(2)
         groups, slope = [objective, _excess(g, dg, rows.sides[near_g] >= 0)], 0 * step
@@ -85,7 +85,7 @@ def minimum_through(
         found, duals = _solved(groups, slope, _convex(hessian / size.unsqueeze(2)), step, low, high)
         of_f, of_g, _ = duals.tensor_split([near_f.shape[1], near_f.shape[1] + g.shape[1]], 1)
         of_limits = torch.zeros_like(scales).scatter_add(1, near_g, of_g) * size / scales
-        weights = torch.zeros_like(f).scatter_add(1, near_f, of_f), of_limits
+        weights = torch.zeros_like(rows.objective[:, 0]).scatter_add(1, near_f, of_f), of_limits
 
         trials = step.unsqueeze(1) + strides * (found.nan_to_num() * is_free - step).unsqueeze(1)
         seen = formula(trials, models.values(trials))
@@ -109,9 +109,8 @@ def _expanded(
     values, slopes, curvature = models.linear(step)
     with torch.enable_grad():
         steps = (step.unsqueeze(1) + offsets).requires_grad_()
-        figures = torch.cat(
-            [values, values + _BESIDE * slopes * (offsets.sum(1) > 0).unsqueeze(2)], 1
-        ).requires_grad_()
+        figures = pad(slopes, (0, 0, 1, 0)).mul_(offsets.sum(2, keepdim=True)).add_(values)
+        figures.requires_grad_()
         rows = formula(steps, figures)
         if weights is None:
             top = rows.objective[:, 0].detach()
@@ -155,11 +154,17 @@ def _highest(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     return values.gather(1, places), places
 
 
-def _peak(values: Tensor, slopes: Tensor) -> tuple[_Group, Tensor]:
-    """The rows that may be on top, of a maximum whose weight is 1."""
-    values, near = _highest(values, slopes.shape[2])
-    slopes, level = slopes.take_along_dim(near.unsqueeze(2), 1), torch.ones_like(values[:, :1])
-    return _Group(slopes, values.clamp_min(-1e3), torch.full_like(values, 2), level), near
+def _top_rows(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_differences`, but only of the rows that may be on top, and with their places."""
+    values, near = _highest(rows[:, 0].detach().nan_to_num(), rows.shape[1] - 1)
+    return values, _differences(rows.detach().take_along_dim(near.unsqueeze(1), 2))[1], near
+
+
+def _peak(values: Tensor, slopes: Tensor, weight: Tensor) -> _Group:
+    """A maximum with that weight (r, 1), whose top row is the first."""
+    gaps = (weight * (values - values[:, :1])).nan_to_num(-torch.inf).clamp_min(-1e3)
+    prices = torch.full_like(gaps, 2)
+    return _Group(weight.unsqueeze(2) * slopes, gaps, prices, torch.ones_like(weight))
 
 
 def _scales(g: Tensor, dg: Tensor, sides: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
@@ -179,11 +184,11 @@ def _excess(values: Tensor, slopes: Tensor, may_yield: Tensor) -> _Group:
 
 def _of_a_kink(rows: Tensor, weights: Tensor, is_a_peak: bool) -> tuple[_Group, Tensor]:
     """Its rows, and the slope (r, d) that has been counted for them. A concave one stays linear."""
-    (values, slopes), weights = _differences(rows), weights.clamp_min(0)
+    weights = weights.clamp_min(0)
     if is_a_peak:
-        gaps = weights * (values - values.amax(1, keepdim=True))
-        group, _ = _peak(gaps, weights.unsqueeze(2) * slopes)
+        group = _peak(*_top_rows(rows)[:2], weights)
         return group, group.slopes[:, 0]
+    values, slopes = _differences(rows)
     nearness = -values.abs() / (slopes.norm(dim=2) + 1e-150) - 1e9 * (weights == 0)
     near = nearness.topk(min(values.shape[1], _ROWS + slopes.shape[2])).indices
     weights = weights.gather(1, near)
