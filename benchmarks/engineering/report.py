@@ -13,9 +13,9 @@ from benchmarks.common import study
 from benchmarks.common.provenance import outside
 from benchmarks.common.tables import markdown
 from benchmarks.engineering.conditional import CASES
+from saea_torch.driver.warm_start import read_start
 from saea_torch.problem_file import read_problem
 from saea_torch.problems import Problem
-from saea_torch.sheets.results import earlier_data
 from saea_torch.statement.problem import state_problem
 from saea_torch.statement.space import Space
 from saea_torch.study.trials import Trial
@@ -123,14 +123,14 @@ def amplifier() -> str:
 
 
 def long_sheets() -> str:
-    space, goal, _ = state_problem(dict.fromkeys("abcde", (0, 1)), None, None, None, False)
+    statement = state_problem(dict.fromkeys("abcde", (0, 1)))
     rows = []
     for count in (10_000, 100_000):
         with tempfile.TemporaryDirectory() as folder:
             data, path = np.random.default_rng(0).random((count, 6)), Path(folder, "a.csv")
             np.savetxt(path, data, delimiter=",", header="a,b,c,d,e,y", comments="")
             start = time.process_time()
-            earlier_data(path, space, goal)
+            read_start(path, None, statement)
             rows.append([f"{count:,}", f"{time.process_time() - start:.1f}"])
     return markdown(["Rows", "Seconds"], rows)
 
