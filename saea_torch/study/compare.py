@@ -33,7 +33,8 @@ def compare(
 
     Its `value` is the best feasible value, negated if the problem is maximised. For several
     objectives it is 1 - the hypervolume ratio, which needs the problem's `front`. A noisy problem
-    is scored by the true value at a run's answer, or else by 20 fresh draws there.
+    is scored by the true value at a run's answer, or else by 20 fresh draws there. An equality
+    must hold within 1e-4, whatever its size.
 
     Args:
         methods: Names, or a dict of label to a name, an algorithm, or any other optimiser as

@@ -88,6 +88,8 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
             answer = trial.method(timed, trial.bounds, trial.max_evals, trial.seed)
     else:
         settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
+        if goal.equalities:  # left to itself, it would scale the tolerance that it is scored by
+            settings["equality_tolerance"] = goal.tolerance
         answer = minimize(
             timed, method=trial.method, progress=False, **stated_by(problem) | settings
         )

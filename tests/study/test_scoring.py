@@ -56,3 +56,13 @@ def test_a_missing_cell_is_no_tie():
         table_of({("p", "a"): sample, ("p", "b"): sample + 9, ("q", "a"): sample})
     )
     assert table["b"].tolist()[1:] == ["not run", "2.00"]
+
+
+def test_a_run_is_told_the_tolerance_by_which_its_equalities_are_scored():
+    def on_a_sphere(x):  # by its size alone, a miss of 0.1 would pass
+        return np.array([x.sum(), 1e6 * (x @ x - 1)])
+
+    box = np.tile([-2.0, 3.0], (4, 1))
+    problem = st.problems.Problem("sphere", on_a_sphere, box, n_constraints=1, n_equalities=1)
+    runs = st.compare(["auto"], [problem], seeds=3, max_evals=100)
+    assert runs["value"].tolist() == pytest.approx([-2] * 3, abs=0.01)
