@@ -101,7 +101,7 @@ def standard_errors() -> str:
 def amplifier() -> str:
     problem, found = read_problem(AMPLIFIER), dict[str, list[float]]()
     outputs, bounds = problem.options["outputs"], problem.options["bounds"]
-    limits = [(name, limit) for name, limit in outputs.items() if isinstance(limit, st.Limit)]
+    limits = [(name, own.wish) for name, own in outputs.items() if not isinstance(own, str)]
 
     def by_hand(design: dict[str, float]) -> tuple[float, np.ndarray]:
         y = dict.fromkeys(outputs, np.nan) | program(design)
