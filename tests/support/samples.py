@@ -49,7 +49,8 @@ def _refresh(page):
     from playwright.sync_api import sync_playwright
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        outputs, picture = iter(run(page)[1]), page.with_suffix(".png")
+        outputs = (output.replace(folder, ".") for output in run(page)[1])
+        picture = page.with_suffix(".png")
         if Path("report.html").exists():
             with sync_playwright() as playwright:
                 browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
