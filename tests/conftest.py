@@ -30,6 +30,8 @@ SLOW = (
     ),
     *("test_constraints", "test_changed_problem", "test_variables", "test_reported_inputs"),
     *("test_failures", "test_coarse_model", "test_inputs", "integrations/", "test_examples"),
+    *("test_calibration", "test_noise", "test_convergence", "test_named_outputs", "test_slices"),
+    *("test_understanding", "test_both_ways_agree", "test_studies"),
 )
 
 
