@@ -15,6 +15,17 @@ def import_quietly(name: str) -> Any:
         return importlib.import_module(name)
 
 
+def import_dependency(name: str) -> Any:
+    """Import a dependency that only some features need. A checkout may run without it."""
+    try:
+        return import_quietly(name)
+    except ModuleNotFoundError as error:
+        package = name.partition(".")[0]
+        raise ModuleNotFoundError(
+            f"This needs {package}. Install it with `pip install {package}`.", name=package
+        ) from error
+
+
 def import_extra(name: str, extra: str) -> Any:
     """Import an optional package, or say how to install it."""
     try:

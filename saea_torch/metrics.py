@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import moocore
 import numpy as np
 from scipy.spatial import KDTree
 
 from saea_torch._arrays import real_array
+from saea_torch._imports import import_dependency
 
 __all__ = ["generational_distance", "hypervolume_ratio", "maximum_spread", "non_dominated"]
 
 
 def non_dominated(y: Any) -> np.ndarray:
     """A mask (n,) of the rows that no other row beats. Of equal rows, one is kept."""
-    return np.asarray(moocore.is_nondominated(_front(y, "y")))
+    return np.asarray(import_dependency("moocore").is_nondominated(_front(y, "y")))
 
 
 def generational_distance(front: Any, true_front: Any) -> float:
@@ -39,6 +39,7 @@ def hypervolume_ratio(front: Any, true_front: Any, reference: Any = None) -> flo
     if reference is None:
         reference = reference_point(true_front)
     reference = real_array(reference, "reference")
+    moocore = import_dependency("moocore")
     ours, true = (moocore.hypervolume(y, ref=reference) for y in (front, true_front))
     return float(ours / true)
 
@@ -53,6 +54,7 @@ def hypervolume(front: np.ndarray, reference: np.ndarray) -> float:
     front = front[(front < reference).all(1)]
     if len(front) == 0:
         return 0.0
+    moocore = import_dependency("moocore")
     if len(reference) <= 5:
         return float(moocore.hypervolume(front, ref=reference))
     return float(moocore.hv_approx(front, ref=reference, nsamples=20_000))

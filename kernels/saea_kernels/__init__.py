@@ -29,6 +29,12 @@ def backend(device: torch.device) -> str:
     return "triton" if device.type == "cuda" and cuda.is_usable(device) else "torch"
 
 
+def backend_used(device: torch.device, ran: set[str]) -> str:
+    """The device's backend if it is among those that `ran`, and has not been given up since."""
+    name = backend(device) if ran - {"torch"} else "torch"
+    return name if name in ran else "torch"
+
+
 def _fused(name: str, kernel: str, *args: Any) -> Any:
     """The result of that backend's search, or None if it is left to torch."""
     if kernel == "numba":

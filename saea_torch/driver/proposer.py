@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import saea_kernels
+from saea_kernels import usage
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.driver import novelty
@@ -62,14 +64,21 @@ class Proposer:
         self._unseen: set[int] = set()
         self._replay: list[View] = []
         self._wanted = 1
+        self._backends = {settings.kernel}
         self._untried = False  # whether the state is restored, and has not yet made a step
+
+    @property
+    def kernel(self) -> str:
+        """The compiled kernels that the run has used on its device, or else "torch"."""
+        return saea_kernels.backend_used(self._archive.device, self._backends)
 
     def propose(self, wanted: int) -> bool:
         """Add the next rows to a ledger. Says whether there were any left in the space."""
         self._wanted, before = wanted, self._size()
         try:
-            while self._size() == before:
-                self._answer = self._enter(*self._next_points())
+            with usage.recorded(self._backends):
+                while self._size() == before:
+                    self._answer = self._enter(*self._next_points())
         except StopIteration:
             self._steps = None
         except BaseException:
@@ -265,4 +274,8 @@ class Proposer:
         self._fine.visible = max(self._fine.visible, rows)
 
     def _rows(self, rows: list[int]) -> Tensor:
-        return torch.tensor(rows, device=self._archive.device, dtype=torch.int64)
+        """New points get rows that follow each other, and those need no upload."""
+        first, device = rows[0] if rows else 0, self._archive.device
+        if rows == list(range(first, first + len(rows))):
+            return torch.arange(first, first + len(rows), device=device, dtype=torch.int64)
+        return self._archive.indices(rows)

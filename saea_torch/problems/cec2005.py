@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch._imports import import_quietly
+from saea_torch._imports import import_dependency
 from saea_torch.problems.classic import ackley, griewank, rastrigin
 from saea_torch.problems.problem import Function, Problem, cube
 
@@ -50,7 +50,7 @@ _COMPOSITIONS = {
 
 
 def cec2005(number: int, dim: int) -> Problem:
-    data = getattr(import_quietly("optproblems.cec2005"), f"F{number}")
+    data = getattr(import_dependency("optproblems.cec2005"), f"F{number}")
     rng = np.random.default_rng([2005, number, dim])
     official = np.atleast_2d(data.offsets)[:, :dim]
     half = 0.5 if number == 11 else 5.0

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._arrays import violations
+from saea_torch._imports import import_dependency
 from saea_torch.protocol.composite import Composite
 from saea_torch.protocol.lattice import Lattice
 from saea_torch.protocol.ranking import completed, feasible_first, in_common_units, penalised
@@ -87,6 +88,8 @@ class Archive:
         residuals: Callable[[np.ndarray], Tensor],
     ) -> "Archive":
         space, goal, region = statement
+        if goal.objectives > 1:
+            import_dependency("moocore")  # the answer needs it, so say so before any evaluation
         archive = cls(space.dim, goal.objectives, budget, device, goal.equalities, goal.tolerance)
         archive.simulates_constraints, archive.noisy = goal.constraints > 0, goal.noisy
         archive.rules = Rules(region) if region else None

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from concurrent.futures import Future, wait
+from concurrent.futures import Future, ProcessPoolExecutor, wait
 from functools import partial
 from typing import Any
 
@@ -57,6 +57,13 @@ class UserExecutor:
     def close(self) -> None:
         for task in self._running.copy():
             task.cancel()
+
+
+def fork_now(executor: Any) -> None:
+    """Have a forking pool start its processes. Forked after CUDA starts, they could not use it."""
+    context: Any = executor._mp_context if isinstance(executor, ProcessPoolExecutor) else None
+    if context is not None and context.get_start_method() == "fork":
+        executor.submit(int)  # the first task forks them all
 
 
 def _dask_capacity(client: Any) -> int:

@@ -11,10 +11,9 @@ from functools import partial
 from typing import Any
 
 import cloudpickle
-import loky
-from loky.backend import get_context
 
 from saea_torch import _checks
+from saea_torch._imports import import_dependency
 from saea_torch.runtime.objective import Attempt, Objective, Points, patiently, was_terminated
 from saea_torch.runtime.records import Outcome
 from saea_torch.runtime.worker_process import end_family, serve
@@ -28,7 +27,8 @@ _PULSE = 0.5  # seconds between checks that a worker is alive
 def usable_cores() -> int:
     """Within the CPU affinity, the cgroup's quota, and what Slurm gave this task."""
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return min(loky.cpu_count(), int(granted)) if granted.isdigit() else loky.cpu_count()
+    cores = import_dependency("loky").cpu_count()
+    return min(cores, int(granted)) if granted.isdigit() else cores
 
 
 def worker_count(workers: int | None) -> int | None:
@@ -96,6 +96,7 @@ class _Worker:
         self, objective: Objective, pickled: bytes, timeout: float | None, env: dict[str, str]
     ) -> None:
         self._objective, self._pickled, self._timeout, self._env = objective, pickled, timeout, env
+        self._context = import_dependency("loky.backend").get_context("loky")
         self._process: Any = None
         self._line: Any = None
         self._dismissed = threading.Event()
@@ -162,8 +163,8 @@ class _Worker:
         raise RuntimeError(f"A worker ended with code {exit_code} while it loaded the objective.")
 
     def _start(self) -> None:
+        context = self._context
         try:
-            context = get_context("loky")
             self._line, theirs = context.Pipe()
             with theirs:
                 process = context.Process(target=serve, args=(theirs, os.getpid()), env=self._env)

@@ -36,5 +36,7 @@ class KernelCache(caching.FunctionCache):
 
 @cache
 def _sources() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    """Of every file that a compiled kernel takes code or a constant from."""
+    folder = Path(__file__).parent
+    files = [*sorted(folder.glob("*.py")), folder.parent / "random.py", folder.parent / "types.py"]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -8,7 +8,7 @@ from typing import Any
 
 from numba.core import event
 
-from saea_kernels import notice
+from saea_kernels import notice, usage
 from saea_kernels.threads import kernel_threads
 
 
@@ -32,6 +32,7 @@ def for_each_model(
     """kernel(model, *args), or kernel(model, memory, *args) within `scratch(worker)`."""
     # Plain threads, since Numba's own pool resets OpenMP's thread count, which torch shares.
     todo = iter(range(count))
+    usage.note("numba")
 
     def work(worker: int) -> None:
         with scratch(worker) if scratch else nullcontext() as memory:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from saea_kernels import check, notice
+from saea_kernels import check, notice, usage
 from saea_kernels.check import Form
 from saea_kernels.types import Descent, RadialModels, SmoothModels, SocialSwarm
 
@@ -125,6 +125,7 @@ def _guarded(name: str, form: Form, *args: Any) -> Any:
             fault = check.disagreement(_launches(), device, [form])
             _checked.add((device, form))
         if not fault:
+            usage.note("triton")
             return getattr(_launches(), name)(*args)
     except torch.OutOfMemoryError:
         raise
