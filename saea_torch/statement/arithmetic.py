@@ -27,8 +27,14 @@ class Arithmetic:
         kind, parts, detail = node
         if kind in ("number", "name"):
             return self.number(detail) if kind == "number" else self.named(detail)
-        if kind == "**" and parts[1].kind == "number":
+        if kind == "**" and parts[1].kind == "number" and parts[1].detail != 0:
             return self(parts[0]) ** parts[1].detail
+        if kind in ("max", "min") and parts[0].kind == "list" and detail is None:
+            # The largest of all entries has one meaning, whatever the shapes of the items.
+            extremes = [self(Node(kind, (item,))) for item in parts[0].parts]
+            return self._reduced(kind, self._list(extremes), self.lead)
+        if kind == "list":
+            return self._list([self(part) for part in parts])
         values = self.aligned(*map(self, parts))
         if kind in _OPERATORS:
             return _OPERATORS[kind](*values)
@@ -87,10 +93,12 @@ class Arithmetic:
         return x
 
     def _abs(self, x: Any) -> Any:
-        return self.xp.abs(x) if self.is_complex(x) else self.maximum(x, -x)
+        if self.is_complex(x):
+            return self.xp.abs(x)
+        return self.maximum(x, -x) + 0.0  # -0.0 + 0.0 is 0.0
 
     def _imag(self, x: Any) -> Any:
-        return x.imag if self.is_complex(x) else 0 * x
+        return x.imag if self.is_complex(x) else self.xp.where(self.xp.isnan(x), x, 0.0)
 
     def _negative(self, x: Any) -> Any:
         return -x
@@ -107,8 +115,13 @@ class Arithmetic:
     def _clip(self, x: Any, low: Any, high: Any) -> Any:
         return self._minimum(self._maximum(x, low), high)
 
-    def _list(self, *items: Any) -> Any:
-        shape = np.broadcast_shapes(*(x.shape for x in items))
+    def _list(self, items: list[Any]) -> Any:
+        if len(shapes := list(dict.fromkeys(tuple(x.shape[self.lead :]) for x in items))) > 1:
+            raise ValueError(
+                f"the items of a list must have one shape, but have {shapes[0]} and {shapes[1]}. "
+                "Reduce each array first, as in [a, sum(b)]"
+            )
+        shape = np.broadcast_shapes(*(x.shape for x in self.aligned(*items)))
         return self.xp.stack([self.xp.broadcast_to(x, shape) for x in items], self.lead)
 
     def _diff(self, x: Any, axis: int) -> Any:

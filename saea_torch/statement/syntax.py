@@ -45,8 +45,14 @@ class Node(NamedTuple):
     @property
     def names(self) -> list[str]:
         """In the order of the text, each once."""
-        own = [self.detail] if self.kind == "name" else []
-        return list(dict.fromkeys(own + [name for part in self.parts for name in part.names]))
+        found: dict[str, None] = {}
+        waiting = [self]
+        while waiting:
+            node = waiting.pop()
+            waiting += reversed(node.parts)
+            if node.kind == "name":
+                found[node.detail] = None
+        return list(found)
 
 
 class _Refusal(Exception):
@@ -72,6 +78,10 @@ def parse(name: str, text: str) -> Node:
     except _Refusal as refusal:
         place, cause = len(source[: refusal.offset].decode(errors="ignore")) + 1, refusal.cause
     raise ValueError(f"The formula {name} = {text[:200]!r}, at character {place}: {cause}")
+
+
+def has_the_constant_pi(text: str) -> bool:
+    return "pi" in re.findall(r"`[^`]+`|\w+", text)
 
 
 class _Reader(NamedTuple):

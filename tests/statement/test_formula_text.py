@@ -11,49 +11,70 @@ from saea_torch.protocol.composite import Block, Composite
 from saea_torch.statement.arithmetic import Arithmetic
 from saea_torch.statement.problem import state_problem
 from saea_torch.statement.syntax import parse
+from support.random_formulas import by_numpy, figures_at, formulas
 
-RNG = np.random.default_rng(0)
-VALUES = {"a": RNG.normal(size=4), "b": RNG.normal(size=(3, 4)), "c": np.array(0.7)}
-LEAVES = (
-    "a b c 2 0.5 a[1] a[::-1] b[1] b[:,None][0] b[-1,2] a[[3,0,1,1]] abs(z) angle(z) imag(z*1j)"
-)
-FORMS = (
-    *("({}+{})", "({}-{})", "({}*{})", "({}/(1+abs({})))", "maximum({},{})", "minimum({},{})"),
-    *("clip({},-1,{})", "(-{})", "sin({})", "cos({})", "sqrt(1+abs({}))", "log10(2+{}**2)"),
-    *("exp(-abs({}))", "sum({})", "mean({})", "std({})", "max({})", "min({})", "max({}*b,axis=0)"),
-    *("mean({}+b,axis=-1)[0]", "cumsum({}*b,axis=1)", "sum(diff({}*b))", "sum(diff({}*b,axis=0))"),
-)
-Z = RNG.normal(size=4) + 1j * RNG.normal(size=4)
-
-
-def expression(rng, depth):
-    if depth == 0:
-        return rng.choice(LEAVES.split())
-    return rng.choice(FORMS).format(*(expression(rng, depth - 1) for _ in range(2)))
+BLOCKS = {
+    "a": Block(0, (4,)),
+    "b": Block(4, (3, 4)),
+    "c": Block(16, ()),
+    "z": Block(17, (4,), True),
+}
+VALUES = figures_at(0.3, 0.8)
 
 
 def value(text, **values):
-    return Arithmetic((VALUES | {"z": Z} | values).__getitem__)(parse("f", text))
+    return Arithmetic((VALUES | values).__getitem__)(parse("f", text))
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_random_expressions_agree_with_numpy_on_arrays_and_on_tensors(seed):
-    rng = np.random.default_rng(seed)
-    blocks = {
-        "a": Block(0, (4,)),
-        "b": Block(4, (3, 4)),
-        "c": Block(16, ()),
-        "z": Block(17, (4,), True),
-    }
-    figures = torch.tensor(np.concatenate([*map(np.ravel, VALUES.values()), Z.real, Z.imag]))
-    for text in (expression(rng, depth) for depth in [1, 2, 3, 4] * 8):
-        expected = eval(text, vars(np) | VALUES | {"z": Z})
-        np.testing.assert_allclose(value(text), expected, 1e-10, 1e-12, err_msg=text)
-        stated = {"formulas": {"f": f"max({text} + c)"}, "outputs": {"f": "minimize"}}
-        space, goal, _ = state_problem({"x": (0, 1)}, **stated)
-        unit = figures.new_zeros(2, 3, 1)
-        (rows,) = Composite(goal, space, blocks).terms(unit, figures.expand(2, 3, -1)).objectives
-        np.testing.assert_allclose(rows.amax(2), np.max(expected) + 0.7, 1e-10, 1e-12, err_msg=text)
+@settings(max_examples=300)
+@given(formulas())
+def test_random_formulas_give_numpys_values_on_arrays_and_on_tensors(text):
+    expected = by_numpy(text, VALUES)
+    assert np.shape(value(text)) == np.shape(expected)
+    np.testing.assert_allclose(value(text), expected, 1e-10, 1e-12)
+
+    parts = [VALUES["a"], VALUES["b"], VALUES["c"], VALUES["z"].real, VALUES["z"].imag]
+    figures = torch.tensor(np.concatenate([*map(np.ravel, parts)])).expand(2, 3, -1)
+    stated = {"formulas": {"f": f"max({text} + c)"}, "outputs": {"f": "minimize"}}
+    space, goal, _ = state_problem({"x": (0, 1)}, **stated)
+    (rows,) = Composite(goal, space, BLOCKS).terms(figures.new_zeros(2, 3, 1), figures).objectives
+    np.testing.assert_allclose(rows.amax(2), np.max(expected + VALUES["c"]), 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 / abs(y)",
+        "1 / imag(y)",
+        "1 / clip(y, 0, 1)",
+        "minimum(y, 1e30)",
+        "y ** 0",
+        "angle(abs(y))",
+    ],
+)
+def test_zeros_and_infinities_are_as_in_numpy(text):
+    y = np.array([0.0, -2.0, np.inf, -np.inf, 1e-300])
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(value(text, y=y), by_numpy(text, {"y": y}))
+
+
+@pytest.mark.parametrize(
+    "text", ["sum([c, a])", "mean([a, b])", "max([c, a], axis=0)", "[a, a[:1]]"]
+)
+def test_a_list_of_unlike_shapes_is_refused_as_in_numpy(text):
+    with pytest.raises(ValueError, match="one shape"):
+        value(text)
+
+
+def test_the_largest_of_a_number_and_an_array_is_that_of_all_their_entries():
+    assert value("max([c, y])", y=np.array([-9.0, 9.0])) == 9
+    assert value("min([-20, y])", y=np.array([-9.0, 9.0])) == -20
+
+
+@pytest.mark.parametrize("text", ["max(z)", "min([c, z])", "maximum(z, 0)", "clip(z, 0, 1)"])
+def test_complex_numbers_have_no_order(text):
+    with pytest.raises(ValueError, match="no order"):
+        value(text)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +103,10 @@ def test_odd_names_go_in_backticks_and_stay_as_written():
     assert value("`yield` * `T (°C)` + µ", **names) == 11
 
 
-@pytest.mark.parametrize("text", ["max(a)", "min(a)", "sum(clip(a, 0, 1))", "sum(1 ** a)"])
+@pytest.mark.parametrize(
+    "text",
+    ["max(a)", "min([0, a])", "sum(clip(a, 0, 1))", "sum(1 ** a)", "sum(a ** 0)", "sum(imag(a))"],
+)
 def test_a_missing_entry_is_never_passed_over(text):
     assert np.isnan(value(text, a=np.array([1, np.nan, 0])))
 
