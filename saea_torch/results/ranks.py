@@ -15,7 +15,7 @@ class Friedman(NamedTuple):
     ranks: np.ndarray  # (methods,): their means
     statistic: float
     pvalue: float
-    against_the_best: np.ndarray  # (methods,): p with Holm's correction, and NaN for the best
+    pairs: np.ndarray  # (methods, methods): the p of each difference, before any correction
     critical_difference: float  # of two mean ranks, by Nemenyi's test
 
 
@@ -51,9 +51,29 @@ def friedman(runs: Any, methods: list[str]) -> Friedman:
     spread = np.square(centred).sum()  # smaller with ties, which corrects for them
     statistic = (k - 1) * np.square(centred.sum(0)).sum() / spread if spread else 0.0
     error = np.sqrt(k * (k + 1) / (6 * problems))
-    others = means.argsort(stable=True)[1:][::-1]  # the clearest loser first
-    plain = 2 * stats.norm.sf((means[others] - means.min()) / error)
-    corrected = np.full(k, np.nan)
-    corrected[others] = np.maximum.accumulate(plain * np.arange(k - 1, 0, -1)).clip(max=1)
+    pairs = 2 * stats.norm.sf(np.abs(means[:, None] - means) / error)
     critical = stats.studentized_range.isf(SIGNIFICANCE, k, np.inf) / np.sqrt(2) * error
-    return Friedman(means, float(statistic), stats.chi2.sf(statistic, k - 1), corrected, critical)
+    return Friedman(means, float(statistic), stats.chi2.sf(statistic, k - 1), pairs, critical)
+
+
+def against(test: Friedman, control: int | None) -> np.ndarray:
+    """(methods,): each one's p against the control, with Holm's correction. NaN for the control.
+
+    Without a control it is against the best. Any method could have come out best, so all pairs
+    then count as comparisons.
+    """
+    first, second = np.triu_indices(len(test.ranks), 1)
+    if control is None:
+        control = int(test.ranks.argmin())
+    else:
+        has_the_control = (first == control) | (second == control)
+        first, second = first[has_the_control], second[has_the_control]
+    corrected = np.full_like(test.pairs, np.nan)
+    corrected[first, second] = corrected[second, first] = _holm(test.pairs[first, second])
+    return corrected[control]
+
+
+def _holm(p: np.ndarray) -> np.ndarray:
+    order, corrected = p.argsort(), np.empty_like(p)
+    corrected[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return corrected.clip(max=1)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from saea_torch import _checks
 from saea_torch._imports import import_extra
-from saea_torch.results.ranks import SIGNIFICANCE, by_problem, friedman, mean_ranks
+from saea_torch.results.ranks import SIGNIFICANCE, against, by_problem, friedman, mean_ranks
 
 _MISSING = "not run"
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -33,15 +34,23 @@ def rank_table(runs: Any, latex: bool = False) -> Any:
     return _tabular(table) if latex else table
 
 
-def friedman_test(runs: Any) -> Any:
+def friedman_test(runs: Any, control: str | None = None) -> Any:
     """Friedman's test of `compare`'s runs, on each method's mean for each problem.
 
     Gives a DataFrame with each method's `mean rank`, and its `p` against the best with Holm's
     correction. Its `attrs` have the `statistic`, its `pvalue`, and Nemenyi's `critical_difference`.
+
+    Args:
+        control: A method that you chose before you saw the results, such as your own. `p` is then
+            against that, and corrected for its comparisons alone. Without one it is corrected
+            for all pairs of methods, since the data pick the best.
     """
     pandas, methods = import_extra("pandas", "tables"), list(dict.fromkeys(runs["method"]))
     test = friedman(runs, methods)
-    table = pandas.DataFrame({"mean rank": test.ranks, "p": test.against_the_best}, methods)
+    if control is not None and control not in methods:
+        raise ValueError(_checks.unknown("control", control, methods))
+    p = against(test, None if control is None else methods.index(control))
+    table = pandas.DataFrame({"mean rank": test.ranks, "p": p}, methods)
     table = table.sort_values("mean rank", kind="stable")
     table.attrs = {
         n: float(getattr(test, n)) for n in ("statistic", "pvalue", "critical_difference")

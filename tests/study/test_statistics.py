@@ -19,10 +19,24 @@ def test_friedmans_test_is_scipys_also_with_ties():
     table, theirs = st.friedman_test(study(values)), stats.friedmanchisquare(*values.T)
     assert [table.attrs["statistic"], table.attrs["pvalue"]] == pytest.approx(list(theirs))
     assert table.attrs["critical_difference"] == pytest.approx(1.25, abs=0.005)  # Demšar, 3.2.2
-    ranks = np.sort(stats.rankdata(values, axis=1).mean(0))
-    plain = 2 * stats.norm.sf((ranks[1:] - ranks[0]) / np.sqrt(20 / 84))
-    holm = [max(plain[k:] * np.arange(1, 4)[k:]) for k in range(3)]
-    np.testing.assert_allclose(table["p"], np.minimum([np.nan, *holm], 1))
+
+
+def test_holms_correction_against_a_named_control_is_demsars():
+    values = np.random.default_rng(0).normal(size=(14, 4)) + np.arange(4) / 2
+    ranks = stats.rankdata(values, axis=1).mean(0)
+    assert ranks.argsort().tolist() == [0, 1, 2, 3]
+    plain = 2 * stats.norm.sf((ranks[3] - ranks[:3]) / np.sqrt(20 / 84))
+    holm = np.maximum.accumulate(plain * [3, 2, 1]).clip(max=1)
+    np.testing.assert_allclose(st.friedman_test(study(values), "d")["p"], [*holm, np.nan])
+    with pytest.raises(ValueError, match="control"):
+        st.friedman_test(study(values), "e")
+
+
+def test_without_a_control_all_pairs_count_since_the_data_pick_the_best():
+    table = st.friedman_test(study(np.tile([2, 1, 3, 4], (14, 1))))
+    plain = 2 * stats.norm.sf(np.arange(1, 4) / np.sqrt(20 / 84))
+    assert table.index.tolist() == ["b", "a", "c", "d"]
+    np.testing.assert_allclose(table["p"], [np.nan, *plain * [3, 5, 6]])  # of six pairs
 
 
 def test_the_plot_joins_only_the_methods_that_cannot_be_told_apart():
