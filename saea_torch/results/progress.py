@@ -1,8 +1,8 @@
 """How a run improved, as numbers and as a small picture that needs no plotting library."""
 
-import moocore
 import numpy as np
 
+from saea_torch._imports import import_dependency
 from saea_torch.metrics import hypervolume
 from saea_torch.results.history import History
 from saea_torch.statement.outputs import Goal
@@ -37,7 +37,7 @@ def best_so_far(history: History, goal: Goal) -> np.ndarray:
 def final_front(history: History, goal: Goal) -> np.ndarray:
     y = eligible_values(history, goal)
     y = y[~np.isnan(y[:, 0])]
-    return y[moocore.is_nondominated(y)] if len(y) else y
+    return y[import_dependency("moocore").is_nondominated(y)] if len(y) else y
 
 
 def hypervolume_so_far(history: History, goal: Goal, reference: np.ndarray) -> np.ndarray:

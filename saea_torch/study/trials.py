@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import loky
 
 from saea_torch import _checks
+from saea_torch._imports import import_dependency
 from saea_torch.driver.monitor import progress_bar
 from saea_torch.runtime.worker_process import watch_parent
 from saea_torch.runtime.workers import thread_limits, worker_count
@@ -96,7 +96,7 @@ def _spread(
     error: BaseException | None = None
     with ExitStack() as cleanup:
         if executor is None and waiting:
-            executor = loky.ProcessPoolExecutor(
+            executor = import_dependency("loky").ProcessPoolExecutor(
                 count,
                 initializer=watch_parent,
                 initargs=(os.getpid(),),
