@@ -121,7 +121,7 @@ function show(data) {
 
 async function poll(version) {
   try {
-    const news = await (await fetch(`news?${version}`)).json();
+    const news = await (await fetch(`news${location.search}&version=${version}`)).json();
     byId("notice").textContent = news.notice ?? "";
     if (news.version) {
       for (const part of ["standing", "analysis"]) byId(part).innerHTML = news[part] ?? ""; // escaped

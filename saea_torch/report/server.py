@@ -1,6 +1,7 @@
-"""Serving a run file's report on loopback. It only reads."""
+"""Serving a run file's report on loopback, to those who have its token. It only reads."""
 
 import json
+import secrets
 import threading
 import time
 from collections import deque
@@ -10,31 +11,31 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl
 
 from saea_torch import report
 from saea_torch.report import sections
-from saea_torch.results.summary import load
+from saea_torch.results.result import Result
 
 _OWN_NAMES = "127.0.0.1", "localhost", "[::1]"  # any other may be a page that rebinds its own name
 _IDLE = 9  # it rests this many times as long as it has worked, to leave the cores to the run
 
 
 class Watcher(ThreadingHTTPServer):
-    def __init__(self, path: str | Path, asked: Any, title: str, port: int) -> None:
-        """`asked` is the outputs and the formulas to judge it by, or None."""
-        self._path, self._asked, self.title = Path(path).expanduser(), asked or (None,), title
+    def __init__(self, path: str | Path, read: Callable[[], Result], title: str, port: int) -> None:
+        """`read` gives the run as it stands. It is called when the file at `path` has changed."""
+        self._path, self._read, self.title = Path(path).expanduser(), read, title
+        self.token = secrets.token_urlsafe(24)  # every user of this machine can reach the port
         self._turn, self._seen = threading.RLock(), deque[tuple[float, float]](maxlen=50)
         self._stamps: dict[str, Any] = {}  # of the file, when each part was made
         self._due = {"contents": 0.0, "analysis": 0.0}
         self._parts: dict[str, Any] = {}
         self._version = time.time_ns()
-        if self._asked[0] is None:  # a problem file's run may not have begun
-            load(self._path)
         super().__init__(("127.0.0.1", port), _Handler)
 
     @property
     def url(self) -> str:
-        return f"http://127.0.0.1:{self.server_port}/"
+        return f"http://127.0.0.1:{self.server_port}/?token={self.token}"
 
     def news(self, version: str) -> dict[str, Any]:
         """All the parts, unless this version of them is the latest."""
@@ -72,7 +73,7 @@ class Watcher(ThreadingHTTPServer):
             self._due[part] = start + _IDLE * (time.monotonic() - start)
 
     def _contents(self) -> dict[str, Any]:
-        result = load(self._path, *self._asked)
+        result = self._read()
         self._seen.append((time.monotonic(), result.get("cost", result.nfev)))
         (then, earlier), (now, spent) = self._seen[0], self._seen[-1]
         return report.contents(
@@ -80,21 +81,27 @@ class Watcher(ThreadingHTTPServer):
         )
 
     def _analysis(self) -> dict[str, Any]:
-        return {"analysis": sections.analysis(load(self._path, *self._asked))}
+        return {"analysis": sections.analysis(self._read())}
 
 
 class _Handler(BaseHTTPRequestHandler):
     server: Watcher
 
     def do_GET(self) -> None:
-        host, (path, _, version) = self.headers.get("Host", "").lower(), self.path.partition("?")
+        host = self.headers.get("Host", "").lower()
         name, _, port = host.rpartition(":")
+        path, _, query = self.path.partition("?")
+        given = dict(parse_qsl(query))
         if (name if port.isdigit() else host) not in _OWN_NAMES:
             self.send_error(HTTPStatus.FORBIDDEN, "Open it as localhost or 127.0.0.1")
+        elif not secrets.compare_digest(
+            given.get("token", "").encode(), self.server.token.encode()
+        ):
+            self.send_error(HTTPStatus.FORBIDDEN, "Open the whole address that watch has printed")
         elif path == "/":
             self._send("text/html", report.framed(self.server.title, {}, is_live=True))
         elif path == "/news":
-            self._send("application/json", json.dumps(self.server.news(version)))
+            self._send("application/json", json.dumps(self.server.news(given.get("version", ""))))
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
 
