@@ -15,7 +15,7 @@ from typing import Any
 
 from benchmarks.common.provenance import outside
 
-FIRST, SECOND, THIRD = "57f8484", "8502ccf", "e625ce5"
+FIRST, SECOND, THIRD, FOURTH = "57f8484", "8502ccf", "e625ce5", "4f2ab25"
 
 _SERVER = """
 import sys, torch, saea_torch as st

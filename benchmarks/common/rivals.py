@@ -47,12 +47,15 @@ def scipy_with_restarts(
     return rival
 
 
-def slsqp(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+def slsqp(
+    fun: Function, bounds: np.ndarray, max_evals: int, seed: int, equalities: int = 0
+) -> None:
     """With forward differences, from near the middle. A failure looks worse than all so far."""
     f, rng, seen = on_unit_cube(fun, bounds), np.random.default_rng(seed), list[np.ndarray]()
 
-    def outputs(unit: np.ndarray) -> np.ndarray:
-        y = np.hstack(found if isinstance(found := f(unit), tuple) else [found])
+    @lru_cache(maxsize=4 * len(bounds))  # the value and the limits share their differences
+    def at(unit: bytes) -> np.ndarray:
+        y = np.hstack(found if isinstance(found := f(np.frombuffer(unit)), tuple) else [found])
         if not np.isfinite(y).all():
             return 2 * np.abs(seen).max(0) + 1 if seen else np.ones_like(y)
         seen.append(y)
@@ -60,17 +63,28 @@ def slsqp(fun: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
 
     while True:
         start = rng.uniform(0.3, 0.7, len(bounds))
-        limits = [{"type": "ineq", "fun": lambda u: -outputs(u)[1:] - 1e-7}] * (
-            len(outputs(start)) > 1
-        )
+        split = len(at(start.tobytes())) - equalities
+        below = {"type": "ineq", "fun": lambda u, k=split: -at(u.tobytes())[1:k] - 1e-7}
+        equal = {"type": "eq", "fun": lambda u, k=split: at(u.tobytes())[k:]}
         optimize.minimize(
-            lambda u: outputs(u)[0],
+            lambda u: at(u.tobytes())[0],
             start,
             method="SLSQP",
             bounds=[(0, 1)] * len(bounds),
-            constraints=limits,
+            constraints=[below] * (split > 1) + [equal] * (equalities > 0),
             options={"maxiter": max_evals, "ftol": 1e-12, "eps": 1e-6},
         )
+
+
+def dfo_ls(residuals: Function, bounds: np.ndarray, max_evals: int, seed: int) -> None:
+    """From near the middle, on a function that gives residuals."""
+    import dfols
+
+    np.random.seed(seed)
+    f, rng, dim = on_unit_cube(residuals, bounds), np.random.default_rng(seed), len(bounds)
+    while True:
+        start, cube = rng.uniform(0.3, 0.7, dim), (np.zeros(dim), np.ones(dim))
+        dfols.solve(f, start, bounds=cube, maxfun=max_evals, do_logging=False)
 
 
 def cma_es(with_surrogate: bool) -> Any:

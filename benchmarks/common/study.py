@@ -33,6 +33,13 @@ def records(
     return run_trials(trials, path, partial(_signed, score, codes), **OPTIONS)
 
 
+def stored(trials: Iterable[Trial], path: Path) -> list[Record]:
+    """The records that the file has of these trials, but for those that other code made."""
+    found = read_records(path)
+    kept = ((found[trial.key], trial) for trial in trials if trial.key in found)
+    return [run for run, trial in kept if run.get("code") == code_of(trial)]
+
+
 def _signed(
     score: Score, codes: dict[Any, str], trial: Trial, y: np.ndarray, answer: Any
 ) -> Record:

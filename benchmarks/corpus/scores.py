@@ -6,10 +6,10 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.common import study
+from benchmarks.corpus.methods import RELEASE
 from benchmarks.corpus.plan import EARLY
 from saea_torch.study.trials import Record
 
-YARDSTICK = "0.2"
 TIE = 0.02  # of a problem's scale
 _SIGNIFICANCE = 0.05
 
@@ -17,9 +17,12 @@ _SIGNIFICANCE = 0.05
 class Scores:
     """A problem's scale is from the best value of any run to one method's at 200."""
 
-    def __init__(self, records: Iterable[Record], yardstick: str = YARDSTICK) -> None:
+    def __init__(self, records: Iterable[Record], yardstick: str = RELEASE) -> None:
         self._records, self._yardstick = list(records), yardstick
         self.names = list(dict.fromkeys(run["problem"] for run in self._records))
+
+    def runs(self, method: str, budget: int) -> list[Record]:
+        return [r for r in self._records if (r["method"], r["max_evals"]) == (method, budget)]
 
     def values(self, name: str, method: str, budget: int, mark: int | None = None) -> np.ndarray:
         """Over the seeds: of runs with that budget, or else of longer ones after that many."""
