@@ -51,10 +51,11 @@ def _trials(runs: Iterable[tuple[str, int]], seeds: Iterable[int]) -> list[Trial
 
 
 def _score(trial: Trial, y: np.ndarray, answer: Any) -> Record:
-    """Two runs have one digest if their values are the same throughout."""
+    """Two runs of today's default have one digest if they evaluate the same points."""
     marks = MARKS if trial.label == AUTO else (EARLY, HALF, BUDGET)
     record = study.best_at(*marks)(trial, y, answer)
-    record["digest"] = hashlib.sha256(y.tobytes()).hexdigest()[:8]
+    if isinstance(answer, st.Result):
+        record["digest"] = hashlib.sha256(answer.history.x.tobytes()).hexdigest()[:8]
     if answer is not None:  # the release thinks in another process, so `cpu_seconds` misses it
         record["optimizer_time"] = round(answer["optimizer_time"], 2)
     return record
