@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import moocore
 import numpy as np
 from torch import Tensor
 
 from saea_kernels.radial import squared_distances
 from saea_torch._device import lower_median
+from saea_torch._imports import import_dependency
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.regions import APART
 from saea_torch.protocol.archive import Archive
@@ -47,9 +47,9 @@ def front_rows(archive: Archive) -> np.ndarray:
     if len(rows) == 0:
         rows = np.flatnonzero(archive.usable)
         return rows[archive.violations[rows].argsort(kind="stable")[:_LEAST_VIOLATING]]
-    rows = rows[moocore.is_nondominated(archive.ranks[rows])]
+    rows = rows[import_dependency("moocore").is_nondominated(archive.ranks[rows])]
     y = archive.ranks[rows] / (np.ptp(archive.ranks[rows], axis=0) + 1e-300)
-    return rows[moocore.is_nondominated(y + TRADE * y.sum(1, keepdims=True))]
+    return rows[import_dependency("moocore").is_nondominated(y + TRADE * y.sum(1, keepdims=True))]
 
 
 def outpost(front: Front, archive: Archive, rng: Random) -> int | None:
