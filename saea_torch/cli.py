@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,20 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(error.result)
         return 130
     except Exception as error:
-        if hasattr(error, "result"):  # it came from within the run, so its traceback matters
+        if hasattr(error, "result"):
             print(error.result)
-        elif isinstance(error, ValueError | TypeError | OSError | ImportError):
+        if _is_a_slip(error):
             parser.exit(2, f"saea-torch: error: {error}\n")
         raise
+
+
+def _is_a_slip(error: Exception) -> bool:
+    """Whether its message says it all. An error in the user's function needs its traceback."""
+    from saea_torch.statement.outputs import Misfit
+
+    if not hasattr(error, "result"):  # no run had begun
+        return isinstance(error, ValueError | TypeError | OSError | ImportError)
+    return isinstance(error, Misfit | st.RunFileError) or hasattr(error, "speaks_for_itself")
 
 
 def _plainly(usual: Callable[..., None]) -> Callable[..., None]:
@@ -105,9 +115,9 @@ def _check(args: argparse.Namespace) -> int:
 
 
 def _export(args: argparse.Namespace) -> int:
-    from saea_torch import trying
+    from saea_torch.exporting import export
 
-    print(trying.export(_problem_file(args.file), Path(args.folder).expanduser(), args.id))
+    print(export(_problem_file(args.file), Path(args.folder).expanduser(), args.id, args.on_change))
     return 0
 
 
@@ -135,17 +145,25 @@ def _bounds(pairs: list[list[float]], dim: int | None) -> list[list[float]] | No
     return pairs or None
 
 
-def _run_file(name: str) -> tuple[Any, Any]:
-    """Its path, and the outputs and formulas to judge it by if a problem file names them."""
-    options = _problem_file(name).options if _is_a_problem_file(name) else {}
-    return options.get("checkpoint", name), (options.get("outputs"), options.get("formulas"))
+def _reader(args: argparse.Namespace) -> tuple[Any, list[Any], Callable[[], Any]]:
+    """The run file, the files that no output may overwrite, and what reads the result."""
+    if not _is_a_problem_file(args.file):
+        return args.file, [args.file], partial(st.load, args.file)
+    from saea_torch.exporting import result_of
+
+    problem = _problem_file(args.file)
+    read = partial(result_of, problem, args.on_change)
+    return problem.options["checkpoint"], problem.own_files, read
 
 
 def _watch(args: argparse.Namespace) -> int:
     from saea_torch.report.server import Watcher
 
     port = _checks.count("--port", args.port, 0, 65535)
-    with Watcher(*_run_file(args.file), os.path.basename(args.file), port) as server:
+    run_file, _, read = _reader(args)
+    if not _is_a_problem_file(args.file):  # a problem file's run may not have begun
+        read()
+    with Watcher(run_file, read, os.path.basename(args.file), port) as server:
         print(f"Watching {args.file} at {server.url} (Ctrl-C ends this, not the run).", flush=True)
         server.serve_forever()
     return 0
@@ -154,12 +172,8 @@ def _watch(args: argparse.Namespace) -> int:
 def _show(args: argparse.Namespace) -> int:
     from saea_torch.sheets.writing import is_an_export
 
-    run_file, asked = _run_file(args.file)
-    result = st.load(run_file, *asked)
-    print(result)
-    if _is_a_problem_file(args.file):
-        _problem_file(args.file).warn_of_changes()
-    own = _problem_file(args.file).own_files if _is_a_problem_file(args.file) else [run_file]
+    _, own, read = _reader(args)
+    print(result := read())
     if args.csv is not None:
         _refuse_own_files("--csv", args.csv, own)
         if args.csv.lower().endswith((".xlsx", ".xlsm", ".xls")):
@@ -254,11 +268,6 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--on-error", choices=["raise", "skip"])
     run.add_argument("--retries", type=int, help="after an error or a timeout")
     run.add_argument("--checkpoint", help="a run file, to resume from and to write to")
-    run.add_argument(
-        "--on-change",
-        choices=["stop", "keep", "set_aside"],
-        help="what becomes of earlier values, if a template or the command has changed",
-    )
 
     show = commands.add_parser("show", help="print the result so far in a run file")
     show.set_defaults(action=_show)
@@ -294,6 +303,13 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--quick", action="store_true", help="only small whole runs")
     bench.add_argument("--json", help="also write the machine and the whole runs to this file")
 
+    for command in (run, show, watch, export):
+        command.add_argument(
+            "--on-change",
+            choices=["stop", "keep", "set_aside"],
+            default="stop",
+            help="what becomes of earlier values, if a template or the command has changed",
+        )
     for command in (run, bench):
         command.add_argument("--max-evals", type=int, help="the budget; 1000 by default")
         command.add_argument("--device", help="auto, cpu or cuda")

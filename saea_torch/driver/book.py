@@ -1,7 +1,9 @@
 """One model's part of a run: its ledger, the points that are out, and its place in the file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief
@@ -22,6 +24,8 @@ class Book:
         self.ledger = Ledger(*statement[:2], entries)
         self.pending: dict[int, None] = dict.fromkeys(pending)  # an ordered set of rows
         self.ledger.hand_out(self.pending)
+        # It holds a program's outcome at x to the shapes and units of the run.
+        self.admit: Callable[[Outcome, np.ndarray], Outcome] | None = None
 
     @property
     def claimed(self) -> int:
@@ -30,6 +34,9 @@ class Book:
     def waiting(self, *sources: str) -> list[int]:
         rows = [row for row in self.ledger.unfinished if row not in self.pending]
         return [r for r in rows if self.ledger.entries[r].source in sources] if sources else rows
+
+    def admitted(self, row: int, outcome: Outcome) -> Outcome:
+        return self.admit(outcome, self.ledger.entries[row].x) if self.admit else outcome
 
     def finish(self, row: int, outcome: Outcome, position: int | None = None) -> None:
         if self.ledger.entries[row].outcome is None:

@@ -10,17 +10,18 @@ import numpy as np
 
 from saea_kernels import notice
 from saea_torch import _checks, _device
+from saea_torch.driver.changes import fingerprint_of
 from saea_torch.driver.loops import Pool
 from saea_torch.driver.monitor import Monitor
 from saea_torch.driver.run import Run
 from saea_torch.problems.foreign import as_problem
 from saea_torch.programs.program import Program, Simulator
 from saea_torch.results.result import Stop
-from saea_torch.runtime.executors import UserExecutor
+from saea_torch.runtime.executors import UserExecutor, fork_now
 from saea_torch.runtime.objective import Objective
 from saea_torch.runtime.records import COARSE, FINE
 from saea_torch.runtime.workers import LocalWorkers, worker_count
-from saea_torch.statement.problem import stated_in
+from saea_torch.statement.problem import Statement, stated_in
 from saea_torch.statement.space import Space
 
 _OF_THE_RUN = "method", "max_evals", "seed", "x0", "y0", "checkpoint", "coarse_cost", "on_change"
@@ -34,6 +35,7 @@ class Call:
         fun, coarse, device = as_problem(given.fun), given.coarse, given.device
         named = _checked_functions(fun, given)
         space, goal, _ = statement = stated_in({**arguments, "named": named}, fun)
+        fork_now(given.executor)  # a pool that forks after CUDA has started cannot use it
         if given.tensors:
             device = _device.resolve(_device.any_gpu() if device == "auto" else device)
         skip_errors = _checks.choice("on_error", given.on_error, ["raise", "skip"]) == "skip"
@@ -43,10 +45,8 @@ class Call:
         are_programs = isinstance(fun, Program) and (coarse is None or isinstance(coarse, Program))
         times_itself = given.executor is not None and are_programs
         own, timeout = (timeout, None) if times_itself else (None, timeout)
-        if isinstance(fun, Program):
-            fun = fun._for_run(statement, given.checkpoint, own)
-        if isinstance(coarse, Program):
-            coarse = coarse._for_run(statement, given.checkpoint, own, "coarse")
+        models = models_of(fun, coarse, statement, given.checkpoint, own)
+        fun, coarse = models[FINE], models[COARSE]
         self.objective = Objective(
             fun,
             goal,
@@ -58,7 +58,6 @@ class Call:
             named,
             coarse,
         )
-        models: dict[str, Any] = {FINE: fun, COARSE: coarse}
         simulators = [f._simulator for f in models.values() if isinstance(f, Program)]
         stops = given.callback, given.target, given.max_time
         self.monitor = Monitor(goal, *stops, given.progress, self.objective)
@@ -69,9 +68,7 @@ class Call:
             statement,
             device=device,
             checks=True,
-            fingerprint={
-                model: f._fingerprint() for model, f in models.items() if hasattr(f, "_fingerprint")
-            },
+            fingerprint=fingerprint_of(models),
             dial=partial(_as_written, simulators, space) if simulators else None,
             **{name: arguments[name] for name in _OF_THE_RUN},
         )
@@ -94,6 +91,17 @@ class Call:
                     "`result`. Go on from it with x0=error.result, or with the same checkpoint."
                 )
             raise
+
+
+def models_of(
+    fun: Any, coarse: Any, statement: Statement, checkpoint: Any, timeout: float | None = None
+) -> dict[str, Any]:
+    """The fine and the coarse function. A `Program` is checked against the problem."""
+    if isinstance(fun, Program):
+        fun = fun._for_run(statement, checkpoint, timeout)
+    if isinstance(coarse, Program):
+        coarse = coarse._for_run(statement, checkpoint, timeout, "coarse")
+    return {FINE: fun, COARSE: coarse}
 
 
 def _checked_functions(fun: Any, given: SimpleNamespace) -> bool:

@@ -1,6 +1,7 @@
 """Whether a run's stored values are still those of its simulator."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,11 @@ def sets_aside(
     return on_change == SET_ASIDE
 
 
+def fingerprint_of(models: Mapping[str, Any]) -> Fingerprint:
+    """Of the functions, by model, that can say what their values depend on."""
+    return {model: f._fingerprint() for model, f in models.items() if hasattr(f, "_fingerprint")}
+
+
 def merged(old: Fingerprint, new: Fingerprint) -> Fingerprint:
     """It remembers a model that this call does not use, and an output that it does not read."""
     return {**old} | {
@@ -58,6 +64,7 @@ def changed(old: Mapping[str, str], new: Mapping[str, str], outcomes: list[Outco
         for key in sorted({*old, *new})
         if old.get(key, "") != new.get(key, "")
         and (key in read or not _is_a_reading(key))
+        and (key in old or not key.startswith("the version of"))  # format 4 lacks those
         # Without a setting, a number that it could change was refused, but for one with a unit.
         and (
             not key.startswith("the setting") or old.get(key) or (has_units and new[key] == "spice")

@@ -5,9 +5,6 @@ import pickle
 from types import SimpleNamespace
 from typing import Any
 
-import torch
-
-import saea_kernels
 from saea_torch import _device, _notices
 from saea_torch.runtime.records import Settings
 
@@ -54,5 +51,5 @@ def on_a_usable_device(settings: Settings) -> Settings:
         _device.resolve(settings.device)
     except ValueError as error:
         _notices.warn(f"This copy goes on with the CPU: {error}", stacklevel=3)
-        return settings._replace(device="cpu", kernel=saea_kernels.backend(torch.device("cpu")))
+        return settings._replace(device="cpu", kernel="torch")
     return settings

@@ -1,5 +1,6 @@
 """`minimize`."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -125,3 +126,6 @@ def minimize(
         else:
             PoolLoop(call.run, call.pool, call.monitor, synchronous).run()
     return call.run.result()
+
+
+DEFAULTS = {name: p.default for name, p in inspect.signature(minimize).parameters.items()}

@@ -11,6 +11,7 @@ from saea_torch.results.result import Stop
 from saea_torch.results.units import mixed_units
 from saea_torch.runtime.records import SUSPECTS, UNITS, WARNINGS, Outcome
 from saea_torch.statement.figures import TRACK
+from saea_torch.statement.outputs import Misfit
 
 # Evaluations without an output, before the run stops: if the cause is likely, if the others came,
 # and if none did.
@@ -40,7 +41,7 @@ class Mistakes:
             suspects = outcome.notes.get(SUSPECTS, {})
             wrong = [name for name in suspects if self._is_never_given(name, suspects[name])]
             if outcome.misfit is not None and (wrong or not (suspects and self._skips_errors)):
-                raise ValueError(f"{outcome.error} Its numbers are kept, for a call that they fit.")
+                raise Misfit(f"{outcome.error} Its numbers are kept, for a call that they fit.")
             if wrong and not self._run.stop and self._ledger is self._run.ledger:
                 self._run.stop = Stop(
                     False,

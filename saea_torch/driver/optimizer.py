@@ -54,7 +54,7 @@ class Optimizer:
         n_equalities: int = 0,
         equality_tolerance: float | None = None,
         n_residuals: int | None = None,
-        noisy: bool = False,
+        noisy: bool | None = None,
         constraints: Any = None,
         integrality: Any = None,
         log_scale: Any = None,

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 
-import saea_kernels
 from saea_torch import _checks, _device, _notices
 from saea_torch._version import __version__
 from saea_torch.algorithms import Algorithm, registry
@@ -73,20 +72,25 @@ class Run:
         self.path: Path | None = self._file.path if self._file else None
         self.stop: Stop | None = None
         self._checks_given, self._has_looked, self._uses_coarse = checks, False, bool(cost)
-        self._reserve = estimate.draws_to_confirm(budget) * (goal.noisy and goal.objectives == 1)
         self._seconds, self.reads_differently = 0.0, False
         self._saved_snapshot: Snapshot | None = None
         try:
-            stored = self._file and self._file.contents
+            stored = self._file.contents if self._file else None
+            if stored:
+                self.statement = resuming.completed(statement, stored, self.path)
             if seed is None:
                 seed = stored.settings.seed if stored else secrets.randbits(32)
             identity = name if isinstance(method, str) else resuming.identity(name, self._algorithm)
+            kernel = "torch"  # until another has run
+            if stored and stored.settings.device == str(device):
+                kernel = stored.settings.kernel
             self.settings = Settings(
-                *(space, goal, budget, seed, name, f"{identity} {__version__}"),
-                *(str(device), saea_kernels.backend(device)),
+                *(space, self.statement.goal, budget, seed, name, f"{identity} {__version__}"),
+                *(str(device), kernel),
                 cost or (stored.settings.coarse_cost if stored else 0.0),
                 changes.merged(stored.settings.fingerprint if stored else {}, fingerprint or {}),
                 ties=region.equalities if region else 0,
+                constraints=statement.constraints,
             )
             snapshot = self._open_books(on_change)
             is_mended = sum(book.take_in_given(start.results) for book in self.books)
@@ -217,7 +221,7 @@ class Run:
 
     def finish(self, book: Book, rows: list[int], outcomes: list[Outcome]) -> None:
         for row, outcome in zip(rows, outcomes, strict=True):
-            book.finish(row, outcome)
+            book.finish(row, book.admitted(row, outcome))
         self.save()
         self._judge_checks(() if book.is_coarse else rows)
 
@@ -225,7 +229,9 @@ class Run:
         """Put a result on disk from any thread, before `settle` gets to it."""
         book, row = place
         position = book.ledger.next_position() if position is None else position
-        entry = book.ledger.entries[row]._replace(outcome=outcome, position=position)
+        entry = book.ledger.entries[row]._replace(
+            outcome=book.admitted(row, outcome), position=position
+        )
         if self._file is not None:
             self._file.save({row: entry}, is_coarse=book.is_coarse)
         return entry
@@ -239,6 +245,8 @@ class Run:
 
     def save(self, settings: Settings | None = None) -> None:
         """The method's place goes last, so that it never speaks of rows that the file lacks."""
+        if self._proposer.kernel != self.settings.kernel:
+            settings = self.settings = self.settings._replace(kernel=self._proposer.kernel)
         if self.coarse and settings:
             self.fine.save(self._file, settings)
         last = self.coarse if self.coarse and self.coarse.ledger.unsaved else self.fine
@@ -267,6 +275,12 @@ class Run:
                 file.close()
                 raise RunFileError(f"{file.path} has changed. Open it with a new Optimizer.")
             self._file = file
+
+    @property
+    def _reserve(self) -> int:
+        """The evaluations at the end that confirm a noisy answer."""
+        goal, budget = self.settings.goal, self.settings.budget
+        return estimate.draws_to_confirm(budget) if goal.noisy and goal.objectives == 1 else 0
 
     def _next_rows(self, limit: int | None) -> tuple[Book, list[int]]:
         left, ledger, reserve = self.unclaimed, self.ledger, self._reserve
@@ -344,11 +358,10 @@ class Run:
         settings, carried = self.settings, None
         if self._file and (stored := self._file.contents):
             self.reads_differently = stored.settings.fingerprint != settings.fingerprint
-            carried = resuming.carried_over(
-                stored, self.statement, settings, on_change, self._file.path
-            )
-            searched_from = resuming.searched_from(stored, carried, settings.goal)
-            self.settings = settings._replace(searched_from=searched_from)
+            path = self._file.path
+            judged = resuming.judged(stored, self.statement, settings.fingerprint, on_change, path)
+            carried = resuming.carried_over(stored, judged, settings, path)
+            self.settings = settings._replace(searched_from=judged.settings.searched_from)
             if carried is not stored:
                 self._file.adopt(carried)
         parts = [carried, *[carried and carried.coarse] * bool(settings.coarse_cost)]

@@ -1,6 +1,5 @@
 """Runs that each have their own driver, and share every call of the function."""
 
-import inspect
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -14,7 +13,7 @@ from saea_kernels import notice
 from saea_torch import _checks, _device
 from saea_torch._arrays import brief
 from saea_torch.driver.call import Call
-from saea_torch.driver.minimize import minimize
+from saea_torch.driver.minimize import DEFAULTS
 from saea_torch.driver.monitor import progress_bar
 from saea_torch.driver.run import Run
 from saea_torch.many import lead
@@ -25,7 +24,6 @@ from saea_torch.statement.problem import stated_in
 from saea_torch.statement.space import Space
 
 _AT_ONCE, _FILES_AT_ONCE = 1024, 256  # runs; one with a run file holds two open
-_DEFAULTS = {name: p.default for name, p in inspect.signature(minimize).parameters.items()}
 
 
 class Part(NamedTuple):
@@ -38,7 +36,7 @@ class Part(NamedTuple):
 class Lockstep:
     def __init__(self, fun: Callable[[Any, Any], Any], each: Sequence[dict[str, Any]]) -> None:
         """`each` has every run's arguments of `minimize`."""
-        self._fun, self._each, first = fun, each, _DEFAULTS | each[0]
+        self._fun, self._each, first = fun, each, DEFAULTS | each[0]
         self._tensors, self._named, self._progress = (
             first[name] for name in ("tensors", "named", "progress")
         )
@@ -80,7 +78,7 @@ class Lockstep:
 
     def _call(self, number: int, **overrides: Any) -> Call:
         fixed = {"fun": self._shared, "vectorized": True, "tensors": False, "progress": False}
-        own = _DEFAULTS | self._each[number] | fixed | {"batch_size": None} | overrides
+        own = DEFAULTS | self._each[number] | fixed | {"batch_size": None} | overrides
         try:
             return Call(own)
         except (ValueError, TypeError) as error:

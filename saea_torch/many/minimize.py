@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 import saea_kernels
-from saea_kernels import notice
+from saea_kernels import notice, usage
 from saea_torch import _checks, _device, _notices
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.driver.minimize import minimize
@@ -217,6 +217,7 @@ def _together(job: Job, method: str, count: int, log: Log, progress: bool | None
     size = max(1, _CHUNK_BYTES // (each + job.algorithm.bytes_for_a_run(job.space.dim)))
     done, start, in_fun = sum(len(call.numbers) for call in log.calls), time.perf_counter(), 0.0
     label = f"{count} runs of {method} on {job.device}"
+    backends: set[str] = set()
 
     def results(message: str) -> list[Result]:
         facts = {
@@ -226,7 +227,7 @@ def _together(job: Job, method: str, count: int, log: Log, progress: bool | None
             "device": str(job.device),
             "max_evals": job.budget,
         }
-        facts["kernel"] = saea_kernels.backend(job.device)
+        facts["kernel"] = saea_kernels.backend_used(job.device, backends)
         facts["optimizer_time"] = (time.perf_counter() - start - in_fun) / count
         own = log.of_runs(range(count), job.space.dim)
         found = [_result(job, *numbers, message, facts) for numbers in own]
@@ -239,6 +240,7 @@ def _together(job: Job, method: str, count: int, log: Log, progress: bool | None
         with (
             progress_bar(progress, label, count * job.budget, done) as bar,
             notice.silent(progress is False),
+            usage.recorded(backends),
         ):
             for first in range(0, count, size):
                 batch = Batch(job, range(first, min(first + size, count)), log, bar.update)

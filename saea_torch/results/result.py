@@ -55,7 +55,8 @@ class Result(OptimizeResult):
         method_settings: The same, with its options if they are not the usual ones.
         seed: The seed, which was drawn at random if none was given.
         device: Where the surrogates ran.
-        kernel: Which kernel searched them: "numba", "triton" or "torch".
+        kernel: The compiled kernels that ran there, "numba" or "triton"; or "torch" if none did, or
+            if they were given up.
         optimizer_time: The seconds that this call spent on choosing points.
     """
 

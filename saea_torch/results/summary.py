@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch.results import judging
 from saea_torch.results.agreement import agreement
 from saea_torch.results.answer import incumbent
 from saea_torch.results.history import History
-from saea_torch.results.judging import judged_afresh, judged_anyway, refuse_stale_functions
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.units import mixed_units
 from saea_torch.runtime import run_file
-from saea_torch.runtime.records import FOLDER, UNKNOWN, Settings, Standing
+from saea_torch.runtime.file_format import Contents
+from saea_torch.runtime.records import FOLDER, UNKNOWN, UNSETTLED, Settings, Standing
 from saea_torch.statement.formulas import Formula, Formulas
-from saea_torch.statement.measured import NOTHING
 from saea_torch.statement.outputs import Goal
-from saea_torch.statement.problem import rules_of, state_goal
+from saea_torch.statement.problem import Statement, rules_of, state_goal
 from saea_torch.statement.region import Region
+from saea_torch.statement.space import Space
 
 _NOISE_HINT = " One point gave different values: if the function is noisy, pass noisy=True."
 
@@ -40,24 +41,41 @@ def load(path: str | os.PathLike[str], outputs: Any = None, formulas: Any = None
             as it is.
         formulas: Other formulas, with `outputs`. By default they are those of the run.
     """
-    _, settings, entries, _, coarse = run_file.read(path)
+    stored = run_file.read(path)
     if formulas is not None and outputs is None:
         raise ValueError("formulas needs outputs, which says what is wanted of them.")
+    if outputs is not None and not stored.settings.goal.figures:
+        raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
+    space, goal = stored.settings.space, stored.settings.goal
     if outputs is not None:
-        if not settings.goal.figures:
-            raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
-        own = settings.goal.formulas if formulas is None else Formulas.of(formulas, settings.space)
-        goal = state_goal(outputs, settings.goal.noisy, own)
-        refuse_stale_functions(settings.goal, goal, path)
-        if rules := rules_of(goal, settings.space):
-            region = Region(settings.space, rules)
-            entries = [e._replace(allowed=e.allowed and region.admits(e.x)) for e in entries]
-        if goal.figures != settings.goal.figures or formulas is not None:
-            settings = settings._replace(goal=goal, searched_from=len(entries))
-        entries = judged_afresh(entries, settings.goal, path)
-    parts = [entries, *([judged_anyway(coarse.entries, settings.goal)] if coarse else [])]
-    fine, *others = (Ledger(settings.space, settings.goal, part) for part in parts)
-    return summarise(fine, settings, None, 0.0, *others)
+        own = goal.formulas if formulas is None else Formulas.of(formulas, space)
+        statement = _statement(space, state_goal(outputs, goal.noisy, own))
+        judged = _within_its_constraints(stored, judging.rescored(stored, statement, path))
+        stored = judging.restated(stored, judged, statement)
+    elif stored.coarse and stored.version < 4:
+        stored = stored._replace(
+            coarse=judging.rescored(stored, _statement(space, goal), path).coarse
+        )
+    parts = filter(None, (stored, stored.coarse))
+    fine, *coarse = (Ledger(space, stored.settings.goal, part.entries) for part in parts)
+    return summarise(fine, stored.settings, None, 0.0, *coarse)
+
+
+def _statement(space: Space, goal: Goal) -> Statement:
+    rules = rules_of(goal, space)
+    return Statement(space, goal, Region(space, rules) if rules else None)
+
+
+def _within_its_constraints(stored: Contents, judged: Contents) -> Contents:
+    """The file lacks the run's constraints=, so a point that they may have ruled out stays so."""
+    before = _statement(stored.settings.space, stored.settings.goal)
+    entries = [
+        new._replace(allowed=False)
+        if not old.allowed and (stored.settings.constraints or before.allows(old.x))
+        else new
+        for old, new in zip(stored.entries, judged.entries, strict=True)
+    ]
+    return judged._replace(entries=entries)
 
 
 def summarise(
@@ -93,8 +111,10 @@ def summarise(
         stop = Stop(
             False, f"No point is feasible; x violates the constraints least. {stop.message}"
         )
-    if mixed := mixed_units(entry.outcome for entry in ledger.entries):
-        stop = Stop(False, f"{mixed} {stop.message}")
+    sound = [e.outcome for e in ledger.entries if e.outcome and not e.outcome.standing]
+    unsettled = (outcome.notes.get(UNSETTLED) for outcome in sound)
+    if doubt := next(filter(None, unsettled), "") or mixed_units(sound):
+        stop = Stop(False, f"{doubt} {stop.message}")
     varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
     hint = not ledger.goal.noisy and ledger.goal.objectives == 1 and any(varies)
     result = Result(
@@ -172,7 +192,7 @@ def _by_name(
     stored = goal.formulas._replace(each=tuple(Formula(*f) for f in goal.formulas.as_data()))
     rows = [m | stored.computed(m, design).values for m, design in zip(measured, x, strict=True)]
     shapes = {figure.name: figure.shape for figure in goal.figures}
-    shapes |= {name: None for row in rows for name in row if name not in shapes and name != NOTHING}
+    shapes |= {name: None for row in rows for name in row if name not in shapes and name[:1] != "#"}
     return {name: _column([row.get(name) for row in rows], shape) for name, shape in shapes.items()}
 
 

@@ -21,12 +21,12 @@ from saea_torch.runtime.records import (
     View,
 )
 from saea_torch.runtime.stored_figures import as_text, packed, unpacked
-from saea_torch.statement.figures import from_data
+from saea_torch.statement.figures import RULE, from_data
 from saea_torch.statement.formulas import Formula, Formulas
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _APPLICATION_ID = int.from_bytes(b"SAEA")
 MANY_RUNS_ID = int.from_bytes(b"SAEM")
@@ -134,6 +134,9 @@ def read(database: sqlite3.Connection, path: Path) -> Contents | None:
     goal = goal._replace(
         maximised=tuple(goal.maximised), figures=tuple(map(from_data, goal.figures))
     )
+    if version < 5:  # of the constraints, only the equalities left a trace
+        equalities = [f for f in goal.figures if f.role == RULE and f.equals is not None]
+        settings["constraints"] = 0 if equalities else settings.get("ties", 0)
     settings = Settings(**settings | {"space": space, "goal": goal})
     snapshot = _unpacked(named["snapshot"]) if "snapshot" in named and version > 1 else None
     second = Contents(version, settings, coarse, None) if settings.coarse_cost else None

@@ -51,6 +51,20 @@ class Lock:
         return True
 
 
+def require_record_locks(path: Path) -> None:
+    """SQLite uses those. On NFS without its lock service they fail, which it takes for busy."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    with path.open("rb") as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)  # a byte that SQLite never locks
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.EACCES):
+                raise Unsupported(error.errno, error.strerror) from error
+
+
 def _let_go_in_child() -> None:
     """A forked child shares the lock through its copy of the file, until it closes that."""
     for lock in _HELD:

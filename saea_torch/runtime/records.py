@@ -32,6 +32,7 @@ UNITS = "units"  # by output, what a program printed after the number
 ORIGIN = "origin"  # the name of the sheet that it came from
 UNKNOWN = "unknown"  # the variables that its problem did not have
 SUSPECTS = "suspects"  # by output that it lacks as if by a mistake, the likely cause or ""
+UNSETTLED = "unsettled"  # a sentence that names the setting which its reading still needs
 WARNINGS = "warnings"  # for the user, and not for the run file
 
 Fingerprint = Mapping[str, Mapping[str, str]]  # by model and by part, what the values depend on
@@ -291,6 +292,7 @@ class Settings(NamedTuple):
     fingerprint: Fingerprint = {}  # noqa: RUF012
     searched_from: int = 0  # how many results there were when the limits last changed
     ties: int = 0  # cheap equalities
+    constraints: int = 0  # how many were passed as constraints=
 
     def fine_budget(self, coarse_evaluations: int) -> int:
         return int(self.budget - self.coarse_cost * coarse_evaluations + 1e-9)

@@ -114,9 +114,15 @@ def uri(path: PurePath, mode: str) -> str:
 
 
 def connect(path: Path, mode: str) -> sqlite3.Connection:
-    return sqlite3.connect(
+    database = sqlite3.connect(
         uri(path, mode), uri=True, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
     )
+    try:
+        lock.require_record_locks(path)
+    except BaseException:
+        database.close()
+        raise
+    return database
 
 
 def _contents(path: Path) -> Contents | None:
@@ -133,7 +139,10 @@ def _read_once(path: Path) -> Contents | None:
     if len(header) == 1:  # SQLite would take it for blank
         raise file_format.Foreign
     if header[18:] != b"\2\2":  # else it is in WAL mode, where even a reader makes files
-        with suppress(sqlite3.OperationalError), closing(connect(path, "ro")) as database:
+        with (
+            suppress(sqlite3.OperationalError, lock.Unsupported),
+            closing(connect(path, "ro")) as database,
+        ):
             return file_format.read(database, path)
     # A writer was killed in a commit, or there are no locks here. Recover a copy.
     with tempfile.TemporaryDirectory() as folder:
@@ -175,7 +184,7 @@ def _explanation(path: Path, action: str, error: Exception) -> str:
     if isinstance(error, lock.Unsupported) or code == sqlite3.SQLITE_IOERR_LOCK:
         return (
             f"The file system of {path} cannot lock files ({error}), so two runs could overwrite "
-            "each other. Keep the run file on another one, or have it mounted with flock."
+            "each other. Keep the run file on another one, or have it mounted with locks."
         )
     if isinstance(error, file_format.Foreign) or code == sqlite3.SQLITE_NOTADB:
         return f"{path} is not a saea_torch run file. {'' if code else error}".strip()

@@ -31,6 +31,8 @@ class Goal(NamedTuple):
     scales_tolerance: bool = False  # the user has stated none
     figures: tuple[Figure, ...] = ()  # if the outputs have names; the rest then follows from these
     formulas: Formulas = Formulas()
+    may_be_noisy: bool = False  # the user has not said whether it is
+    states_constraints: bool = True  # the call has constraints=, if only an empty list
 
     @property
     def stated_figures(self) -> int:

@@ -1,5 +1,6 @@
 """From the arguments that describe a problem to its space, its goal and its region."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.statement import outputs as limits
 from saea_torch.statement.figures import (
+    FIT,
     INPUT,
     LIMIT,
     MAXIMIZE,
@@ -22,6 +24,7 @@ from saea_torch.statement.figures import (
     sides,
 )
 from saea_torch.statement.formulas import Formulas
+from saea_torch.statement.measured import MAX_FIGURES
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.region import Region
 from saea_torch.statement.space import Space
@@ -38,6 +41,12 @@ class Statement(NamedTuple):
     space: Space
     goal: Goal
     region: Region | None
+
+    @property
+    def constraints(self) -> int:
+        """How many cheap constraints there are besides the limits on formulas."""
+        rules = sum(figure.role == RULE for figure in self.goal.figures)
+        return self.region.count - rules if self.region else 0
 
     def allows(self, x: np.ndarray) -> bool:
         """Whether the point (D,) may be evaluated, and may be the answer."""
@@ -71,6 +80,7 @@ def state_problem(
     )
     for name in {figure.name for figure in goal.figures} & {*space.names, *space.arrays}:
         raise ValueError(f"{name} is the name of both a variable and an output.")
+    goal = goal._replace(states_constraints=constraints is not None)
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
     constraints = [*constraints, *rules_of(goal, space)]
@@ -85,7 +95,7 @@ def stated_in(arguments: Mapping[str, Any], problem: Any = None) -> Statement:
 
 def state_goal(
     outputs: Any = None,
-    noisy: bool = False,
+    noisy: bool | None = None,
     formulas: Formulas = _NONE,
     **counts: Any,
 ) -> Goal:
@@ -101,6 +111,9 @@ def state_goal(
             "equality_tolerance, n_residuals and maximize."
         )
     figures = _with_formulas(read_figures(outputs), formulas)
+    simulated = [f for f in figures if f.name not in formulas.names and f.role != FIT]
+    if (count := sum(math.prod(f.shape or ()) for f in simulated)) > MAX_FIGURES:
+        raise ValueError(f"outputs states {count:,} numbers, but the limit is {MAX_FIGURES:,}.")
     senses = [f.role == MAXIMIZE for f in figures if f.role in (MINIMIZE, MAXIMIZE)] or [False]
     return _counted(
         n_objectives=len(senses),
@@ -114,6 +127,7 @@ def state_goal(
 
 def _with_formulas(figures: tuple[Figure, ...], formulas: Formulas) -> tuple[Figure, ...]:
     """With the formulas and what they name, and with limits that need no simulation as rules."""
+    formulas.check_outputs({figure.name for figure in figures})
     by_name = {
         f.name: f._replace(role=RULE) if f.role == LIMIT and f.name in formulas.cheap else f
         for f in figures
@@ -161,7 +175,7 @@ def _counted(
     equality_tolerance: float | None = None,
     n_residuals: int | None = None,
     maximize: Any = False,
-    noisy: bool = False,
+    noisy: bool | None = None,
 ) -> Goal:
     objectives = _checks.count("n_objectives", n_objectives, limit=limits.MAX_OBJECTIVES)
     constraints = _checks.count("n_constraints", n_constraints, 0, limits.MAX_CONSTRAINTS)
@@ -186,8 +200,7 @@ def _counted(
             "n_residuals gives one sum of squares to minimise, so it does not go with maximize or "
             "several n_objectives."
         )
-    noisy = _checks.flag("noisy", noisy)
+    is_noisy = noisy is not None and _checks.flag("noisy", noisy)
     tolerance = _checks.positive("equality_tolerance", equality_tolerance)
-    return Goal(
-        objectives, constraints, maximised, equalities, tolerance, residuals, bool(noisy), scaled
-    )
+    goal = Goal(objectives, constraints, maximised, equalities, tolerance, residuals, is_noisy)
+    return goal._replace(scales_tolerance=scaled, may_be_noisy=noisy is None)

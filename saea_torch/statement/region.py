@@ -21,6 +21,7 @@ class Region:
 
     def __init__(self, space: Space, constraints: Sequence[Any], named: bool = False) -> None:
         self.space, self._named, size = space, named, len(space.names)
+        self.count = len(constraints)
         linear = [c for c in constraints if isinstance(c, optimize.LinearConstraint)]
         others = [c for c in constraints if not isinstance(c, optimize.LinearConstraint)]
         self.linear = [_joined(linear, size)] if linear else []

@@ -86,7 +86,7 @@ def test_a_run_opens_untouched_and_is_migrated_when_resumed(folder, expected, na
     np.testing.assert_array_equal(new.y[: len(old)], old.y)
     assert name != "pending" or all((new.x == x).all(1).any() for x in expected["out"])
     with closing(sqlite3.connect(path)) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (4,)
+        assert database.execute("PRAGMA user_version").fetchone() == (5,)
         assert database.execute("PRAGMA journal_mode").fetchone() == ("delete",)
 
 

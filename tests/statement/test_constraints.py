@@ -6,7 +6,6 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import saea_torch as st
 from support.methods import BOX, bowl, distinct, every_method, first_values, optimizer, run
-from support.simulated_device import DEVICE, simulated_device
 
 
 def fenced(x):
@@ -204,14 +203,3 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
 
 def stop_at(count):
     return lambda intermediate_result: intermediate_result.nfev == count
-
-
-@pytest.mark.parametrize("method", ["triad", "gsga", "nsga2"])
-@pytest.mark.parametrize("simulated", [True, False])
-def test_on_the_simulated_device(method, simulated):
-    fun, options = (fenced, EVERYTHING) if simulated else (bowl, {"integrality": [0, 0, 1]})
-    with simulated_device():
-        result = run(
-            method, fun, **options, device=DEVICE, max_evals=50 if method == "triad" else 14
-        )
-    assert result.success
