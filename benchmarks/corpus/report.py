@@ -50,6 +50,10 @@ def summary() -> str:
         groups.setdefault(own.kind.capitalize(), []).append(name)
     groups["With constraints"] = [name for name, own in test.items() if own.n_constraints]
     groups["With equalities"] = [name for name, own in test.items() if own.n_equalities]
+    # An infeasible run has an error of 10 by convention, which must not carry the mean unseen.
+    groups[f"Where {RELEASE} is always feasible at {EARLY}"] = [
+        name for name in test if np.isfinite(_test().values(name, RELEASE, EARLY)).all()
+    ]
     rows = []
     for label, names in groups.items():
         both = [[p for p in _pairs(AUTO, RELEASE, b) if p[0] in names] for b in (EARLY, BUDGET)]
