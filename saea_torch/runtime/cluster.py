@@ -3,19 +3,20 @@
 import logging
 import shlex
 import signal
-import socket
-import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from saea_torch import _checks, _notices
 from saea_torch._imports import import_extra
+from saea_torch.runtime import queues
 
 SCHEDULERS = {
     **{name.lower(): f"{name}Cluster" for name in ("SLURM", "PBS", "LSF", "SGE", "OAR")},
@@ -25,6 +26,13 @@ _OURS = "security", "protocol", "n_workers", "asynchronous", "nanny"
 _LOSSES = 20  # of jobs under one point, after which it has failed
 _FALSE_STARTS = 3  # for each job that is wanted, before the run gives up
 _LOOK, _ASK_THE_QUEUE, _LONG_WAIT = 1.0, 15.0, 120.0  # seconds
+_OUTAGE = 900.0  # seconds for which the queue may refuse every job, once it has taken one
+_THREADS = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"
+# Those of Dask's own settings that are added to here, and that would otherwise be hidden.
+_OF_THE_SITE = (
+    *("job_script_prologue", "worker_extra_args", "job_extra_directives", "interface"),
+    *("python", "walltime"),
+)
 
 
 @dataclass
@@ -51,6 +59,8 @@ class Cluster(Executor):
         self._client: Any = None
         self._submitted = self._false_starts = self._threads = 0
         self._looked = self._asked = self._idle_since = time.monotonic()
+        self._has_been_taken = False  # whether the queue has ever taken a job
+        self._refused_since: float | None = None
 
     def submit(self, function: Any, /, *arguments: Any, **named: Any) -> Future[Any]:
         if self._client is None:
@@ -83,8 +93,10 @@ class Cluster(Executor):
             import_extra("distributed", "cluster"),
         )
         options = _for_jobqueue(self._options, self._kind, self._folder)
+        security, flags = _security(distributed, Path(keys))
+        options["worker_extra_args"] += flags
         with import_extra("dask", "cluster").config.set({"distributed.scheduler.http.routes": []}):
-            self._cluster = kind(**options, security=_security(distributed, Path(keys)))
+            self._cluster = kind(**options, security=security)
         self._cleanup.callback(self._cluster.close)
         self._cleanup.callback(self._cancel, self._jobs)
         self._client = self._cleanup.enter_context(
@@ -96,34 +108,60 @@ class Cluster(Executor):
     def _fill(self) -> None:
         while len(self._jobs) < self._wanted:
             name, spec = f"job{self._submitted}", self._cluster.new_spec
-            job = spec["cls"](self._cluster.scheduler_address, name=name, **spec["options"])
+            options = spec["options"] | {"security": None}  # it would add the keys unquoted
+            job = spec["cls"](self._cluster.scheduler_address, name=name, **options)
+            if job.job_header:
+                job.job_header = queues.with_quoted_logs(job.job_header, job.log_directory)
             self._submitted, self._jobs[name] = self._submitted + 1, _Job(job)
             try:
                 self._cluster.sync(job.start)
             except RuntimeError as error:
                 del self._jobs[name]
-                said = str(error).rpartition("stderr:")[2].strip()
-                raise OSError(f"The queue has refused a job: {said}") from None
+                self._note_a_refusal(str(error).rpartition("stderr:")[2].strip())
+                return
+            self._has_been_taken, self._refused_since = True, None
+
+    def _note_a_refusal(self, said: str) -> None:
+        """Of the first job, it is a mistake in the table. Later the queue may be busy or full."""
+        now, refusal = time.monotonic(), f"The queue has refused a job: {said}"
+        is_hopeless = not self._jobs and now > (self._refused_since or now) + _OUTAGE
+        if is_hopeless or not self._has_been_taken:
+            raise OSError(refusal) from None
+        if self._refused_since is None:
+            self._refused_since = now
+            _notices.warn(f"{refusal}\nThe run goes on, and submits it again later.", stacklevel=2)
+
+    def _left_the_queue(self, names: list[str]) -> list[str]:
+        """Of the other queues we learn that only when a job that has worked is gone."""
+        jobs = {name: self._jobs[name].job for name in names}
+        if self._kind == "local":
+            return [name for name, job in jobs.items() if job.process.poll() is not None]
+        if self._kind == "slurm" and jobs:
+            gone = queues.gone_from_slurm([job.job_id for job in jobs.values()])
+            return [name for name, job in jobs.items() if job.job_id in gone]
+        return []
 
     def _tend(self) -> None:
         workers, now = list(self._cluster.scheduler.workers.copy().values()), time.monotonic()
         working = {str(worker.name).partition("-")[0] for worker in workers}
         self._threads, self._looked = len(workers), now
-        asks, ended = now > self._asked + _ASK_THE_QUEUE, []
-        self._asked = now if asks else self._asked
-        for name, own in self._jobs.items():
-            if name in working:
-                own.has_worked, self._false_starts = True, 0
-            elif own.has_worked or (asks and _has_left_the_queue(self._kind, own.job)):
-                self._false_starts += not own.has_worked
-                ended.append(name)
+        for name in working & self._jobs.keys():
+            self._jobs[name].has_worked, self._false_starts = True, 0
+        ended = [n for n, own in self._jobs.items() if own.has_worked and n not in working]
+        if asks := now > self._asked + _ASK_THE_QUEUE:
+            waiting = [name for name, own in self._jobs.items() if not own.has_worked]
+            never_started = self._left_the_queue(waiting)
+            self._false_starts += len(never_started)
+            self._asked = now
+            ended += never_started
         self._cancel(ended)
         if self._false_starts >= _FALSE_STARTS * self._wanted:
             raise OSError(
                 f"{self._false_starts} jobs in a row ended before they reached this machine. Their "
                 f"logs are in {self._folder}. If they cannot connect, set its `interface`."
             )
-        self._fill()
+        if asks or self._refused_since is None:
+            self._fill()
         if workers:
             self._idle_since = now
         elif now > self._idle_since + _LONG_WAIT:
@@ -141,60 +179,85 @@ class Cluster(Executor):
 
 def _for_jobqueue(given: dict[str, Any], kind: str, folder: Path) -> dict[str, Any]:
     """One thread for each worker, no dashboard, and one address to listen on."""
-    options, processes = dict(given), _checks.count("processes", given["processes"])
-    threads = max(1, _checks.count("cores", given["cores"]) // processes)
+    site = partial(_of_the_site, given.get("config_name", kind))
+    options = {name: site(name) for name in _OF_THE_SITE if site(name)} | given
+    processes = _checks.count("processes", given["processes"])
+    cores = _checks.count("cores", given["cores"])
     listening = {"host": options.pop("host")} if "host" in options else {}
     listening |= options.pop("scheduler_options", {})
+    if "interface" not in given and not listening.keys() & {"host", "interface"}:
+        own = site("scheduler_options") or {}
+        listening = {k: own[k] for k in ("host", "interface", "port") if k in own} | listening
     if "interface" not in options and not listening.keys() & {"host", "interface"}:
-        listening["host"] = (
-            "127.0.0.1" if kind == "local" else socket.gethostbyname(socket.gethostname())
-        )
+        listening["host"] = "127.0.0.1" if kind == "local" else queues.own_address()
     flags = ["--nthreads", "1", "--memory-limit", "0", "--no-dashboard"]
     flags += ["--dashboard-address", "127.0.0.1:0", *options.get("worker_extra_args", ())]
-    flags += ["--host", listening["host"]] if listening.get("host", "").startswith("127.") else []
-    nanny = "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__"  # it would give each solver one thread
-    prologue = [
-        f"export {nanny}{name}_NUM_THREADS={threads}" for name in ("OMP", "MKL", "OPENBLAS")
-    ]
-    prologue.append("export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES=[]")  # they would lack TLS
-    prologue.append(
-        f"export PYTHONPATH={shlex.quote(sys.path[0] or '.')}${{PYTHONPATH:+:$PYTHONPATH}}"
-    )
+    if listening.get("host", "").startswith("127.") and "interface" not in options:
+        flags += ["--host", listening["host"]]
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": _LOSSES}
-    if kind == "local":
-        from saea_torch.runtime.local_job import LocalJob
-
-        options |= {"job_cls": LocalJob, "shebang": "#!/bin/sh"}
+    prologue = _prologue(options.get("job_script_prologue", ()), max(1, cores // processes))
     return (
         {"log_directory": str(folder), "job_name": "saea-torch"}
+        | {"python": shlex.quote(sys.executable)}
         | options
+        | _for_this_queue(kind, options)
         | {
             "nanny": processes > 1,
             "silence_logs": logging.CRITICAL,
             "scheduler_options": quiet | listening,
             "worker_extra_args": flags,
-            "job_script_prologue": [*prologue, *options.get("job_script_prologue", ())],
+            "job_script_prologue": prologue,
         }
     )
 
 
-def _security(distributed: Any, folder: Path) -> Any:
-    """A fresh key for TLS, in a folder that only this user can read."""
+def _of_the_site(section: str, name: str) -> Any:
+    """From Dask's own settings, such as a jobqueue.yaml."""
+    return import_extra("dask", "cluster").config.get(f"jobqueue.{section}.{name}", None)
+
+
+def _for_this_queue(kind: str, options: dict[str, Any]) -> dict[str, Any]:
+    if kind == "local":
+        from saea_torch.runtime.local_job import LocalJob
+
+        return {"job_cls": LocalJob, "shebang": "#!/bin/sh"}
+    if kind == "lsf":
+        from saea_torch.runtime.lsf_job import TalkativeLSFJob
+
+        return {
+            "job_cls": TalkativeLSFJob,
+            "walltime": queues.lsf_walltime(options.get("walltime")),
+        }
+    if kind == "sge":
+        queues.check_sge_cores(options["cores"], options.get("job_extra_directives", ()))
+    return {}
+
+
+def _prologue(theirs: Iterable[str], threads: int) -> list[str]:
+    """The user's lines may change the counts of threads."""
+    nanny = "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__"  # it would give each solver one thread
+    return [
+        *(f"export {name}={threads}" for name in _THREADS),
+        *([theirs] if isinstance(theirs, str) else theirs),
+        *(f"export {nanny}{name}=${name}" for name in _THREADS),
+        "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES=[]",  # they would lack TLS
+        f"export PYTHONPATH={shlex.quote(sys.path[0] or '.')}${{PYTHONPATH:+:$PYTHONPATH}}",
+    ]
+
+
+def _security(distributed: Any, folder: Path) -> tuple[Any, list[str]]:
+    """A fresh key for TLS, in a folder that only this user can read, and a worker's flags."""
     fresh, key, certificate = distributed.Security.temporary(), folder / "key", folder / "cert"
     key.write_text(fresh.tls_worker_key)
     certificate.write_text(fresh.tls_worker_cert)
     files = {"key": str(key), "cert": str(certificate)}
     roles = "client", "scheduler", "worker"
     each = {f"tls_{role}_{part}": path for role in roles for part, path in files.items()}
-    return distributed.Security(require_encryption=True, tls_ca_file=files["cert"], **each)
-
-
-def _has_left_the_queue(kind: str, job: Any) -> bool:
-    """Of the other queues we learn that only when a job that has worked is gone."""
-    if kind != "slurm":
-        return kind == "local" and job.process.poll() is not None
-    asked = subprocess.run(["squeue", "-h", "-j", job.job_id], capture_output=True, text=True)
-    return not asked.stdout.strip() and (asked.returncode == 0 or "Invalid job id" in asked.stderr)
+    flags = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
+    return (
+        distributed.Security(require_encryption=True, tls_ca_file=files["cert"], **each),
+        [shlex.quote(str(word)) for word in flags],
+    )
 
 
 def _jobqueue() -> Any:

@@ -38,6 +38,20 @@ def test_ctrl_c_ends_the_jobs_and_the_wait_for_one_is_no_timeout():
     assert not list(Path("p.jobs").glob(".keys*"))
 
 
+@pytest.mark.parametrize("processes", [1, 2])
+def test_the_solver_runs_in_a_folder_with_a_space_and_is_told_its_cores(processes, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # as on a login node
+    Path("wing study").mkdir()
+    Path("wing study/solver.sh").write_text("echo y = $OMP_NUM_THREADS # {{x}}\n")
+    Path("wing study/p.toml").write_text(
+        "max_evals = 1\n[variables]\nx = [0, 1]\n[outputs]\ny = 'minimize'\n"
+        "[program]\ncommand = ['sh', 'solver.sh']\ntemplates = ['solver.sh']\n"
+        f"[cluster]\nscheduler = 'local'\njobs = 1\ncores = 6\nprocesses = {processes}\n"
+    )
+    main(["run", "wing study/p.toml"])
+    assert st.load("wing study/p.db").fun == 6 / processes
+
+
 def test_a_wrong_queue_is_shown_at_once(monkeypatch):
     Path("sbatch").write_text("#!/bin/sh\necho 'invalid partition specified: lng' >&2; exit 1\n")
     Path("sbatch").chmod(0o755)
