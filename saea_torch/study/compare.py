@@ -43,7 +43,8 @@ def compare(
         seeds: How many, or which. From eight, a method that `minimize_many` takes makes its runs as
             one batch. They then depend on all the seeds together.
         path: A file that keeps each finished run, so that the study can be resumed. A run on
-            another instance of a problem, or with other settings, is not taken from it.
+            another instance of a problem, with other settings, or from before an edit of your own
+            code in a method, a rival or a problem, is not taken from it.
         workers: How many runs go at once, in local processes or on `executor`. The results are the
             same as in series.
         executor: A `concurrent.futures.Executor` or a Dask client.
@@ -83,7 +84,8 @@ def compare(
     options |= {"score": with_a_curve, "needs": ["curve"]} if curves else {}
     table = pandas.DataFrame(run_trials(trials, path, together=len(seeds) >= _BATCH, **options))
     return table.drop(
-        columns=["best_at", "settings", "own_code", *["curve"] * (not curves)], errors="ignore"
+        columns=["best_at", "settings", "own_code", "code", *["curve"] * (not curves)],
+        errors="ignore",
     )
 
 

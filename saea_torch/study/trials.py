@@ -17,6 +17,7 @@ from saea_torch._imports import import_dependency
 from saea_torch.driver.monitor import progress_bar
 from saea_torch.runtime.worker_process import watch_parent
 from saea_torch.runtime.workers import thread_limits, worker_count
+from saea_torch.study.edits import code_behind
 from saea_torch.study.scoring import (
     KEY,
     Record,
@@ -61,9 +62,11 @@ def run_trials(
     """
     trials, records = list(trials), {}
     wanted = {trial.key: trial for trial in trials}
+    codes = _codes(wanted)
     for key, record in _stored(path):
         is_whole = key in wanted and record.keys() >= set(needs)
-        if is_whole and all(record.get(k, v) == v for k, v in wanted[key].marks.items()):
+        marks = wanted[key].marks | {"code": codes[key]} if is_whole else {}
+        if is_whole and all(record.get(k, v) == v for k, v in marks.items()):
             records[key] = record
     missing = list({trial.key: trial for trial in trials if trial.key not in records}.values())
     groups: dict[tuple[Any, ...], list[Trial]] = {}
@@ -80,11 +83,19 @@ def run_trials(
         jobs = list(groups.values())
         finished = map(run, jobs) if in_series else _spread(run, jobs, count, executor)
         for record in chain.from_iterable(finished):
-            records[tuple(record[name] for name in KEY)] = record
+            key = tuple(record[name] for name in KEY)
+            records[key], record["code"] = record, codes[key]
             if path is not None:
                 _append(Path(path), record)
             bar.update()
     return [records[trial.key] for trial in trials]
+
+
+def _codes(trials: dict[tuple[Any, ...], Trial]) -> dict[tuple[Any, ...], str]:
+    """Of each one's method and problem, as they are before any of them runs."""
+    things = {id(thing): thing for t in trials.values() for thing in (t.method, t.problem)}
+    own = {place: code_behind(thing) for place, thing in things.items()}
+    return {key: f"{own[id(t.method)]}/{own[id(t.problem)]}" for key, t in trials.items()}
 
 
 def _spread(
