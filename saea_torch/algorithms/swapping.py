@@ -44,5 +44,12 @@ def fitter(surrogate: Swapped) -> Callable[[Tensor, Tensor], Surrogate] | None:
 
 def fitted_copy(surrogate: str | Surrogate, x: Tensor, y: Tensor) -> Surrogate:
     """A batch of it, on x (b, n, d) and y (b, n)."""
-    fresh = _NAMED[surrogate]() if isinstance(surrogate, str) else copy.deepcopy(surrogate)
-    return fitted(fresh, x, y)
+    if isinstance(surrogate, str):
+        return fitted(_NAMED[surrogate](), x, y)
+    model = fitted(copy.deepcopy(surrogate), x, y)
+    if not (model(x[..., :1, :]).isfinite().any() or model(x).isfinite().any()):
+        raise ValueError(
+            f"The surrogate {type(surrogate).__name__} predicts no finite number, not even at the "
+            "points that it was fitted to. The method would search blindly."
+        )
+    return model

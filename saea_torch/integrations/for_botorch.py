@@ -9,7 +9,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from saea_torch.surrogates import Kriging
+from saea_torch.surrogates import FromBoTorch, GaussianProcess, Kriging, MaternProcess
 
 _JITTER = 1e-8  # of the variance, since a new observation may repeat an old one
 
@@ -48,10 +48,17 @@ class BoTorchModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> GPyTorchPosterior:
-        """The joint normal distribution at X (..., q, d). It adds only noise that it is given."""
+        """The joint normal distribution at X (..., q, d).
+
+        With `observation_noise=True` it includes the noise that the surrogate has learnt.
+        """
         mean, covariance = self._moments(X)
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.mT if self._has_columns else observation_noise[..., 0]
+            covariance = covariance + noise.expand_as(mean).diag_embed()
+        elif observation_noise:
+            noise = _learnt_noise(self.surrogate, X).to(mean.dtype)
+            noise = noise.mT if self._has_columns else noise
             covariance = covariance + noise.expand_as(mean).diag_embed()
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
         if self._has_columns:
@@ -70,14 +77,15 @@ class BoTorchModel(Model):
         """The model that also knows Y (..., m, 1) at X (..., m, d), with the same kernel."""
         if self._has_columns:
             raise ValueError("Only a surrogate of one output can be conditioned.")
-        return _Conditioned(self, X, Y[..., 0], 0.0 if noise is None else noise[..., 0])
+        variance = _learnt_noise(self.surrogate, X) if noise is None else noise[..., 0]
+        return _Conditioned(self, X, Y[..., 0], variance.to(X.dtype))
 
     def fantasize(
         self, X: Tensor, sampler: Any, observation_noise: Any = None, **_: Any
     ) -> "BoTorchModel":
         """A batch of models, each conditioned on one sample of the values at X."""
         noise = observation_noise if isinstance(observation_noise, Tensor) else None
-        samples = sampler(self.posterior(X, observation_noise=False if noise is None else noise))
+        samples = sampler(self.posterior(X, observation_noise=True if noise is None else noise))
         return self.condition_on_observations(X, samples, noise)
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,6 +93,18 @@ class BoTorchModel(Model):
             return self.surrogate.predict_jointly(x)
         mean = self.surrogate(x).mT if self._has_columns else self.surrogate(x)
         return mean, (_JITTER**2 * (mean.detach().square() + _JITTER)).diag_embed()
+
+
+def _learnt_noise(surrogate: Any, x: Tensor) -> Tensor:
+    """Its variance, which broadcasts to the predictions at x. Only a process learns one."""
+    if isinstance(surrogate, MaternProcess):
+        variance = surrogate.logs[..., -1:, None].exp() * surrogate.scale
+        return surrogate._as_columns(variance) * surrogate.y_scale.square()
+    if isinstance(surrogate, GaussianProcess):
+        return surrogate.noise.unsqueeze(-1) * surrogate._whitened(surrogate._scale(x))[1]
+    if isinstance(surrogate, FromBoTorch):
+        return surrogate._noise(x)
+    return torch.zeros_like(surrogate(x))
 
 
 class KrigingModel(BoTorchModel):
@@ -104,7 +124,7 @@ class KrigingModel(BoTorchModel):
 
 
 class _Conditioned(BoTorchModel):
-    def __init__(self, prior: BoTorchModel, x: Tensor, y: Tensor, noise: Tensor | float) -> None:
+    def __init__(self, prior: BoTorchModel, x: Tensor, y: Tensor, noise: Tensor) -> None:
         super().__init__(prior.surrogate)
         self._prior, self._x, self._y, self._noise = prior, x, y, noise
 

@@ -55,5 +55,8 @@ def predicted_against_true(model: Any, x: Any, y: Any, ax: Any = None) -> Any:
 
 @torch.no_grad()
 def _predict(model: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, variance = model.predict(x) if hasattr(model, "predict") else (model(x), 0.0)
+    if hasattr(model, "predictive"):  # `predict` gives a variance or a deviation, by the model
+        mean, variance = (normal := model.predictive(x)).mean, normal.variance
+    else:
+        mean, variance = model.predict(x) if hasattr(model, "predict") else (model(x), 0.0)
     return real_array(mean, "The prediction"), np.sqrt(real_array(variance, "The variance"))

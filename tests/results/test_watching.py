@@ -90,7 +90,9 @@ def test_the_saved_page_is_the_same_and_needs_nothing_else(page, tmp_path):
 
 
 def test_it_only_reads_and_answers_only_to_its_token_and_loopbacks_names(url, tmp_path):
-    def status(path, host, method="GET", query=url.partition("?")[2]):
+    token = url.partition("?")[2]
+
+    def status(path, host, method="GET", query=token):
         connection = http.client.HTTPConnection(url.split("/")[2])
         connection.request(method, f"{path}?{query}", headers={"Host": host})
         return connection.getresponse().status
@@ -99,6 +101,6 @@ def test_it_only_reads_and_answers_only_to_its_token_and_loopbacks_names(url, tm
     assert [status("/news", host) for host in ("localhost:80", "127.0.0.1", "[::1]:5")] == [200] * 3
     assert [status("/news", host) for host in ("other.test", "localhost.test:80", "")] == [403] * 3
     assert (status("/run.db", "localhost"), status("/", "localhost", "POST")) == (404, 501)
-    for query in ("", "token=", "token=%C3%A9", url.partition("?")[2][:-1]):
+    for query in ("", "token=", "token=%C3%A9", token[:-1]):
         assert [status(path, "localhost", query=query) for path in ("/", "/news")] == [403] * 2
     assert (tmp_path / "run.db").read_bytes() == before

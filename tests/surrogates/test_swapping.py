@@ -99,3 +99,21 @@ def test_a_botorch_model_works_within_each_and_draws_nothing_global(method):
 def test_a_surrogate_that_would_be_ignored_is_refused():
     with pytest.raises(ValueError, match="turn off"):
         DESO(strategy="local", global_surrogate="gp")
+
+
+class Blind(torch.nn.Module):
+    def fit(self, x, y):
+        return self
+
+    def forward(self, x):
+        return x.sum(-1) * torch.nan
+
+
+@pytest.mark.parametrize("place", ["local_surrogate", "global_surrogate"])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_surrogate_that_predicts_only_nan_stops_the_run_and_loses_nothing(method, place):
+    with pytest.raises(ValueError, match="Blind predicts no finite number") as caught:
+        st.minimize(
+            lambda x: x @ x, [(-1, 2)] * 2, method(**{place: Blind()}), max_evals=80, seed=0
+        )
+    assert caught.value.result.nfev >= 8
