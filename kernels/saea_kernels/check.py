@@ -88,13 +88,40 @@ def arguments(form: Form, device: torch.device) -> tuple[str, tuple[Any, ...]]:
     return "descend", (smooth, -half, half, seeds, half / 2, settings)
 
 
+def process_arguments(name: str, count: int, device: torch.device) -> tuple[Tensor, ...]:
+    """Random arguments of `deviance` or `posterior`, for processes with plenty of noise."""
+    models, dim, outputs, asked, rng = 2, 3, 2, 37, np.random.default_rng(count)
+
+    def draw(*shape: int) -> Tensor:
+        values = rng.uniform(-0.5, 0.5, (models, *shape))
+        return torch.as_tensor(values, device=device, dtype=torch.float64)
+
+    logs, terms, y = draw(dim + 4), draw(count, 3 * dim), draw(count, outputs)
+    mask = torch.ones_like(y[..., 0])
+    mask[0, 1::3] = 0
+    if name == "deviance":
+        return logs, terms, y, mask
+    return logs, terms, mask, draw(count, count).tril() / count, y, draw(asked, 3 * dim)
+
+
+def distance(found: Iterable[Tensor], expected: Iterable[Tensor]) -> float:
+    """The largest difference in each pair of tensors, summed. A NaN makes it NaN."""
+    pairs = zip(found, expected, strict=True)
+    return sum(float((ours.cpu() - theirs.cpu()).abs().max()) for ours, theirs in pairs)
+
+
+def verdict(error: float, case: str, tolerance: float = 1e-4) -> str:
+    """How a kernel differs from the reference, or "" if it is near enough."""
+    return "" if error < tolerance else f"it differs from the reference by {error:.1e} on {case}"
+
+
 def distance_from_reference(kernels: Any, form: Form, device: torch.device) -> float:
     """Both draw the same random numbers, so a short search must end on the same points."""
     name, args = arguments(form, device)
     found = getattr(kernels, name)(*args)
     if name == "descend":
         expected = reference.descend(partial(radial.values_and_gradients, args[0]), *args[1:])
-        return float(sum((a - b).abs().max() for a, b in zip(found, expected, strict=True)))
+        return distance(found, expected)
     models, middle, half, seeds, *rest = args
     search = (partial(radial.values, models.centred(middle, torch.float64)), -half, half, seeds)
     if name == "search":
@@ -105,8 +132,7 @@ def distance_from_reference(kernels: Any, form: Form, device: torch.device) -> f
 def disagreement(kernels: Any, device: torch.device, forms: Iterable[Form] = FORMS) -> str:
     """How a module of kernels differs from the reference, or ""."""
     for form in forms:
-        if not (error := distance_from_reference(kernels, form, device)) < 1e-4:
-            return (
-                f"it differs from the reference by {error:.1e} on {form.settings} in {form.dtype}"
-            )
+        error = distance_from_reference(kernels, form, device)
+        if fault := verdict(error, f"{form.settings} in {form.dtype}"):
+            return fault
     return ""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from saea_kernels import cpu, cuda
+from saea_kernels import cpu
 from saea_torch.surrogates import gaussian_process
 from saea_torch.surrogates.process import Prior, polynomials, with_gradient
 
@@ -46,15 +46,6 @@ def test_a_model_that_breaks_down_harms_no_other():
     data[0][0] = torch.nan
     found = cpu.deviance(*data)[1]
     assert not found[0].any() and torch.equal(found[1:], expected[1:])
-
-
-def test_a_gpu_kernel_that_disagrees_is_given_up(monkeypatch):
-    (kernels, _), (data, _) = kernels_of("triton"), case(2, 9, 2, 1)
-    monkeypatch.setattr(cuda, "_faults", {})
-    monkeypatch.setattr(cuda, "_checked", set())
-    monkeypatch.setattr(kernels, "deviance", lambda *_: [2 * t for t in cpu.deviance(*data)])
-    with pytest.warns(RuntimeWarning, match="differs from the CPU"):
-        assert cuda.deviance(*data) is None
 
 
 @pytest.mark.parametrize(("count", "dim"), [(2, 1), (17, 3), (64, 10), (70, 37)])

@@ -77,6 +77,15 @@ def test_one_model_serves_the_descents_in_many_boxes():
     torch.testing.assert_close(launch.descend(one, *rest), launch.descend(many, *rest))
 
 
+def test_only_the_first_axis_of_a_grid_is_long():
+    from saea_kernels.cuda import processes
+
+    *fitted, queries = check.process_arguments("posterior", 5, DEVICE)
+    many = processes.plan_posterior(*fitted, queries.repeat(1, 100, 1))
+    _, descent = check.arguments(Form(Descent(70_000, 1), (Kind.CUBIC,)), DEVICE)
+    assert (many.grid, launch.plan_descend(*descent).grid) == ((2 * 116, 1), (3 * 70_000, 1))
+
+
 def refuse(*args):
     raise RuntimeError("ptxas failed")
 
@@ -105,8 +114,11 @@ def test_a_faulty_kernel_warns_once_and_torch_takes_over(fault, monkeypatch):
 @pytest.mark.parametrize("architecture", SHARED_KB)
 def test_it_compiles_within_the_limits_of_each_gpu(architecture):
     report = json.loads(python(TESTS / "support" / "compile_for_gpus.py", architecture))
-    assert {form["dim"] for form in report} == {33, 100, 200}
+    assert len({form["program"] for form in report}) == 5
+    binaries = {(form["form"], form["constants"], form["binary"]) for form in report}
+    assert len(binaries) == len({binary[:2] for binary in binaries})  # no size needs its own
     for form in report:
         assert form["shared_bytes"] <= 1024 * SHARED_KB[architecture], form
         assert not form["tf32"], form
         assert form["spilled_bytes"] == 0, form
+        assert form["program"] != "search" or form["registers"] <= 128, form

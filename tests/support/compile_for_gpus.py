@@ -8,53 +8,55 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
 from saea_kernels import check
 from saea_kernels.cuda import launch, processes
 
-POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
+CPU = torch.device("cpu")
 
 
-def specialisation(form, dim):
-    name, arguments = check.arguments(
-        form._replace(sizes=(*form.sizes[:2], dim)), torch.device("cpu")
-    )
-    return signed(getattr(launch, f"plan_{name}")(*arguments))
+class Driver:
+    """As much of one as Triton needs to choose a binary for a launch, and to compile it."""
+
+    def get_current_device(self):
+        return 0
+
+    def get_current_stream(self, device):
+        return 0
+
+    def get_current_target(self):
+        return GPUTarget("cuda", int(sys.argv[1]), 32)
 
 
-def of_processes():
-    logs, terms, y = (torch.zeros(2, *shape).double() for shape in ([9], [64, 15], [64, 64]))
-    mask = y[..., 0]
-    yield signed(processes.plan_deviance(logs, terms, y, mask))
-    yield signed(processes.plan_posterior(logs, terms, mask, y, y, terms))
+def plans():
+    """Each form, in sizes that need no binary of their own."""
+    for form in check.FORMS:
+        for dim in (33, 64, 100, 200):
+            name, arguments = check.arguments(form._replace(sizes=(*form.sizes[:2], dim)), CPU)
+            yield str(form[:3]), getattr(launch, f"plan_{name}")(*arguments)
+    for name in ("deviance", "posterior"):
+        for count in (33, 48, 64):
+            both = check.process_arguments(name, count, CPU)
+            for arguments in (both, [tensor[1:] for tensor in both]):  # a slice may be unaligned
+                yield name, getattr(processes, f"plan_{name}")(*arguments)
 
 
-def signed(plan):
-    program, _, arguments, _ = plan
-    constants = {name: value for name, value in arguments.items() if name.isupper()}
-    signature = dict.fromkeys(program.arg_names, "i32")
-    signature |= {name: POINTERS[t.dtype] for name, t in arguments.items() if torch.is_tensor(t)}
-    return program, signature | dict.fromkeys(constants, "constexpr"), constants
-
-
-def compiled(program, signature, constants, architecture):
-    aligned = {
-        (i,): [["tt.divisibility", 16]] for i, kind in enumerate(signature.values()) if "*" in kind
-    }
-    source = ASTSource(program, signature, constants, aligned)
-    kernel = triton.compile(source, GPUTarget("cuda", architecture, 32), launch.OPTIONS)
+@cache
+def resources(kernel):
     with tempfile.TemporaryDirectory() as folder:
         binary = Path(folder, "kernel.cubin")
         binary.write_bytes(kernel.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", binary]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return {
+        "program": kernel.name,
+        "binary": kernel.hash,
         "registers": int(re.search(r"REG:(\d+)", usage)[1]),
         "spilled_bytes": int(re.search(r"STACK:(\d+)", usage)[1]),
         "shared_bytes": kernel.metadata.shared,
@@ -63,12 +65,11 @@ def compiled(program, signature, constants, architecture):
 
 
 if __name__ == "__main__":
-    report, seen = [], {}
-    for form in check.FORMS:
-        for dim in (33, 100, 200):
-            key = repr(binary := specialisation(form, dim))
-            seen[key] = seen.get(key) or compiled(*binary, int(sys.argv[1]))
-            report.append({"form": str(form[:3]), "dim": dim} | seen[key])
-    for binary in of_processes():
-        report.append({"form": binary[0].__name__, "dim": 33} | compiled(*binary, int(sys.argv[1])))
+    triton.runtime.driver.set_active(Driver())
+    report = []
+    for form, plan in plans():
+        arguments = plan.arguments | plan.turns[0]
+        kernel = plan.program.run(grid=plan.grid, warmup=True, **arguments, **plan.options)
+        constants = str([value for name, value in arguments.items() if name.isupper()])
+        report.append({"form": form, "constants": constants} | resources(kernel))
     print(json.dumps(report))

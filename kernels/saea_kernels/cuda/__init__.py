@@ -5,6 +5,7 @@ others. The searches here take the arguments of those in `launch`, and give None
 """
 
 import warnings
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -16,7 +17,6 @@ from saea_kernels.types import Descent, RadialModels, SmoothModels, SocialSwarm
 
 _faults: dict[torch.device, str] = {}
 _checked: set[tuple[torch.device, Any]] = set()
-_AGREEMENT = 1e-3  # relative; a process with little noise is badly conditioned
 
 
 def is_installed() -> bool:
@@ -39,6 +39,11 @@ def is_usable(device: torch.device) -> bool:
     return not _faults[device]
 
 
+def fault(device: torch.device) -> str:
+    """Why the kernels were given up on this device, or ""."""
+    return _faults.get(device, "")
+
+
 def works(device: torch.device) -> bool:
     """Whether a kernel compiles there, and agrees with the reference."""
     try:
@@ -47,7 +52,7 @@ def works(device: torch.device) -> bool:
         return False
     if is_usable(device) and (device, form := check.FORMS[0]) not in _checked:
         name, arguments = check.arguments(form, device)
-        _guarded(name, form, *arguments)
+        _searched(name, form, *arguments)
     return not _faults[device]
 
 
@@ -55,18 +60,18 @@ def search(models: RadialModels, *args: Any) -> Tensor | None:
     middle, _, _, settings, dtype = args
     sizes = _sizes_like(models, middle)
     form = Form(type(settings)(settings.size, 2), models.kinds, dtype, sizes)
-    return _guarded("search", form, models, *args)
+    return _searched("search", form, models, *args)
 
 
 def social_swarm(models: RadialModels, *args: Any) -> Tensor | None:
     middle, _, _, x, _ = args
     form = Form(SocialSwarm(x.shape[1], 2), models.kinds, x.dtype, _sizes_like(models, middle))
-    return _guarded("social_swarm", form, models, *args)
+    return _searched("social_swarm", form, models, *args)
 
 
 def descend(models: SmoothModels, *args: Any) -> tuple[Tensor, Tensor] | None:
     form = Form(Descent(2, 2), models.kinds, sizes=(2, 41, models.origin.shape[1]))
-    return _guarded("descend", form, models, *args)
+    return _searched("descend", form, models, *args)
 
 
 def deviance(*data: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -75,34 +80,6 @@ def deviance(*data: Tensor) -> tuple[Tensor, Tensor] | None:
 
 def posterior(*data: Tensor) -> tuple[Tensor, Tensor] | None:
     return _of_processes("posterior", *data)
-
-
-def _of_processes(name: str, *data: Tensor) -> Any:
-    """The first model of each size is also given to the CPU's kernel, which must agree."""
-    from saea_kernels import cpu
-    from saea_kernels.cuda import processes
-
-    device, count = data[0].device, data[1].shape[1]
-    if count > processes.MOST_POINTS:
-        return None
-    try:
-        if is_first := (key := (device, (name, (count - 1).bit_length()))) not in _checked:
-            notice.compiling("GPU")
-        found = getattr(processes, name)(*data)
-        for ours, theirs in zip(
-            found,
-            getattr(cpu, name)(*(t[:1].cpu() for t in data)) if is_first else (),
-            strict=False,
-        ):
-            if (ours[:1].cpu() - theirs).norm() > _AGREEMENT * (1 + theirs.norm()):
-                raise ArithmeticError(f"the {name} of a process differs from the CPU's")
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:
-        _give_up(device, describe(error))
-        return None
-    _checked.add(key)
-    return found
 
 
 def describe(error: BaseException) -> str:
@@ -117,21 +94,52 @@ def _sizes_like(models: RadialModels, middle: Tensor) -> tuple[int, int, int]:
     return check.LARGE if is_split else check.SMALL
 
 
-def _guarded(name: str, form: Form, *args: Any) -> Any:
-    device, fault = args[1].device, ""
+def _searched(name: str, form: Form, *args: Any) -> Any:
+    device = args[1].device
+    return _guarded(
+        device,
+        form,
+        lambda: check.disagreement(_launches(), device, [form]),
+        lambda: getattr(_launches(), name)(*args),
+    )
+
+
+def _of_processes(name: str, *data: Tensor) -> Any:
+    """Their reference here is the CPU's kernel."""
+    from saea_kernels import cpu
+    from saea_kernels.cuda import processes
+
+    device, count, kernel = data[0].device, data[1].shape[1], getattr(processes, name)
+    if count > processes.MOST_POINTS:
+        return None
+    tile = processes.tile(count)
+
+    def disagreement() -> str:
+        sample = check.process_arguments(name, tile - 1, device)
+        expected = getattr(cpu, name)(*(tensor.cpu() for tensor in sample))
+        return check.verdict(check.distance(kernel(*sample), expected), f"a process's {name}")
+
+    return _guarded(device, (name, tile), disagreement, lambda: kernel(*data))
+
+
+def _guarded(
+    device: torch.device, form: Hashable, disagreement: Callable[[], str], work: Callable[[], Any]
+) -> Any:
+    """work(), or None if the kernels are given up. A form is checked before its first work."""
     try:
+        cause = ""
         if (device, form) not in _checked:
             notice.compiling("GPU")
-            fault = check.disagreement(_launches(), device, [form])
+            cause = disagreement()
             _checked.add((device, form))
-        if not fault:
+        if not cause:
             usage.note("triton")
-            return getattr(_launches(), name)(*args)
+            return work()
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # Triton's compiler, ptxas and the driver each have their own
-        fault = describe(error)
-    _give_up(device, fault)
+        cause = describe(error)
+    _give_up(device, cause)
     return None
 
 
@@ -141,10 +149,10 @@ def _launches() -> Any:
     return launch
 
 
-def _give_up(device: torch.device, fault: str) -> None:
-    _faults[device] = fault
+def _give_up(device: torch.device, cause: str) -> None:
+    _faults[device] = cause
     warnings.warn(
-        f"The Triton kernels cannot be used on {device} ({fault}). The searches run in plain "
+        f"The Triton kernels cannot be used on {device} ({cause}). The searches run in plain "
         "torch instead, which is as accurate but slower. The kernels need Triton 3.5 or later, "
         "which comes with torch 2.9, and a C compiler with Python's headers.",
         RuntimeWarning,

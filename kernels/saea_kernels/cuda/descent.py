@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from saea_kernels import types
-from saea_kernels.cuda.programs import CUBIC, GAUSSIAN, LINEAR, THIN_PLATE, phi, uniform
+from saea_kernels.cuda.programs import CUBIC, GAUSSIAN, LINEAR, THIN_PLATE, phi, program, uniform
 
 _CONE_TIP = tl.constexpr(types.CONE_TIP)
 
@@ -56,7 +56,7 @@ def _probe(z, j, model, sizes, KINDS: tl.constexpr, MEMBERS: tl.constexpr, CENTR
     return value, gradient
 
 
-@triton.jit(do_not_specialize=["models", "dim", "count", "bends", "given", "iterations"])
+@program
 def descend(
     centres,  # (m, n, d), for one model or for b
     metric,  # (m, k, d)
@@ -70,6 +70,7 @@ def descend(
     ends,  # (b, p, d)
     values,  # (b, p)
     models,
+    starts,
     dim,
     count,
     bends,
@@ -80,7 +81,8 @@ def descend(
     CENTRES: tl.constexpr,  # in a tile
     WIDTH: tl.constexpr,  # a power of two, at least `dim`
 ):
-    b, p, j = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.arange(0, WIDTH)
+    at, j = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    b, p = at // starts, tl.program_id(0) % starts
     m, sizes = b % models, (dim, count, bends)
     model = (
         centres + m * count * dim,
@@ -108,6 +110,5 @@ def descend(
         length = tl.where(better, secant, tl.minimum(secant, length / 2))
         z, gradient = tl.where(better, trial, z), tl.where(better, trial_gradient, gradient)
         value = tl.where(better, trial_value, value)
-    at = b * tl.num_programs(1) + p
     tl.store(ends + at * dim + j, z, j < dim)
     tl.store(values + at, value)

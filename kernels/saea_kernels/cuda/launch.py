@@ -10,12 +10,11 @@ from saea_kernels.cuda import descent, programs, social
 from saea_kernels.reference import fittest
 from saea_kernels.types import Descent, Evolution, Kind, RadialModels, SmoothModels, Swarm
 
-# One stage, so that nothing is prefetched across a barrier. Without maxnreg, ptxas spills early.
-OPTIONS = {"num_warps": 8, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
+# One stage, so that nothing is prefetched across a barrier.
+OPTIONS = {"num_warps": 8, "num_stages": 1, "enable_fp_fusion": True}
 OPTIONS["sanitize_overflow"] = False  # the hash overflows on purpose, also under TRITON_DEBUG
-if torch.version.hip:  # AMD's backend refuses an option that it does not know
-    del OPTIONS["maxnreg"]
 
+_SEARCH_REGISTERS = 128  # so that two programs of 256 threads fit a multiprocessor's 65,536
 _CENTRES = 32
 _SPLIT_CENTRES = 16
 _WORTH_SPLITTING = 20_000  # centres times variables; below this a launch outweighs a turn
@@ -25,9 +24,15 @@ _INTERPRETED_PROCESSORS = 8
 
 class Launch(NamedTuple):
     program: Any
-    grid: tuple[int, int]
+    grid: tuple[int, int]  # CUDA allows only 65,535 along the second axis
     arguments: dict[str, Any]
     turns: list[dict[str, int]]  # the further arguments of each launch
+    registers: int = 255  # of a thread, at most. Without a limit, ptxas spills early.
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """AMD's backend refuses an option that it does not know."""
+        return OPTIONS if torch.version.hip else OPTIONS | {"maxnreg": self.registers}
 
 
 def run(launch: Launch) -> dict[str, Any]:
@@ -35,7 +40,7 @@ def run(launch: Launch) -> dict[str, Any]:
     first = next(value for value in launch.arguments.values() if isinstance(value, Tensor))
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
         for turn in launch.turns:
-            launch.program[launch.grid](**launch.arguments, **turn, **OPTIONS)
+            launch.program[launch.grid](**launch.arguments, **turn, **launch.options)
     return launch.arguments
 
 
@@ -87,7 +92,7 @@ def plan_search(
         "EVOLVE": isinstance(settings, Evolution),
         "POPULATION": max(32, _power_of_two(size)),
     }
-    return Launch(programs.search, grid, arguments, _turns(last, parts))
+    return Launch(programs.search, grid, arguments, _turns(last, parts), _SEARCH_REGISTERS)
 
 
 def plan_social_swarm(
@@ -119,7 +124,8 @@ def plan_descend(
     start: Tensor | None,
     settings: Descent,
 ) -> Launch:
-    (batch, count, dim), grid = models.centres.shape, (len(low), settings.starts)
+    batch, count, dim = models.centres.shape
+    boxes, starts = len(low), settings.starts
     tensors = dict(zip(models._fields[2:-1], models[2:-1], strict=True))
     tensors |= {
         name: low for name in ("metric", "weights", "curvature") if not tensors[name].numel()
@@ -132,9 +138,10 @@ def plan_descend(
     }
     width = max(32, _power_of_two(dim))
     arguments = {name: tensor.contiguous() for name, tensor in tensors.items()} | {
-        "ends": low.new_empty(*grid, dim),
-        "values": low.new_empty(grid),
+        "ends": low.new_empty(boxes, starts, dim),
+        "values": low.new_empty(boxes, starts),
         "models": batch,
+        "starts": starts,
         "dim": dim,
         "count": count,
         "bends": models.curvature.shape[1],
@@ -144,7 +151,7 @@ def plan_descend(
         "CENTRES": max(1, _DESCENT_TILE // width),
         "WIDTH": width,
     }
-    return Launch(descent.descend, grid, arguments, [{}])
+    return Launch(descent.descend, (boxes * starts, 1), arguments, [{}])
 
 
 def splits(batch: int, count: int, dim: int, device: torch.device) -> int:

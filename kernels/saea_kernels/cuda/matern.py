@@ -10,6 +10,8 @@ transposed, (4 d, n): first √5 x / ℓ, and then √aₜ Pₜ(x) / ℓ.
 import triton
 import triton.language as tl
 
+from saea_kernels.cuda.programs import program
+
 
 @triton.jit
 def _distances(ours, theirs, our_count, their_count, i, j, dim):
@@ -32,7 +34,7 @@ def _covariances(ours, theirs, our_count, their_count, i, j, dim):
     return found
 
 
-@triton.jit
+@program
 def deviance(points, y, mask, diagonals, values, sums, count, dim, outputs, N: tl.constexpr):
     """`sums` (4 d + 1,) gets Σ W s (Δx)², Σ W P P' and the trace of W = K⁻¹ - α αᵀ."""
     b, i = tl.program_id(0).to(tl.int64), tl.arange(0, N)
@@ -57,10 +59,11 @@ def deviance(points, y, mask, diagonals, values, sums, count, dim, outputs, N: t
         )
         matrix = tl.where(i[None, :] == k, ratios[:, None], swept)
         value += tl.log(pivot)
-    w, real = -matrix * kept[:, None] * kept[None, :], tl.sum(kept)
+    # Padding has only its diagonal left, so one mask clears it. A second would spill registers.
+    w, real = -matrix * kept[None, :], tl.sum(kept)
     for k in range(outputs):
         own = tl.load(y + k * count + i, i < count, 0.0) * kept
-        dual = -tl.sum(matrix * own[None, :], 1) * kept
+        dual = -tl.sum(matrix * own[None, :], 1)
         scale = tl.sum(dual * own) / real
         scale += (scale == 0).to(tl.float64)
         w -= dual[:, None] * (dual / (scale * outputs))[None, :]
@@ -78,7 +81,7 @@ def deviance(points, y, mask, diagonals, values, sums, count, dim, outputs, N: t
         tl.store(sums + k, tl.sum(tl.sum(w * gaps * gaps, 1)))
 
 
-@triton.jit
+@program
 def posterior(
     points,
     queries,
@@ -94,9 +97,11 @@ def posterior(
     P: tl.constexpr,
 ):
     """Of P queries. `root` and `dual` (outputs, n) are 0 for padding. `explained` gets ‖L⁻¹ k‖²."""
-    b, i, j = tl.program_id(0).to(tl.int64), tl.program_id(1) * P + tl.arange(0, P), tl.arange(0, N)
+    tiles = tl.cdiv(asked, P)
+    b = (tl.program_id(0) // tiles).to(tl.int64)
+    i, j = tl.program_id(0) % tiles * P + tl.arange(0, P), tl.arange(0, N)
     points, queries = points + b * 4 * dim * count, queries + b * 4 * dim * asked
-    cross = _covariances(queries, points, asked, count, i, j, dim)
+    cross = _covariances(queries, points, asked.to(tl.int64), count, i, j, dim)
     for k in range(outputs):
         weights = tl.load(dual + (b * outputs + k) * count + j, j < count, 0.0)
         tl.store(

@@ -22,7 +22,7 @@ def plan_deviance(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> launc
         "values": logs.new_empty(models),
         "sums": logs.new_empty(models, 4 * dim + 1),
     }
-    sizes = {"count": count, "dim": dim, "outputs": outputs, "N": _tile(count)}
+    sizes = {"count": count, "dim": dim, "outputs": outputs, "N": tile(count)}
     return launch.Launch(matern.deviance, (models, 1), arguments | sizes, [{}])
 
 
@@ -48,8 +48,9 @@ def plan_posterior(
         "explained": logs.new_empty(models, asked),
     }
     sizes = {"count": count, "asked": asked, "dim": logs.shape[1] - 4, "outputs": outputs}
-    sizes |= {"N": _tile(count), "P": _QUERIES}
-    return launch.Launch(matern.posterior, (models, -(-asked // _QUERIES)), arguments | sizes, [{}])
+    sizes |= {"N": tile(count), "P": _QUERIES}
+    tiles = -(-asked // _QUERIES)
+    return launch.Launch(matern.posterior, (models * tiles, 1), arguments | sizes, [{}])
 
 
 def posterior(*data: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,5 +66,5 @@ def _scaled(logs: Tensor, terms: Tensor) -> Tensor:
     return (torch.cat([terms[..., :dim], terms], 2).mT * scales.unsqueeze(2)).contiguous()
 
 
-def _tile(count: int) -> int:
+def tile(count: int) -> int:
     return max(16, 1 << (count - 1).bit_length())

@@ -11,6 +11,8 @@ numbers, and each sums over its own centres. They read each other's sums in the 
 # ruff: noqa: ANN001, ANN201, ANN202 (Triton reads annotations as argument types)
 # mypy: ignore-errors
 
+import inspect
+
 import triton
 import triton.language as tl
 
@@ -28,6 +30,16 @@ GAUSSIAN = tl.constexpr(int(types.Kind.GAUSSIAN))
 
 ROWS = tl.constexpr(32)  # particles in a tile
 COLUMNS = tl.constexpr(16)  # variables in a tile
+
+
+def program(function):
+    """A kernel with one binary for each choice of its constants, whose names are in capitals.
+
+    Triton would also compile one for each size that is 1 or a multiple of 16, and for each
+    pointer's alignment. The check at first use would never see those.
+    """
+    arguments = [name for name in inspect.signature(function).parameters if not name.isupper()]
+    return triton.jit(function, do_not_specialize=arguments)
 
 
 @triton.jit
@@ -155,10 +167,7 @@ def _propose(
             tl.store(x + at, new, inside)
 
 
-_SIZES = ["size", "dim", "count", "splits", "first_turn", "last_turn", "iterations", "patience"]
-
-
-@triton.jit(do_not_specialize=[*_SIZES, "draw_stride"])
+@program
 def search(
     centres,  # (b, d, n)
     norms,  # (b, n)

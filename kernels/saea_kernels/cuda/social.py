@@ -6,7 +6,7 @@
 import triton
 import triton.language as tl
 
-from saea_kernels.cuda.programs import COLUMNS, ROWS, evaluate, uniform
+from saea_kernels.cuda.programs import COLUMNS, ROWS, evaluate, program, uniform
 
 
 @triton.jit
@@ -52,10 +52,7 @@ def _learn(new, old, order, halves, counter, size, dim):
             tl.store(new + size * dim + at, v, inside)
 
 
-_SIZES = ["size", "dim", "count", "splits", "first_turn", "last_turn", "iterations"]
-
-
-@triton.jit(do_not_specialize=_SIZES)
+@program
 def social_swarm(
     centres,  # (b, d, n)
     norms,  # (b, n)
