@@ -1,6 +1,6 @@
 """Choosing a device, and fitting work into its memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -12,6 +12,7 @@ from saea_kernels.threads import kernel_threads, one_thread
 
 CACHE_BYTES = 24 * 2**20  # CPU scratch this small is reused by the allocator and stays in cache
 BATCH_BYTES = 256 * 2**20
+GPU_BYTES = 2 * 2**30
 
 
 def resolve(device: str | torch.device, wants_a_gpu: bool = True) -> torch.device:
@@ -84,11 +85,13 @@ def plain_torch(device: torch.device) -> Iterator[None]:
         yield
 
 
-def spare_bytes(device: torch.device, on_cpu: int) -> int:
-    if device.type != "cuda":
-        return on_cpu
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return (torch.cuda.mem_get_info(device)[0] + cached) // 2
+def moved_together(device: torch.device | str, *tensors: Tensor) -> Sequence[Tensor]:
+    """Tensors of one dtype, moved by one copy. Each copy to or from a GPU waits for it."""
+    if tensors[0].device == torch.device(device):
+        return tensors
+    packed = torch.cat([tensor.flatten() for tensor in tensors]).to(device)
+    parts = packed.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
 
 def in_chunks(
@@ -97,12 +100,13 @@ def in_chunks(
     bytes_each: int,
     on_cpu: int = BATCH_BYTES,
 ) -> tuple[Tensor, ...]:
-    """work(*batches), in slices along the first dimension that fit the device's memory.
+    """work(*batches), in slices along the first dimension of a fixed size in bytes.
 
-    When memory runs out all the same, the slices are halved.
+    A slice's size can change the rounding, so it must not follow the memory that happens to be
+    free: a resumed run would go another way. Only when memory runs out are the slices halved.
     """
     device, total = batches[0].device, len(batches[0])
-    size = max(1, spare_bytes(device, on_cpu) // max(1, bytes_each))
+    size = max(1, (GPU_BYTES if device.type == "cuda" else on_cpu) // max(1, bytes_each))
     if device.type == "cpu":
         threads = kernel_threads()
         size = max(1, size // threads) * threads  # an equal share for each

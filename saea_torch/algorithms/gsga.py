@@ -11,7 +11,7 @@ from torch import Tensor
 from saea_kernels.reference import fittest
 from saea_kernels.threads import all_threads
 from saea_kernels.types import Swarm
-from saea_torch._device import in_chunks
+from saea_torch._device import in_chunks, moved_together
 from saea_torch._random import Random
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy, fitter
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
@@ -111,26 +111,25 @@ class GSGA(Batched[GSGAState]):
 
     def _refine(self, row: Tensor, runs: Runs, rng: Random) -> Steps[Tensor]:
         """One small model at a time would leave a GPU idle, so a single run's is on the host."""
-        fit, radius = fitter(self.local_surrogate), None
+        fit = fitter(self.local_surrogate)
         where = "cpu" if len(runs) == 1 and fit is None else row.device
+        gain, last = runs.y.new_zeros(len(runs), 1), None
         for _ in range(self.local_steps):
             centre, data = runs.points(row), runs.training(_REMEMBERED)
             near = nearest(centre, data.x, neighbourhood_size(runs.dim), data.mask)
-            x, y = (
-                data.x.take_along_dim(near.mT, 1).to(where),
-                data.y.gather(1, near[:, 0]).to(where),
-            )
-            centre = centre[:, 0].to(where)
-            if radius is None:  # half the way from the worst neighbour to the best
+            x, y = data.x.take_along_dim(near.mT, 1), data.y.gather(1, near[:, 0])
+            x, y, centre, gain = moved_together(where, x, y, centre[:, 0], gain)
+            if last is None:  # half the way from the worst neighbour to the best
                 radius = (fittest(x, -y) - fittest(x, y)).norm(dim=2) / 2
+            else:
+                step, promise = last
+                radius = next_radius(radius, step, gain[:, 0], promise)
             model, box = (fit or RBF().fit)(x, y), around(centre, radius)
             seeds = torch.as_tensor(rng.numpy.integers(2**31, size=len(runs)), device=where)
             found = descend(model, *box, start=centre, iterations=15, seed=seeds)
+            last = found.x - centre, model(centre.unsqueeze(1))[:, 0] - found.value
             trial = yield "trust region", found.x.unsqueeze(1)
-            gain, promise = runs.values(row) - runs.values(trial), model(centre.unsqueeze(1))[:, 0]
-            radius = next_radius(
-                radius, found.x - centre, gain[:, 0].to(where), promise - found.value
-            )
+            gain = runs.values(row) - runs.values(trial)
             row = trial.where(gain > 0, row)
         return row
 

@@ -18,6 +18,7 @@ from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.protocol import states
 from saea_torch.protocol.algorithm import REPEAT, Algorithm, ForCoarse, Step
 from saea_torch.results.ledger import Ledger
+from saea_torch.runtime.file_format import on_the_host
 from saea_torch.runtime.records import GIVEN, Settings, Snapshot, View
 from saea_torch.statement import repair
 from saea_torch.statement.problem import Statement
@@ -41,6 +42,7 @@ class Proposer:
         snapshot: Snapshot,
         uses_coarse: bool = False,
         dial: repair.Dial | None = None,
+        is_saved: bool = False,
     ) -> None:
         """The ledgers are the fine model's, and the coarse one's if there is one."""
         self.snapshot, self._algorithm, self._seed = snapshot, algorithm, settings.seed
@@ -64,6 +66,7 @@ class Proposer:
         self._unseen: set[int] = set()
         self._replay: list[View] = []
         self._wanted = 1
+        self._is_saved = is_saved
         self._backends = {settings.kernel}
         self._untried = False  # whether the state is restored, and has not yet made a step
 
@@ -187,6 +190,8 @@ class Proposer:
             fields = None if state is None else states.flattened(state)
             unseen = tuple(sorted(self._unseen))
             self.snapshot = Snapshot(generation + 1, unseen, fields, self.snapshot.views[-1:])
+            if self._is_saved:  # or each save within the generation would fetch it again
+                self.snapshot = on_the_host(self.snapshot)
 
     def _open(self, rng: Random) -> Step[Any]:
         """Fill the initial design, and start the algorithm once enough of it is evaluated."""

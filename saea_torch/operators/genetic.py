@@ -22,7 +22,8 @@ def uniform_crossover(parents: Tensor, swaps: Tensor) -> Tensor:
 
 def uniform_mutation(x: Tensor, chance: Tensor | float, rng: Random) -> Tensor:
     """Redraw each gene with the given chance."""
-    return rng.uniform(*x.shape).where(rng.uniform(*x.shape) < chance, x)
+    genes, draws = rng.uniform(2, *x.shape)
+    return genes.where(draws < chance, x)
 
 
 def differential_trials(

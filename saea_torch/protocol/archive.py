@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._arrays import violations
+from saea_torch._device import moved_together
 from saea_torch._imports import import_dependency
 from saea_torch.protocol.composite import Composite
 from saea_torch.protocol.lattice import Lattice
@@ -145,14 +146,9 @@ class Archive:
         """
         self._told: Any = x, pending, allowed, tolerance, hidden
         self._tolerance = self._tolerance if tolerance is None else tolerance
-        old = self._held = min(self._held, len(x))
-        if len(x) >= len(self._sites):
-            self._sites = torch.cat([self._sites[:old], self.x.new_empty(len(x), self.dim)])
-        self._sites[old : len(x)], self._held = self._tensor(x[old:]), len(x)
         self._allowed = np.ones(len(x), bool) if allowed is None else allowed
         self.raw, y, hidden = y, y.copy(), list(hidden)
         y[hidden], self._allowed[hidden] = np.nan, False
-        self.x = self._sites[: len(x)] if self._allowed.all() else self._sites[: len(x)].clamp(0, 1)
         self.constraints = y.shape[1] - self.objectives
         self._known = ~np.isnan(y)
         self._complete = self._succeeded = self._known.all(1)
@@ -169,7 +165,7 @@ class Archive:
         if not self._allowed.all():
             kept = self._succeeded & self._allowed
             self.ranks = np.column_stack([completed(column, kept) for column in self._values.T])
-        self.y = self._tensor(self.ranks).squeeze(1)
+        self._upload(x)
         self.pending = set(pending)
         self._training: Data | None = None
         self._filled: tuple[np.ndarray, Data] | None = None
@@ -181,17 +177,17 @@ class Archive:
     def training(self, limit: int | None = None) -> Data:
         """The data to fit models to: best first, or newest first for several objectives."""
         if self._training is None and limit and self._is_long_and_whole(limit):
-            rows = self.best(limit)
-            return Data(self._sites.index_select(0, rows), self.y[rows])
-        if self._training is None:
+            return self._data_at(self.best(limit))
+        if self._training is None and self._is_whole():
+            self._training = self._data_at(self.y.argsort(stable=True)[: self.finished])
+        elif self._training is None:
             self._training = self._training_data(self._succeeded)
         return Data(self._training.x[:limit], self._training.y[:limit])
 
     def training_in_order(self, limit: int) -> Data:
         """The same points, oldest first, so that a model of them grows at its end."""
-        if self._is_long_and_whole(limit):
-            rows = self.best(limit).sort().values
-            return Data(self._sites.index_select(0, rows), self.y[rows])
+        if self._is_whole():
+            return self._data_at(self.best(min(limit, self.finished)).sort().values)
         return self._training_data(self._succeeded, limit)
 
     def training_without(self, rows: Tensor) -> Data:
@@ -279,12 +275,27 @@ class Archive:
             return self.y.argsort(stable=True)[:count]
         return among[self.y[among].argsort(stable=True)[:count]]
 
+    def _upload(self, x: np.ndarray) -> None:
+        """Only the new points, and with them all the ranks, which any result can change."""
+        old, count = min(self._held, len(x)), len(x)
+        if count >= len(self._sites):
+            self._sites = torch.cat([self._sites[:old], self.x.new_empty(count, self.dim)])
+        copies = (np.array(array, float, order="C") for array in (x[old:], self.ranks))
+        new, ranks = moved_together(self.device, *map(torch.from_numpy, copies))
+        self._sites[old:count], self._held = new, count
+        self.x = self._sites[:count] if self._allowed.all() else self._sites[:count].clamp(0, 1)
+        self.y = ranks.squeeze(1)
+
+    def _is_whole(self) -> bool:
+        """Whether the training data are just the best rows by `y`, which the device can sort."""
+        return self.objectives == 1 and self.usable.sum() == self.finished
+
     def _is_long_and_whole(self, limit: int) -> bool:
         """Whether its best rows are that many of its training data, and few of all."""
-        is_long = self.objectives == 1 and len(self) > max(limit, GLOBAL_POINTS)
-        return is_long and self.usable.sum() + len(self.pending) == len(self) >= limit + len(
-            self.pending
-        )
+        return len(self) > max(limit, GLOBAL_POINTS) and self.finished >= limit and self._is_whole()
+
+    def _data_at(self, rows: Tensor) -> Data:
+        return Data(self._sites.index_select(0, rows), self.y[rows])
 
     def _rank_by_feasibility(self, y: np.ndarray) -> None:
         g, self.units = in_common_units(y[:, self.objectives :])
