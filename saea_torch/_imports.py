@@ -8,7 +8,7 @@ from typing import Any
 
 def import_quietly(name: str) -> Any:
     """Import a dependency, without its import-time warnings or its changes to the filters."""
-    if name in sys.modules:
+    if sys.modules.get(name) is not None:
         return sys.modules[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -19,17 +19,18 @@ _WARM_UP = 250  # evaluations, in which every method reaches its models
 
 def timed_methods(
     devices: list[torch.device], dim: int, evals: int, repeats: int
-) -> Iterator[dict[str, Any]]:
-    """Each row has the seconds and the best value of every seed. A front has no such value."""
+) -> Iterator[tuple[str, str, Callable[[], dict[str, Any]]]]:
+    """Each method, its device, and a call that gives the seconds and the best value of each seed.
+
+    A front has no such value.
+    """
     bowl, front = problems.get("ackley", dim, shift=0), problems.get("mf1", dim)
     for method in METHODS:
         for device in devices:
-            problem = front if method in _OF_FRONTS else bowl
-            solve = partial(_best, problem, method, device)
-            solve(min(evals, _WARM_UP), repeats)
-            yield {"method": method, "device": str(device)} | _repeated(solve, evals, repeats)
-    baseline = _repeated(partial(deso, bowl, bowl.bounds), evals, repeats)
-    yield {"method": "deso", "device": "cpu, plain NumPy"} | baseline
+            solve = partial(_best, front if method in _OF_FRONTS else bowl, method, device)
+            yield method, str(device), partial(_repeated, solve, evals, repeats)
+    plain = partial(deso, bowl, bowl.bounds)
+    yield "deso", "cpu, plain NumPy", partial(_repeated, plain, evals, repeats)
 
 
 def _best(problem: Any, method: str, device: torch.device, evals: int, seed: int) -> float | None:
@@ -40,6 +41,7 @@ def _best(problem: Any, method: str, device: torch.device, evals: int, seed: int
 
 
 def _repeated(solve: Callable[[int, int], Any], evals: int, repeats: int) -> dict[str, Any]:
+    solve(min(evals, _WARM_UP), repeats)
     seconds, values = [], []
     for seed in range(repeats):
         start = time.perf_counter()

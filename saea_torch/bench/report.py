@@ -1,11 +1,11 @@
 """`saea-torch bench`: check the kernels, time each device and the CPU baselines, in Markdown."""
 
 import platform
-from collections.abc import Sequence
-from contextlib import suppress
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import metadata
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,15 +13,15 @@ import numpy as np
 import torch
 
 import saea_kernels
-from saea_kernels import check, cuda
+from saea_kernels import cuda
 from saea_torch import _device, problems
 from saea_torch._version import __version__
+from saea_torch.bench import checks
 from saea_torch.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
 from saea_torch.bench.methods import timed_methods
 from saea_torch.bench.timing import fastest, on_all_cores
 from saea_torch.driver.minimize import minimize
 from saea_torch.many.minimize import minimize_many
-from saea_torch.surrogates import RBF
 
 _CPU = torch.device("cpu")
 _LOOPS = {"NumPy loop": numpy_rbf, "SciPy loop": scipy_rbf}
@@ -39,18 +39,35 @@ class Plan(NamedTuple):
 
 
 def print_report(device_name: str, plan: Plan) -> dict[str, Any]:
-    """Gives the machine, the faults that were found, and the whole runs."""
+    """Gives the machine, the faults that were found, and the whole runs. No fault ends it."""
+    if device_name == "auto":  # a run would pass over a GPU that is at fault
+        device_name = "cuda" if torch.cuda.is_available() else "cpu"
     devices = list(dict.fromkeys([_device.resolve(device_name), _CPU]))
     machine = _machine(devices[0])
     print(f"## saea_torch {__version__}\n", *(f"- {k}: {v}" for k, v in machine.items()), sep="\n")
     faults = [fault for device in devices if (fault := _print_check(device))]
-    methods = _print_methods(devices, plan)
     if plan.models:
-        _print_local_steps(devices, plan.models, plan.dim)
+        with _going_on("The local step", faults):
+            _print_local_steps(devices, plan.models, plan.dim)
+    methods = _print_methods(devices, plan, faults)
     if plan.runs:
-        _print_batches(devices, plan.runs, min(plan.evals, _BATCH_EVALS))
+        with _going_on("The batches", faults):
+            _print_batches(devices, plan.runs, min(plan.evals, _BATCH_EVALS))
+    if cause := cuda.fault(devices[0]):
+        faults.append(f"The Triton kernels were given up: {cause}")
+        print(f"\n**WRONG**: {faults[-1]}. From then on, these are the times of plain torch.")
     found = {"machine": machine, "plan": plan._asdict(), "faults": faults, "methods": methods}
     return {"saea_torch": __version__} | found
+
+
+@contextmanager
+def _going_on(part: str, faults: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        faults.append(f"{part}: {cuda.describe(error)}")
+        traceback.print_exc()
+        print(f"\n**FAILED**: {faults[-1]}", flush=True)
 
 
 def _machine(device: torch.device) -> dict[str, str]:
@@ -70,34 +87,14 @@ def _machine(device: torch.device) -> dict[str, str]:
 
 
 def _print_check(device: torch.device) -> str:
-    """Gives the fault, if there is one."""
-    fused = device == _CPU or (device.type == "cuda" and find_spec("triton") is not None)
-    fault = _fault_in_fits(device) or (_fault_in_searches(device) if fused else "")
-    verdict = "agrees with the reference" if fused else "has no Triton, and runs plain torch"
-    print(f"- {device}: {f'**WRONG**: {fault}' if fault else verdict}.", flush=True)
-    return fault
-
-
-def _fault_in_fits(device: torch.device) -> str:
-    _, x, y, _ = typical_task(2, 5)
-    model = RBF().fit(
-        *(torch.as_tensor(a[:60], device=device, dtype=torch.float64) for a in (x, y))
-    )
-    error = np.abs(model(x[60:]).cpu().numpy() - scipy_rbf(x[:60], y[:60])(x[60:])).max()
-    return "" if error < 1e-6 else f"an RBF differs from SciPy's by {error:.1e}"
-
-
-def _fault_in_searches(device: torch.device) -> str:
-    try:
-        if device == _CPU:
-            from saea_kernels import cpu
-
-            return check.disagreement(cpu, device)
-        from saea_kernels.cuda import launch
-
-        return check.disagreement(launch, device)
-    except Exception as error:
-        return cuda.describe(error)
+    """Gives the faults, if there are any."""
+    label, wrong = f"{device}, {saea_kernels.backend(device)}", []
+    for name, fault in checks.faults(device):
+        verdict = f"is **WRONG**: {fault}" if fault else "agrees with the reference"
+        print(f"- {label}: `{name}` {verdict}.", flush=True)
+        if fault:
+            wrong.append(f"{name} on {device}: {fault}")
+    return "; ".join(wrong)
 
 
 def _print_local_steps(devices: list[torch.device], models: Sequence[int], dim: int) -> None:
@@ -116,17 +113,25 @@ def _print_local_steps(devices: list[torch.device], models: Sequence[int], dim: 
         _print_row(str(count), *cells)
 
 
-def _print_methods(devices: list[torch.device], plan: Plan) -> list[dict[str, Any]]:
+def _print_methods(
+    devices: list[torch.device], plan: Plan, faults: list[str]
+) -> list[dict[str, Any]]:
     print(f"\nWhole runs of {plan.evals} evaluations at {plan.dim} variables, once compiled.")
     print(f"Medians of {plan.repeats} seeds, with the range of their times.\n")
     _print_row("Method", "Device", "Seconds", "Range", "Best value")
     _print_row(*["---"] * 5)
     rows = []
-    for row in timed_methods(devices, plan.dim, plan.evals, plan.repeats):
-        least, median, most = (f"{s:.2f}" for s in np.quantile(row["seconds"], [0, 0.5, 1]))
-        value = "" if None in row["values"] else f"{np.median(row['values']):.3g}"
-        _print_row(row["method"], row["device"], median, f"{least} to {most}", value)
-        rows.append(row)
+    for method, device, timed in timed_methods(devices, plan.dim, plan.evals, plan.repeats):
+        with _going_on(f"{method} on {device}", faults):
+            try:
+                row = {"method": method, "device": device} | timed()
+            except ModuleNotFoundError as error:
+                _print_row(method, device, f"needs {error.name}", "", "")
+                continue
+            least, median, most = (f"{s:.2f}" for s in np.quantile(row["seconds"], [0, 0.5, 1]))
+            value = "" if None in row["values"] else f"{np.median(row['values']):.3g}"
+            _print_row(method, device, median, f"{least} to {most}", value)
+            rows.append(row)
     return rows
 
 

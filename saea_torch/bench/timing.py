@@ -1,21 +1,22 @@
 """Fair timings: warmed up, synchronised, and with the same cores for every side."""
 
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from typing import Any, NamedTuple
 from unittest import mock
 
-import loky
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from saea_torch import problems
 from saea_torch.algorithms import espso, gsga
 from saea_torch.bench.local_step import Fit, Task, looped
 from saea_torch.driver.minimize import minimize
 from saea_torch.search.local import guides
-
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Timing(NamedTuple):
@@ -35,11 +36,20 @@ def fastest(work: Callable[[], Any], repeats: int = 3) -> Timing:
 def on_all_cores(task: Task, fit: Fit, every: int = 1) -> np.ndarray:
     """The loop over every `every`th model, in one warm process for each of torch's threads."""
     cores = torch.get_num_threads()
-    pool = loky.get_reusable_executor(cores, env=_ONE_THREAD, timeout=600)
+    pool = _warm_pool(cores)
     shares = [
         pool.submit(looped, task, fit, first * every, cores * every) for first in range(cores)
     ]
     return np.concatenate([share.result() for share in shares])
+
+
+@cache
+def _warm_pool(cores: int) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _keep_to_one_thread)
+
+
+def _keep_to_one_thread() -> None:
+    threadpool_limits(1)  # a worker has loaded this module, and so the libraries, by now
 
 
 def whole_run(

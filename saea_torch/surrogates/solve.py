@@ -31,6 +31,12 @@ class Solution(NamedTuple):
         count = self.factor.kept.sum(1, keepdim=True)
         return (self.residual.square().sum(1) / count).clamp_min(1e-30)
 
+    @property
+    def deviance(self) -> Tensor:
+        """n log σ² + log det K, (b,), of the first output."""
+        log_det = 2 * self.factor.lower.diagonal(dim1=1, dim2=2).log().sum(1)
+        return self.factor.kept.sum(1) * self.variance[:, 0].log() + log_det
+
 
 def basis(x: Tensor, degree: int) -> Tensor:
     ones = torch.ones_like(x[..., :1])
@@ -74,9 +80,7 @@ def coefficients(
         x: Tensor, y: Tensor, mask: Tensor, shape: Tensor, ridge: Tensor
     ) -> tuple[Tensor, ...]:
         solution = solve(x, y, mask, covariance._replace(shape=shape, ridge=ridge), degree)
-        lower, _, kept, _ = solution.factor
-        log_det = 2 * lower.diagonal(dim1=1, dim2=2).log().sum(1)
-        return *solution[:2], kept.sum(1) * solution.variance[:, 0].log() + log_det
+        return solution.weights, solution.tail, solution.deviance
 
     weights, tail, deviance = in_chunks(
         of_chunk, x, y, mask, *covariance[1:3], bytes_each=scratch_bytes(x)
