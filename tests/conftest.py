@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from support.simulated_device import DEVICE, simulated_device
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # before Triton is imported
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -23,7 +25,7 @@ SLOW = (
         "test_swapping",
         "statement/test_formulas",
         "test_through",
-        "test_device",
+        "devices/",
         "test_triad",
         "test_mosaic",
         "test_watching",
@@ -47,3 +49,29 @@ def pytest_ignore_collect(collection_path, config):
 @pytest.fixture(autouse=True)
 def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=["cpu", "simulated", "cuda"])
+def device(request):
+    """Each device in turn. On CUDA, a test fails if the kernels have been given up."""
+    if request.param == "cpu":
+        yield torch.device("cpu")
+    elif request.param == "simulated":
+        with simulated_device():
+            yield DEVICE
+    elif torch.cuda.is_available():
+        from saea_kernels import cuda
+
+        yield (gpu := torch.device("cuda:0"))
+        assert not cuda.fault(gpu)
+    else:
+        pytest.skip("There is no GPU.")
+
+
+@pytest.fixture(params=[False, True], ids=["exact", "tf32"])
+def tf32(request):
+    """With and without TF32, which a user may turn on for the whole process."""
+    before = torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cuda.matmul.allow_tf32 = request.param
+    yield request.param
+    torch.backends.cuda.matmul.allow_tf32 = before

@@ -1,5 +1,6 @@
-"""What a run would issue on a GPU, where each launch of a fused kernel is one operation."""
+"""The Triton kernels on the simulated device: interpreted, or only counted."""
 
+from contextlib import contextmanager
 from dataclasses import replace
 from unittest import mock
 
@@ -12,8 +13,32 @@ from saea_kernels import cpu, cuda
 from support.simulated_device import DEVICE, OnDevice, simulated_device
 
 
-def counts_with_kernels(method, dim, design, evals):
-    """Over `evals` evaluations of a shifted Ackley function, after `design` given ones."""
+def backend(device):
+    """As `saea_kernels.backend`, with the simulated device for CUDA."""
+    return "numba" if device != DEVICE else "triton" if cuda.is_usable(device) else "torch"
+
+
+@contextmanager
+def interpreted_triton():
+    from saea_kernels.cuda import launch
+
+    def interpreted(plan):
+        run(plan._replace(arguments=tree_map_only(OnDevice, lambda t: t.held, plan.arguments)))
+        return plan.arguments
+
+    run = launch.run
+    with (
+        mock.patch.object(saea_kernels, "backend", backend),
+        mock.patch.object(launch, "run", interpreted),
+    ):
+        yield
+
+
+def counts_with_kernels(method, dim, design, evals, **options):
+    """Over `evals` evaluations of a shifted Ackley function, after `design` given ones.
+
+    Each launch of a kernel is one operation.
+    """
     from saea_kernels.cuda import launch
 
     def launched(plan):
@@ -32,11 +57,10 @@ def counts_with_kernels(method, dim, design, evals):
     x0 = np.random.default_rng(0).uniform(*problem.bounds.T, (design, dim))
     with (
         simulated_device() as counts,
-        mock.patch.object(saea_kernels, "backend", lambda d: "triton" if d == DEVICE else "numba"),
+        mock.patch.object(saea_kernels, "backend", backend),
         mock.patch.object(launch, "run", launched),
         mock.patch.multiple(cuda, **{n: counted(n) for n in ("search", "social_swarm", "descend")}),
     ):
-        st.minimize(
-            problem, None, method, max_evals=evals, seed=0, device=DEVICE, x0=x0, y0=problem(x0)
-        )
+        options |= {"max_evals": evals, "seed": 0, "x0": x0, "y0": problem(x0)}
+        st.minimize(problem, None, method, device=DEVICE, **options)
     return replace(counts)

@@ -55,7 +55,8 @@ def dispatch(counts, function, args, kwargs):
     if not resident and target != DEVICE:
         return function(*args, **kwargs)
     on_host = [t for t in tensors if not isinstance(t, OnDevice) and t.ndim > 0]
-    if resident and on_host and name != "copy_":
+    is_indexed = name == "index" and isinstance(args[0], OnDevice)  # CUDA uploads the indices
+    if resident and on_host and name != "copy_" and not is_indexed:
         raise RuntimeError(f"{function} mixes the device with a CPU tensor of {on_host[0].shape}.")
     leaves = target not in (None, DEVICE) or (name == "copy_" and args[0] is not resident[0])
     masked = name in ("index", "index_put_") and any(t.dtype == torch.bool for t in tensors[1:])

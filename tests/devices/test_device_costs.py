@@ -1,4 +1,4 @@
-"""Every method on a device that is not the CPU: a simulated one, and CUDA when there is one."""
+"""What a GPU would be asked to do, counted on the simulated device."""
 
 from dataclasses import replace
 
@@ -8,37 +8,14 @@ import torch
 
 import saea_kernels
 import saea_torch as st
-from saea_kernels import check, radial
+from saea_kernels import check
 from saea_kernels.types import Evolution, Kind, Swarm
-from saea_torch import _device
 from saea_torch.search import descend
 from saea_torch.search.jade import jade
 from saea_torch.surrogates import RBF
 from support.launches import counts_with_kernels
-from support.methods import BOX, SMALL, bowl, every_method, gain, objectives_of, run
+from support.methods import BOX, SMALL, bowl, objectives_of, run
 from support.simulated_device import DEVICE, simulated_device
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-
-
-def sometimes_failing(x):
-    return np.nan if x[0] < -3 else bowl(x)
-
-
-@every_method
-def test_every_method_runs_and_resumes_on_the_simulated_device(method, tmp_path):
-    options = {"device": DEVICE, "checkpoint": tmp_path / "run.db"}
-    with simulated_device() as counts:
-        run(method, sometimes_failing, max_evals=13, **options)
-        result = run(
-            method,
-            sometimes_failing,
-            max_evals={"deso": 15, "bis-saha": 16}.get(method, 26),
-            **options,
-        )
-    assert (result.device, result.kernel, result.success) == ("meta", "torch", True)
-    assert set(result.history.source) - {"design", "fallback"}
-    assert counts.operations > 10
 
 
 def test_a_stray_cpu_tensor_fails_there(monkeypatch):
@@ -77,6 +54,9 @@ def test_no_inner_search_waits_for_the_host(search):
 def test_a_generation_costs_the_same_waits_and_operations_for_more_models(method):
     def fun(x):
         return [bowl(x), bowl(-3 * x)][: objectives_of(method)]
+
+    if objectives_of(method) > 1:
+        pytest.importorskip("moocore")
 
     def one_generation(population):
         x0 = np.random.default_rng(0).uniform(-5, 5, (60, 3))
@@ -134,82 +114,9 @@ def test_methods_that_take_a_gpu_issue_few_operations(method):
     assert counts_with_kernels(method, dim=12, design=70, evals=200).operations <= 60 * 200
 
 
-def test_gsga_issues_few_operations_with_fused_kernels():
+def test_a_single_gsga_run_waits_at_most_twice_an_evaluation():
+    """An upload counts, since it also waits until the device is idle. So does the run file."""
     pytest.importorskip("triton")
-    counts = counts_with_kernels("gsga", dim=12, design=70, evals=130)
+    counts = counts_with_kernels("gsga", dim=50, design=70, evals=130, checkpoint="run.db")
     assert counts.operations <= 60 * 130
-    assert counts.waits + counts.uploads <= 5 * 130
-
-
-@pytest.mark.parametrize(
-    ("method", "dim", "tensors", "wanted"),
-    [
-        ("auto", 100, False, False),
-        ("auto", 5, True, True),
-        ("bis-saha", 100, False, False),
-        ("deso", 100, False, False),
-        ("cpso", 100, False, False),
-        ("gsga", 5, False, False),
-        ("gsga", 50, False, True),
-        ("espso", 50, False, True),
-        ("gs-soma", 30, False, True),
-    ],
-)
-def test_auto_looks_for_a_gpu_only_where_it_may_pay(method, dim, tensors, wanted, monkeypatch):
-    probed = []
-    monkeypatch.setattr(saea_kernels.cuda, "is_installed", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(
-        _device, "_fault", lambda d: probed.append(d.type) or "broken" * (d.type != "cpu")
-    )
-    result = st.minimize(lambda x: x.sum(), [(0, 1)] * dim, method, max_evals=3, tensors=tensors)
-    assert ("cuda" in probed, result.device) == (wanted, "cpu")
-
-
-def test_running_out_of_memory_retries_in_smaller_chunks():
-    def work(x):
-        if len(x) > 3:
-            raise torch.OutOfMemoryError
-        return (2 * x,)
-
-    x = torch.arange(20)
-    assert torch.equal(_device.in_chunks(work, x, bytes_each=1)[0], 2 * x)
-
-
-@pytest.fixture(params=[False, True], ids=["exact", "tf32"])
-def tf32(request):
-    before = torch.backends.cuda.matmul.allow_tf32
-    torch.backends.cuda.matmul.allow_tf32 = request.param
-    yield request.param
-    torch.backends.cuda.matmul.allow_tf32 = before
-
-
-def test_tf32_never_touches_the_distances(tf32, monkeypatch):
-    models, middle, half, seeds = check.random_searches(Kind.CUBIC, (2, 9, 3), torch.device("cpu"))
-    dtypes, values = set(), radial.values
-    monkeypatch.setattr(radial, "values", lambda m, x: (dtypes.add(x.dtype), values(m, x))[1])
-    search = (models, middle - half, middle + half, seeds, Swarm(5, 2), torch.float32)
-    saea_kernels.minimise(*search, kernel="torch")
-    assert dtypes == {torch.float64 if tf32 else torch.float32}
-
-
-def test_auto_passes_over_a_gpu_without_float64(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(_device, "_fault", lambda device: "no float64" * (device.type != "cpu"))
-    assert _device.resolve("auto").type == "cpu"
-    with pytest.raises(ValueError, match="float64"):
-        _device.resolve("cuda")
-
-
-def test_asking_for_cuda_without_one_is_explained(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(ValueError, match=r"not available.*device='cpu'"):
-        run("gsga", device="cuda")
-
-
-@needs_cuda
-@every_method
-def test_every_method_converges_on_cuda(method, tf32):
-    result = run(method, max_evals=150, device="cuda")
-    assert result.device.startswith("cuda")
-    assert gain(result) > 2
+    assert counts.waits + counts.uploads <= 2 * 130
