@@ -89,7 +89,8 @@ def minimize(
         n_residuals: `fun` returns that many residuals in place of a value, and their sum of squares
             is minimised.
         noisy: The same point can give different values. `result.fun` is then an estimate, and
-            `result.fun_error` its standard error.
+            `result.fun_error` its standard error. By default the run finds out: if its values look
+            noisy, it repeats one point.
         constraints: Cheap ones, as SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts.
             `fun` is never called where they are violated.
         integrality: Which variables are whole numbers: a mask, or a list of names.

@@ -9,7 +9,7 @@ from saea_torch.driver.book import Book
 from saea_torch.driver.run import Run
 from saea_torch.results.result import Stop
 from saea_torch.results.units import mixed_units
-from saea_torch.runtime.records import SUSPECTS, UNITS, WARNINGS, Outcome
+from saea_torch.runtime.records import SUSPECTS, TEXTS, UNITS, WARNINGS, Outcome
 from saea_torch.statement.figures import TRACK
 from saea_torch.statement.outputs import Misfit
 
@@ -60,6 +60,7 @@ class Mistakes:
         self._given.update(
             f.name for f in figures if f.name not in self._given and not f.is_lacking_in(measured)
         )
+        self._given.update(outcome.notes.get(TEXTS, ()) if not outcome.error else ())
         if not outcome.error:  # so it gave what each needed formula reads
             goal = self._run.statement.goal
             self._given.update(["", *(f.name for f in goal.figures if f.is_needed)])

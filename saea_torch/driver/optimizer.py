@@ -20,7 +20,7 @@ from saea_torch.driver.warm_start import refuse_a_variable_as_values
 from saea_torch.results.result import Result, Stop, named_points
 from saea_torch.runtime.records import WARNINGS, Outcome, outcomes_of
 from saea_torch.runtime.run_file import RunFileError
-from saea_torch.statement.points import read_points, warn_of_strays
+from saea_torch.statement.points import is_a_batch, read_points, warn_of_strays
 from saea_torch.statement.problem import stated_in
 
 
@@ -117,7 +117,7 @@ class Optimizer:
 
     def is_coarse(self, x: Any) -> np.ndarray:
         """(n,): which of these pending points (n, d) are for the coarse model."""
-        x, coarse = read_points(x, self._run.ledger.space, "x"), self._run.coarse
+        x, coarse = self._read(x, "x"), self._run.coarse
         if not coarse:
             return np.zeros(len(x), bool)
         ours, theirs = (distances_to_pending(x, run.ledger) for run in self._run.books)
@@ -132,18 +132,19 @@ class Optimizer:
         of all the values and all the g. With `outputs`, it is a dict or a list of them.
 
         A point that already has a result gives a warning. With the same value it is ignored, unless
-        the run is noisy. Otherwise it is a new evaluation: to correct the old one, use `amend`.
+        the run is noisy. Otherwise it is a new evaluation, and without noise it takes the old one's
+        place. `amend` does that at no cost in budget.
 
         Args:
             instead_of: The points that were asked for, if x was used in their place.
             coarse: Which model they are from, if that is not the one that they were asked for.
         """
         space = self._run.ledger.space
-        x = read_points(x, space, "x")
+        in_rows, x = is_a_batch(x), self._read(x, "x")
         refuse_a_variable_as_values(x, y, space, "y")
-        outcomes = self._outcomes(y, x)
+        outcomes = self._outcomes(y, x, in_rows)
         warn_of_strays(x, space, "x")
-        asked = x if instead_of is None else read_points(instead_of, space, "instead_of")
+        asked = x if instead_of is None else self._read(instead_of, "instead_of")
         if len(asked) != len(x):
             raise ValueError(f"instead_of has {len(asked)} points, but x has {len(x)}.")
         model = None if coarse is None else _checks.flag("coarse", coarse)
@@ -158,7 +159,7 @@ class Optimizer:
                     f"Point {k} of instead_of was not asked for, or is already told. Nothing was "
                     "recorded: tell it again, with one of `pending` or without instead_of."
                 )
-        _warn_of_repeats(changes)
+        _warn_of_repeats(changes, self._run.statement.goal.noisy)
         if len(x) == 0 and self._came_up_empty:
             self._give_up_on_pending()
         self._came_up_empty = False
@@ -185,7 +186,8 @@ class Optimizer:
         )
         each = y if isinstance(y, list) and len(y) == len(places) else [y] * len(places)
         designs = np.array([run.ledger.entries[row].x for run, row in places])
-        outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, designs)
+        in_rows = np.ndim(ids) > 0 if x is None else is_a_batch(x)
+        outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, designs, in_rows)
         reports = [
             Report(
                 run.ledger.entries[row].x,
@@ -228,8 +230,14 @@ class Optimizer:
             self._run.path = None
         self._is_copy = False
 
-    def _outcomes(self, y: Any, x: np.ndarray) -> list[Outcome]:
-        outcomes = outcomes_of(y, len(x), self._run.statement.goal, "y", x=x)
+    def _read(self, x: Any, what: str) -> np.ndarray:
+        space, known = self._run.ledger.space, None
+        if space.categorical.any() and isinstance(x, list | tuple):
+            known = np.vstack([book.ledger.x(range(len(book.ledger))) for book in self._run.books])
+        return read_points(x, space, what, known=known)
+
+    def _outcomes(self, y: Any, x: np.ndarray, in_rows: bool) -> list[Outcome]:
+        outcomes = outcomes_of(y, len(x), self._run.statement.goal, "y", x=x, is_a_batch=in_rows)
         for text in {text for outcome in outcomes for text in outcome.notes.get(WARNINGS, ())}:
             _notices.warn(text, stacklevel=3)
         return outcomes
@@ -253,7 +261,7 @@ class Optimizer:
         finished = {run: finished_points(run.ledger) for run in runs}
         found = [
             [(run, row) for run in runs for row in finished_rows(point, run.ledger, finished[run])]
-            for point in read_points(x, self._run.ledger.space, "x")
+            for point in self._read(x, "x")
         ]
         for k, places in enumerate(found):
             if len({run for run, _ in places}) > 1:
@@ -284,7 +292,7 @@ class Optimizer:
             self.close()
 
 
-def _warn_of_repeats(changes: list[Change]) -> None:
+def _warn_of_repeats(changes: list[Change], noisy: bool) -> None:
     if echoes := [change for change in changes if change.verdict is Verdict.ECHO]:
         of_coarse = any(change.twin is None for change in echoes)
         hint = (
@@ -296,6 +304,7 @@ def _warn_of_repeats(changes: list[Change]) -> None:
     if repeats := [change.twin for change in changes if change.verdict is Verdict.REPEAT]:
         _notices.warn(
             f"The points with ids {brief(repeats)} already have a result. Each now has another, "
-            "which counts against the budget. To correct or withdraw a result, use amend.",
+            f"which {'' if noisy else 'takes its place and '}counts against the budget. To correct "
+            "or withdraw a result, use amend.",
             stacklevel=3,
         )

@@ -13,7 +13,16 @@ import torch
 from saea_torch import _checks, _device, _notices
 from saea_torch._version import __version__
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.driver import changes, checking, confirming, copies, resuming, telling, warm_start
+from saea_torch.driver import (
+    changes,
+    checking,
+    confirming,
+    copies,
+    noise,
+    resuming,
+    telling,
+    warm_start,
+)
 from saea_torch.driver.book import Book
 from saea_torch.driver.proposer import Proposer
 from saea_torch.results import estimate
@@ -21,7 +30,16 @@ from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.summary import summarise
 from saea_torch.runtime.file_format import on_the_host
-from saea_torch.runtime.records import CHECK, PROBE, Entry, Fingerprint, Outcome, Settings, Snapshot
+from saea_torch.runtime.records import (
+    CHECK,
+    NOISE_CHECK,
+    PROBE,
+    Entry,
+    Fingerprint,
+    Outcome,
+    Settings,
+    Snapshot,
+)
 from saea_torch.runtime.run_file import RunFile, RunFileError
 from saea_torch.statement import repair
 from saea_torch.statement.problem import Statement
@@ -37,6 +55,7 @@ class Run:
     """With `checks`, a given point is evaluated again before it is the answer."""
 
     books: list[Book]  # the fine model's, and then any coarse one's
+    _searched_for_noise = 0  # among so many results
 
     def __init__(
         self,
@@ -191,12 +210,16 @@ class Run:
 
     def record(self, told: Sequence[telling.Change]) -> None:
         """Of either model."""
+        overruled, rows = len(self.ledger.overruled), []
         for change in told:
             book = self.books[bool(change.report.is_coarse)]
-            book.pending.pop(telling.enter(book.ledger, self.statement, change), None)  # type: ignore[arg-type]
-        if any(change.is_a_correction for change in told):
+            if (row := telling.enter(book.ledger, self.statement, change)) is not None:
+                book.pending.pop(row, None)
+                rows += [] if book.is_coarse else [row]
+        if len(self.ledger.overruled) > overruled or any(c.is_a_correction for c in told):
             self._start_method(None)
         self.save()
+        self._judge_checks(row for row in rows if self.ledger.entries[row].source == NOISE_CHECK)
 
     def offer(self, unit: np.ndarray, source: str) -> None:
         """Points of the cube (n, d) to be handed out next, from a search of the caller's."""
@@ -294,7 +317,8 @@ class Run:
         if left == 1 or (not self._has_looked and checking.is_due(ledger, self.settings.budget)):
             self._has_looked = True
             self.ask_for_a_check()
-        if urgent := self.fine.waiting(CHECK, PROBE):
+        self._look_for_noise()
+        if urgent := self.fine.waiting(CHECK, PROBE, NOISE_CHECK):
             return self.fine, urgent[:count]
         if left <= reserve and confirming.is_needed(ledger, reserve):
             count = count if limit else 1
@@ -310,6 +334,30 @@ class Run:
                 self.stop = Stop(True, "There is no new point left to evaluate within the bounds.")
                 break
         return self.fine, self.fine.waiting()[:count]
+
+    def _look_for_noise(self) -> None:
+        """If no one has said whether there is any, and the values suggest it, repeat a point."""
+        goal = self.statement.goal
+        if goal.noisy or not goal.may_be_noisy or self.coarse:
+            return
+        count = noise.results_to_search(self.ledger, self.settings.budget)
+        if count > self._searched_for_noise:
+            self._searched_for_noise = count
+            if (row := noise.row_to_repeat(self.ledger, count)) is not None:
+                self.ledger.add(Entry(self.ledger.entries[row].x, NOISE_CHECK))
+
+    def _go_on_with_noise(self) -> None:
+        _notices.warn(
+            "A point that was evaluated twice gave different values, so the run goes on as with "
+            "noisy=True. Its result is an estimate.",
+            stacklevel=2,
+        )
+        goal = self.statement.goal._replace(noisy=True)
+        self.statement = self.fine.statement = self.statement._replace(goal=goal)
+        self.settings = self.settings._replace(goal=goal)
+        self.ledger.admit_noise()
+        self._start_method(None)
+        self.save(self.settings)
 
     def _coarse_room(self) -> int:
         """The coarse evaluations that leave a fine one. None if that model is down."""
@@ -352,6 +400,8 @@ class Run:
                 if checking.judge(self.ledger, row):
                     self._start_method(None)
                 self.save()
+            elif entry.source == NOISE_CHECK and noise.is_shown_by(self.ledger, row):
+                self._go_on_with_noise()
 
     def _open_books(self, on_change: str) -> Snapshot | None:
         """From the run file. Gives the method's saved place, if it still holds."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from saea_torch.driver.matching import finished_points, finished_rows, matched_rows
 from saea_torch.results.ledger import Ledger
-from saea_torch.runtime.records import GIVEN, ORIGIN, Entry, Outcome, Standing
+from saea_torch.runtime.records import GIVEN, ORIGIN, TEXTS, TOLD, Entry, Outcome, Standing
 from saea_torch.statement.measured import NOTHING
 from saea_torch.statement.points import storage_slack
 from saea_torch.statement.problem import Statement
@@ -108,7 +108,7 @@ def sort_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
     return changes
 
 
-def enter(ledger: Ledger, statement: Statement, change: Change, source: str = "told") -> int | None:
+def enter(ledger: Ledger, statement: Statement, change: Change, source: str = TOLD) -> int | None:
     """Write it into the ledger. Gives its row, unless it is an echo."""
     (x, outcome, row, *_), verdict = change.report, change.verdict
     if verdict is Verdict.ECHO:
@@ -124,7 +124,7 @@ def enter(ledger: Ledger, statement: Statement, change: Change, source: str = "t
 
 
 def row_for(
-    ledger: Ledger, statement: Statement, used: np.ndarray, asked: int | None, source: str = "told"
+    ledger: Ledger, statement: Statement, used: np.ndarray, asked: int | None, source: str = TOLD
 ) -> int:
     """The row of a told point, given the row that was asked for in its place, if any."""
     if asked is not None and (used == ledger.entries[asked].x).all():
@@ -210,7 +210,9 @@ def _by_id(ledger: Ledger, report: Report) -> Change:
     if old.measured and new.measured is not None:  # an output that is left out stays as it was
         kept = {name: value for name, value in old.measured.items() if name != NOTHING}
         whole = Outcome.judged(kept | new.measured, ledger.goal, old.duration, report.x)
-        new = whole._replace(notes={**old.notes, ORIGIN: None, **new.notes})
+        texts = {n: t for n, t in old.notes.get(TEXTS, {}).items() if n not in new.measured}
+        notes = {**old.notes, ORIGIN: None, **new.notes, TEXTS: texts | new.notes.get(TEXTS, {})}
+        new = whole._replace(notes=notes)
     was_told = not _agree(old, new) and any(_agree(was, new) for was in entry.earlier)
     was_told |= entry.asked is not None and bool(
         (report.x != entry.x).any() and (report.x == entry.asked).all()
@@ -256,6 +258,8 @@ def _agree(old: Outcome | None, new: Outcome) -> bool:
         return _are_close(old.y, new.y) and (
             not has_residuals or _are_close(old.residuals, new.residuals)
         )
+    if not new.notes.get(TEXTS, {}).items() <= old.notes.get(TEXTS, {}).items():
+        return False
     return all(_are_close((old.measured or {}).get(n, np.nan), v) for n, v in new.measured.items())
 
 

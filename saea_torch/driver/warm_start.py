@@ -1,6 +1,7 @@
 """Reading x0 and y0."""
 
 import os
+from collections.abc import Iterable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -17,7 +18,13 @@ from saea_torch.runtime.records import GIVEN, UNKNOWN, Standing, outcomes_of
 from saea_torch.sheets.results import Layout
 from saea_torch.statement.bounds import numbered
 from saea_torch.statement.outputs import Goal
-from saea_torch.statement.points import GAP, read_points, require_allowed, warn_of_strays
+from saea_torch.statement.points import (
+    GAP,
+    is_a_batch,
+    read_points,
+    require_allowed,
+    warn_of_strays,
+)
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, index_of
@@ -61,7 +68,10 @@ def _read(x0: Any, y0: Any, statement: Statement) -> tuple[Start, History | None
         return Start(_designs(x, statement), []), None
     refuse_a_variable_as_values(x, y0, statement.space, "y0")
     warn_of_strays(x, statement.space, "x0")
-    return Start([], _given(x, y0, statement)), None
+    reports = _given(x, y0, statement, is_a_batch(x0))
+    if "standing" in getattr(x0, "columns", ()):  # a run's own table
+        return _as_they_stood(reports, map(Standing.named, x0["standing"]), statement), None
+    return Start([], reports), None
 
 
 def _designs(x: np.ndarray, statement: Statement) -> list[np.ndarray]:
@@ -83,8 +93,22 @@ def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) 
         )
 
 
-def _given(x: np.ndarray, y: Any, statement: Statement) -> list[Report]:
-    outcomes = outcomes_of(y, len(x), statement.goal, "y0", x=x)
+def _as_they_stood(
+    reports: Iterable[Report], standings: Iterable[Standing], statement: Statement
+) -> Start:
+    """What could not be the answer of an earlier run cannot be this one's either."""
+    start = Start([], [])
+    for report, standing in zip(reports, standings, strict=True):
+        if standing == Standing.OUTAGE:
+            start.designs.extend([report.x] * statement.allows(report.x))
+        else:
+            outcome = report.outcome._replace(standing=standing)
+            start.results.append(report._replace(outcome=outcome))
+    return start
+
+
+def _given(x: np.ndarray, y: Any, statement: Statement, in_rows: bool = True) -> list[Report]:
+    outcomes = outcomes_of(y, len(x), statement.goal, "y0", x=x, is_a_batch=in_rows)
     return [Report(point, outcome) for point, outcome in zip(x, outcomes, strict=True)]
 
 
@@ -95,12 +119,14 @@ def _from_sheet(path: Any, statement: Statement) -> Start:
     is_known = np.array([row.is_begun for row in rows], bool)
     is_fine = np.array([not row.is_coarse for row in rows], bool)
     warn_of_strays(x[is_known], space, "x0")
-    reports = [
-        Report(point, layout.outcome(row), is_coarse=row.is_coarse)
-        for point, row in zip(x, rows, strict=True)
-        if row.is_begun
-    ]
-    return Start(_designs(x[~is_known & is_fine], statement), reports)
+    reports, standings = [], []
+    for point, row in compress(zip(x, rows, strict=True), is_known):
+        reports.append(Report(point, layout.outcome(row), is_coarse=row.is_coarse))
+        # A table without standings does not say whether the point or its value was at fault.
+        is_in_doubt = not row.was_allowed and statement.allows(point)
+        standings.append(Standing.DOUBTFUL if is_in_doubt else row.standing)
+    retried, results = _as_they_stood(reports, standings, statement)
+    return Start(_designs(x[~is_known & is_fine], statement) + retried, results)
 
 
 def _from_history(history: History, y0: Any, statement: Statement) -> Start:
@@ -120,17 +146,14 @@ def _from_history(history: History, y0: Any, statement: Statement) -> Start:
             "they can, but cannot be the answer.",
             stacklevel=5,
         )
-    standings = [""] * len(x) if history._standing is None else history._standing
-    start, reports = Start([], []), _given(x, y0, statement)
-    for report, standing, gaps in zip(reports, map(Standing, standings), unknown, strict=True):
-        if standing == Standing.OUTAGE:
-            start.designs.extend([report.x] * statement.allows(report.x))
-            continue
-        standing = standing or (Standing.DOUBTFUL if difference or gaps.any() else standing)
-        outcome = report.outcome._replace(standing=standing)
-        outcome = outcome.noting(UNKNOWN, list(compress(space.names, gaps)))
-        start.results.append(report._replace(outcome=outcome))
-    return start
+    stood = [""] * len(x) if history._standing is None else history._standing
+    reports, standings = [], []
+    for report, standing, gaps in zip(_given(x, y0, statement), stood, unknown, strict=True):
+        outcome = report.outcome.noting(UNKNOWN, list(compress(space.names, gaps)))
+        reports.append(report._replace(outcome=outcome))
+        is_in_doubt = not standing and (difference or gaps.any())
+        standings.append(Standing.DOUBTFUL if is_in_doubt else Standing(standing))
+    return _as_they_stood(reports, standings, statement)
 
 
 def best_if_ruled_out(ledger: Ledger) -> int | None:
@@ -205,8 +228,8 @@ def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
     lacking = [f.name for f in goal.simulated if f.is_needed and f.name not in columns]
     blank = {figure.name: None for figure in goal.simulated}
     has_failed = np.isnan(np.column_stack([history.y, history.g])).all(1) & (not blank)
-    rows = [
-        None if has_failed[k] else blank | {name: column[k] for name, column in columns.items()}
-        for k in range(len(history))
-    ]
+    rows = [blank | {name: own[k] for name, own in columns.items()} for k in range(len(history))]
+    for row, measured in zip(rows, history._measured or (), strict=False):
+        row.update(measured or {})
+    rows = [None if failed else row for row, failed in zip(rows, has_failed, strict=True)]
     return rows, f"they lack the outputs {lacking}" * bool(lacking)

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +17,8 @@ from saea_torch.driver.monitor import progress_bar
 from saea_torch.driver.run import Run
 from saea_torch.many import lead
 from saea_torch.results.result import Result, Stop
-from saea_torch.runtime import run_file
 from saea_torch.runtime.objective import Points
-from saea_torch.statement.problem import stated_in
+from saea_torch.statement.measured import has_rows
 from saea_torch.statement.space import Space
 
 _AT_ONCE, _FILES_AT_ONCE = 1024, 256  # runs; one with a run file holds two open
@@ -41,7 +39,7 @@ class Lockstep:
             first[name] for name in ("tensors", "named", "progress")
         )
         self._size = first["batch_size"] and _checks.count("batch_size", first["batch_size"])
-        self._has_a_lead = self._size is None and first["constraints"] is None
+        self._has_a_lead = self._size is None and not first["constraints"]
         self._skips_errors = first["on_error"] == "skip"
         self._at_once = _AT_ONCE if first["checkpoint"] is None else _FILES_AT_ONCE
         device = first["device"]
@@ -52,8 +50,6 @@ class Lockstep:
     def results(self) -> list[Result]:
         found, count = list[Result](), len(self._each)
         budget = count * self._each[0]["max_evals"]
-        if self._each[0]["checkpoint"] and "outputs" in self._each[0]:
-            _refuse_moved_runs(self._each)
         for number in range(self._at_once, count):  # a mistake in a late one must cost nothing
             self._call(number, checkpoint=None)
         try:
@@ -182,10 +178,10 @@ def _misfits(answer: Any, run: Run, count: int) -> list[ValueError]:
     errors = [
         ValueError(f"{f.name} must have a row for each of the {count} points; got {brief(own)}.")
         for f in stated
-        if (own := answer.get(f.name)) is not None and not _fits(own, count)
+        if (own := answer.get(f.name)) is not None and not has_rows(own, count)
     ]
     needed = [figure.name for figure in stated if figure.is_needed]
-    is_of_no_use = needed and not any(_fits(answer.get(name), count) for name in needed)
+    is_of_no_use = needed and not any(has_rows(answer.get(name), count) for name in needed)
     if is_of_no_use and (
         errors or (answer and not answer.keys() & needed and not run.ledger.spent)
     ):
@@ -194,31 +190,6 @@ def _misfits(answer: Any, run: Run, count: int) -> list[ValueError]:
         error.add_note("These points cost no budget. What fun gave is in this error's `returned`.")
         raise error
     return errors
-
-
-def _is_begun(path: Path) -> bool:
-    return path.exists() and path.stat().st_size > 0
-
-
-def _refuse_moved_runs(each: Sequence[dict[str, Any]]) -> None:
-    """A run's file holds the simulations of its number, whatever it is now asked to match."""
-    paths = [Path(own["checkpoint"]).expanduser() for own in each]
-    paths.append(paths[0].with_suffix(f".{len(paths)}"))
-    stored = {
-        k: run_file.read(p).settings.goal.figures for k, p in enumerate(paths) if _is_begun(p)
-    }
-    owners = {figures: k for k, figures in stored.items()}
-    for k, own in enumerate(each):
-        if k in stored and (now := stated_in(own).goal.figures) != stored[k] and now in owners:
-            raise run_file.RunFileError(
-                f"Run {k} now has the outputs that run {owners[now]} had, but {paths[k]} holds its "
-                "own evaluations. Keep the order of per_run, or choose another checkpoint."
-            )
-
-
-def _fits(values: Any, count: int) -> bool:
-    has_rows = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0
-    return has_rows and not isinstance(values, str | Mapping) and len(values) == count
 
 
 def _shares(answer: Any, sizes: list[int]) -> list[Any]:
@@ -230,16 +201,18 @@ def _shares(answer: Any, sizes: list[int]) -> list[Any]:
     if answer is None:
         return [[None] * size for size in sizes]
     if isinstance(answer, Mapping):
-        columns = {name: _shares(own, sizes) for name, own in answer.items() if _fits(own, count)}
+        columns = {
+            name: _shares(own, sizes) for name, own in answer.items() if has_rows(own, count)
+        }
         return [
             [{name: own[k][i] for name, own in columns.items()} for i in range(size)]
             for k, size in enumerate(sizes)
         ]
     if isinstance(answer, tuple) and all(hasattr(part, "__len__") for part in answer):
         return list(zip(*(_shares(part, sizes) for part in answer), strict=True))
-    if not _fits(answer, count):
+    if not has_rows(answer, count):
         raise ValueError(f"fun got {count} points, and must return as many; got {brief(answer)}.")
     answer = (
-        answer if isinstance(answer, list) or hasattr(answer, "columns") else np.asarray(answer)
+        answer if isinstance(answer, list) or hasattr(answer, "columns") else np.asanyarray(answer)
     )
     return [answer[end - size : end] for size, end in zip(sizes, ends, strict=True)]

@@ -4,13 +4,14 @@ import json
 import os
 import sqlite3
 import zlib
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from saea_torch import _notices
+from saea_torch.algorithms import registry
 from saea_torch.runtime import lock
 from saea_torch.runtime.file_format import MANY_RUNS_ID, Damaged, Newer
 from saea_torch.runtime.run_file import RunFileError, connect, explained
@@ -27,6 +28,18 @@ _SCHEMA = (
 class Call(NamedTuple):
     source: str
     numbers: np.ndarray  # (n, 3 + d): each point's run, value, duration, and place in the cube
+
+
+def method_in(path: str | os.PathLike[str]) -> str | None:
+    """The name of the method that began this checkpoint of a batch, unless it had options."""
+    path = Path(path).expanduser().resolve()
+    if not path.is_file():
+        return None
+    with suppress(sqlite3.Error, OSError), closing(connect(path, "rw")) as database:
+        (description,) = database.execute("SELECT description FROM problem").fetchone()
+        name = json.loads(description).get("method", "gsga")  # the first files did not say
+        return name if name in registry.METHODS else None
+    return None  # opening it names the fault
 
 
 class Log:

@@ -23,7 +23,8 @@ from saea_torch.driver.resuming import identity
 from saea_torch.driver.run import MAX_EVALS
 from saea_torch.many.batch import Batch, Job, spanned
 from saea_torch.many.lockstep import Lockstep
-from saea_torch.many.log import Log
+from saea_torch.many.log import Log, method_in
+from saea_torch.many.order import refuse_moved_runs
 from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
 from saea_torch.protocol.runs import Batched
@@ -47,7 +48,7 @@ _COPIES, _CHUNK_BYTES = 8, 2**30
 def minimize_many(
     fun: Callable[..., Any],
     bounds: Any = None,
-    method: str | Algorithm = "gsga",
+    method: str | Algorithm = "auto",
     *,
     runs: int,
     max_evals: int = 1000,
@@ -71,6 +72,7 @@ def minimize_many(
         fun: `fun(x, run)` gets the points (n, d) of all runs and the number (n,) of each point's
             run, and returns n values. NaN marks a failure. A test problem can stand for it. With
             `named`, x is a dict of arrays, and with `outputs` so is what it returns.
+        method: As in `minimize`. With "auto", the checkpoint of a batch goes on with its own.
         runs: How many. They are numbered from 0.
         max_evals: The budget of each.
         seed: The same call gives the same runs. They differ from those that `minimize` makes.
@@ -95,11 +97,17 @@ def minimize_many(
         raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
     seed = None if seed is None else _checks.count("seed", seed, 0)
     shared = {"max_evals": max_evals, "device": device, "tensors": tensors, "progress": progress}
+    # These two say something by being given, though they keep no batch from forming.
+    shared |= {name: options[name] for name in ("noisy", "constraints") if name in options}
+    if method == "auto" and checkpoint is not None:
+        method = method_in(checkpoint) or method
     each = _each_run(stated | shared | {"method": method}, per_run, count, seed, checkpoint)
     objectives = stated_in(each[0]).goal.objectives
     name, algorithm = registry.resolve(method, objectives)
     cause = obstacle(algorithm, stated | ({} if per_run is None else {"per_run": per_run}))
     _refuse_a_batchs_file(checkpoint, cause)
+    if checkpoint is not None and per_run is not None:
+        refuse_moved_runs(each)
     if alone := sorted(stated.keys() & _IN_TURN):
         if "named" in stated:
             raise ValueError(f"minimize_many does not take named together with {alone[0]}.")

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from saea_torch._imports import import_extra
-from saea_torch.sheets.writing import csv_text, is_an_export
-from saea_torch.statement.figures import FIT, LIMIT, sides
+from saea_torch.sheets.files import folded
+from saea_torch.sheets.writing import csv_text, entry_names, is_an_export
+from saea_torch.statement.figures import FIT, LIMIT, Measured, sides
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Real, Variable, value_of
@@ -39,7 +40,7 @@ class History:
         earlier: By row, the outputs (objectives, then constraints) that a point had before it was
             amended or tried again, oldest first.
         outputs: With `outputs`, what was measured or computed, by name: (n,), or (n, ...) for an
-            array. Arrays whose shapes differ are n objects.
+            array. Text, and arrays whose shapes differ, are n objects.
         folder: With a `Program`, (n,): the path of each folder that is kept, or "".
     """
 
@@ -63,6 +64,7 @@ class History:
     folder: np.ndarray | None = None
     _searched_from: int = 0  # these two are as in `Settings`
     _ties: int = 0
+    _measured: list[Measured | None] | None = None  # the outputs as they came, with their labels
 
     def __len__(self) -> int:
         return len(self.x)
@@ -144,29 +146,40 @@ class History:
         return values | _numbered("g", self.g)
 
     def _columns(self, with_ids: bool = False, most: int = _MOST_COLUMNS) -> dict[str, np.ndarray]:
-        """An array of up to `most` real numbers has a column for each."""
-        columns = self._labelled()
+        """An array of up to `most` numbers has a column for each."""
+        columns, outputs = self._labelled(), self._outputs()
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if self.allowed is not None and not self.allowed.all():
             notes["allowed"] = self.allowed
+        if self._standing is not None and ("allowed" in notes or any(self._standing)):
+            notes["standing"] = self._standing
         if self.folder is not None:
             notes["folder"] = np.array(list(map(os.path.basename, self.folder)), dtype=object)
-        figures = self._goal.figures if self._goal and self.outputs else ()
-        arrays = {f.name: (self.outputs or {})[f.name] for f in figures}
-        series = [
-            (f"{name}[{k}]", column)
-            for name, array in arrays.items()
-            if array.ndim > 1
-            and array.dtype == float
-            and (size := math.prod(array.shape[1:])) <= most
-            for k, column in enumerate(array.reshape(len(array), size).T)
-        ]
-        ids: list[Any] = [("id", self.id)] if figures or with_ids else []
-        for name, column in [*self._outputs().items(), *series, *notes.items(), *ids]:
+        listed = {f.name for f in self._goal.figures} if self._goal and self.outputs else set()
+        if listed or with_ids:
+            notes["id"] = self.id
+        taken = set(map(folded, [*columns, *outputs, *listed, *notes, "standing", "model"]))
+        for name, values in (self.outputs or {}).items():
+            # An output that is not listed must not crowd out the others, or pass for one of them.
+            room = most if name in listed else most - len(outputs)
+            if name not in outputs and (name in listed or folded(name) not in taken):
+                outputs |= _entries(name, values, room)
+        for name, column in [*outputs.items(), *notes.items()]:
             while name in columns:  # a variable may be called "y" or "duration"
                 name += "_"
             columns[name] = column
         return columns
+
+
+def _entries(name: str, values: np.ndarray, most: int) -> dict[str, np.ndarray]:
+    """A column for each real number of the values (n, ...), if there are at most so many."""
+    if values.dtype == object:
+        return {name: values} if any(isinstance(value, str) for value in values) else {}
+    is_complex, size = np.iscomplexobj(values), math.prod(values.shape[1:])
+    if size * (2 if is_complex else 1) > most:
+        return {}
+    numbers = np.ascontiguousarray(values).reshape(len(values), size).view(float)
+    return dict(zip(entry_names(name, values.shape[1:], is_complex), numbers.T, strict=True))
 
 
 def _is_a_number(column: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.runtime.records import GIVEN, Entry, Outcome, Standing
+from saea_torch.runtime.records import GIVEN, TOLD, Entry, Outcome, Standing
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
@@ -24,6 +24,7 @@ class Ledger:
         self._ruled_out: dict[int, None] = {}  # without a result, and no longer allowed
         self.unsaved: set[int] = set()
         self.moved: list[int] = []  # rows whose point was replaced, in that order
+        self.overruled: set[int] = set()  # rows whose point was told again with another value
         self.spent = 0  # finished evaluations that count against the budget
         self._next_position = 0
         self._unit, self._y = np.empty((64, space.dim)), np.empty((64, goal.outputs))
@@ -70,6 +71,11 @@ class Ledger:
         outcomes: list[Any] = [self.entries[row].outcome for row in rows]
         return np.array([outcome.residuals for outcome in outcomes])
 
+    def standing(self, row: int) -> Standing:
+        if row in self.overruled:
+            return Standing.STALE
+        return outcome.standing if (outcome := self.entries[row].outcome) else Standing.SOUND
+
     def candidates(self) -> np.ndarray:
         """The rows that could be the answer."""
         return np.flatnonzero(self.allowed & ~np.isnan(self.y).any(1))
@@ -111,6 +117,7 @@ class Ledger:
         self.spent += self.entries[row].source != GIVEN
         if outcome.standing:
             self._place(row)
+        self._overrule(row)
         with _POSITIONS:
             self._next_position = max(self._next_position, position + 1)
 
@@ -123,11 +130,18 @@ class Ledger:
             outcome.y,
         )
         self._place(row)
+        self._overrule(row)
 
     def set_standing(self, rows: Iterable[int], standing: Standing) -> None:
         for row in map(int, rows):
             if (outcome := self.entries[row].outcome) and outcome.standing != standing:
                 self.replace(row, outcome._replace(standing=standing), keep=False)
+
+    def admit_noise(self) -> None:
+        """From now on, every value of a point counts."""
+        self._goal = self._goal._replace(noisy=True)
+        while self.overruled:
+            self._place(self.overruled.pop())
 
     def hand_out(self, rows: Iterable[int], is_out: bool = True) -> None:
         for row in rows:
@@ -153,10 +167,27 @@ class Ledger:
         _, groups, counts = np.unique(self._keys[rows], return_inverse=True, return_counts=True)
         return [rows[groups == group] for group in np.flatnonzero(counts > 1)]
 
+    def _overrule(self, row: int) -> None:
+        """Without noise a point has one value, so the last that was told for it stands."""
+        if self._goal.noisy or not (self.overruled or self.entries[row].source == TOLD):
+            return
+        twins = np.flatnonzero(self._keys[: len(self)] == self._keys[row]).tolist()
+        if len(twins) < 2:
+            return
+        outcomes = {r: o for r in twins if (o := self.entries[r].outcome) and not o.standing}
+        told = [r for r, o in outcomes.items() if self.entries[r].source == TOLD and not o.error]
+        last = max(told, default=-1)
+        self.overruled.difference_update(twins)
+        self.overruled.update(
+            r for r in outcomes if r < last and not np.array_equal(self._y[r], self._y[last])
+        )
+        for twin in twins:
+            self._place(twin)
+
     def _place(self, row: int) -> None:
         entry = self.entries[row]
         self._unit[row], informative, key = self._located(entry.x)
-        standing = entry.outcome.standing if entry.outcome else Standing.SOUND
+        standing = self.standing(row)
         forgotten = standing in (Standing.STALE, Standing.WITHDRAWN)
         counts = not forgotten and standing != Standing.DOUBTFUL
         self._flags[row] = entry.allowed and counts, informative and not forgotten

@@ -252,7 +252,7 @@ def _as_html(text: str) -> str:
 def _mean(values: np.ndarray) -> Any:
     if len(values) == 0:
         values = np.full((1, *values.shape[1:]), np.nan)
-    mean = values[0] if values.dtype == object else values.mean(0)
+    mean = np.asarray(values[0]) if values.dtype == object else values.mean(0)
     return mean if mean.ndim else mean.item()
 
 

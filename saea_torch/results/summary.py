@@ -15,8 +15,18 @@ from saea_torch.results.result import Result, Stop
 from saea_torch.results.units import mixed_units
 from saea_torch.runtime import run_file
 from saea_torch.runtime.file_format import Contents
-from saea_torch.runtime.records import FOLDER, UNKNOWN, UNSETTLED, Settings, Standing
+from saea_torch.runtime.records import (
+    FOLDER,
+    TEXTS,
+    UNKNOWN,
+    UNSETTLED,
+    Outcome,
+    Settings,
+    Standing,
+)
+from saea_torch.statement.figures import TRACK, Figure
 from saea_torch.statement.formulas import Formula, Formulas
+from saea_torch.statement.measured import with_formulas
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.problem import Statement, rules_of, state_goal
 from saea_torch.statement.region import Region
@@ -116,11 +126,13 @@ def summarise(
     if doubt := next(filter(None, unsettled), "") or mixed_units(sound):
         stop = Stop(False, f"{doubt} {stop.message}")
     varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
-    hint = not ledger.goal.noisy and ledger.goal.objectives == 1 and any(varies)
+    hint = (
+        not ledger.goal.noisy and ledger.goal.objectives == 1 and (ledger.overruled or any(varies))
+    )
     result = Result(
         **best,
         success=stop.success and len(history) > 0,
-        message=stop.message + _NOISE_HINT * hint,
+        message=stop.message + _NOISE_HINT * bool(hint),
         history=history,
         max_evals=settings.budget,
         pending=ledger.space.shown(ledger.x(ledger.out())),
@@ -177,34 +189,43 @@ def _history(ledger: Ledger) -> History:
             for k, r in enumerate(rows)
             if (before := ledger.entries[r].earlier)
         },
-        np.array([str(outcome.standing) for outcome in outcomes], dtype=object),
-        _by_name([outcome.measured or {} for outcome in outcomes], x, goal)
-        if goal.figures
-        else None,
+        np.array([str(ledger.standing(row)) for row in rows], dtype=object),
+        _by_name(outcomes, x, goal) if goal.figures else None,
         np.array([f * os.path.isdir(f) for f in folders], dtype=object) if any(folders) else None,
+        _measured=[outcome.measured for outcome in outcomes] if goal.figures else None,
     )
 
 
-def _by_name(
-    measured: list[dict[str, np.ndarray]], x: np.ndarray, goal: Goal
-) -> dict[str, np.ndarray]:
+def _by_name(outcomes: list[Outcome], x: np.ndarray, goal: Goal) -> dict[str, np.ndarray]:
     """The stated outputs, and then any other numbers that came with them."""
     stored = goal.formulas._replace(each=tuple(Formula(*f) for f in goal.formulas.as_data()))
-    rows = [m | stored.computed(m, design).values for m, design in zip(measured, x, strict=True)]
-    shapes = {figure.name: figure.shape for figure in goal.figures}
-    shapes |= {name: None for row in rows for name in row if name not in shapes and name[:1] != "#"}
-    return {name: _column([row.get(name) for row in rows], shape) for name, shape in shapes.items()}
+    rows = []
+    for outcome, design in zip(outcomes, x, strict=True):
+        values, _, inputs = stored.computed(outcome.measured or {}, design)
+        rows.append(with_formulas(outcome.measured or {}, values, inputs))
+    figures = {figure.name: figure for figure in goal.figures}
+    unlisted = (name for row in rows for name in row if name not in figures and name[:1] != "#")
+    figures |= {name: Figure(name, TRACK) for name in unlisted}
+    columns = {name: _column([row.get(name) for row in rows], f) for name, f in figures.items()}
+    texts = [outcome.notes.get(TEXTS, {}) for outcome in outcomes]
+    for name in (name for name, figure in figures.items() if not figure.is_needed):
+        if any(name in own for own in texts):
+            cells = (own.get(name, v) for own, v in zip(texts, columns[name], strict=True))
+            columns[name] = np.fromiter(cells, object)
+    return columns
 
 
-def _column(values: list[Any], shape: tuple[int, ...] | None) -> np.ndarray:
+def _column(values: list[Any], figure: Figure) -> np.ndarray:
     """(n, ...), with NaN where one is missing. Arrays whose shapes differ are n objects."""
-    known = {k: v for k, v in enumerate(values) if v is not None and (v.ndim or not np.isnan(v))}
-    if shape is None and len(shapes := {value.shape for value in known.values()}) > 1:
+    known = {
+        k: figure.arranged(v)
+        for k, v in enumerate(values)
+        if v is not None and (v.ndim or not np.isnan(v))
+    }
+    if len(shapes := {value.shape for value in known.values()}) > 1:
         return np.fromiter((known.get(k, np.array(np.nan)) for k in range(len(values))), object)
-    shape = next(iter(shapes), ()) if shape is None else shape
-    kind = complex if any(map(np.iscomplexobj, known.values())) else float
-    column = np.full((len(values), *shape), np.nan, kind)
+    kind = complex if figure.imaginary or any(map(np.iscomplexobj, known.values())) else float
+    column = np.full((len(values), *next(iter(shapes), figure.shape or ())), np.nan, kind)
     for k, value in known.items():
-        if value.size == column[k].size:
-            column[k] = value.reshape(shape)
+        column[k] = value
     return column

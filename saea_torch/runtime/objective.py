@@ -113,7 +113,7 @@ class Objective:
         duration = (time.perf_counter() - start) / len(x)
         try:
             what = f"The {whose}'s result"
-            return outcomes_of(value, len(x), self.goal, what, duration, x), False
+            return outcomes_of(value, len(x), self.goal, what, duration, x, self.vectorized), False
         except Misfit as misfit:
             if misfit.outcomes is not None:
                 return misfit.outcomes, False

@@ -9,18 +9,22 @@ import numpy as np
 from saea_torch._arrays import brief
 from saea_torch.statement.figures import Measured
 from saea_torch.statement.measured import (
+    MAX_FIGURES,
     NOTHING,
     by_point,
     excess_of,
     misspelt,
     read_measured,
     returned_numbers,
+    with_formulas,
 )
 from saea_torch.statement.outputs import Goal, Misfit, read_values
 from saea_torch.statement.space import Space
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
+TOLD = "told"  # of a point that was never asked for
 CHECK = "check"  # of a given point that is evaluated again
+NOISE_CHECK = "noise check"  # of a point that is evaluated again, since the values look noisy
 PROBE = "probe"  # of a point that tests whether the simulator works at all
 
 WITHDRAWN = "Withdrawn."
@@ -32,6 +36,7 @@ UNITS = "units"  # by output, what a program printed after the number
 ORIGIN = "origin"  # the name of the sheet that it came from
 UNKNOWN = "unknown"  # the variables that its problem did not have
 SUSPECTS = "suspects"  # by output that it lacks as if by a mistake, the likely cause or ""
+TEXTS = "texts"  # by name, the outputs that are no numbers
 UNSETTLED = "unsettled"  # a sentence that names the setting which its reading still needs
 WARNINGS = "warnings"  # for the user, and not for the run file
 
@@ -83,6 +88,11 @@ class Standing(StrEnum):
     STALE = "stale"  # of a function that has changed; the models leave it out
     WITHDRAWN = "withdrawn"
     OUTAGE = "outage"  # it failed through no fault of its point, and is tried again on resuming
+
+    @classmethod
+    def named(cls, cell: Any) -> "Standing":
+        """From a table, where a sound one is blank. Other words are someone's own notes."""
+        return cls(cell) if cell in list(cls) else cls.SOUND
 
 
 class Outcome(NamedTuple):
@@ -150,11 +160,16 @@ def outcomes_of(
     what: str,
     duration: float = float("nan"),
     x: np.ndarray | None = None,
+    is_a_batch: bool = False,
 ) -> list[Outcome]:
-    """From what a function returned, or a user told, for `count` points x (count, D)."""
+    """From what a function returned, or a user told, for `count` points x (count, D).
+
+    The outputs of a batch have a row for each point, even if there is only one.
+    """
     if not goal.figures:
         return [Outcome.of(row, goal, duration) for row in read_values(value, count, goal, what)]
-    rows = zip(by_point(value, count, what), [None] * count if x is None else x, strict=True)
+    results = by_point(value, count, goal, what, is_a_batch)
+    rows = zip(results, [None] * count if x is None else x, strict=True)
     outcomes = [_by_name(row, goal, what, duration, design) for row, design in rows]
     if faults := [outcome.error for outcome in outcomes if outcome.misfit is not None]:
         misfit = Misfit(faults[0])
@@ -169,11 +184,11 @@ def _judged(
     """Also gives what is wrong with the form of each output, and the names that formulas lack."""
     formulas = goal.formulas
     values, faults, inputs = formulas.computed(measured, None if x is None else formulas.shown(x))
-    values, faults = measured | values, faults.copy()
+    values, faults = with_formulas(measured, values, inputs), faults.copy()
     if x is not None:
         measured = measured | {name: values[name] for name in formulas.functions}
     for figure in goal.figures:
-        if fault := figure.fault(np.asarray(values.get(figure.name, np.nan))):
+        if fault := figure.fault(np.asanyarray(values.get(figure.name, np.nan))):
             faults[figure.name] = fault
     absent = [
         n
@@ -199,7 +214,7 @@ def _judged(
 
 def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray | None) -> Outcome:
     """What looks like a mistake, and not like a failure, is marked as a misfit."""
-    measured = read_measured(value, goal, what)
+    measured, texts, left_out = read_measured(value, goal, what)
     outcome, faults, absent = _judged(measured, goal, duration, x)
     fault = next(iter(faults.values()), "") or excess_of(measured, goal)
     needed = [figure.name for figure in goal.simulated if figure.is_needed]
@@ -210,14 +225,21 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray |
         value.warnings = [
             f"{n} is a formula, so the value given for it is unused." for n in overruled
         ]
-        value.misspelt = misspelt(measured, [*(f.name for f in goal.simulated), *absent])
+        value.warnings += [
+            f"{name} is not kept: outputs that are not listed may hold {MAX_FIGURES:,} numbers."
+            for name in left_out
+        ]
+        stated = [figure.name for figure in goal.simulated if figure.name not in texts]
+        value.misspelt = misspelt(measured, [*stated, *absent])
         for name in value.misspelt:
             fault = f"it has no {name!r}, only {brief([*measured])}. A missing one is None."
     if value.error:
         return Outcome.failure(goal.outputs, value.error, duration)
     causes = [value.faults[name] for name in needed if name in value.faults]
     fault = fault or " ".join(f"{n}: {value.faults[n]}" for n in needed if n in value.unreadable)
-    outcome = outcome._replace(notes=value.notes(needed))
+    for name in texts.keys() & set(needed):
+        fault = f"{name} must be numbers in a regular shape, got {brief(texts[name])}."
+    outcome = outcome._replace(notes=value.notes(needed)).noting(TEXTS, texts)
     if fault:
         outcome = outcome.noting(
             SUSPECTS, dict.fromkeys(faults, "") | outcome.notes.get(SUSPECTS, {})

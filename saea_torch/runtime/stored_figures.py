@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch.statement.axes import labelled, labels_of
 from saea_torch.statement.figures import Measured
 
 _TYPES = {"<f4": float, "<f8": float, "<c8": complex, "<c16": complex}
 
 
 def packed(measured: Measured | None) -> str | bytes | None:
-    """With an array: a line of JSON with each one's name, type and shape, and then their bytes."""
+    """With an array: a line of JSON with each one's name, type, shape and labels; then bytes."""
     if measured is None or not _has_arrays(measured):
         return None if measured is None else json.dumps(measured, default=np.ndarray.tolist)
     arrays = {name: _narrowest(values) for name, values in measured.items()}
-    header = json.dumps([[name, a.dtype.str, a.shape] for name, a in arrays.items()])
+    header = json.dumps(
+        [[name, a.dtype.str, a.shape, *labels_of(measured[name])] for name, a in arrays.items()]
+    )
     return b"".join([header.encode(), b"\n", *(array.tobytes() for array in arrays.values())])
 
 
@@ -32,9 +35,10 @@ def unpacked(stored: dict[str, Any] | str | bytes | None) -> Measured | None:
         return None if stored is None else {k: np.array(v, dtype=float) for k, v in stored.items()}
     data = base64.b64decode(stored) if isinstance(stored, str) else stored
     measured, start = Measured(), data.index(b"\n") + 1
-    for name, kind, shape in json.loads(data[:start]):
+    for name, kind, shape, *labels in json.loads(data[:start]):
         wide, values = _TYPES[kind], np.frombuffer(data, kind, math.prod(shape), start)
-        measured[name], start = values.astype(wide).reshape(shape), start + values.nbytes
+        measured[name] = labelled(values.astype(wide).reshape(shape), labels)
+        start += values.nbytes
     return measured
 
 

@@ -1,5 +1,7 @@
 """A sheet's rows as points with their results."""
 
+import difflib
+import itertools
 import math
 import os
 import re
@@ -8,16 +10,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.runtime.records import COARSE, FINE, ORIGIN, Outcome, Returned, outcomes_of
+from saea_torch.runtime.records import (
+    COARSE,
+    FINE,
+    ORIGIN,
+    TEXTS,
+    WITHDRAWN,
+    Outcome,
+    Returned,
+    Standing,
+    outcomes_of,
+)
 from saea_torch.sheets.cells import Cells
 from saea_torch.sheets.files import Sheet, folded, read_sheets
+from saea_torch.sheets.writing import entry_names
 from saea_torch.statement.figures import Figure
+from saea_torch.statement.measured import MAX_FIGURES
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 
 MODELS = FINE, COARSE
 
 _WITHDRAWN = "withdrawn"
+_ENTRY = re.compile(r"'?(.*?)((?:\[\d{1,6}\])*)(\.real|\.imag)?( ?[(\[].*)?")  # and a unit
+_UNIT = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]\s*$")
+
+
+class Form(NamedTuple):
+    shape: tuple[int, ...]
+    is_complex: bool = False
 
 
 class Row(NamedTuple):
@@ -28,6 +49,9 @@ class Row(NamedTuple):
     values: dict[str, float | None]  # by column; None for a blank
     is_withdrawn: bool = False
     is_coarse: bool = False
+    texts: Mapping[str, str] = {}  # of tracked outputs that are no numbers
+    standing: Standing = Standing.SOUND  # these two are from a run's own table
+    was_allowed: bool = True
 
     @property
     def is_begun(self) -> bool:
@@ -48,20 +72,25 @@ class Layout(NamedTuple):
     goal: Goal
     has_two_models: bool = False
     sizes: Mapping[str, int] = {}  # of the arrays whose size the problem leaves open
+    forms: Mapping[str, Form] = {}  # of the outputs that a sheet has as arrays or complex numbers
 
     def as_in(self, path: str | os.PathLike[str]) -> "Layout":
-        """With the sizes that a sheet's columns show: stress[0], stress[1] and so on."""
-        names = {folded(f.name): f.name for f in self.goal.simulated if f.shape is None}
-        if not names:
+        """With the shapes that a sheet's columns show: stress[0], stress[1] and so on."""
+        figures = {folded(f.name): f for f in self.goal.simulated if f.shape != ()}
+        if not figures:
             return self
-        header = read_sheets(path, [self.id, self.model, *self.space.names, *self.outputs])[
-            0
-        ].header
-        entries = filter(None, (re.fullmatch(r"'?(.*)\[(\d{1,6})\]", folded(c)) for c in header))
-        sizes = dict(self.sizes)
-        for entry in (entry for entry in entries if entry[1] in names):
-            sizes[names[entry[1]]] = max(sizes.get(names[entry[1]], 0), int(entry[2]) + 1)
-        return self._replace(sizes=sizes)
+        sheet = read_sheets(path, [self.id, self.model, *self.space.names, *self.outputs])[0]
+        forms = dict(self.forms)
+        for name, form in _forms_in(sheet).items():
+            if (figure := figures.get(name)) is None:
+                continue
+            size = math.prod(form.shape)
+            if size > MAX_FIGURES and not figure.shape:
+                raise ValueError(f"{sheet.path} gives {name} over {MAX_FIGURES:,} entries.")
+            known = math.prod(figure.shape) if figure.shape else self.sizes.get(figure.name, 0)
+            if size == known or (size > known and not figure.shape):  # or else some are absent
+                forms[figure.name] = form
+        return self._replace(forms=forms)
 
     @property
     def keys(self) -> list[str]:
@@ -107,8 +136,12 @@ class Layout(NamedTuple):
             require_columns(sheet, self.space.names)
             if sheet.columns.keys() & self.outputs.keys():
                 require_columns(sheet, self.needed)
+            else:
+                self._refuse_a_near_miss(sheet)
         for row in rows:
             require_values(row, row.x, self.space)
+        notes = {id(sheet): _notes_in(sheet) for sheet in sheets}
+        rows = [_as_it_stood(row, notes[id(row.sheet)][row.number]) for row in rows]
         return [row for row in rows if not row.is_withdrawn]
 
     def cells(self, sheet: Sheet) -> Cells:
@@ -128,22 +161,56 @@ class Layout(NamedTuple):
         """What the row says. A blank in a series stays as it was `before`."""
         result: Any = np.array(list(row.values.values()), dtype=float)
         if self.goal.figures:
-            result, known = Returned(), (before and before.measured) or {}
+            result, known = Returned() | row.texts, (before and before.measured) or {}
             for figure in self.goal.simulated:
                 cells = [row.values[column] for column in self._columns_of(figure)]
                 if set(cells) != {None}:
-                    old = np.resize(known.get(figure.name, np.nan), len(cells))
-                    merged = [
-                        o if cell is None else cell for cell, o in zip(cells, old, strict=True)
-                    ]
-                    is_one = self._columns_of(figure) == [figure.name]
-                    result[figure.name] = np.array(merged[0] if is_one else merged)
+                    result[figure.name] = self._values_of(figure, cells, known.get(figure.name))
         (outcome,) = outcomes_of(result, 1, self.goal, "A row")
         outcome = Outcome.withdrawn(self.goal) if row.is_withdrawn else outcome
-        return outcome._replace(notes={ORIGIN: row.sheet.path.name})
+        return outcome._replace(notes={ORIGIN: row.sheet.path.name}).noting(TEXTS, row.texts)
+
+    def _values_of(self, figure: Figure, cells: list[Any], old: np.ndarray | None) -> np.ndarray:
+        shape, is_complex = self._form_of(figure)
+        numbers = np.array(cells, dtype=float)
+        if old is not None:
+            old = np.resize(figure.arranged(old), math.prod(shape))
+            old = old.astype(complex).view(float) if is_complex else old.real
+            numbers = np.where([cell is None for cell in cells], old, numbers)
+        return (numbers.view(complex) if is_complex else numbers).reshape(shape)
+
+    def _refuse_other_units(self, sheet: Sheet) -> None:
+        """As in a header such as "span (mm)"."""
+        units = dict(zip(self.space.names, (v.unit for v in self.space.variables), strict=True))
+        units |= {c: f.unit for f in self.goal.simulated if f.unit for c in self._columns_of(f)}
+        for name, k in sheet.columns.items():
+            cell = str(sheet.header[k]).strip()
+            found = _UNIT.search(cell[len(name) :])
+            if found and units.get(name) and found[1] != units[name]:
+                raise ValueError(
+                    f"{sheet.path} has the column {cell}, but the unit of {name} is {units[name]}. "
+                    "Convert the column, and write that unit in its header."
+                )
+
+    def _refuse_a_near_miss(self, sheet: Sheet) -> None:
+        """Results under another name would be paid for again."""
+        names = [figure.name for figure in self.goal.simulated if figure.is_needed] or self.needed
+        for k, cell in enumerate(sheet.header):
+            is_filled = any(k < len(row) and folded(row[k]) for _, row in sheet.rows)
+            if k in sheet.columns.values() or not is_filled:
+                continue
+            words = [folded(cell), *re.split(r"\W+", folded(cell))]
+            for name in names:
+                if difflib.get_close_matches(folded(name), words, 1, 0.8):
+                    raise ValueError(
+                        f"{sheet.path} has a column {cell}, but none called {name}. If it holds "
+                        f"results, call it {name}. If not, delete it."
+                    )
 
     def _rows(self, sheet: Sheet) -> Iterator[Row]:
         require_columns(sheet, self.keys[1:])
+        self._refuse_other_units(sheet)
+        tracked = [name for name, is_needed in self.outputs.items() if not is_needed]
         cells, outputs, id_column, model = self.cells(sheet), self.outputs, self.id, self.model
         models = {str(sheet.cell(row, model)).lower() for _, row in sheet.rows}
         has_models = self.has_two_models or MODELS[1] in models  # or else it is a column of notes
@@ -151,16 +218,23 @@ class Layout(NamedTuple):
             if not any(sheet.cell(row, name) != "" for name in sheet.columns):
                 continue  # it has only a note
             gone = [n for n in outputs if str(sheet.cell(row, n)).lower() == _WITHDRAWN]
-            values = {n: None if gone else cells.number(number, row, n) for n in outputs}
+            texts = {n: text for n in tracked if (text := _text(cells, number, row, n))}
+            values = {
+                n: None if gone or n in texts else cells.number(number, row, n) for n in outputs
+            }
             x = cells.point(number, row, self.space)
             if (which := str(sheet.cell(row, model)).lower()) not in MODELS and has_models:
                 raise sheet.fault(number, model, "write fine or coarse.")
             own = _id(sheet, number, row, id_column)
-            yield Row(sheet, number, own, x, values, bool(gone), which == MODELS[1])
+            yield Row(sheet, number, own, x, values, bool(gone), which == MODELS[1], texts)
 
     def _columns_of(self, figure: Figure) -> list[str]:
-        size = math.prod(figure.shape) if figure.shape else self.sizes.get(figure.name)
-        return [f"{figure.name}[{k}]" for k in range(size)] if size else [figure.name]
+        return entry_names(figure.name, *self._form_of(figure))
+
+    def _form_of(self, figure: Figure) -> Form:
+        size = self.sizes.get(figure.name) if figure.shape is None else None
+        stated = Form((size,) if size else figure.shape or (), bool(figure.imaginary))
+        return self.forms.get(figure.name, stated)
 
     @staticmethod
     def _unused(name: str, taken: list[str]) -> str:
@@ -177,6 +251,52 @@ def require_columns(sheet: Sheet, names: list[str]) -> None:
 def require_values(row: Row, x: np.ndarray, space: Space) -> None:
     for j in np.flatnonzero(~np.isfinite(x) & ~space.absent(x)):
         raise row.fault(space.names[j], "this variable needs a value.")
+
+
+def _forms_in(sheet: Sheet) -> dict[str, Form]:
+    """By folded name, of the outputs that have several columns or an index."""
+    forms: dict[str, Form] = {}
+    for cell in map(folded, sheet.header):
+        if (entry := _ENTRY.fullmatch(cell)) and (entry[2] or entry[3]):
+            ends = [int(k) + 1 for k in re.findall(r"\d+", entry[2])]
+            known = forms.get(entry[1], Form(())).shape
+            shape = tuple(map(max, itertools.zip_longest(ends, known, fillvalue=1)))
+            forms[entry[1]] = Form(shape, bool(entry[3]))
+    return forms
+
+
+def _text(cells: Cells, number: int, row: list[Any], name: str) -> str:
+    """The cell of a tracked output, if it holds words and not a number."""
+    if not isinstance(cell := cells.sheet.cell(row, name), str):
+        return ""
+    try:
+        cells.number(number, row, name)
+    except ValueError:
+        if any(map(str.isalpha, cell)):
+            return cell.removeprefix("'")
+        raise
+    return ""
+
+
+def _notes_in(sheet: Sheet) -> dict[int, dict[str, str]]:
+    """By the number of each row, its cells in the other columns."""
+    ours = set(sheet.columns.values())
+    others = {folded(cell): k for k, cell in enumerate(sheet.header) if k not in ours}
+    places = {n: others[n] for n in ("status", "error", "allowed", "standing") if n in others}
+    return {
+        number: {name: folded(row[k]) if k < len(row) else "" for name, k in places.items()}
+        for number, row in sheet.rows
+    }
+
+
+def _as_it_stood(row: Row, notes: dict[str, str]) -> Row:
+    """A run's own table says which rows failed, and which could not be its answer."""
+    if notes.get("status") == "failed" and not row.is_begun:
+        is_withdrawn = row.is_withdrawn or notes.get("error") == folded(WITHDRAWN)
+        row = row._replace(values=dict.fromkeys(row.values, np.nan), is_withdrawn=is_withdrawn)
+    if "standing" not in notes:
+        return row._replace(was_allowed=notes.get("allowed") not in ("false", "0"))
+    return row._replace(standing=Standing.named(notes["standing"]))
 
 
 def _id(sheet: Sheet, number: int, row: list[Any], column: str) -> int | None:

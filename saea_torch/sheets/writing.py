@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,7 +13,9 @@ from saea_torch.sheets.files import Sheet
 from saea_torch.text.decoding import decoded, encoding_of
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_NOTES = re.compile(r"(^|,)status_*,error_*,duration_*,source_*(,allowed_*)?(,folder_*)?(,id_*)?$")
+_NOTES = re.compile(
+    r"(^|,)status_*,error_*,duration_*,source_*(,allowed_*)?(,standing_*)?(,folder_*)?(,id_*)?$"
+)
 
 
 def new_sheet(path: Path, rows: list[list[Any]]) -> bytes:
@@ -51,6 +54,13 @@ def csv_text(rows: Iterable[Iterable[Any]], delimiter: str = ",", line_end: str 
     table = csv.writer(file, delimiter=delimiter, lineterminator=line_end)
     table.writerows(map(_as_text, row) for row in rows)
     return file.getvalue()
+
+
+def entry_names(name: str, shape: tuple[int, ...], is_complex: bool = False) -> list[str]:
+    """The columns of an output, such as mass, stress[2], field[0][1], or z.real and z.imag."""
+    places = ("".join(f"[{k}]" for k in index) for index in itertools.product(*map(range, shape)))
+    parts = (".real", ".imag") if is_complex else ("",)
+    return [f"{name}{place}{part}" for place in places for part in parts]
 
 
 def is_an_export(data: bytes) -> bool:

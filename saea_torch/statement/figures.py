@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch._arrays import brief, real_array
+from saea_torch._arrays import brief, number_array, real_array
+from saea_torch.statement.axes import Labels, Unmatched, aligned, labelled, labels_of
 
 Measured = dict[str, np.ndarray]  # by name: numbers, and arrays of any shape
 
@@ -42,7 +44,8 @@ class Fit:
     """An output is a series of values, which should match `measured` by least squares.
 
     Args:
-        measured: The data. A NaN in them is left out.
+        measured: The data, which may be a matrix, or complex. A NaN in them is left out. If both
+            they and the output are pandas objects, they are paired by their labels.
         sigma: Their standard deviation, as a number or an array. Without it, the standard errors
             of the fit are scaled by its misfit.
     """
@@ -73,6 +76,9 @@ class Figure(NamedTuple):
     size: int | None = None  # of an array, if it is stated
     unit: str = ""
     is_an_input: bool = False  # whether a formula names it
+    data_shape: tuple[int, ...] = ()  # if the data have several axes
+    labels: Labels = ()  # of the data
+    imaginary: tuple[float, ...] = ()  # if they are complex; `data` then has the real parts
 
     @property
     def is_needed(self) -> bool:
@@ -82,21 +88,34 @@ class Figure(NamedTuple):
     def shape(self) -> tuple[int, ...] | None:
         """None if any will do."""
         if self.role in (MINIMIZE, MAXIMIZE, FIT):
-            return (len(self.data),) * bool(self.data)
+            return self.data_shape or (len(self.data),) * bool(self.data)
         shapes = [np.shape(end) for end in (self.min, self.max, self.equals)]
         return max(shapes) or (None if self.size is None else (self.size,))
 
+    @property
+    def measured(self) -> np.ndarray:
+        """The data of a fit, with NaN where one is left out."""
+        data = np.array(self.data, dtype=float)
+        data = data + 1j * np.array(self.imaginary) if self.imaginary else data
+        return data.reshape(self.data_shape or -1)
+
     def is_lacking_in(self, measured: Measured) -> bool:
-        values = np.ravel(found := measured.get(self.name, np.nan))
-        if self.fault(np.asarray(found)) or len(values) == 0:
+        values = np.asanyarray(measured.get(self.name, np.nan))
+        if self.fault(values) or values.size == 0:
             return True
         values = self.residuals(values) if self.data else values
         return bool((np.isnan(values) if self.role == LIMIT else ~np.isfinite(values)).any())
 
     def fault(self, values: np.ndarray) -> str:
         """What is wrong with their form, or ""."""
-        if np.iscomplexobj(values) and self.role not in (INPUT, TRACK):
+        if np.iscomplexobj(values) and self.role not in (INPUT, TRACK) and not self.imaginary:
             return f"{self.name} is complex. Name a formula of its abs, real or imag instead."
+        if self.data and not np.isnan(values).all():
+            try:
+                aligned(values, self.measured, self.labels)
+            except Unmatched as cause:
+                return f"{self.name} {cause}"
+            return ""
         size = values.size if self.shape is None else math.prod(self.shape)
         if values.size != size and not np.isnan(values).all():
             return f"{self.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
@@ -104,9 +123,29 @@ class Figure(NamedTuple):
             return f"{self.name} has the shape {values.shape}, and its limit {self.shape}."
         return ""
 
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        """In the stated shape, and in the order of any data. All NaN if they do not fit that."""
+        if (shape := self.shape) is None:
+            return np.asarray(values)
+        with suppress(Unmatched):
+            if self.data:
+                return aligned(values, self.measured, self.labels)
+            if values.size == math.prod(shape) and not _clash(shape, values.shape):
+                return np.asarray(values).reshape(shape)
+        return np.full(shape, np.nan)
+
     def residuals(self, values: np.ndarray) -> np.ndarray:
-        data = np.array(self.data, dtype=float)
-        return ((values - data) / (np.array(self.sigma) if self.sigma else 1))[~np.isnan(data)]
+        """Those of complex data are all the real parts, and then all the imaginary ones."""
+        data, values = self.measured.ravel(), self.arranged(values).ravel()
+        if np.iscomplexobj(values) and not self.imaginary:
+            values = np.full(len(data), np.nan)
+        with np.errstate(invalid="ignore"):
+            gaps = ((values - data) / (np.array(self.sigma) if self.sigma else 1))[~np.isnan(data)]
+        return np.append(gaps.real, gaps.imag) if self.imaginary else gaps
+
+    @property
+    def residual_count(self) -> int:
+        return sum(value is not None for value in self.data) * (2 if self.imaginary else 1)
 
 
 class Side(NamedTuple):
@@ -227,16 +266,29 @@ def _limit(name: str, limit: Limit) -> Figure:
 
 
 def _fit(name: str, fit: Fit) -> Figure:
-    data = real_array(fit.measured, f"The measured values of {name}")
-    if np.isnan(data).all() or np.isinf(data).any():
+    data = number_array(fit.measured, f"The measured values of {name}")
+    is_left_out = np.isnan(data)
+    if is_left_out.all() or np.isinf(data).any():
         raise ValueError(f"The measured values of {name} must be finite or NaN, and not all NaN.")
-    kept = tuple(None if math.isnan(value) else value for value in data.ravel().tolist())
+    figure = Figure(
+        name,
+        FIT,
+        data=tuple(np.where(is_left_out, None, data.real).ravel().tolist()),  # type: ignore[call-overload]
+        data_shape=data.shape if data.squeeze().ndim > 1 else (),
+        labels=labels_of(fit.measured),
+        imaginary=tuple(np.nan_to_num(data.imag).ravel().tolist()) if np.iscomplexobj(data) else (),
+    )
     if fit.sigma is None:
-        return Figure(name, FIT, data=kept)
+        return figure
     sigma = real_array(fit.sigma, f"The sigma of {name}")
+    if figure.labels and labels_of(fit.sigma):
+        try:
+            sigma = aligned(labelled(sigma, labels_of(fit.sigma)), data, figure.labels)
+        except Unmatched as cause:
+            raise ValueError(f"The sigma of {name} {cause}") from None
     if sigma.shape not in ((), data.shape):
         raise ValueError(f"The sigma of {name} has shape {sigma.shape}, and its data {data.shape}.")
-    sigma = np.where(np.isnan(data), 1, sigma)
+    sigma = np.where(is_left_out, 1, sigma)
     if not ((sigma > 0) & np.isfinite(sigma)).all():
         raise ValueError(f"The sigma of {name} must be finite and above 0.")
-    return Figure(name, FIT, data=kept, sigma=tuple(sigma.ravel().tolist()))
+    return figure._replace(sigma=tuple(sigma.ravel().tolist()))

@@ -2,62 +2,91 @@
 
 import difflib
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch._arrays import brief, number_array, real_array
+from saea_torch._arrays import brief, number_array
+from saea_torch.statement.axes import labelled, labels_of
 from saea_torch.statement.figures import FIT, MAXIMIZE, MINIMIZE, Figure, Measured, sides
 from saea_torch.statement.outputs import Goal
 
 MAX_FIGURES = 200_000  # of one evaluation
 NOTHING = "#nothing"  # marks a failure, where a formula of the variables would hide it
 
-_MOST_UNNAMED = 10_000  # entries of an array that is kept though no formula names it yet
+_LONGEST_TEXT = 10_000  # characters that are kept of an output
 
 
-def by_point(value: Any, count: int, what: str) -> list[Any]:
+class Reading(NamedTuple):
+    """What a function gave for one point."""
+
+    measured: Measured
+    texts: dict[str, str]  # the stated outputs that are no numbers
+    left_out: list[str]  # unlisted arrays that there is no room for
+
+
+def by_point(value: Any, count: int, goal: Goal, what: str, is_a_batch: bool) -> list[Any]:
     """One result for each point, from a list of dicts, a table, or a dict of columns."""
     if hasattr(value, "columns"):
         value = value.to_dict("records")
-    elif hasattr(value, "keys") and count > 1:
-        columns = {name: value[name] for name in value.keys()}  # noqa: SIM118
-        if all(np.shape(column)[:1] == (count,) for column in columns.values()):
-            return [{name: column[k] for name, column in columns.items()} for k in range(count)]
-    rows = list(value) if isinstance(value, list | tuple) else [value]
-    if len(rows) != count:
+    elif isinstance(value, Mapping) and (is_a_batch or count > 1):
+        columns = {n: getattr(v, "iloc", v) for n, v in value.items() if has_rows(v, count)}
+        shared = {n: v for n, v in value.items() if v is None or isinstance(v, str)}
+        others = value.keys() - columns.keys() - shared.keys()
+        if columns and others.isdisjoint(figure.name for figure in goal.simulated):
+            return [shared | {name: own[k] for name, own in columns.items()} for k in range(count)]
+    results = list(value) if isinstance(value, list | tuple) else [value]
+    if len(results) != count:
         raise ValueError(f"{what} must be a dict for each of {count} points, got {brief(value)}.")
-    return rows
+    return results
 
 
-def read_measured(value: Any, goal: Goal, what: str) -> Measured:
-    """Of one point. Numbers under other names are kept too, in case they get a limit later."""
+def has_rows(values: Any, count: int) -> bool:
+    """Whether it has a row for each of that many points."""
+    is_a_sequence = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0
+    return is_a_sequence and not isinstance(values, str | Mapping) and len(values) == count
+
+
+def read_measured(value: Any, goal: Goal, what: str) -> Reading:
+    """Numbers under other names are kept too, in case they get a limit later."""
     stated, formulas = {figure.name: figure for figure in goal.simulated}, goal.formulas
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return dict.fromkeys([*stated, *[NOTHING] * bool(formulas.each)], np.array(np.nan))
+    if value is None or value is np.ma.masked or (isinstance(value, float) and math.isnan(value)):
+        names = [*stated, *[NOTHING] * bool(formulas.each)]
+        return Reading(dict.fromkeys(names, np.array(np.nan)), {}, [])
     if not hasattr(value, "keys"):
         raise ValueError(
             f"{what} must be a dict with the outputs {brief([*stated])}, got {brief(value)}."
         )
-    most = MAX_FIGURES if formulas.functions else _MOST_UNNAMED if formulas.each else 1
-    measured, skipped = Measured(), {*formulas.names, NOTHING}
+    reading, room, skipped = Reading({}, {}, []), MAX_FIGURES, {*formulas.names, NOTHING}
     for name in value.keys():  # noqa: SIM118
+        if not isinstance(name, str) or name in skipped:
+            continue
         figure = stated.get(name)
-        read = number_array if formulas.each else real_array
         try:
-            numbers = read(value[name], f"{name} in {what.lower()}")
+            numbers = number_array(value[name], name)
         except ValueError:
             if figure:
-                raise
+                reading.texts[name] = str(value[name])[:_LONGEST_TEXT]
             continue
-        if not isinstance(name, str) or name in skipped or not (figure or 0 < numbers.size <= most):
-            continue
-        keeps_its_shape = figure.is_an_input if figure else bool(formulas.functions)
-        if numbers.size == 1 and not keeps_its_shape:
-            numbers = numbers.reshape(())
-        measured[name] = numbers.ravel() if figure and figure.data and numbers.ndim else numbers
-    return measured
+        if not figure and numbers.size > max(room, 1):
+            reading.left_out.append(name)
+        elif figure or numbers.size:
+            room -= 0 if figure else numbers.size
+            keeps_its_shape = figure.is_an_input if figure else bool(formulas.functions)
+            numbers = numbers.reshape(()) if numbers.size == 1 and not keeps_its_shape else numbers
+            reading.measured[name] = labelled(numbers, labels_of(value[name]))
+    return reading
+
+
+def with_formulas(measured: Measured, values: Measured, inputs: dict[str, list[str]]) -> Measured:
+    """The value of a formula has the labels of its inputs, if it has their shape and they agree."""
+    found = measured | values
+    for name, value in values.items():
+        alike = (found[n] for n in inputs[name] if n in found and found[n].shape == value.shape)
+        if len(labels := set(map(labels_of, alike)) - {()}) == 1:
+            found[name] = labelled(value, labels.pop())
+    return found
 
 
 def excess_of(measured: Measured, goal: Goal) -> str:
@@ -80,15 +109,13 @@ def misspelt(measured: Measured, stated: Iterable[str]) -> dict[str, str]:
 def returned_numbers(measured: Measured, figures: tuple[Figure, ...]) -> np.ndarray:
     """As a function without names would return them: values or residuals, then constraints."""
 
-    def values(name: str, size: int = 1) -> np.ndarray:
-        found = np.ravel(measured.get(name, np.nan))
-        return found if len(found) == size and not np.iscomplexobj(found) else np.full(size, np.nan)
+    def numbers_of(figure: Figure) -> np.ndarray:
+        found = np.asanyarray(measured.get(figure.name, np.nan))
+        if figure.role == FIT:
+            return figure.residuals(found)
+        return np.full(1, np.nan) if figure.fault(found) else figure.arranged(found).ravel()
 
-    first = [
-        f.residuals(values(f.name, len(f.data))) if f.role == FIT else values(f.name)
-        for f in figures
-        if f.role in (MINIMIZE, MAXIMIZE, FIT)
-    ]
+    first = [numbers_of(f) for f in figures if f.role in (MINIMIZE, MAXIMIZE, FIT)]
     sizes = {figure.name: figure.size for figure in figures}
     found = [(side, measured.get(side.name, np.nan)) for side in sides(figures)]
     g = [

@@ -12,6 +12,7 @@ from saea_torch.statement.formulas import Formulas
 MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
 EQUALITY_TOLERANCE = 1e-4
 SCALE_POINTS = 50  # the first ones, which show an equality's typical size
+_GAP_BELOW_PENALTIES = 3  # decades
 _SHARES_OF_SCALE = 1e-7, 1e-3  # between which the default tolerance is kept
 
 
@@ -85,11 +86,9 @@ class Goal(NamedTuple):
         if not (self.scales_tolerance and self.equalities):
             return self
         g = y[:, self.objectives : self.outputs]
-        g = g[np.isfinite(g[:, -self.equalities :]).all(1)][:SCALE_POINTS]
-        tolerance: Any = EQUALITY_TOLERANCE
-        if len(g) >= 3:
-            sizes = np.sort(np.nan_to_num(np.abs(g)), 0)[3 * len(g) // 4].clip(min=1e-12)
-            tolerance = np.clip(tolerance, *np.outer(_SHARES_OF_SCALE, sizes))
+        first = self.constraints - self.equalities
+        tolerance: Any = np.full(self.constraints, EQUALITY_TOLERANCE)
+        tolerance[first:] = list(map(_tolerance_for, g[np.isfinite(g[:, first:]).all(1), first:].T))
         if self.figures:
             stated = {figure.name: figure.tolerance for figure in self.figures}
             own = np.array([stated[side.name] for side in sides(self.figures)], dtype=float)
@@ -110,6 +109,33 @@ class Goal(NamedTuple):
         names = ("objectives", "constraints", "equalities", "residuals")
         counts = ", ".join(f"n_{name}={getattr(self, name)}" for name in names)
         return f"{counts}, maximising {list(self.maximised)}"
+
+
+def _tolerance_for(g: np.ndarray) -> float:
+    """For an equality with these values (n,). A penalty among them says nothing of its size."""
+    sizes = np.abs(g)
+    if (is_top := sizes == sizes.max(initial=0)).sum() > 1:  # the same value at several points
+        g, sizes = g[~is_top], sizes[~is_top]
+    if len(g) < 3:
+        return EQUALITY_TOLERANCE
+    least = _SHARES_OF_SCALE[0] * _typical(sizes[sizes < _least_penalty(g)])
+    return float(np.clip(EQUALITY_TOLERANCE, least, _SHARES_OF_SCALE[1] * _typical(sizes)))
+
+
+def _typical(sizes: np.ndarray) -> float:
+    first = np.sort(sizes[:SCALE_POINTS])
+    return max(first[3 * len(first) // 4], 1e-12)
+
+
+def _least_penalty(g: np.ndarray) -> float:
+    """Penalties have one sign, and lie closer to each other than to the values below them."""
+    g = g[np.abs(g).argsort()]
+    decades = np.log10(np.abs(g).clip(min=1e-300))
+    for k in np.flatnonzero(np.diff(decades) >= _GAP_BELOW_PENALTIES) + 1:
+        is_tight = 2 * (decades[-1] - decades[k]) <= decades[k] - decades[k - 1]
+        if is_tight and g[k - 1] != 0 and np.ptp(np.sign(g[k:])) == 0:
+            return abs(g[k])
+    return np.inf
 
 
 class Misfit(ValueError):

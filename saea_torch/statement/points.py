@@ -12,13 +12,18 @@ from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Integer, index_of
 
 GAP: Any = object()  # in place of a label that is not known
-_FAR = 0.1  # share of a range
+_FAR, _ROUNDED = 0.1, 0.005  # shares of a range
 
 
-def read_points(x: Any, space: Space, what: str, allow_gaps: bool = False) -> np.ndarray:
-    """Points (n, D). A value that only storage has moved off its bound or its step is put back."""
+def read_points(
+    x: Any, space: Space, what: str, allow_gaps: bool = False, known: np.ndarray | None = None
+) -> np.ndarray:
+    """Points (n, D). A value that only storage has moved off its bound or its step is put back.
+
+    `known` has the run's own points (m, D), which tell an index from a label that is a number.
+    """
     size = len(space.names)
-    array = real_array(_in_column_order(x, space, what), what)
+    array = real_array(_in_column_order(x, space, what, known), what)
     if array.ndim < 2 and (array.size in (0, size) or size == 1):
         array = array.reshape(-1, size)
     if array.ndim != 2 or array.shape[1] != size:
@@ -30,6 +35,13 @@ def read_points(x: Any, space: Space, what: str, allow_gaps: bool = False) -> np
     nearest = space.nearest(np.where(np.isnan(array), space.low, array))
     slack = np.minimum(storage_slack(array), np.where(space.step > 0, space.step / 100, np.inf))
     return np.where(np.abs(nearest - array) <= slack, nearest, array)
+
+
+def is_a_batch(x: Any) -> bool:
+    """Whether x is written as several points, though it may hold only one."""
+    if isinstance(x, list | tuple):
+        return all(np.iterable(row) and not isinstance(row, str) for row in x)
+    return getattr(x, "ndim", 1) > 1
 
 
 def require_allowed(x: np.ndarray, space: Space, what: str) -> None:
@@ -70,7 +82,7 @@ def storage_slack(x: np.ndarray) -> np.ndarray:
     return 5.1e-6 * size + 5.1e-7 * (np.round(size.clip(max=1), 6) == size.clip(max=1))
 
 
-def _in_column_order(x: Any, space: Space, what: str) -> Any:
+def _in_column_order(x: Any, space: Space, what: str, known: np.ndarray | None = None) -> Any:
     """Numbers in place of labels, and columns by name where x has names."""
     if isinstance(x, np.ndarray) and x.dtype.kind in "OU" and space.categorical.any():
         x = x.astype(object).tolist()
@@ -78,7 +90,7 @@ def _in_column_order(x: Any, space: Space, what: str) -> Any:
         if isinstance(x[0], Mapping):
             return [_in_column_order(point, space, what) for point in x]
         if space.categorical.any():
-            return _rows_with_labels(x, space, what)
+            return _rows_with_labels(x, space, what, known)
     if not hasattr(x, "keys"):  # DataFrames, Series and mappings have them
         return x
     x = _with_entries(x, space, what) if space.arrays else x
@@ -115,17 +127,16 @@ def _with_entries(x: Any, space: Space, what: str) -> dict[Any, Any]:
     return found
 
 
-def _rows_with_labels(x: Any, space: Space, what: str) -> Any:
+def _rows_with_labels(x: Any, space: Space, what: str, known: np.ndarray | None) -> Any:
     """One row or several, written as lists. A number is an index only if it can be one."""
     size = len(space.names)
-    is_one_row = len(x) == size and not all(
-        np.iterable(row) and not isinstance(row, str) for row in x
-    )
+    is_one_row = len(x) == size and not is_a_batch(x)
     rows = [x] if is_one_row else [[row] if size == 1 and np.ndim(row) == 0 else row for row in x]
     if not all(isinstance(row, list | tuple) and len(row) == size for row in rows):
         return x
     columns: list[Any] = list(map(list, zip(*rows, strict=True)))
     has_text = any(isinstance(cell, str) for column in columns for cell in column)
+    either_way: dict[int, list[int]] = {}  # by column, the indices if its cells are labels
     for j, choice in enumerate(space.variables):
         if not isinstance(choice, Choice):
             continue
@@ -137,12 +148,28 @@ def _rows_with_labels(x: Any, space: Space, what: str) -> Any:
                 cell if k < 0 and fits and not has_text else k for k, cell, fits in either
             ]
         elif min(map(choice._lookup.exact_index, cells)) >= 0 and by_label != cells:
-            _notices.warn(
-                f"In {what}, {brief(cells)} could be labels of {space.names[j]} or their indices, "
-                f"and is taken for indices. For labels, write a dict by name.",
-                stacklevel=5,
+            either_way[j] = by_label
+    as_indices = real_array(columns, what).T
+    as_labels = real_array([either_way.get(j, cells) for j, cells in enumerate(columns)], what).T
+    if not either_way or isinstance(columns[min(either_way)][0], np.floating):  # from an array
+        return as_indices
+    is_known = [_are_known(points, known, space) for points in (as_indices, as_labels)]
+    if is_known[0] != is_known[1]:
+        return as_indices if is_known[0] else as_labels
+    for j in either_way:
+        if not all(isinstance(cell, numbers.Integral) for cell in columns[j]):
+            raise ValueError(
+                f"In {what}, {brief(columns[j])} could be labels of {space.names[j]} or their "
+                "indices. Write a dict by name for labels, or an array for indices."
             )
-    return real_array(columns, what).T
+    return as_labels
+
+
+def _are_known(x: np.ndarray, known: np.ndarray | None, space: Space) -> bool:
+    if known is None:
+        return False
+    slack = np.where(space.discrete, 0, _ROUNDED * (space.high - space.low))
+    return all((np.abs(known - point) <= slack).all(1).any() for point in space.filled(x))
 
 
 def _is_index(cell: Any, choice: Choice) -> bool:

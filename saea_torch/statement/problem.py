@@ -119,7 +119,7 @@ def state_goal(
         n_objectives=len(senses),
         n_constraints=len(sides(figures)),
         n_equalities=sum(side.relation == "=" for side in sides(figures)),
-        n_residuals=sum(value is not None for figure in figures for value in figure.data),
+        n_residuals=sum(figure.residual_count for figure in figures),
         maximize=senses,
         noisy=noisy,
     )._replace(figures=figures, formulas=formulas)
