@@ -391,6 +391,7 @@ class Run:
             snapshot,
             self._uses_coarse,
             self._dial,
+            is_saved=self.path is not None,
         )
 
     def _judge_checks(self, rows: Iterable[int]) -> None:

@@ -151,7 +151,8 @@ class History:
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if self.allowed is not None and not self.allowed.all():
             notes["allowed"] = self.allowed
-        if self._standing is not None and ("allowed" in notes or any(self._standing)):
+        has_an_outage = np.any(self._standing == "outage") and "" in self.error  # after successes
+        if self._standing is not None and ("allowed" in notes or has_an_outage):
             notes["standing"] = self._standing
         if self.folder is not None:
             notes["folder"] = np.array(list(map(os.path.basename, self.folder)), dtype=object)

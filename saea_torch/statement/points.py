@@ -157,11 +157,12 @@ def _rows_with_labels(x: Any, space: Space, what: str, known: np.ndarray | None)
     if is_known[0] != is_known[1]:
         return as_indices if is_known[0] else as_labels
     for j in either_way:
-        if not all(isinstance(cell, numbers.Integral) for cell in columns[j]):
-            raise ValueError(
-                f"In {what}, {brief(columns[j])} could be labels of {space.names[j]} or their "
-                "indices. Write a dict by name for labels, or an array for indices."
-            )
+        name, cells = space.names[j], columns[j]
+        text = f"In {what}, {brief(cells)} could be labels of {name} or their indices"
+        remedy = "Write a dict by name for labels, or an array for indices."
+        if not all(isinstance(cell, numbers.Integral) for cell in cells):
+            raise ValueError(f"{text}. {remedy}")
+        _notices.warn(f"{text}, and is taken for labels. {remedy}", stacklevel=5)
     return as_labels
 
 

@@ -145,7 +145,7 @@ def test_numbers_as_labels_in_a_row():
     bounds = {"gap": (0, 1), "poles": st.Choice([2, 4, 8])}
     assert st.Optimizer(bounds, x0=[0.5, 8], y0=1).result().params["poles"] == 8
     with pytest.warns(UserWarning, match="labels of poles or their indices"):
-        st.Optimizer(bounds, x0=[0.5, 2], y0=1)
+        assert st.Optimizer(bounds, x0=[0.5, 2], y0=1).result().params["poles"] == 2
 
 
 @pytest.mark.parametrize("scale", [1e-7, 1e9])
