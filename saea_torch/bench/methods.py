@@ -24,20 +24,30 @@ def timed_methods(
 
     A front has no such value.
     """
-    bowl, front = problems.get("ackley", dim, shift=0), problems.get("mf1", dim)
     for method in METHODS:
         for device in devices:
-            solve = partial(_best, front if method in _OF_FRONTS else bowl, method, device)
-            yield method, str(device), partial(_repeated, solve, evals, repeats)
+            yield method, str(device), partial(_timed, method, device, dim, evals, repeats)
+    bowl = _problem("deso", dim)
     plain = partial(deso, bowl, bowl.bounds)
     yield "deso", "cpu, plain NumPy", partial(_repeated, plain, evals, repeats)
 
 
-def _best(problem: Any, method: str, device: torch.device, evals: int, seed: int) -> float | None:
-    found = minimize(
-        problem, None, method, max_evals=evals, seed=seed, device=device, progress=False
-    )
-    return None if np.ndim(found.fun) else float(found.fun)
+def _problem(method: str, dim: int) -> problems.Problem:
+    if method in _OF_FRONTS:
+        return problems.get("mf1", dim)
+    return problems.get("ackley", dim, shift=0)
+
+
+def _timed(method: str, device: torch.device, dim: int, evals: int, repeats: int) -> dict[str, Any]:
+    problem = _problem(method, dim)
+
+    def best(evals: int, seed: int) -> float | None:
+        found = minimize(
+            problem, None, method, max_evals=evals, seed=seed, device=device, progress=False
+        )
+        return None if np.ndim(found.fun) else float(found.fun)
+
+    return _repeated(best, evals, repeats)
 
 
 def _repeated(solve: Callable[[int, int], Any], evals: int, repeats: int) -> dict[str, Any]:

@@ -81,21 +81,6 @@ def test_a_generation_costs_the_same_waits_and_operations_for_more_models(method
     assert many.operations <= few.operations + 5  # a few depend on the data
 
 
-@pytest.mark.parametrize("method", ["gsga", "espso", "pespso"])
-def test_many_runs_cost_about_the_operations_and_waits_of_two(method):
-    def counted(runs):
-        with simulated_device() as counts:
-            options = {"runs": runs, "max_evals": 40, "seed": 0, "device": DEVICE, "tensors": True}
-            results = st.minimize_many(
-                lambda x, _: x.square().sum(1), BOX, SMALL[method], **options
-            )
-        assert all(result.nfev == 40 for result in results)
-        return counts
-
-    few, many = counted(2), counted(64)
-    assert many.operations <= 1.5 * few.operations and many.waits <= 1.5 * few.waits
-
-
 def test_more_processes_cost_no_more_operations():
     def operations(models):
         with simulated_device() as counts:

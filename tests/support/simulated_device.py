@@ -90,6 +90,8 @@ class Constructors(TorchFunctionMode):
         kwargs = kwargs or {}
         if function is torch.Tensor.new_tensor and isinstance(args[0], OnDevice):
             return torch.tensor(args[1], dtype=args[0].dtype).to(DEVICE)
+        if function is torch.Tensor.tolist:
+            return args[0].cpu().tolist()
         to_device = str(kwargs.get("device")) == "meta"
         if function in (torch.tensor, torch.as_tensor) and to_device:
             if isinstance(args[0], OnDevice):
