@@ -28,7 +28,7 @@ _ACTIVE = 1e-3  # of a constraint's typical size in the run
 def importance(result: Result | Importance, ax: Any = None) -> Any:
     """The twenty variables that matter most, over the whole run and near the best design."""
     found, ax = result.importance() if isinstance(result, Result) else result, canvas.axes(ax)
-    names = list(found.overall if found.reliable else found.near_best)[:_BARS]
+    names = found._ranking[:_BARS]
     places = np.arange(len(names))
     for shift, label, shares in (
         (-0.2, "whole run", found.overall),
@@ -63,7 +63,8 @@ def slices(result: Result, variables: Sequence[str] | None = None, figure: Any =
     if not (skill := np.atleast_1d(model.skill)[0]) >= _LEAST_SKILL:
         raise ValueError(f"The model of this run predicts too little to be drawn (R² {skill:.2f}).")
     if variables is None:
-        variables = [name for name in result.importance() if name in result.params][:_PANELS]
+        present = space.entries(result.x)
+        variables = [name for name in result.importance()._ranking if name in present][:_PANELS]
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in set(names) - set(space.names):
         raise ValueError(_checks.unknown("variable", name, space.names))

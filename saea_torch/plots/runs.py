@@ -12,6 +12,8 @@ from saea_torch.plots.canvas import axes, literal
 from saea_torch.results import progress
 from saea_torch.results.result import Result
 
+_WORST = 1e300  # stands for no value; the quantiles of infinities are NaN
+
 
 def convergence(
     results: Result | Sequence[Result] | Mapping[str, Any],
@@ -21,6 +23,7 @@ def convergence(
     """Each method's best value so far: the median of its runs, and their quartiles as a band.
 
     With several objectives it is the hypervolume, up to a point just behind all the final fronts.
+    If no run has a feasible point, it is the least violation of the constraints.
 
     Args:
         results: One or more, which are grouped by method, or a dict of label to one or more. Or
@@ -30,7 +33,10 @@ def convergence(
     if hasattr(results, "columns"):
         return _of_a_study(results, optimum, axes(ax))
     groups = _grouped(results)
-    reference = _shared_reference([result for group in groups.values() for result in group])
+    everyone = [result for group in groups.values() for result in group]
+    if all(map(_has_nothing_feasible, everyone)):
+        return _of_violations(groups, axes(ax))
+    reference = _shared_reference(everyone)
     if reference is not None and optimum is not None:
         raise ValueError("optimum needs runs of one objective.")
     ax, lowest = axes(ax), np.inf
@@ -39,7 +45,8 @@ def convergence(
             _best_so_far(r, optimum) if reference is None else _volume_so_far(r, reference)
             for r in group
         ]
-        lowest = min(lowest, _band(ax, label, curves))
+        is_rising = optimum is None and progress.goal_of(group[0].history, group[0].fun).maximised
+        lowest = min(lowest, _band(ax, label, curves, -_WORST if is_rising else _WORST))
     _finish_progress(ax, optimum, lowest)
     if reference is not None:
         ax.set(ylabel="hypervolume", yscale="linear")
@@ -48,14 +55,31 @@ def convergence(
     return ax
 
 
-def _band(ax: Any, label: str, curves: list[np.ndarray]) -> float:
-    """Gives its lowest value."""
+def _band(ax: Any, label: str, curves: list[np.ndarray], worst: float = _WORST) -> float:
+    """Gives its lowest value. A run that has no value yet ranks last."""
     length = max(map(len, curves))
     padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]
-    low, median, high = np.quantile(padded, [0.25, 0.5, 0.75], axis=0)
-    (line,) = ax.plot(np.arange(1, length + 1), median, label=label)
+    quartiles = np.quantile(np.nan_to_num(padded, nan=worst), [0.25, 0.5, 0.75], axis=0)
+    low, median, high = np.where(np.abs(quartiles) < _WORST / 10, quartiles, np.nan)
+    (line,) = ax.plot(np.arange(1, length + 1), median, label=literal(label))
     ax.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    return np.fmin.reduce(low, initial=np.inf)
+    return np.fmin.reduce([low, median], None, initial=np.inf)
+
+
+def _has_nothing_feasible(result: Result) -> bool:
+    history, goal = result.history, progress.goal_of(result.history, result.fun)
+    return history.g.size > 0 and bool(np.isnan(progress.eligible_values(history, goal)).all())
+
+
+def _of_violations(groups: dict[str, list[Result]], ax: Any) -> Any:
+    lowest = np.inf
+    for label, group in groups.items():
+        curves = [
+            progress.least_violation(r.history, progress.goal_of(r.history, r.fun)) for r in group
+        ]
+        lowest = min(lowest, _band(ax, label, curves))
+    _finish_progress(ax, None, lowest).set(ylabel="least violation (nothing is feasible)")
+    return ax
 
 
 def _of_a_study(runs: Any, optimum: float | None, ax: Any) -> Any:
@@ -68,13 +92,15 @@ def _of_a_study(runs: Any, optimum: float | None, ax: Any) -> Any:
     first = next(iter(runs.groupby(keys, sort=False, dropna=False)))[1]
     for label, own in first.groupby("method", sort=False):
         curves = [np.where(np.isfinite(c), c, np.nan) - (optimum or 0) for c in own["curve"]]
-        lowest = min(lowest, _band(ax, literal(str(label)), curves))
+        lowest = min(lowest, _band(ax, label, curves))
     ax.set_title(literal(f"{first['problem'].iloc[0]}, {first['dim'].iloc[0]}-D"))
     return _finish_progress(ax, optimum, lowest)
 
 
 def improvements(result: Result, optimum: float | None = None, ax: Any = None) -> Any:
     """The best value so far, with each improvement marked by the search that found it."""
+    if _has_nothing_feasible(result):
+        return convergence(result, ax=ax)
     ax, best, source = axes(ax), _best_so_far(result, optimum), result.history.source
     count = np.arange(1, len(best) + 1)
     improved = ~np.isnan(best) & (best != np.append(np.nan, best[:-1]))
@@ -169,6 +195,7 @@ def _best_so_far(result: Result, optimum: float | None) -> np.ndarray:
 
 def _finish_progress(ax: Any, optimum: float | None, lowest: float) -> Any:
     label = "best value" if optimum is None else "distance of the best value from the optimum"
-    ax.set(xlabel="evaluations", ylabel=label, yscale="log" if lowest > 0 else "linear")
-    ax.legend()
+    ax.set(xlabel="evaluations", ylabel=label, yscale="log" if 0 < lowest < np.inf else "linear")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
     return ax

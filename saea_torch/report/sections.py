@@ -79,16 +79,14 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         yield "The best design", _table(design)
         for name in curves_of(result)[:_CURVES]:
             yield html.escape(name), _picture(partial(plots.curve, result, name))
-        picture = (
-            _picture(lambda ax: plots.importance(importance, ax)) if importance.reliable else ""
-        )
+        is_known = importance.reliable or np.isfinite([*importance.near_best.values()]).all()
+        picture = _picture(lambda ax: plots.importance(importance, ax)) if is_known else ""
         yield "What matters", f"<p>{html.escape(importance.message)}</p>{picture}"
-        if importance.reliable:
+        if is_known:
+            names = importance._ranking[:6]
             yield (
                 "Slices through the best design",
-                _picture(
-                    lambda ax: plots.slices(result, list(importance)[:6], ax.figure), size=(9, 5)
-                ),
+                _picture(lambda ax: plots.slices(result, names, ax.figure), size=(9, 5)),
             )
     if history.g.shape[1] and np.isfinite(result.x).all() and len(result.x):
         yield "Constraints", _picture(lambda ax: plots.active_constraints(result, ax))

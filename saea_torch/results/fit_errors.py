@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import linalg
 
 from saea_torch._device import plain_torch
 from saea_torch.results.history import History
+from saea_torch.statement.figures import sides
 from saea_torch.surrogates.taylor import fit_taylors
 
 _APART = (
@@ -22,6 +24,7 @@ _POINTS_PER_VARIABLE, _POINTS = 6, 20
 _REMAINDERS = np.array([[1e-9], [1e-5], [1e-1]])  # of a quadratic, over distance⁶
 _ROUNDINGS = np.logspace(-12, 3, 6)  # the variance of rounding, on the same scale
 _FLAT = 1e-5  # of the steepest direction; the slopes are no more exact than this
+_ALIKE = 1e-3  # the angle within which the slopes of two equalities count as one
 _TANGLED = 0.9995  # correlation
 
 
@@ -38,9 +41,13 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     covariance[np.ix_(moving, moving)] = np.nan
     x, best = space.filled(history.x), space.filled(best)
     usable = np.isfinite(history._to_learn_from(raw=True)[:, 0]) & (x == best)[:, ~moving].all(1)
+    equalities = _equalities(history)
+    usable &= np.isfinite(equalities).all(1)
     centre, dim = space.to_unit(best[None])[0], int(moving.sum())
     steps = (space.around(space.to_unit(x[usable]), centre) - centre)[:, moving[space.free]]
-    found = _steady_inverse(steps, residuals[usable], _last_digits(history)[usable], history._ties)
+    found = _steady_inverse(
+        steps, residuals[usable], _last_digits(history)[usable], equalities[usable], history._ties
+    )
     if found is None:
         return FitErrors(
             covariance, "There are too few evaluations to give standard errors." * bool(dim)
@@ -65,12 +72,15 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     }
     texts = [text.format(", ".join(names[which])) for text, which in faults.items() if which.any()]
     texts += ["The outputs have too few digits to give reliable standard errors."] * (not is_steady)
-    texts += ["The standard errors take no account of the equalities."] * bool(goal.equalities)
     return FitErrors(covariance, " ".join(texts))
 
 
 def _steady_inverse(
-    steps: np.ndarray, residuals: np.ndarray, last_digits: np.ndarray, ties: int
+    steps: np.ndarray,
+    residuals: np.ndarray,
+    last_digits: np.ndarray,
+    equalities: np.ndarray,
+    ties: int,
 ) -> tuple[np.ndarray, np.ndarray, int, bool] | None:
     """`_inverse` from the nearest points whose rounding does not matter, the count of free
     directions, and whether there are such points."""
@@ -80,8 +90,13 @@ def _steady_inverse(
         if (axes := _free_axes(steps[rows], ties)) is None:
             break
         shakes = rng.uniform(-0.5, 0.5, (4, *last_digits[rows].shape)) * last_digits[rows]
+        along = steps[rows] @ axes
+        tangents = _tangents(along, equalities[rows])
+        axes = axes @ tangents
+        if axes.shape[1] == 0:  # the equalities alone fix the answer
+            return axes @ axes.T, np.zeros(len(axes), bool), 0, True
         (inverse, is_unknown), *others = (
-            _inverse(_slopes(steps[rows] @ axes, residuals[rows] + shake, last_digits[rows]))
+            _inverse(_slopes(along, residuals[rows] + shake, last_digits[rows]) @ tangents)
             for shake in [0, *shakes[: 4 * last_digits.any()]]
         )
         is_steady = all(
@@ -101,6 +116,26 @@ def _free_axes(steps: np.ndarray, ties: int) -> np.ndarray | None:
     lengths = np.linalg.norm(steps, axis=1, keepdims=True)
     weighted = steps / (lengths**2 + np.median(lengths) ** 2)  # near ones lie in the tangent plane
     return np.linalg.svd(weighted)[2][: dim - ties].T if ties else np.eye(dim)
+
+
+def _equalities(history: History) -> np.ndarray:
+    """(n, e): the simulated values that must stay as they are, with each entry of an array."""
+    goal = history._goal
+    assert goal is not None
+    columns = list(history.g[:, goal.constraints - goal.equalities :].T)
+    for k, side in enumerate(side for side in sides(goal.figures) if side.relation == "="):
+        if (values := (history.outputs or {})[side.name]).dtype != object:
+            columns[k] = values.reshape(len(history), -1)
+    return np.column_stack([history.g[:, :0], *columns])
+
+
+def _tangents(steps: np.ndarray, equalities: np.ndarray) -> np.ndarray:
+    """(d, t): the directions in which the equalities (n, e) do not change."""
+    spans = np.ptp(equalities, 0)
+    if not spans.any():
+        return np.eye(steps.shape[1])
+    scaled = equalities[:, spans > 0] / spans[spans > 0]
+    return linalg.null_space(_slopes(steps, scaled, np.zeros(1)), _ALIKE)
 
 
 def _last_digits(history: History) -> np.ndarray:

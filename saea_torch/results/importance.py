@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.stats import qmc
 
 from saea_torch._arrays import printable
 from saea_torch._imports import import_extra
@@ -16,7 +17,8 @@ from saea_torch.results.model import RunModel
 from saea_torch.statement.space import Space
 
 _TRUSTED = 0.5  # the cross-validated R² below which a model tells nothing
-_SAMPLES = 512
+_MOST_DOUBT = 0.15  # of the variance; with more, a share was often wrong by over 0.1
+_SAMPLES, _MOST_SAMPLES, _PREDICTIONS = 512, 8192, 100_000  # the last is for all variables
 _NEAR = 0.05  # of each range
 _NEAR_DATA = 0.15  # per variable: the points within this distance make the local model
 
@@ -26,10 +28,11 @@ class Importance(Mapping[str, float]):
     """Each variable's share of an output's variation, by name, largest first. It maps to `overall`.
 
     Attributes:
-        overall: Over the whole box. The shares are NaN where the model is too poor to tell.
+        overall: Over the whole box. The shares are NaN if the model is too poor to tell,
+            or if the run has seen too little of the box.
         near_best: Within 5% of each range around the best design.
         r2: The cross-validated R² of the two models.
-        reliable: Whether the overall model is good enough.
+        reliable: Whether the model is good enough over the whole box.
         message: In words.
     """
 
@@ -60,6 +63,11 @@ class Importance(Mapping[str, float]):
         rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._rows())
         return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table><p>{html.escape(self.message)}</p>"
 
+    @property
+    def _ranking(self) -> list[str]:
+        """The names by the shares that are known: overall, or else near the best design."""
+        return list(self.overall if self.reliable else self.near_best)
+
     def to_dataframe(self) -> Any:
         """A pandas table, with a row for each variable."""
         return import_extra("pandas", "tables").DataFrame(
@@ -70,24 +78,20 @@ class Importance(Mapping[str, float]):
         def shown(share: float) -> str:
             return "?" if np.isnan(share) else f"{share:.1%}"
 
-        rows = [(name, shown(self[name]), shown(self.near_best[name])) for name in self]
+        rows = [(name, shown(self[name]), shown(self.near_best[name])) for name in self._ranking]
         return [("", "overall", "near best"), *rows]
 
 
 class _Shares(NamedTuple):
     by_name: dict[str, float]
     r2: float
-
-    def verdict(self, where: str) -> str:
-        if not self.r2 >= _TRUSTED:
-            return f"{where}, the model is too poor, so it cannot tell (R² {self.r2:.2f})."
-        return f"{where}, the model has a cross-validated R² of {self.r2:.2f}."
+    verdict: str
 
 
 def importance(history: History, best: np.ndarray, output: int) -> Importance:
     space, y = history._space(), history._to_learn_from()[:, output]
     x, y, rng = space.filled(history.x)[np.isfinite(y)], y[np.isfinite(y)], np.random.default_rng(0)
-    overall = _shares(space, x, y, rng.random((2, _SAMPLES, space.dim)))
+    overall = _shares(space, x, y, _samples_of_the_cube(space.dim))
 
     centre, choices = (
         space.to_unit(np.nan_to_num(space.filled(best))[None]),
@@ -103,29 +107,41 @@ def importance(history: History, best: np.ndarray, output: int) -> Importance:
         y[near],
         np.where(choices & (moves != 0), rng.random(steps.shape), space.jump(centre, moves)),
     )
-    message = f"{overall.verdict('Over the whole run')} {local.verdict('Near the best design')}"
-    return Importance(
-        overall.by_name, local.by_name, (overall.r2, local.r2), overall.r2 >= _TRUSTED, message
-    )
+    message = f"Over the whole box, {overall.verdict}. Near the best design, {local.verdict}."
+    reliable = not np.isnan([*overall.by_name.values()]).any()
+    return Importance(overall.by_name, local.by_name, (overall.r2, local.r2), reliable, message)
+
+
+def _samples_of_the_cube(dim: int) -> np.ndarray:
+    """(2, n, dim). An output that spans decades needs many, as a few corners make its variance."""
+    count = np.clip(_PREDICTIONS / (dim + 1), _SAMPLES, _MOST_SAMPLES)
+    both = qmc.Sobol(2 * dim, seed=0).random_base2(int(np.log2(count)))
+    return np.stack(np.hsplit(both, 2))
 
 
 def _shares(space: Space, x: np.ndarray, y: np.ndarray, unit: np.ndarray) -> _Shares:
     """From two samples (2, n, dim) of the cube: how much the output changes with one variable."""
-    model, r2 = None, np.nan
+    model, r2, note = None, np.nan, ""
     with suppress(ValueError):  # too few points
         model = RunModel(space, x, y[:, None])
         if model.r2 < _TRUSTED:  # a few huge values may hide the rest
             typical = np.median(np.abs(y - np.median(y))) or 1
             tamed = RunModel(space, x, np.arcsinh((y[:, None] - np.median(y)) / typical))
-            model = max(model, tamed, key=lambda model: model.r2)
+            if tamed.r2 > model.r2:
+                model, note = tamed, ", with the extreme values damped"
         r2 = float(model.r2) if np.ptp(y) else np.nan
+    unknown = dict.fromkeys(space.names, np.nan)
     if model is None or not r2 >= _TRUSTED:
-        return _Shares(dict.fromkeys(space.names, np.nan), r2)
+        return _Shares(unknown, r2, f"the model is too poor, so it cannot tell (R² {r2:.2f})")
     a, b = map(space.from_unit, unit)
     with torch.no_grad():
+        missed, doubted = model._ignorance(a[: 2 * _SAMPLES])
+        if not (missed <= 1 - _TRUSTED and doubted <= _MOST_DOUBT):
+            return _Shares(unknown, r2, "the run has too few points, so it cannot tell")
         base, columns = model(a), np.eye(len(space.names), dtype=bool)
         effects = np.array(
             [float((model(np.where(j, b, a)) - base).square().mean()) for j in columns]
         )
     shares = effects / (effects.sum() or 1)
-    return _Shares({space.names[j]: float(shares[j]) for j in (-shares).argsort(kind="stable")}, r2)
+    by_name = {space.names[j]: float(shares[j]) for j in (-shares).argsort(kind="stable")}
+    return _Shares(by_name, r2, f"the model has a cross-validated R² of {r2:.2f}{note}")

@@ -1,6 +1,8 @@
 """A model of a run, in the user's units, that says how little it knows."""
 
+import difflib
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -27,6 +29,7 @@ _STEPS, _SPREAD = 25, 1.0
 _STRAIGHT = 1e6  # a bend this far beyond the values leaves them as they are
 _NEAR_ZERO = 0.03  # of the larger values: a tighter bend is flattered by points on a limit
 _CAUTION = 1.5  # a search picks its points, so they flatter any model of them
+_BOX_SAMPLES = 512
 _TAILS = 4  # degrees of freedom of the errors' t distribution
 _CPU = torch.device("cpu")
 
@@ -52,6 +55,24 @@ class _Part(NamedTuple):
     scale: _Scale
     left_out: Tensor  # (n, k): each point's prediction from the others
 
+    def territories(self, z: Tensor) -> Tensor:
+        """(n,): the share of the samples z (p, features) to which each point is the nearest.
+
+        With these weights, cross-validation speaks of the samples' region, and not of the corner
+        where a search has put most of its points.
+        """
+        inverse_lengths = self.process.logs[0, : z.shape[1]].exp()
+        points = self.process.terms[0, :, : z.shape[1]]
+        nearest = torch.cdist(z * inverse_lengths, points * inverse_lengths).argmin(1)
+        return nearest.bincount(minlength=len(points)).to(z.dtype) / len(z)
+
+
+class Ignorance(NamedTuple):
+    """Of a model in a region, as shares of the variance that it predicts there."""
+
+    missed: float  # the mean square error, by cross-validation
+    doubted: float  # the mean variance of the posterior
+
 
 _TENSORS = (*Processes._fields, *(f"warp_{name}" for name in _Scale._fields), "left_out")
 
@@ -70,6 +91,8 @@ class RunModel(Fitted):
         skill: The same on the scale that is modelled. Near 0, the model predicts nothing.
         outputs: Their names.
     """
+
+    _other_columns: tuple[str, ...] = ()  # of the run's table, which a point may bring along
 
     def __init__(self, space: Space, x: np.ndarray, y: np.ndarray, first: int = 0) -> None:
         """Of x (n, D) and y (n, k). It keeps the row `first`, and others that are spread out."""
@@ -153,6 +176,7 @@ class RunModel(Fitted):
         y = history._to_learn_from()[:, : len(names)]
         model = cls(history._space(), history.x, y, int(at_best[0]) if len(at_best) else 0)
         model.outputs = names
+        model._other_columns = *history._columns(with_ids=True), *(history.outputs or ())
         return model
 
     def forward(self, x: Any) -> Tensor:
@@ -169,12 +193,28 @@ class RunModel(Fitted):
         """
         (x, z), ends = self._read(x), list[Tensor]()
         width = stats.t.ppf((1 + _checks.number("level", level, 0, 1)) / 2, _TAILS)
-        for process, scale, _ in self._parts:
+        unit = np.random.default_rng(0).random((_BOX_SAMPLES, self._space.dim))
+        box = self._read(self._space.from_unit(unit))[1][0]
+        for part in self._parts:
+            process, scale, _ = part
             mean, variance = process.predict(z)
+            misses, expected = process.left_out()
+            overconfidence = part.territories(box) @ (misses.square() / expected)[0].nan_to_num()
             scatter = process.logs[:, -1].exp() * process.scale
-            deviation = (_CAUTION**2 * variance + scatter).sqrt()
+            deviation = (_CAUTION**2 * overconfidence.clamp_min(1) * variance + scatter).sqrt()
             ends.append(scale.undone(mean + mean.new_tensor([[[-width]], [[width]]]) * deviation))
         return _shaped_like(x, [end[:1] for end in ends]), _shaped_like(x, [e[1:] for e in ends])
+
+    def _ignorance(self, x: np.ndarray) -> Ignorance:
+        """Of the first output, in the region of the samples x (p, D)."""
+        part, z = self._parts[0], self._read(x)[1]
+        mean, variance = part.process.predict(z)
+        low, middle, high = (part.scale.undone(mean + k * variance.sqrt()) for k in (-1, 0, 1))
+        values = part.left_out + part.process.left_out()[0][0]
+        misses = part.scale.undone(values) - part.scale.undone(part.left_out)
+        missed = part.territories(z[0]) @ misses[:, 0].square()
+        doubted = ((high - low)[0, :, 0] / 2).square().mean()
+        return Ignorance(*(float(own / middle[0, :, 0].var()) for own in (missed, doubted)))
 
     def extra_repr(self) -> str:
         return f"{self._parts[0].left_out.shape[0]} points, R² {np.round(self.r2, 3)}"
@@ -183,13 +223,31 @@ class RunModel(Fitted):
         """The points (..., D), and their features (1, p, features)."""
         if not isinstance(x, Tensor):
             is_array = isinstance(x, np.ndarray) and x.dtype.kind in "iuf"
-            x = _tensor(x if is_array else read_points(x, self._space, "x"))
+            x = _tensor(x if is_array else self._by_name(x))
         if x.shape[-1:] != (len(self._space.names),):
             raise ValueError(
                 f"x must have shape (..., {len(self._space.names)}), got {tuple(x.shape)}."
             )
         points = as_float64(x, self.get_buffer("scores").device).reshape(-1, x.shape[-1])
         return x, features(self._space, points)[None]
+
+    def _by_name(self, x: Any) -> np.ndarray:
+        """A name or a label that the model does not know would change nothing, so it is refused.
+        A table may have other columns, unless one looks like a variable's."""
+        space = self._space
+        variables = [*space.arrays, *space.names]
+        known = {*variables, *self.outputs, *self._other_columns}
+        for point in x if isinstance(x, list | tuple) else [x]:
+            for name in map(str, point.keys() if hasattr(point, "keys") else ()):
+                if name.removeprefix("'") not in known and (
+                    isinstance(point, Mapping) or difflib.get_close_matches(name, variables, 1, 0.8)
+                ):
+                    raise ValueError(_checks.unknown("variable", name, variables))
+        points = read_points(x, space, "x")
+        if (is_unknown := space.categorical & (points < 0).any(0)).any():
+            j = int(is_unknown.argmax())
+            raise ValueError(f"x has a label that {space.names[j]} lacks: {space.describe(j)}.")
+        return points
 
 
 def features(space: Space, x: Tensor) -> Tensor:

@@ -66,8 +66,7 @@ def outlook(history: History, goal: Goal) -> Outlook:
 def _falling(history: History, goal: Goal) -> tuple[np.ndarray, str]:
     front = progress.final_front(history, goal)
     if len(front) == 0:
-        violations = np.where(history.error == "", goal.violations(history.g).sum(1), np.nan)
-        return np.fmin.accumulate(violations), _VIOLATION
+        return progress.least_violation(history, goal), _VIOLATION
     if goal.objectives == 1:
         return goal.signs[0] * progress.best_so_far(history, goal), "the best value"
     return -progress.hypervolume_so_far(history, goal, reference_point(front)), "the hypervolume"

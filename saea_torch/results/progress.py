@@ -34,6 +34,12 @@ def best_so_far(history: History, goal: Goal) -> np.ndarray:
     return goal.signs[0] * np.fmin.accumulate(eligible_values(history, goal)[:, 0])
 
 
+def least_violation(history: History, goal: Goal) -> np.ndarray:
+    """So far, summed over the constraints."""
+    violations = goal.violations(history.g).sum(1)
+    return np.fmin.accumulate(np.where(history.error == "", violations, np.nan))
+
+
 def final_front(history: History, goal: Goal) -> np.ndarray:
     y = eligible_values(history, goal)
     y = y[~np.isnan(y[:, 0])]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import null_space
 from scipy.optimize import LinearConstraint
 
 import saea_torch as st
@@ -70,3 +71,27 @@ def test_three_evaluations_in_twelve_variables_have_not_levelled_off():
         seed=0,
     )
     assert "unlikely to help" not in str(new.outlook)
+
+
+@pytest.mark.parametrize("form", ["number", "array", "twice", "unnamed"])
+def test_standard_errors_follow_simulated_equalities(form):
+    t = np.linspace(0, 1, 20)
+    terms = np.c_[t**0, t, t**2]
+    measured = terms @ [0.3, 0.5, 0.2] + np.random.default_rng(0).normal(0, 0.05, 20)
+    held = np.array(
+        {"array": [[1, 1, 1], [1, 0, 0]], "twice": [[1, 1, 1]] * 2}.get(form, [[1, 1, 1]])
+    )
+    target = held @ [0.3, 0.5, 0.2]
+    options = {"bounds": [(-2, 2)] * 3, "max_evals": 40, "seed": 0}
+    if form == "unnamed":
+        fun = lambda x: (terms @ x - measured, held @ x - target)
+        result = st.minimize(fun, n_residuals=20, n_constraints=1, n_equalities=1, **options)
+        sigma = np.sqrt(result.fun / (20 - 2))
+    else:
+        outputs = {"line": st.Fit(measured, sigma=(sigma := 0.05)), "held": st.Limit(equals=target)}
+        result = st.minimize(
+            lambda x: {"line": terms @ x, "held": held @ x}, outputs=outputs, **options
+        )
+    free = null_space(held)
+    right = sigma**2 * free @ np.linalg.inv(free.T @ terms.T @ terms @ free) @ free.T
+    np.testing.assert_allclose(result.covariance, right, atol=0.02 * right.max())
