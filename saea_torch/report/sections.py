@@ -82,12 +82,11 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         is_known = importance.reliable or np.isfinite([*importance.near_best.values()]).all()
         picture = _picture(lambda ax: plots.importance(importance, ax)) if is_known else ""
         yield "What matters", f"<p>{html.escape(importance.message)}</p>{picture}"
-        if is_known:
-            names = importance._ranking[:6]
-            yield (
-                "Slices through the best design",
-                _picture(lambda ax: plots.slices(result, names, ax.figure), size=(9, 5)),
-            )
+        names = importance._ranking[:6]
+        yield (
+            "Slices through the best design",
+            _picture(lambda ax: plots.slices(result, names, ax.figure), size=(9, 5)),
+        )
     if history.g.shape[1] and np.isfinite(result.x).all() and len(result.x):
         yield "Constraints", _picture(lambda ax: plots.active_constraints(result, ax))
 

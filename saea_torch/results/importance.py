@@ -17,7 +17,8 @@ from saea_torch.results.model import RunModel
 from saea_torch.statement.space import Space
 
 _TRUSTED = 0.5  # the cross-validated R² below which a model tells nothing
-_MOST_DOUBT = 0.15  # of the variance; with more, a share was often wrong by over 0.1
+_MOST_IGNORANCE = 0.2  # of the variance; with more, a share was often wrong by over 0.1
+_GUESSED = 3  # names
 _SAMPLES, _MOST_SAMPLES, _PREDICTIONS = 512, 8192, 100_000  # the last is for all variables
 _NEAR = 0.05  # of each range
 _NEAR_DATA = 0.15  # per variable: the points within this distance make the local model
@@ -29,7 +30,7 @@ class Importance(Mapping[str, float]):
 
     Attributes:
         overall: Over the whole box. The shares are NaN if the model is too poor to tell,
-            or if the run has seen too little of the box.
+            or if the run has seen too little of the box. Their order is then only a guess.
         near_best: Within 5% of each range around the best design.
         r2: The cross-validated R² of the two models.
         reliable: Whether the model is good enough over the whole box.
@@ -65,8 +66,9 @@ class Importance(Mapping[str, float]):
 
     @property
     def _ranking(self) -> list[str]:
-        """The names by the shares that are known: overall, or else near the best design."""
-        return list(self.overall if self.reliable else self.near_best)
+        """The names by the overall shares, unless only those near the best design are known."""
+        is_local = not self.reliable and np.isfinite([*self.near_best.values()]).all()
+        return list(self.near_best if is_local else self.overall)
 
     def to_dataframe(self) -> Any:
         """A pandas table, with a row for each variable."""
@@ -130,18 +132,20 @@ def _shares(space: Space, x: np.ndarray, y: np.ndarray, unit: np.ndarray) -> _Sh
             if tamed.r2 > model.r2:
                 model, note = tamed, ", with the extreme values damped"
         r2 = float(model.r2) if np.ptp(y) else np.nan
-    unknown = dict.fromkeys(space.names, np.nan)
     if model is None or not r2 >= _TRUSTED:
-        return _Shares(unknown, r2, f"the model is too poor, so it cannot tell (R² {r2:.2f})")
+        verdict = f"the model is too poor, so it cannot tell (R² {r2:.2f})"
+        return _Shares(dict.fromkeys(space.names, np.nan), r2, verdict)
     a, b = map(space.from_unit, unit)
     with torch.no_grad():
-        missed, doubted = model._ignorance(a[: 2 * _SAMPLES])
-        if not (missed <= 1 - _TRUSTED and doubted <= _MOST_DOUBT):
-            return _Shares(unknown, r2, "the run has too few points, so it cannot tell")
+        is_known = model._ignorance(a[: 2 * _SAMPLES]) <= _MOST_IGNORANCE
         base, columns = model(a), np.eye(len(space.names), dtype=bool)
         effects = np.array(
             [float((model(np.where(j, b, a)) - base).square().mean()) for j in columns]
         )
     shares = effects / (effects.sum() or 1)
     by_name = {space.names[j]: float(shares[j]) for j in (-shares).argsort(kind="stable")}
-    return _Shares(by_name, r2, f"the model has a cross-validated R² of {r2:.2f}{note}")
+    if is_known:
+        return _Shares(by_name, r2, f"the model has a cross-validated R² of {r2:.2f}{note}")
+    guess = f"its best guess at the order starts {', '.join(list(by_name)[:_GUESSED])}"
+    verdict = f"the model knows too little, so it cannot tell the shares ({guess})"
+    return _Shares(dict.fromkeys(by_name, np.nan), r2, verdict)

@@ -67,13 +67,6 @@ class _Part(NamedTuple):
         return nearest.bincount(minlength=len(points)).to(z.dtype) / len(z)
 
 
-class Ignorance(NamedTuple):
-    """Of a model in a region, as shares of the variance that it predicts there."""
-
-    missed: float  # the mean square error, by cross-validation
-    doubted: float  # the mean variance of the posterior
-
-
 _TENSORS = (*Processes._fields, *(f"warp_{name}" for name in _Scale._fields), "left_out")
 
 
@@ -205,8 +198,9 @@ class RunModel(Fitted):
             ends.append(scale.undone(mean + mean.new_tensor([[[-width]], [[width]]]) * deviation))
         return _shaped_like(x, [end[:1] for end in ends]), _shaped_like(x, [e[1:] for e in ends])
 
-    def _ignorance(self, x: np.ndarray) -> Ignorance:
-        """Of the first output, in the region of the samples x (p, D)."""
+    def _ignorance(self, x: np.ndarray) -> float:
+        """Of the first output in the region of the samples x (p, D), as a share of its variance
+        there: the mean square error by cross-validation, plus the posterior's mean variance."""
         part, z = self._parts[0], self._read(x)[1]
         mean, variance = part.process.predict(z)
         low, middle, high = (part.scale.undone(mean + k * variance.sqrt()) for k in (-1, 0, 1))
@@ -214,7 +208,7 @@ class RunModel(Fitted):
         misses = part.scale.undone(values) - part.scale.undone(part.left_out)
         missed = part.territories(z[0]) @ misses[:, 0].square()
         doubted = ((high - low)[0, :, 0] / 2).square().mean()
-        return Ignorance(*(float(own / middle[0, :, 0].var()) for own in (missed, doubted)))
+        return float((missed + doubted) / middle[0, :, 0].var())
 
     def extra_repr(self) -> str:
         return f"{self._parts[0].left_out.shape[0]} points, R² {np.round(self.r2, 3)}"
