@@ -1,15 +1,20 @@
 """Whether a run's stored values are still those of its simulator."""
 
+import hashlib
+import inspect
+import sys
 from collections.abc import Mapping
+from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.runtime.records import UNITS, Fingerprint, Outcome, reading_of
+from saea_torch.runtime.records import FINE, UNITS, Fingerprint, Outcome, reading_of
 from saea_torch.runtime.run_file import RunFileError
 
 STOP, KEEP, SET_ASIDE = ON_CHANGE = "stop", "keep", "set_aside"
+_CODE = "function"  # the part of a fingerprint that is of a Python function
 _NAMED = 6  # changes in a message
 
 
@@ -38,7 +43,33 @@ def sets_aside(
 
 def fingerprint_of(models: Mapping[str, Any]) -> Fingerprint:
     """Of the functions, by model, that can say what their values depend on."""
-    return {model: f._fingerprint() for model, f in models.items() if hasattr(f, "_fingerprint")}
+    found = {model: f._fingerprint() for model, f in models.items() if hasattr(f, "_fingerprint")}
+    if (
+        inspect.isfunction(fun := models[FINE])
+        and FINE not in found
+        and fun.__name__.isidentifier()
+    ):
+        name = f"{fun.__qualname__} in Python {sys.version_info.major}.{sys.version_info.minor}"
+        found[_CODE] = {name: _digest(fun)}
+    return found
+
+
+def is_edited(old: Fingerprint, new: Fingerprint) -> bool:
+    """Whether a Python function has kept its name, but not its code. A lambda has no name."""
+    before = old.get(_CODE, {})
+    return any(before.get(name, digest) != digest for name, digest in new.get(_CODE, {}).items())
+
+
+def _digest(function: Any) -> str:
+    """Of its code, and that of the functions of its module that it calls. Comments do not count."""
+    digest, codes = hashlib.sha256(), [function.__code__]
+    for code in codes:
+        called = filter(inspect.isfunction, map(function.__globals__.get, code.co_names))
+        helpers = [f.__code__ for f in called if f.__globals__ is function.__globals__]
+        codes += [c for c in (*code.co_consts, *helpers) if inspect.iscode(c) and c not in codes]
+        constants = [c for c in code.co_consts if not isinstance(c, CodeType | frozenset)]
+        digest.update(code.co_code + ascii([constants, code.co_names]).encode())
+    return digest.hexdigest()[:16]
 
 
 def merged(old: Fingerprint, new: Fingerprint) -> Fingerprint:

@@ -6,7 +6,7 @@ from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.results.answer import best_rows
 from saea_torch.results.ledger import Ledger
-from saea_torch.runtime.records import CHECK, GIVEN, Standing
+from saea_torch.runtime.records import CHECK, GIVEN, RECHECK, Standing
 
 _SAME = 1e-5  # of a value, or of its typical deviation: as a table of six digits leaves it
 _CHECK_AFTER = 3, 10  # evaluations: the least and the most, around a tenth of the budget
@@ -28,13 +28,23 @@ def unchecked_answer(ledger: Ledger) -> int | None:
     return next((row for row in best_rows(ledger) if ledger.entries[row].source == GIVEN), None)
 
 
+def row_to_recheck(ledger: Ledger) -> int | None:
+    """The best row, after an edit of the function. With noise, another value would say nothing."""
+    is_waiting = any(ledger.entries[row].source == RECHECK for row in ledger.unfinished)
+    return None if is_waiting or ledger.goal.noisy else next(iter(best_rows(ledger)), None)
+
+
 def judge(ledger: Ledger, check: int) -> bool:
-    """Compare a finished check with what was given. Says whether the old results were set aside."""
+    """Compare a finished check with the earlier value. Says whether old results were set aside."""
+    entry, whence, reach = ledger.entries[check], "the results in x0", _WRITTEN
     given = [row for row in ledger.candidates() if ledger.entries[row].source == GIVEN]
+    if entry.source == RECHECK:
+        if entry.outcome and entry.outcome.broke_down:  # that says nothing of its values
+            return False
+        given = [row for row in ledger.candidates() if row < check]
+        whence, reach = "the stored results", 0
     distances = np.abs(ledger.unit[given] - ledger.unit[check]).max(1, initial=0)
-    if not (
-        twins := np.array(given)[distances <= min(_WRITTEN, distances.min(initial=1))].tolist()
-    ):
+    if not (twins := np.array(given)[distances <= min(reach, distances.min(initial=1))].tolist()):
         return False
     y, new = ledger.y[given].clip(-1e300, 1e300), ledger.y[check].clip(-1e300, 1e300)
     deviations = np.median(np.abs(y - np.median(y, 0)), 0)
@@ -45,7 +55,7 @@ def judge(ledger: Ledger, check: int) -> bool:
     is_similar = not (gaps > _SIMILAR * deviations).any()  # nor does a failure tell
     ledger.set_standing(given, Standing.DOUBTFUL if is_similar else Standing.STALE)
     _notices.warn(
-        f"The function has changed since the results in x0, or is noisy: a point that gave "
+        f"The function has changed since {whence}, or is noisy: a point that gave "
         f"{brief(y[given.index(twins[0])].tolist())} now gives {brief(new.tolist())}. Those "
         "results stay in the history, but cannot be the answer.",
         stacklevel=2,

@@ -114,7 +114,8 @@ def minimize(
         retries: How often to call `fun` again when it raises or times out, at no cost in budget.
         checkpoint: A file that keeps every evaluation. Call again with it to resume or extend.
         on_change: If a `Program` has changed since the checkpoint's evaluations: "stop" and name
-            the change, "keep" their values, or "set_aside" those.
+            the change, "keep" their values, or "set_aside" those. After an edit of a Python
+            function, its best point is evaluated again, unless this is "keep".
         callback: Called after each evaluation with the best x, or with a result if its parameter
             is named `intermediate_result`. It can return True or raise StopIteration to stop.
         target: Stop at a value as good as this.

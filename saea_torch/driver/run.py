@@ -34,6 +34,7 @@ from saea_torch.runtime.records import (
     CHECK,
     NOISE_CHECK,
     PROBE,
+    RECHECK,
     Entry,
     Fingerprint,
     Outcome,
@@ -112,6 +113,8 @@ class Run:
                 constraints=statement.constraints,
             )
             snapshot = self._open_books(on_change)
+            if stored and on_change != changes.KEEP:
+                self._recheck_after_an_edit(stored.settings.fingerprint)
             is_mended = sum(book.take_in_given(start.results) for book in self.books)
             for design in start.designs:
                 self._add_design(
@@ -197,7 +200,9 @@ class Run:
         if row is not None:
             x = self.ledger.entries[row].x
             self.ledger.add(Entry(repair.as_written(x, self.statement, self._dial, x[None]), CHECK))
-        return any(self.ledger.entries[r].source == CHECK for r in self.ledger.unfinished)
+        return any(
+            self.ledger.entries[r].source in (CHECK, RECHECK) for r in self.ledger.unfinished
+        )
 
     def amend(self, book: Book, outcomes: dict[int, Outcome]) -> None:
         for row, outcome in outcomes.items():
@@ -318,7 +323,7 @@ class Run:
             self._has_looked = True
             self.ask_for_a_check()
         self._look_for_noise()
-        if urgent := self.fine.waiting(CHECK, PROBE, NOISE_CHECK):
+        if urgent := self.fine.waiting(CHECK, RECHECK, PROBE, NOISE_CHECK):
             return self.fine, urgent[:count]
         if left <= reserve and confirming.is_needed(ledger, reserve):
             count = count if limit else 1
@@ -394,10 +399,15 @@ class Run:
             is_saved=self.path is not None,
         )
 
+    def _recheck_after_an_edit(self, before: Fingerprint) -> None:
+        is_edited = changes.is_edited(before, self.settings.fingerprint)
+        if is_edited and (row := checking.row_to_recheck(self.ledger)) is not None:
+            self.ledger.add(Entry(self.ledger.entries[row].x, RECHECK))
+
     def _judge_checks(self, rows: Iterable[int]) -> None:
         for row in rows:
             entry = self.ledger.entries[row]
-            if entry.source == CHECK and entry.outcome and not entry.outcome.standing:
+            if entry.source in (CHECK, RECHECK) and entry.outcome and not entry.outcome.standing:
                 if checking.judge(self.ledger, row):
                     self._start_method(None)
                 self.save()

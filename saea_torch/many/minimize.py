@@ -98,7 +98,7 @@ def minimize_many(
     seed = None if seed is None else _checks.count("seed", seed, 0)
     shared = {"max_evals": max_evals, "device": device, "tensors": tensors, "progress": progress}
     # These two say something by being given, though they keep no batch from forming.
-    shared |= {name: options[name] for name in ("noisy", "constraints") if name in options}
+    shared |= {n: options[n] for n in ("noisy", "constraints") if options.get(n) is not None}
     if method == "auto" and checkpoint is not None:
         method = method_in(checkpoint) or method
     each = _each_run(stated | shared | {"method": method}, per_run, count, seed, checkpoint)

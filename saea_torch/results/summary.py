@@ -17,6 +17,7 @@ from saea_torch.runtime import run_file
 from saea_torch.runtime.file_format import Contents
 from saea_torch.runtime.records import (
     FOLDER,
+    RECHECK,
     TEXTS,
     UNKNOWN,
     UNSETTLED,
@@ -32,6 +33,10 @@ from saea_torch.statement.problem import Statement, rules_of, state_goal
 from saea_torch.statement.region import Region
 from saea_torch.statement.space import Space
 
+_EDITED = (
+    "The function was edited after it gave these values. Going on takes one evaluation, which "
+    "shows whether they still hold."
+)
 _NOISE_HINT = " One point gave different values: if the function is noisy, pass noisy=True."
 
 
@@ -121,6 +126,8 @@ def summarise(
         stop = Stop(
             False, f"No point is feasible; x violates the constraints least. {stop.message}"
         )
+    if any(ledger.entries[row].source == RECHECK for row in ledger.unfinished):
+        stop = Stop(False, f"{_EDITED} {stop.message}")
     sound = [e.outcome for e in ledger.entries if e.outcome and not e.outcome.standing]
     unsettled = (outcome.notes.get(UNSETTLED) for outcome in sound)
     if doubt := next(filter(None, unsettled), "") or mixed_units(sound):

@@ -24,6 +24,7 @@ from saea_torch.statement.space import Space
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
 TOLD = "told"  # of a point that was never asked for
 CHECK = "check"  # of a given point that is evaluated again
+RECHECK = "recheck"  # of the best point, evaluated again since the function was edited
 NOISE_CHECK = "noise check"  # of a point that is evaluated again, since the values look noisy
 PROBE = "probe"  # of a point that tests whether the simulator works at all
 

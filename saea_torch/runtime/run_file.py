@@ -138,7 +138,8 @@ def _read_once(path: Path) -> Contents | None:
         header = file.read(20)
     if len(header) == 1:  # SQLite would take it for blank
         raise file_format.Foreign
-    if header[18:] != b"\2\2":  # else it is in WAL mode, where even a reader makes files
+    is_wal = header[18:] == b"\2\2"
+    if not is_wal:  # in that mode even a reader makes files
         with (
             suppress(sqlite3.OperationalError, lock.Unsupported),
             closing(connect(path, "ro")) as database,
@@ -150,7 +151,9 @@ def _read_once(path: Path) -> Contents | None:
         for ending in _SIDE_FILES:
             if os.path.exists(f"{path}{ending}"):
                 shutil.copyfile(f"{path}{ending}", f"{copy}{ending}")
-        with closing(connect(copy, "rw")) as database:
+        # No one else knows the copy, and its folder may lack locks too. But WAL mode needs them.
+        private = uri(copy, "rw") + ("" if is_wal else "&nolock=1")
+        with closing(sqlite3.connect(private, uri=True, isolation_level=None)) as database:
             return file_format.read(database, path)
 
 

@@ -124,3 +124,27 @@ def test_many_fits_are_right_without_naming_a_method():
         per_run=[{"outputs": {"curve": st.Fit(3 * np.exp(-rate * times))}} for rate in rates],
     )
     assert [result.params["rate"] for result in results] == pytest.approx(rates, rel=1e-2)
+
+
+def run_with(source, **options):
+    names = {}
+    exec(
+        f"def centre(): return {source}\ndef f(x): return (x[0] - centre()) ** 2 + centre()", names
+    )
+    return st.minimize(names["f"], [(0, 4)], "de", seed=0, checkpoint="r.db", **options)
+
+
+def test_the_values_of_a_function_that_was_corrected_cannot_win():
+    run_with("1", max_evals=8)
+    unchecked = run_with("3", max_evals=8)
+    assert not unchecked.success and "edited" in unchecked.message
+    result = run_with("3", max_evals=12)
+    assert result.success and result.fun >= 3 and st.load("r.db").fun == result.fun
+
+
+def test_a_harmless_edit_costs_one_evaluation_at_most():
+    run_with("1", max_evals=4)
+    run_with("1  # a comment", max_evals=5)
+    run_with("int(1)", max_evals=6, on_change="keep")
+    history = run_with("float(1)", max_evals=9).history
+    assert np.flatnonzero(history.source == "recheck").tolist() == [6] and history.allowed.all()

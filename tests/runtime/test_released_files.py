@@ -7,6 +7,7 @@ import sqlite3
 from contextlib import closing
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -173,3 +174,24 @@ def test_a_run_of_format_4(tmp_path):
     assert (result.history.y.tolist(), result.pending_ids) == ([3.5, 2.25], [2])
     assert result.params["h"].tolist() == [0.25, 1] and result.history.earlier[1] == [[9.25]]
     assert result.history.outputs["s"][0].tolist() == [[1, -3j], [2, 0]]
+
+
+def test_a_matrix_that_format_4_stored_flat_is_still_fitted(tmp_path):
+    options = {
+        "named": True,
+        "checkpoint": shutil.copy(TESTS / "data" / "format-4-fit.db", tmp_path),
+    }
+    outputs = {"m": st.Fit([[0.3, 0.6, 0.9], [1, 1, 1]])}
+    old = st.load(options["checkpoint"])
+    new = st.minimize(pytest.fail, {"a": (0, 1)}, "de", outputs=outputs, max_evals=3, **options)
+    np.testing.assert_array_equal(new.history.y, old.history.y)
+    np.testing.assert_allclose(new.outputs["m"], [new.x * [1, 2, 3], [1, 1, 1]])
+
+
+def test_a_run_of_format_5(tmp_path):
+    result = st.load(path := shutil.copy(TESTS / "data" / "format-5.db", tmp_path))
+    assert (result.fun, result.outputs["mode"], result.pending_ids) == (1, "bending", [1])
+    assert result.outputs["z"].tolist() == [2j, 1] and result.outputs["spare"].shape == (2, 2)
+    assert st.load(path, {"z": st.Fit(pd.Series([7, 3j], ["c", "b"]))}).fun == 4 + 1
+    with pytest.raises(st.RunFileError, match="constraints="):
+        st.Optimizer({"a": (0, 1)}, outputs={"z": "track", "y": "minimize"}, checkpoint=path)
