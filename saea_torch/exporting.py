@@ -12,7 +12,7 @@ from saea_torch.problem_file import ProblemFile
 from saea_torch.programs.program import Program
 from saea_torch.results.result import Result
 from saea_torch.statement.problem import stated_in
-from saea_torch.trying import _commands as commands
+from saea_torch.trying import commands
 
 _NAME_ONE = "Name a design with --id. `show --csv` lists them."
 

@@ -13,22 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from saea_torch import _checks, _notices
+from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.driver import changes
 from saea_torch.driver.minimize import minimize
 from saea_torch.driver.optimizer import Optimizer
+from saea_torch.programs.functions import Traced
 from saea_torch.programs.program import Program
-from saea_torch.programs.sources import Source, measurements
-from saea_torch.runtime import run_file
+from saea_torch.programs.sources import VARIES, Source, measured_in
 from saea_torch.runtime.cluster import Cluster
-from saea_torch.runtime.records import FINE
 from saea_torch.statement.figures import Described, Fit, Limit
-from saea_torch.statement.problem import stated_in
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
 from saea_torch.text.decoding import decoded
-from saea_torch.text.numbers import Style
+from saea_torch.text.numbers import converted
 
 _TABLES = ("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0", "cluster")
 _OPTIONS = (
@@ -38,16 +35,8 @@ _OPTIONS = (
 _FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
 _RANGE = ("low", "high", "step", "log", "integer", "periodic", "when", "size", "unit")
 _PROGRAM = (
-    "command",
-    "templates",
-    "files",
-    "folder",
-    "function",
-    "suffixes",
-    "decimal",
-    "stdin",
-    "env",
-    "fail_if",
+    *("command", "templates", "files", "folder", "function", "suffixes", "decimal", "stdin"),
+    *("env", "fail_if", "harmless"),
 )
 _SHOWN = "size", "unit"
 _LIMIT, _FIT = ("min", "max", "equals", "tolerance"), ("measured", "sigma")
@@ -74,13 +63,22 @@ class ProblemFile(NamedTuple):
             )
         if "function" in program:
             is_alone = all("command" not in other for other in self.programs.values())
-            if len(program) > 1 or (self.sources and is_alone):
+            is_read = any(where.keys() - {"size"} for where in self.sources.values())
+            if len(program) > 1 or (is_read and is_alone):
                 raise ValueError(f"{self.path}: a function needs no command, files or patterns.")
-            return find_function(program["function"], self.path.parent)
+            function = find_function(program["function"], self.path.parent)
+            return (
+                Traced(function, program["function"], self.path.parent)
+                if inspect.isroutine(function)
+                else function
+            )
         if "command" not in program:
             raise ValueError(f"{self.path}: [{table}] needs a command or a function.")
-        with contextlib.chdir(self.path.parent):
-            simulator = Program(**program, read=self.sources)
+        try:
+            with contextlib.chdir(self.path.parent):
+                simulator = Program(**program, read=self.sources)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{self.path}: {error}") from None
         simulator._spare(self.path)
         return simulator
 
@@ -89,24 +87,14 @@ class ProblemFile(NamedTuple):
         options |= {"coarse": self.function("coarse")} if "coarse" in self.programs else {}
         if self.cluster is None:
             return minimize(self.function(), **options)
-        if "workers" in options:
-            raise ValueError(f"{self.path}: with a [cluster], its jobs take the place of workers.")
-        with Cluster(self.cluster, Path(options["checkpoint"]).with_suffix(".jobs")) as cluster:
+        with self.queue(**overrides) as cluster:
             return minimize(self.function(), executor=cluster, **options)
 
-    def warn_of_changes(self) -> None:
-        """Of those that the next run would take up, and that the run file does not show yet."""
-        file, x0 = self.options["checkpoint"], self.options.get("x0")
-        if isinstance(x0, Path) and x0.exists() and x0.stat().st_mtime > file.stat().st_mtime:
-            _notices.warn(f"{x0} was saved after the run file. The next ask, tell or run reads it.")
-        if "command" in self.programs.get("program", {}):
-            with contextlib.suppress(OSError):  # the solver need not be on this machine
-                stored = run_file.read(file)
-                program = self.function()._for_run(stated_in(self.options), file, None)
-                outcomes = [entry.outcome for entry in stored.entries if entry.outcome]
-                old = stored.settings.fingerprint.get(FINE, {})
-                if parts := changes.changed(old, program._fingerprint(), outcomes):
-                    _notices.warn(f"Since these evaluations, this has changed: {', '.join(parts)}.")
+    def queue(self, **overrides: Any) -> Cluster:
+        options = self.options | overrides
+        if "workers" in options:
+            raise ValueError(f"{self.path}: with a [cluster], its jobs take the place of workers.")
+        return Cluster(self.cluster or {}, Path(options["checkpoint"]).with_suffix(".jobs"))
 
     def optimizer(self) -> Optimizer:
         """The options that are about calling a function play no part here."""
@@ -121,7 +109,7 @@ def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
     text = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     try:
         return _problem(path, tomllib.loads(text))
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
         hint = " Write a path in 'single quotes'." * (
             "Unescaped" in str(error) or "hex" in str(error)
         )
@@ -135,7 +123,10 @@ def find_function(name: Any, folder: Path) -> Any:
         raise ValueError(f"A function is named as 'module:function', got {name!r}.")
     inner, module = os.path.split(module.removesuffix(".py"))
     sys.path.insert(0, os.path.abspath(folder / inner))
-    members = vars(importlib.import_module(module))
+    try:
+        members = vars(importlib.import_module(module))
+    except SyntaxError as error:
+        raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}.") from None
     if member not in members:
         public = [key for key, value in members.items() if callable(value) and key[0] != "_"]
         raise ValueError(_checks.unknown(f"function in {module}", member, public))
@@ -156,7 +147,7 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
     if "formulas" in document:
         options["formulas"] = _table(document["formulas"], "[formulas]")
     rules = document.get("constraints", [])
-    rules = [rules] if isinstance(rules, Mapping) else rules
+    rules = rules if isinstance(rules, list) else [rules]
     options["constraints"] = [_rule(fields, Space(options["bounds"])) for fields in rules]
     if isinstance(x0 := document.get("x0"), str):
         options["x0"] = _beside(path, x0)
@@ -182,14 +173,27 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
 
 
 def _with_measurements(name: str, fields: Any, path: Path) -> Any:
-    """A file of them has columns named as the output, and as `along`."""
-    if not isinstance(fields, Mapping) or not isinstance(file := fields.get("measured"), str):
+    """A file of them has columns named as the output, as `along`, and as `sigma`."""
+    if not isinstance(fields, Mapping) or not isinstance(fields.get("measured"), str | Mapping):
         return fields
     if "at" in fields:
         raise ValueError(f"The file of {name} says where it is measured, so leave out at.")
-    along = [fields["along"]] if "along" in fields else []
-    data = measurements(_beside(path, file), [*along, name], Style())
-    return {**fields, "measured": data[:, -1]} | ({"at": data[:, 0].tolist()} if along else {})
+    sigma = [fields["sigma"]] if isinstance(fields.get("sigma"), str) else []
+    with contextlib.chdir(path.parent):
+        table, units = measured_in(fields["measured"], name, fields, sigma)
+    columns, (unit, *others) = list(table.T), units.split(", ")
+    if any(others):
+        raise ValueError(
+            f"The measurements of {name} are in {unit}, and their sigma in {others[0]}."
+        )
+    if converted(1, unit, fields.get("unit", unit)) not in (1, None):
+        raise ValueError(
+            f"The measurements of {name} are in {unit}, but its unit is {fields['unit']}."
+        )
+    fields = {"unit": unit, **fields}  # what the solver prints is converted to it
+    found = {"sigma": columns.pop().real} if sigma else {}
+    found["measured"] = columns.pop()
+    return {**fields, **found} | ({"at": columns[0].real.tolist()} if columns else {})
 
 
 def _beside(path: Path, name: Any) -> Path:
@@ -229,7 +233,10 @@ def _output(name: str, fields: Any) -> Any:
         return fields or "track"
     _table(fields, f"the output {name}", ("goal", *_LIMIT, *_FIT, *_SHOWN, *Source._fields))
     wish = {key: value for key, value in fields.items() if key not in (*Source._fields, *_SHOWN)}
-    return Described(_wish(name, wish), fields.get("size"), fields.get("unit", ""))
+    if isinstance(size := fields.get("size"), str):
+        _checks.choice(f"size of {name}", size, [VARIES])
+        size = None
+    return Described(_wish(name, wish), size, fields.get("unit", ""))
 
 
 def _wish(name: str, wish: dict[str, Any]) -> Any:

@@ -1,30 +1,30 @@
-"""One design of a problem file: a trial that shows all its parts, and its input files."""
+"""A trial of one design of a problem file, which shows all its parts."""
 
-import re
+import os
+import shlex
+import shutil
+import subprocess
 import time
-from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from saea_torch import _notices
 from saea_torch._arrays import brief
-from saea_torch.driver import warm_start
+from saea_torch.driver import preview, warm_start
+from saea_torch.driver.layout import Layout
 from saea_torch.problem_file import ProblemFile
 from saea_torch.programs.program import Program
 from saea_torch.programs.reading import STDOUT
 from saea_torch.programs.simulator import ProgramError, Simulator
 from saea_torch.programs.templates import filled
-from saea_torch.results.summary import load
 from saea_torch.runtime.objective import TimedOut
 from saea_torch.runtime.records import WARNINGS, Outcome, Returned, outcomes_of
 from saea_torch.statement import repair
 from saea_torch.statement.figures import LIMIT, RULE, sides
 from saea_torch.statement.outputs import Misfit
 from saea_torch.statement.problem import Statement, stated_in
-from saea_torch.text.decoding import blocks
 
 _LINES = 12  # that are shown of each file
 
@@ -32,6 +32,10 @@ _LINES = 12  # that are shown of each file
 def check(problem: ProblemFile) -> bool:
     """Print a trial of x0, or of the middle of the box. Says whether it gave every output."""
     options, statement, program = problem.options, stated_in(problem.options), problem.function()
+    coarse = {"coarse": problem.function("coarse")} if "coarse" in problem.programs else {}
+    preview.check_call(program, **options, **coarse)
+    if problem.cluster is not None:
+        problem.queue().shutdown()  # it has checked its settings, and submitted nothing
     x, simulator = _first_design(problem, statement), None
     if isinstance(program, Program):
         own = program._for_run(statement, options["checkpoint"], options.get("timeout"), "checks")
@@ -55,6 +59,8 @@ def check(problem: ProblemFile) -> bool:
         return False
     except Misfit as misfit:
         outcome = misfit.outcomes[0]  # type: ignore[index]
+    if simulator:
+        outcome = Layout(statement.goal, simulator.reader).admit(outcome, x)
     where = f", in {found.folder}" if simulator else ""
     print(f"\nIt took {time.perf_counter() - start:.3g} s{where}.")
     print(*_figures(statement, x, outcome, found, simulator), sep="\n")
@@ -64,46 +70,6 @@ def check(problem: ProblemFile) -> bool:
     verdict = f"It gives all that a run needs.{tracked}"
     print(f"\nIt failed: {outcome.error}" if outcome.error else f"\n{verdict}")
     return not outcome.error
-
-
-def export(problem: ProblemFile, folder: Path, id: int | None) -> str:
-    """Gives what to say."""
-    options, statement, program = problem.options, stated_in(problem.options), problem.function()
-    if not isinstance(program, Program):
-        raise ValueError(f"{problem.path} names a function, which has no input files.")
-    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
-        raise ValueError(f"{folder} holds other things. Name a new or an empty folder.")
-    result = load(options["checkpoint"], options["outputs"], options.get("formulas"))
-    history, space = result.history, statement.space
-    if set(history.names) != set(space.names):
-        raise ValueError(f"{options['checkpoint']} was made with other variables.")
-    if id is None and (result.x.ndim > 1 or np.isnan(result.fun)):
-        cause = "a front" if result.x.ndim > 1 else "no answer"
-        raise ValueError(
-            f"This run has {cause}, so name a design with --id. `show --csv` lists them."
-        )
-    if id is not None and id not in history.id:
-        raise ValueError(f"No finished design has the id {id}. `show --csv` lists them.")
-    if id is None and result.get("maxcv", 0) > 0:
-        _notices.warn("No design meets every limit. This is the nearest.", stacklevel=2)
-    problem.warn_of_changes()
-    is_it = (
-        history.id == id if id is not None else np.isclose(history.x, result.x, 0, 0, True).all(1)
-    )
-    row = int(is_it.argmax())
-    if history.error[row]:
-        _notices.warn(f"This design failed: {history.error[row]}", stacklevel=2)
-    x = history.x[row] if id is not None else result.x
-    params = space.params(space.filled(x[[history.names.index(name) for name in space.names]]))
-    simulator = program._for_run(statement, options["checkpoint"], None)._simulator
-    simulator.inputs = simulator.inputs.without(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    simulator.inputs.write(folder, simulator.placed(params))
-    simulator.drop_old_results(folder)
-    steps = _commands(simulator, simulator.placed(params))
-    return "\n".join(
-        [f"The input files of design {history.id[row]} are in {folder}. To run them:", *steps]
-    )
 
 
 def _first_design(problem: ProblemFile, statement: Statement) -> np.ndarray:
@@ -119,11 +85,15 @@ def _first_design(problem: ProblemFile, statement: Statement) -> np.ndarray:
     return repair.repaired(region, x, repair.first_point(region)[None])
 
 
-def _commands(simulator: Simulator, params: dict[str, Any]) -> Iterator[str]:
-    yield from (f"  {name}={filled(value, params)}" for name, value in simulator.env)
+def commands(simulator: Simulator, params: dict[str, Any]) -> Iterator[str]:
+    """As they can be pasted into a shell."""
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    setter = "set" if os.name == "nt" else "export"
+    yield from (f"  {setter} {join([f'{n}={filled(v, params)}'])}" for n, v in simulator.env)
     for program, *rest in simulator.steps:
-        words = [Path(program).name, *(filled(word, params) for word in rest)]
-        yield f"  {' '.join(words)}" + f" < {simulator.stdin}" * bool(simulator.stdin)
+        name = Path(program).name if shutil.which(Path(program).name) == program else program
+        words = join([name, *(filled(word, params) for word in rest)])
+        yield f"  {words} < {join([str(simulator.stdin)])}" if simulator.stdin else f"  {words}"
 
 
 def _filled_in(simulator: Simulator, params: dict[str, Any]) -> Iterator[str]:
@@ -135,7 +105,7 @@ def _filled_in(simulator: Simulator, params: dict[str, Any]) -> Iterator[str]:
         ]
         yield from (f"\n{place}, where it is filled in:", *changed[:_LINES])
         yield from [f"  and {len(changed) - _LINES} more lines"] * (len(changed) > _LINES)
-    yield from ("\nIt runs:", *_commands(simulator, params))
+    yield from ("\nIt runs:", *commands(simulator, params))
 
 
 def _figures(
@@ -159,24 +129,10 @@ def _figures(
 
 
 def _origin(name: str, found: Returned, simulator: Simulator) -> Iterator[str]:
-    source, origin = simulator.reader.sources[name], found.origins.get(name)
+    source, lines = simulator.reader.sources[name], found.origins.get(name)
     file = source.file or STDOUT
-    if isinstance(origin, list):
-        for (first, last), text in origin[:_LINES]:
-            yield f"from {file}, lines {first} to {last}: {text.strip()}"
-    elif origin and origin.split():
-        said = origin.strip().partition("\n")[0] if source.pattern is None else origin.split()[-1]
-        lines = (
-            line
-            for block in blocks(Path(found.folder or "", file))
-            for line in block[:-1].split("\n")
-        )
-        named, any_line = deque[str](maxlen=1), deque[str](maxlen=1)
-        for number, line in enumerate(lines, 1):
-            if said in line:
-                is_named = re.search(source.pattern or f"(?i){re.escape(name)}", line)
-                (named if is_named else any_line).append(f"line {number}: {line.strip()[:200]}")
-        yield from (f"from {file}, {text}" for text in named or any_line)
+    if lines:
+        yield from (f"from {file}, {line}" for line in lines)
     elif found.get(name) is not None:
         yield f"from {file}, at the key {source.key or name}"
     yield from [found.faults[name]] if name in found.faults else ()

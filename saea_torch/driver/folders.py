@@ -1,13 +1,22 @@
 """Keeping a `Program`'s folders for failures and for the best designs, and deleting the others."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
+from saea_torch import _notices
 from saea_torch.driver.book import Book
+from saea_torch.driver.layout import Layout, is_taken_otherwise
 from saea_torch.driver.run import Run
-from saea_torch.programs.program import Simulator
+from saea_torch.programs import contents
+from saea_torch.programs.reading import SEVERAL
+from saea_torch.programs.simulator import Simulator
 from saea_torch.results.answer import best_rows, incumbent
-from saea_torch.runtime.records import FOLDER, Outcome, outcomes_of
+from saea_torch.results.ledger import Ledger
+from saea_torch.results.result import Stop
+from saea_torch.runtime.records import FOLDER, GIVEN, UNSETTLED, Outcome, outcomes_of
 from saea_torch.statement.outputs import Misfit
 
 _INPUTS_ONLY = (
@@ -16,17 +25,56 @@ _INPUTS_ONLY = (
 )
 
 
+def read_as_today(simulator: Simulator, ledger: Ledger, reads_again: bool) -> tuple[Layout, bool]:
+    """Hold the stored outcomes to today's settings. Gives their layout, and whether any changed.
+
+    With `reads_again`, what a new setting finds in a folder that was kept is not paid for twice.
+    """
+    layout, has_news = Layout(ledger.goal, simulator.reader), False
+    for row, entry in sorted(enumerate(ledger.entries), key=lambda pair: pair[1].position or 0):
+        old = entry.outcome
+        if old is None or old.standing or entry.source == GIVEN or FOLDER not in old.notes:
+            continue
+        new = _read_again(old, entry.x, simulator, ledger) if reads_again else old
+        if (new := layout.admit(new, entry.x)) is not old:
+            ledger.replace(row, new, keep=True)
+            has_news = True
+    return layout, has_news
+
+
+def _read_again(old: Outcome, x: np.ndarray, simulator: Simulator, ledger: Ledger) -> Outcome:
+    folder, goal, new = Path(old.notes[FOLDER]), ledger.goal, None
+    if simulator.has_run_in(folder, ledger.space.params(x)):
+        try:
+            (new,) = outcomes_of(simulator.read(folder), 1, goal, "", old.duration, x[None])
+        except Misfit as misfit:
+            new = misfit.outcomes[0] if misfit.outcomes else None
+    measured, sources = old.measured or {}, simulator.reader.sources
+    other_takes = [is_taken_otherwise(s, n, measured.get(n), old.notes) for n, s in sources.items()]
+    if new and not new.error and (old.error or any(other_takes)):
+        whole = Outcome.judged(measured | (new.measured or {}), goal, old.duration, x)
+        return whole._replace(notes=new.notes)
+    several = new.notes.get(SEVERAL, {}) if new else {}
+    if several == old.notes.get(SEVERAL, {}):
+        return old
+    return old._replace(notes={**old.notes, SEVERAL: several})
+
+
 class Folders:
     def __init__(self, simulator: Simulator, run: Run, book: Book) -> None:
         self._simulator, self._run, self._book = simulator, run, book
-        if run.reads_differently:
-            self._read_failures_again()
+        layout, has_news = read_as_today(simulator, book.ledger, run.reads_differently)
+        if has_news:
+            run.amend(book, {})
+        book.admit = layout.admit
+        self._stop_if_unsettled(range(len(book.ledger)))
         self._kept = self._own(best_rows(book.ledger).tolist())
         if run.unclaimed:
             simulator.inputs = simulator.inputs.frozen_in(simulator.runs / f".inputs-{os.getpid()}")
 
     def tidy(self, rows: list[int]) -> None:
         """Call this with the rows that have just finished."""
+        self._stop_if_unsettled(rows)
         ledger = self._book.ledger
         best, candidates = best_rows(ledger).tolist(), self._kept | self._own(rows)
         self._kept = {row: folder for row, folder in candidates.items() if row in best}
@@ -47,6 +95,7 @@ class Folders:
                 folder = self._simulator.prepared(space.params(x), rows[0])
                 self._simulator.drop_old_results(folder)
                 Path(folder, "INPUTS-ONLY.txt").write_text(_INPUTS_ONLY)
+                contents.seal(folder, "no run")
                 outcome = ledger.entries[rows[0]].outcome
                 assert outcome is not None
                 ledger.replace(rows[0], outcome.noting(FOLDER, str(folder)), keep=False)
@@ -55,25 +104,14 @@ class Folders:
     def close(self) -> None:
         self._simulator.inputs.thaw()
 
-    def _read_failures_again(self) -> None:
-        """What a mended pattern finds in their folders need not be paid for again."""
-        found, goal = dict[int, Outcome](), self._run.statement.goal
-        for row, entry in enumerate(self._book.ledger.entries):
-            if not (old := entry.outcome) or not old.error or old.standing:
-                continue
-            has_run = not old.broke_down or "gave none of" in old.error
-            if has_run and os.path.isdir(folder := old.notes.get(FOLDER, "")):
-                try:
-                    figures = self._simulator.read(Path(folder))
-                    (new,) = outcomes_of(figures, 1, goal, "", old.duration, entry.x[None])
-                except Misfit:
-                    continue
-                whole = Outcome.judged(
-                    {**(old.measured or {}), **(new.measured or {})}, goal, old.duration, entry.x
-                )
-                found |= {} if new.error else {row: whole._replace(notes=new.notes)}
-        if found:
-            self._run.amend(self._book, found)
+    def _stop_if_unsettled(self, rows: Iterable[int]) -> None:
+        """More evaluations would be judged by a reading that may be wrong."""
+        outcomes = (self._book.ledger.entries[row].outcome for row in rows)
+        for outcome in (o for o in outcomes if o and not o.standing and UNSETTLED in o.notes):
+            text = f"{outcome.notes[UNSETTLED]} Then go on with the same checkpoint."
+            if not self._run.stop:
+                self._run.stop = Stop(False, "The run stopped, until that is settled.")
+                _notices.warn(f"The run stopped. {text}", stacklevel=3)
 
     def _own(self, rows: list[int]) -> dict[int, str]:
         """The folder of each row that succeeded."""

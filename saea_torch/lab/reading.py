@@ -8,6 +8,7 @@ import numpy as np
 
 from saea_torch.driver.run import Run
 from saea_torch.driver.telling import Change, Report, Verdict, describe
+from saea_torch.lab import percent
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.records import ORIGIN, Standing
 from saea_torch.sheets.files import Sheet, folded
@@ -46,6 +47,7 @@ def read(run: Run, path: Path, anyway: bool = False) -> Reading:
     designs = [_design(ledger, row, layout) for ledger, row in zip(ledgers, rows, strict=True)]
     if not anyway:
         _refuse_another_run(sheets, rows, ledgers, designs, layout)
+        percent.refuse_a_mixture(rows, run.ledger)
     told: dict[object, tuple[Row, Report]] = {}
     waiting, is_edited = [], False
     for k, (row, ledger, x) in enumerate(zip(rows, ledgers, designs, strict=True)):
@@ -59,7 +61,7 @@ def read(run: Run, path: Path, anyway: bool = False) -> Reading:
         require_values(row, x, layout.space)
         report = Report(
             read_points(x, layout.space, "A row")[0],
-            layout.outcome(row, before),
+            percent.noted(layout.outcome(row, before), row),
             row.id,
             None,
             row.is_coarse,

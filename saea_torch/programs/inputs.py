@@ -7,6 +7,7 @@ import os
 import shutil
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -80,6 +81,15 @@ class Inputs:
         for place, template in self.templates.items():
             (folder / place).unlink(missing_ok=True)  # its copy may be read-only
             template.write(folder / place, params)
+
+    def are_in(self, folder: Path, params: Mapping[str, Any]) -> bool:
+        """Whether the folder has the very files that `write` would put there."""
+        wanted = {place: path.read_bytes for place, path in self._files() if path.is_file()}
+        wanted |= {place: partial(t.filled, params) for place, t in self.templates.items()}
+        return all(
+            (folder / p).is_file() and (folder / p).read_bytes() == data()
+            for p, data in wanted.items()
+        )
 
     def digests(self) -> dict[str, str]:
         """Line ends are no change."""

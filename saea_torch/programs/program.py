@@ -29,7 +29,7 @@ class Program:
 
     Each evaluation runs in a folder that bears its id, with no shell. `minimize` keeps those of
     failures and of the best design, with `stdout.txt` and `stderr.txt`, and deletes the others.
-    An output is the number in the last line that starts `name = 75.2` or `name: 75.2`.
+    An output is what follows its exact name in a line such as `name = 75.2` or `name: 75.2`.
 
     Args:
         command: The program and its arguments. A `{{name}}` in them becomes that variable's value.
@@ -38,12 +38,14 @@ class Program:
             One that lies inside `files` is filled in there.
         files: Files or folders that are copied there as they are.
         read: By output, where else to find it: a dict with a `file` in the folder, a regular
-            expression as `pattern`, or a `key` such as "results.gain" for JSON. The last match of a
-            pattern counts, or all of them for an array. Or a `column` of a table, with `after`,
-            `along`, `at` or `measured`, `interpolate` and `width`, as in a problem file.
+            expression as `pattern`, a `key` such as "results.gain" for JSON, or a `column` of a
+            table. If several lines match, `take` is "last", "first" or "all". If an array's
+            length differs between designs, `size` is "varies". The rest is as in a problem file.
         stdin: A template that each step gets as its standard input.
         env: Variables of the environment, which may hold placeholders.
         fail_if: Phrases that make an evaluation fail, in what it prints or in a file that is read.
+        harmless: Phrases that excuse a line, since "*ERROR", "did not converge" and their like make
+            an evaluation fail by default.
         folder: Where the evaluations' folders go. By default it is beside the run file, with the
             ending `.runs`, or else `runs` here. On a cluster it should be on a shared disk.
         suffixes: "spice" reads `940p` as 940e-12, and "none" as 940. By default it is refused.
@@ -64,6 +66,7 @@ class Program:
         stdin: PathLike | None = None,
         env: Mapping[str, Any] | None = None,
         fail_if: Sequence[str] = (),
+        harmless: Sequence[str] = (),
         folder: PathLike | None = None,
         suffixes: str | None = None,
         decimal: str | None = None,
@@ -71,20 +74,20 @@ class Program:
         if decimal not in (None, *DECIMALS):
             raise ValueError(f"decimal must be '.' or ',', got {brief(decimal)}.")
         style = Style(suffixes and _checks.choice("suffixes", suffixes, SUFFIXES), decimal)
-        phrases = [fail_if] if isinstance(fail_if, str) else list(fail_if)
-        if not all(isinstance(phrase, str) and phrase.strip() for phrase in phrases):
-            raise ValueError(f"fail_if must be a list of phrases, got {brief(fail_if)}.")
         environment = _environment({} if env is None else env)
         steps, scripts = _steps(command, environment.get("PATH"))
         templates = [templates] if isinstance(templates, str | os.PathLike) else list(templates)
         inputs = Inputs([*templates, *[stdin] * (stdin is not None)], files)  # type: ignore[list-item]
-        sources = {name: Source.of(name, where, style) for name, where in (read or {}).items()}
+        if not isinstance(read or {}, Mapping):
+            raise TypeError(f"read must be a dict by output, got {brief(read)}.")
+        sources = {name: Source.of(name, where) for name, where in (read or {}).items()}
         self._simulator = Simulator(
             *(steps[0], scripts, inputs, Reader(sources, style=style)),
             later_steps=steps[1:],
             stdin=None if stdin is None else inputs.place_of(stdin),
             env=tuple(environment.items()),
-            fail_if=phrases,
+            fail_if=_phrases("fail_if", fail_if),
+            harmless=_phrases("harmless", harmless),
         )
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
 
@@ -94,6 +97,8 @@ class Program:
             return self._simulator(params, getattr(params, "id", 0))
         simulator = replace(self._simulator, runs=self._folder or Path("runs").resolve())
         found = simulator(params, len(list(simulator.runs.glob("[0-9]*"))) + 1)
+        if found.has_failed:
+            raise ProgramError(found.warnings[0])
         if found.unreadable:
             raise ValueError(f"{found.unreadable[0]}: {found.faults[found.unreadable[0]]}")
         return {name: value for name, value in found.items() if value is not None}
@@ -155,6 +160,13 @@ def _steps(command: Any, path: str | None) -> tuple[list[list[str]], list[Path]]
         scripts += words[:1] * bool(os.path.dirname(step[0]) and words[0] != sys.executable)
         steps.append(words)
     return steps, [Path(script) for script in scripts if os.path.isfile(script)]
+
+
+def _phrases(what: str, given: Any) -> list[str]:
+    phrases = list(given) if isinstance(given, list | tuple | set) else [given]
+    if not all(isinstance(phrase, str) and phrase.strip() for phrase in phrases):
+        raise ValueError(f"{what} must be a list of phrases, got {brief(given)}.")
+    return phrases
 
 
 def _environment(env: Any) -> dict[str, str]:

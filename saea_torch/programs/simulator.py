@@ -1,14 +1,12 @@
 """A program as one run uses it: its folders, its steps and its figures."""
 
 import itertools
-import math
-import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +14,9 @@ import numpy as np
 
 from saea_torch import _checks, _notices
 from saea_torch._arrays import brief
-from saea_torch.programs import running
+from saea_torch.programs import contents, phrases, running
 from saea_torch.programs.inputs import Inputs, digest, digest_of, mark_as_ours
-from saea_torch.programs.reading import STDERR, STDOUT, Reader, line_with
+from saea_torch.programs.reading import STDERR, STDOUT, Read, Reader
 from saea_torch.programs.templates import Placeholder, filled, placeholders
 from saea_torch.runtime.objective import TimedOut
 from saea_torch.runtime.records import FOLDER, Returned, reading_of
@@ -28,8 +26,6 @@ from saea_torch.statement.space import Space
 from saea_torch.text.decoding import last_words
 
 _SHOWN = 300  # characters from the end of a failed program's output
-_ENDED = ".ended"  # a file that marks the time
-_SETTLING = 2.0  # seconds, for a shared disk's last writes
 _COARSEST = 1e-3  # of a range: a field that rounds by more gives a warning
 
 
@@ -54,6 +50,7 @@ class Simulator:
     stdin: Path | None = None  # within the folder
     env: Sequence[tuple[str, str]] = ()
     fail_if: Sequence[str] = ()
+    harmless: Sequence[str] = ()
 
     @property
     def steps(self) -> list[list[str]]:
@@ -91,31 +88,61 @@ class Simulator:
         arrays = {n: np.ravel(v) for n, v in found.items() if isinstance(v, np.ndarray)}
         return {f"{n}[{k}]": v for n, a in arrays.items() for k, v in enumerate(a.tolist())} | found
 
-    def read(self, folder: Path) -> Returned:
-        found = self.reader.read(folder, self.inputs.fresh_from(folder))
+    def read(self, folder: Path) -> Read:
+        """It has no figures if the solver says that it failed."""
+        if line := self._line_with(f"{phrases.USUAL}|{phrases.pattern_of(self.fail_if)}", folder):
+            found = Read(self.reader.sources)
+            advice = 'If it is harmless, list a phrase of it in harmless = ["..."].'
+            cause = f"The solver reports a failure in {line[0]}: {line[1]!r}. {advice}"
+            found.faults, found.warnings = dict.fromkeys(self.reader.sources, cause), [cause]
+            found.has_failed = True
+        else:
+            found = self.reader.read(folder, self.inputs.fresh_from(folder))
         found.folder = str(folder)
         return found
 
+    def has_run_in(self, folder: Path, params: Mapping[str, Any]) -> bool:
+        """Whether this very simulation ran to its end there, however it was read."""
+        if (simulation := contents.simulation_in(folder)) == "":
+            return self.inputs.are_in(folder, self.placed(params))
+        return simulation == self._digest
+
     def fingerprint(self) -> dict[str, str]:
-        """All that its figures depend on, as far as we can see."""
-        words = []
+        """All that its figures depend on, as far as we can see, and how they are read."""
+        sources = self.reader.sources
+        settled = [(name, source[-4:]) for name, source in sorted(sources.items())]
+        return {
+            **self._simulation,
+            **({"the fail_if": digest(str(sorted(self.fail_if)))} if self.fail_if else {}),
+            **{f"the setting {name}": v or "" for name, v in self.reader.style._asdict().items()},
+            **{
+                reading_of(name): digest(repr(source.meaning)) if any(source.meaning) else ""
+                for name, source in sources.items()
+            },
+            "how refusals are settled": digest(repr((settled, sorted(self.harmless)))),
+        }
+
+    @cached_property
+    def _simulation(self) -> dict[str, str]:
+        """The digest of each thing that decides what the solver writes."""
+        words, programs = [], []
         for program, *rest in self.steps:
-            words.append("python" if program == sys.executable else Path(program).stem)
-            words += [Path(word).name if Path(word) in self.scripts else word for word in rest]
-        settings: dict[str, Any] = self.reader.style._asdict()
-        given = {"env": sorted(self.env), "stdin": self.stdin, "fail_if": sorted(self.fail_if)}
+            path = Path("python" if program == sys.executable else program)
+            words += [path.stem, *(Path(w).name if Path(w) in self.scripts else w for w in rest)]
+            programs.append(path.name.lower().removesuffix(".exe"))  # as ccx_2.21
+        given = {"env": sorted(self.env), "stdin": self.stdin}
         return {
             "the command": digest(repr(words)),
+            "the version of the program": digest(repr(programs)),
             **{f"the {name}": digest(str(value)) for name, value in given.items() if value},
             **{f"the script {path.name}": digest_of(path) for path in self.scripts},
             **self.inputs.digests(),
             **{f"the formula {f.name}": digest(repr(f.tree)) for f in self._formulas_written()},
-            **{f"the setting {name}": value or "" for name, value in settings.items()},
-            **{
-                reading_of(name): digest(repr(tuple(source))) if any(source) else ""
-                for name, source in self.reader.sources.items()
-            },
         }
+
+    @property
+    def _digest(self) -> str:
+        return digest(repr(sorted(self._simulation.items())))
 
     def as_written(self, space: Space, x: np.ndarray) -> np.ndarray:
         """The point (D,) that the program reads, when it is given this one."""
@@ -160,14 +187,8 @@ class Simulator:
         return [space.names[j] for own in columns for j in own]
 
     def remove(self, folder: str) -> None:
-        """Unless somebody has saved something there since the program ended."""
-        path, mark = Path(folder), Path(folder, _ENDED)
-        with suppress(OSError):
-            ended = mark.stat().st_mtime + _SETTLING if mark.exists() else math.inf
-            if path.parent == self.runs and all(
-                p.lstat().st_mtime <= ended for p in path.rglob("*")
-            ):
-                shutil.rmtree(path, ignore_errors=True)
+        if Path(folder).parent == self.runs:
+            contents.remove(Path(folder))
 
     def drop_old_results(self, folder: Path) -> None:
         """Those that were copied in, under the names of the files that are read."""
@@ -212,29 +233,32 @@ class Simulator:
                 raise _error(step, "ran out of room on the disk", folder, code)
             if code:
                 raise _error(step, f"ended with code {code}", folder, code)
-            self._look_for_a_failure(step, folder)
+            if self.fail_if and (line := self._line_with(phrases.pattern_of(self.fail_if), folder)):
+                raise _error(step, f"failed by {line[0]}", folder, 0, line[1])
+        contents.seal(folder, self._digest)
         found = self.read(folder)
-        (folder / _ENDED).touch()
-        if self.needed and all(
-            found.get(n) is None and n not in found.unreadable for n in self.needed
-        ):
-            hints = "".join(f" (did you mean {name!r}?)" for name in found.misspelt.values())
-            causes = " ".join(dict.fromkeys(found.faults.values()))
-            error = _error(step, f"gave none of {brief(self.needed)}{hints}", folder, code, causes)
-            error.notes = found.notes(self.needed)  # type: ignore[attr-defined]
-            raise error
-        return found
+        gave_none = all(found.get(n) is None and n not in found.unreadable for n in self.needed)
+        if not self.needed or not gave_none or found.has_failed:
+            return found
+        for name in found.misspelt.keys() & set(self.needed):  # a refusal, which the run keeps
+            found.refuse(name, f"No line gives {name}. Did you mean {found.misspelt[name]!r}?")
+        if set(found.unreadable) & set(self.needed):
+            return found
+        causes = " ".join(dict.fromkeys(found.faults.values()))
+        error = _error(step, f"gave none of {brief(self.needed)}", folder, code, causes)
+        error.notes = found.notes(self.needed)  # type: ignore[attr-defined]
+        raise error
 
-    def _look_for_a_failure(self, step: list[str], folder: Path) -> None:
-        if not self.fail_if:
-            return
+    def _line_with(self, pattern: str, folder: Path) -> tuple[str, str] | None:
+        """Its place and its text, in what was printed or in a file that is read."""
         fresh_from, read = self.inputs.fresh_from(folder), self.reader.sources.values()
         for name in dict.fromkeys([STDOUT, STDERR, *(s.file for s in read if s.file)]):
-            start = fresh_from(folder / name)
-            if start is not None and (line := line_with(self.fail_if, folder / name, start)):
-                raise _error(
-                    step, f"failed by line {line[0]} of {name}", folder, 0, line[1][:_SHOWN]
-                )
+            start = fresh_from(path := folder / name)
+            if start is not None and (
+                line := phrases.line_with(pattern, self.harmless, path, start)
+            ):
+                return f"line {line[0]} of {name}", line[1][:_SHOWN]
+        return None
 
 
 def _error(step: list[str], fault: str, folder: Path, code: int, words: str = "") -> ProgramError:

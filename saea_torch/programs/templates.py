@@ -65,9 +65,12 @@ class Template(NamedTuple):
         codec = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], "utf-8")
         return cls(data.decode(codec, "surrogateescape"), codec, path.stat().st_mode | 0o200)
 
+    def filled(self, params: Mapping[str, Any]) -> bytes:
+        return filled(self.text, params).encode(self.codec, "surrogateescape")
+
     def write(self, path: Path, params: Mapping[str, Any]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(filled(self.text, params).encode(self.codec, "surrogateescape"))
+        path.write_bytes(self.filled(params))
         path.chmod(self.mode)
 
 

@@ -67,8 +67,8 @@ class Cells:
             if not isinstance(cell, str):  # a date or a time, which a spreadsheet has made of it
                 raise Unreadable
             is_comma = (marked := _MARKED.fullmatch(text)) and marked[1] == ","
-            return read_cell(text, Style("none", "," if is_comma else None))
-        except Unreadable:
+            return float(read_cell(text, Style("none", "," if is_comma else None)))
+        except (Unreadable, TypeError):  # the second is of a complex number
             text = (
                 f"{brief(cell)} is not a number. Write a plain one, or 'failed', or leave it blank."
             )
@@ -95,10 +95,8 @@ class Cells:
         for j, (name, variable) in enumerate(zip(space.names, space.variables, strict=True)):
             if not isinstance(variable, Choice):
                 x[j] = np.nan if (value := self.number(number, row, name)) is None else value
-                is_percent = (
-                    str(cell := self.sheet.cell(row, name))[-1:] == "%" or type(cell) is Percent
-                )
-                if is_percent and max(-space.low[j], space.high[j]) <= 1:  # its bounds are shares
+                are_shares = max(-space.low[j], space.high[j]) <= 1 and variable.unit != "%"
+                if are_shares and is_in_percent(self.sheet.cell(row, name)):
                     x[j] /= 100
                 if np.isinf(x[j]):
                     raise self.sheet.fault(number, name, "a variable must be finite.")
@@ -110,6 +108,10 @@ class Cells:
                 labels = brief(list(variable.labels))
                 raise self.sheet.fault(number, name, f"{brief(cell)} is none of {labels}.")
         return x
+
+
+def is_in_percent(cell: Any) -> bool:
+    return type(cell) is Percent or str(cell).endswith("%")
 
 
 def _label_index(choice: Choice, cell: Any) -> int:

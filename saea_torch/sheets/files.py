@@ -1,5 +1,6 @@
 """From a file to its tables, as rows of cells."""
 
+import bisect
 import csv
 import io
 import os
@@ -14,6 +15,7 @@ from saea_torch.text.decoding import decoded
 
 MAX_ROWS, MAX_BYTES = 200_000, 200 * 2**20
 _DELIMITERS = ",;\t|"
+_UNIT = re.compile(r"(.*?\S)\s*[(\[](?!\s*[0-9, ]+[)\]])[^)\]]+[)\]]")  # but not an index
 _TITLE_ROWS = 50  # within which the header must come
 
 
@@ -41,6 +43,9 @@ class Sheet(NamedTuple):
         k = self.columns.get(name, len(row))
         value = row[k] if k < len(row) and row[k] is not None else ""
         return value.strip() if isinstance(value, str) else value
+
+    def row(self, number: int) -> list[Any]:
+        return self.rows[bisect.bisect_left(self.rows, number, key=lambda row: row[0])][1]
 
     def fault(self, number: int, name: str, text: str) -> ValueError:
         tab = f", tab {self.tab}" * bool(self.tab)
@@ -128,10 +133,20 @@ def _header(rows: list[list[Any]], wanted: Sequence[str]) -> tuple[int, int]:
 
 
 def _columns(header: list[Any], wanted: Sequence[str]) -> dict[str, list[int]]:
-    """Letter case counts only between names that differ in nothing else."""
-    exact, alike, found = set(wanted), {folded(n): n for n in wanted}, dict[str, list[int]]()
+    """Letter case counts only between names that differ in nothing else.
+
+    A header with a unit, `drag (N)`, serves if there is none without.
+    """
+    exact, alike = set(wanted), {folded(name): name for name in wanted}
+    plain, with_a_unit = dict[str, list[int]](), dict[str, list[int]]()
     for k, cell in enumerate(header):
-        text = str(cell).strip().removeprefix("'")
-        if cell is not None and (name := text if text in exact else alike.get(folded(text))):
+        text, found = "" if cell is None else str(cell).strip().removeprefix("'"), plain
+        if (
+            text not in exact
+            and folded(text) not in alike
+            and (parts := _UNIT.fullmatch(text[:200]))
+        ):
+            text, found = parts[1], with_a_unit
+        if text and (name := text if text in exact else alike.get(folded(text))):
             found.setdefault(name, []).append(k)
-    return found
+    return with_a_unit | plain

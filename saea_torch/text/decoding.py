@@ -1,36 +1,25 @@
 """The text of a file, whatever its encoding and line ends."""
 
-import codecs
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 BLOCK = 2**20  # characters that are read at once
 _LONGEST_LINE = 8 * BLOCK  # a longer one is cut into pieces
-_SAMPLE = 400  # bytes
-
-
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("saea_torch.cp1252", _as_windows_text)
+_ENCODINGS = ["utf_8", "utf_16_le", "utf_16_be", "cp1252"]
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 
 
 def encoding_of(data: bytes) -> str:
     """A codec that decodes a byte order mark as a character."""
-    head = data[:_SAMPLE]
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16-le" if head.startswith(codecs.BOM_UTF16_LE) else "utf-16-be"
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) // 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    from charset_normalizer import from_bytes
+
+    # A solver's text is no prose, so no reading is too chaotic, and valid UTF-8 is never chance.
+    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False)
+    plain = (m for m in found if "utf_8" in m.could_be_from_charset and b"\0" not in data)
+    best = next(plain, found.best())
+    return (best.encoding if best else "cp1252").replace("_", "-")
 
 
 def decoded(data: bytes) -> str:
@@ -40,14 +29,18 @@ def decoded(data: bytes) -> str:
 def blocks(path: Path, start: int = 0) -> Iterator[str]:
     """The text from that byte on, in blocks of whole lines that end in "\\n"."""
     with path.open("rb") as file:
-        encoding, errors = encoding_of(file.read(_SAMPLE)), "replace"
-        if not encoding.startswith("utf-16"):  # the rest of the file may be in either
-            encoding, errors = "utf-8", "saea_torch.cp1252"
+        head = file.read(BLOCK)
+        encoding = encoding_of(head + re.match(rb"[\x80-\xbf]*", file.read(2))[0])  # type: ignore[index]
         file.seek(start)
-        with io.TextIOWrapper(file, encoding, errors) as text:
+        with io.TextIOWrapper(file, encoding, "replace") as text:
             while block := text.read(BLOCK):
                 block += "" if block.endswith("\n") else text.readline(_LONGEST_LINE)
-                yield block.removeprefix("\ufeff").rstrip("\x1a\0").removesuffix("\n") + "\n"
+                block = _COLOUR.sub("", block).removeprefix("\ufeff").rstrip("\x1a\0")
+                yield block.removesuffix("\n") + "\n"
+
+
+def numbered_lines(path: Path, start: int = 0) -> Iterator[tuple[int, str]]:
+    return enumerate((line for block in blocks(path, start) for line in block[:-1].split("\n")), 1)
 
 
 def last_words(path: Path, count: int) -> str:

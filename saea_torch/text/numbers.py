@@ -1,40 +1,43 @@
-"""The one reader and the one writer of numbers. A token is understood whole, or refused."""
+"""The one reader and the one writer of numbers. A word is understood whole, or refused."""
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from saea_torch._arrays import brief
 
 WIDTH = 20  # characters: CalculiX reads no more of a field
 SUFFIXES, DECIMALS = ("spice", "si", "none"), (".", ",")
+UNIT = re.compile(r"(?:[^\W\d_]|[%°‰]|1?/[^\W\d_])[^\s,;\"']*")
 
 _SPICE = {"meg": "e6", "t": "e12", "g": "e9", "k": "e3", "m": "e-3", "u": "e-6", "µ": "e-6"}
 _SPICE |= {"μ": "e-6", "n": "e-9", "p": "e-12", "f": "e-15"}
 _SI = {k: v for k, v in _SPICE.items() if k in "fpnuµμmk"} | {"c": "e-2", "M": "e6", "G": "e9"}
 _SI_UNIT = re.compile(rf"([{''.join(_SI)}])(Hz|Pa|[Oo]hms?|[VAWFHSNJΩsm])\.?")
+# A prefix scales the first factor of a unit, unless that has a power: kN/m, but not mm².
+PREFIXED = re.compile(
+    rf"([{''.join(_SI)}]??)((?:Hz|Pa|[Oo]hms?|bar|rad|mol|sec|eV|Nm|[WA]h|VA|[VAWFHSNJΩ\u2126TKBLsmg])"
+    r"(?:[/*· ].*)?)"
+)
 _MIL = 25.4e-6
 _MINUSES, _SPACES = "\u2212\u2013", "\u00a0\u202f\u2009"
 _PLAIN_SIGNS = str.maketrans(dict.fromkeys(_MINUSES, "-") | dict.fromkeys(_SPACES, " "))
 
-_LOST = re.compile(r"[-+]?(?:\*{2,}|1\.#(?:IND|QNAN|SNAN)\d*|nanq?(?:\(\w*\))?(?![a-z]))", re.I)
-_INFINITE = re.compile(r"([-+]?)(?:1\.#INF\d*|inf(?:inity)?(?![a-z]))", re.I)
+_LOST = re.compile(r"[-+]?(?:\*{2,}|1\.#(?:IND|QNAN|SNAN)\d*|nanq?(?:\(\w*\))?)", re.I)
+_INFINITE = re.compile(r"([-+]?)(?:1\.#INF\d*|inf(?:inity)?)", re.I)
 _CLOCK = re.compile(r"([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)")
-_DIGITS = re.compile(r"[-+]?(?:[0-9]+(?:[.,'’][0-9]+)*\.?(?<![.,][0-9]\.)|[.,][0-9]+)")
-_UNMARKED = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)")
+_DIGITS = re.compile(r"[-+]?(?:[0-9]+(?:[.,'’][0-9]+)*+\.?(?<![.,][0-9]\.)|[.,][0-9]+)")
+_UNMARKED = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*|\.[0-9]+)")
+_REAL = rf"{_UNMARKED.pattern}(?:[eE][-+]?[0-9]+)?"
+_COMPLEX = re.compile(rf"(?:{_REAL}(?=[-+]))?{_REAL}[ij]")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\2[0-9]{3})*)(?!\2)([.,][0-9]+)?")
-# Old Fortran writes a blank for the plus. Nastran, and Fortran beyond 1e99, leave out the letter.
-_POWER = re.compile(r"[edq]([-+]?[0-9]+)|(?<=[0-9]{3})[ED] ([0-9]{2})\b", re.I)
-_BARE_POWER = re.compile(r"[-+][0-9]{1,3}(?![0-9]|[.,][0-9]|[edq][-+]?[0-9])", re.I)
-_UNIT = re.compile(r"(?:[^\W\d_]|[%°‰]|/[^\W\d_])[^\s,;)\]}\"']*")
+_POWER = re.compile(r"[edq]([-+]?[0-9]+)", re.I)
+_BARE_POWER = re.compile(r"[-+][0-9]{1,3}(?![0-9])")  # Nastran's, and Fortran's beyond 1e99
 _NO_UNIT = re.compile(
-    r"[eij]|[ed][-+].*|[x×][0-9].*|[^\W\d]+[0-9]+[^\W\d].*|[kmunpr][0-9]{1,3}", re.I
+    r"[eij]|[ed][-+0-9].*|[x×][0-9].*|[^\W\d]+[0-9]+[^\W\d].*|[kmunpr][0-9]{1,3}", re.I
 )
-_ENDS = re.compile(
-    r"$|[\s,;)\]}\"|!#±]|['.](?![0-9])|\+/?-|\([0-9]+\)(?![edq])|\([^0-9]|\[|\x1b", re.I
-)
-_GOES_ON = re.compile(r"\s+(?:[*^]\s*[\w(]|[/x×]\s*[0-9]|[-+]\s+[0-9]|[eE][-+]?[0-9]+\b)")
-_MORE_THOUSANDS = re.compile(r" [0-9]{3}(?![0-9])")
+_BLANK_PLUS = re.compile(r"(?<=[0-9]{3}[ED]) (?=[0-9]{2}\b)")  # old Fortran's 0.150E 02
+_IMAGINARY = re.compile(rf"(?<=[0-9.])\s*+([-+])\s*+(?={_REAL}[ij]\b)")
 
 
 class Unreadable(ValueError):
@@ -48,10 +51,9 @@ class Style(NamedTuple):
     decimal: str | None = None
 
 
-class Number(NamedTuple):
-    value: float
-    unit: str = ""  # what stands right after it, or after one space
-    rest: str = ""
+class Quantity(NamedTuple):
+    value: Any  # a real or complex number, or an array of them
+    unit: str = ""
 
 
 def tidied(text: str) -> str:
@@ -59,48 +61,64 @@ def tidied(text: str) -> str:
     return (text if text.isascii() else text.translate(_PLAIN_SIGNS)).strip()
 
 
-def read_number(text: str, style: Style) -> Number | None:
-    """The one number that the text starts with, if it does. Fortran's `****` is NaN."""
-    text = tidied(text)
-    if (found := _token(text, style, _DIGITS)) is None:
+def closed_up(text: str) -> str:
+    """Without the spaces that programs print within a number, as in `1. + 2.j`."""
+    return _IMAGINARY.sub(r"\1", _BLANK_PLUS.sub("+", tidied(text)))
+
+
+def is_a_unit(word: str) -> bool:
+    return word in ("J", "m2", "m3") or bool(UNIT.fullmatch(word) and not _NO_UNIT.fullmatch(word))
+
+
+def read_word(word: str, style: Style) -> Quantity | None:
+    """A number, with any unit that touches it. None if it does not start as one. `****` is NaN."""
+    if _LOST.fullmatch(word):
+        return Quantity(math.nan)
+    if found := _INFINITE.fullmatch(word):
+        return Quantity(float(f"{found[1]}inf"))
+    if _COMPLEX.fullmatch(word):
+        return Quantity(complex(f"{word[:-1]}j"))
+    if found := _CLOCK.fullmatch(word):
+        hours, minutes, seconds = map(float, found.groups())
+        return Quantity(3600 * hours + 60 * minutes + seconds)
+    if not (found := _DIGITS.match(word)):
         return None
-    head = text[: len(text) - len(found.rest)]
-    is_grouped = re.fullmatch(r"[-+]?[1-9][0-9]{0,2}", head) and _MORE_THOUSANDS.match(found.rest)
-    if is_grouped or _GOES_ON.match(found.rest):
-        raise Unreadable(f"{brief(text)} is not one number. A pattern can say which part is.")
-    if not found.unit and (spaced := _UNIT.fullmatch(found.rest.strip())):
-        if style.suffixes == "si" and (prefixed := _SI_UNIT.fullmatch(spaced[0])):
-            return Number(_times(repr(found.value), _SI[prefixed[1]]), prefixed[2], found.rest)
-        return found._replace(unit=spaced[0])
-    return found
+    plain, end = _with_a_point(found[0], style.decimal), found.end()
+    if power := _POWER.match(word, end):
+        plain, end = f"{plain}e{power[1]}", power.end()
+    elif "." in plain and (power := _BARE_POWER.match(word, end)):
+        plain, end = f"{plain}e{power[0]}", power.end()
+    if (unit := word[end:].removesuffix(".")) and not is_a_unit(unit):
+        raise Unreadable(f"{brief(word)} is not one number.")
+    return Quantity(*_scaled(plain, unit, style))
 
 
-def read_series(text: str, style: Style) -> list[float]:
-    """The numbers that the text starts with, between spaces, commas or semicolons."""
-    text, values = tidied(text).lstrip("[({ \t"), list[float]()
-    if style.decimal is None and re.match(r"[-+]?[0-9]+,[0-9]+\S*[ \t;]+[-+]?[0-9]+,[0-9]", text):
-        raise Unreadable(f'{brief(text)} may have decimal commas. If so, set decimal=",".')
-    digits = _DIGITS if style.decimal == "," else _UNMARKED
-    # Full fields of Fortran run together, as in 1.5E+00-2.5E+00.
-    for word in re.finditer(r"[^\s;]+" if style.decimal == "," else r"[^\s,;]+", text):
-        for part in re.split(r"(?<=[0-9])(?=[-+][0-9]*\.[0-9])", word[0]):
-            if (found := _token(part, style, digits)) is None:
-                return values
-            values.append(found.value)
-            if found.rest.startswith(("]", ")", "}")):
-                return values
-    return values
-
-
-def read_cell(text: str, style: Style) -> float:
-    """A number and nothing else, as in a table. Spaces may part its thousands."""
-    text = tidied(text)
+def read_cell(text: str, style: Style) -> Any:
+    """A real or complex number and nothing else, as in a table. Spaces may part its thousands."""
+    text = closed_up(text)
     if " " in text and (grouped := _GROUPED.fullmatch(text)):
         return float(grouped[1].replace(" ", "") + (grouped[3] or "").replace(",", "."))
-    found = _token(text, style, _DIGITS)
-    if found is None or found.rest or (found.unit and style.suffixes in (None, "none")):
+    found = read_word(text[1:-1] if text[-2:] == "j)" else text, style)
+    if found is None or (found.unit and style.suffixes in (None, "none")):
         raise Unreadable(f"{brief(text)} is not a number.")
     return found.value
+
+
+def converted(value: Any, unit: str, wanted: str) -> Any:
+    """The value in another unit. None unless the two differ only by their SI prefixes."""
+    if unit == wanted:
+        return value
+    old, new = PREFIXED.fullmatch(unit), PREFIXED.fullmatch(wanted)
+    if not (old and new and old[2] == new[2]):
+        return None
+    power = int(_SI.get(old[1], "e0")[1:]) - int(_SI.get(new[1], "e0")[1:])
+    return value * 10.0**power if power > 0 else value / 10.0**-power
+
+
+def in_base_units(quantity: Quantity) -> Quantity:
+    if not (prefixed := _SI_UNIT.fullmatch(quantity.unit)):
+        return quantity
+    return Quantity(converted(*quantity, prefixed[2]), prefixed[2])
 
 
 def written(value: float, width: int = WIDTH) -> str:
@@ -113,31 +131,6 @@ def written(value: float, width: int = WIDTH) -> str:
     forms += [re.sub(r"(e[-+])0", r"\1", f"{value:#.{places}e}") for places in range(width, -1, -1)]
     fitting = [form for form in forms if len(form) <= width and math.isfinite(float(form))]
     return min(fitting, key=lambda form: abs(float(form) - value), default=text)
-
-
-def _token(text: str, style: Style, digits: re.Pattern[str]) -> Number | None:
-    if found := _LOST.match(text):
-        return Number(math.nan, "", text[found.end() :])
-    if found := _INFINITE.match(text):
-        return Number(float(f"{found[1]}inf"), "", text[found.end() :])
-    if found := _CLOCK.match(text):
-        hours, minutes, seconds = map(float, found.groups())
-        plain, end = repr(3600 * hours + 60 * minutes + seconds), found.end()
-    elif found := digits.match(text):
-        plain, end = _with_a_point(found[0], style.decimal), found.end()
-        if power := _POWER.match(text, end):
-            plain, end = f"{plain}e{power[1] or power[2]}", power.end()
-        elif "." in plain and (power := _BARE_POWER.match(text, end)):
-            plain, end = f"{plain}e{power[0]}", power.end()
-    else:
-        return None
-    unit = glued[0] if (glued := _UNIT.match(text, end)) else ""
-    is_unit = unit in ("J", "m2", "m3") or not _NO_UNIT.fullmatch(unit)
-    if not (is_unit and _ENDS.match(text, end + len(unit))):
-        raise Unreadable(
-            f"{brief(text.split()[0])} is not one number. A pattern can say which part is."
-        )
-    return Number(*_scaled(plain, unit, style), text[end + len(unit) :])
 
 
 def _with_a_point(digits: str, decimal: str | None) -> str:

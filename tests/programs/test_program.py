@@ -21,7 +21,7 @@ if width == 4:
     child.wait()
 if width > 3:
     sys.exit("the mesh is tangled")
-print("mass = 99\\nMASS: %s kg" % ("%.16E" % (width - 1) ** 2).replace("E", "D"))
+print("MASS = 99\\nmass: %s kg" % ("%.16E" % (width - 1) ** 2).replace("E", "D"))
 json.dump({"peak": {"stress": [0, width]}}, open("out.json", "w"))
 open("log.txt", "w").write(f"{sys.argv[1]}\\nsag is 1\\nsag is {2 * width}")
 """
@@ -29,14 +29,14 @@ BOUNDS = {"width": (0, 4), "skin": st.Choice(["$(touch x); {{width}}", "b"])}
 OUTPUTS = {"mass": "minimize", "stress": st.Limit(min=0.5), "sag": "track"}
 READ = {
     "stress": {"file": "out.json", "key": "peak.stress.1"},
-    "sag": {"file": "log.txt", "pattern": r"sag is (\S+)"},
+    "sag": {"file": "log.txt", "pattern": r"sag is (\S+)", "take": "last"},
 }
 
 
 @pytest.fixture
 def program(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "solver.py").write_text(SOLVER.replace("mass = 99", "MASS = 99"))
+    (tmp_path / "solver.py").write_text(SOLVER)
     (tmp_path / "in.txt").write_bytes(b"width {{ width }} \xb5m".replace(b"\xb5", b"u"))
     command = [sys.executable, "-S", "solver.py", "{{skin}}"]
     return st.Program(command, templates=["in.txt"], files=["solver.py"], read=READ)
@@ -63,7 +63,7 @@ def test_folders_outputs_failures_and_timeouts(program, where, tmp_path):
         "mass": (0.7 - 1) ** 2,
         "stress": 0.7,
         "sag": 1.4,
-        "MASS": (0.7 - 1) ** 2,
+        "MASS": 99,
     }
     assert 1 / 3 in result.history.outputs["stress"]
     kept = {float((f / "in.txt").read_text().split()[1]): f for f in (tmp_path / "runs").glob("0*")}

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as some
@@ -17,8 +18,9 @@ def read(log, *names, encoding="utf-8", **source):
 @pytest.mark.parametrize(
     "log",
     [
-        "f = 1\nF: 2\nf = 83.25",
-        "F= 83.25  targ= 3.9n",
+        "F: 2\nf = 83.25\nf = 8.325e1",
+        "f= 83.25  targ= 3.9n",
+        "corner = slow, f = 83.25 dB (ok)",
         "f: 100*p_load/p_supply=83.25",
         "f: MAX(v(out))=83.25 FROM 0 TO 1e-3",
         "f =\n\n   83.25\n\ng =\n\n  1",
@@ -30,22 +32,58 @@ def read(log, *names, encoding="utf-8", **source):
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_the_ways_to_state_a_figure(log, encoding):
-    log = log.replace("f", "eff", 9).replace("F", "EFF", 2 - ("FROM" in log) * 2)
+    log = log.replace("f", "eff", 9)
     assert read(f"{log}\n20 °C", "eff", encoding=encoding)["eff"] == 83.25
 
 
 @given(some.floats(allow_nan=False), some.text(), some.sampled_from("=:"))
 def test_any_number_is_found_among_any_chatter(value, chatter, sign):
-    log = f"start\n{chatter}\ngain = 1\r\n gain {sign} {value!r} dB\ngain2 = 5"
+    log = f"start\n{chatter}\nGain = 1\r\n gain {sign} {value!r} dB\ngain2 = 5"
     assert read(log, "gain", encoding="utf-16")["gain"] == value
 
 
-def test_a_name_in_another_case_never_passes_in_silence():
+def test_only_the_name_as_it_is_spelt_counts():
     assert read("T = 300\nt = 5", "T", "t") == {"T": 300, "t": 5}
-    assert read("t = 5", "T", "t")["T"] is None
-    for log, name, value in (("Gain = 0\nGAIN = 75", "Gain", 0), ("t = 5", "T", 5)):
-        found = read(log, name)
-        assert (found[name], "pattern" in found.warnings[0]) == (value, True)
+    assert read("CX = 1   Cltot = 0.5\nCLtot = 6", "Cltot")["Cltot"] == 0.5
+    assert "T" not in (found := read("t = 5", "T")) and found.misspelt == {"T": "t"}
+
+
+CORNERS = "m = 30\nlog\nm = 75\nm = 72"
+
+
+@pytest.mark.parametrize("where", [{}, {"pattern": r"m = (\S+)"}])
+def test_several_lines_need_a_take(where):
+    assert 'take = "last"' in read(CORNERS, "m", **where).faults["m"]
+    for take, value in (("first", 30), ("last", 72), ("all", [30, 75, 72])):
+        assert np.array_equal(read(CORNERS, "m", take=take, **where)["m"], value)
+    assert read(CORNERS, "m", size=3, **where)["m"].tolist() == [30, 75, 72]
+
+
+def test_a_corner_that_prints_a_word_is_not_passed_over():
+    assert read("m = failed\nm = 70", "m").unreadable == ["m"]
+    assert np.isnan(read("m = 70\nm =\nm = 70", "m", take="all")["m"]).tolist() == [
+        False,
+        True,
+        False,
+    ]
+
+
+def test_a_name_of_no_output_is_kept_only_if_its_lines_agree():
+    assert read("f = 1\na = 2\na = 3\nb = 4\nb = 4\nc = 5 of 6", "f") == {"f": 1, "b": 4}
+
+
+def test_a_refusal_shows_the_line_and_a_pattern_that_reads_it():
+    fault = read(log := "\nsettle: 2.7 AT 3.25e-006", "settle").faults["settle"]
+    assert "line 2, 'settle: 2.7 AT 3.25e-006'" in fault
+    assert read(log, "settle", pattern=fault.split("pattern = '")[1][:-2])["settle"] == 2.7
+
+
+def test_a_pattern_keeps_the_unit_after_its_number():
+    assert read("band is 1.2 MHz wide", "band", pattern=r"is (\S+)").units == {"band": "MHz"}
+
+
+def test_a_minus_sign_survives_in_a_short_file():
+    assert read("y = \u22123\n", "y") == {"y": -3}
 
 
 def test_a_pattern_does_not_cut_a_number_short():
@@ -63,7 +101,8 @@ def test_a_long_log_is_streamed_and_adds_no_outputs():
     Path("stdout.txt").write_text(lines * 3 + "cells = 7\nf = 2\n")
     reader = Reader({"f": Source(), "m": Source(pattern=r"mark (\d+)0000$")}, series=["m"])
     found = reader.read(Path(), lambda _: 0)
-    assert found == {"f": 2, "cells": 7, "m": list(range(1, 15)) * 3}
+    assert found.pop("m").tolist() == list(range(1, 15)) * 3 and found == {"f": 2, "cells": 7}
+    assert found.origins["m"][-1] == "line 1320003: mark 140000"
 
 
 def test_an_unreadable_figure_costs_no_other():
@@ -87,13 +126,6 @@ def test_what_a_setting_makes_readable_is_not_paid_for_twice():
 
 
 MIXED = "print('f = 940ps' if a < 0.5 else 'f = 1.2 ns')"
-
-
-def test_a_unit_that_changes_is_named():
-    with pytest.warns(UserWarning, match="printed in ps, and now in ns"):
-        solve(script(MIXED), x0=[[0], [1]], checkpoint="run.db")
-    later = st.load("run.db")
-    assert not later.success and "printed in ps, and now in ns" in later.message
 
 
 def test_si_prefixes_make_such_numbers_comparable():

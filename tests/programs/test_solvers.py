@@ -103,8 +103,9 @@ def test_rows_are_matched_to_measurements_in_any_order():
 
 
 def test_check_shows_the_line_of_each_figure_and_of_a_failure(capsys):
-    assert main(["check", problem("print('y = 0\\nlog\\ny =', a)", "y = 'minimize'")]) == 0
-    assert "from stdout.txt, line 3: y = 1.5" in capsys.readouterr().out
+    assert main(["check", problem("print('y = 0\\nlog\\ny =', a)", "y = 'minimize'")]) == 1
+    out = capsys.readouterr().out
+    assert "line 1: y = 0" in out and "line 3: y = 1.5" in out and 'take = "last"' in out
     script, program = "print('y = 1\\nNOT  converged')", "fail_if = ['not converged']"
     assert main(["check", problem(script, "y = 'minimize'", program)]) == 1
     assert "line 2 of stdout.txt" in capsys.readouterr().out and not Path("p.db").exists()

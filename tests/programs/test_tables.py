@@ -16,7 +16,7 @@ NAN = np.nan
 
 def read(text, style=Style(), reduced=(), **where):  # noqa: B008
     Path("stdout.txt").write_bytes(text if isinstance(text, bytes) else text.encode())
-    reader = Reader({"y": Source.of("y", where, style)}, style=style, arrays=["y"], reduced=reduced)
+    reader = Reader({"y": Source.of("y", where)}, style=style, arrays=["y"], reduced=reduced)
     found = reader.read(Path(), lambda path: 0)
     if found.unreadable:
         raise ValueError(found.faults["y"])
@@ -32,6 +32,10 @@ XFOIL = (
     " 1 1 Reynolds number fixed   Mach number fixed\n xtrf =  1.000 (top)  1.000 (bottom)\n\n"
     "  alpha   CL    CD\n ------ ----- -----\n  0.000  0.24  0.005\n  4.000  0.71  0.007\n"
 )
+LONG = "kind,t,y\nfeed,1,9\nfeed,2,8\nproduct,1,1\nproduct,2,2\n"
+BANNER = "1      OCTOBER  21, 2019  PAGE  9\n   BRACKET\n"
+NASTRAN = "   D I S P L A C E M E N T\n \n ID.  TYPE  T1  T2  T3  R1\n  {} G  0.0  {}  0.0  0.0\n"
+XVG = "@ view 0.2, 0.25, 0.7, 0.9\n@ legend 0.6, 0.75\n 0.0  991.5\n 2.0  998.25\n"
 PAGE = "\f\nIndex   frequency   vdb(out)\n----------\n"
 
 
@@ -81,6 +85,36 @@ PAGE = "\f\nIndex   frequency   vdb(out)\n----------\n"
         ("time,y\n2024-01-01 10:00:00,1.5\n2024-01-01 10:00:01,2\n", dict(column="y"), [1.5, 2]),
         ("t\ty\n0\t1,5\n", dict(column="y"), [1.5]),
         ("1.5\n2.5\n", dict(column=1), [1.5, 2.5]),
+        (XVG, dict(column=2), [991.5, 998.25]),
+        (
+            f"{BANNER}{NASTRAN.format(1, 4.0)}{BANNER}{NASTRAN.format(2, 5.0)}{BANNER}",
+            dict(after="D I S P", column="T2", take="last"),
+            [4, 5],
+        ),
+        (
+            "custom step temp\nrun 20\nStep Temp\n0 300\nLoop time of 0.5\n",
+            dict(column="Temp"),
+            [300],
+        ),
+        ("n y\n1 5\n\n WARNING: element 3 is distorted\n\n2 900\n", dict(column="y"), [5, 900]),
+        ("n y\n1 5\nslow step\n2 6\n", dict(column="y", skip="^slow"), [5, 6]),
+        ("n y\n1 5\nslow step\n2 6\n", dict(column="y", until="^slow"), [5]),
+        ("SAG\n1 5\n2 6\n\nFORCE\n1 900\n2 800\n", dict(after="SAG", column=2), [5, 6]),
+        ("n y\n1 5\n2 6\n\nn force\n1 900\n", dict(column="y"), [5, 6]),
+        ("A\nn y\n1 5\n2 6\n\nB\nn y\n1 7\n", dict(column="y", take="last"), [7]),
+        ("part y\nwing 20\ntail 5\nTotal 25\n", dict(column="y"), [20, 5]),
+        ("corner y\nslow n/a\nfast 5\n", dict(column="y"), [NAN, 5]),
+        ("n,y\n1,NA\n2,6\n#N/A,7\n", dict(column="y"), [NAN, 6, 7]),
+        ("n,y,remark\n1,8,T=20\n,,\nsecond day,,\n2,6\n", dict(column="y"), [8, 6]),
+        ("t;y\n0,5;600\n1,0;1.200\n", dict(column="y"), [600, 1200]),
+        ("t,y\n1,(1+2j)\n2,3.5-1e-3j\n", dict(column="y"), [1 + 2j, 3.5 - 0.001j]),
+        (LONG, dict(column="y", along="t", at=[2, 1], where={"kind": "feed"}), [8, 9]),
+        (LONG, dict(column="y", along="t", at=[1], take="last"), [1]),
+        (
+            "day,y\n2021-03-01,4\n2021-03-02,5\n",
+            dict(column="y", along="day", at=["02.03.2021", "2021-03-02 00:10"]),
+            [5, NAN],
+        ),
     ],
 )
 def test_it_is_read(text, where, expected):
@@ -93,13 +127,21 @@ def test_it_is_read(text, where, expected):
     [
         ("n y\n1 5\n2 6.1.2\n", dict(column="y"), "line 3"),
         ("n y z\n1 5 7\n2 6\n", dict(column="y"), "line 3.*2 cells"),
-        ("n,y\n1,NA\n2,6\n", dict(column="y"), "before it is a row"),
-        ("n,y\n1,#DIV/0!\n2,6\n", dict(column=2), "before it is a row"),
+        ("n,y\n1,#DIV/0!\n2,6\n", dict(column=2), "line 2"),
         ("n y\n1 5\nslow step\n2 6\n", dict(column="y"), "interrupts"),
-        ("n,y\n9,5\n#N/A,6\n3,7\n", dict(column="y"), "line 3"),
         ("n,y\n9,5\nca. 2,6\n3,7\n", dict(column="y"), "line 3"),
         ("n y\n1 5\n2 error\n", dict(column=2), "line 3"),
-        ("go\n1 5\n2 6\nWARNING: slow step\n3 7\n", dict(after="go", column=2), "interrupts"),
+        ("go\n1 5\n2 6\n\nslow step\n3 7\n", dict(after="go", column=2), "interrupts"),
+        ("n y z\n1 5 7\n\nnode is distorted\n2 6 8\n", dict(column="y"), "interrupts"),
+        ("n y\n1 5\n2 250 * over limit\n", dict(column="y"), "line 3"),
+        ("n y\n1 5\n\nsaved\n2 250 * over limit\n", dict(column="y"), "line 5"),
+        ("1\t-12\t170\n\t-70\t20\n", dict(column=2), "line 2.*skip"),
+        ("1 -12 170\n -70 20\n2 -15 170\n", dict(column=2), "line 2"),
+        ("part y\nwing 20\nleft tail 5\n", dict(column="y"), "line 3"),
+        ("part y\nwing 20\ntail 5\nMean 12.5\n", dict(column="y"), "sum up"),
+        ("SAG\nn y\n1 5\n2 6\n\nFORCE\nn y\n1 900\n", dict(column="y"), "take"),
+        (LONG, dict(column="y", along="t", at=[1, 2]), "where"),
+        ("t y\n01/02/2024 1\n", dict(column="y", along="t", at=[1]), "day or the month"),
         (CALCULIX, dict(column=3), "second table"),
         ("t y\n0,5 1,5\n", dict(column="y"), "decimal"),
         ("y\n1,5\n2,5\n", dict(column=1), "decimal"),
@@ -132,7 +174,7 @@ def test_any_table_comes_back_as_it_was_written(rows, mark, form, title, column)
     ("text", "expected"),
     [
         (f"y = {np.arange(40.0)}\nz = 1\n", range(40)),
-        ("y = [[1 2]\n [3 900]]\n", [1, 2, 3, 900]),
+        ("y = [[1 2]\n [3 900]]\n", [[1, 2], [3, 900]]),
         ("y = 1.0 2.0 3.0\n 4.0 900.0\n", [1, 2, 3, 4, 900]),
         ("y =\n\n  1\n  2\n  900\n", [1, 2, 900]),
         ("y = 1 2 3 MPa\n", [1, 2, 3]),
@@ -147,7 +189,7 @@ def test_a_printed_array_is_read_whole(text, expected):
     "text",
     [
         f"y = {np.arange(2000.0)}\n",
-        "y = 1 MPa, 2 MPa, 900 MPa\n",
+        "y = 1 2\n 3 4.5.6\n",
         "y = 1 2 4.7k\n",
         "y =\n\n  1.0e+03 *\n\n  0.0010  0.9000\n",
         "y = 900\ny = 2\n",
@@ -158,5 +200,6 @@ def test_an_array_is_never_cut_short(text):
         read(text, reduced=["y"])
 
 
-def test_a_pattern_takes_every_line_of_what_a_formula_reduces():
-    assert read("y = 900\ny = 2\n", reduced=["y"], pattern=r"y = (\S+)") == [900, 2]
+def test_equal_lines_of_what_a_formula_reduces_need_a_take():
+    with pytest.raises(ValueError, match="take"):
+        read("y = 2\ny = 2\n", reduced=["y"], pattern=r"y = (\S+)")

@@ -42,3 +42,12 @@ def test_to_csv_keeps_a_copy_of_anything_but_its_own_table():
     with pytest.warns(UserWarning, match=r"all\.old1\.csv"):
         history.to_csv("all.csv")
     assert (Path("all.old1.csv").read_bytes(), len(os.listdir())) == (typed, 2)
+
+
+@posix("modes")
+def test_the_copy_of_a_private_file_is_private():
+    (path := Path("recipes.csv")).write_bytes(b"secret")
+    path.chmod(0o600)
+    with pytest.warns(UserWarning, match="old1"):
+        saving.keep_a_copy(path, b"secret")
+    assert Path("recipes.old1.csv").stat().st_mode & 0o777 == 0o600
