@@ -348,7 +348,10 @@ class Run:
         count = noise.results_to_search(self.ledger, self.settings.budget)
         if count > self._searched_for_noise:
             self._searched_for_noise = count
-            if (row := noise.row_to_repeat(self.ledger, count)) is not None:
+            # The papers' methods spread their points too widely for a fit to explain them.
+            by_a_fit = self.settings.method == "triad"
+            row = noise.row_to_repeat(self.ledger, count, self.settings.budget, by_a_fit)
+            if row is not None:
                 self.ledger.add(Entry(self.ledger.entries[row].x, NOISE_CHECK))
 
     def _go_on_with_noise(self) -> None:

@@ -81,7 +81,7 @@ def by_regression(ledger: Ledger) -> Estimate:
     leaders = np.lexsort([y[:, 0], violations])[: len(rows) // 10 + 1]
     middle = np.median(ledger.unit[rows[leaders]], 0)
     near = np.square(ledger.unit[rows] - middle).sum(1).argsort()[:_POINTS]
-    rows, (mean, deviation) = rows[near], _smoothed(ledger.unit[rows[near]], y[near])
+    rows, (mean, deviation) = rows[near], smoothed(ledger.unit[rows[near]], y[near])
     exact = _exact_outputs(ledger)
     mean, deviation = np.where(exact, y[near], mean), deviation * ~exact
     cautious = mean + deviation * np.append(1, np.full(goal.constraints, 2))
@@ -98,7 +98,7 @@ def _exact_outputs(ledger: Ledger) -> np.ndarray:
     return np.all(same, 0) & bool(same) & (np.arange(ledger.goal.outputs) > 0)
 
 
-def _smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and deviations (n, k) of Gaussian processes, each with its likeliest settings."""
     if len(x) < 2 * _FEWEST_DRAWS:
         return y, np.zeros_like(y) + np.ptp(y, axis=0) + np.abs(y[0]) * (len(x) == 1)
