@@ -114,7 +114,8 @@ def _given(x: np.ndarray, y: Any, statement: Statement, in_rows: bool = True) ->
 
 def _from_sheet(path: Any, statement: Statement) -> Start:
     space, goal, _ = statement
-    rows = (layout := Layout(space, goal).as_in(path)).earlier_rows(path)
+    layout = Layout(space, goal).with_unlisted(path).as_in(path)
+    rows = layout.earlier_rows(path)
     x = read_points(np.array([row.x for row in rows]), space, "x0")
     is_known = np.array([row.is_begun for row in rows], bool)
     is_fine = np.array([not row.is_coarse for row in rows], bool)

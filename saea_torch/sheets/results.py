@@ -24,7 +24,7 @@ from saea_torch.runtime.records import (
 from saea_torch.sheets.cells import Cells
 from saea_torch.sheets.files import Sheet, folded, read_sheets
 from saea_torch.sheets.writing import entry_names
-from saea_torch.statement.figures import Figure
+from saea_torch.statement.figures import TRACK, Figure
 from saea_torch.statement.measured import MAX_FIGURES
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
@@ -74,12 +74,31 @@ class Layout(NamedTuple):
     sizes: Mapping[str, int] = {}  # of the arrays whose size the problem leaves open
     forms: Mapping[str, Form] = {}  # of the outputs that a sheet has as arrays or complex numbers
 
+    def with_unlisted(self, path: str | os.PathLike[str]) -> "Layout":
+        """A run's own table also has outputs that the problem does not list. These are tracked."""
+        if not self.goal.figures:
+            return self
+        sheet = self._first_sheet(path)
+        header = list(map(folded, sheet.header))
+        if not {"status", "error", "duration", "source"} <= set(header):
+            return self
+        listed = [figure.name for figure in self.goal.figures]
+        taken = set(map(folded, [*self.space.names, *self.space.arrays, *listed, "", "misfit"]))
+        figures = list(self.goal.figures)
+        for k, cell in enumerate(sheet.header[: header.index("status")]):
+            entry = _ENTRY.fullmatch(str(cell or "").strip())
+            is_ours = k in sheet.columns.values() or header[k].startswith("excess over")
+            if entry and not is_ours and folded(entry[1]) not in taken:
+                taken.add(folded(entry[1]))
+                figures.append(Figure(entry[1], TRACK))
+        return self._replace(goal=self.goal._replace(figures=tuple(figures)))
+
     def as_in(self, path: str | os.PathLike[str]) -> "Layout":
         """With the shapes that a sheet's columns show: stress[0], stress[1] and so on."""
         figures = {folded(f.name): f for f in self.goal.simulated if f.shape != ()}
         if not figures:
             return self
-        sheet = read_sheets(path, [self.id, self.model, *self.space.names, *self.outputs])[0]
+        sheet = self._first_sheet(path)
         forms = dict(self.forms)
         for name, form in _forms_in(sheet).items():
             if (figure := figures.get(name)) is None:
@@ -169,6 +188,9 @@ class Layout(NamedTuple):
         (outcome,) = outcomes_of(result, 1, self.goal, "A row")
         outcome = Outcome.withdrawn(self.goal) if row.is_withdrawn else outcome
         return outcome._replace(notes={ORIGIN: row.sheet.path.name}).noting(TEXTS, row.texts)
+
+    def _first_sheet(self, path: str | os.PathLike[str]) -> Sheet:
+        return read_sheets(path, [self.id, self.model, *self.space.names, *self.outputs])[0]
 
     def _values_of(self, figure: Figure, cells: list[Any], old: np.ndarray | None) -> np.ndarray:
         shape, is_complex = self._form_of(figure)

@@ -46,6 +46,16 @@ def test_noise_that_no_one_declared_does_not_pass_a_weak_design():
     assert st.load("r.db").fun_error == result.fun_error
 
 
+def test_noise_does_not_flatter_the_answer_of_a_search_that_keeps_its_distance():
+    rng = np.random.default_rng(0)
+
+    def bowl(x):
+        return np.sum((x - 1.3) ** 2)
+
+    result = st.minimize(lambda x: bowl(x) + rng.normal(), [(-5, 5)] * 6, max_evals=120, seed=0)
+    assert abs(result.fun - bowl(result.x)) < 3 * result.fun_error
+
+
 def closing_in(fun, **options):
     """The sources of the next points, after a search that has closed in on one."""
     rng = np.random.default_rng(0)

@@ -45,6 +45,8 @@ def test_arrays_that_no_output_lists_can_be_limited_later():
     truth = min(3 + abs(b + 1j) for _, b in first.history.x)
     assert st.load("r.db", **later).fun == pytest.approx(truth)
     assert st.Optimizer(BOX, "de", x0="r.csv", **later).result().fun == pytest.approx(truth)
+    later["formulas"] = {"top": lambda v: v["m"][0].max() + v["z"].abs().max()}
+    assert st.Optimizer(BOX, "de", x0="r.csv", **later).result().fun == pytest.approx(truth)
 
 
 def test_an_unlisted_output_does_not_pass_for_a_column_of_ours():
