@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 import saea_kernels
@@ -49,10 +50,13 @@ def _checks(device: torch.device) -> dict[str, Callable[[], str]]:
 
 
 def _interpolate(device: torch.device) -> str:
+    """One RBF alone, and two that share most of their points, as local models do."""
     _, x, y, _ = typical_task(2, 5)
-    data = (torch.as_tensor(a[:60], device=device, dtype=torch.float64) for a in (x, y))
-    expected = torch.from_numpy(scipy_rbf(x[:60], y[:60])(x[60:]))
-    error = check.distance([RBF().fit(*data)(x[60:])], [expected])
+    rows, queries = np.arange(60) + np.array([[0], [5]]), x[65:]
+    expected = torch.from_numpy(np.array([scipy_rbf(x[own], y[own])(queries) for own in rows]))
+    points, values, shared = (torch.as_tensor(array, device=device) for array in (x, y, rows))
+    models = RBF().fit(points[:60], values[:60]), RBF().fit_rows(points, values, shared)
+    error = check.distance([model(queries) for model in models], [expected[0], expected])
     return check.verdict(error, "an RBF", tolerance=1e-6)
 
 
