@@ -29,18 +29,21 @@ def curve(result: Result, name: str | None = None, ax: Any = None, along: Any = 
     places = np.arange(np.size(best)) if along is None else np.ravel(along)
     for values, label, colour in ((first, "first design", "0.7"), (best, "answer", "C0")):
         if np.size(values) == len(places) or label == "answer":
-            values = np.abs(values) if np.iscomplexobj(values) else values
-            ax.plot(places, np.ravel(values), color=colour, label=label)
+            ax.plot(places, _heights(values), color=colour, label=label)
     for k, bound in enumerate(_bounds_of(name, history._goal)):
         ends = np.resize(np.where(np.isfinite(bound), bound, np.nan), len(places))
         ax.plot(places, ends, "C3--", label=None if k else "limit")
     figure = next((f for f in history._goal.figures if f.name == name), Figure(name, ""))
     if figure.data:
-        ax.plot(places, np.array(figure.data, float), "k.", label="measured")
+        ax.plot(places, _heights(figure.measured), "k.", label="measured")
     label = f"{name} ({figure.unit})" if figure.unit else name
     ax.set(xlabel="entry" * (along is None), ylabel=canvas.literal(label))
     ax.legend(frameon=False)
     return ax
+
+
+def _heights(values: np.ndarray) -> np.ndarray:
+    return np.ravel(np.abs(values) if np.iscomplexobj(values) else values)
 
 
 def curves_of(result: Result) -> list[str]:

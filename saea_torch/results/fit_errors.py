@@ -60,7 +60,7 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     with np.errstate(invalid="ignore"):
         block = variance * inverse * np.outer(stretch, stretch)
     block[is_unknown], block[:, is_unknown] = np.inf, np.inf
-    covariance[np.ix_(moving, moving)] = block
+    covariance[np.ix_(moving, moving)] = block if is_steady else np.nan
 
     names, sizes = np.array(space.names)[moving], np.sqrt(inverse.diagonal()) + 1e-300
     is_tangled = is_unknown | ((np.abs(inverse) / np.outer(sizes, sizes) > _TANGLED).sum(1) > 1)
@@ -71,7 +71,7 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
         "The fit has {} on a bound, where a standard error says little.": at_a_bound,
     }
     texts = [text.format(", ".join(names[which])) for text, which in faults.items() if which.any()]
-    texts += ["The outputs have too few digits to give reliable standard errors."] * (not is_steady)
+    texts += ["The outputs have too few digits to give standard errors."] * (not is_steady)
     return FitErrors(covariance, " ".join(texts))
 
 
@@ -148,14 +148,20 @@ def _last_digits(history: History) -> np.ndarray:
         return np.broadcast_to(np.where(is_rounded, least, 0), history.residuals.shape)
     columns = []
     for fit in fits:
-        values = np.nan_to_num((history.outputs or {})[fit.name])
-        sizes = 10 ** np.floor(np.log10(np.abs(values) + (values == 0)) + 1)
-        grids = [sizes * 10.0**-k for k in range(_MOST_DIGITS)]  # of digits, and of decimals
-        grids += [np.full_like(values, sizes.max() * 10.0**-k) for k in range(_MOST_DIGITS)]
-        fitting = [g for g in grids if np.allclose(values / g, np.rint(values / g), 0, 1e-4)]
-        step = np.max([0 * values, *fitting], 0) / (np.array(fit.sigma) if fit.sigma else 1)
-        columns.append(step[:, [datum is not None for datum in fit.data]])
+        values = np.nan_to_num((history.outputs or {})[fit.name]).reshape(len(history), -1)
+        for part in (values.real, values.imag) if fit.imaginary else (values.real,):
+            steps = _printed_steps(part) / (np.array(fit.sigma) if fit.sigma else 1)
+            columns.append(steps[:, ~np.isnan(fit.measured.ravel())])
     return np.hstack(columns)
+
+
+def _printed_steps(values: np.ndarray) -> np.ndarray:
+    """Of the coarsest count of digits, or of decimals, that all the values keep to. Else 0."""
+    sizes = 10 ** np.floor(np.log10(np.abs(values) + (values == 0)) + 1)
+    grids = [sizes * 10.0**-k for k in range(_MOST_DIGITS)]
+    grids += [np.full_like(values, sizes.max() * 10.0**-k) for k in range(_MOST_DIGITS)]
+    fitting = [g for g in grids if np.allclose(values / g, np.rint(values / g), 0, 1e-4)]
+    return np.max([0 * values, *fitting], 0)
 
 
 def _neighbours(steps: np.ndarray, count: int, apart: float) -> list[int]:

@@ -104,7 +104,7 @@ class FromBoTorch(Surrogate):
         owners = torch.arange(count, device=x.device, dtype=torch.int64).view(self.counts.shape)
         order = owners.expand(batch).flatten().argsort(stable=True)
         queries = x.reshape(-1, *x.shape[-2:])[order].chunk(count)
-        pairs = zip(self.model, queries, strict=True)
+        pairs: Any = zip(self.model, queries, strict=True)
         found = torch.cat([of(model.posterior(own, **options)) for model, own in pairs])
         return found[order.argsort()].unflatten(0, batch)
 

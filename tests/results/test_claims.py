@@ -95,3 +95,27 @@ def test_standard_errors_follow_simulated_equalities(form):
     free = null_space(held)
     right = sigma**2 * free @ np.linalg.inv(free.T @ terms.T @ terms @ free) @ free.T
     np.testing.assert_allclose(result.covariance, right, atol=0.02 * right.max())
+
+
+def test_a_complex_matrix_has_standard_errors_and_a_curve():
+    pytest.importorskip("matplotlib").use("Agg")
+    terms = np.exp(1j * np.random.default_rng(0).uniform(0, 6, (3, 4, 2)))
+    measured = terms @ [0.3, 0.6]
+    measured[1, 2] = np.nan
+    outputs = {"z": st.Fit(measured, sigma=0.1)}
+    result = st.minimize(
+        lambda x: {"z": terms @ x}, [(0, 1)] * 2, outputs=outputs, max_evals=25, seed=0
+    )
+    kept = terms[~np.isnan(measured)]
+    right = standard_errors(np.vstack([kept.real, kept.imag]), 0.1)
+    assert list(result.stderr.values()) == pytest.approx(right, rel=0.02)
+    np.testing.assert_allclose(st.plots.curve(result).lines[-1].get_ydata(), abs(measured).ravel())
+
+
+def test_outputs_of_too_few_digits_give_no_standard_errors_rather_than_wrong_ones():
+    t, x = np.linspace(0, 1, 8), np.random.default_rng(0).random((60, 2))
+    outputs = {"line": st.Fit(100.5 + 0.1 * t, sigma=0.1)}
+    y0 = [{"line": (100 + a + 0.2 * b * t).round()} for a, b in x]
+    result = st.Optimizer([(0, 1)] * 2, outputs=outputs, x0=x, y0=y0).result()
+    with pytest.warns(UserWarning, match="too few digits"):
+        assert np.isnan(result.covariance).all()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import saea_torch as st
+from saea_torch import report
 
 BOX = {"a": (0, 1), "b": (0, 1)}
 
@@ -66,6 +67,7 @@ def compressor(p):
     "options",
     [
         {"fun": compressor},
+        {"fun": pytest.fail, "outputs": {"f": "minimize", "pi": "track"}},
         {"fun": pytest.fail, "bounds": {"pi": (0, 1)}},
         {"fun": pytest.fail, "bounds": {"pi": st.Real(0, 1, size=2)}},
         {"fun": pytest.fail, "formulas": {"pi": "p2 / p1", "f": "pi / work"}},
@@ -86,3 +88,12 @@ def test_a_chain_of_formulas_that_each_name_the_last_twice_is_a_linear_rule():
     outputs = {"mass": "minimize", "f199": st.Limit(max=20)}
     a, b = run(None, formulas=formulas, outputs=outputs).history.x.T
     assert (200 * a + b <= 20 + 1e-9).all()
+
+
+def test_an_output_that_is_text_does_not_get_in_the_way():
+    outputs = {"f": "minimize", "mode": "track"}
+    result = run(
+        lambda v: sum(v.values()), lambda p: {"y": np.int8(100), "mode": "bending"}, outputs=outputs
+    )
+    assert result.fun == pytest.approx(100 + result.x.sum())
+    assert "bending" in report.page(result, "")
