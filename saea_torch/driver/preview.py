@@ -7,7 +7,9 @@ from saea_torch import _checks
 from saea_torch.driver import changes, resuming, warm_start
 from saea_torch.driver.book import Book
 from saea_torch.driver.call import Call, models_of
+from saea_torch.driver.folders import read_as_today
 from saea_torch.driver.minimize import DEFAULTS
+from saea_torch.programs.program import Program
 from saea_torch.results.result import Result
 from saea_torch.results.summary import summarise
 from saea_torch.runtime import run_file
@@ -28,13 +30,17 @@ def stored_result(fun: Callable[[Any], Any] | None, **options: Any) -> Result:
     statement = stated_in(arguments)
     stored = run_file.read(path := arguments["checkpoint"])
     on_change = _checks.choice("on_change", arguments["on_change"], changes.ON_CHANGE)
-    fingerprint = changes.fingerprint_of(models_of(fun, arguments["coarse"], statement, path))
+    models = models_of(fun, arguments["coarse"], statement, path)
+    before, fingerprint = stored.settings.fingerprint, changes.fingerprint_of(models)
     statement = resuming.completed(statement, stored, path)
     judged = resuming.judged(stored, statement, fingerprint, on_change, path)
     parts = filter(None, (judged, judged.coarse))
     books = [Book(statement, part.entries, bool(k)) for k, part in enumerate(parts)]
     start = warm_start.read_start(arguments["x0"], arguments["y0"], statement, len(books) > 1)
-    for book in books:
+    reads_differently = changes.merged(before, fingerprint) != before
+    for book, model in zip(books, models.values(), strict=False):
         book.take_in_given(start.results)
+        if isinstance(model, Program):
+            read_as_today(model._simulator, book.ledger, reads_differently)
     fine, *coarse = (book.ledger for book in books)
     return summarise(fine, judged.settings, None, 0.0, *coarse)

@@ -112,9 +112,9 @@ def minimize_many(
         if "named" in stated:
             raise ValueError(f"minimize_many does not take named together with {alone[0]}.")
         _notices.warn(f"The runs go in turn, since a batch does not take {alone[0]}.", stacklevel=2)
-        return _in_turn(function, each)
+        return _with_the_seed(_in_turn(function, each), seed)
     if cause or (checkpoint is not None and Path(each[0]["checkpoint"]).expanduser().exists()):
-        return Lockstep(function, each).results()
+        return _with_the_seed(Lockstep(function, each).results(), seed)
 
     space, budget = Space(stated["bounds"]), _checks.count("max_evals", max_evals, limit=MAX_EVALS)
     is_maximised = _checks.flag("maximize", stated.get("maximize", False))
@@ -128,6 +128,13 @@ def minimize_many(
         seed, sign = log.seed if seed is None else seed, -1.0 if is_maximised else 1.0
         job = Job(function, space, sign, algorithm, budget, seed, device, tensors)
         return _together(job, name, count, log, progress)
+
+
+def _with_the_seed(results: list[Result], seed: int | None) -> list[Result]:
+    """It is the call's seed that makes these runs again, and not those that were drawn from it."""
+    for result in results if seed is not None else ():
+        result.seed = seed
+    return results
 
 
 def _is_the_default(name: str, value: Any) -> bool:

@@ -75,7 +75,7 @@ def test_tensors_a_maximum_a_fixed_variable_and_chunks(monkeypatch):
         return -(x - run.unsqueeze(1) / 4).square().sum(1)
 
     options = {"runs": 5, "max_evals": 100, "seed": 0, "tensors": True, "maximize": True}
-    results = st.minimize_many(fun, [(-2, 3), (1, 1), (-2, 3)], device="cpu", **options)
+    results = st.minimize_many(fun, [(-2, 3), (1, 1), (-2, 3)], "gsga", device="cpu", **options)
     assert max(sizes) == 2
     np.testing.assert_allclose(
         [r.x for r in results], [[k / 4, 1, k / 4] for k in range(5)], atol=0.02
