@@ -33,6 +33,8 @@ class OpenMDAODriver(Driver):
     middle of a front. `outcome` then holds the `Result`, whose objectives are the scaled ones.
 
     Args:
+        log_scale: The names of design variables to search on a logarithmic scale, which suits
+            positive ones whose bounds span decades.
         options: Those of `minimize` that make sense here: method, max_evals, seed, device, noisy,
             checkpoint, callback, max_time, on_error, on_change, retries and progress. They are in
             `options`. A checkpoint notices a change of units or scaling.
@@ -57,6 +59,7 @@ class OpenMDAODriver(Driver):
         defaults = inspect.signature(minimize).parameters
         for name in _OPTIONS:
             self.options.declare(name, defaults[name].default, recordable=name != "callback")
+        self.options.declare("log_scale", (), types=(list, tuple))
 
     def _get_name(self) -> str:
         return "saea_torch"
@@ -102,6 +105,9 @@ class OpenMDAODriver(Driver):
         return parts
 
     def _variables(self) -> Iterator[tuple[str, Variable]]:
+        logarithmic = self.options["log_scale"]
+        if unknown := [name for name in logarithmic if name not in self._designvars]:
+            raise ValueError(_checks.unknown("design variable", unknown[0], self._designvars))
         for name, meta in self._designvars.items():
             meta = self._sized(name, meta)
             lows, highs = (_bound(meta, key) for key in ("lower", "upper"))
@@ -109,7 +115,7 @@ class OpenMDAODriver(Driver):
                 raise ValueError(f"The design variable {name} needs a lower and an upper bound.")
             for label, low, high in zip(_labels(name, meta), lows, highs, strict=True):
                 is_discrete = name in self._designvars_discrete
-                yield label, (Integer if is_discrete else Real)(low, high)
+                yield label, (Integer if is_discrete else Real)(low, high, log=name in logarithmic)
 
     def _sized(self, name: str, meta: Mapping[str, Any]) -> Mapping[str, Any]:
         """OpenMDAO gives a discrete variable no size."""

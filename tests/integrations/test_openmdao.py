@@ -58,6 +58,14 @@ def test_the_beam_with_its_own_wide_bounds():
     assert np.median(found) < 1.1 * truth
 
 
+def test_a_log_scale_spreads_the_points_over_the_decades():
+    driver = st.integrations.OpenMDAODriver(method="de", max_evals=20, seed=0, log_scale=["h"])
+    solved(BeamGroup(E=1, L=1, b=0.1, volume=0.01, num_elements=5), driver)
+    assert 0.1 < np.median(driver.outcome.history.x) < 1  # the bounds are 0.01 and 10
+    with pytest.raises(ValueError, match="design variable 'height'"):
+        solved(sellar(), st.integrations.OpenMDAODriver(log_scale=["height"]))
+
+
 class Fragile(om.ExplicitComponent):
     def setup(self):
         self.add_input("length", np.ones(3), units="m")
