@@ -110,8 +110,12 @@ def _tell(args: argparse.Namespace) -> int:
 
 def _check(args: argparse.Namespace) -> int:
     from saea_torch import trying
+    from saea_torch.exporting import result_of
 
-    return 0 if trying.check(_problem_file(args.file)) else 1
+    is_sound = trying.check(problem := _problem_file(args.file))
+    if (run_file := problem.options["checkpoint"]).is_file() and run_file.stat().st_size:
+        result_of(problem, args.on_change)  # it refuses what `run` would
+    return 0 if is_sound else 1
 
 
 def _export(args: argparse.Namespace) -> int:
@@ -303,7 +307,7 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--quick", action="store_true", help="only small whole runs")
     bench.add_argument("--json", help="also write the machine and the whole runs to this file")
 
-    for command in (run, show, watch, export):
+    for command in (run, check, show, watch, export):
         command.add_argument(
             "--on-change",
             choices=["stop", "keep", "set_aside"],

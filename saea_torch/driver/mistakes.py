@@ -8,8 +8,7 @@ from saea_torch import _notices
 from saea_torch.driver.book import Book
 from saea_torch.driver.run import Run
 from saea_torch.results.result import Stop
-from saea_torch.results.units import mixed_units
-from saea_torch.runtime.records import SUSPECTS, TEXTS, UNITS, WARNINGS, Outcome
+from saea_torch.runtime.records import SUSPECTS, TEXTS, WARNINGS, Outcome
 from saea_torch.statement.figures import TRACK
 from saea_torch.statement.outputs import Misfit
 
@@ -23,7 +22,6 @@ class Mistakes:
         self._run, self._ledger, self._skips_errors = run, book.ledger, skips_errors
         self._given: set[str] = set()  # the outputs that some evaluation gave; "" for all
         self._lacks: dict[str, int] = {}
-        self._of_each_unit: dict[str, Outcome] = {}
         self._said: set[str] = set()
         self._returned = 0
         for entry in book.ledger.entries:
@@ -35,8 +33,7 @@ class Mistakes:
         """Call this once they are stored, so that a corrected call can still use their numbers."""
         for outcome in filter(None, (self._ledger.entries[row].outcome for row in rows)):
             self._note(outcome)
-            mixed = mixed_units(self._of_each_unit.values())
-            for text in filter(None, (*outcome.notes.get(WARNINGS, ()), mixed)):
+            for text in outcome.notes.get(WARNINGS, ()):
                 self._say(text)
             suspects = outcome.notes.get(SUSPECTS, {})
             wrong = [name for name in suspects if self._is_never_given(name, suspects[name])]
@@ -66,7 +63,6 @@ class Mistakes:
             self._given.update(["", *(f.name for f in goal.figures if f.is_needed)])
             self._given.update(measured if goal.formulas.functions else ())
         self._returned += bool(measured)
-        self._of_each_unit[repr(outcome.notes.get(UNITS))] = outcome
         for name in outcome.notes.get(SUSPECTS, ()):
             self._lacks[name] = self._lacks.get(name, 0) + 1
 

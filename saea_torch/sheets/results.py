@@ -32,7 +32,9 @@ from saea_torch.statement.space import Space
 MODELS = FINE, COARSE
 
 _WITHDRAWN = "withdrawn"
-_ENTRY = re.compile(r"'?(.*?)((?:\[\d{1,6}\])*)(\.real|\.imag)?( ?[(\[].*)?")  # and a unit
+_NOTES = "status", "error", "duration", "source", "allowed", "standing", "folder", "misfit"
+# A column's name, its indices, the part of a complex number, and a unit.
+_ENTRY = re.compile(r"'?(.*?)((?:\[\d{1,6}\])*)(\.real|\.imag)?( ?[(\[].*)?", re.I)
 _UNIT = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]\s*$")
 
 
@@ -80,12 +82,12 @@ class Layout(NamedTuple):
             return self
         sheet = self._first_sheet(path)
         header = list(map(folded, sheet.header))
-        if not {"status", "error", "duration", "source"} <= set(header):
+        if not set(_NOTES[:4]) <= set(header):
             return self
         listed = [figure.name for figure in self.goal.figures]
-        taken = set(map(folded, [*self.space.names, *self.space.arrays, *listed, "", "misfit"]))
+        taken = set(map(folded, [*self.space.names, *self.space.arrays, *listed, *_NOTES, ""]))
         figures = list(self.goal.figures)
-        for k, cell in enumerate(sheet.header[: header.index("status")]):
+        for k, cell in enumerate(sheet.header):
             entry = _ENTRY.fullmatch(str(cell or "").strip())
             is_ours = k in sheet.columns.values() or header[k].startswith("excess over")
             if entry and not is_ours and folded(entry[1]) not in taken:
@@ -232,7 +234,7 @@ class Layout(NamedTuple):
     def _rows(self, sheet: Sheet) -> Iterator[Row]:
         require_columns(sheet, self.keys[1:])
         self._refuse_other_units(sheet)
-        tracked = [name for name, is_needed in self.outputs.items() if not is_needed]
+        tracked = self.outputs.keys() & {f.name for f in self.goal.simulated if not f.is_needed}
         cells, outputs, id_column, model = self.cells(sheet), self.outputs, self.id, self.model
         models = {str(sheet.cell(row, model)).lower() for _, row in sheet.rows}
         has_models = self.has_two_models or MODELS[1] in models  # or else it is a column of notes

@@ -82,7 +82,7 @@ def test_a_new_constraint(solved, capsys):
 def test_what_a_resume_refuses_is_refused_in_the_same_words(solved, capsys, change, cause):
     write(**change)
     said = set()
-    for words in ("run p.toml", "show p.toml", "export p.toml best"):
+    for words in ("run p.toml", "check p.toml", "show p.toml", "export p.toml best"):
         with pytest.raises(SystemExit):
             main(words.split())
         said.add(capsys.readouterr().err)

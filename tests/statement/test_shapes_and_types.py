@@ -49,6 +49,14 @@ def test_arrays_that_no_output_lists_can_be_limited_later():
     assert st.Optimizer(BOX, "de", x0="r.csv", **later).result().fun == pytest.approx(truth)
 
 
+def test_a_table_may_come_back_in_capitals_and_in_another_order():
+    outputs = {"mass": "minimize", "z": "track", "w": "track", "mode": "track"}
+    table = st.minimize(everything, BOX, outputs=outputs, **QUICK).history.to_dataframe()
+    table = table.rename(columns=lambda name: name if name.startswith("m[") else name.upper())
+    table.iloc[:, ::-1].to_csv("r.csv", index=False, sep=";", decimal=",")
+    assert_whole(st.Optimizer(BOX, "de", outputs=outputs, x0="r.csv").result())
+
+
 def test_an_unlisted_output_does_not_pass_for_a_column_of_ours():
     def simulate(p):
         return {"mass": p["a"], "error": 1e-3, "id": 7, "Mass": 5, "field": np.zeros(200_001)}
