@@ -26,7 +26,7 @@ def check_call(fun: Callable[[Any], Any], **options: Any) -> None:
 
 def stored_result(fun: Callable[[Any], Any] | None, **options: Any) -> Result:
     """The result in the call's run file, as a resume judges it. A lab has no function."""
-    arguments = DEFAULTS | options | {"fun": fun}
+    arguments: dict[str, Any] = DEFAULTS | options | {"fun": fun}
     statement = stated_in(arguments)
     stored = run_file.read(path := arguments["checkpoint"])
     on_change = _checks.choice("on_change", arguments["on_change"], changes.ON_CHANGE)

@@ -229,7 +229,9 @@ def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
     lacking = [f.name for f in goal.simulated if f.is_needed and f.name not in columns]
     blank = {figure.name: None for figure in goal.simulated}
     has_failed = np.isnan(np.column_stack([history.y, history.g])).all(1) & (not blank)
-    rows = [blank | {name: own[k] for name, own in columns.items()} for k in range(len(history))]
+    rows: list[Any] = [
+        blank | {name: own[k] for name, own in columns.items()} for k in range(len(history))
+    ]
     for row, measured in zip(rows, history._measured or (), strict=False):
         row.update(measured or {})
     rows = [None if failed else row for row, failed in zip(rows, has_failed, strict=True)]

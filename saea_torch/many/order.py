@@ -25,8 +25,8 @@ def refuse_moved_runs(each: Sequence[dict[str, Any]]) -> None:
     before = [_stored_marks(path) for path in itertools.takewhile(_is_begun, paths)]
     owners: dict[tuple[str, Hashable], set[int]] = defaultdict(set)
     for number, marks in enumerate(before):
-        for mark in marks.items():
-            owners[mark].add(number)
+        for part, mark in marks.items():
+            owners[part, mark].add(number)
     for number, (old, arguments) in enumerate(zip(before, each, strict=False)):
         new = _stated_marks(arguments)
         if any(part.startswith("the data") and owners[part, new[part]] == {number} for part in new):

@@ -31,9 +31,9 @@ class Unmatched(ValueError):
 def labelled(values: np.ndarray, labels: Any) -> np.ndarray:
     if not labels:
         return values
-    values = values.view(Labelled)
-    values.labels = _shared(tuple(map(tuple, labels)))
-    return values
+    view = values.view(Labelled)
+    view.labels = _shared(tuple(map(tuple, labels)))
+    return view
 
 
 def labels_of(value: Any) -> Labels:

@@ -31,7 +31,9 @@ def by_point(value: Any, count: int, goal: Goal, what: str, is_a_batch: bool) ->
     if hasattr(value, "columns"):
         value = value.to_dict("records")
     elif isinstance(value, Mapping) and (is_a_batch or count > 1):
-        columns = {n: getattr(v, "iloc", v) for n, v in value.items() if has_rows(v, count)}
+        columns: dict[str, Any] = {
+            n: getattr(v, "iloc", v) for n, v in value.items() if has_rows(v, count)
+        }
         shared = {n: v for n, v in value.items() if v is None or isinstance(v, str)}
         others = value.keys() - columns.keys() - shared.keys()
         if columns and others.isdisjoint(figure.name for figure in goal.simulated):
