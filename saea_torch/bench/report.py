@@ -124,7 +124,7 @@ def _print_methods(
     for method, device, timed in timed_methods(devices, plan.dim, plan.evals, plan.repeats):
         with _going_on(f"{method} on {device}", faults):
             try:
-                row = {"method": method, "device": device} | timed()
+                row = dict[str, Any](method=method, device=device, **timed())
             except ModuleNotFoundError as error:
                 _print_row(method, device, f"needs {error.name}", "", "")
                 continue
