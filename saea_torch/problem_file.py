@@ -113,6 +113,8 @@ def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
         hint = " Write a path in 'single quotes'." * (
             "Unescaped" in str(error) or "hex" in str(error)
         )
+        if "\xa0" in text and isinstance(error, tomllib.TOMLDecodeError):
+            hint = " It has a no-break space, as text from a web page does. Type a plain one."
         raise ValueError(f"{path}: {error}{hint}") from None
 
 

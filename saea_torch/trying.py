@@ -135,8 +135,10 @@ def _origin(name: str, found: Returned, simulator: Simulator) -> Iterator[str]:
         yield from (f"from {file}, {line}" for line in lines)
     elif found.get(name) is not None:
         yield f"from {file}, at the key {source.key or name}"
-    yield from [found.faults[name]] if name in found.faults else ()
-    yield from [f"Did you mean {found.misspelt[name]}?"] if name in found.misspelt else ()
+    if name in found.faults:
+        yield found.faults[name]
+    elif name in found.misspelt:
+        yield f"Did you mean {found.misspelt[name]}?"
 
 
 def _shown(value: Any) -> str:

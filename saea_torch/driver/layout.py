@@ -23,7 +23,7 @@ class Layout:
     def __init__(self, goal: Goal, reader: Reader) -> None:
         self._goal, self._sources = goal, reader.sources
         self._figures = {figure.name: figure for figure in goal.simulated}
-        self._stated_units = {} if reader.style.suffixes else {f.name: f.unit for f in goal.figures}
+        self._stated_units = {figure.name: figure.unit for figure in goal.figures}
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._units: dict[str, str] = {}
         self._lock = threading.Lock()  # results arrive in the threads of a pool

@@ -120,8 +120,8 @@ class Inputs:
 
     def _copy_to(self, folder: Path) -> None:
         for place, path in self._files():
-            if path.is_dir():
-                (folder / place).mkdir(parents=True, exist_ok=True)
+            if path.is_dir():  # a private one stays private
+                (folder / place).mkdir(path.stat().st_mode | 0o700, parents=True, exist_ok=True)
             else:
                 (folder / place).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(path, folder / place)

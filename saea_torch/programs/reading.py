@@ -17,7 +17,7 @@ from saea_torch._arrays import brief
 from saea_torch.programs import matching
 from saea_torch.programs.matching import Match
 from saea_torch.programs.sources import Source
-from saea_torch.programs.tables import TAKE, Several, matched, tables_in
+from saea_torch.programs.tables import TAKE, Several, matched, near_misses, tables_in
 from saea_torch.runtime.records import Returned
 from saea_torch.text.decoding import blocks, numbered_lines
 from saea_torch.text.numbers import Quantity, Style, Unreadable, converted
@@ -141,6 +141,9 @@ class Reader(NamedTuple):
         if not (tables := tables_in(path, start, source, self.style)):
             where = f" after {source.after!r}" * (source.after is not None)
             found.faults[name] = f"{path.name} has no table with {source.columns}{where}."
+            for nearest in near_misses(path, start, source.columns).values():
+                found.faults[name] += f" Did you mean {nearest!r}?"
+                found.misspelt[name] = nearest
             return
         found.origins[name] = [f"lines {t.lines[0]} to {t.lines[1]}: {t.first}" for t in tables]
         _refuse_if_cut(path, tables[-1].last)

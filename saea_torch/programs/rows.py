@@ -100,7 +100,7 @@ class Table:
     def unit_in(self, own: list[str]) -> str:
         """Of the wanted columns, if these are the cells of a row of units."""
         places = self._wanted[bool(self._source.along) :] if len(own) == self.size else []
-        return ", ".join(dict.fromkeys(own[k].strip(" []()") for k in places))
+        return ", ".join(dict.fromkeys(own[k].strip(" []()-") for k in places))
 
     def add_quickly(self, number: int, line: str) -> bool:
         """A row of plain numbers."""

@@ -241,7 +241,8 @@ class Simulator:
         if not self.needed or not gave_none or found.has_failed:
             return found
         for name in found.misspelt.keys() & set(self.needed):  # a refusal, which the run keeps
-            found.refuse(name, f"No line gives {name}. Did you mean {found.misspelt[name]!r}?")
+            cause = f"No line gives {name}. Did you mean {found.misspelt[name]!r}?"
+            found.refuse(name, found.faults.get(name, cause))
         if set(found.unreadable) & set(self.needed):
             return found
         causes = " ".join(dict.fromkeys(found.faults.values()))

@@ -11,7 +11,7 @@ import numpy as np
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
 from saea_torch.programs.cells import marks_in, seconds_of
-from saea_torch.programs.tables import tables_in
+from saea_torch.programs.tables import near_misses, tables_in
 from saea_torch.text.decoding import blocks
 from saea_torch.text.numbers import DECIMALS, Quantity, Style, Unreadable
 
@@ -123,13 +123,21 @@ def _saved_table(path: Any, source: Source, style: Style) -> Quantity:
             raise Unreadable(
                 f'{unclear[1]} may have a thousands point. Set decimal="," if so, or else ".".'
             )
-        tables = tables_in(path, 0, source._replace(take="all"), style)
+        # People capitalise their headers. Only in a single letter, as t and T, is that a meaning.
+        misses = near_misses(path, 0, source.columns)
+        typed = {n: word for n, word in misses.items() if len(n) > 1 and n.lower() == word.lower()}
+        own = tuple(typed.get(c, c) for c in source.columns)  # type: ignore[arg-type]
+        as_typed = source._replace(along=source.along and own[0], column=own[bool(source.along) :])
+        tables = tables_in(path, 0, as_typed._replace(take="all"), style)
     except Unreadable as error:
         form = f' Such a setting goes in measured = {{ file = "{path.name}", ... }}.'
         raise ValueError(f"In {path}, {error}{form * ('set ' in str(error).lower())}") from None
     if not any(table.numbers for table in tables):
         rows = f" and rows with {dict(source.where)}" * bool(source.where)
-        raise ValueError(f"{path} has no table with the columns {brief(source.columns)}{rows}.")
+        hints = "".join(f" Did you mean {word!r}?" for word in misses.values())
+        raise ValueError(
+            f"{path} has no table with the columns {brief(source.columns)}{rows}.{hints}"
+        )
     if len(units := {table.unit for table in tables}) > 1:
         raise ValueError(f"The tables in {path} have different units: {sorted(units)}.")
     return Quantity(np.vstack([table.values for table in tables]), units.pop())

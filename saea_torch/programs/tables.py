@@ -8,6 +8,7 @@ import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 TAKE = 'Say which counts: take = "last" or take = "first"; or take = "all" for an array.'
 
 _HELD, _MOST_HEADINGS = 200, 12  # lines of text: that are remembered, and above a table's first row
+_SEARCHED = 20_000  # characters, for a misspelt header
 _RULE = re.compile(r"[-=_+|*:~ \t\f]*|[,; \t]*")
 _NOTICE = re.compile(r"\W*+(?:(?i:warning|note|notice|info|caution)\s*[:!]|WARNING\b|NOTE\b)")
 _NOTE_IN_A_SHEET = re.compile(r"[^\W\d][^,;]*+[,;]++\s*")  # words, and then only empty cells
@@ -51,6 +53,19 @@ def tables_in(path: Path, start: int, source: "Source", style: Style) -> list[Ta
             with _blaming(number, line):
                 finder.take(number, line)
     return finder.finished()
+
+
+def near_misses(path: Path, start: int, columns: list[Any]) -> dict[str, str]:
+    """For each header that the start of the file lacks, a word that is spelt much like it."""
+    text, found = next(blocks(path, start), ""), {}
+    words = {word.lower(): word for word in re.findall(r'[^\W\d][^\s,;|"]*', text[:_SEARCHED])}
+    for name in (c for c in columns if isinstance(c, str) and c not in words.values()):
+        alike = re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", text)
+        nearest = (
+            [alike[0]] if alike else map(words.get, get_close_matches(name.lower(), words, 1, 0.8))
+        )
+        found |= {name: word for word in nearest if word and word != name}
+    return found
 
 
 def matched(table: np.ndarray, source: "Source", has_dates: bool) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import saea_torch as st
+from support.processes import posix
 from support.programs import script, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -104,7 +105,14 @@ def test_a_file_that_was_moved_into_a_folder_keeps_it():
     assert Path(kept).exists() and not Path("run.runs/000001").exists()
 
 
-@pytest.mark.skipif(os.name != "posix", reason="It runs shell scripts.")
+@posix("modes")
+def test_the_copy_of_a_private_folder_is_private():
+    Path("case").mkdir(0o700)
+    folder = run("print('f =', a)", [0.5], {"f": "minimize"}, files=["case"]).folder
+    assert Path(folder, "case").stat().st_mode & 0o077 == 0
+
+
+@posix("shell scripts")
 def test_another_version_of_the_solver_is_a_change(monkeypatch):
     monkeypatch.setenv("PATH", f"{Path.cwd()}:{os.environ['PATH']}")
     for name in ("fem_2.20", "fem_2.21"):

@@ -43,6 +43,17 @@ def test_measurements_are_read_as_a_person_sees_them(text, values):
     np.testing.assert_array_equal([at, fit.measured], [[1, 2], values])
 
 
+def test_a_header_of_measurements_may_be_capitalised():
+    Path("lab.csv").write_text("Time,Force (N)\n1,50\n")
+    file = problem("force = { column = 'F', along = 'time', measured = 'lab.csv' }")
+    assert read_problem(file).options["outputs"]["force"].wish.measured.tolist() == [50]
+
+
+def test_a_header_of_a_solver_in_another_case_is_only_offered(capsys):
+    file = problem("y = { min = 0, column = 'temp' }", "print('Step Temp\\n1 300')")
+    assert main(["check", file]) == 1 and "Did you mean 'Temp'?" in capsys.readouterr().out
+
+
 def test_a_point_that_may_be_for_thousands_needs_a_setting():
     with pytest.raises(ValueError, match=r"1\.200 may have a thousands point.*decimal"):
         fit_of(text := "t;y\n1;600\n2;1.200\n")
