@@ -9,6 +9,7 @@ from saea_torch.text.numbers import PREFIXED
 
 _OVERLAP = 2**18  # characters: in a long file, a pattern's match can be no longer
 _MOST_NAMES = 256  # that are kept though no output names them
+_MOST_LINES = 200_000  # of an array whose bracket never closes
 _LOOK_BACK = 120  # characters before a name
 
 _VALUE = r"[-+]?(?:[0-9.*][^\s=:]*|(?i:nan|inf))"
@@ -18,9 +19,13 @@ _AFTER_ANOTHER = re.compile(  # the end of a statement, before a second on its l
 )
 _NEXT = re.compile(r"[,;|]\s*+[^\W\d][^=:,;]*+[=:]|\s[^\W\d][^\s=:]*+\s*+[=:]")
 _FORMULA = re.compile(r"[^=]*=(?P<value>[^=]*?)(?: FROM \S+ TO \S+)?")  # LTspice's .meas
-_STARTS_AN_ARRAY = re.compile(rf"\s*$|\s*\[|\s*{_VALUE}[\s,;]+{_VALUE}[^=:]*$")
+_STARTS_AN_ARRAY = re.compile(rf"\s*$|\s*\[|\s*{_VALUE}(?:[\s,;]+{_VALUE}[^=:]*|(?<=,)\s*)$")
+_GAP = re.compile(r"\s*+(?:|Columns? [0-9].*|\W*+(?i:warning|note)\b[^=]*)")
 _RUNS_ON = re.compile(r"[\s\[(]*+(?:[-+]?\.?[0-9]|-?(?i:nan|inf)\b|\*\*+\s+[-0-9]|\])[^=:]*$")
-_REST_OF_A_NUMBER = re.compile(r"[0-9]*(?:\.[0-9]+)?(?:[eEdD][-+]?[0-9]+)?[A-Za-zµ]*")
+_DIGITS = r"[0-9]*(?:,[0-9]+)*(?:\.[0-9]+)?"
+_POWER = r"[eEdD][-+]?[0-9]+"
+_REST_OF_A_WHOLE_PART = re.compile(rf"{_DIGITS}(?:{_POWER})?[A-Za-zµ%]*")
+_REST_OF_A_FRACTION = re.compile(rf"[0-9]*(?:{_POWER}|[-+][0-9]++(?!\.))?[A-Za-zµ%]*")
 _NEXT_WORD = re.compile(r"[ \t]*([^\s,;()]+)(?![^\s,;()]|[ \t]*[=:])")
 
 
@@ -35,9 +40,15 @@ def statements(lines: Iterable[tuple[int, str]], name: str) -> Iterator[Match]:
     own = re.compile(rf"(?<![^\s,;]){re.escape(name)}[ \t]*([=:])")
     value_first = re.compile(rf"\s*({_VALUE})\s+{re.escape(name)}\s*")
     array, below = None, list[str]()  # a statement that may run on, and the lines that it has
+    depth = 0
     for number, line in lines:
-        if array and _runs_on(array.said, below, line):
+        if array and "[" in array.said:  # until its brackets close
+            runs_on = depth > 0 and len(below) < _MOST_LINES
+        else:
+            runs_on = bool(array and (_GAP.fullmatch(line) or _RUNS_ON.match(line)))
+        if runs_on:
             below.append(line)
+            depth += line.count("[") - line.count("]")
             continue
         if array:
             yield from _joined(array, below)
@@ -55,7 +66,7 @@ def statements(lines: Iterable[tuple[int, str]], name: str) -> Iterator[Match]:
             if before.strip() and not _AFTER_ANOTHER.search(before):
                 continue
             if end is None and _STARTS_AN_ARRAY.match(said):
-                array = Match(number, line, said)
+                array, depth = Match(number, line, said), said.count("[") - said.count("]")
             else:
                 yield Match(number, line, _own_part(said))
     if array:
@@ -68,10 +79,11 @@ def captures(blocks: Iterable[str], pattern: str) -> Iterator[Match]:
         text, group = match.string, min(1, match.re.groups)
         said, end = match[group] or "", match.end(group)
         if said[-1:].isdigit() and end == match.end():
-            rest = _REST_OF_A_NUMBER.match(text, end)[0]  # type: ignore[index]
+            form = _REST_OF_A_FRACTION if "." in said else _REST_OF_A_WHOLE_PART
+            rest = form.match(text, end)[0]  # type: ignore[index]
             said, end = said + rest, end + len(rest)
         if said[-1:].isdigit() and (word := _NEXT_WORD.match(text, end)):
-            said += f" {word[1]}" if PREFIXED.fullmatch(word[1]) else ""
+            said += f" {word[1]}" if word[1] == "%" or PREFIXED.fullmatch(word[1]) else ""
         before = text[max(0, match.start() - _LOOK_BACK) : match.start()].rpartition("\n")[2]
         after = text[match.end() : match.end() + _LOOK_BACK].partition("\n")[0]
         yield Match(number, before + match[0] + after, said)
@@ -107,18 +119,10 @@ def _own_part(said: str) -> str:
     return said[: further.start()] if further else said
 
 
-def _runs_on(first: str, below: list[str], line: str) -> bool:
-    """A blank line ends an array, but for MATLAB's, which starts below its name, and NumPy's."""
-    last = (below[-1] if below else first).rstrip()
-    if "[" in first and last.endswith("]" * len(re.findall(r"\[", first.partition("]")[0]))):
-        return False
-    if not line.strip() or re.match(r"\s*Columns? [0-9]", line):
-        return not first.strip() or "[" in first
-    return "[" in first or bool(_RUNS_ON.match(line))
-
-
 def _joined(array: Match, below: list[str]) -> Iterator[Match]:
     """A bare `name:` is a heading. A bare `name =` is a value that is missing."""
+    while below and _GAP.fullmatch(below[-1]):
+        below.pop()
     said = "\n".join([array.said, *below])
     if said.strip() or array.line.rstrip().endswith("="):
         yield array._replace(said=said)

@@ -26,6 +26,7 @@ from saea_torch.text.quantities import read_quantity
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 TAKEN = "taken"  # an outcome's note: by output, the `take` that it was read with
 SEVERAL = "several"  # another: by output that lacks a `take`, the refusal
+_A_NUMBER = r"[-+]?\.?\d[-+.\deE]*"
 _MOST_SHOWN = 200  # lines that match one output
 
 
@@ -38,7 +39,7 @@ class Read(Returned):
         self.several: dict[str, str] = {}
         self.has_failed = False  # by the solver's own words
 
-    def __or__(self, other: Any) -> "Read":  # a subclass of `Program` may add figures
+    def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add figures
         joined = copy.copy(self)
         joined.update(other)
         return joined
@@ -131,8 +132,10 @@ class Reader(NamedTuple):
         try:
             return read_quantity(match.said, self.style, is_array)
         except Unreadable as error:
-            pattern = rf"^\s*{re.escape(name)}\s*[=:]\D*?([-+]?\.?\d+)"
-            advice = f" To take its first number, set pattern = '{pattern}'."
+            start = r"^\s*" if match.line.lstrip().startswith(name) else r"\s"
+            head = rf"{start}{re.escape(name)}\s*[=:]"
+            first, last = (rf"{head}.*{lazy}(?<![-+\w.])({_A_NUMBER})" for lazy in ("?", ""))
+            advice = f" For its first number, set pattern = '{first}', and for its last '{last}'."
             is_settled = source.pattern or re.search(r"set \w+=|array", str(error), re.I)
             raise Unreadable(f"{_place(match)}: {error}{'' if is_settled else advice}") from None
 

@@ -19,7 +19,7 @@ from saea_torch.programs.inputs import Inputs, digest, digest_of, mark_as_ours
 from saea_torch.programs.reading import STDERR, STDOUT, Read, Reader
 from saea_torch.programs.templates import Placeholder, filled, placeholders
 from saea_torch.runtime.objective import TimedOut
-from saea_torch.runtime.records import FOLDER, Returned, reading_of
+from saea_torch.runtime.records import FOLDER, reading_of
 from saea_torch.statement.formulas import Formula, Formulas
 from saea_torch.statement.points import read_points
 from saea_torch.statement.space import Space
@@ -56,7 +56,7 @@ class Simulator:
     def steps(self) -> list[list[str]]:
         return [self.command, *self.later_steps]
 
-    def __call__(self, params: Mapping[str, Any], id: int) -> Returned:
+    def __call__(self, params: Mapping[str, Any], id: int) -> Read:
         folder = self.prepared(params, id)
         params = self.placed(params)
         try:
@@ -220,7 +220,7 @@ class Simulator:
             vars(self)["_known_fields"] = [(j, p) for p in ordered for j in _columns(p.name, space)]
         return vars(self)["_known_fields"]
 
-    def _evaluated(self, params: Mapping[str, Any], folder: Path) -> Returned:
+    def _evaluated(self, params: Mapping[str, Any], folder: Path) -> Read:
         deadline = None if self.timeout is None else time.monotonic() + self.timeout
         env = {name: filled(value, params) for name, value in self.env}
         for step in self.steps:

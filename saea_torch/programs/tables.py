@@ -61,10 +61,9 @@ def near_misses(path: Path, start: int, columns: list[Any]) -> dict[str, str]:
     words = {word.lower(): word for word in re.findall(r'[^\W\d][^\s,;|"]*', text[:_SEARCHED])}
     for name in (c for c in columns if isinstance(c, str) and c not in words.values()):
         alike = re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", text)
-        nearest = (
-            [alike[0]] if alike else map(words.get, get_close_matches(name.lower(), words, 1, 0.8))
-        )
-        found |= {name: word for word in nearest if word and word != name}
+        close = [words[word] for word in get_close_matches(name.lower(), words, 1, 0.8)]
+        if (nearest := alike[0] if alike else next(iter(close), name)) != name:
+            found[name] = nearest
     return found
 
 
@@ -216,7 +215,7 @@ class _Finder:
         words = (text for _, text in above if text.strip() and not re.search("[0-9]", text))
         if source.after and len(list(words)) > _MOST_HEADINGS:
             raise Unreadable(f"no table with {self._columns} follows the marker.")
-        is_prose = "=" in line or (2 * count < len(own) and not self._name)
+        is_prose = "=" in own if self._name else "=" in line or 2 * count < len(own)
         if not count or (cut is by_spaces and is_prose):
             return False
         header, headers, places = self._header(number, line, cut, own, above)
@@ -230,6 +229,9 @@ class _Finder:
         if is_a_pair and not self._style.decimal and above and not any("," in t for _, t in above):
             raise Unreadable('it may be one number. Set decimal="," if so, and otherwise ".".')
         table = Table(cut, own, places, source, self._style)
+        beside = "".join(headers[wanted[-1] + 1 :][:1]).lower()
+        if beside in ("unit", "units") and not isinstance(source.column, tuple):
+            table.unit_place = wanted[-1] + 1
         self._start(table, [(k, text) for k, text in above if k > max(header, self._marker)])
         table.add(number, line, own)
         units = [cells.name_and_unit(header)[1] for header in headers] + [""] * len(own)

@@ -19,6 +19,9 @@ _ASIDES = re.compile(
     r"|(?<=nan)\(\w*\)"
 )
 _REMARK = re.compile(r"(?<=[^\s(\[])\s*+[(\[]([^\W\d][^0-9()\[\]]*|%)[)\]]$")
+_DISOWNED = re.compile(
+    r"(?i)\b(?:not?\b|invalid|fail|error|unconverged|unstable)"
+)  # as in `0.01 (invalid)`
 _BRACKETS = str.maketrans('[](){}"|', " " * 8)
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}(?: [0-9]{3})+(?:[.,][0-9]+)?(?: \D*)?")
 _PAIR = re.compile(r"\(?[-+0-9eE]*\.[-+0-9eE]*,[-+0-9eE]*\.[-+0-9eE]*\)?")
@@ -35,6 +38,8 @@ def read_quantity(text: str, style: Style, is_array: bool = False) -> Quantity:
         return Quantity(math.nan)
     if "..." in text or text.count("[") != text.count("]"):
         raise Unreadable("it is an array that was cut short.")
+    if _DISOWNED.search(remark) or re.search(r"[0-9]\s+\(\s*[0-9]|\n.*[^\W\d]{5}", text):
+        raise Unreadable("more than a number and its unit follow the name.")
     if not is_array and _SPACED_THOUSANDS.fullmatch(text):
         raise Unreadable("it may be one number or several. If several, state their size.")
     if _PAIR.fullmatch(text):
@@ -54,7 +59,7 @@ def read_quantity(text: str, style: Style, is_array: bool = False) -> Quantity:
 
 def _words(text: str, style: Style, is_array: bool) -> list[str]:
     """Where spaces part the numbers, a comma within a word belongs to its number."""
-    words = []
+    words: list[str] = []
     for line in TOUCHING.sub(" ", text.translate(_BRACKETS)).split("\n"):
         own = [word.strip(",") for word in line.replace(";", " ").split()]
         with_digits = [word for word in own if re.match(r"[-+]?\.?[0-9]|nan|-?inf", word)]

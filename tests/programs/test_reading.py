@@ -73,9 +73,10 @@ def test_a_name_of_no_output_is_kept_only_if_its_lines_agree():
 
 
 def test_a_refusal_shows_the_line_and_a_pattern_that_reads_it():
-    fault = read(log := "\nsettle: 2.7 AT 3.25e-006", "settle").faults["settle"]
-    assert "line 2, 'settle: 2.7 AT 3.25e-006'" in fault
-    assert read(log, "settle", pattern=fault.split("pattern = '")[1][:-2])["settle"] == 2.7
+    fault = read(log := "\nsettle: v(n1)=2.7 AT 3.25e-006", "settle").faults["settle"]
+    assert "line 2, 'settle: v(n1)=2.7 AT 3.25e-006'" in fault
+    first, last = fault.split("'")[-4::2]
+    assert [read(log, "settle", pattern=p)["settle"] for p in (first, last)] == [2.7, 3.25e-6]
 
 
 def test_a_pattern_keeps_the_unit_after_its_number():
@@ -88,6 +89,8 @@ def test_a_minus_sign_survives_in_a_short_file():
 
 def test_a_pattern_does_not_cut_a_number_short():
     assert read("sag is 1.5e-03", "sag", pattern=r"is ([\d.]+)")["sag"] == 1.5e-3
+    assert read("sag is 1,234.5", "sag", pattern=r"is (\d+)")["sag"] == 1234.5
+    assert read("sag is 2.91+7", "sag", pattern=r"is ([\d.]+)")["sag"] == 2.91e7
     assert read("sag is 940p", "sag", pattern=r"is ([\d.]+)").unreadable == ["sag"]
     assert read("sag is 3/4", "sag", pattern=r"is (\d+)/")["sag"] == 3
 

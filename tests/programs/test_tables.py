@@ -85,6 +85,10 @@ PAGE = "\f\nIndex   frequency   vdb(out)\n----------\n"
         ("time,y\n2024-01-01 10:00:00,1.5\n2024-01-01 10:00:01,2\n", dict(column="y"), [1.5, 2]),
         ("t\ty\n0\t1,5\n", dict(column="y"), [1.5]),
         ("1.5\n2.5\n", dict(column=1), [1.5, 2.5]),
+        ("y\nn/a\n2\nn/a\n", dict(column="y"), [NAN, 2, NAN]),
+        ("case y\nT=20 5\nT=30 6\nElapsed: 3\n", dict(column="y"), [5, 6]),
+        ("t y unit\n0 900 kHz\n1 1.2 MHz\n", dict(column="y"), [900, 1200]),
+        ("part y\nwing 20\nTotal 25\n", dict(column="y", where={"part": "Total"}), [25]),
         (XVG, dict(column=2), [991.5, 998.25]),
         (
             f"{BANNER}{NASTRAN.format(1, 4.0)}{BANNER}{NASTRAN.format(2, 5.0)}{BANNER}",
@@ -136,6 +140,9 @@ def test_it_is_read(text, where, expected):
         ("n y\n1 5\n2 250 * over limit\n", dict(column="y"), "line 3"),
         ("n y\n1 5\n\nsaved\n2 250 * over limit\n", dict(column="y"), "line 5"),
         ("1\t-12\t170\n\t-70\t20\n", dict(column=2), "line 2.*skip"),
+        ("dt 0.1\n0 1\n1 2\n", dict(column=2), "line above is none"),
+        ("n y z\n1 5 1\n2 6 1\n\nsaved\n3 250\n", dict(column="y"), "line 6"),
+        ("part,y\nwing,5\nTotal mass,5\n", dict(column="y"), "sum up"),
         ("1 -12 170\n -70 20\n2 -15 170\n", dict(column=2), "line 2"),
         ("part y\nwing 20\nleft tail 5\n", dict(column="y"), "line 3"),
         ("part y\nwing 20\ntail 5\nMean 12.5\n", dict(column="y"), "sum up"),
@@ -177,6 +184,8 @@ def test_any_table_comes_back_as_it_was_written(rows, mark, form, title, column)
         ("y = [[1 2]\n [3 900]]\n", [[1, 2], [3, 900]]),
         ("y = 1.0 2.0 3.0\n 4.0 900.0\n", [1, 2, 3, 4, 900]),
         ("y =\n\n  1\n  2\n  900\n", [1, 2, 900]),
+        ("y = 1.5,\n 250, 3\n\nWARNING: slow\n", [1.5, 250, 3]),
+        ("y = [\n [1, 2],\n [3, 4]\n]\n5 6\n", [[1, 2], [3, 4]]),
         ("y = 1 2 3 MPa\n", [1, 2, 3]),
         ("y = 3.2 at= 1e3\n 7 8\n", 3.2),
     ],
@@ -191,6 +200,9 @@ def test_a_printed_array_is_read_whole(text, expected):
         f"y = {np.arange(2000.0)}\n",
         "y = 1 2\n 3 4.5.6\n",
         "y = 1 2 4.7k\n",
+        "y = 1 2\nWARNING: slow\n 250 4\n",
+        "y = 1 2 3 (3 values)\n",
+        "y = 1.5 2.5\n3 warnings\n",
         "y =\n\n  1.0e+03 *\n\n  0.0010  0.9000\n",
         "y = 900\ny = 2\n",
     ],
@@ -198,6 +210,14 @@ def test_a_printed_array_is_read_whole(text, expected):
 def test_an_array_is_never_cut_short(text):
     with pytest.raises(ValueError, match=r"stdout\.txt"):
         read(text, reduced=["y"])
+
+
+def test_the_setting_in_a_refusal_reads_every_row():
+    text = "n y\n1 5\n\n--- Saving ---\n3 rows aren't lost\nIt is stored.\n\n3 6\n30 7\n"
+    with pytest.raises(ValueError, match="skip") as refusal:
+        read(text, column="y")
+    skip = str(refusal.value).split("skip = '")[1].partition("'")[0]
+    assert read(text, column="y", skip=skip).tolist() == [5, 6, 7]
 
 
 def test_equal_lines_of_what_a_formula_reduces_need_a_take():

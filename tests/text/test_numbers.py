@@ -66,6 +66,7 @@ def test_only_a_prefix_is_converted(unit, wanted, value):
         *[
             "1m30s",
             "<0.1",
+            "0.01 (invalid)",
             "2.7 AT 3e-6",
             "3.0e+01,-4.0e+01",
             "5 of 10",
