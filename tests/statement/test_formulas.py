@@ -33,7 +33,7 @@ def test_a_beam_is_fully_stressed_and_its_taper_costs_no_simulation(options):
     assert (np.diff(result.history.x) <= 1e-9).all()
     assert result.params["height"].shape == (6,) and result.outputs["stress"].shape == (2, 6)
     assert [m.limit for m in result.limits] == ["peak <= 1", "taper <= 0"]
-    assert {"height[5]", "stress[11]", "peak"} <= set(result.history.to_dataframe())
+    assert {"height[5]", "stress[1][5]", "peak"} <= set(result.history.to_dataframe())
 
 
 def test_a_limit_on_an_array_holds_for_each_entry_with_a_mask():
