@@ -48,6 +48,8 @@ def export(problem: ProblemFile, folder: Path, id: int | None, on_change: str) -
 
 
 def _row_of_the_answer(result: Result) -> int:
+    if result.history._unsettled:
+        raise ValueError(f"This run has no answer yet. {result.history._unsettled}")
     if result.x.ndim > 1:
         raise ValueError(f"This run has a front. {_NAME_ONE}")
     if np.isnan(result.fun):

@@ -20,7 +20,7 @@ from saea_torch.programs.reading import STDOUT
 from saea_torch.programs.simulator import ProgramError, Simulator
 from saea_torch.programs.templates import filled
 from saea_torch.runtime.objective import TimedOut
-from saea_torch.runtime.records import WARNINGS, Outcome, Returned, outcomes_of
+from saea_torch.runtime.records import UNITS, WARNINGS, Outcome, Returned, outcomes_of
 from saea_torch.statement import repair
 from saea_torch.statement.figures import LIMIT, RULE, sides
 from saea_torch.statement.outputs import Misfit
@@ -119,9 +119,11 @@ def _figures(
             values.get(figure.name, np.nan),
             sides((figure,), LIMIT) + sides((figure,), RULE),
         )
+        is_missing = np.asarray(value).dtype.kind == "f" and np.isnan(value).all()
         misses = [(s, s.worst(value)[1]) for s in own if s.relation != "="]
         verdicts = "".join(f"; {s} {'holds' if g <= 0 else 'is missed'}" for s, g in misses)
-        yield f"  {figure.name} = {_shown(value)} {figure.unit}".rstrip() + verdicts
+        unit = outcome.notes.get(UNITS, {}).get(figure.name, figure.unit)
+        yield f"  {figure.name} = {_shown(value)} {unit}".rstrip() + verdicts * (not is_missing)
         if figure.name in texts:
             yield f"      from the formula {texts[figure.name]}"
         elif simulator:

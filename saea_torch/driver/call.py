@@ -34,7 +34,10 @@ class Call:
         given = SimpleNamespace(**arguments)
         fun, coarse, device = as_problem(given.fun), given.coarse, given.device
         named = _checked_functions(fun, given)
-        space, goal, _ = statement = stated_in({**arguments, "named": named}, fun)
+        statement = stated_in({**arguments, "named": named}, fun)
+        for program in (model for model in (coarse, fun) if isinstance(model, Program)):
+            statement = program._with_units(statement)
+        space, goal, _ = statement
         fork_now(given.executor)  # a pool that forks after CUDA has started cannot use it
         if given.tensors:
             device = _device.resolve(_device.any_gpu() if device == "auto" else device)

@@ -16,6 +16,7 @@ from saea_torch.programs.simulator import Simulator
 from saea_torch.results.answer import best_rows, incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
+from saea_torch.results.summary import unsettled_message
 from saea_torch.runtime.records import FOLDER, GIVEN, UNSETTLED, Outcome, outcomes_of
 from saea_torch.statement.outputs import Misfit
 
@@ -25,14 +26,18 @@ _INPUTS_ONLY = (
 )
 
 
-def read_as_today(simulator: Simulator, ledger: Ledger, reads_again: bool) -> tuple[Layout, bool]:
+def read_as_today(
+    simulator: Simulator, ledger: Ledger, reads_again: bool, has_a_target: bool
+) -> tuple[Layout, bool]:
     """Hold the stored outcomes to today's settings. Gives their layout, and whether any changed.
 
     With `reads_again`, what a new setting finds in a folder that was kept is not paid for twice.
     """
-    layout, has_news = Layout(ledger.goal, simulator.reader), False
+    layout, has_news = Layout(ledger.goal, simulator.reader, has_a_target), False
     for row, entry in sorted(enumerate(ledger.entries), key=lambda pair: pair[1].position or 0):
         old = entry.outcome
+        if old is not None and not old.standing and entry.source == GIVEN:
+            layout.follow(old)
         if old is None or old.standing or entry.source == GIVEN or FOLDER not in old.notes:
             continue
         new = _read_again(old, entry.x, simulator, ledger) if reads_again else old
@@ -61,9 +66,11 @@ def _read_again(old: Outcome, x: np.ndarray, simulator: Simulator, ledger: Ledge
 
 
 class Folders:
-    def __init__(self, simulator: Simulator, run: Run, book: Book) -> None:
+    def __init__(self, simulator: Simulator, run: Run, book: Book, has_a_target: bool) -> None:
         self._simulator, self._run, self._book = simulator, run, book
-        layout, has_news = read_as_today(simulator, book.ledger, run.reads_differently)
+        layout, has_news = read_as_today(
+            simulator, book.ledger, run.reads_differently, has_a_target
+        )
         if has_news:
             run.amend(book, {})
         book.admit = layout.admit
@@ -108,7 +115,7 @@ class Folders:
         """More evaluations would be judged by a reading that may be wrong."""
         outcomes = (self._book.ledger.entries[row].outcome for row in rows)
         for outcome in (o for o in outcomes if o and not o.standing and UNSETTLED in o.notes):
-            text = f"{outcome.notes[UNSETTLED]} Then go on with the same checkpoint."
+            text = unsettled_message(outcome.notes[UNSETTLED])
             if not self._run.stop:
                 self._run.stop = Stop(False, "The run stopped, until that is settled.")
                 _notices.warn(f"The run stopped. {text}", stacklevel=3)

@@ -12,7 +12,8 @@ import numpy as np
 
 from saea_torch.programs.reading import SEVERAL, TAKEN, Reader
 from saea_torch.programs.sources import VARIES, Source
-from saea_torch.runtime.records import FOLDER, UNITS, UNSETTLED, WARNINGS, Outcome
+from saea_torch.runtime.records import FOLDER, PRINTED, UNITS, UNSETTLED, WARNINGS, Outcome
+from saea_torch.statement.figures import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
 from saea_torch.statement.outputs import Goal
 from saea_torch.text.numbers import converted
 
@@ -20,8 +21,9 @@ PARKED = "#parked "
 
 
 class Layout:
-    def __init__(self, goal: Goal, reader: Reader) -> None:
+    def __init__(self, goal: Goal, reader: Reader, has_a_target: bool = False) -> None:
         self._goal, self._sources = goal, reader.sources
+        self._has_a_target = has_a_target
         self._figures = {figure.name: figure for figure in goal.simulated}
         self._stated_units = {figure.name: figure.unit for figure in goal.figures}
         self._shapes: dict[str, tuple[int, ...]] = {}
@@ -39,11 +41,17 @@ class Layout:
                     self._shapes.setdefault(name, np.shape(values))
         return held
 
+    def follow(self, given: Outcome) -> None:
+        """Take the units of an earlier run's result, for the outputs that state none."""
+        for name, unit in given.notes.get(UNITS, {}).items():
+            if converted(1, unit, self._stated_units.get(name, "")) is None:
+                self._units.setdefault(name, unit)
+
     def _held(self, outcome: Outcome, x: np.ndarray) -> Outcome:
         old, notes = outcome.measured or {}, dict(outcome.notes)
         measured, units = _unparked(old, notes.get(UNITS, {}))
         doubts = [text for name, text in notes.get(SEVERAL, {}).items() if self._lacks_a_take(name)]
-        causes, warnings = [], []
+        causes, printed = [], dict(notes.get(PRINTED, {}))
         for name, values in list(measured.items()):
             if name in self._goal.formulas.names or _is_missing(values):
                 continue
@@ -57,21 +65,15 @@ class Layout:
                 units |= {PARKED + name: units.pop(name)} if name in units else {}
             elif unit and (own := self._units.get(name, unit)) != unit and np.any(values):
                 measured[name], units[name] = np.asarray(converted(values, unit, own)), own
-                if name in self._figures and self._stated_units.get(name) != own:
-                    warnings.append(
-                        f"{name} is converted to {own}, its first unit. Limits are in that."
-                    )
-        notes |= {UNITS: units, UNSETTLED: next(iter(doubts), "")}
-        notes = {key: v for key, v in notes.items() if v or key not in (UNITS, UNSETTLED)}
+                printed.setdefault(name, unit)
+        doubts += filter(None, (self._lacks_a_unit(*pair, measured, x) for pair in printed.items()))
+        own_notes = {UNITS: units, PRINTED: printed, UNSETTLED: next(iter(doubts), "")}
+        notes = {key: v for key, v in (notes | own_notes).items() if v or key not in own_notes}
         if notes == outcome.notes and measured.keys() == old.keys():
             return outcome
         judged = Outcome.judged(measured, self._goal, outcome.duration, x)
         error = outcome.error if outcome.misfit is not None else " ".join([judged.error, *causes])
-        notes[WARNINGS] = [
-            *notes.get(WARNINGS, ()),
-            *warnings,
-            *(c for c in causes if c not in doubts),
-        ]
+        notes[WARNINGS] = [*notes.get(WARNINGS, ()), *(c for c in causes if c not in doubts)]
         return judged._replace(error=judged.error and error, misfit=outcome.misfit, notes=notes)
 
     def _is_needed(self, name: str) -> bool:
@@ -79,6 +81,35 @@ class Layout:
 
     def _lacks_a_take(self, name: str) -> bool:
         return self._is_needed(name) and not self._sources[name].take
+
+    def _lacks_a_unit(self, name: str, printed: str, measured: Measured, x: np.ndarray) -> str:
+        """What to say if a number of the user's could be meant with either prefix, or ""."""
+        own = self._units.get(name, printed)
+        if own in (printed, self._stated_units.get(name)):
+            return ""
+        if not (use := self._use_of(name, measured, x)):
+            return ""
+        return (
+            f"{name} is printed in both {own} and {printed}, so {use} could be meant in either. "
+            f'Give that output unit = "{own}" or unit = "{printed}". From Python, the unit goes in '
+            "the Program's read."
+        )
+
+    def _use_of(self, name: str, measured: Measured, x: np.ndarray) -> str:
+        """What depends on the unit of this output. Its mere ranking does not."""
+        role = self._figures[name].role if name in self._figures else ""
+        if role in (LIMIT, FIT):
+            return "its limit" if role == LIMIT else "its measurements"
+        if role in (MINIMIZE, MAXIMIZE) and self._has_a_target:
+            return "the target"
+        formulas = self._goal.formulas
+        inputs = formulas.computed(measured, formulas.shown(x)).inputs
+        needed = {figure.name for figure in self._goal.figures if figure.is_needed}
+        for formula in reversed(formulas.names):
+            if formula in needed and name in inputs[formula]:
+                return f"the formula {formula}"
+            needed.update(inputs[formula] if formula in needed else ())
+        return ""
 
     def _shows_a_gap(self, name: str, values: np.ndarray) -> bool:
         """More numbers than the first evaluation gave mean that the first may have lacked some."""

@@ -66,7 +66,9 @@ class Monitor:
         }
         for owner, program in zip(run.books, functions, strict=False):
             if isinstance(program, Program):
-                self._folders[owner] = Folders(program._simulator, run, owner)
+                self._folders[owner] = Folders(
+                    program._simulator, run, owner, self._target is not None
+                )
         if self._shows_bar:
             label = f"{run.settings.method} on {run.settings.device}"
             self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)

@@ -12,7 +12,7 @@ from saea_torch.driver.run import Run
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.results.summary import outage_message
-from saea_torch.runtime.records import PROBE, Entry, Outcome, Standing
+from saea_torch.runtime.records import PROBE, UNSETTLED, Entry, Outcome, Standing
 
 _LEAST_STREAK, _PROBES = 10, 3
 _BESIDE = 1e-3  # of the way from one good point to another
@@ -108,8 +108,9 @@ def _outcome(ledger: Ledger, row: int) -> Outcome:
 
 
 def _is_odd(failure: Outcome) -> bool:
-    """As opposed to a NaN that the function returned on purpose."""
-    return failure.broke_down or failure.misfit is not None
+    """As opposed to a NaN that the function returned on purpose, or a doubt that stops the run."""
+    is_odd = failure.broke_down or failure.misfit is not None
+    return is_odd and UNSETTLED not in failure.notes
 
 
 def _lack_the_same_residuals(outcomes: list[Outcome]) -> bool:

@@ -38,9 +38,10 @@ def stored_result(fun: Callable[[Any], Any] | None, **options: Any) -> Result:
     books = [Book(statement, part.entries, bool(k)) for k, part in enumerate(parts)]
     start = warm_start.read_start(arguments["x0"], arguments["y0"], statement, len(books) > 1)
     reads_differently = changes.merged(before, fingerprint) != before
+    has_a_target = arguments["target"] is not None
     for book, model in zip(books, models.values(), strict=False):
         book.take_in_given(start.results)
         if isinstance(model, Program):
-            read_as_today(model._simulator, book.ledger, reads_differently)
+            read_as_today(model._simulator, book.ledger, reads_differently, has_a_target)
     fine, *coarse = (book.ledger for book in books)
     return summarise(fine, judged.settings, None, 0.0, *coarse)

@@ -1,7 +1,7 @@
 """Reading x0 and y0."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.summary import load
 from saea_torch.runtime import run_file
-from saea_torch.runtime.records import GIVEN, UNKNOWN, Standing, outcomes_of
+from saea_torch.runtime.records import GIVEN, UNITS, UNKNOWN, Standing, outcomes_of
 from saea_torch.sheets.results import Layout
 from saea_torch.statement.bounds import numbered
 from saea_torch.statement.outputs import Goal
@@ -28,6 +28,7 @@ from saea_torch.statement.points import (
 from saea_torch.statement.problem import Statement
 from saea_torch.statement.space import Space
 from saea_torch.statement.variables import Choice, index_of
+from saea_torch.text.numbers import converted
 
 
 class Start(NamedTuple):
@@ -137,8 +138,11 @@ def _from_history(history: History, y0: Any, statement: Statement) -> Start:
     unknown = np.isnan(x)
     x = space.filled(np.where(unknown, space.from_unit(np.full((1, space.dim), 0.5)), x))
     unknown &= ~space.absent(x)
+    units: list[dict[str, str]] = [{}] * len(x)
     if y0 is None:
         y0, other_outputs = _numbers_of(history, goal)
+        if goal.figures and history._units:
+            units = [_convert(*pair, goal) for pair in zip(y0, history._units, strict=True)]
         difference = difference or other_outputs
     warn_of_strays(np.where(space.categorical, x, space.low), space, "x0")
     if difference:
@@ -149,12 +153,22 @@ def _from_history(history: History, y0: Any, statement: Statement) -> Start:
         )
     stood = [""] * len(x) if history._standing is None else history._standing
     reports, standings = [], []
-    for report, standing, gaps in zip(_given(x, y0, statement), stood, unknown, strict=True):
+    given = zip(_given(x, y0, statement), stood, unknown, units, strict=True)
+    for report, standing, gaps, own_units in given:
         outcome = report.outcome.noting(UNKNOWN, list(compress(space.names, gaps)))
-        reports.append(report._replace(outcome=outcome))
+        reports.append(report._replace(outcome=outcome.noting(UNITS, own_units)))
         is_in_doubt = not standing and (difference or gaps.any())
         standings.append(Standing.DOUBTFUL if is_in_doubt else Standing(standing))
     return _as_they_stood(reports, standings, statement)
+
+
+def _convert(values: Any, units: Mapping[str, str], goal: Goal) -> dict[str, str]:
+    """Bring one row's values to the units that are now stated. Gives the units that it then has."""
+    now = dict(units)
+    for figure in (f for f in goal.simulated if f.name in units):
+        if (value := converted(values[figure.name], units[figure.name], figure.unit)) is not None:
+            values[figure.name], now[figure.name] = value, figure.unit
+    return now
 
 
 def best_if_ruled_out(ledger: Ledger) -> int | None:

@@ -40,7 +40,8 @@ class Program:
         read: By output, where else to find it: a dict with a `file` in the folder, a regular
             expression as `pattern`, a `key` such as "results.gain" for JSON, or a `column` of a
             table. If several lines match, `take` is "last", "first" or "all". If an array's
-            length differs between designs, `size` is "varies". The rest is as in a problem file.
+            length differs between designs, `size` is "varies". Its values are converted to the
+            SI prefix of its `unit`. The rest is as in a problem file.
         stdin: A template that each step gets as its standard input.
         env: Variables of the environment, which may hold placeholders.
         fail_if: Phrases that make an evaluation fail, in what it prints or in a file that is read.
@@ -54,6 +55,8 @@ class Program:
     """
 
     takes_ids = True
+    _units: Mapping[str, str] = {}  # by output
+    _is_in_a_run = False
 
     @_checks.suggests_options
     def __init__(
@@ -81,6 +84,7 @@ class Program:
         if not isinstance(read or {}, Mapping):
             raise TypeError(f"read must be a dict by output, got {brief(read)}.")
         sources = {name: Source.of(name, where) for name, where in (read or {}).items()}
+        self._units = {n: str(own["unit"]) for n, own in (read or {}).items() if "unit" in own}
         self._simulator = Simulator(
             *(steps[0], scripts, inputs, Reader(sources, style=style)),
             later_steps=steps[1:],
@@ -93,7 +97,7 @@ class Program:
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Run it for one design, and give its figures by name."""
-        if self._simulator.needed:  # within a run
+        if self._is_in_a_run:
             return self._simulator(params, getattr(params, "id", 0))
         simulator = replace(self._simulator, runs=self._folder or Path("runs").resolve())
         found = simulator(params, len(list(simulator.runs.glob("[0-9]*"))) + 1)
@@ -109,6 +113,12 @@ class Program:
     def _spare(self, path: Path) -> None:
         """Never copy this file, though it lies in a folder of `files`."""
         self._simulator = replace(self._simulator, inputs=self._simulator.inputs.without(path))
+
+    def _with_units(self, statement: Statement) -> Statement:
+        """With the units that `read` states."""
+        goal = statement.goal
+        figures = tuple(f._replace(unit=self._units.get(f.name, f.unit)) for f in goal.figures)
+        return statement._replace(goal=goal._replace(figures=figures))
 
     def _for_run(
         self,
@@ -130,6 +140,7 @@ class Program:
         runs = self._folder or (file.with_suffix(".runs") if file else Path("runs").resolve())
         own_files = [Path(f"{file}{end}") for end in ("", ".lock", "-journal")] if file else []
         own = copy.copy(self)
+        own._is_in_a_run = True
         own._simulator = replace(
             simulator,
             inputs=simulator.inputs.without(runs, *own_files),

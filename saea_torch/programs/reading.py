@@ -148,7 +148,10 @@ class Reader(NamedTuple):
                 found.faults[name] += f" Did you mean {nearest!r}?"
                 found.misspelt[name] = nearest
             return
-        found.origins[name] = [f"lines {t.lines[0]} to {t.lines[1]}: {t.first}" for t in tables]
+        rows = f"the rows with {dict(source.where)}" * bool(source.where)
+        found.origins[name] = [
+            f"lines {t.lines[0]} to {t.lines[1]}: {rows or t.first}" for t in tables
+        ]
         _refuse_if_cut(path, tables[-1].last)
         if source.take in ("first", "last") and (source.at is None or source.after):
             tables = tables[:1] if source.take == "first" else tables[-1:]

@@ -46,8 +46,8 @@ class Source(NamedTuple):
     def of(cls, name: str, fields: Any) -> "Source":
         if not isinstance(fields, Mapping):
             raise TypeError(f"To read {name}, give a dict; got {brief(fields)}.")
-        _checks.known_options(fields, (*cls._fields, "measured"))
-        fields = dict(fields)
+        _checks.known_options(fields, (*cls._fields, "measured", "unit"))
+        fields = {key: value for key, value in fields.items() if key != "unit"}
         if "measured" in fields:
             if "at" in fields or "along" not in fields:
                 raise ValueError(

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,6 +66,8 @@ class History:
     _searched_from: int = 0  # these two are as in `Settings`
     _ties: int = 0
     _measured: list[Measured | None] | None = None  # the outputs as they came, with their labels
+    _units: list[Mapping[str, str]] | None = None  # of those, where a program printed any
+    _unsettled: str = ""  # the setting without which the values cannot be judged
 
     def __len__(self) -> int:
         return len(self.x)

@@ -19,6 +19,7 @@ from saea_torch.runtime.records import (
     FOLDER,
     RECHECK,
     TEXTS,
+    UNITS,
     UNKNOWN,
     UNSETTLED,
     Outcome,
@@ -46,6 +47,10 @@ def outage_message(count: int, cause: str) -> str:
         "and make the same call again with the same checkpoint, or with x0=result. Those points "
         "are then tried again, and their failures do not count."
     )
+
+
+def unsettled_message(doubt: str) -> str:
+    return f"{doubt} Then go on with the same checkpoint."
 
 
 def load(path: str | os.PathLike[str], outputs: Any = None, formulas: Any = None) -> Result:
@@ -129,8 +134,9 @@ def summarise(
     if any(ledger.entries[row].source == RECHECK for row in ledger.unfinished):
         stop = Stop(False, f"{_EDITED} {stop.message}")
     sound = [e.outcome for e in ledger.entries if e.outcome and not e.outcome.standing]
-    unsettled = (outcome.notes.get(UNSETTLED) for outcome in sound)
-    if doubt := next(filter(None, unsettled), "") or mixed_units(sound):
+    if doubt := next(filter(None, (outcome.notes.get(UNSETTLED) for outcome in sound)), ""):
+        history, stop = replace(history, _unsettled=doubt), Stop(False, unsettled_message(doubt))
+    elif doubt := mixed_units(sound):
         stop = Stop(False, f"{doubt} {stop.message}")
     varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
     hint = (
@@ -200,6 +206,7 @@ def _history(ledger: Ledger) -> History:
         _by_name(outcomes, x, goal) if goal.figures else None,
         np.array([f * os.path.isdir(f) for f in folders], dtype=object) if any(folders) else None,
         _measured=[outcome.measured for outcome in outcomes] if goal.figures else None,
+        _units=[outcome.notes.get(UNITS, {}) for outcome in outcomes] if goal.figures else None,
     )
 
 

@@ -33,7 +33,8 @@ _MISSING = "The objective returned"
 
 # The keys of an outcome's notes.
 FOLDER = "folder"  # where a program ran
-UNITS = "units"  # by output, what a program printed after the number
+UNITS = "units"  # by output, the unit of its value
+PRINTED = "printed"  # by output that was converted, the unit that the program printed
 ORIGIN = "origin"  # the name of the sheet that it came from
 UNKNOWN = "unknown"  # the variables that its problem did not have
 SUSPECTS = "suspects"  # by output that it lacks as if by a mistake, the likely cause or ""

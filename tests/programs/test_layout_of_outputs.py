@@ -121,3 +121,57 @@ def test_another_version_of_the_solver_is_a_change(monkeypatch):
     solve(st.Program(["fem_2.20", "{{a}}"]), checkpoint="run.db")
     with pytest.raises(st.RunFileError, match="version of the program"):
         solve(st.Program(["fem_2.21", "{{a}}"]), checkpoint="run.db")
+
+
+DELAY = COUNTED + "print('f =', -a); print('d =', f'{2000 * a} ps' if a < 0.5 else f'{2 * a} ns')"
+FAST = {"f": "minimize", "d": st.Limit(max=500)}
+IN_PS = {"d": {"unit": "ps"}}
+
+
+@pytest.mark.parametrize("x0", [[0.9, 0.2, 0.4], [0.4, 0.9, 0.2]])
+def test_a_limit_on_a_changing_prefix_stops_the_run_until_its_unit_is_stated(x0):
+    for _ in range(2):  # a second call does not get past it
+        result = run(DELAY, x0, FAST, max_evals=9)
+        assert (result.success, calls(), "unit = " in result.message) == (False, 2, True)
+    assert not st.load("run.db").success
+    result = run(DELAY, x0, FAST, read=IN_PS)
+    assert (result.success, result.fun, calls()) == (True, -0.2, 3)
+    np.testing.assert_allclose(result.history.outputs["d"], 2000 * np.array(x0))
+
+
+@pytest.mark.parametrize(
+    ("outputs", "options", "use"),
+    [
+        ({"d": "minimize"}, {"target": 0.1}, "the target"),
+        ({"d": st.Fit([500])}, {}, "its measurements"),
+        ({"e": "minimize"}, {"formulas": {"c": "d - 500", "e": "abs(c)"}}, "the formula c"),
+        ({"e": "minimize"}, {"formulas": {"e": lambda v: (v["d"] - 500) ** 2}}, "the formula e"),
+        ({"f": "minimize"}, {"formulas": {"e": "d - 500"}}, ""),
+        ({"d": "maximize"}, {}, ""),
+    ],
+)
+def test_a_changing_prefix_stops_whatever_depends_on_the_unit(outputs, options, use):
+    result = solve(script(DELAY), outputs, x0=[[0.9], [0.2], [0.4]], max_evals=3, **options)
+    assert (result.success, result.nfev) == ((False, 2) if use else (True, 3))
+    assert use in result.message
+
+
+def test_a_later_limit_on_values_that_were_converted_needs_the_unit_too():
+    assert run(DELAY, [0.9, 0.2], {"d": "minimize"}).success
+    assert "unit = " in run(DELAY, [0.9, 0.2], FAST, max_evals=9).message and calls() == 2
+
+
+def test_a_result_as_x0_keeps_its_units():
+    first = solve(script(DELAY), FAST, x0=[[0.9], [0.2]])
+    result = solve(script(DELAY, read=IN_PS), FAST, x0=first, max_evals=1)
+    np.testing.assert_allclose(result.history.outputs["d"], [1800, 400, 400])
+    assert (result.success, result.fun) == (True, -0.2)
+    result = solve(script(DELAY), {"d": "minimize"}, x0=first, max_evals=1)
+    np.testing.assert_allclose(result.history.outputs["d"], [1.8, 0.4, 0.4])
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_a_doubt_is_said_once_and_not_that_the_run_goes_on():
+    with pytest.warns(UserWarning, match="The run stopped") as caught:
+        result = run(CORNERS, [0.9], max_evals=9)
+    assert (len(caught), result.message.count("Say which counts")) == (1, 1)

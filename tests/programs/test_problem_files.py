@@ -118,3 +118,16 @@ def test_check_finds_a_slip_before_its_trial(parts, cause, capsys):
     with pytest.raises(SystemExit):
         main(["check", problem(**parts)])
     assert cause in capsys.readouterr().err and not Path("p.runs").exists()
+
+
+def test_nothing_is_exported_until_the_unit_of_a_limit_is_stated(capsys):
+    script = "print('y =', -a); print('d =', f'{1000 * a} ps' if a < 1 else f'{a} ns')"
+    outputs, top = "y = 'minimize'\nd = { max = 500%s }", "x0 = [{ a = 2 }, { a = 0.25 }]"
+    assert main(["check", problem(outputs % "", script, top)]) == 0
+    assert "d = 2 ns; d <= 500 holds" in capsys.readouterr().out
+    assert main(["run", "p.toml"]) == 1
+    with pytest.raises(SystemExit):
+        main(["export", "p.toml", "best"])
+    assert "no answer yet" in capsys.readouterr().err and not Path("best").exists()
+    assert main(["export", problem(outputs % ", unit = 'ps'", script, top), "best"]) == 0
+    assert Path("best/s.py").read_text().startswith("a = 0.25\n")
