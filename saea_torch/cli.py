@@ -298,11 +298,21 @@ def _parser() -> argparse.ArgumentParser:
         "--anyway", action="store_true", help="take rows that look like another run's, or older"
     )
 
-    bench = commands.add_parser("bench", help="check the kernels, and time the GPU and the CPU")
+    bench = commands.add_parser(
+        "bench",
+        help="check the kernels, and time the GPU and the CPU",
+        description="Check the kernels, and time the methods on the CPU and on any GPU. "
+        "Start with --quick, which takes under a minute once the kernels are compiled.",
+    )
     bench.set_defaults(action=_bench)
-    bench.add_argument("--models", nargs="+", type=int, help="in the local step")
-    bench.add_argument("--runs", nargs="+", type=int, help="in one batch")
-    bench.add_argument("--dim", type=int, help="50 by default")
+    bench.add_argument(
+        "--models",
+        nargs="+",
+        type=int,
+        help="time the search of this many local surrogates at once",
+    )
+    bench.add_argument("--runs", nargs="+", type=int, help="time a batch of this many runs")
+    bench.add_argument("--dim", type=int, help="the number of variables; 50 by default")
     bench.add_argument("--repeats", type=int, help="seeds for each method; 5 by default")
     bench.add_argument("--quick", action="store_true", help="only small whole runs")
     bench.add_argument("--json", help="also write the machine and the whole runs to this file")

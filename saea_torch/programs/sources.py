@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,10 @@ VARIES = "varies"
 _OF_A_TABLE = "after", "until", "skip", "along", "at", "interpolate", "width", "where"
 _OF_MEASUREMENTS = "file", "column", "along", "where", "decimal", "skip", "after", "until"
 _TAKES = "last", "first", "all"
+
+
+class NoTable(ValueError):
+    """A file of measurements lacks the columns or the rows that are wanted."""
 
 
 class Source(NamedTuple):
@@ -103,8 +108,23 @@ def measured_in(
     if (decimal := own.pop("decimal", None)) not in (None, *DECIMALS):
         raise ValueError(f"decimal must be '.' or ',', got {brief(decimal)}.")
     own = {key: fields[key] for key in ("along", "where") if key in fields} | own
-    own["column"] = [own.get("column", name), *more] if more is not None else own["along"]
-    return _saved_table(file, Source(**_table_fields(name, own)), Style(decimal=decimal))
+
+    def table(columns: Any) -> Quantity:
+        source = Source(**_table_fields(name, own | {"column": columns}))
+        return _saved_table(file, source, Style(decimal=decimal))
+
+    if more is None:
+        return table(own["along"])
+    try:
+        return table([own.get("column", name), *more])
+    except NoTable as error:
+        if "column" in own:
+            raise
+        if isinstance(header := fields.get("column"), str):  # as the solver calls it
+            with suppress(NoTable):
+                return table([header, *more])
+        form = f'measured = {{ file = "{Path(file).name}", column = "..." }}'
+        raise NoTable(f"{error} If {name} has another header there, write {form}.") from None
 
 
 def measurements(path: Any, columns: list[Column], style: Style) -> np.ndarray:
@@ -135,9 +155,7 @@ def _saved_table(path: Any, source: Source, style: Style) -> Quantity:
     if not any(table.numbers for table in tables):
         rows = f" and rows with {dict(source.where)}" * bool(source.where)
         hints = "".join(f" Did you mean {word!r}?" for word in misses.values())
-        raise ValueError(
-            f"{path} has no table with the columns {brief(source.columns)}{rows}.{hints}"
-        )
+        raise NoTable(f"{path} has no table with the columns {brief(source.columns)}{rows}.{hints}")
     if len(units := {table.unit for table in tables}) > 1:
         raise ValueError(f"The tables in {path} have different units: {sorted(units)}.")
     return Quantity(np.vstack([table.values for table in tables]), units.pop())

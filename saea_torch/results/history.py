@@ -33,7 +33,7 @@ class History:
         source: (n,): the part of the method that proposed the point. It is "given" for points
             that came with `y0`, and "told" for those that were never asked for.
         names: Of the d variables.
-        residuals: (n, m), with `n_residuals`.
+        residuals: (n, m), with `n_residuals`. A table has them as "residual 0" and so on.
         allowed: (n,): false for a point that cannot be the answer: it is outside the bounds, the
             steps or the cheap constraints, is withdrawn, or is of a problem that has changed.
         misfits: By row, the numbers of each evaluation that returned too many or too few.
@@ -168,6 +168,8 @@ class History:
             room = most if name in listed else most - len(outputs)
             if name not in outputs and (name in listed or folded(name) not in taken):
                 outputs |= _entries(name, values, room)
+        if self.residuals is not None and not listed and self.residuals.shape[1] <= most:
+            outputs |= _numbered("residual ", self.residuals)
         for name, column in [*outputs.items(), *notes.items()]:
             while name in columns:  # a variable may be called "y" or "duration"
                 name += "_"

@@ -19,6 +19,7 @@ from saea_torch.results.model import RunModel
 from saea_torch.results.outlook import Outlook, outlook
 from saea_torch.runtime.records import Standing
 from saea_torch.statement.bounds import numbered
+from saea_torch.statement.figures import LIMIT
 from saea_torch.statement.space import Space
 
 _SHOWN = 12  # variables in a summary
@@ -197,10 +198,12 @@ class Result(OptimizeResult):
         )
         answer = {"fun": value, "x": ", ".join(shown[:_SHOWN]) + more}
         if history.outputs is not None:
-            shown_ones, units = history._outputs(), {f.name: f.unit for f in history._goal.figures}  # type: ignore[union-attr]
-            figures = ((n, v) for n, v in self.outputs.items() if n in shown_ones)
+            stated = history._goal.figures  # type: ignore[union-attr]
+            units = {figure.name: figure.unit for figure in stated}
+            shown_ones = {*history._outputs(), *(f.name for f in stated if f.role == LIMIT)}
+            figures = ((n, _numbers(v)) for n, v in self.outputs.items() if n in shown_ones)
             answer["fun"] += " (estimated; the outputs are as measured)" * ("fun_error" in self)
-            answer["outputs"] = ", ".join(f"{n}={v:.6g} {units[n]}".rstrip() for n, v in figures)
+            answer["outputs"] = ", ".join(f"{n}={v} {units[n]}".rstrip() for n, v in figures)
             tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
             answer |= {"limits": "\n".join(tight)} if tight else {}
         if history.folder is not None and self.folder:
@@ -221,6 +224,8 @@ class Result(OptimizeResult):
         history, withdrawn = self.history, np.sum(self.history._standing == Standing.WITHDRAWN)
         counts = {"failed": (history.error != "").sum() - withdrawn, "withdrawn": withdrawn}
         faults = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+        refused = [row for row in history.misfits or () if history.error[row]]
+        is_said = not refused or history._unsettled or history.error[refused[-1]] in self.message
         out, ahead = self.get("pending_ids"), self.outlook
         if self.x.ndim == 2:
             answer = {"fun": f"a front of {len(self.fun)} points", "x": f"shape {self.x.shape}"}
@@ -232,6 +237,11 @@ class Result(OptimizeResult):
             **answer,
             **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self and not history.outputs else {}),
             "nfev": f"{self.nfev}" + f" ({faults})" * bool(faults),
+            **(
+                {}
+                if is_said
+                else {"unread": f"{len(refused)} of them. {history.error[refused[-1]]}"}
+            ),
             **({"coarse": self._coarse_summary()} if "coarse_history" in self else {}),
             **({} if ahead.still_gaining is None else {"outlook": ahead.message}),
             **({"pending": f"{len(out)}, with ids {brief(out)}"} if out else {}),
@@ -243,6 +253,13 @@ class Result(OptimizeResult):
 
 def _text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _numbers(value: Any) -> str:
+    """An array is shown by its range."""
+    if np.size(value) == 1:
+        return f"{np.ravel(value)[0]:.6g}"
+    return f"{np.min(value):.6g} to {np.max(value):.6g}" if np.size(value) else "[]"
 
 
 def _as_html(text: str) -> str:

@@ -163,6 +163,8 @@ def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     points = "" if count == 1 else f" for each of {count} points"
     first = f"n_residuals={goal.residuals}" if goal.residuals else "n_objectives"
     hint = f" Do {first} and n_constraints fit?" if y.size > count or width > 1 else ""
+    if width == count == 1 and y.size > 1:
+        hint += f" If they are the misfits of a fit, pass n_residuals={y.size}."
     misfit = Misfit(
         f"{what} must be {each}{points}, but has shape {y.shape}: {brief(value)}.{hint}"
     )

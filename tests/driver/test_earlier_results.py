@@ -93,3 +93,17 @@ def test_an_old_run_under_another_load_is_as_good_a_start_as_its_best_design():
     from_design = st.minimize(beam(1.1), x0=old.x, max_evals=20, **BEAM)
     assert from_design.success
     assert from_run.success and from_run.fun <= 1.1 * from_design.fun
+
+
+def test_a_table_of_a_fit_brings_back_its_residuals():
+    def misfits(x):
+        return np.array([[x[0] - 1, x[1] - 2], [x[0] * x[1] - 2, x[0] + x[1] - 3]])
+
+    box, options = [(0, 4)] * 2, {"method": "de", "n_residuals": 4, "seed": 0}
+    with pytest.raises(ValueError, match="pass n_residuals=4"):
+        st.minimize(misfits, box, max_evals=2)
+    first = st.minimize(misfits, box, max_evals=8, **options)
+    first.history.to_csv("fit.csv")
+    history = st.minimize(misfits, box, x0="fit.csv", max_evals=1, **options).history
+    given = history.residuals[history.source == "given"]
+    np.testing.assert_array_equal(given, first.history.residuals)

@@ -131,3 +131,20 @@ def test_nothing_is_exported_until_the_unit_of_a_limit_is_stated(capsys):
     assert "no answer yet" in capsys.readouterr().err and not Path("best").exists()
     assert main(["export", problem(outputs % ", unit = 'ps'", script, top), "best"]) == 0
     assert Path("best/s.py").read_text().startswith("a = 0.25\n")
+
+
+def test_measurements_may_have_the_header_of_the_solvers_column():
+    Path("lab.csv").write_text("t,kind,conc\n1,feed,5\n1,product,3\n")
+    keys = "along = 't', where = { kind = 'product' }, measured = 'lab.csv'"
+    found = read_problem(problem(f"product = {{ column = 'conc', {keys} }}"))
+    assert found.options["outputs"]["product"].wish.measured.tolist() == [3]
+    with pytest.raises(ValueError, match=r'measured = \{ file = "lab.csv", column ='):
+        read_problem(problem(f"product = {{ column = 'c', {keys} }}"))
+
+
+def test_the_result_shows_an_array_with_a_limit_and_why_designs_were_not_read(capsys):
+    script = "print('y =', a, '\\nnode g\\n1 4', '\\n** step too small' * (a < 1), '\\n2 7')"
+    outputs = "y = 'minimize'\ng = { column = 'g', max = 9 }"
+    main(["run", problem(outputs, script, "x0 = [{ a = 2 }, { a = 0.5 }]"), "--max-evals", "2"])
+    lines = dict(line.strip().split(": ", 1) for line in capsys.readouterr().out.splitlines())
+    assert lines["outputs"] == "y=2, g=4 to 7" and "set skip = " in lines["unread"]
