@@ -93,7 +93,7 @@ class _Shares(NamedTuple):
 def importance(history: History, best: np.ndarray, output: int) -> Importance:
     space, y = history._space(), history._to_learn_from()[:, output]
     x, y, rng = space.filled(history.x)[np.isfinite(y)], y[np.isfinite(y)], np.random.default_rng(0)
-    overall = _shares(space, x, y, _samples_of_the_cube(space.dim))
+    overall = _shares(space, x, y, _samples_of_the_cube(space.dim), is_global=True)
 
     centre, choices = (
         space.to_unit(np.nan_to_num(space.filled(best))[None]),
@@ -108,6 +108,7 @@ def importance(history: History, best: np.ndarray, output: int) -> Importance:
         x[near],
         y[near],
         np.where(choices & (moves != 0), rng.random(steps.shape), space.jump(centre, moves)),
+        is_global=False,
     )
     message = f"Over the whole box, {overall.verdict}. Near the best design, {local.verdict}."
     reliable = not np.isnan([*overall.by_name.values()]).any()
@@ -121,27 +122,43 @@ def _samples_of_the_cube(dim: int) -> np.ndarray:
     return np.stack(np.hsplit(both, 2))
 
 
-def _shares(space: Space, x: np.ndarray, y: np.ndarray, unit: np.ndarray) -> _Shares:
+def _up_to_the_best(y: np.ndarray) -> tuple[float, float]:
+    """The values up to the end of their range at which the search has crowded its points."""
+    is_minimised = np.median(y) - y.min() < y.max() - np.median(y)
+    return (y.min(), np.inf) if is_minimised else (-np.inf, y.max())
+
+
+def _shares(
+    space: Space, x: np.ndarray, y: np.ndarray, unit: np.ndarray, is_global: bool
+) -> _Shares:
     """From two samples (2, n, dim) of the cube: how much the output changes with one variable."""
     model, r2, note = None, np.nan, ""
     with suppress(ValueError):  # too few points
         model = RunModel(space, x, y[:, None])
         if model.r2 < _TRUSTED:  # a few huge values may hide the rest
             typical = np.median(np.abs(y - np.median(y))) or 1
-            tamed = RunModel(space, x, np.arcsinh((y[:, None] - np.median(y)) / typical))
+            damped = np.arcsinh((y - np.median(y)) / typical)
+            tamed = RunModel(space, x, damped[:, None])
             if tamed.r2 > model.r2:
-                model, note = tamed, ", with the extreme values damped"
+                model, y, note = tamed, damped, ", with the extreme values damped"
         r2 = float(model.r2) if np.ptp(y) else np.nan
     if model is None or not r2 >= _TRUSTED:
         verdict = f"the model is too poor, so it cannot tell (R² {r2:.2f})"
         return _Shares(dict.fromkeys(space.names, np.nan), r2, verdict)
     a, b = map(space.from_unit, unit)
     with torch.no_grad():
-        is_known = model._ignorance(a[: 2 * _SAMPLES]) <= _MOST_IGNORANCE
-        base, columns = model(a), np.eye(len(space.names), dtype=bool)
-        effects = np.array(
-            [float((model(np.where(j, b, a)) - base).square().mean()) for j in columns]
-        )
+        # A model that dives far past the best value that a search has found is seldom right there.
+        base = model(a)
+        dive = (base - base.clamp(*_up_to_the_best(y))).square().mean() / base.var()
+        ignorance = model._ignorance(a[: 2 * _SAMPLES]) + float(dive) * is_global
+        is_known = ignorance <= _MOST_IGNORANCE
+        limits, columns = (-np.inf, np.inf), np.eye(len(space.names), dtype=bool)
+        if not is_known:  # a guess keeps to the ranges that the run has seen
+            a, b = (own.clip(x.min(0), x.max(0)) for own in (a, b))
+            limits = y.min(), y.max()
+            base = model(a).clamp(*limits)
+        moved = (model(np.where(j, b, a)).clamp(*limits) for j in columns)
+        effects = np.array([float((own - base).square().mean()) for own in moved])
     shares = effects / (effects.sum() or 1)
     by_name = {space.names[j]: float(shares[j]) for j in (-shares).argsort(kind="stable")}
     if is_known:

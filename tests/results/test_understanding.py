@@ -95,7 +95,9 @@ def test_three_active_variables_of_thirty():
 
     runs = [st.minimize(fun, [(-2, 2)] * 30, max_evals=300, seed=s).importance() for s in range(5)]
     assert sum(list(found)[:3] == ["x17", "x4", "x23"] for found in runs) >= 4
-    assert all(sum(list(found.values())[3:]) < 0.05 for found in runs if found.reliable)
+    for found in (found for found in runs if found.reliable):
+        assert sum(list(found.values())[3:]) < 0.05
+        assert found["x17"] == pytest.approx(0.71, abs=0.15)  # by quadrature
 
 
 def test_weights_over_decades_give_their_known_shares():
