@@ -143,3 +143,23 @@ class Evolution(NamedTuple):
     scale: float = 0.5
     crossover: float = 0.9
     patience: int = 20
+
+
+class Programmes(NamedTuple):
+    """The box must hold 0 and must not be flat. The metric's diagonal should be about 1."""
+
+    c: Tensor  # (r, d + levels)
+    hessian: Tensor  # (r, d, d)
+    a: Tensor  # (r, n, d + levels)
+    b: Tensor  # (r, n)
+    prices: Tensor  # (r, n)
+    low: Tensor  # (r, d)
+    high: Tensor  # (r, d)
+    metric: Tensor  # (r, d, d)
+
+
+# The interior-point method of `quadratic_programme`.
+ITERATIONS = 30
+GAP = 1e-10  # the mean of slack · multiplier at which a programme is solved
+TO_BOUNDARY = 0.995
+CENTRING = 0.01, 0.3  # the least and the most of the gap that a step aims to leave

@@ -8,49 +8,34 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio import Portfolio, PortfolioState
-from saea_torch.algorithms.portfolio.regions import RatioRule
 from saea_torch.algorithms.portfolio.search import Search
 from saea_torch.algorithms.portfolio.searches.basins import Basins
 from saea_torch.algorithms.portfolio.searches.coarse import Coarse
-from saea_torch.algorithms.portfolio.searches.constrained import Constrained
-from saea_torch.algorithms.portfolio.searches.formulas import Formulas
 from saea_torch.algorithms.portfolio.searches.improvement import Improvement
 from saea_torch.algorithms.portfolio.searches.labels import Labels
-from saea_torch.algorithms.portfolio.searches.noise import Noise
-from saea_torch.algorithms.portfolio.searches.plateaus import Plateaus
-from saea_torch.algorithms.portfolio.searches.quasi_newton import QuasiNewton
+from saea_torch.algorithms.portfolio.searches.local import Local
 from saea_torch.algorithms.portfolio.searches.smoothing import Smoothing
-from saea_torch.algorithms.portfolio.searches.trust_region import TrustRegion
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
-
-_FOR_FITS = TrustRegion(
-    for_fits=True,
-    rule=RatioRule(growth=2, mending=1e6),
-    points_per_variable=2,
-    cheap_points=60,
-    support=10,
-    crawl=0.2,
-    patience=1,
-    precision=1e-8,
-)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Triad(Algorithm[PortfolioState]):
-    """A `Portfolio` of Gaussian processes, quadratics, RBFs and differences.
+    """A `Portfolio` of a local search, expected improvement and screened mutations.
 
     Args:
-        opening: Without a good `x0`, the share of a large budget in which smoothing samples the
-            whole box. It grows to twice this as the budget falls to 10 evaluations a variable.
-        quick: Leave the Gaussian processes out. It then thinks several times faster, and often
-            needs more evaluations.
+        opening: With ripples or noise, and without a good `x0`, the share of a large budget in
+            which smoothing samples the whole box. It grows to twice this as the budget falls to 10
+            evaluations a variable.
+        quick: Leave the search by expected improvement out. It then takes less time, and needs more
+            evaluations where few of many variables matter.
     """
 
     opening: float = Smoothing.opening
     quick: bool = False
 
     state_type = PortfolioState
+    computes_by_jobs = True
     takes_a_coarse_model, idle_steps = True, Portfolio.idle_steps
 
     def __post_init__(self) -> None:
@@ -62,23 +47,15 @@ class Triad(Algorithm[PortfolioState]):
     def searches(self) -> list[Search[Any]]:
         """Its list, to build a `Portfolio` of your own from."""
         quick = Triad(opening=self.opening, quick=True)._of_one_model
-        return [Coarse(Portfolio(self._of_one_model), Portfolio(quick)), *self._of_one_model]
+        return [
+            Coarse(Portfolio(self._of_one_model), Portfolio(quick), Portfolio([Local()])),
+            *self._of_one_model,
+        ]
 
     @property
     def _of_one_model(self) -> list[Search[Any]]:
-        smoothing = Smoothing(
-            self.opening, opening_share=1 if self.quick else Smoothing.opening_share
-        )
-        processes: list[Search[Any]] = [
-            Improvement(),
-            Improvement(few_variables=True),
-            Constrained(),
-        ]
-        return [
-            *(Noise(smoothing), Plateaus(), Formulas(), smoothing),
-            *(() if self.quick else processes),
-            *(TrustRegion(after=smoothing), _FOR_FITS, QuasiNewton(), Basins(), Labels()),
-        ]
+        processes = [] if self.quick else [Improvement()]
+        return [Smoothing(self.opening), Local(), *processes, Basins(), Labels()]
 
     @cached_property
     def _portfolio(self) -> Portfolio:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 import saea_kernels
-from saea_kernels import check, cpu, cuda, radial
-from saea_kernels.types import Covariance, Descent, Evolution, Kind, SocialSwarm, Swarm
+from saea_kernels import check, cpu, cuda, quadratic_programme, radial
+from saea_kernels.types import Covariance, Descent, Evolution, Kind, Programmes, SocialSwarm, Swarm
 from saea_torch.bench.local_step import scipy_rbf, typical_task
 from saea_torch.surrogates import RBF, gaussian_process
 from saea_torch.surrogates.process import polynomials, with_gradient
@@ -41,6 +41,7 @@ def _checks(device: torch.device) -> dict[str, Callable[[], str]]:
         searches = launch
     else:
         found |= {"factorise": _factorise, "solve": _solve, "slopes": _slopes}
+        found["programmes"] = _programmes
     for name, kind in _SEARCHES.items():
         forms = [form for form in check.FORMS if isinstance(form.settings, kind)]
         found[name] = partial(check.disagreement, searches, device, forms)
@@ -104,3 +105,11 @@ def _slopes() -> str:
     data = x, y[..., 0], mask, x.new_full((len(x), 2), 0.5)
     error = check.distance([cpu.gaussian_slopes(*data)], [gaussian_process.slopes(*data)])
     return check.verdict(error, "a Gaussian process")
+
+
+def _programmes() -> str:
+    x, y, _, _ = _padded_data()
+    hessian, one, b = x.mT @ x / x.shape[1], torch.ones_like(x[:, 0]), y[..., 0]
+    given = Programmes(x[:, 0], hessian, x, b, torch.ones_like(b), -one, one / 3, one.diag_embed())
+    ours, theirs = cpu.solve_programmes(given), quadratic_programme.reference(given)
+    return check.verdict(check.distance(ours[:1], theirs[:1]), "a quadratic programme", 1e-5)

@@ -11,7 +11,7 @@ from saea_torch._device import plain_torch
 from saea_torch.driver import novelty, turns
 from saea_torch.driver.figures import Figures
 from saea_torch.driver.matching import decimals_in_use, rounded
-from saea_torch.protocol.algorithm import DIFFERENCES, REPEAT
+from saea_torch.protocol.algorithm import REPEAT
 from saea_torch.protocol.archive import Archive
 from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
@@ -38,7 +38,7 @@ class Feed:
         self.archive.figures = self._figures_at
         self.pending: list[int] = []
         self.visible = self._moves_seen = self._sorted = 0
-        self._rows_of: dict[str, list[int]] = {GIVEN: [], DIFFERENCES: []}
+        self._given: list[int] = []
 
     def look(self, rows: int, pending: tuple[int, ...], wanted: int) -> None:
         ledger, archive, self.visible = self.ledger, self.archive, max(self.visible, rows)
@@ -48,20 +48,18 @@ class Feed:
             self._moves_seen = len(ledger.moved)
         y = self._values.y[seen] * ledger.goal.signs
         y[~ledger.informative[seen]] = y[self.pending] = np.nan
-        for row in range(self._sorted, len(y)):
-            self._rows_of.get(ledger.entries[row].source, []).append(row)
+        self._given += [r for r in range(self._sorted, len(y)) if ledger.entries[r].source == GIVEN]
         self._sorted = max(self._sorted, len(y))
-        archive.free_rows = bisect.bisect_left(self._rows_of[GIVEN], len(y))
+        archive.free_rows = bisect.bisect_left(self._given, len(y))
         if ledger.goal.noisy:  # until repeats show that it is not
             archive.noisy = not is_exact(ledger, [r for r in range(len(y)) if r not in pending])
         unit = ledger.unit[seen]
         if ledger.space.periodic.any():
             unit = turns.near_the_best(ledger.space, unit, y, ledger.goal)
             archive.forget(0)
-        hidden = [row for row in self._rows_of[DIFFERENCES] if row < len(y)]
         tolerance, allowed = ledger.goal.scaled_to(y).tolerance, ledger.allowed[seen].copy()
         with plain_torch(archive.device):
-            archive.refresh(unit, y, self.pending, allowed, tolerance, hidden)
+            archive.refresh(unit, y, self.pending, allowed, tolerance)
         if self._figures is not None:
             self._figures.look(archive.with_figures())
             archive.composite = self._figures.composite
@@ -69,7 +67,7 @@ class Feed:
     def known_rows(self, source: str, points: np.ndarray) -> Any:
         """For each point (n, D) in turn, the row that stands for it already, or None."""
         ledger, decimals = self.ledger, decimals_in_use(self.ledger)
-        is_free = source in ("design", "fallback", "twin", REPEAT, DIFFERENCES)
+        is_free = source in ("design", "fallback", "twin", REPEAT)
         known = ledger.unit[: self.visible]
         twins = novelty.pending_twins(
             ledger.space.to_unit(points), known, [] if is_free else self.pending

@@ -15,7 +15,7 @@ from saea_torch._random import Random
 from saea_torch.driver import novelty
 from saea_torch.driver.feed import Feed
 from saea_torch.operators.design import latin_hypercube, perturbation
-from saea_torch.protocol import states
+from saea_torch.protocol import jobs, states
 from saea_torch.protocol.algorithm import REPEAT, Algorithm, ForCoarse, Step
 from saea_torch.results.ledger import Ledger
 from saea_torch.runtime.file_format import on_the_host
@@ -52,7 +52,8 @@ class Proposer:
             statement.region,
             dial,
         )
-        device = torch.device(settings.device)
+        self._device = torch.device(settings.device)
+        device = torch.device("cpu") if algorithm.computes_by_jobs else self._device
         self._feeds = [Feed(ledger, statement, settings.budget, device) for ledger in ledgers]
         self._fine, self._archive = self._feeds[0], self._feeds[0].archive
         if len(ledgers) > 1:
@@ -66,6 +67,7 @@ class Proposer:
         self._unseen: set[int] = set()
         self._replay: list[View] = []
         self._wanted = 1
+        self._awaits_jobs = False
         self._is_saved = is_saved
         self._backends = {settings.kernel}
         self._untried = False  # whether the state is restored, and has not yet made a step
@@ -73,21 +75,36 @@ class Proposer:
     @property
     def kernel(self) -> str:
         """The compiled kernels that the run has used on its device, or else "torch"."""
-        return saea_kernels.backend_used(self._archive.device, self._backends)
+        return saea_kernels.backend_used(self._device, self._backends)
 
     def propose(self, wanted: int) -> bool:
         """Add the next rows to a ledger. Says whether there were any left in the space."""
-        self._wanted, before = wanted, self._size()
+        before, asked = self._size(), self.advance(wanted)
+        while asked:
+            asked = self.advance(wanted, jobs.results(asked, self._device))
+        return self._size() > before
+
+    def advance(self, wanted: int, done: jobs.Done | None = None) -> list[jobs.Job]:
+        """Run the method until it adds rows or ends, or else until it needs the jobs that this
+        gives. The next call must then bring their results."""
+        if self._awaits_jobs and done is None:  # they were interrupted
+            self._steps = None
+        self._backends |= done.kernels if done else set()
+        self._wanted, self._awaits_jobs, before = wanted, False, self._size()
         try:
             with usage.recorded(self._backends):
                 while self._size() == before:
-                    self._answer = self._enter(*self._next_points())
+                    asked, done = self._next_request(done), None
+                    if isinstance(asked, list):
+                        self._awaits_jobs = True
+                        return asked
+                    self._answer = self._enter(*asked)
         except StopIteration:
             self._steps = None
         except BaseException:
             self._steps = None  # the generator is dead; the next call starts from the snapshot
             raise
-        return self._size() > before
+        return []
 
     def _size(self) -> int:
         return sum(len(feed.ledger) for feed in self._feeds)
@@ -123,10 +140,14 @@ class Proposer:
         rows = np.flatnonzero(self._ledger.allowed[: self._fine.visible or None])
         return self._ledger.x(rows) if len(rows) else self._anchors
 
-    def _next_points(self) -> tuple[str, np.ndarray]:
+    def _next_request(self, done: jobs.Done | None) -> tuple[str, np.ndarray] | list[jobs.Job]:
+        answer: Any
+        asked: Any
         try:
             if self._steps is None:
                 self._steps, answer = self._begin(), None
+            elif done is not None:
+                answer = done.results
             else:
                 self._look()
                 feed, rows = self._answer
@@ -134,7 +155,7 @@ class Proposer:
                 answer = self._rows(rows)
             edits = self._archive.x._version
             with plain_torch(self._archive.device):
-                source, points = self._steps.send(answer)  # type: ignore[arg-type]
+                asked = self._steps.send(answer)
             if self._archive.x._version != edits:  # a method has moved a point in place
                 self._archive.forget(0)
         except (states.Mismatch, ValueError, TypeError, IndexError, RuntimeError) as error:
@@ -146,7 +167,10 @@ class Proposer:
                 stacklevel=5,
             )
             self._steps, self.snapshot = None, Snapshot(self.snapshot.generation + 1)
-            return self._next_points()
+            return self._next_request(None)
+        if isinstance(asked, list) and isinstance(asked[0], jobs.Job):
+            return asked
+        source, points = asked
         return source, points.cpu().numpy() if isinstance(points, Tensor) else np.array(
             points, float
         )

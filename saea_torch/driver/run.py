@@ -25,6 +25,7 @@ from saea_torch.driver import (
 )
 from saea_torch.driver.book import Book
 from saea_torch.driver.proposer import Proposer
+from saea_torch.protocol import jobs
 from saea_torch.results import estimate
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
@@ -226,14 +227,18 @@ class Run:
         self.save()
         self._judge_checks(row for row in rows if self.ledger.entries[row].source == NOISE_CHECK)
 
-    def offer(self, unit: np.ndarray, source: str) -> None:
-        """Points of the cube (n, d) to be handed out next, from a search of the caller's."""
-        for x in self._proposer.allowed_near(unit):
-            self._add_design(x, source)
+    def advance(self, done: jobs.Done | None = None, seconds: float = 0) -> list[jobs.Job]:
+        """Prepare the rows for `take`. Gives the jobs that the method needs first, if any.
 
-    def restart(self) -> None:
-        """The method starts afresh, from all the evaluations."""
-        self._start_method(None)
+        The caller computes them, and calls again with their results and the time that they took.
+        """
+        is_waiting = any(book.waiting() for book in self.books)
+        if done is None and (is_waiting or self.unclaimed <= self._reserve):
+            return []
+        start = time.perf_counter()
+        asked = self._proposer.advance(1, done)
+        self._seconds += seconds + time.perf_counter() - start
+        return asked
 
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:
         """The point (D,) that stands for a point of the cube."""

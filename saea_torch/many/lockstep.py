@@ -15,7 +15,7 @@ from saea_torch.driver.call import Call
 from saea_torch.driver.minimize import DEFAULTS
 from saea_torch.driver.monitor import progress_bar
 from saea_torch.driver.run import Run
-from saea_torch.many import lead
+from saea_torch.many.sharing import SharedJobs
 from saea_torch.results.result import Result, Stop
 from saea_torch.runtime.objective import Points
 from saea_torch.statement.measured import has_rows
@@ -39,7 +39,7 @@ class Lockstep:
             first[name] for name in ("tensors", "named", "progress")
         )
         self._size = first["batch_size"] and _checks.count("batch_size", first["batch_size"])
-        self._has_a_lead = self._size is None and not first["constraints"]
+        self._jobs = SharedJobs()
         self._skips_errors = first["on_error"] == "skip"
         self._at_once = _AT_ONCE if first["checkpoint"] is None else _FILES_AT_ONCE
         device = first["device"]
@@ -87,9 +87,6 @@ class Lockstep:
                 call = self._calls[number] = self._call(number)
                 call.monitor.begin(call.run)
                 self._bar.update(call.run.ledger.spent)
-            runs = {number: call.run for number, call in self._calls.items()}
-            for taken in lead.rounds(runs if self._has_a_lead else {}, self._device):
-                self._evaluate([Part(*part) for part in taken.items()])
             while parts := self._taken():
                 self._evaluate(parts)
         finally:
@@ -101,8 +98,9 @@ class Lockstep:
         """Each run's next points, or `batch_size` of them from the runs that have spent least."""
         runs = {number: call.run for number, call in self._calls.items() if call.run.unclaimed}
         if self._size is None:
-            parts = [Part(number, run.take()[1]) for number, run in runs.items()]
-            return [part for part in parts if part.rows]
+            ready = self._jobs.ready(runs)
+            parts = [Part(number, rows) for number in ready if (rows := runs[number].take()[1])]
+            return parts or (self._taken() if len(ready) < len(runs) else [])
         parts, left = [], self._size
         chosen = sorted(runs, key=lambda number: -runs[number].unclaimed)[:left][::-1]
         for k, number in enumerate(chosen):

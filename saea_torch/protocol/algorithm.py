@@ -12,14 +12,15 @@ from saea_torch import _checks
 from saea_torch._random import Random
 from saea_torch.protocol import states
 from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.jobs import Job
 
 State = TypeVar("State")
 
 # `rows = yield "label", points` has the points (n, d) evaluated, and gives their archive rows.
-Step = Generator[tuple[str, Tensor], Tensor, State]
+# `results = yield [job, ...]` has the driver compute those; see `jobs`.
+Step = Generator[tuple[str, Tensor] | list[Job], Any, State]
 
 REPEAT = "repeat"  # the label that has a point evaluated again, in a noisy run
-DIFFERENCES = "differences"  # of points too near their neighbours for any model; see `Archive.raw`
 
 
 class ForCoarse(str):
@@ -35,6 +36,7 @@ class Algorithm(ABC, Generic[State]):
 
     state_type: ClassVar[type]
     several_objectives: ClassVar[bool] = False
+    computes_by_jobs: ClassVar[bool] = False  # if so, its archive stays on the host; see `jobs`
     takes_a_coarse_model: Any = False
     idle_steps: ClassVar[int] = 1  # in a row without a new point, after which the driver picks one
 

@@ -138,17 +138,15 @@ class Archive:
         pending: list[int],
         allowed: np.ndarray | None = None,
         tolerance: Any = None,
-        hidden: Sequence[int] = (),
     ) -> None:
         """Take in x (n, d), of which only the last rows are new, and y with its NaNs.
 
-        Its columns are the objectives and then the constraints. `hidden` rows are only in `raw`.
+        Its columns are the objectives and then the constraints.
         """
-        self._told: Any = x, pending, allowed, tolerance, hidden
+        self._told: Any = x, pending, allowed, tolerance
         self._tolerance = self._tolerance if tolerance is None else tolerance
         self._allowed = np.ones(len(x), bool) if allowed is None else allowed
-        self.raw, y, hidden = y, y.copy(), list(hidden)
-        y[hidden], self._allowed[hidden] = np.nan, False
+        self.raw, y = y, y.copy()
         self.constraints = y.shape[1] - self.objectives
         self._known = ~np.isnan(y)
         self._complete = self._succeeded = self._known.all(1)

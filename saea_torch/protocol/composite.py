@@ -5,21 +5,23 @@ rows, of which the largest counts. So a search can see each entry under a maximu
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from saea_torch.search.kinks import Kink, call_on_the_host
 from saea_torch.statement.arithmetic import Arithmetic
-from saea_torch.statement.figures import LIMIT, MAXIMIZE, MINIMIZE, RULE, Side, sides
+from saea_torch.statement.figures import FIT, LIMIT, MAXIMIZE, MINIMIZE, RULE, Side, sides
 from saea_torch.statement.formulas import Asked
 from saea_torch.statement.outputs import Goal
 from saea_torch.statement.space import Space
 from saea_torch.statement.syntax import Node
 
 RESIDUALS = "#residuals"
+_UNFOLDED = 4  # formulas within formulas that are taken apart into rows, whose count may double
 
 
 class Block(NamedTuple):
@@ -34,18 +36,13 @@ class Block(NamedTuple):
         return self.start + math.prod(self.shape) * (1 + self.is_complex)
 
 
-class Kink(NamedTuple):
-    """A maximum within a formula: of all its rows, or of each row and 0."""
-
-    rows: Tensor  # (r, p, n)
-    lever: Tensor  # zeros that were added to its value, so their gradient is its weight
-    is_a_peak: bool
-
-
 class Terms(NamedTuple):
+    """As `Rows`, but with every objective."""
+
     objectives: list[Tensor]  # each (r, p, n); lower is better
-    limits: Tensor  # (r, p, n), at most 0 where they hold
-    sides: Tensor  # (n,): the first row of each one's limit, or -1 if it needs no margin
+    constraints: Tensor
+    owners: np.ndarray
+    is_equality: np.ndarray
     kinks: list[Kink]
 
 
@@ -57,9 +54,20 @@ class Composite(NamedTuple):
     blocks: Mapping[str, Block]
 
     @property
-    def sizes(self) -> list[int]:
-        """The columns of each block. One with none is left out."""
-        return [b.end - b.start for b in self.blocks.values() if b.end > b.start]
+    def form(self) -> Hashable:
+        """Equal for runs of one space whose problems differ at most in the data of their fits."""
+        asked = tuple(figure for figure in self.goal.figures if figure.role != FIT)
+        return asked, self.goal.formulas.each, tuple(self.blocks.items()), self.goal.equalities
+
+    @property
+    def is_a_sum_of_squares(self) -> bool:
+        """Whether the objective is a fit, or a formula that says the same."""
+        minimised = [figure.name for figure in self.goal.figures if figure.role == MINIMIZE]
+        for formula in self.goal.formulas.each:
+            if [formula.name] == minimised and formula.tree.kind in ("sum", "mean"):
+                (inner,) = formula.tree.parts
+                return inner.kind == "**" and inner.parts[1].detail == 2
+        return RESIDUALS in self.blocks
 
     def terms(self, unit: Tensor, figures: Tensor) -> Terms:
         """At points of the cube (r, p, d) with their figures (r, p, m)."""
@@ -71,7 +79,7 @@ class Composite(NamedTuple):
         ]
         if RESIDUALS in self.blocks:
             objectives = [value.named(RESIDUALS).square().sum(2, keepdim=True)]
-        rows, owners = [unit[..., :0]], [np.zeros(0)]
+        rows, owners, is_equality = [unit[..., :0]], [-1], [False]
         unnamed: list[Any] = [None] * goal.constraints
         own = enumerate(sides(goal.figures, LIMIT) or unnamed, goal.objectives)
         for k, side in [*own, *((-1, side) for side in sides(goal.figures, RULE))]:
@@ -80,11 +88,16 @@ class Composite(NamedTuple):
             elif k < 0 and f"#{side.name}" in self.blocks:
                 continue  # the driver keeps it
             rows.append(value.limit(side).expand(*unit.shape[:2], -1))
-            is_exact = k < 0 or side.relation == "="
-            owners.append(np.full(rows[-1].shape[2], -1 if is_exact else sum(map(len, owners))))
-        objectives = [part.expand(*unit.shape[:2], -1) for part in objectives]
-        firsts = unit.new_tensor(np.concatenate(owners)).long()
-        return Terms(objectives or [0 * unit[..., :1]], torch.cat(rows, 2), firsts, value.kinks)
+            owners.append(max(k - goal.objectives, -1))
+            is_equality.append(side.relation == "=")
+        sizes = [part.shape[2] for part in rows]
+        return Terms(
+            [part.expand(*unit.shape[:2], -1) for part in objectives] or [0 * unit[..., :1]],
+            torch.cat(rows, 2),
+            np.repeat(owners, sizes),
+            np.repeat(is_equality, sizes),
+            value.kinks,
+        )
 
 
 class _Tensors(Arithmetic):
@@ -96,13 +109,14 @@ class _Tensors(Arithmetic):
         self._formulas = {formula.name: formula for formula in composite.goal.formulas.each}
         self._x: Tensor | None = None
         self.kinks: list[Kink] = []
+        self._listed: set[str] = set()
 
     def __call__(self, node: Node) -> Tensor:
         if node.kind not in ("max", "min") or node.detail is not None:
             return super().__call__(node)
         sign = 1 if node.kind == "max" else -1
         rows = self.rows(node, sign)
-        return sign * self._noted(rows, rows.amax(2), True)
+        return sign * self._noted(rows, rows.amax(2), is_maximum=True)
 
     def number(self, value: Any) -> Tensor:
         if isinstance(value, complex):
@@ -113,25 +127,25 @@ class _Tensors(Arithmetic):
         return x.is_complex()
 
     def maximum(self, a: Tensor, b: Tensor) -> Tensor:
-        return b + self._noted(self.flat(gap := a - b), gap.clamp_min(0), False)
+        return self._noted(self.flat(a - b), a.where((a > b) | a.isnan(), b), is_maximum=False)
 
-    def rows(self, node: Node, sign: float) -> Tensor:
+    def rows(self, node: Node, sign: float, depth: int = 0) -> Tensor:
         """(r, p, n), whose largest is the largest entry of sign · node."""
         kind, parts, detail = node
-        if kind == "name" and detail in self._formulas and self._formulas[detail].text:
-            return self.rows(self._formulas[detail].tree, sign)
+        formula = self._formulas.get(detail) if kind == "name" else None
+        if formula and formula.text and depth < _UNFOLDED:
+            return self.rows(formula.tree, sign, depth + 1)
         if kind in (("max", "maximum", "list") if sign > 0 else ("min", "minimum", "list")):
-            each = [self.rows(part, sign).expand(*self._unit.shape[:2], -1) for part in parts]
+            lead = self._unit.shape[:2]
+            each = [self.rows(part, sign, depth).expand(*lead, -1) for part in parts]
             return torch.cat(each, 2) if len(each) > 1 else each[0]
         if kind == "negative":
-            return self.rows(parts[0], -sign)
+            return self.rows(parts[0], -sign, depth)
         if kind in ("+", "-", "*", "/") and isinstance(by := parts[1].detail, float) and by > 0:
-            rows = self.rows(parts[0], sign)
-            return (
-                rows * by ** (1 - 2 * (kind == "/"))
-                if kind in "*/"
-                else rows + sign * by * (1 - 2 * (kind == "-"))
-            )
+            rows = self.rows(parts[0], sign, depth)
+            if kind in "*/":
+                return rows * by if kind == "*" else rows / by
+            return rows + sign * (by if kind == "+" else -by)
         if kind == "abs" and sign > 0:
             inner = self.flat(self(parts[0]))
             return inner.abs() if inner.is_complex() else torch.cat([inner, -inner], 2)
@@ -146,19 +160,25 @@ class _Tensors(Arithmetic):
             g = g.index_select(2, self._unit.new_tensor(np.flatnonzero(np.isfinite(bound))).long())
         return torch.cat([g, -g], 2) if side.relation == "=" else g
 
-    def _noted(self, rows: Tensor, value: Tensor, is_a_peak: bool) -> Tensor:
+    def _noted(self, rows: Tensor, value: Tensor, is_maximum: bool) -> Tensor:
         if not rows.requires_grad:
             return value
-        lever = torch.zeros_like(value, requires_grad=True)
-        self.kinks.append(Kink(rows, lever, is_a_peak))
-        return value + lever
+        probe = torch.zeros_like(self.flat(value)).requires_grad_()
+        self.kinks.append(Kink(rows, probe, is_maximum))
+        return value + probe.view_as(value)
 
     def _look_up(self, name: str) -> Tensor:
-        formula, columns = self._formulas.get(name), self._composite.goal.formulas.columns
-        if formula and formula.text:
-            return self(formula.tree)
-        if formula and formula.function:
-            return self._of_a_function(formula.function, name)
+        formulas = self._composite.goal.formulas
+        formula, columns = self._formulas.get(name), formulas.columns
+        if formula and (formula.text or formula.function):
+            for earlier in self._rests_on(name):  # in their order, so that no chain runs deep
+                self.named(earlier)
+            if formula.function is None:
+                return self(formula.tree)
+            lead = self._unit.shape[:2]
+            given = {read: self.named(read) for read in formulas.reads[name]}
+            given = {read: own.expand(*lead, *own.shape[2:]) for read, own in given.items()}
+            return call_on_the_host(formula.function, given, self.kinks)
         if name in columns:
             self._x = designs(self._composite.space, self._unit) if self._x is None else self._x
             if isinstance(own := columns[name], int):
@@ -169,11 +189,15 @@ class _Tensors(Arithmetic):
         values = torch.complex(*values.chunk(2, 2)) if block.is_complex else values
         return values.reshape(*values.shape[:2], *block.shape)
 
-    def _of_a_function(self, function: Callable[[Any], Any], name: str) -> Tensor:
-        lead = self._unit.shape[:2]
-        given = {n: self.named(n) for n in self._composite.goal.formulas.reads[name]}
-        given = {n: v.expand(*lead, *v.shape[2:]).flatten(0, 1) for n, v in given.items()}
-        return torch.func.vmap(function)(given).unflatten(0, lead)
+    def _rests_on(self, name: str) -> list[str]:
+        """The formulas that it needs, and that no earlier call has listed."""
+        reads, found, waiting = self._composite.goal.formulas.reads, set(), [name]
+        while waiting:
+            news = (self._formulas.keys() & reads.get(waiting.pop(), ())) - self._listed
+            self._listed |= news
+            found |= news
+            waiting += news
+        return [earlier for earlier in self._formulas if earlier in found] if found else []
 
 
 def designs(space: Space, unit: Tensor) -> Tensor:

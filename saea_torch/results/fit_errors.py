@@ -9,7 +9,7 @@ from scipy import linalg
 from saea_torch._device import plain_torch
 from saea_torch.results.history import History
 from saea_torch.statement.figures import sides
-from saea_torch.surrogates.taylor import fit_taylors
+from saea_torch.surrogates.taylor import fit_gradients
 
 _APART = (
     1e-5,
@@ -182,8 +182,8 @@ def _slopes(steps: np.ndarray, residuals: np.ndarray, last_digits: np.ndarray) -
     noises = (_REMAINDERS * (lengths / unit) ** 6 + floors[:, None, None]).reshape(-1, len(steps))
     arrays = steps / unit, residuals, noises
     with plain_torch(cpu := torch.device("cpu")):
-        models, _ = fit_taylors(*(torch.tensor(a, device=cpu, dtype=torch.float64) for a in arrays))
-    return models.gradient / unit
+        tensors = (torch.tensor(a, device=cpu, dtype=torch.float64) for a in arrays)
+        return fit_gradients(*tensors).numpy() / unit
 
 
 def _inverse(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

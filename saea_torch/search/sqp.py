@@ -1,207 +1,283 @@
-"""Minimising one quadratic, or a sum of squares of them, subject to others. On the host."""
+"""Minimising a formula of models within an ellipsoid, by sequential quadratic programming.
 
-from collections.abc import Callable
+Shapes: b regions, d variables, m modelled outputs, n rows, k simulated constraints. A plain value,
+constraints, a maximum and a sum of squares are all cases of `Rows`.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
-from saea_torch._arrays import violations
-from saea_torch.search import interior_point
-from saea_torch.surrogates.taylor import Taylors
+from saea_kernels import quadratic_programme
+from saea_kernels.types import Programmes
+from saea_torch.search.linearising import Formula, Linear, Models, Rows, linearised
+from saea_torch.surrogates.process import inverse_root
 
-_PRICE = 1e3  # of a violation, where the objective and each constraint change by 1 over the radius
-_CLEARANCE = 1e-9  # in the same units, against rounding
-_WIDEST_MARGIN = 0.1
-_OUT_OF_REACH = -1.5  # a constraint with more room than this cannot become active
-_ROUNDS = 3
-_DIFFERENCE = 1e-4  # of the radius
-_NONE = np.zeros(0)
-_STRIDES = np.array([[1], [0.6], [0.3], [0]])  # of the line search
+# In the subproblem the objective and each constraint change by about 1 across the ellipsoid.
+_PRICE = 100.0  # of a violation
+_LARGEST_MULTIPLIER = 10.0  # that the Hessian follows
+_WIDEST_MARGIN = 0.2  # from a constraint, as a share of the step
+_SPARE_ROWS = 30  # of each kind, beside a few for each variable; only those near the top can bind
+_STRIDES = 1, 0.5, 0.2, 0.05, 0  # of the line search
+
+
+class Region(NamedTuple):
+    """Steps s with (s - start)ᵀ metric (s - start) <= 1 and low <= s <= high."""
+
+    start: Tensor  # (b, d)
+    metric: Tensor  # (b, d, d)
+    low: Tensor  # (b, d); where it equals `high` the variable is held
+    high: Tensor  # (b, d)
 
 
 class Solution(NamedTuple):
-    step: np.ndarray  # (d,)
-    multipliers: np.ndarray  # (m,)
-    prices: np.ndarray  # (m,): for the violations, high enough to keep this a minimum
-    shortfall: float  # how far the start seems to be from meeting the constraints
+    step: Tensor  # (b, d)
+    predicted: Tensor  # (b, 1 + k): the objective there, and the worst row of each constraint
+    multipliers: (
+        Tensor  # (b, 2, k): and the usual one, at which a constraint weighs as the objective
+    )
+    sensitivities: Tensor  # (b, m): the Lagrangian's gradient in the outputs
+    gradient: Tensor  # (b, d): and in the variables, at the start
+    restoration: Tensor  # (b, d): the shortest move from the start to inside the constraints
 
 
-class Subproblem(NamedTuple):
-    """The models are the objective, or else the residuals, and then the m constraints."""
+class _Group(NamedTuple):
+    """Rows of the subproblem: each has a price where it is above 0, or above their common level."""
 
-    models: Taylors
-    equalities: np.ndarray  # (m,), true or false
-    tolerances: np.ndarray  # (m,)
-    least_squares: bool = False
-    rules: Callable[[np.ndarray], np.ndarray] | None = None  # known ones: (n, d) -> (n, r), <= 0
-    curvature: np.ndarray | None = None  # (d, d), which is added to the objective's
-    metric: np.ndarray | None = None  # a step s has the length ‖s @ metric‖
+    values: Tensor  # (b, n)
+    slopes: Tensor  # (b, n, d)
+    price: float
+    has_level: bool
+    places: Tensor  # (b, n): which of its part's rows they are
+    factors: Tensor  # (b, n): by which they are scaled
 
-    @classmethod
-    def of_dense(
-        cls,
-        constant: np.ndarray,
-        gradient: np.ndarray,
-        hessian: np.ndarray,
-        equalities: np.ndarray = _NONE > 0,
-        tolerances: np.ndarray = _NONE,
-        metric: np.ndarray | None = None,
-    ) -> "Subproblem":
-        """Linear models (1 + m,) and (1 + m, d), and a Hessian for the first."""
-        no_pairs = gradient[:0], gradient[:, :0]
-        models = Taylors(constant, gradient, 0 * gradient, *no_pairs, 0 * constant)
-        return cls(models, equalities, tolerances, curvature=hessian, metric=metric)
 
-    def outputs(self, steps: np.ndarray) -> np.ndarray:
-        """(..., d) -> (..., 1 + m)."""
-        first, g = np.split(self.models.values(steps), [self._objectives], -1)
-        value = np.square(first).sum(-1, keepdims=True) if self.least_squares else first
-        if self.curvature is not None:
-            value = value + (steps @ self.curvature * steps).sum(-1, keepdims=True) / 2
-        return np.concatenate([value, g], -1)
+class _Subproblem:
+    """In variables that give the metric a diagonal of ones, and are 0 at the start."""
 
-    def merit(
-        self, outputs: np.ndarray, weights: np.ndarray, shifts: np.ndarray | float = 0
-    ) -> np.ndarray:
-        return merit(outputs, weights, self.equalities, self.tolerances - shifts)
+    def __init__(self, region: Region) -> None:
+        start, metric, low, high = region
+        is_free = high > low
+        self.units = metric.diagonal(dim1=1, dim2=2).rsqrt() * is_free
+        self.metric = self.scaled(metric)
+        self.metric.diagonal(dim1=1, dim2=2).fill_(1 + 1e-12)
+        self.whitening = inverse_root(self.metric)[0]
+        self.low = ((low - start) / self.units).clamp(-1e6, -1e-10).where(is_free, -1)
+        self.high = ((high - start) / self.units).clamp(1e-10, 1e6).where(is_free, 1)
 
-    def expansion(self, step: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At a step: the objective's gradient, the Lagrangian's Hessian, g and its Jacobian."""
-        values, g = np.split(self.models.values(step), [self._objectives])
-        slopes, jacobian = np.split(self.models.jacobian(step), [self._objectives])
-        factors = 2 * values if self.least_squares else np.ones(1)
-        hessian = self.models.hessian(np.append(factors, multipliers))
-        if self.curvature is not None:
-            return slopes[0] + self.curvature @ step, hessian + self.curvature, g, jacobian
-        return (
-            factors @ slopes,
-            hessian + 2 * slopes.T @ slopes if self.least_squares else hessian,
-            g,
-            jacobian,
-        )
+    def scaled(self, matrix: Tensor) -> Tensor:
+        return matrix * self.units.unsqueeze(1) * self.units.unsqueeze(2)
+
+    def changes(self, slopes: Tensor) -> Tensor:
+        """(b, n): how much each row (b, n, d) changes across the ellipsoid."""
+        return (slopes @ (self.whitening * self.units.unsqueeze(1)).mT).norm(dim=2)
+
+    def convex(self, hessian: Tensor) -> tuple[Tensor, Tensor]:
+        """With the least multiple of the metric that makes it so. Also gives its size (b, 1)."""
+        hessian = self.scaled(hessian)
+        whitened = (self.whitening @ hessian @ self.whitening.mT).nan_to_num(0, 0, 0)
+        curvatures = torch.linalg.eigvalsh(whitened)
+        # Eigenvalues blur the variables of a small scale, and Cholesky's method does not.
+        is_indefinite = torch.linalg.cholesky_ex(hessian + (self.units == 0).diag_embed()).info > 0
+        shift = -1.001 * curvatures[:, :1].clamp_max(0) * is_indefinite.unsqueeze(1)
+        return hessian.addcmul_(shift.unsqueeze(2), self.metric), curvatures[:, -1:] + shift
 
     def solve(
-        self,
-        start: np.ndarray,
-        low: np.ndarray,
-        high: np.ndarray,
-        radius: float,
-        margin: float,
-        restoring: bool = False,
-    ) -> Solution:
-        """The minimum within the box and `radius` of `start`, by sequential quadratic programming.
+        self, gradient: Tensor, hessian: Tensor, groups: list[_Group], here: Tensor
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The minimum (b, d) of the expansion around `here`, and each group's multipliers."""
+        levels, dim = sum(group.has_level for group in groups), here.shape[1]
+        slopes, level = [], dim
+        for group in groups:
+            slopes.append(pad(group.slopes * self.units.unsqueeze(1), (0, levels)))
+            if group.has_level:
+                slopes[-1][..., level] = -1
+                level += 1
+        a, here = torch.cat(slopes, 1), here.unsqueeze(2)
+        b = torch.cat([group.values for group in groups], 1) - (a[..., :dim] @ here)[..., 0]
+        prices = torch.cat([torch.full_like(group.values, group.price) for group in groups], 1)
+        c = pad(gradient * self.units - (hessian @ here)[..., 0], (0, levels), value=1)
+        step, multipliers = quadratic_programme.solve(
+            Programmes(c, hessian, a, b.clamp(-1e4, 1e4), prices, self.low, self.high, self.metric)
+        )
+        sizes = [group.values.shape[1] for group in groups]
+        return step.nan_to_num(0, 0, 0), list(multipliers.nan_to_num(0, 0, 0).split(sizes, 1))
 
-        Each inequality keeps `margin` times its model's error from 0. If `restoring`, the objective
-        is the distance from the start.
-        """
-        box = start, low, high, radius
-        solution = self._solved(*box, margin, restoring, None)
-        if self.rules is None or (self.rules(solution.step[None]) <= 0).all():
-            return solution  # so a rule that does not bind changes nothing
-        return self._solved(*box, margin, restoring, self.rules)
 
-    def _solved(
-        self,
-        start: np.ndarray,
-        low: np.ndarray,
-        high: np.ndarray,
-        radius: float,
-        margin: float,
-        restoring: bool,
-        rules: Callable[[np.ndarray], np.ndarray] | None,
-    ) -> Solution:
-        free, count = np.flatnonzero(high - low > 1e-12 * radius), len(self.equalities)
-        step, multipliers = start.copy(), np.zeros(count)
-        metric = None if self.metric is None else (self.metric @ self.metric.T)[np.ix_(free, free)]
-        reach = 2 if metric is None else np.inf
-        below, above = (low - start)[free] / radius, (high - start)[free] / radius
-        box = below.clip(-reach, 0), above.clip(0, reach)
-        for turn in range(_ROUNDS):
-            gradient, hessian, g, jacobian = self.expansion(step, multipliers)
-            gradient, jacobian = radius * gradient[free], radius * jacobian[:, free]
-            hessian = radius**2 * _convex(hessian[np.ix_(free, free)])
-            if turn == 0:
-                size = np.linalg.norm(gradient) + 1e-3 * np.linalg.norm(hessian) + 1e-150
-                scales = np.linalg.norm(jacobian, axis=1) + 1e-4 * np.abs(g) + 1e-150
-                errors = margin * self.models.errors[self._objectives :]
-                shifts = np.minimum(errors, _WIDEST_MARGIN * scales) + _CLEARANCE * scales
-                shifts = np.where(self.equalities, self.tolerances / 2, shifts)
-                shortfall = radius * (violations(g, self.equalities, self.tolerances) / scales).max(
-                    initial=0
-                )
-            here = (step - start)[free] / radius
-            linear, hessian = (gradient - hessian @ here) / size, hessian / size
-            if restoring:
-                linear, hessian = 0 * linear, np.eye(len(free))
-            owners = np.append(np.arange(count), np.flatnonzero(self.equalities))
-            signs = np.where(np.arange(len(owners)) < count, 1, -1) / scales[owners]
-            offsets = (
-                signs * (g - jacobian @ here)[owners]
-                + ((shifts - self.tolerances) / scales)[owners]
+class _Constraints:
+    """The constraints' rows, each scaled to change by about 1 across the ellipsoid."""
+
+    def __init__(self, problem: _Subproblem, rows: Rows, first: Linear) -> None:
+        self._problem, self._first = problem, first
+        self._scales = problem.changes(first.slopes) + 1e-4 * first.values.abs() + 1e-150
+        kinds = np.array([rows.owners + 1, ~rows.is_equality, rows.owners >= 0])
+        owners, self._is_inequality, self._is_simulated = first.values.new_tensor(kinds)
+        self._owners, self._count = owners.long().expand_as(first.values), kinds[0].max()
+
+    def group(self, part: Linear, margin: float, here: Tensor, is_exact: bool) -> _Group:
+        """A simulated inequality keeps that many standard deviations from its limit."""
+        length = (here.unsqueeze(1) @ self._problem.metric @ here.unsqueeze(2))[:, 0].abs().sqrt()
+        margins = margin * _deviations(part) / self._scales
+        margins = margins.clamp_max(_WIDEST_MARGIN * (length if is_exact else 1))
+        self._margins = (margins * self._is_simulated + 1e-7) * self._is_inequality
+        return self._shifted(part, self._margins)
+
+    def penalties(self, values: Tensor, multipliers: Tensor) -> Tensor:
+        """(b, p), of the rows (b, p, n), at prices that keep the solution a minimum."""
+        excess = (values + (self._margins * self._scales).unsqueeze(1)).clamp_min(0)
+        return (excess @ (2 * multipliers + 0.1 / self._scales).unsqueeze(2))[..., 0]
+
+    def restoration(self) -> Tensor:
+        """It aims a little inside, by a share of the way that it has to go."""
+        problem, zero = self._problem, torch.zeros_like(self._problem.units)
+        excess = (self._first.values / self._scales).clamp_min(0)
+        shortfall = excess.norm(dim=1, keepdim=True).clamp_max(1)
+        group = self._shifted(self._first, _WIDEST_MARGIN * shortfall * self._is_inequality)
+        hessian = problem.metric / (shortfall.unsqueeze(2) + 1e-9)
+        return problem.solve(zero, hessian, [group], zero)[0] * problem.units
+
+    def multipliers(self, of_rows: Tensor) -> Tensor:
+        """As in `Solution`, in units of the objective's change."""
+        return torch.stack(
+            [self.reduced(of_rows, "sum"), self.reduced(1 / self._scales, "amin")], 1
+        )
+
+    def reduced(self, of_rows: Tensor, how: str) -> Tensor:
+        """(b, n) -> (b, k), over the rows of each simulated constraint."""
+        table = of_rows.new_zeros(len(of_rows), 1 + self._count)  # the cheap ones go first
+        return table.scatter_reduce(1, self._owners, of_rows, how, include_self=False)[:, 1:]
+
+    def _shifted(self, part: Linear, margins: Tensor) -> _Group:
+        values = part.values / self._scales + margins
+        places = _highest(values, part.slopes.shape[2])
+        factors = 1 / self._scales.gather(1, places)
+        return _group(values, part.slopes, places, factors, _PRICE, False)
+
+
+def composite_sqp(
+    formula: Formula, models: Models, region: Region, margin: float, rounds: int, is_exact: bool
+) -> Solution:
+    """The best step of each region. It keeps `margin` standard deviations from each inequality.
+
+    If the models are exact at the start, that margin shrinks with the step.
+    """
+    problem, start = _Subproblem(region), region.start
+    here, multipliers, constraints = torch.zeros_like(start), None, None
+    strides = start.new_tensor(_STRIDES).unsqueeze(1)
+    for turn in range(rounds):
+        step = torch.addcmul(start, here, problem.units)
+        local = linearised(formula, step, models.expansion(step), multipliers)
+        objective, limited, *kinks = local.parts
+        hessian, curvature = problem.convex(local.hessian)
+        top = _highest(objective.values, start.shape[1])
+        if turn == 0:
+            first, leader = local, objective.take(top[:, :1])
+            size = problem.changes(leader.slopes) + 1e-12 * curvature + 1e-300
+            if limited.values.shape[1]:
+                constraints = _Constraints(problem, local.rows, limited)
+
+        groups, gradient = {0: _maximum(objective, top, 1 / size)}, torch.zeros_like(start)
+        if constraints:
+            groups[1] = constraints.group(limited, margin, here, is_exact)
+        for k, (kink, weight) in enumerate(zip(local.rows.kinks, local.kink_weights, strict=True)):
+            groups[2 + k], counted = _of_a_kink(kinks[k], weight / size, kink.is_maximum, problem)
+            gradient -= counted
+        found, duals = problem.solve(
+            gradient, hessian / size.unsqueeze(2), [*groups.values()], here
+        )
+        multipliers = [part.values for part in local.parts]
+        for (k, group), own in zip(groups.items(), duals, strict=True):
+            multipliers[k] = size * _spread(
+                group, own.clamp_max(_LARGEST_MULTIPLIER), local.parts[k]
             )
-            near = offsets > _OUT_OF_REACH
-            owners, signs = owners[near], signs[near]
-            rows, offsets = signs[:, None] * jacobian[owners], offsets[near]
-            if rules is not None:
-                slopes, values = _linearised(rules, step, free, high, radius)
-                rows, offsets = (
-                    np.vstack([rows, slopes]),
-                    np.append(offsets, values - slopes @ here),
-                )
-            found, duals = here, np.zeros(len(rows))
-            if len(free):
-                found, duals = interior_point.solve(
-                    linear, hessian, rows, offsets, *box, _PRICE, metric
-                )
-            multipliers = size * np.bincount(owners, signs * duals[: len(owners)], count)
-            duals = np.abs(multipliers) * scales / size
-            weights = (
-                np.minimum(2 * np.maximum(duals, 0.3 * duals.max(initial=0.1)), _PRICE)
-                * size
-                / scales
+
+        trials = torch.addcmul(here.unsqueeze(1), strides, (found - here).unsqueeze(1))
+        steps = torch.addcmul(start.unsqueeze(1), trials, problem.units.unsqueeze(1))
+        rows = formula(steps, models.values(steps))
+        values = rows.objective.amax(2)
+        merits = (values - values[:, -1:]) / size
+        if constraints:
+            prices = _spread(groups[1], duals[1], limited)
+            merits += constraints.penalties(rows.constraints, prices)
+        merits = merits.nan_to_num(torch.inf)
+        if turn == 0:
+            merits[:, -1] = torch.inf  # some step must be tried
+        if turn == 0 and constraints:  # it cannot know how they bend; later rounds correct for that
+            merits[:, 0].masked_fill_(
+                (duals[1].sum(1) > 1e-6) & merits[:, 0].isfinite(), -torch.inf
             )
-            trials = np.tile(step, (len(_STRIDES), 1))
-            trials[:, free] += _STRIDES * radius * (np.nan_to_num(found) - here)
-            # The first round cannot know how the constraints bend, and the later ones correct it.
-            judged = not restoring and (turn > 0 or not count) and rules is None
-            best = self.merit(self.outputs(trials), weights, shifts).argmin() if judged else 0
-            step, moved = trials[best], np.linalg.norm(trials[best] - step)
-            is_exact = self.curvature is not None or not (count or self.least_squares)
-            if moved < 1e-2 * np.linalg.norm(step - start) or (is_exact and rules is None):
-                break
-        return Solution(step.clip(low, high), multipliers, weights, float(shortfall))
+        best = merits.argmin(1).view(-1, 1, 1)
+        here = trials.take_along_dim(best, 1)[:, 0]
 
-    @property
-    def _objectives(self) -> int:
-        return len(self.models.constant) - len(self.equalities)
-
-
-def _linearised(
-    rules: Callable[[np.ndarray], np.ndarray],
-    step: np.ndarray,
-    free: np.ndarray,
-    high: np.ndarray,
-    radius: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes (r, free) and values of those that may bind, where each changes by 1 a radius."""
-    sizes = _DIFFERENCE * radius * np.where(step + _DIFFERENCE * radius > high, -1, 1)
-    found = np.nan_to_num(rules(np.vstack([step, step + np.diag(sizes)[free]])))
-    slopes = radius * (found[1:] - found[0]).T / sizes[free]
-    scales = np.linalg.norm(slopes, axis=1)
-    near = (scales > 0) & (found[0] > 2 * _OUT_OF_REACH * scales)
-    return slopes[near] / scales[near, None], found[0, near] / scales[near]
+    assert multipliers is not None
+    solution = Solution(
+        step=torch.addcmul(start, here, problem.units).clamp(region.low, region.high),
+        predicted=values.gather(1, best[:, 0]),
+        multipliers=size.new_zeros(len(size), 2, 0),
+        sensitivities=local.sensitivities,
+        gradient=(multipliers[0].unsqueeze(1) @ first.parts[0].slopes)[:, 0],
+        restoration=torch.zeros_like(start),
+    )
+    if not constraints:
+        return solution
+    worst = constraints.reduced(rows.constraints.take_along_dim(best, 1)[:, 0], "amax")
+    return solution._replace(
+        predicted=torch.cat([solution.predicted, worst], 1),
+        multipliers=size.unsqueeze(2) * constraints.multipliers(prices),
+        gradient=solution.gradient + (multipliers[1].unsqueeze(1) @ first.parts[1].slopes)[:, 0],
+        restoration=constraints.restoration(),
+    )
 
 
-def merit(
-    outputs: np.ndarray, weights: np.ndarray, equalities: np.ndarray, tolerances: np.ndarray
-) -> np.ndarray:
-    """The objective plus the weighted violations, for outputs (..., 1 + m)."""
-    return outputs[..., 0] + violations(outputs[..., 1:], equalities, tolerances) @ weights
+def _deviations(part: Linear) -> Tensor:
+    return part.errors.norm(dim=2)
 
 
-def _convex(hessian: np.ndarray) -> np.ndarray:
-    if len(hessian) == 0 or not dpotrf(hessian)[1]:
-        return hessian
-    values, vectors = np.linalg.eigh(hessian)
-    return vectors * values.clip(min=0) @ vectors.T
+def _spread(group: _Group, duals: Tensor, part: Linear) -> Tensor:
+    """A group's multipliers, for all the rows (b, n) of its part as they were before scaling."""
+    return torch.zeros_like(part.values).scatter_add_(1, group.places, duals * group.factors)
+
+
+def _highest(values: Tensor, dim: int) -> Tensor:
+    """The places of the rows that may bind, the top one first.
+
+    Neighbours are alike, so the top rows may all be of one lobe. Each stretch adds its own top.
+    """
+    count, stretches = values.shape[1], _SPARE_ROWS + 2 * dim
+    if count <= stretches + _SPARE_ROWS + dim:
+        return values.topk(count).indices
+    top, length = values.topk(_SPARE_ROWS + dim).indices, -(-count // stretches)
+    rest = pad(values.scatter(1, top, -torch.inf), (0, -count % length), value=-torch.inf)
+    starts = torch.arange(0, count, length, device=values.device, dtype=torch.int64)
+    return torch.cat([top, starts + rest.unflatten(1, (-1, length)).argmax(2)], 1)
+
+
+def _group(
+    values: Tensor, slopes: Tensor, places: Tensor, factors: Tensor, price: float, has_level: bool
+) -> _Group:
+    slopes = slopes.take_along_dim(places.unsqueeze(2), 1) * factors.unsqueeze(2)
+    return _Group(values.gather(1, places), slopes, price, has_level, places, factors)
+
+
+def _maximum(part: Linear, places: Tensor, weight: Tensor) -> _Group:
+    """The largest row, with that weight (b, 1). The first place is its own."""
+    gaps = weight * (part.values - part.values.gather(1, places[:, :1]))
+    return _group(gaps.nan_to_num(), part.slopes, places, weight.expand_as(places), 2, True)
+
+
+def _of_a_kink(
+    part: Linear, weights: Tensor, is_maximum: bool, problem: _Subproblem
+) -> tuple[_Group, Tensor]:
+    """Its rows, and the slope (b, d) that counts them already. A concave one stays linear."""
+    weights, dim = weights.clamp_min(0), part.slopes.shape[2]
+    if is_maximum:
+        group = _maximum(part, _highest(part.values, dim), weights)
+        return group, group.slopes[:, 0]
+    distances = part.values.abs() / (problem.changes(part.slopes) + 1e-150)
+    distances = distances.masked_fill(weights == 0, torch.inf)
+    places = distances.topk(min(weights.shape[1], _SPARE_ROWS + 2 * dim), largest=False).indices
+    group = _group(weights * part.values, part.slopes, places, weights.gather(1, places), 1, False)
+    return group, (group.slopes * (group.values > 0).unsqueeze(2)).sum(1)

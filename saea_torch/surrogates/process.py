@@ -36,10 +36,14 @@ class Prior(NamedTuple):
     @classmethod
     def usual(cls, dim: int, spread: Tensor) -> "Prior":
         """Lengths that grow as √d (Hvarfner et al. 2024), and differ by `spread` (b,) in logs."""
-        mean = spread.new_tensor([0.5 - math.log(dim) / 2] * dim + [-1, -1, -3, -7])
+        mean = spread.new_tensor(cls.usual_mean(dim))
         others = spread.new_full((len(spread), CURVES + 1), 1 / 9)
         precision = torch.cat([spread.pow(-2).unsqueeze(1).expand(-1, dim), others], 1)
         return cls(mean.expand_as(precision), precision)
+
+    @staticmethod
+    def usual_mean(dim: int) -> list[float]:
+        return [0.5 - math.log(dim) / 2] * dim + [-1, -1, -3, -7]
 
 
 class Tuning(NamedTuple):
@@ -57,11 +61,15 @@ class Tuning(NamedTuple):
         return cls.at(Prior.usual(dim, spread))
 
     def downhill(self, slope: Tensor) -> "Tuning":
-        """A step grows while its slope keeps its sign, and shrinks when that turns."""
-        direction, (shortest, first, longest) = -slope.nan_to_num().sign(), _STEPS
-        size = self.moves.abs() * (0.85 + 0.35 * direction * self.moves.sign())
-        moves = direction * size.clamp(shortest, longest).where(self.moves != 0, first)
+        moves = rprop(self.moves, slope, _STEPS)
         return Tuning((self.logs + moves).clamp(*_LOG_LIMITS), moves)
+
+
+def rprop(last: Tensor, slope: Tensor, sizes: tuple[float, float, float]) -> Tensor:
+    """The next step downhill. It grows while the slope keeps its sign, and shrinks at a turn."""
+    direction, (shortest, first, longest) = -slope.nan_to_num().sign(), sizes
+    size = last.abs() * (0.85 + 0.35 * direction * last.sign())
+    return direction * size.clamp(shortest, longest).where(last != 0, first)
 
 
 class Means(NamedTuple):
@@ -74,18 +82,6 @@ class Means(NamedTuple):
     def __call__(self, x: Tensor) -> Tensor:
         """(b, p, d) -> (b, p, k)."""
         return covariance(self.logs, polynomials(x), self.terms)[0] @ self.dual
-
-    def expansion(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The first output's gradient and the diagonal of its Hessian (b, d), at one x (d,)."""
-        dual, (inverse, weights) = self.dual[..., :1].mT, scales(self.logs)
-        gaps = x - self.terms[..., : len(x)]
-        r = (5 * inverse @ (squares := gaps.square()).mT).sqrt()
-        pulls = 5 / 3 * dual * (-r).exp()
-        slopes = pulls * (1 + r)
-        bends = (5 * (pulls @ squares) * inverse - slopes.sum(2, keepdim=True)) * inverse
-        first, second, third = (dual @ self.terms * weights).chunk(CURVES, 2)
-        gradient = chained(x, first, second, third) - slopes @ gaps * inverse
-        return gradient[:, 0], (bends + 4 * second + 24 * x * third)[:, 0]
 
 
 class Processes(NamedTuple):
@@ -136,33 +132,22 @@ class Processes(NamedTuple):
 
     def extended(self, x: Tensor, y: Tensor | None = None) -> "Processes":
         """With the points x (b, p, d) too, for O(n² p). Without y, it believes its own mean."""
-        terms, below, whitened = self._extension(x, y)
+        known = self._known(terms := polynomials(x))
+        own = covariance(self.logs, terms, terms)[0]
+        own.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(self.logs[:, -1:].exp())
+        corner, mean = inverse_root(own - known @ known.mT)[0], known @ self.whitened
+        below = torch.cat([-corner @ known @ self.root, corner], 2)
+        whitened = corner @ (0 * mean if y is None else y - mean)
         return self._replace(
-            terms=terms,
+            terms=torch.cat([self.terms.expand(len(terms), -1, -1), terms], 1),
             mask=torch.cat([self.mask, torch.ones_like(whitened[..., 0])], 1),
             root=torch.cat([torch.nn.functional.pad(self.root, (0, x.shape[1])), below], 1),
             whitened=torch.cat([self.whitened, whitened], 1),
         )
 
-    def extended_means(self, x: Tensor, y: Tensor) -> Means:
-        """The means of `extended`, without a copy of the factor."""
-        terms, below, whitened = self._extension(x, y)
-        dual = torch.nn.functional.pad(self.means.dual, (0, 0, 0, x.shape[1]))
-        return Means(self.logs, terms, dual + below.mT @ whitened)
-
     def _known(self, terms: Tensor) -> Tensor:
         """(b, p, n): L⁻¹ k."""
         return covariance(self.logs, terms, self.terms)[0] * self.mask.unsqueeze(1) @ self.root.mT
-
-    def _extension(self, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """All the terms, and the new rows of `root` and of `whitened`."""
-        known = self._known(terms := polynomials(x))
-        own = covariance(self.logs, terms, terms)[0]
-        own.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(self.logs[:, -1:].exp())
-        corner, mean = _inverse_root(own - known @ known.mT), known @ self.whitened
-        below = torch.cat([-corner @ known @ self.root, corner], 2)
-        terms = torch.cat([self.terms.expand(len(terms), -1, -1), terms], 1)
-        return terms, below, corner @ (0 * mean if y is None else y - mean)
 
 
 def polynomials(x: Tensor) -> Tensor:
@@ -261,16 +246,16 @@ def _fitted(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> tuple[Proce
     matrix, slope = covariance(logs, terms, terms)
     diagonal = matrix.mul_(mask.unsqueeze(1)).mul_(mask.unsqueeze(2)).diagonal(dim1=1, dim2=2)
     diagonal.mul_(1 + _JITTER).add_(logs[:, -1:].exp() * mask + (1 - mask))
-    root = _inverse_root(matrix)
+    root, _ = inverse_root(matrix)
     whitened = root @ (y * mask.unsqueeze(2))
     scale = whitened.square().sum(1, keepdim=True) / mask.sum(1).view(-1, 1, 1) + 1e-200
     return Processes(logs, terms, mask, root, whitened, scale), slope
 
 
-def _inverse_root(matrix: Tensor) -> Tensor:
-    """L⁻¹. A model that breaks down gets a tiny one, and so predicts nothing."""
+def inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """L⁻¹, and which are sound. One that breaks down gets a tiny one, and so predicts nothing."""
     lower, info = torch.linalg.cholesky_ex(matrix.mT)  # transposed, it is in LAPACK's order
     root = solve_triangular(lower, torch.ones_like(lower[0, 0]).diag(), upper=False)
     root.nan_to_num_(0, 0, 0).mul_((info == 0).view(-1, 1, 1))
     root.diagonal(dim1=1, dim2=2).clamp_min_(1e-8)
-    return root
+    return root, info == 0

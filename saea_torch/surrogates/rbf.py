@@ -118,10 +118,10 @@ class RBF(RadialSurrogate):
             return self._fit_fused(x, y, None, used.reshape(-1, y.shape[-1]), y.shape[:-1])
         return super().fit(x, y, mask)
 
-    def fit_unfused(self, x: Tensor, y: Tensor) -> Self:
+    def fit_unfused(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Self:
         """`fit` in plain torch. For a few models, that saves compiling or loading a kernel."""
         self._is_fused = False
-        return super().fit(x, y)
+        return super().fit(x, y, mask)
 
     def fit_rows(self, x: Tensor, y: Tensor, rows: Tensor) -> Self:
         """Fit a model to each set of rows (..., n) of the float64 tensors x (N, d) and y (N,).

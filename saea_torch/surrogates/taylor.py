@@ -1,165 +1,127 @@
-"""A local quadratic that changes a given Hessian as little as the data allow.
+"""Quadratics by regression, written as Gaussian processes so that a few points are enough.
 
-This is Powell's least-change model, written as a Gaussian process so that it can also smooth.
+Shapes: r regions, m rival fits of each, n points from far to near, d variables, k outputs.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from saea_torch.surrogates.warps import warped
-
-# Prior variances, against 1 for a change of the Hessian.
-_TREND = 1e6  # the constant, the gradient, a sphere, and the multiple of the old Hessian
-_FREE = 1e3  # the constant and the gradient, in `fit_taylors`
-_CUBIC = 0.03  # third-order terms, which would otherwise bend the fit at the centre
+# Prior variances, against 1 for an entry of the Hessian.
+_TREND = 1e6  # of the constant, the gradient and the spheres in `fit_bowls`
+_FREE = 1e3  # of the constant and the gradient in `fit_gradients`
+_CUBIC = 0.03  # of third-order terms, which would otherwise bend the fit at the centre
 _TINY = 1e-200
 
 
-class Taylor(NamedTuple):
-    """f(centre + step) ≈ f(centre) + gradient · step + stepᵀ hessian step / 2."""
+class Bowls(NamedTuple):
+    """f(z) ≈ f(0) + gradient · z + zᵀ hessian z / 2."""
 
-    gradient: Tensor  # (d,)
-    hessian: Tensor  # (d, d)
-    error: Tensor  # (): of predicting each of the nearest points from the further ones
-    choice: Tensor  # (1,): the candidate fit that was kept
-
-    def change(self, steps: Tensor) -> Tensor:
-        return ((steps @ self.hessian / 2 + self.gradient) * steps).sum(-1)
+    gradient: Tensor  # (r, d)
+    hessian: Tensor  # (r, d, d)
+    error: Tensor  # (r,): of predicting each of the nearest points from the further ones
+    choice: Tensor  # (r,): the rival that was kept
 
 
-class Taylors(NamedTuple):
-    """k quadratics on the host, with their Hessians left as sums over the n points."""
+def fit_bowls(
+    z: Tensor,
+    axes: Tensor,
+    reach: Tensor,
+    y: Tensor,
+    log_slopes: Tensor,
+    mask: Tensor,
+    variances: Tensor,
+    noises: Tensor,
+) -> Bowls:
+    """The rival fit, and the warp of the values, that best predict the nearest third of the points.
 
-    constant: np.ndarray  # (k,)
-    gradient: np.ndarray  # (k, d)
-    diagonal: np.ndarray  # (k, d)
-    points: np.ndarray  # (n, d)
-    dual: np.ndarray  # (k, n)
-    errors: np.ndarray  # (k,)
-
-    def take(self, outputs: np.ndarray) -> "Taylors":
-        return self._replace(**{k: v[outputs] for k, v in self._asdict().items() if k != "points"})
-
-    def values(self, z: np.ndarray) -> np.ndarray:
-        """(..., d) -> (..., k)."""
-        bend = z**2 @ self.diagonal.T + (z @ self.points.T) ** 2 @ self.dual.T
-        return self.constant + z @ self.gradient.T + bend
-
-    def jacobian(self, z: np.ndarray) -> np.ndarray:
-        if not z.any():
-            return self.gradient
-        return self.gradient + 2 * (self.diagonal * z + self.dual * (self.points @ z) @ self.points)
-
-    def hessian(self, weights: np.ndarray) -> np.ndarray:
-        """Of the sum of the quadratics, with these weights (k,)."""
-        dense = self.points.T * (weights @ self.dual) @ self.points
-        return 2 * (dense + np.diag(weights @ self.diagonal))
-
-
-def far_to_near(lengths: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The shortest `count` of the lengths and their rows, in the order that the fits need."""
-    lengths, rows = lengths.topk(min(count, len(lengths)), largest=False)
-    return lengths.flip(0), rows.flip(0)
-
-
-def fit_taylor(
-    steps: Tensor, y: Tensor, prior: Tensor, metric: Tensor, variances: Tensor, noises: Tensor
-) -> Taylor:
-    """Fit steps (n, d), ordered from far to near, and a warp of their values y (n,).
-
-    The Hessian is a multiple of `prior` and of the identity, plus a change that is small as seen
-    through `metric` (d, d), which maps a typical step to length 1. Each of m candidate fits has
-    `variances` (m, 2) for any change and for a change on the diagonal, and `noises` (m, n).
-    The fit and the warp that best predict the nearest points are kept.
+    Args:
+        z: (r, n, d), of a typical length of 1. Padding is 0, and comes first.
+        axes: (r, d, d): z @ axes is the step in the variables, along which curvature is likelier.
+        reach: (r, d): the squared length in z of a unit step in each variable.
+        y: (r, n, k): the values under k warps, with the logs (r, n, k) of the warps' slopes.
+        mask: (r, n): 0 for padding.
+        variances: (r, m, 2): of any curvature, and of that along a variable.
+        noises: (r, m, n).
     """
-    z, reach, dim = steps @ metric, metric.square().sum(1), len(prior)
-    squares = steps.square() * reach
-    products, cheaper = z @ z.mT, _diagonal_variance(z, squares)
-    bowls = torch.stack([steps @ prior * steps, steps.square()], 2).sum(1) / 2  # (n, 2)
-    sizes = bowls[-2 * dim :].abs().mean(0) + _TINY
-    trend = torch.column_stack([z, torch.ones_like(y), bowls / sizes])
+    dim, products = z.shape[2], z @ z.mT
+    spheres = torch.stack([z.square(), (z @ axes).square()], 3).sum(2) / 2
+    sizes = _mean_of_the_last(spheres, mask, 2 * dim) + _TINY
+    trend = torch.cat([z, mask.unsqueeze(2), spheres / sizes], 2)
+    squares = (z @ axes).square() * reach.unsqueeze(1)
     terms = [trend @ trend.mT, (_CUBIC * products + 1) * products * products, squares @ squares.mT]
-    free = _TREND * variances.amax(1, keepdim=True).clamp_min(1)
-    weights = torch.cat([free, variances[:, :1], cheaper * variances[:, 1:]], 1)
-    kernels = torch.tensordot(weights, torch.stack(terms), 1)
+    free = _TREND * variances.amax(2, keepdim=True).clamp_min(1)
+    on_diagonal = variances[..., 1:] * _diagonal_variance(z, squares, mask)
+    weights = torch.cat([free, variances[..., :1], on_diagonal], 2)
+    kernels = (weights @ torch.stack(terms, 1).flatten(2)).unflatten(2, products.shape[1:])
 
-    rises, scored = y - y.min(), len(y) // 3 + 1
-    targets, log_slopes = warped(rises, rises[-2 * dim :].median())
-    fits = _Fits.of(kernels, noises, targets - bowls[:, :1])
-    deviances = fits.deviances(scored) - 2 * log_slopes[-scored:].mean(0)
-    best = deviances.nan_to_num(torch.inf).flatten().argmin(0, keepdim=True)
-    choice, warp = best // targets.shape[1], best % targets.shape[1]
-    dual, errors = fits.solution(choice, dim)
+    fits = _Fits.of(kernels, noises + 1 - mask.unsqueeze(1), y.unsqueeze(1))
+    is_scored = mask.flip(1).cumsum(1).flip(1) <= mask.sum(1, keepdim=True) / 3 + 1
+    shares = is_scored * mask / (is_scored * mask).sum(1, keepdim=True)
+    deviances = fits.deviances(shares) - 2 * shares.unsqueeze(1) @ log_slopes
+    best = deviances.nan_to_num(torch.inf).flatten(1).argmin(1)
+    choice, warp = best // y.shape[2], (best % y.shape[2]).view(-1, 1, 1)
+    dual, misses = (part.take_along_dim(warp, 2) for part in fits.solution(choice))
 
-    dual, back = dual[:, warp][:, 0], z @ metric.mT
-    free, anywhere, diagonal = weights[choice][0]
-    more_prior, sphere = free * (dual @ bowls) / sizes / sizes
-    hessian = prior * (1 + more_prior) + 2 * anywhere * (back.mT * dual) @ back
-    hessian += (2 * diagonal * reach * (dual @ squares) + sphere).diag()
-    return Taylor(free * dual @ back, hessian, errors[warp][0], choice)
-
-
-def fit_taylors(z: Tensor, y: Tensor, noises: Tensor) -> tuple[Taylors, Callable[[Tensor], Tensor]]:
-    """The same for y (n, k) from one factorisation, with no prior or warp.
-
-    Also gives the function from any steps (p, d) to the standard deviations (p, k) there.
-    """
-    dim, cheaper = z.shape[1], _diagonal_variance(z, z.square())
-
-    def kernel(a: Tensor, b: Tensor) -> Tensor:
-        products = a @ b.mT
-        return ((products + _FREE) * products + _FREE).addmm_(cheaper * a.square(), b.square().mT)
-
-    fits = _Fits.of(kernel(z, z), noises, y - y[-1])
-    choice = fits.deviances(max(2 * dim, len(z) // 2)).mean(1).argmin(0, keepdim=True)
-    dual, errors = fits.solution(choice, dim)
-
-    def doubt(steps: Tensor) -> Tensor:
-        lower, scales = fits.lower[choice][0], fits.whitened[choice][0].square().mean(0)
-        known = solve_triangular(lower, kernel(z, steps), upper=False).square().sum(0)
-        return (kernel(steps, steps).diagonal() - known).clamp_min(0).outer(scales).sqrt()
-
-    constant, gradient = y[-1] + _FREE * dual.sum(0), _FREE * dual.mT @ z
-    tensors = (constant, gradient, cheaper * dual.mT @ z.square(), z, dual.mT, errors)
-    return Taylors(*(tensor.cpu().numpy() for tensor in tensors)), doubt
+    free, anywhere, diagonal = weights.take_along_dim(choice.view(-1, 1, 1), 1).split(1, 2)
+    round_part, plain_part = (free * (dual.mT @ spheres) / sizes.square()).split(1, 2)
+    along_axes = 2 * diagonal * reach.unsqueeze(1) * (dual.mT @ squares) + plain_part
+    hessian = 2 * anywhere * (z * dual).mT @ z + axes * along_axes @ axes.mT
+    hessian.diagonal(dim1=1, dim2=2).add_(round_part[:, 0])
+    error = _mean_of_the_last(misses.square(), mask, dim).sqrt()
+    return Bowls((free * dual.mT @ z)[:, 0], hessian, error[:, 0, 0], choice)
 
 
-def _diagonal_variance(z: Tensor, squares: Tensor) -> Tensor:
-    """At this variance, the diagonal's d terms change the values as much as all d² terms do."""
-    shares = squares.square().sum(1) / (z.square().sum(1).square() + _TINY)
-    return 1 / (shares.mean() + _TINY)
+def fit_gradients(z: Tensor, y: Tensor, noises: Tensor) -> Tensor:
+    """(k, d): the slopes at 0 of y (n, k) at z (n, d), under the likeliest of the noises (m, n)."""
+    (count, dim), products, squares = z.shape, z @ z.mT, z.square()
+    mask = torch.ones_like(z[None, :, 0])
+    on_diagonal = _diagonal_variance(z[None], squares[None], mask)[0] * squares @ squares.mT
+    kernel = (products + _FREE) * products + _FREE + on_diagonal
+    fits = _Fits.of(kernel[None, None], noises[None], (y - y[-1])[None, None])
+    shares = mask * (mask.cumsum(1) > count - max(2 * dim, count // 2))
+    choice = fits.deviances(shares / shares.sum()).mean(2).argmin(1)
+    return _FREE * fits.solution(choice)[0][0].mT @ z
+
+
+def _mean_of_the_last(values: Tensor, mask: Tensor, count: int) -> Tensor:
+    """(r, n, k) -> (r, 1, k)."""
+    shares = mask[:, None, -count:]
+    return shares @ values[:, -count:] / shares.sum(2, keepdim=True)
+
+
+def _diagonal_variance(z: Tensor, squares: Tensor, mask: Tensor) -> Tensor:
+    """(r, 1, 1). At it, the diagonal's d terms change the values as much as all d² terms do."""
+    shares = squares.square().sum(2) / (z.square().sum(2).square() + _TINY)
+    return 1 / (_mean_of_the_last(shares.unsqueeze(2), mask, z.shape[1]) + _TINY)
 
 
 class _Fits(NamedTuple):
-    """m Gaussian processes on the same n points, each with k outputs."""
-
-    lower: Tensor  # (m, n, n): L, the Cholesky factor
-    whitened: Tensor  # (m, n, k): row i is point i's error given those before it, over L[i, i]
-    broken: Tensor  # (m,)
+    lower: Tensor  # (r, m, n, n): L, the Cholesky factor
+    whitened: Tensor  # (r, m, n, k): row i is point i's error given those before it, over L[i, i]
+    is_broken: Tensor  # (r, m)
 
     @classmethod
     def of(cls, kernels: Tensor, noises: Tensor, y: Tensor) -> "_Fits":
         jitter = 1e-13 * kernels.diagonal(dim1=-2, dim2=-1)
         # The matrices are symmetric, and transposed they are already in LAPACK's order.
         lower, info = torch.linalg.cholesky_ex((noises + jitter).diag_embed().add_(kernels).mT)
-        return cls(
-            lower, solve_triangular(lower, y, upper=False), (info != 0) | lower[..., -1, -1].isnan()
-        )
+        is_broken = (info != 0) | lower[..., -1, -1].isnan()
+        return cls(lower, solve_triangular(lower, y, upper=False), is_broken)
 
-    def deviances(self, last: int) -> Tensor:
-        """-2 log likelihood (m, k) of each of the last points, at the best overall scale."""
-        scales = self.whitened[:, -last:].square().mean(1).add(1e-300).log()
-        deviations = self.lower.diagonal(dim1=1, dim2=2)[:, -last:].log().mean(1, keepdim=True)
-        return (scales + 2 * deviations).masked_fill(self.broken.unsqueeze(1), torch.inf)
+    def deviances(self, shares: Tensor) -> Tensor:
+        """(r, m, k): -2 log likelihood of a point, as a mean with those shares (r, n)."""
+        scales = (shares[:, None, None] @ self.whitened.square())[:, :, 0].add(1e-300).log()
+        deviations = self.lower.diagonal(dim1=2, dim2=3).log() @ shares.unsqueeze(2)
+        return (scales + 2 * deviations).masked_fill(self.is_broken.unsqueeze(2), torch.inf)
 
-    def solution(self, choice: Tensor, last: int) -> tuple[Tensor, Tensor]:
-        """One fit's dual weights (n, k), and its errors (k,) at the last points."""
-        lower, whitened, broken = (tensor[choice][0] for tensor in self)
+    def solution(self, choice: Tensor) -> tuple[Tensor, Tensor]:
+        """The dual weights and the errors (r, n, k) of one rival (r,) in each region."""
+        regions = torch.arange(len(choice), device=choice.device, dtype=torch.int64)
+        lower, whitened, is_broken = (tensor[regions, choice] for tensor in self)
         dual = solve_triangular(lower.mT, whitened, upper=True)
-        errors = (whitened * lower.diagonal().unsqueeze(1))[-last:].square().mean(0).sqrt()
-        return dual.masked_fill(broken, 0), errors.masked_fill(broken, 1e100)
+        errors = whitened * lower.diagonal(dim1=1, dim2=2).unsqueeze(2)
+        is_broken = is_broken.view(-1, 1, 1)
+        return dual.masked_fill(is_broken, 0), errors.masked_fill(is_broken, 1e100)

@@ -5,8 +5,8 @@ import torch
 
 import saea_torch as st
 from saea_torch._random import Random
+from saea_torch.algorithms.mosaic.models import LocalModels
 from saea_torch.algorithms.mosaic.rays import random_rays, reaches
-from saea_torch.algorithms.portfolio.models.local import LocalModels
 
 
 def sphere_front(objectives):

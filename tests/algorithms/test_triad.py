@@ -97,7 +97,7 @@ def test_a_good_baseline_is_improved_early(seed):
 def test_a_poor_x0_costs_only_a_few_evaluations():
     problem = st.problems.get("ackley", 30, shift=3)
     runs = [st.minimize(problem, x0=np.zeros(30), max_evals=600, seed=seed) for seed in range(3)]
-    assert list(runs[0].history.source[:24]) == ["x0", *["design"] * (7 + 15), "smoothing"]
+    assert list(runs[0].history.source[:31]) == ["x0", *["design"] * (7 + 15 + 7), "smoothing"]
     assert np.median([run.fun for run in runs]) < 2
 
 

@@ -20,6 +20,7 @@ SEARCHES = Swarm(5, 1), Evolution(5, 1), SocialSwarm(5, 1), Descent(1, 1)
 NUMBA = {  # each kernel, and the checks that must then fail
     **{name: {name} for name in ("swarm", "evolve", "social_swarm", "descend")},
     **{name: {name} for name in ("interpolate", "factorise", "solve", "slopes")},
+    "solve_programme": {"programmes"},
     "deviances": {"deviance"},
     "posteriors": {"posterior"},
 }

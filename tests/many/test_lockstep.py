@@ -138,6 +138,7 @@ def test_batch_size_fills_every_call_but_the_last(method):
         st.algorithms.DESO(design=8, population=1500),
         st.algorithms.BiSSAHA(design=25, iterations=2, local_population=4),
         st.algorithms.GSSOMA(population=4, warm_up=0, local_steps=1),
+        st.algorithms.Triad(),
     ],
     ids=lambda method: type(method).__name__,
 )

@@ -60,7 +60,7 @@ def test_a_function_is_modelled_and_a_resume_computes_it_afresh():
         return FORMULAS | {"peak": lambda v: share * v["stress"].flatten().topk(1).values.mean()}
 
     first = run(formulas=tail(1), checkpoint="run.db")
-    assert "formulas" in first.history.source and first.fun < 1.15 * BEST
+    assert "trust region" in first.history.source and first.fun < 1.15 * BEST
     np.testing.assert_array_equal(st.load("run.db").history.g, first.history.g)
     run(pytest.fail, formulas=tail(3), checkpoint="run.db")
     np.testing.assert_allclose(st.load("run.db").history.g + 1, 3 * (first.history.g + 1))

@@ -55,15 +55,6 @@ def test_an_extended_factor_equals_a_new_fit(data):
     extended, whole = first.extended(x[:, 22:], y[:, 22:]), Processes.fit(*data)
     torch.testing.assert_close(extended.root, whole.root, atol=1e-6, rtol=1e-5)
     torch.testing.assert_close(extended.means.dual, whole.means.dual, atol=1e-6, rtol=1e-5)
-    torch.testing.assert_close(first.extended_means(x[:, 22:], y[:, 22:]), extended.means)
-
-
-def test_the_expansion_is_autograds(data):
-    means, x = Processes.fit(*data).means, data[1].new_tensor([0.1, -0.2, 0.3])
-    gradient, bends = means.expansion(x)
-    mean = lambda x: means(x.view(1, 1, 3))[1, 0, 0]
-    torch.testing.assert_close(gradient[1], torch.autograd.functional.jacobian(mean, x))
-    torch.testing.assert_close(bends[1], torch.autograd.functional.hessian(mean, x).diagonal())
 
 
 def test_the_acquisition_is_botorchs_and_climbs_its_gradient(data):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_kernels.cpu import cholesky, descent, fits, gaussian, matern, searches
+from saea_kernels.cpu import cholesky, descent, fits, gaussian, interior_point, matern, searches
 from saea_kernels.cpu.dispatch import for_each_model
 from saea_kernels.cpu.workspaces import workspace
 from saea_kernels.threads import kernel_threads
@@ -17,6 +17,7 @@ from saea_kernels.types import (
     Evolution,
     Factor,
     Interpolation,
+    Programmes,
     RadialModels,
     SmoothModels,
     Swarm,
@@ -225,3 +226,13 @@ def _standardised(
     y /= scale
     best = np.sort(np.where(used, y, 1.0), 1)[:, : y.shape[1] // 10 + 2]
     return y, {"y_mean": mean, "y_scale": scale, "detail": best[:, -1] - best[:, 0]}
+
+
+def solve_programmes(programmes: Programmes) -> tuple[Tensor, Tensor]:
+    c, hessian, a, b, prices, low, high, metric = programmes
+    (runs, size), count, dim = c.shape, b.shape[1], low.shape[1]
+    v, dual = np.zeros((runs, size)), np.zeros((runs, 2 * (count + dim) + 1))
+    scratch = np.zeros((runs, size, size)), np.zeros((runs, 12, dual.shape[1] + size))
+    given = _arrays(c, hessian, a.mT, b, prices, low, high, metric)
+    for_each_model(interior_point.solve_programme, runs, *given, *scratch, dual, v)
+    return torch.from_numpy(v[:, :dim]), torch.from_numpy(dual[:, :count])

@@ -12,13 +12,16 @@ from saea_torch.algorithms.mosaic.front import TRADE, Front, outpost
 from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
 from saea_torch.algorithms.mosaic.tiles import Tiles
 from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.algorithms.portfolio.models.processes import untuned
+from saea_torch.algorithms.portfolio.models.neighbourhood import (
+    Kernel,
+    LocalModel,
+    Neighbourhood,
+    teaching_rows,
+)
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule, Trials
-from saea_torch.algorithms.portfolio.searches.formulas import Formulas, Walk
 from saea_torch.protocol.algorithm import Algorithm, Step
 from saea_torch.protocol.archive import Archive
 
-_FORMULAS = Formulas()
 _RULE = SuccessRule(rate=0.45)  # a success is a child on the front
 _DESIGN = 1.5  # points per variable
 _YOUTH = 10  # evaluations per variable, for which the searches keep to the middle of the front
@@ -35,7 +38,7 @@ _SHARES = np.array([0.42, 0.32, 0.05, 0.08, 0.13])
 
 
 class MosaicState(NamedTuple):
-    walk: Walk  # of the search through formulas
+    kernel: Kernel  # of the local search's model, for formulas
     radii: np.ndarray = np.zeros(0)  # (rows,): of the searches that start from each point
     trials: Trials = Trials()
 
@@ -65,8 +68,7 @@ class Mosaic(Algorithm[MosaicState]):
         return False  # hundreds of small operations an evaluation
 
     def start(self, archive: Archive, rng: Random) -> MosaicState:
-        first = Walk(untuned(Encoding(archive), 2), 0.0, _FORMULAS.margins[1] / 2)
-        return MosaicState(walk=first)
+        return MosaicState(Kernel.usual(0))
 
     def step(self, state: MosaicState, archive: Archive, rng: Random) -> Step[MosaicState]:
         front, count = Front.of(archive), max(self.batch, archive.wanted)
@@ -103,19 +105,20 @@ def _through_formulas(
     """From one point of the front, along rays near its own, as far as the figures' models go."""
     place = int(rng.numpy.integers(len(front.rows)))
     row, k = int(front.rows[place]), archive.objectives
-    walk, local = _FORMULAS.fitted(state.walk, row, archive)
-    rays = rng.tensor(rng.numpy.dirichlet(np.ones(k), count) + TRADE).view(count, k, 1, 1)
-    here = front.reference - front.values[place] * front.extent
-    slack = rng.tensor(rng.numpy.exponential(state.radii[row], (count, k, 1, 1))) * (rays < 1 / k)
-
-    def scalarised(objectives: list[Tensor]) -> Tensor:
-        gaps = [(rows - here[j]) / front.extent[j] for j, rows in enumerate(objectives)]
-        return torch.cat([(gap - slack[:, j]) / rays[:, j] for j, gap in enumerate(gaps)], 2)
-
-    radii = state.radii[row] / 2 * rng.numpy.lognormal(0, SPREAD, count)
-    points = local.minima(row, radii, 0 * radii, walk.margin, rng, scalarised)
-    born = (yield _FORMULAS.name, points).cpu().numpy()
-    return state._replace(trials=state.trials.and_also(born, row), walk=walk)
+    if row not in teaching_rows(archive):
+        return state
+    rays, extent = rng.numpy.dirichlet(np.ones(k), count) + TRADE, front.extent.cpu().numpy()
+    slack = rng.numpy.exponential(state.radii[row], (count, k)) * (rays < 1 / k)
+    scalarisation = archive.raw[row, :k] + slack * extent, rays * extent
+    radii = state.radii[row] / 2 * archive.dim**0.5 * rng.numpy.lognormal(0, SPREAD, count)
+    kernel = state.kernel if state.kernel.metric.size else Kernel.usual(archive.dim)
+    centre = archive.x[row].cpu().numpy()
+    local = Neighbourhood(LocalModel(), kernel, archive, centre, radii.mean(), row)
+    local.keep_from_failures()
+    local.keep_the_rules()
+    found = yield from local.solved(radii, scalarisation=scalarisation)
+    born = (yield "formulas", rng.tensor(local.points(found.steps))).cpu().numpy()
+    return state._replace(trials=state.trials.and_also(born, row), kernel=local.learnt())
 
 
 def _corrected(born: np.ndarray, front: Front, archive: Archive, rng: Random) -> Step[np.ndarray]:

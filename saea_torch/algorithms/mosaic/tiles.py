@@ -11,8 +11,8 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.mosaic.front import TRADE, Front
+from saea_torch.algorithms.mosaic.models import LocalModels, neighbourhoods
 from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.algorithms.portfolio.models.local import LocalModels, neighbourhoods
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule
 from saea_torch.operators.design import subsets
 from saea_torch.protocol.archive import Archive

@@ -67,6 +67,10 @@ class Portfolio(Algorithm[PortfolioState]):
             if len(archive) > before:
                 return state
         context = self._context(state, archive)
+        if self.opening.is_on_a_plateau(context):
+            count = max(context.task.block, archive.wanted)
+            yield "design", latin_hypercube(count, archive.dim, rng)
+            return state
         shares = self.schedule.shares(context)
         if not shares.any():  # all wait for results, or none suits the problem
             yield "design", latin_hypercube(1, archive.dim, rng)

@@ -43,11 +43,36 @@ class Encoding(NamedTuple):
             x = ((x * ratios.log1p()).expm1() / ratios.clamp_min(1e-9)).where(ratios > 0, x)
         return x if lattice is None else like.where(lattice.choice, x)
 
-    def continuous(self, x: Tensor) -> np.ndarray:
-        """(d,), on the host: the variables that exist at this point and take any value."""
+    @property
+    def ratios(self) -> np.ndarray:
+        """(d,): of the variables that are on a log scale, and 0 for the others."""
+        return self.archive.ratios.cpu().numpy() if self.logarithmic else np.zeros(self.archive.dim)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """(features,): the variable of each."""
+        lattice = self.archive.lattice
+        return np.append(np.arange(self.archive.dim), lattice.labels[0] if lattice else []).astype(
+            int
+        )
+
+    def on_the_host(self, x: Tensor | np.ndarray) -> np.ndarray:
+        """`features`, as an array."""
+        if not (self.logarithmic or self.archive.has_choices):
+            return x if isinstance(x, np.ndarray) else x.cpu().numpy()
+        return self.features(torch.as_tensor(x, device=self.archive.device)).cpu().numpy()
+
+    def in_the_cube(self, z: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """`points`, for arrays."""
+        if not (self.logarithmic or self.archive.has_choices):
+            return z.clip(0, 1)
+        return self.points(*map(self.archive.x.new_tensor, (z, like))).cpu().numpy()
+
+    def movable(self, x: np.ndarray) -> np.ndarray:
+        """(..., d): the variables that exist at these points, and have an order."""
         if (lattice := self.archive.lattice) is None:
-            return np.ones(self.archive.dim, bool)
-        return ~lattice.discrete & lattice.exists(x).cpu().numpy()
+            return np.ones(x.shape, bool)
+        return ~lattice.categorical & lattice.exists(self.archive.x.new_tensor(x)).cpu().numpy()
 
     def moved(self, x: Tensor, steps: Tensor, rng: Random | None = None) -> Tensor:
         """x + steps, where a discrete variable that moves at all takes another value.

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from saea_torch._random import Random
-from saea_torch.algorithms.portfolio.search import Start
+from saea_torch.algorithms.portfolio.models.relation import LEAST_PAIRS
+from saea_torch.algorithms.portfolio.search import Context, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.operators.design import latin_hypercube
 from saea_torch.protocol.algorithm import Step
@@ -23,6 +24,9 @@ class OpeningState(NamedTuple):
 class Opening:
     pairs: int = 3  # of opposite points around x0; more place the minimum better
     radius: float = 0.12  # per variable: to those points, and of a local search from nothing
+    width: float = 0.4  # of the first points around the middle, since corners teach little
+    ties: float = 0.4  # the share of the points that have one value, on a plateau
+    mapping: float = 0.1  # the share of the budget that looks for the edges of a first plateau
     near: float = 0.4  # per variable: from a minimum that seems nearer, a local search is best
 
     def step(self, state: OpeningState, task: Task, rng: Random) -> Step[OpeningState]:
@@ -38,6 +42,18 @@ class Opening:
         if radius == np.inf and state.start.centre >= 0:  # x0 is poor, so look around first
             yield "design", latin_hypercube(task.block, task.dim, rng)
         return state._replace(start=Start(task.best, radius), is_over=True)
+
+    def is_on_a_plateau(self, context: Context) -> bool:
+        """Whether so many values tie that no model has a lead, and points should be spread out."""
+        task = context.task
+        values = task.values[task.archive.usable]
+        if task.is_plain and not task.archive.lattice and task.progress < self.mapping:
+            first = values[: 2 * task.block]
+            ties = np.unique(first, return_counts=True)[1].max(initial=0)
+            if ties > max(2, self.ties * len(first)):
+                return True
+        is_stuck = (values == values.min(initial=np.inf)).sum() > max(2, self.ties * len(values))
+        return is_stuck and 2 * (context.credit < 0).sum() < len(values)
 
     def _first_points(self, task: Task, rng: Random) -> Step[OpeningState]:
         archive, dim = task.archive, task.dim
@@ -59,12 +75,13 @@ class Opening:
         elif task.is_plain and task.known >= task.block:
             return OpeningState(Start(), np.array([task.best]))
         else:
-            points = latin_hypercube(max(task.block - task.known, archive.wanted), dim, rng)
-            if task.is_plain:  # the middle half of each range, since corners teach little
-                points = (points + 1 / 2) / 2
-            else:  # a local search does best from inside the box
-                inside = 1 / 2 + self.radius * (2 * rng.uniform(1, dim) - 1)
-                points = torch.cat([inside, points if archive.has_choices else points[:2]])
+            count = max(task.block * archive.has_choices - task.known, 2, archive.wanted)
+            if archive.coarse is not None:  # enough to show how the two models relate
+                count = max(min(LEAST_PAIRS - 1 - task.known, archive.budget // 3), archive.wanted)
+            points = latin_hypercube(count, dim, rng)
+            points = points if archive.has_choices else 1 / 2 + self.width * (points - 1 / 2)
+            inside = 1 / 2 + self.radius * (2 * rng.uniform(1, dim) - 1)
+            points = torch.cat([inside, points])
         return OpeningState(Start(centre), (yield "design", points).cpu().numpy())
 
     def _distance_to_a_minimum(self, state: OpeningState, task: Task) -> float:

@@ -1,4 +1,4 @@
-"""How far a search may step: two rules for a radius, and the trials that they wait for."""
+"""How far a search may step: a rule for a radius, and the trials that it waits for."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,22 +9,6 @@ from saea_torch.protocol.archive import Archive
 
 SPREAD = 0.5  # of the logarithms of the radii in one batch
 APART = 0.15  # per variable: points this far from each other lie in different basins
-
-
-@dataclass(frozen=True)
-class RatioRule:
-    """For a model that predicts its gain (Conn, Gould and Toint 2000)."""
-
-    good: float = 0.5  # of the predicted reduction; beyond it the radius grows
-    poor: float = 0.1  # and below this it shrinks
-    growth: float = 1.5  # over a good step's length
-    mending: float = 3  # a model needs d / this failures to be mended, so it shrinks by this over d
-
-    def radius(self, radius: float, ratio: float, length: float, dim: float) -> float:
-        """After a step of that length. `dim` is 1 for a model that no new point can mend."""
-        if ratio > self.good:
-            return max(radius / self.growth**0.5, self.growth * length)
-        return radius * max(1 / 2, 1 - self.mending / dim) if ratio <= self.poor else radius
 
 
 @dataclass(frozen=True)

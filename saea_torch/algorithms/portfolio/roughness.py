@@ -6,7 +6,6 @@ What a cubic misses along the line is taken for them, as noise is by Moré and W
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.task import Task
@@ -16,25 +15,21 @@ from saea_torch.algorithms.portfolio.task import Task
 class Roughness:
     points: int = 7  # more give a surer verdict
     reach: float = 0.15  # per variable, at most; a longer line takes wider waves for ripples
-    smooth: float = 0.03  # the cubic's error, over the values' spread, below which there are none
-    rough: float = 0.15  # and above which they matter fully
+    rough: float = 0.07  # the cubic's error, over the values' spread, above which there are ripples
 
-    def line(self, middle: Tensor, rng: Random) -> Tensor:
-        places = rng.tensor(np.linspace(-1, 1, self.points)[:, None])
-        direction = self.reach * (2 * rng.uniform(1, len(middle)) - 1)
-        return middle.clamp(self.reach, 1 - self.reach) + places * direction
+    def line(self, middle: np.ndarray, rng: Random) -> np.ndarray:
+        direction = rng.numpy.uniform(-self.reach, self.reach, len(middle))
+        places = np.linspace(-1, 1, self.points)[:, None]
+        return middle.clip(self.reach, 1 - self.reach) + places * direction
 
-    def of(self, rows: np.ndarray, task: Task) -> float:
-        """From 0 to 1, by the rows of `line`. Failures and plateaus count as rough."""
-        usable = task.archive.usable
-        if not usable[rows].all() or len(set(task.values[rows])) < len(rows):
-            return 1.0
-        places, along, others = (
-            np.linspace(-1, 1, len(rows)),
-            task.values[rows],
-            task.values[usable],
-        )
+    def ripples(self, rows: np.ndarray, task: Task) -> float:
+        """Their height along the rows of `line`, or 0. Steps are ripples, and failures hide any."""
+        usable, along = task.archive.usable, task.values[rows]
+        if not usable[rows].all():
+            return 0.0
+        places, others = np.linspace(-1, 1, len(rows)), task.values[usable]
         misses = along - np.polynomial.Polynomial.fit(places, along, 3)(places)
-        spread = np.median(abs(others - np.median(others))) + along.std() + 1e-300
-        error = np.sqrt(2 * np.mean(misses**2)) / spread
-        return float(np.interp(np.log(error + 1e-300), np.log([self.smooth, self.rough]), [0, 1]))
+        spread = np.median(abs(others - np.median(others))) + along.std()
+        height = float(np.sqrt(2 * np.mean(misses**2)))
+        has_steps = len(set(along)) < len(rows)
+        return height + 1e-300 if has_steps or height > self.rough * spread else 0.0

@@ -20,14 +20,10 @@ class Start(NamedTuple):
     Attributes:
         centre: The row of the best point.
         radius: How far a minimum seems to be from it, per variable. Infinite if none is near.
-        is_sure: Whether that is known, and not just assumed.
-        is_rugged: Whether the function has shown no bowl, so that other minima may lie near.
     """
 
     centre: int = -1
     radius: float = np.inf
-    is_sure: bool = False
-    is_rugged: bool = False
 
 
 class Context(NamedTuple):

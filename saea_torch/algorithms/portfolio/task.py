@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from saea_torch.protocol.archive import GLOBAL_POINTS, Archive, Data
+from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
 
 _BLOCK = 4, 20  # evaluations: the least and the most in a search's sample
 _PARTS = 3  # of a batch; a search's first points teach most, so each gets about one part
-_QUADRATIC_NEEDS = 1.5  # points per variable
 _PER_FIT = 10  # evaluations that one fit of Gaussian processes serves
 
 
@@ -28,7 +27,10 @@ class Task(NamedTuple):
 
     @property
     def is_a_fit(self) -> bool:
-        return self.archive.residuals is not None
+        composite = self.archive.composite
+        return self.archive.residuals is not None or bool(
+            composite and composite.is_a_sum_of_squares
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -44,30 +46,29 @@ class Task(NamedTuple):
     def best(self) -> int:
         return int(self.values.argmin())
 
-    def training(self, without: np.ndarray | None = None) -> Data:
-        """For local models of the value. A long run forgets points that are old and poor."""
-        archive, old = self.archive, len(self.archive) - GLOBAL_POINTS
-        if old > GLOBAL_POINTS:
-            is_poor = self.values[:old] > np.partition(self.values, GLOBAL_POINTS)[GLOBAL_POINTS]
-            without = np.append(
-                np.flatnonzero(is_poor), np.zeros(0, int) if without is None else without
-            )
-        return (
-            archive.training()
-            if without is None
-            else archive.training_without(torch.from_numpy(without))
-        )
+    @property
+    def x(self) -> np.ndarray:
+        """(rows, d): the archive's points, on the host. Do not write to it."""
+        return self.archive.x.cpu().numpy()
+
+    def training_arrays(self, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Points and values for a model of the value, from those rows or from all.
+
+        A long run forgets the points that are old and poor.
+        """
+        archive, is_wanted = self.archive, is_remembered(self.archive)
+        if rows is not None:
+            is_wanted = is_wanted & np.isin(np.arange(len(archive)), rows)
+        if (archive.usable | ~archive.modelled).all():  # no failure, and no point outside the box
+            rows = np.flatnonzero(archive.usable & is_wanted)
+            return self.x[rows], self.values[rows]
+        x, y = archive.training_without(torch.from_numpy(np.flatnonzero(~is_wanted)))
+        return x.cpu().numpy(), y.cpu().numpy()
 
     @property
     def known(self) -> int:
         """The points that models can use, or soon will."""
         return int(self.archive.modelled.sum()) + len(self.archive.pending)
-
-    @property
-    def supports_a_quadratic(self) -> bool:
-        """Whether there are enough points for one. Discrete variables may have nothing else."""
-        is_discrete = self.archive.lattice is not None and not self.is_plain
-        return is_discrete or self.known > _QUADRATIC_NEEDS * self.dim
 
     @property
     def progress(self) -> float:
@@ -94,6 +95,13 @@ class Task(NamedTuple):
 
     @property
     def evaluations_per_fit(self) -> int:
-        if self.archive.coarse is not None:  # its search waits to pair each fine design
-            return _PARTS
         return max(_PARTS, self.workers // _PARTS) if self.shares_batches else _PER_FIT
+
+
+def is_remembered(archive: Archive) -> np.ndarray:
+    """(rows,): all but the points of a long run that are old and poor."""
+    found, old = np.ones(len(archive), bool), len(archive) - GLOBAL_POINTS
+    if old > GLOBAL_POINTS:
+        values = archive.ranks[:, 0]
+        found[:old] = values[:old] <= np.partition(values, GLOBAL_POINTS)[GLOBAL_POINTS]
+    return found

@@ -35,8 +35,8 @@ def run(coarse=quick, fun=fine, **options):
 def test_a_good_coarse_model_pays_and_the_books_balance():
     calls = []
     result = run(lambda x: calls.append(x) or quick(x))
-    alone = [st.minimize(fine, BOX, max_evals=80, seed=seed).fun for seed in range(3)]
-    assert np.median([result.fun, run(seed=1).fun, run(seed=2).fun]) < np.median(alone)
+    alone = [st.minimize(fine, BOX, max_evals=60, seed=seed).fun for seed in range(3)]
+    assert np.median([result.fun, run(seed=1).fun, run(seed=2).fun]) < min(np.median(alone), 0.07)
     assert result.fun == fine(result.x)
     assert (len(result.history), len(result.coarse_history)) == (result.nfev, len(calls))
     assert 39 < result.cost == pytest.approx(result.nfev + 0.05 * len(calls)) and result.cost <= 40

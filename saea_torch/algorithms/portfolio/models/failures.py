@@ -1,30 +1,42 @@
-"""A plane between the latest failures and the designs that worked, for steps to slide along."""
+"""Where evaluations fail: a plane that keeps steps out, and values that stand for a failure."""
 
 import numpy as np
 from scipy.optimize import nnls
-from torch import Tensor
 
 from saea_torch.algorithms.portfolio.encoding import Encoding
+from saea_torch.protocol.ranking import PENALTY_GAP
 
 _LATELY = 8  # evaluations, of which two must have failed; fewer are taken for accidents
 _BOLDNESS = 0.25  # of the gap, from the side that works; more gains faster, and fails more
 _FIRM = 1e3  # the weight that makes each side's shares add up to 1
 
 
-def edge_of_failure(encoding: Encoding) -> tuple[Tensor, float] | None:
+def is_a_penalty(values: np.ndarray) -> np.ndarray:
+    """Which values (n,) lie beyond a huge gap. Two of the first points must lie below it.
+
+    Those points are spread out, so the gaps that convergence leaves among the best do not count.
+    """
+    known = values[~np.isnan(values)].clip(-1e150, 1e150)
+    rises = known - known.min(initial=np.inf)
+    first = np.unique(rises[:_LATELY])
+    ladder = np.sort(rises[rises >= first[:2].max(initial=0)])
+    gaps = np.flatnonzero((ladder[1:] > PENALTY_GAP * ladder[:-1]) & (ladder[:-1] > 0))
+    return values > known.min() + 2 * ladder[gaps[0]] if len(gaps) else np.zeros(len(values), bool)
+
+
+def edge_of_failure(encoding: Encoding) -> tuple[np.ndarray, float] | None:
     """The plane of widest margin, as (normal, level): z · normal <= level works."""
     archive = encoding.archive
     rows = np.flatnonzero(archive.failed | archive.usable)[-_LATELY * archive.dim :]
-    fails = archive.failed[rows]
+    fails = (archive.failed | is_a_penalty(archive.raw[:, 0]))[rows]
     if fails[-_LATELY:].sum() < 2 or fails.all():
         return None
-    z = encoding.features(archive.x[archive.indices(rows)])[:, : archive.dim].cpu().numpy()
+    z = encoding.on_the_host(archive.sites(rows))[:, : archive.dim]
     signed = (z - z[-1]) * np.where(fails, 1, -1)[:, None]
     # The nearest points of the two convex hulls.
-    matrix = np.vstack([signed.T, _FIRM * fails, _FIRM * ~fails])
+    matrix = np.vstack([signed.T / (abs(signed).mean() + 1e-300), _FIRM * fails, _FIRM * ~fails])
     shares = nnls(matrix, np.append(0 * z[0], [_FIRM, _FIRM]), maxiter=_LATELY * matrix.size)[0]
     normal = shares @ signed
     normal /= np.linalg.norm(normal) + 1e-300
     works, breaks = (z[~fails] @ normal).max(), (z[fails] @ normal).min()
-    level = float(works + _BOLDNESS * (breaks - works))
-    return (archive.x.new_tensor(normal), level) if works < breaks else None
+    return (normal, float(works + _BOLDNESS * (breaks - works))) if works < breaks else None

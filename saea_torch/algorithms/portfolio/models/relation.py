@@ -8,6 +8,7 @@ from saea_torch.surrogates.correction import Correction
 
 LEAST_PAIRS = 6  # fewer agree by chance too often
 _PAIRS = 80  # the nearest to the best design
+_HORIZON = 4  # times the distance that holds the least pairs; further ones would blur the detail
 _USEFUL = 0.7  # the error with the coarse values must be below this share of that without
 _MARGIN = 0.3  # kept from each limit, in errors of the nearest pairs
 
@@ -24,7 +25,9 @@ class Relation:
             return
         self._centre = fine.x[int(pairs[fine.ranks[pairs[:, 0], 0].argmin(), 0])].clone()
         steps = fine.x[fine.indices(pairs[:, 0])] - self._centre
-        near = steps.norm(dim=1).cpu().numpy().argsort()[:_PAIRS][::-1]
+        distances = steps.norm(dim=1).cpu().numpy()
+        near = distances.argsort()[:_PAIRS]
+        near = near[distances[near] <= _HORIZON * distances[near[LEAST_PAIRS - 1]]][::-1]
         ours, theirs = _numbers(fine, pairs[near, 0]), _numbers(coarse, pairs[near, 1])
         self._correction = Correction.fit(
             steps[fine.indices(near)], *map(steps.new_tensor, (ours, theirs))
@@ -62,11 +65,12 @@ class Relation:
         y[rows] = np.column_stack([values, numbers[:, self._first :]])
         return y
 
-    def residuals(self, rows: np.ndarray) -> Tensor:
-        assert self._coarse.residuals is not None
-        if self._correction is None:
-            return self._coarse.residuals(rows)
-        return self._coarse.x.new_tensor(self._of(rows)[:, : self._first])
+    def numbers(self, rows: np.ndarray) -> Tensor:
+        """Of a fit: the corrected residuals, and then the constraints. Call `outputs` first."""
+        is_corrected = self._correction is not None
+        return self._coarse.x.new_tensor(
+            self._of(rows) if is_corrected else _numbers(self._coarse, rows)
+        )
 
     def _of(self, rows: np.ndarray) -> np.ndarray:
         return np.reshape([self._corrected[row] for row in rows.tolist()], (-1, len(self._margins)))

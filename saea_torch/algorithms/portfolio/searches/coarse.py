@@ -1,8 +1,9 @@
 """A search of the coarse model, whose best designs go to the fine one.
 
-Fine designs are paired with a coarse evaluation, which shows how the models relate. While the
-coarse values help to predict the fine ones, another method searches them in phases. After each, its
-best design, as corrected, goes to the fine model. Each that brings no gain delays the next phase.
+A few fine designs are paired with a coarse evaluation, which shows how the models relate. If the
+coarse values help to predict the fine ones, another method minimises the coarse model, and the fine
+searches start from its best design. Short phases follow, on the coarse model as the pairs correct
+it. Each that brings no gain delays the next.
 """
 
 import copy
@@ -17,6 +18,7 @@ from saea_torch.algorithms.portfolio.search import NOW, Context, Start
 from saea_torch.protocol import states
 from saea_torch.protocol.algorithm import Algorithm, ForCoarse, Step
 from saea_torch.protocol.archive import Archive
+from saea_torch.protocol.composite import RESIDUALS, Block
 
 PAIRED = ForCoarse("twin")
 
@@ -24,6 +26,7 @@ PAIRED = ForCoarse("twin")
 class Phases(NamedTuple):
     inner: dict[str, Any]  # the state of the method that searches the coarse model, as flat data
     pairs: np.ndarray = np.zeros((0, 2), int)  # a fine row, and its coarse one or -1
+    searched: float = 0  # coarse evaluations, beside the pairs, before this phase
     has_led: bool = False  # whether its design has once become the start of the other searches
 
 
@@ -34,14 +37,15 @@ class Coarse:
 
     method: Algorithm[Any]
     quick_method: Algorithm[Any]  # for a long search, in batches so that one fit serves many points
-    phase: float = 0.03  # the share of the budget in each of the first phases
-    late_phase: float = 0.01  # and in each later one
-    long_phases: int = 10  # in which the coarse search settles
+    local_method: Algorithm[Any]  # for the later phases, each of which it begins afresh
+    opening: float = 0.25  # the share of the budget in the first phase
+    phase: float = 0.01  # and in each later one
+    settled: float = 1e-4  # the share of the first phase's gain that is next to nothing
     long_search: int = 1500  # planned coarse evaluations, from which it thinks quickly
     batch: int = 36
-    wait: float = 0.15  # fine evaluations between phases, as a share of a phase's cost
+    wait: float = 0.1  # fine evaluations between phases, for each variable
     doubting: float = 0.04  # of the budget, at most, goes to pairs while the model seems useless
-    nearby: float = 0.03  # per variable: how far the fine minimum may be from the coarse one
+    nearby: float = 0.015  # per variable: how far the fine minimum may be from the coarse one
 
     def prior(self, context: Context) -> float:
         archive, state = context.archive, context.state_of(self)
@@ -53,7 +57,7 @@ class Coarse:
             return 0
         sent = context.rows_of(self)
         delay = 2 ** (min(self._setbacks(sent, archive), self.batch) / 2)
-        wait = self.wait * self._phase(len(sent)) * archive.budget * delay
+        wait = self.wait * archive.dim * delay
         is_waiting = len(sent) and (
             len(archive) - sent[-1] <= int(wait) or sent[-1] in archive.pending
         )
@@ -69,36 +73,32 @@ class Coarse:
             return (yield from self._pair(state, unpaired, relation, archive))
         if self._is_in_a_phase(state, sent, archive):
             # Each new pair changes the correction, and a search whose function changes is slow.
-            is_early = len(sent) < self.long_phases and context.task.progress < 1 / 2
-            return (
-                yield from self._search(
-                    state, None if is_early and relation.is_alike else relation, archive, rng
-                )
-            )
+            seen = None if not len(sent) and relation.is_alike else relation
+            return (yield from self._search(state, seen, len(sent) > 0, archive, rng))
         corrected = _seen_through(relation, archive.coarse, copy.copy(archive.coarse))  # type: ignore[arg-type]
         rows = np.setdiff1d(np.flatnonzero(corrected.usable), state.pairs[:, 1])
         best = int(rows[corrected.ranks[rows, 0].argmin()])
         row = int((yield self.name, corrected.x[best : best + 1])[0])
-        has_led = state.has_led or (
-            2 * len(sent) + 2 >= self.long_phases and context.task.best in [row, *sent]
-        )
-        return Phases(state.inner, np.vstack([state.pairs, [row, best]]), bool(has_led))
+        has_led = state.has_led or context.task.best in [row, *sent]
+        searched = corrected.spent - (state.pairs[:, 1] >= 0).sum() + len(sent)
+        return Phases({}, np.vstack([state.pairs, [row, best]]), float(searched), bool(has_led))
 
     def new_start(self, before: Phases, after: Phases, context: Context) -> Start | None:
         is_new = after.has_led > before.has_led
-        return Start(context.task.best, self.nearby, is_sure=True) if is_new else None
-
-    def _phase(self, number: int) -> float:
-        return self.phase if number < self.long_phases else self.late_phase
+        return Start(context.task.best, self.nearby) if is_new else None
 
     def _is_in_a_phase(self, state: Phases, sent: np.ndarray, archive: Archive) -> bool:
+        """The first one ends early once its latest evaluations have gained next to nothing."""
         assert archive.coarse is not None
-        planned = sum(map(self._phase, range(len(sent) + 1))) * archive.budget / archive.coarse_cost
         searched = archive.coarse.spent - (state.pairs[:, 1] >= 0).sum() + len(sent)
-        return (
-            searched < min(planned, 2 * self.long_search + len(sent) * self.batch)
-            and archive.affords_a_coarse_point
-        )
+        share = self.phase if len(sent) else self.opening
+        most = self.batch + archive.dim if len(sent) else 2 * self.long_search
+        planned = min(share * archive.budget / archive.coarse_cost, most)
+        best = np.minimum.accumulate(archive.coarse.ranks[:, 0])
+        lately = best[: -3 * archive.dim - self.batch // 2][LEAST_PAIRS:]
+        if len(lately) and not len(sent) and archive.coarse.feasible.any():
+            planned *= not 0 <= lately[-1] - best[-1] < self.settled * (lately[0] - best[-1])
+        return searched < state.searched + planned and archive.affords_a_coarse_point
 
     def _has_news(self, state: Phases, sent: np.ndarray, archive: Archive) -> bool:
         assert archive.coarse is not None
@@ -147,34 +147,43 @@ class Coarse:
         return count
 
     def _search(
-        self, state: Phases, relation: Relation | None, archive: Archive, rng: Random
+        self, state: Phases, relation: Relation | None, is_late: bool, archive: Archive, rng: Random
     ) -> Step[Phases]:
         """One step of the method, on an archive of its own."""
-        planned = int(self.long_phases * self.phase * archive.budget / archive.coarse_cost)
-        method = self.quick_method if planned >= self.long_search else self.method
-        coarse, rows = archive.coarse, None
+        planned = int(self.opening * archive.budget / archive.coarse_cost)
+        is_long = planned >= self.long_search and not is_late
+        method = self.local_method if is_late else self.quick_method if is_long else self.method
+        coarse, answer = archive.coarse, None
         assert coarse is not None
         seen = copy.copy(coarse)
 
         def look() -> None:
             _seen_through(relation, coarse, seen)
-            seen.budget = min(max(planned, self.long_phases), 2 * self.long_search)
-            seen.wanted = max(archive.wanted, self.batch * (planned >= self.long_search))
+            seen.budget = (
+                len(coarse) if is_late else min(planned + LEAST_PAIRS, 2 * self.long_search)
+            )
+            seen.wanted = max(archive.wanted, self.batch * is_long)
 
         look()
         own = method.restored(state.inner, seen) if state.inner else method.start(seen, rng)
         steps = method.step(own, seen, rng)
         while True:
             try:
-                label, points = steps.send(rows)  # type: ignore[arg-type]
+                asked = steps.send(answer)
             except StopIteration as end:
                 return state._replace(inner=states.flattened(end.value))
-            rows = yield ForCoarse(label), points
-            look()
+            if isinstance(asked, list):  # jobs
+                answer = yield asked
+            else:
+                answer = yield ForCoarse(asked[0]), asked[1]
+                look()
 
 
 def _seen_through(relation: Relation | None, coarse: Archive, seen: Archive) -> Archive:
     seen.follow(coarse, None if relation is None else relation.outputs())
-    if relation is not None and coarse.residuals:
-        seen.residuals = relation.residuals
+    if relation is not None and coarse.residuals and coarse.composite:  # a fit keeps its residuals
+        count = coarse.composite.goal.residuals
+        blocks = {f"#{1 + k}": Block(count + k, ()) for k in range(coarse.constraints)}
+        seen.composite = coarse.composite._replace(blocks={RESIDUALS: Block(0, (count,))} | blocks)
+        seen.figures = relation.numbers
     return seen

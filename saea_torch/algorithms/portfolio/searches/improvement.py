@@ -1,23 +1,31 @@
-"""The greatest expected improvement in a box around the best point (Eriksson et al. 2019)."""
+"""The greatest expected improvement in a box around the best point (Eriksson et al. 2019).
 
+Its processes learn which variables matter, so it gains before a local model has d points.
+"""
+
+from collections.abc import Generator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.algorithms.portfolio.models.processes import Frame, local_processes, untuned
+from saea_torch.algorithms.portfolio.models.expected_improvement import (
+    Boxes,
+    Rivals,
+    Tune,
+    climbed,
+)
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule, Trials
 from saea_torch.algorithms.portfolio.search import Context, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.protocol.algorithm import Step
-from saea_torch.search.acquisition import Acquisition, climb
-from saea_torch.surrogates.process import Processes, Tuning
-from saea_torch.surrogates.taylor import far_to_near
-from saea_torch.surrogates.warps import Warp
+from saea_torch.protocol.jobs import Padded, computed
+from saea_torch.surrogates.process import Prior
+
+_EXTENT = 6  # root-mean-square steps from the centre, in a process's unit of length
+_STARTS = 3  # of the climb for each point
 
 
 class Variant(NamedTuple):
@@ -28,140 +36,143 @@ class Variant(NamedTuple):
     is_sparse: bool = False  # whether it expects few variables to matter, and sizes on a log scale
 
 
-class Model(NamedTuple):
-    processes: Processes
-    frame: Frame
-    warp: Warp
+class View(NamedTuple):
+    """The points from far to near, as one variant sees them."""
+
+    encoding: Encoding
+    origin: np.ndarray  # (f,): the best point's features
+    width: float
+    x: np.ndarray  # (n, f): offsets, over the width
+    y: np.ndarray  # (n,): warped and standardised
+    log_slopes: np.ndarray  # (n,), of the warp
+    mask: np.ndarray  # (n,)
 
 
 class Box(NamedTuple):
-    tuning: Tuning  # of each variant
-    radius: float
-    trials: Trials = Trials()
+    logs: np.ndarray  # (variants, f + 4), as in `Tuning`
+    moves: np.ndarray
+    radii: np.ndarray  # (2,): of a move in all variables, and in a few
+    trials: tuple[Trials, ...] = Trials(), Trials()
 
 
 @dataclass(frozen=True)
 class Improvement:
-    few_variables: bool = False  # whether each point moves only a few
+    name = "process"
+
     variants: tuple[Variant, ...] = (
         Variant(30),
         Variant(0.5),
         Variant(3, is_sparse=True),
         Variant(3, is_local=True),
     )
-    rule: SuccessRule = SuccessRule()
-    odds: float = 0.6
-    odds_nearby: float = 0.15  # when the run starts near a minimum, which quadratics find sooner
-    first_radius: float = 0.15
-    least_radius: float = 0.02  # of a move in a few variables
-    points: int = 140  # beside two for each variable; more predict better, but cost n³
+    rule: SuccessRule = SuccessRule(least=0.03)  # finer work is the local search's
+    odds: float = 1
+    odds_nearby: float = 0.25  # when the run starts near a minimum, which quadratics find sooner
     subset: tuple[int, int] = (3, 20)  # the fewest and the most variables of a move in a few
-    iterations: int = 6  # a longer climb would only chase the model's errors
-
-    @property
-    def name(self) -> str:
-        return "process, few variables" if self.few_variables else "process"
+    first_radius: float = 0.15
+    points: int = 140  # beside two for each variable; more predict better, but cost n³
 
     def prior(self, context: Context) -> float:
         """A model of each output knows more than one of their merit."""
         if context.task.has_limits or context.task.is_a_fit:
             return 0
-        if not context.task.is_plain:
-            return 1
-        return self.odds_nearby if context.at.radius < np.inf else self.odds
+        return (
+            self.odds_nearby if context.task.is_plain and context.at.radius < np.inf else self.odds
+        )
 
     def start(self, at: Start, context: Context) -> Box:
-        radius = min(self.first_radius, 2 * at.radius) * (1 + self.few_variables)
-        return Box(untuned(Encoding(context.archive), len(self.variants)), radius)
+        features = len(Encoding(context.archive).owners)
+        logs = np.tile(Prior.usual_mean(features), (len(self.variants), 1))
+        return Box(logs, 0 * logs, self.first_radius * np.array([1.0, 2.0]))
 
     def step(self, state: Box, context: Context, rng: Random) -> Step[Box]:
-        """One fit serves several evaluations, each of which extends it."""
+        """One tuning serves several evaluations."""
         task, archive = context.task, context.archive
-        tuning, model = self._likeliest(state.tuning, task)
-        known = set(range(len(archive))) - archive.pending
+        state, best = yield from self._tuned(state, task)
         end = len(archive) + task.evaluations_per_fit
         for _ in range(task.evaluations_per_fit):
-            done, waiting = state.trials.reviewed(archive)
-            radius = state.radius * self.rule.factors(done.gains(archive) > 0, task.dim).prod()
-            radius = float(
-                np.clip(radius, self.least_radius * self.few_variables + 1e-6, self.rule.widest)
-            )
-            news, centre = sorted(set(range(len(archive))) - known - archive.pending), task.best
-            model, known = _extended(model, news, task) if news else model, known.union(news)
-            rows = yield self.name, self._proposals(model, radius, task, rng)
-            state = Box(tuning, radius, waiting.and_also(rows.cpu().numpy(), centre))
+            done, waiting = zip(*(own.reviewed(archive) for own in state.trials), strict=True)
+            factors = [self.rule.factors(own.gains(archive) > 0, task.dim).prod() for own in done]
+            radii = self.rule.restarted(state.radii * factors)
+            view, centre = self._views([self.variants[best]], task)[0], task.best
+            points = yield from self._proposals(view, state.logs[best], radii, task, rng)
+            rows = (yield self.name, rng.tensor(points)).cpu().numpy().reshape(2, -1)
+            trials = tuple(waiting[few].and_also(rows[few], centre) for few in range(2))
+            state = state._replace(radii=radii, trials=trials)
             if len(archive) >= end:
                 break
         return state
 
-    def _likeliest(self, tuning: Tuning, task: Task) -> tuple[Tuning, Model]:
-        """Tune every variant a little. The one that best predicts the nearest points wins."""
-        archive, data = task.archive, task.training()
-        centre, encodings = archive.x[task.best], [Encoding(archive, log) for log in (False, True)]
-        plain, logs = (e.features(data.x) - e.features(centre) for e in encodings)
-        _, near = far_to_near(plain.norm(dim=1), self.points + 2 * min(task.dim, self.points))
-        bends, is_local, is_sparse = centre.new_tensor(self.variants).unsqueeze(2).unbind(1)
-        size, y = len(near), data.y[near]
-        mask = (centre.new_ones(size).cumsum(0) > is_local * size / 2 - 2).to(y.dtype)  # (b, n)
-        rises = (y - y.min()).expand_as(mask).where(mask > 0, torch.inf).sort(1).values
-        median = rises.gather(1, (mask.sum(1, keepdim=True) / 2).long())
-        bends = bends * median.maximum(1e-9 * (y.max() - y.min())).clamp_min(1e-100)
-        warps = Warp.fitted(y, y.min().expand_as(bends), bends, mask, dim=1)
-        steps = logs[near].where(is_sparse.unsqueeze(2) > 0, plain[near])
-        targets = warps.of(y).unsqueeze(2)
-        tuning, processes, widths = local_processes(
-            tuning, steps, targets, mask, 1 + is_sparse[:, 0]
-        )
-        surprise = processes.surprise()[..., 0] - warps.log_slope(y)
-        best = int(surprise[:, -(size // 2 + 1) :].mean(1).nan_to_num(np.inf).argmin())
-        encoding = encodings[self.variants[best].is_sparse]
-        frame = Frame(encoding, encoding.features(centre), widths[best])
-        warp = Warp(*(part[best] for part in warps))
-        return tuning, Model(processes.take(archive.indices([best])), frame, warp)
+    def _views(self, variants: Any, task: Task) -> list[View]:
+        x, y = task.training_arrays()
+        centre, plain = task.x[task.best], Encoding(task.archive)
+        distances = np.linalg.norm(plain.on_the_host(x) - plain.on_the_host(centre), axis=1)
+        near = distances.argsort()[: self.points + 2 * min(task.dim, self.points)][::-1]
+        x, rises, views = x[near], y[near] - y[near].min(), []
+        for variant in variants:
+            mask = np.arange(len(near)) > variant.is_local * len(near) / 2 - 3
+            encoding = Encoding(task.archive, variant.is_sparse and task.archive.has_wide_ranges)
+            origin = encoding.on_the_host(centre)
+            offsets = encoding.on_the_host(x) - origin
+            width = float(np.clip(_EXTENT * np.sqrt(np.mean(offsets[mask] ** 2)), 1e-9, 1))
+            bend = variant.bend * max(np.median(rises[mask]), 1e-9 * rises.max(), 1e-100)
+            warped = np.arcsinh(rises / bend)
+            spread = warped[mask].std() + 1e-100
+            warped, log_slopes = (
+                (warped - warped[mask].mean()) / spread,
+                -np.log(np.hypot(rises, bend) * spread),
+            )
+            views.append(View(encoding, origin, width, offsets / width, warped, log_slopes, mask))
+        return views
 
-    def _proposals(self, model: Model, radius: float, task: Task, rng: Random) -> Tensor:
-        """Some of its points come now. The others come after, and so keep away from them."""
-        (processes, frame, warp), archive = model, task.archive
-        count, starts = 1 + task.wanted // self.iterations, 2 * (1 + self.few_variables)
-        if archive.pending:  # it believes its own predictions there, and so looks elsewhere
-            pending = archive.indices(sorted(archive.pending)[-self.points // 2 :])
-            processes = processes.extended(frame.of(archive.x[pending])[None])
-        like, reach = self._boxes(count, starts, radius, task, rng)
-        z = frame.encoding.features(like)
-        reach = torch.nn.functional.pad(reach, (0, z.shape[1] - task.dim))
-        low, high, start = (
-            ((z + move).clamp(0, 1) - frame.origin) / frame.width
-            for move in (-reach, reach, reach * rng.normal(*reach.shape).clamp(-1, 1))
+    def _tuned(self, state: Box, task: Task) -> Generator[Any, Any, tuple[Box, int]]:
+        """Also gives the variant that best predicts the nearest points."""
+        views = self._views(self.variants, task)
+        x, y, slopes, mask = (Padded(np.stack(own, 1)) for own in [*zip(*views, strict=True)][3:])
+        spreads = np.array([1 + variant.is_sparse for variant in self.variants])
+        steps = 3 if len(views[0].y) < 100 else 1  # while it is cheap
+        rivals = Rivals(x, y, slopes, mask, spreads, state.logs, state.moves)
+        tuned = yield from computed(Tune(steps), rivals)
+        return state._replace(logs=tuned.logs, moves=tuned.moves), int(tuned.loo_nll.argmin())
+
+    def _proposals(
+        self, view: View, logs: np.ndarray, radii: np.ndarray, task: Task, rng: Random
+    ) -> Generator[Any, Any, np.ndarray]:
+        """Moves in all the variables, and then as many in a few."""
+        archive, encoding, count = task.archive, view.encoding, 1 + task.wanted // 12
+        boxes = (self._boxes(count, radii[few], few, task, rng) for few in range(2))
+        like, reach = map(np.vstack, zip(*boxes, strict=True))
+        z = encoding.on_the_host(like)
+        reach = np.pad(reach, ((0, 0), (0, z.shape[1] - task.dim)))
+        starts, low, high = (
+            ((z + move).clip(0, 1) - view.origin) / view.width
+            for move in (reach * rng.numpy.normal(size=reach.shape).clip(-1, 1), -reach, reach)
         )
-        acquisition = Acquisition(processes, warp.of(archive.y[task.best]).view(1, 1))
-        found, scores = climb(acquisition, start[None], low, high, self.iterations)
-        winners = scores.view(count, starts).argmax(1) + archive.indices(starts * np.arange(count))
-        return frame.points(found[0], like)[winners]
+        lately = np.arange(len(archive))[-task.evaluations_per_fit :]
+        unknown = [*sorted(archive.pending)[-self.points // 2 :], *lately[archive.failed[lately]]]
+        awaited = (encoding.on_the_host(task.x[unknown]) - view.origin) / view.width
+        x, y = view.x[view.mask], view.y[view.mask]
+        sets = Padded(x), Padded(y), Padded(np.ones(len(y))), Padded(awaited)
+        found = yield from computed(climbed, Boxes(*sets, logs, y.min(), starts, low, high))
+        winners = found.scores.reshape(-1, _STARTS).argmax(1) + _STARTS * np.arange(2 * count)
+        z = view.origin + view.width * np.nan_to_num(found.x[winners])
+        return encoding.in_the_cube(z[:, : task.dim], like[winners])
 
     def _boxes(
-        self, count: int, starts: int, radius: float, task: Task, rng: Random
-    ) -> tuple[Tensor, Tensor]:
+        self, count: int, radius: float, few: int, task: Task, rng: Random
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The middles and half widths (count × starts, d). A point's starts share a radius."""
-        shape, lattice, draw = (count * starts, task.dim), task.archive.lattice, rng.numpy
-        widths = np.full(shape, radius) * draw.lognormal(0, SPREAD, (count, 1)).repeat(starts, 0)
-        if self.few_variables:
+        shape, lattice, draw = (count * _STARTS, task.dim), task.archive.lattice, rng.numpy
+        reach = np.full(shape, radius) * draw.lognormal(0, SPREAD, (count, 1)).repeat(_STARTS, 0)
+        if few:
             fewest, most = np.log(self.subset)
-            sizes = np.exp(draw.uniform(fewest, most, (count, 1))).repeat(starts, 0)
-            widths *= draw.random(shape).argsort(1) < np.minimum(sizes, task.dim / 2)
-        middles, reach = task.archive.x[task.best].expand(shape), rng.tensor(widths)
+            sizes = np.exp(draw.uniform(fewest, most, (count, 1))).repeat(_STARTS, 0)
+            reach *= draw.random(shape).argsort(1) < np.minimum(sizes, task.dim / 2)
+        middles = np.tile(task.x[task.best], (shape[0], 1))
         if lattice is None:
             return middles, reach
-        flips = reach * lattice.choice * rng.integers(1 + self.few_variables, *shape)
-        middles = Encoding(task.archive).moved(middles, flips, rng)
-        reach = reach.maximum((reach > 0) * lattice.integer / lattice.width)  # at least one step
-        return middles, reach * ~lattice.choice * lattice.exists(middles)
-
-
-def _extended(model: Model, news: list[int], task: Task) -> Model:
-    archive, processes = task.archive, model.processes
-    rows = archive.indices(news)
-    x, y = model.frame.of(archive.x[rows])[None], model.warp.of(archive.y[rows]).view(1, -1, 1)
-    if not archive.usable[news].all():  # a failure is a little worse than expected
-        mean, variance = processes.predict(x)
-        y = y.where(x.new_tensor(archive.usable[news]).view_as(y) > 0, mean + 2 * variance.sqrt())
-    return model._replace(processes=processes.extended(x, y))
+        encoding = Encoding(task.archive)
+        flips = rng.tensor(reach * lattice.categorical * draw.integers(1 + few, size=shape))
+        middles = encoding.moved(rng.tensor(middles), flips, rng).cpu().numpy()
+        reach = np.maximum(reach, (reach > 0) * lattice.discrete / lattice.levels)  # a whole step
+        return middles, reach * encoding.movable(middles)

@@ -1,0 +1,87 @@
+"""One search serves a value, a sum of squares and any formula, however that is stated."""
+
+import numpy as np
+import pytest
+import torch
+
+import saea_torch as st
+from support.simulated_device import DEVICE, simulated_device
+from support.tensors import rotated_hessian
+
+GRID = np.linspace(0, 1, 30)
+
+
+def worst_miss(count, formula="max(abs(y))", **options):
+    rng = np.random.default_rng(0)
+    mixing, best = rng.normal(size=(count, 8)), rng.uniform(0.2, 0.8, 8)
+    fun = lambda x: {"y": np.tanh(mixing @ (x - best))}
+    stated = {"formulas": {"f": formula}, "outputs": {"f": "minimize"}, "seed": 0}
+    return st.minimize(fun, [(0, 1)] * 8, **stated | options)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        *("max(abs(y))", "mean(abs(y))", "sqrt(mean(y**2))", "2 * max(y) - min(y)"),
+        "mean(minimum(y**2, 1e30))",
+        lambda v: v["y"].abs().max(),
+        lambda v: abs(v["y"]).mean(),
+        lambda v: torch.maximum(v["y"], -v["y"]).amax(),
+        lambda v: (v["y"].clamp(min=0) - v["y"].clamp(max=0)).mean(),
+    ],
+)
+def test_each_structure_converges_in_a_few_evaluations(formula):
+    assert worst_miss(60, formula, max_evals=50).fun < 1e-3
+
+
+def test_a_plain_sum_is_an_objective():
+    result = st.minimize(
+        lambda p: {"loss": (p["a"] - GRID) ** 2 + p["b"]},
+        {"a": (0, 2), "b": (0, 1)},
+        named=True,
+        formulas={"total": "sum(loss)"},
+        outputs={"total": "minimize"},
+        max_evals=30,
+        seed=0,
+    )
+    assert result.x == pytest.approx([0.5, 0], abs=1e-3)
+
+
+def test_a_fit_and_its_sum_as_a_formula_give_the_same_run():
+    fit = worst_miss(60, formulas=None, outputs={"y": st.Fit(np.zeros(60))}, max_evals=60)
+    formula = worst_miss(60, "sum(y**2)", max_evals=60)
+    np.testing.assert_allclose(fit.history.x, formula.history.x, atol=1e-6)
+
+
+def test_a_polynomial_fit_whose_terms_differ_by_nine_decades():
+    terms = np.vander(np.linspace(0, 1000, 12), 4)
+    measured = terms @ [2e-9, -1e-6, 3e-3, 2] + np.random.default_rng(0).normal(0, 0.05, 12)
+    least = np.linalg.lstsq(terms, measured)[1][0] / 0.05**2
+    outputs = {"torque": st.Fit(measured, sigma=0.05)}
+    fun, box = lambda c: {"torque": terms @ c}, [(-10, 10)] * 4
+    found = [st.minimize(fun, box, outputs=outputs, max_evals=80, seed=s).fun for s in range(3)]
+    assert max(found) < least + 1  # within one standard error
+
+
+def test_the_last_digits_of_an_ill_conditioned_bowl_and_of_a_curved_valley():
+    hessian, minimum = rotated_hessian(20, 1e4), np.linspace(-3, 2, 20)
+    bowl = lambda x: (x - minimum) @ hessian @ (x - minimum)
+    assert st.minimize(bowl, [(-5, 5)] * 20, target=1e-8, seed=0).fun <= 1e-8
+    valley = st.problems.get("rosenbrock", 10, shift=1)  # it has a second minimum, near 4
+    assert any(st.minimize(valley, target=1e-8, seed=seed).fun <= 1e-8 for seed in (1, 2))
+
+
+def test_a_function_may_hold_tensors_on_the_host():
+    weights = torch.linspace(1, 2, 60, dtype=torch.float64)
+    with simulated_device():
+        formula = lambda v: (weights * v["y"].abs()).mean()
+        assert worst_miss(60, formula, max_evals=30, device=DEVICE).fun < 0.05
+
+
+def test_the_operations_on_a_device_do_not_grow_with_the_outputs():
+    operations = []
+    for count in (100, 3000):
+        with simulated_device() as counts:
+            worst_miss(count, max_evals=14, device=DEVICE)
+        operations.append(counts.operations)
+    assert 0 < operations[1] <= operations[0]
