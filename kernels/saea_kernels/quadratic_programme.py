@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from saea_kernels.types import CENTRING, GAP, ITERATIONS, TO_BOUNDARY, Programmes
 
+_LOOKS_EVERY = 3  # iterations, whether all are solved; a look waits for the device
 _FUSED_UP_TO = 160  # variables; larger programmes are quicker in LAPACK's blocks
 
 
@@ -26,7 +27,7 @@ def solve(programmes: Programmes) -> tuple[Tensor, Tensor]:
 
 
 def reference(programmes: Programmes) -> tuple[Tensor, Tensor]:
-    """In torch, with no wait for the host."""
+    """In torch, on any device."""
     c, hessian, a, b, prices, low, high, metric = programmes
     count, dim = b.shape[1], low.shape[1]
     levels, sizes = (0, c.shape[1] - dim), [count, count, dim, dim, 1]
@@ -41,7 +42,7 @@ def reference(programmes: Programmes) -> tuple[Tensor, Tensor]:
     others = dim**-0.5 / slack[:, 2 * count :].clamp_min(1)
     dual = torch.cat([first, prices - first, others], 1)
     centring = CENTRING[1] * one
-    for _ in range(ITERATIONS):
+    for iteration in range(1, ITERATIONS + 1):
         gap = (slack * dual).mean(1, keepdim=True)
         barrier, mu = dual / slack, centring * gap
         per_slack, per_dual = mu / slack, mu / dual[:, : 2 * count]
@@ -76,6 +77,8 @@ def reference(programmes: Programmes) -> tuple[Tensor, Tensor]:
             for old, change in ((v, step), (values, rise), (slack, slack_step), (dual, dual_step))
         )
         centring = (1 - length.nan_to_num()).square().clamp(*CENTRING)
+        if iteration % _LOOKS_EVERY == 0 and not goes_on.any():
+            break
     return v[:, :dim], dual[:, :count]
 
 

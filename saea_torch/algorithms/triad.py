@@ -27,8 +27,8 @@ class Triad(Algorithm[PortfolioState]):
         opening: With ripples or noise, and without a good `x0`, the share of a large budget in
             which smoothing samples the whole box. It grows to twice this as the budget falls to 10
             evaluations a variable.
-        quick: Leave the search by expected improvement out. It then takes less time, and needs more
-            evaluations where few of many variables matter.
+        quick: Leave the search by expected improvement out. That search is for problems in
+            which few of many variables matter.
     """
 
     opening: float = Smoothing.opening

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from saea_torch.driver.run import Run
 from saea_torch.protocol import jobs
 
-_PACE = 0.85  # rounds for each evaluation, at most; the default's searches take 0.5 to 0.7
+_PACE = 0.8  # rounds for each evaluation, at most; the default's searches take 0.5 to 0.7
 
 
 class SharedJobs:
@@ -38,12 +38,12 @@ class SharedJobs:
         return [number for number in runs if number not in self._asked]
 
     def _next_group(self, count: int, due: set[int]) -> list[int]:
-        """The largest with a run that is due, or with more runs than have points already."""
+        """The largest with a run that is due, or with as many runs as have points already."""
         waiting = list(self._asked)
         places = jobs.alike([asked[0] for asked in self._asked.values()])
         groups = [[waiting[place] for place in own] for own in places]
         ready = count - len(waiting)
-        urgent = (group for group in groups if len(group) > ready or due.intersection(group))
+        urgent = (group for group in groups if len(group) >= ready or due.intersection(group))
         return max(urgent, key=len, default=[])
 
     def _serve(self, runs: Mapping[int, Run]) -> None:

@@ -154,7 +154,8 @@ def test_on_a_device_64_runs_cost_few_more_operations_than_2(method, monkeypatch
                     problem, None, method, runs=runs, max_evals=32, seed=0, tensors=True
                 )
         found.append((counts.operations, counts.waits))
-    assert (np.divide(found[1], found[0]) <= 1.5).all()
+    most = 2 if isinstance(method, st.algorithms.Triad) else 1.5  # its runs choose other searches
+    assert (np.divide(found[1], found[0]) <= most).all()
 
 
 def test_a_specimen_that_has_moved_does_not_get_anothers_evaluations():

@@ -71,13 +71,14 @@ class TrustRegion:
     better_scale: float = 0.7  # by which its log error must be lower
 
     def begun(self, row: int, radius: float, since: int, task: Task, rng: Random) -> Step[Descent]:
-        """With about d / 2 points around the row, at that radius in each variable."""
+        """With up to d / 2 points around the row, at that radius in each variable."""
         archive, dim, centre = task.archive, task.dim, task.x[row]
         encoding = Encoding(archive, archive.has_wide_ranges and not task.is_a_fit)
         origin, born = encoding.on_the_host(centre), np.zeros(0, int)
         offsets = encoding.on_the_host(task.x[teaching_rows(archive, since)]) - origin
         near = (np.linalg.norm(offsets, axis=1) < 3 * radius * dim**0.5).sum()
-        if (count := min(max(task.block, dim // 2), dim) + 1 - near) > 0:
+        wanted = min(max(task.block, min(dim // 2, archive.budget // 8)), dim)
+        if (count := wanted + 1 - near) > 0:
             moves = radius * rng.numpy.choice([-1, 1], (count, dim))
             points = encoding.in_the_cube(origin[:dim] + moves, centre)
             born = (yield "design", rng.tensor(points)).cpu().numpy()

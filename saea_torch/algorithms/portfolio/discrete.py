@@ -65,6 +65,8 @@ def other_labels(
     hopes = optimism * found.deviations * (1 / 2 + draw.random(len(starts)))
     scores = _merits(local, found) - hopes
     points, order = local.points(found.steps, starts), scores[: -1 if optimism else None].argsort()
+    if count > 1:  # one poor try must not rule a label out
+        order[count - 1 :][:1] = found.deviations[:-1].argmax()
     return points[order[:count]]
 
 

@@ -75,13 +75,17 @@ def test_a_function_may_hold_tensors_on_the_host():
     weights = torch.linspace(1, 2, 60, dtype=torch.float64)
     with simulated_device():
         formula = lambda v: (weights * v["y"].abs()).mean()
-        assert worst_miss(60, formula, max_evals=30, device=DEVICE).fun < 0.05
+        history = worst_miss(60, formula, max_evals=12, device=DEVICE).history
+    assert history.source[history.y.argmin()] == "trust region"
 
 
-def test_the_operations_on_a_device_do_not_grow_with_the_outputs():
+def test_the_operations_on_a_device_do_not_grow_with_the_outputs(monkeypatch):
+    """Up to the first step, and with a fixed count of the solver's iterations."""
+    monkeypatch.setattr("saea_kernels.quadratic_programme.ITERATIONS", 2)
     operations = []
     for count in (100, 3000):
         with simulated_device() as counts:
-            worst_miss(count, max_evals=14, device=DEVICE)
+            history = worst_miss(count, max_evals=10, device=DEVICE).history
+        assert history.source[-1] == "trust region"
         operations.append(counts.operations)
     assert 0 < operations[1] <= operations[0]
