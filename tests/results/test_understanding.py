@@ -102,11 +102,10 @@ def test_three_active_variables_of_thirty():
 
 def test_weights_over_decades_give_their_known_shares():
     weights = np.geomspace(1, 1e3, 6)
-    found = st.minimize(
-        lambda x: weights @ (x - 0.3) ** 2, [(0, 1)] * 6, max_evals=150, seed=0
-    ).importance()
-    for shares in (found.overall, found.near_best):
-        ordered = [shares[f"x{j}"] for j in range(6)]
+    bowl = lambda x: weights @ (x - 0.3) ** 2
+    runs = [st.minimize(bowl, [(0, 1)] * 6, max_evals=150, seed=s).importance() for s in range(3)]
+    for each in ([found.overall for found in runs], [found.near_best for found in runs]):
+        ordered = np.median([[shares[f"x{j}"] for j in range(6)] for shares in each], 0).tolist()
         np.testing.assert_allclose(ordered, weights**2 / (weights @ weights), rtol=0.4)
         assert ordered == sorted(ordered)
 
