@@ -63,10 +63,10 @@ def minimize_many(
 ) -> list[Result]:
     """Make many independent runs as one batch of tensors. Returns the result of each.
 
-    The papers' methods for one objective go as one batch, on plain ranges. So do the default's
-    first evaluations of fits and formulas. Anything else advances in lockstep, and shares each call
-    of the function. If that raises or the user interrupts, the exception carries the runs so far as
-    its `result`.
+    The papers' methods for one objective go as one batch, on plain ranges. The default's runs are
+    grouped by the search that they chose, and each group is a batch. Anything else advances in
+    lockstep, and shares each call of the function. If that raises or the user interrupts, the
+    exception carries the runs so far as its `result`.
 
     Args:
         fun: `fun(x, run)` gets the points (n, d) of all runs and the number (n,) of each point's
