@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 import torch
@@ -75,3 +76,11 @@ def tf32(request):
     torch.backends.cuda.matmul.allow_tf32 = request.param
     yield request.param
     torch.backends.cuda.matmul.allow_tf32 = before
+
+
+@pytest.fixture(autouse=True)
+def without_the_last_tests_figures():
+    """Matplotlib warns once twenty are open."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -8,7 +8,7 @@ import numpy as np
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.descent import CONVERGED, NAME, Descent, TrustRegion
 from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.algorithms.portfolio.merit import merit
+from saea_torch.algorithms.portfolio.merit import first_penalties, merit
 from saea_torch.algorithms.portfolio.models.neighbourhood import teaching_rows
 from saea_torch.algorithms.portfolio.search import NOW, Context, Start
 from saea_torch.algorithms.portfolio.task import Task
@@ -49,7 +49,7 @@ class Local:
                 yield "design", rng.uniform(archive.wanted, task.dim)
                 return state
             radius = self._first_radius(context)
-            home = yield from self.region.begun(task.best, radius, 0, task, rng)
+            home = yield from self.region.begun(_first_centre(task), radius, 0, task, rng)
             return state._replace(home=home, leader=task.best)
         home, away, _ = state = self._following_the_best(state, task)
         is_ending = task.progress > 1 - self.ending and home.radius > CONVERGED
@@ -128,3 +128,14 @@ class Local:
         radius = max(home.radius, min(length / 2, self.region.first_radius * task.dim**0.5))
         home = home._replace(centre=best, radius=float(radius), since=0, has_stalled=False)
         return Descents(home, away, best)
+
+
+def _first_centre(task: Task) -> int:
+    """The best point, unless it is one of a few random ones and `x0` only just misses a limit."""
+    archive = task.archive
+    rows = np.intersect1d(teaching_rows(archive), np.flatnonzero(archive.usable))
+    given = np.intersect1d(rows, archive.given)
+    if not archive.constraints or task.best in given or len(rows) > task.block:
+        return task.best
+    rivals = np.append(task.best, given)
+    return int(rivals[merit(archive.raw[rivals], first_penalties(archive), archive).argmin()])
