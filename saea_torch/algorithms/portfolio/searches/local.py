@@ -135,7 +135,7 @@ def _first_centre(task: Task) -> int:
     archive = task.archive
     rows = np.intersect1d(teaching_rows(archive), np.flatnonzero(archive.usable))
     given = np.intersect1d(rows, archive.given)
-    if not archive.constraints or task.best in given or len(rows) > task.block:
+    if not (archive.constraints and len(given)) or task.best in given or len(rows) > task.block:
         return task.best
     rivals = np.append(task.best, given)
     return int(rivals[merit(archive.raw[rivals], first_penalties(archive), archive).argmin()])
