@@ -3,7 +3,7 @@
     python -m benchmarks.histories before.json    # records, as the file does not exist
     python -m benchmarks.histories before.json    # after the change: compares
 
-Further arguments select the cases whose names contain them. The exit code is 1 if a history differs.
+Further arguments select the cases whose names contain them. It fails if a history differs.
 """
 
 import argparse

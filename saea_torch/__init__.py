@@ -16,19 +16,19 @@ if TYPE_CHECKING:
         search,
         surrogates,
     )
-    from saea_torch.driver.minimize import minimize
-    from saea_torch.driver.optimizer import Optimizer
+    from saea_torch.engine.many.minimize import minimize_many
+    from saea_torch.engine.minimize import minimize
+    from saea_torch.engine.optimizer import Optimizer
+    from saea_torch.evaluation.programs.program import Program
+    from saea_torch.formulation.figures import Fit, Limit
+    from saea_torch.formulation.variables import Choice, Integer, Real, Values
     from saea_torch.integrations.for_scipy import scipy_method
-    from saea_torch.many.minimize import minimize_many
-    from saea_torch.programs.program import Program
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
     from saea_torch.results.model import RunModel
     from saea_torch.results.result import Result
     from saea_torch.results.summary import load
-    from saea_torch.runtime.run_file import RunFileError
-    from saea_torch.statement.figures import Fit, Limit
-    from saea_torch.statement.variables import Choice, Integer, Real, Values
+    from saea_torch.storage.run_file import RunFileError
     from saea_torch.study.compare import compare
     from saea_torch.study.tables import friedman_test, rank_table
 
@@ -65,21 +65,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "statement.variables"),
-    **dict.fromkeys(["Fit", "Limit"], "statement.figures"),
-    "Program": "programs.program",
+    **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "formulation.variables"),
+    **dict.fromkeys(["Fit", "Limit"], "formulation.figures"),
+    "Program": "evaluation.programs.program",
     "History": "results.history",
     "Importance": "results.importance",
     "RunModel": "results.model",
-    "Optimizer": "driver.optimizer",
+    "Optimizer": "engine.optimizer",
     "Result": "results.result",
-    "RunFileError": "runtime.run_file",
+    "RunFileError": "storage.run_file",
     "compare": "study.compare",
     **dict.fromkeys(["friedman_test", "rank_table"], "study.tables"),
     "scipy_method": "integrations.for_scipy",
     "load": "results.summary",
-    "minimize": "driver.minimize",
-    "minimize_many": "many.minimize",
+    "minimize": "engine.minimize",
+    "minimize_many": "engine.many.minimize",
 }
 
 

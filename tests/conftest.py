@@ -18,13 +18,14 @@ settings.load_profile("seeded")
 
 # Those that start processes or programs, compile kernels, or make many long runs.
 SLOW = (
-    *("test_docs", "test_cli", "kernels/", "runtime/", "programs/test_program", "lab/test_lab"),
+    *("test_docs", "test_cli", "kernels/", "evaluation/", "test_released_files"),
+    *("test_run_file", "test_lab"),
     *(
         "programs/test_reading",
         "test_solvers",
         "test_lockstep",
         "test_swapping",
-        "statement/test_formulas",
+        "test_formulas",
         "test_through",
         "devices/",
         "test_triad",

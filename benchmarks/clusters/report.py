@@ -16,7 +16,7 @@ import torch
 import saea_torch as st
 from benchmarks.common import study
 from benchmarks.common.tables import markdown
-from saea_torch.runtime.workers import usable_cores
+from saea_torch.evaluation.workers import usable_cores
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
@@ -95,7 +95,7 @@ def many_workers() -> str:
 def long_table() -> str:
     script = (
         "import re, time, sys; from pathlib import Path\n"
-        "from saea_torch.programs.sources import measurements, Style\n"
+        "from saea_torch.evaluation.programs.sources import measurements, Style\n"
         "status = Path('/proc/self/status')  # getrusage would count the parent's peak\n"
         "peak = lambda: int(re.search('VmHWM:(.*)kB', status.read_text())[1]) / 1e3\n"
         "before, start = peak(), time.perf_counter()\n"

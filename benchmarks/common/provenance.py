@@ -16,12 +16,10 @@ from saea_torch.study.trials import Trial
 # What decides which points a run evaluates.
 _FOLDERS = (
     "algorithms",
-    "driver",
-    "many",
+    "engine",
     "operators",
-    "protocol",
     "search",
-    "statement",
+    "formulation",
     "surrogates",
 )
 _FILES = "results/answer.py", "results/estimate.py", "results/ledger.py", "results/smoothed.py"

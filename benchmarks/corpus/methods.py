@@ -10,7 +10,7 @@ from benchmarks.common import released, rivals
 from benchmarks.common.provenance import outside
 from benchmarks.corpus import frozen
 from benchmarks.corpus.sources import FIT, LIMITED, MAXIMUM, VALUE, Simulation
-from saea_torch.statement.outputs import Goal
+from saea_torch.formulation.outputs import Goal
 
 AUTO, VALUE_ALONE, AS_FUNCTION, AS_TEXT = "auto", "value alone", "as a function", "as text"
 RIVALS = RELEASE, SLSQP, COBYQA, DFO_LS = released.FOURTH, "SLSQP", "COBYQA", "DFO-LS"

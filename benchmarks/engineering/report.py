@@ -13,11 +13,11 @@ from benchmarks.common import study
 from benchmarks.common.provenance import outside
 from benchmarks.common.tables import markdown
 from benchmarks.engineering.conditional import CASES
-from saea_torch.driver.warm_start import read_start
-from saea_torch.problem_file import read_problem
+from saea_torch.cli.problem_file import read_problem
+from saea_torch.engine.warm_start import read_start
+from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.space import Space
 from saea_torch.problems import Problem
-from saea_torch.statement.problem import state_problem
-from saea_torch.statement.space import Space
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")

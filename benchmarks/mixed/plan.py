@@ -11,8 +11,8 @@ import saea_torch as st
 from benchmarks.common import rivals, study
 from benchmarks.common.provenance import outside
 from benchmarks.mixed import problems
+from saea_torch.formulation.space import Space
 from saea_torch.problems import Problem
-from saea_torch.statement.space import Space
 from saea_torch.study.trials import Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")

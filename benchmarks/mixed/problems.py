@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 import saea_torch as st
+from saea_torch.formulation.space import Space
 from saea_torch.problems import Problem, truss
-from saea_torch.statement.space import Space
 
 Built = tuple[list[Any], Callable[[np.ndarray], Any]]
 

@@ -15,7 +15,7 @@ from benchmarks.mixed import plan as mixed
 from benchmarks.noise import plan as noise
 from benchmarks.synthetic import plan as synthetic
 from benchmarks.synthetic.studies import NEAR, STARTED
-from saea_torch.many.minimize import stated_by
+from saea_torch.engine.many.minimize import stated_by
 from saea_torch.problems import Problem
 from saea_torch.problems.constrained import FUNCTIONS
 

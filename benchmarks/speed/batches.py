@@ -14,7 +14,7 @@ from scipy import stats
 
 import saea_torch as st
 from benchmarks.common.tables import markdown
-from saea_torch.bench.timing import fastest
+from saea_torch.cli.bench.timing import fastest
 
 METHODS = "gsga", "pespso", "deso", "bis-saha", "gs-soma"
 _QUIET: dict[str, Any] = {"progress": False, "device": "cpu"}
@@ -114,7 +114,7 @@ def late_evaluations() -> str:
 
 def _peak(method: str) -> float:
     """Runs go in chunks, so it stops once the first has finished."""
-    from saea_torch.many.log import Call, Log
+    from saea_torch.engine.many.log import Call, Log
 
     problem, rng, opened = (
         st.problems.get("rastrigin", 30, shift=500),

@@ -8,7 +8,7 @@ import torch
 
 import saea_torch as st
 from benchmarks.common.tables import markdown
-from saea_torch.bench.timing import fastest
+from saea_torch.cli.bench.timing import fastest
 
 Fit = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # x, y, queries -> predictions
 

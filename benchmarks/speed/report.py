@@ -21,10 +21,10 @@ from benchmarks.speed.peers import peer_fits, peer_search
 from benchmarks.speed.whole_runs import default_time, first_run, methods
 from saea_kernels.check import random_searches
 from saea_kernels.types import Kind, Swarm
-from saea_torch.bench.local_step import Task, batched, numpy_rbf, scipy_rbf, typical_task
-from saea_torch.bench.timing import fastest, loop_time, on_all_cores, whole_run
-from saea_torch.runtime.run_file import RunFile
+from saea_torch.cli.bench.local_step import Task, batched, numpy_rbf, scipy_rbf, typical_task
+from saea_torch.cli.bench.timing import fastest, loop_time, on_all_cores, whole_run
 from saea_torch.search.local import neighbourhood_size
+from saea_torch.storage.run_file import RunFile
 
 
 def local_step() -> str:

@@ -14,7 +14,7 @@ import saea_torch as st
 from benchmarks.common import released, rivals
 from benchmarks.common.tables import markdown
 from benchmarks.corpus.generator import generated
-from saea_torch.bench.timing import fastest
+from saea_torch.cli.bench.timing import fastest
 from saea_torch.problems import Problem
 
 

@@ -12,10 +12,10 @@ from saea_torch.algorithms.mosaic import Mosaic
 from saea_torch.algorithms.opus import OPUS
 from saea_torch.algorithms.portfolio import Portfolio
 from saea_torch.algorithms.portfolio.search import Context, Search, Start
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Stateless, Step
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.runs import Batched, Runs
 from saea_torch.algorithms.triad import Triad
-from saea_torch.protocol.algorithm import Algorithm, Stateless, Step
-from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.runs import Batched, Runs
 
 __all__ = [
     "DE",

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from saea_kernels.reference import fittest
 from saea_torch._random import Random
+from saea_torch.algorithms.protocol.algorithm import Stateless
+from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
+from saea_torch.algorithms.protocol.runs import Batched, Runs, Steps, Training
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
 from saea_torch.operators.design import across_clusters
-from saea_torch.protocol.algorithm import Stateless
-from saea_torch.protocol.archive import GLOBAL_POINTS
-from saea_torch.protocol.runs import Batched, Runs, Steps, Training
 from saea_torch.search import differential_evolution
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import fills_a_gpu, fitted_to_all, nearest

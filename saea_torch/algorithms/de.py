@@ -6,9 +6,9 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Population, Step, fittest_of
+from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.operators.genetic import differential_trials
-from saea_torch.protocol.algorithm import Algorithm, Population, Step, fittest_of
-from saea_torch.protocol.archive import Archive
 
 
 @dataclass(frozen=True, kw_only=True)

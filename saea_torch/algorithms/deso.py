@@ -9,10 +9,10 @@ from torch import Tensor
 from saea_kernels.reference import fittest
 from saea_torch import _checks
 from saea_torch._random import Random
+from saea_torch.algorithms.protocol.algorithm import Stateless
+from saea_torch.algorithms.protocol.runs import Batched, Runs, Some, Steps, Training
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
 from saea_torch.operators.genetic import differential_trials
-from saea_torch.protocol.algorithm import Stateless
-from saea_torch.protocol.runs import Batched, Runs, Some, Steps, Training
 from saea_torch.search import differential_evolution, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.jade import jade

@@ -9,10 +9,10 @@ from torch import Tensor
 from saea_kernels.types import Swarm
 from saea_torch._random import Random
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
+from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
+from saea_torch.algorithms.protocol.runs import Runs, Steps, Training
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitter
 from saea_torch.operators.swarm import fly
-from saea_torch.protocol.archive import GLOBAL_POINTS
-from saea_torch.protocol.runs import Runs, Steps, Training
 from saea_torch.search import descend, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import fills_a_gpu, fitted_to_all, guides

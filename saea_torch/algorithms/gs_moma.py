@@ -8,11 +8,11 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.memetic import Generation, Memetic
+from saea_torch.algorithms.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.runs import OneRun
 from saea_torch.operators import genetic
 from saea_torch.operators.pareto import crowded_order, crowded_tournament, dominates
-from saea_torch.protocol.algorithm import Step
-from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.runs import OneRun
 
 _CROSSOVER_INDEX = 15
 _MUTATION_INDEX = 20

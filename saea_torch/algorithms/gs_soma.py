@@ -7,9 +7,9 @@ from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.memetic import Generation, Memetic
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.runs import Batched, OneRun, Runs, Steps
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
-from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.runs import Batched, OneRun, Runs, Steps
 
 _COPIES = 12  # of its neighbours, that a child's models hold at their peak
 

@@ -13,10 +13,10 @@ from saea_kernels.threads import all_threads
 from saea_kernels.types import Swarm
 from saea_torch._device import in_chunks, moved_together
 from saea_torch._random import Random
+from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS, Archive
+from saea_torch.algorithms.protocol.runs import Batched, OneRun, Runs, Steps
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy, fitter
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
-from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
-from saea_torch.protocol.runs import Batched, OneRun, Runs, Steps
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.search.local import fills_a_gpu, guides, nearest, neighbourhood_size

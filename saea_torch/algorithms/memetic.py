@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
+from saea_torch.algorithms.protocol.algorithm import Algorithm
+from saea_torch.algorithms.protocol.runs import Runs, Steps
 from saea_torch.algorithms.swapping import checked, fitted_copy
-from saea_torch.protocol.algorithm import Algorithm
-from saea_torch.protocol.runs import Runs, Steps
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.search.local import fills_a_gpu, nearest

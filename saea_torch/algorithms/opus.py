@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from saea_torch._random import Random
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
+from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
+from saea_torch.algorithms.protocol.runs import Runs, Steps
 from saea_torch.operators.swarm import fly
-from saea_torch.protocol.archive import GLOBAL_POINTS
-from saea_torch.protocol.runs import Runs, Steps
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.surrogates import RBF

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.runs import Batched, OneRun, Runs
 from saea_torch.operators.design import latin_hypercubes
-from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.runs import Batched, OneRun, Runs
 from saea_torch.search.local import nearest
 
 

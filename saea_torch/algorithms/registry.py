@@ -11,8 +11,8 @@ from saea_torch.algorithms.gsga import GSGA
 from saea_torch.algorithms.mosaic import Mosaic
 from saea_torch.algorithms.opus import OPUS
 from saea_torch.algorithms.portfolio.search import Search
+from saea_torch.algorithms.protocol.algorithm import Algorithm
 from saea_torch.algorithms.triad import Triad
-from saea_torch.protocol.algorithm import Algorithm
 
 METHODS: dict[str, Algorithm] = {
     "triad": Triad(),

@@ -15,8 +15,8 @@ from saea_torch.algorithms.portfolio.searches.improvement import Improvement
 from saea_torch.algorithms.portfolio.searches.labels import Labels
 from saea_torch.algorithms.portfolio.searches.local import Local
 from saea_torch.algorithms.portfolio.searches.smoothing import Smoothing
-from saea_torch.protocol.algorithm import Algorithm, Step
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
+from saea_torch.algorithms.protocol.archive import Archive
 
 
 @dataclass(frozen=True, kw_only=True)

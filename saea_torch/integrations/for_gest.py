@@ -10,13 +10,13 @@ from gest_api import Generator
 from gest_api import vocs as gest
 
 from saea_torch import _checks, _notices
-from saea_torch.driver.matching import finished_points, finished_rows
-from saea_torch.driver.optimizer import Optimizer
+from saea_torch.engine.matching import finished_points, finished_rows
+from saea_torch.engine.optimizer import Optimizer
+from saea_torch.formulation.figures import Limit
+from saea_torch.formulation.points import read_points
+from saea_torch.formulation.variables import Choice, Integer, Real, Values, Variable
 from saea_torch.results.result import Result
-from saea_torch.runtime.records import GIVEN, Returned, outcomes_of
-from saea_torch.statement.figures import Limit
-from saea_torch.statement.points import read_points
-from saea_torch.statement.variables import Choice, Integer, Real, Values, Variable
+from saea_torch.storage.records import GIVEN, Returned, outcomes_of
 
 _OPTIONS = "method", "max_evals", "seed", "device", "noisy", "constraints", "x0", "checkpoint"
 

@@ -11,12 +11,12 @@ from openmdao.api import AnalysisError
 from openmdao.core.driver import Driver, RecordingDebugging
 
 from saea_torch import _checks
-from saea_torch.driver.minimize import minimize
+from saea_torch.engine.minimize import minimize
+from saea_torch.formulation.figures import Limit
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import Integer, Real, Variable
 from saea_torch.results.result import Result
-from saea_torch.runtime.records import Returned, reading_of
-from saea_torch.statement.figures import Limit
-from saea_torch.statement.space import Space
-from saea_torch.statement.variables import Integer, Real, Variable
+from saea_torch.storage.records import Returned, reading_of
 
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "checkpoint", "callback", "max_time"),

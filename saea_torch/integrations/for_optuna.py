@@ -14,12 +14,12 @@ from optuna.trial import FrozenTrial, TrialState
 
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.driver.run import MAX_EVALS, Run
-from saea_torch.driver.telling import Change, Report, Verdict
-from saea_torch.runtime.records import Outcome, Standing
-from saea_torch.statement.points import read_points
-from saea_torch.statement.problem import state_problem
-from saea_torch.statement.variables import Choice, Integer, Real, Variable
+from saea_torch.engine.run import MAX_EVALS, Run
+from saea_torch.engine.telling import Change, Report, Verdict
+from saea_torch.formulation.points import read_points
+from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.variables import Choice, Integer, Real, Variable
+from saea_torch.storage.records import Outcome, Standing
 
 SearchSpace = dict[str, Any]  # of distributions
 

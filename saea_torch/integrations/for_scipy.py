@@ -8,11 +8,11 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from saea_torch import _checks
-from saea_torch.driver.minimize import minimize
-from saea_torch.driver.monitor import STOPPED_BY_CALLBACK
+from saea_torch.engine.minimize import minimize
+from saea_torch.engine.monitor import STOPPED_BY_CALLBACK
+from saea_torch.formulation import repair
+from saea_torch.formulation.problem import state_problem
 from saea_torch.results.result import Result
-from saea_torch.statement import repair
-from saea_torch.statement.problem import state_problem
 
 _UNUSED = {
     "jac": "derivatives",

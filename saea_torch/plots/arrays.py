@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
+from saea_torch.formulation.figures import Figure
+from saea_torch.formulation.outputs import Goal
 from saea_torch.plots import canvas
 from saea_torch.results.result import Result
-from saea_torch.statement.figures import Figure
-from saea_torch.statement.outputs import Goal
 
 
 def curve(result: Result, name: str | None = None, ax: Any = None, along: Any = None) -> Any:

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 
 from saea_torch import _checks
+from saea_torch.formulation.figures import sides
+from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import value_of
 from saea_torch.plots import canvas
 from saea_torch.results.importance import Importance
 from saea_torch.results.model import RunModel
 from saea_torch.results.progress import goal_of
 from saea_torch.results.result import Result
-from saea_torch.statement.figures import sides
-from saea_torch.statement.outputs import Goal
-from saea_torch.statement.space import Space
-from saea_torch.statement.variables import value_of
 
 _BARS, _PANELS, _COLUMNS = 20, 6, 3
 _LEAST_SKILL = 0.2

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import Choice, Integer, Real, Variable
 from saea_torch.problems.problem import Problem
-from saea_torch.statement.space import Space
-from saea_torch.statement.variables import Choice, Integer, Real, Variable
 
 
 def as_problem(thing: Any) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import real_array
-from saea_torch.statement.outputs import Goal
-from saea_torch.statement.points import read_points
-from saea_torch.statement.space import Space
+from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.points import read_points
+from saea_torch.formulation.space import Space
 
 Function = Callable[[np.ndarray], np.ndarray]  # (..., d) -> (...,), or (..., k)
 

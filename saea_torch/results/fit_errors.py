@@ -7,8 +7,8 @@ import torch
 from scipy import linalg
 
 from saea_torch._device import plain_torch
+from saea_torch.formulation.figures import sides
 from saea_torch.results.history import History
-from saea_torch.statement.figures import sides
 from saea_torch.surrogates.taylor import fit_gradients
 
 _APART = (

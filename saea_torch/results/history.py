@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from saea_torch._imports import import_extra
-from saea_torch.sheets.files import folded
-from saea_torch.sheets.writing import csv_text, entry_names, is_an_export
-from saea_torch.statement.figures import FIT, LIMIT, Measured, sides
-from saea_torch.statement.outputs import Goal
-from saea_torch.statement.space import Space
-from saea_torch.statement.variables import Choice, Real, Variable, value_of
-from saea_torch.text import saving
+from saea_torch.formulation.figures import FIT, LIMIT, Measured, sides
+from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import Choice, Real, Variable, value_of
+from saea_torch.storage.sheets.files import folded
+from saea_torch.storage.sheets.writing import csv_text, entry_names, is_an_export
+from saea_torch.storage.text import saving
 
 _MOST_COLUMNS = 15_000  # of one array in a table; a spreadsheet takes few more
 

@@ -12,9 +12,9 @@ from scipy.stats import qmc
 
 from saea_torch._arrays import printable
 from saea_torch._imports import import_extra
+from saea_torch.formulation.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.model import RunModel
-from saea_torch.statement.space import Space
 
 _TRUSTED = 0.5  # the cross-validated R² below which a model tells nothing
 _MOST_IGNORANCE = 0.2  # of the variance; with more, a share was often wrong by over 0.1

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.runtime.file_format import Contents
-from saea_torch.runtime.records import Entry, Outcome, Standing
-from saea_torch.runtime.run_file import RunFileError
-from saea_torch.statement.measured import misspelt
-from saea_torch.statement.outputs import Goal
-from saea_torch.statement.problem import Statement
-from saea_torch.statement.space import Space
-from saea_torch.statement.variables import Choice
+from saea_torch.formulation.measured import misspelt
+from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import Choice
+from saea_torch.storage.file_format import Contents
+from saea_torch.storage.records import Entry, Outcome, Standing
+from saea_torch.storage.run_file import RunFileError
 
 
 def in_todays_terms(stored: Contents, statement: Statement, where: Any) -> Contents:

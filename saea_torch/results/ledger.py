@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.runtime.records import GIVEN, TOLD, Entry, Outcome, Standing
-from saea_torch.statement.outputs import Goal
-from saea_torch.statement.space import Space
+from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.space import Space
+from saea_torch.storage.records import GIVEN, TOLD, Entry, Outcome, Standing
 
 RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
 _REACH = 3  # ranges beyond the bounds; a point further out says nothing about the box

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from saea_torch.formulation.figures import RULE, Side, sides
 from saea_torch.results.history import History
-from saea_torch.statement.figures import RULE, Side, sides
 
 _BINDS = 0.01  # of the limit's typical margin in the run
 _POINTS_PER_TERM = 6

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._device import as_float64, plain_torch
+from saea_torch.formulation.figures import INPUT, RULE, TRACK
+from saea_torch.formulation.points import read_points
+from saea_torch.formulation.space import Space
 from saea_torch.results.history import History
-from saea_torch.statement.figures import INPUT, RULE, TRACK
-from saea_torch.statement.points import read_points
-from saea_torch.statement.space import Space
 from saea_torch.surrogates.base import Fitted
 from saea_torch.surrogates.process import Processes, learnt
 from saea_torch.surrogates.warps import Warp

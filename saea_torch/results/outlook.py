@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saea_torch.formulation.outputs import Goal
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.history import History
-from saea_torch.runtime.records import GIVEN
-from saea_torch.statement.outputs import Goal
+from saea_torch.storage.records import GIVEN
 
 SETTLED, LATELY = 0.1, 0.75  # shares of the run: gains count from the first, and are late after
 NOTICEABLE = 0.01  # the late gain, as a share of all the gain

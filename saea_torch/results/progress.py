@@ -3,9 +3,9 @@
 import numpy as np
 
 from saea_torch._imports import import_dependency
+from saea_torch.formulation.outputs import Goal
 from saea_torch.metrics import hypervolume
 from saea_torch.results.history import History
-from saea_torch.statement.outputs import Goal
 
 _VOLUMES = 60  # that are computed along a run
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 420, 170, 70, 34

@@ -9,6 +9,9 @@ from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks, _notices
 from saea_torch._arrays import brief, printable
+from saea_torch.formulation.bounds import numbered
+from saea_torch.formulation.figures import LIMIT
+from saea_torch.formulation.space import Space
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.estimate import CONFIRMATION
@@ -17,10 +20,7 @@ from saea_torch.results.importance import Importance, importance
 from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.model import RunModel
 from saea_torch.results.outlook import Outlook, outlook
-from saea_torch.runtime.records import Standing
-from saea_torch.statement.bounds import numbered
-from saea_torch.statement.figures import LIMIT
-from saea_torch.statement.space import Space
+from saea_torch.storage.records import Standing
 
 _SHOWN = 12  # variables in a summary
 

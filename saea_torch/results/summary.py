@@ -6,6 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch.formulation.figures import TRACK, Figure
+from saea_torch.formulation.formulas import Formula, Formulas
+from saea_torch.formulation.measured import with_formulas
+from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.problem import Statement, rules_of, state_goal
+from saea_torch.formulation.region import Region
+from saea_torch.formulation.space import Space
 from saea_torch.results import judging
 from saea_torch.results.agreement import agreement
 from saea_torch.results.answer import incumbent
@@ -13,9 +20,9 @@ from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.units import mixed_units
-from saea_torch.runtime import run_file
-from saea_torch.runtime.file_format import Contents
-from saea_torch.runtime.records import (
+from saea_torch.storage import run_file
+from saea_torch.storage.file_format import Contents
+from saea_torch.storage.records import (
     FOLDER,
     RECHECK,
     TEXTS,
@@ -26,13 +33,6 @@ from saea_torch.runtime.records import (
     Settings,
     Standing,
 )
-from saea_torch.statement.figures import TRACK, Figure
-from saea_torch.statement.formulas import Formula, Formulas
-from saea_torch.statement.measured import with_formulas
-from saea_torch.statement.outputs import Goal
-from saea_torch.statement.problem import Statement, rules_of, state_goal
-from saea_torch.statement.region import Region
-from saea_torch.statement.space import Space
 
 _EDITED = (
     "The function was edited after it gave these values. Going on takes one evaluation, which "

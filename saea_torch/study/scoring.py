@@ -9,14 +9,14 @@ import numpy as np
 
 from saea_torch import _device, metrics
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.driver.minimize import minimize
-from saea_torch.driver.resuming import identity
-from saea_torch.many.minimize import minimize_many, obstacle, stated_by
+from saea_torch.engine.many.minimize import minimize_many, obstacle, stated_by
+from saea_torch.engine.minimize import minimize
+from saea_torch.engine.resuming import identity
+from saea_torch.evaluation.programs.inputs import digest
+from saea_torch.formulation.outputs import Goal, read_values
+from saea_torch.formulation.problem import state_problem
 from saea_torch.problems import Problem
-from saea_torch.programs.inputs import digest
-from saea_torch.runtime.records import Outcome
-from saea_torch.statement.outputs import Goal, read_values
-from saea_torch.statement.problem import state_problem
+from saea_torch.storage.records import Outcome
 from saea_torch.study.instances import code_of, instance_of
 
 Record = dict[str, Any]

@@ -169,9 +169,9 @@ def test_a_checkout_runs_without_the_packages_that_only_some_features_need(tmp_p
     code = """
         import sys
         sys.modules.update(dict.fromkeys(["moocore", "loky", "optproblems", "charset_normalizer"]))
-        import saea_torch as st, saea_torch.cli, saea_torch.bench.report
+        import saea_torch as st, saea_torch.cli, saea_torch.cli.bench.report
         print(repr(st.minimize(sum, [(0, 1)] * 2, max_evals=8)).count("nfev: 8"))
-        print(len(list(saea_torch.bench.report.timed_methods(["cpu"], 2, 80, 1))))
+        print(len(list(saea_torch.cli.bench.report.timed_methods(["cpu"], 2, 80, 1))))
         for options in ({"workers": 2}, {"n_objectives": 2}):
             try:
                 st.minimize(sys.exit, [(0, 1)] * 2, **options)

@@ -11,8 +11,8 @@ import saea_torch as st
 from saea_kernels import check, cpu, cuda
 from saea_kernels.check import Form
 from saea_kernels.types import Descent, Evolution, Kind, SocialSwarm, Swarm
-from saea_torch.bench import checks, report
 from saea_torch.cli import main
+from saea_torch.cli.bench import checks, report
 from support.launches import interpreted_triton
 from support.methods import bowl
 

@@ -19,8 +19,8 @@ from saea_torch.algorithms.portfolio.models.neighbourhood import (
     teaching_rows,
 )
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule, Trials
-from saea_torch.protocol.algorithm import Algorithm, Step
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
+from saea_torch.algorithms.protocol.archive import Archive
 
 _RULE = SuccessRule(rate=0.45)  # a success is a child on the front
 _DESIGN = 1.5  # points per variable

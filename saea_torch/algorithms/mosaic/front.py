@@ -10,7 +10,7 @@ from saea_torch._device import lower_median
 from saea_torch._imports import import_dependency
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.regions import APART
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.protocol.archive import Archive
 
 TRADE = 0.03  # a point that gains less than this for each unit that it loses is not on the front
 _BEYOND = 0.5  # the reference point lies this share of the front's extent behind it

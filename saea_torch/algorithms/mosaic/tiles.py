@@ -14,8 +14,8 @@ from saea_torch.algorithms.mosaic.front import TRADE, Front
 from saea_torch.algorithms.mosaic.models import LocalModels, neighbourhoods
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule
+from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.operators.design import subsets
-from saea_torch.protocol.archive import Archive
 from saea_torch.search import descend
 
 _SHARPNESS = 30.0  # of the smooth minimum over the objectives, and of a penalty's corner

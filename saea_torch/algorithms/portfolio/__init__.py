@@ -12,10 +12,10 @@ from saea_torch.algorithms.portfolio.opening import Opening, OpeningState
 from saea_torch.algorithms.portfolio.schedule import Schedule, ScheduleState
 from saea_torch.algorithms.portfolio.search import Context, Search
 from saea_torch.algorithms.portfolio.task import Task
+from saea_torch.algorithms.protocol import states
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
+from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.operators.design import latin_hypercube
-from saea_torch.protocol import states
-from saea_torch.protocol.algorithm import Algorithm, Step
-from saea_torch.protocol.archive import Archive
 
 
 class PortfolioState(NamedTuple):

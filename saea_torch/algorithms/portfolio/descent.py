@@ -23,7 +23,7 @@ from saea_torch.algorithms.portfolio.models.neighbourhood import (
     teaching_rows,
 )
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.algorithm import Step
 
 NAME = "trust region"
 CONVERGED = 1e-8  # a radius

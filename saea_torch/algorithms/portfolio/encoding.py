@@ -8,7 +8,7 @@ from torch import Tensor
 
 from saea_kernels.radial import squared_distances
 from saea_torch._random import Random
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.protocol.archive import Archive
 
 _LABEL = 0.35  # two labels are √2 times this apart, like two numbers at half their range
 

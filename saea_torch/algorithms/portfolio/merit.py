@@ -3,8 +3,8 @@
 import numpy as np
 
 from saea_torch._arrays import violations
-from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.ranking import HUGE
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.ranking import HUGE
 
 
 def merit(y: np.ndarray, penalties: np.ndarray, archive: Archive) -> np.ndarray:

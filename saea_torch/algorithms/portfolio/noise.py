@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.protocol.algorithm import REPEAT, Step
+from saea_torch.algorithms.protocol.algorithm import REPEAT, Step
 
 _EVERY = 30  # evaluations between repeats
 _MEMORY = 4  # pairs; the noise may shrink with the value

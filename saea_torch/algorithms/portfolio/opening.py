@@ -10,8 +10,8 @@ from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.models.relation import LEAST_PAIRS
 from saea_torch.algorithms.portfolio.search import Context, Start
 from saea_torch.algorithms.portfolio.task import Task
+from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.operators.design import latin_hypercube
-from saea_torch.protocol.algorithm import Step
 
 
 class OpeningState(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.protocol.archive import Archive
 
 SPREAD = 0.5  # of the logarithms of the radii in one batch
 APART = 0.15  # per variable: points this far from each other lie in different basins

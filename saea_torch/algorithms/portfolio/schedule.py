@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch.algorithms.portfolio.search import NOW, Context
-from saea_torch.protocol.archive import GLOBAL_POINTS
+from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
 
 
 class ScheduleState(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.protocol.algorithm import Step
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.archive import Archive
 
 S = TypeVar("S")
 NOW = np.inf  # the prior of a search that must have the next turn

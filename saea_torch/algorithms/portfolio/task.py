@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from saea_torch.protocol.archive import GLOBAL_POINTS, Archive
+from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS, Archive
 
 _BLOCK = 4, 20  # evaluations: the least and the most in a search's sample
 _PARTS = 3  # of a batch; a search's first points teach most, so each gets about one part

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.protocol.ranking import PENALTY_GAP
+from saea_torch.algorithms.protocol.ranking import PENALTY_GAP
 
 _LATELY = 8  # evaluations, of which two must have failed; fewer are taken for accidents
 _BOLDNESS = 0.25  # of the gap, from the side that works; more gains faster, and fails more

@@ -12,7 +12,7 @@ import numpy as np
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.models.bowl_step import Sample, bowl_step, warped
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.protocol.jobs import Padded, computed
+from saea_torch.algorithms.protocol.jobs import Padded, computed
 
 _WIDEST = 0.3  # σ along any axis
 _FIRST_NOISE_MODEL = 1, 2, 4  # see `Sample`

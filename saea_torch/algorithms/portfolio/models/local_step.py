@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from saea_torch._device import lower_median
 from saea_torch.algorithms.portfolio.models.outputs import WarpedModels
-from saea_torch.protocol.composite import Composite
+from saea_torch.formulation.composite import Composite
 from saea_torch.search.linearising import Rows
 from saea_torch.search.sqp import Region, composite_sqp
 from saea_torch.surrogates.local_process import LOG_BOUNDS, PRIOR_MEAN, LocalProcess

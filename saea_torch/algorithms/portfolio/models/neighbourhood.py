@@ -13,8 +13,8 @@ from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.models.failures import edge_of_failure, is_a_penalty
 from saea_torch.algorithms.portfolio.models.local_step import Found, Given, LocalStep
 from saea_torch.algorithms.portfolio.task import is_remembered
-from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.jobs import Job, Padded
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.jobs import Job, Padded
 from saea_torch.surrogates.local_process import PRIOR_MEAN
 
 _USED = 0.9  # of an equality's tolerance

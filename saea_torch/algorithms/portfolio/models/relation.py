@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from saea_torch.protocol.archive import Archive
+from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.surrogates.correction import Correction
 
 LEAST_PAIRS = 6  # fewer agree by chance too often

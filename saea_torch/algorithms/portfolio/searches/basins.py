@@ -17,9 +17,9 @@ from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.regions import APART, SPREAD, SuccessRule, Trials
 from saea_torch.algorithms.portfolio.search import Context, Start
 from saea_torch.algorithms.portfolio.task import Task
+from saea_torch.algorithms.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.jobs import Padded, computed
 from saea_torch.operators.design import subsets
-from saea_torch.protocol.algorithm import Step
-from saea_torch.protocol.jobs import Padded, computed
 from saea_torch.surrogates import RBF
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.models.relation import LEAST_PAIRS, Relation, is_whole
 from saea_torch.algorithms.portfolio.search import NOW, Context, Start
-from saea_torch.protocol import states
-from saea_torch.protocol.algorithm import Algorithm, ForCoarse, Step
-from saea_torch.protocol.archive import Archive
-from saea_torch.protocol.composite import RESIDUALS, Block
+from saea_torch.algorithms.protocol import states
+from saea_torch.algorithms.protocol.algorithm import Algorithm, ForCoarse, Step
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.formulation.composite import RESIDUALS, Block
 
 PAIRED = ForCoarse("twin")
 

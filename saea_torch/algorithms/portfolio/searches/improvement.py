@@ -20,8 +20,8 @@ from saea_torch.algorithms.portfolio.models.expected_improvement import (
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule, Trials
 from saea_torch.algorithms.portfolio.search import Context, Start
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.protocol.algorithm import Step
-from saea_torch.protocol.jobs import Padded, computed
+from saea_torch.algorithms.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.jobs import Padded, computed
 from saea_torch.surrogates.process import Prior
 
 _EXTENT = 6  # root-mean-square steps from the centre, in a process's unit of length

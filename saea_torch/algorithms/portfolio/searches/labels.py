@@ -13,7 +13,7 @@ from saea_torch.algorithms.portfolio.models.neighbourhood import (
     teaching_rows,
 )
 from saea_torch.algorithms.portfolio.search import Context, Start
-from saea_torch.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.algorithm import Step
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from saea_torch.algorithms.portfolio.merit import first_penalties, merit
 from saea_torch.algorithms.portfolio.models.neighbourhood import teaching_rows
 from saea_torch.algorithms.portfolio.search import NOW, Context, Start
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.algorithm import Step
 
 
 class Descents(NamedTuple):

@@ -15,7 +15,7 @@ from saea_torch.algorithms.portfolio.models.neighbourhood import Kernel, LocalMo
 from saea_torch.algorithms.portfolio.roughness import Roughness
 from saea_torch.algorithms.portfolio.search import NOW, Context, Start
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.protocol.algorithm import Step
+from saea_torch.algorithms.protocol.algorithm import Step
 
 
 class Sampling(NamedTuple):

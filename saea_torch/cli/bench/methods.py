@@ -1,0 +1,60 @@
+"""Whole runs of every method on each device, beside one in plain NumPy."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from saea_torch import problems
+from saea_torch.cli.bench.numpy_deso import deso
+from saea_torch.engine.minimize import minimize
+
+METHODS = "triad", "gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma", "mosaic", "gs-moma"
+_OF_FRONTS = "mosaic", "gs-moma"
+_WARM_UP = 250  # evaluations, in which every method reaches its models
+
+
+def timed_methods(
+    devices: list[torch.device], dim: int, evals: int, repeats: int
+) -> Iterator[tuple[str, str, Callable[[], dict[str, Any]]]]:
+    """Each method, its device, and a call that gives the seconds and the best value of each seed.
+
+    A front has no such value.
+    """
+    for method in METHODS:
+        for device in devices:
+            yield method, str(device), partial(_timed, method, device, dim, evals, repeats)
+    bowl = _problem("deso", dim)
+    plain = partial(deso, bowl, bowl.bounds)
+    yield "deso", "cpu, plain NumPy", partial(_repeated, plain, evals, repeats)
+
+
+def _problem(method: str, dim: int) -> problems.Problem:
+    if method in _OF_FRONTS:
+        return problems.get("mf1", dim)
+    return problems.get("ackley", dim, shift=0)
+
+
+def _timed(method: str, device: torch.device, dim: int, evals: int, repeats: int) -> dict[str, Any]:
+    problem = _problem(method, dim)
+
+    def best(evals: int, seed: int) -> float | None:
+        found = minimize(
+            problem, None, method, max_evals=evals, seed=seed, device=device, progress=False
+        )
+        return None if np.ndim(found.fun) else float(found.fun)
+
+    return _repeated(best, evals, repeats)
+
+
+def _repeated(solve: Callable[[int, int], Any], evals: int, repeats: int) -> dict[str, Any]:
+    solve(min(evals, _WARM_UP), repeats)
+    seconds, values = [], []
+    for seed in range(repeats):
+        start = time.perf_counter()
+        values.append(solve(evals, seed))  # it is on the host, so the device has finished
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": seconds, "values": values}

@@ -1,0 +1,242 @@
+"""What a sheet has to say to a run. One of another run, or an old copy, is refused."""
+
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from saea_torch.cli.lab import percent
+from saea_torch.engine.run import Run
+from saea_torch.engine.telling import Change, Report, Verdict, describe
+from saea_torch.formulation.points import read_points, storage_slack
+from saea_torch.results.ledger import Ledger
+from saea_torch.storage.records import ORIGIN, Standing
+from saea_torch.storage.sheets.files import Sheet, folded
+from saea_torch.storage.sheets.results import Layout, Row, require_columns, require_values
+
+_ANOTHER = 0.25  # of a range: a row that is further from its design in most variables is not it
+_MOVED = 0.03  # of a range: more than rounding to what can be set
+_TYPED_DIGITS = 9  # nobody types more
+_MOST_COMPARED = 1000  # rows; a longer sheet is not typed by hand
+_ANYWAY = "If it is right, add --anyway."
+
+
+class Reading(NamedTuple):
+    sheets: list[Sheet]
+    changes: list[Change]
+    waiting: list[Row]  # blank, or filled in part
+    has_own_work: bool  # whether it holds anything that the run does not
+
+
+def layout_of(run: Run) -> Layout:
+    told = (entry.outcome.measured or {} for entry in run.ledger.entries if entry.outcome)
+    sizes = {name: v.size for measured in told for name, v in measured.items() if v.ndim}
+    return Layout(*run.statement[:2], bool(run.coarse), sizes)
+
+
+def read(run: Run, path: Path, anyway: bool = False) -> Reading:
+    """With `anyway`, rows count that look like another run's, or like older ones."""
+    layout = layout_of(run).as_in(path)
+    sheets, rows = layout.read(path)
+    for sheet in sheets:
+        require_columns(sheet, [layout.id] if layout.id in sheet.columns else layout.space.names)
+    for row in (row for row in rows if row.is_coarse and not run.coarse):
+        raise row.fault(layout.model, "this run has no coarse model.")
+    ledgers = [run.books[row.is_coarse].ledger for row in rows]
+    designs = [_design(ledger, row, layout) for ledger, row in zip(ledgers, rows, strict=True)]
+    if not anyway:
+        _refuse_another_run(sheets, rows, ledgers, designs, layout)
+        percent.refuse_a_mixture(rows, run.ledger)
+    told: dict[object, tuple[Row, Report]] = {}
+    waiting, is_edited = [], False
+    for k, (row, ledger, x) in enumerate(zip(rows, ledgers, designs, strict=True)):
+        before = None if row.id is None else ledger.entries[row.id].outcome
+        corrects = row.is_begun and before is not None and before.measured is not None
+        if not (corrects or row.is_withdrawn or layout.is_complete(row)):
+            require_columns(row.sheet, layout.needed if row.is_begun else [])
+            is_edited |= row.id is None or not np.array_equal(x, ledger.entries[row.id].x)
+            waiting.append(row)
+            continue
+        require_values(row, x, layout.space)
+        report = Report(
+            read_points(x, layout.space, "A row")[0],
+            percent.noted(layout.outcome(row, before), row),
+            row.id,
+            None,
+            row.is_coarse,
+        )
+        is_replicate = row.id is None and layout.goal.noisy
+        key = (
+            row.is_coarse,
+            row.id,
+            k if is_replicate else row.id is None and (x.tobytes(), repr(row.values)),
+        )
+        first, same = told.setdefault(key, (row, report))
+        if repr(first.values) != repr(row.values) or not np.array_equal(same.x, report.x):
+            raise row.fault(layout.id, f"{first.place} is of the same design, and differs.")
+    if not rows or not any(sheet.columns.keys() & layout.outputs.keys() for sheet in sheets):
+        require_columns(sheets[0], layout.needed)
+    reserved = [(row.is_coarse, row.id) for row in waiting if row.id is not None]
+    changes = _checked(run, list(told.values()), reserved, anyway)
+    done = {(row.is_coarse, row.id) for row, _ in told.values() if row.id is not None}
+    waiting = [row for row in waiting if row.is_begun or (row.is_coarse, row.id) not in done]
+    has_notes = any(
+        sheet.has_notes or (layout.model in sheet.columns) != bool(run.coarse) for sheet in sheets
+    )
+    return Reading(sheets, changes, waiting, has_notes or is_edited)
+
+
+def _checked(
+    run: Run, told: list[tuple[Row, Report]], reserved: list[tuple[bool, int]], anyway: bool
+) -> list[Change]:
+    reports, layout = [report for _, report in told], layout_of(run)
+    if (
+        anyway and layout.goal.noisy and not _has_news(run, reports)
+    ):  # so that no row passes for one that this sheet told before
+        reports = [r._replace(outcome=r.outcome._replace(notes={})) for r in reports]
+    changes = run.sort(reports, reserved)
+    if not anyway:
+        _refuse_edits_without_an_id(run, [row for row, _ in told], changes, layout)
+    for (row, _), change in zip(told, changes, strict=True):
+        if change.verdict is Verdict.REPEAT and not layout.goal.noisy:
+            raise row.fault(
+                layout.id,
+                f"this design has another result. To correct that, give its id, {change.twin}.",
+            )
+        if change.verdict is Verdict.UNDOING and not anyway:
+            undone = describe(run.books[row.is_coarse].ledger, change)
+            raise row.fault(
+                layout.id,
+                f"this would undo a correction ({undone}), as an old copy does. {_ANYWAY}",
+            )
+    if layout.goal.noisy and not anyway:
+        changes = _without_copies(run.ledger, changes)
+    return [
+        c._replace(
+            report=c.report._replace(outcome=c.report.outcome.noting(ORIGIN, row.sheet.path.name))
+        )
+        for c, (row, _) in zip(changes, told, strict=True)
+    ]
+
+
+def _has_news(run: Run, reports: list[Report]) -> bool:
+    return any(change.verdict is not Verdict.ECHO for change in run.sort(reports))
+
+
+def _refuse_edits_without_an_id(
+    run: Run, rows: list[Row], changes: list[Change], layout: Layout
+) -> None:
+    """A row that this sheet told is gone, and a new one differs from it in just one cell."""
+    still_there = {(c.report.is_coarse, c.twin) for c in changes if c.verdict is Verdict.ECHO}
+    for row, (verdict, report, _) in zip(rows, changes, strict=True):
+        if report.row is not None or verdict is Verdict.ECHO:
+            continue
+        ledger = run.books[row.is_coarse].ledger
+        for own, entry in enumerate(ledger.entries if len(rows) < _MOST_COMPARED else ()):
+            old = entry.outcome
+            is_its = old and old.notes.get(ORIGIN) == row.sheet.path.name and entry.source == "told"
+            if old and is_its and not old.standing and (row.is_coarse, own) not in still_there:
+                cells = np.append(entry.x, old.y) != np.append(report.x, report.outcome.y)
+                if cells.sum() == 1 and not any(c.report.row == own for c in changes):
+                    raise row.fault(
+                        layout.id,
+                        f"this looks like a correction of a row that was told before. If it is, "
+                        f"give it the id {own}. If it is a new result, add --anyway.",
+                    )
+
+
+def _without_copies(ledger: Ledger, changes: list[Change]) -> list[Change]:
+    """Replicates all count, unless they are the whole of a sheet that was told by another name."""
+    sheets: dict[str, Counter[bytes]] = {}
+    for entry in ledger.entries:
+        if entry.source == "told" and entry.outcome and entry.outcome.standing == Standing.SOUND:
+            own = sheets.setdefault(entry.outcome.notes.get(ORIGIN, ""), Counter())
+            own[np.append(entry.x, entry.outcome.y).tobytes()] += 1
+    keys = [np.append(change.report.x, change.report.outcome.y).tobytes() for change in changes]
+    repeats = Counter(
+        key for key, c in zip(keys, changes, strict=True) if c.verdict is Verdict.REPEAT
+    )
+    name, copied = (
+        changes[0].report.outcome.notes.get(ORIGIN) if changes else None,
+        Counter[bytes](),
+    )
+    for origin, rows in sheets.items():
+        copied += (
+            rows if origin != name and rows.total() > 1 and rows <= repeats - copied else Counter()
+        )
+    kept = []
+    for key, change in zip(keys, changes, strict=True):
+        is_copy = change.verdict is Verdict.REPEAT and copied[key] > 0
+        copied[key] -= is_copy
+        kept.append(change._replace(verdict=Verdict.ECHO) if is_copy else change)
+    return kept
+
+
+def _design(ledger: Ledger, row: Row, layout: Layout) -> np.ndarray:
+    """As the sheet has it, and as it was asked for where that is the same or the cell is blank."""
+    if row.id is None:
+        return row.x
+    space = layout.space
+    if row.id >= len(ledger) or not (
+        ledger.entries[row.id].handed_out or ledger.entries[row.id].outcome
+    ):
+        raise row.fault(layout.id, f"this run has not handed out a design {row.id}.")
+    own = ledger.entries[row.id].x
+    is_same = np.isnan(row.x) | (np.abs(row.x - own) <= storage_slack(own) * ~space.discrete)
+    return (
+        own if is_same.all() else space.filled(np.where(is_same & ~space.absent(own), own, row.x))
+    )
+
+
+def _refuse_another_run(
+    sheets: list[Sheet],
+    rows: list[Row],
+    ledgers: list[Ledger],
+    designs: list[np.ndarray],
+    layout: Layout,
+) -> None:
+    """People change a few settings, and to round values."""
+    space, moved, cells = layout.space, [], 0
+    for sheet in sheets:
+        _refuse_other_variables(sheet, layout)
+    for row, ledger, x in zip(rows, ledgers, designs, strict=True):
+        if row.id is None:
+            continue
+        own, widths = ledger.entries[row.id].x, np.where(space.free, space.high - space.low, 1)
+        cells += (space.free & ~np.isnan(row.x)).sum()
+        if np.array_equal(x, own):
+            continue
+        gaps = np.where(space.categorical, x != own, np.abs(x - own) / widths) * ~space.absent(own)
+        is_long = [value != float(f"{value:.{_TYPED_DIGITS}g}") for value in x]
+        other = None if np.isnan(x).any() else ledger.find(x)
+        if (
+            (gaps > _ANOTHER).sum() > max(1, space.dim / 2)
+            or ((gaps > _MOVED) & is_long).sum() > space.dim / 2
+            or (other in ledger.out() and other != row.id)
+        ):
+            raise row.fault(
+                layout.id,
+                f"this is not design {row.id} of this run. If it is your own, clear the id. "
+                + _ANYWAY,
+            )
+        moved += [row] * (gaps > _MOVED).sum()
+    if len({row.number for row in moved}) > 1 and len(moved) > cells / 2:
+        raise moved[0].fault(
+            layout.id, f"most settings of this sheet differ from this run's designs. {_ANYWAY}"
+        )
+
+
+def _refuse_other_variables(sheet: Sheet, layout: Layout) -> None:
+    """`ask` writes the variables between the id and the outputs."""
+    outputs = [sheet.columns[name] for name in layout.outputs if name in sheet.columns]
+    if layout.id not in sheet.columns or sheet.columns.keys() >= set(layout.space.names):
+        return
+    for k in range(sheet.columns[layout.id], min(outputs, default=0)):
+        cells = [folded(row[k]) if k < len(row) else "" for _, row in sheet.rows]
+        is_numeric = all(cell.lstrip("-")[:1].isdigit() for cell in cells)
+        if k not in sheet.columns.values() and is_numeric and cells:
+            raise ValueError(
+                f"{sheet.path} has a column {sheet.header[k]} in place of our variables, "
+                f"as a sheet of another problem does. {_ANYWAY}"
+            )

@@ -1,0 +1,130 @@
+"""Keeping a `Program`'s folders for failures and for the best designs, and deleting the others."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from saea_torch import _notices
+from saea_torch.engine.book import Book
+from saea_torch.engine.layout import Layout, is_taken_otherwise
+from saea_torch.engine.run import Run
+from saea_torch.evaluation.programs import contents
+from saea_torch.evaluation.programs.reading import SEVERAL
+from saea_torch.evaluation.programs.simulator import Simulator
+from saea_torch.formulation.outputs import Misfit
+from saea_torch.results.answer import best_rows, incumbent
+from saea_torch.results.ledger import Ledger
+from saea_torch.results.result import Stop
+from saea_torch.results.summary import unsettled_message
+from saea_torch.storage.records import FOLDER, GIVEN, UNSETTLED, Outcome, outcomes_of
+
+_INPUTS_ONLY = (
+    "This design became the answer after its folder was deleted. So these are its input files, "
+    "written again, with whatever `files` held. Its figures are in the run's history.\n"
+)
+
+
+def read_as_today(
+    simulator: Simulator, ledger: Ledger, reads_again: bool, has_a_target: bool
+) -> tuple[Layout, bool]:
+    """Hold the stored outcomes to today's settings. Gives their layout, and whether any changed.
+
+    With `reads_again`, what a new setting finds in a folder that was kept is not paid for twice.
+    """
+    layout, has_news = Layout(ledger.goal, simulator.reader, has_a_target), False
+    for row, entry in sorted(enumerate(ledger.entries), key=lambda pair: pair[1].position or 0):
+        old = entry.outcome
+        if old is not None and not old.standing and entry.source == GIVEN:
+            layout.follow(old)
+        if old is None or old.standing or entry.source == GIVEN or FOLDER not in old.notes:
+            continue
+        new = _read_again(old, entry.x, simulator, ledger) if reads_again else old
+        if (new := layout.admit(new, entry.x)) is not old:
+            ledger.replace(row, new, keep=True)
+            has_news = True
+    return layout, has_news
+
+
+def _read_again(old: Outcome, x: np.ndarray, simulator: Simulator, ledger: Ledger) -> Outcome:
+    folder, goal, new = Path(old.notes[FOLDER]), ledger.goal, None
+    if simulator.has_run_in(folder, ledger.space.params(x)):
+        try:
+            (new,) = outcomes_of(simulator.read(folder), 1, goal, "", old.duration, x[None])
+        except Misfit as misfit:
+            new = misfit.outcomes[0] if misfit.outcomes else None
+    measured, sources = old.measured or {}, simulator.reader.sources
+    other_takes = [is_taken_otherwise(s, n, measured.get(n), old.notes) for n, s in sources.items()]
+    if new and not new.error and (old.error or any(other_takes)):
+        whole = Outcome.judged(measured | (new.measured or {}), goal, old.duration, x)
+        return whole._replace(notes=new.notes)
+    several = new.notes.get(SEVERAL, {}) if new else {}
+    if several == old.notes.get(SEVERAL, {}):
+        return old
+    return old._replace(notes={**old.notes, SEVERAL: several})
+
+
+class Folders:
+    def __init__(self, simulator: Simulator, run: Run, book: Book, has_a_target: bool) -> None:
+        self._simulator, self._run, self._book = simulator, run, book
+        layout, has_news = read_as_today(
+            simulator, book.ledger, run.reads_differently, has_a_target
+        )
+        if has_news:
+            run.amend(book, {})
+        book.admit = layout.admit
+        self._stop_if_unsettled(range(len(book.ledger)))
+        self._kept = self._own(best_rows(book.ledger).tolist())
+        if run.unclaimed:
+            simulator.inputs = simulator.inputs.frozen_in(simulator.runs / f".inputs-{os.getpid()}")
+
+    def tidy(self, rows: list[int]) -> None:
+        """Call this with the rows that have just finished."""
+        self._stop_if_unsettled(rows)
+        ledger = self._book.ledger
+        best, candidates = best_rows(ledger).tolist(), self._kept | self._own(rows)
+        self._kept = {row: folder for row, folder in candidates.items() if row in best}
+        if ledger.goal.noisy:  # the answer is the point of the last draws, not the luckiest
+            self._kept |= self._own(rows[-1:])
+        for row in candidates.keys() - self._kept.keys():
+            self._simulator.remove(candidates[row])
+
+    def restore_the_answers(self) -> None:
+        """Other limits can make an answer of a design whose folder is gone."""
+        ledger, space = self._book.ledger, self._book.ledger.space
+        answers = space.filled(incumbent(ledger)["x"]).reshape(-1, len(space.names))
+        candidates = ledger.candidates()
+        points = ledger.x(candidates)
+        for x in answers:
+            rows = candidates[(points == x).all(1)].tolist()
+            if rows and not any(map(os.path.isdir, self._own(rows).values())):
+                folder = self._simulator.prepared(space.params(x), rows[0])
+                self._simulator.drop_old_results(folder)
+                Path(folder, "INPUTS-ONLY.txt").write_text(_INPUTS_ONLY)
+                contents.seal(folder, "no run")
+                outcome = ledger.entries[rows[0]].outcome
+                assert outcome is not None
+                ledger.replace(rows[0], outcome.noting(FOLDER, str(folder)), keep=False)
+        self._run.save()
+
+    def close(self) -> None:
+        self._simulator.inputs.thaw()
+
+    def _stop_if_unsettled(self, rows: Iterable[int]) -> None:
+        """More evaluations would be judged by a reading that may be wrong."""
+        outcomes = (self._book.ledger.entries[row].outcome for row in rows)
+        for outcome in (o for o in outcomes if o and not o.standing and UNSETTLED in o.notes):
+            text = unsettled_message(outcome.notes[UNSETTLED])
+            if not self._run.stop:
+                self._run.stop = Stop(False, "The run stopped, until that is settled.")
+                _notices.warn(f"The run stopped. {text}", stacklevel=3)
+
+    def _own(self, rows: list[int]) -> dict[int, str]:
+        """The folder of each row that succeeded."""
+        outcomes = {row: self._book.ledger.entries[row].outcome for row in rows}
+        return {
+            row: outcome.notes[FOLDER]
+            for row, outcome in outcomes.items()
+            if outcome and not outcome.error and FOLDER in outcome.notes
+        }

@@ -1,0 +1,177 @@
+"""One layout: a program's first good evaluation fixes the shape and the unit of each output.
+
+A value that differs is parked beside the others under another name. So the layout follows from the
+run file alone, and a setting that allows the value brings it back.
+"""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+
+from saea_torch.evaluation.programs.reading import SEVERAL, TAKEN, Reader
+from saea_torch.evaluation.programs.sources import VARIES, Source
+from saea_torch.formulation.figures import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
+from saea_torch.formulation.outputs import Goal
+from saea_torch.storage.records import FOLDER, PRINTED, UNITS, UNSETTLED, WARNINGS, Outcome
+from saea_torch.storage.text.numbers import converted
+
+PARKED = "#parked "
+
+
+class Layout:
+    def __init__(self, goal: Goal, reader: Reader, has_a_target: bool = False) -> None:
+        self._goal, self._sources = goal, reader.sources
+        self._has_a_target = has_a_target
+        self._figures = {figure.name: figure for figure in goal.simulated}
+        self._stated_units = {figure.name: figure.unit for figure in goal.figures}
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._units: dict[str, str] = {}
+        self._lock = threading.Lock()  # results arrive in the threads of a pool
+
+    def admit(self, outcome: Outcome, x: np.ndarray) -> Outcome:
+        """The outcome at x, held to the layout. It is the same object if nothing changes."""
+        if outcome.measured is None or outcome.standing or FOLDER not in outcome.notes:
+            return outcome
+        with self._lock:
+            held = self._held(outcome, x)
+            for name in self._sources if not held.error else ():
+                if not _is_missing(values := (held.measured or {}).get(name, np.nan)):
+                    self._shapes.setdefault(name, np.shape(values))
+        return held
+
+    def follow(self, given: Outcome) -> None:
+        """Take the units of an earlier run's result, for the outputs that state none."""
+        for name, unit in given.notes.get(UNITS, {}).items():
+            if converted(1, unit, self._stated_units.get(name, "")) is None:
+                self._units.setdefault(name, unit)
+
+    def _held(self, outcome: Outcome, x: np.ndarray) -> Outcome:
+        old, notes = outcome.measured or {}, dict(outcome.notes)
+        measured, units = _unparked(old, notes.get(UNITS, {}))
+        doubts = [text for name, text in notes.get(SEVERAL, {}).items() if self._lacks_a_take(name)]
+        causes, printed = [], dict(notes.get(PRINTED, {}))
+        for name, values in list(measured.items()):
+            if name in self._goal.formulas.names or _is_missing(values):
+                continue
+            unit = units.get(name, "" if TAKEN in notes else None)  # format 4 may lack a unit
+            cause = self._other_take(name, values, notes) or self._other_shape(name, values)
+            cause = cause or self._other_unit(name, values, unit)
+            if cause:
+                causes += [cause] * (name in self._figures)
+                doubts += [cause] * self._shows_a_gap(name, values)
+                measured[name], measured[PARKED + name] = np.array(np.nan), values
+                units |= {PARKED + name: units.pop(name)} if name in units else {}
+            elif unit and (own := self._units.get(name, unit)) != unit and np.any(values):
+                measured[name], units[name] = np.asarray(converted(values, unit, own)), own
+                printed.setdefault(name, unit)
+        doubts += filter(None, (self._lacks_a_unit(*pair, measured, x) for pair in printed.items()))
+        own_notes = {UNITS: units, PRINTED: printed, UNSETTLED: next(iter(doubts), "")}
+        notes = {key: v for key, v in (notes | own_notes).items() if v or key not in own_notes}
+        if notes == outcome.notes and measured.keys() == old.keys():
+            return outcome
+        judged = Outcome.judged(measured, self._goal, outcome.duration, x)
+        error = outcome.error if outcome.misfit is not None else " ".join([judged.error, *causes])
+        notes[WARNINGS] = [*notes.get(WARNINGS, ()), *(c for c in causes if c not in doubts)]
+        return judged._replace(error=judged.error and error, misfit=outcome.misfit, notes=notes)
+
+    def _is_needed(self, name: str) -> bool:
+        return name in self._figures and self._figures[name].is_needed
+
+    def _lacks_a_take(self, name: str) -> bool:
+        return self._is_needed(name) and not self._sources[name].take
+
+    def _lacks_a_unit(self, name: str, printed: str, measured: Measured, x: np.ndarray) -> str:
+        """What to say if a number of the user's could be meant with either prefix, or ""."""
+        own = self._units.get(name, printed)
+        if own in (printed, self._stated_units.get(name)):
+            return ""
+        if not (use := self._use_of(name, measured, x)):
+            return ""
+        return (
+            f"{name} is printed in both {own} and {printed}, so {use} could be meant in either. "
+            f'Give that output unit = "{own}" or unit = "{printed}". From Python, the unit goes in '
+            "the Program's read."
+        )
+
+    def _use_of(self, name: str, measured: Measured, x: np.ndarray) -> str:
+        """What depends on the unit of this output. Its mere ranking does not."""
+        role = self._figures[name].role if name in self._figures else ""
+        if role in (LIMIT, FIT):
+            return "its limit" if role == LIMIT else "its measurements"
+        if role in (MINIMIZE, MAXIMIZE) and self._has_a_target:
+            return "the target"
+        formulas = self._goal.formulas
+        inputs = formulas.computed(measured, formulas.shown(x)).inputs
+        needed = {figure.name for figure in self._goal.figures if figure.is_needed}
+        for formula in reversed(formulas.names):
+            if formula in needed and name in inputs[formula]:
+                return f"the formula {formula}"
+            needed.update(inputs[formula] if formula in needed else ())
+        return ""
+
+    def _shows_a_gap(self, name: str, values: np.ndarray) -> bool:
+        """More numbers than the first evaluation gave mean that the first may have lacked some."""
+        is_longer = values.size > math.prod(self._shapes.get(name, values.shape))
+        return is_longer and self._is_needed(name) and self._sources[name].size is None
+
+    def _other_take(self, name: str, values: np.ndarray, notes: dict[str, Any]) -> str:
+        if is_taken_otherwise(self._sources.get(name, Source()), name, values, notes):
+            return f"{name} was read with another take, and its folder is gone."
+        return ""
+
+    def _other_shape(self, name: str, values: np.ndarray) -> str:
+        size = self._sources.get(name, Source()).size
+        if size == VARIES or name not in self._figures or self._figures[name].shape is not None:
+            return ""
+        if size is not None:
+            return f"{name} has {values.size} numbers, but its size is {size}." * (
+                values.size != size
+            )
+        first = self._shapes.get(name, values.shape)
+        is_flat = min(len(first), values.ndim) < 2 and math.prod(first) == values.size
+        if first == values.shape or is_flat:
+            return ""
+        now, then = (" x ".join(map(str, shape)) or "1" for shape in (values.shape, first))
+        return (
+            f"{name} has {now} numbers, and had {then} in the first good evaluation. If fewer mean "
+            f"a failure, set size = {max(values.size, math.prod(first))} for it. If any will "
+            f'do, set size = "{VARIES}".'
+        )
+
+    def _other_unit(self, name: str, values: np.ndarray, unit: str | None) -> str:
+        if unit is None or not np.any(np.isfinite(values) & (values != 0)):
+            return ""
+        stated = self._stated_units.get(name, "")
+        own = self._units.setdefault(name, unit if converted(1, unit, stated) is None else stated)
+        if converted(1, unit, own) is not None:
+            return ""
+        return f"{name} is in {unit or 'no unit'}, and was in {own or 'none'} at first."
+
+
+def is_taken_otherwise(source: Source, name: str, values: Any, notes: Any) -> bool:
+    """Without the note, an array holds every match or every table, and a number the last."""
+    if TAKEN in notes:
+        return source.take not in (None, notes[TAKEN].get(name, source.take))
+    took_all = np.ndim(values) and (
+        source.pattern or source.after or (source.column and not source.at)
+    )
+    return source.take not in (None, "all" if took_all else "last")
+
+
+def _is_missing(values: Any) -> bool:
+    return bool(np.isnan(values).all())
+
+
+def _unparked(
+    measured: dict[str, Any], units: dict[str, str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Unless a later reading, or a correction, has given the output a value."""
+    measured, units = dict(measured), dict(units)
+    for key in [key for key in measured if key.startswith(PARKED)]:
+        name, values, unit = key.removeprefix(PARKED), measured.pop(key), units.pop(key, None)
+        if _is_missing(measured.get(name, np.nan)):
+            measured[name] = values
+            units |= {name: unit} if unit else {}
+    return measured, units

@@ -1,0 +1,131 @@
+"""Every evaluation of a batch of runs, in memory and in a SQLite file of format 1."""
+
+import json
+import os
+import sqlite3
+import zlib
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saea_torch import _notices
+from saea_torch.algorithms import registry
+from saea_torch.storage import lock
+from saea_torch.storage.file_format import MANY_RUNS_ID, Damaged, Newer
+from saea_torch.storage.run_file import RunFileError, connect, explained
+
+_FORMAT_VERSION = 1
+_SCHEMA = (
+    "CREATE TABLE problem (description TEXT NOT NULL, seed INTEGER NOT NULL)",
+    "CREATE TABLE calls (source TEXT NOT NULL, numbers BLOB NOT NULL, checksum INTEGER NOT NULL)",
+    f"PRAGMA application_id = {MANY_RUNS_ID}",
+    f"PRAGMA user_version = {_FORMAT_VERSION}",
+)
+
+
+class Call(NamedTuple):
+    source: str
+    numbers: np.ndarray  # (n, 3 + d): each point's run, value, duration, and place in the cube
+
+
+def method_in(path: str | os.PathLike[str]) -> str | None:
+    """The name of the method that began this checkpoint of a batch, unless it had options."""
+    path = Path(path).expanduser().resolve()
+    if not path.is_file():
+        return None
+    with suppress(sqlite3.Error, OSError), closing(connect(path, "rw")) as database:
+        (description,) = database.execute("SELECT description FROM problem").fetchone()
+        name = json.loads(description).get("method", "gsga")  # the first files did not say
+        return name if name in registry.METHODS else None
+    return None  # opening it names the fault
+
+
+class Log:
+    """`seed` is the one that the file was begun with."""
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None, problem: dict[str, Any], seed: int
+    ) -> None:
+        self.calls: list[Call] = []
+        self.misfits = np.zeros(0), np.zeros(0)  # the runs and numbers of a last call's wrong shape
+        self.seed, self._database, self._lock = seed, None, None
+        if path is None:
+            return
+        self._path = Path(path).expanduser().resolve()
+        try:
+            with explained(self._path, "write to"):
+                self._lock = lock.Lock(Path(f"{self._path}.lock"))
+                self._database = connect(self._path, "rwc")
+                self._open(self._database, problem)
+        except BaseException:
+            self.close()
+            raise
+
+    def add(self, call: Call) -> None:
+        self.calls.append(call)
+        if self._database is not None:
+            blob = call.numbers.astype("<f8").tobytes()
+            with explained(self._path, "write to"):
+                row = call.source, blob, zlib.crc32(blob)
+                self._database.execute("INSERT INTO calls VALUES (?, ?, ?)", row)
+
+    def of_runs(self, runs: range, dim: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each run, its sources (n,) and its numbers without the first column, in order."""
+        kept = [
+            c.numbers[(c.numbers[:, 0] >= runs.start) & (c.numbers[:, 0] < runs.stop)]
+            for c in self.calls
+        ]
+        sources = np.repeat(
+            np.array([c.source for c in self.calls], object), list(map(len, kept)) or 0
+        )
+        numbers = np.vstack([np.empty((0, 3 + dim)), *kept])
+        order = numbers[:, 0].argsort(kind="stable")
+        parts = np.split(order, numbers[order, 0].searchsorted(runs[1:]))
+        return [(sources[rows], numbers[rows, 1:]) for rows in parts]
+
+    def close(self) -> None:
+        if self._database is not None:
+            self._database.close()
+        if self._lock is not None:
+            self._lock.release()
+
+    def _open(self, database: sqlite3.Connection, problem: dict[str, Any]) -> None:
+        application, version, tables = (
+            database.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version", "schema_version")
+        )
+        database.execute("PRAGMA synchronous = EXTRA")
+        if (application, tables) == (0, 0):
+            with database:
+                for statement in ("BEGIN EXCLUSIVE", *_SCHEMA):
+                    database.execute(statement)
+                database.execute(
+                    "INSERT INTO problem VALUES (?, ?)",
+                    (json.dumps(problem), str(self.seed).encode()),
+                )
+            return
+        if application != MANY_RUNS_ID:
+            raise RunFileError(f"{self._path} is not a checkpoint of runs in one batch.")
+        if version > _FORMAT_VERSION:
+            raise Newer(version)
+        description, seed = database.execute("SELECT * FROM problem").fetchone()
+        stored, self.seed = problem | json.loads(description), int(seed)
+        if stored["method"] != problem["method"]:
+            _notices.warn(
+                f"{self._path} was begun by {stored['method']}, and goes on with "
+                f"{problem['method']}. Its results are the work of both.",
+                stacklevel=5,
+            )
+            stored["method"] = problem["method"]
+        if others := [key for key, value in problem.items() if stored.get(key) != value]:
+            raise RunFileError(
+                f"{self._path} was made with other {others[0]}. Choose another file."
+            )
+        with closing(database.execute("SELECT * FROM calls ORDER BY rowid")) as rows:
+            for source, blob, checksum in rows:
+                if zlib.crc32(blob) != checksum:
+                    raise Damaged(f"call {len(self.calls)} fails its checksum")
+                width = 3 + sum(low < high for low, high in problem["bounds"])
+                self.calls.append(Call(source, np.frombuffer(blob, "<f8").reshape(-1, width)))

@@ -1,0 +1,126 @@
+"""Which of the points that were asked for a told point stands for, after it was rounded."""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from saea_torch._arrays import brief
+from saea_torch.formulation.points import storage_slack
+from saea_torch.formulation.space import Space
+from saea_torch.results.ledger import Ledger
+
+_GRIDS = np.outer(10.0 ** np.arange(-12, 13), [1, 2, 2.5, 5]).ravel()  # that people round to
+_COARSEST = 0.26  # share of a range; on a coarser grid a value could stand for anything
+_SUSPICIOUS = 0.1  # share of each range: a stranger this near an open point may stand for it
+_AT_ONCE = 200  # told points, each of which is compared with every open one
+_RECENT_MOVES = 20  # that show how the user rounds
+_REMEDY = "Say which point it stands for with tell(x, y, instead_of=asked)."
+
+
+def matched_rows(
+    x: np.ndarray, ledger: Ledger, handed_out: list[int], warn: bool = True
+) -> list[int | None]:
+    """For each told point (n, D), its unfinished row, or None if it was never asked for."""
+    left, matches = dict(ledger.unfinished) | dict.fromkeys(handed_out), list[int | None]()
+    for point in x:
+        row = ledger.find(point)
+        matches.append(row if row in left and (ledger.entries[row].x == point).all() else None)
+        left.pop(matches[-1], None)  # type: ignore[arg-type]
+    rest = [i for i, row in enumerate(matches) if row is None]
+    for start in range(0, len(rest) * bool(left), _AT_ONCE):
+        some = rest[start : start + _AT_ONCE]
+        found = _after_rounding(x[some], list(left), ledger, handed_out, warn)
+        for i, row in zip(some, found, strict=True):
+            matches[i] = row
+            left.pop(row, None)  # type: ignore[arg-type]
+    return matches
+
+
+def finished_rows(point: np.ndarray, ledger: Ledger, finished: np.ndarray) -> list[int]:
+    """The rows with a result at this point (D,), as storage may have left it.
+
+    `finished` is `finished_points(ledger)`.
+    """
+    slack = storage_slack(point) * ~ledger.space.discrete
+    near = np.flatnonzero(np.abs(finished[:, 0] - point[0]) <= slack[0])
+    near = near[(np.abs(finished[near] - point) <= slack).all(1)]
+    exact = near[(finished[near] == point).all(1)]
+    return (exact if len(exact) else near).tolist()
+
+
+def finished_points(ledger: Ledger) -> np.ndarray:
+    """(rows, D), with NaN for those that have no result."""
+    x = ledger.x(range(len(ledger)))
+    x[[entry.outcome is None for entry in ledger.entries]] = np.nan
+    return x
+
+
+def _after_rounding(
+    x: np.ndarray, rows: list[int], ledger: Ledger, handed_out: list[int], warn: bool
+) -> list[int | None]:
+    space = ledger.space
+    asked, matches = ledger.x(rows), dict.fromkeys(range(len(x)))
+    widths = np.where(space.free, space.high - space.low, 1)
+    costs, fits, near = np.zeros((3, len(x), len(rows)))
+    for i, point in enumerate(x):
+        misses, fine = np.abs(asked - point), storage_slack(point) * ~space.discrete
+        same_kind = ((misses == 0) | ~space.categorical).all(1)
+        stored = (misses <= fine).all(1)
+        typed = (misses <= fine + _grid(point, widths, space) / 2).all(1)
+        # A point that was never handed out can be told only by chance, or from an earlier sitting.
+        fits[i] = stored | (typed & (np.isin(rows, handed_out) | (not handed_out)))
+        costs[i] = ~stored + (misses / widths).mean(1)
+        near[i] = same_kind & np.isin(rows, handed_out) & (misses <= _SUSPICIOUS * widths).all(1)
+    for i, k in zip(*linear_sum_assignment(np.where(fits, costs, 1e6)), strict=True):
+        if fits[i, k]:
+            matches[i] = rows[k]
+    left = ~np.isin(rows, [row for row in matches.values() if row is not None])
+    for i, row in matches.items() if warn else ():
+        point = brief(x[i].tolist())
+        if row is None and near[i, left].any():
+            _warn(f"{point} was not asked for, but is near a point that stays pending.")
+        elif row is not None and costs[i, rows.index(row)] >= 1:
+            if fits[i, left & np.isin(rows, handed_out)].any():
+                _warn(f"{point} could stand for several pending points; the nearest is taken.")
+            elif _is_known(x[i], ledger) and not ledger.goal.noisy:
+                _warn(
+                    f"After rounding, {point} repeats an earlier point. State the steps that you "
+                    "can set, as in Real(low, high, step=0.01), and none is asked for twice."
+                )
+    return list(matches.values())
+
+
+def decimals_in_use(ledger: Ledger) -> np.ndarray | None:
+    """The decimals (D,) to which the user has lately rounded every point, if they have."""
+    finished = [e for e in ledger.entries[-4 * _RECENT_MOVES :] if e.outcome and e.source != "told"]
+    recent = finished[-_RECENT_MOVES:]
+    if not recent or recent[-1].asked is None:
+        return None
+    moved = [entry for entry in recent if entry.asked is not None]
+    used, asked = (np.array([getattr(e, name) for e in moved]) for name in ("x", "asked"))
+    places = np.arange(8, -4, -1)[:, None, None]
+    explains = np.isclose(rounded(asked, places), used, rtol=1e-13, atol=0).all(1)  # (places, D)
+    return places[explains.argmax(0), 0, 0] if explains.any(0).all() else None
+
+
+def rounded(x: np.ndarray, decimals: np.ndarray) -> np.ndarray:
+    return np.rint(x * 10.0**decimals) / 10.0**decimals
+
+
+def _grid(point: np.ndarray, widths: np.ndarray, space: Space) -> np.ndarray:
+    """The coarsest grid that each continuous value (D,) lies on, or 0."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        multiples = point / _GRIDS[:, None]
+        on_grid = np.abs(multiples - np.rint(multiples)) <= 2e-7 * np.abs(multiples)
+    usable = on_grid & (np.abs(multiples) < 1e5) & (_GRIDS[:, None] <= _COARSEST * widths)
+    return (usable * _GRIDS[:, None]).max(0) * ~space.discrete
+
+
+def _is_known(point: np.ndarray, ledger: Ledger) -> bool:
+    row = ledger.find(point)
+    return row is not None and row not in ledger.unfinished
+
+
+def _warn(text: str) -> None:
+    warnings.warn(f"{text} {_REMEDY}", stacklevel=5)

@@ -1,0 +1,133 @@
+"""`minimize`."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+
+from saea_torch import _checks
+from saea_torch.algorithms import Algorithm
+from saea_torch.engine.call import Call
+from saea_torch.engine.loops import PoolLoop, run_here
+from saea_torch.results.result import Result
+
+
+@_checks.suggests_options
+def minimize(
+    fun: Callable[[Any], Any],
+    bounds: Any = None,
+    method: str | Algorithm = "auto",
+    *,
+    max_evals: int = 1000,
+    seed: int | None = None,
+    device: str | torch.device = "auto",
+    x0: Any = None,
+    y0: Any = None,
+    outputs: Mapping[str, Any] | None = None,
+    formulas: Mapping[str, Any] | None = None,
+    n_objectives: int | None = None,
+    n_constraints: int | None = None,
+    n_equalities: int | None = None,
+    equality_tolerance: float | None = None,
+    n_residuals: int | None = None,
+    noisy: bool | None = None,
+    constraints: Any = None,
+    integrality: Any = None,
+    log_scale: Any = None,
+    maximize: Any = None,
+    coarse: Callable[[Any], Any] | None = None,
+    coarse_cost: float | None = None,
+    named: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    tensors: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    synchronous: bool = False,
+    timeout: float | None = None,
+    on_error: str = "raise",
+    retries: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_change: str = "stop",
+    callback: Callable[..., Any] | None = None,
+    target: float | None = None,
+    max_time: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise an expensive function in a box, with exactly `max_evals` evaluations.
+
+    If the function raises or the user interrupts, the exception carries the run so far as its
+    `result`.
+
+    Args:
+        fun: Takes a float64 array (d,) and returns a number. NaN, infinity or None is a failed
+            evaluation, which the search moves away from. It may be a `Program`.
+        bounds: A list, or a dict by name, of (low, high) pairs, `Real`, `Integer`, `Values` or
+            `Choice`; or an array (d, 2), or `scipy.optimize.Bounds`. A variable with low == high is
+            held fixed. A problem of ours, BoTorch's or pymoo's brings its own.
+        method: A name such as "auto" or "gsga", or an object from `saea_torch.algorithms`.
+        max_evals: The budget.
+        seed: The same seed, device and thread count give the same run.
+        device: Where the surrogates run. "auto" is CUDA where it is likely to be quicker for the
+            method and the size, or with `tensors`. `result.device` says which it was.
+        x0: Points to start from, an earlier result, or the path of a sheet or a run file.
+        y0: Their values. With these, the points cost no budget, and may lie where the problem no
+            longer allows. One evaluation checks such a point before it is the answer.
+        outputs: `fun` returns a dict, and this says what is wanted of each entry: "minimize",
+            "maximize", "track", a `Limit` or a `Fit`. These may change between calls on one run
+            file. With only limits, the run ends at the first design that meets them. The arguments
+            from `n_objectives` to `n_residuals` say the same of outputs without names.
+        formulas: Further outputs by name, such as `{"peak": "max(abs(stress))"}`, as text or as
+            functions of tensors. The default then models each figure, and needs far fewer calls.
+        n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
+        n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
+            when they are all at most 0.
+        n_equalities: How many of those, counted from the end, must be 0 instead.
+        equality_tolerance: How near 0; by default 1e-4.
+        n_residuals: `fun` returns that many residuals in place of a value, and their sum of squares
+            is minimised.
+        noisy: The same point can give different values. `result.fun` is then an estimate, and
+            `result.fun_error` its standard error. By default the run finds out: if its values look
+            noisy, it repeats one point.
+        constraints: Cheap ones, as SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts.
+            `fun` is never called where they are violated.
+        integrality: Which variables are whole numbers: a mask, or a list of names.
+        log_scale: Which variables are searched on a log scale, in the same form.
+        maximize: True, or one truth value for each objective.
+        coarse: A cheaper model, which takes and returns what `fun` does. The run uses it as far as
+            it predicts `fun`. The answer is always an evaluation of `fun`.
+        coarse_cost: What one call of it takes from `max_evals`, between 0 and 1.
+        named: `fun` takes a dict by name, with labels and Python integers.
+        vectorized: `fun` takes a batch (n, d) and returns n results.
+        batch_size: With `vectorized`, every call but the last gets this many points. Larger batches
+            fill a GPU, but need more evaluations for the same result.
+        tensors: `fun` takes tensors on `device`.
+        workers: How many evaluations run at once, in local processes or on `executor`. -1 is one
+            for each core that this process may use.
+        executor: A `concurrent.futures.Executor` or a Dask client.
+        synchronous: Wait for each whole batch, which makes a parallel run reproducible.
+        timeout: Seconds after which an evaluation has failed.
+        on_error: When `fun` raises: "raise", or "skip" to record a failure and go on. A long row
+            of failures stops the run if the simulator is down, and costs nothing on resuming.
+        retries: How often to call `fun` again when it raises or times out, at no cost in budget.
+        checkpoint: A file that keeps every evaluation. Call again with it to resume or extend.
+        on_change: If a `Program` has changed since the checkpoint's evaluations: "stop" and name
+            the change, "keep" their values, or "set_aside" those. After an edit of a Python
+            function, its best point is evaluated again, unless this is "keep".
+        callback: Called after each evaluation with the best x, or with a result if its parameter
+            is named `intermediate_result`. It can return True or raise StopIteration to stop.
+        target: Stop at a value as good as this.
+        max_time: Start no evaluation after this many seconds.
+        progress: Show a progress bar. By default only a terminal and Jupyter get one.
+    """
+    with Call(dict(locals())).begun() as call:
+        if call.pool is None:
+            run_here(call.run, call.objective, call.monitor, call.batch_size)
+        else:
+            PoolLoop(call.run, call.pool, call.monitor, synchronous).run()
+    return call.run.result()
+
+
+DEFAULTS = {name: p.default for name, p in inspect.signature(minimize).parameters.items()}

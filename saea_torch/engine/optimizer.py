@@ -1,0 +1,310 @@
+"""Ask and tell."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+import torch
+
+from saea_torch import _checks, _notices
+from saea_torch._arrays import brief
+from saea_torch.algorithms import Algorithm
+from saea_torch.engine.copies import unpickled
+from saea_torch.engine.matching import finished_points, finished_rows
+from saea_torch.engine.run import Place, Run
+from saea_torch.engine.telling import Change, Report, Verdict, distances_to_pending
+from saea_torch.engine.warm_start import refuse_a_variable_as_values
+from saea_torch.formulation.points import is_a_batch, read_points, warn_of_strays
+from saea_torch.formulation.problem import stated_in
+from saea_torch.results.result import Result, Stop, named_points
+from saea_torch.storage.records import WARNINGS, Outcome, outcomes_of
+from saea_torch.storage.run_file import RunFileError
+
+
+class Optimizer:
+    """Hands out points, and takes their values back in any order and at any time.
+
+    The arguments are those of `minimize`. With a `checkpoint`, another process can carry on: it
+    takes results for the points that were out, and hands out again those that it is not told.
+
+    With `coarse_cost`, some points are for a coarse model, and `is_coarse` says which.
+
+    It can be pickled and copied. A copy takes over the run file if that is free and unchanged, and
+    otherwise warns and carries on without it.
+    """
+
+    @_checks.suggests_options
+    def __init__(
+        self,
+        bounds: Any,
+        method: str | Algorithm = "auto",
+        *,
+        max_evals: int = 1000,
+        seed: int | None = None,
+        device: str | torch.device = "auto",
+        x0: Any = None,
+        y0: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        formulas: Mapping[str, Any] | None = None,
+        n_objectives: int = 1,
+        n_constraints: int = 0,
+        n_equalities: int = 0,
+        equality_tolerance: float | None = None,
+        n_residuals: int | None = None,
+        noisy: bool | None = None,
+        constraints: Any = None,
+        integrality: Any = None,
+        log_scale: Any = None,
+        maximize: Any = False,
+        coarse_cost: float | None = None,
+        named: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        statement, self._named = stated_in(locals()), _checks.flag("named", named)
+        self._run = Run(
+            statement,
+            method=method,
+            max_evals=max_evals,
+            seed=seed,
+            device=device,
+            x0=x0,
+            y0=y0,
+            checkpoint=checkpoint,
+            coarse_cost=coarse_cost,
+        )
+        self._came_up_empty = self._is_copy = False
+        self._release_when_finished()
+
+    @property
+    def done(self) -> bool:
+        """Whether the run is over.
+
+        Points that are still out keep it open. They count as lost once the caller has nothing
+        to evaluate and nothing to tell: an empty `ask` is followed by an empty `tell` or `ask()`.
+        """
+        return self._run.is_spent or self._run.stop is not None
+
+    @property
+    def pending(self) -> Any:
+        """The points (n, d) that were asked for and not yet told, also by an earlier process."""
+        return self._points([(run, row) for run in self._run.books for row in run.ledger.out()])
+
+    @property
+    def pending_ids(self) -> list[int]:
+        """Their ids. A point keeps its id for good, and has it in its model's `history.id`."""
+        return [row for run in self._run.books for row in run.ledger.out()]
+
+    def ask(self, n: int | None = None) -> Any:
+        """New points (n, d): the method's own batch, or exactly `n` while the budget lasts.
+
+        With `named`, they are a list of dicts.
+        """
+        if self._run.unclaimed:
+            self._reopen()
+        if n is None:
+            owner, taken = self._run.take()
+            rows = [(owner, row) for row in taken]
+        else:
+            rows = self._run.take_exactly(_checks.count("n", n, 0))
+        if n is None and self._came_up_empty:
+            self._give_up_on_pending()
+        self._came_up_empty = not self._run.unclaimed and not rows
+        self._release_when_finished()
+        return self._points(rows)
+
+    def is_coarse(self, x: Any) -> np.ndarray:
+        """(n,): which of these pending points (n, d) are for the coarse model."""
+        x, coarse = self._read(x, "x"), self._run.coarse
+        if not coarse:
+            return np.zeros(len(x), bool)
+        ours, theirs = (distances_to_pending(x, run.ledger) for run in self._run.books)
+        return theirs < ours
+
+    def tell(self, x: Any, y: Any, *, instead_of: Any = None, coarse: bool | None = None) -> None:
+        """Report the values y of the points x, (n, d) or (d,). NaN or None marks a failure.
+
+        Points that were rounded on the way are matched to those that were asked for, and the
+        history keeps them as told. Points that were never asked for are welcome wherever they lie,
+        and count against the budget. With `n_constraints`, y is a list of (value, g), or a tuple
+        of all the values and all the g. With `outputs`, it is a dict or a list of them.
+
+        A point that already has a result gives a warning. With the same value it is ignored, unless
+        the run is noisy. Otherwise it is a new evaluation, and without noise it takes the old one's
+        place. `amend` does that at no cost in budget.
+
+        Args:
+            instead_of: The points that were asked for, if x was used in their place.
+            coarse: Which model they are from, if that is not the one that they were asked for.
+        """
+        space = self._run.ledger.space
+        in_rows, x = is_a_batch(x), self._read(x, "x")
+        refuse_a_variable_as_values(x, y, space, "y")
+        outcomes = self._outcomes(y, x, in_rows)
+        warn_of_strays(x, space, "x")
+        asked = x if instead_of is None else self._read(instead_of, "instead_of")
+        if len(asked) != len(x):
+            raise ValueError(f"instead_of has {len(asked)} points, but x has {len(x)}.")
+        model = None if coarse is None else _checks.flag("coarse", coarse)
+        reports = [
+            Report(point, outcome, None, None if instead_of is None else meant, model)
+            for point, outcome, meant in zip(x, outcomes, asked, strict=True)
+        ]
+        changes = self._run.sort(reports)
+        for k, change in enumerate(changes if instead_of is not None else ()):
+            if change.report.row is None:
+                raise ValueError(
+                    f"Point {k} of instead_of was not asked for, or is already told. Nothing was "
+                    "recorded: tell it again, with one of `pending` or without instead_of."
+                )
+        _warn_of_repeats(changes, self._run.statement.goal.noisy)
+        if len(x) == 0 and self._came_up_empty:
+            self._give_up_on_pending()
+        self._came_up_empty = False
+        self._record(changes)
+
+    def amend(self, x: Any, y: Any, *, ids: Any = None, coarse: bool | None = None) -> None:
+        """Correct the results of points that were told, or withdraw them with `y=None`.
+
+        It costs no budget. The models forget the old values, and `history.earlier` keeps them.
+
+        Args:
+            x: One point (d,) or several (n, d), as they were told. None if `ids` is given.
+            y: As in `tell`. NaN marks a failure, which the search moves away from, while a
+                withdrawn point teaches it nothing. An output that a dict leaves out stays as it is.
+            ids: The points' ids, in place of x. A point that was evaluated twice needs its id.
+            coarse: Which model's result, if both have one there. Ids are the fine one's by default.
+        """
+        model = None if coarse is None else _checks.flag("coarse", coarse)
+        if model and not self._run.coarse:
+            raise ValueError("coarse=True needs a run with a coarse_cost.")
+        places, withdrawn = (
+            self._told_places(x, ids, model),
+            Outcome.withdrawn(self._run.ledger.goal),
+        )
+        each = y if isinstance(y, list) and len(y) == len(places) else [y] * len(places)
+        designs = np.array([run.ledger.entries[row].x for run, row in places])
+        in_rows = np.ndim(ids) > 0 if x is None else is_a_batch(x)
+        outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, designs, in_rows)
+        reports = [
+            Report(
+                run.ledger.entries[row].x,
+                withdrawn if v is None else o,
+                row,
+                None,
+                run.is_coarse,
+            )
+            for (run, row), v, o in zip(places, each, outcomes, strict=True)
+        ]
+        self._record(self._run.sort(reports))
+
+    def result(self) -> Result:
+        """The result so far."""
+        return self._run.result()
+
+    def close(self) -> None:
+        """Let go of the run file, so that another run can use it. A finished run has done so."""
+        self._run.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self) | {"_is_copy": True})  # a constraint may be a lambda
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(unpickled(state))
+
+    def _reopen(self) -> None:
+        try:
+            self._run.reopen()
+        except RunFileError as error:
+            if not self._is_copy:
+                raise
+            warnings.warn(f"This copy carries on without its run file: {error}", stacklevel=3)
+            self._run.path = None
+        self._is_copy = False
+
+    def _read(self, x: Any, what: str) -> np.ndarray:
+        space, known = self._run.ledger.space, None
+        if space.categorical.any() and isinstance(x, list | tuple):
+            known = np.vstack([book.ledger.x(range(len(book.ledger))) for book in self._run.books])
+        return read_points(x, space, what, known=known)
+
+    def _outcomes(self, y: Any, x: np.ndarray, in_rows: bool) -> list[Outcome]:
+        outcomes = outcomes_of(y, len(x), self._run.statement.goal, "y", x=x, is_a_batch=in_rows)
+        for text in {text for outcome in outcomes for text in outcome.notes.get(WARNINGS, ())}:
+            _notices.warn(text, stacklevel=3)
+        return outcomes
+
+    def _record(self, changes: list[Change]) -> None:
+        self._reopen()
+        self._run.record(changes)
+        self._release_when_finished()
+
+    def _told_places(self, x: Any, ids: Any, is_coarse: bool | None) -> list[Place]:
+        if (x is None) == (ids is None):
+            raise ValueError("amend needs either the points x or their ids, with x=None.")
+        if ids is not None:
+            run = self._run.books[bool(is_coarse)]
+            rows = [_checks.count("An id", row, 0) for row in np.ravel(ids).tolist()]
+            for row in rows:
+                if row >= len(run.ledger) or run.ledger.entries[row].outcome is None:
+                    raise ValueError(f"No point with id {row} has a result. Nothing was changed.")
+            return [(run, row) for row in rows]
+        runs = self._run.books if is_coarse is None else [self._run.books[is_coarse]]
+        finished = {run: finished_points(run.ledger) for run in runs}
+        found = [
+            [(run, row) for run in runs for row in finished_rows(point, run.ledger, finished[run])]
+            for point in self._read(x, "x")
+        ]
+        for k, places in enumerate(found):
+            if len({run for run, _ in places}) > 1:
+                fault = "has a result of each model. Pass coarse=True or False"
+            elif len(places) > 1:
+                fault = (
+                    f"has several results, with ids {[row for _, row in places]}. Pass ids instead"
+                )
+            elif places:
+                continue
+            else:
+                fault = "has no result. Use tell instead"
+            raise ValueError(f"Point {k} of x {fault}. Nothing was changed.")
+        return [place for (place,) in found]
+
+    def _points(self, rows: list[Place]) -> Any:
+        space = self._run.ledger.space
+        x = np.reshape([run.ledger.entries[row].x for run, row in rows], (-1, len(space.names)))
+        return named_points(space, x) if self._named else space.shown(x)
+
+    def _give_up_on_pending(self) -> None:
+        if not self.done:
+            lost = len(self._run.fine.pending)
+            self._run.stop = Stop(True, f"The budget is handed out, but {lost} were never told.")
+
+    def _release_when_finished(self) -> None:
+        if self.done and not any(run.pending for run in self._run.books):
+            self.close()
+
+
+def _warn_of_repeats(changes: list[Change], noisy: bool) -> None:
+    if echoes := [change for change in changes if change.verdict is Verdict.ECHO]:
+        of_coarse = any(change.twin is None for change in echoes)
+        hint = (
+            " If the fine model gave just what the coarse one did, pass coarse=False." * of_coarse
+        )
+        _notices.warn(
+            f"{len(echoes)} of these results were told before, and are ignored.{hint}", stacklevel=3
+        )
+    if repeats := [change.twin for change in changes if change.verdict is Verdict.REPEAT]:
+        _notices.warn(
+            f"The points with ids {brief(repeats)} already have a result. Each now has another, "
+            f"which {'' if noisy else 'takes its place and '}counts against the budget. To correct "
+            "or withdraw a result, use amend.",
+            stacklevel=3,
+        )

@@ -1,0 +1,457 @@
+"""One run: which points are handed out, what the budget allows, and what is on disk."""
+
+import os
+import secrets
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from saea_torch import _checks, _device, _notices
+from saea_torch._version import __version__
+from saea_torch.algorithms import Algorithm, registry
+from saea_torch.algorithms.protocol import jobs
+from saea_torch.engine import (
+    changes,
+    checking,
+    confirming,
+    copies,
+    noise,
+    resuming,
+    telling,
+    warm_start,
+)
+from saea_torch.engine.book import Book
+from saea_torch.engine.proposer import Proposer
+from saea_torch.formulation import repair
+from saea_torch.formulation.problem import Statement
+from saea_torch.results import estimate
+from saea_torch.results.ledger import Ledger
+from saea_torch.results.result import Result, Stop
+from saea_torch.results.summary import summarise
+from saea_torch.storage.file_format import on_the_host
+from saea_torch.storage.records import (
+    CHECK,
+    NOISE_CHECK,
+    PROBE,
+    RECHECK,
+    Entry,
+    Fingerprint,
+    Outcome,
+    Settings,
+    Snapshot,
+)
+from saea_torch.storage.run_file import RunFile, RunFileError
+
+MAX_EVALS = 100_000
+FIGURES_FOR_A_GPU = 20_000  # from here the arithmetic of a step outweighs its thousands of launches
+_HOPELESS = 10, 50  # failures in a row that end a coarse model's use: at first, and later
+
+Place = tuple[Book, int]  # a model, and a row of its ledger
+
+
+class Run:
+    """With `checks`, a given point is evaluated again before it is the answer."""
+
+    books: list[Book]  # the fine model's, and then any coarse one's
+    _searched_for_noise = 0  # among so many results
+
+    def __init__(
+        self,
+        statement: Statement,
+        *,
+        method: str | Algorithm,
+        max_evals: int,
+        seed: int | None,
+        device: str | torch.device,
+        x0: Any,
+        y0: Any,
+        checkpoint: str | os.PathLike[str] | None,
+        checks: bool = False,
+        coarse_cost: float | None = None,
+        fingerprint: Fingerprint | None = None,
+        on_change: str = changes.STOP,
+        dial: repair.Dial | None = None,
+    ) -> None:
+        self.statement, (space, goal, region), self._dial = statement, statement, dial
+        on_change = _checks.choice("on_change", on_change, changes.ON_CHANGE)
+        budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
+        name, self._algorithm = registry.resolve(method, goal.objectives)
+        cost = _checked_cost(coarse_cost, self._algorithm, goal.noisy)
+        seed = None if seed is None else _checks.count("seed", seed, 0)
+        has_many_figures = name == "triad" and goal.stated_figures >= FIGURES_FOR_A_GPU
+        device = _device.resolve(
+            device, has_many_figures or self._algorithm.gains_from_a_gpu(space.dim)
+        )
+        start = warm_start.read_start(x0, y0, statement, bool(cost))
+        if checkpoint is not None:
+            space.as_data()  # refuses labels that cannot be stored, before any file is made
+        self._file = None if checkpoint is None else RunFile(checkpoint)
+        self.path: Path | None = self._file.path if self._file else None
+        self.stop: Stop | None = None
+        self._checks_given, self._has_looked, self._uses_coarse = checks, False, bool(cost)
+        self._seconds, self.reads_differently = 0.0, False
+        self._saved_snapshot: Snapshot | None = None
+        try:
+            stored = self._file.contents if self._file else None
+            if stored:
+                self.statement = resuming.completed(statement, stored, self.path)
+            if seed is None:
+                seed = stored.settings.seed if stored else secrets.randbits(32)
+            identity = name if isinstance(method, str) else resuming.identity(name, self._algorithm)
+            kernel = "torch"  # until another has run
+            if stored and stored.settings.device == str(device):
+                kernel = stored.settings.kernel
+            self.settings = Settings(
+                *(space, self.statement.goal, budget, seed, name, f"{identity} {__version__}"),
+                *(str(device), kernel),
+                cost or (stored.settings.coarse_cost if stored else 0.0),
+                changes.merged(stored.settings.fingerprint if stored else {}, fingerprint or {}),
+                ties=region.equalities if region else 0,
+                constraints=statement.constraints,
+            )
+            snapshot = self._open_books(on_change)
+            if stored and on_change != changes.KEEP:
+                self._recheck_after_an_edit(stored.settings.fingerprint)
+            is_mended = sum(book.take_in_given(start.results) for book in self.books)
+            for design in start.designs:
+                self._add_design(
+                    repair.as_written(design, statement, dial, np.array(start.designs))
+                )
+            self._start_method(None if is_mended else snapshot)
+            row = warm_start.best_if_ruled_out(self.ledger)
+            if row is not None and self._add_design(self.allowed_near(self.ledger.unit[row])):
+                self._start_method(None)
+            self._first_coarse_row = len(self.books[-1].ledger)
+            self.save(self.settings)
+            self._judge_checks(range(len(self.ledger)))
+        except BaseException:
+            self.close()
+            raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy must `reopen` the file. Its method plays the last generation again."""
+        snapshot = on_the_host(self._proposer.snapshot)
+        return vars(self) | {"_file": None, "_proposer": None, "_saved_snapshot": snapshot}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "books" not in state:
+            state = copies.from_an_earlier_release(state)
+        vars(self).update(state)
+        self.settings = copies.on_a_usable_device(self.settings)
+        self.books = [
+            Book(self.statement, book.ledger.entries, bool(k), book.pending)
+            for k, book in enumerate(self.books)
+        ]
+        self._start_method(self._saved_snapshot)
+
+    @property
+    def fine(self) -> Book:
+        return self.books[0]
+
+    @property
+    def coarse(self) -> Book | None:
+        return self.books[1] if len(self.books) > 1 else None
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.fine.ledger
+
+    @property
+    def is_spent(self) -> bool:
+        coarse = self.coarse.ledger.spent if self.coarse else 0
+        return self.ledger.spent >= self.settings.fine_budget(coarse)
+
+    @property
+    def unclaimed(self) -> int:
+        """The fine evaluations that are neither spent nor handed out."""
+        budget = self.settings.fine_budget(self.coarse.claimed if self.coarse else 0)
+        return 0 if self.stop else max(0, budget - self.fine.claimed)
+
+    def take(self, limit: int | None = None) -> tuple[Book, list[int]]:
+        """Hand out up to `limit` rows of the method's next batch. None are left at the end."""
+        if self.unclaimed == 0:
+            return self.fine, []
+        start = time.perf_counter()
+        book, rows = self._next_rows(limit)
+        self._seconds += time.perf_counter() - start
+        book.ledger.hand_out(rows)
+        self.save()
+        book.pending.update(dict.fromkeys(rows))
+        return book, rows
+
+    def take_exactly(self, count: int) -> list[Place]:
+        """Hand out `count` rows of either model, or all that are left."""
+        taken: list[Place] = []
+        try:
+            while len(taken) < count and (more := self.take(count - len(taken)))[1]:
+                taken += [(more[0], row) for row in more[1]]
+        except BaseException:
+            for book, row in taken:
+                del book.pending[row]
+            raise
+        return taken
+
+    def ask_for_a_check(self) -> bool:
+        """Have a given point evaluated next, if it is the answer so far. Says whether it is."""
+        row = checking.unchecked_answer(self.ledger) if self._checks_given else None
+        if row is not None:
+            x = self.ledger.entries[row].x
+            self.ledger.add(Entry(repair.as_written(x, self.statement, self._dial, x[None]), CHECK))
+        return any(
+            self.ledger.entries[r].source in (CHECK, RECHECK) for r in self.ledger.unfinished
+        )
+
+    def amend(self, book: Book, outcomes: dict[int, Outcome]) -> None:
+        for row, outcome in outcomes.items():
+            book.ledger.replace(row, outcome, keep=True)
+        self._start_method(None)  # its state may owe something to the old values
+        self.save()
+
+    def sort(self, reports: Sequence[telling.Report], reserved: Any = ()) -> list[telling.Change]:
+        return telling.sort([book.ledger for book in self.books], reports, reserved)
+
+    def record(self, told: Sequence[telling.Change]) -> None:
+        """Of either model."""
+        overruled, rows = len(self.ledger.overruled), []
+        for change in told:
+            book = self.books[bool(change.report.is_coarse)]
+            if (row := telling.enter(book.ledger, self.statement, change)) is not None:
+                book.pending.pop(row, None)
+                rows += [] if book.is_coarse else [row]
+        if len(self.ledger.overruled) > overruled or any(c.is_a_correction for c in told):
+            self._start_method(None)
+        self.save()
+        self._judge_checks(row for row in rows if self.ledger.entries[row].source == NOISE_CHECK)
+
+    def advance(self, done: jobs.Done | None = None, seconds: float = 0) -> list[jobs.Job]:
+        """Prepare the rows for `take`. Gives the jobs that the method needs first, if any.
+
+        The caller computes them, and calls again with their results and the time that they took.
+        """
+        is_waiting = any(book.waiting() for book in self.books)
+        if done is None and (is_waiting or self.unclaimed <= self._reserve):
+            return []
+        start = time.perf_counter()
+        asked = self._proposer.advance(1, done)
+        self._seconds += seconds + time.perf_counter() - start
+        return asked
+
+    def allowed_near(self, unit: np.ndarray) -> np.ndarray:
+        """The point (D,) that stands for a point of the cube."""
+        return self._proposer.allowed_near(unit[None])[0]
+
+    def claim(self, x: np.ndarray) -> int:
+        """The row for a point that someone else is evaluating."""
+        row = self.ledger.find(x)
+        if row is None or row not in self.fine.waiting():
+            row = telling.row_for(self.ledger, self.statement, x, None)
+        self.fine.pending[row] = None
+        return row
+
+    def finish(self, book: Book, rows: list[int], outcomes: list[Outcome]) -> None:
+        for row, outcome in zip(rows, outcomes, strict=True):
+            book.finish(row, book.admitted(row, outcome))
+        self.save()
+        self._judge_checks(() if book.is_coarse else rows)
+
+    def secure(self, place: Place, outcome: Outcome, position: int | None) -> Entry:
+        """Put a result on disk from any thread, before `settle` gets to it."""
+        book, row = place
+        position = book.ledger.next_position() if position is None else position
+        entry = book.ledger.entries[row]._replace(
+            outcome=book.admitted(row, outcome), position=position
+        )
+        if self._file is not None:
+            self._file.save({row: entry}, is_coarse=book.is_coarse)
+        return entry
+
+    def settle(self, place: Place, secured: Entry) -> None:
+        book, row = place
+        assert secured.outcome is not None
+        book.finish(row, secured.outcome, secured.position)
+        book.ledger.unsaved.discard(row)
+        self._judge_checks(() if book.is_coarse else [row])
+
+    def save(self, settings: Settings | None = None) -> None:
+        """The method's place goes last, so that it never speaks of rows that the file lacks."""
+        if self._proposer.kernel != self.settings.kernel:
+            settings = self.settings = self.settings._replace(kernel=self._proposer.kernel)
+        if self.coarse and settings:
+            self.fine.save(self._file, settings)
+        last = self.coarse if self.coarse and self.coarse.ledger.unsaved else self.fine
+        if last is not self.fine:
+            self.fine.save(self._file)
+        snapshot = self._proposer.snapshot
+        if last.save(self._file, settings, None if snapshot is self._saved_snapshot else snapshot):
+            self._saved_snapshot = snapshot
+
+    def result(self) -> Result:
+        ledgers = [book.ledger for book in self.books]
+        result = summarise(self.ledger, self.settings, self.stop, self._seconds, *ledgers[1:])
+        if self._checks_given and checking.unchecked_answer(self.ledger) is not None:
+            result.message += " The answer is from x0, and was not evaluated again."
+        return result
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def reopen(self) -> None:
+        """Take the file again after `close`, unless another run has added to it meanwhile."""
+        if self.path is not None and (self._file is None or self._file.closed):
+            file, ledgers = RunFile(self.path), (book.ledger for book in self.books)
+            if resuming.versions(file.contents) != resuming.versions(*ledgers):
+                file.close()
+                raise RunFileError(f"{file.path} has changed. Open it with a new Optimizer.")
+            self._file = file
+
+    @property
+    def _reserve(self) -> int:
+        """The evaluations at the end that confirm a noisy answer."""
+        goal, budget = self.settings.goal, self.settings.budget
+        return estimate.draws_to_confirm(budget) if goal.noisy and goal.objectives == 1 else 0
+
+    def _next_rows(self, limit: int | None) -> tuple[Book, list[int]]:
+        left, ledger, reserve = self.unclaimed, self.ledger, self._reserve
+        count = min(limit or left, left)
+        if (
+            self._checks_given
+            and 1 < left == count
+            and checking.unchecked_answer(ledger) is not None
+        ):
+            count -= 1  # the last evaluation may have to be the check
+        if left == 1 or (not self._has_looked and checking.is_due(ledger, self.settings.budget)):
+            self._has_looked = True
+            self.ask_for_a_check()
+        self._look_for_noise()
+        if urgent := self.fine.waiting(CHECK, RECHECK, PROBE, NOISE_CHECK):
+            return self.fine, urgent[:count]
+        if left <= reserve and confirming.is_needed(ledger, reserve):
+            count = count if limit else 1
+            rows = self.fine.waiting(estimate.CONFIRMATION)[:count]
+            return self.fine, rows or confirming.draws(
+                ledger, count, reserve, self._proposer.favourite
+            )
+        count = min(count, left - reserve) if left > reserve else count
+        while not self.fine.waiting():
+            if self.coarse and (rows := self.coarse.waiting()[: self._coarse_room()][:limit]):
+                return self.coarse, rows
+            if not self._proposer.propose(count if limit else 1) and not self.ask_for_a_check():
+                self.stop = Stop(True, "There is no new point left to evaluate within the bounds.")
+                break
+        return self.fine, self.fine.waiting()[:count]
+
+    def _look_for_noise(self) -> None:
+        """If no one has said whether there is any, and the values suggest it, repeat a point."""
+        goal = self.statement.goal
+        if goal.noisy or not goal.may_be_noisy or self.coarse:
+            return
+        count = noise.results_to_search(self.ledger, self.settings.budget)
+        if count > self._searched_for_noise:
+            self._searched_for_noise = count
+            # The papers' methods spread their points too widely for a fit to explain them.
+            by_a_fit = self.settings.method == "triad"
+            row = noise.row_to_repeat(self.ledger, count, self.settings.budget, by_a_fit)
+            if row is not None:
+                self.ledger.add(Entry(self.ledger.entries[row].x, NOISE_CHECK))
+
+    def _go_on_with_noise(self) -> None:
+        _notices.warn(
+            "A point that was evaluated twice gave different values, so the run goes on as with "
+            "noisy=True. Its result is an estimate.",
+            stacklevel=2,
+        )
+        goal = self.statement.goal._replace(noisy=True)
+        self.statement = self.fine.statement = self.statement._replace(goal=goal)
+        self.settings = self.settings._replace(goal=goal)
+        self.ledger.admit_noise()
+        self._start_method(None)
+        self.save(self.settings)
+
+    def _coarse_room(self) -> int:
+        """The coarse evaluations that leave a fine one. None if that model is down."""
+        coarse = self.books[1]
+        last = coarse.ledger.entries[
+            max(self._first_coarse_row, len(coarse.ledger) - 2 * _HOPELESS[1]) :
+        ]
+        errors = [entry.outcome.error for entry in last if entry.outcome]
+        streak = _HOPELESS[len(coarse.ledger.candidates()) >= _HOPELESS[0] // 2]
+        if self._uses_coarse and len(errors) >= streak and all(errors[-streak:]):
+            _notices.warn(
+                f"The coarse model failed {streak} times in a row: {errors[-1].rstrip('.')}. The "
+                "run goes on with the fine model alone.",
+                stacklevel=2,
+            )
+            self._uses_coarse = False
+            self._start_method(self._proposer.snapshot._replace(views=()))
+        left = (self.settings.budget - self.fine.claimed - 1) / self.settings.coarse_cost
+        return self._uses_coarse * max(0, int(left + 1e-9) - coarse.claimed)
+
+    def _start_method(self, snapshot: Snapshot | None) -> None:
+        """From its saved place, or else afresh from all the evaluations."""
+        settings = self.settings._replace(budget=self.settings.budget - self._reserve)
+        ledgers = [book.ledger for book in self.books]
+        snapshot = snapshot or Snapshot(sum(map(len, ledgers)))
+        self._proposer = Proposer(
+            self._algorithm,
+            ledgers,
+            self.statement,
+            settings,
+            snapshot,
+            self._uses_coarse,
+            self._dial,
+            is_saved=self.path is not None,
+        )
+
+    def _recheck_after_an_edit(self, before: Fingerprint) -> None:
+        is_edited = changes.is_edited(before, self.settings.fingerprint)
+        if is_edited and (row := checking.row_to_recheck(self.ledger)) is not None:
+            self.ledger.add(Entry(self.ledger.entries[row].x, RECHECK))
+
+    def _judge_checks(self, rows: Iterable[int]) -> None:
+        for row in rows:
+            entry = self.ledger.entries[row]
+            if entry.source in (CHECK, RECHECK) and entry.outcome and not entry.outcome.standing:
+                if checking.judge(self.ledger, row):
+                    self._start_method(None)
+                self.save()
+            elif entry.source == NOISE_CHECK and noise.is_shown_by(self.ledger, row):
+                self._go_on_with_noise()
+
+    def _open_books(self, on_change: str) -> Snapshot | None:
+        """From the run file. Gives the method's saved place, if it still holds."""
+        settings, carried = self.settings, None
+        if self._file and (stored := self._file.contents):
+            self.reads_differently = stored.settings.fingerprint != settings.fingerprint
+            path = self._file.path
+            judged = resuming.judged(stored, self.statement, settings.fingerprint, on_change, path)
+            carried = resuming.carried_over(stored, judged, settings, path)
+            self.settings = settings._replace(searched_from=judged.settings.searched_from)
+            if carried is not stored:
+                self._file.adopt(carried)
+        parts = [carried, *[carried and carried.coarse] * bool(settings.coarse_cost)]
+        self.books = [
+            Book(self.statement, p.entries if p else [], bool(k)) for k, p in enumerate(parts)
+        ]
+        return carried.snapshot if carried else None
+
+    def _add_design(self, x: np.ndarray, source: str = "x0") -> bool:
+        if is_new := self.ledger.find(x) is None:
+            self.ledger.add(Entry(x, source))
+        return is_new
+
+
+def _checked_cost(cost: Any, algorithm: Algorithm, noisy: bool) -> float:
+    if cost is None:
+        return 0.0
+    if not 0 < (cost := _checks.number("coarse_cost", cost, -np.inf, np.inf)) < 1:
+        raise ValueError(f"coarse_cost is a share of one fine evaluation, between 0 and 1: {cost}.")
+    if not algorithm.takes_a_coarse_model or noisy:
+        raise ValueError(
+            "A coarse model needs the default method, one objective, and a function without noise."
+        )
+    return cost

@@ -1,0 +1,286 @@
+"""The one way in which results enter a run from outside: `tell`, `amend`, sheets, x0 and hosts.
+
+`sort` says what each report is, and changes nothing. So a caller can refuse them all.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from saea_torch.engine.matching import finished_points, finished_rows, matched_rows
+from saea_torch.formulation.measured import NOTHING
+from saea_torch.formulation.points import storage_slack
+from saea_torch.formulation.problem import Statement
+from saea_torch.results.ledger import Ledger
+from saea_torch.storage.records import GIVEN, ORIGIN, TEXTS, TOLD, Entry, Outcome, Standing
+
+
+class Report(NamedTuple):
+    """What somebody says that one evaluation gave."""
+
+    x: np.ndarray  # (D,): what was used
+    outcome: Outcome  # by name, it has only the outputs that were mentioned
+    row: int | None = None  # the point's id, if that is known
+    asked: np.ndarray | None = None  # the point that x stands for, if that is known
+    is_coarse: bool | None = None  # None if it is not said
+
+
+class Verdict(Enum):
+    NEW = auto()
+    ECHO = auto()  # the run has it already
+    REPEAT = auto()  # another value at a point that has one
+    CORRECTION = auto()
+    UNDOING = auto()  # a correction back to what the point had before
+
+
+class Change(NamedTuple):
+    verdict: Verdict
+    report: Report  # with its row and its model, and with the outcome as it will be kept
+    twin: int | None = None  # the row that an echo or a repeat is of
+
+    @property
+    def is_a_correction(self) -> bool:
+        return self.verdict in (Verdict.CORRECTION, Verdict.UNDOING)
+
+
+def sort(
+    ledgers: Sequence[Ledger],
+    reports: Sequence[Report],
+    reserved: Collection[tuple[bool, int]] = (),
+) -> list[Change]:
+    """In the order of the reports. The ledgers are the fine model's and the coarse one's.
+
+    `reserved` has pending points, by model and id, that no report without an id stands for.
+    """
+    models = [_model_of(report, ledgers) for report in reports]
+    changes: dict[int, Change] = {}
+    for model, ledger in enumerate(ledgers):
+        own = [k for k, (is_coarse, _) in enumerate(models) if is_coarse == model]
+        placed = [reports[k]._replace(is_coarse=bool(model)) for k in own]
+        changes |= zip(
+            own, _sorted(ledger, placed, [row for m, row in reserved if m == model]), strict=True
+        )
+    return [
+        Change(Verdict.ECHO, change.report) if is_echo else change
+        for change, (_, is_echo) in zip(
+            map(changes.__getitem__, sorted(changes)), models, strict=True
+        )
+    ]
+
+
+def sort_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
+    """For x0, which a resumed run is given again. A sheet may have been mended meanwhile."""
+    held: dict[bytes, list[int]] = defaultdict(list)
+    for place, entry in enumerate(ledger.entries):
+        is_a_replicate = ledger.goal.noisy and entry.source != GIVEN and _origin(entry)
+        held[entry.x.tobytes()] += [place] * (entry.outcome is not None and not is_a_replicate)
+    news, changes = [], []
+    for report in reports:
+        rows, origin = held[report.x.tobytes()], report.outcome.notes.get(ORIGIN)
+        same = (r for r in rows if _has_told(ledger.entries[r], origin, report.outcome))
+        if (row := next(same, None)) is None:
+            news.append(report)
+        else:
+            rows.remove(row)
+    left = {r: ledger.entries[r] for rows in held.values() for r in rows}
+    left = {row: entry for row, entry in left.items() if entry.source == GIVEN}
+    for report in news:
+        origin = report.outcome.notes.get(ORIGIN)
+        origins = {origin} - {None} if ledger.goal.noisy else {origin, None}
+        rows = [row for row in held[report.x.tobytes()] if row in left]
+        row = next((row for row in rows if _origin(left[row]) in origins), None)
+        changes.append(
+            Change(Verdict.NEW if row is None else Verdict.CORRECTION, report._replace(row=row))
+        )
+        left.pop(row, None)  # type: ignore[arg-type]
+    sheets = {report.outcome.notes.get(ORIGIN) for report in reports} - {None}
+    for row, entry in left.items():
+        if (
+            _origin(entry) in sheets
+            and entry.outcome
+            and entry.outcome.standing != Standing.WITHDRAWN
+        ):
+            gone = Outcome.withdrawn(ledger.goal).noting(ORIGIN, _origin(entry))
+            changes.append(Change(Verdict.CORRECTION, Report(entry.x, gone, row)))
+    return changes
+
+
+def enter(ledger: Ledger, statement: Statement, change: Change, source: str = TOLD) -> int | None:
+    """Write it into the ledger. Gives its row, unless it is an echo."""
+    (x, outcome, row, *_), verdict = change.report, change.verdict
+    if verdict is Verdict.ECHO:
+        return None
+    row = row_for(ledger, statement, x, row, source)
+    if ledger.goal.formulas.each:  # only now is its design certain
+        outcome = outcome.judged_again(ledger.goal, x)
+    if change.is_a_correction:
+        ledger.replace(row, outcome, keep=True)
+    else:
+        ledger.finish(row, outcome)
+    return row
+
+
+def row_for(
+    ledger: Ledger, statement: Statement, used: np.ndarray, asked: int | None, source: str = TOLD
+) -> int:
+    """The row of a told point, given the row that was asked for in its place, if any."""
+    if asked is not None and (used == ledger.entries[asked].x).all():
+        return asked
+    allowed = statement.allows(used)
+    if asked is None:
+        return ledger.add(Entry(used, source, allowed=allowed))
+    # Storage alone must not push a point over a cheap constraint.
+    if allowed or (np.abs(used - ledger.entries[asked].x) > storage_slack(used)).any():
+        ledger.move(asked, used, allowed)
+    return asked
+
+
+def distances_to_pending(x: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """(n,): how far each point is from the pending one that it may stand for, if there is one."""
+    out = ledger.out()
+    rows = [matched_rows(point[None], ledger, out, warn=False)[0] for point in x]
+    gaps = (
+        np.abs(ledger.entries[row].x - point).sum() if row is not None and row in out else np.inf
+        for row, point in zip(rows, x, strict=True)
+    )
+    return np.fromiter(gaps, float, len(x))
+
+
+def describe(ledger: Ledger, change: Change) -> str:
+    """A correction that is not yet entered, as in "id 3: yield 750 -> 75"."""
+    x, new, row, *_ = change.report
+    assert row is not None
+    old = ledger.entries[row].outcome or new
+    before, after = (
+        dict(zip(ledger.space.names, point, strict=True))
+        | (outcome.measured or dict(zip(ledger.goal.names, outcome.y, strict=True)))
+        for point, outcome in ((ledger.entries[row].x, old), (x, new))
+    )
+    parts = [
+        f"{name} {_shown(before.get(name, np.nan))} -> {_shown(value)}"
+        for name, value in after.items()
+        if not _are_close(before.get(name, np.nan), value)
+    ]
+    text = "withdrawn" if new.standing == Standing.WITHDRAWN else ", ".join(parts) or "restored"
+    return f"{'coarse ' * bool(change.report.is_coarse)}id {row}: {text}"
+
+
+def _sorted(ledger: Ledger, reports: list[Report], reserved: Collection[int]) -> list[Change]:
+    finished, claimed = finished_points(ledger), set[int]()
+    changes: dict[int, Change] = {}
+    for k, report in enumerate(reports):
+        if report.row is not None:
+            changes[k] = _by_id(ledger, report)
+        elif origin := report.outcome.notes.get(ORIGIN):  # this sheet may have been told before
+            for row in finished_rows(report.x, ledger, finished):
+                entry = ledger.entries[row]
+                is_its = _origin(entry) == origin and _has_told(entry, origin, report.outcome)
+                if is_its and row not in claimed and k not in changes:
+                    changes[k] = Change(Verdict.ECHO, report, row)
+                    claimed.add(row)
+    rest = {k: report for k, report in enumerate(reports) if k not in changes}
+    asked = [report.x if report.asked is None else report.asked for report in rest.values()]
+    is_guessing = all(r.asked is None and ORIGIN not in r.outcome.notes for r in rest.values())
+    taken = {report.row for report in reports} | set(reserved)
+    points = np.reshape(asked, (len(rest), len(ledger.space.names)))
+    matches = matched_rows(points, ledger, ledger.out(), is_guessing)
+    for (k, report), match in zip(rest.items(), matches, strict=True):
+        is_asked_for = match is not None and match not in taken
+        twins = [] if is_asked_for else finished_rows(report.x, ledger, finished)
+        same = [row for row in twins if _agree(ledger.entries[row].outcome, report.outcome)]
+        if not twins:
+            changes[k] = Change(Verdict.NEW, report._replace(row=match if is_asked_for else None))
+        elif same and not ledger.goal.noisy:
+            changes[k] = Change(Verdict.ECHO, report, same[0])
+        else:
+            changes[k] = Change(Verdict.REPEAT, report, (same or twins)[0])
+    return [changes[k] for k in range(len(reports))]
+
+
+def _by_id(ledger: Ledger, report: Report) -> Change:
+    assert report.row is not None
+    entry, new = ledger.entries[report.row], report.outcome
+    if (old := entry.outcome) is None:
+        return Change(Verdict.NEW, report)
+    if _agree(old, new) and (report.x == entry.x).all():
+        return Change(Verdict.ECHO, report, report.row)
+    if old.measured and new.measured is not None:  # an output that is left out stays as it was
+        kept = {name: value for name, value in old.measured.items() if name != NOTHING}
+        whole = Outcome.judged(kept | new.measured, ledger.goal, old.duration, report.x)
+        texts = {n: t for n, t in old.notes.get(TEXTS, {}).items() if n not in new.measured}
+        notes = {**old.notes, ORIGIN: None, **new.notes, TEXTS: texts | new.notes.get(TEXTS, {})}
+        new = whole._replace(notes=notes)
+    was_told = not _agree(old, new) and any(_agree(was, new) for was in entry.earlier)
+    was_told |= entry.asked is not None and bool(
+        (report.x != entry.x).any() and (report.x == entry.asked).all()
+    )
+    return Change(Verdict.UNDOING if was_told else Verdict.CORRECTION, report._replace(outcome=new))
+
+
+def _model_of(report: Report, ledgers: Sequence[Ledger]) -> tuple[bool, bool]:
+    """Whether it is the coarse model's, and whether it only echoes a result of that."""
+    if report.is_coarse and len(ledgers) == 1:
+        raise ValueError("A result is of a coarse model, but this run has no coarse_cost.")
+    if report.is_coarse is not None or report.row is not None or len(ledgers) == 1:
+        return bool(report.is_coarse), False
+    (fine, coarse), x = ledgers, report.x if report.asked is None else report.asked
+    to_fine, to_coarse = (distances_to_pending(x[None], ledger)[0] for ledger in ledgers)
+    if to_coarse < to_fine:
+        return True, False
+    twins = finished_rows(report.x, coarse, finished_points(coarse))
+    is_same = any(_agree(coarse.entries[row].outcome, report.outcome) for row in twins)
+    if twins and to_fine == np.inf and not is_same:
+        raise ValueError(
+            "A point that is not pending has a result of the coarse model, so it is not clear "
+            "which model this one is from. Nothing was recorded: tell it with coarse=True or False."
+        )
+    is_echo = is_same and (to_fine == np.inf or not _may_agree(fine, coarse, report.outcome))
+    return False, is_echo
+
+
+def _may_agree(fine: Ledger, coarse: Ledger, outcome: Outcome) -> bool:
+    """Whether both models could give just this: a failure, or as they did once before."""
+    pairs = ((row, coarse.find(fine.entries[row].x)) for row in fine.candidates())
+    return bool(outcome.error) or any(
+        b is not None and (fine.y[a] == coarse.y[b]).all() for a, b in pairs
+    )
+
+
+def _agree(old: Outcome | None, new: Outcome) -> bool:
+    """Whether the new one says nothing that the old one does not."""
+    if old is None or (old.standing == Standing.WITHDRAWN) != (new.standing == Standing.WITHDRAWN):
+        return False
+    if new.measured is None:
+        has_residuals = old.residuals is not None and new.residuals is not None
+        return _are_close(old.y, new.y) and (
+            not has_residuals or _are_close(old.residuals, new.residuals)
+        )
+    if not new.notes.get(TEXTS, {}).items() <= old.notes.get(TEXTS, {}).items():
+        return False
+    return all(_are_close((old.measured or {}).get(n, np.nan), v) for n, v in new.measured.items())
+
+
+def _are_close(a: object, b: object) -> bool:
+    first, second = np.ravel(a), np.ravel(b)  # type: ignore[call-overload]
+    if len(first) != len(second):
+        return bool(np.isnan(first).all() and np.isnan(second).all())
+    return bool(np.allclose(first, second, 1e-12, 0, equal_nan=True))
+
+
+def _has_told(entry: Entry, origin: str | None, outcome: Outcome) -> bool:
+    """Whether this is the last that its sheet said. It may have been amended otherwise since."""
+    versions = [*entry.earlier, *filter(None, [entry.outcome])]
+    own = [version for version in versions if origin and version.notes.get(ORIGIN) == origin]
+    return any(_agree(version, outcome) for version in own[-1:] or versions)
+
+
+def _origin(entry: Entry) -> str | None:
+    first = entry.earlier[0] if entry.earlier else entry.outcome
+    return first.notes.get(ORIGIN) if first else None
+
+
+def _shown(value: object) -> str:
+    return " ".join(f"{v:.10g}" for v in np.ravel(value)[:6].tolist()).replace("nan", "none")  # type: ignore[call-overload]

@@ -1,0 +1,252 @@
+"""Reading x0 and y0."""
+
+import os
+from collections.abc import Iterable, Mapping
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saea_torch import _notices
+from saea_torch._arrays import brief
+from saea_torch.engine.telling import Report
+from saea_torch.formulation.bounds import numbered
+from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.points import (
+    GAP,
+    is_a_batch,
+    read_points,
+    require_allowed,
+    warn_of_strays,
+)
+from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import Choice, index_of
+from saea_torch.results.history import History
+from saea_torch.results.ledger import Ledger
+from saea_torch.results.summary import load
+from saea_torch.storage import run_file
+from saea_torch.storage.records import GIVEN, UNITS, UNKNOWN, Standing, outcomes_of
+from saea_torch.storage.sheets.results import Layout
+from saea_torch.storage.text.numbers import converted
+
+
+class Start(NamedTuple):
+    designs: list[np.ndarray]  # which are yet to be paid for
+    results: list[Report]
+
+
+def read_start(x0: Any, y0: Any, statement: Statement, has_coarse: bool = False) -> Start:
+    """x0 may also be an earlier result, its history, or the path of a run file or a sheet."""
+    start = _read(x0, y0, statement)
+    if has_coarse and isinstance(coarse := start[1], History):
+        found = _from_history(coarse, None, statement).results
+        start[0].results.extend(report._replace(is_coarse=True) for report in found)
+    designs, results = start[0]
+    if not has_coarse and any(report.is_coarse for report in results):
+        _notices.warn("x0 has rows of a coarse model, which are left out.", stacklevel=4)
+    return Start(designs, [report for report in results if has_coarse or not report.is_coarse])
+
+
+def _read(x0: Any, y0: Any, statement: Statement) -> tuple[Start, History | None]:
+    """With the history of an earlier run's coarse model, if it had one."""
+    if x0 is None:
+        if y0 is not None:
+            raise ValueError("y0 needs the points that it belongs to, in x0.")
+        return Start([], []), None
+    if isinstance(x0, str | os.PathLike):
+        if y0 is not None:
+            raise ValueError("A file as x0 brings its own values, so leave out y0.")
+        if not run_file.is_one(x0):
+            return _from_sheet(x0, statement), None
+        x0 = load(x0)
+    history = x0 if isinstance(x0, History) else getattr(x0, "history", None)
+    if isinstance(history, History):
+        coarse = getattr(x0, "coarse_history", None) if y0 is None else None
+        return _from_history(history, y0, statement), coarse
+    x = read_points(x0, statement.space, "x0")
+    if y0 is None:
+        return Start(_designs(x, statement), []), None
+    refuse_a_variable_as_values(x, y0, statement.space, "y0")
+    warn_of_strays(x, statement.space, "x0")
+    reports = _given(x, y0, statement, is_a_batch(x0))
+    if "standing" in getattr(x0, "columns", ()):  # a run's own table
+        return _as_they_stood(reports, map(Standing.named, x0["standing"]), statement), None
+    return Start([], reports), None
+
+
+def _designs(x: np.ndarray, statement: Statement) -> list[np.ndarray]:
+    require_allowed(x, statement.space, "x0")
+    for point in x:
+        if statement.region is not None and not statement.region.admits(point):
+            raise ValueError(f"A point of x0 violates the constraints: {brief(point.tolist())}.")
+    return list(x)
+
+
+def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) -> None:
+    """A table calls its values "y_" if a variable is called "y"."""
+    if (name := getattr(y, "name", None)) in space.names and np.array_equal(
+        y, x[:, space.names.index(name)]
+    ):
+        raise ValueError(
+            f"{what} is the column of the variable {name!r}. In this run's table, the values are "
+            f"in the column '{name}_'. If the variable is the value, pass it as an array."
+        )
+
+
+def _as_they_stood(
+    reports: Iterable[Report], standings: Iterable[Standing], statement: Statement
+) -> Start:
+    """What could not be the answer of an earlier run cannot be this one's either."""
+    start = Start([], [])
+    for report, standing in zip(reports, standings, strict=True):
+        if standing == Standing.OUTAGE:
+            start.designs.extend([report.x] * statement.allows(report.x))
+        else:
+            outcome = report.outcome._replace(standing=standing)
+            start.results.append(report._replace(outcome=outcome))
+    return start
+
+
+def _given(x: np.ndarray, y: Any, statement: Statement, in_rows: bool = True) -> list[Report]:
+    outcomes = outcomes_of(y, len(x), statement.goal, "y0", x=x, is_a_batch=in_rows)
+    return [Report(point, outcome) for point, outcome in zip(x, outcomes, strict=True)]
+
+
+def _from_sheet(path: Any, statement: Statement) -> Start:
+    space, goal, _ = statement
+    layout = Layout(space, goal).with_unlisted(path).as_in(path)
+    rows = layout.earlier_rows(path)
+    x = read_points(np.array([row.x for row in rows]), space, "x0")
+    is_known = np.array([row.is_begun for row in rows], bool)
+    is_fine = np.array([not row.is_coarse for row in rows], bool)
+    warn_of_strays(x[is_known], space, "x0")
+    reports, standings = [], []
+    for point, row in compress(zip(x, rows, strict=True), is_known):
+        reports.append(Report(point, layout.outcome(row), is_coarse=row.is_coarse))
+        # A table without standings does not say whether the point or its value was at fault.
+        is_in_doubt = not row.was_allowed and statement.allows(point)
+        standings.append(Standing.DOUBTFUL if is_in_doubt else row.standing)
+    retried, results = _as_they_stood(reports, standings, statement)
+    return Start(_designs(x[~is_known & is_fine], statement) + retried, results)
+
+
+def _from_history(history: History, y0: Any, statement: Statement) -> Start:
+    space, goal, _ = statement
+    points, difference = _points_of(history, space)
+    x = read_points(points, space, "x0", allow_gaps=True)
+    unknown = np.isnan(x)
+    x = space.filled(np.where(unknown, space.from_unit(np.full((1, space.dim), 0.5)), x))
+    unknown &= ~space.absent(x)
+    units: list[dict[str, str]] = [{}] * len(x)
+    if y0 is None:
+        y0, other_outputs = _numbers_of(history, goal)
+        if goal.figures and history._units:
+            units = [_convert(*pair, goal) for pair in zip(y0, history._units, strict=True)]
+        difference = difference or other_outputs
+    warn_of_strays(np.where(space.categorical, x, space.low), space, "x0")
+    if difference:
+        _notices.warn(
+            f"The results in x0 are of another problem: {difference}. They inform the models where "
+            "they can, but cannot be the answer.",
+            stacklevel=5,
+        )
+    stood = [""] * len(x) if history._standing is None else history._standing
+    reports, standings = [], []
+    given = zip(_given(x, y0, statement), stood, unknown, units, strict=True)
+    for report, standing, gaps, own_units in given:
+        outcome = report.outcome.noting(UNKNOWN, list(compress(space.names, gaps)))
+        reports.append(report._replace(outcome=outcome.noting(UNITS, own_units)))
+        is_in_doubt = not standing and (difference or gaps.any())
+        standings.append(Standing.DOUBTFUL if is_in_doubt else Standing(standing))
+    return _as_they_stood(reports, standings, statement)
+
+
+def _convert(values: Any, units: Mapping[str, str], goal: Goal) -> dict[str, str]:
+    """Bring one row's values to the units that are now stated. Gives the units that it then has."""
+    now = dict(units)
+    for figure in (f for f in goal.simulated if f.name in units):
+        if (value := converted(values[figure.name], units[figure.name], figure.unit)) is not None:
+            values[figure.name], now[figure.name] = value, figure.unit
+    return now
+
+
+def best_if_ruled_out(ledger: Ledger) -> int | None:
+    """The row of the best earlier point, if it no longer counts and the run has none of its own."""
+    goal, entries = ledger.goal, ledger.entries
+    outcomes = {row: entry.outcome for row, entry in enumerate(entries) if entry.outcome}
+    if any(
+        entries[r].source != GIVEN and o.standing != Standing.STALE for r, o in outcomes.items()
+    ):
+        return None
+    if not (rows := [row for row, outcome in outcomes.items() if not outcome.error]):
+        return None
+    y = ledger.y[rows] * goal.signs
+    best = rows[np.lexsort([y[:, 0], goal.violations(y[:, goal.objectives :]).sum(1)])[0]]
+    return None if ledger.allowed[best] else int(best)
+
+
+def _points_of(history: History, space: Space) -> tuple[Any, str]:
+    """By name if both problems have names, and with each label at its new index.
+
+    Also says what could not be matched.
+    """
+    by_name = space.named and history.names != numbered(len(history.names))
+    if not by_name and len(history.names) != len(space.names):
+        return history.x, ""
+    names = history.names if by_name else space.names
+    columns: dict[str, Any] = dict(zip(names, history._labelled().values(), strict=True))
+    for name, variable in zip(space.names, space.variables, strict=True):
+        if isinstance(variable, Choice) and name in columns and columns[name].dtype != object:
+            codes = columns[name]  # it was a number then: a label now, or else an index
+            if min((index_of(variable, code) for code in codes), default=0) < 0:
+                labels = dict(enumerate(variable.labels))
+                columns[name] = np.fromiter((labels.get(code, code) for code in codes), object)
+    dropped = [name for name in names if name not in space.names]
+    added = [name for name in space.names if name not in names]
+    if len(added) < len(space.names):  # or else reading them says what they lack
+        columns |= {name: np.full(len(history), np.nan) for name in added}
+    for name, variable in zip(space.names, space.variables, strict=True):
+        if isinstance(variable, Choice) and name in columns:
+            gaps = np.isnan(history.x[:, names.index(name)]) if name in names else True
+            columns[name] = np.where(gaps, GAP, columns[name])
+    faults = {f"they have the variables {dropped}": dropped, f"they lack {added}": added}
+    return columns, " and ".join(text for text, found in faults.items() if found)
+
+
+def _numbers_of(history: History, goal: Goal) -> tuple[Any, str]:
+    """What the function returned, including the numbers that did not fit the earlier call.
+
+    Outputs that are numbered otherwise cannot be matched. They are left out, and the text says so.
+    """
+    if goal.figures:
+        return _measured_of(history, goal)
+    values = history.residuals if goal.residuals and history.residuals is not None else history.y
+    numbers, misfits = np.column_stack([values, history.g]), history.misfits or {}
+    if misfits and np.isnan(numbers).all():
+        numbers = np.full((len(history), goal.returns), np.nan)
+    elif (theirs := (numbers.shape[1] - history.g.shape[1], history.g.shape[1])) != (
+        ours := (goal.returns - goal.constraints, goal.constraints)
+    ):
+        kept = np.full((len(history), goal.returns), np.nan)
+        if theirs[0] == ours[0]:
+            kept[:, : ours[0]] = numbers[:, : ours[0]]
+        return kept, f"they have {theirs} values and constraints, and this call {ours}"
+    for row, misfit in misfits.items():
+        if len(misfit) == numbers.shape[1]:
+            numbers[row] = misfit
+    return numbers, ""
+
+
+def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
+    columns = history.outputs or {}
+    lacking = [f.name for f in goal.simulated if f.is_needed and f.name not in columns]
+    blank = {figure.name: None for figure in goal.simulated}
+    has_failed = np.isnan(np.column_stack([history.y, history.g])).all(1) & (not blank)
+    rows: list[Any] = [
+        blank | {name: own[k] for name, own in columns.items()} for k in range(len(history))
+    ]
+    for row, measured in zip(rows, history._measured or (), strict=False):
+        row.update(measured or {})
+    rows = [None if failed else row for row, failed in zip(rows, has_failed, strict=True)]
+    return rows, f"they lack the outputs {lacking}" * bool(lacking)

@@ -1,0 +1,294 @@
+"""Outputs by name: what a user wants of each figure that the simulator gives."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saea_torch import _checks
+from saea_torch._arrays import brief, number_array, real_array
+from saea_torch.formulation.axes import Labels, Unmatched, aligned, labelled, labels_of
+
+Measured = dict[str, np.ndarray]  # by name: numbers, and arrays of any shape
+
+MINIMIZE, MAXIMIZE, TRACK, LIMIT, FIT = "minimize", "maximize", "track", "limit", "fit"
+INPUT = "input"  # of a formula that is needed
+RULE = "rule"  # a limit on a formula of the variables alone, which is a cheap constraint
+_SPELLINGS = {"minimise": MINIMIZE, "maximise": MAXIMIZE, "min": MINIMIZE, "max": MAXIMIZE}
+
+
+@dataclass(frozen=True)
+class Limit:
+    """An output must be at least `min` and at most `max`, or else equal to `equals`.
+
+    On an array it holds for each entry. Its ends may then be arrays too, which are infinite where
+    there is no limit.
+
+    Args:
+        tolerance: How near to `equals`, in the output's own units. By default it follows the
+            output's size, as `equality_tolerance` does.
+    """
+
+    _: KW_ONLY
+    min: Any = None
+    max: Any = None
+    equals: Any = None
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An output is a series of values, which should match `measured` by least squares.
+
+    Args:
+        measured: The data, which may be a matrix, or complex. A NaN in them is left out. If both
+            they and the output are pandas objects, they are paired by their labels.
+        sigma: Their standard deviation, as a number or an array. Without it, the standard errors
+            of the fit are scaled by its misfit.
+    """
+
+    measured: Any
+    sigma: Any = None
+
+
+class Described(NamedTuple):
+    """A wish, with what a problem file says besides."""
+
+    wish: Any
+    size: int | None = None
+    unit: str = ""
+
+
+class Figure(NamedTuple):
+    """One named output, as plain data."""
+
+    name: str
+    role: str
+    min: Any = None  # these three are numbers, or nested tuples of them
+    max: Any = None
+    equals: Any = None
+    tolerance: float | None = None
+    data: tuple[float | None, ...] = ()  # of a fit; None where it is left out
+    sigma: tuple[float, ...] = ()
+    size: int | None = None  # of an array, if it is stated
+    unit: str = ""
+    is_an_input: bool = False  # whether a formula names it
+    data_shape: tuple[int, ...] = ()  # if the data have several axes
+    labels: Labels = ()  # of the data
+    imaginary: tuple[float, ...] = ()  # if they are complex; `data` then has the real parts
+
+    @property
+    def is_needed(self) -> bool:
+        return self.role not in (TRACK, RULE)
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """None if any will do."""
+        if self.role in (MINIMIZE, MAXIMIZE, FIT):
+            return self.data_shape or (len(self.data),) * bool(self.data)
+        shapes = [np.shape(end) for end in (self.min, self.max, self.equals)]
+        return max(shapes) or (None if self.size is None else (self.size,))
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The data of a fit, with NaN where one is left out."""
+        data = np.array(self.data, dtype=float)
+        data = data + 1j * np.array(self.imaginary) if self.imaginary else data
+        return data.reshape(self.data_shape or -1)
+
+    def is_lacking_in(self, measured: Measured) -> bool:
+        values = np.asanyarray(measured.get(self.name, np.nan))
+        if self.fault(values) or values.size == 0:
+            return True
+        values = self.residuals(values) if self.data else values
+        return bool((np.isnan(values) if self.role == LIMIT else ~np.isfinite(values)).any())
+
+    def fault(self, values: np.ndarray) -> str:
+        """What is wrong with their form, or ""."""
+        if np.iscomplexobj(values) and self.role not in (INPUT, TRACK) and not self.imaginary:
+            return f"{self.name} is complex. Name a formula of its abs, real or imag instead."
+        if self.data and not np.isnan(values).all():
+            try:
+                aligned(values, self.measured, self.labels)
+            except Unmatched as cause:
+                return f"{self.name} {cause}"
+            return ""
+        size = values.size if self.shape is None else math.prod(self.shape)
+        if values.size != size and not np.isnan(values).all():
+            return f"{self.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
+        if _clash(self.shape or (), values.shape):
+            return f"{self.name} has the shape {values.shape}, and its limit {self.shape}."
+        return ""
+
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        """In the stated shape, and in the order of any data. All NaN if they do not fit that."""
+        if (shape := self.shape) is None:
+            return np.asarray(values)
+        with suppress(Unmatched):
+            if self.data:
+                return aligned(values, self.measured, self.labels)
+            if values.size == math.prod(shape) and not _clash(shape, values.shape):
+                return np.asarray(values).reshape(shape)
+        return np.full(shape, np.nan)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Those of complex data are all the real parts, and then all the imaginary ones."""
+        data, values = self.measured.ravel(), self.arranged(values).ravel()
+        if np.iscomplexobj(values) and not self.imaginary:
+            values = np.full(len(data), np.nan)
+        with np.errstate(invalid="ignore"):
+            gaps = ((values - data) / (np.array(self.sigma) if self.sigma else 1))[~np.isnan(data)]
+        return np.append(gaps.real, gaps.imag) if self.imaginary else gaps
+
+    @property
+    def residual_count(self) -> int:
+        return sum(value is not None for value in self.data) * (2 if self.imaginary else 1)
+
+
+class Side(NamedTuple):
+    """One constraint: sign · (output - bound) is at most 0, or is 0."""
+
+    name: str
+    relation: str  # ">=", "<=" or "="
+    bound: Any  # a number, or nested tuples of them
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.relation == ">=" else 1
+
+    def worst(self, values: Any) -> tuple[int, float]:
+        """The entry that is nearest to missing it, and its g. That is NaN if any is missing."""
+        is_unfit = _clash(np.shape(values), np.shape(self.bound)) or np.iscomplexobj(values)
+        values, bound = np.ravel(values), np.ravel(self.bound)
+        if len(bound) not in (1, len(values)) or len(values) == 0 or is_unfit:
+            return 0, np.nan
+        with np.errstate(invalid="ignore"):
+            g = np.where(np.isinf(bound), -np.inf, self.sign * (values - bound))
+        k = int((np.abs(g) if self.relation == "=" else g).argmax())
+        return k, float(g[k])
+
+    def __str__(self) -> str:
+        if np.ndim(self.bound):
+            return f"{self.name} {self.relation} its mask"
+        return f"{self.name} {self.relation} {self.bound if abs(self.bound) > 1e-300 else 0:g}"
+
+
+def _clash(*shapes: tuple[int, ...]) -> bool:
+    """Whether two matrices differ. A flat array stands for one in the order of its rows."""
+    a, b = (tuple(size for size in shape if size != 1) for shape in shapes)
+    return min(len(a), len(b)) > 1 and a != b
+
+
+def sides(figures: tuple[Figure, ...], role: str = LIMIT) -> list[Side]:
+    """In the order of the constraints, with the equalities last."""
+    found = [
+        Side(figure.name, relation, bound)
+        for figure in figures
+        for relation, bound in ((">=", figure.min), ("<=", figure.max), ("=", figure.equals))
+        if bound is not None and figure.role == role
+    ]
+    return sorted(found, key=lambda side: side.relation == "=")
+
+
+def read_figures(outputs: Any) -> tuple[Figure, ...]:
+    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
+        raise TypeError(f"outputs must be a dict by name, got {brief(outputs)}.")
+    figures = tuple(_figure(name, wish) for name, wish in outputs.items())
+    roles = {figure.role for figure in figures}
+    if not roles - {TRACK}:
+        raise ValueError("outputs needs one to minimize or maximize, a Limit or a Fit.")
+    if FIT in roles and roles & {MINIMIZE, MAXIMIZE}:
+        raise ValueError(
+            "A Fit is the objective, so no other output can be minimized or maximized."
+        )
+    if len({bool(figure.sigma) for figure in figures if figure.role == FIT}) > 1:
+        raise ValueError(
+            "Give sigma to every Fit or to none, as it weighs them against each other."
+        )
+    return figures
+
+
+def from_data(fields: Any) -> Figure:
+    return Figure(*map(_frozen, fields))
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _figure(name: str, wish: Any) -> Figure:
+    if isinstance(wish, Described):
+        size = None if wish.size is None else _checks.count(f"The size of {name}", wish.size)
+        return _figure(name, wish.wish)._replace(size=size, unit=str(wish.unit))
+    if isinstance(wish, Limit):
+        return _limit(name, wish)
+    if isinstance(wish, Fit):
+        return _fit(name, wish)
+    if not isinstance(wish, str):
+        raise TypeError(
+            f"The output {name} must be 'minimize', 'maximize', 'track', a Limit or a Fit; "
+            f"got {brief(wish)}."
+        )
+    wish = _SPELLINGS.get(wish.lower(), wish)
+    return Figure(name, _checks.choice(f"goal of {name}", wish, [MINIMIZE, MAXIMIZE, TRACK]))
+
+
+def _limit(name: str, limit: Limit) -> Figure:
+    given = {
+        key: real_array(value, f"The {key} of {name}")
+        if np.ndim(value) and key != "tolerance"
+        else np.array(_checks.number(f"The {key} of {name}", value, -math.inf, math.inf))
+        for key, value in vars(limit).items()
+        if value is not None
+    }
+    no_limit = {"min": -math.inf, "max": math.inf}
+    given = {key: end for key, end in given.items() if (end != no_limit.get(key)).any()}
+    if set(given) - {"tolerance"} not in ({"min"}, {"max"}, {"min", "max"}, {"equals"}):
+        raise ValueError(f"The Limit of {name} needs min, max or both, or else equals.")
+    for key, end in given.items():
+        if not (np.isfinite(end) | (end == no_limit.get(key))).all():
+            hint = " For no limit, write an infinity." * bool(end.ndim)
+            raise ValueError(
+                f"The Limit of {name} can never be met: {key} = {brief(end.tolist())}.{hint}"
+            )
+    if len(shapes := {end.shape for end in given.values()} - {()}) > 1:
+        raise ValueError(f"The min and max of {name} have different shapes: {shapes}.")
+    if "tolerance" in given:
+        if "equals" not in given:
+            raise ValueError(f"The tolerance of {name} needs equals.")
+        _checks.positive(f"The tolerance of {name}", float(given["tolerance"]))
+    if np.any(np.greater_equal(given.get("min", -math.inf), given.get("max", math.inf))):
+        raise ValueError(f"The min of {name} must be below its max. For one value, use equals.")
+    return Figure(name, LIMIT)._replace(**{key: _frozen(v.tolist()) for key, v in given.items()})
+
+
+def _fit(name: str, fit: Fit) -> Figure:
+    data = number_array(fit.measured, f"The measured values of {name}")
+    is_left_out = np.isnan(data)
+    if is_left_out.all() or np.isinf(data).any():
+        raise ValueError(f"The measured values of {name} must be finite or NaN, and not all NaN.")
+    figure = Figure(
+        name,
+        FIT,
+        data=tuple(np.where(is_left_out, None, data.real).ravel().tolist()),  # type: ignore[call-overload]
+        data_shape=data.shape if data.squeeze().ndim > 1 else (),
+        labels=labels_of(fit.measured),
+        imaginary=tuple(np.nan_to_num(data.imag).ravel().tolist()) if np.iscomplexobj(data) else (),
+    )
+    if fit.sigma is None:
+        return figure
+    sigma = real_array(fit.sigma, f"The sigma of {name}")
+    if figure.labels and labels_of(fit.sigma):
+        try:
+            sigma = aligned(labelled(sigma, labels_of(fit.sigma)), data, figure.labels)
+        except Unmatched as cause:
+            raise ValueError(f"The sigma of {name} {cause}") from None
+    if sigma.shape not in ((), data.shape):
+        raise ValueError(f"The sigma of {name} has shape {sigma.shape}, and its data {data.shape}.")
+    sigma = np.where(is_left_out, 1, sigma)
+    if not ((sigma > 0) & np.isfinite(sigma)).all():
+        raise ValueError(f"The sigma of {name} must be finite and above 0.")
+    return figure._replace(sigma=tuple(sigma.ravel().tolist()))

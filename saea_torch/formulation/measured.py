@@ -1,0 +1,127 @@
+"""What a function returned by name, and the numbers that judge it."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saea_torch._arrays import brief, number_array
+from saea_torch.formulation.axes import labelled, labels_of
+from saea_torch.formulation.figures import FIT, MAXIMIZE, MINIMIZE, Figure, Measured, sides
+from saea_torch.formulation.outputs import Goal
+
+MAX_FIGURES = 200_000  # of one evaluation
+NOTHING = "#nothing"  # marks a failure, where a formula of the variables would hide it
+
+_LONGEST_TEXT = 10_000  # characters that are kept of an output
+
+
+class Reading(NamedTuple):
+    """What a function gave for one point."""
+
+    measured: Measured
+    texts: dict[str, str]  # the stated outputs that are no numbers
+    left_out: list[str]  # unlisted arrays that there is no room for
+
+
+def by_point(value: Any, count: int, goal: Goal, what: str, is_a_batch: bool) -> list[Any]:
+    """One result for each point, from a list of dicts, a table, or a dict of columns."""
+    if hasattr(value, "columns"):
+        value = value.to_dict("records")
+    elif isinstance(value, Mapping) and (is_a_batch or count > 1):
+        columns: dict[str, Any] = {
+            n: getattr(v, "iloc", v) for n, v in value.items() if has_rows(v, count)
+        }
+        shared = {n: v for n, v in value.items() if v is None or isinstance(v, str)}
+        others = value.keys() - columns.keys() - shared.keys()
+        if columns and others.isdisjoint(figure.name for figure in goal.simulated):
+            return [shared | {name: own[k] for name, own in columns.items()} for k in range(count)]
+    results = list(value) if isinstance(value, list | tuple) else [value]
+    if len(results) != count:
+        raise ValueError(f"{what} must be a dict for each of {count} points, got {brief(value)}.")
+    return results
+
+
+def has_rows(values: Any, count: int) -> bool:
+    """Whether it has a row for each of that many points."""
+    is_a_sequence = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0
+    return is_a_sequence and not isinstance(values, str | Mapping) and len(values) == count
+
+
+def read_measured(value: Any, goal: Goal, what: str) -> Reading:
+    """Numbers under other names are kept too, in case they get a limit later."""
+    stated, formulas = {figure.name: figure for figure in goal.simulated}, goal.formulas
+    if value is None or value is np.ma.masked or (isinstance(value, float) and math.isnan(value)):
+        names = [*stated, *[NOTHING] * bool(formulas.each)]
+        return Reading(dict.fromkeys(names, np.array(np.nan)), {}, [])
+    if not hasattr(value, "keys"):
+        raise ValueError(
+            f"{what} must be a dict with the outputs {brief([*stated])}, got {brief(value)}."
+        )
+    reading, room, skipped = Reading({}, {}, []), MAX_FIGURES, {*formulas.names, NOTHING}
+    for name in value.keys():  # noqa: SIM118
+        if not isinstance(name, str) or name in skipped:
+            continue
+        figure = stated.get(name)
+        try:
+            numbers = number_array(value[name], name)
+        except ValueError:
+            if figure:
+                reading.texts[name] = str(value[name])[:_LONGEST_TEXT]
+            continue
+        if not figure and numbers.size > max(room, 1):
+            reading.left_out.append(name)
+        elif figure or numbers.size:
+            room -= 0 if figure else numbers.size
+            keeps_its_shape = figure.is_an_input if figure else bool(formulas.functions)
+            numbers = numbers.reshape(()) if numbers.size == 1 and not keeps_its_shape else numbers
+            reading.measured[name] = labelled(numbers, labels_of(value[name]))
+    return reading
+
+
+def with_formulas(measured: Measured, values: Measured, inputs: dict[str, list[str]]) -> Measured:
+    """The value of a formula has the labels of its inputs, if it has their shape and they agree."""
+    found = measured | values
+    for name, value in values.items():
+        alike = (found[n] for n in inputs[name] if n in found and found[n].shape == value.shape)
+        if len(labels := set(map(labels_of, alike)) - {()}) == 1:
+            found[name] = labelled(value, labels.pop())
+    return found
+
+
+def excess_of(measured: Measured, goal: Goal) -> str:
+    """What to say if an evaluation has more figures than the limit, or ""."""
+    count = sum(measured[f.name].size for f in goal.simulated if f.name in measured and not f.data)
+    return f"it has {count:,} figures, but the limit is {MAX_FIGURES:,}." * (count > MAX_FIGURES)
+
+
+def misspelt(measured: Measured, stated: Iterable[str]) -> dict[str, str]:
+    """Each output that is absent, with a stranger that is spelt much like it."""
+    stated = set(stated)
+    strangers = {name.lower(): name for name in measured if name not in stated}
+    nearest = {
+        name: difflib.get_close_matches(name.lower(), strangers, 1, 0.8)
+        for name in sorted(stated - measured.keys())
+    }
+    return {name: strangers[found[0]] for name, found in nearest.items() if found}
+
+
+def returned_numbers(measured: Measured, figures: tuple[Figure, ...]) -> np.ndarray:
+    """As a function without names would return them: values or residuals, then constraints."""
+
+    def numbers_of(figure: Figure) -> np.ndarray:
+        found = np.asanyarray(measured.get(figure.name, np.nan))
+        if figure.role == FIT:
+            return figure.residuals(found)
+        return np.full(1, np.nan) if figure.fault(found) else figure.arranged(found).ravel()
+
+    first = [numbers_of(f) for f in figures if f.role in (MINIMIZE, MAXIMIZE, FIT)]
+    sizes = {figure.name: figure.size for figure in figures}
+    found = [(side, measured.get(side.name, np.nan)) for side in sides(figures)]
+    g = [
+        side.worst(v)[1] if sizes[side.name] in (None, np.size(v)) else np.nan for side, v in found
+    ]
+    nothing = np.array([np.nan if np.isnan(g).all() else 0.0])  # the value, with only limits
+    return np.concatenate([*(first or [nothing]), g])

@@ -1,0 +1,186 @@
+"""Reading the points that users give: arrays, tensors, tables, and dicts with labels."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from saea_torch import _notices
+from saea_torch._arrays import brief, real_array
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import Choice, Integer, index_of
+
+GAP: Any = object()  # in place of a label that is not known
+_FAR, _ROUNDED = 0.1, 0.005  # shares of a range
+
+
+def read_points(
+    x: Any, space: Space, what: str, allow_gaps: bool = False, known: np.ndarray | None = None
+) -> np.ndarray:
+    """Points (n, D). A value that only storage has moved off its bound or its step is put back.
+
+    `known` has the run's own points (m, D), which tell an index from a label that is a number.
+    """
+    size = len(space.names)
+    array = real_array(_in_column_order(x, space, what, known), what)
+    if array.ndim < 2 and (array.size in (0, size) or size == 1):
+        array = array.reshape(-1, size)
+    if array.ndim != 2 or array.shape[1] != size:
+        raise ValueError(f"{what} must have shape (n, {size}) or ({size},), got {array.shape}.")
+    with np.errstate(invalid="ignore"):
+        array = space.filled(array)
+    for point, j in np.argwhere(np.isinf(array) if allow_gaps else ~np.isfinite(array)):
+        raise ValueError(f"Point {point} of {what} has {space.names[j]} = {array[point, j]}.")
+    nearest = space.nearest(np.where(np.isnan(array), space.low, array))
+    slack = np.minimum(storage_slack(array), np.where(space.step > 0, space.step / 100, np.inf))
+    return np.where(np.abs(nearest - array) <= slack, nearest, array)
+
+
+def is_a_batch(x: Any) -> bool:
+    """Whether x is written as several points, though it may hold only one."""
+    if isinstance(x, list | tuple):
+        return all(np.iterable(row) and not isinstance(row, str) for row in x)
+    return getattr(x, "ndim", 1) > 1
+
+
+def require_allowed(x: np.ndarray, space: Space, what: str) -> None:
+    for point, j in np.argwhere(space.nearest(x) != x):
+        name, value = space.names[j], x[point, j]
+        inside = space.low[j] <= value <= space.high[j]
+        fault = "not one of the values of" if inside else "outside its bounds"
+        if space.categorical[j] and value < 0:
+            raise ValueError(
+                f"Point {point} of {what} has a label that {name} lacks: {space.describe(j)}."
+            )
+        if inside and isinstance(space.variables[j], Integer):
+            name = f"the integer {name}"
+        raise ValueError(
+            f"Point {point} of {what} has {name} = {value}, which is {fault} {space.describe(j)}."
+        )
+
+
+def warn_of_strays(x: np.ndarray, space: Space, what: str) -> None:
+    """Of told points (n, D) with an unknown label, or a value that suggests a wrong unit."""
+    beyond = np.maximum(space.low - x, x - space.high)
+    far = beyond > _FAR * np.where(space.free, space.high - space.low, np.abs(space.low))
+    for j in np.flatnonzero(np.where(space.categorical, x < 0, far).any(0)).tolist():
+        name, value = space.names[j], x[beyond[:, j].argmax(), j]
+        fault = (
+            f"a label that {name} lacks: {space.describe(j)}."
+            if space.categorical[j]
+            else f"{name} = {value:g}, far outside its bounds {space.describe(j)}. Wrong unit?"
+        )
+        _notices.warn(
+            f"{what} has {fault} Such points are kept, but cannot be the answer.", stacklevel=4
+        )
+
+
+def storage_slack(x: np.ndarray) -> np.ndarray:
+    """How far a value can move when it is stored as float32, or with six digits or decimals."""
+    size = np.abs(x)
+    return 5.1e-6 * size + 5.1e-7 * (np.round(size.clip(max=1), 6) == size.clip(max=1))
+
+
+def _in_column_order(x: Any, space: Space, what: str, known: np.ndarray | None = None) -> Any:
+    """Numbers in place of labels, and columns by name where x has names."""
+    if isinstance(x, np.ndarray) and x.dtype.kind in "OU" and space.categorical.any():
+        x = x.astype(object).tolist()
+    if isinstance(x, list | tuple) and x:
+        if isinstance(x[0], Mapping):
+            return [_in_column_order(point, space, what) for point in x]
+        if space.categorical.any():
+            return _rows_with_labels(x, space, what, known)
+    if not hasattr(x, "keys"):  # DataFrames, Series and mappings have them
+        return x
+    x = _with_entries(x, space, what) if space.arrays else x
+    keys = {str(key): key for key in x.keys()}  # noqa: SIM118
+    keys = {text.removeprefix("'"): key for text, key in keys.items()} | keys  # from our own CSV
+    optional = {space.names[condition.variable] for condition in space.conditions}
+    if missing := [name for name in space.names if name not in keys and name not in optional]:
+        if space.named or isinstance(x, Mapping):
+            raise ValueError(f"{what} lacks the variable {missing[0]!r}; it has {brief([*keys])}.")
+        if len(x.keys()) != len(space.names):
+            return x
+        keys = dict(zip(space.names, x.keys(), strict=True))
+    columns = {
+        name: real_array(
+            _indices(v, x[keys[name]]) if isinstance(v, Choice) else x[keys[name]], what
+        )
+        for name, v in zip(space.names, space.variables, strict=True)
+        if name in keys
+    }
+    blank = np.nan * next(iter(columns.values()))
+    return real_array([columns.get(name, blank) for name in space.names], what).T
+
+
+def _with_entries(x: Any, space: Space, what: str) -> dict[Any, Any]:
+    """Each array in its entries. The array of several points has a row for each."""
+    found = {key: x[key] for key in x.keys()}  # noqa: SIM118
+    for name in space.arrays.keys() & found.keys():
+        columns, value = space.arrays[name], found.pop(name)
+        value = value.tolist() if hasattr(value, "tolist") else value
+        values = np.array(value, object)
+        if values.shape[-1:] != (len(columns),) or values.ndim > 2:
+            raise ValueError(f"{name} in {what} must have {len(columns)} entries: {brief(value)}.")
+        found |= {space.names[j]: values.T.tolist()[k] for k, j in enumerate(columns)}
+    return found
+
+
+def _rows_with_labels(x: Any, space: Space, what: str, known: np.ndarray | None) -> Any:
+    """One row or several, written as lists. A number is an index only if it can be one."""
+    size = len(space.names)
+    is_one_row = len(x) == size and not is_a_batch(x)
+    rows = [x] if is_one_row else [[row] if size == 1 and np.ndim(row) == 0 else row for row in x]
+    if not all(isinstance(row, list | tuple) and len(row) == size for row in rows):
+        return x
+    columns: list[Any] = list(map(list, zip(*rows, strict=True)))
+    has_text = any(isinstance(cell, str) for column in columns for cell in column)
+    either_way: dict[int, list[int]] = {}  # by column, the indices if its cells are labels
+    for j, choice in enumerate(space.variables):
+        if not isinstance(choice, Choice):
+            continue
+        cells, by_label = columns[j], [index_of(choice, cell) for cell in columns[j]]
+        is_index = [_is_index(cell, choice) for cell in cells]
+        if has_text or not all(is_index):
+            either = zip(by_label, cells, is_index, strict=True)
+            columns[j] = [
+                cell if k < 0 and fits and not has_text else k for k, cell, fits in either
+            ]
+        elif min(map(choice._lookup.exact_index, cells)) >= 0 and by_label != cells:
+            either_way[j] = by_label
+    as_indices = real_array(columns, what).T
+    as_labels = real_array([either_way.get(j, cells) for j, cells in enumerate(columns)], what).T
+    if not either_way or isinstance(columns[min(either_way)][0], np.floating):  # from an array
+        return as_indices
+    is_known = [_are_known(points, known, space) for points in (as_indices, as_labels)]
+    if is_known[0] != is_known[1]:
+        return as_indices if is_known[0] else as_labels
+    for j in either_way:
+        name, cells = space.names[j], columns[j]
+        text = f"In {what}, {brief(cells)} could be labels of {name} or their indices"
+        remedy = "Write a dict by name for labels, or an array for indices."
+        if not all(isinstance(cell, numbers.Integral) for cell in cells):
+            raise ValueError(f"{text}. {remedy}")
+        _notices.warn(f"{text}, and is taken for labels. {remedy}", stacklevel=5)
+    return as_labels
+
+
+def _are_known(x: np.ndarray, known: np.ndarray | None, space: Space) -> bool:
+    if known is None:
+        return False
+    slack = np.where(space.discrete, 0, _ROUNDED * (space.high - space.low))
+    return all((np.abs(known - point) <= slack).all(1).any() for point in space.filled(x))
+
+
+def _is_index(cell: Any, choice: Choice) -> bool:
+    is_number = isinstance(cell, numbers.Real) and not isinstance(cell, bool)
+    return is_number and cell % 1 == 0 and 0 <= cell < len(choice.labels)
+
+
+def _indices(choice: Choice, column: Any) -> Any:
+    """The index of one label, or of each in a column of them."""
+    is_column = np.ndim(column) > 0 if hasattr(column, "shape") else isinstance(column, list)
+    if is_column and not (isinstance(column, list) and index_of(choice, column) >= 0):
+        return [np.nan if label is GAP else index_of(choice, label) for label in column]
+    return index_of(choice, column)

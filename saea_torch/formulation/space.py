@@ -1,0 +1,298 @@
+"""The user's variables, and their one map to the unit cube where the algorithms work."""
+
+import itertools
+from collections.abc import Mapping
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from saea_torch._arrays import brief
+from saea_torch.formulation import variables as kinds
+from saea_torch.formulation.bounds import read_bounds, read_mask, with_entries
+from saea_torch.formulation.conditions import read_conditions
+from saea_torch.formulation.variables import Choice, Integer, Values, Variable
+
+_WIDE, _WIDEST = 3, 1e4  # high / low - 1; beyond the second, the low end only stands for 0
+
+
+class Space:
+    """D variables, of which `dim` are free. A variable with one possible value is held fixed.
+
+    Each value of a discrete variable has a cell of its own in the cube, which reaches half way to
+    its neighbours. The masks and `low`, `high` and `step` are (D,); `origin` and `width` (dim,).
+
+    A variable that does not exist in a design holds its middle value, so that there is one such
+    design; users see it as NaN. A periodic one has two turns in the cube, so that a search near the
+    seam meets no bound.
+    """
+
+    def __init__(self, bounds: Any, integrality: Any = None, log_scale: Any = None) -> None:
+        self.named = isinstance(bounds, Mapping)
+        stated = read_bounds(bounds)
+        self.names, stated = with_entries(list(map(str, bounds)) if self.named else None, stated)
+        self.arrays: dict[str, list[int]] = {}  # the columns of each
+        for j, variable in enumerate(stated):
+            if variable._array is not None:
+                self.arrays.setdefault(variable._array, []).append(j)
+        flags = (
+            read_mask(integrality, self.names, self.arrays, "integrality"),
+            read_mask(log_scale, self.names, self.arrays, "log_scale"),
+        )
+        checked = list(map(kinds.checked, self.names, stated, *flags))
+        self.variables, self.conditions = read_conditions(self.names, checked)
+        self.periodic = np.array([getattr(v, "periodic", False) for v in self.variables])
+        self._tables = {
+            j: np.array(variable.values, dtype=float)
+            for j, variable in enumerate(self.variables)
+            if isinstance(variable, Values)
+        }
+        columns = np.array([_layout(variable) for variable in self.variables], dtype=float).T
+        self.low, self.high, self.step, first_edge, last_edge, logarithmic, self._tens = columns
+        self.logarithmic = logarithmic == 1
+        self.categorical = np.array([isinstance(v, Choice) for v in self.variables])
+        self.listed = self.categorical | np.isin(np.arange(len(stated)), list(self._tables))
+        self.discrete = self.listed | (self.step > 0)
+        self.free = self.low < self.high
+        self._by_order = [j for j, table in self._tables.items() if _goes_by_order(table)]
+        self.dim = int(self.free.sum())
+        self.origin = self._scaled(first_edge)
+        self.width = self._scaled(last_edge) - self.origin
+        self.middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Built afresh, since an earlier release may have pickled it."""
+        Space.__init__(self, dict(zip(state["names"], state["variables"], strict=True)))
+        self.named = state["named"]
+
+    def as_data(self) -> dict[str, Any]:
+        described = list(map(kinds.as_data, self.names, self.variables))
+        return {"names": self.names if self.named else None, "variables": described}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Space":
+        variables = list(map(kinds.from_data, data["variables"]))
+        return cls(dict(zip(data["names"], variables, strict=True)) if data["names"] else variables)
+
+    def difference(self, other: "Space") -> str:
+        """The first way in which the other space is not this one, or ""."""
+        if len(self.names) != len(other.names):
+            return f"its bounds have {len(self.names)} variables, not {len(other.names)}"
+        for j, name in enumerate(self.names):
+            if self.named and other.named and name != other.names[j]:
+                return f"its bounds have {name!r} as variable {j}, not {other.names[j]!r}"
+            if self.variables[j] != other.variables[j]:
+                return f"its bounds for {name} are {self.describe(j)}, not {other.describe(j)}"
+        return ""
+
+    def order_of(self, other: "Space") -> list[int] | None:
+        """Where each of the other's variables is here, if they are the same in another order."""
+        is_shuffled = self.names != other.names and sorted(self.names) == sorted(other.names)
+        return list(map(self.names.index, other.names)) if is_shuffled else None
+
+    def describe(self, j: int) -> str:
+        variable = self.variables[j]
+        when = f" when {variable.when}" * bool(variable.when)
+        if isinstance(variable, Values | Choice):
+            return brief(variable) + when
+        is_integer = isinstance(variable, Integer)
+        step = f" in steps of {variable.step}" * (variable.step not in (None, int(is_integer)))
+        kind = (
+            " integer" * is_integer + " log-scaled" * variable.log + " periodic" * variable.periodic
+        )
+        return f"({self.low[j]}, {self.high[j]}){kind}{step}{when}"
+
+    def params(self, x: np.ndarray) -> dict[str, Any]:
+        """One point (D,) by name, with labels, Python's own numbers, and arrays."""
+        found: dict[str, Any] = {}
+        for name, value in (entries := self.entries(x)).items():
+            if (array := self._array_of.get(name)) is None:
+                found[name] = value
+            elif array not in found:
+                values = [entries[self.names[j]] for j in self.arrays[array]]
+                are_labels = self.categorical[self.arrays[array][0]]
+                found[array] = np.fromiter(values, object) if are_labels else np.array(values)
+        return found
+
+    @cached_property
+    def _array_of(self) -> dict[str, str]:
+        return {self.names[j]: name for name, columns in self.arrays.items() for j in columns}
+
+    def entries(self, x: np.ndarray) -> dict[str, Any]:
+        """As `params`, with each entry of an array under a name of its own."""
+        values = map(kinds.value_of, self.variables, x.tolist())
+        return dict(itertools.compress(zip(self.names, values, strict=True), ~self.absent(x)))
+
+    def samples_of(self, j: int, count: int) -> list[Any]:
+        """All the labels or listed values of a variable, or else that many across its range."""
+        variable = self.variables[j]
+        if isinstance(variable, Values | Choice):
+            return list(variable.values if isinstance(variable, Values) else variable.labels)
+        x = self.from_unit(np.linspace(np.zeros(self.dim), 1, count))[:, j]
+        return [kinds.value_of(variable, value) for value in x.tolist()]
+
+    def absent(self, x: np.ndarray) -> np.ndarray:
+        """Which variables of x (..., D) do not exist."""
+        absent = np.zeros(x.shape, bool)
+        for j, choice, labels in self.conditions:
+            absent[..., j] |= absent[..., choice] | ~np.isin(np.rint(x[..., choice]), labels)
+        return absent
+
+    def shown(self, x: np.ndarray) -> np.ndarray:
+        """As users see x (..., D)."""
+        return np.where(self.absent(x), np.nan, x) if self.conditions else x
+
+    def filled(self, x: np.ndarray) -> np.ndarray:
+        """The one form of the designs x (..., D): within the first turn, and without gaps."""
+        x = self._wrapped(x)
+        return np.where(self.absent(x), self.middle, x) if self.conditions else x
+
+    def around(self, unit: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """The same points (..., dim), each periodic variable in the turn nearest to the centre."""
+        return unit - np.rint(2 * (unit - centre)) / 2 * self.periodic[self.free]
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        return (self._scaled(x) - self.origin) / self.width
+
+    def from_unit(self, unit: np.ndarray, rounded: bool = True) -> np.ndarray:
+        """Points (n, D). Without `rounded`, stepped variables may lie between their steps."""
+        x, scaled = np.tile(self.low, (len(unit), 1)), self.origin + unit.clip(0, 1) * self.width
+        x[:, self.free] = np.exp(scaled, out=scaled, where=self.logarithmic[self.free])
+        for j in self._by_order:
+            values, ranks = self._order_of(j)
+            x[:, j] = np.interp(x[:, j], ranks, values)
+        if rounded:
+            return self.nearest(x)
+        return np.where(self.listed, self._in_box(x), self._wrapped(x).clip(self.low, self.high))
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """The allowed points nearest to x (n, D)."""
+        return self.filled(self._in_box(x))
+
+    def allows(self, x: np.ndarray) -> np.ndarray:
+        """(n,), for x (n, D)."""
+        return (self.nearest(x) == x).all(1)
+
+    def snap(self, unit: np.ndarray) -> np.ndarray:
+        """Points of the cube (..., dim), with their discrete variables on allowed values."""
+        snapped = self.to_unit(self.from_unit(unit.reshape(-1, self.dim))).reshape(unit.shape)
+        return np.where(self.discrete[self.free], self.around(snapped, unit), unit)
+
+    def jump(self, unit: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """unit + steps, where a discrete variable that moves at all leaves its cell."""
+        unit, steps = np.broadcast_arrays(unit, steps)
+        start, end = (
+            self._rank_of(self.from_unit(u.reshape(-1, self.dim), False))
+            for u in (unit, unit + steps)
+        )
+        signs, last = np.zeros_like(start), self._rank_of(self.high[None])
+        signs[:, self.free] = np.sign(steps).reshape(-1, self.dim)
+        inward = np.where(start == 0, 1, np.where(start == last, -1, signs))
+        end = np.where((end == start) & (signs != 0), start + inward, end).clip(0, last)
+        placed = self.to_unit(self._value_at(end)).reshape(unit.shape)
+        return np.where(self.discrete[self.free], self.around(placed, unit), unit + steps)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """(D,): how many values each variable has; infinity if it is continuous."""
+        return np.where(self.discrete | ~self.free, self._rank_of(self.high[None])[0] + 1, np.inf)
+
+    def wide_ratios(self) -> np.ndarray:
+        """(dim,): high / low - 1 where a log scale is possible and would matter, or else 0."""
+        possible = ~(self.logarithmic | self.categorical | self.periodic)[self.free] & (
+            self.origin > 0
+        )
+        ratios = self.width / np.where(possible, self.origin, np.inf)
+        return np.where(ratios >= _WIDE, ratios.clip(max=_WIDEST), 0)
+
+    def every_point(self, limit: int) -> np.ndarray:
+        """All the points (n, D) if there are at most `limit`, and otherwise none."""
+        if np.log(self.levels).sum() > np.log(limit):
+            return np.empty((0, len(self.names)))
+        ranks = np.array(list(itertools.product(*map(np.arange, self.levels))))
+        return np.unique(self.filled(self._value_at(ranks)), axis=0)
+
+    def _in_box(self, x: np.ndarray) -> np.ndarray:
+        x = self._wrapped(x).clip(self.low, self.high) + 0.0  # the sum turns -0 into 0
+        if not self.discrete.any():
+            return x
+        return np.where(self.discrete, self._value_at(self._rank_of(x)), x)
+
+    def _wrapped(self, x: np.ndarray) -> np.ndarray:
+        is_beyond = self.periodic & ((x < self.low) | (x >= self.high))
+        if not is_beyond.any():
+            return x
+        turned = self.low + (x - self.low) % np.where(self.periodic, self.high - self.low, 1)
+        return np.where(is_beyond, np.where(turned < self.high, turned, self.low), x)
+
+    def _order_of(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """A catalogue's two edges and its values between them, and the ranks of all those."""
+        table = self._tables[j]
+        first, last = _catalogue_layout(table)[3:5]
+        ranks = np.arange(-1.0, len(table) + 1).clip(-0.5, len(table) - 0.5)
+        return np.concatenate([[first], table, [last]]), ranks
+
+    def _rank_of(self, x: np.ndarray) -> np.ndarray:
+        """Which of its values each discrete variable of x (n, D) is nearest to."""
+        ranks = np.rint((x - self.low) / np.where(self.step > 0, self.step, np.inf))
+        for j, table in self._tables.items():
+            ranks[:, j] = np.searchsorted((table[1:] + table[:-1]) / 2, x[:, j])
+        return ranks
+
+    def _value_at(self, ranks: np.ndarray) -> np.ndarray:
+        x = self.low + ranks * self.step
+        decimal = self._tens > 0  # so that 3 · 0.1 is 0.3
+        x[:, decimal] = np.rint(x[:, decimal] * self._tens[decimal]) / self._tens[decimal]
+        for j, table in self._tables.items():
+            x[:, j] = table[ranks[:, j].astype(int)]
+        return x.clip(self.low, self.high) + 0.0
+
+    def _scaled(self, x: np.ndarray) -> np.ndarray:
+        x = x.copy()
+        for j in self._by_order:
+            x[..., j] = np.interp(x[..., j], *self._order_of(j))
+        x, logarithmic = x[..., self.free], self.logarithmic[self.free]
+        np.maximum(x, np.finfo(float).tiny, out=x, where=logarithmic)  # a told point may be at 0
+        return np.log(x, out=x, where=logarithmic)
+
+
+def _layout(variable: Variable) -> tuple[float, ...]:
+    """low, high, step, the cube's two edges, whether it is logarithmic, and 10^decimals or 0."""
+    if isinstance(variable, Values):
+        return _catalogue_layout(np.array(variable.values, dtype=float))
+    if isinstance(variable, Choice):
+        variable = Integer(0, len(variable.labels) - 1)
+    low, high, step = variable.low, variable.high, variable.step or 0
+    first_edge = max(low - step / 2, low / 2) if variable.log else low - step / 2
+    last_edge = high + step / 2
+    if variable.periodic:
+        first_edge, last_edge = low - (high - low) / 2, high + (high - low) / 2
+    decimals = max(0, *(-int(Decimal(repr(end)).as_tuple().exponent) for end in (low, step)))
+    exact = step and decimals <= 22 and max(-low, high) * 10.0**decimals < 1e15
+    return (
+        low,
+        high,
+        step,
+        first_edge,
+        last_edge,
+        variable.log,
+        10.0**decimals if exact else 0,
+    )
+
+
+def _catalogue_layout(values: np.ndarray) -> tuple[float, ...]:
+    """A catalogue goes on a log scale if that spaces it more evenly."""
+    log = len(values) > 2 and values[0] > 0 and _unevenness(np.log(values)) < _unevenness(values)
+    ends, inner = values[[0, -1]], values.take([1, -2], mode="wrap")
+    edges = ends * np.sqrt(ends / inner) if log else ends + (ends - inner) / 2
+    return *ends, 0, *edges, log, 0
+
+
+def _unevenness(values: np.ndarray) -> float:
+    return np.diff(values).std() / np.diff(values).mean()
+
+
+def _goes_by_order(values: np.ndarray) -> bool:
+    """If it has no log scale, and some of its cells would be too small to find."""
+    return len(values) > 2 and values[0] <= 0 and _unevenness(values) > 1

@@ -1,0 +1,260 @@
+"""The kinds of variable. Each stands in `bounds` wherever a (low, high) pair does.
+
+They are checked when a problem is stated, so that an error can name the variable.
+"""
+
+import ast
+import bisect
+import itertools
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from saea_torch import _checks
+from saea_torch._arrays import brief, real_array
+from saea_torch.formulation.labels import Labels
+
+MAX_LABELS = 10_000
+
+
+@dataclass(frozen=True)
+class Real:
+    """A number from low to high.
+
+    Args:
+        step: Only low, low + step, ..., high are allowed.
+        log: Search it on a log scale.
+        periodic: Low and high are the same point, as for an angle.
+        when: It exists only for these labels of a `Choice`, as in `{"cooling": ["water", "oil"]}`.
+            Otherwise it is left out of dicts, and is NaN in arrays. Every kind takes this.
+        size: It is an array of this many, for which low and high may be arrays too. Tables and
+            templates call its entries `height[0]` and so on. Every kind takes this.
+        unit: It is only shown. Every kind takes this.
+    """
+
+    low: Any
+    high: Any
+    _: KW_ONLY
+    step: float | None = None
+    log: bool = False
+    periodic: bool = False
+    when: Any = field(default=None, hash=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A whole number from low to high, with the options of `Real`."""
+
+    low: Any
+    high: Any
+    _: KW_ONLY
+    step: int = 1
+    log: bool = False
+    periodic: bool = False
+    when: Any = field(default=None, hash=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Values:
+    """One of some numbers, such as the sizes in a catalogue. Near numbers should behave alike."""
+
+    values: Sequence[float]
+    _: KW_ONLY
+    when: Any = field(default=None, hash=False, repr=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", _listed(self.values))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of some labels that have no order. In an array it is the label's index."""
+
+    labels: Sequence[Any]
+    _: KW_ONLY
+    when: Any = field(default=None, hash=False, repr=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "labels", _listed(self.labels))
+
+    @cached_property
+    def _lookup(self) -> Labels:
+        return Labels(self.labels)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "_lookup"}  # that can hold addresses
+
+
+Variable = Real | Integer | Values | Choice
+
+
+def entries(name: str, variable: Variable, most: int) -> dict[str, Variable]:
+    """By name: the variable itself, or each entry of an array."""
+    ends = {key: getattr(variable, key) for key in ("low", "high") if hasattr(variable, key)}
+    ends = {key: real_array(end, f"The bounds of {name}") for key, end in ends.items()}
+    size = variable.size and _checks.count(f"The size of {name}", variable.size, limit=most)
+    if size == 0:
+        raise ValueError(f"The size of {name} must be at least 1.")
+    for key, end in ends.items():
+        if end.ndim and end.shape != (size,):
+            raise ValueError(f"The {key} of {name} has shape {end.shape}, but its size is {size}.")
+    if size is None:
+        return {name: variable}
+    each: list[Any] = [{key: np.resize(e, size)[k] for key, e in ends.items()} for k in range(size)]
+    return {
+        f"{name}[{k}]": replace(variable, **each[k], size=None, _array=name) for k in range(size)
+    }
+
+
+def checked(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
+    """The variable in its plain form, with what `integrality` and `log_scale` say of it."""
+    plain = _plain_form(name, variable, integer, log)
+    return replace(plain, unit=str(variable.unit), _array=variable._array)
+
+
+def _plain_form(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
+    if isinstance(variable, Real | Integer):
+        plain = _checked_range(name, variable, integer, log := log or variable.log)
+        if _checks.flag(f"periodic of {name}", variable.periodic) and (
+            log or plain.low == plain.high
+        ):
+            raise ValueError(
+                f"{name} is periodic, so it needs a range and cannot have a log scale."
+            )
+        return replace(plain, periodic=bool(variable.periodic), when=variable.when)
+    kind, items = type(variable).__name__, next(iter(vars(variable).values()))
+    if integer or log:
+        raise ValueError(f"{name} is a {kind}, so integrality and log_scale cannot apply to it.")
+    if not isinstance(items, tuple) or not items:
+        raise ValueError(f"The {kind} of {name} needs a list of one or more, got {brief(items)}.")
+    if isinstance(variable, Values):
+        if not all(_is_number(item) and math.isfinite(item) for item in items):
+            raise ValueError(f"The Values of {name} must be finite numbers. For labels use Choice.")
+        variable = Values(items := tuple(sorted(items)), when=variable.when)
+        repeated = [a for a, b in itertools.pairwise(items) if a == b]
+    elif len(items) > MAX_LABELS:
+        raise ValueError(f"{name} has {len(items):,} labels, but the limit is {MAX_LABELS:,}.")
+    else:
+        repeated = variable._lookup.repeated
+    if repeated:
+        raise ValueError(f"The {kind} of {name} has {brief(repeated[0])} twice.")
+    return variable
+
+
+def index_of(choice: Choice, label: Any) -> int:
+    """Where the label is, or -1, even if a table has changed it."""
+    return choice._lookup.index(label)
+
+
+def value_of(variable: Variable, number: float) -> Any:
+    """What a number in an array stands for: a label, an int or a float."""
+    if isinstance(variable, Choice):
+        is_index = number % 1 == 0 and 0 <= number < len(variable.labels)
+        return variable.labels[int(number)] if is_index else None
+    if isinstance(variable, Values):
+        k = bisect.bisect_left(variable.values, number)
+        return variable.values[k] if number in variable.values[k : k + 1] else number
+    return int(number) if isinstance(variable, Integer) and number % 1 == 0 else number
+
+
+def as_data(name: str, variable: Variable) -> dict[str, Any]:
+    """For JSON. Labels are Python literals, which keep a tuple apart from a list."""
+    when = variable.when and repr(variable.when)
+    if not isinstance(variable, Choice):
+        fields = asdict(variable)
+        fields = {k: v for k, v in fields.items() if v or k not in ("size", "unit", "_array")}
+        return {"kind": type(variable).__name__, **fields, "when": when}
+    for label in variable.labels:
+        if not _is_literal(label):
+            raise ValueError(
+                f"The label {brief(label)} of {name} cannot be stored in a run file. Use text, "
+                "numbers or tuples of them as labels, and look the objects up in your function."
+            )
+    labels = [repr(label) for label in variable.labels]
+    return {"kind": "Choice", "labels": labels, "when": when} | (
+        {"_array": variable._array} if variable._array else {}
+    )
+
+
+def from_data(data: dict[str, Any]) -> Variable:
+    data = data | {"when": data.get("when") and ast.literal_eval(data["when"])}
+    if data["kind"] == "Choice":
+        data["labels"] = [ast.literal_eval(label) for label in data["labels"]]
+    kind: Any = {"Real": Real, "Integer": Integer, "Values": Values, "Choice": Choice}[data["kind"]]
+    return kind(**{key: value for key, value in data.items() if key != "kind"})
+
+
+def _checked_range(name: str, variable: Real | Integer, integer: bool, log: bool) -> Real | Integer:
+    ends = real_array([variable.low, variable.high], f"The bounds of {name}")
+    (low, high), step = ends.tolist(), _plain(variable.step)
+    integer = integer or isinstance(variable, Integer)
+    if fault := _fault_in_bounds(low, high, integer, log):
+        raise ValueError(f"The bounds of variable {name} {fault}: ({low}, {high}).")
+    plain = Integer(math.ceil(low), math.floor(high)) if integer else Real(low + 0.0, high + 0.0)
+    if step is None:
+        return replace(plain, log=bool(log))
+    if not (_is_number(step) and 0 < step < math.inf) or (integer and step % 1):
+        whole = "whole " * integer
+        raise ValueError(f"The step of {name} must be a {whole}number above 0, got {step!r}.")
+    count = (plain.high - plain.low) / step
+    if abs(count - round(count)) > 1e-9 * max(count, 1) or (
+        low < high and count < 0.5 and step != 1
+    ):
+        nearest = plain.low + max(1, round(count)) * step
+        raise ValueError(
+            f"The step {step:g} of {name} does not fit between {low:g} and {high:g}. "
+            f"It would with an upper bound of {nearest:g}."
+        )
+    return replace(plain, step=int(step) if integer else float(step), log=bool(log))  # type: ignore[arg-type]
+
+
+def _fault_in_bounds(low: float, high: float, integer: bool, log: bool) -> str:
+    if not (math.isfinite(low) and math.isfinite(high)):
+        return "must be finite"
+    if low > high:
+        return "are reversed"
+    if not math.isfinite(high - low):
+        return "are so far apart that their range overflows"
+    if integer and math.ceil(low) > high:
+        return "hold no whole number"
+    return "must be above 0 for a log scale" if log and low <= 0 else ""
+
+
+def _listed(items: Any) -> Any:
+    """A tuple, unless the items are one text or have no fixed order; those are refused later."""
+    if not isinstance(items, Iterable) or isinstance(items, str | bytes | set | frozenset):
+        return items
+    return tuple(map(_plain, items.tolist() if hasattr(items, "tolist") else items))
+
+
+def _plain(item: Any) -> Any:
+    return item.item() if isinstance(item, np.generic) else item
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, numbers.Real) and not isinstance(item, bool)
+
+
+def _is_literal(label: Any) -> bool:
+    try:
+        copy = ast.literal_eval(repr(label))
+    except (ValueError, SyntaxError):
+        return False
+    return type(copy) is type(label) and copy == label
