@@ -1,4 +1,4 @@
-"""Running a study's trials as the command line asks, and comparing their results."""
+"""Running a study's trials as the command line asks, and keeping their records."""
 
 import json
 from collections.abc import Callable, Iterable
@@ -11,45 +11,45 @@ import numpy as np
 from scipy import stats
 
 import saea_torch as st
-from benchmarks.common.provenance import code_of
+from benchmarks.common import revisions
 from saea_torch.problems import Problem
 from saea_torch.study.scoring import Score, best_or_front
 from saea_torch.study.trials import Record, Trial, read_records, run_trials
 
-OPTIONS: dict[str, Any] = {"workers": None, "device": "cpu", "progress": None}
+OPTIONS: dict[str, Any] = {"workers": None, "device": "cpu", "again": False}
 
 
 def records(
     trials: Iterable[Trial], path: Path | None, score: Score = best_or_front
 ) -> list[Record]:
-    """Each trial's record. Those that the file lacks, or that other code made, are run."""
-    trials = list(trials)
-    codes = {trial.key: code_of(trial) for trial in trials}
-    if path is not None and path.exists():
-        stored = read_records(path)
-        fresh = [run for key, run in stored.items() if codes.get(key) in (None, run.get("code"))]
-        if len(fresh) < len(stored):
-            path.write_text("".join(json.dumps(run, separators=(",", ":")) + "\n" for run in fresh))
-    return run_trials(trials, path, partial(_signed, score, codes), **OPTIONS)
+    """Each trial's record. Those that the file lacks are run, and name the library's commit."""
+    trials, stored = list(trials), read_records(path)
+    if OPTIONS["again"] and path is not None:
+        for trial in trials:
+            if not revisions.is_current(stored.get(trial.key, {}).get("commit")):
+                stored.pop(trial.key, None)
+        path.write_text(
+            "".join(json.dumps(run, separators=(",", ":")) + "\n" for run in stored.values())
+        )
+    missing = [trial for trial in trials if trial.key not in stored]
+    signed = partial(_signed, score, revisions.commit())
+    options = {"workers": OPTIONS["workers"], "device": OPTIONS["device"], "progress": None}
+    for trial, run in zip(missing, run_trials(missing, path, signed, **options), strict=True):
+        stored[trial.key] = run
+    return [stored[trial.key] for trial in trials]
 
 
-def stored(trials: Iterable[Trial], path: Path) -> list[Record]:
-    """The records that the file has of these trials, but for those that other code made."""
-    found = read_records(path)
-    kept = ((found[trial.key], trial) for trial in trials if trial.key in found)
-    return [run for run, trial in kept if run.get("code") == code_of(trial)]
-
-
-def _signed(
-    score: Score, codes: dict[Any, str], trial: Trial, y: np.ndarray, answer: Any
-) -> Record:
-    return score(trial, y, answer) | {"code": codes[trial.key]}
+def _signed(score: Score, commit: str, trial: Trial, y: np.ndarray, answer: Any) -> Record:
+    return score(trial, y, answer) | {"commit": commit}
 
 
 def best_at(*marks: int) -> Score:
     return partial(best_or_front, marks=marks)
 
 
+def commits(runs: Iterable[Record]) -> str:
+    """Those that made these records, for a page."""
+    return ", ".join(sorted({run.get("commit", "unknown") for run in runs}))
 def portable(get: Callable[..., Problem], *name: Any) -> Problem:
     """get(*name), in a form that a worker builds for itself. `get` must cache its problems."""
     return replace(get(*name), function=partial(_evaluate, get, name))
