@@ -1,11 +1,13 @@
 """What all surrogates share: checked inputs, batch shapes, scaling and saving."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from saea_torch._device import as_float64
+from saea_torch.surrogates.queries import Predict, predict_in_chunks
 
 _FORM = "form"  # the key in a state dict
 
@@ -135,9 +137,17 @@ class ScaledSurrogate(Surrogate):
     def forward(self, x: Any) -> Tensor:
         """Predict at x (..., m, d). Returns (..., m), or (..., m, k) for several outputs."""
         x = self._query(x)
-        y = self._predict_scaled(self._scale(x))
-        y = y if self.y_mean.ndim == self.x_mean.ndim else y.squeeze(-1)
-        return torch.addcmul(self.y_mean, self.y_scale, y).to(x.dtype)
+        (y,) = self._in_chunks(lambda scaled: [self._unscale(self._predict_scaled(scaled))], x)
+        return y.to(x.dtype)
+
+    def _in_chunks(self, predict: Predict, x: Tensor) -> Sequence[Tensor]:
+        """`predict` of the scaled query."""
+        batch, entries = self.x_mean.shape[:-2], self._entries_per_point()
+        return predict_in_chunks(lambda chunk: predict(self._scale(chunk)), x, batch, entries)
+
+    def _entries_per_point(self) -> int:
+        """In the largest tensor that one model needs to predict one point."""
+        return self.x_mean.shape[-1]
 
     def _input_scale(self, centred: Tensor, share: Tensor) -> Tensor:
         return torch.linalg.vector_norm(centred, dim=-1, keepdim=True).amax(-2, keepdim=True)
@@ -164,6 +174,13 @@ class ScaledSurrogate(Surrogate):
 
     def _scale(self, x: Tensor) -> Tensor:
         return (x.to(self.x_mean.dtype) - self.x_mean) / self.x_scale
+
+    def _unscale(self, y: Tensor) -> Tensor:
+        return torch.addcmul(self.y_mean, self.y_scale, self._as_columns(y))
+
+    def _as_columns(self, y: Tensor) -> Tensor:
+        """(..., m, k), without the last dimension if the training values had none."""
+        return y if self.y_mean.ndim == self.x_mean.ndim else y.squeeze(-1)
 
 
 def training_data(

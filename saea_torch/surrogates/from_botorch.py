@@ -12,8 +12,10 @@ from torch.distributions import Normal
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
 from saea_torch.surrogates.base import ScaledSurrogate, Surrogate, training_data
+from saea_torch.surrogates.queries import predict_in_chunks
 
 _DATA = "points", "values", "counts"
+_ENTRIES = 128  # for a query point, whatever n is: GPyTorch's calls are dear, and grow as p²
 
 
 class FromBoTorch(Surrogate):
@@ -74,12 +76,12 @@ class FromBoTorch(Surrogate):
 
     def forward(self, x: Any) -> Tensor:
         """Predict at x (..., m, d)."""
-        mean = self._moment(_mean, x := self._query(x))
+        mean = self._marginal(_mean, x := self._query(x))
         return (self.y_mean + self.y_scale * mean).to(x.dtype)
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d), without the noise."""
-        deviation = self.y_scale * self._moment(_variance, x := self._query(x)).sqrt()
+        deviation = self.y_scale * self._marginal(_variance, x := self._query(x)).sqrt()
         return Normal(self(x), deviation.to(x.dtype), validate_args=False)
 
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
@@ -94,6 +96,10 @@ class FromBoTorch(Surrogate):
 
     def _scale(self, x: Tensor) -> Tensor:
         return (x.to(self.x_mean.dtype) - self.x_mean) / self.x_scale + 1 / 2
+
+    def _marginal(self, of: Callable[[Any], Tensor], x: Tensor) -> Tensor:
+        """A `_moment` of each point alone."""
+        return predict_in_chunks(lambda x: [self._moment(of, x)], x, self.counts.shape, _ENTRIES)[0]
 
     def _moment(self, of: Callable[[Any], Tensor], x: Tensor, **options: Any) -> Tensor:
         """Of the scaled posterior."""

@@ -3,12 +3,12 @@
 The default keeps to torch, so that its first run compiles nothing.
 """
 
-import torch
 from torch import Tensor
 
 import saea_kernels
 from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates.process import Processes, polynomials, with_gradient
+from saea_torch.surrogates.queries import is_differentiated
 
 _MOST_OUTPUTS = 16  # beyond this, products of matrices serve them better
 
@@ -26,9 +26,7 @@ def gradient(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> Tensor:
 
 def predict(processes: Processes, x: Tensor) -> tuple[Tensor, Tensor]:
     """As `Processes.predict`. A query that may be derived stays in torch."""
-    is_plain = type(x) is Tensor and not (
-        x.requires_grad or torch._C._functorch.maybe_current_level()
-    )
+    is_plain = type(x) is Tensor and not is_differentiated(x)
     if is_plain and processes.whitened.shape[2] <= _MOST_OUTPUTS:
         found = saea_kernels.posterior(*processes[:5], polynomials(x))
         if found is not None:

@@ -53,9 +53,13 @@ class GaussianProcess(RadialSurrogate):
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d), without the noise. It costs n³."""
-        known, variance = self._whitened(self._scale(x := self._query(x)))
-        left = variance * (1 - known.square().sum(-2)).clamp_min(1e-15)
-        return Normal(self(x), left.sqrt().to(x.dtype), validate_args=False)
+        x, (lower, kept, variance) = self._query(x), self._factor()
+
+        def deviation(z: Tensor) -> list[Tensor]:
+            explained = self._whitened_by(lower, kept, z).square().sum(-2)
+            return [(variance * (1 - explained).clamp_min(1e-15)).sqrt()]
+
+        return Normal(self(x), self._in_chunks(deviation, x)[0].to(x.dtype), validate_args=False)
 
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""
@@ -66,14 +70,20 @@ class GaussianProcess(RadialSurrogate):
 
     def _whitened(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L⁻¹ k (..., n, m), and the likeliest variance (..., 1). Padding has no weight."""
-        kept = (self.weights != 0).to(x.dtype)
+        lower, kept, variance = self._factor()
+        return self._whitened_by(lower, kept, x), variance
+
+    def _whitened_by(self, lower: Tensor, kept: Tensor, x: Tensor) -> Tensor:
+        cross = (-self._arguments(x)).exp().mT * kept
+        return torch.linalg.solve_triangular(lower, cross, upper=False)
+
+    def _factor(self) -> tuple[Tensor, Tensor, Tensor]:
+        kept = (self.weights != 0).to(self.weights.dtype)
         shared = (-squared_distances(self.centres, self.centres) / 2).exp() * kept * kept.mT
         noise = self.noise.unsqueeze(-1) * kept[..., 0] + 1 - kept[..., 0]
         lower = torch.linalg.cholesky_ex(shared + noise.diag_embed()).L
         variance = (lower.mT @ self.weights).square().sum(-2) / kept.sum(-2).clamp_min(1)
-        cross = (-self._arguments(x)).exp().mT * kept
-        known = torch.linalg.solve_triangular(lower, cross, upper=False)
-        return known, variance * self.y_scale.square()
+        return lower, kept, variance * self.y_scale.square()
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         rows = mask.argsort(dim=1, descending=True, stable=True)[:, : self.tuning_points]

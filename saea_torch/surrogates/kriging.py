@@ -81,10 +81,13 @@ class Kriging(RadialSurrogate):
     def predict(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean and the variance at x (..., m, d), each (..., m)."""
         query = self._query(x)
-        mean, whitened, u = self._posterior(self._scale(query))
-        share = (1 - whitened.square().sum(-2) + u.square().sum(-2)).clamp_min(1e-15)
-        variance = self.variance * share * self.y_scale.square()
+        mean, variance = self._in_chunks(self._mean_and_variance, query)
         return mean.to(query.dtype), variance.to(query.dtype)
+
+    def _mean_and_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, whitened, u = self._posterior(x)
+        share = (1 - whitened.square().sum(-2) + u.square().sum(-2)).clamp_min(1e-15)
+        return mean, self.variance * share * self.y_scale.square()
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d)."""

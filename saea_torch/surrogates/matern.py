@@ -1,5 +1,7 @@
 """The default method's Gaussian process, as a surrogate for anyone's data."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -10,6 +12,7 @@ from saea_torch import _checks
 from saea_torch.surrogates import fused_processes
 from saea_torch.surrogates.base import ScaledSurrogate, training_data
 from saea_torch.surrogates.process import CURVES, Prior, Processes, Tuning, polynomials
+from saea_torch.surrogates.queries import Predict, for_each_model
 
 
 class MaternProcess(ScaledSurrogate):
@@ -49,9 +52,10 @@ class MaternProcess(ScaledSurrogate):
     def predict(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation (..., m) at x (..., m, d), without the noise."""
         x = self._query(x)
-        mean, variance = map(self._as_columns, self._posterior(self._scale(x)))
-        mean = torch.addcmul(self.y_mean, self.y_scale, mean)
-        return mean.to(x.dtype), (self.y_scale * variance.sqrt()).to(x.dtype)
+        posterior = partial(fused_processes.predict, self._processes())
+        mean, variance = self._of_flat_batch(posterior, self._scale(x))
+        deviation = self.y_scale * self._as_columns(variance).sqrt()
+        return self._unscale(mean).to(x.dtype), deviation.to(x.dtype)
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d), without the noise."""
@@ -97,9 +101,6 @@ class MaternProcess(ScaledSurrogate):
         finally:
             self._resumed = None
 
-    def _as_columns(self, y: Tensor) -> Tensor:
-        return y if self.y_mean.ndim == self.x_mean.ndim else y.squeeze(-1)
-
     def _input_scale(self, centred: Tensor, share: Tensor) -> Tensor:
         return (12 * share @ centred.square()).sqrt()  # evenly spread points then span ±0.5
 
@@ -116,21 +117,19 @@ class MaternProcess(ScaledSurrogate):
         return y
 
     def _predict_scaled(self, x: Tensor) -> Tensor:
-        return self._posterior(x)[0]
+        return self._of_flat_batch(lambda x: [self._processes().means(x)], x)[0]
 
     def _processes(self) -> Processes:
         extra = self.x_mean.ndim - 2
         parts = (getattr(self, name) for name in Processes._fields)
         return Processes(*(t.reshape(-1, *t.shape[extra:]) for t in parts))
 
-    def _posterior(self, x: Tensor) -> tuple[Tensor, ...]:
-        """Dimensions over which the models are broadcast join the query's points."""
-        processes, batch = self._processes(), self.x_mean.shape[:-2]
-        batch = (1,) * (x.ndim - 2 - len(batch)) + batch
-        order = sorted(range(len(batch)), key=lambda k: batch[k] == 1)  # the models' own first
-        points = x.permute(*order, -2, -1)
-        found = fused_processes.predict(
-            processes, points.reshape(len(processes.logs), -1, x.shape[-1])
-        )
-        back = [order.index(k) for k in range(len(order))]
-        return tuple(t.reshape(*points.shape[:-1], -1).permute(*back, -2, -1) for t in found)
+    def _of_flat_batch(self, predict: Predict, x: Tensor) -> Sequence[Tensor]:
+        """predict(x (..., m, d)), where `predict` takes one dimension of models."""
+        batch = self.x_mean.shape[:-2]
+
+        def flattened(x: Tensor) -> list[Tensor]:
+            found = predict(x.reshape(batch.numel(), *x.shape[-2:]))
+            return [t.reshape(batch + t.shape[1:]) for t in found]
+
+        return for_each_model(flattened, x, batch)

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from saea_torch._device import CACHE_BYTES, in_chunks
+from saea_torch.surrogates.queries import is_differentiated, predict_in_chunks
 
 CURVES = 3
 _LOG_LIMITS = -16.0, 7.0  # of every hyperparameter, which keep the covariance positive definite
@@ -81,7 +82,12 @@ class Means(NamedTuple):
 
     def __call__(self, x: Tensor) -> Tensor:
         """(b, p, d) -> (b, p, k)."""
-        return covariance(self.logs, polynomials(x), self.terms)[0] @ self.dual
+        known = scales(self.logs)
+
+        def mean(x: Tensor) -> list[Tensor]:
+            return [covariance(self.logs, polynomials(x), self.terms, known)[0] @ self.dual]
+
+        return predict_in_chunks(mean, x, self.logs.shape[:1], max(self.terms.shape[1:]))[0]
 
 
 class Processes(NamedTuple):
@@ -120,6 +126,11 @@ class Processes(NamedTuple):
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance (b, p, k) at x (b, p, d), without the noise."""
+        batch, entries = self.logs.shape[:1], max(self.terms.shape[1:])
+        mean, variance = predict_in_chunks(self._predict, x, batch, entries)
+        return mean, variance
+
+    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         known = self._known(terms := polynomials(x))
         left = prior_variance(self.logs, terms) - known.square().sum(2)
         return known @ self.whitened, left.clamp_min(1e-14).unsqueeze(2) * self.scale
@@ -184,7 +195,7 @@ def covariance(
     squares = (pulled @ other.mT).add_(5 * inverse @ other.square().mT)
     squares = squares.sub_((pulled * x).sum(2, keepdim=True) / 2).clamp_min_(1e-30)
     r, curves = squares.sqrt(), (ours * weights @ theirs.mT).add_(1)
-    if torch.is_grad_enabled():  # or under `torch.func`, which has no rule for the steps below
+    if is_differentiated(r):
         return curves + (1 + r + squares / 3) * (-r).exp(), (1 + r) * (-r).exp()
     decay = r.neg().exp_()  # in place from here on, as fresh memory costs more than the sums
     slope = r.add_(1).mul_(decay)

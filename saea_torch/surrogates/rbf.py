@@ -23,6 +23,7 @@ _KERNELS = {
     "gaussian": Kind.GAUSSIAN,
     "inverse-multiquadric": Kind.INVERSE_MULTIQUADRIC,
 }
+_WITH_A_SHAPE = Kind.GAUSSIAN, Kind.INVERSE_MULTIQUADRIC  # the others' shape is 1
 _ROUNDING = 1e-15  # of a squared distance in the unit ball
 
 
@@ -50,8 +51,13 @@ class RadialSurrogate(ScaledSurrogate):
 
     def _arguments(self, x: Tensor) -> Tensor:
         # A query on a centre gets a distance of (almost) exactly 0, and no gradient from it.
-        distances = squared_distances(x, self.centres, self.squares)
-        return self.shape * torch.threshold(distances, _ROUNDING, 1e-30)
+        s = (-2 * x) @ self.centres.mT
+        s.add_(x.square().sum(-1, keepdim=True)).add_(self.squares.unsqueeze(-2))
+        s = torch.threshold_(s, _ROUNDING, 1e-30)
+        return self.shape * s if self._kind in _WITH_A_SHAPE else s
+
+    def _entries_per_point(self) -> int:
+        return max(self.centres.shape[-2:])
 
     def _predict_scaled(self, x: Tensor) -> Tensor:
         return radial(self._kind, self._arguments(x)) @ self.weights + tail_values(self.tail, x)
@@ -59,7 +65,10 @@ class RadialSurrogate(ScaledSurrogate):
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.y_mean.ndim == self.x_mean.ndim:
             raise ValueError("value_and_gradient needs a model with one output.")
-        x = self._scale(self._query(x))
+        value, gradient = self._in_chunks(self._value_and_gradient, self._query(x))
+        return value, gradient
+
+    def _value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         s = self._arguments(x)
         phi = radial(self._kind, s)
         value = (phi @ self.weights + tail_values(self.tail, x)).squeeze(-1)
@@ -144,7 +153,7 @@ class RBF(RadialSurrogate):
         return taken
 
     def _settings(self, dim: int) -> Interpolation:
-        has_shape = self._kind in (Kind.GAUSSIAN, Kind.INVERSE_MULTIQUADRIC)
+        has_shape = self._kind in _WITH_A_SHAPE
         sizes = (self.epsilon or 0.0, self.width) if has_shape else (0.0, 0.0)
         form = _positive_definite_form(self._kind, dim)
         return Interpolation(self._kind, self.degree, *sizes, self.ridge, *form, SPACING)
@@ -174,7 +183,7 @@ class RBF(RadialSurrogate):
 
     def _covariance(self, x: Tensor, mask: Tensor, scale: Tensor) -> Covariance:
         count, dim = x.shape[1:]
-        if self._kind not in (Kind.GAUSSIAN, Kind.INVERSE_MULTIQUADRIC):
+        if self._kind not in _WITH_A_SHAPE:
             shape = x.new_ones(len(x))
         elif self.epsilon is not None:
             shape = (self.epsilon * scale[:, 0]).square()
