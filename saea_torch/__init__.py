@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from saea_torch.integrations.for_scipy import scipy_method
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
+    from saea_torch.results.loading import load
     from saea_torch.results.model import RunModel
     from saea_torch.results.result import Result
-    from saea_torch.results.summary import load
     from saea_torch.storage.run_file import RunFileError
     from saea_torch.study.compare import compare
     from saea_torch.study.tables import friedman_test, rank_table
@@ -77,7 +77,7 @@ _HOMES = {
     "compare": "study.compare",
     **dict.fromkeys(["friedman_test", "rank_table"], "study.tables"),
     "scipy_method": "integrations.for_scipy",
-    "load": "results.summary",
+    "load": "results.loading",
     "minimize": "engine.minimize",
     "minimize_many": "engine.many.minimize",
 }
@@ -90,6 +90,12 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         return importlib.import_module(f"saea_torch.{name}")
     raise AttributeError(f"module 'saea_torch' has no attribute {name!r}")
+
+
+def _blank(kind: Any) -> Any:
+    """An empty object for pickle to fill. Pickles name this function, so it must stay here."""
+    kind = __getattr__(kind) if isinstance(kind, str) else kind
+    return kind.__new__(kind)
 
 
 def __dir__() -> list[str]:

@@ -1,12 +1,14 @@
 """The `saea-torch` command."""
 
 import argparse
+import atexit
+import gc
 import json
 import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ import saea_torch as st
 from saea_torch import _checks
 from saea_torch.storage.text import saving
 
+_YOUNG_OBJECTS = 100_000  # between two garbage collections
 _PASSED_ON = (
     *("method", "max_evals", "seed", "device", "workers", "timeout", "on_error", "retries"),
     *("checkpoint", "on_change"),
@@ -23,7 +26,10 @@ _PASSED_ON = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     with suppress(AttributeError):  # a pipe on Windows cannot encode every name
-        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        sys.stdout.reconoutput(errors="backslashreplace")  # type: ignore[union-attr]
+    if argv is None:  # collections would walk through all that torch and SciPy make on import
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     parser = _parser()
     args = parser.parse_args(argv)
     try:
@@ -38,18 +44,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if hasattr(error, "result"):
             print(error.result)
-        if _is_a_slip(error):
+        if _is_a_usage_error(error):
             parser.exit(2, f"saea-torch: error: {error}\n")
         raise
 
 
-def _is_a_slip(error: Exception) -> bool:
+def _is_a_usage_error(error: Exception) -> bool:
     """Whether its message says it all. An error in the user's function needs its traceback."""
-    from saea_torch.formulation.outputs import Misfit
+    from saea_torch.formulation.outputs import OutputShapeError
 
     if not hasattr(error, "result"):  # no run had begun
         return isinstance(error, ValueError | TypeError | OSError | ImportError)
-    return isinstance(error, Misfit | st.RunFileError) or hasattr(error, "speaks_for_itself")
+    return isinstance(error, OutputShapeError | st.RunFileError) or hasattr(
+        error, "speaks_for_itself"
+    )
 
 
 def _plainly(usual: Callable[..., None]) -> Callable[..., None]:
@@ -93,18 +101,16 @@ def _ask(args: argparse.Namespace) -> int:
     count = None if args.n is None else _checks.count("-n", args.n, 0)
     problem = _problem_file(args.file)
     _refuse_own_files("--sheet", args.sheet, problem.own_files)
-    with problem.optimizer() as optimizer:
-        optimizer._reopen()
-        print(lab.ask(optimizer._run, count, Path(args.sheet).expanduser()))
+    with closing(problem.run_by_hand(proposes=True)) as run:
+        print(lab.ask(run, count, Path(args.sheet).expanduser()))
     return 0
 
 
 def _tell(args: argparse.Namespace) -> int:
     from saea_torch.cli import lab
 
-    with _problem_file(args.file).optimizer() as optimizer:
-        optimizer._reopen()
-        print(lab.tell(optimizer._run, Path(args.sheet), args.anyway), optimizer.result(), sep="\n")
+    with closing(_problem_file(args.file).run_by_hand(proposes=False)) as run:
+        print(lab.tell(run, Path(args.sheet), args.anyway), run.result(), sep="\n")
     return 0
 
 

@@ -11,7 +11,6 @@ from saea_torch.cli.problem_file import ProblemFile
 from saea_torch.cli.trying import commands
 from saea_torch.engine.preview import stored_result
 from saea_torch.evaluation.programs.program import Program
-from saea_torch.formulation.problem import stated_in
 from saea_torch.results.result import Result
 
 _NAME_ONE = "Name a design with --id. `show --csv` lists them."
@@ -23,13 +22,13 @@ def result_of(problem: ProblemFile, on_change: str) -> Result:
     for table in problem.programs:
         with suppress(OSError, ImportError):  # the solver need not be on this machine
             functions[table] = problem.function(table)
-    options = problem.options | {"coarse": functions.get("coarse"), "on_change": on_change}
-    return stored_result(functions.get("program"), **options)
+    options = problem.records(coarse=functions.get("coarse"), on_change=on_change)
+    return stored_result(functions.get("program"), options)
 
 
 def export(problem: ProblemFile, folder: Path, id: int | None, on_change: str) -> str:
     """Write the answer's input files, or those of the design with that id. Gives what to say."""
-    statement, program = stated_in(problem.options), problem.function()
+    statement, program = problem.records().formulation.statement(), problem.function()
     if not isinstance(program, Program):
         raise ValueError(f"{problem.path} names a function, which has no input files.")
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):

@@ -16,7 +16,9 @@ from scipy.optimize import LinearConstraint
 from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.engine.minimize import minimize
-from saea_torch.engine.optimizer import Optimizer
+from saea_torch.engine.options import Options, names_in
+from saea_torch.engine.run import Run
+from saea_torch.engine.stopping import Stopping
 from saea_torch.evaluation.cluster import Cluster
 from saea_torch.evaluation.programs.functions import Traced
 from saea_torch.evaluation.programs.program import Program
@@ -28,9 +30,10 @@ from saea_torch.storage.text.decoding import decoded
 from saea_torch.storage.text.numbers import converted
 
 _TABLES = ("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0", "cluster")
+_STOPPING = [name for name in names_in(Stopping) if name != "callback"]
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "workers", "synchronous", "timeout"),
-    *("on_error", "retries", "checkpoint", "target", "max_time", "progress"),
+    *("on_error", "retries", "checkpoint", *_STOPPING, "progress"),
 )
 _FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
 _RANGE = ("low", "high", "step", "log", "integer", "periodic", "when", "size", "unit")
@@ -96,12 +99,15 @@ class ProblemFile(NamedTuple):
             raise ValueError(f"{self.path}: with a [cluster], its jobs take the place of workers.")
         return Cluster(self.cluster or {}, Path(options["checkpoint"]).with_suffix(".jobs"))
 
-    def optimizer(self) -> Optimizer:
-        """The options that are about calling a function play no part here."""
-        known = inspect.signature(Optimizer).parameters
-        if stops := self.options.keys() & {"target", "max_time"}:
+    def records(self, **overrides: Any) -> Options:
+        return Options.of(**self.options | overrides)
+
+    def run_by_hand(self, proposes: bool) -> Run:
+        """For `ask` and `tell`. The options about calling a function play no part here."""
+        if stops := self.options.keys() & _STOPPING:
             raise ValueError(f"{self.path}: {stops.pop()} is for `run`, not for `ask` and `tell`.")
-        return Optimizer(**{key: value for key, value in self.options.items() if key in known})
+        options = self.records()
+        return Run(options.formulation.statement(), options.run, proposes=proposes)
 
 
 def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
@@ -234,20 +240,20 @@ def _output(name: str, fields: Any) -> Any:
     if isinstance(fields, str) or fields == {}:
         return fields or "track"
     _table(fields, f"the output {name}", ("goal", *_LIMIT, *_FIT, *_SHOWN, *Source._fields))
-    wish = {key: value for key, value in fields.items() if key not in (*Source._fields, *_SHOWN)}
+    spec = {key: value for key, value in fields.items() if key not in (*Source._fields, *_SHOWN)}
     if isinstance(size := fields.get("size"), str):
         _checks.choice(f"size of {name}", size, [VARIES])
         size = None
-    return Described(_wish(name, wish), size, fields.get("unit", ""))
+    return Described(_spec(name, spec), size, fields.get("unit", ""))
 
 
-def _wish(name: str, wish: dict[str, Any]) -> Any:
+def _spec(name: str, spec: dict[str, Any]) -> Any:
     where = f"the output {name}"
-    if "goal" in wish or not wish:
-        return _table(wish or {"goal": "track"}, where, ["goal"])["goal"]
-    if "measured" in wish:
-        return Fit(**_table(wish, where, _FIT))
-    return Limit(**_table(wish, where, _LIMIT))
+    if "goal" in spec or not spec:
+        return _table(spec or {"goal": "track"}, where, ["goal"])["goal"]
+    if "measured" in spec:
+        return Fit(**_table(spec, where, _FIT))
+    return Limit(**_table(spec, where, _LIMIT))
 
 
 def _rule(fields: Any, space: Space) -> LinearConstraint:

@@ -14,16 +14,16 @@ import numpy as np
 from saea_torch._arrays import brief
 from saea_torch.cli.problem_file import ProblemFile
 from saea_torch.engine import preview, warm_start
-from saea_torch.engine.layout import Layout
+from saea_torch.engine.layout import OutputLayout
 from saea_torch.evaluation.objective import TimedOut
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.evaluation.programs.reading import STDOUT
 from saea_torch.evaluation.programs.simulator import ProgramError, Simulator
 from saea_torch.evaluation.programs.templates import filled
 from saea_torch.formulation import repair
-from saea_torch.formulation.figures import LIMIT, RULE, sides
-from saea_torch.formulation.outputs import Misfit
-from saea_torch.formulation.problem import Statement, stated_in
+from saea_torch.formulation.figures import CHEAP_LIMIT, LIMIT, constraints_of
+from saea_torch.formulation.outputs import OutputShapeError
+from saea_torch.formulation.problem import Statement
 from saea_torch.storage.records import UNITS, WARNINGS, Outcome, Returned, outcomes_of
 
 _LINES = 12  # that are shown of each file
@@ -31,9 +31,10 @@ _LINES = 12  # that are shown of each file
 
 def check(problem: ProblemFile) -> bool:
     """Print a trial of x0, or of the middle of the box. Says whether it gave every output."""
-    options, statement, program = problem.options, stated_in(problem.options), problem.function()
+    options, program = problem.options, problem.function()
+    statement = problem.records().formulation.statement()
     coarse = {"coarse": problem.function("coarse")} if "coarse" in problem.programs else {}
-    preview.check_call(program, **options, **coarse)
+    preview.check_call(program, problem.records(**coarse))
     if problem.cluster is not None:
         problem.queue().shutdown()  # it has checked its settings, and submitted nothing
     x, simulator = _first_design(problem, statement), None
@@ -57,13 +58,13 @@ def check(problem: ProblemFile) -> bool:
     except (ProgramError, TimedOut) as error:
         print(f"\nIt failed: {error}")
         return False
-    except Misfit as misfit:
-        outcome = misfit.outcomes[0]  # type: ignore[index]
+    except OutputShapeError as wrong:
+        outcome = wrong.outcomes[0]  # type: ignore[index]
     if simulator:
-        outcome = Layout(statement.goal, simulator.reader).admit(outcome, x)
+        outcome = OutputLayout(statement.goal, simulator.reader).admit(outcome, x)
     where = f", in {found.folder}" if simulator else ""
     print(f"\nIt took {time.perf_counter() - start:.3g} s{where}.")
-    print(*_figures(statement, x, outcome, found, simulator), sep="\n")
+    print(*_outputs(statement, x, outcome, found, simulator), sep="\n")
     print(*(f"Warning: {text}\n" for text in outcome.notes.get(WARNINGS, ())), end="")
     lacking = [f.name for f in statement.goal.simulated if f.is_lacking_in(outcome.measured or {})]
     tracked = f" It lacks some of {', '.join(lacking)}, which a run can do without." * bool(lacking)
@@ -108,26 +109,26 @@ def _filled_in(simulator: Simulator, params: dict[str, Any]) -> Iterator[str]:
     yield from ("\nIt runs:", *commands(simulator, params))
 
 
-def _figures(
+def _outputs(
     statement: Statement, x: np.ndarray, outcome: Outcome, found: Any, simulator: Simulator | None
 ) -> Iterator[str]:
     goal, measured = statement.goal, outcome.measured or {}
     values = measured | goal.formulas.computed(measured, statement.space.shown(x)).values
     texts = {formula.name: formula.text for formula in goal.formulas.each}
-    for figure in goal.figures:
+    for output in goal.listed:
         value, own = (
-            values.get(figure.name, np.nan),
-            sides((figure,), LIMIT) + sides((figure,), RULE),
+            values.get(output.name, np.nan),
+            constraints_of((output,), LIMIT) + constraints_of((output,), CHEAP_LIMIT),
         )
         is_missing = np.asarray(value).dtype.kind == "f" and np.isnan(value).all()
         misses = [(s, s.worst(value)[1]) for s in own if s.relation != "="]
         verdicts = "".join(f"; {s} {'holds' if g <= 0 else 'is missed'}" for s, g in misses)
-        unit = outcome.notes.get(UNITS, {}).get(figure.name, figure.unit)
-        yield f"  {figure.name} = {_shown(value)} {unit}".rstrip() + verdicts * (not is_missing)
-        if figure.name in texts:
-            yield f"      from the formula {texts[figure.name]}"
+        unit = outcome.notes.get(UNITS, {}).get(output.name, output.unit)
+        yield f"  {output.name} = {_shown(value)} {unit}".rstrip() + verdicts * (not is_missing)
+        if output.name in texts:
+            yield f"      from the formula {texts[output.name]}"
         elif simulator:
-            yield from (f"      {text}" for text in _origin(figure.name, found, simulator))
+            yield from (f"      {text}" for text in _origin(output.name, found, simulator))
 
 
 def _origin(name: str, found: Returned, simulator: Simulator) -> Iterator[str]:

@@ -10,6 +10,7 @@ from saea_torch._arrays import brief
 from saea_torch.engine import telling
 from saea_torch.formulation.problem import Statement
 from saea_torch.results.ledger import Ledger
+from saea_torch.storage.file_format import Contents
 from saea_torch.storage.records import GIVEN, Entry, Outcome, Settings, Snapshot
 from saea_torch.storage.run_file import RunFile
 
@@ -21,7 +22,7 @@ class Book:
         self, statement: Statement, entries: Sequence[Entry], is_coarse: bool, pending: Any = ()
     ) -> None:
         self.statement, self.is_coarse = statement, is_coarse
-        self.ledger = Ledger(*statement[:2], entries)
+        self.ledger = Ledger(statement.space, statement.goal, entries)
         self.pending: dict[int, None] = dict.fromkeys(pending)  # an ordered set of rows
         self.ledger.hand_out(self.pending)
         # It holds a program's outcome at x to the shapes and units of the run.
@@ -46,11 +47,11 @@ class Book:
     def take_in_given(self, reports: Sequence[telling.Report]) -> bool:
         """Earlier results. Says whether they correct what an earlier call was given."""
         own = [report for report in reports if bool(report.is_coarse) == self.is_coarse]
-        told = telling.sort_given(self.ledger, own)
+        told = telling.classify_given(self.ledger, own)
         if mended := [telling.describe(self.ledger, c) for c in told if c.is_a_correction]:
             _notices.warn(f"x0 has changed, and the run follows it: {brief(mended)}.", stacklevel=5)
         for change in told:
-            telling.enter(self.ledger, self.statement, change, GIVEN)
+            telling.commit(self.ledger, self.statement, change, GIVEN)
         return bool(mended)
 
     def save(
@@ -66,3 +67,12 @@ class Book:
             file.save(entries, settings, snapshot, self.is_coarse)
         ledger.unsaved.clear()
         return has_news
+
+
+def books_of(statement: Statement, contents: Contents | None, has_coarse: bool) -> list[Book]:
+    """The fine model's, and then any coarse one's."""
+    books = [Book(statement, contents.entries if contents else [], False)]
+    if has_coarse:
+        coarse = contents and contents.coarse
+        books.append(Book(statement, coarse.entries if coarse else [], True))
+    return books

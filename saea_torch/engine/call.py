@@ -1,84 +1,94 @@
 """From the arguments of `minimize` to a run, its objective, its monitor and its workers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from saea_kernels import notice
-from saea_torch import _checks, _device
 from saea_torch.engine.changes import fingerprint_of
 from saea_torch.engine.loops import Pool
 from saea_torch.engine.monitor import Monitor
+from saea_torch.engine.options import Options
 from saea_torch.engine.run import Run
 from saea_torch.evaluation.executors import UserExecutor, fork_now
 from saea_torch.evaluation.objective import Objective
 from saea_torch.evaluation.programs.program import Program, Simulator
 from saea_torch.evaluation.workers import LocalWorkers, worker_count
-from saea_torch.formulation.problem import Statement, stated_in
+from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.space import Space
 from saea_torch.problems.foreign import as_problem
 from saea_torch.results.result import Stop
 from saea_torch.storage.records import COARSE, FINE
 
-_OF_THE_RUN = "method", "max_evals", "seed", "x0", "y0", "checkpoint", "coarse_cost", "on_change"
+
+class Setup(NamedTuple):
+    statement: Statement
+    models: dict[str, Any]  # the fine and the coarse function
+    objective: Objective
+    pool: Pool | None
 
 
-class Call:
-    """Everything is checked before the run file is opened."""
+def set_up(fun: Any, options: Options) -> Setup:
+    """Check the call against its function. No file is opened."""
+    fun, evaluation = as_problem(fun), options.evaluation
+    coarse, device, timeout = evaluation.coarse, options.run.device, evaluation.timeout
+    named = _checked_functions(fun, options)
+    statement = replace(options.formulation, named=named).statement(fun)
+    for program in (model for model in (coarse, fun) if isinstance(model, Program)):
+        statement = program._with_units(statement)
+    options.stopping.check(statement.goal)
+    fork_now(evaluation.executor)  # a pool that forks after CUDA has started cannot use it
+    if evaluation.tensors:
+        from saea_torch import _device
 
-    def __init__(self, arguments: Mapping[str, Any]) -> None:
-        given = SimpleNamespace(**arguments)
-        fun, coarse, device = as_problem(given.fun), given.coarse, given.device
-        named = _checked_functions(fun, given)
-        statement = stated_in({**arguments, "named": named}, fun)
-        for program in (model for model in (coarse, fun) if isinstance(model, Program)):
-            statement = program._with_units(statement)
-        space, goal, _ = statement
-        fork_now(given.executor)  # a pool that forks after CUDA has started cannot use it
-        if given.tensors:
-            device = _device.resolve(_device.any_gpu() if device == "auto" else device)
-        skip_errors = _checks.choice("on_error", given.on_error, ["raise", "skip"]) == "skip"
-        timeout = given.timeout
-        timeout = None if timeout is None else min(_checks.positive("timeout", timeout), 1e9)
-        # An executor cannot end what it runs, so there a program times itself.
-        are_programs = isinstance(fun, Program) and (coarse is None or isinstance(coarse, Program))
-        times_itself = given.executor is not None and are_programs
-        own, timeout = (timeout, None) if times_itself else (None, timeout)
-        models = models_of(fun, coarse, statement, given.checkpoint, own)
-        fun, coarse = models[FINE], models[COARSE]
-        self.objective = Objective(
-            fun,
-            goal,
-            given.vectorized,
-            str(device) if given.tensors else None,
-            skip_errors,
-            space if named or space.conditions else None,
-            _checks.count("retries", given.retries, 0),
-            named,
-            coarse,
-        )
+        device = _device.resolve(_device.any_gpu() if device == "auto" else device)
+    # An executor cannot end what it runs, so there a program times itself.
+    are_programs = isinstance(fun, Program) and (coarse is None or isinstance(coarse, Program))
+    times_itself = evaluation.executor is not None and are_programs
+    own_timeout, timeout = (timeout, None) if times_itself else (None, timeout)
+    models = models_of(fun, coarse, statement, options.run.checkpoint, own_timeout)
+    objective = Objective(
+        models[FINE],
+        statement.goal,
+        vectorized=evaluation.vectorized,
+        device=str(device) if evaluation.tensors else None,
+        skip_errors=evaluation.on_error == "skip",
+        space=statement.space if named or statement.space.conditions else None,
+        retries=evaluation.retries,
+        named=named,
+        coarse=models[COARSE],
+    )
+    pool = _pool(objective, evaluation.workers, evaluation.executor, timeout)
+    if evaluation.batch_size and (pool is not None or not evaluation.vectorized):
+        raise ValueError("batch_size needs vectorized=True, and no workers, executor or timeout.")
+    return Setup(statement, models, objective, pool)
+
+
+class Minimization:
+    """One call of `minimize`. Everything is checked before the run file is opened."""
+
+    def __init__(self, fun: Any, options: Options) -> None:
+        statement, models, self.objective, self.pool = set_up(fun, options)
+        self.monitor = Monitor(options.stopping, self.objective, options.evaluation.progress)
+        self._is_silent = options.evaluation.progress is False
         simulators = [f._simulator for f in models.values() if isinstance(f, Program)]
-        stops = given.callback, given.target, given.max_time
-        self.monitor = Monitor(goal, *stops, given.progress, self.objective)
-        self.pool = _pool(self.objective, given.workers, given.executor, timeout)
-        self.batch_size = _checked_batch_size(given, self.pool)
-        self._is_silent = given.progress is False
+        rounding = partial(_as_written, simulators, statement.space) if simulators else None
         self.run = Run(
             statement,
-            device=device,
+            replace(options.run, device=self.objective.device or options.run.device),
             checks=True,
             fingerprint=fingerprint_of(models),
-            dial=partial(_as_written, simulators, space) if simulators else None,
-            **{name: arguments[name] for name in _OF_THE_RUN},
+            round_to_template=rounding,
         )
 
     @contextmanager
     def begun(self) -> Iterator[Self]:
         """An exception that leaves it carries the run so far."""
+        from saea_kernels import notice  # this loads torch
+
         run, monitor = self.run, self.monitor
         try:
             with closing(run), closing(monitor), notice.silent(self._is_silent):
@@ -107,27 +117,22 @@ def models_of(
     return {FINE: fun, COARSE: coarse}
 
 
-def _checked_functions(fun: Any, given: SimpleNamespace) -> bool:
+def _checked_functions(fun: Any, options: Options) -> bool:
     """Says whether they take dicts."""
-    coarse = given.coarse
+    evaluation = options.evaluation
+    coarse = evaluation.coarse
     if not callable(fun):
         raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
-    if (coarse is None) != (given.coarse_cost is None) or not (coarse is None or callable(coarse)):
+    if (coarse is None) != (options.run.coarse_cost is None) or not (
+        coarse is None or callable(coarse)
+    ):
         raise TypeError("coarse must be a function, and needs its coarse_cost, as that needs it.")
     program = isinstance(fun, Program) or isinstance(coarse, Program)
-    if program and (given.vectorized or given.tensors):
+    if program and (evaluation.vectorized or evaluation.tensors):
         raise ValueError("A Program takes one design at a time: leave out vectorized and tensors.")
-    if (named := _checks.flag("named", given.named) or program) and given.tensors:
+    if (named := bool(options.formulation.named) or program) and evaluation.tensors:
         raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
     return named
-
-
-def _checked_batch_size(given: SimpleNamespace, pool: Pool | None) -> int | None:
-    if given.batch_size is None:
-        return None
-    if not given.vectorized or pool is not None:
-        raise ValueError("batch_size needs vectorized=True, and no workers, executor or timeout.")
-    return _checks.count("batch_size", given.batch_size)
 
 
 def _pool(

@@ -11,8 +11,8 @@ from saea_torch._device import plain_torch
 from saea_torch.algorithms.protocol.algorithm import REPEAT
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.engine import novelty, turns
-from saea_torch.engine.figures import Figures
 from saea_torch.engine.matching import decimals_in_use, rounded
+from saea_torch.engine.modelled import ModelledOutputs
 from saea_torch.formulation.problem import Statement
 from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
@@ -34,8 +34,8 @@ class Feed:
         ]
         self.archive = Archive.of(statement, budget, device, given, self._residuals)
         goal = ledger.goal
-        self._figures = Figures(ledger) if goal.figures or goal.residuals else None
-        self.archive.figures = self._figures_at
+        self._outputs = ModelledOutputs(ledger) if goal.listed or goal.residuals else None
+        self.archive.figures = self._outputs_at
         self.pending: list[int] = []
         self.visible = self._moves_seen = self._sorted = 0
         self._given: list[int] = []
@@ -60,9 +60,9 @@ class Feed:
         tolerance, allowed = ledger.goal.scaled_to(y).tolerance, ledger.allowed[seen].copy()
         with plain_torch(archive.device):
             archive.refresh(unit, y, self.pending, allowed, tolerance)
-        if self._figures is not None:
-            self._figures.look(archive.with_figures())
-            archive.composite = self._figures.composite
+        if self._outputs is not None:
+            self._outputs.look(archive.with_figures())
+            archive.composite = self._outputs.composite
 
     def known_rows(self, source: str, points: np.ndarray) -> Any:
         """For each point (n, D) in turn, the row that stands for it already, or None."""
@@ -78,7 +78,7 @@ class Feed:
                 upcoming = ledger.entries[self.visible : self.visible + 1]
                 is_next = any(e.source == source and (e.x == x).all() for e in upcoming)
                 row = self.visible if is_next else None
-            elif row is None and decimals is not None:  # as the user's dials would set it
+            elif row is None and decimals is not None:  # as the user would round it
                 row = ledger.find(rounded(x, decimals))
             yield twins.get(i) if row is None else row
 
@@ -87,9 +87,9 @@ class Feed:
         self.visible = max(self.visible, row + 1)
         return row
 
-    def _figures_at(self, rows: np.ndarray) -> Tensor:
-        assert self._figures is not None
-        values = self._figures.values(rows)
+    def _outputs_at(self, rows: np.ndarray) -> Tensor:
+        assert self._outputs is not None
+        values = self._outputs.values(rows)
         return torch.as_tensor(values, device=self.archive.device, dtype=torch.float64)
 
     def _residuals(self, rows: np.ndarray) -> Tensor:

@@ -8,12 +8,12 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch.engine.book import Book
-from saea_torch.engine.layout import Layout, is_taken_otherwise
+from saea_torch.engine.layout import OutputLayout, is_taken_otherwise
 from saea_torch.engine.run import Run
 from saea_torch.evaluation.programs import contents
 from saea_torch.evaluation.programs.reading import SEVERAL
 from saea_torch.evaluation.programs.simulator import Simulator
-from saea_torch.formulation.outputs import Misfit
+from saea_torch.formulation.outputs import OutputShapeError
 from saea_torch.results.answer import best_rows, incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
@@ -22,18 +22,18 @@ from saea_torch.storage.records import FOLDER, GIVEN, UNSETTLED, Outcome, outcom
 
 _INPUTS_ONLY = (
     "This design became the answer after its folder was deleted. So these are its input files, "
-    "written again, with whatever `files` held. Its figures are in the run's history.\n"
+    "written again, with whatever `files` held. Its outputs are in the run's history.\n"
 )
 
 
 def read_as_today(
     simulator: Simulator, ledger: Ledger, reads_again: bool, has_a_target: bool
-) -> tuple[Layout, bool]:
+) -> tuple[OutputLayout, bool]:
     """Hold the stored outcomes to today's settings. Gives their layout, and whether any changed.
 
     With `reads_again`, what a new setting finds in a folder that was kept is not paid for twice.
     """
-    layout, has_news = Layout(ledger.goal, simulator.reader, has_a_target), False
+    layout, has_news = OutputLayout(ledger.goal, simulator.reader, has_a_target), False
     for row, entry in sorted(enumerate(ledger.entries), key=lambda pair: pair[1].position or 0):
         old = entry.outcome
         if old is not None and not old.standing and entry.source == GIVEN:
@@ -52,12 +52,12 @@ def _read_again(old: Outcome, x: np.ndarray, simulator: Simulator, ledger: Ledge
     if simulator.has_run_in(folder, ledger.space.params(x)):
         try:
             (new,) = outcomes_of(simulator.read(folder), 1, goal, "", old.duration, x[None])
-        except Misfit as misfit:
-            new = misfit.outcomes[0] if misfit.outcomes else None
+        except OutputShapeError as wrong:
+            new = wrong.outcomes[0] if wrong.outcomes else None
     measured, sources = old.measured or {}, simulator.reader.sources
     other_takes = [is_taken_otherwise(s, n, measured.get(n), old.notes) for n, s in sources.items()]
     if new and not new.error and (old.error or any(other_takes)):
-        whole = Outcome.judged(measured | (new.measured or {}), goal, old.duration, x)
+        whole = Outcome.scored(measured | (new.measured or {}), goal, old.duration, x)
         return whole._replace(notes=new.notes)
     several = new.notes.get(SEVERAL, {}) if new else {}
     if several == old.notes.get(SEVERAL, {}):

@@ -20,12 +20,12 @@ from saea_torch.storage.text.numbers import converted
 PARKED = "#parked "
 
 
-class Layout:
+class OutputLayout:
     def __init__(self, goal: Goal, reader: Reader, has_a_target: bool = False) -> None:
         self._goal, self._sources = goal, reader.sources
         self._has_a_target = has_a_target
-        self._figures = {figure.name: figure for figure in goal.simulated}
-        self._stated_units = {figure.name: figure.unit for figure in goal.figures}
+        self._outputs = {output.name: output for output in goal.simulated}
+        self._stated_units = {output.name: output.unit for output in goal.listed}
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._units: dict[str, str] = {}
         self._lock = threading.Lock()  # results arrive in the threads of a pool
@@ -59,7 +59,7 @@ class Layout:
             cause = self._other_take(name, values, notes) or self._other_shape(name, values)
             cause = cause or self._other_unit(name, values, unit)
             if cause:
-                causes += [cause] * (name in self._figures)
+                causes += [cause] * (name in self._outputs)
                 doubts += [cause] * self._shows_a_gap(name, values)
                 measured[name], measured[PARKED + name] = np.array(np.nan), values
                 units |= {PARKED + name: units.pop(name)} if name in units else {}
@@ -71,13 +71,14 @@ class Layout:
         notes = {key: v for key, v in (notes | own_notes).items() if v or key not in own_notes}
         if notes == outcome.notes and measured.keys() == old.keys():
             return outcome
-        judged = Outcome.judged(measured, self._goal, outcome.duration, x)
-        error = outcome.error if outcome.misfit is not None else " ".join([judged.error, *causes])
+        judged = Outcome.scored(measured, self._goal, outcome.duration, x)
+        error = outcome.error if outcome.has_wrong_shape else " ".join([judged.error, *causes])
         notes[WARNINGS] = [*notes.get(WARNINGS, ()), *(c for c in causes if c not in doubts)]
-        return judged._replace(error=judged.error and error, misfit=outcome.misfit, notes=notes)
+        status = outcome.status if outcome.has_wrong_shape else judged.status
+        return judged._replace(error=judged.error and error, status=status, notes=notes)
 
     def _is_needed(self, name: str) -> bool:
-        return name in self._figures and self._figures[name].is_needed
+        return name in self._outputs and self._outputs[name].is_needed
 
     def _lacks_a_take(self, name: str) -> bool:
         return self._is_needed(name) and not self._sources[name].take
@@ -97,14 +98,14 @@ class Layout:
 
     def _use_of(self, name: str, measured: Measured, x: np.ndarray) -> str:
         """What depends on the unit of this output. Its mere ranking does not."""
-        role = self._figures[name].role if name in self._figures else ""
+        role = self._outputs[name].role if name in self._outputs else ""
         if role in (LIMIT, FIT):
             return "its limit" if role == LIMIT else "its measurements"
         if role in (MINIMIZE, MAXIMIZE) and self._has_a_target:
             return "the target"
         formulas = self._goal.formulas
         inputs = formulas.computed(measured, formulas.shown(x)).inputs
-        needed = {figure.name for figure in self._goal.figures if figure.is_needed}
+        needed = {output.name for output in self._goal.listed if output.is_needed}
         for formula in reversed(formulas.names):
             if formula in needed and name in inputs[formula]:
                 return f"the formula {formula}"
@@ -123,7 +124,7 @@ class Layout:
 
     def _other_shape(self, name: str, values: np.ndarray) -> str:
         size = self._sources.get(name, Source()).size
-        if size == VARIES or name not in self._figures or self._figures[name].shape is not None:
+        if size == VARIES or name not in self._outputs or self._outputs[name].shape is not None:
             return ""
         if size is not None:
             return f"{name} has {values.size} numbers, but its size is {size}." * (

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 from saea_torch.engine.book import Book
 from saea_torch.engine.monitor import Monitor
 from saea_torch.engine.run import Run
-from saea_torch.evaluation.objective import Objective, Points
+from saea_torch.evaluation.objective import Objective, Request
 from saea_torch.storage.records import Entry, Outcome
 from saea_torch.storage.run_file import RunFileError
 
@@ -19,11 +19,11 @@ _LOOK_FOR_WORKERS = 1.0  # seconds
 
 class Pool(Protocol):
     def capacity(self) -> int: ...
-    def submit(self, points: Points) -> Future[list[Outcome]]: ...
+    def submit(self, points: Request) -> Future[list[Outcome]]: ...
     def close(self) -> None: ...
 
 
-class _Job(NamedTuple):
+class _Place(NamedTuple):
     book: Book
     row: int
 
@@ -48,11 +48,11 @@ def _batches(run: Run, vectorized: bool, size: int | None) -> Iterator[tuple[Boo
                 yield book, rows
 
 
-def _points(book: Book, rows: list[int]) -> Points:
-    return Points(book.ledger.x(rows), rows, book.is_coarse)
+def _points(book: Book, rows: list[int]) -> Request:
+    return Request(book.ledger.x(rows), rows, book.is_coarse)
 
 
-def _in_order(jobs: Iterable[_Job]) -> list[_Job]:
+def _in_order(jobs: Iterable[_Place]) -> list[_Place]:
     return sorted(jobs, key=lambda job: (job.book.is_coarse, job.row))
 
 
@@ -61,10 +61,10 @@ class PoolLoop:
 
     def __init__(self, run: Run, pool: Pool, monitor: Monitor, synchronous: bool) -> None:
         self._run, self._pool, self._monitor, self._synchronous = run, pool, monitor, synchronous
-        self._out: set[_Job] = set()
-        self._arrived: dict[_Job, list[Outcome]] = {}
-        self._secured: dict[_Job, Entry] = {}
-        self._news: queue.SimpleQueue[tuple[_Job, BaseException | None]] = queue.SimpleQueue()
+        self._out: set[_Place] = set()
+        self._arrived: dict[_Place, list[Outcome]] = {}
+        self._secured: dict[_Place, Entry] = {}
+        self._news: queue.SimpleQueue[tuple[_Place, BaseException | None]] = queue.SimpleQueue()
         self._error: BaseException | None = None
 
     def run(self) -> None:
@@ -101,13 +101,13 @@ class PoolLoop:
             free -= len(taken[1])
 
     def _submit(self, jobs: list[tuple[Book, int]]) -> None:
-        for job in map(_Job._make, jobs):
+        for job in map(_Place._make, jobs):
             future = self._pool.submit(_points(job.book, [job.row]))
             self._out.add(job)
             position = job.book.ledger.next_position() if self._synchronous else None
             future.add_done_callback(partial(self._arrive, job, position))
 
-    def _arrive(self, job: _Job, position: int | None, future: Future[list[Outcome]]) -> None:
+    def _arrive(self, job: _Place, position: int | None, future: Future[list[Outcome]]) -> None:
         """Runs in the pool's thread, so a result is on disk even while the method is thinking."""
         try:
             self._arrived[job] = future.result()
@@ -132,7 +132,7 @@ class PoolLoop:
         for job in ready:
             self._monitor.update(job.book, [job.row])
 
-    def _finish(self, job: _Job) -> None:
+    def _finish(self, job: _Place) -> None:
         if job in self._secured:
             self._run.settle(job, self._secured.pop(job))
         else:  # the disk has failed

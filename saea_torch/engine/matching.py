@@ -28,7 +28,9 @@ def matched_rows(
         matches.append(row if row in left and (ledger.entries[row].x == point).all() else None)
         left.pop(matches[-1], None)  # type: ignore[arg-type]
     rest = [i for i, row in enumerate(matches) if row is None]
-    for start in range(0, len(rest) * bool(left), _AT_ONCE):
+    for start in range(0, len(rest), _AT_ONCE):
+        if not left:
+            break
         some = rest[start : start + _AT_ONCE]
         found = _after_rounding(x[some], list(left), ledger, handed_out, warn)
         for i, row in zip(some, found, strict=True):

@@ -1,17 +1,23 @@
 """`minimize`."""
 
-import inspect
-import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from __future__ import annotations
 
-import torch
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from saea_torch import _checks
-from saea_torch.algorithms import Algorithm
-from saea_torch.engine.call import Call
+from saea_torch.engine.call import Minimization
 from saea_torch.engine.loops import PoolLoop, run_here
+from saea_torch.engine.options import Evaluation, Options, RunOptions
+from saea_torch.engine.stopping import Stopping
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.result import Result
+
+if TYPE_CHECKING:
+    import torch
+
+    from saea_torch.algorithms import Algorithm
 
 
 @_checks.suggests_options
@@ -80,7 +86,7 @@ def minimize(
             file. With only limits, the run ends at the first design that meets them. The arguments
             from `n_objectives` to `n_residuals` say the same of outputs without names.
         formulas: Further outputs by name, such as `{"peak": "max(abs(stress))"}`, as text or as
-            functions of tensors. The default then models each figure, and needs far fewer calls.
+            functions of tensors. The default then models each output, and needs far fewer calls.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
         n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
             when they are all at most 0.
@@ -122,12 +128,52 @@ def minimize(
         max_time: Start no evaluation after this many seconds.
         progress: Show a progress bar. By default only a terminal and Jupyter get one.
     """
-    with Call(dict(locals())).begun() as call:
+    options = Options(
+        Formulation(
+            bounds=bounds,
+            integrality=integrality,
+            log_scale=log_scale,
+            constraints=constraints,
+            named=named,
+            outputs=outputs,
+            formulas=formulas,
+            n_objectives=n_objectives,
+            n_constraints=n_constraints,
+            n_equalities=n_equalities,
+            equality_tolerance=equality_tolerance,
+            n_residuals=n_residuals,
+            maximize=maximize,
+            noisy=noisy,
+        ),
+        RunOptions(
+            method=method,
+            max_evals=max_evals,
+            seed=seed,
+            device=device,
+            x0=x0,
+            y0=y0,
+            coarse_cost=coarse_cost,
+            checkpoint=checkpoint,
+            on_change=on_change,
+        ),
+        Stopping(target=target, max_time=max_time, callback=callback),
+        Evaluation(
+            coarse=coarse,
+            vectorized=vectorized,
+            batch_size=batch_size,
+            tensors=tensors,
+            workers=workers,
+            executor=executor,
+            synchronous=synchronous,
+            timeout=timeout,
+            on_error=on_error,
+            retries=retries,
+            progress=progress,
+        ),
+    )
+    with Minimization(fun, options).begun() as call:
         if call.pool is None:
-            run_here(call.run, call.objective, call.monitor, call.batch_size)
+            run_here(call.run, call.objective, call.monitor, options.evaluation.batch_size)
         else:
             PoolLoop(call.run, call.pool, call.monitor, synchronous).run()
     return call.run.result()
-
-
-DEFAULTS = {name: p.default for name, p in inspect.signature(minimize).parameters.items()}

@@ -1,4 +1,4 @@
-"""Telling a mistake in the set-up, such as a misspelt output, from designs that lack a figure."""
+"""Telling a mistake in the set-up, such as a misspelt output, from designs that lack an output."""
 
 import re
 
@@ -8,7 +8,7 @@ from saea_torch import _notices
 from saea_torch.engine.book import Book
 from saea_torch.engine.run import Run
 from saea_torch.formulation.figures import TRACK
-from saea_torch.formulation.outputs import Misfit
+from saea_torch.formulation.outputs import OutputShapeError
 from saea_torch.results.result import Stop
 from saea_torch.storage.records import SUSPECTS, TEXTS, WARNINGS, Outcome
 
@@ -37,8 +37,10 @@ class Mistakes:
                 self._say(text)
             suspects = outcome.notes.get(SUSPECTS, {})
             wrong = [name for name in suspects if self._is_never_given(name, suspects[name])]
-            if outcome.misfit is not None and (wrong or not (suspects and self._skips_errors)):
-                raise Misfit(f"{outcome.error} Its numbers are kept, for a call that they fit.")
+            if outcome.has_wrong_shape and (wrong or not (suspects and self._skips_errors)):
+                raise OutputShapeError(
+                    f"{outcome.error} Its numbers are kept, for a call that they fit."
+                )
             if wrong and not self._run.stop and self._ledger is self._run.ledger:
                 self._run.stop = Stop(
                     False,
@@ -48,19 +50,19 @@ class Mistakes:
                 )
                 self._say(self._run.stop.message)
         if self._returned >= min(_WITH_OTHERS, self._run.settings.budget):
-            for figure in self._run.statement.goal.simulated:
-                if figure.role == TRACK and figure.name not in self._given:
-                    self._say(f"No evaluation so far has given {figure.name}, which is tracked.")
+            for output in self._run.statement.goal.simulated:
+                if output.role == TRACK and output.name not in self._given:
+                    self._say(f"No evaluation so far has given {output.name}, which is tracked.")
 
     def _note(self, outcome: Outcome) -> None:
-        measured, figures = outcome.measured or {}, self._run.statement.goal.simulated
+        measured, outputs = outcome.measured or {}, self._run.statement.goal.simulated
         self._given.update(
-            f.name for f in figures if f.name not in self._given and not f.is_lacking_in(measured)
+            f.name for f in outputs if f.name not in self._given and not f.is_lacking_in(measured)
         )
         self._given.update(outcome.notes.get(TEXTS, ()) if not outcome.error else ())
         if not outcome.error:  # so it gave what each needed formula reads
             goal = self._run.statement.goal
-            self._given.update(["", *(f.name for f in goal.figures if f.is_needed)])
+            self._given.update(["", *(f.name for f in goal.listed if f.is_needed)])
             self._given.update(measured if goal.formulas.functions else ())
         self._returned += bool(measured)
         for name in outcome.notes.get(SUSPECTS, ()):

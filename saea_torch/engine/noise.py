@@ -9,7 +9,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from saea_torch.results.answer import best_rows
-from saea_torch.results.estimate import smoothed
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import NOISE_CHECK
 
@@ -72,6 +71,8 @@ def _is_steep(x: np.ndarray, y: np.ndarray, negligible: np.ndarray) -> bool:
 
 def _scatters(x: np.ndarray, y: np.ndarray, negligible: np.ndarray) -> bool:
     """Whether a regression misses an output, by no more than even the closest points differ."""
+    from saea_torch.results.estimate import smoothed
+
     scatter, distances = (y - smoothed(x, y)[0]).std(0), _distances(x)
     closest = distances.min(1).argsort()[:_CLOSEST]
     changes = np.median(np.abs(y[closest] - y[distances[closest].argmin(1)]), 0)

@@ -37,8 +37,10 @@ def pending_twins(unit: np.ndarray, known: np.ndarray, pending: list[int]) -> di
 def _nearest(points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distance (n,) from each point to the nearest of the others, and its row."""
     distances, rows = np.full(len(points), np.inf), np.zeros(len(points), int)
-    size = max(1, _PAIRS // max(1, len(others)))
-    for start in range(0, len(points) * bool(len(others)), size):
+    if len(others) == 0:
+        return distances, rows
+    size = max(1, _PAIRS // len(others))
+    for start in range(0, len(points), size):
         part = slice(start, start + size)
         gaps = cdist(points[part], others)
         distances[part], rows[part] = gaps.min(1), gaps.argmin(1)

@@ -1,27 +1,35 @@
 """Ask and tell."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import cloudpickle
 import numpy as np
-import torch
 
-from saea_torch import _checks, _notices
+from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief
-from saea_torch.algorithms import Algorithm
-from saea_torch.engine.copies import unpickled
 from saea_torch.engine.matching import finished_points, finished_rows
+from saea_torch.engine.options import RunOptions
 from saea_torch.engine.run import Place, Run
 from saea_torch.engine.telling import Change, Report, Verdict, distances_to_pending
 from saea_torch.engine.warm_start import refuse_a_variable_as_values
-from saea_torch.formulation.points import is_a_batch, read_points, warn_of_strays
-from saea_torch.formulation.problem import stated_in
+from saea_torch.formulation.points import is_a_batch, read_points, warn_if_out_of_range
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.result import Result, Stop, named_points
+from saea_torch.storage import codec
 from saea_torch.storage.records import WARNINGS, Outcome, outcomes_of
 from saea_torch.storage.run_file import RunFileError
+
+if TYPE_CHECKING:
+    import torch
+
+    from saea_torch.algorithms import Algorithm
+
+_OWN = "_run", "_named", "_constraints", "_came_up_empty", "_is_copy"  # attributes
 
 
 class Optimizer:
@@ -63,18 +71,34 @@ class Optimizer:
         named: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        statement, self._named = stated_in(locals()), _checks.flag("named", named)
-        self._run = Run(
-            statement,
+        formulation = Formulation(
+            bounds=bounds,
+            integrality=integrality,
+            log_scale=log_scale,
+            constraints=constraints,
+            named=named,
+            outputs=outputs,
+            formulas=formulas,
+            n_objectives=n_objectives,
+            n_constraints=n_constraints,
+            n_equalities=n_equalities,
+            equality_tolerance=equality_tolerance,
+            n_residuals=n_residuals,
+            maximize=maximize,
+            noisy=noisy,
+        )
+        options = RunOptions(
             method=method,
             max_evals=max_evals,
             seed=seed,
             device=device,
             x0=x0,
             y0=y0,
-            checkpoint=checkpoint,
             coarse_cost=coarse_cost,
+            checkpoint=checkpoint,
         )
+        self._run = Run(formulation.statement(), options)
+        self._named, self._constraints = named, constraints
         self._came_up_empty = self._is_copy = False
         self._release_when_finished()
 
@@ -143,7 +167,7 @@ class Optimizer:
         in_rows, x = is_a_batch(x), self._read(x, "x")
         refuse_a_variable_as_values(x, y, space, "y")
         outcomes = self._outcomes(y, x, in_rows)
-        warn_of_strays(x, space, "x")
+        warn_if_out_of_range(x, space, "x")
         asked = x if instead_of is None else self._read(instead_of, "instead_of")
         if len(asked) != len(x):
             raise ValueError(f"instead_of has {len(asked)} points, but x has {len(x)}.")
@@ -152,7 +176,7 @@ class Optimizer:
             Report(point, outcome, None, None if instead_of is None else meant, model)
             for point, outcome, meant in zip(x, outcomes, asked, strict=True)
         ]
-        changes = self._run.sort(reports)
+        changes = self._run.classify(reports)
         for k, change in enumerate(changes if instead_of is not None else ()):
             if change.report.row is None:
                 raise ValueError(
@@ -180,10 +204,8 @@ class Optimizer:
         model = None if coarse is None else _checks.flag("coarse", coarse)
         if model and not self._run.coarse:
             raise ValueError("coarse=True needs a run with a coarse_cost.")
-        places, withdrawn = (
-            self._told_places(x, ids, model),
-            Outcome.withdrawn(self._run.ledger.goal),
-        )
+        places = self._told_places(x, ids, model)
+        withdrawn = Outcome.withdrawn(self._run.ledger.goal)
         each = y if isinstance(y, list) and len(y) == len(places) else [y] * len(places)
         designs = np.array([run.ledger.entries[row].x for run, row in places])
         in_rows = np.ndim(ids) > 0 if x is None else is_a_batch(x)
@@ -198,7 +220,7 @@ class Optimizer:
             )
             for (run, row), v, o in zip(places, each, outcomes, strict=True)
         ]
-        self._record(self._run.sort(reports))
+        self._record(self._run.classify(reports))
 
     def result(self) -> Result:
         """The result so far."""
@@ -214,11 +236,24 @@ class Optimizer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(vars(self) | {"_is_copy": True})  # a constraint may be a lambda
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind = "Optimizer" if type(self) is Optimizer else type(self)
+        data = {
+            "version": codec.PICKLE_VERSION,
+            "run": self._run.as_data(),
+            "named": self._named,
+            "constraints": self._constraints,
+            "came_up_empty": self._came_up_empty,
+            "attributes": {name: v for name, v in vars(self).items() if name not in _OWN},
+        }
+        return _blank, (kind,), cloudpickle.dumps(data)  # a constraint may be a lambda
 
     def __setstate__(self, state: bytes) -> None:
-        vars(self).update(unpickled(state))
+        data = codec.of_a_known_version(cloudpickle.loads(state))
+        vars(self).update(data["attributes"])
+        self._named, self._constraints = data["named"], data["constraints"]
+        self._run = Run.from_data(data["run"], self._constraints, self._named)
+        self._came_up_empty, self._is_copy = data["came_up_empty"], True
 
     def _reopen(self) -> None:
         try:

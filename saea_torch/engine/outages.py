@@ -12,16 +12,11 @@ from saea_torch.engine.run import Run
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.results.summary import outage_message
-from saea_torch.storage.records import PROBE, UNSETTLED, Entry, Outcome, Standing
+from saea_torch.storage.records import PROBE, UNSETTLED, Entry, Outcome, Standing, Status
 
 _LEAST_STREAK, _PROBES = 10, 3
 _BESIDE = 1e-3  # of the way from one good point to another
 _BLIND_STREAK, _BLIND_SHARE = 40, 1 / 3  # without any success: at least, and of the budget
-# These come from the set-up, and seldom from a point.
-_SET_UP_ERRORS = (
-    *("TypeError", "IndexError", "KeyError", "NameError", "AttributeError", "ImportError"),
-    *("ModuleNotFoundError", "FileNotFoundError", "PermissionError"),
-)
 
 
 class Outages:
@@ -63,7 +58,7 @@ class Outages:
             return streak if self._probes_fail(streak) else []
         outcomes = [_outcome(ledger, row) for row in streak]
         first_tries = sum(not ledger.entries[row].earlier for row in streak)
-        if all(outcome.error.startswith(_SET_UP_ERRORS) for outcome in outcomes):
+        if all(outcome.status is Status.SET_UP_ERROR for outcome in outcomes):
             return streak if len(streak) >= min(_LEAST_STREAK, budget) else []
         if _lack_the_same_residuals(outcomes):  # a second try says that the user expects it
             return streak if first_tries == len(streak) >= _LEAST_STREAK else []
@@ -109,7 +104,7 @@ def _outcome(ledger: Ledger, row: int) -> Outcome:
 
 def _is_odd(failure: Outcome) -> bool:
     """As opposed to a NaN that the function returned on purpose, or a doubt that stops the run."""
-    is_odd = failure.broke_down or failure.misfit is not None
+    is_odd = failure.broke_down or failure.has_wrong_shape
     return is_odd and UNSETTLED not in failure.notes
 
 

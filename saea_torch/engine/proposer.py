@@ -20,8 +20,8 @@ from saea_torch.formulation import repair
 from saea_torch.formulation.problem import Statement
 from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.file_format import on_the_host
-from saea_torch.storage.records import GIVEN, Settings, Snapshot, View
+from saea_torch.storage.codec import on_the_host
+from saea_torch.storage.records import GIVEN, Moment, Settings, Snapshot
 
 _ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
 _SMALL_SPACE = 20_000  # points, which can be listed
@@ -41,17 +41,13 @@ class Proposer:
         settings: Settings,
         snapshot: Snapshot,
         uses_coarse: bool = False,
-        dial: repair.Dial | None = None,
+        round_to_template: repair.Dial | None = None,
         is_saved: bool = False,
     ) -> None:
         """The ledgers are the fine model's, and the coarse one's if there is one."""
         self.snapshot, self._algorithm, self._seed = snapshot, algorithm, settings.seed
-        self._ledger, self._statement, self._region, self._dial = (
-            ledgers[0],
-            statement,
-            statement.region,
-            dial,
-        )
+        self._ledger, self._statement, self._region = ledgers[0], statement, statement.region
+        self._round_to_template = round_to_template
         self._device = torch.device(settings.device)
         device = torch.device("cpu") if algorithm.computes_by_jobs else self._device
         self._feeds = [Feed(ledger, statement, settings.budget, device) for ledger in ledgers]
@@ -65,7 +61,7 @@ class Proposer:
         self._state: Any = None
         self._answer: tuple[Feed, list[int]] = self._fine, []
         self._unseen: set[int] = set()
-        self._replay: list[View] = []
+        self._replay: list[Moment] = []
         self._wanted = 1
         self._awaits_jobs = False
         self._is_saved = is_saved
@@ -130,10 +126,12 @@ class Proposer:
         if region is not None and not all(map(region.holds, points)):
             known = self._known_points()
             points = np.array([repair.repaired(region, x, known) for x in points])
-        if self._dial is None:
+        if self._round_to_template is None:
             return points
         known = self._known_points() if region else points
-        return np.array([repair.as_written(x, self._statement, self._dial, known) for x in points])
+        return np.array(
+            [repair.as_written(x, self._statement, self._round_to_template, known) for x in points]
+        )
 
     def _known_points(self) -> np.ndarray:
         """Some (n, D) that meet the cheap constraints."""
@@ -292,7 +290,9 @@ class Proposer:
     def _look(self) -> None:
         """Bring the archives up to the present, or to the next moment of a replay."""
         now: list[Any] = [n for f in self._feeds for n in (len(f.ledger), (*f.ledger.unfinished,))]
-        view = self._replay.pop(0) if self._replay else View(now[0], now[1], self._wanted, *now[2:])
+        view = (
+            self._replay.pop(0) if self._replay else Moment(now[0], now[1], self._wanted, *now[2:])
+        )
         self.snapshot = self.snapshot._replace(views=(*self.snapshot.views, view))
         self._reveal(view.rows)
         for feed, own in zip(self._feeds, (view[:2], view[3:]), strict=False):

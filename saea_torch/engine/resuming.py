@@ -1,12 +1,11 @@
 """What a new call can take over from a run file."""
 
 import operator
-import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from saea_torch import _notices
-from saea_torch.algorithms import Algorithm, registry
 from saea_torch.engine import changes
 from saea_torch.engine.streaks import unproven_outage
 from saea_torch.formulation.problem import Statement
@@ -26,23 +25,20 @@ from saea_torch.storage.run_file import RunFileError
 _SHOWN = 240  # characters of a method's settings, around the first that differs
 
 
-def completed(statement: Statement, stored: Contents, where: Any) -> Statement:
-    """What a call leaves unsaid is as in its run file. A function cannot be stored, though."""
-    goal, theirs = statement.goal, stored.settings
-    if theirs.constraints and not goal.states_constraints:
+def judged(
+    stored: Contents, statement: Statement, fingerprint: Fingerprint, on_change: str, where: Any
+) -> Contents:
+    """The file's contents as today's problem and today's simulator see them.
+
+    What the call leaves unsaid is as in the file. A function cannot be stored, though.
+    """
+    if stored.settings.constraints and not statement.goal.states_constraints:
         raise RunFileError(
             f"The run in {where} has constraints=, and this call has none. Pass them again, or "
             "pass constraints=[] to go on without them."
         )
-    if goal.may_be_noisy and theirs.goal.noisy:
-        return statement._replace(goal=goal._replace(noisy=True))
-    return statement
-
-
-def judged(
-    stored: Contents, statement: Statement, fingerprint: Fingerprint, on_change: str, where: Any
-) -> Contents:
-    """The file's contents as today's problem and today's simulator see them."""
+    if statement.goal.may_be_noisy and stored.settings.goal.noisy:
+        statement = statement._replace(goal=replace(statement.goal, noisy=True))
     old = stored.settings.fingerprint
     new = changes.merged(old, fingerprint)
 
@@ -55,7 +51,8 @@ def judged(
     found = by_the_simulator(judging.in_todays_terms(stored, statement, where), FINE, str(where))
     if found.coarse:
         found = found._replace(coarse=by_the_simulator(found.coarse, COARSE, f"{where} (coarse)"))
-    return judging.restated(stored, judging.rescored(found, statement, where), statement)
+    found = judging.restated(stored, judging.rescored(found, statement, where), statement)
+    return found._replace(settings=found.settings._replace(fingerprint=new))
 
 
 def carried_over(stored: Contents, judged: Contents, ours: Settings, path: Path) -> Contents:
@@ -83,17 +80,9 @@ def versions(fine: Any, coarse: Any = None) -> list[tuple[Any, ...]]:
     return [(entry.position, len(entry.earlier)) for part in parts for entry in part.entries]
 
 
-def identity(name: str, algorithm: Algorithm) -> str:
-    """Of a method's settings, which a saved state must match."""
-    if registry.METHODS.get(name) == algorithm:
-        return name
-    # Earlier releases had no surrogates to swap.
-    return " ".join(re.sub(r" at 0x\w+|, \w+_surrogate=None", "", repr(algorithm)).split())
-
-
 def _usable_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot | None:
     theirs = stored.settings
-    if ours.goal.figures != theirs.goal.figures or ours.space.order_of(theirs.space):
+    if ours.goal.listed != theirs.goal.listed or ours.space.order_of(theirs.space):
         return None
     if ours.coarse_cost != theirs.coarse_cost or ours.space.difference(theirs.space):
         return None

@@ -1,40 +1,39 @@
 """One run: which points are handed out, what the budget allows, and what is on disk."""
 
-import os
+from __future__ import annotations
+
 import secrets
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
-from saea_torch import _checks, _device, _notices
+from saea_torch import _notices
 from saea_torch._version import __version__
-from saea_torch.algorithms import Algorithm, registry
-from saea_torch.algorithms.protocol import jobs
 from saea_torch.engine import (
     changes,
     checking,
-    confirming,
-    copies,
     noise,
     resuming,
     telling,
     warm_start,
 )
-from saea_torch.engine.book import Book
-from saea_torch.engine.proposer import Proposer
+from saea_torch.engine.book import Book, books_of
+from saea_torch.engine.options import MAX_EVALS as MAX_EVALS
+from saea_torch.engine.options import RunOptions
 from saea_torch.formulation import repair
-from saea_torch.formulation.problem import Statement
-from saea_torch.results import estimate
+from saea_torch.formulation.problem import Statement, statement_of
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.summary import summarise
-from saea_torch.storage.file_format import on_the_host
+from saea_torch.storage import codec
 from saea_torch.storage.records import (
     CHECK,
+    CONFIRMATION,
     NOISE_CHECK,
     PROBE,
     RECHECK,
@@ -46,15 +45,21 @@ from saea_torch.storage.records import (
 )
 from saea_torch.storage.run_file import RunFile, RunFileError
 
-MAX_EVALS = 100_000
-FIGURES_FOR_A_GPU = 20_000  # from here the arithmetic of a step outweighs its thousands of launches
+if TYPE_CHECKING:
+    from saea_torch.algorithms.protocol import jobs
+    from saea_torch.engine.method import Method
+    from saea_torch.engine.proposer import Proposer
+
 _HOPELESS = 10, 50  # failures in a row that end a coarse model's use: at first, and later
 
 Place = tuple[Book, int]  # a model, and a row of its ledger
 
 
 class Run:
-    """With `checks`, a given point is evaluated again before it is the answer."""
+    """With `checks`, a given point is evaluated again before it is the answer.
+
+    Without `proposes`, a stored run only takes in results. Its method, and so torch, stay unloaded.
+    """
 
     books: list[Book]  # the fine model's, and then any coarse one's
     _searched_for_noise = 0  # among so many results
@@ -62,66 +67,30 @@ class Run:
     def __init__(
         self,
         statement: Statement,
+        options: RunOptions | None = None,
         *,
-        method: str | Algorithm,
-        max_evals: int,
-        seed: int | None,
-        device: str | torch.device,
-        x0: Any,
-        y0: Any,
-        checkpoint: str | os.PathLike[str] | None,
         checks: bool = False,
-        coarse_cost: float | None = None,
         fingerprint: Fingerprint | None = None,
-        on_change: str = changes.STOP,
-        dial: repair.Dial | None = None,
+        round_to_template: Callable[[np.ndarray], np.ndarray] | None = None,
+        proposes: bool = True,
+        **keywords: Any,  # in place of `options`, until for_optuna.py passes those
     ) -> None:
-        self.statement, (space, goal, region), self._dial = statement, statement, dial
-        on_change = _checks.choice("on_change", on_change, changes.ON_CHANGE)
-        budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
-        name, self._algorithm = registry.resolve(method, goal.objectives)
-        cost = _checked_cost(coarse_cost, self._algorithm, goal.noisy)
-        seed = None if seed is None else _checks.count("seed", seed, 0)
-        has_many_figures = name == "triad" and goal.stated_figures >= FIGURES_FOR_A_GPU
-        device = _device.resolve(
-            device, has_many_figures or self._algorithm.gains_from_a_gpu(space.dim)
-        )
-        start = warm_start.read_start(x0, y0, statement, bool(cost))
-        if checkpoint is not None:
-            space.as_data()  # refuses labels that cannot be stored, before any file is made
-        self._file = None if checkpoint is None else RunFile(checkpoint)
-        self.path: Path | None = self._file.path if self._file else None
-        self.stop: Stop | None = None
-        self._checks_given, self._has_looked, self._uses_coarse = checks, False, bool(cost)
-        self._seconds, self.reads_differently = 0.0, False
-        self._saved_snapshot: Snapshot | None = None
+        options = options or RunOptions(**keywords)
+        self._begin(statement, options, round_to_template, checks, proposes)
+        if proposes:
+            _ = self._method  # it may refuse the call
+        start = warm_start.read_start(options.x0, options.y0, statement, self._uses_coarse)
+        if options.checkpoint is not None:
+            codec.space_data(statement.space)  # refuses labels that cannot be stored
+            self._file = RunFile(options.checkpoint)
+            self.path = self._file.path
         try:
-            stored = self._file.contents if self._file else None
-            if stored:
-                self.statement = resuming.completed(statement, stored, self.path)
-            if seed is None:
-                seed = stored.settings.seed if stored else secrets.randbits(32)
-            identity = name if isinstance(method, str) else resuming.identity(name, self._algorithm)
-            kernel = "torch"  # until another has run
-            if stored and stored.settings.device == str(device):
-                kernel = stored.settings.kernel
-            self.settings = Settings(
-                *(space, self.statement.goal, budget, seed, name, f"{identity} {__version__}"),
-                *(str(device), kernel),
-                cost or (stored.settings.coarse_cost if stored else 0.0),
-                changes.merged(stored.settings.fingerprint if stored else {}, fingerprint or {}),
-                ties=region.equalities if region else 0,
-                constraints=statement.constraints,
-            )
-            snapshot = self._open_books(on_change)
-            if stored and on_change != changes.KEEP:
-                self._recheck_after_an_edit(stored.settings.fingerprint)
-            is_mended = sum(book.take_in_given(start.results) for book in self.books)
+            snapshot = self._open_books(fingerprint or {})
+            is_corrected = sum(book.take_in_given(start.results) for book in self.books)
+            designs = np.array(start.designs)
             for design in start.designs:
-                self._add_design(
-                    repair.as_written(design, statement, dial, np.array(start.designs))
-                )
-            self._start_method(None if is_mended else snapshot)
+                self._add_design(repair.as_written(design, statement, round_to_template, designs))
+            self._start_method(None if is_corrected else snapshot)
             row = warm_start.best_if_ruled_out(self.ledger)
             if row is not None and self._add_design(self.allowed_near(self.ledger.unit[row])):
                 self._start_method(None)
@@ -132,21 +101,120 @@ class Run:
             self.close()
             raise
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy must `reopen` the file. Its method plays the last generation again."""
-        snapshot = on_the_host(self._proposer.snapshot)
-        return vars(self) | {"_file": None, "_proposer": None, "_saved_snapshot": snapshot}
+    def as_data(self) -> dict[str, Any]:
+        """What the pickle of an `Optimizer` holds."""
+        return {
+            "settings": codec.settings_data(self.settings, literals=False),
+            "points": [list(map(codec.entry_data, book.ledger.entries)) for book in self.books],
+            "pending": [list(book.pending) for book in self.books],
+            "snapshot": codec.snapshot_data(self._snapshot),
+            "method": self._options.method,
+            "functions": {each.name: each.function for each in self.statement.goal.formulas.each},
+            "path": self.path and str(self.path),
+            "stop": self.stop and (self.stop.success, self.stop.message),
+            "seconds": self._seconds,
+            "uses_coarse": self._uses_coarse,
+            "first_coarse_row": self._first_coarse_row,
+            "searched_for_noise": self._searched_for_noise,
+        }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "books" not in state:
-            state = copies.from_an_earlier_release(state)
-        vars(self).update(state)
-        self.settings = copies.on_a_usable_device(self.settings)
-        self.books = [
-            Book(self.statement, book.ledger.entries, bool(k), book.pending)
-            for k, book in enumerate(self.books)
+    @classmethod
+    def from_data(cls, data: dict[str, Any], constraints: Any, named: bool) -> Run:
+        """It must `reopen` the file. Its method plays the last generation again."""
+        settings = codec.settings_from(data["settings"], False, data["functions"])
+        statement = statement_of(settings.space, settings.goal, constraints, named)
+        run = cls.__new__(cls)
+        run.settings = settings = _on_a_usable_device(settings)
+        run._begin(statement, RunOptions(data["method"], device=settings.device))
+        run.books = [
+            Book(statement, list(map(codec.entry_from, points)), bool(k), data["pending"][k])
+            for k, points in enumerate(data["points"])
         ]
-        self._start_method(self._saved_snapshot)
+        run.path = data["path"] and Path(data["path"])
+        run.stop = data["stop"] and Stop(*data["stop"])
+        run._seconds, run._searched_for_noise = data["seconds"], data["searched_for_noise"]
+        run._uses_coarse, run._first_coarse_row = data["uses_coarse"], data["first_coarse_row"]
+        is_of_this_release = settings.identity.endswith(f" {__version__}")
+        run._start_method(codec.snapshot_from(data["snapshot"]) if is_of_this_release else None)
+        return run
+
+    def _begin(
+        self,
+        statement: Statement,
+        options: RunOptions,
+        round_to_template: Callable[[np.ndarray], np.ndarray] | None = None,
+        checks: bool = False,
+        proposes: bool = True,
+    ) -> None:
+        self.statement, self._options = statement, options
+        self._round_to_template = round_to_template
+        self._checks_given, self._has_looked = checks, False
+        self._proposes, self._uses_coarse = proposes, bool(options.coarse_cost)
+        self._file: RunFile | None = None
+        self.path: Path | None = None
+        self.stop: Stop | None = None
+        self.reads_differently = False
+        self._seconds = 0.0
+        self._saved_snapshot: Snapshot | None = None
+
+    def _open_books(self, fingerprint: Fingerprint) -> Snapshot | None:
+        """From the run file, if there is one. Gives the method's saved place, if it still holds."""
+        if self._file is None or (stored := self._file.contents) is None:
+            self.settings = self._settings(None, fingerprint)
+            self.books = books_of(self.statement, None, self._uses_coarse)
+            return None
+        path, on_change = self._file.path, self._options.on_change
+        judged = resuming.judged(stored, self.statement, fingerprint, on_change, path)
+        self.statement = self.statement._replace(goal=judged.settings.goal)
+        self.settings = self._settings(judged.settings, judged.settings.fingerprint)
+        self.reads_differently = stored.settings.fingerprint != self.settings.fingerprint
+        carried = resuming.carried_over(stored, judged, self.settings, path)
+        if carried is not stored:
+            self._file.adopt(carried)
+        self.books = books_of(self.statement, carried, bool(self.settings.coarse_cost))
+        if on_change != changes.KEEP:
+            self._recheck_after_an_edit(stored.settings.fingerprint)
+        return carried.snapshot
+
+    def _settings(self, stored: Settings | None, fingerprint: Fingerprint) -> Settings:
+        """What this call leaves open is as in the stored ones."""
+        options, region = self._options, self.statement.region
+        if stored and not self._proposes:
+            name, identity, device = stored.method, stored.identity, stored.device
+        else:
+            name, _, identity, device = self._method
+            identity = f"{identity} {__version__}"
+        seed = stored.seed if stored else secrets.randbits(32)
+        return Settings(
+            self.statement.space,
+            self.statement.goal,
+            budget=options.max_evals,
+            seed=seed if options.seed is None else options.seed,
+            method=name,
+            identity=identity,
+            device=device,
+            kernel=stored.kernel if stored and stored.device == device else "torch",
+            coarse_cost=options.coarse_cost or (stored.coarse_cost if stored else 0.0),
+            fingerprint=fingerprint,
+            searched_from=stored.searched_from if stored else 0,
+            ties=region.equalities if region else 0,
+            constraints=self.statement.constraints,
+        )
+
+    @cached_property
+    def _method(self) -> Method:
+        from saea_torch.engine.method import choose
+
+        return choose(self._options, self.statement)
+
+    @property
+    def _proposer(self) -> Proposer:
+        self._started = self._started or self._new_proposer()
+        return self._started
+
+    @property
+    def _snapshot(self) -> Snapshot:
+        return self._started.snapshot if self._started else self._first_snapshot
 
     @property
     def fine(self) -> Book:
@@ -200,7 +268,9 @@ class Run:
         row = checking.unchecked_answer(self.ledger) if self._checks_given else None
         if row is not None:
             x = self.ledger.entries[row].x
-            self.ledger.add(Entry(repair.as_written(x, self.statement, self._dial, x[None]), CHECK))
+            self.ledger.add(
+                Entry(repair.as_written(x, self.statement, self._round_to_template, x[None]), CHECK)
+            )
         return any(
             self.ledger.entries[r].source in (CHECK, RECHECK) for r in self.ledger.unfinished
         )
@@ -211,15 +281,17 @@ class Run:
         self._start_method(None)  # its state may owe something to the old values
         self.save()
 
-    def sort(self, reports: Sequence[telling.Report], reserved: Any = ()) -> list[telling.Change]:
-        return telling.sort([book.ledger for book in self.books], reports, reserved)
+    def classify(
+        self, reports: Sequence[telling.Report], reserved: Any = ()
+    ) -> list[telling.Change]:
+        return telling.classify([book.ledger for book in self.books], reports, reserved)
 
     def record(self, told: Sequence[telling.Change]) -> None:
         """Of either model."""
         overruled, rows = len(self.ledger.overruled), []
         for change in told:
             book = self.books[bool(change.report.is_coarse)]
-            if (row := telling.enter(book.ledger, self.statement, change)) is not None:
+            if (row := telling.commit(book.ledger, self.statement, change)) is not None:
                 book.pending.pop(row, None)
                 rows += [] if book.is_coarse else [row]
         if len(self.ledger.overruled) > overruled or any(c.is_a_correction for c in told):
@@ -278,14 +350,14 @@ class Run:
 
     def save(self, settings: Settings | None = None) -> None:
         """The method's place goes last, so that it never speaks of rows that the file lacks."""
-        if self._proposer.kernel != self.settings.kernel:
+        if self._started and self._started.kernel != self.settings.kernel:
             settings = self.settings = self.settings._replace(kernel=self._proposer.kernel)
         if self.coarse and settings:
             self.fine.save(self._file, settings)
         last = self.coarse if self.coarse and self.coarse.ledger.unsaved else self.fine
         if last is not self.fine:
             self.fine.save(self._file)
-        snapshot = self._proposer.snapshot
+        snapshot = self._snapshot
         if last.save(self._file, settings, None if snapshot is self._saved_snapshot else snapshot):
             self._saved_snapshot = snapshot
 
@@ -312,10 +384,15 @@ class Run:
     @property
     def _reserve(self) -> int:
         """The evaluations at the end that confirm a noisy answer."""
-        goal, budget = self.settings.goal, self.settings.budget
-        return estimate.draws_to_confirm(budget) if goal.noisy and goal.objectives == 1 else 0
+        if not self.settings.goal.noisy or self.settings.goal.objectives > 1:
+            return 0
+        from saea_torch.results.estimate import draws_to_confirm
+
+        return draws_to_confirm(self.settings.budget)
 
     def _next_rows(self, limit: int | None) -> tuple[Book, list[int]]:
+        from saea_torch.engine import confirming  # this loads the statistics of noise
+
         left, ledger, reserve = self.unclaimed, self.ledger, self._reserve
         count = min(limit or left, left)
         if (
@@ -332,7 +409,7 @@ class Run:
             return self.fine, urgent[:count]
         if left <= reserve and confirming.is_needed(ledger, reserve):
             count = count if limit else 1
-            rows = self.fine.waiting(estimate.CONFIRMATION)[:count]
+            rows = self.fine.waiting(CONFIRMATION)[:count]
             return self.fine, rows or confirming.draws(
                 ledger, count, reserve, self._proposer.favourite
             )
@@ -365,7 +442,7 @@ class Run:
             "noisy=True. Its result is an estimate.",
             stacklevel=2,
         )
-        goal = self.statement.goal._replace(noisy=True)
+        goal = replace(self.statement.goal, noisy=True)
         self.statement = self.fine.statement = self.statement._replace(goal=goal)
         self.settings = self.settings._replace(goal=goal)
         self.ledger.admit_noise()
@@ -393,17 +470,20 @@ class Run:
 
     def _start_method(self, snapshot: Snapshot | None) -> None:
         """From its saved place, or else afresh from all the evaluations."""
-        settings = self.settings._replace(budget=self.settings.budget - self._reserve)
-        ledgers = [book.ledger for book in self.books]
-        snapshot = snapshot or Snapshot(sum(map(len, ledgers)))
-        self._proposer = Proposer(
-            self._algorithm,
-            ledgers,
+        self._first_snapshot = snapshot or Snapshot(sum(len(book.ledger) for book in self.books))
+        self._started: Proposer | None = self._new_proposer() if self._proposes else None
+
+    def _new_proposer(self) -> Proposer:
+        from saea_torch.engine.proposer import Proposer
+
+        return Proposer(
+            self._method.algorithm,
+            [book.ledger for book in self.books],
             self.statement,
-            settings,
-            snapshot,
+            self.settings._replace(budget=self.settings.budget - self._reserve),
+            self._first_snapshot,
             self._uses_coarse,
-            self._dial,
+            self._round_to_template,
             is_saved=self.path is not None,
         )
 
@@ -422,36 +502,19 @@ class Run:
             elif entry.source == NOISE_CHECK and noise.is_shown_by(self.ledger, row):
                 self._go_on_with_noise()
 
-    def _open_books(self, on_change: str) -> Snapshot | None:
-        """From the run file. Gives the method's saved place, if it still holds."""
-        settings, carried = self.settings, None
-        if self._file and (stored := self._file.contents):
-            self.reads_differently = stored.settings.fingerprint != settings.fingerprint
-            path = self._file.path
-            judged = resuming.judged(stored, self.statement, settings.fingerprint, on_change, path)
-            carried = resuming.carried_over(stored, judged, settings, path)
-            self.settings = settings._replace(searched_from=judged.settings.searched_from)
-            if carried is not stored:
-                self._file.adopt(carried)
-        parts = [carried, *[carried and carried.coarse] * bool(settings.coarse_cost)]
-        self.books = [
-            Book(self.statement, p.entries if p else [], bool(k)) for k, p in enumerate(parts)
-        ]
-        return carried.snapshot if carried else None
-
     def _add_design(self, x: np.ndarray, source: str = "x0") -> bool:
         if is_new := self.ledger.find(x) is None:
             self.ledger.add(Entry(x, source))
         return is_new
 
 
-def _checked_cost(cost: Any, algorithm: Algorithm, noisy: bool) -> float:
-    if cost is None:
-        return 0.0
-    if not 0 < (cost := _checks.number("coarse_cost", cost, -np.inf, np.inf)) < 1:
-        raise ValueError(f"coarse_cost is a share of one fine evaluation, between 0 and 1: {cost}.")
-    if not algorithm.takes_a_coarse_model or noisy:
-        raise ValueError(
-            "A coarse model needs the default method, one objective, and a function without noise."
-        )
-    return cost
+def _on_a_usable_device(settings: Settings) -> Settings:
+    """A copy may be opened on a machine without the GPU that it was made on."""
+    from saea_torch import _device
+
+    try:
+        _device.resolve(settings.device)
+    except ValueError as error:
+        _notices.warn(f"This copy goes on with the CPU: {error}", stacklevel=4)
+        return settings._replace(device="cpu", kernel="torch")
+    return settings

@@ -31,7 +31,7 @@ def unproven_outage(entries: list[Entry]) -> list[int]:
         row
         for row, outcome in outcomes.items()
         if (outcome.broke_down or (before and outcome.duration >= 0))  # not a NaN that was told
-        and outcome.misfit is None
+        and not outcome.has_wrong_shape
         and not (
             outcome.standing or outcome.notes.get(SUSPECTS) or len(entries[row].earlier) >= _TRIES
         )

@@ -1,6 +1,7 @@
 """The one way in which results enter a run from outside: `tell`, `amend`, sheets, x0 and hosts.
 
-`sort` says what each report is, and changes nothing. So a caller can refuse them all.
+Each way in makes `Report`s. `classify` says what each is, and changes nothing, so a caller can
+refuse them all. `commit` then writes each `Change` into the ledger.
 """
 
 from collections import defaultdict
@@ -46,7 +47,7 @@ class Change(NamedTuple):
         return self.verdict in (Verdict.CORRECTION, Verdict.UNDOING)
 
 
-def sort(
+def classify(
     ledgers: Sequence[Ledger],
     reports: Sequence[Report],
     reserved: Collection[tuple[bool, int]] = (),
@@ -61,7 +62,9 @@ def sort(
         own = [k for k, (is_coarse, _) in enumerate(models) if is_coarse == model]
         placed = [reports[k]._replace(is_coarse=bool(model)) for k in own]
         changes |= zip(
-            own, _sorted(ledger, placed, [row for m, row in reserved if m == model]), strict=True
+            own,
+            _classified(ledger, placed, [row for m, row in reserved if m == model]),
+            strict=True,
         )
     return [
         Change(Verdict.ECHO, change.report) if is_echo else change
@@ -71,7 +74,7 @@ def sort(
     ]
 
 
-def sort_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
+def classify_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
     """For x0, which a resumed run is given again. A sheet may have been mended meanwhile."""
     held: dict[bytes, list[int]] = defaultdict(list)
     for place, entry in enumerate(ledger.entries):
@@ -108,14 +111,14 @@ def sort_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
     return changes
 
 
-def enter(ledger: Ledger, statement: Statement, change: Change, source: str = TOLD) -> int | None:
+def commit(ledger: Ledger, statement: Statement, change: Change, source: str = TOLD) -> int | None:
     """Write it into the ledger. Gives its row, unless it is an echo."""
     (x, outcome, row, *_), verdict = change.report, change.verdict
     if verdict is Verdict.ECHO:
         return None
     row = row_for(ledger, statement, x, row, source)
     if ledger.goal.formulas.each:  # only now is its design certain
-        outcome = outcome.judged_again(ledger.goal, x)
+        outcome = outcome.rescored(ledger.goal, x)
     if change.is_a_correction:
         ledger.replace(row, outcome, keep=True)
     else:
@@ -168,7 +171,7 @@ def describe(ledger: Ledger, change: Change) -> str:
     return f"{'coarse ' * bool(change.report.is_coarse)}id {row}: {text}"
 
 
-def _sorted(ledger: Ledger, reports: list[Report], reserved: Collection[int]) -> list[Change]:
+def _classified(ledger: Ledger, reports: list[Report], reserved: Collection[int]) -> list[Change]:
     finished, claimed = finished_points(ledger), set[int]()
     changes: dict[int, Change] = {}
     for k, report in enumerate(reports):
@@ -209,7 +212,7 @@ def _by_id(ledger: Ledger, report: Report) -> Change:
         return Change(Verdict.ECHO, report, report.row)
     if old.measured and new.measured is not None:  # an output that is left out stays as it was
         kept = {name: value for name, value in old.measured.items() if name != NOTHING}
-        whole = Outcome.judged(kept | new.measured, ledger.goal, old.duration, report.x)
+        whole = Outcome.scored(kept | new.measured, ledger.goal, old.duration, report.x)
         texts = {n: t for n, t in old.notes.get(TEXTS, {}).items() if n not in new.measured}
         notes = {**old.notes, ORIGIN: None, **new.notes, TEXTS: texts | new.notes.get(TEXTS, {})}
         new = whole._replace(notes=notes)

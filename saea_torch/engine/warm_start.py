@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from itertools import compress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,26 +18,26 @@ from saea_torch.formulation.points import (
     is_a_batch,
     read_points,
     require_allowed,
-    warn_of_strays,
+    warn_if_out_of_range,
 )
 from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, index_of
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.summary import load
-from saea_torch.storage import run_file
+from saea_torch.results.loading import load
+from saea_torch.storage import pickles, run_file
 from saea_torch.storage.records import GIVEN, UNITS, UNKNOWN, Standing, outcomes_of
-from saea_torch.storage.sheets.results import Layout
+from saea_torch.storage.sheets.results import SheetLayout
 from saea_torch.storage.text.numbers import converted
 
 
-class Start(NamedTuple):
+class WarmStart(NamedTuple):
     designs: list[np.ndarray]  # which are yet to be paid for
     results: list[Report]
 
 
-def read_start(x0: Any, y0: Any, statement: Statement, has_coarse: bool = False) -> Start:
+def read_start(x0: Any, y0: Any, statement: Statement, has_coarse: bool = False) -> WarmStart:
     """x0 may also be an earlier result, its history, or the path of a run file or a sheet."""
     start = _read(x0, y0, statement)
     if has_coarse and isinstance(coarse := start[1], History):
@@ -45,19 +46,19 @@ def read_start(x0: Any, y0: Any, statement: Statement, has_coarse: bool = False)
     designs, results = start[0]
     if not has_coarse and any(report.is_coarse for report in results):
         _notices.warn("x0 has rows of a coarse model, which are left out.", stacklevel=4)
-    return Start(designs, [report for report in results if has_coarse or not report.is_coarse])
+    return WarmStart(designs, [report for report in results if has_coarse or not report.is_coarse])
 
 
-def _read(x0: Any, y0: Any, statement: Statement) -> tuple[Start, History | None]:
+def _read(x0: Any, y0: Any, statement: Statement) -> tuple[WarmStart, History | None]:
     """With the history of an earlier run's coarse model, if it had one."""
     if x0 is None:
         if y0 is not None:
             raise ValueError("y0 needs the points that it belongs to, in x0.")
-        return Start([], []), None
+        return WarmStart([], []), None
     if isinstance(x0, str | os.PathLike):
         if y0 is not None:
             raise ValueError("A file as x0 brings its own values, so leave out y0.")
-        if not run_file.is_one(x0):
+        if not (run_file.is_one(x0) or pickles.is_one(Path(x0).expanduser())):
             return _from_sheet(x0, statement), None
         x0 = load(x0)
     history = x0 if isinstance(x0, History) else getattr(x0, "history", None)
@@ -66,13 +67,13 @@ def _read(x0: Any, y0: Any, statement: Statement) -> tuple[Start, History | None
         return _from_history(history, y0, statement), coarse
     x = read_points(x0, statement.space, "x0")
     if y0 is None:
-        return Start(_designs(x, statement), []), None
+        return WarmStart(_designs(x, statement), []), None
     refuse_a_variable_as_values(x, y0, statement.space, "y0")
-    warn_of_strays(x, statement.space, "x0")
+    warn_if_out_of_range(x, statement.space, "x0")
     reports = _given(x, y0, statement, is_a_batch(x0))
     if "standing" in getattr(x0, "columns", ()):  # a run's own table
         return _as_they_stood(reports, map(Standing.named, x0["standing"]), statement), None
-    return Start([], reports), None
+    return WarmStart([], reports), None
 
 
 def _designs(x: np.ndarray, statement: Statement) -> list[np.ndarray]:
@@ -96,9 +97,9 @@ def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) 
 
 def _as_they_stood(
     reports: Iterable[Report], standings: Iterable[Standing], statement: Statement
-) -> Start:
+) -> WarmStart:
     """What could not be the answer of an earlier run cannot be this one's either."""
-    start = Start([], [])
+    start = WarmStart([], [])
     for report, standing in zip(reports, standings, strict=True):
         if standing == Standing.OUTAGE:
             start.designs.extend([report.x] * statement.allows(report.x))
@@ -113,14 +114,14 @@ def _given(x: np.ndarray, y: Any, statement: Statement, in_rows: bool = True) ->
     return [Report(point, outcome) for point, outcome in zip(x, outcomes, strict=True)]
 
 
-def _from_sheet(path: Any, statement: Statement) -> Start:
-    space, goal, _ = statement
-    layout = Layout(space, goal).with_unlisted(path).as_in(path)
+def _from_sheet(path: Any, statement: Statement) -> WarmStart:
+    space, goal = statement.space, statement.goal
+    layout = SheetLayout(space, goal).with_unlisted(path).as_in(path)
     rows = layout.earlier_rows(path)
     x = read_points(np.array([row.x for row in rows]), space, "x0")
     is_known = np.array([row.is_begun for row in rows], bool)
     is_fine = np.array([not row.is_coarse for row in rows], bool)
-    warn_of_strays(x[is_known], space, "x0")
+    warn_if_out_of_range(x[is_known], space, "x0")
     reports, standings = [], []
     for point, row in compress(zip(x, rows, strict=True), is_known):
         reports.append(Report(point, layout.outcome(row), is_coarse=row.is_coarse))
@@ -128,11 +129,11 @@ def _from_sheet(path: Any, statement: Statement) -> Start:
         is_in_doubt = not row.was_allowed and statement.allows(point)
         standings.append(Standing.DOUBTFUL if is_in_doubt else row.standing)
     retried, results = _as_they_stood(reports, standings, statement)
-    return Start(_designs(x[~is_known & is_fine], statement) + retried, results)
+    return WarmStart(_designs(x[~is_known & is_fine], statement) + retried, results)
 
 
-def _from_history(history: History, y0: Any, statement: Statement) -> Start:
-    space, goal, _ = statement
+def _from_history(history: History, y0: Any, statement: Statement) -> WarmStart:
+    space, goal = statement.space, statement.goal
     points, difference = _points_of(history, space)
     x = read_points(points, space, "x0", allow_gaps=True)
     unknown = np.isnan(x)
@@ -141,19 +142,18 @@ def _from_history(history: History, y0: Any, statement: Statement) -> Start:
     units: list[dict[str, str]] = [{}] * len(x)
     if y0 is None:
         y0, other_outputs = _numbers_of(history, goal)
-        if goal.figures and history._units:
+        if goal.by_name and history._units:
             units = [_convert(*pair, goal) for pair in zip(y0, history._units, strict=True)]
         difference = difference or other_outputs
-    warn_of_strays(np.where(space.categorical, x, space.low), space, "x0")
+    warn_if_out_of_range(np.where(space.categorical, x, space.low), space, "x0")
     if difference:
         _notices.warn(
             f"The results in x0 are of another problem: {difference}. They inform the models where "
             "they can, but cannot be the answer.",
             stacklevel=5,
         )
-    stood = [""] * len(x) if history._standing is None else history._standing
     reports, standings = [], []
-    given = zip(_given(x, y0, statement), stood, unknown, units, strict=True)
+    given = zip(_given(x, y0, statement), history._standing, unknown, units, strict=True)
     for report, standing, gaps, own_units in given:
         outcome = report.outcome.noting(UNKNOWN, list(compress(space.names, gaps)))
         reports.append(report._replace(outcome=outcome.noting(UNITS, own_units)))
@@ -165,9 +165,9 @@ def _from_history(history: History, y0: Any, statement: Statement) -> Start:
 def _convert(values: Any, units: Mapping[str, str], goal: Goal) -> dict[str, str]:
     """Bring one row's values to the units that are now stated. Gives the units that it then has."""
     now = dict(units)
-    for figure in (f for f in goal.simulated if f.name in units):
-        if (value := converted(values[figure.name], units[figure.name], figure.unit)) is not None:
-            values[figure.name], now[figure.name] = value, figure.unit
+    for output in (f for f in goal.simulated if f.name in units):
+        if (value := converted(values[output.name], units[output.name], output.unit)) is not None:
+            values[output.name], now[output.name] = value, output.unit
     return now
 
 
@@ -219,10 +219,10 @@ def _numbers_of(history: History, goal: Goal) -> tuple[Any, str]:
 
     Outputs that are numbered otherwise cannot be matched. They are left out, and the text says so.
     """
-    if goal.figures:
+    if goal.by_name:
         return _measured_of(history, goal)
     values = history.residuals if goal.residuals and history.residuals is not None else history.y
-    numbers, misfits = np.column_stack([values, history.g]), history.misfits or {}
+    numbers, misfits = np.column_stack([values, history.g]), history.misfits
     if misfits and np.isnan(numbers).all():
         numbers = np.full((len(history), goal.returns), np.nan)
     elif (theirs := (numbers.shape[1] - history.g.shape[1], history.g.shape[1])) != (
@@ -241,7 +241,7 @@ def _numbers_of(history: History, goal: Goal) -> tuple[Any, str]:
 def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
     columns = history.outputs or {}
     lacking = [f.name for f in goal.simulated if f.is_needed and f.name not in columns]
-    blank = {figure.name: None for figure in goal.simulated}
+    blank = {output.name: None for output in goal.simulated}
     has_failed = np.isnan(np.column_stack([history.y, history.g])).all(1) & (not blank)
     rows: list[Any] = [
         blank | {name: own[k] for name, own in columns.items()} for k in range(len(history))

@@ -8,7 +8,7 @@ from typing import Any
 
 from saea_torch import _checks
 from saea_torch.evaluation.cluster import Cluster
-from saea_torch.evaluation.objective import Attempt, Objective, Points, patiently
+from saea_torch.evaluation.objective import Attempt, Objective, Request, with_retries
 from saea_torch.evaluation.workers import usable_cores
 from saea_torch.storage.records import Outcome
 
@@ -36,7 +36,7 @@ class UserExecutor:
             return _dask_capacity(client)
         return getattr(self._executor, "_max_workers", None) or usable_cores()
 
-    def submit(self, points: Points) -> Future[list[Outcome]]:
+    def submit(self, points: Request) -> Future[list[Outcome]]:
         answer: Future[list[Outcome]] = Future()
 
         def relay(task: Future[list[Outcome]]) -> None:
@@ -76,14 +76,14 @@ def _dask_capacity(client: Any) -> int:
     return max(1, sum(threads), workers * max(threads, default=1))
 
 
-def _evaluate(objective: Objective, points: Points, timeout: float | None) -> list[Outcome]:
+def _evaluate(objective: Objective, points: Request, timeout: float | None) -> list[Outcome]:
     """Runs in the executor, so that time spent in its queue does not count."""
     if timeout is None:
         return objective(points)
-    return patiently(partial(_within, timeout, objective, points), objective.retries)
+    return with_retries(partial(_within, timeout, objective, points), objective.retries)
 
 
-def _within(timeout: float, objective: Objective, points: Points, is_last: bool) -> Attempt:
+def _within(timeout: float, objective: Objective, points: Request, is_last: bool) -> Attempt:
     answer: Future[Attempt] = Future()
 
     def work() -> None:

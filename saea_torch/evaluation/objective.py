@@ -12,13 +12,17 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from saea_torch.formulation.outputs import Goal, Misfit
+from saea_torch.formulation.outputs import Goal, OutputShapeError
 from saea_torch.formulation.space import Space
-from saea_torch.storage.records import SUSPECTS, Outcome, outcomes_of
+from saea_torch.storage.records import SUSPECTS, Outcome, Status, outcomes_of
 
 # A scheduler ends a job by signalling its processes in any order. So when another process has a
 # part in a failure, we wait this many seconds for our own signal before we blame the point.
 GRACE = 3.0
+_SET_UP_ERRORS = (
+    *(TypeError, IndexError, KeyError, NameError, AttributeError, ImportError),
+    *(ModuleNotFoundError, FileNotFoundError, PermissionError),
+)
 
 
 class TimedOut(RuntimeError):
@@ -27,7 +31,7 @@ class TimedOut(RuntimeError):
     speaks_for_itself = True
 
 
-class Points(NamedTuple):
+class Request(NamedTuple):
     """What one call evaluates."""
 
     x: np.ndarray  # (n, D)
@@ -47,7 +51,7 @@ class Attempt(NamedTuple):
     terminated: bool = False  # whether that process was told to end, which earns a second try
 
 
-def patiently(
+def with_retries(
     attempt: Callable[[bool], Attempt], retries: int, pause: Callable[[float], Any] = time.sleep
 ) -> list[Outcome]:
     """Try again while a call breaks down. `attempt` is told whether it is the last."""
@@ -77,21 +81,23 @@ class Objective:
     named: bool = False
     coarse: Callable[[Any], Any] | None = None
 
-    def __call__(self, points: Points) -> list[Outcome]:
-        return patiently(partial(self.attempt, points), self.retries)
+    def __call__(self, points: Request) -> list[Outcome]:
+        return with_retries(partial(self.attempt, points), self.retries)
 
-    def failures(self, points: Points, error: str, duration: float = float("nan")) -> list[Outcome]:
+    def failures(
+        self, points: Request, error: str, duration: float = float("nan")
+    ) -> list[Outcome]:
         count = len(points.x)
         return [Outcome.failure(self.goal.outputs, error, duration / count)] * count
 
-    def attempt(self, points: Points, is_last: bool = True) -> Attempt:
+    def attempt(self, points: Request, is_last: bool = True) -> Attempt:
         before = _work_of_ended_children()
         outcomes, terminated = self._call(points, self.skip_errors or not is_last)
-        failed = any(outcome.error and outcome.misfit is None for outcome in outcomes)
+        failed = any(outcome.error and not outcome.has_wrong_shape for outcome in outcomes)
         suspect = terminated or (failed and _work_of_ended_children() != before)
         return Attempt(outcomes, suspect, terminated)
 
-    def _call(self, points: Points, skip_errors: bool) -> tuple[list[Outcome], bool]:
+    def _call(self, points: Request, skip_errors: bool) -> tuple[list[Outcome], bool]:
         """The outcomes, and whether a program that the function ran ended by SIGTERM."""
         x, function = points.x, self.coarse if self.coarse and points.is_coarse else self.function
         whose = "objective" if function is self.function else "coarse model"
@@ -109,19 +115,24 @@ class Objective:
             terminated = was_terminated(getattr(error, "returncode", None))
             notes = getattr(error, "notes", {}) if hasattr(error, "speaks_for_itself") else {}
             failures = self.failures(points, text, time.perf_counter() - start)
-            return [failure._replace(notes=notes) for failure in failures], terminated
+            status = Status.SET_UP_ERROR if type(error) in _SET_UP_ERRORS else Status.CRASHED
+            return [
+                failure._replace(notes=notes, status=status) for failure in failures
+            ], terminated
         duration = (time.perf_counter() - start) / len(x)
         try:
             what = f"The {whose}'s result"
             return outcomes_of(value, len(x), self.goal, what, duration, x, self.vectorized), False
-        except Misfit as misfit:
-            if misfit.outcomes is not None:
-                return misfit.outcomes, False
-            if misfit.rows is None:
+        except OutputShapeError as wrong:
+            if wrong.outcomes is not None:
+                return wrong.outcomes, False
+            if wrong.rows is None:
                 raise
-            failure = Outcome.failure(self.goal.outputs, str(misfit), duration)
+            failure = Outcome.failure(self.goal.outputs, str(wrong), duration)
             failure = failure.noting(SUSPECTS, {"": ""} if self.goal.residuals else None)
-            return [failure._replace(misfit=row) for row in misfit.rows], False
+            return [
+                failure._replace(unread=row, status=Status.WRONG_SHAPE) for row in wrong.rows
+            ], False
 
     def _argument(self, x: np.ndarray) -> Any:
         if self.space is not None and self.named:

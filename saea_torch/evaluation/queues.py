@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import psutil
 
-_PATIENCE = 30.0  # seconds, for an answer from squeue
+_BUSY_TIMEOUT = 30.0  # seconds, for an answer from squeue
 
 
 def own_address() -> str:
@@ -65,7 +65,9 @@ def gone_from_slurm(ids: list[str]) -> set[str]:
     command = ["squeue", "--noheader", "--format=%i", f"--jobs={','.join(ids)}"]
     env = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}  # they filter
     try:
-        asked = subprocess.run(command, capture_output=True, text=True, env=env, timeout=_PATIENCE)
+        asked = subprocess.run(
+            command, capture_output=True, text=True, env=env, timeout=_BUSY_TIMEOUT
+        )
     except (OSError, subprocess.TimeoutExpired):
         return set()
     is_an_answer = asked.returncode == 0 or "Invalid job id" in asked.stderr  # of a lone id

@@ -14,7 +14,13 @@ import cloudpickle
 
 from saea_torch import _checks
 from saea_torch._imports import import_dependency
-from saea_torch.evaluation.objective import Attempt, Objective, Points, patiently, was_terminated
+from saea_torch.evaluation.objective import (
+    Attempt,
+    Objective,
+    Request,
+    was_terminated,
+    with_retries,
+)
 from saea_torch.evaluation.worker_process import end_family, serve
 from saea_torch.storage.records import Outcome
 
@@ -40,12 +46,12 @@ def worker_count(workers: int | None) -> int | None:
 def thread_limits(workers: int) -> dict[str, str]:
     """The environment that gives each worker its share of the cores, or the user's if less."""
     share = max(1, usable_cores() // workers)
-    wishes = {
+    specs = {
         name: os.environ.get(name, os.environ.get("OMP_NUM_THREADS", "")) for name in _THREAD_LIMITS
     }
     return {
-        name: str(min(share, int(wish)) if wish.isdigit() else share)
-        for name, wish in wishes.items()
+        name: str(min(share, int(spec)) if spec.isdigit() else share)
+        for name, spec in specs.items()
     }
 
 
@@ -71,7 +77,7 @@ class LocalWorkers:
     def capacity(self) -> int:
         return len(self._workers)
 
-    def submit(self, points: Points) -> Future[list[Outcome]]:
+    def submit(self, points: Request) -> Future[list[Outcome]]:
         return self._threads.submit(self._evaluate, points)
 
     def close(self) -> None:
@@ -83,7 +89,7 @@ class LocalWorkers:
         for worker in self._workers:
             worker.stop(_FAREWELL)
 
-    def _evaluate(self, points: Points) -> list[Outcome]:
+    def _evaluate(self, points: Request) -> list[Outcome]:
         worker = self._idle.get()
         try:
             return worker.evaluate(points)
@@ -101,10 +107,10 @@ class _Worker:
         self._line: Any = None
         self._dismissed = threading.Event()
 
-    def evaluate(self, points: Points) -> list[Outcome]:
-        return patiently(partial(self._attempt, points), self._objective.retries, self._pause)
+    def evaluate(self, points: Request) -> list[Outcome]:
+        return with_retries(partial(self._attempt, points), self._objective.retries, self._pause)
 
-    def _attempt(self, points: Points, is_last: bool) -> Attempt:
+    def _attempt(self, points: Request, is_last: bool) -> Attempt:
         self._prepare()
         start = time.perf_counter()
         try:

@@ -12,7 +12,7 @@ import numpy as np
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
 from saea_torch.formulation import variables as kinds
-from saea_torch.formulation.variables import Real, Variable
+from saea_torch.formulation.variables import Real, Variable, VariableKind
 
 MAX_VARIABLES = 1000
 
@@ -28,7 +28,7 @@ def read_bounds(bounds: Any) -> list[Variable]:
         bounds = list(itertools.islice(bounds, 10 * MAX_VARIABLES))
     if (count := operator.length_hint(bounds)) > MAX_VARIABLES:
         raise ValueError(f"bounds has {count} variables, but the limit is {MAX_VARIABLES}.")
-    if isinstance(bounds, list | tuple) and any(isinstance(item, Variable) for item in bounds):
+    if isinstance(bounds, list | tuple) and any(isinstance(item, VariableKind) for item in bounds):
         bounds = dict(zip(numbered(len(bounds)), bounds, strict=True))
     if isinstance(bounds, Mapping) and bounds:
         return [_variable(name, item) for name, item in bounds.items()]
@@ -51,8 +51,10 @@ def with_entries(
 
 
 def _variable(name: Any, item: Any) -> Variable:
-    if isinstance(item, Variable):
-        return item
+    if isinstance(item, VariableKind):
+        return replace(
+            item.basic(), when=item.when, size=item.size, unit=item.unit, _array=item._array
+        )
     try:
         low, high = real_array(item, "").reshape(2).tolist()
     except ValueError:
@@ -64,7 +66,7 @@ def _variable(name: Any, item: Any) -> Variable:
 
 
 def _pairs(bounds: Any) -> np.ndarray:
-    pairs = real_array([] if isinstance(bounds, Variable | Mapping) else bounds, "bounds")
+    pairs = real_array([] if isinstance(bounds, VariableKind | Mapping) else bounds, "bounds")
     if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
         rows_are_ends = pairs.ndim == 2 and len(pairs) == 2
         hint = "Transpose it." if rows_are_ends else "Write, for example, [(-5, 5)] * 20."

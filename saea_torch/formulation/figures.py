@@ -1,7 +1,7 @@
-"""Outputs by name: what a user wants of each figure that the simulator gives."""
+"""Outputs by name: what a user wants of each one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ Measured = dict[str, np.ndarray]  # by name: numbers, and arrays of any shape
 
 MINIMIZE, MAXIMIZE, TRACK, LIMIT, FIT = "minimize", "maximize", "track", "limit", "fit"
 INPUT = "input"  # of a formula that is needed
-RULE = "rule"  # a limit on a formula of the variables alone, which is a cheap constraint
+CHEAP_LIMIT = "rule"  # a limit on a formula of the variables alone, which is a cheap constraint
 _SPELLINGS = {"minimise": MINIMIZE, "maximise": MAXIMIZE, "min": MINIMIZE, "max": MAXIMIZE}
 
 
@@ -47,7 +47,7 @@ class Fit:
         measured: The data, which may be a matrix, or complex. A NaN in them is left out. If both
             they and the output are pandas objects, they are paired by their labels.
         sigma: Their standard deviation, as a number or an array. Without it, the standard errors
-            of the fit are scaled by its misfit.
+            of the fit are scaled by its residuals.
     """
 
     measured: Any
@@ -55,15 +55,15 @@ class Fit:
 
 
 class Described(NamedTuple):
-    """A wish, with what a problem file says besides."""
+    """A spec, with what a problem file says besides."""
 
-    wish: Any
+    spec: Any
     size: int | None = None
     unit: str = ""
 
 
-class Figure(NamedTuple):
-    """One named output, as plain data."""
+class Output(NamedTuple):
+    """One output and what is wanted of it. `n_constraints` and its kind are shorthands for these."""
 
     name: str
     role: str
@@ -82,7 +82,7 @@ class Figure(NamedTuple):
 
     @property
     def is_needed(self) -> bool:
-        return self.role not in (TRACK, RULE)
+        return self.role not in (TRACK, CHEAP_LIMIT)
 
     @property
     def shape(self) -> tuple[int, ...] | None:
@@ -145,10 +145,12 @@ class Figure(NamedTuple):
 
     @property
     def residual_count(self) -> int:
-        return sum(value is not None for value in self.data) * (2 if self.imaginary else 1)
+        if self.role == FIT and not self.data:  # the function returns the residuals themselves
+            return self.size or 0
+        return (len(self.data) - self.data.count(None)) * (2 if self.imaginary else 1)
 
 
-class Side(NamedTuple):
+class Constraint(NamedTuple):
     """One constraint: sign · (output - bound) is at most 0, or is 0."""
 
     name: str
@@ -182,61 +184,77 @@ def _clash(*shapes: tuple[int, ...]) -> bool:
     return min(len(a), len(b)) > 1 and a != b
 
 
-def sides(figures: tuple[Figure, ...], role: str = LIMIT) -> list[Side]:
+def constraints_of(outputs: tuple[Output, ...], role: str = LIMIT) -> list[Constraint]:
     """In the order of the constraints, with the equalities last."""
     found = [
-        Side(figure.name, relation, bound)
-        for figure in figures
-        for relation, bound in ((">=", figure.min), ("<=", figure.max), ("=", figure.equals))
-        if bound is not None and figure.role == role
+        Constraint(output.name, relation, bound)
+        for output in outputs
+        for relation, bound in ((">=", output.min), ("<=", output.max), ("=", output.equals))
+        if bound is not None and output.role == role
     ]
     return sorted(found, key=lambda side: side.relation == "=")
 
 
-def read_figures(outputs: Any) -> tuple[Figure, ...]:
-    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
-        raise TypeError(f"outputs must be a dict by name, got {brief(outputs)}.")
-    figures = tuple(_figure(name, wish) for name, wish in outputs.items())
-    roles = {figure.role for figure in figures}
+def read_outputs(stated: Any) -> tuple[Output, ...]:
+    if not isinstance(stated, Mapping) or not all(isinstance(name, str) for name in stated):
+        raise TypeError(f"outputs must be a dict by name, got {brief(stated)}.")
+    outputs = tuple(_output(name, spec) for name, spec in stated.items())
+    roles = {output.role for output in outputs}
     if not roles - {TRACK}:
         raise ValueError("outputs needs one to minimize or maximize, a Limit or a Fit.")
     if FIT in roles and roles & {MINIMIZE, MAXIMIZE}:
         raise ValueError(
             "A Fit is the objective, so no other output can be minimized or maximized."
         )
-    if len({bool(figure.sigma) for figure in figures if figure.role == FIT}) > 1:
+    if len({bool(output.sigma) for output in outputs if output.role == FIT}) > 1:
         raise ValueError(
             "Give sigma to every Fit or to none, as it weighs them against each other."
         )
-    return figures
+    return outputs
 
 
-def from_data(fields: Any) -> Figure:
-    return Figure(*map(_frozen, fields))
+def numbered_outputs(
+    maximised: Sequence[bool] = (False,),
+    constraints: int = 0,
+    equalities: int = 0,
+    tolerance: float | None = None,
+    residuals: int = 0,
+) -> tuple[Output, ...]:
+    """Those of a function that returns numbers: its objectives or residuals, then constraints."""
+    names = ["y"] if len(maximised) == 1 else [f"y{k}" for k in range(len(maximised))]
+    roles = [MAXIMIZE if is_maximised else MINIMIZE for is_maximised in maximised]
+    first = [Output("residual", FIT, size=residuals)] if residuals else map(Output, names, roles)
+    inequalities = constraints - equalities
+    at_most_zero = [Output(f"g{k}", LIMIT, max=0.0) for k in range(inequalities)]
+    zero = [
+        Output(f"g{k}", LIMIT, equals=0.0, tolerance=tolerance)
+        for k in range(inequalities, constraints)
+    ]
+    return *first, *at_most_zero, *zero
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+def as_tuples(value: Any) -> Any:
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
 
-def _figure(name: str, wish: Any) -> Figure:
-    if isinstance(wish, Described):
-        size = None if wish.size is None else _checks.count(f"The size of {name}", wish.size)
-        return _figure(name, wish.wish)._replace(size=size, unit=str(wish.unit))
-    if isinstance(wish, Limit):
-        return _limit(name, wish)
-    if isinstance(wish, Fit):
-        return _fit(name, wish)
-    if not isinstance(wish, str):
+def _output(name: str, spec: Any) -> Output:
+    if isinstance(spec, Described):
+        size = None if spec.size is None else _checks.count(f"The size of {name}", spec.size)
+        return _output(name, spec.spec)._replace(size=size, unit=str(spec.unit))
+    if isinstance(spec, Limit):
+        return _limit(name, spec)
+    if isinstance(spec, Fit):
+        return _fit(name, spec)
+    if not isinstance(spec, str):
         raise TypeError(
             f"The output {name} must be 'minimize', 'maximize', 'track', a Limit or a Fit; "
-            f"got {brief(wish)}."
+            f"got {brief(spec)}."
         )
-    wish = _SPELLINGS.get(wish.lower(), wish)
-    return Figure(name, _checks.choice(f"goal of {name}", wish, [MINIMIZE, MAXIMIZE, TRACK]))
+    spec = _SPELLINGS.get(spec.lower(), spec)
+    return Output(name, _checks.choice(f"goal of {name}", spec, [MINIMIZE, MAXIMIZE, TRACK]))
 
 
-def _limit(name: str, limit: Limit) -> Figure:
+def _limit(name: str, limit: Limit) -> Output:
     given = {
         key: real_array(value, f"The {key} of {name}")
         if np.ndim(value) and key != "tolerance"
@@ -262,15 +280,15 @@ def _limit(name: str, limit: Limit) -> Figure:
         _checks.positive(f"The tolerance of {name}", float(given["tolerance"]))
     if np.any(np.greater_equal(given.get("min", -math.inf), given.get("max", math.inf))):
         raise ValueError(f"The min of {name} must be below its max. For one value, use equals.")
-    return Figure(name, LIMIT)._replace(**{key: _frozen(v.tolist()) for key, v in given.items()})
+    return Output(name, LIMIT)._replace(**{key: as_tuples(v.tolist()) for key, v in given.items()})
 
 
-def _fit(name: str, fit: Fit) -> Figure:
+def _fit(name: str, fit: Fit) -> Output:
     data = number_array(fit.measured, f"The measured values of {name}")
     is_left_out = np.isnan(data)
     if is_left_out.all() or np.isinf(data).any():
         raise ValueError(f"The measured values of {name} must be finite or NaN, and not all NaN.")
-    figure = Figure(
+    output = Output(
         name,
         FIT,
         data=tuple(np.where(is_left_out, None, data.real).ravel().tolist()),  # type: ignore[call-overload]
@@ -279,11 +297,11 @@ def _fit(name: str, fit: Fit) -> Figure:
         imaginary=tuple(np.nan_to_num(data.imag).ravel().tolist()) if np.iscomplexobj(data) else (),
     )
     if fit.sigma is None:
-        return figure
+        return output
     sigma = real_array(fit.sigma, f"The sigma of {name}")
-    if figure.labels and labels_of(fit.sigma):
+    if output.labels and labels_of(fit.sigma):
         try:
-            sigma = aligned(labelled(sigma, labels_of(fit.sigma)), data, figure.labels)
+            sigma = aligned(labelled(sigma, labels_of(fit.sigma)), data, output.labels)
         except Unmatched as cause:
             raise ValueError(f"The sigma of {name} {cause}") from None
     if sigma.shape not in ((), data.shape):
@@ -291,4 +309,8 @@ def _fit(name: str, fit: Fit) -> Figure:
     sigma = np.where(is_left_out, 1, sigma)
     if not ((sigma > 0) & np.isfinite(sigma)).all():
         raise ValueError(f"The sigma of {name} must be finite and above 0.")
-    return figure._replace(sigma=tuple(sigma.ravel().tolist()))
+    return output._replace(sigma=tuple(sigma.ravel().tolist()))
+
+
+# The earlier names, until composite.py, plots/ and results/ use the ones above.
+Figure, Side, sides, RULE = Output, Constraint, constraints_of, CHEAP_LIMIT

@@ -1,4 +1,4 @@
-"""Outputs that are computed from the variables, the simulated figures and each other."""
+"""Outputs that are computed from the variables, the simulated outputs and each other."""
 
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -158,7 +158,7 @@ class Formulas(NamedTuple):
         return [formula[:2] for formula in self.each]
 
     def simulated_for(self, names: Iterable[str]) -> list[str]:
-        """The figures of the simulator that these rest on, as far as text shows it."""
+        """The outputs of the simulator that these rest on, as far as text shows it."""
         wanted, own = dict.fromkeys(names), set(self.names)
         for formula in reversed(self.each):
             wanted |= dict.fromkeys(formula.tree.names if formula.name in wanted else ())

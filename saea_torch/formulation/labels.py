@@ -12,7 +12,7 @@ UNKNOWN = -1  # the index of a label that a choice does not have
 _BLANKS = {"", "none", "na", "n/a", "#n/a", "#n/a n/a", "#na", "<na>", "null", "nan", "-nan"}
 
 
-class Labels:
+class LabelIndex:
     """Each label's index, in constant time."""
 
     def __init__(self, labels: Sequence[Any]) -> None:

@@ -9,16 +9,16 @@ import numpy as np
 
 from saea_torch._arrays import brief, number_array
 from saea_torch.formulation.axes import labelled, labels_of
-from saea_torch.formulation.figures import FIT, MAXIMIZE, MINIMIZE, Figure, Measured, sides
+from saea_torch.formulation.figures import FIT, MAXIMIZE, MINIMIZE, Measured, Output, constraints_of
 from saea_torch.formulation.outputs import Goal
 
-MAX_FIGURES = 200_000  # of one evaluation
+MAX_NUMBERS = 200_000  # of one evaluation
 NOTHING = "#nothing"  # marks a failure, where a formula of the variables would hide it
 
 _LONGEST_TEXT = 10_000  # characters that are kept of an output
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """What a function gave for one point."""
 
     measured: Measured
@@ -36,7 +36,7 @@ def by_point(value: Any, count: int, goal: Goal, what: str, is_a_batch: bool) ->
         }
         shared = {n: v for n, v in value.items() if v is None or isinstance(v, str)}
         others = value.keys() - columns.keys() - shared.keys()
-        if columns and others.isdisjoint(figure.name for figure in goal.simulated):
+        if columns and others.isdisjoint(output.name for output in goal.simulated):
             return [shared | {name: own[k] for name, own in columns.items()} for k in range(count)]
     results = list(value) if isinstance(value, list | tuple) else [value]
     if len(results) != count:
@@ -50,32 +50,32 @@ def has_rows(values: Any, count: int) -> bool:
     return is_a_sequence and not isinstance(values, str | Mapping) and len(values) == count
 
 
-def read_measured(value: Any, goal: Goal, what: str) -> Reading:
+def read_measured(value: Any, goal: Goal, what: str) -> Measurement:
     """Numbers under other names are kept too, in case they get a limit later."""
-    stated, formulas = {figure.name: figure for figure in goal.simulated}, goal.formulas
+    stated, formulas = {output.name: output for output in goal.simulated}, goal.formulas
     if value is None or value is np.ma.masked or (isinstance(value, float) and math.isnan(value)):
         names = [*stated, *[NOTHING] * bool(formulas.each)]
-        return Reading(dict.fromkeys(names, np.array(np.nan)), {}, [])
+        return Measurement(dict.fromkeys(names, np.array(np.nan)), {}, [])
     if not hasattr(value, "keys"):
         raise ValueError(
             f"{what} must be a dict with the outputs {brief([*stated])}, got {brief(value)}."
         )
-    reading, room, skipped = Reading({}, {}, []), MAX_FIGURES, {*formulas.names, NOTHING}
+    reading, room, skipped = Measurement({}, {}, []), MAX_NUMBERS, {*formulas.names, NOTHING}
     for name in value.keys():  # noqa: SIM118
         if not isinstance(name, str) or name in skipped:
             continue
-        figure = stated.get(name)
+        output = stated.get(name)
         try:
             numbers = number_array(value[name], name)
         except ValueError:
-            if figure:
+            if output:
                 reading.texts[name] = str(value[name])[:_LONGEST_TEXT]
             continue
-        if not figure and numbers.size > max(room, 1):
+        if not output and numbers.size > max(room, 1):
             reading.left_out.append(name)
-        elif figure or numbers.size:
-            room -= 0 if figure else numbers.size
-            keeps_its_shape = figure.is_an_input if figure else bool(formulas.functions)
+        elif output or numbers.size:
+            room -= 0 if output else numbers.size
+            keeps_its_shape = output.is_an_input if output else bool(formulas.functions)
             numbers = numbers.reshape(()) if numbers.size == 1 and not keeps_its_shape else numbers
             reading.measured[name] = labelled(numbers, labels_of(value[name]))
     return reading
@@ -92,9 +92,9 @@ def with_formulas(measured: Measured, values: Measured, inputs: dict[str, list[s
 
 
 def excess_of(measured: Measured, goal: Goal) -> str:
-    """What to say if an evaluation has more figures than the limit, or ""."""
+    """What to say if an evaluation has more outputs than the limit, or ""."""
     count = sum(measured[f.name].size for f in goal.simulated if f.name in measured and not f.data)
-    return f"it has {count:,} figures, but the limit is {MAX_FIGURES:,}." * (count > MAX_FIGURES)
+    return f"it has {count:,} outputs, but the limit is {MAX_NUMBERS:,}." * (count > MAX_NUMBERS)
 
 
 def misspelt(measured: Measured, stated: Iterable[str]) -> dict[str, str]:
@@ -108,18 +108,18 @@ def misspelt(measured: Measured, stated: Iterable[str]) -> dict[str, str]:
     return {name: strangers[found[0]] for name, found in nearest.items() if found}
 
 
-def returned_numbers(measured: Measured, figures: tuple[Figure, ...]) -> np.ndarray:
+def returned_numbers(measured: Measured, outputs: tuple[Output, ...]) -> np.ndarray:
     """As a function without names would return them: values or residuals, then constraints."""
 
-    def numbers_of(figure: Figure) -> np.ndarray:
-        found = np.asanyarray(measured.get(figure.name, np.nan))
-        if figure.role == FIT:
-            return figure.residuals(found)
-        return np.full(1, np.nan) if figure.fault(found) else figure.arranged(found).ravel()
+    def numbers_of(output: Output) -> np.ndarray:
+        found = np.asanyarray(measured.get(output.name, np.nan))
+        if output.role == FIT:
+            return output.residuals(found)
+        return np.full(1, np.nan) if output.fault(found) else output.arranged(found).ravel()
 
-    first = [numbers_of(f) for f in figures if f.role in (MINIMIZE, MAXIMIZE, FIT)]
-    sizes = {figure.name: figure.size for figure in figures}
-    found = [(side, measured.get(side.name, np.nan)) for side in sides(figures)]
+    first = [numbers_of(f) for f in outputs if f.role in (MINIMIZE, MAXIMIZE, FIT)]
+    sizes = {output.name: output.size for output in outputs}
+    found = [(side, measured.get(side.name, np.nan)) for side in constraints_of(outputs)]
     g = [
         side.worst(v)[1] if sizes[side.name] in (None, np.size(v)) else np.nan for side, v in found
     ]

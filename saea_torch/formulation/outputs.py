@@ -1,12 +1,24 @@
 """What the objective's outputs mean, and reading them from what it returns."""
 
+import copy
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from saea_torch._arrays import brief, real_array, violations
-from saea_torch.formulation.figures import FIT, MAXIMIZE, MINIMIZE, Figure, sides
+from saea_torch.formulation.figures import (
+    LIMIT,
+    MAXIMIZE,
+    MINIMIZE,
+    TRACK,
+    Constraint,
+    Output,
+    constraints_of,
+    numbered_outputs,
+)
 from saea_torch.formulation.formulas import Formulas
 
 MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
@@ -16,86 +28,121 @@ _GAP_BELOW_PENALTIES = 3  # decades
 _SHARES_OF_SCALE = 1e-7, 1e-3  # between which the default tolerance is kept
 
 
-class Goal(NamedTuple):
-    """A point's outputs are its objectives and then its constraints, with the equalities last.
+@dataclass(frozen=True)
+class Goal:
+    """The outputs, and the columns of numbers that follow from them.
 
-    With residuals, the function returns those in place of its objective, their sum of squares.
+    A point's columns are its objectives and then its constraints, with the equalities last. The
+    objective of a fit is the sum of squares of its residuals.
     """
 
-    objectives: int = 1
-    constraints: int = 0
-    maximised: tuple[int, ...] = ()  # which objectives
-    equalities: int = 0
-    tolerance: Any = EQUALITY_TOLERANCE  # a number, or once it is scaled, (constraints,)
-    residuals: int = 0
+    each: tuple[Output, ...] = numbered_outputs()
+    by_name: bool = False  # whether the function returns a dict, and not numbers in order
+    formulas: Formulas = field(default_factory=Formulas)
     noisy: bool = False
-    scales_tolerance: bool = False  # the user has stated none
-    figures: tuple[Figure, ...] = ()  # if the outputs have names; the rest then follows from these
-    formulas: Formulas = Formulas()
     may_be_noisy: bool = False  # the user has not said whether it is
     states_constraints: bool = True  # the call has constraints=, if only an empty list
+    tolerance: Any = EQUALITY_TOLERANCE  # of the equalities; (constraints,) after `scaled_to`
 
     @property
-    def stated_figures(self) -> int:
-        """How many the simulator must give, as far as is known before it runs."""
-        return max(self.residuals, sum(math.prod(f.shape or ()) for f in self.figures))
+    def listed(self) -> tuple[Output, ...]:
+        """The outputs that the user has listed by name."""
+        return self.each if self.by_name else ()
+
+    figures = listed  # its earlier name, until composite.py, plots/ and results/ use `listed`
+
+    @cached_property
+    def simulated(self) -> tuple[Output, ...]:
+        """The listed outputs that are no formulas."""
+        return tuple(output for output in self.listed if output.name not in self.formulas.names)
+
+    @cached_property
+    def _objectives(self) -> list[Output]:
+        return [output for output in self.each if output.role in (MINIMIZE, MAXIMIZE)]
+
+    @cached_property
+    def _constraints(self) -> list[Constraint]:
+        return constraints_of(self.each)
 
     @property
-    def simulated(self) -> tuple[Figure, ...]:
-        """The figures that the function gives."""
-        return tuple(figure for figure in self.figures if figure.name not in self.formulas.names)
+    def objectives(self) -> int:
+        return len(self._objectives) or 1
 
     @property
-    def asked(self) -> tuple[Any, ...]:
-        """What decides how results are judged, as far as it can be compared."""
-        figures = [figure._replace(unit="") for figure in self.figures if figure.role != "track"]
-        return figures, self.formulas.as_data()
+    def constraints(self) -> int:
+        return len(self._constraints)
+
+    @cached_property
+    def equalities(self) -> int:
+        return sum(constraint.relation == "=" for constraint in self._constraints)
+
+    @cached_property
+    def residuals(self) -> int:
+        return sum(output.residual_count for output in self.each)
+
+    @property
+    def maximised(self) -> tuple[int, ...]:
+        """Which objectives."""
+        return tuple(k for k, output in enumerate(self._objectives) if output.role == MAXIMIZE)
 
     @property
     def outputs(self) -> int:
+        """How many columns a point has."""
         return self.objectives + self.constraints
 
     @property
     def returns(self) -> int:
-        """How many numbers the function returns."""
+        """How many numbers a function without names returns."""
         return (self.residuals or self.objectives) + self.constraints
+
+    @property
+    def stated_size(self) -> int:
+        """How many numbers the simulator must give, as far as is known before it runs."""
+        return max(self.residuals, sum(math.prod(output.shape or ()) for output in self.listed))
+
+    @property
+    def asked(self) -> tuple[Any, ...]:
+        """What decides how results are scored, as far as it can be compared."""
+        outputs = [output._replace(unit="") for output in self.listed if output.role != TRACK]
+        return outputs, self.formulas.as_data()
 
     @property
     def signs(self) -> np.ndarray:
         """(outputs,): the factors that make lower better."""
-        return np.array([-1.0 if k in self.maximised else 1.0 for k in range(self.outputs)])
+        signs = np.ones(self.outputs)
+        for k in self.maximised:
+            signs[k] = -1
+        return signs
 
     @property
     def names(self) -> list[str]:
-        if self.figures:
-            own = [figure.name for figure in self.figures if figure.role in (MINIMIZE, MAXIMIZE)]
-            return (own or ["misfit"]) + list(map(str, sides(self.figures)))
-        objectives = ["y"] if self.objectives == 1 else [f"y{k}" for k in range(self.objectives)]
-        return objectives + [f"g{k}" for k in range(self.constraints)]
+        """Of the columns."""
+        objectives = [output.name for output in self._objectives]
+        constraints = [str(each) if self.by_name else each.name for each in self._constraints]
+        return (objectives or ["misfit" if self.by_name else "y"]) + constraints
 
     @property
     def has_only_limits(self) -> bool:
-        roles = {figure.role for figure in self.figures}
-        return bool(roles) and not roles & {MINIMIZE, MAXIMIZE, FIT}
+        return not (self._objectives or self.residuals)
 
     def name_of_returned(self, k: int) -> str:
         return f"residual {k}" if k < self.residuals else self.names[k - self.returns]
 
     def scaled_to(self, y: np.ndarray) -> "Goal":
-        """With tolerances that suit the size of each equality in the outputs (n, outputs)."""
-        if not (self.scales_tolerance and self.equalities):
+        """With each equality's stated tolerance, or else one that suits its size in y."""
+        if not self.equalities:
             return self
-        g = y[:, self.objectives : self.outputs]
         first = self.constraints - self.equalities
-        tolerance: Any = np.full(self.constraints, EQUALITY_TOLERANCE)
-        tolerance[first:] = list(map(_tolerance_for, g[np.isfinite(g[:, first:]).all(1), first:].T))
-        if self.figures:
-            stated = {figure.name: figure.tolerance for figure in self.figures}
-            own = np.array([stated[side.name] for side in sides(self.figures)], dtype=float)
-            targets = np.array([np.abs(side.bound).max() or np.inf for side in sides(self.figures)])
-            tolerance = np.minimum(tolerance, _SHARES_OF_SCALE[1] * targets)
-            tolerance = np.where(np.isnan(own), tolerance, own)
-        return self._replace(tolerance=tolerance)
+        h = y[:, self.objectives + first : self.outputs]
+        tolerance = np.full(self.constraints, EQUALITY_TOLERANCE)
+        equalities = (o for o in self.each if o.role == LIMIT and o.equals is not None)
+        columns = zip(equalities, h[np.isfinite(h).all(1)].T, strict=True)
+        for k, (output, values) in enumerate(columns, first):
+            largest = _SHARES_OF_SCALE[1] * (np.abs(output.equals).max() or np.inf)
+            tolerance[k] = output.tolerance or min(_tolerance_for(values), largest)
+        scaled = copy.copy(self)  # unlike `replace`, this keeps the cached properties
+        object.__setattr__(scaled, "tolerance", tolerance)
+        return scaled
 
     def violations(self, g: np.ndarray) -> np.ndarray:
         """By how much each of the constraints (..., m) is violated."""
@@ -104,7 +151,7 @@ class Goal(NamedTuple):
 
     def describe(self) -> str:
         """All that a run file must agree on."""
-        if self.figures:
+        if self.by_name:
             return "outputs by name"
         names = ("objectives", "constraints", "equalities", "residuals")
         counts = ", ".join(f"n_{name}={getattr(self, name)}" for name in names)
@@ -138,7 +185,7 @@ def _least_penalty(g: np.ndarray) -> float:
     return np.inf
 
 
-class Misfit(ValueError):
+class OutputShapeError(ValueError):
     """Numbers that do not fit the goal. `rows` has each point's, if they can be told apart."""
 
     rows: list[np.ndarray] | None = None
@@ -164,13 +211,13 @@ def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     first = f"n_residuals={goal.residuals}" if goal.residuals else "n_objectives"
     hint = f" Do {first} and n_constraints fit?" if y.size > count or width > 1 else ""
     if width == count == 1 and y.size > 1:
-        hint += f" If they are the misfits of a fit, pass n_residuals={y.size}."
-    misfit = Misfit(
+        hint += f" If they are the residuals of a fit, pass n_residuals={y.size}."
+    wrong = OutputShapeError(
         f"{what} must be {each}{points}, but has shape {y.shape}: {brief(value)}.{hint}"
     )
     if y.size and (count == 1 or y.shape[:1] == (count,)):
-        misfit.rows = list(y.reshape(count, -1))
-    raise misfit
+        wrong.rows = list(y.reshape(count, -1))
+    raise wrong
 
 
 def _joined(value: Any, count: int, goal: Goal, what: str) -> Any:
@@ -202,7 +249,7 @@ def _check_parts(sizes: list[int], value: Any, goal: Goal, what: str) -> None:
     """The count is right. But the constraints must begin where a part does."""
     first = goal.returns - goal.constraints
     if len(sizes) > 1 and first not in np.cumsum(sizes):
-        raise Misfit(
+        raise OutputShapeError(
             f"{what} must be (value, constraints) in that order, of sizes "
             f"{(first, goal.constraints)}, but its parts have sizes {tuple(sizes)}: {brief(value)}."
         )

@@ -60,7 +60,7 @@ def require_allowed(x: np.ndarray, space: Space, what: str) -> None:
         )
 
 
-def warn_of_strays(x: np.ndarray, space: Space, what: str) -> None:
+def warn_if_out_of_range(x: np.ndarray, space: Space, what: str) -> None:
     """Of told points (n, D) with an unknown label, or a value that suggests a wrong unit."""
     beyond = np.maximum(space.low - x, x - space.high)
     far = beyond > _FAR * np.where(space.free, space.high - space.low, np.abs(space.low))

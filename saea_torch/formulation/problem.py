@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,29 +13,23 @@ from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.formulation import outputs as limits
 from saea_torch.formulation.figures import (
+    CHEAP_LIMIT,
     FIT,
     INPUT,
     LIMIT,
-    MAXIMIZE,
-    MINIMIZE,
-    RULE,
     TRACK,
-    Figure,
-    read_figures,
-    sides,
+    Output,
+    numbered_outputs,
+    read_outputs,
 )
 from saea_torch.formulation.formulas import Formulas
-from saea_torch.formulation.measured import MAX_FIGURES
+from saea_torch.formulation.measured import MAX_NUMBERS
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.region import Region
 from saea_torch.formulation.space import Space
 
-_NONE = Formulas()
+# What a problem object may bring, for the arguments that a call leaves out.
 _BROUGHT = "n_objectives", "n_constraints", "n_equalities", "n_residuals", "maximize", "noisy"
-OF_THE_PROBLEM = (
-    *("bounds", "integrality", "log_scale", "constraints", "named", "outputs", "formulas"),
-    *("equality_tolerance", *_BROUGHT),
-)
 
 
 class Statement(NamedTuple):
@@ -45,100 +40,153 @@ class Statement(NamedTuple):
     @property
     def constraints(self) -> int:
         """How many cheap constraints there are besides the limits on formulas."""
-        rules = sum(figure.role == RULE for figure in self.goal.figures)
-        return self.region.count - rules if self.region else 0
+        cheap = sum(output.role == CHEAP_LIMIT for output in self.goal.listed)
+        return self.region.count - cheap if self.region else 0
 
     def allows(self, x: np.ndarray) -> bool:
         """Whether the point (D,) may be evaluated, and may be the answer."""
         return bool(self.space.allows(x[None])[0]) and (not self.region or self.region.admits(x))
 
 
-def state_problem(
-    bounds: Any = None,
-    integrality: Any = None,
-    log_scale: Any = None,
-    constraints: Any = None,
-    named: bool = False,
-    *,
-    problem: Any = None,
-    formulas: Any = None,
-    **of_outputs: Any,
+@dataclass(frozen=True)
+class Formulation:
+    """The arguments of `minimize` that describe the problem. None is one that was left out."""
+
+    bounds: Any = None
+    integrality: Any = None
+    log_scale: Any = None
+    constraints: Any = None
+    named: bool = False
+    outputs: Mapping[str, Any] | None = None
+    formulas: Mapping[str, Any] | None = None
+    n_objectives: int | None = None
+    n_constraints: int | None = None
+    n_equalities: int | None = None
+    equality_tolerance: float | None = None
+    n_residuals: int | None = None
+    maximize: Any = None
+    noisy: bool | None = None
+
+    def __post_init__(self) -> None:
+        _checks.flag("named", self.named)
+
+    def statement(self, problem: Any = None) -> Statement:
+        """The checked problem. Where an argument is left out, `problem` may bring its own."""
+        own = self._completed_by(problem)
+        space = Space(own.bounds, own.integrality, own.log_scale)
+        goal = replace(
+            own._goal(space),
+            noisy=own.noisy is not None and _checks.flag("noisy", own.noisy),
+            may_be_noisy=own.noisy is None,
+            states_constraints=own.constraints is not None,
+        )
+        if both := {output.name for output in goal.listed} & {*space.names, *space.arrays}:
+            raise ValueError(f"{both.pop()} is the name of both a variable and an output.")
+        return statement_of(space, goal, own.constraints, own.named)
+
+    def _completed_by(self, problem: Any) -> "Formulation":
+        if self.bounds is None and not hasattr(problem, "bounds"):
+            raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
+        brought = {name: getattr(problem, name, None) for name in _BROUGHT}
+        if self.bounds is None and isinstance(getattr(problem, "variables", None), list | Mapping):
+            brought["bounds"] = problem.variables
+        else:
+            brought |= {name: getattr(problem, name, None) for name in ("bounds", "integrality")}
+        left_out: dict[str, Any] = {n: v for n, v in brought.items() if getattr(self, n) is None}
+        return replace(self, **left_out)
+
+    def _goal(self, space: Space) -> Goal:
+        formulas = Formulas.of({} if self.formulas is None else self.formulas, space)
+        numbered = self._numbered_outputs()
+        if self.outputs is None:
+            if formulas.each:
+                raise ValueError("formulas needs outputs, which says what is wanted of them.")
+            return Goal(numbered)
+        if numbered != numbered_outputs():
+            raise ValueError(
+                "outputs says it all, so leave out n_objectives, n_constraints, n_equalities, "
+                "equality_tolerance, n_residuals and maximize."
+            )
+        return goal_by_name(self.outputs, formulas)
+
+    def _numbered_outputs(self) -> tuple[Output, ...]:
+        """The outputs that the counts are shorthands for."""
+        objectives, constraints, residuals = _checked_counts(
+            1 if self.n_objectives is None else self.n_objectives,
+            0 if self.n_constraints is None else self.n_constraints,
+            self.n_residuals or 0,
+        )
+        equalities = _checks.count("n_equalities", self.n_equalities or 0, 0)
+        maximize = False if self.maximize is None else self.maximize
+        if np.shape(maximize) not in ((), (objectives,)) or np.asarray(maximize).dtype != bool:
+            raise ValueError(
+                f"maximize must be True or False, or one for each objective; got {brief(maximize)}."
+            )
+        if equalities > constraints:
+            raise ValueError(
+                f"n_equalities={equalities} counts the last of the n_constraints={constraints}, "
+                "so it cannot be larger."
+            )
+        if (tolerance := self.equality_tolerance) is not None:
+            if not equalities:
+                raise ValueError("equality_tolerance needs n_equalities.")
+            tolerance = _checks.positive("equality_tolerance", tolerance)
+        if residuals and (np.any(maximize) or objectives > 1):
+            raise ValueError(
+                "n_residuals gives one sum of squares to minimise, so it does not go with maximize "
+                "or several n_objectives."
+            )
+        maximised = np.broadcast_to(maximize, objectives).tolist()
+        return numbered_outputs(maximised, constraints, equalities, tolerance, residuals)
+
+
+def state_problem(*arguments: Any, problem: Any = None, **keywords: Any) -> Statement:
+    """The statement of a `Formulation` with these fields."""
+    return Formulation(*arguments, **keywords).statement(problem)
+
+
+def statement_of(
+    space: Space, goal: Goal, constraints: Any = None, named: bool = False
 ) -> Statement:
-    """The one way to state a problem. Where an argument is None, `problem` may bring its own."""
-    if bounds is None and not hasattr(problem, "bounds"):
-        raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
-    if bounds is None and isinstance(getattr(problem, "variables", None), list | Mapping):
-        bounds = problem.variables
-    else:
-        bounds = problem.bounds if bounds is None else bounds
-        integrality = getattr(problem, "integrality", None) if integrality is None else integrality
-    brought = {name: getattr(problem, name, None) for name in _BROUGHT}
-    given = [{k: v for k, v in part.items() if v is not None} for part in (brought, of_outputs)]
-    space = Space(bounds, integrality, log_scale)
-    goal = state_goal(
-        formulas=Formulas.of({} if formulas is None else formulas, space), **given[0] | given[1]
-    )
-    for name in {figure.name for figure in goal.figures} & {*space.names, *space.arrays}:
-        raise ValueError(f"{name} is the name of both a variable and an output.")
-    goal = goal._replace(states_constraints=constraints is not None)
+    """With the region where these constraints and the goal's cheap limits hold."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
-    constraints = [*constraints, *rules_of(goal, space)]
+    cheap = [_in_scipys_form(o, goal.formulas, space) for o in goal.listed if o.role == CHEAP_LIMIT]
+    constraints = [*constraints, *cheap]
     return Statement(space, goal, Region(space, constraints, named) if constraints else None)
 
 
-def stated_in(arguments: Mapping[str, Any], problem: Any = None) -> Statement:
-    """From all the arguments of a call, of which it takes those that describe the problem."""
-    own = {name: arguments[name] for name in OF_THE_PROBLEM if name in arguments}
-    return state_problem(problem=problem, **own)
+def goal_by_name(outputs: Any, formulas: Formulas) -> Goal:
+    goal = Goal(_with_formulas(read_outputs(outputs), formulas), True, formulas)
+    sizes = (math.prod(output.shape or ()) for output in goal.simulated if output.role != FIT)
+    if (count := sum(sizes)) > MAX_NUMBERS:
+        raise ValueError(f"outputs states {count:,} numbers, but the limit is {MAX_NUMBERS:,}.")
+    _checked_counts(goal.objectives, goal.constraints, goal.residuals)
+    return goal
 
 
-def state_goal(
-    outputs: Any = None,
-    noisy: bool | None = None,
-    formulas: Formulas = _NONE,
-    **counts: Any,
-) -> Goal:
-    """From outputs by name, or else from the counts and senses, which are a short way to it."""
-    goal = _counted(noisy=noisy, **counts)
-    if outputs is None and formulas.each:
-        raise ValueError("formulas needs outputs, which says what is wanted of them.")
-    if outputs is None:
-        return goal
-    if goal != _counted(noisy=noisy):
-        raise ValueError(
-            "outputs says it all, so leave out n_objectives, n_constraints, n_equalities, "
-            "equality_tolerance, n_residuals and maximize."
-        )
-    figures = _with_formulas(read_figures(outputs), formulas)
-    simulated = [f for f in figures if f.name not in formulas.names and f.role != FIT]
-    if (count := sum(math.prod(f.shape or ()) for f in simulated)) > MAX_FIGURES:
-        raise ValueError(f"outputs states {count:,} numbers, but the limit is {MAX_FIGURES:,}.")
-    senses = [f.role == MAXIMIZE for f in figures if f.role in (MINIMIZE, MAXIMIZE)] or [False]
-    return _counted(
-        n_objectives=len(senses),
-        n_constraints=len(sides(figures)),
-        n_equalities=sum(side.relation == "=" for side in sides(figures)),
-        n_residuals=sum(figure.residual_count for figure in figures),
-        maximize=senses,
-        noisy=noisy,
-    )._replace(figures=figures, formulas=formulas)
+def _checked_counts(objectives: Any, constraints: Any, residuals: Any) -> tuple[int, int, int]:
+    return (
+        _checks.count("n_objectives", objectives, limit=limits.MAX_OBJECTIVES),
+        _checks.count("n_constraints", constraints, 0, limits.MAX_CONSTRAINTS),
+        _checks.count("n_residuals", residuals, 0, limits.MAX_RESIDUALS),
+    )
 
 
-def _with_formulas(figures: tuple[Figure, ...], formulas: Formulas) -> tuple[Figure, ...]:
-    """With the formulas and what they name, and with limits that need no simulation as rules."""
-    formulas.check_outputs({figure.name for figure in figures})
+def _with_formulas(outputs: tuple[Output, ...], formulas: Formulas) -> tuple[Output, ...]:
+    """With the formulas and what they name, and with limits that need no simulation marked."""
+    formulas.check_outputs({output.name for output in outputs})
     by_name = {
-        f.name: f._replace(role=RULE) if f.role == LIMIT and f.name in formulas.cheap else f
-        for f in figures
+        f.name: f._replace(role=CHEAP_LIMIT) if f.role == LIMIT and f.name in formulas.cheap else f
+        for f in outputs
     }
-    if not (needed := [figure.name for figure in by_name.values() if figure.is_needed]):
+    if not (needed := [output.name for output in by_name.values() if output.is_needed]):
         raise ValueError("outputs needs an objective, or a Limit on something that is simulated.")
     inputs, needed = formulas.simulated_for(formulas.names), formulas.simulated_for(needed)
     for name in [*formulas.names, *inputs]:
-        figure = by_name.get(name, Figure(name, TRACK))
-        role = INPUT if figure.role == TRACK and name in needed else figure.role
-        by_name[name] = figure._replace(role=role, is_an_input=name in inputs)
+        output = by_name.get(name, Output(name, TRACK))
+        role = INPUT if output.role == TRACK and name in needed else output.role
+        by_name[name] = output._replace(role=role, is_an_input=name in inputs)
     values = formulas.computed({}, formulas.space.middle if formulas.space else None).values
     for name in formulas.cheap:
         if fault := by_name[name].fault(np.nan_to_num(values[name])):
@@ -146,18 +194,14 @@ def _with_formulas(figures: tuple[Figure, ...], formulas: Formulas) -> tuple[Fig
     return tuple(by_name.values())
 
 
-def rules_of(goal: Goal, space: Space) -> list[Any]:
-    return [_rule(figure, goal.formulas, space) for figure in goal.figures if figure.role == RULE]
-
-
-def _rule(figure: Figure, formulas: Formulas, space: Space) -> Any:
+def _in_scipys_form(output: Output, formulas: Formulas, space: Space) -> Any:
     """SciPy's form of a limit on a formula of the variables alone."""
-    value, size = partial(_cheap_value, formulas, figure.name), len(space.names)
-    ends = [(figure.min, -np.inf), (figure.max, np.inf)]
+    value, size = partial(_cheap_value, formulas, output.name), len(space.names)
+    ends = [(output.min, -np.inf), (output.max, np.inf)]
     low, high = (np.ravel(open_end if end is None else end) for end, open_end in ends)
-    if figure.equals is not None:
-        low, high = (np.ravel(figure.equals) + s * (figure.tolerance or 0) for s in (-1, 1))
-    if not formulas.is_linear(figure.name):
+    if output.equals is not None:
+        low, high = (np.ravel(output.equals) + s * (output.tolerance or 0) for s in (-1, 1))
+    if not formulas.is_linear(output.name):
         return NonlinearConstraint(value, low, high)
     offset = value(np.zeros(size))
     matrix = np.column_stack([value(row) - offset for row in np.eye(size)])
@@ -166,41 +210,3 @@ def _rule(figure: Figure, formulas: Formulas, space: Space) -> Any:
 
 def _cheap_value(formulas: Formulas, name: str, x: np.ndarray) -> np.ndarray:
     return formulas.computed({}, x, formulas.cheap).values[name].ravel()
-
-
-def _counted(
-    n_objectives: int = 1,
-    n_constraints: int = 0,
-    n_equalities: int = 0,
-    equality_tolerance: float | None = None,
-    n_residuals: int | None = None,
-    maximize: Any = False,
-    noisy: bool | None = None,
-) -> Goal:
-    objectives = _checks.count("n_objectives", n_objectives, limit=limits.MAX_OBJECTIVES)
-    constraints = _checks.count("n_constraints", n_constraints, 0, limits.MAX_CONSTRAINTS)
-    equalities = _checks.count("n_equalities", n_equalities, 0)
-    residuals = _checks.count("n_residuals", n_residuals or 0, 0, limits.MAX_RESIDUALS)
-    if np.shape(maximize) not in ((), (objectives,)) or np.asarray(maximize).dtype != bool:
-        raise ValueError(
-            f"maximize must be True or False, or one for each objective; got {brief(maximize)}."
-        )
-    maximised = tuple(np.flatnonzero(np.broadcast_to(maximize, objectives)).tolist())
-    if equalities > constraints:
-        raise ValueError(
-            f"n_equalities={equalities} counts the last of the n_constraints={constraints}, "
-            "so it cannot be larger."
-        )
-    if scaled := equality_tolerance is None:
-        equality_tolerance = limits.EQUALITY_TOLERANCE
-    elif not equalities:
-        raise ValueError("equality_tolerance needs n_equalities.")
-    if residuals and (maximised or objectives > 1):
-        raise ValueError(
-            "n_residuals gives one sum of squares to minimise, so it does not go with maximize or "
-            "several n_objectives."
-        )
-    is_noisy = noisy is not None and _checks.flag("noisy", noisy)
-    tolerance = _checks.positive("equality_tolerance", equality_tolerance)
-    goal = Goal(objectives, constraints, maximised, equalities, tolerance, residuals, is_noisy)
-    return goal._replace(scales_tolerance=scaled, may_be_noisy=noisy is None)

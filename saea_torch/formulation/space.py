@@ -61,20 +61,6 @@ class Space:
         self.width = self._scaled(last_edge) - self.origin
         self.middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Built afresh, since an earlier release may have pickled it."""
-        Space.__init__(self, dict(zip(state["names"], state["variables"], strict=True)))
-        self.named = state["named"]
-
-    def as_data(self) -> dict[str, Any]:
-        described = list(map(kinds.as_data, self.names, self.variables))
-        return {"names": self.names if self.named else None, "variables": described}
-
-    @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "Space":
-        variables = list(map(kinds.from_data, data["variables"]))
-        return cls(dict(zip(data["names"], variables, strict=True)) if data["names"] else variables)
-
     def difference(self, other: "Space") -> str:
         """The first way in which the other space is not this one, or ""."""
         if len(self.names) != len(other.names):

@@ -3,13 +3,12 @@
 They are checked when a problem is stated, so that an error can name the variable.
 """
 
-import ast
 import bisect
 import itertools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,13 +16,28 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
-from saea_torch.formulation.labels import Labels
+from saea_torch.formulation.labels import LabelIndex
 
 MAX_LABELS = 10_000
 
 
+@dataclass(frozen=True, kw_only=True)
+class VariableKind:
+    """What every kind takes. A new kind is a subclass whose `basic` says how it is searched."""
+
+    when: Any = field(default=None, hash=False, repr=False)
+    size: int | None = field(default=None, repr=False)
+    unit: str = field(default="", repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)
+
+    def basic(self) -> "Variable":
+        """The `Real`, `Integer`, `Values` or `Choice` that spaces and run files hold for it."""
+        assert isinstance(self, Variable), "A new kind of variable must define basic()."
+        return self
+
+
 @dataclass(frozen=True)
-class Real:
+class Real(VariableKind):
     """A number from low to high.
 
     Args:
@@ -43,14 +57,10 @@ class Real:
     step: float | None = None
     log: bool = False
     periodic: bool = False
-    when: Any = field(default=None, hash=False)
-    size: int | None = field(default=None, repr=False)
-    unit: str = field(default="", repr=False, compare=False)
-    _array: str | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
-class Integer:
+class Integer(VariableKind):
     """A whole number from low to high, with the options of `Real`."""
 
     low: Any
@@ -59,44 +69,30 @@ class Integer:
     step: int = 1
     log: bool = False
     periodic: bool = False
-    when: Any = field(default=None, hash=False)
-    size: int | None = field(default=None, repr=False)
-    unit: str = field(default="", repr=False, compare=False)
-    _array: str | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
-class Values:
+class Values(VariableKind):
     """One of some numbers, such as the sizes in a catalogue. Near numbers should behave alike."""
 
     values: Sequence[float]
-    _: KW_ONLY
-    when: Any = field(default=None, hash=False, repr=False)
-    size: int | None = field(default=None, repr=False)
-    unit: str = field(default="", repr=False, compare=False)
-    _array: str | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", _listed(self.values))
 
 
 @dataclass(frozen=True)
-class Choice:
+class Choice(VariableKind):
     """One of some labels that have no order. In an array it is the label's index."""
 
     labels: Sequence[Any]
-    _: KW_ONLY
-    when: Any = field(default=None, hash=False, repr=False)
-    size: int | None = field(default=None, repr=False)
-    unit: str = field(default="", repr=False, compare=False)
-    _array: str | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "labels", _listed(self.labels))
 
     @cached_property
-    def _lookup(self) -> Labels:
-        return Labels(self.labels)
+    def _lookup(self) -> LabelIndex:
+        return LabelIndex(self.labels)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k != "_lookup"}  # that can hold addresses
@@ -139,7 +135,8 @@ def _plain_form(name: str, variable: Variable, integer: bool, log: bool) -> Vari
                 f"{name} is periodic, so it needs a range and cannot have a log scale."
             )
         return replace(plain, periodic=bool(variable.periodic), when=variable.when)
-    kind, items = type(variable).__name__, next(iter(vars(variable).values()))
+    kind = type(variable).__name__
+    items = variable.values if isinstance(variable, Values) else variable.labels
     if integer or log:
         raise ValueError(f"{name} is a {kind}, so integrality and log_scale cannot apply to it.")
     if not isinstance(items, tuple) or not items:
@@ -172,33 +169,6 @@ def value_of(variable: Variable, number: float) -> Any:
         k = bisect.bisect_left(variable.values, number)
         return variable.values[k] if number in variable.values[k : k + 1] else number
     return int(number) if isinstance(variable, Integer) and number % 1 == 0 else number
-
-
-def as_data(name: str, variable: Variable) -> dict[str, Any]:
-    """For JSON. Labels are Python literals, which keep a tuple apart from a list."""
-    when = variable.when and repr(variable.when)
-    if not isinstance(variable, Choice):
-        fields = asdict(variable)
-        fields = {k: v for k, v in fields.items() if v or k not in ("size", "unit", "_array")}
-        return {"kind": type(variable).__name__, **fields, "when": when}
-    for label in variable.labels:
-        if not _is_literal(label):
-            raise ValueError(
-                f"The label {brief(label)} of {name} cannot be stored in a run file. Use text, "
-                "numbers or tuples of them as labels, and look the objects up in your function."
-            )
-    labels = [repr(label) for label in variable.labels]
-    return {"kind": "Choice", "labels": labels, "when": when} | (
-        {"_array": variable._array} if variable._array else {}
-    )
-
-
-def from_data(data: dict[str, Any]) -> Variable:
-    data = data | {"when": data.get("when") and ast.literal_eval(data["when"])}
-    if data["kind"] == "Choice":
-        data["labels"] = [ast.literal_eval(label) for label in data["labels"]]
-    kind: Any = {"Real": Real, "Integer": Integer, "Values": Values, "Choice": Choice}[data["kind"]]
-    return kind(**{key: value for key, value in data.items() if key != "kind"})
 
 
 def _checked_range(name: str, variable: Real | Integer, integer: bool, log: bool) -> Real | Integer:
@@ -250,11 +220,3 @@ def _plain(item: Any) -> Any:
 
 def _is_number(item: Any) -> bool:
     return isinstance(item, numbers.Real) and not isinstance(item, bool)
-
-
-def _is_literal(label: Any) -> bool:
-    try:
-        copy = ast.literal_eval(repr(label))
-    except (ValueError, SyntaxError):
-        return False
-    return type(copy) is type(label) and copy == label

@@ -87,7 +87,7 @@ class GestGenerator(Generator):
             raise ValueError("GestGenerator gives out no _id, and so knows none.")
         if results:
             points = [{name: row[name] for name in self._bounds} for row in results]
-            self._optimizer.tell(points, list(map(self._figures, results)))
+            self._optimizer.tell(points, list(map(self._outputs, results)))
 
     def add_data(self, data: Any) -> None:
         """What Xopt calls with a table of earlier results."""
@@ -107,7 +107,7 @@ class GestGenerator(Generator):
         finished, kept = finished_points(ledger), set[int]()
         for row in table.to_dict("records"):
             x = read_points({name: row[name] for name in self._bounds}, ledger.space, "data")[0]
-            y = outcomes_of(self._figures(row), 1, ledger.goal, "data")[0].y
+            y = outcomes_of(self._outputs(row), 1, ledger.goal, "data")[0].y
             rows = [r for r in finished_rows(x, ledger, finished) if r not in kept]
             kept.update(sorted(rows, key=lambda r: not np.array_equal(ledger.y[r], y, True))[:1])
         told = (r for r, e in enumerate(ledger.entries) if e.outcome and e.source != GIVEN)
@@ -127,7 +127,7 @@ class GestGenerator(Generator):
             self._opened = Optimizer(self._bounds, **self._options)
         return self._opened
 
-    def _figures(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
+    def _outputs(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
         if _is_set(row.get("xopt_error")) and row["xopt_error"]:
             lines = str(row.get("xopt_error_str") or "").strip().splitlines()
             return Returned(error=lines[-1] if lines else "Xopt reported an error.")
@@ -139,11 +139,11 @@ class GestGenerator(Generator):
             for n in {*self.vocs.observables, *others}
             if isinstance(row.get(n), numbers.Real)
         }
-        figures = {name: row[name] for name in names if name in row} | dict(
+        outputs = {name: row[name] for name in names if name in row} | dict(
             sorted(observed.items())
         )
         both = self.vocs.objectives.keys() & self.vocs.constraints.keys() & row.keys()
-        return figures | {_as_a_limit(name, self.vocs): row[name] for name in both}
+        return outputs | {_as_a_limit(name, self.vocs): row[name] for name in both}
 
 
 def _variable(field: Any) -> Variable:

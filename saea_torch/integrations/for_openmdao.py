@@ -1,6 +1,5 @@
 """`OpenMDAODriver`."""
 
-import inspect
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -12,6 +11,7 @@ from openmdao.core.driver import Driver, RecordingDebugging
 
 from saea_torch import _checks
 from saea_torch.engine.minimize import minimize
+from saea_torch.engine.options import DEFAULTS
 from saea_torch.formulation.figures import Limit
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Integer, Real, Variable
@@ -56,9 +56,8 @@ class OpenMDAODriver(Driver):
         self.supports._read_only = True
 
     def _declare_options(self) -> None:
-        defaults = inspect.signature(minimize).parameters
         for name in _OPTIONS:
-            self.options.declare(name, defaults[name].default, recordable=name != "callback")
+            self.options.declare(name, DEFAULTS[name], recordable=name != "callback")
         self.options.declare("log_scale", (), types=(list, tuple))
 
     def _get_name(self) -> str:
@@ -80,12 +79,12 @@ class OpenMDAODriver(Driver):
         self._shapes = {name: np.shape(value) for name, value in values.items()}
         self._sound_outputs = None
         outputs = dict.fromkeys(self._names(self._objs, "objective"), "minimize") | self._limits()
-        function: Any = partial(self._figures)
+        function: Any = partial(self._evaluate)
         function._fingerprint = self._fingerprint
         self.outcome = found = minimize(function, bounds, outputs=outputs, x0=start, **options)
         best = found.x[len(found.x) // 2] if found.x.ndim == 2 and len(found.x) else found.x
         if best.size and np.isfinite(best).all():
-            self._figures(best)
+            self._evaluate(best)
         return not found.success
 
     def get_exit_status(self) -> str:
@@ -142,10 +141,10 @@ class OpenMDAODriver(Driver):
             {"equals": r["min"]} if r.get("min", 0) == r.get("max") and "min" in r else r
             for r in rows
         ]
-        wishes = (Limit(**row) if row else "track" for row in rows)
-        return dict(zip(self._names(self._cons, "constraint"), wishes, strict=True))
+        specs = (Limit(**row) if row else "track" for row in rows)
+        return dict(zip(self._names(self._cons, "constraint"), specs, strict=True))
 
-    def _figures(self, x: np.ndarray) -> Returned:
+    def _evaluate(self, x: np.ndarray) -> Returned:
         model, found = self._problem().model, Returned()
         if self._sound_outputs is not None:  # or its solvers would start from what diverged
             model._outputs.set_val(self._sound_outputs)

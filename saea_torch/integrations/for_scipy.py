@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeWarning
 
 from saea_torch import _checks
 from saea_torch.engine.minimize import minimize
-from saea_torch.engine.monitor import STOPPED_BY_CALLBACK
+from saea_torch.engine.stopping import STOPPED_BY_CALLBACK
 from saea_torch.formulation import repair
 from saea_torch.formulation.problem import state_problem
 from saea_torch.results.result import Result

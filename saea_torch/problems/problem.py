@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import real_array
+from saea_torch.formulation.figures import numbered_outputs
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.points import read_points
 from saea_torch.formulation.space import Space
@@ -73,7 +74,7 @@ class Problem:
         def function(x: np.ndarray) -> np.ndarray:
             y = self.function(x)
             value, g = np.split(y, [self.n_objectives], -1)
-            goal = Goal(constraints=self.n_constraints, equalities=self.n_equalities)
+            goal = Goal(numbered_outputs([False], self.n_constraints, self.n_equalities))
             value = value + (-weight if self.maximize else weight) * goal.violations(g).sum(
                 -1, keepdims=True
             )

@@ -1,7 +1,6 @@
 """How well a run's two models agreed."""
 
 import numpy as np
-from scipy import stats
 
 from saea_torch.results.history import History
 
@@ -16,6 +15,8 @@ def agreement(fine: History, coarse: History) -> dict[str, float]:
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    from scipy import stats  # it is slow to import
+
     a, b = (values[np.isfinite(a) & np.isfinite(b)] for values in (a, b))
     if len(a) < 3 or np.ptp(a) == 0 or np.ptp(b) == 0:
         return float("nan")

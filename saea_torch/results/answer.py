@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch.metrics import non_dominated
-from saea_torch.results.estimate import estimate, is_exact
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.smoothed import Smoothed
 
 
 def best_rows(ledger: Ledger, y: np.ndarray | None = None) -> np.ndarray:
@@ -16,7 +14,7 @@ def best_rows(ledger: Ledger, y: np.ndarray | None = None) -> np.ndarray:
     if len(rows) == 0:
         return rows
     g = y[rows, goal.objectives :]
-    sizes = np.median(np.abs(g.clip(-1e300, 1e300)), 0) if goal.figures else 1  # in own units
+    sizes = np.median(np.abs(g.clip(-1e300, 1e300)), 0) if goal.by_name else 1  # in own units
     violations = (goal.violations(g) / np.where(sizes > 0, sizes, 1)).max(1, initial=0)
     rows = rows[violations == violations.min()]
     lower_is_better = (y[rows] * goal.signs)[:, : goal.objectives]
@@ -32,12 +30,17 @@ def incumbent(ledger: Ledger) -> dict[str, Any]:
     y = ledger.y[rows]
     error: Any = 0.0 if len(rows) else np.nan
     if goal.noisy and goal.objectives > 1:
+        from saea_torch.results.smoothed import Smoothed  # only noise needs these models
+
         estimates, errors = Smoothed(ledger).with_errors()
         rows = best_rows(ledger, estimates)
         y, error = estimates[rows], errors[rows, : goal.objectives]
-    elif goal.noisy and len(rows) and not is_exact(ledger):
-        row, outputs, error = estimate(ledger)
-        rows, y = np.array([row]), outputs[None]
+    elif goal.noisy and len(rows):
+        from saea_torch.results.estimate import estimate, is_exact
+
+        if not is_exact(ledger):
+            row, outputs, error = estimate(ledger)
+            rows, y = np.array([row]), outputs[None]
     violation = goal.violations(y[:, goal.objectives :]).max(initial=0) if len(rows) else np.nan
 
     facts: dict[str, Any] = {"nfev": ledger.spent}

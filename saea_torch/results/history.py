@@ -8,16 +8,31 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch import _blank
 from saea_torch._imports import import_extra
-from saea_torch.formulation.figures import FIT, LIMIT, Measured, sides
+from saea_torch.formulation.figures import FIT, LIMIT, Measured, constraints_of
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Real, Variable, value_of
+from saea_torch.formulation.variables import Choice, Variable, value_of
+from saea_torch.storage import codec
 from saea_torch.storage.sheets.files import folded
 from saea_torch.storage.sheets.writing import csv_text, entry_names, is_an_export
+from saea_torch.storage.stored_outputs import packed, unpacked
 from saea_torch.storage.text import saving
 
 _MOST_COLUMNS = 15_000  # of one array in a table; a spreadsheet takes few more
+_PUBLIC = (
+    *("x", "y", "g", "error", "duration", "source", "names", "residuals", "allowed", "misfits"),
+    *("id", "earlier", "outputs", "folder"),
+)
+# By key in a pickle, the field that it is of.
+_PICKLED = {name: name for name in _PUBLIC} | {
+    "_standing": "_standing",
+    "_searched_from": "_searched_from",
+    "_ties": "_ties",
+    "_units": "_units",
+    "_unsettled": "_unsettled",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,15 +67,14 @@ class History:
     duration: np.ndarray
     source: np.ndarray
     names: list[str]
-    # A history that release 0.1 pickled lacks the rest.
-    residuals: np.ndarray | None = None
-    allowed: np.ndarray | None = None
-    misfits: dict[int, np.ndarray] | None = None
-    _variables: list[Variable] | None = None
-    _goal: Goal | None = None
-    id: np.ndarray | None = None
-    earlier: dict[int, list[np.ndarray]] | None = None
-    _standing: np.ndarray | None = None
+    residuals: np.ndarray | None
+    allowed: np.ndarray
+    misfits: dict[int, np.ndarray]
+    _variables: list[Variable]
+    _goal: Goal
+    id: np.ndarray
+    earlier: dict[int, list[np.ndarray]]
+    _standing: np.ndarray
     outputs: dict[str, np.ndarray] | None = None
     folder: np.ndarray | None = None
     _searched_from: int = 0  # these two are as in `Settings`
@@ -68,6 +82,27 @@ class History:
     _measured: list[Measured | None] | None = None  # the outputs as they came, with their labels
     _units: list[Mapping[str, str]] | None = None  # of those, where a program printed any
     _unsettled: str = ""  # the setting without which the values cannot be judged
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As versioned data. The keys are in users' pickles, and must never change."""
+        variables = zip(self.names, self._variables, strict=True)
+        data = {key: getattr(self, name) for key, name in _PICKLED.items()} | {
+            "version": codec.PICKLE_VERSION,
+            "_variables": [codec.variable_data(*pair, literals=False) for pair in variables],
+            "_goal": codec.goal_data(self._goal),
+            "_measured": self._measured and list(map(packed, self._measured)),
+        }
+        return _blank, ("History",), data
+
+    def __setstate__(self, data: dict[str, Any]) -> None:
+        count = len(codec.of_a_known_version(data)["x"])
+        own = {"residuals": None, "allowed": np.ones(count, bool), "misfits": {}, "earlier": {}}
+        own |= {"id": np.arange(count), "_standing": np.full(count, "", object)}
+        own |= {name: data[key] for key, name in _PICKLED.items() if data.get(key) is not None}
+        variables = [codec.variable_from(each, literals=False) for each in data["_variables"]]
+        vars(self).update(own, _variables=variables)
+        measured = data.get("_measured") and list(map(unpacked, data["_measured"]))
+        vars(self).update(_goal=codec.goal_from(data["_goal"], self._space()), _measured=measured)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -95,7 +130,7 @@ class History:
 
     def _as_csv(self) -> bytes:
         columns = self._columns()
-        for name, variable in zip(self.names, self._variables or (), strict=False):
+        for name, variable in zip(self.names, self._variables, strict=True):
             if isinstance(variable, Choice):
                 pairs = zip(columns[name], self.x[:, self.names.index(name)], strict=True)
                 quoted = (
@@ -106,9 +141,7 @@ class History:
         return csv_text([columns, *rows]).encode(errors="backslashreplace")
 
     def _space(self) -> Space:
-        """The run's own, or else the box that holds its points."""
-        variables = self._variables or [Real(column.min(), column.max()) for column in self.x.T]
-        return Space(dict(zip(self.names, variables, strict=True)))
+        return Space(dict(zip(self.names, self._variables, strict=True)))
 
     def _to_learn_from(self, raw: bool = False) -> np.ndarray:
         """`_outputs`, or y and g, as columns. NaN where the function has since changed."""
@@ -119,30 +152,32 @@ class History:
     def _rows_at(self, x: np.ndarray) -> np.ndarray:
         """Those that succeeded at the point (d,), and can be the answer."""
         is_same = ((self.x == x) | (np.isnan(self.x) & np.isnan(x))).all(1) & (self.error == "")
-        return np.flatnonzero(is_same & (True if self.allowed is None else self.allowed))
+        return np.flatnonzero(is_same & self.allowed)
 
     def _labelled(self) -> dict[str, np.ndarray]:
         """A column for each variable."""
         columns = dict(zip(self.names, self.x.T, strict=True))
-        for name, variable in zip(self.names, self._variables or (), strict=False):
+        for name, variable in zip(self.names, self._variables, strict=True):
             if isinstance(variable, Choice):
                 labels = (value_of(variable, index) for index in columns[name])
                 columns[name] = np.fromiter(labels, object, len(self))
         return columns
 
     def _outputs(self) -> dict[str, np.ndarray]:
-        """The objectives, and then the constraints or the other named figures."""
-        if self.outputs is not None and self._goal is not None:
+        """The objectives, and then the constraints or the other named outputs."""
+        if self.outputs is not None:
             goal, objectives = self._goal, self.y.reshape(len(self), self._goal.objectives).T
             values = {} if goal.has_only_limits else dict(zip(goal.names, objectives, strict=False))
-            figures = sorted(goal.figures, key=lambda figure: figure.role != LIMIT)
-            for figure in figures:
-                if _is_a_number(column := self.outputs[figure.name]) and figure.role != FIT:
-                    values[figure.name] = column
+            outputs = sorted(goal.listed, key=lambda output: output.role != LIMIT)
+            for output in outputs:
+                if _is_a_number(column := self.outputs[output.name]) and output.role != FIT:
+                    values[output.name] = column
                     continue
-                for k, side in enumerate(sides(goal.figures)):  # an array stands by its worst entry
+                for k, side in enumerate(
+                    constraints_of(goal.listed)
+                ):  # an array stands by its worst entry
                     values |= (
-                        {f"excess over {side}": self.g[:, k]} if side.name == figure.name else {}
+                        {f"excess over {side}": self.g[:, k]} if side.name == output.name else {}
                     )
             return values
         values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
@@ -152,14 +187,14 @@ class History:
         """An array of up to `most` numbers has a column for each."""
         columns, outputs = self._labelled(), self._outputs()
         notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
-        if self.allowed is not None and not self.allowed.all():
+        if not self.allowed.all():
             notes["allowed"] = self.allowed
         has_an_outage = np.any(self._standing == "outage") and "" in self.error  # after successes
-        if self._standing is not None and ("allowed" in notes or has_an_outage):
+        if "allowed" in notes or has_an_outage:
             notes["standing"] = self._standing
         if self.folder is not None:
             notes["folder"] = np.array(list(map(os.path.basename, self.folder)), dtype=object)
-        listed = {f.name for f in self._goal.figures} if self._goal and self.outputs else set()
+        listed = {f.name for f in self._goal.listed} if self.outputs else set()
         if listed or with_ids:
             notes["id"] = self.id
         taken = set(map(folded, [*columns, *outputs, *listed, *notes, "standing", "model"]))

@@ -22,15 +22,15 @@ from saea_torch.storage.run_file import RunFileError
 
 def in_todays_terms(stored: Contents, statement: Statement, where: Any) -> Contents:
     """With variables and labels in today's order. Another problem is refused."""
-    space, goal, _ = statement
+    space, goal = statement.space, statement.goal
     theirs, entries = _reordered(stored.settings.space, stored.entries, space)
     difference, old = theirs.difference(space), stored.settings.goal
     if not difference and old.describe() != goal.describe():
         outcomes = [entry.outcome for entry in entries if entry.outcome]
         is_miscounted = (
-            any(outcome.misfit is not None for outcome in outcomes)
+            any(outcome.has_wrong_shape for outcome in outcomes)
             and all(np.isnan(outcome.y).all() for outcome in outcomes)
-            and not (goal.figures or old.figures)
+            and not (goal.listed or old.listed)
         )
         if is_miscounted and not _has_values(stored.coarse):
             entries = [_recounted(entry, goal) for entry in entries]
@@ -52,9 +52,9 @@ def in_todays_terms(stored: Contents, statement: Statement, where: Any) -> Conte
 def rescored(stored: Contents, statement: Statement, where: Any) -> Contents:
     """By today's formulas, limits and constraints. An unchanged entry is the same object."""
     old, goal = stored.settings.goal, statement.goal
-    _refuse_a_slip(stored.entries, old, goal, where)
+    _check_output_names(stored.entries, old, goal, where)
     _refuse_stale_functions(old, goal, where)
-    is_other = (goal.figures, goal.asked) != (old.figures, old.asked)
+    is_other = (goal.listed, goal.asked) != (old.listed, old.asked)
     if is_other:
         _refuse_broken_formulas(stored.entries, old, goal, where)
         _warn_of_new_outputs(stored.entries, goal, where)
@@ -67,7 +67,7 @@ def rescored(stored: Contents, statement: Statement, where: Any) -> Contents:
 
 def restated(stored: Contents, judged: Contents, statement: Statement) -> Contents:
     """The judged contents, with settings that say what is now asked."""
-    space, goal, _ = statement
+    space, goal = statement.space, statement.goal
     start = _searched_from(stored, judged, goal)
     return judged._replace(
         settings=stored.settings._replace(space=space, goal=goal, searched_from=start)
@@ -88,11 +88,11 @@ def _searched_from(stored: Contents, judged: Contents, goal: Goal) -> int:
 
 def _rescored(entries: list[Entry], statement: Statement, is_other: bool) -> list[Entry]:
     goal = statement.goal
-    if goal.figures and (is_other or goal.formulas.functions):
+    if goal.by_name and (is_other or goal.formulas.functions):
         judged = [
             entry._replace(
-                outcome=entry.outcome and entry.outcome.judged_again(goal, entry.x),
-                earlier=tuple(outcome.judged_again(goal, entry.x) for outcome in entry.earlier),
+                outcome=entry.outcome and entry.outcome.rescored(goal, entry.x),
+                earlier=tuple(outcome.rescored(goal, entry.x) for outcome in entry.earlier),
             )
             for entry in entries
         ]
@@ -150,17 +150,17 @@ def _recounted(entry: Entry, goal: Goal) -> Entry:
     """The call had the wrong count of outputs, and is now corrected."""
     if (old := entry.outcome) is None:
         return entry
-    if old.misfit is not None and len(old.misfit) == goal.returns:
-        return entry._replace(outcome=Outcome.of(old.misfit, goal, old.duration))
+    if old.unread is not None and len(old.unread) == goal.returns:
+        return entry._replace(outcome=Outcome.of(old.unread, goal, old.duration))
     return entry._replace(outcome=old._replace(y=np.full(goal.outputs, np.nan), residuals=None))
 
 
 def _warn_of_new_outputs(entries: list[Entry], goal: Goal, where: Any) -> None:
     measured = [e.outcome.measured for e in entries if e.outcome and e.outcome.measured]
-    for figure in goal.simulated:
-        if measured and figure.is_needed and not any(figure.name in m for m in measured):
+    for output in goal.simulated:
+        if measured and output.is_needed and not any(output.name in m for m in measured):
             _notices.warn(
-                f"No evaluation in {where} has {figure.name}, so none of them can be the answer, "
+                f"No evaluation in {where} has {output.name}, so none of them can be the answer, "
                 "unless a folder that was kept holds it. If it was renamed, take its old name.",
                 stacklevel=4,
             )
@@ -169,7 +169,7 @@ def _warn_of_new_outputs(entries: list[Entry], goal: Goal, where: Any) -> None:
 def _refuse_broken_formulas(entries: list[Entry], old: Goal, goal: Goal, where: Any) -> None:
     """A new formula that fails on every good evaluation would fail on the next one too."""
     broken = {f.name: "" for f in goal.formulas.each if f[:2] not in old.formulas.as_data()}
-    figures = {figure.name: figure for figure in goal.figures}
+    outputs = {output.name: output for output in goal.listed}
     for entry in entries:
         outcome = entry.outcome
         if broken and outcome and outcome.measured and not (outcome.error or outcome.standing):
@@ -177,32 +177,32 @@ def _refuse_broken_formulas(entries: list[Entry], old: Goal, goal: Goal, where: 
                 outcome.measured, goal.formulas.shown(entry.x)
             )
             causes = {
-                name: faults.get(name) or figures[name].fault(values[name]) for name in broken
+                name: faults.get(name) or outputs[name].fault(values[name]) for name in broken
             }
             broken = {name: cause for name, cause in causes.items() if cause}
     if cause := next(iter(broken.values()), ""):
         raise ValueError(f"{cause} That is so for every evaluation in {where}.")
 
 
-def _refuse_a_slip(entries: list[Entry], old: Goal, goal: Goal, where: Any) -> None:
-    """A formula that was left out, or a figure that is misspelt in one."""
+def _check_output_names(entries: list[Entry], old: Goal, goal: Goal, where: Any) -> None:
+    """A formula that was left out, or an output that is misspelt in one."""
     measured = {n: v for e in entries if e.outcome for n, v in (e.outcome.measured or {}).items()}
     lacking = [f for f in goal.simulated if f.is_needed and f.name not in measured]
-    for name in (figure.name for figure in lacking if figure.name in old.formulas.names):
+    for name in (output.name for output in lacking if output.name in old.formulas.names):
         raise ValueError(f"{name} is a formula in {where}. Give formulas again, to go on.")
     named = [f.name for f in lacking if f.is_an_input]
-    # A figure that is in use may be meant too, if the new name only lacks one of its letters.
+    # An output that is in use may be meant too, if the new name only lacks one of its letters.
     shortened = {re.sub(rf"^(.{{{k}}})\D", r"\1", m): m for m in measured for k in range(1, len(m))}
     strangers = misspelt(measured, [*named, *(f.name for f in goal.simulated)])
     for name, meant in ({n: m for n, m in shortened.items() if len(n) > 2} | strangers).items():
-        if name in named and name not in (figure.name for figure in old.figures):
+        if name in named and name not in (output.name for output in old.listed):
             raise ValueError(f"A formula names {name}, but {where} has only {meant}.")
 
 
 def _refuse_stale_functions(old: Goal, goal: Goal, where: Any) -> None:
     """The file has only the values of a function, which may rest on any formula before it."""
     texts, changed = dict(goal.formulas.as_data()), ""
-    wanted = {figure.name for figure in goal.simulated}
+    wanted = {output.name for output in goal.simulated}
     for name, text in old.formulas.as_data():
         if text is None and changed and name in wanted and name not in texts:
             raise ValueError(

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -139,7 +140,7 @@ class Ledger:
 
     def admit_noise(self) -> None:
         """From now on, every value of a point counts."""
-        self._goal = self._goal._replace(noisy=True)
+        self._goal = replace(self._goal, noisy=True)
         while self.overruled:
             self._place(self.overruled.pop())
 

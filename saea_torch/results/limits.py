@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from saea_torch.formulation.figures import RULE, Side, sides
+from saea_torch.formulation.figures import CHEAP_LIMIT, Constraint, constraints_of
 from saea_torch.results.history import History
 
 _BINDS = 0.01  # of the limit's typical margin in the run
@@ -44,7 +44,6 @@ class Margin(NamedTuple):
 def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
     """At the point that these rows of the history hold."""
     goal = history._goal
-    assert goal is not None
     g, is_equality = (
         history.g[rows].mean(0),
         np.arange(goal.constraints) >= goal.constraints - goal.equalities,
@@ -68,9 +67,11 @@ def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
             bool(binds[k]),
             float(gains[k]),
         )
-        for k, side in enumerate(sides(goal.figures))
+        for k, side in enumerate(constraints_of(goal.listed))
     ]
-    for side in sides(goal.figures, RULE):  # these hold, to the rounding of their arithmetic
+    for side in constraints_of(
+        goal.listed, CHEAP_LIMIT
+    ):  # these hold, to the rounding of their arithmetic
         value, excess = _worst(history, rows, side)
         room = max(0.0, -excess) * (side.relation != "=")
         spread = np.ptp((history.outputs or {})[side.name])
@@ -78,7 +79,7 @@ def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
     return found
 
 
-def _worst(history: History, rows: np.ndarray, side: Side) -> tuple[float, float]:
+def _worst(history: History, rows: np.ndarray, side: Constraint) -> tuple[float, float]:
     """The entry with the least room, and its g."""
     values = (history.outputs or {})[side.name][rows]
     values = np.ravel(values[0] if values.dtype == object else values.mean(0))
@@ -91,10 +92,11 @@ def _binding_entries(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The g (n, terms) of each, and whose it is: a limit's place, or the one after for a rule's."""
     goal = history._goal
-    assert goal is not None
     g = (history._to_learn_from(raw=True) * goal.signs)[:, 1:]
     own = {k: g[:, k : k + 1] for k in np.flatnonzero(binds).tolist()}
-    for k, side in enumerate([*sides(goal.figures), *sides(goal.figures, RULE)]):
+    for k, side in enumerate(
+        [*constraints_of(goal.listed), *constraints_of(goal.listed, CHEAP_LIMIT)]
+    ):
         values = (history.outputs or {})[side.name]
         if values.dtype != object and (k >= len(binds) or (binds[k] and values.ndim > 1)):
             entries = side.sign * (values.reshape(len(g), -1) - np.ravel(side.bound))
@@ -109,7 +111,6 @@ def _binding_entries(
 def _multipliers(history: History, best: int, g: np.ndarray, either_way: np.ndarray) -> np.ndarray:
     """At a minimum f + λ·g is flat, so nearby f falls by λ for each unit that g rises."""
     space, goal = history._space(), history._goal
-    assert goal is not None
     y = history._to_learn_from(raw=True)
     unit = space.to_unit(space.filled(history.x))
     steps, rises = unit - unit[best], (y - y[best]) * goal.signs

@@ -12,22 +12,15 @@ _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 420, 170, 70, 34
 
 
 def goal_of(history: History, fun: float | np.ndarray) -> Goal:
-    if history._goal is not None:
-        return history._goal
-    objectives = int(np.prod(history.y.shape[1:]))  # release 0.1 did not keep the goal
-    maximised = objectives == 1 and fun > np.fmin.reduce(
-        history.y[(history.g <= 0).all(1)], initial=np.inf
-    )
-    return Goal(objectives, history.g.shape[1], (0,) * bool(maximised))
+    """`history._goal`, until plots/ read that."""
+    return history._goal
 
 
 def eligible_values(history: History, goal: Goal) -> np.ndarray:
     """(n, k), with lower better, and NaN where a point could not be the answer."""
     y = history.y.reshape(len(history), goal.objectives) * goal.signs[: goal.objectives]
     counts = (goal.violations(history.g) == 0).all(1) & ~np.isnan(y).any(1)
-    return np.where(
-        (counts & (True if history.allowed is None else history.allowed))[:, None], y, np.nan
-    )
+    return np.where((counts & history.allowed)[:, None], y, np.nan)
 
 
 def best_so_far(history: History, goal: Goal) -> np.ndarray:

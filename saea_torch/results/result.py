@@ -1,26 +1,28 @@
 """The result of a run, from its ledger or its file."""
 
+from __future__ import annotations
+
 import html
 import os
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from saea_torch import _checks, _notices
+from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief, printable
 from saea_torch.formulation.bounds import numbered
 from saea_torch.formulation.figures import LIMIT
 from saea_torch.formulation.space import Space
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
-from saea_torch.results.estimate import CONFIRMATION
-from saea_torch.results.fit_errors import fit_errors
-from saea_torch.results.importance import Importance, importance
 from saea_torch.results.limits import Margin, margins_at
-from saea_torch.results.model import RunModel
 from saea_torch.results.outlook import Outlook, outlook
-from saea_torch.storage.records import Standing
+from saea_torch.storage.records import CONFIRMATION, Standing
+
+if TYPE_CHECKING:
+    from saea_torch.results.importance import Importance
+    from saea_torch.results.model import RunModel
 
 _SHOWN = 12  # variables in a summary
 
@@ -86,14 +88,14 @@ class Result(OptimizeResult):
     @property
     def limits(self) -> list[Margin]:
         goal = self.history._goal
-        if not (goal and goal.figures and self.x.ndim == 1):
+        if not (goal.by_name and self.x.ndim == 1):
             return []
         rows = self._answers_rows(self.x)
         return margins_at(self.history, rows) if len(rows) else []
 
     @property
     def outlook(self) -> Outlook:
-        return outlook(self.history, progress.goal_of(self.history, self.fun))
+        return outlook(self.history, self.history._goal)
 
     @property
     def stderr(self) -> dict[str, float]:
@@ -105,13 +107,17 @@ class Result(OptimizeResult):
     def covariance(self) -> np.ndarray:
         if self.history.residuals is None:
             raise AttributeError("Only a run with a Fit or n_residuals has standard errors.")
-        found = fit_errors(self.history, self.x)
+        found = self._fit_errors()
         if found.warning:
             _notices.warn(found.warning, stacklevel=2)
         return found.covariance
 
     def surrogate(self) -> RunModel:
         """A differentiable model of the objectives and the constraints, with its doubt."""
+        from saea_torch.results.model import (
+            RunModel,
+        )  # models load torch, which `show` does without
+
         return RunModel.of(self.history, self.x)
 
     def importance(self, output: int | str = 0) -> Importance:
@@ -121,24 +127,30 @@ class Result(OptimizeResult):
             output: Which objective or constraint, by its number or its name. On a front, the
                 best design is the one with the best value of it.
         """
+        from saea_torch.results.importance import importance
+
         names = list(self.history._outputs())
-        name = (
-            names[_checks.count("output", output, 0, len(names) - 1)]
-            if not isinstance(output, str)
-            else output
-            if output in names
-            else _checks.choice("output", output, names)
-        )
-        column, best = names.index(name), self.x
+        if not isinstance(output, str):
+            column = _checks.count("output", output, 0, len(names) - 1)
+        else:
+            column = names.index(
+                output if output in names else _checks.choice("output", output, names)
+            )
+        best = self.x
         if best.ndim == 2:
-            signs, k = (
-                progress.goal_of(self.history, self.fun).signs,
-                min(column, self.fun.shape[1] - 1),
-            )
-            best = (
-                best[(signs[k] * self.fun[:, k]).argmin()] if len(best) else np.zeros(best.shape[1])
-            )
+            k = min(column, self.fun.shape[1] - 1)
+            values = self.history._goal.signs[k] * self.fun[:, k]
+            best = best[values.argmin()] if len(best) else np.zeros(best.shape[1])
         return importance(self.history, best, column)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its keys are public, and its history is versioned data."""
+        return _blank, ("Result",), None, None, iter(self.items())
+
+    def _fit_errors(self) -> Any:
+        from saea_torch.results.fit_errors import fit_errors
+
+        return fit_errors(self.history, self.x)
 
     def _answers_rows(self, x: np.ndarray) -> np.ndarray:
         """The evaluations that the answer rests on: with noise the fresh draws, or else one."""
@@ -170,7 +182,7 @@ class Result(OptimizeResult):
         return f"<table>{''.join(rows)}</table>{self._progress_picture()}"
 
     def _progress_picture(self) -> str:
-        goal = progress.goal_of(self.history, self.fun)
+        goal = self.history._goal
         if goal.objectives == 1:
             label = "lowest draw" if goal.noisy and not goal.maximised else "best value"
             return progress.as_svg(progress.best_so_far(self.history, goal), label)
@@ -186,7 +198,7 @@ class Result(OptimizeResult):
         history, params, notes = self.history, self.history._space().entries(self.x), {}
         texts = {name: _text(value) for name, value in params.items()}
         if history.residuals is not None and np.isfinite(self.fun) and len(params) <= _SHOWN:
-            covariance, warning = fit_errors(history, self.x)
+            covariance, warning = self._fit_errors()
             for name, variance in zip(history.names, covariance.diagonal(), strict=True):
                 texts |= {name: f"{texts[name]} ± {variance**0.5:.2g}"} if variance > 0 else {}
             notes = {"warning": warning} if warning else {}
@@ -198,12 +210,12 @@ class Result(OptimizeResult):
         )
         answer = {"fun": value, "x": ", ".join(shown[:_SHOWN]) + more}
         if history.outputs is not None:
-            stated = history._goal.figures  # type: ignore[union-attr]
-            units = {figure.name: figure.unit for figure in stated}
+            stated = history._goal.listed
+            units = {output.name: output.unit for output in stated}
             shown_ones = {*history._outputs(), *(f.name for f in stated if f.role == LIMIT)}
-            figures = ((n, _numbers(v)) for n, v in self.outputs.items() if n in shown_ones)
+            outputs = ((n, _numbers(v)) for n, v in self.outputs.items() if n in shown_ones)
             answer["fun"] += " (estimated; the outputs are as measured)" * ("fun_error" in self)
-            answer["outputs"] = ", ".join(f"{n}={v} {units[n]}".rstrip() for n, v in figures)
+            answer["outputs"] = ", ".join(f"{n}={v} {units[n]}".rstrip() for n, v in outputs)
             tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
             answer |= {"limits": "\n".join(tight)} if tight else {}
         if history.folder is not None and self.folder:
@@ -224,7 +236,7 @@ class Result(OptimizeResult):
         history, withdrawn = self.history, np.sum(self.history._standing == Standing.WITHDRAWN)
         counts = {"failed": (history.error != "").sum() - withdrawn, "withdrawn": withdrawn}
         faults = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
-        refused = [row for row in history.misfits or () if history.error[row]]
+        refused = [row for row in history.misfits if history.error[row]]
         is_said = not refused or history._unsettled or history.error[refused[-1]] in self.message
         out, ahead = self.get("pending_ids"), self.outlook
         if self.x.ndim == 2:

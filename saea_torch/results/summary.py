@@ -1,4 +1,4 @@
-"""Making a result, from a ledger or from a run file."""
+"""Making a result from a ledger."""
 
 import os
 from dataclasses import replace
@@ -6,22 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.figures import TRACK, Figure
-from saea_torch.formulation.formulas import Formula, Formulas
+from saea_torch.formulation.figures import TRACK, Output
+from saea_torch.formulation.formulas import Formula
 from saea_torch.formulation.measured import with_formulas
 from saea_torch.formulation.outputs import Goal
-from saea_torch.formulation.problem import Statement, rules_of, state_goal
-from saea_torch.formulation.region import Region
-from saea_torch.formulation.space import Space
-from saea_torch.results import judging
 from saea_torch.results.agreement import agreement
 from saea_torch.results.answer import incumbent
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.units import mixed_units
-from saea_torch.storage import run_file
-from saea_torch.storage.file_format import Contents
 from saea_torch.storage.records import (
     FOLDER,
     RECHECK,
@@ -29,6 +23,7 @@ from saea_torch.storage.records import (
     UNITS,
     UNKNOWN,
     UNSETTLED,
+    Entry,
     Outcome,
     Settings,
     Standing,
@@ -53,49 +48,12 @@ def unsettled_message(doubt: str) -> str:
     return f"{doubt} Then go on with the same checkpoint."
 
 
-def load(path: str | os.PathLike[str], outputs: Any = None, formulas: Any = None) -> Result:
-    """The result so far in a run file, even while its run goes on.
-
-    Args:
-        outputs: Other limits and senses to judge it by, if its outputs have names. The file stays
-            as it is.
-        formulas: Other formulas, with `outputs`. By default they are those of the run.
-    """
-    stored = run_file.read(path)
-    if formulas is not None and outputs is None:
-        raise ValueError("formulas needs outputs, which says what is wanted of them.")
-    if outputs is not None and not stored.settings.goal.figures:
-        raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
-    space, goal = stored.settings.space, stored.settings.goal
-    if outputs is not None:
-        own = goal.formulas if formulas is None else Formulas.of(formulas, space)
-        statement = _statement(space, state_goal(outputs, goal.noisy, own))
-        judged = _within_its_constraints(stored, judging.rescored(stored, statement, path))
-        stored = judging.restated(stored, judged, statement)
-    elif stored.coarse and stored.version < 4:
-        stored = stored._replace(
-            coarse=judging.rescored(stored, _statement(space, goal), path).coarse
-        )
-    parts = filter(None, (stored, stored.coarse))
-    fine, *coarse = (Ledger(space, stored.settings.goal, part.entries) for part in parts)
-    return summarise(fine, stored.settings, None, 0.0, *coarse)
-
-
-def _statement(space: Space, goal: Goal) -> Statement:
-    rules = rules_of(goal, space)
-    return Statement(space, goal, Region(space, rules) if rules else None)
-
-
-def _within_its_constraints(stored: Contents, judged: Contents) -> Contents:
-    """The file lacks the run's constraints=, so a point that they may have ruled out stays so."""
-    before = _statement(stored.settings.space, stored.settings.goal)
-    entries = [
-        new._replace(allowed=False)
-        if not old.allowed and (stored.settings.constraints or before.allows(old.x))
-        else new
-        for old, new in zip(stored.entries, judged.entries, strict=True)
-    ]
-    return judged._replace(entries=entries)
+def result_of(
+    settings: Settings, entries: list[list[Entry]], stop: Stop | None = None, seconds: float = 0.0
+) -> Result:
+    """From the stored entries of the fine model, and then of any coarse one."""
+    fine, *coarse = (Ledger(settings.space, settings.goal, own) for own in entries)
+    return summarise(fine, settings, stop, seconds, *coarse)
 
 
 def summarise(
@@ -120,7 +78,7 @@ def summarise(
             False, f"{failed} {stop.message if len(outage) else 'The last: ' + history.error[-1]}"
         )
     elif len(history) and len(ledger.candidates()) == 0:
-        is_aside = history._standing is not None and Standing.STALE in history._standing
+        is_aside = Standing.STALE in history._standing
         cause = (
             "All values are set aside"
             if is_aside
@@ -193,7 +151,11 @@ def _history(ledger: Ledger) -> History:
         list(ledger.space.names),
         residuals,
         ledger.allowed[rows],
-        {k: outcome.misfit for k, outcome in enumerate(outcomes) if outcome.misfit is not None},
+        {
+            k: np.zeros(0) if o.unread is None else o.unread
+            for k, o in enumerate(outcomes)
+            if o.has_wrong_shape
+        },
         list(ledger.space.variables),
         goal,
         np.array(rows, dtype=int),
@@ -203,10 +165,10 @@ def _history(ledger: Ledger) -> History:
             if (before := ledger.entries[r].earlier)
         },
         np.array([str(ledger.standing(row)) for row in rows], dtype=object),
-        _by_name(outcomes, x, goal) if goal.figures else None,
+        _by_name(outcomes, x, goal) if goal.by_name else None,
         np.array([f * os.path.isdir(f) for f in folders], dtype=object) if any(folders) else None,
-        _measured=[outcome.measured for outcome in outcomes] if goal.figures else None,
-        _units=[outcome.notes.get(UNITS, {}) for outcome in outcomes] if goal.figures else None,
+        _measured=[outcome.measured for outcome in outcomes] if goal.by_name else None,
+        _units=[outcome.notes.get(UNITS, {}) for outcome in outcomes] if goal.by_name else None,
     )
 
 
@@ -217,29 +179,29 @@ def _by_name(outcomes: list[Outcome], x: np.ndarray, goal: Goal) -> dict[str, np
     for outcome, design in zip(outcomes, x, strict=True):
         values, _, inputs = stored.computed(outcome.measured or {}, design)
         rows.append(with_formulas(outcome.measured or {}, values, inputs))
-    figures = {figure.name: figure for figure in goal.figures}
-    unlisted = (name for row in rows for name in row if name not in figures and name[:1] != "#")
-    figures |= {name: Figure(name, TRACK) for name in unlisted}
-    columns = {name: _column([row.get(name) for row in rows], f) for name, f in figures.items()}
+    outputs = {output.name: output for output in goal.listed}
+    unlisted = (name for row in rows for name in row if name not in outputs and name[:1] != "#")
+    outputs |= {name: Output(name, TRACK) for name in unlisted}
+    columns = {name: _column([row.get(name) for row in rows], f) for name, f in outputs.items()}
     texts = [outcome.notes.get(TEXTS, {}) for outcome in outcomes]
-    for name in (name for name, figure in figures.items() if not figure.is_needed):
+    for name in (name for name, output in outputs.items() if not output.is_needed):
         if any(name in own for own in texts):
             cells = (own.get(name, v) for own, v in zip(texts, columns[name], strict=True))
             columns[name] = np.fromiter(cells, object)
     return columns
 
 
-def _column(values: list[Any], figure: Figure) -> np.ndarray:
+def _column(values: list[Any], output: Output) -> np.ndarray:
     """(n, ...), with NaN where one is missing. Arrays whose shapes differ are n objects."""
     known = {
-        k: figure.arranged(v)
+        k: output.arranged(v)
         for k, v in enumerate(values)
         if v is not None and (v.ndim or not np.isnan(v))
     }
     if len(shapes := {value.shape for value in known.values()}) > 1:
         return np.fromiter((known.get(k, np.array(np.nan)) for k in range(len(values))), object)
-    kind = complex if figure.imaginary or any(map(np.iscomplexobj, known.values())) else float
-    column = np.full((len(values), *next(iter(shapes), figure.shape or ())), np.nan, kind)
+    kind = complex if output.imaginary or any(map(np.iscomplexobj, known.values())) else float
+    column = np.full((len(values), *next(iter(shapes), output.shape or ())), np.nan, kind)
     for k, value in known.items():
         column[k] = value
     return column

@@ -1,4 +1,4 @@
-"""Figures that a program printed now with one prefix and now with another."""
+"""Outputs that a program printed now with one prefix and now with another."""
 
 import re
 from collections.abc import Iterable

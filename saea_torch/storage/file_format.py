@@ -1,5 +1,6 @@
-"""What a run file holds, in each version of its format. See docs/reference/run-file.md."""
+"""The tables of a run file, which hold what `codec` gives. See docs/reference/run-file.md."""
 
+import base64
 import io
 import json
 import sqlite3
@@ -10,21 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.figures import RULE, from_data
-from saea_torch.formulation.formulas import Formula, Formulas
-from saea_torch.formulation.outputs import Goal
-from saea_torch.formulation.space import Space
+from saea_torch.storage import codec
 from saea_torch.storage.records import (
     FOLDER,
-    WARNINGS,
     Entry,
-    Outcome,
     Settings,
     Snapshot,
-    Standing,
-    View,
 )
-from saea_torch.storage.stored_figures import as_text, packed, unpacked
 
 FORMAT_VERSION = 5
 
@@ -35,7 +28,13 @@ _POINTS = """(
     y BLOB, error TEXT, duration REAL, position INTEGER,
     residuals BLOB, misfit BLOB, asked BLOB, allowed INTEGER NOT NULL,
     standing TEXT, handed_out INTEGER NOT NULL, earlier TEXT, measured TEXT, notes TEXT,
-    checksum INTEGER NOT NULL)"""
+    status TEXT, checksum INTEGER NOT NULL)"""
+# Earlier formats have the first of these: 7 in format 1, 11 in 2, 15 in 3, and 16 in 4.
+_COLUMNS = (
+    *("row", "x", "source", "y", "error", "duration", "position", "residuals", "misfit", "asked"),
+    *("allowed", "standing", "handed_out", "earlier", "measured", "notes", "status"),
+)
+_ARRAYS, _JSON = ("x", "y", "residuals", "misfit", "asked"), ("earlier", "notes")
 _SCHEMA = (
     "DROP TABLE IF EXISTS run",
     "DROP TABLE IF EXISTS points",
@@ -89,14 +88,12 @@ def write(
 ) -> None:
     named: dict[str, Any] = {}
     if settings is not None:
-        goal = settings.goal._asdict() | {"formulas": settings.goal.formulas.as_data()}
-        plain = {"space": settings.space.as_data(), "goal": goal}
-        named["settings"] = json.dumps(settings._asdict() | plain)
+        named["settings"] = json.dumps(codec.settings_data(settings))
     if snapshot is not None:
         named["snapshot"] = _packed(snapshot)
     database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
     database.executemany(
-        f"REPLACE INTO {'coarse_' * is_coarse}points VALUES ({', '.join('?' * 17)})",
+        f"REPLACE INTO {'coarse_' * is_coarse}points VALUES ({', '.join('?' * (len(_COLUMNS) + 1))})",
         (_signed(_columns(row, entry, path.parent)) for row, entry in entries.items()),
     )
 
@@ -127,17 +124,7 @@ def read(database: sqlite3.Connection, path: Path) -> Contents | None:
         coarse = _entries(database, "coarse_points", homes[1]) if version > 2 else []
     if "settings" not in named:
         raise Damaged("its settings cannot be read")
-    settings = json.loads(named["settings"])
-    space = Space(**settings["space"]) if version == 1 else Space.from_data(settings["space"])
-    each = tuple(Formula(*pair) for pair in settings["goal"].pop("formulas", ()))
-    goal = Goal(**settings["goal"], formulas=Formulas(each).in_space(space))
-    goal = goal._replace(
-        maximised=tuple(goal.maximised), figures=tuple(map(from_data, goal.figures))
-    )
-    if version < 5:  # of the constraints, only the equalities left a trace
-        equalities = [f for f in goal.figures if f.role == RULE and f.equals is not None]
-        settings["constraints"] = 0 if equalities else settings.get("ties", 0)
-    settings = Settings(**settings | {"space": space, "goal": goal})
+    settings = codec.settings_from(json.loads(named["settings"]))
     snapshot = _unpacked(named["snapshot"]) if "snapshot" in named and version > 1 else None
     second = Contents(version, settings, coarse, None) if settings.coarse_cost else None
     return Contents(version, settings, points, snapshot, second)
@@ -148,7 +135,7 @@ def _entries(database: sqlite3.Connection, table: str, home: Path) -> list[Entry
     for row, columns in enumerate(points):
         if _signed((row, *columns[1:-1])) != columns:
             raise Damaged(f"point {row} is missing or fails its checksum")
-    return [_with_its_folder(_entry(*columns[1:-1]), home) for columns in points]
+    return [_with_its_folder(_entry(columns[:-1]), home) for columns in points]
 
 
 def _with_its_folder(entry: Entry, home: Path) -> Entry:
@@ -167,97 +154,40 @@ def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _columns(row: int, entry: Entry, home: Path) -> tuple[Any, ...]:
-    result: tuple[Any, ...] = (None,) * 6
-    standing, measured, notes = None, None, dict[str, Any]()
-    if entry.outcome is not None:
-        y, error, duration, residuals, misfit, standing, measured, _ = entry.outcome
-        notes = {key: value for key, value in entry.outcome.notes.items() if key != WARNINGS}
-        if home in Path(notes.get(FOLDER, "")).parents:  # so that they can move together
-            notes[FOLDER] = Path(notes[FOLDER]).relative_to(home).as_posix()
-        error = error.encode(errors="backslashreplace").decode()  # file names can hold surrogates
-        seconds = None if np.isnan(duration) else float(duration)
-        result = (_blob(y), error, seconds, entry.position, _blob(residuals), _blob(misfit))
-    return (
-        *(row, _blob(entry.x), entry.source, *result, _blob(entry.asked), int(entry.allowed)),
-        *(str(standing) if standing else None, int(entry.handed_out)),
-        _json([old._replace(measured=as_text(old.measured)) for old in entry.earlier] or None),
-        *(packed(measured), _json(notes or None)),
-    )
+    data = codec.entry_data(entry) | {"row": row}
+    if outcome := data["outcome"]:
+        data |= outcome
+        if home in (folder := Path(data["notes"].get("folder", ""))).parents:
+            data["notes"]["folder"] = folder.relative_to(home).as_posix()  # they can move together
+        # A file's name in an error can hold surrogates, and SQLite turns NaN into NULL.
+        data["error"] = data["error"].encode(errors="backslashreplace").decode()
+        data["duration"] = None if np.isnan(data["duration"]) else float(data["duration"])
+        data["standing"] = data["standing"] or None
+    data |= {name: int(data[name]) for name in ("allowed", "handed_out")}
+    data |= {n: data[n].astype("<f8").tobytes() for n in _ARRAYS if data.get(n) is not None}
+    data |= {n: json.dumps(data[n], default=_for_json) if data.get(n) else None for n in _JSON}
+    return tuple(map(data.get, _COLUMNS))
 
 
-def _entry(
-    x: bytes,
-    source: str,
-    y: bytes | None,
-    error: str,
-    seconds: float | None,
-    position: int | None,
-    residuals: bytes | None = None,  # version 1 ends before this column
-    misfit: bytes | None = None,
-    asked: bytes | None = None,
-    allowed: int = 1,
-    standing: str | None = None,  # and version 2 before this one
-    handed_out: int = 0,
-    earlier: str | None = None,
-    measured: str | bytes | None = None,
-    notes: str | None = None,  # and version 3 before this one
-) -> Entry:
-    duration, outcome = np.nan if seconds is None else seconds, None
-    if y:
-        details = _array(residuals), _array(misfit), Standing(standing or "")
-        named = unpacked(json.loads(measured) if isinstance(measured, str) else measured)
-        outcome = upgraded(
-            Outcome(_array(y), error, duration, *details, named, json.loads(notes or "{}"))
-        )
-    before = tuple(map(_outcome, json.loads(earlier))) if earlier else ()
-    return Entry(
-        _array(x), source, outcome, position, _array(asked), bool(allowed), bool(handed_out), before
-    )
+def _for_json(value: np.ndarray | bytes) -> Any:
+    return base64.b64encode(value).decode() if isinstance(value, bytes) else value.tolist()
 
 
-def _outcome(fields: list[Any]) -> Outcome:
-    plain: list[Any] = [np.array(field) if isinstance(field, list) else field for field in fields]
-    return upgraded(Outcome(*plain[:5], Standing(plain[5]), unpacked(plain[6]), *plain[7:]))  # type: ignore[call-arg]
-
-
-def upgraded(outcome: Outcome) -> Outcome:
-    """Version 3 kept the number of a program's folder among its figures."""
-    if not outcome.measured or "#folder" not in outcome.measured:
-        return outcome
-    measured = dict(outcome.measured)
-    number = int(measured.pop("#folder"))
-    return outcome._replace(measured=measured).noting(FOLDER, f"{number:06}")
-
-
-def _json(value: Any) -> str | None:
-    return None if value is None else json.dumps(value, default=np.ndarray.tolist)
-
-
-def _blob(array: np.ndarray | None) -> bytes | None:
-    return None if array is None else array.astype("<f8").tobytes()
-
-
-def _array(blob: bytes | None) -> Any:
-    return None if blob is None else np.frombuffer(blob, "<f8")
-
-
-def on_the_host(snapshot: Snapshot) -> Snapshot:
-    """With arrays for tensors, so that a machine without a GPU can read it."""
-    if snapshot.state is None:
-        return snapshot
-    state = {k: v.cpu().numpy() if hasattr(v, "cpu") else v for k, v in snapshot.state.items()}
-    return snapshot._replace(state=state)
+def _entry(columns: tuple[Any, ...]) -> Entry:
+    data = dict(zip(_COLUMNS, columns, strict=False))
+    data |= {n: np.frombuffer(data[n], "<f8") for n in _ARRAYS if data.get(n) is not None}
+    data |= {n: json.loads(data[n]) for n in _JSON if data.get(n)}
+    return codec.entry_from(data | {"outcome": None if data["y"] is None else data})
 
 
 def _packed(snapshot: Snapshot) -> bytes:
     """An .npz archive of the state's arrays, with everything else as JSON in `_header`."""
-    state = on_the_host(snapshot).state or {}
-    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
-    plain = {name: value for name, value in state.items() if name not in arrays}
-    header = snapshot._replace(state=None if snapshot.state is None else plain)
+    generation, unseen, state, views = codec.snapshot_data(snapshot)
+    arrays = {name: v for name, v in (state or {}).items() if isinstance(v, np.ndarray)}
+    plain = state and {name: value for name, value in state.items() if name not in arrays}
+    header = json.dumps([generation, unseen, plain, views], default=np.generic.item)
     buffer = io.BytesIO()
-    arrays["_header"] = np.array(json.dumps(header, default=np.generic.item).encode())
-    np.savez(buffer, allow_pickle=False, **arrays)
+    np.savez(buffer, allow_pickle=False, **arrays, _header=np.array(header.encode()))
     return buffer.getvalue()
 
 
@@ -265,10 +195,7 @@ def _unpacked(blob: bytes) -> Snapshot | None:
     try:
         arrays = dict(np.load(io.BytesIO(blob), allow_pickle=False))
         generation, unseen, plain, views = json.loads(arrays.pop("_header").item())
-        seen = tuple(
-            View._make(tuple(v) if type(v) is list else v for v in (*view, 0, ())[:5])
-            for view in views
-        )
-        return Snapshot(generation, tuple(unseen), None if plain is None else plain | arrays, seen)
+        state = None if plain is None else plain | arrays
+        return codec.snapshot_from([generation, unseen, state, views])
     except (ValueError, TypeError, KeyError):  # the evaluations are enough to go on from
         return None

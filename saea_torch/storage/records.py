@@ -1,7 +1,7 @@
 """The plain records that pass between the objective, the driver and the run file."""
 
 from collections.abc import Iterable, Mapping
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from saea_torch._arrays import brief
 from saea_torch.formulation.figures import Measured
 from saea_torch.formulation.measured import (
-    MAX_FIGURES,
+    MAX_NUMBERS,
     NOTHING,
     by_point,
     excess_of,
@@ -18,7 +18,7 @@ from saea_torch.formulation.measured import (
     returned_numbers,
     with_formulas,
 )
-from saea_torch.formulation.outputs import Goal, Misfit, read_values
+from saea_torch.formulation.outputs import Goal, OutputShapeError, read_values
 from saea_torch.formulation.space import Space
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
@@ -26,6 +26,7 @@ TOLD = "told"  # of a point that was never asked for
 CHECK = "check"  # of a given point that is evaluated again
 RECHECK = "recheck"  # of the best point, evaluated again since the function was edited
 NOISE_CHECK = "noise check"  # of a point that is evaluated again, since the values look noisy
+CONFIRMATION = "confirmation"  # of the fresh draws that end a noisy run
 PROBE = "probe"  # of a point that tests whether the simulator works at all
 
 WITHDRAWN = "Withdrawn."
@@ -52,7 +53,7 @@ def reading_of(name: str) -> str:
 
 
 class Returned(dict[str, Any]):
-    """Figures by name, with what a program or a host knows besides."""
+    """Outputs by name, with what a program or a host knows besides."""
 
     def __init__(self, error: str = "") -> None:
         super().__init__()
@@ -63,11 +64,9 @@ class Returned(dict[str, Any]):
         self.misspelt: dict[str, str] = {}
         self.units: dict[str, str] = {}
         self.warnings: list[str] = []
-        self.origins: dict[
-            str, Any
-        ] = {}  # by output: the text that stated it, or its tables' lines
+        self.origins: dict[str, Any] = {}  # by output, the lines that stated it
 
-    def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add figures
+    def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add outputs
         joined = Returned()
         vars(joined).update(vars(self))
         joined.update({**self, **other})
@@ -80,6 +79,16 @@ class Returned(dict[str, Any]):
         tracked = [f"{name}: {hints[name]}" for name in self.unreadable if name not in suspects]
         found = {FOLDER: self.folder, UNITS: self.units, SUSPECTS: suspects}
         return {key: v for key, v in (found | {WARNINGS: self.warnings + tracked}).items() if v}
+
+
+class Status(Enum):
+    """How an evaluation ended. Behaviour follows this, and never the words of its error."""
+
+    OK = auto()
+    INCOMPLETE = auto()  # it returned, but a value that is needed is missing
+    WRONG_SHAPE = auto()  # what it returned does not fit the outputs
+    CRASHED = auto()  # it raised, timed out or died, and so returned nothing
+    SET_UP_ERROR = auto()  # it raised what comes from the set-up, and seldom from a point
 
 
 class Standing(StrEnum):
@@ -104,10 +113,11 @@ class Outcome(NamedTuple):
     error: str = ""
     duration: float = float("nan")  # seconds
     residuals: np.ndarray | None = None
-    misfit: np.ndarray | None = None  # the numbers returned, if there were too many or too few
+    unread: np.ndarray | None = None  # the numbers returned, if there were too many or too few
     standing: Standing = Standing.SOUND
     measured: Measured | None = None  # if the outputs have names; the numbers are a view of these
     notes: Mapping[str, Any] = {}
+    status: Status = Status.OK
 
     def noting(self, key: str, value: Any) -> "Outcome":
         return self._replace(notes={**self.notes, key: value}) if value else self
@@ -125,10 +135,12 @@ class Outcome(NamedTuple):
             with np.errstate(over="ignore", invalid="ignore"):
                 values = np.square(values).sum(keepdims=True)
         y = np.append(np.where(np.isfinite(values), values, np.nan), g)
-        return cls(y, _missing(numbers, goal) if np.isnan(y).any() else "", duration, residuals)
+        if np.isnan(y).any():
+            return cls(y, _missing(numbers, goal), duration, residuals, status=Status.INCOMPLETE)
+        return cls(y, "", duration, residuals)
 
     @classmethod
-    def judged(
+    def scored(
         cls,
         measured: Measured,
         goal: Goal,
@@ -136,23 +148,27 @@ class Outcome(NamedTuple):
         x: np.ndarray | None = None,
     ) -> "Outcome":
         """Formulas need the design x (D,). The values of those that are functions are kept."""
-        return _judged(measured, goal, duration, x)[0]
+        return _scored(measured, goal, duration, x)[0]
 
-    def judged_again(self, goal: Goal, x: np.ndarray) -> "Outcome":
+    def rescored(self, goal: Goal, x: np.ndarray) -> "Outcome":
         """By another goal, or at another design."""
         if self.measured is None:  # the call broke down
             return self._replace(y=np.full(goal.outputs, np.nan), residuals=None)
-        judged = Outcome.judged(self.measured, goal, self.duration, x)
-        return judged._replace(standing=self.standing, notes=self.notes)
+        scored = Outcome.scored(self.measured, goal, self.duration, x)
+        return scored._replace(standing=self.standing, notes=self.notes)
 
     @classmethod
     def failure(cls, outputs: int, error: str, duration: float = float("nan")) -> "Outcome":
-        return cls(np.full(outputs, np.nan), error, duration)
+        return cls(np.full(outputs, np.nan), error, duration, status=Status.CRASHED)
+
+    @property
+    def has_wrong_shape(self) -> bool:
+        return self.status is Status.WRONG_SHAPE
 
     @property
     def broke_down(self) -> bool:
         """Whether the call raised, timed out or died, and so returned nothing."""
-        return bool(self.error) and self.misfit is None and not self.error.startswith(_MISSING)
+        return self.status in (Status.CRASHED, Status.SET_UP_ERROR)
 
 
 def outcomes_of(
@@ -168,19 +184,19 @@ def outcomes_of(
 
     The outputs of a batch have a row for each point, even if there is only one.
     """
-    if not goal.figures:
+    if not goal.by_name:
         return [Outcome.of(row, goal, duration) for row in read_values(value, count, goal, what)]
     results = by_point(value, count, goal, what, is_a_batch)
     rows = zip(results, [None] * count if x is None else x, strict=True)
     outcomes = [_by_name(row, goal, what, duration, design) for row, design in rows]
-    if faults := [outcome.error for outcome in outcomes if outcome.misfit is not None]:
-        misfit = Misfit(faults[0])
-        misfit.outcomes = outcomes
-        raise misfit
+    if faults := [outcome.error for outcome in outcomes if outcome.has_wrong_shape]:
+        wrong = OutputShapeError(faults[0])
+        wrong.outcomes = outcomes
+        raise wrong
     return outcomes
 
 
-def _judged(
+def _scored(
     measured: Measured, goal: Goal, duration: float, x: np.ndarray | None
 ) -> tuple[Outcome, dict[str, str], list[str]]:
     """Also gives what is wrong with the form of each output, and the names that formulas lack."""
@@ -189,25 +205,25 @@ def _judged(
     values, faults = with_formulas(measured, values, inputs), faults.copy()
     if x is not None:
         measured = measured | {name: values[name] for name in formulas.functions}
-    for figure in goal.figures:
-        if fault := figure.fault(np.asanyarray(values.get(figure.name, np.nan))):
-            faults[figure.name] = fault
+    for output in goal.listed:
+        if fault := output.fault(np.asanyarray(values.get(output.name, np.nan))):
+            faults[output.name] = fault
     absent = [
         n
         for names in inputs.values()
         for n in names
         if n not in values and n not in formulas.columns
     ]
-    numbers = returned_numbers(values, goal.figures)
+    numbers = returned_numbers(values, goal.listed)
     if has_failed := measured.get(NOTHING) is not None:  # a formula of the variables has a value
         numbers = numbers * np.nan
     outcome = Outcome.of(numbers, goal, duration)._replace(measured=measured)
     if outcome.error:
-        lacking = [f.name for f in goal.figures if f.is_needed and f.is_lacking_in(values)]
+        lacking = [f.name for f in goal.listed if f.is_needed and f.is_lacking_in(values)]
         cause = next(iter(faults.values()), "") or _residuals_missing(outcome.residuals)
         if lacking and {*lacking} <= {*formulas.names} and not (cause or absent or has_failed):
             cause = f"The formula {lacking[0]} is not a number there."
-        names = ", ".join(dict.fromkeys(lacking + absent)) or "its figures" * has_failed
+        names = ", ".join(dict.fromkeys(lacking + absent)) or "its outputs" * has_failed
         outcome = outcome._replace(
             error=f"{_MISSING} no value for {names or 'its misfit'}. {cause}".strip()
         )
@@ -215,11 +231,11 @@ def _judged(
 
 
 def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray | None) -> Outcome:
-    """What looks like a mistake, and not like a failure, is marked as a misfit."""
+    """What looks like a mistake, and not like a failure, has the status WRONG_SHAPE."""
     measured, texts, left_out = read_measured(value, goal, what)
-    outcome, faults, absent = _judged(measured, goal, duration, x)
+    outcome, faults, absent = _scored(measured, goal, duration, x)
     fault = next(iter(faults.values()), "") or excess_of(measured, goal)
-    needed = [figure.name for figure in goal.simulated if figure.is_needed]
+    needed = [output.name for output in goal.simulated if output.is_needed]
     needed += absent if goal.formulas.functions and outcome.error else []
     if not isinstance(value, Returned):
         overruled = [n for n in goal.formulas.names if hasattr(value, "keys") and n in value]
@@ -228,10 +244,10 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray |
             f"{n} is a formula, so the value given for it is unused." for n in overruled
         ]
         value.warnings += [
-            f"{name} is not kept: outputs that are not listed may hold {MAX_FIGURES:,} numbers."
+            f"{name} is not kept: outputs that are not listed may hold {MAX_NUMBERS:,} numbers."
             for name in left_out
         ]
-        stated = [figure.name for figure in goal.simulated if figure.name not in texts]
+        stated = [output.name for output in goal.simulated if output.name not in texts]
         value.misspelt = misspelt(measured, [*stated, *absent])
         for name in value.misspelt:
             fault = f"it has no {name!r}, only {brief([*measured])}. A missing one is None."
@@ -247,7 +263,7 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray |
             SUSPECTS, dict.fromkeys(faults, "") | outcome.notes.get(SUSPECTS, {})
         )
         return outcome._replace(
-            misfit=np.zeros(0), error=f"{what} does not fit the outputs: {fault}"
+            status=Status.WRONG_SHAPE, error=f"{what} does not fit the outputs: {fault}"
         )
     return outcome._replace(error=" ".join([outcome.error, *causes])) if outcome.error else outcome
 
@@ -282,7 +298,7 @@ class Entry(NamedTuple):
     earlier: tuple[Outcome, ...] = ()  # what it held before it was amended or tried again
 
 
-class View(NamedTuple):
+class Moment(NamedTuple):
     """What a method saw at one moment of a generation."""
 
     rows: int = 0
@@ -298,7 +314,7 @@ class Snapshot(NamedTuple):
     generation: int = 0
     unseen: tuple[int, ...] = ()  # entries whose values came, or will come, too late for it
     state: dict[str, Any] | None = None  # numbers and arrays; None during the initial design
-    views: tuple[View, ...] = ()
+    views: tuple[Moment, ...] = ()
 
 
 class Settings(NamedTuple):

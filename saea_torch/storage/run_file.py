@@ -21,7 +21,7 @@ from saea_torch.storage import file_format, lock
 from saea_torch.storage.file_format import FORMAT_VERSION, Contents
 from saea_torch.storage.records import Entry, Settings, Snapshot
 
-_PATIENCE = 600  # seconds that a commit waits for a reader
+_BUSY_TIMEOUT = 600  # seconds that a commit waits for a reader
 _READ_ATTEMPTS = 5  # since a commit can overtake a reader that has lost the locks' protection
 _SIDE_FILES = ("-journal", "-wal")  # format 1 used the second
 
@@ -115,7 +115,11 @@ def uri(path: PurePath, mode: str) -> str:
 
 def connect(path: Path, mode: str) -> sqlite3.Connection:
     database = sqlite3.connect(
-        uri(path, mode), uri=True, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
+        uri(path, mode),
+        uri=True,
+        timeout=_BUSY_TIMEOUT,
+        isolation_level=None,
+        check_same_thread=False,
     )
     try:
         lock.require_record_locks(path)

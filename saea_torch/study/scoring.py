@@ -10,20 +10,20 @@ import numpy as np
 from saea_torch import _device, metrics
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.engine.many.minimize import minimize_many, obstacle, stated_by
+from saea_torch.engine.method import identity
 from saea_torch.engine.minimize import minimize
-from saea_torch.engine.resuming import identity
 from saea_torch.evaluation.programs.inputs import digest
 from saea_torch.formulation.outputs import Goal, read_values
 from saea_torch.formulation.problem import state_problem
 from saea_torch.problems import Problem
 from saea_torch.storage.records import Outcome
+from saea_torch.storage.study_file import KEY
 from saea_torch.study.instances import code_of, instance_of
 
 Record = dict[str, Any]
 # Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
 Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
 
-KEY = ("method", "problem", "dim", "max_evals", "seed")
 _FRESH_DRAWS = 20  # at a noisy run's answer, if its problem has no true function
 
 
@@ -68,7 +68,7 @@ class _BudgetSpent(BaseException):
 def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
     problem, in_objective = trial.problem, 0.0
     answer: Any = None
-    goal = state_problem(problem=problem).goal._replace(scales_tolerance=False)
+    goal = state_problem(problem=problem).goal
     points, outputs = list[np.ndarray](), list[np.ndarray]()
 
     def timed(x: np.ndarray) -> Any:

@@ -1,10 +1,9 @@
 """Running trials once each, here or on workers, with their records in a file of JSON lines."""
 
-import json
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, as_completed
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -17,9 +16,9 @@ from saea_torch._imports import import_dependency
 from saea_torch.engine.monitor import progress_bar
 from saea_torch.evaluation.worker_process import watch_parent
 from saea_torch.evaluation.workers import thread_limits, worker_count
+from saea_torch.storage import study_file
 from saea_torch.study.edits import code_behind
 from saea_torch.study.scoring import (
-    KEY,
     Record,
     Score,
     Trial,
@@ -32,15 +31,7 @@ __all__ = ["Record", "Trial", "read_records", "run_trials"]
 
 
 def read_records(path: str | os.PathLike[str] | None) -> dict[tuple[Any, ...], Record]:
-    return dict(_stored(path))
-
-
-def _stored(path: str | os.PathLike[str] | None) -> Iterator[tuple[tuple[Any, ...], Record]]:
-    if path is not None and Path(path).exists():
-        for line in Path(path).read_text().splitlines():
-            with suppress(json.JSONDecodeError):  # a line that was cut off is run again
-                record = json.loads(line)
-                yield tuple(record[name] for name in KEY), record
+    return dict(study_file.read(path))
 
 
 def run_trials(
@@ -63,7 +54,7 @@ def run_trials(
     trials, records = list(trials), {}
     wanted = {trial.key: trial for trial in trials}
     codes = _codes(wanted)
-    for key, record in _stored(path):
+    for key, record in study_file.read(path):
         is_whole = key in wanted and record.keys() >= set(needs)
         marks = wanted[key].marks | {"code": codes[key]} if is_whole else {}
         if is_whole and all(record.get(k, v) == v for k, v in marks.items()):
@@ -83,10 +74,10 @@ def run_trials(
         jobs = list(groups.values())
         finished = map(run, jobs) if in_series else _spread(run, jobs, count, executor)
         for record in chain.from_iterable(finished):
-            key = tuple(record[name] for name in KEY)
+            key = study_file.key_of(record)
             records[key], record["code"] = record, codes[key]
             if path is not None:
-                _append(Path(path), record)
+                study_file.append(Path(path), record)
             bar.update()
     return [records[trial.key] for trial in trials]
 
@@ -134,9 +125,3 @@ def _spread(
 
 def _called(pickled: bytes) -> list[Record]:
     return cloudpickle.loads(pickled)()
-
-
-def _append(path: Path, record: Record) -> None:
-    cut_off = path.exists() and path.read_bytes()[-1:] not in (b"", b"\n")
-    with path.open("a") as file:
-        file.write("\n" * cut_off + json.dumps(record, separators=(",", ":")) + "\n")

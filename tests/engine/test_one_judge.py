@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import saea_torch as st
 from saea_torch.cli import main
+from saea_torch.engine.options import Options
 from saea_torch.engine.preview import check_call
 
 BOX, GRID = {"a": (0, 1), "b": (0, 1)}, np.linspace(0, 1, 5)
@@ -121,9 +122,9 @@ def test_a_slip_that_the_first_evaluation_shows_needs_no_traceback(capsys):
 
 
 def test_a_call_is_checked_without_an_evaluation_or_a_file():
-    check_call(pytest.fail, bounds=BOX, **QUICK)
+    check_call(pytest.fail, Options.of(bounds=BOX, **QUICK))
     with pytest.raises(ValueError, match="Did you mean 'gsga'"):
-        check_call(pytest.fail, bounds=BOX, method="gsag")
+        check_call(pytest.fail, Options.of(bounds=BOX, method="gsag"))
     assert not list(Path().iterdir())
 
 

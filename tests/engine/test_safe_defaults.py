@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import saea_torch as st
-from saea_torch.formulation.problem import state_goal
+from saea_torch.formulation.problem import state_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def tolerance(g):
-    goal = state_goal(n_constraints=1, n_equalities=1)
+    goal = state_problem([(0, 1)], n_constraints=1, n_equalities=1).goal
     return goal.scaled_to(np.column_stack([g, g])).tolerance[0]
 
 

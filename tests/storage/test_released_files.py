@@ -1,7 +1,6 @@
 """Files that earlier releases wrote. Each must open whole, and each run must resume."""
 
 import json
-import pickle
 import shutil
 import sqlite3
 from contextlib import closing
@@ -91,8 +90,9 @@ def test_a_run_opens_untouched_and_is_migrated_when_resumed(folder, expected, na
         assert database.execute("PRAGMA journal_mode").fetchone() == ("delete",)
 
 
+@pytest.mark.parametrize("folder", ["0.1", "0.2", "0.3", "0.4"], indirect=True)
 def test_a_pickled_result(folder, expected):
-    result = pickle.loads((folder / "result.pkl").read_bytes())
+    result = st.load(folder / "result.pkl")
     assert total(result.history) == pytest.approx(expected["constrained"]["sum"])
     assert list(result.params.values()) == result.x.tolist()
     assert "teeth=" in repr(result)
@@ -116,14 +116,15 @@ def test_a_study(folder):
     assert path.read_text() == stored
 
 
-@pytest.mark.parametrize("folder", ["0.2"], indirect=True)
-def test_a_pickled_optimizer(folder, expected):
-    optimizer = pickle.loads((folder / "optimizer.pkl").read_bytes())
-    assert total(optimizer.result().history) == pytest.approx(expected["optimizer"])
-    optimizer.tell(out := optimizer.pending, list(map(ripples, out)))
-    while not optimizer.done:
-        optimizer.tell(x := optimizer.ask(4), list(map(ripples, x)))
-    assert (len(out), optimizer.result().nfev) == (4, 60)
+@pytest.mark.parametrize("release", ["0.2", "0.3", "0.4"])
+def test_a_pickled_optimizer_opens_as_a_result_with_its_pending_points(release):
+    folder = TESTS / "data" / release
+    result = st.load(folder / "optimizer.pkl")
+    expected = json.loads((folder / "expected.json").read_text())["optimizer"]
+    assert total(result.history) == pytest.approx(expected)
+    assert (result.pending.shape, result.pending_ids) == ((4, 5), [24, 25, 26, 27])
+    optimizer = st.Optimizer(BOX, x0=folder / "optimizer.pkl")
+    assert optimizer.result().fun == result.fun
 
 
 def test_a_run_of_format_3(tmp_path):

@@ -93,7 +93,7 @@ class Archive:
         given: Sequence[int],
         residuals: Callable[[np.ndarray], Tensor],
     ) -> "Archive":
-        space, goal, region = statement
+        space, goal, region = statement.space, statement.goal, statement.region
         if goal.objectives > 1:
             import_dependency("moocore")  # the answer needs it, so say so before any evaluation
         archive = cls(space.dim, goal.objectives, budget, device, goal.equalities, goal.tolerance)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.cli.lab.reading import Reading, layout_of, read
+from saea_torch.cli.lab.reading import SheetNews, layout_of, read
 from saea_torch.engine.run import Place, Run
 from saea_torch.engine.telling import Verdict, describe
-from saea_torch.formulation.points import warn_of_strays
+from saea_torch.formulation.points import warn_if_out_of_range
 from saea_torch.formulation.variables import Choice
 from saea_torch.storage.sheets import workbooks
 from saea_torch.storage.sheets.results import MODELS
@@ -24,7 +24,7 @@ def ask(run: Run, count: int | None, path: Path) -> str:
     """
     old = saving.present(path)
     layout = layout_of(run).as_in(path) if old else layout_of(run)
-    reading = read(run, path) if old else Reading([], [], [], False)
+    reading = read(run, path) if old else SheetNews([], [], [], False)
     if any(change.verdict is not Verdict.ECHO for change in reading.changes):
         raise ValueError(
             f"{path} has results that are not told yet. Tell it first, or choose another file."
@@ -76,7 +76,7 @@ def tell(run: Run, path: Path, anyway: bool = False) -> str:
     reading, space = read(run, path, anyway), run.ledger.space
     news = [change for change in reading.changes if change.verdict is not Verdict.ECHO]
     points = np.reshape([change.report.x for change in news], (-1, len(space.names)))
-    warn_of_strays(points, space, str(path))
+    warn_if_out_of_range(points, space, str(path))
     corrections = [
         describe(run.books[bool(change.report.is_coarse)].ledger, change)
         for change in news

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from saea_torch.formulation.figures import Figure
+from saea_torch.formulation.figures import Output
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import UNITS, Outcome
 from saea_torch.storage.sheets.cells import is_in_percent
@@ -21,9 +21,9 @@ def refuse_a_mixture(rows: list[Row], ledger: Ledger) -> None:
     told = [
         outcome for outcome in outcomes if outcome and outcome.measured and not outcome.standing
     ]
-    for figure in (figure for figure in ledger.goal.simulated if figure.unit != "%"):
-        name, own = figure.name, [row for row in rows if row.values.get(figure.name) is not None]
-        sizes: dict[bool, list[float]] = {True: [], False: _ends(figure)}  # by whether in percent
+    for output in (output for output in ledger.goal.simulated if output.unit != "%"):
+        name, own = output.name, [row for row in rows if row.values.get(output.name) is not None]
+        sizes: dict[bool, list[float]] = {True: [], False: _ends(output)}  # by whether in percent
         for row in own:
             sizes[_is_in_percent(row, name)].append(_size(row.values[name]))
         for outcome in told:
@@ -45,8 +45,8 @@ def _is_in_percent(row: Row, name: str) -> bool:
     return is_in_percent(sheet.cell(cells, name)) or header.endswith(("(%)", "[%]"))
 
 
-def _ends(figure: Figure) -> list[float]:
-    return [_size(end) for end in (figure.min, figure.max, figure.equals) if end is not None]
+def _ends(output: Output) -> list[float]:
+    return [_size(end) for end in (output.min, output.max, output.equals) if end is not None]
 
 
 def _size(values: object) -> float:

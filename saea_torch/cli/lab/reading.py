@@ -13,7 +13,7 @@ from saea_torch.formulation.points import read_points, storage_slack
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import ORIGIN, Standing
 from saea_torch.storage.sheets.files import Sheet, folded
-from saea_torch.storage.sheets.results import Layout, Row, require_columns, require_values
+from saea_torch.storage.sheets.results import Row, SheetLayout, require_columns, require_values
 
 _ANOTHER = 0.25  # of a range: a row that is further from its design in most variables is not it
 _MOVED = 0.03  # of a range: more than rounding to what can be set
@@ -22,20 +22,20 @@ _MOST_COMPARED = 1000  # rows; a longer sheet is not typed by hand
 _ANYWAY = "If it is right, add --anyway."
 
 
-class Reading(NamedTuple):
+class SheetNews(NamedTuple):
     sheets: list[Sheet]
     changes: list[Change]
     waiting: list[Row]  # blank, or filled in part
     has_own_work: bool  # whether it holds anything that the run does not
 
 
-def layout_of(run: Run) -> Layout:
+def layout_of(run: Run) -> SheetLayout:
     told = (entry.outcome.measured or {} for entry in run.ledger.entries if entry.outcome)
     sizes = {name: v.size for measured in told for name, v in measured.items() if v.ndim}
-    return Layout(*run.statement[:2], bool(run.coarse), sizes)
+    return SheetLayout(run.statement.space, run.statement.goal, bool(run.coarse), sizes)
 
 
-def read(run: Run, path: Path, anyway: bool = False) -> Reading:
+def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
     """With `anyway`, rows count that look like another run's, or like older ones."""
     layout = layout_of(run).as_in(path)
     sheets, rows = layout.read(path)
@@ -84,7 +84,7 @@ def read(run: Run, path: Path, anyway: bool = False) -> Reading:
     has_notes = any(
         sheet.has_notes or (layout.model in sheet.columns) != bool(run.coarse) for sheet in sheets
     )
-    return Reading(sheets, changes, waiting, has_notes or is_edited)
+    return SheetNews(sheets, changes, waiting, has_notes or is_edited)
 
 
 def _checked(
@@ -95,7 +95,7 @@ def _checked(
         anyway and layout.goal.noisy and not _has_news(run, reports)
     ):  # so that no row passes for one that this sheet told before
         reports = [r._replace(outcome=r.outcome._replace(notes={})) for r in reports]
-    changes = run.sort(reports, reserved)
+    changes = run.classify(reports, reserved)
     if not anyway:
         _refuse_edits_without_an_id(run, [row for row, _ in told], changes, layout)
     for (row, _), change in zip(told, changes, strict=True):
@@ -121,11 +121,11 @@ def _checked(
 
 
 def _has_news(run: Run, reports: list[Report]) -> bool:
-    return any(change.verdict is not Verdict.ECHO for change in run.sort(reports))
+    return any(change.verdict is not Verdict.ECHO for change in run.classify(reports))
 
 
 def _refuse_edits_without_an_id(
-    run: Run, rows: list[Row], changes: list[Change], layout: Layout
+    run: Run, rows: list[Row], changes: list[Change], layout: SheetLayout
 ) -> None:
     """A row that this sheet told is gone, and a new one differs from it in just one cell."""
     still_there = {(c.report.is_coarse, c.twin) for c in changes if c.verdict is Verdict.ECHO}
@@ -173,7 +173,7 @@ def _without_copies(ledger: Ledger, changes: list[Change]) -> list[Change]:
     return kept
 
 
-def _design(ledger: Ledger, row: Row, layout: Layout) -> np.ndarray:
+def _design(ledger: Ledger, row: Row, layout: SheetLayout) -> np.ndarray:
     """As the sheet has it, and as it was asked for where that is the same or the cell is blank."""
     if row.id is None:
         return row.x
@@ -194,7 +194,7 @@ def _refuse_another_run(
     rows: list[Row],
     ledgers: list[Ledger],
     designs: list[np.ndarray],
-    layout: Layout,
+    layout: SheetLayout,
 ) -> None:
     """People change a few settings, and to round values."""
     space, moved, cells = layout.space, [], 0
@@ -227,7 +227,7 @@ def _refuse_another_run(
         )
 
 
-def _refuse_other_variables(sheet: Sheet, layout: Layout) -> None:
+def _refuse_other_variables(sheet: Sheet, layout: SheetLayout) -> None:
     """`ask` writes the variables between the id and the outputs."""
     outputs = [sheet.columns[name] for name in layout.outputs if name in sheet.columns]
     if layout.id not in sheet.columns or sheet.columns.keys() >= set(layout.space.names):

@@ -20,7 +20,7 @@ from saea_torch.operators.design import latin_hypercubes
 _NUDGES = -3, -0.5  # log₁₀ of the step for a run whose generation had no new point
 
 
-class Job(NamedTuple):
+class BatchTask(NamedTuple):
     fun: Callable[[Any, Any], Any]
     space: Space
     sign: float  # -1 to maximise
@@ -39,7 +39,9 @@ def spanned(unit: Any, low: Any, high: Any, free: Any) -> Any:
 
 
 class Batch:
-    def __init__(self, job: Job, runs: range, log: Log, advance: Callable[[int], Any]) -> None:
+    def __init__(
+        self, job: BatchTask, runs: range, log: Log, advance: Callable[[int], Any]
+    ) -> None:
         """It goes on from what the log has of these runs. `advance` is told of each evaluation."""
         self._job, self._runs, self._log, self._advance = job, runs, log, advance
         self.seconds_in_fun = 0.0

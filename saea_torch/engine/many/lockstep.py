@@ -11,12 +11,12 @@ import torch
 from saea_kernels import notice
 from saea_torch import _checks, _device
 from saea_torch._arrays import brief
-from saea_torch.engine.call import Call
+from saea_torch.engine.call import Minimization
 from saea_torch.engine.many.sharing import SharedJobs
-from saea_torch.engine.minimize import DEFAULTS
 from saea_torch.engine.monitor import progress_bar
+from saea_torch.engine.options import DEFAULTS, Options
 from saea_torch.engine.run import Run
-from saea_torch.evaluation.objective import Points
+from saea_torch.evaluation.objective import Request
 from saea_torch.formulation.measured import has_rows
 from saea_torch.formulation.space import Space
 from saea_torch.results.result import Result, Stop
@@ -44,7 +44,7 @@ class Lockstep:
         self._at_once = _AT_ONCE if first["checkpoint"] is None else _FILES_AT_ONCE
         device = first["device"]
         self._device = _device.any_gpu() if self._tensors and device == "auto" else device
-        self._calls: dict[int, Call] = {}
+        self._calls: dict[int, Minimization] = {}
         self._share: Any = None  # of the last call, for the run that is being told
 
     def results(self) -> list[Result]:
@@ -72,11 +72,11 @@ class Lockstep:
             raise
         return found
 
-    def _call(self, number: int, **overrides: Any) -> Call:
-        fixed = {"fun": self._shared, "vectorized": True, "tensors": False, "progress": False}
-        own = DEFAULTS | self._each[number] | fixed | {"batch_size": None} | overrides
+    def _call(self, number: int, **overrides: Any) -> Minimization:
+        fixed = {"vectorized": True, "tensors": False, "progress": False}
+        own = self._each[number] | fixed | {"batch_size": None} | overrides
         try:
-            return Call(own)
+            return Minimization(self._shared, Options.of(**own))
         except (ValueError, TypeError) as error:
             error.add_note(f"This is about run {number}.")
             raise
@@ -126,11 +126,11 @@ class Lockstep:
             shares: list[Any] = [error] * len(parts)
         else:
             shares = _shares(answer, sizes)
-            errors += _misfits(answer, calls[0].run, len(owners))
+            errors += _shape_errors(answer, calls[0].run, len(owners))
         seconds = (time.perf_counter() - start) / len(owners)
         for call, (number, rows), x, self._share in zip(calls, parts, points, shares, strict=True):
             try:
-                outcomes = call.objective(Points(x, rows))
+                outcomes = call.objective(Request(x, rows))
                 call.run.finish(
                     call.run.fine, rows, [o._replace(duration=seconds) for o in outcomes]
                 )
@@ -168,7 +168,7 @@ def _columns(x: np.ndarray, space: Space) -> dict[str, np.ndarray]:
     return found
 
 
-def _misfits(answer: Any, run: Run, count: int) -> list[ValueError]:
+def _shape_errors(answer: Any, run: Run, count: int) -> list[ValueError]:
     """Outputs of another length. If no output is of any use, the points stay unpaid for."""
     if not isinstance(answer, Mapping):
         return []
@@ -178,7 +178,7 @@ def _misfits(answer: Any, run: Run, count: int) -> list[ValueError]:
         for f in stated
         if (own := answer.get(f.name)) is not None and not has_rows(own, count)
     ]
-    needed = [figure.name for figure in stated if figure.is_needed]
+    needed = [output.name for output in stated if output.is_needed]
     is_of_no_use = needed and not any(has_rows(answer.get(name), count) for name in needed)
     if is_of_no_use and (
         errors or (answer and not answer.keys() & needed and not run.ledger.spent)

@@ -18,16 +18,16 @@ from saea_kernels import notice, usage
 from saea_torch import _checks, _device, _notices
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.algorithms.protocol.runs import Batched
-from saea_torch.engine.many.batch import Batch, Job, spanned
+from saea_torch.engine.many.batch import Batch, BatchTask, spanned
 from saea_torch.engine.many.lockstep import Lockstep
 from saea_torch.engine.many.log import Log, method_in
 from saea_torch.engine.many.order import refuse_moved_runs
+from saea_torch.engine.method import identity
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.monitor import progress_bar
-from saea_torch.engine.resuming import identity
-from saea_torch.engine.run import MAX_EVALS
+from saea_torch.engine.options import DEFAULTS, MAX_EVALS, Options
+from saea_torch.formulation.figures import numbered_outputs
 from saea_torch.formulation.outputs import Goal
-from saea_torch.formulation.problem import stated_in
 from saea_torch.formulation.space import Space
 from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
@@ -84,7 +84,7 @@ def minimize_many(
         options: Any others of `minimize`. With `workers`, `executor`, `timeout` or `retries`, the
             runs go in turn.
     """
-    _checks.known_options(options, inspect.signature(minimize).parameters)
+    _checks.known_options(options, DEFAULTS)
     for name in options.keys() & {"vectorized", "coarse"}:
         raise ValueError(f"minimize_many calls fun(x, run) on arrays, so it does not take {name}.")
     fun, count = as_problem(fun), _checks.count("runs", runs, limit=MAX_RUNS)
@@ -102,7 +102,7 @@ def minimize_many(
     if method == "auto" and checkpoint is not None:
         method = method_in(checkpoint) or method
     each = _each_run(stated | shared | {"method": method}, per_run, count, seed, checkpoint)
-    objectives = stated_in(each[0]).goal.objectives
+    objectives = Options.of(**each[0]).formulation.statement().goal.objectives
     name, algorithm = registry.resolve(method, objectives)
     cause = obstacle(algorithm, stated | ({} if per_run is None else {"per_run": per_run}))
     _refuse_a_batchs_file(checkpoint, cause)
@@ -126,7 +126,7 @@ def minimize_many(
     problem |= {"names": space.names, "method": identity(name, algorithm)}
     with closing(Log(checkpoint, problem, secrets.randbits(32) if seed is None else seed)) as log:
         seed, sign = log.seed if seed is None else seed, -1.0 if is_maximised else 1.0
-        job = Job(function, space, sign, algorithm, budget, seed, device, tensors)
+        job = BatchTask(function, space, sign, algorithm, budget, seed, device, tensors)
         return _together(job, name, count, log, progress)
 
 
@@ -138,9 +138,7 @@ def _with_the_seed(results: list[Result], seed: int | None) -> list[Result]:
 
 
 def _is_the_default(name: str, value: Any) -> bool:
-    usual = {"n_objectives": 1, "workers": 1}.get(
-        name, inspect.signature(minimize).parameters[name].default
-    )
+    usual = {"n_objectives": 1, "workers": 1}.get(name, DEFAULTS[name])
     is_nothing = isinstance(value, bool | int | list | tuple) and not value and not usual
     return name != "target" and (is_nothing or (isinstance(value, int | str) and value == usual))
 
@@ -196,7 +194,7 @@ def obstacle(algorithm: Algorithm, stated: dict[str, Any]) -> str:
         return "this method"
     if others := sorted(stated.keys() - {"bounds", "maximize"}):
         return ", ".join(others)
-    space = stated_in(stated).space
+    space = Options.of(**stated).formulation.statement().space
     is_plain = all(not (getattr(v, "log", False) or v.when) for v in space.variables)
     is_plain &= space.dim > 0 and not (space.discrete | space.periodic).any()
     return "" if is_plain else "variables other than plain ranges"
@@ -226,7 +224,9 @@ def _taking_runs(fun: Any) -> Callable[[Any, Any], Any]:
     return fun
 
 
-def _together(job: Job, method: str, count: int, log: Log, progress: bool | None) -> list[Result]:
+def _together(
+    job: BatchTask, method: str, count: int, log: Log, progress: bool | None
+) -> list[Result]:
     """In chunks of runs that fit the memory."""
     each = _COPIES * 8 * job.budget * (job.space.dim + 4)
     size = max(1, _CHUNK_BYTES // (each + job.algorithm.bytes_for_a_run(job.space.dim)))
@@ -269,7 +269,7 @@ def _together(job: Job, method: str, count: int, log: Log, progress: bool | None
 
 
 def _result(
-    job: Job, sources: np.ndarray, numbers: np.ndarray, stop: str, facts: dict[str, Any]
+    job: BatchTask, sources: np.ndarray, numbers: np.ndarray, stop: str, facts: dict[str, Any]
 ) -> Result:
     space, values, count = job.space, numbers[:, 0], len(numbers)
     x = spanned(numbers[:, 2:], space.low, space.high, space.free)
@@ -277,10 +277,11 @@ def _result(
     errors[np.isnan(y)] = [f"The objective returned {value}." for value in values[np.isnan(y)]]
     history = History(
         *(x, y, np.empty((count, 0)), errors, numbers[:, 1], sources, list(space.names)),
+        residuals=None,
         allowed=np.ones(count, bool),
         misfits={},
         _variables=list(space.variables),
-        _goal=Goal(1, 0, (0,) * (job.sign < 0)),
+        _goal=Goal(numbered_outputs([job.sign < 0])),
         id=np.arange(count),
         earlier={},
         _standing=np.full(count, "", object),

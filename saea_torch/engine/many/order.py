@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch.engine.options import Options
 from saea_torch.engine.warm_start import read_start
 from saea_torch.formulation.figures import FIT
 from saea_torch.formulation.outputs import Goal
-from saea_torch.formulation.problem import stated_in
 from saea_torch.storage import run_file
 from saea_torch.storage.records import GIVEN
 
@@ -51,18 +51,18 @@ def _stored_marks(path: Path) -> Marks:
 
 
 def _stated_marks(arguments: dict[str, Any]) -> Marks:
-    statement = stated_in(arguments)
+    statement = Options.of(**arguments).formulation.statement()
     designs, results = read_start(arguments.get("x0"), arguments.get("y0"), statement)
     return _marks(statement.goal, [*(report.x for report in results), *designs])
 
 
 def _marks(goal: Goal, starts: list[np.ndarray]) -> Marks:
     marks: Marks = {f"the formula {name}": text for name, text in goal.formulas.as_data()}
-    for figure in goal.figures:
-        if figure.role == FIT:
-            marks[f"the data of {figure.name}"] = figure.data, figure.imaginary
+    for output in goal.listed:
+        if output.role == FIT:
+            marks[f"the data of {output.name}"] = output.data, output.imaginary
         else:
-            marks[f"the limit of {figure.name}"] = figure.min, figure.max, figure.equals
+            marks[f"the limit of {output.name}"] = output.min, output.max, output.equals
     if starts:
         marks["the x0"] = starts[0].tobytes()
     return marks

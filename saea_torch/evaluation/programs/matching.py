@@ -92,7 +92,7 @@ def captures(blocks: Iterable[str], pattern: str) -> Iterator[Match]:
 def other_names(blocks: Iterable[str]) -> dict[str, str]:
     """What follows each name that starts a line. It is "" if its lines differ."""
     found: dict[str, str] = {}
-    counter = re.compile(r"(?<![\w\[(])[0-9]")  # as in `step 12`, which is no figure's name
+    counter = re.compile(r"(?<![\w\[(])[0-9]")  # as in `step 12`, which is no output's name
     for block in blocks:
         for name, rest in _STATEMENT.findall(block):
             if counter.search(name):

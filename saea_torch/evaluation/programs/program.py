@@ -25,7 +25,7 @@ _SCRIPTS = (".py", ".sh", ".pl", ".m", ".jl", ".r", ".awk", ".tcl", ".bat", ".cm
 
 
 class Program:
-    """A simulator that reads text files and prints figures. Pass it to `minimize` with `outputs`.
+    """A simulator that reads text files and prints outputs. Pass it to `minimize` with `outputs`.
 
     Each evaluation runs in a folder that bears its id, with no shell. `minimize` keeps those of
     failures and of the best design, with `stdout.txt` and `stderr.txt`, and deletes the others.
@@ -96,7 +96,7 @@ class Program:
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """Run it for one design, and give its figures by name."""
+        """Run it for one design, and give its outputs by name."""
         if self._is_in_a_run:
             return self._simulator(params, getattr(params, "id", 0))
         simulator = replace(self._simulator, runs=self._folder or Path("runs").resolve())
@@ -117,8 +117,8 @@ class Program:
     def _with_units(self, statement: Statement) -> Statement:
         """With the units that `read` states."""
         goal = statement.goal
-        figures = tuple(f._replace(unit=self._units.get(f.name, f.unit)) for f in goal.figures)
-        return statement._replace(goal=goal._replace(figures=figures))
+        outputs = tuple(f._replace(unit=self._units.get(f.name, f.unit)) for f in goal.listed)
+        return statement._replace(goal=replace(goal, each=outputs) if goal.by_name else goal)
 
     def _for_run(
         self,
@@ -128,12 +128,12 @@ class Program:
         part: str = "",
     ) -> Self:
         """A copy that is checked against the problem. With `timeout`, it times itself."""
-        simulator, figures = self._simulator, statement.goal.simulated
-        if not statement.goal.figures:
-            raise ValueError("A Program gives its figures by name, so it needs outputs=.")
+        simulator, outputs = self._simulator, statement.goal.simulated
+        if not statement.goal.by_name:
+            raise ValueError("A Program gives its outputs by name, so it needs outputs=.")
         simulator = replace(simulator, formulas=statement.goal.formulas)
         simulator.check_placeholders(statement.space)
-        sources = {figure.name: Source() for figure in figures}
+        sources = {output.name: Source() for output in outputs}
         for name in simulator.reader.sources.keys() - sources.keys():
             raise ValueError(_checks.unknown("output to read", name, sources))
         file = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
@@ -146,12 +146,12 @@ class Program:
             inputs=simulator.inputs.without(runs, *own_files),
             reader=simulator.reader._replace(
                 sources=sources | dict(simulator.reader.sources),
-                series=[figure.name for figure in figures if figure.shape],
-                arrays=[f.name for f in figures if f.is_an_input and f.shape is None],
+                series=[output.name for output in outputs if output.shape],
+                arrays=[f.name for f in outputs if f.is_an_input and f.shape is None],
                 reduced=[n for f in statement.goal.formulas.each for n in f.tree.names_of_arrays],
                 variables=statement.space.names,
             ),
-            needed=[figure.name for figure in figures if figure.is_needed],
+            needed=[output.name for output in outputs if output.is_needed],
             runs=runs / part,
             timeout=timeout,
         )

@@ -39,7 +39,7 @@ class Read(Returned):
         self.several: dict[str, str] = {}
         self.has_failed = False  # by the solver's own words
 
-    def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add figures
+    def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add outputs
         joined = copy.copy(self)
         joined.update(other)
         return joined

@@ -1,4 +1,4 @@
-"""A program as one run uses it: its folders, its steps and its figures."""
+"""A program as one run uses it: its folders, its steps and its outputs."""
 
 import itertools
 import subprocess
@@ -89,7 +89,7 @@ class Simulator:
         return {f"{n}[{k}]": v for n, a in arrays.items() for k, v in enumerate(a.tolist())} | found
 
     def read(self, folder: Path) -> Read:
-        """It has no figures if the solver says that it failed."""
+        """It has no outputs if the solver says that it failed."""
         if line := self._line_with(f"{phrases.USUAL}|{phrases.pattern_of(self.fail_if)}", folder):
             found = Read(self.reader.sources)
             advice = 'If it is harmless, list a phrase of it in harmless = ["..."].'
@@ -108,13 +108,17 @@ class Simulator:
         return simulation == self._digest
 
     def fingerprint(self) -> dict[str, str]:
-        """All that its figures depend on, as far as we can see, and how they are read."""
+        """All that its outputs depend on, as far as we can see, and how they are read."""
         sources = self.reader.sources
-        settled = [(name, source[-4:]) for name, source in sorted(sources.items())]
+        settled = [
+            (name, (source.take, source.size, source.until, source.skip))
+            for name, source in sorted(sources.items())
+        ]
         return {
             **self._simulation,
             **({"the fail_if": digest(str(sorted(self.fail_if)))} if self.fail_if else {}),
-            **{f"the setting {name}": v or "" for name, v in self.reader.style._asdict().items()},
+            "the setting suffixes": self.reader.style.suffixes or "",
+            "the setting decimal": self.reader.style.decimal or "",
             **{
                 reading_of(name): digest(repr(source.meaning)) if any(source.meaning) else ""
                 for name, source in sources.items()

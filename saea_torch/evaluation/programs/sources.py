@@ -89,7 +89,8 @@ class Source(NamedTuple):
     @property
     def meaning(self) -> tuple[Any, ...]:
         """What its values depend on. Run files hold the digest of this."""
-        return (*self[: self._fields.index("where")], *self.where)
+        in_a_table = self.column, self.after, self.along, self.at, self.interpolate, self.width
+        return self.file, self.pattern, self.key, *in_a_table, *self.where
 
 
 def measured_in(

@@ -6,12 +6,13 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.figures import TRACK, Figure
-from saea_torch.formulation.measured import MAX_FIGURES
+from saea_torch.formulation.figures import TRACK, Output
+from saea_torch.formulation.measured import MAX_NUMBERS
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.space import Space
 from saea_torch.storage.records import (
@@ -67,7 +68,7 @@ class Row(NamedTuple):
         return self.sheet.fault(self.number, column, text)
 
 
-class Layout(NamedTuple):
+class SheetLayout(NamedTuple):
     """The columns of a problem's sheet."""
 
     space: Space
@@ -76,41 +77,41 @@ class Layout(NamedTuple):
     sizes: Mapping[str, int] = {}  # of the arrays whose size the problem leaves open
     forms: Mapping[str, Form] = {}  # of the outputs that a sheet has as arrays or complex numbers
 
-    def with_unlisted(self, path: str | os.PathLike[str]) -> "Layout":
+    def with_unlisted(self, path: str | os.PathLike[str]) -> "SheetLayout":
         """A run's own table also has outputs that the problem does not list. These are tracked."""
-        if not self.goal.figures:
+        if not self.goal.by_name:
             return self
         sheet = self._first_sheet(path)
         header = list(map(folded, sheet.header))
         if not set(_NOTES[:4]) <= set(header):
             return self
-        listed = [figure.name for figure in self.goal.figures]
+        listed = [output.name for output in self.goal.listed]
         taken = set(map(folded, [*self.space.names, *self.space.arrays, *listed, *_NOTES, ""]))
-        figures = list(self.goal.figures)
+        outputs = list(self.goal.listed)
         for k, cell in enumerate(sheet.header):
             entry = _ENTRY.fullmatch(str(cell or "").strip())
             is_ours = k in sheet.columns.values() or header[k].startswith("excess over")
             if entry and not is_ours and folded(entry[1]) not in taken:
                 taken.add(folded(entry[1]))
-                figures.append(Figure(entry[1], TRACK))
-        return self._replace(goal=self.goal._replace(figures=tuple(figures)))
+                outputs.append(Output(entry[1], TRACK))
+        return self._replace(goal=replace(self.goal, each=tuple(outputs)))
 
-    def as_in(self, path: str | os.PathLike[str]) -> "Layout":
+    def as_in(self, path: str | os.PathLike[str]) -> "SheetLayout":
         """With the shapes that a sheet's columns show: stress[0], stress[1] and so on."""
-        figures = {folded(f.name): f for f in self.goal.simulated if f.shape != ()}
-        if not figures:
+        outputs = {folded(f.name): f for f in self.goal.simulated if f.shape != ()}
+        if not outputs:
             return self
         sheet = self._first_sheet(path)
         forms = dict(self.forms)
         for name, form in _forms_in(sheet).items():
-            if (figure := figures.get(name)) is None:
+            if (output := outputs.get(name)) is None:
                 continue
             size = math.prod(form.shape)
-            if size > MAX_FIGURES and not figure.shape:
-                raise ValueError(f"{sheet.path} gives {name} over {MAX_FIGURES:,} entries.")
-            known = math.prod(figure.shape) if figure.shape else self.sizes.get(figure.name, 0)
-            if size == known or (size > known and not figure.shape):  # or else some are absent
-                forms[figure.name] = form
+            if size > MAX_NUMBERS and not output.shape:
+                raise ValueError(f"{sheet.path} gives {name} over {MAX_NUMBERS:,} entries.")
+            known = math.prod(output.shape) if output.shape else self.sizes.get(output.name, 0)
+            if size == known or (size > known and not output.shape):  # or else some are absent
+                forms[output.name] = form
         return self._replace(forms=forms)
 
     @property
@@ -129,13 +130,13 @@ class Layout(NamedTuple):
     @property
     def outputs(self) -> dict[str, bool]:
         """Their columns, and whether each is needed. A series has a column for each value."""
-        if not self.goal.figures:
+        if not self.goal.by_name:
             names = map(self.goal.name_of_returned, range(self.goal.returns))
             return {self._unused(name, self.space.names): True for name in names}
         return {
-            column: figure.is_needed
-            for figure in self.goal.simulated
-            for column in self._columns_of(figure)
+            column: output.is_needed
+            for output in self.goal.simulated
+            for column in self._columns_of(output)
         }
 
     def read(self, path: str | os.PathLike[str]) -> tuple[list[Sheet], list[Row]]:
@@ -181,12 +182,12 @@ class Layout(NamedTuple):
     def outcome(self, row: Row, before: Outcome | None = None) -> Outcome:
         """What the row says. A blank in a series stays as it was `before`."""
         result: Any = np.array(list(row.values.values()), dtype=float)
-        if self.goal.figures:
+        if self.goal.by_name:
             result, known = Returned() | row.texts, (before and before.measured) or {}
-            for figure in self.goal.simulated:
-                cells = [row.values[column] for column in self._columns_of(figure)]
+            for output in self.goal.simulated:
+                cells = [row.values[column] for column in self._columns_of(output)]
                 if set(cells) != {None}:
-                    result[figure.name] = self._values_of(figure, cells, known.get(figure.name))
+                    result[output.name] = self._values_of(output, cells, known.get(output.name))
         (outcome,) = outcomes_of(result, 1, self.goal, "A row")
         outcome = Outcome.withdrawn(self.goal) if row.is_withdrawn else outcome
         return outcome._replace(notes={ORIGIN: row.sheet.path.name}).noting(TEXTS, row.texts)
@@ -194,11 +195,11 @@ class Layout(NamedTuple):
     def _first_sheet(self, path: str | os.PathLike[str]) -> Sheet:
         return read_sheets(path, [self.id, self.model, *self.space.names, *self.outputs])[0]
 
-    def _values_of(self, figure: Figure, cells: list[Any], old: np.ndarray | None) -> np.ndarray:
-        shape, is_complex = self._form_of(figure)
+    def _values_of(self, output: Output, cells: list[Any], old: np.ndarray | None) -> np.ndarray:
+        shape, is_complex = self._form_of(output)
         numbers = np.array(cells, dtype=float)
         if old is not None:
-            old = np.resize(figure.arranged(old), math.prod(shape))
+            old = np.resize(output.arranged(old), math.prod(shape))
             old = old.astype(complex).view(float) if is_complex else old.real
             numbers = np.where([cell is None for cell in cells], old, numbers)
         return (numbers.view(complex) if is_complex else numbers).reshape(shape)
@@ -218,7 +219,7 @@ class Layout(NamedTuple):
 
     def _refuse_a_near_miss(self, sheet: Sheet) -> None:
         """Results under another name would be paid for again."""
-        names = [figure.name for figure in self.goal.simulated if figure.is_needed] or self.needed
+        names = [output.name for output in self.goal.simulated if output.is_needed] or self.needed
         for k, cell in enumerate(sheet.header):
             is_filled = any(k < len(row) and folded(row[k]) for _, row in sheet.rows)
             if k in sheet.columns.values() or not is_filled:
@@ -252,13 +253,13 @@ class Layout(NamedTuple):
             own = _id(sheet, number, row, id_column)
             yield Row(sheet, number, own, x, values, bool(gone), which == MODELS[1], texts)
 
-    def _columns_of(self, figure: Figure) -> list[str]:
-        return entry_names(figure.name, *self._form_of(figure))
+    def _columns_of(self, output: Output) -> list[str]:
+        return entry_names(output.name, *self._form_of(output))
 
-    def _form_of(self, figure: Figure) -> Form:
-        size = self.sizes.get(figure.name) if figure.shape is None else None
-        stated = Form((size,) if size else figure.shape or (), bool(figure.imaginary))
-        return self.forms.get(figure.name, stated)
+    def _form_of(self, output: Output) -> Form:
+        size = self.sizes.get(output.name) if output.shape is None else None
+        stated = Form((size,) if size else output.shape or (), bool(output.imaginary))
+        return self.forms.get(output.name, stated)
 
     @staticmethod
     def _unused(name: str, taken: list[str]) -> str:

@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from saea_torch.engine.layout import Layout
+from saea_torch.engine.layout import OutputLayout
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.sources import Source
 from saea_torch.formulation.figures import Limit
-from saea_torch.formulation.outputs import Misfit
-from saea_torch.formulation.problem import stated_in
+from saea_torch.formulation.outputs import OutputShapeError
+from saea_torch.formulation.problem import state_problem
 from saea_torch.storage.records import outcomes_of
 
-GOAL = stated_in({"bounds": {"a": (0, 1)}, "named": True, "outputs": {"y": Limit(max=1)}}).goal
+GOAL = state_problem({"a": (0, 1)}, named=True, outputs={"y": Limit(max=1)}).goal
 NOTES = [
     *["", "---------", "# restarted at 3", " WARNING: element 3 is distorted", "second day"],
     *["Saving the restart file", "node is distorted", "12 rows written", "Time = 4.5", "\f"],
@@ -26,14 +26,14 @@ SCALES = {"Pa": 1, "kPa": 1e3, "MPa": 1e6, "psi": 6894.757}
 def read_in_turn(texts, where):
     """What a run stores of each text: its values, or None if it is refused."""
     reader = Reader({"y": Source.of("y", where)})
-    layout, x = Layout(GOAL, reader), np.zeros(1)
+    layout, x = OutputLayout(GOAL, reader), np.zeros(1)
     for text in texts:
         Path("stdout.txt").write_text(text)
         found = reader.read(Path(), lambda _: 0)
         found.folder = "."
         try:
             (outcome,) = outcomes_of(found, 1, GOAL, "It", x=x[None])
-        except Misfit:
+        except OutputShapeError:
             yield None
         else:
             outcome = layout.admit(outcome, x)

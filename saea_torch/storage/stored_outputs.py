@@ -1,4 +1,4 @@
-"""One evaluation's figures in a run file: JSON for numbers, and their own bytes for arrays."""
+"""One evaluation's outputs in a run file: JSON for numbers, and their own bytes for arrays."""
 
 import base64
 import json
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch._arrays import number_array
 from saea_torch.formulation.axes import labelled, labels_of
 from saea_torch.formulation.figures import Measured
 
@@ -24,19 +25,17 @@ def packed(measured: Measured | None) -> str | bytes | None:
     return b"".join([header.encode(), b"\n", *(array.tobytes() for array in arrays.values())])
 
 
-def as_text(measured: Measured | None) -> Any:
-    """For a place within other JSON."""
-    stored = packed(measured)
-    return base64.b64encode(stored).decode() if isinstance(stored, bytes) else measured
-
-
 def unpacked(stored: dict[str, Any] | str | bytes | None) -> Measured | None:
-    if stored is None or isinstance(stored, dict):
-        return None if stored is None else {k: np.array(v, dtype=float) for k, v in stored.items()}
-    data = base64.b64decode(stored) if isinstance(stored, str) else stored
-    measured, start = Measured(), data.index(b"\n") + 1
-    for name, kind, shape, *labels in json.loads(data[:start]):
-        wide, values = _TYPES[kind], np.frombuffer(data, kind, math.prod(shape), start)
+    """Within other JSON, the bytes are in base 64."""
+    if stored is None:
+        return None
+    if isinstance(stored, str):
+        return unpacked(json.loads(stored) if stored[0] == "{" else base64.b64decode(stored))
+    if isinstance(stored, dict):
+        return {name: number_array(values, name) for name, values in stored.items()}
+    measured, start = Measured(), stored.index(b"\n") + 1
+    for name, kind, shape, *labels in json.loads(stored[:start]):
+        wide, values = _TYPES[kind], np.frombuffer(stored, kind, math.prod(shape), start)
         measured[name] = labelled(values.astype(wide).reshape(shape), labels)
         start += values.nbytes
     return measured

@@ -1,5 +1,6 @@
-"""Which figures of a ledger can be modelled, and their values as a matrix."""
+"""Which outputs of a ledger can be modelled, and their values as a matrix."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,19 @@ import torch
 from saea_torch import _notices
 from saea_torch._device import plain_torch
 from saea_torch.formulation.composite import RESIDUALS, Block, Composite
-from saea_torch.formulation.figures import FIT, LIMIT, MAXIMIZE, MINIMIZE, RULE, sides
+from saea_torch.formulation.figures import (
+    CHEAP_LIMIT,
+    FIT,
+    LIMIT,
+    MAXIMIZE,
+    MINIMIZE,
+    constraints_of,
+)
 from saea_torch.results.ledger import Ledger
 
 
-class Figures:
-    """A figure whose shape differs between designs has no model, and nor has a function that torch
+class ModelledOutputs:
+    """An output whose shape differs between designs has no model, and nor has a function that torch
     cannot batch. Then the value of each output that rests on it is modelled instead."""
 
     def __init__(self, ledger: Ledger) -> None:
@@ -65,9 +73,11 @@ class Figures:
         return np.nan_to_num(found, False, 0, 1e100, -1e100)
 
     def _composite(self) -> Composite | None:
-        goal = self._goal._replace(formulas=self._goal.formulas._replace(reads=self._reads))
-        names = [f.name for f in goal.figures if f.role in (MINIMIZE, MAXIMIZE)] or [""]
-        names += [side.name for side in sides(goal.figures, LIMIT)] or ["#"] * goal.constraints
+        goal = replace(self._goal, formulas=self._goal.formulas._replace(reads=self._reads))
+        names = [f.name for f in goal.listed if f.role in (MINIMIZE, MAXIMIZE)] or [""]
+        names += [side.name for side in constraints_of(goal.listed, LIMIT)] or [
+            "#"
+        ] * goal.constraints
         forms: dict[str, Any] = {RESIDUALS: ((goal.residuals,), False)} if goal.residuals else {}
         for k, name in enumerate(names):
             leaves = self._leaves(name)
@@ -75,7 +85,7 @@ class Figures:
                 forms[f"#{k}"] = (), False
             else:
                 forms |= {leaf: self._forms[leaf] for leaf in leaves if leaf in self._forms}
-        for name in (f.name for f in goal.figures if f.role == RULE):
+        for name in (f.name for f in goal.listed if f.role == CHEAP_LIMIT):
             forms |= {f"#{name}": ((0,), False)} if self._opaque & set(self._leaves(name)) else {}
         blocks, start = {}, 0
         for name, form in forms.items():
@@ -117,10 +127,10 @@ class Figures:
                 )
 
     def _give_up(self, name: str, cause: str) -> None:
-        needed = [f.name for f in self._goal.figures if f.role in (MINIMIZE, MAXIMIZE, LIMIT, FIT)]
+        needed = [f.name for f in self._goal.listed if f.role in (MINIMIZE, MAXIMIZE, LIMIT, FIT)]
         if name not in self._opaque and (own := [n for n in needed if name in self._leaves(n)]):
             _notices.warn(
-                f"{cause}. So only the value of {', '.join(own)} is modelled, and not each figure, "
+                f"{cause}. So only the value of {', '.join(own)} is modelled, and not each output, "
                 "which can take several times as many evaluations.",
                 stacklevel=2,
             )

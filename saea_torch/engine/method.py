@@ -1,0 +1,39 @@
+"""The method and the device that a call asks for. Importing this loads torch."""
+
+import re
+from typing import NamedTuple
+
+from saea_torch import _device
+from saea_torch.algorithms import Algorithm, registry
+from saea_torch.engine.options import RunOptions
+from saea_torch.formulation.problem import Statement
+
+OUTPUTS_FOR_A_GPU = 20_000  # from here the arithmetic of a step outweighs its thousands of launches
+
+
+class Method(NamedTuple):
+    name: str
+    algorithm: Algorithm
+    identity: str
+    device: str
+
+
+def choose(options: RunOptions, statement: Statement) -> Method:
+    goal = statement.goal
+    name, algorithm = registry.resolve(options.method, goal.objectives)
+    if options.coarse_cost and (goal.noisy or not algorithm.takes_a_coarse_model):
+        raise ValueError(
+            "A coarse model needs the default method, one objective, and a function without noise."
+        )
+    has_many_outputs = name == "triad" and goal.stated_size >= OUTPUTS_FOR_A_GPU
+    wants_a_gpu = has_many_outputs or algorithm.gains_from_a_gpu(statement.space.dim)
+    device = _device.resolve(options.device, wants_a_gpu)
+    return Method(name, algorithm, identity(name, algorithm), str(device))
+
+
+def identity(name: str, algorithm: Algorithm) -> str:
+    """Of a method's settings, which a saved state must match."""
+    if registry.METHODS.get(name) == algorithm:
+        return name
+    # Study files hold a digest of this, and some are from before surrogates could be swapped.
+    return " ".join(re.sub(r" at 0x\w+|, \w+_surrogate=None", "", repr(algorithm)).split())
