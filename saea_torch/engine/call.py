@@ -82,6 +82,7 @@ class Minimization:
             checks=True,
             fingerprint=fingerprint_of(models),
             round_to_template=rounding,
+            command=models[FINE]._command if isinstance(models[FINE], Program) else "",
         )
 
     @contextmanager

@@ -73,6 +73,7 @@ class Run:
         fingerprint: Fingerprint | None = None,
         round_to_template: Callable[[np.ndarray], np.ndarray] | None = None,
         proposes: bool = True,
+        command: str | None = None,
         **keywords: Any,  # in place of `options`, until for_optuna.py passes those
     ) -> None:
         options = options or RunOptions(**keywords)
@@ -86,6 +87,8 @@ class Run:
             self.path = self._file.path
         try:
             snapshot = self._open_books(fingerprint or {})
+            if command is not None:
+                self.settings = self.settings._replace(command=command)
             is_corrected = sum(book.take_in_given(start.results) for book in self.books)
             designs = np.array(start.designs)
             for design in start.designs:
@@ -199,6 +202,7 @@ class Run:
             searched_from=stored.searched_from if stored else 0,
             ties=region.equalities if region else 0,
             constraints=self.statement.constraints,
+            command=stored.command if stored else "",
         )
 
     @cached_property

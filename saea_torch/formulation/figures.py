@@ -63,7 +63,7 @@ class Described(NamedTuple):
 
 
 class Output(NamedTuple):
-    """One output and what is wanted of it. `n_constraints` and its kind are shorthands for these."""
+    """One output and what is wanted of it. Counts such as `n_constraints` stand for these."""
 
     name: str
     role: str

@@ -54,6 +54,7 @@ class Result(OptimizeResult):
         pending: The points (n, d) that are handed out and have no result yet.
         pending_ids: Their ids, as in `history.id`.
         folder: With a `Program`, the path of the answer's folder; for a front, a list of those.
+        command: With a `Program`, its command as text, with the placeholders unfilled.
         method: The name of the method that ran.
         method_settings: The same, with its options if they are not the usual ones.
         seed: The seed, which was drawn at random if none was given.

@@ -115,6 +115,8 @@ def summarise(
         kernel=settings.kernel,
         optimizer_time=seconds,
     )
+    if settings.command:
+        result.command = settings.command
     if coarse is not None:
         result.coarse_history = _history(coarse)
         result.cost = round(ledger.spent + settings.coarse_cost * coarse.spent, 9)

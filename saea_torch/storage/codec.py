@@ -95,6 +95,7 @@ def settings_data(settings: Settings, literals: bool = True) -> Data:
         "searched_from": settings.searched_from,
         "ties": settings.ties,
         "constraints": settings.constraints,
+        "command": settings.command,
     }
 
 
@@ -117,6 +118,7 @@ def settings_from(data: Data, literals: bool = True, functions: Data | None = No
         searched_from=data.get("searched_from", 0),
         ties=data.get("ties", 0),
         constraints=data.get("constraints", 0 if has_own_ties else data.get("ties", 0)),
+        command=data.get("command", ""),
     )
 
 
@@ -152,13 +154,13 @@ def variable_data(name: str, variable: Variable, literals: bool) -> Data:
 def variable_from(data: Data, literals: bool) -> Variable:
     label_from: Callable[[Any], Any] = ast.literal_eval if literals else lambda label: label
     when = data.get("when") and label_from(data["when"])
-    shared: Data = dict(when=when, unit=data.get("unit", ""), _array=data.get("_array"))
+    shared: Data = {"when": when, "unit": data.get("unit", ""), "_array": data.get("_array")}
     kind = _KINDS.value(data["kind"])
     if kind is Choice:
         return Choice(list(map(label_from, data["labels"])), **shared)
     if kind is Values:
         return Values(data["values"], **shared)
-    scale = dict(step=data["step"], log=data["log"], periodic=data.get("periodic", False))
+    scale = {"step": data["step"], "log": data["log"], "periodic": data.get("periodic", False)}
     return kind(data["low"], data["high"], **scale, **shared)
 
 

@@ -86,6 +86,7 @@ def write(
     snapshot: Snapshot | None,
     is_coarse: bool = False,
 ) -> None:
+    table = "coarse_points" if is_coarse else "points"
     named: dict[str, Any] = {}
     if settings is not None:
         named["settings"] = json.dumps(codec.settings_data(settings))
@@ -93,7 +94,7 @@ def write(
         named["snapshot"] = _packed(snapshot)
     database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
     database.executemany(
-        f"REPLACE INTO {'coarse_' * is_coarse}points VALUES ({', '.join('?' * (len(_COLUMNS) + 1))})",
+        f"REPLACE INTO {table} VALUES ({'?, ' * len(_COLUMNS)}?)",
         (_signed(_columns(row, entry, path.parent)) for row, entry in entries.items()),
     )
 

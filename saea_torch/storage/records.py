@@ -333,6 +333,7 @@ class Settings(NamedTuple):
     searched_from: int = 0  # how many results there were when the limits last changed
     ties: int = 0  # cheap equalities
     constraints: int = 0  # how many were passed as constraints=
+    command: str = ""  # of the fine model's program, as the user wrote it
 
     def fine_budget(self, coarse_evaluations: int) -> int:
         return int(self.budget - self.coarse_cost * coarse_evaluations + 1e-9)

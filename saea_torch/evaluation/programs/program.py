@@ -2,6 +2,7 @@
 
 import copy
 import os
+import shlex
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -93,6 +94,7 @@ class Program:
             fail_if=_phrases("fail_if", fail_if),
             harmless=_phrases("harmless", harmless),
         )
+        self._command = " && ".join(shlex.join(map(str, step)) for step in _as_steps(command))
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -158,12 +160,16 @@ class Program:
         return own
 
 
-def _steps(command: Any, path: str | None) -> tuple[list[list[str]], list[Path]]:
-    """With their programs located, and the scripts that they name."""
+def _as_steps(command: Any) -> Any:
     is_a_list = isinstance(command, list | tuple)
     are_steps = is_a_list and any(isinstance(step, list | tuple) for step in command)
+    return command if are_steps else [command]
+
+
+def _steps(command: Any, path: str | None) -> tuple[list[list[str]], list[Path]]:
+    """With their programs located, and the scripts that they name."""
     steps, scripts = [], []
-    for step in command if are_steps else [command]:
+    for step in _as_steps(command):
         if isinstance(step, str | os.PathLike) or not step:
             raise TypeError(f"command must be a list such as ['solver', '-b'], got {brief(step)}.")
         words = [running.located(str(step[0]), path), *map(str, step[1:])]
