@@ -54,17 +54,4 @@ nav:
       - reference/architecture.md
       - reference/run-file.md
       - reference/glossary.md
-  - Evidence:
-      - evidence/default.md
-      - evidence/formulas.md
-      - evidence/releases.md
-      - evidence/applications.md
-      - evidence/test-functions.md
-      - evidence/constraints.md
-      - evidence/calibration-and-noise.md
-      - evidence/fronts.md
-      - evidence/coarse.md
-      - evidence/long-runs.md
-      - evidence/understanding.md
-      - evidence/speed.md
-      - evidence/papers.md
+  - Evidence: [evidence/papers.md, evidence/quality.md, evidence/speed.md, evidence/reliability.md]

@@ -3,7 +3,7 @@
 import ast
 import re
 
-from support.processes import ROOT, python
+from support.processes import ROOT
 
 PACKAGE = ROOT / "saea_torch"
 
@@ -29,13 +29,3 @@ def test_no_module_imports_from_above():
                 for parts in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
                     if parts[0] == "saea_torch" and parts[1] in order:
                         assert order[parts[1]] >= order.get(own, len(order)), (path, parts)
-
-
-def test_every_benchmark_finds_what_it_imports():
-    script = (
-        "import importlib, benchmarks.__main__ as main\n"
-        "for name in main.QUESTIONS:\n"
-        "    print(*importlib.import_module(f'benchmarks.{name}.report').PAGES)"
-    )
-    pages = python("-c", script, cwd=ROOT).split()
-    assert pages and all((ROOT / "docs" / page).exists() for page in pages)

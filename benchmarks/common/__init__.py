@@ -1,1 +1,1 @@
-"""What the studies share: rivals, a released version to compare with, and tables."""
+"""What the benchmarks share: commits, stored runs, and tables."""

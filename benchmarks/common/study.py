@@ -1,18 +1,14 @@
 """Running a study's trials as the command line asks, and keeping their records."""
 
 import json
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-import saea_torch as st
 from benchmarks.common import revisions
-from saea_torch.problems import Problem
 from saea_torch.study.scoring import Score, best_or_front
 from saea_torch.study.trials import Record, Trial, read_records, run_trials
 
@@ -50,45 +46,3 @@ def best_at(*marks: int) -> Score:
 def commits(runs: Iterable[Record]) -> str:
     """Those that made these records, for a page."""
     return ", ".join(sorted({run.get("commit", "unknown") for run in runs}))
-def portable(get: Callable[..., Problem], *name: Any) -> Problem:
-    """get(*name), in a form that a worker builds for itself. `get` must cache its problems."""
-    return replace(get(*name), function=partial(_evaluate, get, name))
-
-
-def _evaluate(get: Callable[..., Problem], name: tuple[Any, ...], x: np.ndarray) -> Any:
-    return get(*name).function(x)
-
-
-def in_batches(size: int, **options: Any) -> Any:
-    """The default, which gets no result until its whole batch is in."""
-
-    def run(fun: Any, bounds: np.ndarray, max_evals: int, seed: int) -> None:
-        optimizer = st.Optimizer(bounds, max_evals=max_evals, seed=seed, device="cpu", **options)
-        while not optimizer.done:
-            optimizer.tell(x := optimizer.ask(size), [fun(point) for point in x])
-
-    return run
-
-
-def grouped(runs: Iterable[Record], value: Callable[[Record], Any]) -> dict[str, dict[str, Any]]:
-    """table[problem][method] is an array over the seeds."""
-    table: dict[str, dict[str, list[Any]]] = {}
-    for run in runs:
-        table.setdefault(run["problem"], {}).setdefault(run["method"], []).append(value(run))
-    return {name: {m: np.array(v) for m, v in row.items()} for name, row in table.items()}
-
-
-def median(values: np.ndarray) -> float:
-    """The upper one of an even count, so that infinite values do no harm."""
-    return float(np.sort(values)[len(values) // 2])
-
-
-def mean_ranks(table: dict[str, dict[str, Any]]) -> dict[str, float]:
-    """Of the methods' medians, over the problems. Lower values are better."""
-    methods = list(next(iter(table.values())))
-    ranks = [stats.rankdata([median(row[m]) for m in methods]) for row in table.values()]
-    return dict(zip(methods, np.mean(ranks, 0).round(2).tolist(), strict=True))
-
-
-def geometric_mean(ratios: Any) -> float:
-    return float(np.exp(np.log(ratios).mean()))

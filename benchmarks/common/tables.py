@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
+NOT_RUN = "Not yet run."
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

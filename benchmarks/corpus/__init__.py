@@ -1,1 +1,1 @@
-"""How the default does on problems that it was not tuned on."""
+"""The problems that the default is tuned on, and the frozen ones that it is tested on."""

@@ -41,7 +41,3 @@ def part(name: str) -> dict[str, Problem]:
     if name != "tuning":
         raise ValueError(f"The parts are 'tuning' and 'test', got {name!r}.")
     return {problem.name: problem for own in (*FAMILIES, *GENERATED) for problem in family(own)}
-
-
-def get(of_part: str, name: str) -> Problem:
-    return part(of_part)[name]

@@ -1,12 +1,12 @@
-"""The tables of docs/evidence/understanding.md."""
+"""The tables of docs/evidence/quality.md."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 import saea_torch as st
-from benchmarks.applications import problems as applications
 from benchmarks.common.tables import markdown
+from benchmarks.problems import applications
 
 SEEDS = range(200, 210)
 Case = tuple[
@@ -83,5 +83,5 @@ def _band_cells(figures: list[tuple[float, float]]) -> list[str]:
     return [f"{holds.mean():.0%}", f"{np.median(widths):.2f}"]
 
 
-PAGES = ("evidence/understanding.md",)
+PAGES = ("evidence/quality.md",)
 PARTS = (ranking, bands)

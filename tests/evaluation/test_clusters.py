@@ -36,7 +36,7 @@ def short_grace(monkeypatch):
 
 @posix("fork")
 def test_a_sample_of_random_kills():
-    totals = json.loads(python("-m", "benchmarks.clusters.kills", 18, cwd=ROOT))
+    totals = json.loads(python("-m", "benchmarks.reliability.kills", 18, cwd=ROOT))
     for counts in totals.values():
         assert (counts.pop("kills"), counts.pop("evaluations") > 0) == (6, True)
         del counts["in flight"]

@@ -3,8 +3,8 @@
 import modact.problems
 import numpy as np
 
-from benchmarks.applications.problems import from_bocode
 from benchmarks.corpus.families import problem
+from benchmarks.problems.applications import from_bocode
 
 _ACTUATOR = modact.problems.get_problem("cs3")
 

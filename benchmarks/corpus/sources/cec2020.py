@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.applications.problems import from_bocode
 from benchmarks.corpus.sources import LIMITED, VALUE, Simulation
+from benchmarks.problems.applications import from_bocode
 
 
 def penalised(number: int) -> Simulation:

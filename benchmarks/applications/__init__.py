@@ -1,1 +1,0 @@
-"""Does the default win on real applications, and from a good design?"""

@@ -1,1 +1,0 @@
-"""How fast does the default fit a model to data?"""

@@ -1,1 +1,0 @@
-"""Is every evaluation safe, and what do workers gain and cost?"""

@@ -1,1 +1,0 @@
-"""What does a coarse model gain, and what does one that misleads cost?"""

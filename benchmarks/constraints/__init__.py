@@ -1,1 +1,0 @@
-"""How does the default do with constraints, equalities and integers?"""

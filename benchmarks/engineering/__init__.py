@@ -1,1 +1,0 @@
-"""Conditional variables, the errors of a fit, a circuit without hand scaling, and long sheets."""

@@ -1,1 +1,0 @@
-"""How good a front does the default find in hundreds of evaluations?"""

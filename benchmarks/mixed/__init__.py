@@ -1,1 +1,0 @@
-"""Does the default cope with choices, catalogues and equalities?"""

@@ -1,1 +1,0 @@
-"""Does the default see through noise, and report honestly?"""

@@ -1,0 +1,1 @@
+"""How good a design does the default find, beside other optimisers?"""

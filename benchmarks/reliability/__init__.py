@@ -1,0 +1,1 @@
+"""Does a kill lose an evaluation, and are workers kept busy?"""

@@ -1,1 +1,0 @@
-"""How does the default rank on BBOB and the classic functions?"""
