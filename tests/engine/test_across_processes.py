@@ -1,7 +1,7 @@
 import contextlib
-import warnings
 
 import matplotlib
+import pytest
 
 import saea_torch as st
 
@@ -28,16 +28,16 @@ def test_a_sheet_told_twice_is_not_charged_twice_in_silence(tmp_path):
     with lab(tmp_path / "lab.db") as optimizer:
         designs = optimizer.ask(8)
         optimizer.tell(designs, list(range(8)))
-    with lab(tmp_path / "lab.db") as optimizer, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        optimizer.tell(designs, list(range(8)))
-        assert caught or optimizer.result().nfev == 8
+    with lab(tmp_path / "lab.db") as optimizer:
+        with pytest.warns(UserWarning, match="8 of these results were told before"):
+            optimizer.tell(designs, list(range(8)))
+        assert optimizer.result().nfev == 8
 
 
 def test_a_corrected_typo_is_not_the_answer(tmp_path):
-    with lab(tmp_path / "lab.db") as optimizer, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with lab(tmp_path / "lab.db") as optimizer:
         designs = optimizer.ask(3)
         optimizer.tell(designs, [750.0, 60.0, 80.0])
-        optimizer.tell(designs[:1], [75.0])
-        assert caught or optimizer.result().fun == 80
+        with pytest.warns(UserWarning, match="takes its place"):
+            optimizer.tell(designs[:1], [75.0])
+        assert optimizer.result().fun == 80

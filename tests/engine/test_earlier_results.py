@@ -1,6 +1,4 @@
 import csv
-import re
-import warnings
 
 import matplotlib
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 
 import saea_torch as st
 from support.beams import BEAM, beam
-from support.objections import bowl, unless_it_objects
+from support.objections import bowl
 
 matplotlib.use("Agg")
 
@@ -26,10 +24,9 @@ def test_a_tightened_limit_does_not_return_the_old_design_as_feasible():
         )
 
     before = run(0.5)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.warns(UserWarning, match="The function has changed"):
         after = run(1.0, x0=before)
-    assert caught or not after.success or after.x.sum() >= 1 - 1e-9
+    assert after.success and after.x.sum() >= 1 - 1e-9
 
 
 class TestEarlierResults:
@@ -41,16 +38,16 @@ class TestEarlierResults:
             table = old.history.to_dataframe()
             return st.minimize(cost, bounds, x0=table, y0=table["y"], max_evals=5, seed=0)
 
-        result = unless_it_objects(go_on, r"\by_?\b")
-        assert result is None or result.fun >= 5
+        with pytest.raises(ValueError, match="column 'y_'"):
+            go_on()
 
     def test_a_value_that_owed_to_a_dropped_variable_is_not_the_answer(self):
         bounds = {"span": (0, 2), "chord": (0, 2)}
         with_flap = lambda x: bowl(x[:2]) + 3 - 3 * x[2]
         old = st.minimize(with_flap, bounds | {"flap": (0, 1)}, max_evals=25, seed=0)
         run = lambda: st.minimize(lambda x: bowl(x) + 3, bounds, x0=old, max_evals=15, seed=0)
-        result = unless_it_objects(run, "flap")
-        assert result is None or result.fun >= 3
+        with pytest.warns(UserWarning, match="flap"):
+            assert run().fun >= 3
 
     def test_labels_with_leading_zeros_come_back_from_the_csv_file(self, tmp_path):
         bounds = {"load": (0, 1), "part": st.Choice(["007", "010", "120"])}
@@ -64,10 +61,10 @@ class TestEarlierResults:
         optimizer = st.Optimizer([(-5, 5)] * 2, max_evals=30, seed=0)
         x = optimizer.ask(4)
         optimizer.tell(x, [0.0, 22.0, 9.4, 22.4])  # the first had not converged
-        withdraw = lambda: optimizer.tell(x[0], np.nan) or optimizer.result()
-        cause = "already|again|twice|earlier|before|different values"
-        result = unless_it_objects(withdraw, cause)
-        assert result is None or result.fun == 9.4 or re.search(cause, result.message)
+        with pytest.warns(UserWarning, match="already have a result.*use amend"):
+            optimizer.tell(x[0], np.nan)
+        optimizer.amend(None, None, ids=[0])
+        assert optimizer.result().fun == 9.4
 
 
 pytestmark = pytest.mark.filterwarnings("ignore:The function has changed")

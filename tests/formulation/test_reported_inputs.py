@@ -1,17 +1,15 @@
-import re
-
 import matplotlib
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import saea_torch as st
-from support.objections import bowl, unless_it_objects
+from support.objections import bowl
 
 matplotlib.use("Agg")
 
 
-def test_a_small_equality_is_met_or_its_miss_is_reported():
+def test_a_small_equality_is_met():
     result = st.minimize(
         lambda x: (np.sum(1 / x), [1e-4 * x.mean() - 1e-4]),
         [(0.1, 5)] * 3,
@@ -20,7 +18,7 @@ def test_a_small_equality_is_met_or_its_miss_is_reported():
         max_evals=80,
         seed=0,
     )
-    assert abs(result.x.mean() - 1) < 0.01 or result.maxcv > 0
+    assert abs(result.x.mean() - 1) < 0.01 and result.maxcv == 0
 
 
 class TestCheapConstraints:
@@ -53,8 +51,7 @@ class TestVariables:
     def test_true_in_a_starting_row_means_the_label_true(self):
         bounds = {"length": (0, 1), "cooled": st.Choice([True, False])}
         run = lambda: st.minimize(lambda p: 1.0, bounds, named=True, x0=[0.5, True], max_evals=1)
-        result = unless_it_objects(run, "cooled|label")
-        assert result is None or result.params["cooled"] is True
+        assert run().params["cooled"] is True
 
     def test_a_catalogue_over_several_decades_that_includes_zero(self):
         doses, best = st.Values([0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1]), [-5, -3, -4, -2, -5, -3]
@@ -84,18 +81,15 @@ class TestOutputs:
         times, calls = np.linspace(0, 4, 20), []
         measured = np.where(np.arange(20) == 13, np.nan, 2 * np.exp(-0.7 * times))
         misfits = lambda x: calls.append(x) or x[0] * np.exp(-x[1] * times) - measured
-        try:
+        with pytest.warns(UserWarning, match="residual 13"):
             result = st.minimize(misfits, [(0, 5)] * 2, n_residuals=20, max_evals=90, seed=0)
-            fitted, message = np.allclose(result.x, [2, 0.7], atol=1e-2), result.message
-        except (ValueError, RuntimeError) as error:
-            fitted, message = False, str(error)
-        assert fitted or (len(calls) <= 30 and re.search(r"\b1[34](th)?\b", message))
+        assert len(calls) == 10 and not result.success
 
     def test_constraints_that_are_returned_before_the_value(self):
         swapped = lambda x: ([x[0] - 1, x[1] - 1], 5 + x @ x)
         run = lambda: st.minimize(swapped, [(-2, 2)] * 2, n_constraints=2, max_evals=10, seed=0)
-        result = unless_it_objects(run, "constraint|order")
-        assert result is None or result.fun >= 5
+        with pytest.raises(ValueError, match="in that order"):
+            run()
 
     def test_a_constraint_that_only_says_pass_or_fail(self):
         """A tenth of the box passes, so 80 random points would all but surely find it."""

@@ -30,10 +30,7 @@ def test_a_study_file_does_not_answer_for_another_instance(tmp_path):
         return list(st.compare(["de"], [problem], seeds=2, max_evals=30, **options)["value"])
 
     study(1, path=tmp_path / "study.jsonl")
-    try:
-        second = study(2, path=tmp_path / "study.jsonl")
-    except ValueError:
-        return  # refusing is fine
+    second = study(2, path=tmp_path / "study.jsonl")
     assert second == study(2)
 
 
