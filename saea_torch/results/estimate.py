@@ -7,16 +7,16 @@ cannot flatter the value. Until those are in, a regression stands in for them.
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import stats
-from scipy.spatial.distance import cdist
 
+from saea_torch._device import as_float64, plain_torch
 from saea_torch.results.ledger import Ledger
+from saea_torch.surrogates.denoising import denoised
 
 CONFIRMATION = "confirmation"  # the source of the fresh draws
 
 _POINTS = 250  # of the regression; more see through more noise, but cost n³
-_LENGTHS = (0.5, 2.0)  # of its kernel, in median distances
-_NOISE_SHARES = np.logspace(-9, 3, 25)  # the noise's variance over the function's
 _FEW_VALUES = 0.7  # distinct ones for each point, below which they have a grain
 _FEWEST_DRAWS = 3  # that give a usable deviation
 
@@ -102,19 +102,6 @@ def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and deviations (n, k) of Gaussian processes, each with its likeliest settings."""
     if len(x) < 2 * _FEWEST_DRAWS:
         return y, np.zeros_like(y) + np.ptp(y, axis=0) + np.abs(y[0]) * (len(x) == 1)
-    squares, centred, fits = cdist(x, x, "sqeuclidean"), y - y.mean(0), []
-    for length in _LENGTHS:
-        kernel = np.exp(-squares / (2 * length**2 * (np.median(squares) or 1))) + 1
-        spectrum, axes = np.linalg.eigh(kernel)
-        along = axes.mT @ centred  # (n, k)
-        totals = spectrum.clip(min=0) + _NOISE_SHARES[:, None]  # (shares, n)
-        scales = (1 / totals) @ along**2 / len(x) + 1e-300  # (shares, k)
-        deviances = len(x) * np.log(scales) + np.log(totals).sum(1, keepdims=True)
-        best, outputs = deviances.argmin(0), np.arange(y.shape[1])
-        kept = (spectrum.clip(min=0) / totals[best]).mT  # (n, k)
-        variance = axes**2 @ kept * _NOISE_SHARES[best] * scales[best, outputs]
-        fits.append((deviances.min(0), axes @ (kept * along), np.sqrt(variance)))
-    deviances, means, deviations = map(np.array, zip(*fits, strict=True))
-    choice = deviances.argmin(0)[None, None]
-    mean, deviation = (np.take_along_axis(a, choice, 0)[0] for a in (means, deviations))
-    return mean + y.mean(0), deviation
+    with plain_torch(cpu := torch.device("cpu")):
+        mean, deviation = denoised(*(as_float64(array, cpu) for array in (x, y)))
+    return mean.numpy(), deviation.numpy()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch.results.ledger import Ledger
-from saea_torch.surrogates.process import Processes, learnt
+from saea_torch.surrogates.process import BatchedGP, Prior, fit_hyperparameters
 
 _POINTS, _FEWEST = 400, 10  # the newest; more average out more noise, but cost n³
 _RETUNED, _STEPS = 1.3, 20  # the growth of the run after which they are tuned again, and how long
@@ -41,7 +41,7 @@ class Smoothed:
             logs = _tuned(data[:tuning][-_POINTS:].tobytes(), ledger.space.dim, count)
             x, targets, mask, mean, spread = _standardised(data[-_POINTS:], count)
             everywhere = torch.from_numpy(data[None, :, :-count])
-            found = Processes.fit(logs, x, targets, mask).predict(everywhere)
+            found = BatchedGP.fit(logs, x, targets, mask).predict(everywhere)
         estimates, variances = (t[..., 0].mT.numpy() for t in found)
         y[rows, :count], errors[rows, :count] = mean + spread * estimates, spread * variances**0.5
         y[:, goal.objectives :] = np.maximum(y, ledger.y)[:, goal.objectives :]
@@ -60,4 +60,5 @@ def _standardised(
 @lru_cache(maxsize=2)
 def _tuned(data: bytes, dim: int, count: int) -> Tensor:
     x, y, mask, _, _ = _standardised(np.frombuffer(data).reshape(-1, dim + count), count)
-    return learnt(x, y, mask, x.new_ones(count), _STEPS, is_noisy=True)[0].logs
+    prior = Prior.usual(dim, x.new_ones(count), is_noisy=True)
+    return fit_hyperparameters(x, y, mask, prior, _STEPS).logs

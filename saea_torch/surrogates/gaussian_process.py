@@ -1,7 +1,7 @@
 """A Gaussian process with a length scale for each variable, learnt for a whole batch at once."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -12,12 +12,19 @@ from saea_kernels.radial import squared_distances
 from saea_kernels.types import Covariance, Kind
 from saea_torch import _checks
 from saea_torch._device import in_chunks
+from saea_torch.surrogates import likelihood
 from saea_torch.surrogates.rbf import RadialSurrogate
 from saea_torch.surrogates.solve import coefficients
 
 _LEARNING_RATE = 0.3
 _FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-6
 _PRIOR = 4  # times the squared spread of the log lengths, which keeps them together on few points
+
+
+class _Factor(NamedTuple):
+    lower: Tensor  # (..., n, n): L
+    mask: Tensor  # (..., n)
+    variance: Tensor  # (..., 1): the likeliest, in the units of y
 
 
 class GaussianProcess(RadialSurrogate):
@@ -53,48 +60,48 @@ class GaussianProcess(RadialSurrogate):
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d), without the noise. It costs n³."""
-        x, (lower, kept, variance) = self._query(x), self._factor()
+        x, factor = self._query(x), self._factor()
 
         def deviation(z: Tensor) -> list[Tensor]:
-            explained = self._whitened_by(lower, kept, z).square().sum(-2)
-            return [(variance * (1 - explained).clamp_min(1e-15)).sqrt()]
+            cross, variance = self._whitened(z, factor)
+            return [(variance * (1 - cross.square().sum(-2)).clamp_min(1e-15)).sqrt()]
 
         return Normal(self(x), self._in_chunks(deviation, x)[0].to(x.dtype), validate_args=False)
 
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""
-        known, variance = self._whitened(z := self._scale(x := self._query(x)))
-        left = (-squared_distances(z, z) / 2).exp() - known.mT @ known
-        left = left + torch.full_like(z[..., 0], 1e-13).diag_embed()
-        return self(x), (variance.unsqueeze(-1) * left).to(x.dtype)
+        x = self._query(x)
+        z = self._scale(x)
+        cross, variance = self._whitened(z)
+        relative = _correlation(z) - cross.mT @ cross
+        relative = relative + torch.full_like(z[..., 0], 1e-13).diag_embed()
+        return self(x), (variance.unsqueeze(-1) * relative).to(x.dtype)
 
-    def _whitened(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """L⁻¹ k (..., n, m), and the likeliest variance (..., 1). Padding has no weight."""
-        lower, kept, variance = self._factor()
-        return self._whitened_by(lower, kept, x), variance
+    def _factor(self) -> _Factor:
+        """It is made afresh, as most fits serve only for their means. Padding has no weight."""
+        mask = (self.weights[..., 0] != 0).to(self.weights.dtype)
+        noise = self.noise.unsqueeze(-1)
+        covariance = likelihood.add_noise_(_correlation(self.centres), noise, mask, jitter=0)
+        lower, _ = likelihood.cholesky(covariance)
+        squares = (lower.mT @ self.weights).square().sum(-2)
+        scale = squares / mask.sum(-1, keepdim=True).clamp_min(1)
+        return _Factor(lower, mask, scale * self.y_scale.square())
 
-    def _whitened_by(self, lower: Tensor, kept: Tensor, x: Tensor) -> Tensor:
-        cross = (-self._arguments(x)).exp().mT * kept
-        return torch.linalg.solve_triangular(lower, cross, upper=False)
-
-    def _factor(self) -> tuple[Tensor, Tensor, Tensor]:
-        kept = (self.weights != 0).to(self.weights.dtype)
-        shared = (-squared_distances(self.centres, self.centres) / 2).exp() * kept * kept.mT
-        noise = self.noise.unsqueeze(-1) * kept[..., 0] + 1 - kept[..., 0]
-        lower = torch.linalg.cholesky_ex(shared + noise.diag_embed()).L
-        variance = (lower.mT @ self.weights).square().sum(-2) / kept.sum(-2).clamp_min(1)
-        return lower, kept, variance * self.y_scale.square()
+    def _whitened(self, z: Tensor, factor: _Factor | None = None) -> tuple[Tensor, Tensor]:
+        """L⁻¹ k (..., n, m) at the scaled points z, and the signal variance (..., 1)."""
+        lower, mask, variance = factor or self._factor()
+        cross = (-self._arguments(z)).exp().mT * mask.unsqueeze(-1)
+        return torch.linalg.solve_triangular(lower, cross, upper=False), variance
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         rows = mask.argsort(dim=1, descending=True, stable=True)[:, : self.tuning_points]
-        some = (x.take_along_dim(rows.unsqueeze(-1), 1), y[..., 0].gather(1, rows))
-        tuning_bytes = 80 * rows.shape[1] ** 2
-        lengths, noise = in_chunks(self._tune, *some, mask.gather(1, rows), bytes_each=tuning_bytes)
+        first = x.take_along_dim(rows.unsqueeze(-1), 1), y[..., 0].gather(1, rows)
+        size = 80 * rows.shape[1] ** 2
+        lengths, noise = in_chunks(self._tune, *first, mask.gather(1, rows), bytes_each=size)
         x = x / lengths
-        fitted = coefficients(
-            x, y, mask, Covariance(self._kind, torch.full_like(noise, 0.5), noise), 0
-        )[:2]
-        return x, *fitted, x.new_full((len(x), 1, 1), 0.5), lengths, noise
+        shape = torch.full_like(noise, 0.5)
+        weights, tail, _ = coefficients(x, y, mask, Covariance(self._kind, shape, noise), degree=0)
+        return x, weights, tail, shape.view(-1, 1, 1), lengths, noise
 
     def _tune(self, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """The length scales (b, 1, d) and relative noise (b,) of greatest posterior density."""
@@ -106,12 +113,17 @@ class GaussianProcess(RadialSurrogate):
         raw[:, -1] = math.log(_FIRST_NOISE)
         mean, square = torch.zeros_like(raw), torch.zeros_like(raw)
         for step in range(1, self.steps + 1):  # Adam
-            slope = _posterior_gradient(raw, x, y, mask)
-            mean, square = mean.lerp(slope, 0.1), square.lerp(slope.square(), 0.001)
+            gradient = _posterior_gradient(raw, x, y, mask)
+            mean = mean.lerp(gradient, 0.1)
+            square = square.lerp(gradient.square(), 0.001)
             size = (square / (1 - 0.999**step)).sqrt() + 1e-8
             raw -= _LEARNING_RATE / (1 - 0.9**step) * mean / size
         lengths, signal, noise = _hyperparameters(raw)
         return lengths, (noise / signal).flatten()
+
+
+def _correlation(z: Tensor) -> Tensor:
+    return (-squared_distances(z, z) / 2).exp()
 
 
 def _hyperparameters(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -125,27 +137,24 @@ def _posterior_gradient(raw: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> Tens
     positive = torch.nn.functional.softplus(raw[:, :-1])
     lengths, signal, noise = _hyperparameters(raw)
     data = x / lengths, y, mask, torch.cat([signal, noise], 2)[:, 0]
-    found = saea_kernels.gaussian_slopes(*data)
-    found, logs = slopes(*data) if found is None else found, lengths[:, 0].log()
-    found[:, :-2] += 2 * _PRIOR * (logs - logs.mean(1, keepdim=True))
-    return found * torch.cat([raw[:, :-1].sigmoid() / positive, raw[:, -1:].exp()], 1)
+    gradient = saea_kernels.gaussian_slopes(*data)
+    if gradient is None:
+        gradient = slopes(*data)
+    logs = lengths[:, 0].log()
+    gradient[:, :-2] += 2 * _PRIOR * (logs - logs.mean(1, keepdim=True))
+    return gradient * torch.cat([raw[:, :-1].sigmoid() / positive, raw[:, -1:].exp()], 1)
 
 
 def slopes(z: Tensor, y: Tensor, mask: Tensor, variances: Tensor) -> Tensor:
-    """(b, d + 2): the deviance's, by each log length, the log signal and the noise.
+    """(b, d + 2): the deviance's gradient in each log length, the log signal and the noise.
 
     z (b, n, d) is in lengths, and `variances` (b, 2) has the signal and the noise.
     """
-    pairs = mask.unsqueeze(1) * mask.unsqueeze(2)  # padding is independent
-    shared = squared_distances(z, z).mul_(-0.5).exp_().mul_(pairs).mul_(variances[:, :1, None])
-    covariance = shared + (variances[:, 1:] * mask + 1 - mask).diag_embed()
-    identity = torch.eye(y.shape[1], device=y.device, dtype=y.dtype)
-    root = torch.linalg.solve_triangular(
-        torch.linalg.cholesky_ex(covariance).L, identity, upper=False
-    )
-    inverse = root.mT @ root
-    alpha = inverse @ y.unsqueeze(-1)
-    slope = inverse.addcmul_(alpha, alpha.mT, value=-1)  # ∂/∂K = K⁻¹ - α αᵀ
-    by_noise = (slope.diagonal(dim1=1, dim2=2) * mask).sum(1)
-    sums = slope.mul_(shared).sum(2, keepdim=True)
-    return torch.column_stack([2 * (z * (sums * z - slope @ z)).sum(1), sums.sum(1), by_noise])
+    signal, noise = variances.split(1, 1)
+    kernel = _correlation(z).mul_(signal.unsqueeze(2))
+    root, _ = likelihood.inverse_root(likelihood.add_noise_(kernel.clone(), noise, mask, jitter=0))
+    by_covariance = likelihood.deviance_by_covariance(root, root.mT @ (root @ y.unsqueeze(2)))
+    by_noise = by_covariance.diagonal(dim1=1, dim2=2).mul_(mask).sum(1)
+    by_log_kernel = by_covariance.mul_(kernel)
+    by_lengths = likelihood.weighted_squared_gaps(by_log_kernel, z)
+    return torch.column_stack([by_lengths, by_log_kernel.sum((1, 2)), by_noise])

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from saea_torch import _checks
-from saea_torch.surrogates import fused_processes
 from saea_torch.surrogates.base import ScaledSurrogate, training_data
-from saea_torch.surrogates.process import CURVES, Prior, Processes, Tuning, polynomials
+from saea_torch.surrogates.covariance import DEGREES
+from saea_torch.surrogates.process import BatchedGP, Prior, Tuning, fit_hyperparameters
 from saea_torch.surrogates.queries import Predict, for_each_model
 
 
@@ -26,7 +26,7 @@ class MaternProcess(ScaledSurrogate):
         spread: Of the logarithms of the lengths, in the prior. Raise it if few variables matter.
     """
 
-    logs: Tensor  # (..., d + 4); these six are as in `Processes`
+    logs: Tensor  # (..., d + 4); these six are as in `BatchedGP`
     terms: Tensor
     mask: Tensor
     root: Tensor
@@ -36,7 +36,7 @@ class MaternProcess(ScaledSurrogate):
 
     @_checks.suggests_options
     def __init__(self, *, steps: int = 25, spread: float = 1.5) -> None:
-        super().__init__(*Processes._fields, "moves")
+        super().__init__(*BatchedGP._fields, "moves")
         self.steps = _checks.count("steps", steps)
         self.spread = _checks.number("spread", spread, 0.01, 10)
         self._resumed: tuple[Tuning, int] | None = None
@@ -47,13 +47,18 @@ class MaternProcess(ScaledSurrogate):
     @property
     def length_scales(self) -> Tensor:
         """(..., d), in the units of x. A variable that does not matter has a long one."""
-        return self.x_scale.squeeze(-2) * (-self.logs[..., : -CURVES - 1]).exp()
+        return self.x_scale.squeeze(-2) * (-self.logs[..., : -DEGREES - 1]).exp()
+
+    def forward(self, x: Any) -> Tensor:
+        """Predict at x (..., m, d). Returns (..., m), or (..., m, k) for several outputs."""
+        x, means = self._query(x), self._gp().means
+        (mean,) = self._of_flat_batch(lambda z: [means(z, is_fused=True)], x)
+        return self._unscale(mean).to(x.dtype)
 
     def predict(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation (..., m) at x (..., m, d), without the noise."""
         x = self._query(x)
-        posterior = partial(fused_processes.predict, self._processes())
-        mean, variance = self._of_flat_batch(posterior, self._scale(x))
+        mean, variance = self._of_flat_batch(partial(self._gp().predict, is_fused=True), x)
         deviation = self.y_scale * self._as_columns(variance).sqrt()
         return self._unscale(mean).to(x.dtype), deviation.to(x.dtype)
 
@@ -63,17 +68,17 @@ class MaternProcess(ScaledSurrogate):
 
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean (..., m) and the covariance (..., m, m). Outputs come before the points."""
-        batch = torch.broadcast_shapes((x := self._query(x)).shape[:-2], self.x_mean.shape[:-2])
-        models = torch.arange(self.x_mean[..., 0, 0].numel(), device=x.device, dtype=torch.int64)
-        processes = self._processes().take(
-            models.view(self.x_mean.shape[:-2]).expand(batch).flatten()
-        )
-        shares = processes.joint_shares(self._scale(x).reshape(-1, *x.shape[-2:]))
-        shares, mean = shares.view(*batch, *shares.shape[1:]), self(x)
+        x, own = self._query(x), self.x_mean.shape[:-2]
+        batch = torch.broadcast_shapes(x.shape[:-2], own)
+        models = torch.arange(own.numel(), device=x.device, dtype=torch.int64).view(own)
+        gp = self._gp().take(models.expand(batch).flatten())
+        relative = gp.joint_covariance(self._scale(x).reshape(-1, *x.shape[-2:]))
+        relative = relative.view(*batch, *relative.shape[1:])
+        mean = self(x)
         variances = self._as_columns(self.scale) * self.y_scale.square()
         if self.y_mean.ndim < self.x_mean.ndim:
-            return mean, (variances.unsqueeze(-1) * shares).to(x.dtype)
-        return mean.mT, (variances.mT.unsqueeze(-1) * shares.unsqueeze(-3)).to(x.dtype)
+            return mean, (variances.unsqueeze(-1) * relative).to(x.dtype)
+        return mean.mT, (variances.mT.unsqueeze(-1) * relative.unsqueeze(-3)).to(x.dtype)
 
     def extend(self, x: Any, y: Any) -> Self:
         """Add the points x (..., p, d) with values y (..., p), for O(n² p). Nothing is tuned."""
@@ -84,7 +89,7 @@ class MaternProcess(ScaledSurrogate):
                 f"Expected finite points and values for each of {tuple(batch)} models."
             )
         y = ((y - self.y_mean) / self.y_scale).reshape(-1, x.shape[-2], self.whitened.shape[-1])
-        extended = self._processes().extended(self._scale(x).reshape(-1, *x.shape[-2:]), y)
+        extended = self._gp().extended(self._scale(x).reshape(-1, *x.shape[-2:]), y)
         for name, tensor in extended._asdict().items():
             setattr(self, name, tensor.reshape(batch + tensor.shape[1:]))
         return self
@@ -107,29 +112,28 @@ class MaternProcess(ScaledSurrogate):
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         start, steps = self._resumed or (None, self.steps)
         prior = Prior.usual(x.shape[2], x.new_full((len(x),), self.spread))
-        tuning, terms, seen = start or Tuning.at(prior), polynomials(x), self._tuned_on(y)
-        for _ in range(steps):
-            slope = fused_processes.gradient(tuning.logs, terms, seen, mask)
-            tuning = tuning.downhill(slope + 2 * prior.precision * (tuning.logs - prior.mean))
-        return *Processes.fit(tuning.logs, x, y, mask), tuning.moves
+        targets = self._tuned_on(y)
+        logs, moves = fit_hyperparameters(x, targets, mask, prior, steps, start, is_fused=True)
+        return *BatchedGP.fit(logs, x, y, mask), moves
 
     def _tuned_on(self, y: Tensor) -> Tensor:
         return y
 
-    def _predict_scaled(self, x: Tensor) -> Tensor:
-        return self._of_flat_batch(lambda x: [self._processes().means(x)], x)[0]
+    def _gp(self) -> BatchedGP:
+        """The scaled models, with one batch dimension."""
+        batch_dims = self.x_mean.ndim - 2
+        parts = (getattr(self, name) for name in BatchedGP._fields)
+        return BatchedGP(*(t.reshape(-1, *t.shape[batch_dims:]) for t in parts))
 
-    def _processes(self) -> Processes:
-        extra = self.x_mean.ndim - 2
-        parts = (getattr(self, name) for name in Processes._fields)
-        return Processes(*(t.reshape(-1, *t.shape[extra:]) for t in parts))
+    def _entries_per_point(self) -> int:
+        return 1 + self.x_mean.shape[-1] // 8  # large chunks, as `BatchedGP` cuts them further
 
     def _of_flat_batch(self, predict: Predict, x: Tensor) -> Sequence[Tensor]:
-        """predict(x (..., m, d)), where `predict` takes one dimension of models."""
+        """A prediction of `_gp`, at x (..., m, d)."""
         batch = self.x_mean.shape[:-2]
 
-        def flattened(x: Tensor) -> list[Tensor]:
-            found = predict(x.reshape(batch.numel(), *x.shape[-2:]))
+        def flattened(z: Tensor) -> list[Tensor]:
+            found = predict(z.reshape(batch.numel(), *z.shape[-2:]))
             return [t.reshape(batch + t.shape[1:]) for t in found]
 
-        return for_each_model(flattened, x, batch)
+        return self._in_chunks(lambda z: for_each_model(flattened, z, batch), x)

@@ -7,7 +7,7 @@ import torch
 from saea_torch.search.acquisition import Acquisition
 from saea_torch.surrogates import MaternProcess, SharedProcess
 from saea_torch.surrogates.improvement import log_expected_improvement
-from saea_torch.surrogates.process import Prior, Processes, polynomials, with_gradient
+from saea_torch.surrogates.process import BatchedGP, Prior, polynomials, with_gradient
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def test_the_likelihood_and_its_gradient_are_gpytorchs(data):
 
 def test_predictions_are_the_conditional_distribution(data):
     logs, x, y, mask = data
-    processes = Processes.fit(logs, x[:, :25], y[:, :25], mask[:, :25])
+    processes = BatchedGP.fit(logs, x[:, :25], y[:, :25], mask[:, :25])
     mean, variance = processes.predict(x[:, 25:])
     joint = gpytorch_covariance(logs[0], x[0]).detach()
     gain = torch.linalg.solve(joint[:25, :25] + logs[0, -1].exp() * torch.eye(25), joint[:25, 25:])
@@ -51,14 +51,14 @@ def test_predictions_are_the_conditional_distribution(data):
 
 def test_an_extended_factor_equals_a_new_fit(data):
     logs, x, y, mask = data
-    first = Processes.fit(logs, x[:, :22], y[:, :22], mask[:, :22])
-    extended, whole = first.extended(x[:, 22:], y[:, 22:]), Processes.fit(*data)
+    first = BatchedGP.fit(logs, x[:, :22], y[:, :22], mask[:, :22])
+    extended, whole = first.extended(x[:, 22:], y[:, 22:]), BatchedGP.fit(*data)
     torch.testing.assert_close(extended.root, whole.root, atol=1e-6, rtol=1e-5)
     torch.testing.assert_close(extended.means.dual, whole.means.dual, atol=1e-6, rtol=1e-5)
 
 
 def test_the_acquisition_is_botorchs_and_climbs_its_gradient(data):
-    processes, x = Processes.fit(*data), (data[1][:, :5] + 0.4).requires_grad_()
+    processes, x = BatchedGP.fit(*data), (data[1][:, :5] + 0.4).requires_grad_()
     best = data[2][:, :1, 0]
     mean, variance = (t[..., 0] for t in processes.predict(x))
     theirs = log_expected_improvement(mean, variance, best)
