@@ -62,6 +62,10 @@ class Run:
     """
 
     books: list[Book]  # the fine model's, and then any coarse one's
+    settings: Settings
+    path: Path | None
+    _file: RunFile | None
+    _started: Proposer | None
     _searched_for_noise = 0  # among so many results
 
     def __init__(
@@ -153,8 +157,8 @@ class Run:
         self._round_to_template = round_to_template
         self._checks_given, self._has_looked = checks, False
         self._proposes, self._uses_coarse = proposes, bool(options.coarse_cost)
-        self._file: RunFile | None = None
-        self.path: Path | None = None
+        self._file = None
+        self.path = None
         self.stop: Stop | None = None
         self.reads_differently = False
         self._seconds = 0.0
@@ -475,7 +479,7 @@ class Run:
     def _start_method(self, snapshot: Snapshot | None) -> None:
         """From its saved place, or else afresh from all the evaluations."""
         self._first_snapshot = snapshot or Snapshot(sum(len(book.ledger) for book in self.books))
-        self._started: Proposer | None = self._new_proposer() if self._proposes else None
+        self._started = self._new_proposer() if self._proposes else None
 
     def _new_proposer(self) -> Proposer:
         from saea_torch.engine.proposer import Proposer

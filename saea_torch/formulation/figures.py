@@ -313,4 +313,7 @@ def _fit(name: str, fit: Fit) -> Output:
 
 
 # The earlier names, until composite.py, plots/ and results/ use the ones above.
-Figure, Side, sides, RULE = Output, Constraint, constraints_of, CHEAP_LIMIT
+Figure = Output
+Side = Constraint
+sides = constraints_of
+RULE = CHEAP_LIMIT

@@ -90,13 +90,14 @@ class History:
             "version": codec.PICKLE_VERSION,
             "_variables": [codec.variable_data(*pair, literals=False) for pair in variables],
             "_goal": codec.goal_data(self._goal),
-            "_measured": self._measured and list(map(packed, self._measured)),
+            "_measured": self._measured and [packed(each) for each in self._measured],
         }
         return _blank, ("History",), data
 
     def __setstate__(self, data: dict[str, Any]) -> None:
         count = len(codec.of_a_known_version(data)["x"])
-        own = {"residuals": None, "allowed": np.ones(count, bool), "misfits": {}, "earlier": {}}
+        own: dict[str, Any] = {"residuals": None, "misfits": {}, "earlier": {}}
+        own |= {"allowed": np.ones(count, bool)}
         own |= {"id": np.arange(count), "_standing": np.full(count, "", object)}
         own |= {name: data[key] for key, name in _PICKLED.items() if data.get(key) is not None}
         variables = [codec.variable_from(each, literals=False) for each in data["_variables"]]

@@ -104,6 +104,7 @@ def settings_from(data: Data, literals: bool = True, functions: Data | None = No
     goal = goal_from(data["goal"], space, functions)
     # Up to format 4, only the equalities among the cheap constraints left a trace.
     has_own_ties = any(o.role == roles.CHEAP_LIMIT and o.equals is not None for o in goal.each)
+    ties: int = data.get("ties", 0)
     return Settings(
         space,
         goal,
@@ -116,8 +117,8 @@ def settings_from(data: Data, literals: bool = True, functions: Data | None = No
         coarse_cost=data.get("coarse_cost", 0.0),
         fingerprint=data.get("fingerprint", {}),
         searched_from=data.get("searched_from", 0),
-        ties=data.get("ties", 0),
-        constraints=data.get("constraints", 0 if has_own_ties else data.get("ties", 0)),
+        ties=ties,
+        constraints=int(data.get("constraints", 0 if has_own_ties else ties)),
         command=data.get("command", ""),
     )
 
@@ -213,7 +214,7 @@ def goal_from(data: Data, space: Space, functions: Data | None = None) -> Goal:
 
 
 def _output_data(output: Output) -> Data:
-    data = {"name": output.name, "role": _ROLES.word(output.role), "size": output.size}
+    data: Data = {"name": output.name, "role": _ROLES.word(output.role), "size": output.size}
     data |= {"min": output.min, "max": output.max, "equals": output.equals}
     data |= {"tolerance": output.tolerance, "unit": output.unit, "is_an_input": output.is_an_input}
     data |= {"data": output.data, "data_shape": output.data_shape, "labels": output.labels}

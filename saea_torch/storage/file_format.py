@@ -155,7 +155,7 @@ def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _columns(row: int, entry: Entry, home: Path) -> tuple[Any, ...]:
-    data = codec.entry_data(entry) | {"row": row}
+    data: codec.Data = codec.entry_data(entry) | {"row": row}
     if outcome := data["outcome"]:
         data |= outcome
         if home in (folder := Path(data["notes"].get("folder", ""))).parents:

@@ -19,6 +19,28 @@ def test_a_batch_checkpoint_does_not_credit_another_method(tmp_path):
         st.minimize_many(problem, None, "espso", **options)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_spelling_out_a_default_keeps_the_batch():
+    together = []
+
+    def fun(x, run):
+        together.append(len(set(run)))
+        return np.square(x).sum(1)
+
+    st.minimize_many(fun, [(-1, 1)] * 2, runs=2, max_evals=10, seed=0, noisy=False)
+    assert max(together) == 2
+
+
+def bowls(x, run):
+    return (x**2).sum(1)
+
+
+@pytest.mark.parametrize(("method", "evals"), [("gsga", 40), ("espso", 20)])
+def test_many_runs_with_a_budget_below_the_population(method, evals):
+    results = st.minimize_many(bowls, [(-1, 1)] * 2, method, runs=2, max_evals=evals)
+    assert [result.nfev for result in results] == [evals] * 2
+
+
 def test_many_runs_keep_a_seed_of_64_bits_as_minimize_does():
     options = {"runs": 2, "max_evals": 50, "seed": 2**63 + 5, "checkpoint": "runs.db"}
     results = st.minimize_many(bowls, [(-1, 1)], **options)
