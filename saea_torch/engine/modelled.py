@@ -57,14 +57,10 @@ class ModelledOutputs:
         for line, row in zip(found, rows.tolist(), strict=True):
             outcome: Any = self._ledger.entries[row].outcome
             for name, block in self.composite.blocks.items():
-                if name == RESIDUALS or name[0] == "#":
-                    own = (
-                        outcome.residuals
-                        if name == RESIDUALS
-                        else outcome.y[int(name[1:])]
-                        if name[1:].isdigit()
-                        else 0
-                    )
+                if name == RESIDUALS:
+                    own = outcome.residuals
+                elif name[0] == "#":
+                    own = outcome.y[int(name[1:])] if name[1:].isdigit() else 0
                 else:
                     own = np.ravel(outcome.measured.get(name, 0))
                 line[block.start : block.end] = (
@@ -130,7 +126,7 @@ class ModelledOutputs:
         needed = [f.name for f in self._goal.listed if f.role in (MINIMIZE, MAXIMIZE, LIMIT, FIT)]
         if name not in self._opaque and (own := [n for n in needed if name in self._leaves(n)]):
             _notices.warn(
-                f"{cause}. So only the value of {', '.join(own)} is modelled, and not each output, "
+                f"{cause}. So only the value of {', '.join(own)} is modelled, and not its inputs, "
                 "which can take several times as many evaluations.",
                 stacklevel=2,
             )

@@ -61,16 +61,11 @@ def classify(
     for model, ledger in enumerate(ledgers):
         own = [k for k, (is_coarse, _) in enumerate(models) if is_coarse == model]
         placed = [reports[k]._replace(is_coarse=bool(model)) for k in own]
-        changes |= zip(
-            own,
-            _classified(ledger, placed, [row for m, row in reserved if m == model]),
-            strict=True,
-        )
+        kept_free = [row for is_coarse, row in reserved if is_coarse == model]
+        changes |= zip(own, _classified(ledger, placed, kept_free), strict=True)
     return [
-        Change(Verdict.ECHO, change.report) if is_echo else change
-        for change, (_, is_echo) in zip(
-            map(changes.__getitem__, sorted(changes)), models, strict=True
-        )
+        Change(Verdict.ECHO, changes[k].report) if is_echo else changes[k]
+        for k, (_, is_echo) in enumerate(models)
     ]
 
 
@@ -79,7 +74,8 @@ def classify_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
     held: dict[bytes, list[int]] = defaultdict(list)
     for place, entry in enumerate(ledger.entries):
         is_a_replicate = ledger.goal.noisy and entry.source != GIVEN and _origin(entry)
-        held[entry.x.tobytes()] += [place] * (entry.outcome is not None and not is_a_replicate)
+        if entry.outcome is not None and not is_a_replicate:
+            held[entry.x.tobytes()].append(place)
     news, changes = [], []
     for report in reports:
         rows, origin = held[report.x.tobytes()], report.outcome.notes.get(ORIGIN)

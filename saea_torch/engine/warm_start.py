@@ -39,11 +39,10 @@ class WarmStart(NamedTuple):
 
 def read_start(x0: Any, y0: Any, statement: Statement, has_coarse: bool = False) -> WarmStart:
     """x0 may also be an earlier result, its history, or the path of a run file or a sheet."""
-    start = _read(x0, y0, statement)
-    if has_coarse and isinstance(coarse := start[1], History):
+    (designs, results), coarse = _read(x0, y0, statement)
+    if has_coarse and isinstance(coarse, History):
         found = _from_history(coarse, None, statement).results
-        start[0].results.extend(report._replace(is_coarse=True) for report in found)
-    designs, results = start[0]
+        results += [report._replace(is_coarse=True) for report in found]
     if not has_coarse and any(report.is_coarse for report in results):
         _notices.warn("x0 has rows of a coarse model, which are left out.", stacklevel=4)
     return WarmStart(designs, [report for report in results if has_coarse or not report.is_coarse])
@@ -222,19 +221,19 @@ def _numbers_of(history: History, goal: Goal) -> tuple[Any, str]:
     if goal.by_name:
         return _measured_of(history, goal)
     values = history.residuals if goal.residuals and history.residuals is not None else history.y
-    numbers, misfits = np.column_stack([values, history.g]), history.misfits
-    if misfits and np.isnan(numbers).all():
+    numbers = np.column_stack([values, history.g])
+    theirs = numbers.shape[1] - history.g.shape[1], history.g.shape[1]
+    ours = goal.returns - goal.constraints, goal.constraints
+    if history.misfits and np.isnan(numbers).all():
         numbers = np.full((len(history), goal.returns), np.nan)
-    elif (theirs := (numbers.shape[1] - history.g.shape[1], history.g.shape[1])) != (
-        ours := (goal.returns - goal.constraints, goal.constraints)
-    ):
+    elif theirs != ours:
         kept = np.full((len(history), goal.returns), np.nan)
         if theirs[0] == ours[0]:
             kept[:, : ours[0]] = numbers[:, : ours[0]]
         return kept, f"they have {theirs} values and constraints, and this call {ours}"
-    for row, misfit in misfits.items():
-        if len(misfit) == numbers.shape[1]:
-            numbers[row] = misfit
+    for row, unread in history.misfits.items():
+        if len(unread) == numbers.shape[1]:
+            numbers[row] = unread
     return numbers, ""
 
 

@@ -126,10 +126,8 @@ class Ledger:
         """Give a finished point another outcome. With `keep`, it remembers the one that it had."""
         entry = self.entries[row]
         earlier = (*entry.earlier, entry.outcome) if keep and entry.outcome else entry.earlier
-        self.entries[row], self._y[row] = (
-            entry._replace(outcome=outcome, earlier=earlier),
-            outcome.y,
-        )
+        self.entries[row] = entry._replace(outcome=outcome, earlier=earlier)
+        self._y[row] = outcome.y
         self._place(row)
         self._overrule(row)
 

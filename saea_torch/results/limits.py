@@ -44,16 +44,12 @@ class Margin(NamedTuple):
 def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
     """At the point that these rows of the history hold."""
     goal = history._goal
-    g, is_equality = (
-        history.g[rows].mean(0),
-        np.arange(goal.constraints) >= goal.constraints - goal.equalities,
-    )
+    g = history.g[rows].mean(0)
+    is_equality = np.arange(goal.constraints) >= goal.constraints - goal.equalities
     margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
     typical = np.ma.median(np.ma.masked_invalid(np.abs(history.g)), 0).filled(0)
-    binds, gains = (
-        (margins >= 0) & (is_equality | (margins <= _BINDS * typical)),
-        np.full(len(g), np.nan),
-    )
+    binds = (margins >= 0) & (is_equality | (margins <= _BINDS * typical))
+    gains = np.full(len(g), np.nan)
     if (margins >= 0).all() and binds.any():
         terms, owners = _binding_entries(history, rows[0], binds)
         either_way = np.append(is_equality, False)[owners]
@@ -116,10 +112,8 @@ def _multipliers(history: History, best: int, g: np.ndarray, either_way: np.ndar
     steps, rises = unit - unit[best], (y - y[best]) * goal.signs
     at_a_bound = (unit[best] < 1e-3) | (unit[best] > 1 - 1e-3)
     terms = np.column_stack([g[best] - g, steps[:, at_a_bound]])
-    gaps, is_alike = (
-        np.linalg.norm(steps, axis=1),
-        (steps[:, space.discrete[space.free]] == 0).all(1),
-    )
+    gaps = np.linalg.norm(steps, axis=1)
+    is_alike = (steps[:, space.discrete[space.free]] == 0).all(1)
     rows = np.flatnonzero(
         np.isfinite(terms).all(1) & np.isfinite(rises[:, 0]) & (gaps > 1e-7) & is_alike
     )

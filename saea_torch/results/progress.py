@@ -40,10 +40,8 @@ def final_front(history: History, goal: Goal) -> np.ndarray:
 
 
 def hypervolume_so_far(history: History, goal: Goal, reference: np.ndarray) -> np.ndarray:
-    y, marks = (
-        eligible_values(history, goal),
-        np.unique(np.linspace(1, len(history), _VOLUMES).astype(int)),
-    )
+    y = eligible_values(history, goal)
+    marks = np.unique(np.linspace(1, len(history), _VOLUMES).astype(int))
     volumes = np.array([hypervolume(y[:mark], reference) for mark in marks])
     volumes = np.maximum.accumulate(volumes)  # sampled ones can dip
     return volumes[marks.searchsorted(np.arange(1, len(history) + 1), "right") - 1]

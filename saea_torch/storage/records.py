@@ -274,10 +274,8 @@ def _residuals_missing(residuals: np.ndarray | None) -> str:
 
 
 def _missing(numbers: np.ndarray, goal: Goal) -> str:
-    text, count = (
-        f"{_MISSING} {brief(numbers.squeeze().tolist())}.",
-        len(numbers) - goal.constraints,
-    )
+    text = f"{_MISSING} {brief(numbers.squeeze().tolist())}."
+    count = len(numbers) - goal.constraints
     lacking = np.flatnonzero(np.append(~np.isfinite(numbers[:count]), np.isnan(numbers[count:])))
     if len(lacking) in (0, len(numbers)):
         return text

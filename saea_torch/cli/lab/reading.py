@@ -41,8 +41,9 @@ def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
     sheets, rows = layout.read(path)
     for sheet in sheets:
         require_columns(sheet, [layout.id] if layout.id in sheet.columns else layout.space.names)
-    for row in (row for row in rows if row.is_coarse and not run.coarse):
-        raise row.fault(layout.model, "this run has no coarse model.")
+    for row in rows:
+        if row.is_coarse and not run.coarse:
+            raise row.fault(layout.model, "this run has no coarse model.")
     ledgers = [run.books[row.is_coarse].ledger for row in rows]
     designs = [_design(ledger, row, layout) for ledger, row in zip(ledgers, rows, strict=True)]
     if not anyway:
@@ -91,9 +92,8 @@ def _checked(
     run: Run, told: list[tuple[Row, Report]], reserved: list[tuple[bool, int]], anyway: bool
 ) -> list[Change]:
     reports, layout = [report for _, report in told], layout_of(run)
-    if (
-        anyway and layout.goal.noisy and not _has_news(run, reports)
-    ):  # so that no row passes for one that this sheet told before
+    if anyway and layout.goal.noisy and not _has_news(run, reports):
+        # Without their origin, no row passes for one that this sheet told before.
         reports = [r._replace(outcome=r.outcome._replace(notes={})) for r in reports]
     changes = run.classify(reports, reserved)
     if not anyway:
@@ -157,14 +157,11 @@ def _without_copies(ledger: Ledger, changes: list[Change]) -> list[Change]:
     repeats = Counter(
         key for key, c in zip(keys, changes, strict=True) if c.verdict is Verdict.REPEAT
     )
-    name, copied = (
-        changes[0].report.outcome.notes.get(ORIGIN) if changes else None,
-        Counter[bytes](),
-    )
+    name = changes[0].report.outcome.notes.get(ORIGIN) if changes else None
+    copied = Counter[bytes]()
     for origin, rows in sheets.items():
-        copied += (
-            rows if origin != name and rows.total() > 1 and rows <= repeats - copied else Counter()
-        )
+        if origin != name and rows.total() > 1 and rows <= repeats - copied:
+            copied += rows
     kept = []
     for key, change in zip(keys, changes, strict=True):
         is_copy = change.verdict is Verdict.REPEAT and copied[key] > 0

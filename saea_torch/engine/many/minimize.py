@@ -36,10 +36,8 @@ from saea_torch.results.result import Result
 from saea_torch.storage.run_file import RunFileError
 
 MAX_RUNS = 100_000
-_PER_RUN, _IN_TURN = (
-    ("outputs", "formulas", "x0", "y0"),
-    {"workers", "executor", "timeout", "retries"},
-)
+_PER_RUN = "outputs", "formulas", "x0", "y0"
+_IN_TURN = {"workers", "executor", "timeout", "retries"}
 # Of a run's points that a step may hold, and the bytes for them all. The second is not the free
 # memory, since a seed's runs depend on how they are grouped.
 _COPIES, _CHUNK_BYTES = 8, 2**30

@@ -23,7 +23,7 @@ def problem(outputs="y = 'minimize'", script="print('y =', a)", top="", rest=SOL
 def fit_of(text, keys="measured = 'lab.csv'"):
     Path("lab.csv").write_text(text)
     found = read_problem(problem(f"y = {{ column = 'y', along = 't', {keys} }}"))
-    return found.sources["y"]["at"], found.options["outputs"]["y"].wish
+    return found.sources["y"]["at"], found.options["outputs"]["y"].spec
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_measurements_are_read_as_a_person_sees_them(text, values):
 def test_a_header_of_measurements_may_be_capitalised():
     Path("lab.csv").write_text("Time,Force (N)\n1,50\n")
     file = problem("force = { column = 'F', along = 'time', measured = 'lab.csv' }")
-    assert read_problem(file).options["outputs"]["force"].wish.measured.tolist() == [50]
+    assert read_problem(file).options["outputs"]["force"].spec.measured.tolist() == [50]
 
 
 def test_a_header_of_a_solver_in_another_case_is_only_offered(capsys):
@@ -137,7 +137,7 @@ def test_measurements_may_have_the_header_of_the_solvers_column():
     Path("lab.csv").write_text("t,kind,conc\n1,feed,5\n1,product,3\n")
     keys = "along = 't', where = { kind = 'product' }, measured = 'lab.csv'"
     found = read_problem(problem(f"product = {{ column = 'conc', {keys} }}"))
-    assert found.options["outputs"]["product"].wish.measured.tolist() == [3]
+    assert found.options["outputs"]["product"].spec.measured.tolist() == [3]
     with pytest.raises(ValueError, match=r'measured = \{ file = "lab.csv", column ='):
         read_problem(problem(f"product = {{ column = 'c', {keys} }}"))
 
