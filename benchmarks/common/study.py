@@ -16,7 +16,7 @@ OPTIONS: dict[str, Any] = {"workers": None, "device": "cpu", "again": False}
 
 
 def records(
-    trials: Iterable[Trial], path: Path | None, score: Score = best_or_front
+    trials: Iterable[Trial], path: Path | None, score: Score = best_or_front, together: bool = False
 ) -> list[Record]:
     """Each trial's record. Those that the file lacks are run, and name the library's commit."""
     trials, stored = list(trials), read_records(path)
@@ -30,6 +30,7 @@ def records(
     missing = [trial for trial in trials if trial.key not in stored]
     signed = partial(_signed, score, revisions.commit())
     options = {"workers": OPTIONS["workers"], "device": OPTIONS["device"], "progress": None}
+    options["together"] = together
     for trial, run in zip(missing, run_trials(missing, path, signed, **options), strict=True):
         stored[trial.key] = run
     return [stored[trial.key] for trial in trials]

@@ -41,7 +41,7 @@ class Proposer:
         settings: Settings,
         snapshot: Snapshot,
         uses_coarse: bool = False,
-        round_to_template: repair.Dial | None = None,
+        round_to_template: repair.RoundToTemplate | None = None,
         is_saved: bool = False,
     ) -> None:
         """The ledgers are the fine model's, and the coarse one's if there is one."""

@@ -1,7 +1,7 @@
 """The part of the box that cheap constraints allow."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -40,11 +40,6 @@ class Region:
         self._sides = np.isfinite(np.append(self._low, self._high)) & ~np.tile(self._equal, 2)
         self.inequalities, self.equalities = int(self._sides.sum()), int(self._equal.sum())
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """In 0.3 each linear rule had a function of its own, anywhere in the list."""
-        is_joined = all(isinstance(f, partial) for f in state["_functions"][: len(state["linear"])])
-        vars(self).update(state if is_joined else state | {"linear": []})
-
     def excess(self, x: np.ndarray) -> np.ndarray:
         """(inequalities,), at most 0 where they hold."""
         return self._excess(self._values(x))
@@ -60,6 +55,16 @@ class Region:
         with np.errstate(invalid="ignore"):
             gaps = np.hstack([self._low - values, values - self._high]) / np.tile(self._scale, 2)
         return gaps[:, self._sides | np.tile(self._equal, 2)]
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self._functions) == len(self.linear)
+
+    @cached_property
+    def normals(self) -> np.ndarray:
+        """(inequalities + 2 equalities, D): the gradients of `sides`, if it `is_linear`."""
+        rows = self.linear[0][0] / self._scale[:, None]
+        return np.vstack([-rows, rows])[self._sides | np.tile(self._equal, 2)]
 
     @property
     def is_equal(self) -> np.ndarray:
@@ -126,7 +131,7 @@ def _dense(matrix: Any) -> np.ndarray:
 
 
 def _joined(constraints: list[Any], size: int) -> tuple[np.ndarray, ...]:
-    """One matrix with its two ends, so that many rules cost no more than one."""
+    """One matrix with its two ends, so that many constraints cost no more than one."""
     for columns in {constraint.A.shape[1] for constraint in constraints} - {size}:
         raise ValueError(f"A LinearConstraint has {columns} columns for {size} variables.")
     parts = [

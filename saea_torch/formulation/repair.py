@@ -4,16 +4,14 @@ import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.projection import projected
 from saea_torch.formulation.region import Region
 
-Dial = Callable[[np.ndarray], np.ndarray]  # from a point (D,) to the one that is really set
+RoundToTemplate = Callable[[np.ndarray], np.ndarray]  # a point (D,) as a program reads it
 
-_CLEARANCE = 1e-9  # that a projection keeps from an inequality, in the region's units
-_NEAR_MISS = 1e-5  # left by the finite differences of a long step, and mended by a short one
-_DIFFERENCE = 1.5e-8
 _FACES = 3  # tried for one point; each costs a projection
 _SOLVED_STARTS = 12
 _RANDOM_MOVES = 20_000  # in the search for a first point
@@ -53,16 +51,19 @@ def repaired(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
     ways = [
         _bisected(region, anchor, x),
         _bisected(region, _crossed(region, anchor, x), x),
-        _projected(region, np.where(held, anchor, x), held),
+        projected(region, np.where(held, anchor, x), held),
     ]
     return nearest_of(np.array(list(filter(region.holds, ways))))
 
 
 def as_written(
-    x: np.ndarray, statement: Statement, dial: Dial | None, known: np.ndarray
+    x: np.ndarray,
+    statement: Statement,
+    round_to_template: RoundToTemplate | None,
+    known: np.ndarray,
 ) -> np.ndarray:
     """x (D,) as a program's files round it. It moves inward until that is allowed."""
-    if dial is None:
+    if round_to_template is None:
         return x
     space, middle = statement.space, (statement.space.low + statement.space.high) / 2
     aims = [middle]
@@ -70,7 +71,7 @@ def as_written(
         aims += [known.mean(0), *filter(statement.region.holds, statement.region.samples)][:5]
     for share, aim in itertools.product((0, *np.logspace(-14, -1, 27)), aims):
         moved = np.where(space.discrete | space.absent(x), x, x + share * (aim - x))
-        if statement.allows(written := dial(moved)):
+        if statement.allows(written := round_to_template(moved)):
             return written
     raise ValueError(
         "With the few digits that its placeholders leave, a design cannot meet the bounds and the "
@@ -84,12 +85,12 @@ def solved(region: Region, x: np.ndarray) -> np.ndarray | None:
 
 def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
     space = region.space
-    yield (found := _projected(region, x, space.listed))
+    yield (found := projected(region, x, space.listed))
     if space.discrete.any():
         if region.linear:
             yield (found := _on_the_steps(region, found))
-        yield _projected(region, found, space.discrete)
-        yield _projected(region, x, space.discrete)
+        yield projected(region, found, space.discrete)
+        yield projected(region, x, space.discrete)
     # A count, such as of ingredients, has no slope. It changes where variables reach a bound.
     share = (x - space.low) / np.where(space.free, space.high - space.low, 1)
     lowest_first = np.where(space.free & ~space.categorical, share, np.inf).argsort().argsort()
@@ -102,55 +103,13 @@ def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
     counts = 1 + np.flatnonzero(np.equal(violations[1:], min(violations[1:], default=0)))
     for count in counts[:_FACES]:
         yield with_lows(count)
-        yield _projected(region, with_lows(count), space.listed | (lowest_first < count))
-
-
-def _projected(region: Region, x: np.ndarray, held: np.ndarray, again: bool = True) -> np.ndarray:
-    """Toward the nearest point of the region, by SLSQP, with some variables (D,) held."""
-    space, moving = region.space, ~held[region.space.free]
-    if not moving.any():
-        return x
-    unit, ends = space.to_unit(x[None]), space.to_unit(np.array([space.low, space.high]))
-    target = unit[0, moving]
-
-    def point(moved: np.ndarray, rounded: bool = False) -> np.ndarray:
-        unit[0, moving] = np.nan_to_num(moved)
-        return np.where(held, x, space.from_unit(unit, rounded)[0])
-
-    def slopes(moved: np.ndarray) -> np.ndarray:
-        """Of all the sides, by forward differences in one batch."""
-        steps = np.diag(np.where(moved > 0.5, -_DIFFERENCE, _DIFFERENCE))
-        units = np.tile(unit, (len(moved) + 1, 1))
-        units[:, moving] = np.nan_to_num(np.vstack([moved, moved + steps]))
-        sides = region.sides(np.where(held, x, space.from_unit(units, False)))
-        return np.ascontiguousarray((sides[1:] - sides[0]).T / steps.diagonal())
-
-    # A constraint that holds exactly and has no slope would never allow any clearance.
-    clearance = _CLEARANCE * (region.excess(x) != 0)
-    below = {"type": "ineq", "fun": lambda u: -region.excess(point(u)) - clearance}
-    below["jac"] = lambda u: -slopes(u)[~region.is_equal]
-    # An equality of held variables alone would make SLSQP's system singular.
-    nudged = target + 1e-3 * (np.random.default_rng(0).uniform(0.3, 0.7, len(target)) - target)
-    varies = region.misses(point(nudged)) != region.misses(point(target))
-    equal = {"type": "eq", "fun": lambda u: region.misses(point(u))[varies]}
-    equal["jac"] = lambda u: slopes(u)[region.is_equal][region.equalities :][varies]
-    found = optimize.minimize(
-        lambda u: (((u - target) ** 2).sum() / 2, u - target),
-        target,
-        method="SLSQP",
-        jac=True,
-        bounds=optimize.Bounds(*ends[:, moving]),
-        constraints=[below] * bool(region.inequalities) + [equal] * bool(varies.any()),
-        options={"ftol": 1e-13, "maxiter": 25},
-    )
-    if again and 0 < region.violation(near := point(found.x)) < _NEAR_MISS:
-        return _projected(region, near, held, again=False)
-    return point(found.x, rounded=True)
+        yield projected(region, with_lows(count), space.listed | (lowest_first < count))
 
 
 def _on_the_steps(region: Region, x: np.ndarray) -> np.ndarray:
     """The nearest point in the 1-norm that meets the linear constraints, as low + size · z."""
-    space, eye, zeros = region.space, np.eye(len(x)), np.zeros_like(x)
+    space = region.space
+    eye, zeros = sparse.eye_array(len(x)), np.zeros_like(x)
     widths = np.where(space.free, space.high - space.low, 1)
     size = np.where(space.step > 0, space.step, widths)
     z = (x - space.low) / size
@@ -158,7 +117,7 @@ def _on_the_steps(region: Region, x: np.ndarray) -> np.ndarray:
         (np.hstack([a * size, 0 * a]), low - a @ space.low, high - a @ space.low)
         for a, low, high in region.linear
     ]
-    rows += [(np.hstack([eye, -eye]), -np.inf, z), (np.hstack([eye, eye]), z, np.inf)]
+    rows += [(sparse.hstack([eye, -eye]), -np.inf, z), (sparse.hstack([eye, eye]), z, np.inf)]
     top = np.rint((space.high - space.low) / size)
     catalogue = space.listed & ~space.categorical
     lowest, highest = np.where(catalogue, z, 0), np.where(catalogue, z, top)

@@ -1,9 +1,11 @@
 """An Optuna sampler."""
 
+import bisect
 import secrets
 import threading
 import zlib
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,8 @@ from optuna.trial import FrozenTrial, TrialState
 
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.engine.run import MAX_EVALS, Run
+from saea_torch.engine.options import MAX_EVALS, RunOptions
+from saea_torch.engine.run import Run
 from saea_torch.engine.telling import Change, Report, Verdict
 from saea_torch.formulation.points import read_points
 from saea_torch.formulation.problem import state_problem
@@ -57,18 +60,23 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         self._options: dict[str, Any] = {"method": method, "device": device}
         self._constraints_func, self._turn = constraints_func, threading.Lock()
         self._mirror: _Mirror | None = None
+        self._summary: _Summary | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_turn": None, "_mirror": None}  # it is rebuilt from the study
+        return vars(self) | dict.fromkeys(
+            ["_turn", "_mirror", "_summary"]
+        )  # rebuilt from the study
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_constraints_func": None} | state, _turn=threading.Lock(), _mirror=None)
+        vars(self).update({"_constraints_func": None} | state)
+        self._turn, self._mirror, self._summary = threading.Lock(), None, None
         if "seed" in self._options:  # release 0.1 kept it there
             self._seed = self._options.pop("seed") or 0
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> SearchSpace:
         registry.resolve(self._options["method"], len(study.directions))
-        return _settled_parameters(study.get_trials(False, [TrialState.COMPLETE]))
+        with self._turn:
+            return self._summary_of(study, _all_trials(study)).settled_parameters()
 
     def sample_independent(
         self,
@@ -86,17 +94,14 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         if not search_space:
             return {}
         with self._turn:
-            trials = [t for t in study.get_trials(deepcopy=False) if t.number != trial.number]
-            subject = (study._storage, study._study_id, search_space, _constraint_names(trials))
-            mirror = self._mirror
-            if (
-                mirror is None
-                or mirror.subject != subject
-                or mirror.run.settings.budget <= len(trials)
-            ):
-                budget = min(self._budget * (1 + len(trials) // self._budget), MAX_EVALS)
+            trials, mirror = _all_trials(study), self._mirror
+            summary, others = self._summary_of(study, trials), len(trials) - 1
+            subject = (summary, search_space, sorted(summary.constraints))
+            if mirror is None or mirror.subject != subject or mirror.run.settings.budget <= others:
+                budget = min(self._budget * (1 + others // self._budget), MAX_EVALS)
                 options = self._options | {"max_evals": budget, "seed": self._seed_for(trial)}
-                mirror = self._mirror = _Mirror(subject, study, trials, options)
+                earlier = [other for other in trials if other.number != trial.number]
+                mirror = self._mirror = _Mirror(subject, study, earlier, options)
             proposal = mirror.next_after(trials, trial.number)
             study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, proposal)
         if not proposal:  # a small space is used up
@@ -113,10 +118,86 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         if self._constraints_func is not None:
             _process_constraints_after_trial(self._constraints_func, study, trial, state)
 
+    def _summary_of(self, study: optuna.Study, trials: list[FrozenTrial]) -> "_Summary":
+        identity = study._storage, study._study_id, study.study_name
+        if self._summary is None or not self._summary.describes(identity, trials):
+            self._summary = _Summary(identity)
+        self._summary.update(trials)
+        return self._summary
+
     def _seed_for(self, trial: FrozenTrial, name: str = "") -> int:
         """By the trial's number, so that workers with one seed do not repeat each other."""
         entropy = [self._seed, trial.number, zlib.crc32(name.encode(errors="replace"))]
         return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+
+def _all_trials(study: optuna.Study) -> list[FrozenTrial]:
+    """Each at the place of its number. Under Hyperband, `get_trials` gives only one bracket's."""
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)
+
+
+class _Cursor:
+    """A place in a study's trials. A finished trial never changes, so it is read only once."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._unfinished: list[int] = []
+
+    def changed(self, trials: list[FrozenTrial]) -> Iterator[FrozenTrial]:
+        """The new trials, and those that were not finished at the last call."""
+        self._unfinished += range(self.count, len(trials))
+        self.count = len(trials)
+        waiting, self._unfinished = self._unfinished, []
+        done = 0
+        try:
+            for number in waiting:
+                yield trials[number]
+                done += 1
+                if not trials[number].state.is_finished():
+                    self._unfinished.append(number)
+        finally:  # after an interrupt, the rest are still to be read
+            self._unfinished += waiting[done:]
+
+
+class _Summary:
+    """Which parameters and constraints the completed trials of one study have."""
+
+    def __init__(self, identity: tuple[Any, ...]) -> None:
+        self.constraints: set[str] = set()
+        self._identity, self._cursor = identity, _Cursor()
+        self._completed: list[FrozenTrial] = []  # in the order of their numbers
+        self._uses: Counter[str] = Counter()
+        self._first_use: dict[str, int] = {}
+
+    def describes(self, identity: tuple[Any, ...], trials: list[FrozenTrial]) -> bool:
+        return identity == self._identity and len(trials) >= self._cursor.count
+
+    def update(self, trials: list[FrozenTrial]) -> None:
+        for trial in self._cursor.changed(trials):
+            if trial.state == TrialState.COMPLETE:
+                bisect.insort(self._completed, trial, key=_number)
+                self.constraints.update(_constraints_of(trial))
+                self._uses.update(trial.distributions.keys())
+                for name in trial.distributions:
+                    self._first_use[name] = min(
+                        self._first_use.get(name, trial.number), trial.number
+                    )
+
+    def settled_parameters(self) -> SearchSpace:
+        """Those of the last trials, if they agree on the range and none has gone missing before."""
+        completed, settled = self._completed, {}
+        for name, last in sorted(completed[-1].distributions.items()) if completed else ():
+            earlier = bisect.bisect_left(completed, self._first_use[name], key=_number)
+            is_conditional = self._uses[name] < len(completed) - earlier
+            recent = completed[-(_SETTLED_WHEN_NEW if earlier else _SETTLED) :]
+            agree = all(trial.distributions.get(name) == last for trial in recent)
+            if agree and not is_conditional and not last.single():
+                settled[name] = last
+        return settled
+
+
+def _number(trial: FrozenTrial) -> int:
+    return trial.number
 
 
 class _Mirror:
@@ -138,14 +219,14 @@ class _Mirror:
         )
         enqueued = (self._point(t) for t in trials if "fixed_params" in t.system_attrs)
         x0 = [x for x in enqueued if x is not None and statement.allows(x)]
-        self.run = Run(statement, x0=x0 or None, y0=None, checkpoint=None, **options)
+        self.run = Run(statement, RunOptions(x0=x0 or None, **options))
         self._rows: dict[int, int] = {}  # by trial number
-        self._told: set[int] = set()
+        self._cursor = _Cursor()
 
     def next_after(self, trials: list[FrozenTrial], number: int) -> dict[str, float]:
         """The parameters for this trial, in Optuna's internal form. None are left at the end."""
-        for trial in trials:
-            if trial.number not in self._told and trial.state != TrialState.WAITING:
+        for trial in self._cursor.changed(trials):
+            if trial.number != number and trial.state != TrialState.WAITING:
                 self._take_in(trial)
         for _, row in self.run.take_exactly(1):
             self._rows[number] = row
@@ -158,7 +239,6 @@ class _Mirror:
             self._rows[trial.number] = run.claim(x)
         if not trial.state.is_finished():
             return
-        self._told.add(trial.number)
         row = self._rows.pop(trial.number, None)
         if row is None and trial.state != TrialState.COMPLETE:
             return
@@ -189,19 +269,6 @@ class _Mirror:
         return read_points(np.array([values[name] for name in self._space]), space, "A trial")[0]
 
 
-def _settled_parameters(completed: list[FrozenTrial]) -> SearchSpace:
-    """Those of the last trials, if they agree on the range and none has gone missing before."""
-    settled = {}
-    for name, last in sorted(completed[-1].distributions.items()) if completed else ():
-        ranges = [trial.distributions.get(name) for trial in completed]
-        ranges = ranges[[r is None for r in ranges].index(False) :]
-        agreeing = _SETTLED if len(ranges) == len(completed) else _SETTLED_WHEN_NEW
-        recent = ranges[-agreeing:] == [last] * min(agreeing, len(completed))
-        if recent and None not in ranges and not last.single():
-            settled[name] = last
-    return settled
-
-
 def _variable(distribution: Any) -> Variable:
     if isinstance(distribution, CategoricalDistribution):
         return Choice(range(len(distribution.choices)))
@@ -213,9 +280,3 @@ def _constraints_of(trial: FrozenTrial) -> dict[str, float]:
     if hasattr(trial, "constraints"):  # from Optuna 5
         return trial.constraints
     return {str(k): value for k, value in enumerate(trial.system_attrs.get("constraints") or ())}
-
-
-def _constraint_names(trials: list[FrozenTrial]) -> list[str]:
-    return sorted(
-        {key for t in trials if t.state == TrialState.COMPLETE for key in _constraints_of(t)}
-    )

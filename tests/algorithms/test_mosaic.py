@@ -5,8 +5,8 @@ import torch
 
 import saea_torch as st
 from saea_torch._random import Random
-from saea_torch.algorithms.mosaic.models import LocalModels
-from saea_torch.algorithms.mosaic.rays import random_rays, reaches
+from saea_torch.algorithms.mosaic.models import LocalModels, ridge_regression
+from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
 
 
 def sphere_front(objectives):
@@ -26,6 +26,29 @@ def test_the_mean_over_rays_orders_fronts_as_the_hypervolume_does():
     ours = np.array([(reaches(front, rays).amax(0) ** 3).mean() for front in fronts]) * np.pi / 6
     exact = [moocore.hypervolume(-front.numpy(), ref=np.zeros(3)) for front in fronts]
     np.testing.assert_allclose(ours, exact, rtol=0.06)
+
+
+@pytest.mark.parametrize("power", [None, 3])
+def test_the_lazy_choice_is_that_of_scoring_every_candidate_for_every_pick(power):
+    rng = Random(0, torch.device("cpu"))
+    own = reaches(rng.uniform(150, 3), random_rays(64, 3, 0, rng))
+    front, left = own[:5].amax(0), list(range(5, 150))
+    greedy = Greedy(own, front, (torch.arange(150) < 5).double(), power)
+    for _ in range(100):
+        gains = (own[left] ** (power or 1) - front ** (power or 1)).clamp_min(0).mean(1)
+        best = left.pop((gains if gains.any() else (own[left] - front).amax(1)).argmax())
+        assert greedy.take(np.ones(150, bool)) == best
+        front = front.maximum(own[best])
+
+
+@pytest.mark.parametrize("count", [6, 30])
+def test_ridge_regression_with_fewer_or_more_points_than_terms(count):
+    rng = Random(0, torch.device("cpu"))
+    terms, y, ridges = rng.normal(count, 12), 5 + rng.normal(count, 2), 0.1 + rng.uniform(12)
+    terms -= terms.mean(0)
+    stacked = torch.cat([terms, ridges.sqrt().diag()]), torch.cat([y, y.new_zeros(12, 2)])
+    found = ridge_regression(terms[None], y[None], ridges)[0]
+    torch.testing.assert_close(found, torch.linalg.lstsq(*stacked).solution)
 
 
 def test_a_local_model_interpolates_and_extends_a_bowl():

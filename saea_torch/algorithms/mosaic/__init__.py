@@ -1,6 +1,8 @@
 """Mosaic, this library's own method for several objectives. See docs/reference/default.md."""
 
+import math
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,10 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.mosaic.front import TRADE, Front, outpost
+from saea_torch.algorithms.mosaic.front import TRADE_OFF, Front, infeasible_start
+from saea_torch.algorithms.mosaic.models import neighbourhood_size, ridge_regression
 from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
-from saea_torch.algorithms.mosaic.tiles import Tiles
+from saea_torch.algorithms.mosaic.searches import CORRECTIONS, LocalSearches
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.models.neighbourhood import (
     Kernel,
@@ -23,18 +26,39 @@ from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
 
 _RULE = SuccessRule(rate=0.45)  # a success is a child on the front
-_DESIGN = 1.5  # points per variable
-_YOUTH = 10  # evaluations per variable, for which the searches keep to the middle of the front
-_FOCUS = 0.7  # how far they keep to it at first; spread out, they would all converge slowly
-_CORRECTIONS = 3  # of a point that misses an equality
-_RAYS = 512  # that measure a candidate's worth
-_BEHIND = 10  # a ray from this far behind in an objective leaves that objective out
-_WIDEST_LEAP = 0.3  # of the variables
+_CENTRE_BIAS = 0.7  # of the rays at first; spread out, the searches would all converge slowly
+_ANNEALING = 10  # evaluations per variable, over which that bias fades
+_EXPLORATION = 0.1  # the share of a batch of each of the last three moves
+_WIDEST_RESET = 0.3  # share of the variables, under constraints
+_RAYS = 512  # over which a candidate's gain is averaged
+_CHUNK = 2**21  # numbers in the neighbourhoods of the searches that go at once; it bounds memory
 
-# What fills a batch, with the shares: the best descent or mutant, the search for an end of the
-# front or from an outpost, or a leap that no model has judged.
-DESCENT, MUTANT, END, OUTPOST, LEAP = range(5)
-_SHARES = np.array([0.42, 0.32, 0.05, 0.08, 0.13])
+
+class Move(IntEnum):
+    """What fills a place in a batch."""
+
+    BEST = 0  # of all the descents and mutants
+    MUTANT = 1
+    END = 2  # from the search for one end of the front
+    INFEASIBLE_START = 3  # the descent from an infeasible point far from the front
+    RANDOM_RESET = 4  # a mutation that no model has judged
+
+
+class _Starts(NamedTuple):
+    """Of b searches: one for each of the k ends of the front, and then those on random rays."""
+
+    rows: np.ndarray  # (b,)
+    is_infeasible_start: np.ndarray  # (b,)
+    rays: Tensor  # (b, k)
+    origins: Tensor  # (b, k)
+
+
+class _Candidates(NamedTuple):
+    """Each search gives two: its descent, and then its best mutant."""
+
+    x: Tensor  # (b, 2, d)
+    values: Tensor  # (b, 2, k): the scaled objectives, as predicted
+    violations: Tensor  # (b, 2)
 
 
 class MosaicState(NamedTuple):
@@ -62,7 +86,7 @@ class Mosaic(Algorithm[MosaicState]):
         self._check_counts(searches=2, batch=1)
 
     def design_size(self, dim: int, budget: int) -> int:
-        return max(2, min(int(_DESIGN * dim) + _YOUTH, budget // 3))
+        return max(2, min(2 * (dim + 1), budget // 3))
 
     def gains_from_a_gpu(self, dim: int) -> bool:
         return False  # hundreds of small operations an evaluation
@@ -72,42 +96,41 @@ class Mosaic(Algorithm[MosaicState]):
 
     def step(self, state: MosaicState, archive: Archive, rng: Random) -> Step[MosaicState]:
         front, count = Front.of(archive), max(self.batch, archive.wanted)
-        state, far = _reviewed(state, front, archive), outpost(front, archive, rng)
+        state = _with_new_radii(state, front, archive)
+        infeasible = infeasible_start(front, archive, rng)
         if archive.composite is not None and not archive.noisy and rng.numpy.integers(2):
             return (yield from _through_formulas(state, front, count, archive, rng))
-        # Simulated constraints cut the space into pieces. Then it leaps sooner and more often.
-        haste = 2 if archive.constraints else 1
-        youth = float(np.exp(-((haste * len(archive) / (_YOUTH * archive.dim)) ** 2)))
-        shares = _SHARES * [1, 1, 1 - youth, far is not None, haste * (1 - youth**4)]
-        kinds = rng.numpy.choice(len(shares), count, p=shares / shares.sum())
 
-        tiles, parents = _searches(max(self.searches, count), front, far, youth, archive, rng)
-        is_outpost = parents == far
-        radii = rng.tensor(np.where(is_outpost, _RULE.widest, state.radii[parents]))
-        mutants = tiles.best_mutants(radii, archive.x[archive.indices(front.rows)], rng)
-        starts = mutants if archive.has_choices else tiles.centres
-        x = torch.stack([tiles.descended(starts, radii, is_outpost, rng), mutants], 1)
-        if archive.equalities.any():
-            x = tiles.on_the_equalities(x)
+        # Simulated constraints cut the space into pieces, so it explores sooner and more often.
+        anneal_rate = 2 if archive.constraints else 1
+        early = float(np.exp(-((anneal_rate * len(archive) / (_ANNEALING * archive.dim)) ** 2)))
+        exploring = np.array([1 - early, infeasible is not None, anneal_rate * (1 - early**4)])
+        shares = np.append([(1 - len(exploring) * _EXPLORATION) / 2] * 2, _EXPLORATION * exploring)
+        moves = rng.numpy.choice(len(Move), count, p=shares / shares.sum())
+        is_reset = moves == Move.RANDOM_RESET
 
-        chosen = _chosen(x, kinds[kinds != LEAP], tiles, front, youth, rng)
-        leaps = _leaps((kinds == LEAP).sum(), front, archive, rng)
-        rows = yield "local models", torch.cat([x.flatten(0, 1)[chosen], leaps])
-        born, chosen = torch.stack([rows[: len(chosen)], chosen]).cpu().numpy()
+        starts = _starts(max(self.searches, count), front, infeasible, early, archive, rng)
+        radii = np.where(starts.is_infeasible_start, _RULE.widest, state.radii[starts.rows])
+        candidates = _candidates(starts, radii, front, archive, rng)
+        chosen = _chosen(candidates, moves[~is_reset], front, early, archive, rng)
+        resets = _random_resets(is_reset.sum(), front, archive, rng)
+        points = candidates.x.flatten(0, 1)[archive.indices(chosen)]
+        rows = yield "local models", torch.cat([points, resets])
+        children = rows[: len(chosen)].cpu().numpy()
         if archive.equalities.any():
-            born = yield from _corrected(born, front, archive, rng)
-        return state._replace(trials=state.trials.and_also(born, parents[chosen // 2]))
+            children = yield from _corrected(children, front, archive, rng)
+        return state._replace(trials=state.trials.and_also(children, starts.rows[chosen // 2]))
 
 
 def _through_formulas(
     state: MosaicState, front: Front, count: int, archive: Archive, rng: Random
 ) -> Step[MosaicState]:
-    """From one point of the front, along rays near its own, as far as the figures' models go."""
+    """From one point of the front, along rays near its own, as far as the outputs' models go."""
     place = int(rng.numpy.integers(len(front.rows)))
     row, k = int(front.rows[place]), archive.objectives
     if row not in teaching_rows(archive):
         return state
-    rays, extent = rng.numpy.dirichlet(np.ones(k), count) + TRADE, front.extent.cpu().numpy()
+    rays, extent = rng.numpy.dirichlet(np.ones(k), count) + TRADE_OFF, front.extent.cpu().numpy()
     slack = rng.numpy.exponential(state.radii[row], (count, k)) * (rays < 1 / k)
     scalarisation = archive.raw[row, :k] + slack * extent, rays * extent
     radii = state.radii[row] / 2 * archive.dim**0.5 * rng.numpy.lognormal(0, SPREAD, count)
@@ -117,92 +140,136 @@ def _through_formulas(
     local.keep_from_failures()
     local.keep_the_rules()
     found = yield from local.solved(radii, scalarisation=scalarisation)
-    born = (yield "formulas", rng.tensor(local.points(found.steps))).cpu().numpy()
-    return state._replace(trials=state.trials.and_also(born, row), kernel=local.learnt())
+    children = (yield "formulas", rng.tensor(local.points(found.steps))).cpu().numpy()
+    return state._replace(trials=state.trials.and_also(children, row), kernel=local.learnt())
 
 
-def _corrected(born: np.ndarray, front: Front, archive: Archive, rng: Random) -> Step[np.ndarray]:
+def _corrected(rows: np.ndarray, front: Front, archive: Archive, rng: Random) -> Step[np.ndarray]:
     """A point seldom meets an equality at once. A model through it does better, a little aside."""
-    born, k = born.copy(), archive.objectives
-    for _ in range(_CORRECTIONS):
-        missed = np.flatnonzero(archive.usable[born] & ~archive.feasible[born])
+    rows, k = rows.copy(), archive.objectives
+    for _ in range(CORRECTIONS):
+        missed = np.flatnonzero(archive.usable[rows] & ~archive.feasible[rows])
         if len(missed) == 0:
             break
-        unused = archive.x.new_ones(len(missed), k)
-        tiles = Tiles.around(born[missed], unused, unused, front, archive, rng)
-        x = tiles.on_the_equalities(tiles.centres.unsqueeze(1))
-        values = tiles.outputs(x)[..., :k]
-        leads = (values - front.values).amax(2).amin(1).cpu().numpy() > 0
-        worthy = np.flatnonzero(leads | ~archive.feasible.any())
-        born[missed[worthy]] = (yield "corrections", x[archive.indices(worthy), 0]).cpu().numpy()
-    return born
+        corrected, leads = [], []
+        for chunk in _chunks(rows[missed], archive):
+            unused = archive.x.new_ones(len(chunk), k)
+            searches = LocalSearches.around(
+                rows[missed[chunk]], unused, unused, front, archive, rng
+            )
+            x = searches.on_the_equalities(searches.centres.unsqueeze(1))
+            values = searches.outputs(x)[..., :k]
+            corrected.append(x[:, 0])
+            leads.append((values - front.values).amax(2).amin(1) > 0)
+        worthy = np.flatnonzero(torch.cat(leads).cpu().numpy() | ~archive.feasible.any())
+        answer = yield "corrections", torch.cat(corrected)[archive.indices(worthy)]
+        rows[missed[worthy]] = answer.cpu().numpy()
+    return rows
 
 
-def _reviewed(state: MosaicState, front: Front, archive: Archive) -> MosaicState:
+def _with_new_radii(state: MosaicState, front: Front, archive: Archive) -> MosaicState:
     """A child on the front widens its parent's radius, and any other narrows it. It inherits it."""
-    radii = np.pad(state.radii, (0, len(archive) - len(state.radii)))
-    radii, (done, waiting) = _RULE.restarted(radii), state.trials.reviewed(archive)
+    radii = _RULE.restarted(np.pad(state.radii, (0, len(archive) - len(state.radii))))
+    done, waiting = state.trials.reviewed(archive)
     succeeded = np.isin(done.rows, front.rows) & (done.rows != done.parents)
     np.multiply.at(radii, done.parents, _RULE.factors(succeeded, 1))
     radii[done.rows] = radii[done.parents]
     return state._replace(radii=_RULE.restarted(radii), trials=waiting)
 
 
-def _searches(
-    count: int, front: Front, far: int | None, youth: float, archive: Archive, rng: Random
-) -> tuple[Tiles, np.ndarray]:
-    """One for each end of the front, `count` on random rays, and one more, with their rows."""
+def _starts(
+    count: int, front: Front, infeasible: int | None, early: float, archive: Archive, rng: Random
+) -> _Starts:
+    """One for each end of the front, `count` on random rays, and one that may be infeasible."""
     k, values = archive.objectives, front.values
-    rays = torch.cat([values.new_ones(k, k), random_rays(count + 1, k, _FOCUS * youth, rng)])
-    behind = _BEHIND * (values.new_ones(k).diag() - 1)
+    drawn = random_rays(count + 1, k, _CENTRE_BIAS * early, rng)
+    rays = torch.cat([values.new_ones(k, k), drawn])
+    # A ray from far behind in an objective leaves that objective out.
+    behind = (values.new_ones(k).diag() - 1) / TRADE_OFF
     origins = torch.cat([behind, front.ideal.expand(count + 1, k)])
-    ends = (values + TRADE * values.sum(1, keepdim=True)).argmax(0)
-    leaders = torch.cat([ends, reaches(values - front.ideal, rays[k:]).argmax(0)]).cpu().numpy()
+    ends = (values + TRADE_OFF * values.sum(1, keepdim=True)).argmax(0)
+    leaders = torch.cat([ends, reaches(values - front.ideal, drawn).argmax(0)]).cpu().numpy()
     if not archive.feasible.any():
         leaders = np.minimum(rng.numpy.geometric(1 / 2, len(rays)), len(values)) - 1
     rows = front.rows[leaders]
-    if far is not None:  # it goes for the objective in which it leads most
-        lead = (front.scaled(archive.outputs_at([far])[:, :k]) - front.ideal).argmax(1)
-        rows[-1], rays[-1:], origins[-1:] = far, rays[lead], origins[lead]
-    return Tiles.around(rows, rays, origins, front, archive, rng), rows
+    order = np.arange(len(rows))
+    order[k:-1] = k + rows[k:-1].argsort(kind="stable")  # so that a chunk has few models to fit
+    rows, rays = rows[order], rays[archive.indices(order)]
+    if infeasible is not None:  # it goes for the objective in which it leads most
+        lead = (front.scaled(archive.outputs_at([infeasible])[:, :k]) - front.ideal).argmax(1)
+        rows[-1], rays[-1:], origins[-1:] = infeasible, rays[lead], origins[lead]
+    return _Starts(rows, rows == infeasible, rays, origins)
+
+
+def _chunks(rows: np.ndarray, archive: Archive) -> list[np.ndarray]:
+    """The places of the searches from these rows, in as few groups as the memory allows."""
+    points = min(neighbourhood_size(archive.dim), len(archive))
+    features = len(Encoding(archive).owners)
+    count = math.ceil(len(rows) * points * (points + features) / _CHUNK)
+    return np.array_split(np.arange(len(rows)), min(count, len(rows)))
+
+
+def _candidates(
+    starts: _Starts, radii: np.ndarray, front: Front, archive: Archive, rng: Random
+) -> _Candidates:
+    on_the_front, found = archive.x[archive.indices(front.rows)], []
+    for chunk in _chunks(starts.rows, archive):
+        own = slice(chunk[0], chunk[-1] + 1)
+        rows, is_infeasible_start, rays, origins = (part[own] for part in starts)
+        searches = LocalSearches.around(rows, rays, origins, front, archive, rng)
+        reach = rng.tensor(radii[own])
+        mutants = searches.best_mutants(reach, on_the_front, rng)
+        first = mutants if archive.has_choices else searches.centres
+        x = torch.stack([searches.descended(first, reach, is_infeasible_start, rng), mutants], 1)
+        if archive.equalities.any():
+            x = searches.on_the_equalities(x)
+        y = searches.outputs(x)
+        found.append((x, y[..., : archive.objectives], searches.violations(y).sum(-1)))
+    return _Candidates(*map(torch.cat, zip(*found, strict=True)))
 
 
 def _chosen(
-    x: Tensor, kinds: np.ndarray, tiles: Tiles, front: Front, youth: float, rng: Random
-) -> Tensor:
-    """Of the candidates (b, 2, d), flattened, one of each kind that is asked for."""
-    archive, y, k = tiles.encoding.archive, tiles.outputs(x), len(front.extent)
-    is_known = Encoding(archive).is_known(x.flatten(0, 1))
-    costs = tiles.violations(y).sum(-1).flatten().clamp_max(1e5) + 1e6 * is_known
-    rays, values = random_rays(_RAYS, k, _FOCUS * youth, rng), y[..., :k].flatten(0, 1)
-    if rng.numpy.random() < max(1 / 2, youth):  # by R2, and otherwise by hypervolume
-        own, record = ((t - front.ideal).clamp_max(0) for t in (values, front.values))
-        greedy = Greedy(reaches(own, rays), reaches(record, rays).amax(0), costs, None)
+    candidates: _Candidates,
+    moves: np.ndarray,
+    front: Front,
+    early: float,
+    archive: Archive,
+    rng: Random,
+) -> np.ndarray:
+    """A candidate for each move, as its place among all 2b."""
+    x, values, violations = (part.flatten(0, 1) for part in candidates)
+    k = archive.objectives
+    costs = violations.clamp_max(1e5) + 1e6 * Encoding(archive).is_known(x)
+    rays = random_rays(_RAYS, k, _CENTRE_BIAS * early, rng)
+    if rng.numpy.random() < max(1 / 2, early):  # by R2, and otherwise by hypervolume
+        own, known = ((t - front.ideal).clamp_max(0) for t in (values, front.values))
+        greedy = Greedy(reaches(own, rays), reaches(known, rays).amax(0), costs, None)
     else:
         greedy = Greedy(reaches(values, rays), reaches(front.values, rays).amax(0), costs, k)
     search, is_mutant = np.divmod(np.arange(len(values)), 2)
-    eligible = {
-        DESCENT: lambda: search >= 0,
-        MUTANT: lambda: is_mutant == 1,
-        END: lambda: search == rng.numpy.integers(k),
-        OUTPOST: lambda: (search == search[-1]) & (is_mutant == 0),
-    }
-    picks = [greedy.take(rng.tensor(eligible[kind](), torch.bool)) for kind in np.sort(kinds)[::-1]]
-    return torch.cat([archive.indices([]), *picks])
+
+    def eligible(move: int) -> np.ndarray:
+        if move == Move.MUTANT:
+            return is_mutant == 1
+        if move == Move.END:
+            return search == rng.numpy.integers(k)
+        if move == Move.INFEASIBLE_START:
+            return (search == search[-1]) & (is_mutant == 0)
+        return search >= 0
+
+    return np.array([greedy.take(eligible(move)) for move in np.sort(moves)[::-1]], int)
 
 
-def _leaps(count: int, front: Front, archive: Archive, rng: Random) -> Tensor:
+def _random_resets(count: int, front: Front, archive: Archive, rng: Random) -> Tensor:
     """Points of the front with one influential variable drawn afresh, to find its other parts."""
     dim, draw = archive.dim, rng.numpy
-    x, y = (tensor[: _YOUTH * dim // 2] for tensor in archive.outputs())  # the most spread out
-    y = y[:, : archive.objectives].argsort(0).argsort(0).to(x.dtype)
-    x, y = x - x.mean(0), y - y.mean(0)
-    lower = torch.linalg.cholesky_ex(x.mT @ x + x.var(0).add(1e-9).diag()).L
-    slopes = torch.cholesky_solve(x.mT @ y, lower).square()
+    x, y = (tensor[: _ANNEALING * dim // 2] for tensor in archive.outputs())  # the most spread out
+    ranks = y[:, : archive.objectives].argsort(0).argsort(0).to(x.dtype)
+    slopes = ridge_regression((x - x.mean(0))[None], ranks[None], x.var(0) + 1e-9)[0].square()
     influence = (slopes / slopes.sum(0).clamp_min(1e-100)).amax(1).cpu().numpy()
-    odds = influence**2 + 1 / (2 * dim) ** 2
-    redrawn = draw.choice(dim, (count, 1), p=odds / odds.sum()) == np.arange(dim)
+    weights = influence**2 + 1 / (2 * dim) ** 2
+    redrawn = draw.choice(dim, (count, 1), p=weights / weights.sum()) == np.arange(dim)
     if archive.constraints:
-        redrawn |= draw.random((count, dim)) < draw.uniform(0, _WIDEST_LEAP, (count, 1))
-    starts = archive.x[archive.indices(draw.choice(front.rows, count))]
-    return rng.uniform(count, dim).where(rng.tensor(redrawn, torch.bool), starts)
+        redrawn |= draw.random((count, dim)) < draw.uniform(0, _WIDEST_RESET, (count, 1))
+    parents = archive.x[archive.indices(draw.choice(front.rows, count))]
+    return rng.uniform(count, dim).where(rng.tensor(redrawn, torch.bool), parents)

@@ -1,4 +1,4 @@
-"""Local models: a bowl in each variable by regression, and an RBF of what that leaves."""
+"""Local models: a separable quadratic by ridge regression, and an RBF of its residuals."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,8 @@ from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.search.local import nearest
 from saea_torch.surrogates import RBF
 
-_RIDGE = 0.3  # on how each variable's bend differs from the common one
+_RIDGE = 0.3  # on how each variable's curvature differs from the common one
+_LEAST_RIDGE = 1e-6  # on the common curvature, and on the slopes
 _POINTS_PER_VARIABLE = 6  # more are smoother, but cost n³
 _LEAST_POINTS = 90
 
@@ -19,7 +20,7 @@ class LocalModels(NamedTuple):
     """b models of k outputs. The RBF's own linear tail carries the slopes."""
 
     middle: Tensor  # (b, 1, d)
-    bends: Tensor  # (b, d, k)
+    curvatures: Tensor  # (b, d, k)
     rest: RBF
 
     @classmethod
@@ -27,22 +28,40 @@ class LocalModels(NamedTuple):
         """To points (b, n, d) and their outputs (b, n, k)."""
         middle, dim = z.mean(1, keepdim=True), z.shape[-1]
         steps = z - middle
-        size = steps.square().mean((1, 2), keepdim=True) + 1e-100
-        squares = steps.square() / size
-        terms = torch.cat([squares, squares.mean(-1, keepdim=True), steps / size.sqrt()], -1)
-        terms = terms - terms.mean(1, keepdim=True)
-        ridges = torch.cat([z.new_full((dim,), _RIDGE * dim), z.new_full((dim + 1,), 1e-6 * dim)])
-        lower = torch.linalg.cholesky_ex(terms.mT @ terms + ridges.diag()).L
-        solved = torch.linalg.solve_triangular(lower, terms.mT @ y, upper=False)
-        solved = torch.linalg.solve_triangular(lower.mT, solved, upper=True).nan_to_num(0, 0, 0)
-        bends = (solved[:, :dim] + solved[:, dim : dim + 1] / dim) / size
-        return cls(middle, bends, RBF().fit_unfused(z, y - steps.square() @ bends))
+        squares = steps.square()
+        size = squares.mean((1, 2), keepdim=True) + 1e-100
+        scaled = squares / size
+        terms = torch.cat([scaled, scaled.mean(-1, keepdim=True), steps / size.sqrt()], -1)
+        ridges = dim * torch.cat([z.new_full((dim,), _RIDGE), z.new_full((dim + 1,), _LEAST_RIDGE)])
+        solved = ridge_regression(terms - terms.mean(1, keepdim=True), y, ridges)
+        curvatures = (solved[:, :dim] + solved[:, dim : dim + 1] / dim) / size
+        return cls(middle, curvatures, RBF().fit_unfused(z, y - squares @ curvatures))
 
     def take(self, models: Tensor) -> "LocalModels":
-        return LocalModels(self.middle[models], self.bends[models], self.rest.take(models))
+        return LocalModels(self.middle[models], self.curvatures[models], self.rest.take(models))
 
     def __call__(self, z: Tensor) -> Tensor:
-        return self.rest(z) + (z - self.middle).square() @ self.bends
+        return self.rest(z) + (z - self.middle).square() @ self.curvatures
+
+
+def ridge_regression(terms: Tensor, y: Tensor, ridges: Tensor) -> Tensor:
+    """The coefficients (b, t, k) of centred terms (b, n, t), by the smaller of the two systems."""
+
+    def solved(matrix: Tensor, right: Tensor) -> Tensor:
+        lower = torch.linalg.cholesky_ex(matrix).L
+        half = torch.linalg.solve_triangular(lower, right, upper=False)
+        return torch.linalg.solve_triangular(lower.mT, half, upper=True).nan_to_num(0, 0, 0)
+
+    if terms.shape[1] >= terms.shape[2]:
+        return solved(terms.mT @ terms + ridges.diag(), terms.mT @ y)
+    weighted = terms / ridges  # (TᵀT + R)⁻¹ Tᵀ = R⁻¹ Tᵀ (T R⁻¹ Tᵀ + I)⁻¹
+    gram = weighted @ terms.mT
+    gram.diagonal(dim1=1, dim2=2).add_(1)
+    return weighted.mT @ solved(gram, y - y.mean(1, keepdim=True))
+
+
+def neighbourhood_size(dim: int) -> int:
+    return int(np.clip(_POINTS_PER_VARIABLE * dim, _LEAST_POINTS, dim + 2 * _LEAST_POINTS))
 
 
 def neighbourhoods(
@@ -51,9 +70,6 @@ def neighbourhoods(
     """For each distinct row, the features (b, n, f) of its nearest points of x and their places
     (b, n). Also gives each row's place among those."""
     archive, z = encoding.archive, encoding.features(x)
-    size = int(
-        np.clip(_POINTS_PER_VARIABLE * archive.dim, _LEAST_POINTS, archive.dim + 2 * _LEAST_POINTS)
-    )
     owners, slots = map(archive.indices, np.unique(rows, return_inverse=True))
-    near = nearest(encoding.features(archive.x[owners]), z, size)
+    near = nearest(encoding.features(archive.x[owners]), z, neighbourhood_size(archive.dim))
     return z[near], near, slots

@@ -1,23 +1,26 @@
 """The quality of a front as a mean over rays, which costs the same for any number of objectives.
 
 Objectives are scaled so that higher is better. From an origin, a point y reaches min_j y_j / w_j
-along the ray w. From behind the front, the hypervolume goes as the mean of (furthest reach)^k. From
-the ideal point, the mean reach is the R2 indicator, which favours a concave front's corners less.
+along the ray w, which is its achievement scalarising function.
+
+From behind the front, the hypervolume goes as the mean of (furthest reach)^k. From the ideal point,
+the mean reach is the R2 indicator, which favours a concave front's corners less.
 """
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from saea_torch._random import Random
+from saea_torch.algorithms.mosaic.front import TRADE_OFF
 
-_FLATTEST = 0.05  # a ray's least component; flatter ones reward any price for a tiny gain
+_RESCORED = 32  # candidates at a time; it changes only the speed
 
 
-def random_rays(count: int, objectives: int, focus: float, rng: Random) -> Tensor:
-    """(count, k), drawn toward the diagonal by the share `focus`."""
+def random_rays(count: int, objectives: int, centre_bias: float, rng: Random) -> Tensor:
+    """(count, k), drawn toward the diagonal by the share `centre_bias`."""
     rays = rng.normal(count, objectives).abs() + 1e-9
-    rays = (rays / rays.norm(dim=1, keepdim=True)).clamp_min(_FLATTEST)
-    return rays + focus * (objectives**-0.5 - rays)
+    rays = (rays / rays.norm(dim=1, keepdim=True)).clamp_min(TRADE_OFF)
+    return rays + centre_bias * (objectives**-0.5 - rays)
 
 
 def reaches(y: Tensor, rays: Tensor) -> Tensor:
@@ -29,24 +32,41 @@ def reaches(y: Tensor, rays: Tensor) -> Tensor:
 
 
 class Greedy:
-    """Takes the candidates that in turn add most to a front, or else come nearest to it."""
+    """Takes the candidates that in turn add most to a front, or else come nearest to it.
 
-    def __init__(self, own: Tensor, record: Tensor, costs: Tensor, power: int | None) -> None:
+    A score can only fall as the front grows, so an old one is an upper bound, and only the leaders
+    are scored again (the lazy greedy algorithm; Minoux 1978).
+    """
+
+    def __init__(self, own: Tensor, front: Tensor, costs: Tensor, power: int | None) -> None:
         """The candidates' reaches (n, r), the front's (r,), and k for hypervolume or None for R2.
 
         A candidate with a cost (n,) above 0 is taken only after all those without.
         """
-        self._own, self._record, self._costs, self._power = own, record, costs.clone(), power
+        self._own, self._front, costs_here = (t.cpu().numpy() for t in (own, front, costs))
+        self._power = power
+        self._is_free = costs_here == 0
+        self._scores = np.where(self._is_free, self._scores_of(slice(None)), -2 - costs_here)
+        self._is_stale = np.zeros(len(own), bool)
 
-    def take(self, among: Tensor) -> Tensor:
-        """The best (1,) of the candidates in the mask (n,)."""
-        gains = (self._worth(self._own) - self._worth(self._record)).clamp_min(0).mean(1)
-        scores = gains.where(gains > 0, (self._own - self._record).amax(1).clamp(-1, 0))
-        scores = scores.where(self._costs == 0, -2 - self._costs)
-        best = scores.where(among, -torch.inf).argmax(0, keepdim=True)
-        self._record = self._record.maximum(self._own[best][0])
-        self._costs.index_fill_(0, best, 1e12)
+    def take(self, among: np.ndarray) -> int:
+        """The best of the candidates in the mask (n,)."""
+        while self._is_stale[best := int(np.where(among, self._scores, -np.inf).argmax())]:
+            stale = np.flatnonzero(among & self._is_stale)
+            if len(stale) > _RESCORED:
+                stale = stale[np.argpartition(-self._scores[stale], _RESCORED)[:_RESCORED]]
+            self._scores[stale], self._is_stale[stale] = self._scores_of(stale), False
+        self._scores[best], self._is_free[best] = -1e12, False
+        if (self._own[best] > self._front).any():
+            self._front = np.maximum(self._front, self._own[best])
+            self._is_stale = self._is_free.copy()
         return best
 
-    def _worth(self, reach: Tensor) -> Tensor:
-        return reach if self._power is None else reach.clamp_min(0) ** self._power
+    def _scores_of(self, candidates: np.ndarray | slice) -> np.ndarray:
+        """A gain is above 0. Without one, it is minus the least shortfall, down to -1."""
+        own = self._own[candidates]
+        gains = (self._volume(own) - self._volume(self._front)).clip(min=0).mean(1)
+        return np.where(gains > 0, gains, (own - self._front).max(1).clip(-1, 0))
+
+    def _volume(self, reach: np.ndarray) -> np.ndarray:
+        return reach if self._power is None else reach.clip(min=0) ** self._power

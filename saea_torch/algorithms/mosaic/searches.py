@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from saea_torch._random import Random
-from saea_torch.algorithms.mosaic.front import TRADE, Front
+from saea_torch.algorithms.mosaic.front import TRADE_OFF, Front
 from saea_torch.algorithms.mosaic.models import LocalModels, neighbourhoods
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule
@@ -18,18 +18,18 @@ from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.operators.design import subsets
 from saea_torch.search import descend
 
+CORRECTIONS = 4  # Newton's steps toward the equalities: on the models, and then by evaluations
 _SHARPNESS = 30.0  # of the smooth minimum over the objectives, and of a penalty's corner
-_PRICE = 20.0  # of a violation, against the objectives' spread
-_MARGIN = 0.06  # at most, of a constraint's spread nearby
+_PENALTY = 20.0  # on a violation, relative to the objectives' spread
+_MARGIN = 0.06  # the most that is kept from an inequality, as a share of its spread nearby
+_EQUALITY_SLACK = 3  # spreads, by which a search may leave an equality before it is put back on it
 _ITERATIONS = 12  # of a descent; more would only chase the model's errors
-_LEEWAY = 3  # spreads, by which a search may leave an equality before it is put back on it
-_BEST_PART = 5  # values are drawn in below the worst one in this many
-_NEWTON_STEPS = 4
+_COMPRESSED_SHARE = 0.2  # of a neighbourhood's values: the worst, which go on a log scale
 _MUTANTS = 40  # for each search
 _ALONG_THE_FRONT = 8  # of those
 
 
-class Tiles(NamedTuple):
+class LocalSearches(NamedTuple):
     models: LocalModels  # of the scaled objectives, and then the constraints
     encoding: Encoding
     centres: Tensor  # (b, d)
@@ -38,8 +38,8 @@ class Tiles(NamedTuple):
     margins: Tensor  # (b, m)
     equalities: Tensor  # (m,), true or false
     spreads: Tensor  # (b, m): of the constraints near each centre
-    worth: Tensor  # (b, 1): the spread of the objectives there
-    price: float = _PRICE
+    objective_spread: Tensor  # (b, 1)
+    penalty: float = _PENALTY
 
     @classmethod
     def around(
@@ -50,23 +50,27 @@ class Tiles(NamedTuple):
         front: Front,
         archive: Archive,
         rng: Random,
-    ) -> "Tiles":
+    ) -> "LocalSearches":
         """Searches that start from the same row share one model."""
         k, data, encoding = archive.objectives, archive.outputs(), Encoding(archive)
         z, near, slots = neighbourhoods(encoding, rows, data.x)
-        values, g = front.scaled(data.y[:, :k])[near], data.y[:, k:].asinh()[near]
-        # Far worse values would swamp the detail near the front, so they are drawn in.
-        floor = values.kthvalue(1 + near.shape[1] // _BEST_PART, 1, keepdim=True).values.clamp_max(
-            -1
-        )
-        values = values.where(values > floor, floor * (1 + (values / floor).clamp_min(1).log()))
-        y = torch.cat([values, g], -1)
+        values = _compressed(front.scaled(data.y[:, :k])[near])
+        y = torch.cat([values, data.y[:, k:].asinh()[near]], -1)
         spreads = (y[:, : archive.dim + 1] - y[:, :1]).abs().mean(1)[slots]
-        worth, spreads = spreads[:, :k].mean(1, keepdim=True), spreads[:, k:] + 1e-12
+        constraint_spreads = spreads[:, k:] + 1e-12
         equalities = rng.tensor(archive.equalities, torch.bool)
-        margins = spreads * torch.where(equalities, _LEEWAY, _MARGIN * rng.uniform(len(rows), 1))
-        models, centres = LocalModels.fit(z, y).take(slots), archive.x[archive.indices(rows)]
-        return cls(models, encoding, centres, rays, origins, margins, equalities, spreads, worth)
+        shares = torch.where(equalities, _EQUALITY_SLACK, _MARGIN * rng.uniform(len(rows), 1))
+        return cls(
+            models=LocalModels.fit(z, y).take(slots),
+            encoding=encoding,
+            centres=archive.x[archive.indices(rows)],
+            rays=rays,
+            origins=origins,
+            margins=constraint_spreads * shares,
+            equalities=equalities,
+            spreads=constraint_spreads,
+            objective_spread=spreads[:, :k].mean(1, keepdim=True),
+        )
 
     def outputs(self, x: Tensor) -> Tensor:
         return self.models(self.encoding.features(x))
@@ -83,26 +87,27 @@ class Tiles(NamedTuple):
         along = (values - self.origins.unsqueeze(1)) / self.rays.unsqueeze(1)
         reach = -(-_SHARPNESS * along).logsumexp(-1) / _SHARPNESS
         excess = violations / self.spreads.unsqueeze(1)
-        penalty = self.price * (excess.square().sum(-1) + _SHARPNESS**-2).sqrt()
-        return self.worth * penalty - reach - TRADE * values.sum(-1)
+        penalty = self.penalty * (excess.square().sum(-1) + _SHARPNESS**-2).sqrt()
+        return self.objective_spread * penalty - reach - TRADE_OFF * values.sum(-1)
 
     def descended(self, start: Tensor, radii: Tensor, whole: np.ndarray, rng: Random) -> Tensor:
         """The minimum (b, d) near each centre, with `start`'s labels. `whole` ones move all."""
-        (count, dim), lattice, draw = start.shape, self.encoding.archive.lattice, rng.numpy
+        count, dim = start.shape
+        lattice, draw = self.encoding.archive.lattice, rng.numpy
         moving = subsets(count, dim, rng) | (whole | (draw.integers(2, size=count) > 0))[:, None]
         reach = rng.tensor(moving * draw.lognormal(0, SPREAD, (count, 1))) * radii.unsqueeze(1)
         low, high = (self.centres - reach).clamp_min(0), (self.centres + reach).clamp_max(1)
         seeds = rng.seeds(count)
 
-        def minima(tiles: Tiles, x: Tensor, held: Tensor | None) -> Tensor:
+        def minima(searches: LocalSearches, x: Tensor, held: Tensor | None) -> Tensor:
             box = [end if held is None else x.where(held, end) for end in (low, high)]
             return descend(
-                tiles.loss, *box, start=x, starts=1, iterations=_ITERATIONS, seed=seeds
+                searches.loss, *box, start=x, starts=1, iterations=_ITERATIONS, seed=seeds
             ).x
 
         labels = None if lattice is None else lattice.choice
-        if self.margins.shape[1]:  # at a low price it slides along a constraint
-            start = minima(self._replace(price=1), start, labels)
+        if self.margins.shape[1]:  # at a low penalty it slides along a constraint
+            start = minima(self._replace(penalty=1), start, labels)
         x = minima(self, start, labels)
         if lattice is None:
             return x
@@ -113,7 +118,7 @@ class Tiles(NamedTuple):
         archive, lattice = self.encoding.archive, self.encoding.archive.lattice
         columns = archive.indices(self.rays.shape[1] + np.flatnonzero(archive.equalities))
         continuous = 1 if lattice is None else ~(lattice.integer | lattice.choice)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(CORRECTIONS):
             with torch.enable_grad():
                 misses = self.outputs(x := x.detach().requires_grad_()).index_select(-1, columns)
                 totals = misses.sum((0, 1))
@@ -121,16 +126,19 @@ class Tiles(NamedTuple):
             x, misses = x.detach(), misses.detach()
             jacobian = torch.stack(slopes, -2) * (((x > 0) & (x < 1)) * continuous).unsqueeze(-2)
             gram = jacobian @ jacobian.mT + (1e-9 + misses.square()).diag_embed()
-            pulls = torch.cholesky_solve(misses.unsqueeze(-1), torch.linalg.cholesky_ex(gram).L)
-            x = (x - (pulls * jacobian).sum(-2).nan_to_num()).clamp(0, 1)
+            multipliers = torch.cholesky_solve(
+                misses.unsqueeze(-1), torch.linalg.cholesky_ex(gram).L
+            )
+            x = (x - (multipliers * jacobian).sum(-2).nan_to_num()).clamp(0, 1)
         return x
 
     def best_mutants(self, radii: Tensor, front: Tensor, rng: Random) -> Tensor:
         """The best (b, d) of some moves in a few variables, or along the front (n, d)."""
         count, dim = self.centres.shape
         moves = rng.tensor(subsets(count * _MUTANTS, dim, rng)).view(count, _MUTANTS, dim)
-        shortest, boldness = radii.view(-1, 1, 1) / 2, rng.uniform(count, 1, 1).square()
-        sizes = shortest * (SuccessRule.widest / shortest) ** boldness
+        shortest = radii.view(-1, 1, 1) / 2
+        exponents = rng.uniform(count, 1, 1).square()
+        sizes = shortest * (SuccessRule.widest / shortest) ** exponents
         steps = moves * sizes * rng.normal(*moves.shape)
         if len(front) > 2:
             ends = front[rng.integers(len(front), 2, count, _ALONG_THE_FRONT)]
@@ -138,3 +146,10 @@ class Tiles(NamedTuple):
             steps[:, :_ALONG_THE_FRONT] = (ends[0] - ends[1]) * shares
         x = self.encoding.moved(self.centres.unsqueeze(1), steps, rng)
         return x.take_along_dim(self.loss(x).argmin(1).view(-1, 1, 1), 1)[:, 0]
+
+
+def _compressed(values: Tensor) -> Tensor:
+    """(b, n, k). Far worse values would swamp the detail near the front."""
+    rank = 1 + int(_COMPRESSED_SHARE * values.shape[1])
+    floor = values.kthvalue(rank, 1, keepdim=True).values.clamp_max(-1)
+    return values.where(values > floor, floor * (1 + (values / floor).clamp_min(1).log()))
