@@ -10,7 +10,7 @@ from saea_torch.algorithms.gs_soma import GSSOMA
 from saea_torch.algorithms.gsga import GSGA
 from saea_torch.algorithms.mosaic import Mosaic
 from saea_torch.algorithms.opus import OPUS
-from saea_torch.algorithms.portfolio.search import Search
+from saea_torch.algorithms.portfolio.search import is_a_search
 from saea_torch.algorithms.protocol.algorithm import Algorithm
 from saea_torch.algorithms.triad import Triad
 
@@ -45,7 +45,7 @@ def resolve(method: str | Algorithm, objectives: int) -> tuple[str, Algorithm]:
     if isinstance(method, Algorithm):
         names = (name for name, known in METHODS.items() if known == method)
         name, algorithm = next(names, type(method).__name__), method
-    elif isinstance(method, Search):
+    elif is_a_search(method):
         raise TypeError("This is a search. As a method, it is st.algorithms.Portfolio([search]).")
     else:
         aliases = _ALIASES | {"auto": "triad" if objectives == 1 else "mosaic"}

@@ -10,7 +10,7 @@ from torch import Tensor
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.opening import Opening, OpeningState
 from saea_torch.algorithms.portfolio.schedule import Schedule, ScheduleState
-from saea_torch.algorithms.portfolio.search import Context, Search
+from saea_torch.algorithms.portfolio.search import Context, Search, hook, is_a_search
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol import states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
@@ -43,7 +43,7 @@ class Portfolio(Algorithm[PortfolioState]):
         object.__setattr__(self, "searches", tuple(self.searches))
         for kind in (search for search in self.searches if isinstance(search, type)):
             raise TypeError(f"A search is an object, so write {kind.__name__}().")
-        if not self.searches or not all(isinstance(search, Search) for search in self.searches):
+        if not self.searches or not all(map(is_a_search, self.searches)):
             raise TypeError("A Portfolio needs searches, each with a name, prior, start and step.")
 
     @property
@@ -81,8 +81,7 @@ class Portfolio(Algorithm[PortfolioState]):
             raise TypeError(f"The step of {self.searches[k].name} must yield its name and points.")
         own = yield from steps
         schedule, searches = state.schedule.after(k, shares, before, len(archive)), state.searches
-        new_start = getattr(self.searches[k], "new_start", None)
-        if new_start and (at := new_start(searches[k], own, context)):
+        if at := hook(self.searches[k], "new_start")(searches[k], own, context):
             state = self._begun(state._replace(opening=state.opening._replace(start=at)), archive)
         searches = state.searches
         return PortfolioState(state.opening, schedule, (*searches[:k], own, *searches[k + 1 :]))
@@ -90,7 +89,7 @@ class Portfolio(Algorithm[PortfolioState]):
     def favourite(self, state: PortfolioState, archive: Archive) -> Tensor | None:
         context = self._context(state, archive)
         pairs = zip(self.searches, state.searches, strict=False)
-        found = (s.favourite(own, context) for s, own in pairs if hasattr(s, "favourite"))
+        found = (hook(search, "favourite")(own, context) for search, own in pairs)
         return next((point for point in found if point is not None), None)
 
     def restored(self, fields: dict[str, Any], archive: Archive) -> PortfolioState:

@@ -6,7 +6,7 @@ Hessian of the Lagrangian. This file keeps the books on the host; `local_step` d
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,12 +44,13 @@ class Descent(NamedTuple):
     centre: int = -1  # its row, or -1 if the descent has not begun
     radius: float = 0.0
     first_radius: float = 0.0
+    is_cold: bool = False  # whether it began at no design that was known to be good
     since: int = 0  # the first row that its models may use
     trial: Trial = Trial()
     unseen: np.ndarray = np.zeros(0, int)  # its rows that are not yet compared with the centre
     path: np.ndarray = np.zeros(0, int)  # the centre of each iteration
     infeasible_for: int = 0  # iterations
-    keeps_rules: bool = False  # whether a cheap constraint has stood in its way
+    keeps_cheap_constraints: bool = False  # whether a cheap constraint has stood in its way
     has_stalled: bool = False
 
 
@@ -57,7 +58,9 @@ class Descent(NamedTuple):
 class TrustRegion:
     model: LocalModel = LocalModel()
     first_radius: float = 0.08  # per variable
-    floor_decay: float = 8.3  # the first descent keeps radius >= first · exp(-this · progress)
+    floor_decay: float = 7  # the floor of the radius falls by exp(-this) over the budget
+    floor_power: float = 3  # of the progress in that exponent, from a cold start; otherwise 1
+    drift_rate: float = 2  # a steady drift widens the region by exp(this / 2) in d evaluations
     shrink: float = 0.93  # after a failed step, radius = this · the step's length
     slowest_shrink: float = 0.7  # of the radius after a gain; its square after a failure
     accurate: float = 0.1  # a gain within this share of its prediction lets the radius fall freely
@@ -84,7 +87,8 @@ class TrustRegion:
             born = (yield "design", rng.tensor(points)).cpu().numpy()
         kernel = Kernel.usual(dim, encoding.logarithmic)
         radius *= dim**0.5
-        return Descent(kernel, first_penalties(archive), row, radius, radius, since, unseen=born)
+        penalties = first_penalties(archive)
+        return Descent(kernel, penalties, row, radius, radius, since=since, unseen=born)
 
     def probes(self, task: Task) -> int:
         return max(2, task.dim // self.variables_per_probe, task.wanted - 1)
@@ -95,9 +99,11 @@ class TrustRegion:
         if descent.centre not in teaching_rows(archive):
             return descent._replace(has_stalled=descent.centre not in archive.pending)
         leads = descent.trial.row < 0
+        descent = descent._replace(kernel=self._stretched(descent, task))
         radius = descent.radius * (1 if leads else 2 ** rng.numpy.uniform(-2, 1))
-        for _ in range(self.warm_up if len(descent.path) < 2 else 1):
-            descent, local, found = yield from self._solved(descent, radius, task)
+        for _ in range(self.warm_up - 1 if len(descent.path) < 2 else 0):
+            descent, *_ = yield from self._solved(descent, radius, task, only_tunes=True)
+        descent, local, found = yield from self._solved(descent, radius, task)
 
         # Each penalty stays above its multiplier, and falls slowly toward twice that.
         base, (multipliers, usual) = descent.centre, found.multipliers
@@ -133,8 +139,35 @@ class TrustRegion:
             infeasible_for=infeasible_for,
         )
 
+    def _learning_share(self, task: Task) -> float:
+        """One iteration's share of the d evaluations over which the metric adapts."""
+        return min(1 / 4, (1 + self.probes(task)) / task.dim)
+
+    def _stretched(self, descent: Descent, task: Task) -> Kernel:
+        """The region grows along the centre's drift, as by the evolution path of CMA-ES.
+
+        That follows a valley or a kink, where the model's Hessian is mostly error. Constraints and
+        formulas show their kinks to the subproblem instead.
+        """
+        share, metric = self._learning_share(task), descent.kernel.metric
+        iterations = int(1 / share)
+        has_one_output = task.archive.composite is None and not task.has_limits
+        if len(descent.path) <= self.warm_up * iterations or not has_one_output:
+            return descent.kernel
+        encoding = Encoding(task.archive, descent.kernel.logarithmic)
+        ends = task.x[[descent.path[-iterations], descent.centre]]
+        before, now = encoding.on_the_host(ends)[:, : task.dim]
+        drift = (now - before) * encoding.movable(ends[1])
+        pulled = metric @ drift
+        length2 = drift @ pulled
+        if length2 <= 0:
+            return descent.kernel
+        rate = self.drift_rate * share * min(1, length2 / descent.radius**2)
+        metric = metric + np.expm1(-rate) * np.outer(pulled, pulled) / length2
+        return descent.kernel._replace(metric=metric * np.exp(rate / task.dim))  # same determinant
+
     def _solved(
-        self, descent: Descent, radius: float, task: Task
+        self, descent: Descent, radius: float, task: Task, only_tunes: bool = False
     ) -> Generator[Any, Any, tuple[Descent, Neighbourhood, Found]]:
         """A cheap constraint is left out until a step breaks it, so an idle one changes nothing."""
         archive, dim, rules = task.archive, task.dim, task.archive.rules
@@ -142,30 +175,30 @@ class TrustRegion:
         if archive.has_wide_ranges and len(descent.path) % self.scale_checks == 2:
             kernels.append(descent.kernel.on_the_other_scale(centre, archive.ratios.cpu().numpy()))
         rows, each = teaching_rows(archive, descent.since), []
+        model = replace(self.model, rounds=1) if only_tunes else self.model
         for kernel in kernels:
             local = Neighbourhood(
-                self.model, kernel, archive, centre, descent.radius, descent.centre, rows
+                model, kernel, archive, centre, descent.radius, descent.centre, rows
             )
             local.keep_from_failures()
-            if descent.keeps_rules:
-                local.keep_the_rules()
+            if descent.keeps_cheap_constraints:
+                local.keep_cheap_constraints()
             each.append(local)
             rows = local.rows  # both scales are judged on the same points
 
         probes, knows_a_hessian = self.probes(task), len(rows) > 2 * (dim + self.warm_up)
-        rate = self.metric_rate * min(1 / 4, (1 + probes) / dim) * knows_a_hessian
+        rate = self.metric_rate * self._learning_share(task) * knows_a_hessian
         held = np.zeros(dim, bool)
         if archive.lattice is not None:  # those whose next value lies far beyond the radius
             held = np.sqrt(descent.kernel.metric.diagonal()) / archive.lattice.levels > 2 * radius
-        results = yield [own.job([radius], None, held, min(probes, dim), rate) for own in each]
+        probes = 0 if only_tunes else min(probes, dim)
+        results = yield [own.job([radius], None, held, probes, rate) for own in each]
         chosen = int(results[-1].cv_error < results[0].cv_error - self.better_scale)
         local, found = each[chosen], results[chosen]
-        if (
-            rules
-            and not descent.keeps_rules
-            and (rules.excess(local.points(found.steps)) > 0).any()
-        ):
-            return (yield from self._solved(descent._replace(keeps_rules=True), radius, task))
+        is_left_out = not descent.keeps_cheap_constraints
+        if rules and is_left_out and (rules.excess(local.points(found.steps)) > 0).any():
+            descent = descent._replace(keeps_cheap_constraints=True)
+            return (yield from self._solved(descent, radius, task, only_tunes))
         return descent._replace(kernel=local.learnt(found)), local, found
 
     def _probe_points(
@@ -208,11 +241,8 @@ class TrustRegion:
         return descent._replace(centre=centre, radius=radius, trial=trial, unseen=unseen)
 
     def _next_radius(self, descent: Descent, task: Task) -> float:
-        archive, radius, (row, base, predicted, length) = (
-            task.archive,
-            descent.radius,
-            descent.trial,
-        )
+        archive, radius = task.archive, descent.radius
+        row, base, predicted, length = descent.trial
         before, after = merit(archive.raw[[base, row]], descent.penalties, archive)
         gain = before - after if after < np.inf else -np.inf
         if gain > predicted / 2 > 0:
@@ -223,8 +253,12 @@ class TrustRegion:
             radius = max(min(radius, 2 * length), self.slowest_shrink * radius)
         else:
             radius = max(self.shrink * min(radius, length), self.slowest_shrink**2 * radius)
-        # Wide probes see past small dips. They would only delay a restart, or the last digits.
-        progress = archive.spent / min(archive.budget, 1000 + 10 * task.dim)
-        floor = descent.first_radius * np.exp(-self.floor_decay * progress)
-        has_a_floor = descent.since == 0 and not descent.has_stalled
-        return float(max(radius, min(floor, 2 * descent.radius) * has_a_floor))
+        return float(max(radius, min(self._floor(descent, task), 2 * descent.radius)))
+
+    def _floor(self, descent: Descent, task: Task) -> float:
+        """Wide probes see past kinks and small dips. They would only delay a restart."""
+        if descent.since > 0 or descent.has_stalled:
+            return 0
+        progress = task.archive.spent / min(task.archive.budget, 1000 + 10 * task.dim)
+        power = self.floor_power if descent.is_cold else 1
+        return descent.first_radius * np.exp(-self.floor_decay * progress**power)

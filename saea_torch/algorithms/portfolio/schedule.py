@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saea_torch.algorithms.portfolio.search import NOW, Context
+from saea_torch.algorithms.portfolio.search import NOW, Context, hook
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
 
 
@@ -29,23 +29,24 @@ class ScheduleState(NamedTuple):
 class Schedule:
     """Each search has a share of the evaluations. The one that is furthest behind goes next."""
 
-    by_prior: float = 0.2  # the share that ignores the gains; more notices a sleeper sooner
-    by_prior_under_limits: float = 0.35  # or with labels, where the best value hides more gains
+    exploration: float = 0.2  # the bandit's share of exploration, which ignores the gains
+    constrained_exploration: float = 0.35  # or with labels, where the best value hides more gains
     greed: float = 2  # shares go as this power of the gains
     lately: float = 0.7  # a gain counts against all that was gained since this share of the run
     memory: float = 10  # evaluations, beside one for each variable, over which a record fades
     ageing: float = 0.3  # how fast it fades while its search waits
-    imagined: float = 4  # evaluations with the usual gain, so that one that has waited gets a turn
+    pseudo_count: float = 4  # evaluations at the usual gain, so that a waiting search gets a turn
 
     def shares(self, context: Context) -> np.ndarray:
         priors = np.array([search.prior(context) for search in context.searches], float)
         if NOW in priors or not priors.any():
-            return (priors == NOW) * (np.arange(len(priors)) == priors.argmax()) * 1.0
-        weights = [s.weight(context) if hasattr(s, "weight") else 1 for s in context.searches]
-        gains, priors = self.gains(context, priors) * (priors > 0) * weights, priors * weights
+            return np.eye(len(priors))[priors.argmax()] * priors.any()
+        weights = [hook(search, "weight")(context) for search in context.searches]
+        gains = self.gains(context, priors) * (priors > 0) * weights
+        priors = priors * weights
         odds = (gains / gains.max()) ** self.greed if gains.any() else priors
-        blind = self.by_prior if context.task.is_plain else self.by_prior_under_limits
-        return blind * priors / priors.sum() + (1 - blind) * odds / odds.sum()
+        explored = self.exploration if context.task.is_plain else self.constrained_exploration
+        return explored * priors / priors.sum() + (1 - explored) * odds / odds.sum()
 
     def choose(self, state: ScheduleState, shares: np.ndarray) -> int:
         return int(np.where(shares > 0, state.owed + shares, -np.inf).argmax())
@@ -61,7 +62,10 @@ class Schedule:
         lately = best[(self.lately * np.arange(len(y))[latest]).astype(int)] - best[latest] + 1e-300
         gained = weights @ (-np.diff(best, prepend=y[:1])[latest] / lately)
         usual = priors / ((1 - self.lately) * len(y))
-        shown = lately[-1] * (gained + self.imagined * usual) / (weights.sum(1) + self.imagined)
-        each = zip(context.searches, context.states, priors, strict=True)
-        promised = [s.promise(t, context) if p and hasattr(s, "promise") else 0 for s, t, p in each]
+        counts = weights.sum(1) + self.pseudo_count
+        shown = lately[-1] * (gained + self.pseudo_count * usual) / counts
+        promised = [
+            hook(search, "promise")(state, context) if prior else 0
+            for search, state, prior in zip(context.searches, context.states, priors, strict=True)
+        ]
         return np.maximum(shown, promised)

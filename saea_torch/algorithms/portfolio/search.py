@@ -1,9 +1,12 @@
 """What a search implements, and what it is given."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from functools import partial
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.task import Task
@@ -57,26 +60,53 @@ class Context(NamedTuple):
         return list(map(id, self.searches)).index(id(search))
 
 
-@runtime_checkable
-class Search(Protocol[S]):
+class Search(ABC, Generic[S]):
     """One way to look for better points: a frozen dataclass, whose fields are its tuned numbers.
 
     Its state is a number, an array, a tensor or None, or a tuple or NamedTuple of those. The run
-    file keeps it. It may also define `promise(state, context)`, the gain per evaluation that it
-    expects though it has not shown it yet, and `weight(context)`, a factor on its odds and gains.
+    file keeps it. Any object with a `name`, `prior`, `start` and `step` is a search, and has the
+    other methods' defaults.
 
     Attributes:
         name: Its label in `history.source`.
     """
 
-    @property
-    def name(self) -> str: ...
+    name: ClassVar[str]
+    takes_a_coarse_model: ClassVar[bool] = False
 
+    @abstractmethod
     def prior(self, context: Context) -> float:
         """Its odds before any gain: about 1, or 0 if it cannot help now. `inf` takes the turn."""
 
+    @abstractmethod
     def start(self, at: Start, context: Context) -> S:
         """Its first state."""
 
+    @abstractmethod
     def step(self, state: S, context: Context, rng: Random) -> Step[S]:
         """`rows = yield self.name, points` has points (n, d) of the unit cube evaluated."""
+
+    def promise(self, state: S, context: Context) -> float:
+        """The gain per evaluation that it expects, though it has not shown it yet."""
+        return 0
+
+    def weight(self, context: Context) -> float:
+        """A factor on its odds and on its gains."""
+        return 1
+
+    def favourite(self, state: S, context: Context) -> Tensor | None:
+        """Under noise, the point (d,) that it believes best."""
+        return None
+
+    def new_start(self, before: S, after: S, context: Context) -> Start | None:
+        """After its step: where all the other searches should start afresh."""
+        return None
+
+
+def is_a_search(thing: Any) -> bool:
+    return all(hasattr(thing, name) for name in ("name", *Search.__abstractmethods__))
+
+
+def hook(search: Any, name: str) -> Any:
+    """That method of the search, or its default if the search does not derive from `Search`."""
+    return getattr(search, name, None) or partial(getattr(Search, name), search)

@@ -12,6 +12,7 @@ import numpy as np
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.models.failures import edge_of_failure, is_a_penalty
 from saea_torch.algorithms.portfolio.models.local_step import Found, Given, LocalStep
+from saea_torch.algorithms.portfolio.models.long_fits import compressed
 from saea_torch.algorithms.portfolio.task import is_remembered
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.algorithms.protocol.jobs import Job, Padded
@@ -57,9 +58,11 @@ class LocalModel:
     margin: float = 0.5  # from each inequality, in the model's standard deviations
     scale_spread: float = 1.2  # the prior's deviation of each variable's log scale
 
-    def size(self, dim: int) -> int:
+    def size(self, dim: int, kernel: Kernel) -> int:
+        """Points for a full quadratic pay only where the function is nearly one."""
         coefficients = (dim + 1) * (dim + 2) // 2 + 2 * dim
-        enough = coefficients if coefficients <= self.full_quadratic else 0
+        is_smooth = kernel.logs[0, 0] > 0  # the Matérn term is longer than the neighbourhood
+        enough = coefficients if coefficients <= self.full_quadratic and is_smooth else 0
         return int(np.clip(max(self.points_per_variable * dim, enough), *self.points))
 
 
@@ -91,11 +94,12 @@ class Neighbourhood:
         offsets = offsets[:, self._columns]
 
         distances = self.lengths(offsets)
-        near = np.lexsort([rows != row, distances])[: model.size(archive.dim)]
+        near = np.lexsort([rows != row, distances])[: model.size(archive.dim, kernel)]
         self.unit = max(distances[near[: 2 * archive.dim][-1]], radius / 2)
         near = near[distances[near] <= model.horizon * self.unit][::-1]
         self.rows, self._offsets = rows[near], offsets[near]
-        self._y = modelled_outputs(archive, self.rows)
+        outputs = modelled_outputs(archive, self.rows)
+        self._composite, self._y = compressed(archive.composite, outputs)
         self._planes = np.zeros((0, len(self._columns) + 1))
         self._normals = self._planes[:, 1:]
 
@@ -119,7 +123,7 @@ class Neighbourhood:
             plane[: len(normal)], plane[-1] = normal, normal @ self.origin[: len(normal)] - level
             self._planes = np.vstack([self._planes, plane])
 
-    def keep_the_rules(self) -> None:
+    def keep_cheap_constraints(self) -> None:
         """The cheap constraints become planes."""
         rules, dim = self.archive.rules, len(self.centre)
         if rules is None:
@@ -145,7 +149,7 @@ class Neighbourhood:
     ) -> Job:
         """A step for each radius (c,), from the centre or from the starts (c, d)."""
         archive, model, kernel = self.archive, self._model, self._kernel
-        dim, count, composite = archive.dim, len(radii), archive.composite
+        dim, count, composite = archive.dim, len(radii), self._composite
         starts = np.tile(self.centre, (count, 1)) if starts is None else starts
         movable = np.zeros((count, len(self._columns)))
         movable[:, :dim] = self.encoding.movable(starts) & ~np.asarray(held)

@@ -15,7 +15,7 @@ from saea_torch._arrays import violations
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.regions import APART, SPREAD, SuccessRule, Trials
-from saea_torch.algorithms.portfolio.search import Context, Start
+from saea_torch.algorithms.portfolio.search import Context, Search, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.algorithms.protocol.jobs import Padded, computed
@@ -46,7 +46,7 @@ def screened(job: Screening) -> Screened:
 
 
 @dataclass(frozen=True)
-class Basins:
+class Basins(Search[Moves]):
     name = "basins"
 
     odds: float = 0.3
@@ -131,7 +131,13 @@ class Basins:
         if not archive.constraints:  # the worse half would swamp the detail among the best
             y = np.minimum(y, max(np.median(y), y.min() + 1e-6 * np.ptp(y)))
         queries = encoding.on_the_host(candidates.flatten(0, 1)) - origin
-        sets = Padded(z[near]), Padded(y), Padded(np.ones(len(near)))
+        z = z[near]
+        if archive.has_choices:  # labels that no point has would each cost a term of the tail
+            is_used = z.any(0)
+            unused = np.linalg.norm(queries[:, ~is_used], axis=1)
+            queries = np.column_stack([queries[:, is_used], unused])
+            z = np.pad(z[:, is_used], ((0, 0), (0, 1)))
+        sets = Padded(z), Padded(y), Padded(np.ones(len(near)))
         predicted = (yield from computed(screened, Screening(*sets, queries))).y
         predicted = predicted.reshape(*candidates.shape[:2], -1)
         excess = violations(predicted[..., 1:], archive.equalities, 0).sum(2)

@@ -14,7 +14,7 @@ import numpy as np
 
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.models.relation import LEAST_PAIRS, Relation, is_whole
-from saea_torch.algorithms.portfolio.search import NOW, Context, Start
+from saea_torch.algorithms.portfolio.search import NOW, Context, Search, Start
 from saea_torch.algorithms.protocol import states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, ForCoarse, Step
 from saea_torch.algorithms.protocol.archive import Archive
@@ -31,7 +31,7 @@ class Phases(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Coarse:
+class Coarse(Search[Phases]):
     name = "coarse model"
     takes_a_coarse_model = True
 

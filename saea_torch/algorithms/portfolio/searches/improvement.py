@@ -18,7 +18,7 @@ from saea_torch.algorithms.portfolio.models.expected_improvement import (
     climbed,
 )
 from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule, Trials
-from saea_torch.algorithms.portfolio.search import Context, Start
+from saea_torch.algorithms.portfolio.search import Context, Search, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.algorithms.protocol.jobs import Padded, computed
@@ -56,7 +56,7 @@ class Box(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Improvement:
+class Improvement(Search[Box]):
     name = "process"
 
     variants: tuple[Variant, ...] = (

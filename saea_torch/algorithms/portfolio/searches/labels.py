@@ -12,12 +12,12 @@ from saea_torch.algorithms.portfolio.models.neighbourhood import (
     Neighbourhood,
     teaching_rows,
 )
-from saea_torch.algorithms.portfolio.search import Context, Start
+from saea_torch.algorithms.portfolio.search import Context, Search, Start
 from saea_torch.algorithms.protocol.algorithm import Step
 
 
 @dataclass(frozen=True)
-class Labels:
+class Labels(Search[Kernel]):
     name = "wide models"
 
     model: LocalModel = LocalModel(points=(300, 400))  # a label's effect takes d points to learn
@@ -42,7 +42,7 @@ class Labels:
         rows = np.union1d(rows[~is_alike], [task.best, *draw.permutation(rows)[: 4 * task.dim]])
         widest = self.radii[1] * task.dim**0.5
         local = Neighbourhood(self.model, kernel, archive, centre, widest, task.best, rows)
-        local.keep_the_rules()
+        local.keep_cheap_constraints()
         radius = float(np.exp(draw.uniform(*np.log(self.radii))) * task.dim**0.5)
         if archive.has_choices and draw.random() < 2 * lattice.categorical[lattice.discrete].mean():
             points = yield from other_labels(local, radius, 2 * draw.random(), count, rng)

@@ -10,7 +10,7 @@ from saea_torch.algorithms.portfolio.descent import CONVERGED, NAME, Descent, Tr
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.merit import first_penalties, merit
 from saea_torch.algorithms.portfolio.models.neighbourhood import teaching_rows
-from saea_torch.algorithms.portfolio.search import NOW, Context, Start
+from saea_torch.algorithms.portfolio.search import NOW, Context, Search, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol.algorithm import Step
 
@@ -22,7 +22,7 @@ class Descents(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Local:
+class Local(Search[Descents]):
     name = NAME
 
     region: TrustRegion = TrustRegion()
@@ -50,7 +50,9 @@ class Local:
                 return state
             radius = self._first_radius(context)
             home = yield from self.region.begun(_first_centre(task), radius, 0, task, rng)
-            return state._replace(home=home, leader=task.best)
+            has_a_lead = len(archive.given) > 0 or archive.coarse is not None
+            is_cold = not (has_a_lead and np.isfinite(context.at.radius))
+            return state._replace(home=home._replace(is_cold=is_cold), leader=task.best)
         home, away, _ = state = self._following_the_best(state, task)
         is_ending = task.progress > 1 - self.ending and home.radius > CONVERGED
         is_busy = task.workers > 2 * task.dim and len(home.unseen) > task.dim

@@ -13,7 +13,7 @@ from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.models.gaussian import Adaptation, Gaussian
 from saea_torch.algorithms.portfolio.models.neighbourhood import Kernel, LocalModel, Neighbourhood
 from saea_torch.algorithms.portfolio.roughness import Roughness
-from saea_torch.algorithms.portfolio.search import NOW, Context, Start
+from saea_torch.algorithms.portfolio.search import NOW, Context, Search, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol.algorithm import Step
 
@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Smoothing:
+class Smoothing(Search[Sampling]):
     name = "smoothing"
 
     opening: float = 0.3  # of a large budget, in which it samples the whole box; twice of a small
@@ -167,7 +167,7 @@ class Smoothing:
             kernel = Kernel.usual(dim, is_noisy=True)
         if archive.usable.sum() > dim + 2:
             local = Neighbourhood(self.model, kernel, archive, mean, sigma * dim**0.5)
-            local.keep_the_rules()
+            local.keep_cheap_constraints()
             if archive.has_choices and draw.integers(2):
                 mean = (yield from other_labels(local, sigma * dim**0.5, 0, 1, rng))[0]
             found = yield from local.solved([sigma * dim**0.5], mean[None])
