@@ -89,3 +89,13 @@ def test_the_operations_on_a_device_do_not_grow_with_the_outputs(monkeypatch):
         assert history.source[-1] == "trust region"
         operations.append(counts.operations)
     assert 0 < operations[1] <= operations[0]
+
+
+def test_a_long_fit_under_a_constraint_finds_the_least_squares_solution():
+    terms = np.cos(np.outer(np.linspace(0, 3, 6000), np.arange(3)))
+    measured = terms @ [0.7, 0.2, 0.4] + np.random.default_rng(0).normal(0, 0.1, len(terms))
+    rest = np.linalg.lstsq(terms[:, 1:], measured - 0.5 * terms[:, 0])[0]
+    outputs = {"curve": st.Fit(measured), "first": st.Limit(max=0.5)}
+    fun = lambda c: {"curve": terms @ c, "first": c[0]}
+    result = st.minimize(fun, [(0, 1)] * 3, outputs=outputs, max_evals=30, seed=0)
+    assert result.x == pytest.approx([0.5, *rest], abs=1e-3)
