@@ -42,7 +42,7 @@ def _forked(work: Callable[[], Any], seconds: int = 0) -> Any:
                 os.chdir(folder)
                 for stream in (1, 2):
                     os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-                signal.alarm(seconds)
+                signal.setitimer(signal.ITIMER_PROF, seconds)  # of CPU time; 0 is no limit
                 theirs.send(work())
             except Exception as error:
                 theirs.send(f"failed: {error!r}")
@@ -51,7 +51,7 @@ def _forked(work: Callable[[], Any], seconds: int = 0) -> Any:
         status = os.waitpid(pid, 0)[1]
     if ours.poll():
         return ours.recv()
-    return f"over {seconds} s" if os.WTERMSIG(status) == signal.SIGALRM else "killed"
+    return f"over {seconds} s" if os.WTERMSIG(status) == signal.SIGPROF else "killed"
 
 
 def _memory(field: str) -> float:

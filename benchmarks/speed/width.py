@@ -16,7 +16,7 @@ from benchmarks.speed.measuring import Cost
 
 MOST_GROWTH, MOST_GB = 15, 1.0
 _LEAST_SECONDS, _LEAST_GB = 0.02, 0.02  # below these, a growth says nothing
-_LIMIT = 60  # seconds, for one size of one job
+_LIMIT = 60  # CPU seconds, for one size of one job
 
 Costs = dict[str, list[Cost | str]]  # at both sizes; a text says why there is none
 
@@ -69,7 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.speed.width", description=__doc__)
     parser.add_argument("names", nargs="*", default=[""], help=", ".join(JOBS))
     parser.add_argument("--against", metavar="REVISION", help="a git revision, or a checkout")
-    parser.add_argument("--limit", type=int, default=_LIMIT, help="seconds for one measurement")
+    parser.add_argument("--limit", type=int, default=_LIMIT, help="CPU seconds for one measurement")
     args = parser.parse_args()
     if not (names := [name for name in JOBS if name.startswith(tuple(args.names))]):
         parser.error("No job has such a name.")

@@ -15,7 +15,7 @@ from saea_torch.engine.run import Run
 from saea_torch.engine.stopping import Progress, Stopping
 from saea_torch.evaluation.objective import Objective
 from saea_torch.evaluation.programs.program import Program
-from saea_torch.metrics import hypervolume, reference_point
+from saea_torch.metrics import EXACT_OBJECTIVES, hypervolume, reference_point
 
 
 class Monitor:
@@ -85,6 +85,8 @@ class Monitor:
         if goal.objectives == 1:
             return f"best {best['fun']:.6g}" + (f" ± {best['fun_error']:.2g}" if goal.noisy else "")
         front = best["fun"] * goal.signs[: goal.objectives]
+        if goal.objectives > EXACT_OBJECTIVES:  # a sampled volume would cost more than the search
+            return f"front of {len(front)}"
         if self._reference is None and len(front) > 1:  # it stays, so that the volume only grows
             seen = run.ledger.y[run.ledger.candidates()] * goal.signs
             self._reference = reference_point(seen[:, : goal.objectives])

@@ -51,10 +51,10 @@ def linear(n: int) -> Work:
     return _run(landscape, box(n), 200, constraints=LinearConstraint(np.ones(n), 1, 1))
 
 
-@job("A cheap sum, GSGA's first 200, n variables", 100)
+@job("A cheap sum, DE, 200 evaluations, n variables", 100)
 def linear_wide(n: int) -> Work:
     total = LinearConstraint(np.ones(n), 1, 1)
-    return _run(landscape, box(n), 200, method="gsga", constraints=total)
+    return _run(landscape, box(n), 200, method="de", constraints=total)
 
 
 @job("A cheap ball, 60 evaluations, n variables", 10)
