@@ -36,7 +36,7 @@ def backend_used(device: torch.device, ran: set[str]) -> str:
 
 
 def _fused(name: str, kernel: str, *args: Any) -> Any:
-    """The result of that backend's search, or None if it is left to torch."""
+    """The result of that backend's kernel, or None if it is left to torch."""
     if kernel == "numba":
         from saea_kernels import cpu
 
@@ -51,6 +51,15 @@ def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> F
 
         return cpu.factorise(x, mask, rhs, covariance)
     return radial.factorise(x, mask, rhs, covariance)
+
+
+def values(models: RadialModels, x: Tensor) -> Tensor:
+    """(b, p), at points (b, p, d) that lie around the origin."""
+    if x.device.type == "cpu":
+        from saea_kernels import cpu
+
+        return cpu.values(models, torch.zeros_like(x[:, 0]), x)
+    return radial.values(models, x)
 
 
 def minimise(
@@ -113,7 +122,7 @@ def descend(
 
 def deviance(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor] | None:
     """Of Matérn processes: the mean over the outputs (b,) and its gradient (b, d + 4), if the
-    device has a kernel. The arguments are those of `saea_torch.surrogates.process`."""
+    device has a kernel. `saea_torch.surrogates.covariance` names the arguments."""
     return _fused("deviance", backend(logs.device), logs, terms, y, mask)
 
 
@@ -124,11 +133,18 @@ def posterior(
     return _fused("posterior", backend(logs.device), logs, terms, mask, root, whitened, queries)
 
 
+def posterior_mean(logs: Tensor, terms: Tensor, dual: Tensor, queries: Tensor) -> Tensor | None:
+    """Their means alone. Only the CPU has a kernel."""
+    if logs.device.type != "cpu":
+        return None
+    return _fused("posterior_mean", "numba", logs, terms, dual, queries)
+
+
 def gaussian_slopes(z: Tensor, y: Tensor, mask: Tensor, variances: Tensor) -> Tensor | None:
     """As `slopes` in `saea_torch.surrogates.gaussian_process`. Only the CPU has a kernel."""
-    return _fused(
-        "gaussian_slopes", "numba" if z.device.type == "cpu" else "torch", z, y, mask, variances
-    )
+    if z.device.type != "cpu":
+        return None
+    return _fused("gaussian_slopes", "numba", z, y, mask, variances)
 
 
 def _centred_objective(

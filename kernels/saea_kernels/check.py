@@ -46,13 +46,19 @@ FORMS = (  # those that the methods launch
     Form(Descent(2, 2), (Kind.CUBIC,)),
     Form(Descent(1, 2), (Kind.GAUSSIAN, Kind.LINEAR)),
 )
+CPU_FORMS = tuple(  # those that Triton lacks
+    Form(settings, (Kind.MATERN,), dtype)
+    for settings in (Swarm(30, 2), Evolution(50, 2))
+    for dtype in (torch.float32, torch.float64)
+)
 
 
 def random_searches(
     kinds: Kind | tuple[Kind, ...], sizes: tuple[int, int, int], device: torch.device
 ) -> tuple[RadialModels, Tensor, Tensor, Tensor]:
     """Models, the middles and half widths of their boxes, and seeds. One model has padding."""
-    (b, n, d), rng = sizes, np.random.default_rng(sizes)
+    b, n, d = sizes
+    rng = np.random.default_rng(sizes)
     kinds = kinds if isinstance(kinds, tuple) else (kinds,)
 
     def draw(low: float, high: float, *shape: int) -> Tensor:
@@ -64,6 +70,8 @@ def random_searches(
     models = RadialModels(
         kinds, centres, weights, draw(1, 2, b, k), draw(-1, 1, b, k, d), draw(-1, 1, b, k)
     )
+    if Kind.MATERN in kinds:
+        models = models._replace(curves=draw(-1, 1, b, 2, d))
     if k > 1:  # level, so that each member is the largest somewhere
         at_zero = radial.member_values(models, centres.new_zeros(b, 1, d))[..., 0]
         models = models._replace(offset=models.offset - at_zero)
@@ -79,18 +87,20 @@ def arguments(form: Form, device: torch.device) -> tuple[str, tuple[Any, ...]]:
         return "social_swarm", (models, middle, half, seeds, x.to(dtype), settings.iterations)
     if not isinstance(settings, Descent):
         return "search", (models, middle, half, seeds, settings, dtype)
-    k, tilt = len(kinds), middle.unsqueeze(1) * half.unsqueeze(2)
-    metric, weights = (1 + models.slope.square())[:, :k], models.weights[:, :k]
+    metric = (1 + models.slope.square())[:, : len(kinds)]
+    weights = models.weights[:, : len(kinds)]
+    outer = middle.unsqueeze(1) * half.unsqueeze(2)
     zero = torch.zeros_like(middle)
     smooth = SmoothModels(
-        kinds, zero, models.centres, metric, weights, tilt + tilt.mT, middle, zero[:, 0]
+        kinds, zero, models.centres, metric, weights, outer + outer.mT, middle, zero[:, 0]
     )
     return "descend", (smooth, -half, half, seeds, half / 2, settings)
 
 
 def process_arguments(name: str, count: int, device: torch.device) -> tuple[Tensor, ...]:
     """Random arguments of `deviance` or `posterior`, for processes with plenty of noise."""
-    models, dim, outputs, asked, rng = 2, 3, 2, 37, np.random.default_rng(count)
+    models, dim, outputs, asked = 2, 3, 2, 37
+    rng = np.random.default_rng(count)
 
     def draw(*shape: int) -> Tensor:
         values = rng.uniform(-0.5, 0.5, (models, *shape))

@@ -30,6 +30,9 @@ def radial(kind: Kind, s: Tensor) -> Tensor:
             return (1 + s).rsqrt()
         case Kind.QUADRATIC:
             return s.square()
+        case Kind.MATERN:
+            r = s.sqrt()
+            return (1 + r + s / 3) * (-r).exp()
 
 
 def radial_slope(kind: Kind, s: Tensor, value: Tensor) -> Tensor:
@@ -45,8 +48,7 @@ def radial_slope(kind: Kind, s: Tensor, value: Tensor) -> Tensor:
             return -value
         case Kind.INVERSE_MULTIQUADRIC:
             return -0.5 * value**3
-        case Kind.QUADRATIC:
-            return 2 * s
+    raise ValueError(f"No gradient search takes a {kind.name} model.")
 
 
 def member_values(models: RadialModels, x: Tensor) -> Tensor:
@@ -61,28 +63,29 @@ def member_values(models: RadialModels, x: Tensor) -> Tensor:
 
 def values(models: RadialModels, x: Tensor) -> Tensor:
     """(b, p, d) -> (b, p)."""
-    return member_values(models, x).amax(1)
+    largest = member_values(models, x).amax(1)
+    if models.curves is None:
+        return largest
+    a, b = models.curves.split(1, 1)
+    return largest + (x.square() * (a + b * x)).sum(-1)
 
 
 def values_and_gradients(models: SmoothModels, x: Tensor) -> tuple[Tensor, Tensor]:
     """(b, p, d) -> (b, p), (b, p, d). It holds all the differences, so it is for small checks."""
     z, slope = x - models.origin.unsqueeze(1), models.slope.unsqueeze(1)
-    bent = z @ models.curvature if models.curvature.numel() else 0 * z
-    value, gradient = ((slope + bent) * z).sum(-1) + models.offset.unsqueeze(1), slope + 2 * bent
+    curved = z @ models.curvature if models.curvature.numel() else torch.zeros_like(z)
+    value = ((slope + curved) * z).sum(-1) + models.offset.unsqueeze(1)
+    gradient = slope + 2 * curved
     gaps = z.unsqueeze(2) - models.centres.unsqueeze(1)
     for k, kind in enumerate(models.kinds):
-        pulls, weights = gaps * models.metric[:, k, None, None], models.weights[:, k, None]
-        s = (pulls * gaps).sum(-1).clamp_min(_TINY)
-        slopes = radial_slope(kind, s, phi := radial(kind, s)) * (s > CONE_TIP)
+        weights = models.weights[:, k, None]
+        stretched = gaps * models.metric[:, k, None, None]
+        s = (stretched * gaps).sum(-1).clamp_min(_TINY)
+        phi = radial(kind, s)
+        slopes = radial_slope(kind, s, phi) * (s > CONE_TIP)
         value = value + (weights * phi).sum(-1)
-        gradient = gradient + 2 * ((weights * slopes).unsqueeze(-1) * pulls).sum(2)
+        gradient = gradient + 2 * ((weights * slopes).unsqueeze(-1) * stretched).sum(2)
     return value, gradient
-
-
-def covariance_of(covariance: Covariance, distances: Tensor) -> Tensor:
-    """K without its ridge, from squared distances (b, m, n)."""
-    phi = radial(covariance.kind, covariance.shape.view(-1, 1, 1) * distances)
-    return phi.sub_(distances, alpha=covariance.bend).add_(covariance.lift)
 
 
 def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
@@ -94,7 +97,9 @@ def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> F
         distances.diagonal(dim1=1, dim2=2).fill_(_TINY)
         close = (distances < covariance.spacing**2) & (mask > 0).unsqueeze(1)
         kept = mask * ~close.tril(-1).any(-1)
-    matrix = covariance_of(covariance, distances).mul_(kept.unsqueeze(1)).mul_(kept.unsqueeze(2))
+    matrix = radial(covariance.kind, covariance.shape.view(-1, 1, 1) * distances)
+    matrix.sub_(distances, alpha=covariance.square_weight).add_(covariance.constant)
+    matrix.mul_(kept.unsqueeze(1)).mul_(kept.unsqueeze(2))
     matrix.diagonal(dim1=1, dim2=2).add_(kept * covariance.ridge.unsqueeze(1) + (1 - kept))
     lower, info = torch.linalg.cholesky_ex(matrix)
     whitened = torch.linalg.solve_triangular(lower, rhs * kept.unsqueeze(2), upper=False)

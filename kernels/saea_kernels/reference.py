@@ -34,7 +34,8 @@ def swarm(f: Objective, low: Tensor, high: Tensor, seeds: Tensor, settings: Swar
     """The best point (b, d) that a swarm finds in each box."""
     low, high = low.unsqueeze(1), high.unsqueeze(1)
     x = scatter(low, high, settings.size, seeds)
-    velocity, draws = torch.zeros_like(x), 1 if settings.per_particle else None
+    velocity = torch.zeros_like(x)
+    draws = 1 if settings.per_particle else None  # of each pull on a particle
     best_x, best_y = x, f(x)
     for step in range(settings.iterations):
         pull = uniform(seeds, 2 * step + 1, x)[..., :draws] * (best_x - x)
@@ -137,8 +138,8 @@ def descend(
         trial = torch.addcmul(x, length, gradient, value=-1).clamp_(low, high)
         trial_value, trial_gradient = probe(trial)
         step = trial - x
-        bending = (step * (trial_gradient - gradient)).sum(-1, keepdim=True)
-        secant = torch.where(bending > 0, step.square().sum(-1, keepdim=True) / bending, 4 * length)
+        curvature = (step * (trial_gradient - gradient)).sum(-1, keepdim=True)
+        secant = (step.square().sum(-1, keepdim=True) / curvature).where(curvature > 0, 4 * length)
         better = (trial_value < value).unsqueeze(-1)
         length = torch.where(better, secant, torch.minimum(secant, length / 2))
         x, gradient = torch.where(better, trial, x), torch.where(better, trial_gradient, gradient)

@@ -15,7 +15,8 @@ ACCELERATION = 2.05
 
 TAIL_RIDGE = 1e-11  # sets to zero the slopes that points in fewer than d dimensions leave open
 RETRIES = 8  # of a singular model, each with a hundred times the ridge
-RIM_POINTS = 64  # the outermost, from which the data's diameter is measured
+JITTER = 1e-12  # of the diagonal of a Gaussian process's covariance
+OUTERMOST_POINTS = 64  # from which the data's diameter is measured
 CONE_TIP = 1e-15  # an s below this gives the linear kernel no gradient
 
 
@@ -28,13 +29,14 @@ class Kind(IntEnum):
     GAUSSIAN = 3  # exp(-s)
     INVERSE_MULTIQUADRIC = 4  # 1 / √(1 + s)
     QUADRATIC = 5  # s², where s is a dot product; for `factorise` only
+    MATERN = 6  # (1 + √s + s / 3) exp(-√s); for the population searches, and not in Triton
 
 
 class RadialModels(NamedTuple):
     """Models f(x) = max over members of Σⱼ weightⱼ φ(shape ‖x - centreⱼ‖²) + slope · x + offset.
 
     All tensors are float64. A batch of one model serves any number of searches.
-    Padding has a weight of zero.
+    Padding has a weight of zero. With `curves`, Σᵢ aᵢ xᵢ² + bᵢ xᵢ³ is added.
     """
 
     kinds: tuple[Kind, ...]  # (k,)
@@ -43,18 +45,25 @@ class RadialModels(NamedTuple):
     shape: Tensor  # (b, k)
     slope: Tensor  # (b, k, d)
     offset: Tensor  # (b, k)
+    curves: Tensor | None = None  # (b, 2, d): a and b
 
     def take(self, rows: Tensor) -> "RadialModels":
         """The models that belong to some of the searches."""
         if len(self.centres) == 1:
             return self
-        return RadialModels(self.kinds, *(tensor[rows] for tensor in self[1:]))
+        return RadialModels(self.kinds, *(t if t is None else t[rows] for t in self[1:]))
 
     def centred(self, middle: Tensor, dtype: torch.dtype) -> "RadialModels":
         """One model per box, in `dtype`, with the box's middle (b, d) moved to the origin."""
         middle = middle.unsqueeze(1)
         offset = self.offset + (self.slope * middle).sum(-1)
-        tensors = (self.centres - middle, self.weights, self.shape, self.slope, offset)
+        slope, curves = self.slope, []
+        if self.curves is not None:  # Taylor's series about the middle
+            a, b = self.curves.split(1, 1)
+            offset = offset + (middle.square() * (a + b * middle)).sum(-1)
+            slope = slope + middle * (2 * a + 3 * b * middle)
+            curves = [torch.cat([a + 3 * b * middle, b.expand_as(middle)], 1)]
+        tensors = self.centres - middle, self.weights, self.shape, slope, offset, *curves
         return RadialModels(
             self.kinds, *(t.to(dtype).expand(len(middle), *t.shape[1:]) for t in tensors)
         )
@@ -84,23 +93,24 @@ class Interpolation(NamedTuple):
     epsilon: float
     width: float
     ridge: float
-    bend: float
-    lift: float
+    free_constant: bool
+    square_weight: float
+    constant: float
     spacing: float
 
     def ridge_for(self, count: int) -> float:
         """At least just above the rounding error."""
-        return max(self.ridge, 1e-15 * count**0.5 * max(self.lift, 1))
+        return max(self.ridge, 1e-15 * count**0.5 * max(self.constant, 1))
 
 
 class Covariance(NamedTuple):
-    """The matrix Kᵢⱼ = φ(shape r²) - bend · r² + lift, with `ridge` added to its diagonal."""
+    """Kᵢⱼ = φ(shape r²) - square_weight · r² + constant, with `ridge` on its diagonal."""
 
     kind: Kind
     shape: Tensor  # (b,)
     ridge: Tensor  # (b,)
-    bend: float = 0.0
-    lift: float = 0.0
+    square_weight: float = 0.0
+    constant: float = 0.0
     spacing: float = 0.0  # a point closer than this to an earlier one is left out
 
 

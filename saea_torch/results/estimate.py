@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy.special import ndtr, stdtrit
 
 from saea_torch._device import as_float64, plain_torch
 from saea_torch.results.ledger import Ledger
+from saea_torch.storage.records import CONFIRMATION
 from saea_torch.surrogates.denoising import denoised
-
-CONFIRMATION = "confirmation"  # the source of the fresh draws
 
 _POINTS = 250  # of the regression; more see through more noise, but cost n³
 _FEW_VALUES = 0.7  # distinct ones for each point, below which they have a grain
@@ -66,7 +65,7 @@ def estimate(ledger: Ledger) -> Estimate:
         y = ledger.y[draws]
         mean = np.where((y == y[0]).all(0), y[0], y.mean(0))
         if (count := len(draws)) >= _FEWEST_DRAWS and not fails_its_draws(ledger, draws):
-            widening = stats.t.ppf(stats.norm.cdf(2), count - 1) / 2  # so that ±2 errors hold 95%
+            widening = stdtrit(count - 1, ndtr(2)) / 2  # so that ±2 errors hold 95%
             variance = y[:, 0].var(ddof=1) + grain**2 / count  # as if one draw had differed
             return Estimate(draws[0], mean, float(widening * (variance / count) ** 0.5))
     found = by_regression(ledger)

@@ -13,8 +13,8 @@ from saea_kernels.types import Descent
 from saea_torch import _checks
 from saea_torch._device import as_float64
 from saea_torch.search.boxes import Guarded, Minima, checked
+from saea_torch.search.kernel_forms import smooth_models
 from saea_torch.search.population import Model, Seed, seeds_for
-from saea_torch.search.smooth import smooth_models
 from saea_torch.surrogates import Surrogate
 
 
@@ -35,7 +35,8 @@ def descend(
     is Barzilai and Borwein's. A step that does not descend is taken back and shortened, so all
     searches advance together and none waits for the host.
     """
-    guarded, (low, high) = Guarded(model, low), checked(low, high)
+    guarded = Guarded(model, low)
+    low, high = checked(low, high)
     start = None if start is None else as_float64(start)
     seeds = seeds_for(low, seed)
     settings = Descent(_checks.count("starts", starts), _checks.count("iterations", iterations, 0))
@@ -43,9 +44,8 @@ def descend(
     if models and (found := saea_kernels.descend(models, low, high, seeds, start, settings)):
         return Minima(*found)
     own: Any = getattr(model, "value_and_gradient", None)
-    if getattr(own, "__func__", None) in (None, Surrogate.value_and_gradient) and not isfunction(
-        own
-    ):
+    has_its_own = getattr(own, "__func__", None) not in (None, Surrogate.value_and_gradient)
+    if not (has_its_own or isfunction(own)):  # then autograd gives the gradient
         own = partial(Surrogate.value_and_gradient, guarded)  # type: ignore[arg-type]
 
     def probe(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Population searches. RBF models run on the fused kernels, and any other model in torch."""
+"""Population searches. RBFs, Kriging and our Gaussian processes run on the fused kernels."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,17 +8,15 @@ from torch import Tensor
 
 import saea_kernels
 from saea_kernels import reference
-from saea_kernels.types import Evolution, Kind, RadialModels, Swarm
+from saea_kernels.types import Evolution, RadialModels, Swarm
 from saea_torch import _checks
 from saea_torch._random import Random
 from saea_torch.search.boxes import Guarded, Minima, checked
+from saea_torch.search.kernel_forms import has_a_radial_form, needs_float64, radial_form, suits
 from saea_torch.surrogates import RBF
 
 Model = Callable[[Tensor], Tensor]  # (b, p, d) -> (b, p)
 Seed = int | Tensor | None
-
-_FLOAT32_NOISE = 2e-7  # of one term of a model, for weights of size 1 in the unit ball
-_TOLERATED_NOISE = 1e-2  # as a share of the spread of the model's best values
 
 
 def swarm(
@@ -81,17 +79,22 @@ def social_swarm(members: Sequence[Any], start: Tensor, iterations: int, seeds: 
             return torch.stack([member(x) for member in guarded]).amax(0)
 
         return reference.social_swarm(largest, low[:, 0], high[:, 0], seeds, start, iterations)
-    lead, parts = members[0], [member._radial_models() for member in members]
+    forms = [radial_form(member) for member in members]
+    frame, parts = forms[0], [form.models for form in forms]
     models = RadialModels(
         tuple(part.kinds[0] for part in parts),
-        parts[0].centres,
-        *(torch.cat(tensors, 1) for tensors in zip(*(part[2:] for part in parts), strict=True)),
+        frame.models.centres,
+        weights=torch.cat([part.weights for part in parts], 1),
+        shape=torch.cat([part.shape for part in parts], 1),
+        slope=torch.cat([part.slope for part in parts], 1),
+        offset=torch.cat([part.offset for part in parts], 1),
     )
-    exact = torch.stack([_needs_float64(member) for member in members]).any()
-    box = lead._scale(low)[:, 0], lead._scale(high)[:, 0]
-    dtype = torch.float64 if exact else torch.float32
-    x = saea_kernels.social_swarm(models, *box, seeds, lead._scale(start), iterations, dtype)
-    return torch.addcmul(lead.x_mean, lead.x_scale, x).clamp(0, 1)
+    box = frame.scaled(torch.cat([low, high], 1))
+    needs = [needs_float64(member, part, box) for member, part in zip(members, parts, strict=True)]
+    dtype = torch.float64 if torch.stack(needs).any() else torch.float32
+    z = frame.scaled(start)
+    z = saea_kernels.social_swarm(models, *box.unbind(1), seeds, z, iterations, dtype)
+    return frame.unscaled(z).clamp(0, 1)
 
 
 def seeds_for(low: Tensor, seed: Seed) -> Tensor:
@@ -102,9 +105,10 @@ def seeds_for(low: Tensor, seed: Seed) -> Tensor:
 def _minimise(
     model: Model, low: Tensor, high: Tensor, settings: Swarm | Evolution, seed: Seed
 ) -> Minima:
-    guarded, (low, high) = Guarded(model, low), checked(low, high)
+    guarded = Guarded(model, low)
+    low, high = checked(low, high)
     seeds = seeds_for(low, seed)
-    if type(model) is RBF and model.weights.dtype == torch.float64:
+    if has_a_radial_form(model):
         x = _minimise_fused(model, low, high, seeds, settings)
     else:
         model = guarded
@@ -113,38 +117,27 @@ def _minimise(
 
 
 def _minimise_fused(
-    model: RBF, low: Tensor, high: Tensor, seeds: Tensor, settings: Swarm | Evolution
+    model: Any, low: Tensor, high: Tensor, seeds: Tensor, settings: Swarm | Evolution
 ) -> Tensor:
-    if model.y_mean.shape not in ((1,), (1, 1), (len(low), 1)) or model.weights.shape[-1] != 1:
+    corners = model._query(torch.stack([low, high], 1))
+    if not suits(model, len(low)):
         raise ValueError(
-            f"{len(low)} boxes need one RBF or a batch of {len(low)}, with one output; "
-            f"got weights of shape {tuple(model.weights.shape)}."
+            f"{len(low)} boxes need one {type(model).__name__} or a batch of {len(low)}, with one "
+            f"output; for one point, this one predicts the shape {tuple(model.y_mean.shape)}."
         )
-    models = model._radial_models()
-    bottom, top = model._scale(model._query(torch.stack([low, high], 1))).unbind(1)
-    exact = _needs_float64(model).expand(len(low))
-    exact_count = int(exact.sum())  # the one decision that crosses to the host
+    form = radial_form(model)
+    box = form.scaled(corners)
+    in_float64 = needs_float64(model, form.models, box).expand(len(low))
+    count = int(in_float64.sum())  # the one decision that crosses to the host
 
     def run(models: RadialModels, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
-        return saea_kernels.minimise(models, bottom[rows], top[rows], seeds[rows], settings, dtype)
+        return saea_kernels.minimise(models, *box[rows].unbind(1), seeds[rows], settings, dtype)
 
-    if exact_count in (0, len(low)):
-        x = run(models, slice(None), torch.float64 if exact_count else torch.float32)
+    if count in (0, len(low)):
+        z = run(form.models, slice(None), torch.float64 if count else torch.float32)
     else:
-        order = exact.to(torch.int8).argsort(descending=True, stable=True)
-        x = torch.empty_like(low)
-        for rows, dtype in zip(
-            order.tensor_split([exact_count]), (torch.float64, torch.float32), strict=True
-        ):
-            x[rows] = run(models.take(rows), rows, dtype)
-    return torch.addcmul(model.x_mean, model.x_scale, x.unsqueeze(1)).squeeze(1).clamp(low, high)
-
-
-def _needs_float64(model: RBF) -> Tensor:
-    """Which models have weights so large that float32 would hide their detail."""
-    noise = _FLOAT32_NOISE * torch.linalg.vector_norm(model.weights, dim=(-2, -1))
-    if model._kind in (Kind.GAUSSIAN, Kind.INVERSE_MULTIQUADRIC):
-        noise = noise * model.shape[..., 0, 0].clamp_min(1)
-    elif model._kind is Kind.CUBIC:  # `fit_rows` leaves some of the ball empty
-        noise = noise * model.squares.amax(-1) ** 1.5
-    return (noise > _TOLERATED_NOISE * model.detail).reshape(-1)
+        order = in_float64.to(torch.int8).argsort(descending=True, stable=True)
+        z = torch.empty_like(low)
+        for rows, dtype in (order[:count], torch.float64), (order[count:], torch.float32):
+            z[rows] = run(form.models.take(rows), rows, dtype)
+    return form.unscaled(z.unsqueeze(1)).squeeze(1).clamp(low, high)

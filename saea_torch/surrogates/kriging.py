@@ -73,6 +73,13 @@ class Kriging(RadialSurrogate):
         )
         return model
 
+    @classmethod
+    def at(cls, theta: Tensor) -> "Kriging":
+        """One that takes each model's θ (b,) as it is."""
+        model = cls(1.0)
+        model._ends = theta.unsqueeze(1), theta.unsqueeze(1)
+        return model
+
     @property
     def theta(self) -> Tensor:
         """The fitted θ of each model, (...,)."""

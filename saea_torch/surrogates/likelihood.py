@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-JITTER = 1e-12  # of the diagonal
+from saea_kernels.types import JITTER
 
 
 def add_noise_(covariance: Tensor, noise: Tensor, mask: Tensor, jitter: float = JITTER) -> Tensor:

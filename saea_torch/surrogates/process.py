@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 import saea_kernels
+from saea_kernels.types import JITTER
 from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates import likelihood
 from saea_torch.surrogates.covariance import (
@@ -25,7 +26,7 @@ from saea_torch.surrogates.covariance import (
     prior_variance,
     scales,
 )
-from saea_torch.surrogates.likelihood import JITTER, add_noise_, inverse_root
+from saea_torch.surrogates.likelihood import add_noise_, inverse_root
 from saea_torch.surrogates.queries import is_differentiated, predict_in_chunks
 
 _LOG_BOUNDS = -16.0, 7.0  # of every hyperparameter, which keep the covariance positive definite
@@ -42,6 +43,10 @@ class PosteriorMean(NamedTuple):
 
     def __call__(self, x: Tensor, *, is_fused: bool = False) -> Tensor:
         """(b, p, d) -> (b, p, k)."""
+        if is_fused and _suits_a_kernel(x, self.dual):
+            found = saea_kernels.posterior_mean(*self, polynomials(x))
+            if found is not None:
+                return found
         own = scales(self.logs)
 
         def mean(x: Tensor) -> list[Tensor]:

@@ -9,7 +9,7 @@ from scipy.special import digamma
 from torch import Tensor
 
 from saea_kernels.radial import radial, radial_slope, squared_distances
-from saea_kernels.types import RIM_POINTS, Covariance, Interpolation, Kind, RadialModels
+from saea_kernels.types import OUTERMOST_POINTS, Covariance, Interpolation, Kind
 from saea_torch import _checks
 from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates.base import ScaledSurrogate, training_data
@@ -92,12 +92,16 @@ class RBF(RadialSurrogate):
             distance from any training point to one of the 64 outermost.
         ridge: Added to the kernel's diagonal, for inputs scaled to the unit ball. The default
             is just above the rounding error.
+        free_constant: With `degree=0`, do not make the weights sum to 0. The constant takes the
+            place of the most redundant centre instead, as in MATLAB's `newrbe`.
 
     Of training points closer together than 1e-5 of the data's radius, only the first is used.
     """
 
     detail: Tensor  # (...,): the spread of the best tenth of the scaled values
-    _several_outputs = _is_fused = True
+    _several_outputs = True
+    _is_fused = True
+    free_constant = False  # which an earlier release's pickle lacks
 
     @_checks.suggests_options
     def __init__(
@@ -108,6 +112,7 @@ class RBF(RadialSurrogate):
         epsilon: float | None = None,
         width: float = 1.0,
         ridge: float = 0.0,
+        free_constant: bool = False,
     ) -> None:
         self.kernel = _checks.choice("kernel", kernel, _KERNELS)
         super().__init__(_KERNELS[self.kernel], "detail")
@@ -116,9 +121,12 @@ class RBF(RadialSurrogate):
         self.epsilon = None if epsilon is None else _checks.positive("epsilon", epsilon)
         self.width = _checks.positive("width", width)
         self.ridge = _checks.number("ridge", ridge, 0, math.inf)
+        self.free_constant = _checks.flag("free_constant", free_constant)
+        if self.free_constant and self.degree:
+            raise ValueError("free_constant needs degree=0.")
 
     def extra_repr(self) -> str:
-        settings = ("kernel", "degree", "epsilon", "width", "ridge")
+        settings = ("kernel", "degree", "epsilon", "width", "ridge", "free_constant")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in settings)
 
     def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
@@ -142,10 +150,6 @@ class RBF(RadialSurrogate):
             return self.fit(x[rows], y[rows])
         return self._fit_fused(x, y, rows.reshape(-1, rows.shape[-1]), None, rows.shape[:-1])
 
-    def fit_all(self, x: Tensor, y: Tensor) -> Self:
-        """`fit_rows`, for one model of data that grow at their end."""
-        return self.fit_rows(x, y, torch.arange(len(x), device=x.device, dtype=torch.int64))
-
     def take(self, models: Tensor) -> "RBF":
         """A batch (m,) of this batch's models, by their indices (m,), which may repeat."""
         taken = copy.copy(self)
@@ -156,7 +160,8 @@ class RBF(RadialSurrogate):
         has_shape = self._kind in _WITH_A_SHAPE
         sizes = (self.epsilon or 0.0, self.width) if has_shape else (0.0, 0.0)
         form = _positive_definite_form(self._kind, dim)
-        return Interpolation(self._kind, self.degree, *sizes, self.ridge, *form, SPACING)
+        options = *sizes, self.ridge, self.free_constant
+        return Interpolation(self._kind, self.degree, *options, *form, SPACING)
 
     def _fit_fused(
         self, x: Tensor, y: Tensor, rows: Tensor | None, mask: Tensor | None, batch: torch.Size
@@ -174,12 +179,14 @@ class RBF(RadialSurrogate):
         def fit_chunk(x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
             covariance = self._covariance(x, mask, scale)
             solution = solve(x, y, mask, covariance, self.degree, self._is_fused)
+            if self.free_constant:
+                solution = _with_a_free_constant(solution)
             return self._finish(x, solution, covariance)
 
         fitted = in_chunks(
             fit_chunk, x, y, mask, scale, bytes_each=scratch_bytes(x), on_cpu=CACHE_BYTES
         )
-        return x, *fitted, _detail(y, mask)
+        return x, *fitted, detail_of(y[..., 0], mask)
 
     def _covariance(self, x: Tensor, mask: Tensor, scale: Tensor) -> Covariance:
         count, dim = x.shape[1:]
@@ -188,7 +195,7 @@ class RBF(RadialSurrogate):
         elif self.epsilon is not None:
             shape = (self.epsilon * scale[:, 0]).square()
         else:  # padding sits at the mean, so it never adds to the diameter
-            outermost = x.norm(dim=-1, keepdim=True).topk(min(count, RIM_POINTS), 1).indices
+            outermost = x.norm(dim=-1, keepdim=True).topk(min(count, OUTERMOST_POINTS), 1).indices
             diameter = (
                 squared_distances(x.take_along_dim(outermost, 1), x).amax((1, 2)).clamp_min(1)
             )
@@ -200,28 +207,16 @@ class RBF(RadialSurrogate):
 
     @staticmethod
     def _finish(x: Tensor, solution: Solution, covariance: Covariance) -> tuple[Tensor, ...]:
-        """The weights, the tail with Σⱼ λⱼ (lift - bend r²) moved into it, and the shape."""
-        weights, bend = solution.weights, covariance.bend
-        constant = (covariance.lift - bend * torch.linalg.vector_norm(x, dim=-1) ** 2).unsqueeze(1)
-        moved = torch.cat([constant @ weights, 2 * bend * (weights.mT @ x).mT], 1)
+        """The weights, the tail, and the shape. The tail takes in what was added to φ."""
+        weights, square_weight = solution.weights, covariance.square_weight
+        squares = torch.linalg.vector_norm(x, dim=-1) ** 2
+        intercept = (covariance.constant - square_weight * squares).unsqueeze(1) @ weights
+        moved = torch.cat([intercept, 2 * square_weight * (weights.mT @ x).mT], 1)
         return weights, solution.tail + moved, covariance.shape.view(-1, 1, 1)
-
-    def _radial_models(self) -> RadialModels:
-        """The scaled models as the kernels take them, with the batch flattened."""
-        count, dim = self.centres.shape[-2:]
-        tail = self.tail.reshape(-1, 1, 1 + dim)
-        return RadialModels(
-            (self._kind,),
-            self.centres.reshape(-1, count, dim),
-            self.weights.reshape(-1, 1, count),
-            self.shape.reshape(-1, 1),
-            tail[..., 1:],
-            tail[..., 0],
-        )
 
 
 def _positive_definite_form(kind: Kind, dim: int) -> tuple[float, float]:
-    """(bend, lift) that make φ(r) - bend r² + lift positive definite on the unit ball.
+    """The w and c that make φ(r) - w r² + c positive definite on the unit ball.
 
     The tail absorbs both terms, so the interpolant stays the same. On [-1, 1], the functions
     1 - |h|, |h|³ - 3h² + 2 and h² log|h| - 1.5h² + 2 are positive definite. Averaging them over
@@ -242,7 +237,18 @@ def _positive_definite_form(kind: Kind, dim: int) -> tuple[float, float]:
     return 0.0, 0.0
 
 
-def _detail(y: Tensor, mask: Tensor) -> Tensor:
-    values = y[..., 0].where(mask > 0, 1.0)
+def _with_a_free_constant(solution: Solution) -> Solution:
+    """Every (λ - t u, c + t) with u = K⁻¹ 1 interpolates. Here λ = 0 where |u| is largest."""
+    lower, whitened, *_ = solution.factor
+    u = torch.linalg.solve_triangular(lower.mT, whitened[..., :1], upper=True)  # (b, n, 1)
+    pivot = u.abs().argmax(1, keepdim=True)
+    shift = solution.weights.take_along_dim(pivot, 1) / u.gather(1, pivot)  # (b, 1, k)
+    tail = torch.cat([solution.tail[:, :1] + shift, solution.tail[:, 1:]], 1)
+    return solution._replace(weights=solution.weights - shift * u, tail=tail)
+
+
+def detail_of(y: Tensor, mask: Tensor) -> Tensor:
+    """(b,): the spread of the best tenth of the scaled values y (b, n)."""
+    values = y.where(mask > 0, 1.0)
     best = values.topk(min(values.shape[1], values.shape[1] // 10 + 2), largest=False).values
     return best[:, -1] - best[:, 0]

@@ -37,9 +37,11 @@ def test_model_values_agree_with_the_reference(kind, sizes, dtype, tolerance):
         (Swarm(7, 12), (Kind.CUBIC,)),
         (Swarm(7, 12, per_particle=True), (Kind.CUBIC,)),
         (Evolution(9, 30, 0.7, 0.6, 3), (Kind.CUBIC,)),
+        (Swarm(7, 12), (Kind.MATERN,)),
+        (Evolution(9, 12), (Kind.MATERN,)),
         (SocialSwarm(11, 6), (Kind.CUBIC, Kind.INVERSE_MULTIQUADRIC)),
         (Descent(3, 4), ()),
-        (Descent(3, 4), tuple(KINDS)),
+        (Descent(3, 4), tuple(Kind)[:5]),
     ],
 )
 @pytest.mark.parametrize("sizes", [(2, 3, 1), (3, 37, 17), (1, 90, 200)])

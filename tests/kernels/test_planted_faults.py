@@ -20,6 +20,7 @@ SEARCHES = Swarm(5, 1), Evolution(5, 1), SocialSwarm(5, 1), Descent(1, 1)
 NUMBA = {  # each kernel, and the checks that must then fail
     **{name: {name} for name in ("swarm", "evolve", "social_swarm", "descend")},
     **{name: {name} for name in ("interpolate", "factorise", "solve", "slopes")},
+    **{name: {name} for name in ("values", "means")},
     "solve_programme": {"programmes"},
     "deviances": {"deviance"},
     "posteriors": {"posterior"},
@@ -74,6 +75,8 @@ def bench(monkeypatch, capsys):
     """Gives the exit code and the wrong kernels, of small checks and no timings."""
     forms = [Form(settings, (Kind.CUBIC,), sizes=(2, 9, 3)) for settings in SEARCHES]
     monkeypatch.setattr(check, "FORMS", forms)
+    searches = [form._replace(kinds=(Kind.MATERN,)) for form in forms[:2]]
+    monkeypatch.setattr(check, "CPU_FORMS", searches)
     monkeypatch.setattr(checks, "_COUNTS", [5])
     monkeypatch.setattr(report, "timed_methods", lambda *_: [])
 
@@ -102,6 +105,19 @@ def test_a_fault_in_a_numba_kernel_fails_bench(kernel, bench, monkeypatch):
     for_each_model = cpu.for_each_model
     monkeypatch.setattr(cpu, "for_each_model", faulty)
     assert bench("cpu") == (1, NUMBA[kernel])
+
+
+@pytest.mark.parametrize("part", ["weights", "curves"])
+def test_a_fault_in_the_matern_models_alone_fails_bench(part, bench, monkeypatch):
+    def faulty(models):
+        if Kind.MATERN in models.kinds:
+            models = models._replace(**{part: -9 * getattr(models, part)})
+        return radial_arrays(models)
+
+    radial_arrays = cpu._radial_arrays
+    monkeypatch.setattr(cpu, "_radial_arrays", faulty)
+    code, wrong = bench("cpu")
+    assert code == 1 and "values" in wrong
 
 
 @on_a_gpu

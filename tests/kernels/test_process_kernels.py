@@ -6,7 +6,8 @@ import torch
 
 from saea_kernels import cpu
 from saea_torch.surrogates import gaussian_process
-from saea_torch.surrogates.process import Prior, polynomials, with_gradient
+from saea_torch.surrogates.covariance import polynomials
+from saea_torch.surrogates.process import Prior, with_gradient
 
 
 def kernels_of(backend):
@@ -38,6 +39,13 @@ def test_the_likelihood_its_gradient_and_the_prediction_follow_torch(backend, si
     found += kernels.posterior(*(t.to(device) for t in (*processes[:5], polynomials(x))))
     expected = processes.deviance().mean(1), slope, mean, (variance / processes.scale)[..., 0]
     torch.testing.assert_close([t.cpu() for t in found], list(expected), rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("sizes", [(2, 3, 1, 1), (37, 41, 9, 3)])
+def test_the_means_alone_follow_torch(sizes):
+    data, x = case(*sizes)
+    gp, _ = with_gradient(*data)
+    torch.testing.assert_close(cpu.posterior_mean(*gp.means, polynomials(x)), gp.predict(x)[0])
 
 
 def test_a_model_that_breaks_down_harms_no_other():

@@ -8,8 +8,8 @@ from saea_kernels import cpu, reference
 from saea_kernels.cpu import workspaces
 from saea_kernels.types import Covariance, Descent, Kind
 from saea_torch.search import descend
+from saea_torch.search.kernel_forms import smooth_models
 from saea_torch.search.local import nearest
-from saea_torch.search.smooth import smooth_models
 from saea_torch.surrogates import (
     RBF,
     Ensemble,
@@ -26,6 +26,10 @@ KERNELS = ["cubic", "linear", "thin-plate", "gaussian", "inverse-multiquadric"]
 def data(*shape):
     x = torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     return x, (3 * x).sin().sum(-1) + x[..., 0] * x[..., -1]
+
+
+def fit_all(x, y, kernel="cubic"):
+    return RBF(kernel).fit_rows(x, y, torch.arange(len(x)))
 
 
 def afresh(fit, *arguments):
@@ -67,22 +71,22 @@ def test_a_model_that_grows_or_changes_has_the_bits_of_a_rebuilt_one(kernel):
     repeated[150] = x[20]
     steps = [(x[:n], y[:n]) for n in (3, 17, 200, 201, 208, 209, 199, 257, 270)]
     steps += [(moved, y), (moved, -y), (repeated, y), (x, y)]
-    shared = [RBF(kernel).fit_all(*step).state_dict() for step in steps]
-    fresh = [afresh(RBF(kernel).fit_all, *step).state_dict() for step in steps]
+    shared = [fit_all(*step, kernel).state_dict() for step in steps]
+    fresh = [afresh(fit_all, *step, kernel).state_dict() for step in steps]
     torch.testing.assert_close(shared, fresh, rtol=0, atol=0)
 
 
 def test_a_model_that_grows_leaves_its_first_panels_alone():
     x, y = data(200, 6)
-    before = afresh(RBF().fit_all, x[:199], y[:199])
+    before = afresh(fit_all, x[:199], y[:199])
     (work,) = workspaces._idle.values()
     work.basis[:100] *= 0.5  # the damage shows only if they are used again
-    assert (RBF().fit_all(x, y)(x[:199]) - before(x[:199])).abs().max() > 1e-3
+    assert (fit_all(x, y)(x[:199]) - before(x[:199])).abs().max() > 1e-3
     workspaces._idle.clear()
 
 
 def test_a_model_that_grows_fills_the_ball_as_the_ridge_assumes():
-    assert RBF().fit_all(*data(40, 30)).squares.max() == pytest.approx(1)
+    assert fit_all(*data(40, 30)).squares.max() == pytest.approx(1)
 
 
 def test_overlapping_neighbourhoods_equal_separate_fits_on_any_threads(monkeypatch):

@@ -6,8 +6,9 @@ import torch
 
 from saea_torch.search.acquisition import Acquisition
 from saea_torch.surrogates import MaternProcess, SharedProcess
+from saea_torch.surrogates.covariance import polynomials
 from saea_torch.surrogates.improvement import log_expected_improvement
-from saea_torch.surrogates.process import BatchedGP, Prior, polynomials, with_gradient
+from saea_torch.surrogates.process import BatchedGP, Prior, with_gradient
 
 
 @pytest.fixture

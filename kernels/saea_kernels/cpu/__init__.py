@@ -1,5 +1,6 @@
 """The tuned CPU kernels, behind a tensor interface."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,7 @@ from saea_kernels.types import (
     Swarm,
 )
 
-_SHARES = 4  # of a batch of small models, for each thread
+_BLOCKS = 4  # of a batch of small models, for each thread
 _ANCHORS = 16  # points, whose mean is the origin of models that share data
 _WORTH_TWO_THREADS = 250_000  # multiplications in one step of a lone search
 
@@ -32,12 +33,9 @@ def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
     return tuple(np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors)
 
 
-def _run(
-    kernel: Any, models: RadialModels, boxes: tuple[Tensor, ...], x: Tensor, last: Any
-) -> Tensor:
-    arrays = (np.array(models.kinds, dtype=np.int64), *_arrays(*models[1:]))
-    for_each_model(kernel, len(x), arrays, _arrays(*boxes), x.numpy(), last)
-    return x
+def _radial_arrays(models: RadialModels) -> tuple[np.ndarray, ...]:
+    curves = (np.empty((0, 0, 0)),) if models.curves is None else _arrays(models.curves)
+    return np.array(models.kinds, dtype=np.int64), *_arrays(*models[1:6]), *curves
 
 
 def _searched(
@@ -49,13 +47,16 @@ def _searched(
     settings: Any,
 ) -> Tensor:
     """`steps` is (iterations, size). Two threads share a search that is alone and large."""
-    (iterations, size), count = steps, len(x)
+    iterations, size = steps
+    count = len(x)
     is_large = size * models.centres[0].numel() >= _WORTH_TWO_THREADS
     is_shared = count == 1 and is_large and kernel_threads() > 1
     if is_shared:
         x, boxes = torch.cat([x, x]), tuple(torch.cat([part, part]) for part in boxes)
-    known = boxes[0].new_full((iterations + 1, size * is_shared), torch.nan, dtype=torch.float64)
-    return _run(kernel, models, (*boxes, known), x, settings)[:count]
+    pooled = np.full((iterations + 1, size if is_shared else 0), np.nan)
+    arrays = _radial_arrays(models)
+    for_each_model(kernel, len(x), arrays, (*_arrays(*boxes), pooled), x.numpy(), settings)
+    return x[:count]
 
 
 def search(
@@ -75,7 +76,8 @@ def search(
 def social_swarm(
     models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, x: Tensor, iterations: int
 ) -> Tensor:
-    out, steps = x.clone(memory_format=torch.contiguous_format), (iterations, x.shape[1])
+    out = x.clone(memory_format=torch.contiguous_format)
+    steps = iterations, x.shape[1]
     return _searched(searches.social_swarm, models, (middle, half, seeds), out, steps, iterations)
 
 
@@ -87,10 +89,8 @@ def descend(
     start: Tensor | None,
     settings: Descent,
 ) -> tuple[Tensor, Tensor]:
-    z, values = (
-        np.empty((len(low), settings.starts, low.shape[1])),
-        np.empty((len(low), settings.starts)),
-    )
+    z = np.empty((len(low), settings.starts, low.shape[1]))
+    values = np.empty(z.shape[:2])
     if start is not None:
         (z[:, 0],) = _arrays(start)
     arrays = (np.array(models.kinds, dtype=np.int64), *_arrays(*models[2:-1]))
@@ -101,34 +101,41 @@ def descend(
 
 def deviance(*data: Tensor) -> tuple[Tensor, Tensor]:
     out = np.empty(len(data[0])), np.empty(data[0].shape)
-    for_each_model(matern.deviances, *_shares(len(data[0])), _arrays(*data), out)
+    for_each_model(matern.deviances, *_blocks(len(data[0])), _arrays(*data), out)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1])
 
 
 def posterior(*data: Tensor) -> tuple[Tensor, Tensor]:
     *_, whitened, queries = data
     out = np.empty((*queries.shape[:2], whitened.shape[2])), np.empty(queries.shape[:2])
-    for_each_model(matern.posteriors, *_shares(len(queries)), _arrays(*data), out)
+    for_each_model(matern.posteriors, *_blocks(len(queries)), _arrays(*data), out)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+
+def posterior_mean(logs: Tensor, terms: Tensor, dual: Tensor, queries: Tensor) -> Tensor:
+    out = np.empty((*queries.shape[:2], dual.shape[2]))
+    for_each_model(matern.means, *_blocks(len(queries)), _arrays(logs, terms, dual, queries), out)
+    return torch.from_numpy(out)
 
 
 def gaussian_slopes(z: Tensor, y: Tensor, mask: Tensor, variances: Tensor) -> Tensor:
     out = np.empty((len(z), z.shape[2] + 2))
     data = _arrays(z, y.unsqueeze(2), mask, variances)
-    for_each_model(gaussian.slopes, *_shares(len(z)), data, out)
+    for_each_model(gaussian.slopes, *_blocks(len(z)), data, out)
     return torch.from_numpy(out)
 
 
-def _shares(models: int) -> tuple[int, int]:
-    """How many shares of models there are, and their size. Each is one call, with one workspace."""
-    size = -(-models // (_SHARES * kernel_threads() if models > _SHARES**2 else kernel_threads()))
-    return -(-models // size), size
+def _blocks(models: int) -> tuple[int, int]:
+    """How many blocks of models there are, and their size. Each is one call, with one workspace."""
+    size = math.ceil(models / kernel_threads() / (_BLOCKS if models > _BLOCKS**2 else 1))
+    return math.ceil(models / size), size
 
 
 def values(models: RadialModels, middle: Tensor, x: Tensor) -> Tensor:
-    out = middle.new_empty(x.shape[:2])
-    _run(searches.values, models, (middle, middle), x.contiguous(), out.numpy())
-    return out
+    """At x (b, p, d), which is relative to the middles (b, d), in its precision."""
+    out = np.empty(x.shape[:2])
+    for_each_model(searches.values, len(x), _radial_arrays(models), *_arrays(middle, x), out)
+    return torch.from_numpy(out)
 
 
 def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
@@ -156,11 +163,11 @@ def solve(
 def _factorising(
     kernel: Any, data: tuple[Tensor, ...], covariance: Covariance, terms: int, out: Any
 ) -> None:
-    (models, count, dim), kind = data[0].shape, covariance.kind
-    kernels = np.tile([kind, 0.0, 0.0, *covariance[3:], terms], (models, 1))
-    kernels[:, 1], kernels[:, 2] = _arrays(covariance.shape, covariance.ridge)
-    scratch = partial(workspace, kind, count, dim)
-    for_each_model(kernel, models, _arrays(*data), kernels, out, scratch=scratch)
+    models, count, dim = data[0].shape
+    parameters = np.tile([covariance.kind, 0.0, 0.0, *covariance[3:], terms], (models, 1))
+    parameters[:, 1], parameters[:, 2] = _arrays(covariance.shape, covariance.ridge)
+    scratch = partial(workspace, covariance.kind, count, dim)
+    for_each_model(kernel, models, _arrays(*data), parameters, out, scratch=scratch)
 
 
 def interpolate(
@@ -171,18 +178,21 @@ def interpolate(
     Either x is (b, n, d) with a mask (b, n), or the models take their rows (b, n) from x (N, d).
     Then they get the same frame and order where they can, and so share most of their factors.
     """
-    points, values = _arrays(x.reshape(-1, dim := x.shape[-1]), y.reshape(-1))
+    dim = x.shape[-1]
+    points, values = _arrays(x.reshape(-1, dim), y.reshape(-1))
+    anchors = 0 if rows is None else _ANCHORS
     if rows is None:
-        (used,), anchors = _arrays(mask), 0  # type: ignore[arg-type]
+        (used,) = _arrays(mask)  # type: ignore[arg-type]
         chosen, order = np.arange(used.size).reshape(used.shape), np.arange(len(used))
     else:
         chosen, order = _commonest_first(*_arrays(rows))
-        used, anchors = np.ones(chosen.shape), _ANCHORS
-    models, count, counts = len(chosen), len(chosen[0]), used.sum(1)
+        used = np.ones(chosen.shape)
+    models, count = chosen.shape
+    counts = used.sum(1)
     if not (counts.all() and np.isfinite(points).all() and np.isfinite(values).all()):
         raise ValueError("Each model needs at least one point, and finite x and y.")
     values, scaling = _standardised(values[chosen], used, counts)
-    if anchors:  # in steps of 3% to 6%, so that the kernel stays the same while a model grows
+    if anchors:  # in steps of 3% to 6%, so that the covariance stays the same while a model grows
         counts[:] = count + -count % (1 << max(count.bit_length() - 5, 0))
 
     out = {
@@ -195,13 +205,13 @@ def interpolate(
         "shape": (dim * counts) ** (2 / dim) / (settings.width or 1) ** 2,
     }
     ridge = settings.ridge_for(counts[0] if anchors else count)
-    kernel = (settings.kind, 1, ridge, *settings[-3:], 1 + settings.degree * dim)
+    parameters = (settings.kind, 1, ridge, *settings[-3:], 1 + settings.degree * dim)
     for_each_model(
         fits.interpolate,
         models,
         (points, values, used, chosen, order),
-        tuple(map(float, kernel)),
-        (float(settings.epsilon), float(settings.width), float(anchors)),
+        tuple(map(float, parameters)),
+        tuple(map(float, (settings.epsilon, settings.width, anchors, settings.free_constant))),
         tuple(out.values()),
         scratch=partial(workspace, settings.kind, count, dim),
     )

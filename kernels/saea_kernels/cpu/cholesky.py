@@ -10,27 +10,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saea_kernels.cpu.lanes import BYTES, compiled, load, round_up, store, tile_product, zeros
-from saea_kernels.cpu.radial import Arrays, phi
+from saea_kernels.cpu.lanes import (
+    BYTES,
+    Arrays,
+    compiled,
+    load,
+    round_up,
+    store,
+    tile_product,
+    zeros,
+)
+from saea_kernels.cpu.radial import phi
 from saea_kernels.types import Kind
 
 LANES = BYTES // 8
 ROWS = LANES // 2
 product = tile_product(ROWS)
 
-Kernel = tuple[float, ...]  # the fields of Covariance for one model, and the terms of its tail
+# The fields of `Covariance` for one model, and then the number of terms in its tail.
+Parameters = tuple[float, ...]
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """One factorisation of up to c points."""
 
-    kernel: np.ndarray  # (7,)
-    held: np.ndarray  # (1,): how many points
+    parameters: np.ndarray  # (7,)
+    size: np.ndarray  # (1,): how many points
     points: np.ndarray  # (c, d)
     mask: np.ndarray  # (1, c)
-    keep: np.ndarray  # (1, c): the mask, without the points that repeat an earlier one
+    kept: np.ndarray  # (1, c): the mask, without the points that repeat an earlier one
     norms: np.ndarray  # (1, c)
-    inverse: np.ndarray  # (1, c): 1 / Uᵢᵢ
+    inverse_pivots: np.ndarray  # (1, c): 1 / Uᵢᵢ
     upper: np.ndarray  # (c (c / lanes + 1) / 2, lanes): see `top_of`
     basis: np.ndarray  # (c · panels, lanes): L⁻¹ [1, x]
 
@@ -43,16 +53,20 @@ def top_of(column: int) -> int:
 
 
 @compiled
-def eliminate(work: Work, panel: np.ndarray, start: int, rows: int, diagonal: int) -> bool:
-    """Multiply these rows of a panel by L⁻¹. Returns whether a pivot failed.
+def eliminate(
+    upper: np.ndarray, inverse_pivots: np.ndarray, panel: np.ndarray, rows: tuple[int, ...]
+) -> bool:
+    """Multiply a panel by L⁻¹. Returns whether a pivot failed.
 
-    `diagonal` is the row from which the panel is U's own diagonal block.
+    `rows` has four: the panel is 0 before `top`, and is done before `start`. From `diagonal` on it
+    is U's own diagonal block, which gives new pivots, and it stops at `end`.
     """
-    upper, inverse, failed = work.upper, work.inverse, False
+    top, start, diagonal, end = rows
     tile = np.empty((ROWS, LANES))
-    for first in range(start, rows, ROWS):
+    failed = False
+    for first in range(start, end, ROWS):
         source, lane = top_of(first), first % LANES
-        product(tile, panel, (0, 0), upper, (source, lane), 1, LANES, first)
+        product(tile, panel, (top, 0), upper, (source + top, lane), 1, LANES, first - top)
         for r in range(ROWS):
             row = load(panel, (first + r, 0)) - load(tile, (r, 0))
             for k in range(first, first + r):
@@ -61,19 +75,20 @@ def eliminate(work: Work, panel: np.ndarray, start: int, rows: int, diagonal: in
                 store(tile, (r, 0), row)
                 pivot = tile[r, lane + r]
                 failed |= not pivot > 0
-                inverse[0, first + r] = 1 / np.sqrt(pivot) if pivot > 0 else 0.0
-            store(panel, (first + r, 0), row * inverse[0, first + r])
+                inverse_pivots[0, first + r] = 1 / np.sqrt(pivot) if pivot > 0 else 0.0
+            store(panel, (first + r, 0), row * inverse_pivots[0, first + r])
     return failed
 
 
 @compiled
-def _take_in(work: Work, x: np.ndarray, mask: np.ndarray, kernel: Kernel) -> int:
+def _take_in(work: Workspace, x: np.ndarray, mask: np.ndarray, parameters: Parameters) -> int:
     """Store the points, and return the first column that must be built again."""
-    (count, dim), points = x.shape, work.points
-    same = min(work.held[0], count)
-    for i in range(len(kernel)):
-        same *= work.kernel[i] == kernel[i]
-        work.kernel[i] = kernel[i]
+    count, dim = x.shape
+    points = work.points
+    same = min(work.size[0], count)
+    for i in range(len(parameters)):
+        same *= work.parameters[i] == parameters[i]
+        work.parameters[i] = parameters[i]
     for i in range(same):
         differences = int(work.mask[0, i] != mask[i])
         for j in range(dim):
@@ -87,16 +102,16 @@ def _take_in(work: Work, x: np.ndarray, mask: np.ndarray, kernel: Kernel) -> int
         for j in range(dim):
             points[i, j] = x[i, j] if i < count else 0.0
             norm += points[i, j] * points[i, j]
-        work.mask[0, i] = work.keep[0, i] = mask[i] if i < count else 0.0
-        work.norms[0, i] = norm * (kernel[0] != Kind.QUADRATIC.value)
+        work.mask[0, i] = work.kept[0, i] = mask[i] if i < count else 0.0
+        work.norms[0, i] = norm * (parameters[0] != Kind.QUADRATIC.value)
     return start
 
 
 @compiled
-def _covariances(work: Work, panel: np.ndarray, left: int, kernel: Kernel) -> None:
+def _covariances(work: Workspace, panel: np.ndarray, left: int, parameters: Parameters) -> None:
     """Fill a panel with K's columns from `left` on, down to the diagonal."""
-    kind, shape, ridge, bend, lift, spacing, _ = kernel
-    points, mask, keep, norms = work.points, work.mask, work.keep, work.norms
+    kind, shape, ridge, square_weight, constant, spacing, _ = parameters
+    points, mask, kept, norms = work.points, work.mask, work.kept, work.norms
     dim, is_radial = points.shape[1], kind != Kind.QUADRATIC.value
     scratch = zeros(dim + ROWS + 1, LANES, points)
     tile, nearest = scratch[dim:], scratch[-1:]
@@ -112,63 +127,73 @@ def _covariances(work: Work, panel: np.ndarray, left: int, kernel: Kernel) -> No
             if i < left and mask[0, i] > 0:
                 store(nearest, (0, 0), min(load(nearest, (0, 0)), distances))
 
-    for lane in range(LANES if is_radial else 0):
+    for lane in range(LANES if is_radial else 0):  # leave out a point that repeats an earlier one
         panel[left + lane, lane] = 0
         for i in range(left, left + lane):
             if mask[0, i] > 0:
                 nearest[0, lane] = min(nearest[0, lane], panel[i, lane])
         if max(nearest[0, lane], 0) < spacing * spacing:
-            keep[0, left + lane] = 0
+            kept[0, left + lane] = 0
 
     for i in range(left + LANES):
         distances = load(panel, (i, 0))
-        entries = phi(int(kind), shape * distances) - bend * distances + lift
-        store(panel, (i, 0), entries * load(keep, (0, left)) * keep[0, i])
+        entries = phi(int(kind), shape * distances) - square_weight * distances + constant
+        store(panel, (i, 0), entries * load(kept, (0, left)) * kept[0, i])
     for lane in range(LANES):
-        panel[left + lane, lane] += ridge if keep[0, left + lane] else 1.0
+        panel[left + lane, lane] += ridge if kept[0, left + lane] else 1.0
 
 
 @compiled
-def factor(work: Work, x: np.ndarray, mask: np.ndarray, kernel: Kernel) -> bool:
+def factor(work: Workspace, x: np.ndarray, mask: np.ndarray, parameters: Parameters) -> bool:
     """Factor the covariance of x (n, d), and whiten its basis. Returns whether a pivot failed."""
-    start, height, failed = _take_in(work, x, mask, kernel), round_up(len(x), LANES), False
+    start = _take_in(work, x, mask, parameters)
+    height, zero = round_up(len(x), LANES), np.intp(0)
+    upper, inverse_pivots = work.upper, work.inverse_pivots
+    failed = False
     for left in range(start, height, LANES):
-        panel = work.upper[top_of(left) :]
-        _covariances(work, panel, left, kernel)
-        failed |= eliminate(work, panel, np.intp(0), left + LANES, left)
+        panel = upper[top_of(left) :]
+        _covariances(work, panel, left, parameters)
+        failed |= eliminate(upper, inverse_pivots, panel, (zero, zero, left, left + LANES))
 
-    terms, points, keep = int(kernel[-1]), work.points, work.keep
+    terms, points, kept = int(parameters[-1]), work.points, work.kept
     for left in range(0, terms, LANES):
         panel = work.basis[left // LANES * len(points) :]
         for i in range(start, height):
             for term in range(left, left + LANES):
                 entry = 1.0 if term == 0 else points[i, term - 1] if term < terms else 0.0
-                panel[i, term - left] = entry * keep[0, i]
-        eliminate(work, panel, start, height, height)
-    work.held[0] = 0 if failed else len(x)
+                panel[i, term - left] = entry * kept[0, i]
+        eliminate(upper, inverse_pivots, panel, (zero, start, height, height))
+    work.size[0] = 0 if failed else len(x)
     return failed
 
 
 @compiled
-def factorise(b: int, work: Work, data: Arrays, kernels: np.ndarray, out: Arrays) -> None:
+def parameters_of(row: np.ndarray) -> Parameters:
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6]
+
+
+@compiled
+def factorise(b: int, work: Workspace, data: Arrays, parameters: np.ndarray, out: Arrays) -> None:
     """`saea_kernels.radial.factorise`."""
-    (x, mask, rhs), (lower, whitened, kept, failed), k = data, out, kernels[b]
-    count, upper, keep = x.shape[1], work.upper, work.keep
-    failed[b] = factor(work, x[b], mask[b], (k[0], k[1], k[2], k[3], k[4], k[5], k[6]))
+    x, mask, rhs = data
+    lower, whitened, out_kept, failed = out
+    count, upper, kept = x.shape[1], work.upper, work.kept
+    failed[b] = factor(work, x[b], mask[b], parameters_of(parameters[b]))
     for i in range(count):
-        kept[b, i], row, top, lane = keep[0, i], lower[b, i], top_of(i), i % LANES
+        out_kept[b, i] = kept[0, i]
+        row, top, lane = lower[b, i], top_of(i), i % LANES
         for j in range(i + 1):
             row[j] = upper[np.uintp(top + j), np.uintp(lane)]
         row[i + 1 :] = 0
 
-    height = round_up(count, LANES)
+    height, zero = round_up(count, LANES), np.intp(0)
     panel = zeros(height, LANES, x)
     for left in range(0, rhs.shape[2], LANES):
         used = min(LANES, rhs.shape[2] - left)
         for i in range(count):
             for lane in range(used):
-                panel[i, lane] = rhs[b, i, np.uintp(left + lane)] * keep[0, i]
-        eliminate(work, panel, np.intp(0), height, height)
+                panel[i, lane] = rhs[b, i, np.uintp(left + lane)] * kept[0, i]
+        eliminate(upper, work.inverse_pivots, panel, (zero, zero, height, height))
         for i in range(count):
             for lane in range(used):
                 whitened[b, i, np.uintp(left + lane)] = panel[i, lane]

@@ -5,6 +5,7 @@ from numba.extending import register_jitable
 
 from saea_kernels.cpu.cholesky import LANES
 from saea_kernels.cpu.lanes import (
+    Arrays,
     Lanes,
     compiled,
     load,
@@ -17,7 +18,7 @@ from saea_kernels.cpu.lanes import (
     where_less,
     zeros,
 )
-from saea_kernels.cpu.radial import Arrays, phi
+from saea_kernels.cpu.radial import phi
 from saea_kernels.random import UNIT
 from saea_kernels.types import CONE_TIP, Descent, Kind
 
@@ -52,11 +53,13 @@ def _probe(model: Arrays, z: np.ndarray, gradient: np.ndarray) -> float:
         for j in range(dim):
             store(sums, (j, 0), zero)
         for left in range(0, weights.shape[1], LANES):
-            top, s, other = left // LANES * dim, zero, zero
+            top = left // LANES * dim
+            s = other = zero
             for j in range(dim):
                 gap = z[j] - load(panels, (top + j, 0))
                 s, other = other + metric[k, j] * gap * gap, s  # two sums, to hide the latency
-            s, weight = max(s + other, 1e-30), load(weights, (k, left))
+            s = max(s + other, 1e-30)
+            weight = load(weights, (k, left))
             term = phi(kinds[k], s)
             values = values + weight * term
             pull = where_less((CONE_TIP, s, weight * _slope(kinds[k], s, term), zero))
@@ -70,20 +73,22 @@ def _probe(model: Arrays, z: np.ndarray, gradient: np.ndarray) -> float:
 
 @compiled
 def _run(model: Arrays, z: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int) -> float:
-    dim, steepest, widest = len(z), 1e-200, 0.0
+    dim = len(z)
     gradient, trial, trial_gradient = np.empty(dim), np.empty(dim), np.empty(dim)
     value = _probe(model, z, gradient)
+    steepest, widest = 1e-200, 0.0
     for j in range(dim):
         steepest, widest = max(steepest, abs(gradient[j])), max(widest, high[j] - low[j])
     length = 0.1 * widest / steepest
     for _ in range(steps):
         for j in range(dim):
             trial[j] = min(max(z[j] - length * gradient[j], low[j]), high[j])
-        trial_value, bending, square = _probe(model, trial, trial_gradient), 0.0, 0.0
+        trial_value = _probe(model, trial, trial_gradient)
+        curvature = square = 0.0
         for j in range(dim):
-            bending += (trial[j] - z[j]) * (trial_gradient[j] - gradient[j])
+            curvature += (trial[j] - z[j]) * (trial_gradient[j] - gradient[j])
             square += (trial[j] - z[j]) ** 2
-        secant = square / bending if bending > 0 else 4 * length
+        secant = square / curvature if curvature > 0 else 4 * length
         length = secant if trial_value < value else min(secant, length / 2)
         if trial_value < value:
             value = trial_value
@@ -98,18 +103,23 @@ def descend(
 ) -> None:
     """The boxes and points are relative to the origin. `given` starts are in `out` on entry."""
     kinds, centres, metric, weights, curvature, slope = models
-    (low, high, seeds), (z, values), m = boxes, out, b % len(centres)
+    low, high, seeds = boxes
+    z, values = out
+    m = b % len(centres)  # one model may serve every box
     count, dim = centres.shape[1:]
     padded = round_up(count, LANES)
-    panels, lined_up = zeros(padded // LANES * dim, LANES, z), zeros(len(kinds), padded, z)
+    panels = zeros(padded // LANES * dim, LANES, z)
+    padded_weights = zeros(len(kinds), padded, z)
     for i in range(count):
         for j in range(dim):
             panels[i // LANES * dim + j, i % LANES] = centres[m, i, j]
         for k in range(len(kinds)):
-            lined_up[k, i] = weights[m, k, i]
-    model = (kinds, panels, metric[m], lined_up, curvature[m], slope[m], zeros(dim, LANES, z))
+            padded_weights[k, i] = weights[m, k, i]
+    sums = zeros(dim, LANES, z)
+    model = kinds, panels, metric[m], padded_weights, curvature[m], slope[m], sums
     for p in range(settings.starts):
-        for j in range(dim if p >= given else 0):
-            share = UNIT * random_bits(seeds[b] + p * dim + j)
-            z[b, p, j] = low[b, j] + (high[b, j] - low[b, j]) * share
+        if p >= given:
+            for j in range(dim):
+                share = UNIT * random_bits(seeds[b] + p * dim + j)
+                z[b, p, j] = low[b, j] + (high[b, j] - low[b, j]) * share
         values[b, p] = _run(model, z[b, p], low[b], high[b], settings.iterations)

@@ -2,19 +2,28 @@
 
 import numpy as np
 
-from saea_kernels.cpu.cholesky import LANES, ROWS, Kernel, Work, factor, product, top_of
-from saea_kernels.cpu.lanes import compiled, load, round_up, store, total, zeros
-from saea_kernels.cpu.radial import Arrays
-from saea_kernels.types import RETRIES, RIM_POINTS, TAIL_RIDGE
+from saea_kernels.cpu.cholesky import (
+    LANES,
+    ROWS,
+    Parameters,
+    Workspace,
+    factor,
+    parameters_of,
+    product,
+    top_of,
+)
+from saea_kernels.cpu.lanes import Arrays, compiled, load, round_up, store, total, zeros
+from saea_kernels.types import OUTERMOST_POINTS, RETRIES, TAIL_RIDGE
 
 
 @compiled
-def _forward(work: Work, v: np.ndarray) -> None:
+def _forward(work: Workspace, v: np.ndarray) -> None:
     """v (1, n) becomes L⁻¹ v."""
     upper = work.upper
     for left in range(0, v.shape[1], LANES):
-        top, even = top_of(left), load(v, (0, left))
-        odd = 0 * even
+        top = top_of(left)
+        even = load(v, (0, left))
+        odd = 0 * even  # two sums, to hide the latency
         for k in range(0, left, 2):
             even = even - load(upper, (top + k, 0)) * v[0, np.uintp(k)]
             odd = odd - load(upper, (top + k + 1, 0)) * v[0, np.uintp(k + 1)]
@@ -22,11 +31,11 @@ def _forward(work: Work, v: np.ndarray) -> None:
         for i in range(left, left + LANES):
             for k in range(left, i):
                 v[0, i] -= upper[top + k, i - left] * v[0, k]
-            v[0, i] *= work.inverse[0, i]
+            v[0, i] *= work.inverse_pivots[0, i]
 
 
 @compiled
-def _backward(work: Work, v: np.ndarray) -> None:
+def _backward(work: Workspace, v: np.ndarray) -> None:
     """v (1, n) becomes U⁻¹ v."""
     upper = work.upper
     sums = zeros(v.shape[1], LANES, v)
@@ -36,18 +45,19 @@ def _backward(work: Work, v: np.ndarray) -> None:
             v[0, i] -= total((load(sums, (i, 0)),))
             for k in range(i + 1, left + LANES):
                 v[0, i] -= upper[top + i, k - left] * v[0, k]
-            v[0, i] *= work.inverse[0, i]
+            v[0, i] *= work.inverse_pivots[0, i]
         solved = load(v, (0, left))
         for i in range(left):
             store(sums, (i, 0), load(sums, (i, 0)) + load(upper, (top + i, 0)) * solved)
 
 
 @compiled
-def _tail(work: Work, v: np.ndarray, terms: int) -> np.ndarray:
+def _tail(work: Workspace, v: np.ndarray, terms: int) -> np.ndarray:
     """The least-squares coefficients (1, terms) of the whitened basis for v (1, n)."""
     basis, capacity, height = work.basis, len(work.points), v.shape[1]
     width = round_up(terms, LANES)
-    normal, tail, tile = zeros(width, width, v), zeros(1, width, v), np.empty((ROWS, LANES))
+    normal, tail = zeros(width, width, v), zeros(1, width, v)  # the normal equations
+    tile = np.empty((ROWS, LANES))
     for left in range(0, width, LANES):
         top, moments = left // LANES * capacity, load(tail, (0, left))
         for i in range(height):
@@ -78,23 +88,24 @@ def _tail(work: Work, v: np.ndarray, terms: int) -> np.ndarray:
 
 @compiled
 def _solve(
-    work: Work, data: Arrays, kernel: Kernel, weights: np.ndarray, tail: np.ndarray
+    work: Workspace, data: Arrays, parameters: Parameters, weights: np.ndarray, tail: np.ndarray
 ) -> float:
     """Fill in the weights (n,) and the tail (1 + d,). Returns n log σ² + log det K."""
-    (x, y, mask), (kind, shape, ridge, bend, lift, spacing, terms) = data, kernel
+    x, y, mask = data
+    kind, shape, ridge, square_weight, constant, spacing, terms = parameters
     for _ in range(RETRIES):
-        if not factor(work, x, mask, (kind, shape, ridge, bend, lift, spacing, terms)):
+        if not factor(work, x, mask, (kind, shape, ridge, square_weight, constant, spacing, terms)):
             break
         ridge *= 100
     count, capacity = len(x), len(work.points)
     v = zeros(1, round_up(count, LANES), x)
     for i in range(count):
-        v[0, i] = y[i] * work.keep[0, i]
+        v[0, i] = y[i] * work.kept[0, i]
     _forward(work, v)
     coefficients = _tail(work, v, int(terms))
     for j in range(len(tail)):
         tail[j] = coefficients[0, j] if j < terms else 0.0
-    squares = log_det = kept = 0.0
+    squares = log_det = kept_count = 0.0
     for i in range(count):
         trend = 0 * load(coefficients, (0, 0))
         for left in range(0, int(terms), LANES):
@@ -102,29 +113,50 @@ def _solve(
             trend = trend + row * load(coefficients, (0, left))
         v[0, i] -= total((trend,))
         squares += v[0, i] * v[0, i]
-        log_det -= 2 * np.log(work.inverse[0, i])
-        kept += work.keep[0, i]
+        log_det -= 2 * np.log(work.inverse_pivots[0, i])
+        kept_count += work.kept[0, i]
     _backward(work, v)
     for i in range(count):
         weights[i] = v[0, i]
-    return kept * np.log(max(squares / kept, 1e-30)) + log_det
+    return kept_count * np.log(max(squares / kept_count, 1e-30)) + log_det
 
 
 @compiled
-def solve(b: int, work: Work, data: Arrays, kernels: np.ndarray, out: Arrays) -> None:
-    (x, y, mask), (weights, tail, deviance), k = data, out, kernels[b]
-    kernel = (k[0], k[1], k[2], k[3], k[4], k[5], k[6])
-    deviance[b] = _solve(work, (x[b], y[b], mask[b]), kernel, weights[b], tail[b])
+def _free_the_constant(work: Workspace, weights: np.ndarray, tail: np.ndarray) -> None:
+    """As `_with_a_free_constant` in `saea_torch.surrogates.rbf`."""
+    u = zeros(1, round_up(len(weights), LANES), work.basis)
+    for i in range(len(weights)):
+        u[0, i] = work.basis[i, 0]
+    _backward(work, u)
+    pivot = 0
+    for i in range(len(weights)):
+        if abs(u[0, i]) > abs(u[0, pivot]):
+            pivot = i
+    shift = weights[pivot] / u[0, pivot]
+    tail[0] += shift
+    for i in range(len(weights)):
+        weights[i] -= shift * u[0, i]
+
+
+@compiled
+def solve(b: int, work: Workspace, data: Arrays, parameters: np.ndarray, out: Arrays) -> None:
+    x, y, mask = data
+    weights, tail, deviance = out
+    own = parameters_of(parameters[b])
+    deviance[b] = _solve(work, (x[b], y[b], mask[b]), own, weights[b], tail[b])
 
 
 @compiled
 def _into_the_ball(data: Arrays, anchors: int, rounded: bool, out: Arrays) -> float:
     """Fill in the origin (d,), the scaled points (n, d) and their squares (n,). Gives the scale."""
-    (x, rows, mask), (origin, centres, squares) = data, out
-    (count, dim), weight, largest = centres.shape, 0.0, 0.0
+    x, rows, mask = data
+    origin, centres, squares = out
+    count, dim = centres.shape
+    weight = largest = 0.0
     origin[:] = 0
     for i in range(min(anchors, count) if anchors else count):
-        weight, point = weight + mask[i], x[rows[i]]
+        weight += mask[i]
+        point = x[rows[i]]
         for j in range(dim):
             origin[j] += point[j]  # padding is zero
     for j in range(dim):
@@ -152,19 +184,22 @@ def _into_the_ball(data: Arrays, anchors: int, rounded: bool, out: Arrays) -> fl
 @compiled
 def _squared_diameter(centres: np.ndarray, squares: np.ndarray) -> float:
     """From the outermost points to all. The origin is among them, so it is at least the radius."""
-    (count, dim), remaining = centres.shape, squares.copy()
+    count, dim = centres.shape
+    remaining = squares.copy()
     columns, tile = zeros(dim + 1, LANES, centres), np.empty((ROWS, LANES))
-    padded, largest = zeros(round_up(count, ROWS), dim, centres), 0.0
+    padded = zeros(round_up(count, ROWS), dim, centres)
+    largest = 0.0
     for i in range(count):
         for j in range(dim):
             padded[i, j] = centres[i, j]
-    for _ in range(0, min(count, RIM_POINTS), LANES):
+    for _ in range(0, min(count, OUTERMOST_POINTS), LANES):
         for lane in range(LANES):
             outermost, square = 0, -1.0
             for i in range(count):
                 if remaining[i] > square:
                     outermost, square = i, remaining[i]
-            remaining[outermost], columns[dim, lane] = -1, squares[outermost]
+            remaining[outermost] = -1
+            columns[dim, lane] = squares[outermost]
             for j in range(dim):
                 columns[j, lane] = -2 * centres[outermost, j]
         farthest = load(columns, (dim, 0)) * 0 - 1
@@ -180,12 +215,19 @@ def _squared_diameter(centres: np.ndarray, squares: np.ndarray) -> float:
 
 @compiled
 def interpolate(
-    turn: int, work: Work, data: Arrays, kernel: Kernel, options: tuple[float, ...], out: Arrays
+    turn: int,
+    work: Workspace,
+    data: Arrays,
+    parameters: Parameters,
+    options: tuple[float, ...],
+    out: Arrays,
 ) -> None:
     """See `saea_kernels.cpu.interpolate`."""
-    (x, y, mask, rows, order), (epsilon, by_diameter, anchors) = data, options
-    kind, shape, ridge, bend, lift, spacing, terms = kernel
-    b, (origins, scales, all_centres, all_squares, all_weights, tails, shapes) = order[turn], out
+    x, y, mask, rows, order = data
+    epsilon, by_diameter, anchors, free_constant = options
+    kind, shape, ridge, square_weight, constant, spacing, terms = parameters
+    origins, scales, all_centres, all_squares, all_weights, tails, shapes = out
+    b = order[turn]
     centres, squares, weights, tail = all_centres[b], all_squares[b], all_weights[b], tails[b]
     # Models of a batch share their factors only at the same scale. Rounding it up costs accuracy.
     rounded = anchors > 0 and len(rows) > 1
@@ -196,10 +238,14 @@ def interpolate(
         shape = (epsilon * scales[b]) ** 2
     elif by_diameter:
         shape = shapes[b] / _squared_diameter(centres, squares)
-    shapes[b], kernel = shape, (kind, shape, ridge, bend, lift, spacing, terms)
-    _solve(work, (centres, y[b], mask[b]), kernel, weights, tail)
-    for i in range(len(centres)):  # Σⱼ λⱼ (lift - bend r²) moves into the tail
-        tail[0] += (lift - bend * squares[i]) * weights[i]
-        centre, slopes, pull = centres[i], tail[1:], 2 * bend * weights[i]
+    shapes[b] = shape
+    parameters = kind, shape, ridge, square_weight, constant, spacing, terms
+    _solve(work, (centres, y[b], mask[b]), parameters, weights, tail)
+    if free_constant:
+        _free_the_constant(work, weights, tail)
+    for i in range(len(centres)):  # the tail takes in what was added to φ
+        tail[0] += (constant - square_weight * squares[i]) * weights[i]
+        centre, slopes = centres[i], tail[1:]
+        pull = 2 * square_weight * weights[i]
         for j in range(len(centre)):
             slopes[j] += pull * centre[j]

@@ -1,22 +1,20 @@
-"""The gradient of the deviance under a Gaussian covariance, for one model at a time in cache.
+"""The gradient of the deviance under a Gaussian kernel, for one model at a time in cache.
 
 `saea_torch.surrogates.gaussian_process` is the reference.
 """
 
 import numpy as np
 
-from saea_kernels.cpu.cholesky import LANES, ROWS, product
-from saea_kernels.cpu.lanes import compiled, exp, load, round_up, store, total, zeros
+from saea_kernels.cpu.cholesky import LANES, ROWS, product, top_of
+from saea_kernels.cpu.lanes import Arrays, compiled, exp, load, store, total
 from saea_kernels.cpu.likelihood import (
+    Likelihood,
     Points,
-    duals,
-    eliminate,
-    invert,
-    new_panels,
-    new_points,
+    factor,
+    new_likelihood,
+    solve,
     weighted_sums,
 )
-from saea_kernels.cpu.radial import Arrays
 
 
 @compiled
@@ -29,44 +27,43 @@ def _place(points: Points, z: np.ndarray, mask: np.ndarray) -> None:
 
 
 @compiled
-def _covariances(points: Points, signal: float, p: int, end: int, out: np.ndarray) -> None:
-    """(end, lanes), of the first `end` points with panel p."""
-    (rows, panels, norms, mask), dim = points, points.rows.shape[1]
+def _covariances(work: Likelihood, signal: float, left: int) -> None:
+    """Of the panel whose first column is `left`. This kernel is its own slope."""
+    rows, panels, norms, mask = work.points
+    dim, end = rows.shape[1], min(work.height, left + LANES)
+    panel, slopes = work.upper[top_of(left) :], work.slopes[left // LANES]
     for first in range(0, end, ROWS):
-        product(out[first:], panels[p], (0, 0), rows, (first, 0), dim, 1, dim)
+        product(panel[first:], panels[left // LANES], (0, 0), rows, (first, 0), dim, 1, dim)
         for i in range(first, first + ROWS):
-            squares = load(norms, (0, p * LANES)) + norms[0, i] - load(out, (i, 0)) * 2.0
-            both = load(mask, (0, p * LANES)) * (signal * mask[0, i])
-            store(out, (i, 0), exp((max(squares, 0.0) * -0.5,)) * both)
+            squares = load(norms, (0, left)) + norms[0, i] - load(panel, (i, 0)) * 2.0
+            amplitude = load(mask, (0, left)) * (signal * mask[0, i])
+            entries = exp((max(squares, 0.0) * -0.5,)) * amplitude
+            store(panel, (i, 0), entries)
+            store(slopes, (i, 0), entries)
+    for i in range(left, end):
+        panel[i, i - left] = signal
 
 
 @compiled
-def slopes(share: int, size: int, data: Arrays, out: np.ndarray) -> None:
-    """For the models of one share."""
+def slopes(block: int, size: int, data: Arrays, out: np.ndarray) -> None:
+    """For one block of models."""
     z, y, mask, variances = data
     count, dim = z.shape[1:]
-    points, n, used = new_points(count, dim, out), round_up(count, LANES), round_up(count, ROWS)
-    upper, shared, root = new_panels(n, n, out), new_panels(n, n, out), new_panels(n, n, out)
-    inverse, dual, tile = np.empty(n), zeros(1, n, out), zeros(2 * ROWS, LANES, out)
-    sums = zeros(dim + ROWS, LANES, out)
-    for b in range(share * size, min(len(z), (share + 1) * size)):
-        _place(points, z[b], mask[b])
-        (signal, noise), real, inverse[:] = variances[b], mask[b].sum(), 0.0
-        for p in range(len(upper)):
-            end = min(used, (p + 1) * LANES)
-            _covariances(points, signal, p, end, shared[p])
-            for i in range(end):
-                store(upper[p], (i, 0), load(shared[p], (i, 0)))
-            for i in range(p * LANES, end):
-                upper[p, i, i % LANES] = signal + noise if points.mask[0, i] else 1.0
-            eliminate(upper, inverse, upper[p], 0, end)
-        invert(upper, inverse, root, used)
-        scale = np.exp(duals(root, y[b], points.mask, dual, used) / real)  # yᵀ K⁻¹ y / n
-        dual *= np.sqrt(scale)
-        trace = weighted_sums(points, root, shared, dual, upper[0], tile, sums, used, dim)
+    work = new_likelihood(count, dim, y.shape[2], out)
+    for b in range(block * size, min(len(z), (block + 1) * size)):
+        signal, noise = variances[b]
+        real_count = mask[b].sum()
+        _place(work.points, z[b], mask[b])
+        for left in range(0, count, LANES):
+            _covariances(work, signal, left)
+        log_det = factor(work, noise, 0.0)
+        scale = np.exp(solve(work, y[b]) / real_count)  # yᵀ K⁻¹ y / n
+        for i in range(count):  # the scale is not at its likeliest here, but is part of K
+            work.dual[0, i] *= np.sqrt(scale)
+        trace = weighted_sums(work, dim)
         for j in range(dim):
-            out[b, j] = total((load(sums, (j, 0)),))
-        out[b, dim] = real * (1 - scale) - noise * trace  # since tr(W K) = n - yᵀ K⁻¹ y
+            out[b, j] = total((load(work.sums, (j, 0)),))
+        out[b, dim] = real_count * (1 - scale) - noise * trace  # since tr(W K) = n - yᵀ K⁻¹ y
         out[b, dim + 1] = trace
-        if not np.isfinite(trace):  # it has broken down, and teaches nothing
-            out[b], upper[:], root[:] = 0.0, 0.0, 0.0
+        if not np.isfinite(log_det + trace):  # it has broken down, and teaches nothing
+            out[b] = 0.0

@@ -21,6 +21,7 @@ from saea_kernels.cpu.cache import KernelCache
 from saea_kernels.random import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIT
 
 Lanes = Any  # inside compiled code only
+Arrays = tuple[np.ndarray, ...]
 
 _STATED = numba.config.CPU_FEATURES  # "" for a generic target, which is alike on every host
 _FEATURES = codegen.get_host_cpu_features() if _STATED is None else _STATED
@@ -159,9 +160,8 @@ def _reciprocal_root(builder: Any, x: Any) -> Any:
 def _exponential(builder: Any, x: Any) -> Any:
     """exp(x) for x <= 0, as 2ᵏ exp(r) with a Taylor series in r = x - k log 2."""
     single = x.type.element == ir.FloatType()
-    bits, mantissa, bias, terms, floor = (
-        (32, 23, 127, 8, -60) if single else (64, 52, 1023, 14, -200)
-    )
+    bits, mantissa, bias = (32, 23, 127) if single else (64, 52, 1023)
+    terms, floor = (8, -60) if single else (14, -200)
     x = _where_less(builder, x, _constant(x, floor), _constant(x, floor), x)  # no subnormals
     k = _call(builder, "rint", builder.fmul(x, _constant(x, 1 / math.log(2))))
     r = _call(builder, "fmuladd", k, _constant(x, -math.log(2)), x)

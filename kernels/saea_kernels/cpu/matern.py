@@ -1,34 +1,41 @@
 """Matérn processes with a cubic in each variable: one model stays in cache for its whole work.
 
-`saea_torch.surrogates.process` has the formulas, and is the reference.
+`saea_torch.surrogates.covariance` has the formulas, and `BatchedGP` is the reference. Each kernel
+works through one block of `size` models.
 """
 
 import numpy as np
 
-from saea_kernels.cpu.cholesky import LANES, ROWS, product
-from saea_kernels.cpu.lanes import compiled, exp, load, round_up, rsqrt, store, total, zeros
+from saea_kernels.cpu.cholesky import LANES, ROWS, product, top_of
+from saea_kernels.cpu.lanes import Arrays, compiled, exp, load, round_up, rsqrt, store, total, zeros
 from saea_kernels.cpu.likelihood import (
     Points,
-    duals,
-    eliminate,
-    invert,
-    new_panels,
+    factor,
+    new_likelihood,
     new_points,
+    solve,
     weighted_sums,
 )
-from saea_kernels.cpu.radial import Arrays
-
-_JITTER = 1e-12
+from saea_kernels.types import JITTER
 
 
 @compiled
-def _place(points: Points, logs: np.ndarray, terms: np.ndarray, mask: np.ndarray) -> None:
-    """Each row is √5 x / ℓ, and then √aₜ Pₜ(x) / ℓ."""
-    (rows, panels, norms, kept), dim = points, len(logs) - 4
+def _scales(logs: np.ndarray) -> np.ndarray:
+    """(4 d,): √5 / ℓ, and then √aₜ / ℓ."""
+    dim = len(logs) - 4
     scales = np.empty(4 * dim)
-    for j in range(dim):
-        for t in range(4):
-            scales[t * dim + j] = np.exp(logs[j] + (logs[dim + t - 1] if t else np.log(5.0)) / 2)
+    for t in range(4):
+        log_variance = logs[dim + t - 1] if t else np.log(5.0)
+        for j in range(dim):
+            scales[t * dim + j] = np.exp(logs[j] + log_variance / 2)
+    return scales
+
+
+@compiled
+def _place(points: Points, scales: np.ndarray, terms: np.ndarray, mask: np.ndarray) -> None:
+    """Each row is x and then its terms, times the scales."""
+    dim = len(scales) // 4
+    rows, panels = points.rows, points.panels
     for i in range(len(terms)):
         row, norm = rows[i], 0.0
         for j in range(dim):
@@ -38,16 +45,16 @@ def _place(points: Points, logs: np.ndarray, terms: np.ndarray, mask: np.ndarray
             row[dim + j] = terms[i, j] * scales[dim + j]
         for j in range(4 * dim):
             panels[i // LANES, j, i % LANES] = row[j]
-        norms[0, i], kept[0, i] = norm, mask[i]
+        points.norms[0, i], points.mask[0, i] = norm, mask[i]
 
 
 @compiled
 def _covariances(
-    ours: Points, theirs: Points, p: int, end: int, out: np.ndarray, slopes: np.ndarray
+    ours: Points, theirs: Points, left: int, end: int, out: np.ndarray, slopes: np.ndarray
 ) -> None:
-    """Of our first `end` points with their panel p, and s = (1 + r) exp(-r): (end, lanes) each."""
-    width, left = ours.rows.shape[1], p * LANES
-    dim, panel = width // 4, theirs.panels[p]
+    """Of our first `end` points with theirs from `left` on, and the slopes: (end, lanes) each."""
+    width, panel = ours.rows.shape[1], theirs.panels[left // LANES]
+    dim = width // 4
     for first in range(0, end, ROWS):
         product(slopes[first:], panel, (0, 0), ours.rows, (first, 0), width, 1, dim)
         product(out[first:], panel, (dim, 0), ours.rows, (first, dim), width, 1, 3 * dim)
@@ -55,90 +62,104 @@ def _covariances(
             squares = load(theirs.norms, (0, left)) + ours.norms[0, i] - load(slopes, (i, 0)) * 2.0
             squares = max(squares, 1e-30)
             r = squares * rsqrt((squares,))
-            decay, both = exp((r * -1.0,)), load(theirs.mask, (0, left)) * ours.mask[0, i]
+            decay = exp((r * -1.0,))
             slope = (r + 1.0) * decay
-            store(slopes, (i, 0), slope * both)
-            store(out, (i, 0), (load(out, (i, 0)) + slope + squares * decay * (1 / 3) + 1.0) * both)
+            mask = load(theirs.mask, (0, left)) * ours.mask[0, i]
+            store(slopes, (i, 0), slope * mask)
+            store(out, (i, 0), (load(out, (i, 0)) + slope + squares * decay * (1 / 3) + 1.0) * mask)
 
 
 @compiled
-def deviances(share: int, size: int, data: Arrays, out: Arrays) -> None:
-    """For the models of one share."""
-    (logs, terms, y, mask), (values, gradients) = data, out
-    (count, outputs), dim = y.shape[1:], logs.shape[1] - 4
-    points, n = new_points(count, 4 * dim, logs), round_up(count, LANES)
-    used = round_up(count, ROWS)
-    upper, slopes, root = new_panels(n, n, logs), new_panels(n, n, logs), new_panels(n, n, logs)
-    inverse, dual, tile = np.empty(n), zeros(outputs, n, logs), zeros(2 * ROWS, LANES, logs)
-    sums = zeros(4 * dim + ROWS, LANES, logs)
-    for b in range(share * size, min(len(logs), (share + 1) * size)):
-        _place(points, logs[b], terms[b], mask[b])
-        noise, inverse[:] = np.exp(logs[b, -1]), 0.0
-        for p in range(len(upper)):
-            end = min(used, (p + 1) * LANES)
-            _covariances(points, points, p, end, upper[p], slopes[p])
-            for i in range(p * LANES, end):
-                own = upper[p, i, i % LANES] * (1 + _JITTER) + noise
-                upper[p, i, i % LANES] = own if points.mask[0, i] else 1.0
-            eliminate(upper, inverse, upper[p], 0, end)
-        invert(upper, inverse, root, used)
-        values[b] = duals(root, y[b], points.mask, dual, used) - 2 * np.log(inverse[:used]).sum()
-        by_noise = weighted_sums(points, root, slopes, dual, upper[0], tile, sums, used, dim)
-        _chained(sums, gradients[b])
-        gradients[b, -1] = by_noise * noise
-        if not np.isfinite(values[b]):  # it has broken down, and teaches nothing
-            gradients[b], upper[:], root[:] = 0.0, 0.0, 0.0
+def deviances(block: int, size: int, data: Arrays, out: Arrays) -> None:
+    logs, terms, y, mask = data
+    values, gradients = out
+    count, dim = y.shape[1], logs.shape[1] - 4
+    work = new_likelihood(count, 4 * dim, y.shape[2], logs)
+    for b in range(block * size, min(len(logs), (block + 1) * size)):
+        _place(work.points, _scales(logs[b]), terms[b], mask[b])
+        for left in range(0, count, LANES):
+            panel, slopes = work.upper[top_of(left) :], work.slopes[left // LANES]
+            end = min(work.height, left + LANES)
+            _covariances(work.points, work.points, left, end, panel, slopes)
+        noise = np.exp(logs[b, -1])
+        log_det = factor(work, noise, JITTER)
+        values[b] = solve(work, y[b]) + log_det
+        gradients[b] = 0.0
+        if np.isfinite(values[b]):  # or else it has broken down, and teaches nothing
+            gradients[b, -1] = weighted_sums(work, dim) * noise
+            _chain_rule(work.sums, gradients[b])
 
 
 @compiled
-def _chained(sums: np.ndarray, gradient: np.ndarray) -> None:
+def _chain_rule(sums: np.ndarray, gradient: np.ndarray) -> None:
     dim = len(gradient) - 4
-    gradient[:] = 0.0
     for j in range(dim):
         gradient[j] = -total((load(sums, (j, 0)),)) / 3
         for t in range(3):
-            by_curve = total((load(sums, ((t + 1) * dim + j, 0)),))
-            gradient[j] += 2 * by_curve
-            gradient[dim + t] += by_curve
+            by_term = total((load(sums, ((t + 1) * dim + j, 0)),))
+            gradient[j] += 2 * by_term
+            gradient[dim + t] += by_term
 
 
 @compiled
-def posteriors(share: int, size: int, data: Arrays, out: Arrays) -> None:
-    """For the models of one share. The queries go in the lanes."""
-    (logs, terms, mask, root, whitened, queries), (means, variances) = data, out
+def _combine(columns: np.ndarray, weights: np.ndarray, tile: np.ndarray, out: np.ndarray) -> None:
+    """out (up to lanes, k) = columnsᵀ weights, for columns (n, lanes) and weights (n, k)."""
+    for k in range(weights.shape[1]):
+        sums = load(columns, (0, 0)) * weights[0, k]
+        for i in range(1, len(weights)):
+            sums = sums + load(columns, (i, 0)) * weights[i, k]
+        store(tile, (0, 0), sums)
+        for lane in range(len(out)):
+            out[lane, k] = tile[0, lane]
+
+
+@compiled
+def means(block: int, size: int, data: Arrays, out: np.ndarray) -> None:
+    """The queries go in the lanes. Padding has a dual weight of 0."""
+    logs, terms, dual, queries = data
+    count, dim = terms.shape[1], logs.shape[1] - 4
+    ours, theirs = new_points(count, 4 * dim, logs), new_points(np.intp(LANES), 4 * dim, logs)
+    height, ones = round_up(count, ROWS), np.ones(count + LANES)
+    cross, scratch = zeros(height, LANES, logs), zeros(height, LANES, logs)
+    for b in range(block * size, min(len(logs), (block + 1) * size)):
+        scales = _scales(logs[b])
+        _place(ours, scales, terms[b], ones)
+        for left in range(0, queries.shape[1], LANES):
+            _place(theirs, scales, queries[b, left : left + LANES], ones)
+            _covariances(ours, theirs, np.intp(0), height, cross, scratch)
+            _combine(cross, dual[b], scratch, out[b, left : left + LANES])
+
+
+@compiled
+def posteriors(block: int, size: int, data: Arrays, out: Arrays) -> None:
+    """The queries go in the lanes."""
+    logs, terms, mask, root, whitened, queries = data
+    out_means, out_variances = out
     count, dim, asked = terms.shape[1], logs.shape[1] - 4, queries.shape[1]
-    ours, theirs = new_points(count, 4 * dim, logs), new_points(LANES, 4 * dim, logs)
-    used = round_up(count, ROWS)
-    cross, known, lower = (
-        zeros(used, LANES, logs),
-        zeros(used, LANES, logs),
-        zeros(used, used, logs),
-    )
-    found, ones = zeros(1, LANES, logs), np.ones(LANES)
-    for b in range(share * size, min(len(logs), (share + 1) * size)):
-        _place(ours, logs[b], terms[b], mask[b])
+    ours, theirs = new_points(count, 4 * dim, logs), new_points(np.intp(LANES), 4 * dim, logs)
+    height, ones = round_up(count, ROWS), np.ones(LANES)
+    cross, solved = zeros(height, LANES, logs), zeros(height, LANES, logs)
+    padded_root, tile = zeros(height, height, logs), zeros(1, LANES, logs)
+    for b in range(block * size, min(len(logs), (block + 1) * size)):
+        scales = _scales(logs[b])
+        _place(ours, scales, terms[b], mask[b])
         for i in range(count):
             for j in range(i + 1):
-                lower[i, j] = root[b, i, j]
+                padded_root[i, j] = root[b, i, j]
         for left in range(0, asked, LANES):
-            _place(theirs, logs[b], queries[b, left : left + LANES], ones)
-            _covariances(ours, theirs, 0, used, cross, known)
-            rest = load(found, (0, 0)) * 0.0 + 2.0
+            _place(theirs, scales, queries[b, left : left + LANES], ones)
+            _covariances(ours, theirs, np.intp(0), height, cross, solved)
+            for first in range(0, height, ROWS):  # L⁻¹ k
+                depth = first + ROWS
+                product(solved[first:], cross, (0, 0), padded_root, (first, 0), height, 1, depth)
+            _combine(solved, whitened[b], tile, out_means[b, left : left + LANES])
+
+            variance = load(ours.mask, (0, 0)) * 0.0 + 2.0
             for j in range(dim, 4 * dim):
-                rest = rest + load(theirs.panels[0], (j, 0)) * load(theirs.panels[0], (j, 0))
-            for first in range(0, used, ROWS):
-                product(known[first:], cross, (0, 0), lower, (first, 0), used, 1, first + ROWS)
+                term = load(theirs.panels[0], (j, 0))
+                variance = variance + term * term
             for i in range(count):
-                rest = rest - load(known, (i, 0)) * load(known, (i, 0))
-            lanes = min(LANES, asked - left)
-            store(found, (0, 0), max(rest, 1e-14))
-            for lane in range(lanes):
-                variances[b, left + lane] = found[0, lane]
-            for k in range(whitened.shape[2]):
-                mean = load(known, (0, 0)) * whitened[b, 0, k]
-                for i in range(1, count):
-                    mean = mean + load(known, (i, 0)) * whitened[b, i, k]
-                store(found, (0, 0), mean)
-                for lane in range(lanes):
-                    means[b, left + lane, k] = found[0, lane]
-            found[:] = 0.0
+                variance = variance - load(solved, (i, 0)) * load(solved, (i, 0))
+            store(tile, (0, 0), max(variance, 1e-14))
+            for lane in range(min(LANES, asked - left)):
+                out_variances[b, left + lane] = tile[0, lane]

@@ -5,12 +5,12 @@ Boxes and results are relative to the box's middle. Vector lanes run along the v
 
 import numpy as np
 
-from saea_kernels.cpu.lanes import compiled, load, random_bits, store, uniform, where_less
-from saea_kernels.cpu.radial import Arrays, Packed, evaluate, evaluate_shared, pack, population
+from saea_kernels.cpu.lanes import Arrays, compiled, load, random_bits, store, uniform, where_less
+from saea_kernels.cpu.radial import Packed, evaluate, evaluate_shared, pack, population
 from saea_kernels.random import UNIT
 from saea_kernels.types import ACCELERATION, CONSTRICTION, Evolution, Swarm
 
-# Middles (b, d), half widths (b, d), seeds (b,), and each step's `known` of `evaluate_shared`.
+# Middles (b, d), half widths (b, d), seeds (b,), and each step's `pooled` of `evaluate_shared`.
 Boxes = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -43,11 +43,13 @@ def _copy_rows(target: np.ndarray, source: np.ndarray, size: int, dim: int) -> N
 @compiled
 def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm) -> None:
     size, iterations, per_particle = settings
-    model, seed = pack(models, b, boxes[0][b], boxes[1][b], size, out), boxes[2][b]
+    middles, half_widths, seeds, pooled = boxes
+    model, seed = pack(models, b, middles[b], half_widths[b], size, out), seeds[b]
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
     x, best_x = _scatter(model, size, seed), _scatter(model, size, seed)
-    velocity, y, best_y = population(model, size), np.empty(size), np.empty(size)
-    evaluate_shared(model, x, best_y, boxes[3][-1], b)
+    velocity = population(model, size)
+    y, best_y = np.empty(size), np.empty(size)
+    evaluate_shared(model, x, best_y, pooled[-1], b)
     for step in range(iterations):
         leader = best_y.argmin()
         for p in range(size):
@@ -65,7 +67,7 @@ def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm
                 v = min(max(v, -2 * half), 2 * half)
                 store(velocity, (p, j), v)
                 store(x, (p, j), min(max(here + v, 0 - half), half))
-        evaluate_shared(model, x, y, boxes[3][step], b)
+        evaluate_shared(model, x, y, pooled[step], b)
         _keep_better(best_x, best_y, x, y)
     _copy_rows(out[b], best_x[best_y.argmin() :], 1, dim)
 
@@ -84,11 +86,13 @@ def _three_others(p: int, size: int, counter: int) -> tuple[int, int, int]:
 @compiled
 def evolve(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Evolution) -> None:
     size, iterations, scale, crossover, patience = settings
-    model, seed = pack(models, b, boxes[0][b], boxes[1][b], size, out), boxes[2][b]
+    middles, half_widths, seeds, pooled = boxes
+    model, seed = pack(models, b, middles[b], half_widths[b], size, out), seeds[b]
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
-    x, trial, mutant = _scatter(model, size, seed), population(model, size), population(model, 1)
+    x = _scatter(model, size, seed)
+    trial, mutant = population(model, size), population(model, 1)
     y, trial_y = np.empty(size), np.empty(size)
-    evaluate_shared(model, x, y, boxes[3][-1], b)
+    evaluate_shared(model, x, y, pooled[-1], b)
     stalled = 0
     for step in range(iterations):
         for p in range(size):
@@ -98,13 +102,14 @@ def evolve(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Evol
             for j in range(0, dim, lanes):
                 half = load(halves, (0, j))
                 v = load(x, (base, j)) + scale * (load(x, (plus, j)) - load(x, (minus, j)))
-                v = where_less((half, max(v, 0 - v), 2 * half * uniform(v, counter + j) - half, v))
+                redrawn = 2 * half * uniform(v, counter + j) - half
+                v = where_less((half, max(v, 0 - v), redrawn, v))  # if it has left the box
                 store(mutant, (0, j), v)
                 chance = uniform(v, counter + size * dim + j)
                 store(trial, (p, j), where_less((chance, crossover, v, load(x, (p, j)))))
             forced = random_bits(choices + 3) % dim
             trial[p, forced] = mutant[0, forced]
-        evaluate_shared(model, trial, trial_y, boxes[3][step], b)
+        evaluate_shared(model, trial, trial_y, pooled[step], b)
         stalled = 0 if trial_y[trial_y.argmin()] < y[y.argmin()] else stalled + 1
         _keep_better(x, y, trial, trial_y)
         if stalled >= patience:
@@ -116,14 +121,16 @@ def evolve(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Evol
 def social_swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, iterations: int) -> None:
     """`out` holds the first population on entry, and the last one on return."""
     size = out.shape[1]
-    model, seed = pack(models, b, boxes[0][b], boxes[1][b], size, out), boxes[2][b]
+    middles, half_widths, seeds, pooled = boxes
+    model, seed = pack(models, b, middles[b], half_widths[b], size, out), seeds[b]
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
     x, velocity = population(model, size), population(model, size)
     next_x, next_velocity = population(model, size), population(model, size)
-    teacher, y, order = population(model, 1), np.empty(size), np.arange(size)
+    teacher = population(model, 1)
+    y, order = np.empty(size), np.arange(size)
     _copy_rows(x, out[b], size, dim)
     for step in range(iterations):
-        evaluate_shared(model, x, y, boxes[3][step], b)
+        evaluate_shared(model, x, y, pooled[step], b)
         for i in range(size):  # a stable insertion sort, which compiles in no time
             slot = i
             while slot > 0 and y[order[slot - 1]] > y[i]:
@@ -140,7 +147,7 @@ def social_swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, iteratio
                 here, half = load(x, (p, j)), load(halves, (0, j))
                 pull = uniform(here, counter + 2 * size * dim + j) * (load(teacher, (0, j)) - here)
                 v = uniform(here, counter + size * dim + j) * load(velocity, (p, j)) + pull
-                v = v * min(rank, 1)
+                v = v * min(rank, 1)  # the best stays where it is
                 store(next_velocity, (rank, j), v)
                 store(next_x, (rank, j), min(max(here + v, 0 - half), half))
         x, next_x, velocity, next_velocity = next_x, x, next_velocity, velocity
@@ -148,9 +155,9 @@ def social_swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, iteratio
 
 
 @compiled
-def values(b: int, models: Arrays, boxes: Boxes, x: np.ndarray, out: np.ndarray) -> None:
+def values(b: int, models: Arrays, middles: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     size = x.shape[1]
-    model = pack(models, b, boxes[0][b], boxes[1][b], size, x)
+    model = pack(models, b, middles[b], middles[b], size, x)  # the box plays no part
     points = population(model, size)
     _copy_rows(points, x[b], size, model.dim)
     evaluate(model, points, out[b])

@@ -6,20 +6,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from saea_kernels.cpu.cholesky import LANES, Work
+from saea_kernels.cpu.cholesky import LANES, Workspace
 from saea_kernels.cpu.lanes import BYTES
 
 _STEP = 256  # points; a model can grow by this many in one workspace
 _MOST_BYTES = 16 * 2**20  # of one that is kept
 _MOST_KEPT = 4 + 2 * (os.cpu_count() or 1)
 
-_idle: dict[tuple[int, ...], Work] = {}
+_idle: dict[tuple[int, ...], Workspace] = {}
 
 
 @contextmanager
-def workspace(kind: int, count: int, dim: int, worker: int) -> Iterator[Work]:
+def workspace(kind: int, count: int, dim: int, worker: int) -> Iterator[Workspace]:
     """The one that this worker last used for such a model, unless another thread has it now."""
-    key = (kind, capacity := -(-count // _STEP) * _STEP, dim, worker)
+    capacity = -(-count // _STEP) * _STEP
+    key = kind, capacity, dim, worker
     work = _idle.pop(key, None) or _fresh(capacity, dim)
     yield work
     if sum(array.nbytes for array in work) <= _MOST_BYTES:
@@ -28,16 +29,16 @@ def workspace(kind: int, count: int, dim: int, worker: int) -> Iterator[Work]:
         _idle.pop(old, None)
 
 
-def _fresh(capacity: int, dim: int) -> Work:
-    mask, keep, norms, inverse = (_aligned(1, capacity) for _ in range(4))
-    return Work(
+def _fresh(capacity: int, dim: int) -> Workspace:
+    mask, kept, norms, inverse_pivots = (_aligned(1, capacity) for _ in range(4))
+    return Workspace(
         np.zeros(7),
         np.zeros(1, np.int64),
         _aligned(capacity, dim),
         mask,
-        keep,
+        kept,
         norms,
-        inverse,
+        inverse_pivots,
         _aligned(capacity * (capacity // LANES + 1) // 2, LANES),
         _aligned(capacity * (dim // LANES + 1), LANES),
     )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from saea_kernels import check, notice, usage
 from saea_kernels.check import Form
-from saea_kernels.types import Descent, RadialModels, SmoothModels, SocialSwarm
+from saea_kernels.types import Descent, Kind, RadialModels, SmoothModels, SocialSwarm
 
 _faults: dict[torch.device, str] = {}
 _checked: set[tuple[torch.device, Any]] = set()
@@ -57,6 +57,8 @@ def works(device: torch.device) -> bool:
 
 
 def search(models: RadialModels, *args: Any) -> Tensor | None:
+    if Kind.MATERN in models.kinds:
+        return None
     middle, _, _, settings, dtype = args
     sizes = _sizes_like(models, middle)
     form = Form(type(settings)(settings.size, 2), models.kinds, dtype, sizes)
@@ -109,7 +111,8 @@ def _of_processes(name: str, *data: Tensor) -> Any:
     from saea_kernels import cpu
     from saea_kernels.cuda import processes
 
-    device, count, kernel = data[0].device, data[1].shape[1], getattr(processes, name)
+    device, count = data[0].device, data[1].shape[1]
+    kernel = getattr(processes, name)
     if count > processes.MOST_POINTS:
         return None
     tile = processes.tile(count)

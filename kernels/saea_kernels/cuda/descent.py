@@ -31,15 +31,15 @@ def _slope(s, value, KIND: tl.constexpr):
 @triton.jit
 def _probe(z, j, model, sizes, KINDS: tl.constexpr, MEMBERS: tl.constexpr, CENTRES: tl.constexpr):
     centres, metric, weights, curvature, slope = model
-    dim, count, bends = sizes
+    dim, count, hessian_rows = sizes
     tail = tl.load(slope + j, j < dim, 0.0)
     gradient = tail
-    for first in range(0, bends, CENTRES):
+    for first in range(0, hessian_rows, CENTRES):
         i = first + tl.arange(0, CENTRES)[:, None]
-        rows = tl.load(curvature + i * dim + j[None, :], (i < bends) & (j[None, :] < dim), 0.0)
-        gradient += 2 * tl.sum(
-            rows * tl.sum(tl.where(i == j[None, :], z[None, :], 0.0), 1)[:, None], 0
-        )
+        in_hessian = (i < hessian_rows) & (j[None, :] < dim)
+        rows = tl.load(curvature + i * dim + j[None, :], in_hessian, 0.0)
+        own_z = tl.sum(tl.where(i == j[None, :], z[None, :], 0.0), 1)  # z[i]
+        gradient += 2 * tl.sum(rows * own_z[:, None], 0)
     value = tl.sum(z * (gradient + tail), 0) / 2
     for k in tl.static_range(MEMBERS):
         stretch = tl.load(metric + k * dim + j, j < dim, 0.0)[None, :]
@@ -61,7 +61,7 @@ def descend(
     centres,  # (m, n, d), for one model or for b
     metric,  # (m, k, d)
     weights,  # (m, k, n)
-    curvature,  # (m, bends, d)
+    curvature,  # (m, hessian_rows, d)
     slope,  # (m, d)
     lows,  # (b, d)
     highs,  # (b, d)
@@ -73,7 +73,7 @@ def descend(
     starts,
     dim,
     count,
-    bends,
+    hessian_rows,
     given,
     iterations,
     KINDS: tl.constexpr,
@@ -83,12 +83,12 @@ def descend(
 ):
     at, j = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
     b, p = at // starts, tl.program_id(0) % starts
-    m, sizes = b % models, (dim, count, bends)
+    m, sizes = b % models, (dim, count, hessian_rows)
     model = (
         centres + m * count * dim,
         metric + m * MEMBERS * dim,
         weights + m * MEMBERS * count,
-        curvature + m * bends * dim,
+        curvature + m * hessian_rows * dim,
         slope + m * dim,
     )
     low, high = (
@@ -104,9 +104,9 @@ def descend(
         trial = tl.minimum(tl.maximum(z - length * gradient, low), high)
         trial_value, trial_gradient = _probe(trial, j, model, sizes, KINDS, MEMBERS, CENTRES)
         step, better = trial - z, trial_value < value
-        bending = tl.sum(step * (trial_gradient - gradient), 0)
-        secant = tl.sum(step * step, 0) / tl.where(bending > 0, bending, 1.0)
-        secant = tl.where(bending > 0, secant, 4 * length)
+        secant_product = tl.sum(step * (trial_gradient - gradient), 0)
+        secant = tl.sum(step * step, 0) / tl.where(secant_product > 0, secant_product, 1.0)
+        secant = tl.where(secant_product > 0, secant, 4 * length)
         length = tl.where(better, secant, tl.minimum(secant, length / 2))
         z, gradient = tl.where(better, trial, z), tl.where(better, trial_gradient, gradient)
         value = tl.where(better, trial_value, value)

@@ -70,14 +70,17 @@ def plan_search(
     settings: Swarm | Evolution,
     dtype: torch.dtype,
 ) -> Launch:
-    arguments, size = _radial(models.centred(middle, dtype), half, seeds), settings.size
-    like, last = arguments["halves"], settings.iterations + 1
+    arguments = _radial(models.centred(middle, dtype), half, seeds)
+    like = arguments["halves"]
+    size, last = settings.size, settings.iterations + 1
     batch, parts = grid = len(half), arguments["splits"]
     if isinstance(settings, Swarm):
-        rates, patience, stride = like, last + 1, int(not settings.per_particle)
+        rates = like  # never read
+        patience, stride = last + 1, int(not settings.per_particle)
     else:
         rates = like.new_full((2,), settings.scale)
-        rates[1:], patience, stride = settings.crossover, settings.patience, 1
+        rates[1:] = settings.crossover
+        patience, stride = settings.patience, 1
     arguments |= {
         "rates": rates,
         "scratch": like.new_zeros(batch, parts, 3, size, half.shape[1]),
@@ -99,7 +102,8 @@ def plan_social_swarm(
     models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, x: Tensor, iterations: int
 ) -> Launch:
     models = models.centred(middle, x.dtype)
-    arguments, (_, size, dim) = _radial(models, half, seeds), x.shape
+    arguments = _radial(models, half, seeds)
+    size, dim = x.shape[1:]
     batch, parts = grid = len(half), arguments["splits"]
     scratch = x.new_zeros(batch, parts, 2, 2, size, dim)
     scratch[:, :, 0, 0] = x.unsqueeze(1)
@@ -127,7 +131,7 @@ def plan_descend(
     batch, count, dim = models.centres.shape
     boxes, starts = len(low), settings.starts
     tensors = dict(zip(models._fields[2:-1], models[2:-1], strict=True))
-    tensors |= {
+    tensors |= {  # an empty tensor has no address, so one that is never read stands in
         name: low for name in ("metric", "weights", "curvature") if not tensors[name].numel()
     }
     tensors |= {
@@ -144,7 +148,7 @@ def plan_descend(
         "starts": starts,
         "dim": dim,
         "count": count,
-        "bends": models.curvature.shape[1],
+        "hessian_rows": models.curvature.shape[1],
         "given": int(start is not None),
         "iterations": settings.iterations,
         **_members(models.kinds),

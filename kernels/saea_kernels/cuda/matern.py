@@ -1,7 +1,7 @@
 """Matérn processes on a GPU: one program holds one model's matrix in its registers.
 
-`saea_torch.surrogates.process` has the formulas, and is the reference. Points come scaled and
-transposed, (4 d, n): first √5 x / ℓ, and then √aₜ Pₜ(x) / ℓ.
+`saea_torch.surrogates.covariance` has the formulas. Points come scaled and transposed, (4 d, n):
+first √5 x / ℓ, and then √aₜ Pₜ(x) / ℓ.
 """
 
 # ruff: noqa: ANN001, ANN201, ANN202 (Triton reads annotations as argument types)

@@ -6,19 +6,22 @@ import torch
 from torch import Tensor
 
 from saea_kernels.cuda import launch, matern
+from saea_kernels.types import JITTER
 
 MOST_POINTS = 64  # a larger matrix would spill out of the registers
-_QUERIES, _JITTER = 32, 1e-12
+_QUERIES = 32  # of one program
 
 
 def plan_deviance(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> launch.Launch:
-    (models, count, outputs), dim, points = y.shape, logs.shape[1] - 4, _scaled(logs, terms)
-    own = 2 + points[:, dim:].square().sum(1)
+    models, count, outputs = y.shape
+    dim = logs.shape[1] - 4
+    points = _scaled(logs, terms)
+    prior_variance = 2 + points[:, dim:].square().sum(1)
     arguments = {
         "points": points,
         "y": y.mT.contiguous(),
         "mask": mask.contiguous(),
-        "diagonals": (logs[:, -1:].exp() + _JITTER * own) * mask + (1 - mask),
+        "diagonals": (logs[:, -1:].exp() + JITTER * prior_variance) * mask + (1 - mask),
         "values": logs.new_empty(models),
         "sums": logs.new_empty(models, 4 * dim + 1),
     }
@@ -27,7 +30,8 @@ def plan_deviance(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> launc
 
 
 def deviance(logs: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
-    done, dim = launch.run(plan_deviance(logs, *data)), logs.shape[1] - 4
+    dim = logs.shape[1] - 4
+    done = launch.run(plan_deviance(logs, *data))
     by_lengths, by_curves, trace = done["sums"].split([dim, 3 * dim, 1], 1)
     by_curves = by_curves.unflatten(1, (3, dim))
     parts = 2 * by_curves.sum(1) - by_lengths / 3, by_curves.sum(2), trace * logs[:, -1:].exp()

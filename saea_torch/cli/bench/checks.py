@@ -12,7 +12,8 @@ from saea_kernels import check, cpu, cuda, quadratic_programme, radial
 from saea_kernels.types import Covariance, Descent, Evolution, Kind, Programmes, SocialSwarm, Swarm
 from saea_torch.cli.bench.local_step import scipy_rbf, typical_task
 from saea_torch.surrogates import RBF, gaussian_process
-from saea_torch.surrogates.process import polynomials, with_gradient
+from saea_torch.surrogates.covariance import polynomials
+from saea_torch.surrogates.process import BatchedGP, with_gradient
 from saea_torch.surrogates.solve import solve
 
 _CPU = torch.device("cpu")
@@ -35,16 +36,18 @@ def _checks(device: torch.device) -> dict[str, Callable[[], str]]:
         return found
     searches: Any = cpu
     processes: Any = cpu
+    forms: tuple[check.Form, ...]
     if backend == "triton":
         from saea_kernels.cuda import launch, processes
 
-        searches = launch
+        searches, forms = launch, check.FORMS
     else:
         found |= {"factorise": _factorise, "solve": _solve, "slopes": _slopes}
-        found["programmes"] = _programmes
+        found |= {"values": _values, "means": _means, "programmes": _programmes}
+        forms = *check.FORMS, *check.CPU_FORMS
     for name, kind in _SEARCHES.items():
-        forms = [form for form in check.FORMS if isinstance(form.settings, kind)]
-        found[name] = partial(check.disagreement, searches, device, forms)
+        own = [form for form in forms if isinstance(form.settings, kind)]
+        found[name] = partial(check.disagreement, searches, device, own)
     for name in ("deviance", "posterior"):
         found[name] = partial(_of_processes, name, getattr(processes, name), device)
     return found
@@ -76,6 +79,21 @@ def _of_processes(name: str, kernel: Callable[..., Any], device: torch.device) -
         if fault := check.verdict(error, f"processes of {count} points"):
             return fault
     return ""
+
+
+def _values() -> str:
+    models, middle, _, _ = check.random_searches(Kind.MATERN, check.SMALL, _CPU)
+    found = cpu.values(models, middle, models.centres)
+    expected = radial.values(models, middle.unsqueeze(1) + models.centres)
+    return check.verdict(check.distance([found], [expected]), "a Matérn model")
+
+
+def _means() -> str:
+    logs, terms, y, mask = check.process_arguments("deviance", 41, _CPU)
+    x = terms[..., : logs.shape[1] - 4]
+    means = BatchedGP.fit(logs, x, y, mask).means
+    error = check.distance([cpu.posterior_mean(*means, polynomials(x / 2))], [means(x / 2)])
+    return check.verdict(error, "a process's means")
 
 
 def _padded_data() -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, Covariance]:
