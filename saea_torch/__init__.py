@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
     from saea_torch.results.loading import load
-    from saea_torch.results.model import RunModel
+    from saea_torch.results.model import RunModel, load_surrogate
     from saea_torch.results.result import Result
     from saea_torch.storage.run_file import RunFileError
     from saea_torch.study.compare import compare
@@ -52,6 +52,7 @@ __all__ = [
     "friedman_test",
     "integrations",
     "load",
+    "load_surrogate",
     "metrics",
     "minimize",
     "minimize_many",
@@ -70,7 +71,7 @@ _HOMES = {
     "Program": "evaluation.programs.program",
     "History": "results.history",
     "Importance": "results.importance",
-    "RunModel": "results.model",
+    **dict.fromkeys(["RunModel", "load_surrogate"], "results.model"),
     "Optimizer": "engine.optimizer",
     "Result": "results.result",
     "RunFileError": "storage.run_file",

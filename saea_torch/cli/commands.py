@@ -131,6 +131,12 @@ def _export(args: argparse.Namespace) -> int:
     return 0
 
 
+def _predict(args: argparse.Namespace) -> int:
+    from saea_torch.cli.predicting import predict
+
+    return predict(args)
+
+
 def _built_in(args: argparse.Namespace) -> tuple[Any, Any]:
     problem = st.problems.get(args.problem, args.dim, shift=args.shift)
     return problem, _bounds(args.bounds, problem.dim)
@@ -192,6 +198,9 @@ def _show(args: argparse.Namespace) -> int:
         if not set(old.splitlines()) <= set(new.splitlines()):  # it may have been edited
             saving.keep_a_copy(args.csv, old)
         saving.save(args.csv, new, old)
+    if args.surrogate is not None:
+        _refuse_own_files("--surrogate", args.surrogate, own)
+        result.surrogate("all").save(args.surrogate)
     if args.report is not None:
         from saea_torch.plots.report import is_a_report, page
 
@@ -284,11 +293,20 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument("file", help="a run file or a problem file")
     show.add_argument("--csv", help="also write every evaluation to this file")
     show.add_argument("--report", help="also write the result, with plots, to this HTML file")
+    show.add_argument("--surrogate", help="also save a model of every output to this file")
 
     watch = commands.add_parser("watch", help="serve the report here, and keep it current")
     watch.set_defaults(action=_watch)
     watch.add_argument("file", help="a run file or a problem file")
     watch.add_argument("--port", type=int, default=0, help="any free one by default")
+
+    predict = commands.add_parser("predict", help="ask a saved surrogate a what-if question")
+    predict.set_defaults(action=_predict)
+    predict.add_argument("file", help="from result.surrogate('all').save, or show --surrogate")
+    predict.add_argument(
+        "settings", nargs="*", metavar="name=value", help="the others are as in the answer"
+    )
+    predict.add_argument("--case", help="every one by default")
 
     ask = commands.add_parser("ask", help="write the next designs of a problem file to a sheet")
     ask.set_defaults(action=_ask)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch.formulation.figures import Figure
+from saea_torch.formulation.figures import Output
 from saea_torch.formulation.outputs import Goal
 from saea_torch.plots import canvas
 from saea_torch.results.result import Result
@@ -33,11 +33,10 @@ def curve(result: Result, name: str | None = None, ax: Any = None, along: Any = 
     for k, bound in enumerate(_bounds_of(name, history._goal)):
         ends = np.resize(np.where(np.isfinite(bound), bound, np.nan), len(places))
         ax.plot(places, ends, "C3--", label=None if k else "limit")
-    figure = next((f for f in history._goal.figures if f.name == name), Figure(name, ""))
+    figure = next((f for f in history._goal.listed if f.name == name), Output(name, ""))
     if figure.data:
         ax.plot(places, _heights(figure.measured), "k.", label="measured")
-    label = f"{name} ({figure.unit})" if figure.unit else name
-    ax.set(xlabel="entry" * (along is None), ylabel=canvas.literal(label))
+    ax.set(xlabel="entry" if along is None else "", ylabel=canvas.with_unit(name, figure.unit))
     ax.legend(frameon=False)
     return ax
 
@@ -49,7 +48,7 @@ def _heights(values: np.ndarray) -> np.ndarray:
 def curves_of(result: Result) -> list[str]:
     """The names of the answer's arrays. Those with a limit come first."""
     goal = result.history._goal
-    if goal is None or not goal.figures or result.x.ndim > 1:
+    if goal is None or not goal.listed or result.x.ndim > 1:
         return []
     names = [name for name, values in result.outputs.items() if np.size(values) > 1]
     return sorted(names, key=lambda name: not _bounds_of(name, goal))
@@ -59,7 +58,7 @@ def _bounds_of(name: str, goal: Goal) -> list[np.ndarray]:
     """Its own limits, and those on a formula that is its extreme."""
     texts = {f.name: "".join((f.text or "").split()).replace("`", "") for f in goal.formulas.each}
     found = []
-    for figure in goal.figures:
+    for figure in goal.listed:
         text = texts.get(figure.name)
         if figure.name == name or text in (f"max({name})", f"min({name})"):
             found += [figure.min, figure.max, figure.equals]

@@ -21,6 +21,10 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def with_unit(name: str, unit: str) -> str:
+    return literal(f"{name} ({unit})" if unit else name)
+
+
 def readable_ticks(ax: Any, logarithmic: bool) -> None:
     """At most four short labels on the x axis."""
     ticker = import_extra("matplotlib.ticker", "plots")

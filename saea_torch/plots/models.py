@@ -7,6 +7,7 @@ import torch
 
 from saea_torch._arrays import real_array
 from saea_torch.plots.canvas import axes
+from saea_torch.results.model import RunModel
 
 
 def surrogate_slice(
@@ -57,6 +58,8 @@ def predicted_against_true(model: Any, x: Any, y: Any, ax: Any = None) -> Any:
 def _predict(model: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(model, "predictive"):  # `predict` gives a variance or a deviation, by the model
         mean, variance = (normal := model.predictive(x)).mean, normal.variance
+    elif hasattr(model, "predict") and not isinstance(model, RunModel):  # which answers by name
+        mean, variance = model.predict(x)
     else:
-        mean, variance = model.predict(x) if hasattr(model, "predict") else (model(x), 0.0)
+        mean, variance = model(x), 0.0
     return real_array(mean, "The prediction"), np.sqrt(real_array(variance, "The variance"))

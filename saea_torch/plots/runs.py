@@ -45,7 +45,7 @@ def convergence(
             _best_so_far(r, optimum) if reference is None else _volume_so_far(r, reference)
             for r in group
         ]
-        is_rising = optimum is None and progress.goal_of(group[0].history, group[0].fun).maximised
+        is_rising = optimum is None and group[0].history._goal.maximised
         lowest = min(lowest, _band(ax, label, curves, -_WORST if is_rising else _WORST))
     _finish_progress(ax, optimum, lowest)
     if reference is not None:
@@ -67,16 +67,14 @@ def _band(ax: Any, label: str, curves: list[np.ndarray], worst: float = _WORST) 
 
 
 def _has_nothing_feasible(result: Result) -> bool:
-    history, goal = result.history, progress.goal_of(result.history, result.fun)
+    history, goal = result.history, result.history._goal
     return history.g.size > 0 and bool(np.isnan(progress.eligible_values(history, goal)).all())
 
 
 def _of_violations(groups: dict[str, list[Result]], ax: Any) -> Any:
     lowest = np.inf
     for label, group in groups.items():
-        curves = [
-            progress.least_violation(r.history, progress.goal_of(r.history, r.fun)) for r in group
-        ]
+        curves = [progress.least_violation(r.history, r.history._goal) for r in group]
         lowest = min(lowest, _band(ax, label, curves))
     _finish_progress(ax, None, lowest).set(ylabel="least violation (nothing is feasible)")
     return ax
@@ -152,14 +150,14 @@ def _parallel_coordinates(front: np.ndarray, names: list[str], true_front: Any, 
 def _shared_reference(results: list[Result]) -> np.ndarray | None:
     if all(result.history.y.ndim == 1 for result in results):
         return None
-    fronts = [progress.final_front(r.history, progress.goal_of(r.history, r.fun)) for r in results]
+    fronts = [progress.final_front(r.history, r.history._goal) for r in results]
     if len({front.shape[1] for front in fronts}) > 1 or not any(map(len, fronts)):
         raise ValueError("The runs must have the same objectives, and one a feasible point.")
     return reference_point(np.vstack(fronts))
 
 
 def _volume_so_far(result: Result, reference: np.ndarray) -> np.ndarray:
-    goal = progress.goal_of(result.history, result.fun)
+    goal = result.history._goal
     return progress.hypervolume_so_far(result.history, goal, reference)
 
 
@@ -189,7 +187,7 @@ def _best_so_far(result: Result, optimum: float | None) -> np.ndarray:
     history = result.history
     if history.y.ndim > 1 or len(history) == 0:
         raise ValueError("This plot needs a run of one objective, with at least one evaluation.")
-    best = progress.best_so_far(history, progress.goal_of(history, result.fun))
+    best = progress.best_so_far(history, history._goal)
     return best if optimum is None else np.abs(best - optimum).clip(min=1e-16)
 
 

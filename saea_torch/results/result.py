@@ -113,20 +113,24 @@ class Result(OptimizeResult):
             _notices.warn(found.warning, stacklevel=2)
         return found.covariance
 
-    def surrogate(self) -> RunModel:
-        """A differentiable model of the objectives and the constraints, with its doubt."""
-        from saea_torch.results.model import (
-            RunModel,
-        )  # models load torch, which `show` does without
+    def surrogate(self, outputs: str | list[str] | None = None) -> RunModel:
+        """A differentiable model of the run, with intervals, that can be saved.
 
-        return RunModel.of(self.history, self.x)
+        Args:
+            outputs: "all", or a list of names: each is modelled entry by entry. By default it is
+                of the objectives and the constraints, of which an array stands by its worst entry.
+        """
+        from saea_torch.results.model import RunModel  # it loads torch, which `show` does without
 
-    def importance(self, output: int | str = 0) -> Importance:
+        return RunModel.of(self.history, self.x, outputs)
+
+    def importance(self, output: int | str = 0, case: str | None = None) -> Importance:
         """Which variables matter, near the best design and over the whole run.
 
         Args:
             output: Which objective or constraint, by its number or its name. On a front, the
                 best design is the one with the best value of it.
+            case: Where there are cases, by default the one in which it is worst at the answer.
         """
         from saea_torch.results.importance import importance
 
@@ -142,7 +146,7 @@ class Result(OptimizeResult):
             k = min(column, self.fun.shape[1] - 1)
             values = self.history._goal.signs[k] * self.fun[:, k]
             best = best[values.argmin()] if len(best) else np.zeros(best.shape[1])
-        return importance(self.history, best, column)
+        return importance(self.history, best, column, case)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its keys are public, and its history is versioned data."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from saea_torch.plots.report import sections
 from saea_torch.results.history import History
-from saea_torch.results.progress import eligible_values, goal_of
+from saea_torch.results.progress import eligible_values
 from saea_torch.results.result import Result
 
 _MOST_ENTRIES = 100  # of an array in the table; a longer one is only drawn
@@ -30,7 +30,7 @@ def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any
     history = result.history
     durations = history.duration[np.isfinite(history.duration)][-20:]
     pace = seconds_each or (float(durations.mean()) if len(durations) else None)
-    values = eligible_values(history, goal_of(history, result.fun))[:, 0]
+    values = eligible_values(history, history._goal)[:, 0]
     return {
         "standing": sections.standing(result, result.get("max_evals", result.nfev), pace),
         "columns": _columns(history),

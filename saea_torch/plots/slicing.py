@@ -1,0 +1,234 @@
+"""The modelled objective along one variable at a time, and where the design would fail."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from saea_torch import _checks
+from saea_torch.formulation.figures import CHEAP_LIMIT, Constraint, constraints_of
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables import value_of
+from saea_torch.plots import canvas
+from saea_torch.plots.design import typical_sizes
+from saea_torch.results import model_outputs
+from saea_torch.results.model import RunModel
+from saea_torch.results.model_outputs import Column
+from saea_torch.results.result import Result
+from saea_torch.results.training import Training
+
+PANELS = 6
+
+_COLUMNS, _POINTS = 3, 201
+_LEAST_SKILL = 0.2
+_DECADES = 100  # a band whose ends differ by this factor gets a log scale
+_NEGLIGIBLE = 2e-3  # of a constraint's typical size; a model's ripples must not fail one that binds
+_NAMED_SPAN = 0.1  # of a panel; a narrower shaded part has no room for its constraint's name
+
+
+def slices(result: Result, variables: Sequence[str] | None = None, figure: Any = None) -> Any:
+    """The modelled objective along each variable through the best design, which is marked.
+
+    The band is the model's 95% interval. Shading is where a constraint is predicted to fail, and
+    names the one that fails most. With cases, it draws the worst objective, and shades what fails
+    in any. A model that predicts nothing is not drawn, and raises ValueError. Returns the axes.
+
+    Args:
+        variables: Their names; by default the six that matter most.
+        figure: One to clear and draw on.
+    """
+    model = Slices(result)
+    names = model.most_important() if variables is None else variables
+    if not (names := [names] if isinstance(names, str) else list(names)):
+        raise ValueError("slices needs at least one variable.")
+    columns = list(map(model.column_of, names))
+    rows, across = -(-len(names) // _COLUMNS), min(len(names), _COLUMNS)
+    figure = canvas.figure(max(3 * across, 6), 2.5 * rows + 0.4) if figure is None else figure
+    figure.clear()
+    for k, j in enumerate(columns):
+        model.draw(j, ax := figure.add_subplot(rows, across, k + 1))
+        if k % across:
+            ax.set_ylabel("")
+    pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
+    handles = {label: handle for pair in pairs for handle, label in pair}
+    place = "outside upper center" if figure.get_constrained_layout() else "upper center"
+    figure.legend(handles.values(), handles, loc=place, ncols=4, frameon=False, fontsize="small")
+    return figure.axes
+
+
+class Slices:
+    """The models that all the slices of one run share."""
+
+    def __init__(self, result: Result) -> None:
+        if result.x.ndim > 1 or np.isnan(result.fun):
+            raise ValueError("slices needs a run of one objective that has an answer.")
+        history = result.history
+        self._result, self._space = result, history._space()
+        self._goal = history._goal
+        self._answer = self._space.filled(result.x)
+        self._name = next(iter(history._outputs()))
+        training = Training.of(history, result.x)
+        self._objective = RunModel.trained(training, [self._name], [Column(self._name)])
+        if not (skill := self._objective.skill) >= _LEAST_SKILL:
+            raise ValueError(
+                f"The model of this run predicts too little to be drawn (R² {skill:.2f})."
+            )
+        self._cases: list[Any] = self._objective.cases or [None]
+        self._constraints = _Constraints(result, self._cases) if self._has_constraints else None
+
+    def most_important(self) -> list[str]:
+        movable = [n for j, n in enumerate(self._space.names) if self._space.free[j]]
+        names = {*movable} & {*self._space.entries(self._result.x)}
+        return [name for name in self._result.importance()._ranking if name in names][:PANELS]
+
+    def column_of(self, name: str) -> int:
+        if name not in self._space.names:
+            raise ValueError(_checks.unknown("variable", name, self._space.names))
+        return self._space.names.index(name)
+
+    def draw(self, j: int, ax: Any) -> None:
+        space, x = self._space, self._along(j)
+        values, (mean, low, high) = x[:, j], self._worst_objective(x)
+        if space.categorical[j]:
+            ax.plot(values, mean, "o", label="model")
+            ax.vlines(values, low, high, alpha=0.4, label="95% interval")
+            labels = [canvas.literal(value_of(space.variables[j], value)) for value in values]
+            is_crowded = sum(map(len, labels)) > 20
+            ax.set_xticks(values, labels, rotation=90 * is_crowded)
+        else:
+            ax.plot(values, mean, ".-" if space.discrete[j] else "-", label="model")
+            ax.fill_between(values, low, high, alpha=0.2, lw=0, label="95% interval")
+        if self._constraints is not None:
+            causes = self._constraints.failures(x)
+            _shade(ax, values, causes, margin=0.5 if space.categorical[j] else 0)
+        if not space.categorical[j]:
+            canvas.readable_ticks(ax, space.logarithmic[j])
+        ax.plot(self._result.x[j], self._value, "*", color="C3", markersize=11, label="best design")
+        if low.min() > 0 and high.max() > _DECADES * low.min():
+            ax.set_yscale("log")
+        objective = self._name if self._result.history.outputs else "objective"
+        units = {figure.name: figure.unit for figure in self._goal.listed}
+        ax.set_xlabel(canvas.with_unit(space.names[j], space.variables[j].unit))
+        ax.set_ylabel(canvas.with_unit(objective, units.get(objective, "")))
+
+    @property
+    def _has_constraints(self) -> bool:
+        return bool(self._goal.constraints or constraints_of(self._goal.listed, CHEAP_LIMIT))
+
+    @property
+    def _value(self) -> float:
+        """Of what is drawn, at the answer. A run with only limits has the first of those drawn."""
+        if not self._goal.has_only_limits:
+            return self._result.fun
+        history = self._result.history
+        measured = history._outputs()[self._name][history._rows_at(self._result.x)]
+        return self._sign * (self._sign * measured).max()
+
+    @property
+    def _sign(self) -> float:
+        """The factor that makes higher worse."""
+        if not self._goal.has_only_limits:
+            return self._goal.signs[0]
+        return next((s.sign for s in constraints_of(self._goal.listed) if s.name == self._name), 1)
+
+    def _along(self, j: int) -> np.ndarray:
+        """(p, D): the answer, with one variable moved over its range."""
+        own = Space([replace(self._space.variables[j], when=None)])
+        along = own.from_unit(np.linspace(0, 1, _POINTS)[:, None].repeat(own.dim, 1))[:, 0]
+        values = np.unique(np.append(along, self._answer[j]))
+        x = np.tile(self._answer, (len(values), 1))
+        x[:, j] = values
+        return x
+
+    def _worst_objective(self, x: np.ndarray) -> np.ndarray:
+        """(3, p): the mean and the two ends of the interval, each at its worst over the cases."""
+        model, sign = self._objective, self._sign
+        each = [[model(x, case), *model.interval(x, case=case)] for case in self._cases]
+        return sign * (sign * np.array([[t.numpy() for t in own] for own in each])).max(0)
+
+
+class _Constraints:
+    """They are modelled entry by entry, and shifted to agree with what the answer measured."""
+
+    def __init__(self, result: Result, cases: list[Any]) -> None:
+        history, goal = result.history, result.history._goal
+        self._values = model_outputs.recorded(history)
+        if goal.listed:
+            stated = [*constraints_of(goal.listed), *constraints_of(goal.listed, CHEAP_LIMIT)]
+            self._sides = {str(side): self._modelled(side) for side in stated}
+        else:
+            relations = ["<="] * (goal.constraints - goal.equalities) + ["="] * goal.equalities
+            pairs = zip(goal.names[goal.objectives :], relations, strict=True)
+            self._sides = {name: Constraint(name, relation, 0.0) for name, relation in pairs}
+        tolerances = np.broadcast_to(goal.tolerance, goal.constraints)
+        self._tolerances = dict(zip(self._sides, tolerances, strict=False))  # a cheap one has none
+        names = [side.name for side in self._sides.values()]
+        self._model = RunModel.of(history, result.x, names if goal.listed else None)
+        self._shifts = {case: self._misses_at_the_answer(result, case) for case in cases}
+        self._sizes = typical_sizes(self._excesses(self._values))
+
+    def failures(self, x: np.ndarray) -> np.ndarray:
+        """(p,): the name of the constraint that each point misses most in any case, or ""."""
+        worst = np.full((len(x), len(self._sides)), -np.inf)
+        for case, shifts in self._shifts.items():
+            predicted = self._predicted(x, case)
+            shifted = {name: predicted[name] + shift for name, shift in shifts.items()}
+            worst = np.fmax(worst, self._excesses(shifted) / self._sizes)
+        names = np.array([*self._sides], dtype=object)
+        return np.where(worst.max(1) > _NEGLIGIBLE, names[worst.argmax(1)], "")
+
+    def _misses_at_the_answer(self, result: Result, case: str | None) -> dict[str, Any]:
+        history = result.history
+        rows = history._rows_at(result.x)
+        rows = rows if case is None else rows[getattr(history, "case")[rows] == case]  # noqa: B009
+        predicted = self._predicted(history._space().filled(result.x)[None], case)
+        misses = {}
+        for name in (side.name for side in self._sides.values()):
+            miss = self._values[name][rows].mean(0) - predicted[name][0] if len(rows) else 0
+            misses[name] = np.where(np.isfinite(miss), miss, 0)
+        return misses
+
+    def _modelled(self, side: Constraint) -> Constraint:
+        """An array whose size varies stands by its excess over the limit."""
+        if not model_outputs.fault(self._values[side.name]):
+            return side
+        excess = Constraint(f"excess over {side}", "=" if side.relation == "=" else "<=", 0.0)
+        return excess if excess.name in self._values else side
+
+    def _predicted(self, x: np.ndarray, case: str | None) -> dict[str, np.ndarray]:
+        return self._model._by_name(self._model(x, case))
+
+    def _excesses(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """(p, constraints): by how much the worst entry of each is missed."""
+        columns = []
+        for name, side in self._sides.items():
+            entries, bound = model_outputs.as_table(values[side.name]), np.ravel(side.bound)
+            with np.errstate(invalid="ignore"):
+                g = np.where(np.isinf(bound), -np.inf, side.sign * (entries - bound))
+            if side.relation == "=":
+                g = np.abs(g) - self._tolerances.get(name, 0)
+            columns.append(np.fmax.reduce(g, 1))
+        return np.column_stack(columns)
+
+
+def _shade(ax: Any, values: np.ndarray, causes: np.ndarray, margin: float) -> None:
+    """Each value's shade reaches half way to its neighbours."""
+    if not (fails := causes != "").any():
+        return
+    edges = np.concatenate(
+        [values[:1] - margin, (values[1:] + values[:-1]) / 2, values[-1:] + margin]
+    )
+    transform = ax.get_xaxis_transform()
+    style = {"color": "0.88", "lw": 0, "zorder": 0, "transform": transform}
+    ax.fill_between(
+        edges.repeat(2)[1:-1], 0, 1, fails.repeat(2), label="predicted to fail", **style
+    )
+    starts = np.flatnonzero(np.diff(fails, prepend=False, append=False)).reshape(-1, 2)
+    for start, end in starts:
+        if end - start >= _NAMED_SPAN * len(values):
+            names, counts = np.unique(causes[start:end].astype(str), return_counts=True)
+            place = {"rotation": 90, "ha": "center", "va": "top", "transform": transform}
+            name = canvas.literal(names[counts.argmax()])
+            middle = values[(start + end - 1) // 2]
+            ax.text(middle, 0.97, name, color="0.35", fontsize="x-small", clip_on=True, **place)

@@ -1,0 +1,192 @@
+"""A run's outputs as the columns of one table, and back again by name."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saea_torch import _checks, _notices
+from saea_torch.formulation.arithmetic import Arithmetic
+from saea_torch.formulation.figures import CHEAP_LIMIT, INPUT, TRACK
+from saea_torch.formulation.space import Space
+from saea_torch.formulation.syntax import parse
+from saea_torch.results.history import History
+from saea_torch.results.model_inputs import absent
+from saea_torch.results.output_model import FEWEST_POINTS
+
+ALL = "all"
+
+
+class Column(NamedTuple):
+    """One output. A complex one has its real parts, and then its imaginary ones."""
+
+    name: str
+    shape: tuple[int, ...] = ()
+    is_complex: bool = False
+    unit: str = ""
+    formula: str = ""  # if it is computed from the variables and the outputs before it
+    is_exact: bool = False  # a formula of the variables alone needs no model
+
+    def as_data(self) -> dict[str, Any]:
+        """For JSON. The keys are in users' files, and must never change."""
+        form = {"shape": self.shape, "complex": self.is_complex, "unit": self.unit}
+        return {"name": self.name, **form, "formula": self.formula, "exact": self.is_exact}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Column":
+        form = tuple(data["shape"]), data["complex"], data["unit"]
+        return cls(data["name"], *form, data["formula"], data["exact"])
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape) * (1 + self.is_complex)
+
+    def flat(self, values: Tensor) -> Tensor:
+        """(p, *shape) -> (p, width)."""
+        values = values.reshape(len(values), math.prod(self.shape))
+        return torch.cat([values.real, values.imag], 1) if self.is_complex else values
+
+    def shaped(self, flat: Tensor) -> Tensor:
+        """(..., width) -> (..., *shape)."""
+        values = torch.complex(*flat.chunk(2, -1)) if self.is_complex else flat
+        return values.reshape(flat.shape[:-1] + self.shape)
+
+
+def recorded(history: History) -> dict[str, np.ndarray]:
+    """All that can be asked for by name: (n, ...)."""
+    found = history._outputs() | (history.outputs or {})
+    if history.outputs is None and history.residuals is not None:
+        found["residuals"] = history.residuals
+    return found
+
+
+def units_of(history: History) -> dict[str, str]:
+    """By output: the unit that is stated, or else the one that its program last printed."""
+    printed = {name: unit for own in history._units or () for name, unit in own.items()}
+    return printed | {output.name: output.unit for output in history._goal.listed if output.unit}
+
+
+def judged_outputs(history: History) -> list[str]:
+    """The objectives and the constraints, of which an array stands by its worst entry."""
+    listed = history._goal.listed
+    tracked = {output.name for output in listed if output.role in (TRACK, INPUT, CHEAP_LIMIT)}
+    return [name for name in history._outputs() if name not in tracked]
+
+
+def chosen(history: History, wanted: str | Iterable[str]) -> list[str]:
+    """The names that a user means. Text is left out of "all" in silence, and others with a word."""
+    values = recorded(history)
+    if isinstance(wanted, str) and wanted == ALL:
+        own = history.outputs or values
+        names = [name for name in values if name in own or not name.startswith("excess over ")]
+        names = [name for name in names if not any(isinstance(v, str) for v in values[name])]
+        faults = {name: text for name in names if (text := fault(values[name]))}
+        if faults and len(faults) < len(names):
+            causes = "; ".join(f"{name} {text}" for name, text in faults.items())
+            _notices.warn(f"The surrogate leaves out what it cannot model: {causes}.", stacklevel=4)
+            return [name for name in names if name not in faults]
+    elif isinstance(wanted, str):
+        names = [wanted]
+    elif not isinstance(wanted, Iterable) or not (names := list(dict.fromkeys(wanted))):
+        raise ValueError(f'outputs must be "all" or a list of names, got {wanted!r}.')
+    for name in names:
+        if name not in values:
+            raise ValueError(_checks.unknown("output", name, values))
+        if text := fault(values[name]):
+            raise ValueError(f"There can be no model of {name}, as it {text}.")
+    return names
+
+
+def fault(values: np.ndarray) -> str:
+    """Why an output (n, ...) cannot be modelled, or ""."""
+    if values.dtype == object:
+        is_text = any(isinstance(value, str) for value in values)
+        return "is text" if is_text else "has a shape that varies"
+    if (count := usable(as_table(values))[0].sum()) < FEWEST_POINTS:
+        return f"has {count} values, and a model needs {FEWEST_POINTS}"
+    return ""
+
+
+def as_table(values: np.ndarray) -> np.ndarray:
+    """(n, ...) -> (n, width)."""
+    table = values.reshape(len(values), math.prod(values.shape[1:]))
+    return np.hstack([table.real, table.imag]) if np.iscomplexobj(table) else table
+
+
+def usable(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows and columns that form a table without gaps.
+
+    An entry that is missing far more often than the others would cost them their rows, so it goes.
+    """
+    is_known = np.isfinite(table)
+    counts = is_known.sum(0)
+    columns = 2 * counts >= counts.max(initial=0)
+    return is_known[:, columns].all(1) & columns.any(), columns
+
+
+def columns_for(history: History, names: list[str], space: Space) -> list[Column]:
+    """Of these outputs and all that their formulas name, with each formula after what it names."""
+    values, goal = recorded(history), history._goal
+    units = units_of(history)
+    texts: dict[str, str] = {}
+    exact = {*space.names, *space.arrays}
+    for name, text, _ in goal.formulas.each:
+        reads = set(parse(name, text).names) - exact if text else {""}
+        if all(read in values and not fault(values[read]) for read in reads):
+            texts[name] = text or ""
+            exact |= set() if reads else {name}
+    needed = dict.fromkeys(names)
+    for name in reversed(texts):
+        if name in needed:
+            needed |= {read: None for read in parse(name, texts[name]).names if read in values}
+    order = [name for name in needed if name not in texts] + [n for n in texts if n in needed]
+    return [
+        Column(
+            name,
+            values[name].shape[1:],
+            bool(np.iscomplexobj(values[name])),
+            units.get(name, ""),
+            texts.get(name, ""),
+            name in texts and name in exact,
+        )
+        for name in order
+    ]
+
+
+def with_formulas(
+    columns: list[Column], modelled: Mapping[str, Tensor], space: Space, x: Tensor
+) -> dict[str, Tensor]:
+    """Each output (p, width) at x (p, D). Where a formula is NaN, its own model stands in."""
+    found = dict(modelled)
+    shaped = {column.name: column.shaped for column in columns}
+    places = {name: j for j, name in enumerate(space.names)} | space.arrays
+
+    def named(name: str) -> Tensor:
+        if name not in places:
+            return shaped[name](found[name])
+        return (x.where(~absent(space, x), 0) if space.conditions else x)[:, places[name]]
+
+    for column in (column for column in columns if column.formula):
+        value = _OnTensors(named, x)(parse(column.name, column.formula))
+        value = column.flat(value.expand(len(x), *value.shape[1:]))
+        found[column.name] = value.where(value.isfinite(), found[column.name])
+    return found
+
+
+class _OnTensors(Arithmetic):
+    xp, lead = torch, 1
+
+    def __init__(self, named: Callable[[str], Tensor], like: Tensor) -> None:
+        super().__init__(named)
+        self._like = like
+
+    def number(self, value: Any) -> Tensor:
+        if isinstance(value, complex):
+            return torch.complex(self.number(value.real), self.number(value.imag))
+        return self._like.new_full((1,), value)
+
+    def is_complex(self, x: Tensor) -> bool:
+        return x.is_complex()

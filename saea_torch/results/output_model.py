@@ -1,0 +1,248 @@
+"""One Gaussian process of a run's outputs, with intervals that are calibrated on the run.
+
+Shapes: n training points, p query points, f features, k outputs, which share their length scales.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from saea_torch._device import plain_torch
+from saea_torch.surrogates.covariance import polynomials, scales
+from saea_torch.surrogates.likelihood import inverse_root
+from saea_torch.surrogates.process import BatchedGP, Prior, Tuning, fit_hyperparameters
+from saea_torch.surrogates.shared import mixed
+from saea_torch.surrogates.warps import Warp
+
+FEWEST_POINTS = 5
+
+_TUNING_POINTS = 250  # a step costs n³
+_TRIAL_STEPS, _LATER_STEPS = 8, 17  # for every pair of scales, and then for the likeliest
+_SPREAD = 2.5  # of the logarithms of the length scales, in the prior
+_APART = 0.01  # of the widest gap: nearer points say nothing about the rest of the box
+_FAR_APART = 0.1  # likewise, for the broad shape
+_STRAIGHT = 1e6  # a bend this far beyond the values leaves them as they are
+_NEAR_ZERO = 0.03  # of the larger values: a tighter bend is flattered by points on a limit
+
+_CLUSTER_COUNTS = 4, 16, 64  # besides leaving out single points
+_KNOTS = 32
+_BANDWIDTH = 1.5  # in the logarithm of the variance
+_LEAST_FACTOR = 0.25
+_CAUTION = 2.5  # a search picks its points and the fit has seen them, so they flatter the model
+_TAILS = 4  # degrees of freedom of the errors' t distribution
+
+
+class Fit(NamedTuple):
+    """All that is saved of a model. The rest follows from it."""
+
+    points: Tensor  # (n, f), each the furthest from those before it
+    values: Tensor  # (n, k)
+    logs: Tensor  # (1, f + 4), as in `BatchedGP`
+    ratios: Tensor  # (f,): high / low - 1 of each feature that goes on a log scale, or else 0
+    zero: Tensor  # (1, k); these two are as in `Warp`
+    bend: Tensor
+
+    @classmethod
+    def tuned(
+        cls, points: Tensor, values: Tensor, ratios: Tensor, relevance: Tensor | None = None
+    ) -> "Fit":
+        """On the likeliest scales: plain or by `ratios`, and one of three for each output.
+
+        Args:
+            relevance: (f,): the inverse length scales to expect, if some are known.
+        """
+        z, y = points[:_TUNING_POINTS], values[:_TUNING_POINTS]
+        warps = _candidate_warps(values)
+        targets, log_slopes = warps.of(y), warps.log_slope(y).sum(1)
+        mask, prior = z.new_ones(3, len(z)), Prior.usual(z.shape[1], z.new_full((3,), _SPREAD))
+        if relevance is not None:
+            mean = torch.cat([relevance.log(), prior.mean[0, len(relevance) :]])
+            prior = prior._replace(mean=mean.expand(3, -1))
+
+        def trial(ratios: Tensor) -> tuple[Tensor, Tuning, Tensor]:
+            x = _on_log_scales(z, ratios)[None]
+            tuning = fit_hyperparameters(x, mixed(targets), mask, prior, _TRIAL_STEPS)
+            deviances = BatchedGP.fit(tuning.logs, x, targets, mask).deviance() - 2 * log_slopes
+            return ratios, tuning, deviances
+
+        trials = map(trial, [0 * ratios, ratios] if ratios.any() else [ratios])
+        ratios, tuning, deviances = min(trials, key=lambda t: float(t[2].amin(0).sum()))
+        likeliest = deviances.sum(1).argmin(0, keepdim=True)
+        own = deviances.argmin(0).view(1, 1, -1)
+        warp = Warp(*(part.take_along_dim(own, 0)[0] for part in warps))
+        tuning = fit_hyperparameters(
+            _on_log_scales(z, ratios)[None],
+            mixed(warp.of(y)[None]),
+            mask[:1],
+            Prior(*(part[:1] for part in prior)),
+            _LATER_STEPS,
+            Tuning(*(part[likeliest] for part in tuning)),
+        )
+        return cls(points, values, tuning.logs, ratios, warp.zero, warp.bend)
+
+
+class OutputModel:
+    """It takes features z (p, f), and gives the outputs (p, k) in their own units."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self._has_log_scales = bool(fit.ratios.any())
+        with plain_torch(fit.points.device):
+            self.warp = Warp.fitted(fit.values, fit.zero, fit.bend)
+            self._points = self._scaled(fit.points)
+            targets, mask = self.warp.of(fit.values), fit.points.new_ones(1, len(fit.points))
+            self._process = BatchedGP.fit(fit.logs, self._points[None], targets[None], mask)
+            self._means = self._process.means
+            misses = self._process.left_out()[0][0]
+            self.left_out = self.warp.undone(targets - misses)  # (n, k): each from the others
+            self.skill = 1 - misses.square().mean(0)  # (k,): R² on the scale that is modelled
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return self.warp.undone(self._means(self._scaled(z)[None])[0])
+
+    def interval(self, z: Tensor, level: float) -> tuple[Tensor, Tensor]:
+        """The two ends of where a new evaluation should lie."""
+        mean, variance = (t[0] for t in self._process.predict(self._scaled(z)[None]))
+        scale, noise = self._process.scale[0], self.fit.logs[0, -1].exp()
+        factor = self._factor_at(variance[:, 0] / scale[0, 0] + noise)
+        deviation = (factor * (_CAUTION**2 * variance + noise * scale)).sqrt()
+        half_width = stats.t.ppf((1 + level) / 2, _TAILS) * deviation
+        return self.warp.undone(mean - half_width), self.warp.undone(mean + half_width)
+
+    def ignorance(self, z: Tensor) -> float:
+        """Of the first output in the region of the samples z, as a share of its variance there:
+        the mean square error by cross-validation, plus the posterior's mean variance.
+
+        Each point's error counts by the share of the samples that are nearest to it, so that it
+        speaks of their region, and not of the corner where a search has put most of its points.
+        """
+        x, inverse_lengths = self._scaled(z), scales(self.fit.logs).metric[0].sqrt()
+        nearest = torch.cdist(x * inverse_lengths, self._points * inverse_lengths).argmin(1)
+        missed = (self.fit.values - self.left_out)[nearest, 0].square().mean()
+        mean, variance = (t[0] for t in self._process.predict(x[None]))
+        low, middle, high = (self.warp.undone(mean + k * variance.sqrt())[:, 0] for k in (-1, 0, 1))
+        return float((missed + ((high - low) / 2).square().mean()) / middle.var())
+
+    def thinned(self, ratios: Tensor) -> "OutputModel":
+        """A model of the broad shape, from points that are far apart in the features that matter.
+
+        A crowd of points resolves fine detail, such as a kink at the optimum. The short length
+        scales that this takes make a model forget the rest of the box.
+        """
+        points, values = self.fit.points, self.fit.values
+        relevance = scales(self.fit.logs).metric[0, 0].sqrt().clamp(max=1)
+        rows = spread_out((points * relevance).numpy(), np.arange(1), _TUNING_POINTS, _FAR_APART)
+        return OutputModel(Fit.tuned(points[rows], values[rows], ratios, relevance))
+
+    def after_changes(self, z: Tensor, changed: Iterable[Tensor]) -> Iterator[Tensor]:
+        """The predictions at each of several samples (p, f), which differ from z in few columns.
+
+        The distances to the training points are updated for those columns, which costs p n for
+        each sample, where a whole prediction costs p n f.
+        """
+        inverse, weights = scales(self.fit.logs)
+        stretch, dual = (5 * inverse[0, 0]).sqrt(), self._means.dual[0]
+        centres, x = self._points * stretch, self._scaled(z)
+        squares = torch.cdist(x * stretch, centres).square()
+        slopes = (weights[0].T * (polynomials(self._points).T @ dual)).unflatten(0, (3, -1))
+        curves = polynomials(x) @ slopes.flatten(0, 1) + dual.sum(0)
+        r, kernel = torch.empty_like(squares), torch.empty_like(squares)
+        for other in changed:
+            columns = (other != z).any(0).nonzero()[:, 0]
+            old, new = x[:, columns], _on_log_scales(other[:, columns], self.fit.ratios[columns])
+            bent = (polynomials(new) - polynomials(old)) @ slopes[:, columns].flatten(0, 1)
+            old, new = old * stretch[columns], new * stretch[columns]
+            torch.add(squares, (new.square() - old.square()).sum(1, keepdim=True), out=kernel)
+            kernel.addmm_(new - old, centres[:, columns].T, alpha=-2).clamp_min_(0)
+            torch.sqrt(kernel, out=r)
+            torch.add(r, kernel, alpha=1 / 3, out=kernel).add_(1).mul_(r.neg_().exp_())  # Matérn
+            yield self.warp.undone(curves + bent + kernel @ dual)
+
+    def _scaled(self, z: Tensor) -> Tensor:
+        return _on_log_scales(z, self.fit.ratios) if self._has_log_scales else z
+
+    def _factor_at(self, variances: Tensor) -> Tensor:
+        """(p, k): by how much the relative variances (p,) have proved too small."""
+        knots, factors = self._calibration
+        place = ((variances.log() - knots[0]) / (knots[1] - knots[0])).clamp(0, _KNOTS - 1)
+        below = place.detach().long().clamp(0, _KNOTS - 2)
+        return factors[below].lerp(factors[below + 1], (place - below).unsqueeze(1))
+
+    @cached_property
+    def _calibration(self) -> tuple[Tensor, Tensor]:
+        """Logarithms of the relative variance (knots,), and the factor at each (knots, k).
+
+        Leaving out large and small clusters tests the model far from its points and near them.
+        The factor is √(E[e⁴] / 3) of the standardised errors e that have about that variance. It
+        is their variance if they are normal, and more if they have heavy tails.
+        """
+        with plain_torch(self._points.device):
+            errors, variances, weights = map(torch.cat, zip(*self._held_out(), strict=True))
+            logs = variances.log()
+            knots = logs.min() + (logs.max() - logs.min() + 1e-6) * logs.new_tensor(
+                np.linspace(0, 1, _KNOTS)
+            )
+            nearness = -((knots.unsqueeze(1) - logs) / _BANDWIDTH).square() / 2
+            squares = errors.square() / variances.unsqueeze(1) / self._process.scale[0]
+            moments = (nearness + weights.log()).softmax(1) @ squares.square()
+            return knots, (moments / 3).sqrt().clamp_min(_LEAST_FACTOR)
+
+    def _held_out(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each clustering: every point's error (n, k) and relative variance (n,) when its
+        cluster is left out, and its weight (n,), by which each cluster counts once.
+
+        With B the blocks of K⁻¹ that are within clusters, they are B⁻¹ K⁻¹ y and diag B⁻¹.
+        """
+        root, dual, points = self._process.root[0], self._means.dual[0], self.fit.points
+        precision = root.T @ root
+        own = precision.diagonal()
+        yield dual / own.unsqueeze(1), 1 / own, torch.ones_like(own)
+        for count in (count for count in _CLUSTER_COUNTS if count < len(points)):
+            cluster = torch.cdist(points, points[:count]).argmin(1)
+            is_together = cluster.unsqueeze(1) == cluster
+            (block_root,), is_sound = inverse_root((precision * is_together)[None])
+            if is_sound:
+                errors = block_root.T @ (block_root @ dual)
+                yield errors, block_root.square().sum(0), 1 / is_together.sum(1).to(dual.dtype)
+
+
+def spread_out(z: np.ndarray, kept: np.ndarray, limit: int, apart: float = _APART) -> np.ndarray:
+    """Rows of z, each the furthest from those before it, and then the rest of the rows `kept`."""
+    rows = [int(kept[0]) if len(kept) else 0]
+    z = z - z[rows[0]]
+    squares = np.square(z).sum(1)
+    gaps = np.sqrt(squares)
+    least = apart * gaps.max()
+    while len(rows) < min(limit, len(z)) and (gaps.max() > least or len(rows) < 4 * FEWEST_POINTS):
+        gaps[rows[-1]] = -1
+        rows.append(row := int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.sqrt(np.abs(squares + squares[row] - 2 * (z @ z[row]))))
+    return np.append(rows, np.setdiff1d(kept, rows)[: limit // 2]).astype(int)
+
+
+def _candidate_warps(y: Tensor) -> Warp:
+    """(3, 1, k), for y (n, k): plain, a signed logarithm, and a logarithm of the rises."""
+    low, size = y.amin(0), y.abs().amax(0) + 1e-100
+    rise = _quantile(y - low, 0.3).maximum(1e-6 * size)
+    least = _quantile(y.abs(), 0.05).maximum(1e-12 * size)
+    signed = least.maximum(_NEAR_ZERO * _quantile(y.abs(), 0.9))
+    bends = torch.stack([_STRAIGHT * size, (1e-6 * least).where(low > 0, signed), rise])
+    zeros = torch.stack([low, 0 * low, low - rise])
+    return Warp.fitted(y, zeros.unsqueeze(1), bends.unsqueeze(1))
+
+
+def _quantile(y: Tensor, share: float) -> Tensor:
+    """Of each column. torch's own refuses a large tensor."""
+    return y.new_tensor(np.quantile(y.numpy(), share, axis=0))
+
+
+def _on_log_scales(z: Tensor, ratios: Tensor) -> Tensor:
+    """Features of -0.5 to 0.5 keep that range."""
+    safe = ratios.where(ratios > 0, 1)
+    logarithms = (1 + safe * (z + 0.5)).clamp_min(1e-3).log() / safe.log1p() - 0.5
+    return logarithms.where(ratios > 0, z)
