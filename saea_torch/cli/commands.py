@@ -26,7 +26,7 @@ _PASSED_ON = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     with suppress(AttributeError):  # a pipe on Windows cannot encode every name
-        sys.stdout.reconoutput(errors="backslashreplace")  # type: ignore[union-attr]
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     if argv is None:  # collections would walk through all that torch and SciPy make on import
         gc.set_threshold(_YOUNG_OBJECTS)
         atexit.register(gc.freeze)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from saea_torch._device import plain_torch
-from saea_torch.algorithms.protocol.algorithm import REPEAT
+from saea_torch.algorithms.protocol.algorithm import REPEAT, Exact
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.engine import novelty, turns
 from saea_torch.engine.matching import decimals_in_use, rounded
-from saea_torch.engine.modelled import ModelledOutputs
 from saea_torch.formulation.problem import Statement
 from saea_torch.results.estimate import is_exact
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.modelled import ModelledOutputs
 from saea_torch.results.smoothed import Smoothed
 from saea_torch.storage.records import CHECK, GIVEN, Entry
 
@@ -36,6 +36,7 @@ class Feed:
         goal = ledger.goal
         self._outputs = ModelledOutputs(ledger) if goal.listed or goal.residuals else None
         self.archive.figures = self._outputs_at
+        self.archive.ledger = ledger
         self.pending: list[int] = []
         self.visible = self._moves_seen = self._sorted = 0
         self._given: list[int] = []
@@ -67,7 +68,7 @@ class Feed:
     def known_rows(self, source: str, points: np.ndarray) -> Any:
         """For each point (n, D) in turn, the row that stands for it already, or None."""
         ledger, decimals = self.ledger, decimals_in_use(self.ledger)
-        is_free = source in ("design", "fallback", "twin", REPEAT)
+        is_free = source in ("design", "fallback", "twin", REPEAT) or isinstance(source, Exact)
         known = ledger.unit[: self.visible]
         twins = novelty.pending_twins(
             ledger.space.to_unit(points), known, [] if is_free else self.pending
@@ -82,8 +83,8 @@ class Feed:
                 row = ledger.find(rounded(x, decimals))
             yield twins.get(i) if row is None else row
 
-    def enter(self, x: np.ndarray, source: str, row: int | None) -> int:
-        row = self.ledger.add(Entry(x, str(source))) if row is None else row
+    def enter(self, x: np.ndarray, source: str, row: int | None, allowed: bool) -> int:
+        row = self.ledger.add(Entry(x, str(source), allowed=allowed)) if row is None else row
         self.visible = max(self.visible, row + 1)
         return row
 

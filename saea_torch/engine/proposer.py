@@ -13,7 +13,7 @@ from saea_kernels import usage
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol import jobs, states
-from saea_torch.algorithms.protocol.algorithm import REPEAT, Algorithm, ForCoarse, Step
+from saea_torch.algorithms.protocol.algorithm import REPEAT, Algorithm, Exact, ForCoarse, Step
 from saea_torch.engine import novelty
 from saea_torch.engine.feed import Feed
 from saea_torch.formulation import repair
@@ -21,7 +21,7 @@ from saea_torch.formulation.problem import Statement
 from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.codec import on_the_host
-from saea_torch.storage.records import GIVEN, Moment, Settings, Snapshot
+from saea_torch.storage.records import GIVEN, SAMPLE, Moment, Settings, Snapshot
 
 _ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
 _SMALL_SPACE = 20_000  # points, which can be listed
@@ -221,7 +221,8 @@ class Proposer:
         given = sum(entry.source == GIVEN for entry in self._ledger.entries[: self._fine.visible])
         size = self._algorithm.design_size(archive.dim, archive.budget)
         missing = min(size, archive.budget + given) - len(archive)
-        if len(archive) >= size and 2 * archive.finished >= size and archive.usable.sum() >= 2:
+        is_ready = len(archive) >= size and 2 * archive.finished >= size
+        if self._algorithm.starts_at_once or (is_ready and archive.usable.sum() >= 2):
             self._unseen = set(self._fine.pending)
             return self._algorithm.start(archive, rng)
         before, count = self._fine.visible, missing if missing > 0 else archive.wanted
@@ -267,24 +268,40 @@ class Proposer:
 
     def _enter(self, source: str, unit: np.ndarray) -> tuple[Feed, list[int]]:
         """The row of each point. A point that is already there costs nothing."""
+        if isinstance(source, Exact):
+            return self._rows_for(source, self._fine, np.array(list(map(self._as_written, unit))))
         if unit.ndim != 2 or unit.shape[1] != self._archive.dim or np.isnan(unit).any():
             raise ValueError(
                 f"A method must propose numbers of shape (n, {self._archive.dim}), but the "
                 f"{source!r} step gave shape {unit.shape} with {np.isnan(unit).sum()} NaNs."
             )
-        feed, rows = self._feeds[isinstance(source, ForCoarse)], []
+        feed = self._feeds[isinstance(source, ForCoarse)]
         points = self.allowed_near(novelty.merged(unit, feed.ledger.unit[: feed.visible]))
         for other in (other.ledger for other in self._feeds if other is not feed):
             twins = [other.find(x) for x in points]  # both models get the very same numbers
             points = np.array(
                 [x if r is None else other.entries[r].x for x, r in zip(points, twins, strict=True)]
             )
+        return self._rows_for(source, feed, points)
+
+    def _as_written(self, x: np.ndarray) -> np.ndarray:
+        """As a program's files round the point (D,). An allowed one stays allowed."""
+        if (rounded := self._round_to_template) is None:
+            return x
+        if not self._statement.allows(x):
+            return rounded(x)
+        known = self._known_points() if self._region else x[None]
+        return repair.as_written(x, self._statement, rounded, known)
+
+    def _rows_for(self, source: str, feed: Feed, points: np.ndarray) -> tuple[Feed, list[int]]:
+        rows = []
         for x, row in zip(points, feed.known_rows(source, points), strict=True):
             if row is None or row > feed.visible:  # the replay has ended
                 self._replay.clear()
                 self._reveal(len(self._ledger))
                 feed.visible = len(feed.ledger)
-            rows.append(feed.enter(x, source, row))
+            allowed = source != SAMPLE or self._statement.allows(x)
+            rows.append(feed.enter(x, source, row, allowed))
         return feed, rows
 
     def _look(self) -> None:

@@ -26,7 +26,7 @@ def serve(line: Any, parent: int) -> None:
     signal.signal(signal.SIGTERM, _end_by)
     watch_parent(parent)
     with suppress(AttributeError):  # so that a worker that is killed has printed its lines
-        sys.stdout.reconoutput(line_buffering=True)  # type: ignore[union-attr]
+        sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     objective = None
     with suppress(EOFError, OSError):
         while (message := line.recv()) is not None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.space import Space
-from saea_torch.storage.records import GIVEN, TOLD, Entry, Outcome, Standing
+from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Outcome, Standing
 
 RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
 _REACH = 3  # ranges beyond the bounds; a point further out says nothing about the box
@@ -82,7 +82,7 @@ class Ledger:
         return np.flatnonzero(self.allowed & ~np.isnan(self.y).any(1))
 
     def add(self, entry: Entry) -> int:
-        """A point that is not evaluated yet. One that is not allowed is never handed out."""
+        """A point that is not evaluated yet. Unless it is allowed or a sample, it stays so."""
         row = len(self)
         if row == len(self._y):
             for name in ("_unit", "_y", "_flags", "_keys"):
@@ -90,7 +90,8 @@ class Ledger:
         self._y[row] = np.nan
         self.entries.append(entry)
         self._place(row)
-        (self.unfinished if entry.allowed else self._ruled_out)[row] = None
+        is_wanted = entry.allowed or entry.source == SAMPLE
+        (self.unfinished if is_wanted else self._ruled_out)[row] = None
         return row
 
     def move(self, row: int, x: np.ndarray, allowed: bool) -> None:

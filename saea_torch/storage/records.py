@@ -28,6 +28,7 @@ RECHECK = "recheck"  # of the best point, evaluated again since the function was
 NOISE_CHECK = "noise check"  # of a point that is evaluated again, since the values look noisy
 CONFIRMATION = "confirmation"  # of the fresh draws that end a noisy run
 PROBE = "probe"  # of a point that tests whether the simulator works at all
+SAMPLE = "sample"  # of a design as it may be built, which need not be an allowed one
 
 WITHDRAWN = "Withdrawn."
 _MISSING = "The objective returned"

@@ -27,6 +27,10 @@ class ForCoarse(str):
     """A label that sends its points to the coarse model. Their rows are in `Archive.coarse`."""
 
 
+class Exact(str):
+    """A label whose points are in the user's units. They are not moved into what is allowed."""
+
+
 class Algorithm(ABC, Generic[State]):
     """A method's settings, as a frozen dataclass. It proposes points in the unit cube.
 
@@ -38,6 +42,7 @@ class Algorithm(ABC, Generic[State]):
     several_objectives: ClassVar[bool] = False
     computes_by_jobs: ClassVar[bool] = False  # if so, its archive stays on the host; see `jobs`
     takes_a_coarse_model: Any = False
+    starts_at_once: ClassVar[bool] = False  # if so, it makes its own initial design
     idle_steps: ClassVar[int] = 1  # in a row without a new point, after which the driver picks one
 
     def __new__(cls, *args: Any, **options: Any) -> Self:

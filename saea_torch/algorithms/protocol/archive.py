@@ -20,6 +20,7 @@ from saea_torch.formulation.composite import Composite
 from saea_torch.formulation.lattice import Lattice
 from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.rules import Rules
+from saea_torch.results.ledger import Ledger
 from saea_torch.search.local import nearest
 from saea_torch.surrogates import RBF
 
@@ -64,6 +65,7 @@ class Archive:
     coarse_cost = 0.0
     _paired: "Archive | None" = None  # the same, also if it is no longer used
     simulates_constraints = False  # if not, every point is feasible
+    ledger: Ledger  # whose first rows these are, in the user's units
     lattice: Lattice | None = None  # if there are discrete variables
     wanted = 1  # the points that the caller could start on right now
 
