@@ -195,8 +195,8 @@ def goal_from(data: Data, space: Space, functions: Data | None = None) -> Goal:
         outputs = tuple(map(_output_from, stored))
     else:  # up to format 4, outputs without names were counted
         outputs = numbered_outputs(
-            [k in data.get("maximised", ()) for k in range(data["objectives"])],
-            data["constraints"],
+            [k in data.get("maximised", ()) for k in range(data.get("objectives", 1))],
+            data.get("constraints", 0),
             data.get("equalities", 0),
             None if data.get("scales_tolerance") else data.get("tolerance"),
             data.get("residuals", 0),
