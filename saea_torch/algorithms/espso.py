@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from saea_kernels.types import Swarm
+from saea_kernels.reference import pick
+from saea_kernels.types import CONSTRICTION, Swarm
 from saea_torch._random import Random
 from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
@@ -18,7 +19,9 @@ from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import fills_a_gpu, fitted_to_all, guides
 from saea_torch.surrogates import Surrogate
 
-_SPEED_PER_EXTENT = 0.55  # without this, the swarm stays wide long after its best points have met
+# Equation 4, χ = 2k / |2 - φ - √(φ² - 4φ)|, with the paper's k = 0.729. The usual χ has k = 1.
+_CONSTRICTION = 0.729 * CONSTRICTION
+_POLISH_ITERATIONS = 25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,32 +58,54 @@ class ESPSO(SwarmAlgorithm):
         return self.local_models and fills_a_gpu(self.population, dim)
 
     def generation(self, state: Particles, runs: Runs, rng: Random) -> Steps[Particles]:
-        own = runs.points(state.best)
-        extent = (own.amax(1, keepdim=True) - own.amin(1, keepdim=True)).mean(2, keepdim=True)
-        limit = (_SPEED_PER_EXTENT * extent).clamp_max(self.speed_limit)
         if self.global_model or self.prescreening:
             data = runs.training_in_order(GLOBAL_POINTS)
             model = (fitter(self.global_surrogate) or fitted_to_all)(data.x, data.y)
-        if self.global_model:
+        if self.global_model:  # equation 8
             yield "global model", self._global_minimum(model, data, rng)
-        if self.local_models:
+        own = runs.points(state.best)
+        if self.local_models:  # equation 9
             inner = Swarm(iterations=self.swarm_iterations, per_particle=True)
             fit = fitter(self.local_surrogate)
             own = guides(own, runs.values(state.best), runs.training(), inner, rng, fit)
+        # The paper's leader forgets a good global minimum after one generation. Ours does not.
         leader = runs.points(runs.best())
-        x, velocity = fly(state.x, state.velocity, own, leader, limit, rng, per_particle=True)
-        if not self.prescreening:
+        x, velocity = fly(  # equation 7
+            state.x,
+            state.velocity,
+            own,
+            leader,
+            self.speed_limit,
+            rng,
+            per_particle=True,
+            constriction=_CONSTRICTION,
+        )
+        if self.prescreening:
+            best = yield from self._evaluate_promising(x, model, state, runs)
+        else:
             rows = yield "particle", x
-            return Particles(x, velocity, state.after(rows, runs))
-        gains, movers = (runs.values(state.best) - model(x)).sort(descending=True, stable=True)
-        counts = (gains > 0).sum(1).clamp_min(x.shape[1] // 5)
-        rows = yield "particle", x.take_along_dim(movers.unsqueeze(2), 1), counts
-        has_moved = torch.ones_like(movers).cumsum(1) <= counts.unsqueeze(1)
-        return Particles(x, velocity, state.remember(movers.where(has_moved, -1), rows, runs))
+            best = state.after(rows, runs)
+        return Particles(x, velocity, best)
 
     def _global_minimum(self, model: Surrogate, data: Training, rng: Random) -> Tensor:
-        """A swarm alone stays far from the minimum in many variables, so a descent follows it."""
-        box, seeds = enclosing(data.x), rng.seeds(len(data.x))
+        """The paper's swarm ends far from the minimum in many variables, so a descent follows."""
+        box = enclosing(data.x)
+        seeds = rng.seeds(len(data.x))
         start = swarm(model, *box, iterations=self.global_iterations, per_particle=True, seed=seeds)
-        found = descend(model, *box, start=start.x, starts=1, iterations=25, seed=seeds)
+        found = descend(
+            model, *box, start=start.x, starts=1, iterations=_POLISH_ITERATIONS, seed=seeds
+        )
         return found.x.unsqueeze(1)
+
+    def _evaluate_promising(
+        self, x: Tensor, model: Surrogate, state: Particles, runs: Runs
+    ) -> Steps[Tensor]:
+        """Equation 11: those predicted to beat their best point. Gives each one's best row.
+
+        The paper has no least count, and can spend hundreds of generations on one evaluation each.
+        """
+        gains, owners = (runs.values(state.best) - model(x)).sort(descending=True, stable=True)
+        counts = (gains > 0).sum(1).clamp_min(x.shape[1] // 5)
+        rows = yield "particle", pick(x, owners), counts
+        is_evaluated = torch.ones_like(owners).cumsum(1) <= counts.unsqueeze(1)
+        return state.remember(owners.where(is_evaluated, -1), rows, runs)

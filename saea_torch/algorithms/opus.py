@@ -35,7 +35,7 @@ class OPUS(SwarmAlgorithm):
         return False  # one model at a time
 
     def generation(self, state: Particles, runs: Runs, rng: Random) -> Steps[Particles]:
-        x, velocity, own = (
+        x, velocity, own = (  # (r, p, trials, d)
             t.unsqueeze(2).expand(-1, -1, self.trials, -1)
             for t in (state.x, state.velocity, runs.points(state.best))
         )
@@ -44,9 +44,11 @@ class OPUS(SwarmAlgorithm):
         predicted = RBF().fit(*runs.training(GLOBAL_POINTS))(moves[0].flatten(1, 2))
         chosen = predicted.view(x.shape[:3]).argmin(2)[..., None, None]
         x, velocity = (t.take_along_dim(chosen, 2)[:, :, 0] for t in moves)
-        best = state.after((yield "particle", x), runs)
+        rows = yield "particle", x
+        best = state.after(rows, runs)
 
-        model, leader = RBF().fit(*runs.training(GLOBAL_POINTS)), runs.points(runs.best())[:, 0]
+        model = RBF().fit(*runs.training(GLOBAL_POINTS))
+        leader = runs.points(runs.best())[:, 0]
         box = around(leader, _LOCAL_RADIUS)
         found = descend(model, *box, start=leader, seed=rng.seeds(len(runs)))
         yield "local model", found.x.unsqueeze(1)

@@ -21,9 +21,10 @@ class Particles(NamedTuple):
 
     def remember(self, owners: Tensor, rows: Tensor, runs: Runs) -> Tensor:
         """Each particle's best row, once particle owners[r, i] has visited rows[r, i]."""
-        everyone = torch.arange(self.x.shape[1], device=rows.device, dtype=torch.int64).unsqueeze(1)
+        particles = torch.arange(self.x.shape[1], device=rows.device, dtype=torch.int64)
+        is_owner = owners.unsqueeze(1) == particles.unsqueeze(1)  # (r, p, m)
         own = self.best.unsqueeze(2)
-        visited = torch.cat([own, rows.unsqueeze(1).where(owners.unsqueeze(1) == everyone, own)], 2)
+        visited = torch.cat([own, rows.unsqueeze(1).where(is_owner, own)], 2)
         values = runs.values(visited.flatten(1)).view_as(visited)
         return visited.gather(2, values.argmin(2, keepdim=True))[..., 0]
 
@@ -47,7 +48,8 @@ class SwarmAlgorithm(Batched[Particles]):
         return self.population
 
     def first_state(self, runs: Runs, rng: Random) -> Particles:
-        x = runs.points(best := runs.best(self.population))
+        best = runs.best(self.population)
+        x = runs.points(best)
         spread = latin_hypercubes(len(runs), x.shape[1], runs.dim, rng)
         return Particles(x, self.speed_limit * (2 * spread - 1), best)
 

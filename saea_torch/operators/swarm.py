@@ -11,15 +11,18 @@ def fly(
     velocity: Tensor,
     own: Tensor,
     leader: Tensor,
-    limit: Tensor | float,
+    limit: float,
     rng: Random,
+    *,
     per_particle: bool,
+    constriction: float = CONSTRICTION,
 ) -> tuple[Tensor, Tensor]:
     """New positions and velocities (..., p, d), by Clerc and Kennedy's constriction rule.
 
-    A pull has one random number for each particle, or else one for each of its variables.
+    v = χ (v + c r₁ (own - x) + c r₂ (leader - x)), within ±limit. r₁ and r₂ are drawn once for
+    each particle, or else once for each of its variables.
     """
-    first, second = rng.uniform(2, *x.shape[:-1], 1 if per_particle else x.shape[-1])
-    pull = first * (own - x) + second * (leader - x)
-    velocity = (CONSTRICTION * (velocity + ACCELERATION * pull)).clamp_min(-limit).clamp_max(limit)
+    r1, r2 = rng.uniform(2, *x.shape[:-1], 1 if per_particle else x.shape[-1])
+    pull = r1 * (own - x) + r2 * (leader - x)
+    velocity = (constriction * (velocity + ACCELERATION * pull)).clamp(-limit, limit)
     return (x + velocity).clamp(0, 1), velocity
