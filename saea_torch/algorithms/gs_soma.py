@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from saea_kernels.reference import pick
 from saea_torch._random import Random
 from saea_torch.algorithms.memetic import Generation, Memetic
 from saea_torch.algorithms.protocol.archive import Archive
@@ -30,7 +31,9 @@ class GSSOMA(Memetic, Batched[Generation]):
     """
 
     def bytes_for_a_run(self, dim: int) -> int:
-        return 8 * _COPIES * self.population * self._neighbours(dim) * dim * bool(self.surrogates)
+        if not self.surrogates:
+            return 0
+        return 8 * _COPIES * self.population * self._neighbours(dim) * dim
 
     def first_state(self, runs: Runs, rng: Random) -> Generation:
         return Generation(runs.best(self.population))
@@ -49,8 +52,9 @@ class GSSOMA(Memetic, Batched[Generation]):
         return Generation(runs.fittest(self.population, parents, children), state.number + 1)
 
     def _breed(self, x: Tensor, rng: Random) -> Tensor:
-        (count, size, dim), pairs = x.shape, (x.shape[1] + 1) // 2
-        parents = x.take_along_dim(rank_selection(size, (count, 2 * pairs, 1), rng), 1)
+        count, size, dim = x.shape
+        pairs = (size + 1) // 2
+        parents = pick(x, rank_selection(size, (count, 2 * pairs), rng))
         is_crossed = rng.uniform(count, pairs, 1) < self.crossover
         swaps = is_crossed & (rng.uniform(count, pairs, dim) < 0.5)
         children = uniform_crossover(parents, swaps)[:, :size]

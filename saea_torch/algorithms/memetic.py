@@ -53,13 +53,16 @@ class Memetic(Algorithm[Generation]):
         return fills_a_gpu(self.population * len(self.surrogates), dim)
 
     def _mutation_chance(self, dim: int) -> float:
+        """The paper has no cap, and so mutates ever more genes of a child as d grows."""
         return min(self.mutation, 1 / dim)
 
     def _is_warm(self, state: Generation, budget: int) -> bool:
+        """Whether the generations without surrogates are over."""
         plain_generations = min(self.warm_up, budget // (4 * self.population))
         return bool(self.surrogates) and state.number >= plain_generations
 
     def _neighbours(self, dim: int) -> int:
+        """The paper's d more than the terms of a full quadratic, with a cap."""
         return min(dim + (dim + 1) * (dim + 2) // 2, self.max_neighbours)
 
     def _refine(self, rows: Tensor, weights: Tensor, runs: Runs, rng: Random) -> Steps[Tensor]:
@@ -83,15 +86,24 @@ class Memetic(Algorithm[Generation]):
         best = rows.repeat(len(models), 1, 1)
         radius = ((x.amax(1) - x.amin(1)) / 2).repeat(len(models), 1, 1)
         for _ in range(self.local_steps):
-            centres, trials, predicted = points(best), [], []
-            for model, centre, reach in zip(models, centres, radius, strict=True):  # one or two
-                box, seeds = around(centre, reach), rng.seeds(len(centre))
-                found = descend(model, *box, start=centre, starts=1, iterations=20, seed=seeds)
-                moved = ((found.x - centre).abs() > _LEAST_STEP * reach).any(1, keepdim=True)
-                trials.append(found.x.where(moved, centre).view(*rows.shape, -1))  # which is free
-                predicted.append(model(centre.unsqueeze(1))[:, 0] - found.value)
-            tried = torch.stack((yield "local model", torch.cat(trials, 1)).chunk(len(models), 1))
+            centres = points(best)  # (s, r p, d)
+            searches = zip(models, centres, radius, strict=True)  # one or two
+            trials, predicted = zip(*(_step(*search, rng) for search in searches), strict=True)
+            tried = yield "local model", torch.cat([t.view(*rows.shape, -1) for t in trials], 1)
+            tried = torch.stack(tried.chunk(len(models), 1))
             actual = weighted(runs.y, best) - weighted(runs.y, tried)
             radius = next_radius(radius, points(tried) - centres, actual, torch.stack(predicted))
             best = tried.where(actual.view_as(best) > 0, best)
         return best
+
+
+def _step(model: Surrogate, centre: Tensor, radius: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+    """The minimum (b, d) of each model in its trust region, and the gain (b,) that it predicts.
+
+    The paper has SQP. A search that hardly moves gives its centre, which costs no evaluation.
+    """
+    box = around(centre, radius)
+    found = descend(model, *box, start=centre, starts=1, iterations=20, seed=rng.seeds(len(centre)))
+    has_moved = ((found.x - centre).abs() > _LEAST_STEP * radius).any(1, keepdim=True)
+    gain = model(centre.unsqueeze(1))[:, 0] - found.value
+    return found.x.where(has_moved, centre), gain

@@ -2,10 +2,10 @@
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from saea_kernels.radial import squared_distances
+from saea_kernels.reference import pick
 from saea_torch._random import Random
 
 _LLOYD_STEPS = 5
@@ -13,6 +13,8 @@ _LARGEST_SUBSET = 20
 
 
 def latin_hypercube(count: int, dim: int, rng: Random) -> Tensor:
+    from scipy.stats import qmc  # slow to import, and a resumed run has no need of it
+
     return rng.tensor(qmc.LatinHypercube(dim, rng=rng.numpy).random(count))
 
 
@@ -45,12 +47,14 @@ def across_clusters(x: Tensor, count: int, clusters: int, rng: Random) -> Tensor
     The k-means steps are written in torch, so that x stays on its device.
     """
     shuffled = rng.numpy.permuted(np.indices(x.shape[:2])[1], axis=1)
-    x = x.take_along_dim(rng.tensor(shuffled[..., None], torch.int64), 1)
-    means, squares = x[:, :clusters], x.square().sum(2)
+    x = pick(x, rng.tensor(shuffled, torch.int64))
+    squares = x.square().sum(2)
+    means = x[:, :clusters]
     labels = rng.tensor(np.arange(means.shape[1])[:, None], torch.int64)
     for _ in range(_LLOYD_STEPS):
         nearest = squared_distances(means, x, squares).min(1, keepdim=True).indices
-        sizes = (member := (nearest == labels).to(x.dtype)).sum(2, keepdim=True)
-        means = torch.where(sizes > 0, member @ x / sizes, means)
-    turn = (member.cumsum(2) * member).sum(1)  # each point's place within its cluster
-    return x.take_along_dim(turn.argsort(stable=True)[:, :count, None], 1)
+        is_member = (nearest == labels).to(x.dtype)  # (r, clusters, n)
+        sizes = is_member.sum(2, keepdim=True)
+        means = torch.where(sizes > 0, is_member @ x / sizes, means)
+    turn = (is_member.cumsum(2) * is_member).sum(1)  # each point's place within its cluster
+    return pick(x, turn.argsort(stable=True)[:, :count])

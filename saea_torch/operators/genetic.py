@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_kernels.reference import three_others
 from saea_torch._random import Random
 
 
@@ -29,16 +28,26 @@ def uniform_mutation(x: Tensor, chance: Tensor | float, rng: Random) -> Tensor:
 def differential_trials(
     x: Tensor, scale: float, crossover: float, rng: Random, base: Tensor | None = None
 ) -> Tensor:
-    """A DE/rand/1/bin trial for each row of x (..., p, d), or DE/best/1/bin from a `base`."""
-    (*rows, dim), draw = x.shape, rng.numpy
-    choices = draw.integers(rows[-1] - np.arange(1, 4), size=(*rows, 3))
-    others = torch.cat(three_others(rng.tensor(choices, torch.int64)), -1)
-    crossed = draw.random(x.shape) < crossover
-    crossed |= draw.integers(dim, size=(*rows, 1)) == np.arange(dim)
-    a, b, c = x.take_along_dim(others.unsqueeze(-1), -2).chunk(3, -2)
+    """A DE/rand/1/bin trial for each row of x (..., p, d), or DE/best/1/bin from a `base`.
+
+    A variable that leaves the unit cube is redrawn.
+    """
+    *rows, dim = x.shape
+    donors = rng.tensor(_three_others(rows, rng), torch.int64).unsqueeze(-1)
+    a, b, c = x.gather(-2, donors.expand(*donors.shape[:-1], dim)).chunk(3, -2)
     mutant = (a if base is None else base).add(b - c, alpha=scale)
     mutant = mutant.where(mutant == mutant.clamp(0, 1), rng.uniform(*x.shape))
-    return mutant.where(rng.tensor(crossed, torch.bool), x)
+    is_crossed = rng.numpy.random(x.shape) < crossover
+    is_crossed |= rng.numpy.integers(dim, size=(*rows, 1)) == np.arange(dim)  # at least one
+    return mutant.where(rng.tensor(is_crossed, torch.bool), x)
+
+
+def _three_others(shape: list[int], rng: Random) -> np.ndarray:
+    """For populations of shape (..., p), the rows (..., 3p) that follow each in a random ring."""
+    ring = rng.numpy.random(shape).argsort()
+    places = ring.argsort()
+    following = np.concatenate([places + 1, places + 2, places + 3], -1) % shape[-1]
+    return np.take_along_axis(ring, following, -1)
 
 
 def simulated_binary_crossover(parents: Tensor, chance: float, index: float, rng: Random) -> Tensor:

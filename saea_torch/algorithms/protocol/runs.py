@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from saea_kernels.reference import pick
 from saea_torch._device import as_float64
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Algorithm, State, Step
@@ -55,7 +56,7 @@ class Runs(ABC):
 
     def points(self, rows: Tensor) -> Tensor:
         """(r, m) -> (r, m, d)."""
-        return self.x.take_along_dim(rows.unsqueeze(2), 1)
+        return pick(self.x, rows)
 
     def values(self, rows: Tensor) -> Tensor:
         """(r, m) -> (r, m)."""
@@ -69,8 +70,8 @@ class Runs(ABC):
         """The best `size` of the rows in `groups`. A row that is there twice ranks last."""
         rows = torch.cat(groups, 1)
         ordered, places = rows.sort(stable=True)
-        repeated = (ordered.diff(prepend=ordered[:, :1] - 1) == 0).gather(1, places.argsort())
-        values = self.values(rows).masked_fill(repeated, torch.inf)
+        is_repeat = ordered.diff(prepend=ordered[:, :1] - 1) == 0
+        values = self.values(rows).masked_fill(is_repeat.gather(1, places.argsort()), torch.inf)
         return rows.gather(1, values.argsort(stable=True)[:, :size])
 
     @abstractmethod
@@ -83,14 +84,19 @@ class Runs(ABC):
 
 
 class OneRun(Runs):
+    """An `Archive`, as a batch of one."""
+
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
         self.look()
 
     def look(self) -> None:
+        """Catch up with the archive."""
         archive = self._archive
-        self.x, self.y, self.counts = archive.x[None], archive.y[None], np.array([len(archive)])
-        self.budget, self.wanted = archive.budget, archive.wanted
+        self.x, self.y = archive.x[None], archive.y[None]
+        self.counts = np.array([len(archive)])
+        self.budget = archive.budget
+        self.wanted = archive.wanted
 
     def best(self, count: int = 1) -> Tensor:
         return self._archive.best(count)[None]
@@ -103,7 +109,8 @@ class OneRun(Runs):
                 label, points, *count = checked(steps.send(rows), self)  # type: ignore[arg-type]
             except StopIteration as end:
                 return end.value
-            rows = yield label, points[0, : int(count[0])] if count else points[0]
+            wanted = points[0, : int(count[0])] if count else points[0]
+            rows = yield label, wanted
             if len(rows) < points.shape[1]:
                 rows = torch.nn.functional.pad(rows, (0, points.shape[1] - len(rows)))
             rows = rows[None]
@@ -134,7 +141,8 @@ class Some:
     """The runs that take a step, from a mask (r,) on the host."""
 
     def __init__(self, chosen: np.ndarray, rng: Random) -> None:
-        self._chosen, self._rng = chosen, rng
+        self._chosen = chosen
+        self._rng = rng
         self._which = None if chosen.all() else rng.tensor(np.flatnonzero(chosen), torch.int64)
 
     def of(self, each: Any) -> Any:
