@@ -20,7 +20,8 @@ from saea_torch.search.local import fills_a_gpu
 from saea_torch.surrogates import RBF, Surrogate
 
 _SCREENING_POINTS = 300
-_PATIENCE = 10  # generations, or d / 10 if that is more: a search in many variables starts slowly
+_MOST_LOCAL_POINTS = 60
+_PATIENCE = 10  # generations without a better prediction, which end the inner DE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +37,8 @@ class DESO(Batched[Stateless]):
         strategy: "both", "screening" (the best DE trial on an RBF) or "local" (the minimum of an
             RBF of the best points).
         search: The local strategy's inner search: "de", "pso" or "jade".
-        greedy: Screen DE/best/1 trials. The paper prints DE/rand/1, which converges more slowly.
-        local_points: Of the local RBF; by default 25 + d. The paper stops at 60.
+        greedy: Screen DE/best/1 trials, in place of the paper's DE/rand/1.
+        local_points: Of the local RBF; by default 25 + d, and at most 60.
         local_surrogate: In place of the local RBF: a `Surrogate`, or a name as for `GSSOMA`.
         global_surrogate: In place of the RBF that screens.
     """
@@ -48,7 +49,7 @@ class DESO(Batched[Stateless]):
     crossover: float = 0.9
     strategy: str = "both"
     search: str = "de"
-    greedy: bool = True
+    greedy: bool = False
     local_points: int | None = None
     local_surrogate: Swapped = None
     global_surrogate: Swapped = None
@@ -76,28 +77,33 @@ class DESO(Batched[Stateless]):
         return Stateless()
 
     def generation(self, state: Stateless, runs: Runs, rng: Random) -> Steps[Stateless]:
-        screens = np.full(len(runs), self.strategy == "screening")
         if self.strategy == "both":
             screens = rng.numpy.random(len(runs)) < 0.5
-        if screens.any():
+        else:
+            screens = np.full(len(runs), self.strategy == "screening")
+        if screens.any():  # Algorithm 1, lines 7 to 11
             some = Some(screens, rng)
             parents = some.of(runs.points(runs.best(self.population)))
             data = some.of(runs.training(_SCREENING_POINTS))
             yield "screening", *some.wanting(self._best_trial(parents, data, rng))
-        if not screens.all():
+        if not screens.all():  # lines 13 to 16
             some = Some(~screens, rng)
-            data = some.of(runs.training(self.local_points or 25 + runs.dim))
+            count = self.local_points or min(25 + runs.dim, _MOST_LOCAL_POINTS)
+            data = some.of(runs.training(count))
             yield "local model", *some.wanting(self._local_minimum(data, rng))
         return state
 
     def _best_trial(self, parents: Tensor, data: Training, rng: Random) -> Tensor:
         base = parents[:, :1] if self.greedy else None
         trials = differential_trials(parents, self.scale, self.crossover, rng, base)
-        return fittest(trials, _model(self.global_surrogate, data)(trials))[:, 0]
+        model = _model(self.global_surrogate, data)
+        return fittest(trials, model(trials))[:, 0]
 
     def _local_minimum(self, data: Training, rng: Random) -> Tensor:
-        (count, _, dim), model = data.x.shape, _model(self.local_surrogate, data)
-        box, seed = enclosing(data.x), rng.seeds(count)
+        count, _, dim = data.x.shape
+        model = _model(self.local_surrogate, data)
+        box = enclosing(data.x)
+        seed = rng.seeds(count)
         iterations = (1000 + 100 * dim) // self.population
         if self.search != "de":
             search = swarm if self.search == "pso" else jade
@@ -109,13 +115,16 @@ class DESO(Batched[Stateless]):
             iterations=iterations,
             scale=self.scale,
             crossover=self.crossover,
-            patience=max(_PATIENCE, dim // 10),
+            patience=_PATIENCE,
             seed=seed,
         ).x
 
 
 def _model(swapped: Swapped, data: Training) -> Surrogate:
-    """exp(-(0.8326 r / s)²) plus a constant, as the authors run it; the printed kernel fails."""
+    """c + Σ λ exp(-(0.8326 r / s)²), as MATLAB's `newrbe` fits it in the authors' program.
+
+    The printed exp(-r² / s) does not converge, and neither does Σ λ = 0 in many variables.
+    """
     if swapped is not None:
         return fitted_copy(swapped, data.x, data.y)
-    return RBF("gaussian", degree=0, width=1 / 0.8326).fit(*data)
+    return RBF("gaussian", degree=0, width=1 / 0.8326, free_constant=True).fit(*data)
