@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from saea_kernels.reference import fittest
+from saea_kernels.reference import fittest, pick
 from saea_kernels.threads import all_threads
 from saea_kernels.types import Swarm
 from saea_torch._device import in_chunks, moved_together
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS, Archive
-from saea_torch.algorithms.protocol.runs import Batched, OneRun, Runs, Steps
+from saea_torch.algorithms.protocol.runs import Batched, OneRun, Runs, Steps, Training
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy, fitter
 from saea_torch.operators.genetic import rank_selection, uniform_crossover, uniform_mutation
 from saea_torch.search import descend
@@ -25,7 +25,12 @@ from saea_torch.surrogates import RBF, Kriging
 from saea_torch.surrogates.improvement import log_expected_improvement
 from saea_torch.surrogates.solve import scratch_bytes
 
-_REMEMBERED = 3000  # the best points, among which local models seek theirs; so long runs stay quick
+# Three limits that the paper lacks. They keep the cost of a generation from growing with the run.
+_LOCAL_POOL = 3000  # the best points, among which local models seek their neighbours
+_KRIGING_POINTS = 500  # the best points, which Kriging is fitted to; or 10 d, if that is more
+_THETA_POINTS = 200  # with n points, θ is sought in a share (this / n)² of the generations
+
+_DESCENT_ITERATIONS = 15
 
 
 class GSGAState(NamedTuple):
@@ -91,73 +96,82 @@ class GSGA(Batched[GSGAState]):
         return state._replace(rows=OneRun(archive).fittest(self.population, state.rows, rows[None]))
 
     def generation(self, state: GSGAState, runs: Runs, rng: Random) -> Steps[GSGAState]:
-        rows, theta = runs.fittest(self.population, state.rows), state.theta
+        rows = runs.fittest(self.population, state.rows)
         if self.local_search:
-            best = yield from self._refine(rows[:, :1], runs, rng)  # Algorithm 2
+            best = yield from self._refine(rows[:, :1], runs, rng)
             rows = torch.cat([best, rows[:, 1:]], 1)
         parents = runs.points(rows)
-        if self.guided_crossover:  # Algorithm 3
+        if self.guided_crossover:  # equation 8
             inner = Swarm(iterations=self.swarm_iterations or max(50, 2 * runs.dim // 5))
+            data = runs.training(_LOCAL_POOL)
             fit = fitter(self.local_surrogate)
-            parents = guides(
-                parents, runs.values(rows), runs.training(_REMEMBERED), inner, rng, fit
-            )
+            parents = guides(parents, runs.values(rows), data, inner, rng, fit)
         children = self._breed(parents, rng)
-        if self.prescreening:
-            children, theta = self._prescreen(children, theta, runs)  # Algorithm 4
+        theta = state.theta
+        if self.prescreening:  # Algorithm 4
+            promise, theta = self._promise(children, theta, runs, rng)
+            count = min(max(self.evaluated, runs.wanted), children.shape[1])
+            children = pick(children, promise.topk(count).indices)
         born = yield "offspring", children
         survivors = rows[:, : max(1, rows.shape[1] - born.shape[1])]
         return GSGAState(torch.cat([survivors, born], 1), theta)
 
     def _refine(self, row: Tensor, runs: Runs, rng: Random) -> Steps[Tensor]:
-        """One small model at a time would leave a GPU idle, so a single run's is on the host."""
+        """Algorithm 2: a trust-region search from each run's row (r, 1). Gives where it ends."""
         fit = fitter(self.local_surrogate)
-        where = "cpu" if len(runs) == 1 and fit is None else row.device
-        gain, last = runs.y.new_zeros(len(runs), 1), None
+        # One small model at a time would leave a GPU idle, so a single run's is on the host.
+        device = "cpu" if len(runs) == 1 and fit is None else row.device
+        gain = runs.y.new_zeros(len(runs), 1)
+        last_step = None
         for _ in range(self.local_steps):
-            centre, data = runs.points(row), runs.training(_REMEMBERED)
-            near = nearest(centre, data.x, neighbourhood_size(runs.dim), data.mask)
-            x, y = data.x.take_along_dim(near.mT, 1), data.y.gather(1, near[:, 0])
-            x, y, centre, gain = moved_together(where, x, y, centre[:, 0], gain)
-            if last is None:  # half the way from the worst neighbour to the best
+            centre = runs.points(row)
+            data = runs.training(_LOCAL_POOL)
+            near = nearest(centre, data.x, neighbourhood_size(runs.dim), data.mask)[:, 0]
+            x, y = pick(data.x, near), data.y.gather(1, near)
+            x, y, centre, gain = moved_together(device, x, y, centre[:, 0], gain)
+            if last_step is None:  # half the way from the worst neighbour to the best
                 radius = (fittest(x, -y) - fittest(x, y)).norm(dim=2) / 2
             else:
-                step, promise = last
-                radius = next_radius(radius, step, gain[:, 0], promise)
-            model, box = (fit or RBF().fit)(x, y), around(centre, radius)
-            seeds = torch.as_tensor(rng.numpy.integers(2**31, size=len(runs)), device=where)
-            found = descend(model, *box, start=centre, iterations=15, seed=seeds)
-            last = found.x - centre, model(centre.unsqueeze(1))[:, 0] - found.value
+                step, predicted_gain = last_step
+                radius = next_radius(radius, step, gain[:, 0], predicted_gain)
+
+            model = (fit or RBF().fit)(x, y)
+            box = around(centre, radius)
+            seeds = torch.as_tensor(rng.numpy.integers(2**31, size=len(runs)), device=device)
+            # The paper has SQP, from the same ten starts.
+            found = descend(model, *box, start=centre, iterations=_DESCENT_ITERATIONS, seed=seeds)
+            last_step = found.x - centre, model(centre.unsqueeze(1))[:, 0] - found.value
+
             trial = yield "trust region", found.x.unsqueeze(1)
             gain = runs.values(row) - runs.values(trial)
             row = trial.where(gain > 0, row)
         return row
 
     def _breed(self, parents: Tensor, rng: Random) -> Tensor:
+        """Algorithm 3, from line 5. Its lines 19 to 23 are garbled; ours cross two guides."""
         count, size, dim = parents.shape
         pairs = max(1, round(self.crossover * size) // 2)
-        chosen = parents.take_along_dim(rank_selection(size, (count, 2 * pairs, 1), rng), 1)
+        chosen = pick(parents, rank_selection(size, (count, 2 * pairs), rng))
         children = uniform_crossover(chosen, rng.uniform(count, pairs, dim) > self.crossover)
         mutants = rng.integers(2 * pairs, count, round(self.mutation * size), 1)
         chance = children.new_zeros(count, 2 * pairs, 1).scatter_(1, mutants, self.mutation)
         return uniform_mutation(children, chance, rng)
 
-    def _prescreen(self, children: Tensor, theta: Tensor, runs: Runs) -> tuple[Tensor, Tensor]:
-        x, y, mask = runs.training(GLOBAL_POINTS)
+    def _promise(
+        self, children: Tensor, theta: Tensor, runs: Runs, rng: Random
+    ) -> tuple[Tensor, Tensor]:
+        """A score (r, m) of each child, higher better, and Kriging's next θ."""
         if self.acquisition is not None:  # only in a single run
+            x, y, _ = runs.training(GLOBAL_POINTS)
             with all_threads():
                 with torch.enable_grad():  # to fit its model
                     acquisition = self.acquisition(x[0], -y.mT)
-                promise = acquisition(children.transpose(0, 1))[None]
-        elif self.global_surrogate is not None:
-            promise = _promise_of(fitted_copy(self.global_surrogate, x, y), children, y[:, :1])
-        else:
-            masks = () if mask is None else (mask,)
-            last = theta if len(theta) else y[:, :0]
-            size = 4 * scratch_bytes(x)
-            promise, theta = in_chunks(_promise, children, last, x, y, *masks, bytes_each=size)
-        count = min(max(self.evaluated, runs.wanted), children.shape[1])
-        return children.take_along_dim(promise.topk(count).indices.unsqueeze(2), 1), theta
+                return acquisition(children.transpose(0, 1))[None], theta
+        if self.global_surrogate is not None:
+            x, y, _ = runs.training(GLOBAL_POINTS)
+            return _promise_of(fitted_copy(self.global_surrogate, x, y), children, y[:, :1]), theta
+        count = min(max(_KRIGING_POINTS, 10 * runs.dim), GLOBAL_POINTS)
+        return _promise_by_kriging(children, theta, runs.training(count), rng)
 
 
 def _promise_of(model: Any, children: Tensor, best: Tensor) -> Tensor:
@@ -167,9 +181,27 @@ def _promise_of(model: Any, children: Tensor, best: Tensor) -> Tensor:
     return log_expected_improvement(normal.mean, normal.variance, best)
 
 
-def _promise(
-    children: Tensor, theta: Tensor, x: Tensor, y: Tensor, *mask: Tensor
+def _promise_by_kriging(
+    children: Tensor, theta: Tensor, data: Training, rng: Random
 ) -> tuple[Tensor, Tensor]:
-    """Log expected improvement. θ drifts slowly, so it is sought only beside the last one."""
-    model = (Kriging.beside(theta) if theta.numel() else Kriging()).fit(x, y, *mask)
-    return model.log_expected_improvement(children, y[:, :1]), model.theta
+    """Log expected improvement, since the paper's plain form underflows, and the next θ.
+
+    The paper seeks θ afresh by DIRECT. It drifts slowly, so we seek it only beside the last one.
+    """
+    is_first = len(theta) == 0
+    seeks_theta = rng.numpy.random() < (_THETA_POINTS / data.y.shape[1]) ** 2
+
+    def of_chunk(
+        children: Tensor, theta: Tensor, x: Tensor, y: Tensor, *mask: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if is_first:
+            model = Kriging()
+        else:
+            model = Kriging.beside(theta) if seeks_theta else Kriging.at(theta)
+        model.fit(x, y, *mask)
+        return model.log_expected_improvement(children, y[:, :1]), model.theta
+
+    tensors = [tensor for tensor in data if tensor is not None]
+    bytes_each = 4 * scratch_bytes(data.x)
+    promise, theta = in_chunks(of_chunk, children, theta, *tensors, bytes_each=bytes_each)
+    return promise, theta
