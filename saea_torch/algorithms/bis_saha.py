@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from saea_kernels.reference import fittest
+from saea_kernels.reference import fittest, pick
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Stateless
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
@@ -70,15 +70,16 @@ class BiSSAHA(Batched[Stateless]):
         data = runs.training_in_order(GLOBAL_POINTS)
         model = _cubic(self.global_surrogate, data)
         yield "global models", self._most_uncertain(model, data, rng)
-        if (is_second := self._in_second_stage(runs)).any():
+        is_second = self._in_second_stage(runs)
+        if is_second.any():
+            # The paper fits the cubic RBF again, with the one new point.
             if self.local_surrogate is not self.global_surrogate:
                 model = _cubic(self.local_surrogate, data)
             minima = self._local_minimum(model, runs, rng).unsqueeze(1)
-            yield (
-                "local model",
-                minima,
-                *([] if is_second.all() else [rng.tensor(is_second).long()]),
-            )
+            if is_second.all():
+                yield "local model", minima
+            else:
+                yield "local model", minima, rng.tensor(is_second).long()
         return state
 
     def _in_second_stage(self, runs: Runs) -> np.ndarray:
@@ -90,23 +91,25 @@ class BiSSAHA(Batched[Stateless]):
         return np.full(len(runs), self.stages == "second")
 
     def _most_uncertain(self, cubic: Surrogate, data: Training, rng: Random) -> Tensor:
-        """Where the two models differ most, in a swarm that minimised the larger of them."""
+        """Where the two models differ most (equation 8), in a swarm that minimised the larger."""
         smooth = fitted_to_all(data.x, data.y, "inverse-multiquadric")
-        start = across_clusters(data.x, self.population, 10 if data.x.shape[2] >= 10 else 5, rng)
+        clusters = 10 if data.x.shape[2] >= 10 else 5
+        start = across_clusters(data.x, self.population, clusters, rng)  # Algorithm 1
         x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(len(start)))
         return fittest(x, -(cubic(x) - smooth(x)).abs())
 
     def _local_minimum(self, cubic: Surrogate, runs: Runs, rng: Random) -> Tensor:
+        """In the box around the d / 2 points nearest to the best one, and at least 5."""
         x, _, mask = runs.training(GLOBAL_POINTS)
         near = nearest(x[:, :1], x, max(5, runs.dim // 2), mask)
         return differential_evolution(
             cubic,
-            *enclosing(x.take_along_dim(near.mT, 1)),
+            *enclosing(pick(x, near[:, 0])),
             size=self.local_population,
             iterations=150,
             scale=0.8,
             crossover=0.8,
-            patience=20,
+            patience=20,  # as in the authors' program
             seed=rng.seeds(len(runs)),
         ).x
 

@@ -67,7 +67,7 @@ def test_gsga_on_the_other_shifted_classics(name, ceiling):
         GSGA(prescreening=False),
         DESO(strategy="screening"),
         DESO(strategy="local"),
-        DESO(greedy=False),
+        DESO(greedy=True),
         DESO(search="pso"),
         DESO(search="jade"),
         BiSSAHA(stages="first"),

@@ -30,7 +30,8 @@ class Task(NamedTuple):
 
 def typical_task(models: int, dim: int) -> Task:
     """An archive of 1000 points that closes in on the minimum of a shifted Ackley function."""
-    problem, rng = problems.get("ackley", dim, shift=0), np.random.default_rng(0)
+    problem = problems.get("ackley", dim, shift=0)
+    rng = np.random.default_rng(0)
     low, width = problem.bounds[:, 0], np.ptp(problem.bounds, axis=1)
     spread = np.geomspace(0.3, 0.02, max(1000, models))[:, None]
     x = rng.normal((problem.solution - low) / width, spread).clip(0, 1)
@@ -41,18 +42,16 @@ def batched(task: Task, device: torch.device) -> np.ndarray:
     """The predicted value (b,) of each minimum. Bringing it to the host waits for the device."""
     population, x, y = (torch.as_tensor(a, device=device, dtype=torch.float64) for a in task[:3])
     seeds = torch.arange(len(population), device=device, dtype=torch.int64) * 2**22
-    return (
-        neighbourhood_minima(population[None], x[None], y[None], task.swarm, seeds)
-        .value[0]
-        .cpu()
-        .numpy()
-    )
+    minima = neighbourhood_minima(population[None], x[None], y[None], task.swarm, seeds)
+    return minima.value[0].cpu().numpy()
 
 
 def looped(task: Task, fit: Fit, first: int = 0, stride: int = 1) -> np.ndarray:
     """The same, one model after another, for every `stride`th individual."""
     radii = neighbourhood_radius(torch.from_numpy(task.population)).numpy()[first::stride]
-    centres, rng, values = task.population[first::stride], np.random.default_rng(first), []
+    centres = task.population[first::stride]
+    rng = np.random.default_rng(first)
+    values = []
     nearest = cdist(centres, task.x).argsort(1)[:, : neighbourhood_size(task.x.shape[1])]
     for centre, radius, rows in zip(centres, radii, nearest, strict=True):
         low, high = (centre - radius).clip(min=0), (centre + radius).clip(max=1)
@@ -66,7 +65,9 @@ def scipy_rbf(x: np.ndarray, y: np.ndarray) -> Model:
 
 
 def numpy_rbf(x: np.ndarray, y: np.ndarray) -> Model:
-    norms, twice = (x**2).sum(1), -2 * x.T
+    """A cubic RBF with a linear tail, tuned by hand."""
+    norms = (x**2).sum(1)
+    twice = -2 * x.T
 
     def cubed_distances(points: np.ndarray) -> np.ndarray:
         squares = points @ twice
@@ -86,7 +87,8 @@ def _swarm(
     model: Model, low: np.ndarray, high: np.ndarray, swarm: Swarm, rng: np.random.Generator
 ) -> float:
     x = rng.uniform(low, high, (swarm.size, len(low)))
-    velocity, best_x, best_y = np.zeros_like(x), x.copy(), model(x)
+    velocity = np.zeros_like(x)
+    best_x, best_y = x.copy(), model(x)
     for _ in range(swarm.iterations):
         own, social = rng.random((2, len(x), 1 if swarm.per_particle else len(low)))
         pull = own * (best_x - x) + social * (best_x[best_y.argmin()] - x)

@@ -22,13 +22,13 @@ def timed_methods(
 ) -> Iterator[tuple[str, str, Callable[[], dict[str, Any]]]]:
     """Each method, its device, and a call that gives the seconds and the best value of each seed.
 
-    A front has no such value.
+    With several objectives, that value is None.
     """
     for method in METHODS:
         for device in devices:
             yield method, str(device), partial(_timed, method, device, dim, evals, repeats)
-    bowl = _problem("deso", dim)
-    plain = partial(deso, bowl, bowl.bounds)
+    problem = _problem("deso", dim)
+    plain = partial(deso, problem, problem.bounds)
     yield "deso", "cpu, plain NumPy", partial(_repeated, plain, evals, repeats)
 
 

@@ -71,10 +71,11 @@ def _going_on(part: str, faults: list[str]) -> Iterator[None]:
 
 
 def _machine(device: torch.device) -> dict[str, str]:
-    versions, processor = [f"Python {platform.python_version()}"], platform.processor()
+    versions = [f"Python {platform.python_version()}"]
     for name in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions.append(f"{name} {metadata.version(name)}")
+    processor = platform.processor()
     with suppress(OSError, IndexError):
         processor = Path("/proc/cpuinfo").read_text().split("model name\t: ")[1].splitlines()[0]
     gpu = "No GPU is in use."
@@ -88,7 +89,8 @@ def _machine(device: torch.device) -> dict[str, str]:
 
 def _print_check(device: torch.device) -> str:
     """Gives the faults, if there are any."""
-    label, wrong = f"{device}, {saea_kernels.backend(device)}", []
+    label = f"{device}, {saea_kernels.backend(device)}"
+    wrong = []
     for name, fault in checks.faults(device):
         verdict = f"is **WRONG**: {fault}" if fault else "agrees with the reference"
         print(f"- {label}: `{name}` {verdict}.", flush=True)
@@ -104,7 +106,8 @@ def _print_local_steps(devices: list[torch.device], models: Sequence[int], dim: 
     warm_up = typical_task(2 * torch.get_num_threads() + 2, dim)
     on_all_cores(warm_up, numpy_rbf)
     for count in models:
-        task, every = typical_task(count, dim), max(1, count // _LOOPED_MODELS)
+        task = typical_task(count, dim)
+        every = max(1, count // _LOOPED_MODELS)
         timings = [fastest(partial(batched, task, device)) for device in devices]
         timings += [fastest(partial(on_all_cores, task, fit, every), 1) for fit in _LOOPS.values()]
         cells = (

@@ -4,7 +4,7 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -28,7 +28,8 @@ def fastest(work: Callable[[], Any], repeats: int = 3) -> Timing:
     """The best of several calls. `work` must wait for its device."""
     timings = []
     for _ in range(repeats):
-        start, result = time.perf_counter(), work()
+        start = time.perf_counter()
+        result = work()
         timings.append(time.perf_counter() - start)
     return Timing(min(timings), result)
 
@@ -56,23 +57,25 @@ def whole_run(
     dim: int, evals: int, device: torch.device, method: Any = "gsga"
 ) -> tuple[Any, list[Task]]:
     """A run on a shifted Ackley function, and the local steps that it took."""
-    problem, steps = problems.get("ackley", dim, shift=0), []
+    problem = problems.get("ackley", dim, shift=0)
+    run = partial(minimize, problem, None, method, device=device, progress=False)
+    steps = []
 
     def recording(population: Any, values: Any, data: Any, swarm: Any, *rest: Any) -> Any:
-        steps.append((population[0], data.x[0], data.y[0], swarm))
+        steps.append(((population[0], data.x[0], data.y[0]), swarm))
         return guides(population, values, data, swarm, *rest)
 
-    minimize(problem, None, method, max_evals=min(evals, 400), device=device, progress=False)
+    run(max_evals=min(evals, 400))  # loads the kernels
     with (
         mock.patch.object(gsga, "guides", recording),
         mock.patch.object(espso, "guides", recording),
     ):
-        result = minimize(
-            problem, None, method, max_evals=evals, seed=0, device=device, progress=False
-        )
-    return result, [
-        Task(p.cpu().numpy(), x.cpu().numpy(), y.cpu().numpy(), n) for p, x, y, n in steps
+        result = run(max_evals=evals, seed=0)
+    tasks = [
+        Task(population.cpu().numpy(), x.cpu().numpy(), y.cpu().numpy(), swarm)
+        for (population, x, y), swarm in steps
     ]
+    return result, tasks
 
 
 def loop_time(steps: list[Task], fit: Fit, every: int) -> float:
