@@ -8,13 +8,13 @@ from saea_torch._random import Random
 
 
 def test_cpso_matches_its_paper():
-    """Cai et al. 2019, Table 2, F13: 15.0, with a deviation of 5.4 over 25 runs.
+    """Cai et al. 2019, Table 2, F9: 11.0, with a deviation of 1.7 over 25 runs.
 
-    The usual constriction factor gives about 8, and a random number for each variable about 4.
+    The usual constriction factor gives about 8, and a random number for each variable about 7.
     """
-    problem = st.problems.get("griewank", 20)
+    problem = st.problems.get("ackley", 20)
     results = st.minimize_many(problem, method="cpso", runs=25, max_evals=2000, seed=0)
-    assert 11 < np.mean([result.fun for result in results]) < 19
+    assert abs(np.mean([result.fun for result in results]) - 11.0) < 1.7
 
 
 def test_deso_matches_its_paper_in_100_variables():
