@@ -1,4 +1,4 @@
-"""Which runs the reproduction study makes."""
+"""Which runs the reproduction makes."""
 
 import csv
 from collections.abc import Iterable, Iterator
@@ -10,21 +10,24 @@ import numpy as np
 import saea_torch as st
 from benchmarks.common import study
 from saea_torch.algorithms import DE, DESO, GSGA, GSMOMA
-from saea_torch.study.trials import Trial
+from saea_torch.study.trials import Record, Trial
 
 RESULTS = Path(__file__).with_name("results.jsonl")
-SHIFT, FIRST_SEED = 1, 2000  # no tuning has used these seeds
-SHIFTED_METHODS = ("gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
+FIRST_SEED = 3000  # no tuning has used the seeds from here on
+SHIFT = 1
+METHODS = ("gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma")
 CLASSICS = ("ellipsoid", "rosenbrock", "ackley", "griewank")
 FRONT_BUDGETS = {"mf1": 8000, "mf2": 8000, "mf3": 16000, "mf4": 16000, "mf5": 30000, "mf6": 20000}
 
-# Each list is in the order that its paper reports, best first.
+# Pairs of methods, in the order that a paper reports: the better one first.
 ORDERINGS = (
     ("gsga", "gsga without local search"),
     ("gsga", "gsga without guided crossover"),
     ("gsga", "gsga without prescreening"),
     ("gsga", "ga"),
-    ("pespso", "espso", "spso", "cpso"),
+    ("pespso", "espso"),
+    ("espso", "spso"),
+    ("spso", "cpso"),
     ("deso", "deso, screening alone"),
     ("deso", "deso, local alone"),
 )
@@ -59,78 +62,93 @@ VARIANTS = {
 
 
 class Cell(NamedTuple):
+    """The runs behind one figure."""
+
     method: str
     problem: str
     dim: int
     evals: int
     seeds: int
+    first_seed: int = FIRST_SEED
 
     def build(self) -> st.problems.Problem:
         name = self.problem.removeprefix("shifted ")
         shift = None if name == self.problem else SHIFT
         return st.problems.get(name, self.dim, shift=shift).penalised()
 
+    @property
+    def budget(self) -> int:
+        """PESPSO does not look at its budget, so its short runs are the starts of its long ones."""
+        is_shared = self.method == "pespso" and not self.problem.startswith("shifted ")
+        return 2000 if is_shared else self.evals
 
-def published() -> list[dict[str, str]]:
-    """The papers' results on problems that can be rebuilt exactly."""
+    @property
+    def is_batched(self) -> bool:
+        """Whether its seeds are quicker as one batch, which shares the Python between them.
+
+        A single run of the others extends one large Cholesky factor from step to step.
+        """
+        if self.method == "bis-saha":
+            return self.evals <= 330
+        return self.method.startswith(("deso", "gs-soma"))
+
+
+class Published(NamedTuple):
+    """A paper's result, on a problem that can be rebuilt exactly."""
+
+    cell: Cell
+    statistic: str  # "mean" or "median"
+    value: float
+    spread: float
+    source: str
+
+
+def published() -> Iterator[Published]:
     with Path(__file__).with_name("published.csv").open() as file:
-        return list(csv.DictReader(file))
+        for row in csv.DictReader(file):
+            dim = int(row["dim"])
+            cell = Cell(
+                row["method"], row["problem"], dim, int(row["evals"]), 5 if dim <= 50 else 3
+            )
+            value, spread = float(row["value"]), float(row["spread"])
+            yield Published(cell, row["statistic"], value, spread, row["source"])
 
 
-def cell_of(row: dict[str, str]) -> Cell:
-    dim, evals = int(row["dim"]), int(row["evals"])
-    seeds = 5 if dim <= 50 else 3
-    return Cell(row["method"], row["problem"], dim, evals, seeds)
+def shifted_cell(method: str, problem: str) -> Cell:
+    return Cell(method, f"shifted {problem}", 50, 1000, 3)
 
 
-def run_for(cell: Cell) -> Cell:
-    """PESPSO does not look at its budget, so a short run is the start of the long one."""
-    return (
-        cell._replace(evals=2000) if cell.method == "pespso" and " " not in cell.problem else cell
-    )
+def ordering_cell(method: str, problem: str) -> Cell:
+    return Cell(method, problem, 30, 1000, 3)
 
 
-def shifted_cells() -> Iterator[Cell]:
-    for method in SHIFTED_METHODS:
-        for name in CLASSICS:
-            yield Cell(method, f"shifted {name}", 50, 1000, 5)
+def front_cells(problem: str) -> list[Cell]:
+    """Of GS-MOMA, our NSGA-II and pymoo's."""
+    gs_moma = "gs-moma, 20 plain generations" if problem in ("mf3", "mf4") else "gs-moma"
+    dim, evals = st.problems.get(problem).dim, FRONT_BUDGETS[problem]
+    methods = gs_moma, "nsga2", "pymoo nsga2"
+    return [Cell(method, problem, dim, evals, 3, first_seed=2000) for method in methods]
 
 
-def ordering_cells() -> Iterator[Cell]:
-    for method in dict.fromkeys(method for ordering in ORDERINGS for method in ordering):
-        for name in ORDERING_PROBLEMS:
-            yield Cell(method, name, 30, 1000, 5)
+APPLICATIONS = (
+    Cell("deso, airfoil settings", "airfoil", 11, 500, 5),
+    Cell("de, airfoil settings", "airfoil", 11, 500, 5),
+    Cell("bis-saha", "g07", 10, 330, 20),
+)
 
 
-def application_cells() -> Iterator[Cell]:
-    yield Cell("deso, airfoil settings", "airfoil", 11, 500, 5)
-    yield Cell("de, airfoil settings", "airfoil", 11, 500, 5)
-    yield Cell("bis-saha", "g07", 10, 330, 20)
+def records(cells: Iterable[Cell]) -> dict[Cell, list[Record]]:
+    """The runs of each cell. Those that are not stored yet are made."""
+    trials = {cell: _trials(cell) for cell in cells}
+    found = {}
+    for together in (False, True):
+        chosen = [trial for cell in trials if cell.is_batched == together for trial in trials[cell]]
+        runs = study.records(chosen, RESULTS, study.best_at(1000), together=together)
+        found |= {trial.key: run for trial, run in zip(chosen, runs, strict=True)}
+    return {cell: [found[trial.key] for trial in trials[cell]] for cell in trials}
 
 
-def front_cells() -> Iterator[Cell]:
-    for name, evals in FRONT_BUDGETS.items():
-        dim = st.problems.get(name).dim
-        gs_moma = "gs-moma, 20 plain generations" if name in ("mf3", "mf4") else "gs-moma"
-        for method in (gs_moma, "nsga2", "pymoo nsga2"):
-            yield Cell(method, name, dim, evals, 3)
-
-
-def records(cells: Iterable[Cell]) -> dict[tuple[Any, ...], dict[str, Any]]:
-    """The runs of these cells, by their keys. Seed by seed, so that a partial study is even."""
-    built = [(cell, cell.build()) for cell in dict.fromkeys(map(run_for, cells))]
-    trials = [
-        Trial(
-            c.method,
-            VARIANTS.get(c.method, c.method),
-            c.problem,
-            problem,
-            c.evals,
-            FIRST_SEED + seed,
-        )
-        for seed in range(max(cell.seeds for cell, _ in built))
-        for c, problem in built
-        if seed < c.seeds
-    ]
-    runs = study.records(trials, RESULTS, study.best_at(1000))
-    return {trial.key: run for trial, run in zip(trials, runs, strict=True)}
+def _trials(cell: Cell) -> list[Trial]:
+    method, problem = VARIANTS.get(cell.method, cell.method), cell.build()
+    seeds = range(cell.first_seed, cell.first_seed + cell.seeds)
+    return [Trial(cell.method, method, cell.problem, problem, cell.budget, seed) for seed in seeds]
