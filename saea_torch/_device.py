@@ -21,8 +21,8 @@ def resolve(device: str | torch.device, wants_a_gpu: bool = True) -> torch.devic
     Without Triton a search is thousands of launches in place of one, so the CPU is quicker.
     """
     if device == "auto":
-        device = any_gpu() if wants_a_gpu and _has_gpu_kernels() else "cpu"
-        device = device if device == "cpu" or cuda.works(torch.device(device)) else "cpu"
+        has_a_gpu = wants_a_gpu and _has_gpu_kernels() and any_gpu() == "cuda"
+        device = "cuda" if has_a_gpu and cuda.works(torch.device("cuda")) else "cpu"
     device = parsed(device)
     if fault := _fault(device):
         cause = "is full" if "out of memory" in fault else "cannot compute in float64"
@@ -39,6 +39,7 @@ def as_float64(values: Any, device: torch.device | None = None) -> Tensor:
 
 
 def any_gpu() -> str:
+    """The name of a GPU that can compute, with or without Triton, or else of the CPU."""
     return "cuda" if torch.cuda.is_available() and not _fault(torch.device("cuda")) else "cpu"
 
 

@@ -16,7 +16,7 @@ from saea_torch.storage.records import CONFIRMATION
 from saea_torch.surrogates.denoising import denoised
 
 _POINTS = 250  # of the regression; more see through more noise, but cost n³
-_FEW_VALUES = 0.7  # distinct ones for each point, below which they have a grain
+_FEW_VALUES = 0.7  # distinct ones for each point, below which they count as discrete
 _FEWEST_DRAWS = 3  # that give a usable deviation
 
 
@@ -35,14 +35,15 @@ def is_exact(ledger: Ledger, among: list[int] | None = None) -> bool:
     groups = [ledger.y[rows] for rows in ledger.repeats(among)]
     repeats = sum(len(y) - 1 for y in groups)
     agree = repeats >= _FEWEST_DRAWS and all((y == y[0]).all() for y in groups)
-    return agree and not _grain(ledger, among)
+    return agree and not _resolution(ledger, among)
 
 
-def _grain(ledger: Ledger, among: list[int] | None = None) -> float:
+def _resolution(ledger: Ledger, among: list[int] | None = None) -> float:
     """The step between values, if they are counts or shares that can be equal by chance."""
     rows = ledger.candidates()
     rows = rows if among is None else np.intersect1d(rows, among).astype(int)
-    values, points = np.unique(ledger.y[rows, 0]), len(np.unique(ledger.unit[rows], axis=0))
+    values = np.unique(ledger.y[rows, 0])
+    points = len(np.unique(ledger.unit[rows], axis=0))
     if len(values) > _FEW_VALUES * points and (values % 1).any():
         return 0.0
     return float(np.diff(values).min()) if len(values) > 1 else 1.0
@@ -50,14 +51,15 @@ def _grain(ledger: Ledger, among: list[int] | None = None) -> float:
 
 def fails_its_draws(ledger: Ledger, draws: np.ndarray) -> bool:
     """Whether these draws of one point show that it violates a constraint."""
-    goal, g = ledger.goal, ledger.y[draws, 1:].clip(-1e100, 1e100)
-    doubt = 2 * g.std(0, ddof=1) / len(g) ** 0.5 if len(g) > 1 else np.inf
-    return bool((goal.violations(g.mean(0)) > doubt).any())
+    g = ledger.y[draws, 1:].clip(-1e100, 1e100)
+    margin = 2 * g.std(0, ddof=1) / len(g) ** 0.5 if len(g) > 1 else np.inf
+    return bool((ledger.goal.violations(g.mean(0)) > margin).any())
 
 
 def estimate(ledger: Ledger) -> Estimate:
     """The ledger must have a candidate."""
-    rows, grain = ledger.candidates(), _grain(ledger)
+    rows = ledger.candidates()
+    resolution = _resolution(ledger)
     fresh = np.array([ledger.entries[row].source == CONFIRMATION for row in rows])
     # A run that was extended has moved on from what it confirmed before.
     if fresh.any() and (rows > rows[fresh][-1]).sum() <= fresh.sum():
@@ -66,10 +68,10 @@ def estimate(ledger: Ledger) -> Estimate:
         mean = np.where((y == y[0]).all(0), y[0], y.mean(0))
         if (count := len(draws)) >= _FEWEST_DRAWS and not fails_its_draws(ledger, draws):
             widening = stdtrit(count - 1, ndtr(2)) / 2  # so that ±2 errors hold 95%
-            variance = y[:, 0].var(ddof=1) + grain**2 / count  # as if one draw had differed
+            variance = y[:, 0].var(ddof=1) + resolution**2 / count  # as if one draw had differed
             return Estimate(draws[0], mean, float(widening * (variance / count) ** 0.5))
     found = by_regression(ledger)
-    return found._replace(error=max(found.error, grain / len(rows) ** 0.5))
+    return found._replace(error=max(found.error, resolution / len(rows) ** 0.5))
 
 
 def by_regression(ledger: Ledger) -> Estimate:
@@ -80,11 +82,14 @@ def by_regression(ledger: Ledger) -> Estimate:
     leaders = np.lexsort([y[:, 0], violations])[: len(rows) // 10 + 1]
     middle = np.median(ledger.unit[rows[leaders]], 0)
     near = np.square(ledger.unit[rows] - middle).sum(1).argsort()[:_POINTS]
-    rows, (mean, deviation) = rows[near], smoothed(ledger.unit[rows[near]], y[near])
+    rows, y = rows[near], y[near]
+    mean, deviation = smoothed(ledger.unit[rows], y)
     exact = _exact_outputs(ledger)
-    mean, deviation = np.where(exact, y[near], mean), deviation * ~exact
-    cautious = mean + deviation * np.append(1, np.full(goal.constraints, 2))
-    cautious = np.where(np.arange(goal.outputs) < goal.outputs - goal.equalities, cautious, mean)
+    mean = np.where(exact, y, mean)
+    deviation = np.where(exact, 0, deviation)
+    # Upper confidence bounds: one deviation for the objective, and two for each inequality.
+    widths = np.repeat([1, 2, 0], [1, goal.constraints - goal.equalities, goal.equalities])
+    cautious = mean + widths * deviation
     is_sure = (goal.violations(cautious[:, 1:]) == 0).all(1).any()  # or else, probably feasible
     violations = goal.violations((cautious if is_sure else mean)[:, 1:]).sum(1)
     best = np.lexsort([cautious[:, 0], violations])[0]
@@ -100,7 +105,8 @@ def _exact_outputs(ledger: Ledger) -> np.ndarray:
 def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and deviations (n, k) of Gaussian processes, each with its likeliest settings."""
     if len(x) < 2 * _FEWEST_DRAWS:
-        return y, np.zeros_like(y) + np.ptp(y, axis=0) + np.abs(y[0]) * (len(x) == 1)
+        deviation = np.ptp(y, axis=0) if len(x) > 1 else np.abs(y[0])
+        return y, np.tile(deviation, (len(y), 1))
     with plain_torch(cpu := torch.device("cpu")):
-        mean, deviation = denoised(*(as_float64(array, cpu) for array in (x, y)))
-    return mean.numpy(), deviation.numpy()
+        means, deviations = denoised(*(as_float64(array, cpu) for array in (x, y)))
+    return means.numpy(), deviations.numpy()

@@ -11,21 +11,16 @@ from saea_torch.formulation.figures import sides
 from saea_torch.results.history import History
 from saea_torch.surrogates.taylor import fit_gradients
 
-_APART = (
-    1e-5,
-    1e-4,
-    1e-3,
-    1e-2,
-    0.05,
-)  # of the box: between nearer points, rounding outweighs slopes
+# In the unit cube, each in turn. Between nearer points, rounding outweighs the slopes.
+_SPACINGS = 1e-5, 1e-4, 1e-3, 1e-2, 0.05
 _STEADY = 0.1  # the change of a standard error, when the residuals are rounded otherwise
 _MOST_DIGITS = 9  # with more, rounding does not matter
 _POINTS_PER_VARIABLE, _POINTS = 6, 20
 _REMAINDERS = np.array([[1e-9], [1e-5], [1e-1]])  # of a quadratic, over distance⁶
 _ROUNDINGS = np.logspace(-12, 3, 6)  # the variance of rounding, on the same scale
-_FLAT = 1e-5  # of the steepest direction; the slopes are no more exact than this
-_ALIKE = 1e-3  # the angle within which the slopes of two equalities count as one
-_TANGLED = 0.9995  # correlation
+_RANK_TOLERANCE = 1e-5  # of the steepest direction; the slopes are no more exact than this
+_PARALLEL = 1e-3  # the angle within which the slopes of two equalities count as one
+_CONFOUNDED = 0.9995  # correlation
 
 
 class FitErrors(NamedTuple):
@@ -37,41 +32,48 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     space, goal, residuals = history._space(), history._goal, history.residuals
     assert goal is not None and residuals is not None
     moving = space.free & ~space.discrete & ~space.absent(best)
-    covariance = np.where(np.outer(*[moving | ~space.free] * 2), 0.0, np.nan)
+    is_continuous = moving | ~space.free
+    covariance = np.where(np.outer(is_continuous, is_continuous), 0.0, np.nan)
     covariance[np.ix_(moving, moving)] = np.nan
     x, best = space.filled(history.x), space.filled(best)
     usable = np.isfinite(history._to_learn_from(raw=True)[:, 0]) & (x == best)[:, ~moving].all(1)
     equalities = _equalities(history)
     usable &= np.isfinite(equalities).all(1)
-    centre, dim = space.to_unit(best[None])[0], int(moving.sum())
+    centre = space.to_unit(best[None])[0]
+    dim = int(moving.sum())
     steps = (space.around(space.to_unit(x[usable]), centre) - centre)[:, moving[space.free]]
     found = _steady_inverse(
         steps, residuals[usable], _last_digits(history)[usable], equalities[usable], history._ties
     )
     if found is None:
-        return FitErrors(
-            covariance, "There are too few evaluations to give standard errors." * bool(dim)
-        )
+        too_few = "There are too few evaluations to give standard errors."
+        return FitErrors(covariance, too_few if dim else "")
     inverse, is_unknown, rank, is_steady = found
-    is_weighted, spare = any(figure.sigma for figure in goal.figures), goal.residuals - rank
-    at_best = np.square(residuals[usable][np.linalg.norm(steps, axis=1).argmin()]).sum()
-    variance = 1.0 if is_weighted else at_best / spare if spare > 0 else np.inf
-    stretch = space.width[moving[space.free]] * np.where(space.logarithmic, best, 1)[moving]
+    sse = np.square(residuals[usable][np.linalg.norm(steps, axis=1).argmin()]).sum()
+    if any(figure.sigma for figure in goal.figures):
+        variance = 1.0  # the residuals are in units of their deviations already
+    else:
+        variance = sse / (goal.residuals - rank) if goal.residuals > rank else np.inf
+    to_user_units = space.width[moving[space.free]] * np.where(space.logarithmic, best, 1)[moving]
     with np.errstate(invalid="ignore"):
-        block = variance * inverse * np.outer(stretch, stretch)
+        block = variance * inverse * np.outer(to_user_units, to_user_units)
     block[is_unknown], block[:, is_unknown] = np.inf, np.inf
     covariance[np.ix_(moving, moving)] = block if is_steady else np.nan
 
-    names, sizes = np.array(space.names)[moving], np.sqrt(inverse.diagonal()) + 1e-300
-    is_tangled = is_unknown | ((np.abs(inverse) / np.outer(sizes, sizes) > _TANGLED).sum(1) > 1)
-    is_tangled = is_unknown if rank < dim else is_tangled
+    names = np.array(space.names)[moving]
+    is_confounded = is_unknown
+    if rank == dim:  # or else the equalities tie the variables together, as they should
+        deviations = np.sqrt(inverse.diagonal()) + 1e-300
+        correlations = np.abs(inverse) / np.outer(deviations, deviations)
+        is_confounded = is_unknown | ((correlations > _CONFOUNDED).sum(1) > 1)
     at_a_bound = ((best <= space.low) | (best >= space.high))[moving] & ~space.periodic[moving]
     faults = {
-        "The data cannot tell {} apart, or do not fix them: others fit as well.": is_tangled,
+        "The data cannot tell {} apart, or do not fix them: others fit as well.": is_confounded,
         "The fit has {} on a bound, where a standard error says little.": at_a_bound,
     }
     texts = [text.format(", ".join(names[which])) for text, which in faults.items() if which.any()]
-    texts += ["The outputs have too few digits to give standard errors."] * (not is_steady)
+    if not is_steady:
+        texts.append("The outputs have too few digits to give standard errors.")
     return FitErrors(covariance, " ".join(texts))
 
 
@@ -84,20 +86,22 @@ def _steady_inverse(
 ) -> tuple[np.ndarray, np.ndarray, int, bool] | None:
     """`_inverse` from the nearest points whose rounding does not matter, the count of free
     directions, and whether there are such points."""
-    found, rng = None, np.random.default_rng(0)
-    for apart in _APART:
-        rows = _neighbours(steps, _POINTS + _POINTS_PER_VARIABLE * steps.shape[1], apart)
+    found = None
+    rng = np.random.default_rng(0)
+    for spacing in _SPACINGS:
+        rows = _neighbours(steps, _POINTS + _POINTS_PER_VARIABLE * steps.shape[1], spacing)
         if (axes := _free_axes(steps[rows], ties)) is None:
             break
-        shakes = rng.uniform(-0.5, 0.5, (4, *last_digits[rows].shape)) * last_digits[rows]
+        roundings = rng.uniform(-0.5, 0.5, (4, *last_digits[rows].shape)) * last_digits[rows]
         along = steps[rows] @ axes
         tangents = _tangents(along, equalities[rows])
         axes = axes @ tangents
         if axes.shape[1] == 0:  # the equalities alone fix the answer
             return axes @ axes.T, np.zeros(len(axes), bool), 0, True
+        trials = [0, *roundings] if last_digits.any() else [0]
         (inverse, is_unknown), *others = (
-            _inverse(_slopes(along, residuals[rows] + shake, last_digits[rows]) @ tangents)
-            for shake in [0, *shakes[: 4 * last_digits.any()]]
+            _inverse(_jacobian(along, residuals[rows] + rounding, last_digits[rows]) @ tangents)
+            for rounding in trials
         )
         is_steady = all(
             np.allclose(o.diagonal(), inverse.diagonal(), 2 * _STEADY, 0) for o, _ in others
@@ -135,7 +139,7 @@ def _tangents(steps: np.ndarray, equalities: np.ndarray) -> np.ndarray:
     if not spans.any():
         return np.eye(steps.shape[1])
     scaled = equalities[:, spans > 0] / spans[spans > 0]
-    return linalg.null_space(_slopes(steps, scaled, np.zeros(1)), _ALIKE)
+    return linalg.null_space(_jacobian(steps, scaled, np.zeros(1)), _PARALLEL)
 
 
 def _last_digits(history: History) -> np.ndarray:
@@ -164,20 +168,23 @@ def _printed_steps(values: np.ndarray) -> np.ndarray:
     return np.max([0 * values, *fitting], 0)
 
 
-def _neighbours(steps: np.ndarray, count: int, apart: float) -> list[int]:
+def _neighbours(steps: np.ndarray, count: int, spacing: float) -> list[int]:
     """The nearest rows that lie apart from each other, from far to near."""
     kept: list[int] = []
     for row in np.linalg.norm(steps, axis=1).argsort():
-        if len(kept) < count and (np.linalg.norm(steps[kept] - steps[row], axis=1) > apart).all():
+        if len(kept) == count:
+            break
+        if (np.linalg.norm(steps[kept] - steps[row], axis=1) > spacing).all():
             kept.append(row)
     return kept[::-1]
 
 
-def _slopes(steps: np.ndarray, residuals: np.ndarray, last_digits: np.ndarray) -> np.ndarray:
+def _jacobian(steps: np.ndarray, residuals: np.ndarray, last_digits: np.ndarray) -> np.ndarray:
     """(m, d), of residuals that are turned so that m is at most their number of points."""
     if residuals.shape[1] > len(residuals):
         residuals = np.asarray(np.linalg.qr(residuals.T, mode="r")).T
-    unit = np.median(lengths := np.linalg.norm(steps, axis=1))
+    lengths = np.linalg.norm(steps, axis=1)
+    unit = np.median(lengths)
     floors = _ROUNDINGS if last_digits.any() else _ROUNDINGS[:1]
     noises = (_REMAINDERS * (lengths / unit) ** 6 + floors[:, None, None]).reshape(-1, len(steps))
     arrays = steps / unit, residuals, noises
@@ -191,6 +198,6 @@ def _inverse(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.linalg.norm(slopes, axis=0)
     sizes = sizes.clip(min=1e-3 * sizes.max() + 1e-150)
     spectrum, axes = np.linalg.eigh((slopes / sizes).T @ (slopes / sizes))
-    is_fixed = spectrum > _FLAT**2 * spectrum[-1]
+    is_fixed = spectrum > _RANK_TOLERANCE**2 * spectrum[-1]
     inverse = axes[:, is_fixed] / spectrum[is_fixed] @ axes[:, is_fixed].T
     return inverse / np.outer(sizes, sizes), (np.abs(axes[:, ~is_fixed]) > 0.01).any(1)

@@ -13,8 +13,10 @@ from saea_torch._device import plain_torch
 from saea_torch.results.ledger import Ledger
 from saea_torch.surrogates.process import BatchedGP, Prior, fit_hyperparameters
 
-_POINTS, _FEWEST = 400, 10  # the newest; more average out more noise, but cost n³
-_RETUNED, _STEPS = 1.3, 20  # the growth of the run after which they are tuned again, and how long
+_POINTS = 400  # the newest; more average out more noise, but cost n³
+_FEWEST = 10
+_GROWTH = 1.3  # of the run, after which the hyperparameters are fitted again
+_STEPS = 20
 _MOST_OUTPUTS = 24  # any further constraints stay as they were measured
 _CPU = torch.device("cpu")
 
@@ -30,20 +32,23 @@ class Smoothed:
     def with_errors(self) -> tuple[np.ndarray, np.ndarray]:
         """Both (rows, outputs). An inequality must hold as measured and as estimated."""
         ledger, goal = self._ledger, self._ledger.goal
-        y, errors = ledger.y.copy(), np.full_like(ledger.y, np.inf)
+        y = ledger.y.copy()
+        errors = np.full_like(y, np.inf)
         count = min(goal.outputs - goal.equalities, _MOST_OUTPUTS)
         rows = np.flatnonzero((np.abs(y[:, :count]) < 1e100).all(1) & ledger.informative)
         if len(rows) < _FEWEST:
             return y, errors
         data = np.hstack([ledger.unit[rows] - 0.5, y[rows, :count]])
-        tuning = int(_FEWEST * _RETUNED ** int(np.log(len(rows) / _FEWEST) / np.log(_RETUNED)))
+        refits = int(np.log(len(rows) / _FEWEST) / np.log(_GROWTH))
+        at_last_refit = data[: int(_FEWEST * _GROWTH**refits)]
         with plain_torch(_CPU):
-            logs = _tuned(data[:tuning][-_POINTS:].tobytes(), ledger.space.dim, count)
+            logs = _hyperparameters(at_last_refit[-_POINTS:].tobytes(), ledger.space.dim, count)
             x, targets, mask, mean, spread = _standardised(data[-_POINTS:], count)
             everywhere = torch.from_numpy(data[None, :, :-count])
             found = BatchedGP.fit(logs, x, targets, mask).predict(everywhere)
         estimates, variances = (t[..., 0].mT.numpy() for t in found)
-        y[rows, :count], errors[rows, :count] = mean + spread * estimates, spread * variances**0.5
+        y[rows, :count] = mean + spread * estimates
+        errors[rows, :count] = spread * variances**0.5
         y[:, goal.objectives :] = np.maximum(y, ledger.y)[:, goal.objectives :]
         return y, errors
 
@@ -58,7 +63,8 @@ def _standardised(
 
 
 @lru_cache(maxsize=2)
-def _tuned(data: bytes, dim: int, count: int) -> Tensor:
+def _hyperparameters(data: bytes, dim: int, count: int) -> Tensor:
+    """The data come as bytes, which can be the key of a cache."""
     x, y, mask, _, _ = _standardised(np.frombuffer(data).reshape(-1, dim + count), count)
     prior = Prior.usual(dim, x.new_ones(count), is_noisy=True)
     return fit_hyperparameters(x, y, mask, prior, _STEPS).logs

@@ -42,13 +42,13 @@ class Guarded:
     """
 
     def __init__(self, model: Callable[[Tensor], Tensor], box: Tensor) -> None:
-        self._model, self._box, self._takes_float64 = model, box, True
+        self._model, self._box = model, box
+        self._takes_float64 = True
 
     def __call__(self, x: Tensor) -> Tensor:
+        points = x if self._takes_float64 else x.to(self._box.dtype).to(self._box.device)
         try:
-            found = self._model(
-                x if self._takes_float64 else x.to(self._box.dtype).to(self._box.device)
-            )
+            found = self._model(points)
         except RuntimeError:
             if not self._takes_float64 or self._box.dtype == x.dtype:
                 raise

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from saea_kernels.random import bits, uniform
+from saea_kernels.random import UNIT, bits, uniform
 from saea_kernels.reference import fittest, pick, scatter, three_others
 from saea_torch.search.boxes import Minima
 from saea_torch.search.population import Model
@@ -25,16 +25,16 @@ def jade(
     variable = torch.arange(x.shape[-1], device=x.device, dtype=torch.int64)
     for step in range(iterations):
         choices = bits(~seed, step, size, 7)
-        normal, cauchy = ((choices[..., 5:].to(x.dtype) + 0.5) * 2.0**-24).split(1, -1)
-        rate = (mean_rate + 0.1 * math.sqrt(2) * (2 * normal - 1).erfinv()).clamp(0, 1)
-        scale = (mean_scale + 0.1 * (math.pi * (cauchy - 0.5)).tan()).abs().clamp_max(1)
+        # CR is normal and F is Cauchy, each by the inverse of its distribution function.
+        for_rate, for_scale = ((choices[..., 5:].to(x.dtype) + 0.5) * UNIT).split(1, -1)
+        rate = (mean_rate + 0.1 * math.sqrt(2) * (2 * for_rate - 1).erfinv()).clamp(0, 1)
+        scale = (mean_scale + 0.1 * (math.pi * (for_scale - 0.5)).tan()).abs().clamp_max(1)
         elite = y.argsort(1).gather(1, choices[..., 3] % math.ceil(_ELITE * size))
         plus, minus, _ = three_others(choices)
         mutant = x + scale * (pick(x, elite) - x + pick(x, plus) - pick(x, minus))
         mutant = mutant.where(mutant >= low, (x + low) / 2).where(mutant <= high, (x + high) / 2)
-        crossed = (uniform(seed, step + 1, x) < rate) | (
-            choices[..., 4:5] % len(variable) == variable
-        )
+        forced = choices[..., 4:5] % len(variable) == variable
+        crossed = (uniform(seed, step + 1, x) < rate) | forced
         trial = mutant.where(crossed, x)
         trial_y = model(trial)
         won = (trial_y < y).unsqueeze(-1)

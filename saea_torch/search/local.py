@@ -77,11 +77,13 @@ def neighbourhood_minima(
     fit: Fit = None,
 ) -> Minima:
     """The predicted minimum near each individual (r, p, d), from its run's 5d nearest points."""
-    (runs, size, dim), count = x.shape, neighbourhood_size(x.shape[2])
+    runs, size, dim = x.shape
+    count = neighbourhood_size(dim)
     boxes = [end.view(-1, dim) for end in around(population, neighbourhood_radius(population))]
     owners = torch.arange(len(seeds), device=x.device, dtype=torch.int64) // population.shape[1]
     count = count if fit is None else min(count, size)
-    if is_shared := size <= count and fit is None:  # all of a run's neighbourhoods are the same
+    is_shared = size <= count and fit is None  # all of a run's neighbourhoods are the same
+    if is_shared:
         shared, rows = RBF().fit(x, y), owners
     else:
         rows = nearest(population, x, count, mask).view(-1, count) + size * owners.unsqueeze(1)

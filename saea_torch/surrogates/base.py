@@ -24,9 +24,9 @@ class Fitted(nn.Module):
             raise RuntimeError(f"The state is of {form}, but this is {self._form()}.")
 
     def _declare(self, *names: str) -> None:
-        self._buffers.update(
-            dict.fromkeys(names, torch.empty(0, device="cpu", dtype=torch.float64))
-        )
+        """Buffers that are empty until a fit."""
+        empty = torch.empty(0, device="cpu", dtype=torch.float64)
+        self._buffers.update(dict.fromkeys(names, empty))
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._save_to_state_dict(state, prefix, *args)
@@ -38,16 +38,14 @@ class Fitted(nn.Module):
             self._take_form(bytes(saved.tolist()).decode())
         for name, old in self._buffers.items():
             if old is not None and (saved := state.get(prefix + name)) is not None:
-                self._buffers[name] = torch.empty_like(
-                    saved, device=old.device if old.numel() else None
-                )
+                device = old.device if old.numel() else saved.device
+                self._buffers[name] = torch.empty_like(saved, device=device)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         """A fit's weights nearly cancel, so they stay in float64. Predictions follow the query."""
-        if not type(self).__module__.startswith("saea_torch.") and not isinstance(
-            self, ScaledSurrogate
-        ):
+        is_ours = type(self).__module__.startswith("saea_torch.")
+        if not (is_ours or isinstance(self, ScaledSurrogate)):
             return super()._apply(fn, recurse)
         held = {
             name: t
@@ -65,10 +63,10 @@ class Surrogate(Fitted):
     """A batch of regression models. Subclass it, or match `fit` and `forward`, to add your own."""
 
     def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that predicts in its own way must not inherit its parent's gradient."""
         super().__init_subclass__(**options)
-        if {"forward", "_predict_scaled"} & vars(cls).keys() and "value_and_gradient" not in vars(
-            cls
-        ):
+        defined = vars(cls).keys()
+        if defined & {"forward", "_predict_scaled"} and "value_and_gradient" not in defined:
             cls.value_and_gradient = Surrogate.value_and_gradient  # type: ignore[method-assign]
 
     def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
@@ -111,7 +109,8 @@ class ScaledSurrogate(Surrogate):
 
     def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
         x, y, mask = training_data(x, y, mask, self._several_outputs)
-        batch, (count, dim) = x.shape[:-2], x.shape[-2:]
+        batch = x.shape[:-2]
+        count, dim = x.shape[-2:]
         columns = y.reshape(*batch, count, -1)
         share = (mask / mask.sum(-1, keepdim=True)).unsqueeze(-2)  # (..., 1, n), sums to 1
         x_mean, y_mean = share @ x, share @ columns
@@ -119,8 +118,8 @@ class ScaledSurrogate(Surrogate):
             raise ValueError("Each model needs at least one point, and finite x and y.")
         x = (x - x_mean).mul_(mask.unsqueeze(-1))
         columns = (columns - y_mean).mul_(mask.unsqueeze(-1))
-        x_scale, y_scale = self._input_scale(x, share), columns.abs().amax(-2, keepdim=True)
-        x_scale, y_scale = x_scale + (x_scale == 0), y_scale + (y_scale == 0)
+        x_scale = _one_for_zero(self._input_scale(x, share))
+        y_scale = _one_for_zero(columns.abs().amax(-2, keepdim=True))
         tensors = self._fit_scaled(
             x.div_(x_scale).reshape(-1, count, dim),
             (columns / y_scale).reshape(-1, *columns.shape[-2:]),
@@ -130,8 +129,9 @@ class ScaledSurrogate(Surrogate):
         for name, tensor in zip(self._fitted, tensors, strict=True):
             setattr(self, name, tensor.reshape(batch + tensor.shape[1:]))
         self.x_mean, self.x_scale = x_mean, x_scale
-        single = y.ndim == mask.ndim
-        self.y_mean, self.y_scale = (t.squeeze(-1) if single else t for t in (y_mean, y_scale))
+        if y.ndim == mask.ndim:
+            y_mean, y_scale = y_mean.squeeze(-1), y_scale.squeeze(-1)
+        self.y_mean, self.y_scale = y_mean, y_scale
         return self
 
     def forward(self, x: Any) -> Tensor:
@@ -178,17 +178,26 @@ class ScaledSurrogate(Surrogate):
     def _unscale(self, y: Tensor) -> Tensor:
         return torch.addcmul(self.y_mean, self.y_scale, self._as_columns(y))
 
+    @property
+    def _has_columns(self) -> bool:
+        """Whether the training values had a last dimension of outputs."""
+        return self.y_mean.ndim == self.x_mean.ndim
+
     def _as_columns(self, y: Tensor) -> Tensor:
         """(..., m, k), without the last dimension if the training values had none."""
-        return y if self.y_mean.ndim == self.x_mean.ndim else y.squeeze(-1)
+        return y if self._has_columns else y.squeeze(-1)
+
+
+def _one_for_zero(scale: Tensor) -> Tensor:
+    return scale + (scale == 0)
 
 
 def training_data(
     x: Any, y: Any, mask: Any, several_outputs: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Checked float64 tensors. The mask is 1 or 0, and the padding is zero."""
-    device = (x := as_float64(x).detach()).device
-    y = as_float64(y, device).detach()
+    x = as_float64(x).detach()
+    y = as_float64(y, x.device).detach()
     if x.ndim < 2 or x.numel() == 0:
         raise ValueError(f"Expected x of shape (..., n, d), none of them 0, got {tuple(x.shape)}.")
     rows = x.shape[:-1]
@@ -200,7 +209,7 @@ def training_data(
         )
     if mask is None:
         return x, y, x.new_ones(rows)
-    mask = torch.as_tensor(mask, device=device, dtype=torch.bool)
+    mask = torch.as_tensor(mask, device=x.device, dtype=torch.bool)
     if mask.shape != rows:
         raise ValueError(f"mask must have shape {tuple(rows)}, got {tuple(mask.shape)}.")
     y = y.where(mask if y.shape == rows else mask.unsqueeze(-1), 0.0)

@@ -33,8 +33,8 @@ class Ensemble(Surrogate):
         rows = held_out.to(x.dtype).topk(x.shape[-2] // stride).indices
         test_x, test_y = x.take_along_dim(rows.unsqueeze(-1), -2), y.gather(-1, rows)
         members = [fitted(member, x, y, (mask > 0) & ~held_out) for member in self.members]
-        misses = [member(test_x).detach() - test_y for member in members]
-        errors = (torch.stack(misses) * held_out.gather(-1, rows)).norm(dim=-1, keepdim=True)
+        residuals = torch.stack([member(test_x).detach() - test_y for member in members])
+        errors = (residuals * held_out.gather(-1, rows)).norm(dim=-1, keepdim=True)
         self.weights = (-2 * (errors + torch.finfo(x.dtype).tiny).log()).softmax(0)
         return self
 

@@ -48,7 +48,8 @@ class FromBoTorch(Surrogate):
         if isinstance(model, nn.Module) or not callable(model):
             raise TypeError("FromBoTorch takes a class such as SingleTaskGP, and not a model.")
         super().__init__()
-        self._build, self._train, self.steps = model, train, _checks.count("steps", steps, 0)
+        self._build, self._train = model, train
+        self.steps = _checks.count("steps", steps, 0)
         self._declare("x_mean", "x_scale", "y_mean", "y_scale", *_DATA)
 
     def extra_repr(self) -> str:
@@ -56,7 +57,8 @@ class FromBoTorch(Surrogate):
 
     def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
         x, y, used = training_data(x, y, mask)
-        self.counts, order = used.sum(-1), used.argsort(dim=-1, descending=True, stable=True)
+        self.counts = used.sum(-1)
+        order = used.argsort(dim=-1, descending=True, stable=True)
         x, y = x.take_along_dim(order.unsqueeze(-1), -2), y.gather(-1, order)
         used = used.gather(-1, order)
         low, high = x.where(used.unsqueeze(-1) > 0, x[..., :1, :]).aminmax(dim=-2, keepdim=True)
@@ -76,17 +78,20 @@ class FromBoTorch(Surrogate):
 
     def forward(self, x: Any) -> Tensor:
         """Predict at x (..., m, d)."""
-        mean = self._marginal(_mean, x := self._query(x))
+        x = self._query(x)
+        mean = self._marginal(_mean, x)
         return (self.y_mean + self.y_scale * mean).to(x.dtype)
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d), without the noise."""
-        deviation = self.y_scale * self._marginal(_variance, x := self._query(x)).sqrt()
+        x = self._query(x)
+        deviation = self.y_scale * self._marginal(_variance, x).sqrt()
         return Normal(self(x), deviation.to(x.dtype), validate_args=False)
 
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""
-        covariance = self._moment(_covariance, x := self._query(x))
+        x = self._query(x)
+        covariance = self._moment(_covariance, x)
         return self(x), (self.y_scale.square().unsqueeze(-1) * covariance).to(x.dtype)
 
     def _noise(self, x: Tensor) -> Tensor:

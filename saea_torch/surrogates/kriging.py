@@ -68,9 +68,8 @@ class Kriging(RadialSurrogate):
     def beside(cls, theta: Tensor) -> "Kriging":
         """One that tries only half, once and twice each model's θ (b,), within the usual range."""
         model = cls(grid=3, rounds=1)
-        model._ends = tuple(
-            (factor * theta.unsqueeze(1)).clamp(*THETA_RANGE) for factor in (0.5, 2)
-        )
+        theta = theta.unsqueeze(1)
+        model._ends = (theta / 2).clamp(*THETA_RANGE), (2 * theta).clamp(*THETA_RANGE)
         return model
 
     @classmethod
@@ -93,8 +92,8 @@ class Kriging(RadialSurrogate):
 
     def _mean_and_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, whitened, u = self._posterior(x)
-        share = (1 - whitened.square().sum(-2) + u.square().sum(-2)).clamp_min(1e-15)
-        return mean, self.variance * share * self.y_scale.square()
+        relative = (1 - whitened.square().sum(-2) + u.square().sum(-2)).clamp_min(1e-15)
+        return mean, self.variance * relative * self.y_scale.square()
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d)."""
@@ -104,12 +103,12 @@ class Kriging(RadialSurrogate):
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""
         query = self._query(x)
-        mean, whitened, u = self._posterior(x := self._scale(query))
-        prior = radial(self._kind, self.shape * squared_distances(x, x))
-        share = (
-            prior - whitened.mT @ whitened + u.mT @ u + torch.full_like(mean, 1e-13).diag_embed()
-        )
-        covariance = (self.variance * self.y_scale.square()).unsqueeze(-1) * share
+        z = self._scale(query)
+        mean, whitened, u = self._posterior(z)
+        prior = radial(self._kind, self.shape * squared_distances(z, z))
+        jitter = torch.full_like(mean, 1e-13).diag_embed()
+        relative = prior - whitened.mT @ whitened + u.mT @ u + jitter
+        covariance = (self.variance * self.y_scale.square()).unsqueeze(-1) * relative
         return mean.to(query.dtype), covariance.to(query.dtype)
 
     def _posterior(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -117,8 +116,9 @@ class Kriging(RadialSurrogate):
         correlation = radial(self._kind, self._arguments(x)) * self.kept.unsqueeze(-2)
         mean = (correlation @ self.weights + tail_values(self.tail, x)).squeeze(-1)
         whitened = solve_triangular(self.lower, correlation.mT, upper=False)
-        u = self.whitened_basis.mT @ whitened - basis(x, self.tail_factor.shape[-1] > 1).mT
-        u = solve_triangular(self.tail_factor, u, upper=False)  # before this, u = Pᵀ R⁻¹ r - p
+        degree = int(self.tail_factor.shape[-1] > 1)
+        u = self.whitened_basis.mT @ whitened - basis(x, degree).mT  # Pᵀ R⁻¹ r - p
+        u = solve_triangular(self.tail_factor, u, upper=False)
         return self.y_mean + self.y_scale * mean, whitened, u
 
     def log_expected_improvement(self, x: Any, best: float | Tensor) -> Tensor:

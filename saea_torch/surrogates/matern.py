@@ -1,4 +1,4 @@
-"""The default method's Gaussian process, as a surrogate for anyone's data."""
+"""`BatchedGP` as a surrogate for anyone's data, with its scaling and its batch shapes."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -76,7 +76,7 @@ class MaternProcess(ScaledSurrogate):
         relative = relative.view(*batch, *relative.shape[1:])
         mean = self(x)
         variances = self._as_columns(self.scale) * self.y_scale.square()
-        if self.y_mean.ndim < self.x_mean.ndim:
+        if not self._has_columns:
             return mean, (variances.unsqueeze(-1) * relative).to(x.dtype)
         return mean.mT, (variances.mT.unsqueeze(-1) * relative.unsqueeze(-3)).to(x.dtype)
 
@@ -117,6 +117,7 @@ class MaternProcess(ScaledSurrogate):
         return *BatchedGP.fit(logs, x, y, mask), moves
 
     def _tuned_on(self, y: Tensor) -> Tensor:
+        """The outputs that the hyperparameters are fitted to."""
         return y
 
     def _gp(self) -> BatchedGP:

@@ -1,6 +1,5 @@
 """Quadratic regression."""
 
-import torch
 from torch import Tensor
 
 from saea_kernels.types import Covariance, Kind
@@ -32,9 +31,8 @@ class Quadratic(ScaledSurrogate):
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         ones = x.new_ones(len(x))
-        weights, tail, _ = coefficients(
-            x, y, mask, Covariance(Kind.QUADRATIC, ones, self.ridge * ones), 1
-        )
+        covariance = Covariance(Kind.QUADRATIC, shape=ones, ridge=self.ridge * ones)
+        weights, tail, _ = coefficients(x, y, mask, covariance, degree=1)
         return x.mT @ (weights * x), tail
 
     def _predict_scaled(self, x: Tensor) -> Tensor:
@@ -42,4 +40,4 @@ class Quadratic(ScaledSurrogate):
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         slope = 2 * self._scale(self._query(x)) @ self.curvature + self.tail[..., 1:, :].mT
-        return self(x), slope * (torch.unsqueeze(self.y_scale, -1) / self.x_scale)
+        return self(x), slope * (self.y_scale.unsqueeze(-1) / self.x_scale)

@@ -9,7 +9,7 @@ from scipy.special import digamma
 from torch import Tensor
 
 from saea_kernels.radial import radial, radial_slope, squared_distances
-from saea_kernels.types import OUTERMOST_POINTS, Covariance, Interpolation, Kind
+from saea_kernels.types import CONE_TIP, OUTERMOST_POINTS, Covariance, Interpolation, Kind
 from saea_torch import _checks
 from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates.base import ScaledSurrogate, training_data
@@ -50,9 +50,10 @@ class RadialSurrogate(ScaledSurrogate):
         return f"a model with the {self._kind.name.lower().replace('_', '-')} kernel"
 
     def _arguments(self, x: Tensor) -> Tensor:
+        """s = shape · r² (..., m, n), of the scaled points x and the centres."""
+        s = torch.sub(x.square().sum(-1, keepdim=True), x @ self.centres.mT, alpha=2)
+        s += self.squares.unsqueeze(-2)
         # A query on a centre gets a distance of (almost) exactly 0, and no gradient from it.
-        s = (-2 * x) @ self.centres.mT
-        s.add_(x.square().sum(-1, keepdim=True)).add_(self.squares.unsqueeze(-2))
         s = torch.threshold_(s, _ROUNDING, 1e-30)
         return self.shape * s if self._kind in _WITH_A_SHAPE else s
 
@@ -63,7 +64,7 @@ class RadialSurrogate(ScaledSurrogate):
         return radial(self._kind, self._arguments(x)) @ self.weights + tail_values(self.tail, x)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if self.y_mean.ndim == self.x_mean.ndim:
+        if self._has_columns:
             raise ValueError("value_and_gradient needs a model with one output.")
         value, gradient = self._in_chunks(self._value_and_gradient, self._query(x))
         return value, gradient
@@ -72,10 +73,10 @@ class RadialSurrogate(ScaledSurrogate):
         s = self._arguments(x)
         phi = radial(self._kind, s)
         value = (phi @ self.weights + tail_values(self.tail, x)).squeeze(-1)
-        pull = radial_slope(self._kind, s, phi).mul_(self.weights.mT)  # (..., m, n)
+        slopes = radial_slope(self._kind, s, phi).mul_(self.weights.mT)  # (..., m, n)
         if self._kind is Kind.LINEAR:
-            pull.mul_(s > _ROUNDING)  # the tip of a cone
-        gradient = 2 * self.shape * (pull.sum(-1, keepdim=True) * x - pull @ self.centres)
+            slopes.mul_(s > CONE_TIP)
+        gradient = 2 * self.shape * (slopes.sum(-1, keepdim=True) * x - slopes @ self.centres)
         gradient += self.tail[..., 1:, :].mT
         gradient *= self.y_scale.unsqueeze(-1) / self.x_scale
         return torch.addcmul(self.y_mean, self.y_scale, value), gradient
@@ -157,8 +158,7 @@ class RBF(RadialSurrogate):
         return taken
 
     def _settings(self, dim: int) -> Interpolation:
-        has_shape = self._kind in _WITH_A_SHAPE
-        sizes = (self.epsilon or 0.0, self.width) if has_shape else (0.0, 0.0)
+        sizes = (self.epsilon or 0.0, self.width) if self._kind in _WITH_A_SHAPE else (0.0, 0.0)
         form = _positive_definite_form(self._kind, dim)
         options = *sizes, self.ridge, self.free_constant
         return Interpolation(self._kind, self.degree, *options, *form, SPACING)
@@ -196,13 +196,13 @@ class RBF(RadialSurrogate):
             shape = (self.epsilon * scale[:, 0]).square()
         else:  # padding sits at the mean, so it never adds to the diameter
             outermost = x.norm(dim=-1, keepdim=True).topk(min(count, OUTERMOST_POINTS), 1).indices
-            diameter = (
-                squared_distances(x.take_along_dim(outermost, 1), x).amax((1, 2)).clamp_min(1)
-            )
-            shape = (dim * mask.sum(1)) ** (2 / dim) / (self.width**2 * diameter)
+            squares = squared_distances(x.take_along_dim(outermost, 1), x)
+            squared_diameter = squares.amax((1, 2)).clamp_min(1)
+            shape = (dim * mask.sum(1)) ** (2 / dim) / (self.width**2 * squared_diameter)
         settings = self._settings(dim)
+        ridge = torch.full_like(shape, settings.ridge_for(count))
         return Covariance(
-            self._kind, shape, torch.full_like(shape, settings.ridge_for(count)), *settings[-3:]
+            self._kind, shape, ridge, settings.square_weight, settings.constant, settings.spacing
         )
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""The one linear solve behind every surrogate: K λ + P c = y with Pᵀ λ = 0.
+"""The linear solve behind RBFs, Kriging and quadratics: K λ + P c = y with Pᵀ λ = 0.
 
 K is positive definite and P is a constant or linear basis, so two Cholesky factorisations do it.
 That is faster than an LU of the saddle system, which is also unreliable in batches on the CPU.
@@ -55,15 +55,14 @@ def solve(
 ) -> Solution:
     """Solve for x (b, n, d) and y (b, n, k). A model that is singular gets a larger ridge."""
     rhs = torch.cat([basis(x, degree), y], -1)
+    factorise = saea_kernels.factorise if is_fused else radial.factorise
     for _ in range(RETRIES):
-        factor = (saea_kernels.factorise if is_fused else radial.factorise)(
-            x, mask, rhs, covariance
-        )
+        factor = factorise(x, mask, rhs, covariance)
         if not factor.failed.any():
             break
         ridge = covariance.ridge
         covariance = covariance._replace(ridge=torch.where(factor.failed, 100 * ridge, ridge))
-    return solve_factored(factor, y.shape[-1], x.shape[-1])
+    return _solve_factored(factor, y.shape[-1], x.shape[-1])
 
 
 def coefficients(
@@ -82,13 +81,12 @@ def coefficients(
         solution = solve(x, y, mask, covariance._replace(shape=shape, ridge=ridge), degree)
         return solution.weights, solution.tail, solution.deviance
 
-    weights, tail, deviance = in_chunks(
-        of_chunk, x, y, mask, *covariance[1:3], bytes_each=scratch_bytes(x)
-    )
+    data = x, y, mask, covariance.shape, covariance.ridge
+    weights, tail, deviance = in_chunks(of_chunk, *data, bytes_each=scratch_bytes(x))
     return weights, tail, deviance
 
 
-def solve_factored(factor: Factor, outputs: int, dim: int) -> Solution:
+def _solve_factored(factor: Factor, outputs: int, dim: int) -> Solution:
     """Finish a solve, given L and L⁻¹ [P, y]."""
     terms = factor.whitened.shape[-1] - outputs
     whitened_basis, whitened_y = factor.whitened.split([terms, outputs], -1)

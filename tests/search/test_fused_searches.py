@@ -7,6 +7,7 @@ import saea_kernels
 from saea_kernels import reference, usage
 from saea_kernels.types import Evolution, Swarm
 from saea_torch.search import differential_evolution, kernel_forms, swarm
+from support.launches import interpreted_triton
 from support.tensors import F64, S
 
 MODELS = {
@@ -73,3 +74,23 @@ def test_float32_is_chosen_only_where_it_finds_the_same_minimum(make):
 def test_a_batch_that_does_not_suit_the_boxes_is_refused(make):
     with pytest.raises(ValueError, match="3 boxes need one"):
         swarm(make().fit(*data(2)), *boxes())
+
+
+@pytest.mark.parametrize("device", ["simulated"], indirect=True)
+@pytest.mark.parametrize(("name", "expected"), [("gp", {"triton"}), ("matern", set())])
+def test_a_gpu_ends_on_the_same_points_with_triton_where_it_has_the_kernel(
+    name, expected, device, monkeypatch
+):
+    pytest.importorskip("triton")
+    if torch.cuda.is_available():
+        pytest.skip("Triton compiles here, and so it cannot interpret.")
+    monkeypatch.setattr(kernel_forms, "_TOLERATED_NOISE", 0)
+    model, seeds = MODELS[name]().fit(*data(3)), torch.arange(3)
+    on_the_cpu = swarm(model, *boxes(), size=5, iterations=2, seed=seeds).x
+    low, high, seeds = (t.to(device) for t in (*boxes(), seeds))
+    form = kernel_forms.radial_form(model.to(device))
+    box = form.scaled(torch.stack([low, high], 1)).unbind(1)
+    with interpreted_triton(), usage.recorded(ran := set()):
+        z = saea_kernels.minimise(form.models, *box, seeds, Swarm(5, 2), F64)
+    assert ran == expected
+    torch.testing.assert_close(form.unscaled(z.unsqueeze(1))[:, 0].cpu(), on_the_cpu)
