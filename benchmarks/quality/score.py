@@ -3,8 +3,8 @@
     error = min((value - best) / unit, 10) + 0.02
 
 `best` is the known minimum, or else the best value of any run. The unit is how far release 0.4's
-median run is from that, at the problem's smallest budget. A front's value is minus its share of
-the hypervolume of all the runs' fronts together.
+median run is from that, at the problem's smallest budget. A front's value is the share that it
+lacks of the hypervolume of all the runs' fronts together.
 """
 
 from collections import defaultdict
@@ -131,6 +131,6 @@ def _fronts_as_values(runs: list[Record]) -> list[Record]:
     pooled = pooled[metrics.non_dominated(pooled)] if len(pooled) else pooled
 
     def value(front: list[list[float]]) -> float:
-        return -metrics.hypervolume_ratio(front, pooled) if front else 0.0
+        return 1 - metrics.hypervolume_ratio(front, pooled) if front else 1.0
 
     return [run | {"best": {mark: value(f) for mark, f in run["best"].items()}} for run in runs]

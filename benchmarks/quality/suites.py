@@ -193,11 +193,12 @@ def _noise() -> Iterator[Case]:
 def _fronts() -> Iterator[Case]:
     for name in fronts.TUNED | fronts.SET_ASIDE:
         build = _plain(fronts.get, name)
-        yield Case(name, 500, build, {"NSGA-II": ALL, "TPE": 2, "MCEA/D": ALL, "ADSAPSO": 2})
+        rivals = {"NSGA-II": ALL, "TPE": 2, "MCEA/D": ALL, "ADSAPSO": 2}
+        yield (case := Case(name, 500, build, rivals, knows_minimum=True))
         if name in ("wfg4", "bbob f2, f15"):
-            yield Case(name, 200, build, {"BoTorch": 1})
+            yield case._replace(budget=200, rivals={"BoTorch": 1})
         else:
-            yield Case(name, 200, build, is_extra=True)
+            yield case._replace(budget=200, rivals={}, is_extra=True)
 
 
 def _coarse() -> Iterator[Case]:
