@@ -13,7 +13,7 @@ from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
 from saea_torch.algorithms.protocol.runs import Batched, Runs, Steps, Training
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
 from saea_torch.operators.design import across_clusters
-from saea_torch.search import differential_evolution
+from saea_torch.search import descend, differential_evolution
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import fills_a_gpu, fitted_to_all, nearest
 from saea_torch.search.population import social_swarm
@@ -27,7 +27,8 @@ class BiSSAHA(Batched[Stateless]):
     Args:
         design: The size of the initial design; by default 5/11 of the budget, up to 1000. The
             first stage is a fifth as long.
-        population: Of the global search. The paper's is the size of the design.
+        population: Of the global search; by default 50, or d if that is more. The paper's is the
+            size of the design.
         local_population: Of the local search. The paper's is 5d.
         iterations: Of the global search.
         stages: "both", "first" or "second" alone, or "swapped".
@@ -37,7 +38,7 @@ class BiSSAHA(Batched[Stateless]):
     """
 
     design: int | None = None
-    population: int = 50
+    population: int | None = None
     local_population: int = 50
     iterations: int = 100
     stages: str = "both"
@@ -93,8 +94,11 @@ class BiSSAHA(Batched[Stateless]):
     def _most_uncertain(self, cubic: Surrogate, data: Training, rng: Random) -> Tensor:
         """Where the two models differ most (equation 8), in a swarm that minimised the larger."""
         smooth = fitted_to_all(data.x, data.y, "inverse-multiquadric")
-        clusters = 10 if data.x.shape[2] >= 10 else 5
-        start = across_clusters(data.x, self.population, clusters, rng)  # Algorithm 1
+        dim = data.x.shape[2]
+        clusters = 10 if dim >= 10 else 5
+        start = across_clusters(
+            data.x, self.population or max(50, dim), clusters, rng
+        )  # Algorithm 1
         x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(len(start)))
         return fittest(x, -(cubic(x) - smooth(x)).abs())
 
@@ -102,16 +106,21 @@ class BiSSAHA(Batched[Stateless]):
         """In the box around the d / 2 points nearest to the best one, and at least 5."""
         x, _, mask = runs.training(GLOBAL_POINTS)
         near = nearest(x[:, :1], x, max(5, runs.dim // 2), mask)
-        return differential_evolution(
+        box = enclosing(pick(x, near[:, 0]))
+        seeds = rng.seeds(len(runs))
+        found = differential_evolution(
             cubic,
-            *enclosing(pick(x, near[:, 0])),
+            *box,
             size=self.local_population,
             iterations=150,
             scale=0.8,
             crossover=0.8,
             patience=20,  # as in the authors' program
-            seed=rng.seeds(len(runs)),
-        ).x
+            seed=seeds,
+        )
+        if self.local_population < runs.dim:  # too few to span the space, unlike the paper's 5d
+            found = descend(cubic, *box, start=found.x, starts=1, iterations=10, seed=seeds)
+        return found.x
 
 
 def _cubic(swapped: Swapped, data: Training) -> Surrogate:
