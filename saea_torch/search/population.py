@@ -93,7 +93,7 @@ def social_swarm(members: Sequence[Any], start: Tensor, iterations: int, seeds: 
     needs = [needs_float64(member, part, box) for member, part in zip(members, parts, strict=True)]
     dtype = torch.float64 if torch.stack(needs).any() else torch.float32
     z = frame.scaled(start)
-    z = saea_kernels.social_swarm(models, *box.unbind(1), seeds, z, iterations, dtype)
+    z = saea_kernels.social_swarm(models, box[:, 0], box[:, 1], seeds, z, iterations, dtype)
     return frame.unscaled(z).clamp(0, 1)
 
 
@@ -131,7 +131,8 @@ def _minimise_fused(
     count = int(in_float64.sum())  # the one decision that crosses to the host
 
     def run(models: RadialModels, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
-        return saea_kernels.minimise(models, *box[rows].unbind(1), seeds[rows], settings, dtype)
+        bottom, top = box[rows].unbind(1)
+        return saea_kernels.minimise(models, bottom, top, seeds[rows], settings, dtype)
 
     if count in (0, len(low)):
         z = run(form.models, slice(None), torch.float64 if count else torch.float32)

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from saea_torch import _checks
-from saea_torch.surrogates.base import ScaledSurrogate, training_data
+from saea_torch.surrogates.base import ScaledSurrogate, Surrogate, training_data
 from saea_torch.surrogates.covariance import DEGREES
 from saea_torch.surrogates.process import BatchedGP, Prior, Tuning, fit_hyperparameters
-from saea_torch.surrogates.queries import Predict, for_each_model
+from saea_torch.surrogates.queries import Predict, for_each_model, predict_in_chunks
 
 
 class MaternProcess(ScaledSurrogate):
@@ -61,6 +61,15 @@ class MaternProcess(ScaledSurrogate):
         mean, variance = self._of_flat_batch(partial(self._gp().predict, is_fused=True), x)
         deviation = self.y_scale * self._as_columns(variance).sqrt()
         return self._unscale(mean).to(x.dtype), deviation.to(x.dtype)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """By autograd, in chunks, so that no graph holds the whole query."""
+        x, batch = self._query(x), self.x_mean.shape[:-2]
+        x = x.expand(*torch.broadcast_shapes(x.shape[:-2], batch), -1, -1)
+        by_autograd = partial(Surrogate.value_and_gradient, self)
+        entries = max(self.terms.shape[-2:])
+        value, gradient = predict_in_chunks(by_autograd, x, batch, entries)
+        return value, gradient
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d), without the noise."""

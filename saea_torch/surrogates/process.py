@@ -247,14 +247,3 @@ def _deviance_gradient(
 
 
 Processes = BatchedGP
-
-
-def learnt(
-    x: Tensor,
-    y: Tensor,
-    mask: Tensor,
-    spread: Tensor,
-    steps: int,
-    start: Tuning | None = None,
-) -> tuple[Tuning, None]:
-    return fit_hyperparameters(x, y, mask, Prior.usual(x.shape[2], spread), steps, start), None

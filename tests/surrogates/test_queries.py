@@ -50,6 +50,13 @@ def test_chunks_change_no_prediction(name, models, query, monkeypatch):
     torch.testing.assert_close(predictions(model, x), expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["rbf", "matern"])
+def test_models_that_share_a_query_each_give_their_own_gradient(name):
+    model, x, step = fitted(name, (2,)), rand(5, 3), 1e-5 * torch.eye(3, dtype=F64)
+    differences = torch.stack([model(x + h) - model(x - h) for h in step], -1) / 2e-5
+    torch.testing.assert_close(model.value_and_gradient(x)[1], differences, rtol=0, atol=1e-4)
+
+
 class Largest(TorchDispatchMode):
     entries = 0
 
