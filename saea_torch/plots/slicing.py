@@ -24,6 +24,7 @@ _COLUMNS, _POINTS = 3, 201
 _LEAST_SKILL = 0.2
 _DECADES = 100  # a band whose ends differ by this factor gets a log scale
 _NEGLIGIBLE = 2e-3  # of a constraint's typical size; a model's ripples must not fail one that binds
+_LEAST_SPAN = 0.1  # of the objective's size; a variable that hardly matters should look flat
 _NAMED_SPAN = 0.1  # of a panel; a narrower shaded part has no room for its constraint's name
 
 
@@ -74,6 +75,8 @@ class Slices:
             raise ValueError(
                 f"The model of this run predicts too little to be drawn (R² {skill:.2f})."
             )
+        rises = training.table(self._name) - self._value
+        self._least_span = _LEAST_SPAN * min(typical_sizes(rises)[0], abs(self._value))
         self._cases: list[Any] = self._objective.cases or [None]
         self._constraints = _Constraints(result, self._cases) if self._has_constraints else None
 
@@ -107,8 +110,10 @@ class Slices:
         ax.plot(self._result.x[j], self._value, "*", color="C3", markersize=11, label="best design")
         if low.min() > 0 and high.max() > _DECADES * low.min():
             ax.set_yscale("log")
+        elif (lack := self._least_span - np.ptp(ax.get_ylim())) > 0:
+            ax.set_ylim(np.add(ax.get_ylim(), [-lack / 2, lack / 2]))
         objective = self._name if self._result.history.outputs else "objective"
-        units = {figure.name: figure.unit for figure in self._goal.listed}
+        units = model_outputs.units_of(self._result.history)
         ax.set_xlabel(canvas.with_unit(space.names[j], space.variables[j].unit))
         ax.set_ylabel(canvas.with_unit(objective, units.get(objective, "")))
 

@@ -3,6 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,10 +32,13 @@ class Inputs(NamedTuple):
     def of(cls, history: History, best: np.ndarray) -> "Inputs":
         space, variation = history._space(), getattr(history, "variation", None)
         medians = {n: float(v) for n, v in variation.medians.items()} if variation else {}
-        if medians:
-            seen = {name: np.append(_column(history, name), v) for name, v in medians.items()}
-            ranges = {name: Real(np.nanmin(v), np.nanmax(v)) for name, v in seen.items()}
-            space = Space(dict(zip(space.names, space.variables, strict=True)) | ranges)
+        if variation and variation.has_scatter:
+            variables = dict(zip(space.names, space.variables, strict=True))
+            for j in np.flatnonzero(~space.free & np.isin(space.names, [*variation.deviations])):
+                own, seen = space.variables[j], _range_of(history.x[:, j], space.low[j])
+                variables[space.names[j]] = replace(seen, when=own.when, _array=own._array)
+            variables |= {n: _range_of(_column(history, n), v) for n, v in medians.items()}
+            space = Space(variables)
         has_an_answer = best.ndim == 1 and not np.isnan(best).all()
         return cls(
             space,
@@ -145,6 +149,11 @@ class Inputs(NamedTuple):
             raise ValueError(
                 f"{space.names[j]} = {x[point, j]:g} is outside the box, and has no place on its "
                 f"log scale {space.describe(j)}."
+            )
+        for point, j in np.argwhere(~space.free & (x != space.low))[:1]:
+            raise ValueError(
+                f"{space.names[j]} = {x[point, j]:g} is outside the box. It was fixed at "
+                f"{space.low[j]:g} in the run, so the model cannot tell what it does."
             )
         is_outside = (x < space.low) | (x > space.high)
         for is_odd, fault in (
@@ -267,6 +276,12 @@ def _case_features(cases: Mapping[str, Mapping[str, Any]]) -> dict[str, list[flo
         else:
             columns.append((np.array(labels)[:, None] == np.unique(labels)) / 2)
     return dict(zip(cases, np.column_stack(columns).tolist(), strict=True))
+
+
+def _range_of(values: np.ndarray, usual: float) -> Real:
+    """Of an uncertain input, or of a variable that is fixed but scatters."""
+    values = np.append(values, usual)
+    return Real(np.nanmin(values), np.nanmax(values))
 
 
 def _column(history: History, name: str) -> np.ndarray:

@@ -166,7 +166,7 @@ def test_the_report_keeps_names_and_errors_as_text_even_while_the_run_goes_on(pa
     with st.Optimizer(WING, n_constraints=2, checkpoint=path):
         assert cli.main(["show", str(path), "--report", str(tmp_path / "report.html")]) == 0
     Reader().feed((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert (tags.count("img"), tags.count("svg")) == (3, 1)
+    assert (tags.count("img"), tags.count("svg")) == (5, 1)  # three of them are slices
     assert not {"b", "i"} & set(tags) and tags.count("script") == 2  # its own, and its data
     assert {"<b>rate</b>", "<i>", "RuntimeError: <script>alert(1)</script>"} <= set(texts)
 
@@ -180,7 +180,7 @@ def test_the_report_of_a_run_that_has_hardly_begun(told, objectives, tmp_path):
         for value in told:
             asker.tell(asker.ask(1), [value] * objectives)
     assert cli.main(["show", str(tmp_path / "run.db"), "--report", str(tmp_path / "r.html")]) == 0
-    assert f"<td style='text-align: left'>{len(told)}" in (tmp_path / "r.html").read_text()
+    assert f"{len(told)} of 1000 evaluations" in (tmp_path / "r.html").read_text()
 
 
 @pytest.mark.parametrize("sign", [1, -1])

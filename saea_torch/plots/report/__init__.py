@@ -1,24 +1,35 @@
-"""A run as one HTML page that needs no other file and no network."""
+"""A run as one HTML page for a design review, which needs no other file and no network.
+
+The templates escape all text. `tables` and `pictures` make what they show.
+"""
 
 import base64
 import hashlib
-import html
-import json
+from datetime import date, timedelta
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
-from saea_torch.plots.report import sections
-from saea_torch.results.history import History
-from saea_torch.results.progress import eligible_values
+from saea_torch._version import __version__
+from saea_torch.plots.report import evaluations, pictures, tables
 from saea_torch.results.result import Result
 
-_MOST_ENTRIES = 100  # of an array in the table; a longer one is only drawn
+_PACE = 20  # of the latest evaluations, whose durations give the time that is left
+_HTML_PARTS = "standing", "analysis", "record"
+_TEMPLATES = Environment(
+    loader=PackageLoader(__name__, "templates"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 
 def page(result: Result, title: str) -> str:
-    return framed(title, contents(result) | {"analysis": sections.analysis(result)})
+    return framed(title, contents(result) | {"analysis": analysis(result)})
 
 
 def is_a_report(data: bytes) -> bool:
@@ -26,59 +37,52 @@ def is_a_report(data: bytes) -> bool:
 
 
 def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any]:
-    """What changes as a run goes on. Without `seconds_each`, the stored durations give the pace."""
-    history = result.history
-    durations = history.duration[np.isfinite(history.duration)][-20:]
-    pace = seconds_each or (float(durations.mean()) if len(durations) else None)
-    values = eligible_values(history, history._goal)[:, 0]
-    return {
-        "standing": sections.standing(result, result.get("max_evals", result.nfev), pace),
-        "columns": _columns(history),
-        "ranks": _packed(np.nan_to_num(values, nan=np.inf).argsort(kind="stable").argsort()),
-    }
+    """The parts that are quick to make. Without `seconds_each`, the durations give the pace."""
+    review = tables.Review(result)
+    spent = result.get("cost", result.nfev)
+    standing = _rendered(
+        "standing",
+        result=result,
+        review=review,
+        today=date.today().isoformat(),
+        spent=spent,
+        time_left=_time_left(result, result.max_evals - spent, seconds_each),
+        progress=Markup(result._progress_picture()),  # it holds none of the user's text
+    )
+    record = _rendered("record", review=review, version=__version__)
+    return {"standing": standing, "record": record} | evaluations.as_data(result.history)
+
+
+def analysis(result: Result) -> Markup:
+    """The parts that need models or plots."""
+    return _rendered("analysis", review=tables.Review(result), plots=pictures.Plots(result))
 
 
 def framed(title: str, parts: dict[str, Any], is_live: bool = False) -> str:
     """The policy lets only this page's own script run, whatever a name holds."""
-    script, style = (
-        files(__name__).joinpath(f).read_text("utf-8") for f in ("page.js", "page.css")
-    )
+    script = files(__name__).joinpath("page.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
-    policy += "img-src data:" + "; connect-src 'self'" * is_live
-    table = {key: value for key, value in parts.items() if key not in ("standing", "analysis")}
-    data = json.dumps(table | {"live": is_live}).replace("<", "\\u003c")
-    return f"""<!doctype html><html lang="en"><head><meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{policy}"><link rel="icon" href="data:,">
-<meta name="viewport" content="width=device-width"><title>{html.escape(title)}</title>
-<style>{style}</style></head><body><h1>{html.escape(title)}</h1><p id="notice" role="status"></p>
-<div id="standing">{parts.get("standing", "")}</div>
-<h2>Evaluations</h2>
-<p><label>Filter <input id="filter" size="40" placeholder="mass &lt; 3, status = ok, or any text">
-</label> <span id="count"></span></p>
-<div class="wide"><canvas id="axes" aria-label="Parallel coordinates"></canvas></div>
-<p class="hint">Darker lines are better, and the best is red. Click a heading to sort.</p>
-<div class="wide"><table id="table"><thead></thead><tbody></tbody></table></div>
-<p><button id="back">Previous</button> <button id="next">Next</button></p>
-<div id="analysis">{parts.get("analysis", "")}</div>
-<script type="application/json" id="data">{data}</script><script>{script}</script></body></html>"""
+    policy += "img-src data:; connect-src 'self'" if is_live else "img-src data:"
+    data = {key: value for key, value in parts.items() if key not in _HTML_PARTS}
+    text = _rendered(
+        "page",
+        title=title,
+        policy=policy,
+        parts=parts,
+        data=data | {"live": is_live},
+        script=Markup(script),
+        style=Markup(files(__name__).joinpath("page.css").read_text("utf-8")),
+    )
+    return str(text)
 
 
-def _columns(history: History) -> list[dict[str, Any]]:
-    """The id, the outputs, the variables, and then the notes. Text comes as codes."""
-    table = history._columns(with_ids=True, most=_MOST_ENTRIES)
-    names, count = list(table), len(history.names)
-    axes = names[count : count + len(history._outputs())] + names[:count]
-    columns = []
-    for name in [names[-1], *axes, *names[len(axes) : -1]]:
-        values, column = table[name], {"name": name, "axis": name in axes}
-        if values.dtype.kind not in "fiu":
-            texts = ["" if value is None else str(value) for value in values]
-            codes = {text: code for code, text in enumerate(sorted(set(texts)))}
-            values, column["labels"] = np.array([codes[text] for text in texts]), list(codes)
-        columns.append(column | {"values": _packed(values)})
-    return columns
+def _rendered(name: str, **values: Any) -> Markup:
+    return Markup(_TEMPLATES.get_template(f"{name}.html").render(values))
 
 
-def _packed(values: np.ndarray) -> str:
-    return base64.b64encode(values.astype("<f8").tobytes()).decode()
+def _time_left(result: Result, count: float, seconds_each: float | None) -> timedelta | None:
+    durations = result.history.duration[np.isfinite(result.history.duration)][-_PACE:]
+    if seconds_each is None and len(durations):
+        seconds_each = float(durations.mean())
+    return timedelta(seconds=round(count * seconds_each)) if count >= 1 and seconds_each else None

@@ -2,6 +2,7 @@
 "use strict";
 
 const PAGE = 20, MOST_LINES = 400, POLL_MS = 1000;
+const HTML_PARTS = ["standing", "analysis", "record"]; // the templates have escaped these
 const AXES = { height: 300, top: 75, bottom: 20, margin: 45, leastGap: 60 };
 const COMPARE = {
   "<=": (a, b) => a <= b, ">=": (a, b) => a >= b, "!=": (a, b) => a !== b,
@@ -124,7 +125,7 @@ async function poll(version) {
     const news = await (await fetch(`news${location.search}&version=${version}`)).json();
     byId("notice").textContent = news.notice ?? "";
     if (news.version) {
-      for (const part of ["standing", "analysis"]) byId(part).innerHTML = news[part] ?? ""; // escaped
+      for (const part of HTML_PARTS) byId(part).innerHTML = news[part] ?? "";
       show(news);
       version = news.version;
     }

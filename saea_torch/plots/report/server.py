@@ -14,7 +14,6 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from saea_torch.plots import report
-from saea_torch.plots.report import sections
 from saea_torch.results.result import Result
 
 _OWN_NAMES = "127.0.0.1", "localhost", "[::1]"  # any other may be a page that rebinds its own name
@@ -81,7 +80,7 @@ class Watcher(ThreadingHTTPServer):
         )
 
     def _analysis(self) -> dict[str, Any]:
-        return {"analysis": sections.analysis(self._read())}
+        return {"analysis": report.analysis(self._read())}
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -1,0 +1,62 @@
+"""Every evaluation, packed for the page's script."""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from saea_torch.formulation.figures import Constraint, constraints_of
+from saea_torch.results.history import History
+from saea_torch.results.progress import eligible_values
+
+_MOST_ENTRIES = 100  # of an array in the table; a longer one is only drawn
+
+
+def as_data(history: History) -> dict[str, Any]:
+    values = np.nan_to_num(eligible_values(history, history._goal)[:, 0], nan=np.inf)
+    return {"columns": _columns(history), "ranks": _packed(values.argsort(kind="stable").argsort())}
+
+
+def worst_entry(constraint: Constraint, values: Any) -> float:
+    """The one with the least room, in the output's own units."""
+    k, excess = constraint.worst(values)
+    return np.nan if np.isnan(excess) else float(np.ravel(values)[k])
+
+
+def _columns(history: History) -> list[dict[str, Any]]:
+    """The id, the outputs, the variables, and then the notes. Text comes as codes."""
+    table, outputs = history._columns(with_ids=True, most=_MOST_ENTRIES), history._outputs()
+    names = list(table)
+    # A column that shares its name with a variable has gained an underscore.
+    axes = [_own_name(name, history.names) for name in outputs] + history.names
+    first = [_own_name("id", [*history.names, *outputs]), *axes]
+    arrays = {f"excess over {each}": each for each in constraints_of(history._goal.listed)}
+    columns = []
+    for name in dict.fromkeys([*(name for name in first if name in table), *names]):
+        values, column = table[name], {"name": name, "axis": name in axes}
+        if name in arrays:
+            constraint = arrays[name]
+            rows = (history.outputs or {})[constraint.name]
+            values = np.array([worst_entry(constraint, row) for row in rows])
+            column["name"] = _entry_name(constraint)
+        elif values.dtype.kind not in "fiu":
+            texts = ["" if value is None else str(value) for value in values]
+            codes = {text: code for code, text in enumerate(sorted(set(texts)))}
+            values, column["labels"] = np.array([codes[text] for text in texts]), list(codes)
+        columns.append(column | {"values": _packed(values)})
+    return columns
+
+
+def _own_name(name: str, taken: list[str]) -> str:
+    return _own_name(f"{name}_", taken) if name in taken else name
+
+
+def _entry_name(constraint: Constraint) -> str:
+    if np.ndim(constraint.bound) or constraint.relation == "=":
+        end = {">=": "min", "<=": "max", "=": "target"}[constraint.relation]
+        return f"{constraint.name} (worst against its {end})"
+    return f"{'min' if constraint.relation == '>=' else 'max'}({constraint.name})"
+
+
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(values.astype("<f8").tobytes()).decode()

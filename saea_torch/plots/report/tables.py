@@ -1,0 +1,289 @@
+"""What a design review asks of a result, as tables of text in the user's own units."""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saea_torch.formulation.figures import CHEAP_LIMIT, TRACK, Constraint, constraints_of
+from saea_torch.plots.design import typical_sizes
+from saea_torch.plots.report.evaluations import worst_entry
+from saea_torch.results.model_outputs import units_of
+from saea_torch.results.result import Result
+
+_ROWS, _COLUMNS, _LOSSES = 200, 30, 10  # the most of a table; of outputs by case; of the yield's
+_ON_A_BOUND = 1e-3  # of a variable's range
+_BINDS = 1e-3  # of the typical size of a constraint without a name
+_SHOWN_ABOVE = "message", "success", "fun", "x", "outputs", "limits", "outlook", "maxcv", "yield"
+_SIGNS = {">=": "≥", "<=": "≤", "=": "="}
+
+
+class Cell(NamedTuple):
+    text: str
+    style: str = ""  # classes in page.css
+    mark: float | None = None  # from 0 to 1, on a scale beside the text
+
+
+class Table(NamedTuple):
+    header: list[Cell]
+    rows: list[list[Cell]]
+    left_out: int  # rows
+
+    @classmethod
+    def of(cls, header: list[str], rows: Iterable[Iterable[Any]]) -> "Table | None":
+        """None if it has no rows. A column that is blank goes."""
+        cells = [[v if isinstance(v, Cell) else _cell(v) for v in row] for row in rows]
+        columns = {k: c for k, c in enumerate(zip(*cells, strict=True)) if any(map(_is_filled, c))}
+        if not columns:
+            return None
+        are_numbers = {k: any("number" in cell.style for cell in c) for k, c in columns.items()}
+        headings = [Cell(header[k], "number" if are_numbers[k] else "") for k in columns]
+        kept = [[row[k] for k in columns] for row in cells[:_ROWS]]
+        return cls(headings, kept, len(cells) - len(kept))
+
+
+class Standing(NamedTuple):
+    """One constraint at the answer."""
+
+    constraint: Constraint
+    value: float
+    margin: float
+    binds: bool
+    case: str
+
+    @property
+    def state(self) -> str:
+        return "missed" if not self.margin >= 0 else "binds" if self.binds else "met"
+
+
+class Review:
+    def __init__(self, result: Result) -> None:
+        self._result, self._history = result, result.history
+        self._goal, self._space = result.history._goal, result.history._space()
+        self._units = units_of(result.history)
+        self.is_a_front = result.x.ndim == 2
+        self.has_an_answer = len(result.x) > 0 if self.is_a_front else np.isfinite(result.fun)
+        self.has_a_design = self.has_an_answer and not self.is_a_front
+        self.has_constraints = self._goal.constraints > 0
+        self.variation = getattr(result.history, "variation", None)
+        self.cases = getattr(result, "cases", {}) if self.has_a_design else {}
+        self.yield_ = getattr(result, "yield_", None)
+
+    def headlines(self) -> Iterator[tuple[str, str, str]]:
+        """The few figures at the top: each with its label and its style."""
+        result, name = self._result, self._goal.names[0]
+        if self.is_a_front:
+            yield str(len(result.x)), "designs on the front", ""
+        elif self.has_a_design and not self._goal.has_only_limits:
+            error = f" ± {result.fun_error:.2g}" if "fun_error" in result else ""
+            value = f"{result.fun:.5g}{error} {self._units.get(name, '')}".rstrip()
+            label = name if self._goal.by_name else "objective"
+            yield value, f"{label}, in its worst case" if self.cases else label, ""
+        if self._standings:
+            met = sum(standing.state != "missed" for standing in self._standings)
+            label = f"limits met, over {len(self.cases)} cases" if self.cases else "limits met"
+            style = "" if met == len(self._standings) else "missed"
+            yield f"{met} of {len(self._standings)}", label, style
+        if self.yield_ is not None and np.isfinite(self.yield_):
+            least = self.variation.min_yield
+            label = "predicted yield" + (f", of at least {percent(least)}" if least else "")
+            yield percent(self.yield_), label, "missed" if self.yield_ < (least or 0) else ""
+
+    def outputs(self) -> Table | None:
+        """The objective, each limit at its worst, and what is only tracked."""
+        if not self.has_a_design:
+            return None
+        values, goal, rows = self._result.outputs, self._goal, []
+        if not goal.has_only_limits:
+            name, wish = goal.names[0], "maximise" if goal.maximised else "minimise"
+            cases = [c for c, own in self.cases.items() if own.get(name) == self._result.fun]
+            value = self._quantity(name, self._result.fun)
+            rows.append([name, wish, value, "", "", next(iter(cases), "")])
+        is_long = len(self._standings) > _ROWS // 2
+        by_urgency = sorted(self._standings, key=lambda s: (s.state != "missed", not s.binds))
+        for each in by_urgency if is_long else self._standings:
+            name, margin = each.constraint.name, Cell(f"{each.margin:.3g}", "number")
+            start = [name, _requirement(each.constraint), self._quantity(name, each.value)]
+            rows.append([*start, Cell(each.state, each.state), margin, each.case])
+        for name in self._tracked:
+            rows.append([name, "track", self._quantity(name, values[name]), "", "", ""])
+        value = "Worst value" if self.cases else "Value"
+        return Table.of(["Output", "Wanted", value, "State", "Margin", "Case"], rows)
+
+    def by_case(self) -> Table | None:
+        """A row for each case. A limited array stands by its worst entry."""
+        if not self.cases:
+            return None
+        limited = [standing.constraint.name for standing in self._standings]
+        known = {name for own in self.cases.values() for name in own}
+        names = dict.fromkeys([self._goal.names[0], *limited, *self._tracked])
+        names = dict.fromkeys([name for name in names if name in known][:_COLUMNS])
+        settings = list(dict.fromkeys(n for own in self.variation.cases.values() for n in own))
+        rows = [
+            [case]
+            + [self._in_a_case(name, case) for name in names]
+            + [Cell(_cell(own.get(name, "")).text, "number setting") for name in settings]
+            for case, own in self.variation.cases.items()
+        ]
+        return Table.of(["Case", *map(self._heading, names), *settings], rows)
+
+    def losses(self) -> Table | None:
+        """What costs the yield most."""
+        losses = list(getattr(self._result, "yield_losses", {}).items())
+        rows = (
+            [limit, case, Cell(percent(share), "number"), Cell("", "bar", share / losses[0][1])]
+            for (limit, case), share in losses[:_LOSSES]
+        )
+        table = Table.of(["Limit", "Case", "Samples that miss it", ""], rows)
+        return table and table._replace(left_out=len(losses) - len(table.rows))
+
+    def restraints(self) -> list[str]:
+        """The limits and the bounds that keep the design from being better."""
+        if not self.has_a_design:
+            return []
+        found = [str(limit) for limit in self._result.limits if limit.binds or limit.margin < 0]
+        if not self._goal.by_name:
+            for state, label in (("missed", "Violated"), ("binds", "Active")):
+                names = [each.constraint.name for each in self._standings if each.state == state]
+                found += [f"{label} constraints: {', '.join(names)}"] if names else []
+        entries = self._space.entries(self._result.x)
+        for end in ("lower", "upper"):
+            names = [name for name, own in self._bounds.items() if own == end]
+            values = ", ".join(f"{name} = {_cell(entries[name]).text}" for name in names)
+            found += [f"On the {end} bound: {values}"] if names else []
+        return found if self._bounds else [*found, "No variable is on a bound"]
+
+    def design(self) -> Table | None:
+        space, result = self._space, self._result
+        errors = self._standard_errors()
+        places = np.full(len(space.names), np.nan)
+        places[space.free] = space.to_unit(space.filled(result.x)[None])[0].clip(0, 1)
+        rows = []
+        for name, value in space.entries(result.x).items():
+            j = space.names.index(name)
+            span: list[Any] = ["", "", ""]
+            if space.free[j] and not (space.categorical[j] or space.periodic[j]):
+                span = [space.low[j], Cell("", "scale", places[j]), Cell(f"{space.high[j]:.6g}")]
+            note = f"{self._bounds[name]} bound" if name in self._bounds else ""
+            note_cell = Cell(note, "binds") if note else Cell("" if space.free[j] else "fixed")
+            unit = space.variables[j].unit
+            rows.append([name, _cell(value, 6), errors.get(name, ""), unit, note_cell, *span])
+        return Table.of(["Variable", "Value", "Standard error", "Unit", "Sits on", "", "Range", ""], rows)
+
+    def front(self) -> Table | None:
+        names, designs = self._history.names, map(self._space.entries, self._result.x)
+        rows = (
+            [*fun, *(design.get(name, "") for name in names)]
+            for fun, design in zip(self._result.fun, designs, strict=True)
+        )
+        return Table.of([*self._goal.names[: self._goal.objectives], *names], rows)
+
+    def failures(self) -> Table | None:
+        causes: dict[str, list[str]] = {}
+        for text in filter(None, self._history.error):
+            causes.setdefault(re.sub(r"\d+", "", text), []).append(text)  # numbers vary in a cause
+        groups = sorted(causes.values(), key=len, reverse=True)
+        return Table.of(["Count", "Cause"], ([len(g), Cell(g[-1], "prose")] for g in groups))
+
+    def facts(self) -> dict[str, str]:
+        """What the printed result says, and the page has not."""
+        facts = {k: v for k, v in self._result._summary().items() if k not in _SHOWN_ABOVE}
+        return {"evaluations": facts.pop("nfev")} | facts
+
+    @cached_property
+    def _standings(self) -> list[Standing]:
+        if not self.has_a_design:
+            return []
+        goal, result = self._goal, self._result
+        if goal.by_name:
+            stated = [*constraints_of(goal.listed), *constraints_of(goal.listed, CHEAP_LIMIT)]
+            return [
+                Standing(constraint, m.value, m.margin, m.binds, getattr(m, "case", ""))
+                for constraint, m in zip(stated, result.limits, strict=False)
+            ]
+        rows = result._answers_rows(result.x)
+        if len(rows) == 0 or not goal.constraints:
+            return []
+        g = self._history.g[rows].mean(0, keepdims=True) if goal.noisy else self._history.g[rows]
+        is_equality = np.arange(goal.constraints) >= goal.constraints - goal.equalities
+        margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
+        binds = is_equality | (margins.min(0) <= _BINDS * typical_sizes(self._history.g))
+        cases = getattr(self._history, "case")[rows] if self.cases else [""] * len(rows)  # noqa: B009
+        worst = enumerate(zip(constraints_of(goal.each), margins.argmin(0), strict=True))
+        return [Standing(c, g[i, k], margins[i, k], binds[k], cases[i]) for k, (c, i) in worst]
+
+    @cached_property
+    def _bounds(self) -> dict[str, str]:
+        """By the name of each variable that sits on one, "lower" or "upper"."""
+        space, x = self._space, self._result.x
+        places = np.full(len(x), np.nan)
+        places[space.free] = space.to_unit(x[None])[0]
+        has_ends = space.free & ~(space.categorical | space.periodic)
+        is_low = np.where(space.discrete, x == space.low, places <= _ON_A_BOUND) & has_ends
+        is_high = np.where(space.discrete, x == space.high, places >= 1 - _ON_A_BOUND) & has_ends
+        on_one = np.flatnonzero(is_low | is_high)
+        return {space.names[j]: "lower" if is_low[j] else "upper" for j in on_one}
+
+    @property
+    def _tracked(self) -> list[str]:
+        return [output.name for output in self._goal.listed if output.role == TRACK]
+
+    def _standard_errors(self) -> dict[str, Cell]:
+        if self._history.residuals is None:
+            return {}
+        variances = zip(self._history.names, self._result._fit_errors()[0].diagonal(), strict=True)
+        return {name: Cell(f"± {v**0.5:.2g}", "number") for name, v in variances if v > 0}
+
+    def _quantity(self, name: str, value: Any) -> Cell:
+        cell = _cell(value)
+        return cell._replace(text=f"{cell.text} {self._units.get(name, '')}".rstrip())
+
+    def _heading(self, name: str) -> str:
+        wanted = [_requirement(s.constraint) for s in self._standings if s.constraint.name == name]
+        unit = f" ({self._units[name]})" if self._units.get(name) else ""
+        return f"{name}{unit}\n{', '.join(wanted)}".rstrip()
+
+    def _in_a_case(self, name: str, case: str) -> Cell:
+        if (values := self.cases.get(case, {}).get(name)) is None:
+            return Cell("not run", "number missed")
+        if not (own := [each for each in self._standings if each.constraint.name == name]):
+            return _cell(values)
+        each = max(own, key=lambda standing: standing.constraint.worst(values)[1])
+        excess, state = each.constraint.worst(values)[1], ""
+        if each.constraint.relation == "=":
+            worst = each.constraint.worst(self.cases[each.case][name])[1]
+            excess = abs(excess) - (each.margin + abs(worst))  # the sum is its tolerance
+        if not excess <= 0:
+            state = "missed"
+        elif each.case == case:
+            state = "binds" if each.binds else "worst"
+        return Cell(_cell(worst_entry(each.constraint, values)).text, f"number {state}")
+
+
+def percent(share: float) -> str:
+    """With enough digits that nearly all never reads as all, nor a few as none."""
+    if 0 < share < 1 and (rest := min(share, 1 - share)) < 0.001:
+        return f"{share:.{-int(np.floor(np.log10(100 * rest)))}%}"
+    return f"{share:.1%}"
+
+
+def _requirement(constraint: Constraint) -> str:
+    bound = str(constraint).rpartition(f" {constraint.relation} ")[2]
+    return f"{_SIGNS[constraint.relation]} {bound}"
+
+
+def _cell(value: Any, digits: int = 5) -> Cell:
+    """An array is shown by its range."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fc" and value.size:
+        sizes = np.abs(value) if np.iscomplexobj(value) else value
+        ends = dict.fromkeys(f"{end.reduce(sizes, None):.{digits}g}" for end in (np.fmin, np.fmax))
+        return Cell(" to ".join(ends) + (" in size" if sizes is not value else ""), "number")
+    if isinstance(value, float | complex):
+        return Cell("missing" if np.isnan(value) else f"{value:.{digits}g}", "number")
+    return Cell(str(value), "number" if type(value) is int else "")
+
+
+def _is_filled(cell: Cell) -> bool:
+    return bool(cell.text) or cell.mark is not None
