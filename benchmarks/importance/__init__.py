@@ -1,1 +1,1 @@
-"""Does `result.importance()` rank the variables correctly?"""
+"""Does `result.importance()` rank the variables rightly, and do the intervals hold the truth?"""

@@ -142,6 +142,14 @@ def test_it_says_when_a_question_is_outside_the_box(model):
         assert model.predict(QUESTION | {"width": 25})["cost"] == pytest.approx(65, 0.05)
 
 
+def test_a_variable_that_was_fixed_cannot_be_asked_about():
+    x = np.column_stack([np.linspace(0, 1, 9), np.full(9, 2)])
+    model = st.Optimizer({"a": (0, 1), "b": (2, 2)}, x0=x, y0=x.sum(1)).result().surrogate("all")
+    assert model.predict({"a": 0.3, "b": 2}) == {"y": pytest.approx(2.3, 1e-3)}
+    with pytest.raises(ValueError, match="was fixed at 2"):
+        model.predict({"b": 3})
+
+
 def test_a_run_without_names_has_its_residuals_modelled():
     fun = lambda x: (np.array([x[0] - 0.2, x[1] ** 2, x[0] * x[1]]), [x[0] - x[1]])
     result = st.minimize(

@@ -17,7 +17,6 @@ _ROWS, _COLUMNS, _LOSSES = 200, 30, 10  # the most of a table; of outputs by cas
 _ON_A_BOUND = 1e-3  # of a variable's range
 _BINDS = 1e-3  # of the typical size of a constraint without a name
 _SHOWN_ABOVE = "message", "success", "fun", "x", "outputs", "limits", "outlook", "maxcv", "yield"
-_SIGNS = {">=": "≥", "<=": "≤", "=": "="}
 
 
 class Cell(NamedTuple):
@@ -97,20 +96,20 @@ class Review:
             return None
         values, goal, rows = self._result.outputs, self._goal, []
         if not goal.has_only_limits:
-            name, wish = goal.names[0], "maximise" if goal.maximised else "minimise"
+            name, wish = goal.names[0], "maximised" if goal.maximised else "minimised"
             cases = [c for c, own in self.cases.items() if own.get(name) == self._result.fun]
             value = self._quantity(name, self._result.fun)
-            rows.append([name, wish, value, "", "", next(iter(cases), "")])
+            rows.append([f"{name} ({wish})", value, "", "", next(iter(cases), "")])
         is_long = len(self._standings) > _ROWS // 2
         by_urgency = sorted(self._standings, key=lambda s: (s.state != "missed", not s.binds))
         for each in by_urgency if is_long else self._standings:
             name, margin = each.constraint.name, Cell(f"{each.margin:.3g}", "number")
-            start = [name, _requirement(each.constraint), self._quantity(name, each.value)]
+            start = [str(each.constraint), self._quantity(name, each.value)]
             rows.append([*start, Cell(each.state, each.state), margin, each.case])
         for name in self._tracked:
-            rows.append([name, "track", self._quantity(name, values[name]), "", "", ""])
+            rows.append([name, self._quantity(name, values[name]), "", "", ""])
         value = "Worst value" if self.cases else "Value"
-        return Table.of(["Output", "Wanted", value, "State", "Margin", "Case"], rows)
+        return Table.of(["Output", value, "State", "Margin", "Case"], rows)
 
     def by_case(self) -> Table | None:
         """A row for each case. A limited array stands by its worst entry."""
@@ -170,7 +169,9 @@ class Review:
             note_cell = Cell(note, "binds") if note else Cell("" if space.free[j] else "fixed")
             unit = space.variables[j].unit
             rows.append([name, _cell(value, 6), errors.get(name, ""), unit, note_cell, *span])
-        return Table.of(["Variable", "Value", "Standard error", "Unit", "Sits on", "", "Range", ""], rows)
+        return Table.of(
+            ["Variable", "Value", "Standard error", "Unit", "Sits on", "", "Range", ""], rows
+        )
 
     def front(self) -> Table | None:
         names, designs = self._history.names, map(self._space.entries, self._result.x)
@@ -270,8 +271,7 @@ def percent(share: float) -> str:
 
 
 def _requirement(constraint: Constraint) -> str:
-    bound = str(constraint).rpartition(f" {constraint.relation} ")[2]
-    return f"{_SIGNS[constraint.relation]} {bound}"
+    return str(constraint).removeprefix(f"{constraint.name} ")
 
 
 def _cell(value: Any, digits: int = 5) -> Cell:
