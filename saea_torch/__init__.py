@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from saea_torch.engine.many.minimize import minimize_many
     from saea_torch.engine.minimize import minimize
     from saea_torch.engine.optimizer import Optimizer
+    from saea_torch.engine.verification import verify_yield
     from saea_torch.evaluation.programs.program import Program
     from saea_torch.formulation.figures import Fit, Limit
     from saea_torch.formulation.variables import Choice, Integer, Real, Values
@@ -63,6 +64,7 @@ __all__ = [
     "scipy_method",
     "search",
     "surrogates",
+    "verify_yield",
 ]
 
 _HOMES = {
@@ -80,6 +82,7 @@ _HOMES = {
     "scipy_method": "integrations.for_scipy",
     "load": "results.loading",
     "minimize": "engine.minimize",
+    "verify_yield": "engine.verification",
     "minimize_many": "engine.many.minimize",
 }
 

@@ -54,7 +54,9 @@ def _is_a_usage_error(error: Exception) -> bool:
     from saea_torch.formulation.outputs import OutputShapeError
 
     if not hasattr(error, "result"):  # no run had begun
-        return isinstance(error, ValueError | TypeError | OSError | ImportError)
+        return isinstance(error, ValueError | TypeError | OSError | ImportError) or hasattr(
+            error, "speaks_for_itself"
+        )
     return isinstance(error, OutputShapeError | st.RunFileError) or hasattr(
         error, "speaks_for_itself"
     )
@@ -129,6 +131,19 @@ def _export(args: argparse.Namespace) -> int:
 
     print(export(_problem_file(args.file), Path(args.folder).expanduser(), args.id, args.on_change))
     return 0
+
+
+def _verify(args: argparse.Namespace) -> int:
+    """It ends with 1 if the samples show that the yield is under `min_yield`."""
+    from saea_torch.cli.exporting import result_of
+
+    problem = _problem_file(args.file)
+    if "scatter" not in problem.options:
+        raise ValueError(f"{problem.path} has no [scatter], so there is no yield to verify.")
+    overrides = {} if args.workers is None else {"workers": args.workers}
+    result = result_of(problem, args.on_change)
+    print(check := problem.verify(result, args.samples, args.seed, **overrides))
+    return int(check.interval[1] < problem.options.get("min_yield", 0))
 
 
 def _predict(args: argparse.Namespace) -> int:
@@ -295,6 +310,13 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument("--report", help="also write the result, with plots, to this HTML file")
     show.add_argument("--surrogate", help="also save a model of every output to this file")
 
+    verify = commands.add_parser("verify", help="check the answer's yield by real simulations")
+    verify.set_defaults(action=_verify)
+    verify.add_argument("file", help="a problem file with [scatter]")
+    verify.add_argument("--samples", type=int, default=200, help="each is run in every case")
+    verify.add_argument("--seed", type=int, default=0)
+    verify.add_argument("--workers", type=int, help="evaluations at once")
+
     watch = commands.add_parser("watch", help="serve the report here, and keep it current")
     watch.set_defaults(action=_watch)
     watch.add_argument("file", help="a run file or a problem file")
@@ -341,7 +363,7 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--quick", action="store_true", help="only small whole runs")
     bench.add_argument("--json", help="also write the machine and the whole runs to this file")
 
-    for command in (run, check, show, watch, export):
+    for command in (run, check, show, watch, export, verify):
         command.add_argument(
             "--on-change",
             choices=["stop", "keep", "set_aside"],

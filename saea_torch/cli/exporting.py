@@ -38,7 +38,7 @@ def export(problem: ProblemFile, folder: Path, id: int | None, on_change: str) -
     row = _row_of_the_answer(result) if id is None else _row_with_the_id(result, id)
     simulator = program._for_run(statement, problem.options["checkpoint"], None)._simulator
     simulator.inputs = simulator.inputs.without(folder)
-    params = simulator.placed(space.params(space.filled(history.x[row])))
+    params = simulator.placed(space.params(space.filled(history._widened().x[row])))
     folder.mkdir(parents=True, exist_ok=True)
     simulator.inputs.write(folder, params)
     simulator.drop_old_results(folder)

@@ -16,7 +16,7 @@ from scipy.optimize import LinearConstraint
 from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.engine.minimize import minimize
-from saea_torch.engine.options import Options, names_in
+from saea_torch.engine.options import Evaluation, Options, names_in
 from saea_torch.engine.run import Run
 from saea_torch.engine.stopping import Stopping
 from saea_torch.evaluation.cluster import Cluster
@@ -29,11 +29,14 @@ from saea_torch.formulation.variables import Choice, Integer, Real, Values, Vari
 from saea_torch.storage.text.decoding import decoded
 from saea_torch.storage.text.numbers import converted
 
-_TABLES = ("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0", "cluster")
+_TABLES = (
+    *("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0", "cluster"),
+    *("cases", "scatter"),
+)
 _STOPPING = [name for name in names_in(Stopping) if name != "callback"]
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "workers", "synchronous", "timeout"),
-    *("on_error", "retries", "checkpoint", *_STOPPING, "progress"),
+    *("on_error", "retries", "checkpoint", *_STOPPING, "progress", "min_yield"),
 )
 _FLAGS = ("noisy", "synchronous", "progress", "integer", "log", "periodic")
 _RANGE = ("low", "high", "step", "log", "integer", "periodic", "when", "size", "unit")
@@ -92,6 +95,20 @@ class ProblemFile(NamedTuple):
             return minimize(self.function(), **options)
         with self.queue(**overrides) as cluster:
             return minimize(self.function(), executor=cluster, **options)
+
+    def verify(self, result: Any, samples: int, seed: int, **overrides: Any) -> Any:
+        """Each design and seed has a run file of its own, beside the run's."""
+        from saea_torch.engine.verification import Check
+
+        check = Check(result, self.function(), samples, seed)
+        file = self.options["checkpoint"]
+        file = file.with_name(f"{file.stem}-verify-{check.digest[:8]}{file.suffix}")
+        options = {"on_error": "skip"} | self.options | overrides
+        options = {name: options[name] for name in options.keys() & names_in(Evaluation)}
+        with contextlib.ExitStack() as stack:
+            if self.cluster is not None:
+                options["executor"] = stack.enter_context(self.queue(**overrides, checkpoint=file))
+            return check.run(file, Evaluation(**options))
 
     def queue(self, **overrides: Any) -> Cluster:
         options = self.options | overrides
@@ -154,6 +171,14 @@ def _problem(path: Path, document: dict[str, Any]) -> ProblemFile:
     }
     if "formulas" in document:
         options["formulas"] = _table(document["formulas"], "[formulas]")
+    if "cases" in document:
+        options["cases"] = _with_no_option(document["cases"], "[cases]")
+        for name, case in options["cases"].items():
+            if isinstance(case, dict):
+                _with_no_option(case, f"the case {name}")
+    if "scatter" in document:
+        scatter = _with_no_option(document["scatter"], "[scatter]")
+        options["scatter"] = {name: _scatter(name, fields) for name, fields in scatter.items()}
     rules = document.get("constraints", [])
     rules = rules if isinstance(rules, list) else [rules]
     options["constraints"] = [_rule(fields, Space(options["bounds"])) for fields in rules]
@@ -218,6 +243,34 @@ def _table(fields: Any, where: str, valid: Iterable[str] | None = None) -> dict[
         if key in _FLAGS and valid is not None and where != "x0" and not isinstance(value, bool):
             raise ValueError(f"{key} in {where} must be true or false, got {brief(value)}.")
     return fields
+
+
+def _with_no_option(fields: Any, where: str) -> dict[str, Any]:
+    """A table of the user's own names, which would swallow an option that is written below it."""
+    for key in _table(fields, where).keys() & {"min_yield", "max_evals"}:
+        raise ValueError(f"{key} is in {where}. Put it at the top, before any table.")
+    return fields
+
+
+def _scatter(name: str, fields: Any) -> Any:
+    """A deviation as it is, or the table of a distribution of SciPy's."""
+    if not isinstance(fields, dict):
+        return fields
+    from scipy import stats
+
+    kinds = {n: kind for n, kind in vars(stats).items() if isinstance(kind, stats.rv_continuous)}
+    stated = fields.get("distribution")
+    if stated is None:
+        raise ValueError(f'The scatter of {name} needs its distribution, such as "norm".')
+    kind = kinds[_checks.choice("distribution", "norm" if stated == "normal" else stated, kinds)]
+    shapes = kind.shapes.replace(",", " ").split() if kind.shapes else []
+    _table(fields, f"the scatter of {name}", ["distribution", *shapes, "loc", "scale"])
+    if missing := [key for key in (*shapes, "scale") if key not in fields]:
+        raise ValueError(f"The distribution of {name} needs its {missing[0]}.")
+    numbers = fields.keys() - {"distribution"}
+    return kind(
+        **{k: _checks.number(f"{k} of {name}", fields[k], -np.inf, np.inf) for k in numbers}
+    )
 
 
 def _variable(name: str, fields: Any) -> Variable:

@@ -40,6 +40,8 @@ def set_up(fun: Any, options: Options) -> Setup:
     for program in (model for model in (coarse, fun) if isinstance(model, Program)):
         statement = program._with_units(statement)
     options.stopping.check(statement.goal)
+    if options.stopping.target is not None and statement.space.is_scattered.any():
+        raise ValueError("target does not go with scatter: the end of the run finds the yield.")
     fork_now(evaluation.executor)  # a pool that forks after CUDA has started cannot use it
     if evaluation.tensors:
         from saea_torch import _device

@@ -14,9 +14,12 @@ from saea_torch.evaluation.programs import contents
 from saea_torch.evaluation.programs.reading import SEVERAL
 from saea_torch.evaluation.programs.simulator import Simulator
 from saea_torch.formulation.outputs import OutputShapeError
+from saea_torch.formulation.variation import Variation
+from saea_torch.results import designs
 from saea_torch.results.answer import best_rows, incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
+from saea_torch.results.robust_answer import answer_of
 from saea_torch.results.summary import unsettled_message
 from saea_torch.storage.records import FOLDER, GIVEN, UNSETTLED, Outcome, outcomes_of
 
@@ -65,6 +68,12 @@ def _read_again(old: Outcome, x: np.ndarray, simulator: Simulator, ledger: Ledge
     return old._replace(notes={**old.notes, SEVERAL: several})
 
 
+def _rows_to_keep(ledger: Ledger) -> list[int]:
+    if isinstance(ledger.space, Variation):
+        return designs.rows_to_keep(ledger, ledger.space)
+    return best_rows(ledger).tolist()
+
+
 class Folders:
     def __init__(self, simulator: Simulator, run: Run, book: Book, has_a_target: bool) -> None:
         self._simulator, self._run, self._book = simulator, run, book
@@ -75,7 +84,7 @@ class Folders:
             run.amend(book, {})
         book.admit = layout.admit
         self._stop_if_unsettled(range(len(book.ledger)))
-        self._kept = self._own(best_rows(book.ledger).tolist())
+        self._kept = self._own(_rows_to_keep(book.ledger))
         if run.unclaimed:
             simulator.inputs = simulator.inputs.frozen_in(simulator.runs / f".inputs-{os.getpid()}")
 
@@ -83,7 +92,7 @@ class Folders:
         """Call this with the rows that have just finished."""
         self._stop_if_unsettled(rows)
         ledger = self._book.ledger
-        best, candidates = best_rows(ledger).tolist(), self._kept | self._own(rows)
+        best, candidates = _rows_to_keep(ledger), self._kept | self._own(rows)
         self._kept = {row: folder for row, folder in candidates.items() if row in best}
         if ledger.goal.noisy:  # the answer is the point of the last draws, not the luckiest
             self._kept |= self._own(rows[-1:])
@@ -93,7 +102,13 @@ class Folders:
     def restore_the_answers(self) -> None:
         """Other limits can make an answer of a design whose folder is gone."""
         ledger, space = self._book.ledger, self._book.ledger.space
-        answers = space.filled(incumbent(ledger)["x"]).reshape(-1, len(space.names))
+        if isinstance(space, Variation):
+            rows = answer_of(ledger, space, self._run.settings.device).rows.tolist()
+            for row in self._kept.keys() - set(rows):
+                self._simulator.remove(self._kept.pop(row))
+            answers = ledger.x(rows)
+        else:
+            answers = space.filled(incumbent(ledger)["x"]).reshape(-1, len(space.names))
         candidates = ledger.candidates()
         points = ledger.x(candidates)
         for x in answers:

@@ -10,6 +10,7 @@ from saea_torch import _checks
 from saea_torch.engine.call import Minimization
 from saea_torch.engine.loops import PoolLoop, run_here
 from saea_torch.engine.options import Evaluation, Options, RunOptions
+from saea_torch.engine.run import Run
 from saea_torch.engine.stopping import Stopping
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.result import Result
@@ -33,6 +34,9 @@ def minimize(
     y0: Any = None,
     outputs: Mapping[str, Any] | None = None,
     formulas: Mapping[str, Any] | None = None,
+    cases: Mapping[str, Any] | None = None,
+    scatter: Mapping[str, Any] | None = None,
+    min_yield: float | None = None,
     n_objectives: int | None = None,
     n_constraints: int | None = None,
     n_equalities: int | None = None,
@@ -87,6 +91,12 @@ def minimize(
             from `n_objectives` to `n_residuals` say the same of outputs without names.
         formulas: Further outputs by name, such as `{"peak": "max(abs(stress))"}`, as text or as
             functions of tensors. The default then models each output, and needs far fewer calls.
+        cases: Settings that `fun` gets beside the variables, such as `{"hot": {"temp": 125},
+            "cold": {"temp": -40}}`; or a list of values for each, for every combination. Limits
+            hold in every case, and the objective is its worst. Each call is one evaluation.
+        scatter: By variable, its standard deviation as it is built: a number, or a percentage such
+            as "2%". Any other name is an uncertain input, with a frozen SciPy distribution.
+        min_yield: The least share of what is built that must meet every limit in every case.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
         n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
             when they are all at most 0.
@@ -137,6 +147,9 @@ def minimize(
             named=named,
             outputs=outputs,
             formulas=formulas,
+            cases=cases,
+            scatter=scatter,
+            min_yield=min_yield,
             n_objectives=n_objectives,
             n_constraints=n_constraints,
             n_equalities=n_equalities,
@@ -171,9 +184,14 @@ def minimize(
             progress=progress,
         ),
     )
+    return run_call(fun, options).result()
+
+
+def run_call(fun: Callable[[Any], Any], options: Options) -> Run:
+    """The run, once it has ended."""
     with Minimization(fun, options).begun() as call:
         if call.pool is None:
             run_here(call.run, call.objective, call.monitor, options.evaluation.batch_size)
         else:
-            PoolLoop(call.run, call.pool, call.monitor, synchronous).run()
-    return call.run.result()
+            PoolLoop(call.run, call.pool, call.monitor, options.evaluation.synchronous).run()
+    return call.run

@@ -11,6 +11,7 @@ from saea_torch.engine.folders import read_as_today
 from saea_torch.engine.options import Options
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.formulation import repair
+from saea_torch.formulation.variation import Variation
 from saea_torch.results.result import Result
 from saea_torch.results.summary import summarise
 from saea_torch.storage import run_file
@@ -23,7 +24,8 @@ def check_call(fun: Callable[[Any], Any], options: Options) -> None:
     if pool is not None:
         pool.close()
     # The default takes any problem on the CPU, so torch need not be loaded to ask it.
-    if run.method != "auto" or run.device not in ("auto", "cpu") or run.coarse_cost:
+    is_plain = not (run.coarse_cost or isinstance(statement.space, Variation))
+    if run.method != "auto" or run.device not in ("auto", "cpu") or not is_plain:
         from saea_torch.engine.method import choose
 
         choose(run, statement)

@@ -85,6 +85,8 @@ class Stopping:
         goal = progress.run.settings.goal
         if (target := self.target_for(goal)) is None or progress.best.get("maxcv", 0) > 0:
             return None
+        if progress.run.ledger.space.is_scattered.any():  # the end of the run finds the yield
+            return None
         gap = goal.signs[0] * (progress.best["fun"] - target)
         is_reached = gap + 2 * progress.best.get("fun_error", 0) <= 0
         if not is_reached or progress.run.ask_for_a_check():

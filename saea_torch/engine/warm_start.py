@@ -23,6 +23,7 @@ from saea_torch.formulation.points import (
 from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, index_of
+from saea_torch.formulation.variation import Variation
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.loading import load
@@ -63,7 +64,10 @@ def _read(x0: Any, y0: Any, statement: Statement) -> tuple[WarmStart, History | 
     history = x0 if isinstance(x0, History) else getattr(x0, "history", None)
     if isinstance(history, History):
         coarse = getattr(x0, "coarse_history", None) if y0 is None else None
-        return _from_history(history, y0, statement), coarse
+        return _from_history(history._widened(), y0, statement), coarse
+    if y0 is None and isinstance(space := statement.space, Variation):
+        x = read_points(x0, space.design, "x0")
+        return WarmStart(_designs(space.nominal(x), statement), []), None
     x = read_points(x0, statement.space, "x0")
     if y0 is None:
         return WarmStart(_designs(x, statement), []), None
@@ -136,7 +140,7 @@ def _from_history(history: History, y0: Any, statement: Statement) -> WarmStart:
     points, difference = _points_of(history, space)
     x = read_points(points, space, "x0", allow_gaps=True)
     unknown = np.isnan(x)
-    x = space.filled(np.where(unknown, space.from_unit(np.full((1, space.dim), 0.5)), x))
+    x = space.filled(np.where(unknown, _middle_of(space), x))
     unknown &= ~space.absent(x)
     units: list[dict[str, str]] = [{}] * len(x)
     if y0 is None:
@@ -159,6 +163,15 @@ def _from_history(history: History, y0: Any, statement: Statement) -> WarmStart:
         is_in_doubt = not standing and (difference or gaps.any())
         standings.append(Standing.DOUBTFUL if is_in_doubt else Standing(standing))
     return _as_they_stood(reports, standings, statement)
+
+
+def _middle_of(space: Space) -> np.ndarray:
+    """With cases, in the first."""
+    return (
+        space.middle
+        if isinstance(space, Variation)
+        else space.from_unit(np.full((1, space.dim), 0.5))
+    )
 
 
 def _convert(values: Any, units: Mapping[str, str], goal: Goal) -> dict[str, str]:

@@ -64,6 +64,7 @@ def warn_if_out_of_range(x: np.ndarray, space: Space, what: str) -> None:
     """Of told points (n, D) with an unknown label, or a value that suggests a wrong unit."""
     beyond = np.maximum(space.low - x, x - space.high)
     far = beyond > _FAR * np.where(space.free, space.high - space.low, np.abs(space.low))
+    far &= ~space.is_scattered
     for j in np.flatnonzero(np.where(space.categorical, x < 0, far).any(0)).tolist():
         name, value = space.names[j], x[beyond[:, j].argmax(), j]
         fault = (

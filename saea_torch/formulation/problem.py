@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.formulation import outputs as limits
+from saea_torch.formulation.cases import check_goal, with_variation
 from saea_torch.formulation.figures import (
     CHEAP_LIMIT,
     FIT,
@@ -27,6 +28,7 @@ from saea_torch.formulation.measured import MAX_NUMBERS
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.region import Region
 from saea_torch.formulation.space import Space
+from saea_torch.formulation.variation import Variation, WiderRegion, design_space
 
 # What a problem object may bring, for the arguments that a call leaves out.
 _BROUGHT = "n_objectives", "n_constraints", "n_equalities", "n_residuals", "maximize", "noisy"
@@ -66,6 +68,9 @@ class Formulation:
     n_residuals: int | None = None
     maximize: Any = None
     noisy: bool | None = None
+    cases: Mapping[str, Any] | None = None
+    scatter: Mapping[str, Any] | None = None
+    min_yield: float | None = None
 
     def __post_init__(self) -> None:
         _checks.flag("named", self.named)
@@ -74,10 +79,11 @@ class Formulation:
         """The checked problem. Where an argument is left out, `problem` may bring its own."""
         own = self._completed_by(problem)
         space = Space(own.bounds, own.integrality, own.log_scale)
+        space = with_variation(space, own.cases, own.scatter, own.min_yield, own.named)
         goal = replace(
             own._goal(space),
             noisy=own.noisy is not None and _checks.flag("noisy", own.noisy),
-            may_be_noisy=own.noisy is None,
+            may_be_noisy=own.noisy is None and not isinstance(space, Variation),
             states_constraints=own.constraints is not None,
         )
         if both := {output.name for output in goal.listed} & {*space.names, *space.arrays}:
@@ -151,9 +157,13 @@ def statement_of(
     """With the region where these constraints and the goal's cheap limits hold."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
-    cheap = [_in_scipys_form(o, goal.formulas, space) for o in goal.listed if o.role == CHEAP_LIMIT]
-    constraints = [*constraints, *cheap]
-    return Statement(space, goal, Region(space, constraints, named) if constraints else None)
+    design, cheap = design_space(space), [o for o in goal.listed if o.role == CHEAP_LIMIT]
+    constraints = [*constraints, *(_in_scipys_form(o, goal.formulas, design) for o in cheap)]
+    region = Region(design, constraints, named) if constraints else None
+    if isinstance(space, Variation):
+        check_goal(goal, space)
+        region = region and WiderRegion(space, region)
+    return Statement(space, goal, region)
 
 
 def goal_by_name(outputs: Any, formulas: Formulas) -> Goal:
@@ -176,8 +186,9 @@ def _checked_counts(objectives: Any, constraints: Any, residuals: Any) -> tuple[
 def _with_formulas(outputs: tuple[Output, ...], formulas: Formulas) -> tuple[Output, ...]:
     """With the formulas and what they name, and with limits that need no simulation marked."""
     formulas.check_outputs({output.name for output in outputs})
+    cheap = _of_the_design_alone(formulas)
     by_name = {
-        f.name: f._replace(role=CHEAP_LIMIT) if f.role == LIMIT and f.name in formulas.cheap else f
+        f.name: f._replace(role=CHEAP_LIMIT) if f.role == LIMIT and f.name in cheap else f
         for f in outputs
     }
     if not (needed := [output.name for output in by_name.values() if output.is_needed]):
@@ -192,6 +203,19 @@ def _with_formulas(outputs: tuple[Output, ...], formulas: Formulas) -> tuple[Out
         if fault := by_name[name].fault(np.nan_to_num(values[name])):
             raise ValueError(f"The formula {fault}")
     return tuple(by_name.values())
+
+
+def _of_the_design_alone(formulas: Formulas) -> set[str]:
+    """The cheap formulas, but for those that differ between the cases, or that scatter."""
+    if not isinstance(space := formulas.space, Variation):
+        return set(formulas.cheap)
+    varying = {
+        n for n, own in formulas.columns.items() if space.varying & {*np.ravel(own).tolist()}
+    }
+    for name, inputs in formulas.computed({}, space.middle, formulas.cheap).inputs.items():
+        if varying.intersection(inputs):
+            varying.add(name)
+    return set(formulas.cheap) - varying
 
 
 def _in_scipys_form(output: Output, formulas: Formulas, space: Space) -> Any:
@@ -209,4 +233,6 @@ def _in_scipys_form(output: Output, formulas: Formulas, space: Space) -> Any:
 
 
 def _cheap_value(formulas: Formulas, name: str, x: np.ndarray) -> np.ndarray:
+    if isinstance(formulas.space, Variation):
+        x = formulas.space.nominal(np.asarray(x)[None])[0]
     return formulas.computed({}, x, formulas.cheap).values[name].ravel()

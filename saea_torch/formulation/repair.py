@@ -70,7 +70,9 @@ def as_written(
     if statement.region:
         aims += [known.mean(0), *filter(statement.region.holds, statement.region.samples)][:5]
     for share, aim in itertools.product((0, *np.logspace(-14, -1, 27)), aims):
-        moved = np.where(space.discrete | space.absent(x), x, x + share * (aim - x))
+        moved = np.where(
+            space.discrete | space.is_input | space.absent(x), x, x + share * (aim - x)
+        )
         if statement.allows(written := round_to_template(moved)):
             return written
     raise ValueError(

@@ -56,6 +56,7 @@ class Space:
         self.listed = self.categorical | np.isin(np.arange(len(stated)), list(self._tables))
         self.discrete = self.listed | (self.step > 0)
         self.free = self.low < self.high
+        self.is_input = self.is_scattered = np.zeros(len(stated), bool)  # see `Variation`
         self._by_order = [j for j, table in self._tables.items() if _goes_by_order(table)]
         self.dim = int(self.free.sum())
         self.origin = self._scaled(first_edge)

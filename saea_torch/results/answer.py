@@ -4,12 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from saea_torch.formulation.variation import Variation
 from saea_torch.metrics import non_dominated
+from saea_torch.results.designs import contenders
 from saea_torch.results.ledger import Ledger
 
 
 def best_rows(ledger: Ledger, y: np.ndarray | None = None) -> np.ndarray:
-    """The best row or the front, by y or what was measured, among those that violate least."""
+    """The best row or the front, by y or what was measured, among those that violate least.
+
+    With cases, they are the rows of one design.
+    """
+    if isinstance(ledger.space, Variation):
+        return contenders(ledger, ledger.space)[:1].ravel()
     goal, rows, y = ledger.goal, ledger.candidates(), ledger.y if y is None else y
     if len(rows) == 0:
         return rows
@@ -27,6 +34,8 @@ def best_rows(ledger: Ledger, y: np.ndarray | None = None) -> np.ndarray:
 def incumbent(ledger: Ledger) -> dict[str, Any]:
     """A result's x, fun and nfev, and where they apply its maxcv, residuals and fun_error."""
     goal, rows = ledger.goal, best_rows(ledger)
+    if isinstance(ledger.space, Variation):
+        return of_a_design(ledger, ledger.space, rows)
     y = ledger.y[rows]
     error: Any = 0.0 if len(rows) else np.nan
     if goal.noisy and goal.objectives > 1:
@@ -53,6 +62,17 @@ def incumbent(ledger: Ledger) -> dict[str, Any]:
         return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan} | facts
     facts |= {"residuals": _residuals_at(ledger, rows[0])} if goal.residuals else {}
     return {"x": ledger.space.shown(ledger.x(rows))[0], "fun": float(y[0, 0])} | facts
+
+
+def of_a_design(ledger: Ledger, variation: Variation, rows: np.ndarray) -> dict[str, Any]:
+    """As `incumbent`, for the design that these rows hold in all its cases, if there are any."""
+    goal = ledger.goal
+    x, worst = np.full(len(variation.names), np.nan), np.full(goal.outputs, np.nan)
+    if len(rows):
+        x, worst = variation.shown(ledger.entries[rows[0]].x), (ledger.y[rows] * goal.signs).max(0)
+    facts = {"x": variation.design_of(x).copy(), "fun": float(goal.signs[0] * worst[0])}
+    facts |= {"maxcv": float(worst[1:].max(initial=0))} if goal.constraints else {}
+    return facts | {"nfev": ledger.spent}
 
 
 def _residuals_at(ledger: Ledger, row: int) -> np.ndarray:

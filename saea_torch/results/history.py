@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from saea_torch.formulation.figures import FIT, LIMIT, Measured, constraints_of
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, Variable, value_of
+from saea_torch.formulation.variation import Variation
 from saea_torch.storage import codec
 from saea_torch.storage.sheets.files import folded
 from saea_torch.storage.sheets.writing import csv_text, entry_names, is_an_export
@@ -32,6 +33,8 @@ _PICKLED = {name: name for name in _PUBLIC} | {
     "_ties": "_ties",
     "_units": "_units",
     "_unsettled": "_unsettled",
+    "_inputs": "_inputs",
+    "_answer": "_answer",
 }
 
 
@@ -58,6 +61,8 @@ class History:
         outputs: With `outputs`, what was measured or computed, by name: (n,), or (n, ...) for an
             array. Text, and arrays whose shapes differ, are n objects.
         folder: With a `Program`, (n,): the path of each folder that is kept, or "".
+        variation: With cases or scatter, what was stated of them. A row is then one simulation,
+            and x has the variables as they were built.
     """
 
     x: np.ndarray
@@ -82,6 +87,9 @@ class History:
     _measured: list[Measured | None] | None = None  # the outputs as they came, with their labels
     _units: list[Mapping[str, str]] | None = None  # of those, where a program printed any
     _unsettled: str = ""  # the setting without which the values cannot be judged
+    variation: Variation | None = None
+    _inputs: np.ndarray | None = None  # with it, the other columns of its wider space
+    _answer: tuple[int, ...] = ()  # and the answer's rows, with the worst objective first
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As versioned data. The keys are in users' pickles, and must never change."""
@@ -92,6 +100,7 @@ class History:
             "_goal": codec.goal_data(self._goal),
             "_measured": self._measured and [packed(each) for each in self._measured],
         }
+        data |= {"variation": codec.space_data(self.variation, False)} if self.variation else {}
         return _blank, ("History",), data
 
     def __setstate__(self, data: dict[str, Any]) -> None:
@@ -103,7 +112,10 @@ class History:
         variables = [codec.variable_from(each, literals=False) for each in data["_variables"]]
         vars(self).update(own, _variables=variables)
         measured = data.get("_measured") and list(map(unpacked, data["_measured"]))
-        vars(self).update(_goal=codec.goal_from(data["_goal"], self._space()), _measured=measured)
+        if "variation" in data:
+            vars(self).update(variation=codec.space_from(data["variation"], literals=False))
+        goal = codec.goal_from(data["_goal"], self.variation or self._space())
+        vars(self).update(_goal=goal, _measured=measured)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -115,6 +127,19 @@ class History:
     def status(self) -> np.ndarray:
         """(n,): "ok" or "failed"."""
         return np.where(self.error == "", "ok", "failed")
+
+    @property
+    def case(self) -> np.ndarray:
+        """(n,): the name of each one's case, or "" if the problem has no such case."""
+        if self.variation is None:
+            return np.full(len(self), "", object)
+        names = np.array([*self.variation.case_names, ""], object)
+        return names[self.variation.case_of(self._widened().x)]
+
+    @property
+    def inputs(self) -> dict[str, np.ndarray]:
+        """By name, (n,): each uncertain input, and each setting of the cases."""
+        return dict(list(self._widened()._labelled().items())[len(self.names) :])
 
     def to_dataframe(self) -> Any:
         """A pandas table: the variables, the outputs, status, error, duration and source."""
@@ -129,11 +154,26 @@ class History:
             saving.keep_a_copy(path, old)
         saving.save(path, self._as_csv(), old)
 
+    def _narrowed(self, variation: Variation, answer: np.ndarray) -> "History":
+        """From the wider space to the design's own. The answer's simulations have these ids."""
+        design, rows = variation.design, np.flatnonzero(np.isin(self.id, answer))
+        rows = rows[np.argsort(-self._goal.signs[0] * self.y[rows], kind="stable")]
+        x, inputs = np.hsplit(self.x, [len(design.names)])
+        narrow = replace(self, x=x, names=list(design.names), _variables=list(design.variables))
+        return replace(narrow, variation=variation, _inputs=inputs, _answer=tuple(rows.tolist()))
+
+    def _widened(self) -> "History":
+        """With the uncertain inputs and the settings as further variables."""
+        if self.variation is None or self._inputs is None:
+            return self
+        x, space = np.hstack([self.x, self._inputs]), self.variation
+        return replace(self, x=x, names=space.names, _variables=space.variables, variation=None)
+
     def _as_csv(self) -> bytes:
-        columns = self._columns()
-        for name, variable in zip(self.names, self._variables, strict=True):
+        columns, whole = self._columns(), self._widened()
+        for name, variable in zip(whole.names, whole._variables, strict=True):
             if isinstance(variable, Choice):
-                pairs = zip(columns[name], self.x[:, self.names.index(name)], strict=True)
+                pairs = zip(columns[name], whole.x[:, whole.names.index(name)], strict=True)
                 quoted = (
                     f"'{v}" if k >= 0 and variable._lookup.needs_quoting(v) else v for v, k in pairs
                 )
@@ -186,8 +226,9 @@ class History:
 
     def _columns(self, with_ids: bool = False, most: int = _MOST_COLUMNS) -> dict[str, np.ndarray]:
         """An array of up to `most` numbers has a column for each."""
-        columns, outputs = self._labelled(), self._outputs()
-        notes = {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
+        columns, outputs = self._widened()._labelled(), self._outputs()
+        notes = {"case": self.case} if self.variation and self.variation.cases else {}
+        notes |= {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
         if not self.allowed.all():
             notes["allowed"] = self.allowed
         has_an_outage = np.any(self._standing == "outage") and "" in self.error  # after successes

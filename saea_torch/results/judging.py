@@ -15,6 +15,7 @@ from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice
+from saea_torch.results.changed_cases import in_todays_cases, other_inputs
 from saea_torch.storage.file_format import Contents
 from saea_torch.storage.records import Entry, Outcome, Standing
 from saea_torch.storage.run_file import RunFileError
@@ -23,8 +24,11 @@ from saea_torch.storage.run_file import RunFileError
 def in_todays_terms(stored: Contents, statement: Statement, where: Any) -> Contents:
     """With variables and labels in today's order. Another problem is refused."""
     space, goal = statement.space, statement.goal
-    theirs, entries = _reordered(stored.settings.space, stored.entries, space)
-    difference, old = theirs.difference(space), stored.settings.goal
+    theirs, entries = _reordered(
+        *in_todays_cases(stored.settings.space, stored.entries, space), space
+    )
+    difference = other_inputs(stored.settings.space, space) or theirs.difference(space)
+    old = stored.settings.goal
     if not difference and old.describe() != goal.describe():
         outcomes = [entry.outcome for entry in entries if entry.outcome]
         is_miscounted = (

@@ -20,6 +20,7 @@ class Margin(NamedTuple):
         value: The output's value. Of an array, it is the entry with the least room.
         margin: The room that is left, in the output's units. Below 0 it is missed.
         binds: Whether it is met with next to no room.
+        case: Where there are cases, the name of the one that has the least room.
         gain: If it binds, about how much the objective improves for each unit that it is relaxed.
             NaN if the run cannot tell.
     """
@@ -29,28 +30,32 @@ class Margin(NamedTuple):
     margin: float
     binds: bool
     gain: float
+    case: str = ""
 
     def __str__(self) -> str:
+        where = f" in the case {self.case}" if self.case else ""
         if self.margin < 0:
-            return f"{self.limit} is missed by {-self.margin:.3g}"
+            return f"{self.limit} is missed by {-self.margin:.3g}{where}"
         gain = f"; relaxing it gains about {self.gain:.2g} a unit" * bool(self.gain > 0)
         return (
-            f"{self.limit} binds{gain}"
+            f"{self.limit} binds{where}{gain}"
             if self.binds
-            else f"{self.limit} has {self.margin:.3g} to spare"
+            else f"{self.limit} has {self.margin:.3g} to spare{where}"
         )
 
 
 def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
-    """At the point that these rows of the history hold."""
-    goal = history._goal
-    g = history.g[rows].mean(0)
+    """At the point that these rows of the history hold: repeats of it, or else its cases."""
+    goal, has_cases = history._goal, history.variation is not None
+    g = history.g[rows].max(0) if has_cases else history.g[rows].mean(0)
+    tightest = rows[history.g[rows].argmax(0)]
+    cases = history.case[tightest]
     is_equality = np.arange(goal.constraints) >= goal.constraints - goal.equalities
     margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
     typical = np.ma.median(np.ma.masked_invalid(np.abs(history.g)), 0).filled(0)
     binds = (margins >= 0) & (is_equality | (margins <= _BINDS * typical))
     gains = np.full(len(g), np.nan)
-    if (margins >= 0).all() and binds.any():
+    if (margins >= 0).all() and binds.any() and not has_cases:
         terms, owners = _binding_entries(history, rows[0], binds)
         either_way = np.append(is_equality, False)[owners]
         each = _multipliers(history, rows[0], terms, either_way)
@@ -58,16 +63,16 @@ def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
     found = [
         Margin(
             str(side),
-            _worst(history, rows, side)[0],
+            _worst(history, tightest[[k]] if has_cases else rows, side)[0],
             float(margins[k]),
             bool(binds[k]),
             float(gains[k]),
+            cases[k],
         )
         for k, side in enumerate(constraints_of(goal.listed))
     ]
-    for side in constraints_of(
-        goal.listed, CHEAP_LIMIT
-    ):  # these hold, to the rounding of their arithmetic
+    # These hold, to the rounding of their arithmetic.
+    for side in constraints_of(goal.listed, CHEAP_LIMIT):
         value, excess = _worst(history, rows, side)
         room = max(0.0, -excess) * (side.relation != "=")
         spread = np.ptp((history.outputs or {})[side.name])

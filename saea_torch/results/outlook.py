@@ -35,7 +35,7 @@ def late_share(settled: float, lately: float, now: float) -> float:
 
 def outlook(history: History, goal: Goal) -> Outlook:
     own = (history.source[history._searched_from :] != GIVEN).sum()
-    if own < _LEAST_EVALUATIONS or goal.noisy or goal.has_only_limits:
+    if own < _LEAST_EVALUATIONS or goal.noisy or goal.has_only_limits or history.variation:
         cause = "Noise hides" if goal.noisy else "This run does not show"
         return Outlook(None, f"{cause} whether more evaluations would help.")
     curve, what = _falling(history, goal)

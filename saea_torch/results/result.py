@@ -12,12 +12,14 @@ from scipy.optimize import OptimizeResult
 from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief, printable
 from saea_torch.formulation.bounds import numbered
-from saea_torch.formulation.figures import LIMIT
+from saea_torch.formulation.figures import LIMIT, constraints_of
 from saea_torch.formulation.space import Space
+from saea_torch.formulation.variation import design_space
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.outlook import Outlook, outlook
+from saea_torch.results.robust_answer import describe_losses
 from saea_torch.storage.records import CONFIRMATION, Standing
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from saea_torch.results.model import RunModel
 
 _SHOWN = 12  # variables in a summary
+_LOSSES = 4  # and what costs the yield most
 
 
 class Result(OptimizeResult):
@@ -37,6 +40,11 @@ class Result(OptimizeResult):
         outputs: With `outputs`, what was measured there, by name; for a front, a list of those.
         limits: With `outputs`, a record for each limit: `limit`, `value`, `margin`, whether it
             `binds`, and about what relaxing it would `gain` a unit.
+        cases: With `cases`, the answer's outputs in each: {case: {output: value}}. `fun` is the
+            worst, `outputs` has each limited one in its worst case, and a limit names its `case`.
+        yield_: With `scatter`, the share of what is built that meets every limit in every case, by
+            Monte Carlo on models. NaN if too few simulations lie near the answer.
+        yield_losses: By (limit, case), the share that misses it, the largest first.
         stderr: After a fit, each variable's standard error, by name.
         covariance: The same as a matrix (d, d).
         fun_error: With `noisy`, the standard error of `fun`, which is then an estimate.
@@ -77,12 +85,40 @@ class Result(OptimizeResult):
             rows = self._answers_rows(x)
             return {name: _mean(column[rows]) for name, column in columns.items()}
 
+        if rows := history._answer:
+            worst = dict.fromkeys(columns, rows[0])
+            for k in history.g[list(rows)].max(0).argsort():  # of two sides, the tighter stays
+                name = constraints_of(history._goal.each)[k].name
+                worst[name] = rows[history.g[list(rows), k].argmax()]
+            return {name: _mean(column[[worst[name]]]) for name, column in columns.items()}
         return at(self.x) if self.x.ndim == 1 else list(map(at, self.x))
+
+    @property
+    def cases(self) -> dict[str, dict[str, Any]]:
+        history = self.history
+        if not (history._answer and history.variation.cases):
+            return {}
+        columns = history._outputs() if history.outputs is None else history.outputs
+        rows = dict(zip(history.case[list(history._answer)], history._answer, strict=True))
+        return {
+            case: {name: _mean(column[[rows[case]]]) for name, column in columns.items()}
+            for case in history.variation.cases
+        }
+
+    @property
+    def yield_(self) -> float | None:
+        return self.get("yield_")
+
+    @property
+    def yield_losses(self) -> dict[tuple[str, str], float]:
+        return self.get("yield_losses", {})
 
     @property
     def folder(self) -> Any:
         if (folders := self.history.folder) is None:
             raise AttributeError("Only a run of a Program has folders.")
+        if self.history._answer:
+            return folders[self.history._answer[0]] or None
         found = [max(folders[self.history._rows_at(x)], default="") for x in np.atleast_2d(self.x)]
         return (found[0] or None) if self.x.ndim == 1 else found
 
@@ -158,8 +194,10 @@ class Result(OptimizeResult):
         return fit_errors(self.history, self.x)
 
     def _answers_rows(self, x: np.ndarray) -> np.ndarray:
-        """The evaluations that the answer rests on: with noise the fresh draws, or else one."""
+        """The evaluations that the answer rests on: its cases, its fresh draws, or just one."""
         history, rows = self.history, self.history._rows_at(x)
+        if history.variation is not None:
+            return np.array(history._answer, int)
         if "fun_error" in self:
             fresh = rows[history.source[rows] == CONFIRMATION]
             return fresh if len(fresh) else rows
@@ -168,7 +206,7 @@ class Result(OptimizeResult):
     def __missing__(self, key: str) -> Any:
         is_fit = key in ("stderr", "covariance") and self["history"].residuals is not None
         has_folders = key == "folder" and self["history"].folder is not None
-        if is_fit or has_folders or key in ("params", "outputs", "limits", "outlook"):
+        if is_fit or has_folders or key in ("params", "outputs", "limits", "outlook", "cases"):
             return getattr(self, key)
         raise KeyError(key)
 
@@ -223,6 +261,10 @@ class Result(OptimizeResult):
             answer["outputs"] = ", ".join(f"{n}={v} {units[n]}".rstrip() for n, v in outputs)
             tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
             answer |= {"limits": "\n".join(tight)} if tight else {}
+        if self.yield_ is not None and np.isfinite(self.fun):
+            losses = describe_losses(self.yield_losses, "{:.2%}")[:_LOSSES]
+            known = "unknown" if np.isnan(self.yield_) else f"{self.yield_:.2%}, on the models"
+            answer["yield"] = "\n".join([known, *losses])
         if history.folder is not None and self.folder:
             answer["folder"] = self.folder.removeprefix(os.getcwd() + os.sep)
         return {key: text for key, text in answer.items() if text} | notes
@@ -291,6 +333,8 @@ def _mean(values: np.ndarray) -> Any:
 
 
 def named_points(space: Space, x: np.ndarray) -> Any:
+    """They are designs or, with cases, they may be simulations."""
+    space = space if x.shape[-1] == len(space.names) else design_space(space)
     return space.params(x) if x.ndim == 1 else [space.params(point) for point in x]
 
 

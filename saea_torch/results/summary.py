@@ -10,11 +10,13 @@ from saea_torch.formulation.figures import TRACK, Output
 from saea_torch.formulation.formulas import Formula
 from saea_torch.formulation.measured import with_formulas
 from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.variation import Variation
 from saea_torch.results.agreement import agreement
-from saea_torch.results.answer import incumbent
+from saea_torch.results.answer import incumbent, of_a_design
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
+from saea_torch.results.robust_answer import answer_of
 from saea_torch.results.units import mixed_units
 from saea_torch.storage.records import (
     FOLDER,
@@ -64,7 +66,13 @@ def summarise(
     coarse: Ledger | None = None,
 ) -> Result:
     history = replace(_history(ledger), _searched_from=settings.searched_from, _ties=settings.ties)
-    best = incumbent(ledger)
+    fault = ""
+    if isinstance(variation := ledger.space, Variation):
+        rows, yield_, losses, fault = answer_of(ledger, variation, settings.device)
+        best, history = of_a_design(ledger, variation, rows), history._narrowed(variation, rows)
+        best |= {"yield_": yield_, "yield_losses": losses} if variation.has_scatter else {}
+    else:
+        best = incumbent(ledger)
     outage = history.error[history._standing == Standing.OUTAGE]
     if len(outage):
         stop = Stop(False, outage_message(len(outage), outage[-1]))
@@ -89,6 +97,8 @@ def summarise(
         stop = Stop(
             False, f"No point is feasible; x violates the constraints least. {stop.message}"
         )
+    elif fault and len(ledger.candidates()):
+        stop = Stop(False, f"{fault} {stop.message}")
     if any(ledger.entries[row].source == RECHECK for row in ledger.unfinished):
         stop = Stop(False, f"{_EDITED} {stop.message}")
     sound = [e.outcome for e in ledger.entries if e.outcome and not e.outcome.standing]
@@ -97,12 +107,12 @@ def summarise(
     elif doubt := mixed_units(sound):
         stop = Stop(False, f"{doubt} {stop.message}")
     varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
-    hint = (
+    hint = history.variation is None and (
         not ledger.goal.noisy and ledger.goal.objectives == 1 and (ledger.overruled or any(varies))
     )
     result = Result(
         **best,
-        success=stop.success and len(history) > 0,
+        success=stop.success and len(history) > 0 and not fault,
         message=stop.message + _NOISE_HINT * bool(hint),
         history=history,
         max_evals=settings.budget,

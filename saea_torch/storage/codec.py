@@ -19,6 +19,7 @@ from saea_torch.formulation.formulas import Formula, Formulas
 from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.variation import Deviation, Variation
 from saea_torch.storage import records
 from saea_torch.storage.records import Entry, Moment, Outcome, Settings, Snapshot, Standing, Status
 from saea_torch.storage.stored_outputs import packed, unpacked
@@ -69,7 +70,7 @@ _SOURCES = _Words(
 _NOTES = _Words(
     {"folder": records.FOLDER, "units": records.UNITS, "printed": records.PRINTED}
     | {"origin": records.ORIGIN, "unknown": records.UNKNOWN, "suspects": records.SUSPECTS}
-    | {"texts": records.TEXTS, "unsettled": records.UNSETTLED}
+    | {"texts": records.TEXTS, "unsettled": records.UNSETTLED, "retired": records.RETIRED}
 )
 
 
@@ -124,6 +125,8 @@ def settings_from(data: Data, literals: bool = True, functions: Data | None = No
 
 
 def space_data(space: Space, literals: bool = True) -> Data:
+    if isinstance(space, Variation):
+        return space_data(space.design, literals) | {"variation": _variation_data(space, literals)}
     pairs = zip(space.names, space.variables, strict=True)
     variables = [variable_data(name, variable, literals) for name, variable in pairs]
     return {"names": space.names if space.named else None, "variables": variables}
@@ -133,7 +136,33 @@ def space_from(data: Data, literals: bool = True) -> Space:
     if "bounds" in data:  # format 1
         return Space(data["bounds"], data.get("integrality"), data.get("log_scale"))
     variables = [variable_from(each, literals) for each in data["variables"]]
-    return Space(dict(zip(data["names"], variables, strict=True)) if data["names"] else variables)
+    space = Space(dict(zip(data["names"], variables, strict=True)) if data["names"] else variables)
+    return _variation_from(data["variation"], space, literals) if "variation" in data else space
+
+
+def _variation_data(variation: Variation, literals: bool) -> Data:
+    """A distribution is its values at the standard normal scores from -5 to 5, in steps of 1/40."""
+    cases = [
+        [name, [[key, _literal(key, value) if literals else value] for key, value in case.items()]]
+        for name, case in variation.cases.items()
+    ]
+    return {
+        "cases": cases,
+        "deviations": [[name, d.size, d.is_relative] for name, d in variation.deviations.items()],
+        "quantiles": [[name, values] for name, values in variation.quantiles.items()],
+        "min_yield": variation.min_yield,
+        "takes_dicts": variation.takes_dicts,
+    }
+
+
+def _variation_from(data: Data, design: Space, literals: bool) -> Variation:
+    cases = {
+        name: {key: ast.literal_eval(value) if literals else value for key, value in settings}
+        for name, settings in data["cases"]
+    }
+    deviations = {name: Deviation(*rest) for name, *rest in data["deviations"]}
+    quantiles = {name: list(values) for name, values in data["quantiles"]}
+    return Variation(design, cases, deviations, quantiles, data["min_yield"], data["takes_dicts"])
 
 
 def variable_data(name: str, variable: Variable, literals: bool) -> Data:

@@ -42,6 +42,7 @@ UNKNOWN = "unknown"  # the variables that its problem did not have
 SUSPECTS = "suspects"  # by output that it lacks as if by a mistake, the likely cause or ""
 TEXTS = "texts"  # by name, the outputs that are no numbers
 UNSETTLED = "unsettled"  # a sentence that names the setting which its reading still needs
+RETIRED = "retired"  # by setting, the repr of a label of its case that no case has any more
 WARNINGS = "warnings"  # for the user, and not for the run file
 
 Fingerprint = Mapping[str, Mapping[str, str]]  # by model and by part, what the values depend on

@@ -39,9 +39,19 @@ class Pairs(NamedTuple):
 
 
 class LocalProcess:
-    def __init__(self, offsets: Tensor, mask: Tensor, metric: Tensor, logs: Tensor) -> None:
-        """The mask (r, n) is 0 for padding, whose offsets are 0. The logs are (r, 7)."""
-        self.metric, self.mask = metric, mask.unsqueeze(1)
+    def __init__(
+        self,
+        offsets: Tensor,
+        mask: Tensor,
+        metric: Tensor,
+        logs: Tensor,
+        related: Tensor | None = None,
+    ) -> None:
+        """The mask (r, n) is 0 for padding, whose offsets are 0. The logs are (r, 7).
+
+        `related` (r, n, n) is the correlation of the points' cases, a factor of their covariance.
+        """
+        self.metric, self.mask, self._related = metric, mask.unsqueeze(1), related
         self._weights = metric.diagonal(dim1=1, dim2=2).unsqueeze(1)
         length, *variances = logs.exp()[:, :, None, None].unbind(1)
         self._linear, self._sphere, diagonal, self._quadratic, *self._noises = variances
@@ -55,6 +65,7 @@ class LocalProcess:
 
         self._own = self.pairs(own, own)
         matrix = self._own.covariance.mul_(self.mask).mul_(self.mask.mT)
+        matrix = matrix if related is None else matrix.mul_(related)
         noise = self.noise(own)[..., 0] + 1 - mask
         matrix.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(noise)
         root, self.is_sound = inverse_root(matrix)
@@ -138,6 +149,7 @@ class LocalProcess:
         scales = whitened.square().sum(1, keepdim=True) / self.mask.sum(2, keepdim=True)
         dual = self.root.mT @ (whitened * (shares / (scales + 1e-300)).sqrt())
         w = (self.root.mT @ self.root).baddbmm_(dual, dual.mT, alpha=-1)  # K⁻¹ - α αᵀ
+        w = w if self._related is None else w.mul_(self._related)
         diagonal = w.diagonal(dim1=1, dim2=2).unsqueeze(2)
 
         def total(terms: Tensor) -> Tensor:

@@ -150,7 +150,7 @@ class Simulator:
 
     def as_written(self, space: Space, x: np.ndarray) -> np.ndarray:
         """The point (D,) that the program reads, when it is given this one."""
-        x, is_set = x.copy(), space.discrete | ~space.free | space.absent(x)
+        x, is_set = x.copy(), space.discrete | space.is_input | ~space.free | space.absent(x)
         for j, placeholder in self._fields(space):
             x[j] = x[j] if is_set[j] else float(placeholder.text(x[j]))
         return x

@@ -1,0 +1,53 @@
+"""A run with cases or scatter, as its method sees it."""
+
+from typing import Any
+
+import numpy as np
+
+from saea_torch.algorithms.protocol.algorithm import Exact, Step
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.formulation import repair
+from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.variation import Variation, WiderRegion
+from saea_torch.results.simulations import SimulationReader, Simulations
+
+
+class Task:
+    """A view of the archive, and so always current."""
+
+    def __init__(self, statement: Statement, archive: Archive) -> None:
+        assert isinstance(statement.space, Variation)
+        self.statement, self.archive, self.variation = statement, archive, statement.space
+        self.cases = len(self.variation.case_names)
+        region = statement.region
+        self.region = region.of_designs if isinstance(region, WiderRegion) else None
+        self._reader = SimulationReader(archive.ledger, self.variation)
+        self._read_at: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, statement: Statement, archive: Archive) -> "Task":
+        if "task" not in archive.cache:
+            archive.cache["task"] = cls(statement, archive)
+        return archive.cache["task"]
+
+    @property
+    def simulations(self) -> Simulations:
+        if self._read_at is not self.archive.raw:
+            self._simulations = self._reader.read(len(self.archive), self.archive.pending)
+            self._read_at = self.archive.raw
+        return self._simulations
+
+    def allowed_near(self, unit: np.ndarray) -> np.ndarray:
+        """(n, d) -> (n, W): the designs that stand for these points of their cube, in case 0."""
+        designs, region = self.variation.design.from_unit(unit), self.region
+        if region is not None and not all(map(region.holds, designs)):
+            known = self.variation.design_of(self.simulations.x[self.simulations.is_nominal])
+            known = known if len(known) else repair.first_point(region)[None]
+            designs = np.array([repair.repaired(region, x, known) for x in designs])
+        return self.variation.nominal(designs)
+
+    def simulate(self, x: np.ndarray, cases: Any, source: str) -> Step[np.ndarray]:
+        """The point (W,) or each of the points (n, W), in the cases (n,). Gives their rows."""
+        if not len(cases):
+            return np.zeros(0, int)
+        return (yield Exact(source), self.variation.in_cases(x, cases)).cpu().numpy()
