@@ -27,8 +27,8 @@ class BiSSAHA(Batched[Stateless]):
     Args:
         design: The size of the initial design; by default 5/11 of the budget, up to 1000. The
             first stage is a fifth as long.
-        population: Of the global search; by default 50, or d if that is more. The paper's is the
-            size of the design.
+        population: Of the global search; by default 50, or 150 above 50 variables. The paper's is
+            the size of the design.
         local_population: Of the local search. The paper's is 5d.
         iterations: Of the global search.
         stages: "both", "first" or "second" alone, or "swapped".
