@@ -101,6 +101,15 @@ def seeds_for(low: Tensor, seed: Seed) -> Tensor:
     return seed if isinstance(seed, Tensor) else Random(seed, low.device).seeds(len(low))
 
 
+def best_points(
+    model: Model, low: Tensor, high: Tensor, settings: Swarm | Evolution, seeds: Tensor
+) -> Tensor:
+    """Where each search ends (b, d). In a small search, predicting there too is a third of it."""
+    if has_a_radial_form(model):
+        return _minimise_fused(model, low, high, seeds, settings)
+    return _minimise(model, low, high, settings, seeds).x
+
+
 @torch.no_grad()
 def _minimise(
     model: Model, low: Tensor, high: Tensor, settings: Swarm | Evolution, seed: Seed

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cache
 from typing import Any, Self
 
 import torch
@@ -215,6 +216,7 @@ class RBF(RadialSurrogate):
         return weights, solution.tail + moved, covariance.shape.view(-1, 1, 1)
 
 
+@cache
 def _positive_definite_form(kind: Kind, dim: int) -> tuple[float, float]:
     """The w and c that make φ(r) - w r² + c positive definite on the unit ball.
 
