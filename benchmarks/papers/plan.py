@@ -86,11 +86,11 @@ class Cell(NamedTuple):
     def is_batched(self) -> bool:
         """Whether its seeds are quicker as one batch, which shares the Python between them.
 
-        A single run of the others extends one large Cholesky factor from step to step.
+        The others spend their time in arithmetic, and a single run reuses more of its factors.
         """
         if self.method == "bis-saha":
             return self.evals <= 330
-        return self.method.startswith(("deso", "gs-soma"))
+        return self.method.startswith("deso")
 
 
 class Published(NamedTuple):

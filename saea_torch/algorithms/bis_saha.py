@@ -13,7 +13,7 @@ from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
 from saea_torch.algorithms.protocol.runs import Batched, Runs, Steps, Training
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
 from saea_torch.operators.design import across_clusters
-from saea_torch.search import descend, differential_evolution
+from saea_torch.search import differential_evolution
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.local import fills_a_gpu, fitted_to_all, nearest
 from saea_torch.search.population import social_swarm
@@ -96,9 +96,8 @@ class BiSSAHA(Batched[Stateless]):
         smooth = fitted_to_all(data.x, data.y, "inverse-multiquadric")
         dim = data.x.shape[2]
         clusters = 10 if dim >= 10 else 5
-        start = across_clusters(
-            data.x, self.population or max(50, dim), clusters, rng
-        )  # Algorithm 1
+        size = self.population or (50 if dim <= 50 else 150)
+        start = across_clusters(data.x, size, clusters, rng)  # Algorithm 1
         x = social_swarm([cubic, smooth], start, self.iterations, rng.seeds(len(start)))
         return fittest(x, -(cubic(x) - smooth(x)).abs())
 
@@ -106,21 +105,16 @@ class BiSSAHA(Batched[Stateless]):
         """In the box around the d / 2 points nearest to the best one, and at least 5."""
         x, _, mask = runs.training(GLOBAL_POINTS)
         near = nearest(x[:, :1], x, max(5, runs.dim // 2), mask)
-        box = enclosing(pick(x, near[:, 0]))
-        seeds = rng.seeds(len(runs))
-        found = differential_evolution(
+        return differential_evolution(
             cubic,
-            *box,
+            *enclosing(pick(x, near[:, 0])),
             size=self.local_population,
             iterations=150,
             scale=0.8,
             crossover=0.8,
             patience=20,  # as in the authors' program
-            seed=seeds,
-        )
-        if self.local_population < runs.dim:  # too few to span the space, unlike the paper's 5d
-            found = descend(cubic, *box, start=found.x, starts=1, iterations=10, seed=seeds)
-        return found.x
+            seed=rng.seeds(len(runs)),
+        ).x
 
 
 def _cubic(swapped: Swapped, data: Training) -> Surrogate:
