@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.common.tables import DOCS
+from benchmarks.corpus import frozen
+from benchmarks.corpus.sources import FIT, LIMITED, MAXIMUM, Simulation
 from benchmarks.quality import ours, runner, store
 from benchmarks.quality.score import YARDSTICK, Scores
 from benchmarks.quality.suites import SUITES, Case
@@ -32,6 +34,27 @@ def test_a_run_is_stopped_at_its_budget_and_scored_by_its_best_feasible_point():
     problem = Problem("own", lambda x: x, np.zeros((3, 2)), n_constraints=2, n_equalities=1)
     assert runner.measured(endless, Task(problem), 4, 0)["best"] == {"4": 5}
     assert runner.measured(endless, Task(problem), 3, 0)["best"] == {"3": np.inf}
+
+
+@pytest.mark.parametrize("kind", [FIT, MAXIMUM, LIMITED])
+def test_each_way_to_state_a_simulation_optimises_what_is_scored(kind):
+    def outputs(x):
+        y = x.sum() if kind == LIMITED else x - 0.2
+        return {"y": y, "g": 0.4 - x[:2], "h": x[2:] - 0.1}
+
+    simulation = Simulation("toy", "", kind, np.tile([0.0, 1.0], (3, 1)), outputs)
+    task = Task(frozen.as_problem(simulation), simulation=simulation)
+    for label in [ours.DEFAULT, ours.VALUE_ALONE, ours.AS_FUNCTION] + [ours.AS_TEXT] * (
+        kind == FIT
+    ):
+        answers = []
+
+        def method(*arguments):
+            answers.append(ours.find(label)(*arguments))
+
+        best = runner.measured(method, task, 16, 0)["best"]["16"]
+        assert best == (pytest.approx(answers[0].fun) if answers[0].success else np.inf)
+        assert answers[0].nfev == 16
 
 
 def record(method, budget, seed, **best):

@@ -6,7 +6,16 @@ from functools import partial
 import numpy as np
 
 import saea_torch as st
-from benchmarks.speed.jobs.common import QUIET, Work, box, finished_run, job, landscape, points
+from benchmarks.speed.jobs.common import (
+    QUIET,
+    Work,
+    box,
+    distances,
+    finished_run,
+    job,
+    landscape,
+    points,
+)
 
 
 @job("`importance`, 400 points, n variables", 20)
@@ -17,6 +26,21 @@ def importance(n: int) -> Work:
 @job("`result.surrogate()`, n predictions", 10_000)
 def run_surrogate(n: int) -> Work:
     return partial(finished_run(1000, 20).surrogate(), 1 - points(n, 20))
+
+
+@job("Saving and loading a model of n outputs", 5)
+def saved_surrogate(n: int) -> Work:
+    names = [f"y{k}" for k in range(n)]
+    outputs = dict.fromkeys(names, "track") | {"y0": "minimize"}
+    optimizer = st.Optimizer(box(10), outputs=outputs, max_evals=150, seed=77, device="cpu")
+    x = points(150, 10)
+    optimizer.tell(x, [dict(zip(names, row, strict=True)) for row in distances(x, n)])
+
+    def work() -> None:
+        optimizer.result().surrogate("all").save("model.pt")
+        st.load_surrogate("model.pt").predict(1 - x)
+
+    return work
 
 
 @job("`hypervolume_ratio`, 10 objectives, n points", 10)

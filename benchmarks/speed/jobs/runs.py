@@ -97,6 +97,18 @@ def coarse(n: int) -> Work:
     return _run(landscape, box(10), n, coarse=lambda x: landscape(x + 0.02), coarse_cost=0.1)
 
 
+@job("n cases with scatter, 300 evaluations", 3)
+def cases(n: int) -> Work:
+    def simulate(p: dict[str, Any]) -> dict[str, float]:
+        x = np.array([p[name] for name in bounds])
+        return {"cost": landscape(x), "strength": x.sum() - p["load"] * x[0]}
+
+    bounds = dict(zip("abcde", box(5), strict=True))
+    outputs = {"cost": "minimize", "strength": st.Limit(min=2.5)}
+    stated = {"cases": {"load": np.linspace(0, 1, n).tolist()}, "scatter": {"a": 0.02, "b": "2%"}}
+    return _run(simulate, bounds, 300, named=True, outputs=outputs, min_yield=0.95, **stated)
+
+
 @job("Mosaic, 100 evaluations, n variables", 30)
 def mosaic(n: int) -> Work:
     return _run(partial(distances, count=2), box(n), 100, n_objectives=2)

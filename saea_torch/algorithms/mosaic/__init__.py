@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from saea_torch._device import CACHE_BYTES
 from saea_torch._random import Random
 from saea_torch.algorithms.mosaic.front import TRADE_OFF, Front, infeasible_start
 from saea_torch.algorithms.mosaic.models import neighbourhood_size, ridge_regression
@@ -28,20 +28,13 @@ from saea_torch.algorithms.protocol.archive import Archive
 _RULE = SuccessRule(rate=0.45)  # a success is a child on the front
 _CENTRE_BIAS = 0.7  # of the rays at first; spread out, the searches would all converge slowly
 _ANNEALING = 10  # evaluations per variable, over which that bias fades
-_EXPLORATION = 0.1  # the share of a batch of each of the last three moves
 _WIDEST_RESET = 0.3  # share of the variables, under constraints
 _RAYS = 512  # over which a candidate's gain is averaged
-_CHUNK = 2**21  # numbers in the neighbourhoods of the searches that go at once; it bounds memory
 
-
-class Move(IntEnum):
-    """What fills a place in a batch."""
-
-    BEST = 0  # of all the descents and mutants
-    MUTANT = 1
-    END = 2  # from the search for one end of the front
-    INFEASIBLE_START = 3  # the descent from an infeasible point far from the front
-    RANDOM_RESET = 4  # a mutation that no model has judged
+# The moves that fill a batch, and their shares: the best of all candidates; the best mutant; one
+# for an end of the front; the descent from an infeasible point; a mutation that no model judges.
+BEST, MUTANT, END, INFEASIBLE_START, RANDOM_RESET = range(5)
+_SHARES = np.array([0.42, 0.32, 0.05, 0.08, 0.13])
 
 
 class _Starts(NamedTuple):
@@ -104,10 +97,9 @@ class Mosaic(Algorithm[MosaicState]):
         # Simulated constraints cut the space into pieces, so it explores sooner and more often.
         anneal_rate = 2 if archive.constraints else 1
         early = float(np.exp(-((anneal_rate * len(archive) / (_ANNEALING * archive.dim)) ** 2)))
-        exploring = np.array([1 - early, infeasible is not None, anneal_rate * (1 - early**4)])
-        shares = np.append([(1 - len(exploring) * _EXPLORATION) / 2] * 2, _EXPLORATION * exploring)
-        moves = rng.numpy.choice(len(Move), count, p=shares / shares.sum())
-        is_reset = moves == Move.RANDOM_RESET
+        shares = _SHARES * [1, 1, 1 - early, infeasible is not None, anneal_rate * (1 - early**4)]
+        moves = rng.numpy.choice(len(shares), count, p=shares / shares.sum())
+        is_reset = moves == RANDOM_RESET
 
         starts = _starts(max(self.searches, count), front, infeasible, early, archive, rng)
         radii = np.where(starts.is_infeasible_start, _RULE.widest, state.radii[starts.rows])
@@ -138,7 +130,7 @@ def _through_formulas(
     centre = archive.x[row].cpu().numpy()
     local = Neighbourhood(LocalModel(), kernel, archive, centre, radii.mean(), row)
     local.keep_from_failures()
-    local.keep_the_rules()
+    local.keep_cheap_constraints()
     found = yield from local.solved(radii, scalarisation=scalarisation)
     children = (yield "formulas", rng.tensor(local.points(found.steps))).cpu().numpy()
     return state._replace(trials=state.trials.and_also(children, row), kernel=local.learnt())
@@ -205,7 +197,7 @@ def _chunks(rows: np.ndarray, archive: Archive) -> list[np.ndarray]:
     """The places of the searches from these rows, in as few groups as the memory allows."""
     points = min(neighbourhood_size(archive.dim), len(archive))
     features = len(Encoding(archive).owners)
-    count = math.ceil(len(rows) * points * (points + features) / _CHUNK)
+    count = math.ceil(len(rows) * points * (points + features) * archive.x.itemsize / CACHE_BYTES)
     return np.array_split(np.arange(len(rows)), min(count, len(rows)))
 
 
@@ -249,11 +241,11 @@ def _chosen(
     search, is_mutant = np.divmod(np.arange(len(values)), 2)
 
     def eligible(move: int) -> np.ndarray:
-        if move == Move.MUTANT:
+        if move == MUTANT:
             return is_mutant == 1
-        if move == Move.END:
+        if move == END:
             return search == rng.numpy.integers(k)
-        if move == Move.INFEASIBLE_START:
+        if move == INFEASIBLE_START:
             return (search == search[-1]) & (is_mutant == 0)
         return search >= 0
 

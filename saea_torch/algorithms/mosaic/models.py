@@ -11,7 +11,6 @@ from saea_torch.search.local import nearest
 from saea_torch.surrogates import RBF
 
 _RIDGE = 0.3  # on how each variable's curvature differs from the common one
-_LEAST_RIDGE = 1e-6  # on the common curvature, and on the slopes
 _POINTS_PER_VARIABLE = 6  # more are smoother, but cost n³
 _LEAST_POINTS = 90
 
@@ -32,7 +31,7 @@ class LocalModels(NamedTuple):
         size = squares.mean((1, 2), keepdim=True) + 1e-100
         scaled = squares / size
         terms = torch.cat([scaled, scaled.mean(-1, keepdim=True), steps / size.sqrt()], -1)
-        ridges = dim * torch.cat([z.new_full((dim,), _RIDGE), z.new_full((dim + 1,), _LEAST_RIDGE)])
+        ridges = dim * torch.cat([z.new_full((dim,), _RIDGE), z.new_full((dim + 1,), 1e-6)])
         solved = ridge_regression(terms - terms.mean(1, keepdim=True), y, ridges)
         curvatures = (solved[:, :dim] + solved[:, dim : dim + 1] / dim) / size
         return cls(middle, curvatures, RBF().fit_unfused(z, y - squares @ curvatures))

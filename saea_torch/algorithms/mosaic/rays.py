@@ -7,13 +7,13 @@ From behind the front, the hypervolume goes as the mean of (furthest reach)^k. F
 the mean reach is the R2 indicator, which favours a concave front's corners less.
 """
 
+import math
+
 import numpy as np
 from torch import Tensor
 
 from saea_torch._random import Random
 from saea_torch.algorithms.mosaic.front import TRADE_OFF
-
-_RESCORED = 32  # candidates at a time; it changes only the speed
 
 
 def random_rays(count: int, objectives: int, centre_bias: float, rng: Random) -> Tensor:
@@ -53,8 +53,8 @@ class Greedy:
         """The best of the candidates in the mask (n,)."""
         while self._is_stale[best := int(np.where(among, self._scores, -np.inf).argmax())]:
             stale = np.flatnonzero(among & self._is_stale)
-            if len(stale) > _RESCORED:
-                stale = stale[np.argpartition(-self._scores[stale], _RESCORED)[:_RESCORED]]
+            leaders = math.isqrt(len(stale))  # several at once save calls
+            stale = stale[np.argpartition(-self._scores[stale], leaders - 1)[:leaders]]
             self._scores[stale], self._is_stale[stale] = self._scores_of(stale), False
         self._scores[best], self._is_free[best] = -1e12, False
         if (self._own[best] > self._front).any():
