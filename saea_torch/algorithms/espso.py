@@ -21,8 +21,8 @@ from saea_torch.surrogates import Surrogate
 
 # Equation 4, χ = 2k / |2 - φ - √(φ² - 4φ)|, with the paper's k = 0.729. The usual χ has k = 1.
 _CONSTRICTION = 0.729 * CONSTRICTION
-# Local models draw the swarm together. With the paper's χ, ours would collapse in a curved valley.
-_CONSTRICTION_WITH_LOCAL_MODELS = 0.58
+# Prescreening draws the swarm together. With the paper's χ, ours would collapse in a curved valley.
+_CONSTRICTION_WITH_PRESCREENING = 0.58
 _POLISH_ITERATIONS = 25
 
 
@@ -80,7 +80,7 @@ class ESPSO(SwarmAlgorithm):
             self.speed_limit,
             rng,
             per_particle=True,
-            constriction=_CONSTRICTION_WITH_LOCAL_MODELS if self.local_models else _CONSTRICTION,
+            constriction=_CONSTRICTION_WITH_PRESCREENING if self.prescreening else _CONSTRICTION,
         )
         if self.prescreening:
             best = yield from self._evaluate_promising(x, model, state, runs)
