@@ -7,16 +7,17 @@ import numpy as np
 from torch import Tensor
 
 from saea_kernels.reference import fittest
+from saea_kernels.types import Evolution, Swarm
 from saea_torch import _checks
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Stateless
 from saea_torch.algorithms.protocol.runs import Batched, Runs, Some, Steps, Training
 from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
 from saea_torch.operators.genetic import differential_trials
-from saea_torch.search import differential_evolution, swarm
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.jade import jade
 from saea_torch.search.local import fills_a_gpu
+from saea_torch.search.population import best_points
 from saea_torch.surrogates import RBF, Surrogate
 
 _SCREENING_POINTS = 300
@@ -103,21 +104,15 @@ class DESO(Batched[Stateless]):
         count, _, dim = data.x.shape
         model = _model(self.local_surrogate, data)
         box = enclosing(data.x)
-        seed = rng.seeds(count)
+        seeds = rng.seeds(count)
         iterations = (1000 + 100 * dim) // self.population
-        if self.search != "de":
-            search = swarm if self.search == "pso" else jade
-            return search(model, *box, size=self.population, iterations=iterations, seed=seed).x
-        return differential_evolution(
-            model,
-            *box,
-            size=self.population,
-            iterations=iterations,
-            scale=self.scale,
-            crossover=self.crossover,
-            patience=_PATIENCE,
-            seed=seed,
-        ).x
+        if self.search == "jade":
+            return jade(model, *box, size=self.population, iterations=iterations, seed=seeds).x
+        if self.search == "pso":
+            return best_points(model, *box, Swarm(self.population, iterations), seeds)
+        rates = float(self.scale), float(self.crossover)
+        settings = Evolution(self.population, iterations, *rates, _PATIENCE)
+        return best_points(model, *box, settings, seeds)
 
 
 def _model(swapped: Swapped, data: Training) -> Surrogate:
