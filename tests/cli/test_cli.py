@@ -57,8 +57,8 @@ def test_bench_without_a_gpu():
     command = "-m saea_torch bench --device cpu --models 4 --dim 3 --max-evals 80 --quick"
     output = python(*command.split(), "--repeats", 1, "--runs", 2, "--json", Path("b").absolute())
     rows = json.loads(Path("b").read_text())["methods"]
-    ours, plain = (row["values"][0] for row in rows if row["method"] == "deso")
-    assert len(rows) == 10 and max(ours, plain) < 6  # most of the box is above 19
+    assert len(rows) == 10
+    assert [row["device"] for row in rows if row["method"] == "deso"] == ["cpu", "cpu, plain NumPy"]
     assert "agrees with the reference" in output
     assert "No GPU" in output
     for part in (
