@@ -16,8 +16,8 @@ if TYPE_CHECKING:
         search,
         surrogates,
     )
-    from saea_torch.engine.many.minimize import minimize_many
     from saea_torch.engine.minimize import minimize
+    from saea_torch.engine.minimize_many import minimize_many
     from saea_torch.engine.optimizer import Optimizer
     from saea_torch.engine.verification import verify_yield
     from saea_torch.evaluation.programs.program import Program
@@ -83,7 +83,7 @@ _HOMES = {
     "load": "results.loading",
     "minimize": "engine.minimize",
     "verify_yield": "engine.verification",
-    "minimize_many": "engine.many.minimize",
+    "minimize_many": "engine.minimize_many",
 }
 
 

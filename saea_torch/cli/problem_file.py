@@ -16,6 +16,7 @@ from scipy.optimize import LinearConstraint
 from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.engine.minimize import minimize
+from saea_torch.engine.opening import open_run
 from saea_torch.engine.options import Evaluation, Options, names_in
 from saea_torch.engine.run import Run
 from saea_torch.engine.stopping import Stopping
@@ -124,7 +125,7 @@ class ProblemFile(NamedTuple):
         if stops := self.options.keys() & _STOPPING:
             raise ValueError(f"{self.path}: {stops.pop()} is for `run`, not for `ask` and `tell`.")
         options = self.records()
-        return Run(options.formulation.statement(), options.run, proposes=proposes)
+        return open_run(options.formulation.statement(), options.run, proposes=proposes)
 
 
 def read_problem(path: str | os.PathLike[str]) -> ProblemFile:

@@ -1,16 +1,19 @@
 """From the arguments of `minimize` to a run, its objective, its monitor and its workers."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+import time
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from saea_torch.engine.batch import Arrival, Batch, Order
 from saea_torch.engine.changes import fingerprint_of
-from saea_torch.engine.loops import Pool
+from saea_torch.engine.evaluators import InProcess, OnWorkers, Pool
+from saea_torch.engine.loop import Collected, Demand, Evaluator, spend
 from saea_torch.engine.monitor import Monitor
+from saea_torch.engine.opening import open_run
 from saea_torch.engine.options import Options
 from saea_torch.engine.run import Run
 from saea_torch.evaluation.executors import UserExecutor, fork_now
@@ -74,11 +77,10 @@ class Minimization:
 
     def __init__(self, fun: Any, options: Options) -> None:
         statement, models, self.objective, self.pool = set_up(fun, options)
-        self.monitor = Monitor(options.stopping, self.objective, options.evaluation.progress)
-        self._is_silent = options.evaluation.progress is False
+        self._options, self._began = options, time.monotonic()
         simulators = [f._simulator for f in models.values() if isinstance(f, Program)]
         rounding = partial(_as_written, simulators, statement.space) if simulators else None
-        self.run = Run(
+        self.run = open_run(
             statement,
             replace(options.run, device=self.objective.device or options.run.device),
             checks=True,
@@ -87,26 +89,43 @@ class Minimization:
             command=models[FINE]._command if isinstance(models[FINE], Program) else "",
         )
 
-    @contextmanager
-    def begun(self) -> Iterator[Self]:
-        """An exception that leaves it carries the run so far."""
-        from saea_kernels import notice  # this loads torch
+    def monitor(self) -> Monitor:
+        stopping, shows_bar = self._options.stopping, self._options.evaluation.progress
+        return Monitor(self.run, stopping, self.objective, shows_bar, self._began)
 
-        run, monitor = self.run, self.monitor
-        try:
-            with closing(run), closing(monitor), notice.silent(self._is_silent):
-                monitor.begin(run)
-                yield self
-                monitor.end()
-        except BaseException as error:
-            run.stop = Stop(False, f"Stopped by {type(error).__name__}.")
-            with suppress(AttributeError):  # an exception can be frozen
-                error.result = run.result()  # type: ignore[attr-defined]
-                error.add_note(
-                    f"The run so far ({run.ledger.spent} evaluations) is in this exception's "
-                    "`result`. Go on from it with x0=error.result, or with the same checkpoint."
-                )
-            raise
+    def evaluator(self, batch: Batch) -> Evaluator:
+        evaluation = self._options.evaluation
+        if self.pool is not None:
+            return OnWorkers(self.pool, batch.secure, evaluation.synchronous)
+        if evaluation.batch_size:
+            return InProcess(self._evaluate, Demand(evaluation.batch_size, is_exact=True))
+        return InProcess(self._evaluate, Demand(None if evaluation.vectorized else 1))
+
+    def _evaluate(self, orders: list[Order]) -> Collected:
+        return Collected([Arrival(order, self.objective(order.request)) for order in orders])
+
+
+def run_call(fun: Any, options: Options) -> Run:
+    """Spend the budget. An exception carries the run so far."""
+    call = Minimization(fun, options)
+    from saea_kernels import notice  # only now, since this loads torch
+
+    run, is_silent = call.run, options.evaluation.progress is False
+    try:
+        with closing(run), notice.silent(is_silent), closing(call.monitor()) as monitor:
+            batch = Batch({0: monitor})
+            spend(batch, call.evaluator(batch))
+            monitor.end()
+    except BaseException as error:
+        run.stop = Stop(False, f"Stopped by {type(error).__name__}.")
+        with suppress(AttributeError):  # an exception can be frozen
+            error.result = run.result()  # type: ignore[attr-defined]
+            error.add_note(
+                f"The run so far ({run.ledger.spent} evaluations) is in this exception's "
+                "`result`. Go on from it with x0=error.result, or with the same checkpoint."
+            )
+        raise
+    return run
 
 
 def models_of(

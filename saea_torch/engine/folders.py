@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.engine.book import Book
 from saea_torch.engine.layout import OutputLayout, is_taken_otherwise
 from saea_torch.engine.run import Run
 from saea_torch.evaluation.programs import contents
@@ -75,23 +74,22 @@ def _rows_to_keep(ledger: Ledger) -> list[int]:
 
 
 class Folders:
-    def __init__(self, simulator: Simulator, run: Run, book: Book, has_a_target: bool) -> None:
-        self._simulator, self._run, self._book = simulator, run, book
-        layout, has_news = read_as_today(
-            simulator, book.ledger, run.reads_differently, has_a_target
-        )
+    def __init__(self, simulator: Simulator, run: Run, ledger: Ledger, has_a_target: bool) -> None:
+        self._simulator, self._run, self._ledger = simulator, run, ledger
+        layout, has_news = read_as_today(simulator, ledger, run.reads_differently, has_a_target)
         if has_news:
-            run.amend(book, {})
-        book.admit = layout.admit
-        self._stop_if_unsettled(range(len(book.ledger)))
-        self._kept = self._own(_rows_to_keep(book.ledger))
+            run.restart_method()  # its state may owe something to the old values
+            run.save()
+        self.admit = layout.admit  # it holds an outcome to the shapes and units of the run
+        self._stop_if_unsettled(range(len(ledger)))
+        self._kept = self._own(_rows_to_keep(ledger))
         if run.unclaimed:
             simulator.inputs = simulator.inputs.frozen_in(simulator.runs / f".inputs-{os.getpid()}")
 
     def tidy(self, rows: list[int]) -> None:
         """Call this with the rows that have just finished."""
         self._stop_if_unsettled(rows)
-        ledger = self._book.ledger
+        ledger = self._ledger
         best, candidates = _rows_to_keep(ledger), self._kept | self._own(rows)
         self._kept = {row: folder for row, folder in candidates.items() if row in best}
         if ledger.goal.noisy:  # the answer is the point of the last draws, not the luckiest
@@ -101,7 +99,7 @@ class Folders:
 
     def restore_the_answers(self) -> None:
         """Other limits can make an answer of a design whose folder is gone."""
-        ledger, space = self._book.ledger, self._book.ledger.space
+        ledger, space = self._ledger, self._ledger.space
         if isinstance(space, Variation):
             rows = answer_of(ledger, space, self._run.settings.device).rows.tolist()
             for row in self._kept.keys() - set(rows):
@@ -128,7 +126,7 @@ class Folders:
 
     def _stop_if_unsettled(self, rows: Iterable[int]) -> None:
         """More evaluations would be judged by a reading that may be wrong."""
-        outcomes = (self._book.ledger.entries[row].outcome for row in rows)
+        outcomes = (self._ledger.entries[row].outcome for row in rows)
         for outcome in (o for o in outcomes if o and not o.standing and UNSETTLED in o.notes):
             text = unsettled_message(outcome.notes[UNSETTLED])
             if not self._run.stop:
@@ -137,7 +135,7 @@ class Folders:
 
     def _own(self, rows: list[int]) -> dict[int, str]:
         """The folder of each row that succeeded."""
-        outcomes = {row: self._book.ledger.entries[row].outcome for row in rows}
+        outcomes = {row: self._ledger.entries[row].outcome for row in rows}
         return {
             row: outcome.notes[FOLDER]
             for row, outcome in outcomes.items()

@@ -1,5 +1,6 @@
 """Which of the points that were asked for a told point stands for, after it was rounded."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from saea_torch._arrays import brief
 from saea_torch.formulation.points import storage_slack
 from saea_torch.formulation.space import Space
 from saea_torch.results.ledger import Ledger
+from saea_torch.storage.records import TOLD
 
 _GRIDS = np.outer(10.0 ** np.arange(-12, 13), [1, 2, 2.5, 5]).ravel()  # that people round to
 _COARSEST = 0.26  # share of a range; on a coarser grid a value could stand for anything
@@ -95,10 +97,11 @@ def _after_rounding(
 
 def decimals_in_use(ledger: Ledger) -> np.ndarray | None:
     """The decimals (D,) to which the user has lately rounded every point, if they have."""
-    finished = [e for e in ledger.entries[-4 * _RECENT_MOVES :] if e.outcome and e.source != "told"]
-    recent = finished[-_RECENT_MOVES:]
-    if not recent or recent[-1].asked is None:
+    latest = reversed(ledger.entries[-4 * _RECENT_MOVES :])
+    finished = (entry for entry in latest if entry.outcome and entry.source != TOLD)
+    if (last := next(finished, None)) is None or last.asked is None:
         return None
+    recent = [last, *itertools.islice(finished, _RECENT_MOVES - 1)]
     moved = [entry for entry in recent if entry.asked is not None]
     used, asked = (np.array([getattr(e, name) for e in moved]) for name in ("x", "asked"))
     places = np.arange(8, -4, -1)[:, None, None]

@@ -7,10 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from saea_torch import _checks
-from saea_torch.engine.call import Minimization
-from saea_torch.engine.loops import PoolLoop, run_here
+from saea_torch.engine.call import run_call
 from saea_torch.engine.options import Evaluation, Options, RunOptions
-from saea_torch.engine.run import Run
 from saea_torch.engine.stopping import Stopping
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.result import Result
@@ -185,13 +183,3 @@ def minimize(
         ),
     )
     return run_call(fun, options).result()
-
-
-def run_call(fun: Callable[[Any], Any], options: Options) -> Run:
-    """The run, once it has ended."""
-    with Minimization(fun, options).begun() as call:
-        if call.pool is None:
-            run_here(call.run, call.objective, call.monitor, options.evaluation.batch_size)
-        else:
-            PoolLoop(call.run, call.pool, call.monitor, options.evaluation.synchronous).run()
-    return call.run

@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.engine.book import Book
 from saea_torch.engine.run import Run
 from saea_torch.formulation.figures import TRACK
 from saea_torch.formulation.outputs import OutputShapeError
+from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.storage.records import SUSPECTS, TEXTS, WARNINGS, Outcome
 
@@ -18,13 +18,13 @@ _WITH_A_HINT, _WITH_OTHERS, _WITH_NONE = 2, 5, 10
 
 
 class Mistakes:
-    def __init__(self, run: Run, book: Book, skips_errors: bool) -> None:
-        self._run, self._ledger, self._skips_errors = run, book.ledger, skips_errors
+    def __init__(self, run: Run, ledger: Ledger, skips_errors: bool) -> None:
+        self._run, self._ledger, self._skips_errors = run, ledger, skips_errors
         self._given: set[str] = set()  # the outputs that some evaluation gave; "" for all
         self._lacks: dict[str, int] = {}
         self._said: set[str] = set()
         self._returned = 0
-        for entry in book.ledger.entries:
+        for entry in ledger.entries:
             if entry.outcome:
                 self._note(entry.outcome)
         self._lacked_before = dict(self._lacks)  # each further call waits twice as long
@@ -41,7 +41,7 @@ class Mistakes:
                 raise OutputShapeError(
                     f"{outcome.error} Its numbers are kept, for a call that they fit."
                 )
-            if wrong and not self._run.stop and self._ledger is self._run.ledger:
+            if wrong and not self._run.stop and not self._ledger.is_coarse:
                 self._run.stop = Stop(
                     False,
                     f"The run stopped, since none of {self._lacks[wrong[0]]} evaluations gave "
@@ -55,6 +55,8 @@ class Mistakes:
                     self._say(f"No evaluation so far has given {output.name}, which is tracked.")
 
     def _note(self, outcome: Outcome) -> None:
+        if "" in self._given and not (outcome.measured or outcome.notes):
+            return  # plain numbers, once more
         measured, outputs = outcome.measured or {}, self._run.statement.goal.simulated
         self._given.update(
             f.name for f in outputs if f.name not in self._given and not f.is_lacking_in(measured)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from saea_torch._imports import import_quietly
-from saea_torch.engine.book import Book
 from saea_torch.engine.folders import Folders
 from saea_torch.engine.mistakes import Mistakes
 from saea_torch.engine.outages import Outages
@@ -16,44 +15,62 @@ from saea_torch.engine.stopping import Progress, Stopping
 from saea_torch.evaluation.objective import Objective
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.metrics import EXACT_OBJECTIVES, hypervolume, reference_point
+from saea_torch.results.ledger import Ledger
+from saea_torch.storage.records import Outcome
 
 
 class Monitor:
-    def __init__(self, stopping: Stopping, objective: Objective, progress: bool | None) -> None:
-        self._stopping, self._objective = stopping, objective
-        self._folders: dict[Book, Folders] = {}
-        self._start = time.monotonic()
-        self._shows_bar = _is_interactive() if progress is None else progress
+    def __init__(
+        self,
+        run: Run,
+        stopping: Stopping,
+        objective: Objective,
+        shows_bar: bool | None,
+        began: float,
+    ) -> None:
+        """`began` is the `time.monotonic()` of the call."""
+        self.run, self._stopping, self._began = run, stopping, began
+        self._outages = Outages(run)
+        self._mistakes = {each: Mistakes(run, each, objective.skip_errors) for each in run.ledgers}
+        self._folders: dict[Ledger, Folders] = {}
         self._bar: Any = None
         self._reference: Any = None
         self._failures = 0
+        has_a_target = stopping.target_for(run.settings.goal) is not None
+        try:
+            for ledger, fun in zip(
+                run.ledgers, (objective.function, objective.coarse), strict=False
+            ):
+                if isinstance(fun, Program):
+                    self._folders[ledger] = Folders(fun._simulator, run, ledger, has_a_target)
+            if _is_interactive() if shows_bar is None else shows_bar:
+                label = f"{run.settings.method} on {run.settings.device}"
+                self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
+            run.stop = stopping.verdict(Progress(run, 0)) or run.stop
+        except BaseException:
+            self.close()
+            raise
 
-    def begin(self, run: Run) -> None:
-        self._run, self._outages = run, Outages(run)
-        has_a_target = self._stopping.target_for(run.settings.goal) is not None
-        functions = self._objective.function, self._objective.coarse
-        self._mistakes = {
-            owner: Mistakes(run, owner, self._objective.skip_errors) for owner in run.books
-        }
-        for owner, program in zip(run.books, functions, strict=False):
-            if isinstance(program, Program):
-                self._folders[owner] = Folders(program._simulator, run, owner, has_a_target)
-        if self._shows_bar:
-            label = f"{run.settings.method} on {run.settings.device}"
-            self._bar = progress_bar(True, label, run.settings.budget, run.ledger.spent)
-        run.stop = self._stopping.verdict(Progress(run, 0)) or run.stop
+    def admitted(self, ledger: Ledger, rows: list[int], outcomes: list[Outcome]) -> list[Outcome]:
+        """As they are to be stored. Any thread may ask."""
+        if (folders := self._folders.get(ledger)) is None:
+            return outcomes
+        return [
+            folders.admit(outcome, ledger.entries[row].x)
+            for row, outcome in zip(rows, outcomes, strict=True)
+        ]
 
-    def update(self, owner: Book, rows: list[int]) -> None:
+    def update(self, ledger: Ledger, rows: list[int]) -> None:
         """Call this whenever evaluations of either model have finished."""
-        run = self._run
-        self._mistakes[owner].update(rows)
-        if not owner.is_coarse:
+        run = self.run
+        self._mistakes[ledger].update(rows)
+        if not ledger.is_coarse:
             self._outages.update(rows)
-        if owner in self._folders:
-            self._folders[owner].tidy(rows)
-        progress = Progress(run, time.monotonic() - self._start)
+        if ledger in self._folders:
+            self._folders[ledger].tidy(rows)
+        progress = Progress(run, time.monotonic() - self._began)
         run.stop = self._stopping.verdict(progress) or run.stop
-        if owner.is_coarse:
+        if ledger.is_coarse:
             return
         if self._bar is not None:
             self._show(progress, rows)
@@ -61,8 +78,8 @@ class Monitor:
         run.stop = run.stop or stop
 
     def end(self) -> None:
-        if self._run.fine in self._folders:
-            self._folders[self._run.fine].restore_the_answers()
+        if self.run.ledger in self._folders:
+            self._folders[self.run.ledger].restore_the_answers()
 
     def close(self) -> None:
         for folders in self._folders.values():
@@ -71,12 +88,11 @@ class Monitor:
             self._bar.close()
 
     def _show(self, progress: Progress, rows: list[int]) -> None:
-        run = self._run
+        run = self.run
         self._failures += sum(bool(np.isnan(run.ledger.y[row]).any()) for row in rows)
         failed = f", {self._failures} failed" if self._failures else ""
         self._bar.set_postfix_str(self._standing(run, progress.best) + failed, refresh=False)
-        left = run.settings.fine_budget(run.coarse.ledger.spent if run.coarse else 0)
-        self._bar.update(run.settings.budget - left + run.ledger.spent - self._bar.n)
+        self._bar.update(run.settings.budget - run.unspent - self._bar.n)
 
     def _standing(self, run: Run, best: dict[str, Any]) -> str:
         goal = run.settings.goal

@@ -4,9 +4,40 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from saea_torch.algorithms.protocol.algorithm import REPEAT, Exact
+from saea_torch.engine.matching import decimals_in_use, rounded
+from saea_torch.results.ledger import Ledger
+
+_SPREAD_ON_PURPOSE = "design", "fallback", "twin", REPEAT  # sources that may be near pending points
 _NEAR_PENDING = 0.1  # of the distance to the nearest finished point
 _SAME_MINIMUM = 1e-4  # of the same distance
 _PAIRS = 1_000_000  # of points, whose distances are held at once
+
+
+class Twins:
+    """The rows that stand for a method's points (n, D) already."""
+
+    def __init__(
+        self, ledger: Ledger, source: str, points: np.ndarray, visible: int, pending: list[int]
+    ) -> None:
+        self._ledger, self._source, self._points = ledger, source, points
+        self._decimals = decimals_in_use(ledger)
+        self._near_pending: dict[int, int] = {}
+        if pending and source not in _SPREAD_ON_PURPOSE and not isinstance(source, Exact):
+            unit = ledger.space.to_unit(points)
+            self._near_pending = _pending_twins(unit, ledger.unit[:visible], pending)
+
+    def row_of(self, k: int, visible: int) -> int | None:
+        """Ask in order, and enter each new point at once: a later one may repeat it."""
+        ledger, x = self._ledger, self._points[k]
+        if self._source == REPEAT and ledger.goal.noisy:  # it is new, unless this is a replay
+            upcoming = ledger.entries[visible : visible + 1]
+            is_next = any(entry.source == REPEAT and (entry.x == x).all() for entry in upcoming)
+            return visible if is_next else None
+        row = ledger.find(x)
+        if row is None and self._decimals is not None:  # as the user would round it
+            row = ledger.find(rounded(x, self._decimals))
+        return self._near_pending.get(k) if row is None else row
 
 
 def merged(unit: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -23,9 +54,9 @@ def merged(unit: np.ndarray, known: np.ndarray) -> np.ndarray:
     return result
 
 
-def pending_twins(unit: np.ndarray, known: np.ndarray, pending: list[int]) -> dict[int, int]:
+def _pending_twins(unit: np.ndarray, known: np.ndarray, pending: list[int]) -> dict[int, int]:
     """The points that lie very near a pending row of `known`, each with that row."""
-    if not pending or len(unit) == 0:
+    if len(unit) == 0:
         return {}
     to_pending, which = _nearest(unit, known[pending])
     to_finished = _nearest(unit, np.delete(known, pending, 0))[0]

@@ -13,8 +13,9 @@ import numpy as np
 from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief
 from saea_torch.engine.matching import finished_points, finished_rows
+from saea_torch.engine.opening import open_run, reopen, run_data, run_from
 from saea_torch.engine.options import RunOptions
-from saea_torch.engine.run import Place, Run
+from saea_torch.engine.run import Place
 from saea_torch.engine.telling import Change, Report, Verdict, distances_to_pending
 from saea_torch.engine.warm_start import refuse_a_variable_as_values
 from saea_torch.formulation.points import is_a_batch, read_points, warn_if_out_of_range
@@ -103,7 +104,7 @@ class Optimizer:
             coarse_cost=coarse_cost,
             checkpoint=checkpoint,
         )
-        self._run = Run(formulation.statement(), options)
+        self._run = open_run(formulation.statement(), options)
         self._named, self._constraints = named, constraints
         self._came_up_empty = self._is_copy = False
         self._release_when_finished()
@@ -120,12 +121,12 @@ class Optimizer:
     @property
     def pending(self) -> Any:
         """The points (n, d) that were asked for and not yet told, also by an earlier process."""
-        return self._points([(run, row) for run in self._run.books for row in run.ledger.out()])
+        return self._points([(own, row) for own in self._run.ledgers for row in own.out()])
 
     @property
     def pending_ids(self) -> list[int]:
         """Their ids. A point keeps its id for good, and has it in its model's `history.id`."""
-        return [row for run in self._run.books for row in run.ledger.out()]
+        return [row for ledger in self._run.ledgers for row in ledger.out()]
 
     def ask(self, n: int | None = None) -> Any:
         """New points (n, d): the method's own batch, or exactly `n` while the budget lasts.
@@ -135,8 +136,8 @@ class Optimizer:
         if self._run.unclaimed:
             self._reopen()
         if n is None:
-            owner, taken = self._run.take()
-            rows = [(owner, row) for row in taken]
+            ledger, taken = self._run.take()
+            rows = [(ledger, row) for row in taken]
         else:
             rows = self._run.take_exactly(_checks.count("n", n, 0))
         if n is None and self._came_up_empty:
@@ -148,9 +149,9 @@ class Optimizer:
     def is_coarse(self, x: Any) -> np.ndarray:
         """(n,): which of these pending points (n, d) are for the coarse model."""
         x, coarse = self._read(x, "x"), self._run.coarse
-        if not coarse:
+        if coarse is None:
             return np.zeros(len(x), bool)
-        ours, theirs = (distances_to_pending(x, run.ledger) for run in self._run.books)
+        ours, theirs = (distances_to_pending(x, ledger) for ledger in self._run.ledgers)
         return theirs < ours
 
     def tell(self, x: Any, y: Any, *, instead_of: Any = None, coarse: bool | None = None) -> None:
@@ -208,23 +209,19 @@ class Optimizer:
             coarse: Which model's result, if both have one there. Ids are the fine one's by default.
         """
         model = None if coarse is None else _checks.flag("coarse", coarse)
-        if model and not self._run.coarse:
+        if model and self._run.coarse is None:
             raise ValueError("coarse=True needs a run with a coarse_cost.")
         places = self._told_places(x, ids, model)
         withdrawn = Outcome.withdrawn(self._run.ledger.goal)
         each = y if isinstance(y, list) and len(y) == len(places) else [y] * len(places)
-        designs = np.array([run.ledger.entries[row].x for run, row in places])
+        designs = np.array([ledger.entries[row].x for ledger, row in places])
         in_rows = np.ndim(ids) > 0 if x is None else is_a_batch(x)
         outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, designs, in_rows)
         reports = [
             Report(
-                run.ledger.entries[row].x,
-                withdrawn if v is None else o,
-                row,
-                None,
-                run.is_coarse,
+                ledger.entries[row].x, withdrawn if v is None else o, row, None, ledger.is_coarse
             )
-            for (run, row), v, o in zip(places, each, outcomes, strict=True)
+            for (ledger, row), v, o in zip(places, each, outcomes, strict=True)
         ]
         self._record(self._run.classify(reports))
 
@@ -246,7 +243,7 @@ class Optimizer:
         kind = "Optimizer" if type(self) is Optimizer else type(self)
         data = {
             "version": codec.PICKLE_VERSION,
-            "run": self._run.as_data(),
+            "run": run_data(self._run),
             "named": self._named,
             "constraints": self._constraints,
             "came_up_empty": self._came_up_empty,
@@ -258,12 +255,12 @@ class Optimizer:
         data = codec.of_a_known_version(cloudpickle.loads(state))
         vars(self).update(data["attributes"])
         self._named, self._constraints = data["named"], data["constraints"]
-        self._run = Run.from_data(data["run"], self._constraints, self._named)
+        self._run = run_from(data["run"], self._constraints, self._named)
         self._came_up_empty, self._is_copy = data["came_up_empty"], True
 
     def _reopen(self) -> None:
         try:
-            self._run.reopen()
+            reopen(self._run)
         except RunFileError as error:
             if not self._is_copy:
                 raise
@@ -274,7 +271,7 @@ class Optimizer:
     def _read(self, x: Any, what: str) -> np.ndarray:
         space, known = self._run.ledger.space, None
         if space.categorical.any() and isinstance(x, list | tuple):
-            known = np.vstack([book.ledger.x(range(len(book.ledger))) for book in self._run.books])
+            known = np.vstack([ledger.x(range(len(ledger))) for ledger in self._run.ledgers])
         return read_points(x, space, what, known=known)
 
     def _outcomes(self, y: Any, x: np.ndarray, in_rows: bool) -> list[Outcome]:
@@ -292,20 +289,20 @@ class Optimizer:
         if (x is None) == (ids is None):
             raise ValueError("amend needs either the points x or their ids, with x=None.")
         if ids is not None:
-            run = self._run.books[bool(is_coarse)]
+            ledger = self._run.ledgers[bool(is_coarse)]
             rows = [_checks.count("An id", row, 0) for row in np.ravel(ids).tolist()]
             for row in rows:
-                if row >= len(run.ledger) or run.ledger.entries[row].outcome is None:
+                if row >= len(ledger) or ledger.entries[row].outcome is None:
                     raise ValueError(f"No point with id {row} has a result. Nothing was changed.")
-            return [(run, row) for row in rows]
-        runs = self._run.books if is_coarse is None else [self._run.books[is_coarse]]
-        finished = {run: finished_points(run.ledger) for run in runs}
+            return [(ledger, row) for row in rows]
+        ledgers = self._run.ledgers if is_coarse is None else [self._run.ledgers[is_coarse]]
+        finished = {ledger: finished_points(ledger) for ledger in ledgers}
         found = [
-            [(run, row) for run in runs for row in finished_rows(point, run.ledger, finished[run])]
+            [(own, row) for own in ledgers for row in finished_rows(point, own, finished[own])]
             for point in self._read(x, "x")
         ]
         for k, places in enumerate(found):
-            if len({run for run, _ in places}) > 1:
+            if len({ledger for ledger, _ in places}) > 1:
                 fault = "has a result of each model. Pass coarse=True or False"
             elif len(places) > 1:
                 fault = (
@@ -320,16 +317,16 @@ class Optimizer:
 
     def _points(self, rows: list[Place]) -> Any:
         space = self._run.ledger.space
-        x = np.reshape([run.ledger.entries[row].x for run, row in rows], (-1, len(space.names)))
+        x = np.reshape([ledger.entries[row].x for ledger, row in rows], (-1, len(space.names)))
         return named_points(space, x) if self._named else space.shown(x)
 
     def _give_up_on_pending(self) -> None:
         if not self.done:
-            lost = len(self._run.fine.pending)
+            lost = len(self._run.ledger.pending)
             self._run.stop = Stop(True, f"The budget is handed out, but {lost} were never told.")
 
     def _release_when_finished(self) -> None:
-        if self.done and not any(run.pending for run in self._run.books):
+        if self.done and not any(ledger.pending for ledger in self._run.ledgers):
             self.close()
 
 

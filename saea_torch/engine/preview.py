@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from saea_torch.engine import changes, resuming, warm_start
-from saea_torch.engine.book import books_of
+from saea_torch.engine import changes, resuming, telling, warm_start
 from saea_torch.engine.call import models_of, set_up
 from saea_torch.engine.folders import read_as_today
+from saea_torch.engine.opening import ledgers_of
 from saea_torch.engine.options import Options
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.formulation import repair
@@ -43,13 +43,13 @@ def stored_result(fun: Callable[[Any], Any] | None, options: Options) -> Result:
     fingerprint = changes.fingerprint_of(models)
     judged = resuming.judged(stored, statement, fingerprint, run.on_change, run.checkpoint)
     statement = statement._replace(goal=judged.settings.goal)
-    books = books_of(statement, judged, judged.coarse is not None)
-    start = warm_start.read_start(run.x0, run.y0, statement, len(books) > 1)
+    ledgers = ledgers_of(statement, judged, judged.coarse is not None)
+    start = warm_start.read_start(run.x0, run.y0, statement, len(ledgers) > 1)
     reads_differently = judged.settings.fingerprint != stored.settings.fingerprint
     has_a_target = options.stopping.target is not None
-    for book, model in zip(books, models.values(), strict=False):
-        book.take_in_given(start.results)
+    telling.take_in_given(ledgers, statement, start.results)
+    for ledger, model in zip(ledgers, models.values(), strict=False):
         if isinstance(model, Program):
-            read_as_today(model._simulator, book.ledger, reads_differently, has_a_target)
-    fine, *coarse = (book.ledger for book in books)
+            read_as_today(model._simulator, ledger, reads_differently, has_a_target)
+    fine, *coarse = ledgers
     return summarise(fine, judged.settings, None, 0.0, *coarse)

@@ -1,7 +1,6 @@
 """Running an algorithm: its generations in, new and distinct rows of the ledger out."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,17 @@ import saea_kernels
 from saea_kernels import usage
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
-from saea_torch.algorithms.protocol import jobs, states
-from saea_torch.algorithms.protocol.algorithm import REPEAT, Algorithm, Exact, ForCoarse, Step
+from saea_torch.algorithms.protocol import filling, jobs, states
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, ForCoarse, Step
+from saea_torch.algorithms.protocol.ledger_archive import LedgerArchive
 from saea_torch.engine import novelty
-from saea_torch.engine.feed import Feed
 from saea_torch.formulation import repair
 from saea_torch.formulation.problem import Statement
-from saea_torch.operators.design import latin_hypercube, perturbation
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.codec import on_the_host
-from saea_torch.storage.records import GIVEN, SAMPLE, Moment, Settings, Snapshot
+from saea_torch.storage.records import SAMPLE, Entry, Moment, Settings, Snapshot
 
-_ATTEMPTS = 200  # at finding a new point, before the space counts as exhausted
-_SMALL_SPACE = 20_000  # points, which can be listed
+_FINE, _COARSE = 0, 1  # places in the lists that have an item for each model
 
 
 class Proposer:
@@ -45,28 +42,44 @@ class Proposer:
         is_saved: bool = False,
     ) -> None:
         """The ledgers are the fine model's, and the coarse one's if there is one."""
-        self.snapshot, self._algorithm, self._seed = snapshot, algorithm, settings.seed
-        self._ledger, self._statement, self._region = ledgers[0], statement, statement.region
-        self._round_to_template = round_to_template
+        self._algorithm, self._seed = algorithm, settings.seed
+        self._ledgers, self._ledger = ledgers, ledgers[_FINE]
+        self._statement, self._region = statement, statement.region
+        self._round_to_template, self._is_saved = round_to_template, is_saved
         self._device = torch.device(settings.device)
+        self._backends = {settings.kernel}
+
         device = torch.device("cpu") if algorithm.computes_by_jobs else self._device
-        self._feeds = [Feed(ledger, statement, settings.budget, device) for ledger in ledgers]
-        self._fine, self._archive = self._feeds[0], self._feeds[0].archive
-        if len(ledgers) > 1:
-            self._archive.pair_with(self._feeds[1].archive, settings.coarse_cost, uses_coarse)
+        shared = statement, settings.budget, device
+        coarse = LedgerArchive(ledgers[_COARSE], *shared) if len(ledgers) > 1 else None
+        self._archive = LedgerArchive(
+            self._ledger, *shared, coarse, settings.coarse_cost, uses_coarse
+        )
+        self._archives = [self._archive] if coarse is None else [self._archive, coarse]
         self._anchors = np.empty((0, len(statement.space.names)))
         if self._region is not None and not self._ledger.allowed.any():
             self._anchors = repair.first_point(self._region)[None]
+
+        self._snapshot = snapshot
+        self._unflattened: Any = None  # a state that the snapshot does not hold yet
+        self._has_stepped = False  # if not, a restored state may turn out not to fit
         self._steps: Step[None] | None = None
-        self._state: Any = None
-        self._answer: tuple[Feed, list[int]] = self._fine, []
-        self._unseen: set[int] = set()
-        self._replay: list[Moment] = []
-        self._wanted = 1
         self._awaits_jobs = False
-        self._is_saved = is_saved
-        self._backends = {settings.kernel}
-        self._untried = False  # whether the state is restored, and has not yet made a step
+        self._wanted = 1
+        self._answer: tuple[int, list[int]] = _FINE, []  # the model and rows of the last points
+        self._visible = [0] * len(ledgers)  # rows; in a replay, only those that were there then
+        self._unseen: set[int] = set()  # rows whose values came, or will come, too late
+        self._replay: list[Moment] = []
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """Where the method stands. It is the same object for as long as that does not change."""
+        if self._unflattened is not None:
+            self._snapshot = self._snapshot._replace(state=states.flattened(self._unflattened))
+            if self._is_saved:  # or each save within the generation would fetch it again
+                self._snapshot = on_the_host(self._snapshot)
+            self._unflattened = None
+        return self._snapshot
 
     @property
     def kernel(self) -> str:
@@ -83,10 +96,12 @@ class Proposer:
     def advance(self, wanted: int, done: jobs.Done | None = None) -> list[jobs.Job]:
         """Run the method until it adds rows or ends, or else until it needs the jobs that this
         gives. The next call must then bring their results."""
-        if self._awaits_jobs and done is None:  # they were interrupted
+        if done is not None:
+            self._backends |= done.kernels
+        elif self._awaits_jobs:  # they were interrupted
             self._steps = None
-        self._backends |= done.kernels if done else set()
-        self._wanted, self._awaits_jobs, before = wanted, False, self._size()
+        self._wanted, self._awaits_jobs = wanted, False
+        before = self._size()
         try:
             with usage.recorded(self._backends):
                 while self._size() == before:
@@ -102,21 +117,15 @@ class Proposer:
             raise
         return []
 
-    def _size(self) -> int:
-        return sum(len(feed.ledger) for feed in self._feeds)
-
-    def _seen(self) -> int:
-        return sum(feed.visible for feed in self._feeds)
-
     def favourite(self) -> np.ndarray | None:
         """The point that the method believes best in a noisy run, if it has an opinion."""
         self._steps, self._replay = None, []
-        self._look()
-        try:
-            state = self._restored()
-        except states.Mismatch:
-            return None
         with plain_torch(self._archive.device):
+            self._look()
+            try:
+                state = self._restored()
+            except states.Mismatch:
+                return None
             unit = None if state is None else self._algorithm.favourite(state, self._archive)
         return None if unit is None else self.allowed_near(unit[None].cpu().numpy())[0]
 
@@ -133,156 +142,169 @@ class Proposer:
             [repair.as_written(x, self._statement, self._round_to_template, known) for x in points]
         )
 
-    def _known_points(self) -> np.ndarray:
-        """Some (n, D) that meet the cheap constraints."""
-        rows = np.flatnonzero(self._ledger.allowed[: self._fine.visible or None])
-        return self._ledger.x(rows) if len(rows) else self._anchors
+    def _size(self) -> int:
+        return sum(map(len, self._ledgers))
+
+    # The method's generations
 
     def _next_request(self, done: jobs.Done | None) -> tuple[str, np.ndarray] | list[jobs.Job]:
-        answer: Any
-        asked: Any
         try:
-            if self._steps is None:
-                self._steps, answer = self._begin(), None
-            elif done is not None:
-                answer = done.results
-            else:
-                self._look()
-                feed, rows = self._answer
-                self._unseen.update(set(rows) & set(feed.pending) if feed is self._fine else ())
-                answer = self._rows(rows)
-            edits = self._archive.x._version
             with plain_torch(self._archive.device):
-                asked = self._steps.send(answer)
-            if self._archive.x._version != edits:  # a method has moved a point in place
-                self._archive.forget(0)
+                asked = self._resume(done)
         except (states.Mismatch, ValueError, TypeError, IndexError, RuntimeError) as error:
-            if not self._untried:
+            if self._has_stepped or self._snapshot.state is None:
                 raise
             warnings.warn(
                 f"The method's state does not fit this release ({error}), or has changed its form "
                 "since the start. The run continues from all the stored evaluations.",
                 stacklevel=5,
             )
-            self._steps, self.snapshot = None, Snapshot(self.snapshot.generation + 1)
+            self._steps, self._snapshot = None, Snapshot(self._snapshot.generation + 1)
             return self._next_request(None)
         if isinstance(asked, list) and isinstance(asked[0], jobs.Job):
             return asked
         source, points = asked
-        return source, points.cpu().numpy() if isinstance(points, Tensor) else np.array(
-            points, float
-        )
+        if isinstance(points, Tensor):
+            return source, points.cpu().numpy()
+        return source, np.array(points, float)
+
+    def _resume(self, done: jobs.Done | None) -> Any:
+        """Answer what the method last asked for, and get its next request."""
+        answer: Any = None
+        if self._steps is None:
+            self._steps = self._begin()
+        elif done is not None:
+            answer = done.results
+        else:
+            self._look()
+            model, rows = self._answer
+            if model == _FINE:
+                self._unseen |= self._archive.pending.intersection(rows)
+            answer = self._as_tensor(rows)
+        edits = self._archive.x._version
+        asked = self._steps.send(answer)
+        if self._archive.x._version != edits:  # a method has moved a point in place
+            self._archive.forget(0)
+        return asked
 
     def _begin(self) -> Step[None]:
-        self._untried = self.snapshot.state is not None and self._state is None
-        self._unseen, self._replay = set(self.snapshot.unseen), list(self.snapshot.views)
-        first = self._replay[0] if self._replay else None
-        for feed, rows in zip(
-            self._feeds, (first.rows, first.coarse_rows) if first else (), strict=False
-        ):
-            feed.visible = rows
-        self._fine.visible = first.rows if first else len(self._ledger)
-        self.snapshot = self.snapshot._replace(views=())
+        snapshot = self.snapshot
+        self._unseen, self._replay = set(snapshot.unseen), list(snapshot.views)
+        if self._replay:
+            first = self._replay[0]
+            self._visible = [first.rows, first.coarse_rows][: len(self._ledgers)]
+        else:
+            self._visible[_FINE] = len(self._ledger)
+        self._snapshot = snapshot._replace(views=())
         self._look()
         return self._generations(self._restored())
 
     def _restored(self) -> Any:
-        with plain_torch(self._archive.device):
-            saved = self.snapshot.state
-            return None if saved is None else self._algorithm.restored(saved, self._archive)
+        saved = self.snapshot.state
+        return None if saved is None else self._algorithm.restored(saved, self._archive)
 
     def _generations(self, state: Any) -> Step[None]:
-        idle = 0
+        algorithm, archive, idle = self._algorithm, self._archive, 0
         while True:
-            generation, before = self.snapshot.generation, self._seen()
-            rng = Random([self._seed, generation], self._archive.device)
-            if state is None:
-                state = yield from self._open(rng)
+            generation, before = self._snapshot.generation, sum(self._visible)
+            rng = Random([self._seed, generation], archive.device)
+            if state is not None:
+                state = yield from algorithm.step(self._adopt(state), archive, rng)
+                idle = 0 if sum(self._visible) > before else idle + 1
+                is_stuck = idle >= algorithm.idle_steps
+            elif filling.can_start(algorithm, archive):
+                self._unseen = set(archive.pending)
+                state = algorithm.start(archive, rng)
+                is_stuck = state is None
             else:
-                state = yield from self._algorithm.step(self._adopt(state), self._archive, rng)
-                if self._seen() > before:
-                    idle = 0
-                elif (idle := idle + 1) >= self._algorithm.idle_steps and not (
-                    yield from self._any_new_point(rng)
-                ):
+                yield "design", filling.more_design(algorithm, archive, rng)
+                is_stuck = sum(self._visible) == before
+            if is_stuck:
+                if not (yield from filling.any_new_point(archive, rng)):
                     return
-            if state is None and self._seen() == before:
-                return
-            self._state, self._untried = state, False
-            fields = None if state is None else states.flattened(state)
+                self._unseen.update(self._answer[1])
             unseen = tuple(sorted(self._unseen))
-            self.snapshot = Snapshot(generation + 1, unseen, fields, self.snapshot.views[-1:])
-            if self._is_saved:  # or each save within the generation would fetch it again
-                self.snapshot = on_the_host(self.snapshot)
-
-    def _open(self, rng: Random) -> Step[Any]:
-        """Fill the initial design, and start the algorithm once enough of it is evaluated."""
-        archive = self._archive
-        given = sum(entry.source == GIVEN for entry in self._ledger.entries[: self._fine.visible])
-        size = self._algorithm.design_size(archive.dim, archive.budget)
-        missing = min(size, archive.budget + given) - len(archive)
-        is_ready = len(archive) >= size and 2 * archive.finished >= size
-        if self._algorithm.starts_at_once or (is_ready and archive.usable.sum() >= 2):
-            self._unseen = set(self._fine.pending)
-            return self._algorithm.start(archive, rng)
-        before, count = self._fine.visible, missing if missing > 0 else archive.wanted
-        yield "design", latin_hypercube(count, archive.dim, rng)
-        if self._fine.visible == before:
-            yield from self._any_new_point(rng)
-        return None
+            self._snapshot, self._unflattened, self._has_stepped = (
+                Snapshot(generation + 1, unseen, None, self._snapshot.views[-1:]),
+                state,
+                True,
+            )
 
     def _adopt(self, state: Any) -> Any:
-        late = sorted(self._unseen - set(self._fine.pending))
+        """Show the method the results that came too late for their generation."""
+        late = sorted(self._unseen - self._archive.pending)
         self._unseen.difference_update(late)
-        late = [row for row in late if self._archive.usable[row]]
-        return self._algorithm.adopt(state, self._rows(late), self._archive) if late else state
+        if late := [row for row in late if self._archive.usable[row]]:
+            return self._algorithm.adopt(state, self._as_tensor(late), self._archive)
+        return state
 
-    def _any_new_point(self, rng: Random) -> Step[bool]:
-        """Spend an evaluation for an algorithm that found nothing new, so that the run ends."""
-        before = self._fine.visible
-        for source, point in self._candidates(rng):
-            yield source, point
-            if self._fine.visible > before:
-                self._unseen.update(self._answer[1])
-                return True
-        return False
+    def _look(self) -> None:
+        """Bring the archives up to the present, or to the next moment of a replay."""
+        view = self._replay.pop(0) if self._replay else self._present()
+        self._snapshot = self._snapshot._replace(views=(*self._snapshot.views, view))
+        self._reveal(_FINE, view.rows)
+        self._archive.look(self._visible[_FINE], view.pending, view.wanted)
+        if len(self._archives) > 1:
+            self._reveal(_COARSE, view.coarse_rows)
+            self._archives[_COARSE].look(self._visible[_COARSE], view.coarse_pending, view.wanted)
 
-    def _candidates(self, rng: Random) -> Iterator[tuple[str, Tensor]]:
-        """Near the best point, then anywhere, and in a small space whatever is left."""
-        archive, ledger = self._archive, self._ledger
-        best, lattice = archive.training(1).x.clamp(0, 1), archive.lattice
-        for _ in range(10 if len(best) and archive.dim else 0):
-            moved = perturbation(best, rng)
-            yield "fallback", moved if lattice is None else lattice.jump(best, moved - best)
-        everything = rng.numpy.permutation(ledger.space.every_point(_SMALL_SPACE))
-        for _ in range(0 if len(everything) else _ATTEMPTS):
-            yield "fallback", rng.uniform(1, archive.dim)
-        for x in everything:
-            row = ledger.find(x)
-            if (row is None or row >= self._fine.visible) and (
-                not self._region or self._region.holds(x)
-            ):
-                yield "fallback", rng.tensor(ledger.space.to_unit(x[None]))
-        if archive.noisy and len(best):
-            yield REPEAT, archive.x[archive.best(4)[rng.integers(min(4, len(archive)), 1)]]
+    def _present(self) -> Moment:
+        fine, *coarse = ((len(ledger), tuple(ledger.unfinished)) for ledger in self._ledgers)
+        return Moment(*fine, self._wanted, *(coarse[0] if coarse else (0, ())))
 
-    def _enter(self, source: str, unit: np.ndarray) -> tuple[Feed, list[int]]:
-        """The row of each point. A point that is already there costs nothing."""
+    def _reveal(self, model: int, rows: int) -> None:
+        if model == _FINE:
+            self._unseen.update(range(self._visible[model], rows))
+        self._visible[model] = max(self._visible[model], rows)
+
+    def _as_tensor(self, rows: list[int]) -> Tensor:
+        """New points get rows that follow each other, and those need no upload."""
+        first, device = rows[0] if rows else 0, self._archive.device
+        if rows == list(range(first, first + len(rows))):
+            return torch.arange(first, first + len(rows), device=device, dtype=torch.int64)
+        return self._archive.indices(rows)
+
+    # From its points to rows
+
+    def _enter(self, source: str, points: np.ndarray) -> tuple[int, list[int]]:
+        """The model, and the row of each point. A point that is already there costs nothing."""
+        model = _COARSE if isinstance(source, ForCoarse) else _FINE
+        ledger, visible = self._ledgers[model], self._visible
         if isinstance(source, Exact):
-            return self._rows_for(source, self._fine, np.array(list(map(self._as_written, unit))))
+            points = np.array([self._as_written(x) for x in points])
+        else:
+            points = self._from_the_cube(source, points, model)
+        pending = sorted(self._archives[model].pending)
+        twins = novelty.Twins(ledger, source, points, visible[model], pending)
+        rows = []
+        for k, x in enumerate(points):
+            row = twins.row_of(k, visible[model])
+            if row is None or row > visible[model]:  # any replay has ended
+                self._replay.clear()
+                self._reveal(_FINE, len(self._ledger))
+                visible[model] = len(ledger)
+            if row is None:
+                is_allowed = source != SAMPLE or self._statement.allows(x)
+                row = ledger.add(Entry(x, str(source), allowed=is_allowed))
+            visible[model] = max(visible[model], row + 1)
+            rows.append(row)
+        return model, rows
+
+    def _from_the_cube(self, source: str, unit: np.ndarray, model: int) -> np.ndarray:
+        """Rounded and repaired points (n, D)."""
         if unit.ndim != 2 or unit.shape[1] != self._archive.dim or np.isnan(unit).any():
             raise ValueError(
                 f"A method must propose numbers of shape (n, {self._archive.dim}), but the "
                 f"{source!r} step gave shape {unit.shape} with {np.isnan(unit).sum()} NaNs."
             )
-        feed = self._feeds[isinstance(source, ForCoarse)]
-        points = self.allowed_near(novelty.merged(unit, feed.ledger.unit[: feed.visible]))
-        for other in (other.ledger for other in self._feeds if other is not feed):
-            twins = [other.find(x) for x in points]  # both models get the very same numbers
-            points = np.array(
-                [x if r is None else other.entries[r].x for x, r in zip(points, twins, strict=True)]
-            )
-        return self._rows_for(source, feed, points)
+        known = self._ledgers[model].unit[: self._visible[model]]
+        points = self.allowed_near(novelty.merged(unit, known))
+        if len(self._ledgers) > 1:  # both models get the very same numbers
+            other = self._ledgers[1 - model]
+            for x in points:
+                if (row := other.find(x)) is not None:
+                    x[:] = other.entries[row].x
+        return points
 
     def _as_written(self, x: np.ndarray) -> np.ndarray:
         """As a program's files round the point (D,). An allowed one stays allowed."""
@@ -293,35 +315,7 @@ class Proposer:
         known = self._known_points() if self._region else x[None]
         return repair.as_written(x, self._statement, rounded, known)
 
-    def _rows_for(self, source: str, feed: Feed, points: np.ndarray) -> tuple[Feed, list[int]]:
-        rows = []
-        for x, row in zip(points, feed.known_rows(source, points), strict=True):
-            if row is None or row > feed.visible:  # the replay has ended
-                self._replay.clear()
-                self._reveal(len(self._ledger))
-                feed.visible = len(feed.ledger)
-            allowed = source != SAMPLE or self._statement.allows(x)
-            rows.append(feed.enter(x, source, row, allowed))
-        return feed, rows
-
-    def _look(self) -> None:
-        """Bring the archives up to the present, or to the next moment of a replay."""
-        now: list[Any] = [n for f in self._feeds for n in (len(f.ledger), (*f.ledger.unfinished,))]
-        view = (
-            self._replay.pop(0) if self._replay else Moment(now[0], now[1], self._wanted, *now[2:])
-        )
-        self.snapshot = self.snapshot._replace(views=(*self.snapshot.views, view))
-        self._reveal(view.rows)
-        for feed, own in zip(self._feeds, (view[:2], view[3:]), strict=False):
-            feed.look(*own, view.wanted)  # type: ignore[call-arg]
-
-    def _reveal(self, rows: int) -> None:
-        self._unseen.update(range(self._fine.visible, rows))
-        self._fine.visible = max(self._fine.visible, rows)
-
-    def _rows(self, rows: list[int]) -> Tensor:
-        """New points get rows that follow each other, and those need no upload."""
-        first, device = rows[0] if rows else 0, self._archive.device
-        if rows == list(range(first, first + len(rows))):
-            return torch.arange(first, first + len(rows), device=device, dtype=torch.int64)
-        return self._archive.indices(rows)
+    def _known_points(self) -> np.ndarray:
+        """Some (n, D) that meet the cheap constraints."""
+        rows = np.flatnonzero(self._ledger.allowed[: self._visible[_FINE] or None])
+        return self._ledger.x(rows) if len(rows) else self._anchors

@@ -89,7 +89,7 @@ class Stopping:
             return None
         gap = goal.signs[0] * (progress.best["fun"] - target)
         is_reached = gap + 2 * progress.best.get("fun_error", 0) <= 0
-        if not is_reached or progress.run.ask_for_a_check():
+        if not is_reached or progress.run.repeats.ask_for_a_check():
             return None
         if goal.has_only_limits:
             return Stop(True, "A design meets every limit.")

@@ -2,10 +2,12 @@
 
 import math
 
+from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import GIVEN, SUSPECTS, Entry
 
 BY_CHANCE = 1e-3  # of a streak, at the share of failures that came before it
 _SHORTEST, _TRIES = 3, 2  # at the end of a call; how often its points are then tried again
+_HOPELESS = 10, 50  # failures in a row that end a coarse model's use: at first, and later
 
 
 def failures_at_the_end(entries: list[Entry]) -> list[int]:
@@ -38,3 +40,12 @@ def unproven_outage(entries: list[Entry]) -> list[int]:
     ]
     needed = length_beyond_chance(sum(bool(o.error) for o in before), len(before)) if before else 0
     return rows if len(rows) >= max(_SHORTEST, needed - 1e-9) else []
+
+
+def hopeless_streak(coarse: Ledger, first_row: int) -> list[str]:
+    """The errors of a coarse model that seems to be down, judged by the rows from this one on."""
+    recent = coarse.entries[max(first_row, len(coarse) - 2 * _HOPELESS[1]) :]
+    errors = [entry.outcome.error for entry in recent if entry.outcome]
+    has_worked = len(coarse.candidates()) >= _HOPELESS[0] // 2
+    length = _HOPELESS[has_worked]
+    return errors[-length:] if len(errors) >= length and all(errors[-length:]) else []

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saea_torch import _notices
+from saea_torch._arrays import brief
 from saea_torch.engine.matching import finished_points, finished_rows, matched_rows
 from saea_torch.formulation.measured import NOTHING
 from saea_torch.formulation.points import storage_slack
@@ -69,8 +71,22 @@ def classify(
     ]
 
 
-def classify_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
-    """For x0, which a resumed run is given again. A sheet may have been mended meanwhile."""
+def take_in_given(ledgers: Sequence[Ledger], statement: Statement, given: Sequence[Report]) -> bool:
+    """The results in x0. Says whether they correct what an earlier call was given."""
+    mended: list[str] = []
+    for ledger in ledgers:
+        own = [report for report in given if bool(report.is_coarse) == ledger.is_coarse]
+        changes = _classify_given(ledger, own)
+        mended += [describe(ledger, change) for change in changes if change.is_a_correction]
+        for change in changes:
+            commit(ledger, statement, change, GIVEN)
+    if mended:
+        _notices.warn(f"x0 has changed, and the run follows it: {brief(mended)}.", stacklevel=5)
+    return bool(mended)
+
+
+def _classify_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
+    """A resumed run is given its x0 again. A sheet may have been mended meanwhile."""
     held: dict[bytes, list[int]] = defaultdict(list)
     for place, entry in enumerate(ledger.entries):
         is_a_replicate = ledger.goal.noisy and entry.source != GIVEN and _origin(entry)

@@ -194,6 +194,8 @@ class OutputShapeError(ValueError):
 
 def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     """The numbers (count, goal.returns) of `count` points. None, or a lone NaN, is a failure."""
+    if isinstance(value, float) and count == goal.returns == 1:
+        return np.array([[value]])
     width, value = goal.returns, _in_output_order(value, goal)
     if goal.constraints:
         value = _joined(value, count, goal, what)

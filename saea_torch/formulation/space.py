@@ -59,6 +59,8 @@ class Space:
         self.is_input = self.is_scattered = np.zeros(len(stated), bool)  # see `Variation`
         self._by_order = [j for j, table in self._tables.items() if _goes_by_order(table)]
         self.dim = int(self.free.sum())
+        is_special = self.logarithmic | self.discrete | self.periodic | ~self.free
+        self.is_a_box = not (is_special.any() or self.conditions)  # of plain ranges
         self.origin = self._scaled(first_edge)
         self.width = self._scaled(last_edge) - self.origin
         self.middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
@@ -153,7 +155,10 @@ class Space:
 
     def from_unit(self, unit: np.ndarray, rounded: bool = True) -> np.ndarray:
         """Points (n, D). Without `rounded`, stepped variables may lie between their steps."""
-        x, scaled = np.tile(self.low, (len(unit), 1)), self.origin + unit.clip(0, 1) * self.width
+        scaled = self.origin + unit.clip(0, 1) * self.width
+        if self.is_a_box:
+            return scaled.clip(self.low, self.high) + 0.0
+        x = np.tile(self.low, (len(unit), 1))
         x[:, self.free] = np.exp(scaled, out=scaled, where=self.logarithmic[self.free])
         for j in self._by_order:
             values, ranks = self._order_of(j)
@@ -245,6 +250,8 @@ class Space:
         return x.clip(self.low, self.high) + 0.0
 
     def _scaled(self, x: np.ndarray) -> np.ndarray:
+        if self.is_a_box:
+            return x
         x = x.copy()
         for j in self._by_order:
             x[..., j] = np.interp(x[..., j], *self._order_of(j))

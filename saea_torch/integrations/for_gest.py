@@ -62,10 +62,10 @@ class GestGenerator(Generator):
             if run.settings.budget == self._max_evals:
                 text = f"The host asks for more than max_evals={self._max_evals} to fill a batch."
                 _notices.warn(text, stacklevel=2)
-            run.settings = run.settings._replace(budget=run.fine.claimed + num_points)
+            run.settings = run.settings._replace(budget=run.ledger.claimed + num_points)
         points = self._optimizer.ask(num_points)
         if num_points is not None and len(points) < num_points:
-            run.fine.pending.clear()  # so they can be suggested again
+            run.ledger.pending.clear()  # so they can be suggested again
             raise ValueError(
                 f"There are only {len(points)} new points within the variables' values."
             )

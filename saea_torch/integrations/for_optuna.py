@@ -16,8 +16,8 @@ from optuna.trial import FrozenTrial, TrialState
 
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm, registry
+from saea_torch.engine.opening import open_run
 from saea_torch.engine.options import MAX_EVALS, RunOptions
-from saea_torch.engine.run import Run
 from saea_torch.engine.telling import Change, Report, Verdict
 from saea_torch.formulation.points import read_points
 from saea_torch.formulation.problem import state_problem
@@ -219,7 +219,7 @@ class _Mirror:
         )
         enqueued = (self._point(t) for t in trials if "fixed_params" in t.system_attrs)
         x0 = [x for x in enqueued if x is not None and statement.allows(x)]
-        self.run = Run(statement, RunOptions(x0=x0 or None, **options))
+        self.run = open_run(statement, RunOptions(x0=x0 or None, **options))
         self._rows: dict[int, int] = {}  # by trial number
         self._cursor = _Cursor()
 

@@ -1,9 +1,9 @@
-"""Every point of a run, on the host. A point keeps its row for good."""
+"""Every point of a run, on the host. A point keeps its row for good, and the row is its id."""
 
 import threading
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,25 @@ _REACH = 3  # ranges beyond the bounds; a point further out says nothing about t
 _POSITIONS = threading.Lock()
 
 
+class _Location(NamedTuple):
+    unit: np.ndarray  # (d,)
+    is_informative: bool  # whether that place in or near the cube stands for the point
+    key: int  # the same for points that count as one
+
+
 class Ledger:
-    def __init__(self, space: Space, goal: Goal, entries: Iterable[Entry] = ()) -> None:
-        self.space, self._goal = space, goal
+    """A row is waiting, then pending once this process has handed it out, and then finished.
+
+    A coarse model numbers its points by itself, and so has a ledger of its own.
+    """
+
+    def __init__(
+        self, space: Space, goal: Goal, entries: Iterable[Entry] = (), is_coarse: bool = False
+    ) -> None:
+        self.space, self._goal, self.is_coarse = space, goal, is_coarse
         self.entries: list[Entry] = []
-        self.unfinished: dict[int, None] = {}  # an ordered set of rows
+        self.unfinished: dict[int, None] = {}  # an ordered set of rows: the waiting and the pending
+        self.pending: dict[int, None] = {}
         self._ruled_out: dict[int, None] = {}  # without a result, and no longer allowed
         self.unsaved: set[int] = set()
         self.moved: list[int] = []  # rows whose point was replaced, in that order
@@ -30,7 +44,9 @@ class Ledger:
         self._next_position = 0
         self._unit, self._y = np.empty((64, space.dim)), np.empty((64, goal.outputs))
         self._flags, self._keys = np.empty((64, 2), bool), np.empty(64, np.int64)
-        self._rows: dict[int, int] = {}
+        self._rows: dict[int, int] = {}  # by key
+        self._scaled_goal: Goal | None = None
+        self._last_located: tuple[bytes, _Location] | None = None
         stored = {self.add(entry._replace(outcome=None)): entry for entry in entries}
         unplaced = {row for row, e in stored.items() if e.outcome and e.position is None}
         for row in sorted(stored, key=unplaced.__contains__):  # those go last in the history
@@ -43,27 +59,35 @@ class Ledger:
 
     @property
     def goal(self) -> Goal:
-        return self._goal.scaled_to(self.y)
+        """With the tolerances that suit the results so far."""
+        if self._scaled_goal is None:
+            self._scaled_goal = self._goal.scaled_to(self.y)
+        return self._scaled_goal
+
+    @property
+    def claimed(self) -> int:
+        """Of the budget."""
+        return self.spent + len(self.pending)
 
     @property
     def unit(self) -> np.ndarray:
         """(rows, dim): in the unit cube, unless the point is not allowed."""
-        return self._unit[: len(self)]
+        return self._unit[: len(self.entries)]
 
     @property
     def y(self) -> np.ndarray:
         """(rows, outputs), NaN where missing or unfinished."""
-        return self._y[: len(self)]
+        return self._y[: len(self.entries)]
 
     @property
     def allowed(self) -> np.ndarray:
         """(rows,): whether the point may be the answer."""
-        return self._flags[: len(self), 0]
+        return self._flags[: len(self.entries), 0]
 
     @property
     def informative(self) -> np.ndarray:
         """(rows,): whether it has a place in or near the cube, so that models can use it."""
-        return self._flags[: len(self), 1]
+        return self._flags[: len(self.entries), 1]
 
     def x(self, rows: Iterable[Any]) -> np.ndarray:
         return np.array([self.entries[row].x for row in rows]).reshape(-1, len(self.space.names))
@@ -113,8 +137,9 @@ class Ledger:
         position = self.next_position() if position is None else position
         self.entries[row] = self.entries[row]._replace(outcome=outcome, position=position)
         self.unsaved.add(row)
-        self._y[row] = outcome.y
+        self._y[row], self._scaled_goal = outcome.y, None
         self.unfinished.pop(row, None)
+        self.pending.pop(row, None)
         self._ruled_out.pop(row, None)
         self.spent += self.entries[row].source != GIVEN
         if outcome.standing:
@@ -128,7 +153,7 @@ class Ledger:
         entry = self.entries[row]
         earlier = (*entry.earlier, entry.outcome) if keep and entry.outcome else entry.earlier
         self.entries[row] = entry._replace(outcome=outcome, earlier=earlier)
-        self._y[row] = outcome.y
+        self._y[row], self._scaled_goal = outcome.y, None
         self._place(row)
         self._overrule(row)
 
@@ -139,13 +164,31 @@ class Ledger:
 
     def admit_noise(self) -> None:
         """From now on, every value of a point counts."""
-        self._goal = replace(self._goal, noisy=True)
+        self._goal, self._scaled_goal = replace(self._goal, noisy=True), None
         while self.overruled:
             self._place(self.overruled.pop())
 
-    def hand_out(self, rows: Iterable[int], is_out: bool = True) -> None:
+    def waiting(self, *sources: str) -> list[int]:
+        """The rows that can be handed out: all, or those from these sources."""
+        rows = [row for row in self.unfinished if row not in self.pending]
+        return [row for row in rows if self.entries[row].source in sources] if sources else rows
+
+    def hand_out(self, rows: Iterable[int]) -> None:
         for row in rows:
-            self.entries[row] = self.entries[row]._replace(handed_out=is_out)
+            self.entries[row] = self.entries[row]._replace(handed_out=True)
+            self.pending[row] = None
+            self.unsaved.add(row)
+
+    def release(self, rows: Iterable[int]) -> None:
+        """They wait again."""
+        for row in rows:
+            self.pending.pop(row, None)
+
+    def take_back(self, rows: Iterable[int]) -> None:
+        """Nobody has seen these after all."""
+        for row in rows:
+            self.entries[row] = self.entries[row]._replace(handed_out=False)
+            self.pending.pop(row, None)
             self.unsaved.add(row)
 
     def out(self) -> list[int]:
@@ -155,7 +198,7 @@ class Ledger:
 
     def find(self, x: np.ndarray) -> int | None:
         """The first row that holds this point, or that was asked for there."""
-        return self._rows.get(self._located(x)[2])
+        return self._rows.get(self._located(x).key)
 
     def repeats(self, among: list[int] | None = None) -> list[np.ndarray]:
         """The rows of each point that has succeeded more than once."""
@@ -171,7 +214,7 @@ class Ledger:
         """Without noise a point has one value, so the last that was told for it stands."""
         if self._goal.noisy or not (self.overruled or self.entries[row].source == TOLD):
             return
-        twins = np.flatnonzero(self._keys[: len(self)] == self._keys[row]).tolist()
+        twins = np.flatnonzero(self._keys[: len(self.entries)] == self._keys[row]).tolist()
         if len(twins) < 2:
             return
         outcomes = {r: o for r in twins if (o := self.entries[r].outcome) and not o.standing}
@@ -192,17 +235,24 @@ class Ledger:
         counts = not forgotten and standing != Standing.DOUBTFUL
         self._flags[row] = entry.allowed and counts, informative and not forgotten
         self._keys[row] = key
-        for known in [key] if entry.asked is None else [key, self._located(entry.asked)[2]]:
+        for known in [key] if entry.asked is None else [key, self._located(entry.asked).key]:
             if self._rows.setdefault(known, row) == row and not counts:
                 del self._rows[known]  # its point may be evaluated afresh
         self.unsaved.add(row)
 
-    def _located(self, x: np.ndarray) -> tuple[np.ndarray, bool, int]:
-        """Its place in the cube, whether that place stands for it, and its key."""
-        space = self.space
-        unit = space.to_unit(x[None])[0]
-        near = unit.clip(-_REACH, 1 + _REACH)
-        elsewhere = np.where(space.free, space.categorical & (x < 0), x != space.low)
-        if elsewhere.any() or (near != unit).any():
-            return near, False, hash(x.tobytes())
-        return unit, True, hash(np.rint(unit / RESOLUTION).astype(np.int64).tobytes())
+    def _located(self, x: np.ndarray) -> _Location:
+        """It remembers the last, since a new point is first sought and then added."""
+        spelt = x.tobytes()
+        if self._last_located is None or self._last_located[0] != spelt:
+            self._last_located = spelt, _location(self.space, x)
+        return self._last_located[1]
+
+
+def _location(space: Space, x: np.ndarray) -> _Location:
+    unit = space.to_unit(x[None])[0]
+    is_informative = np.abs(unit - 0.5).max(initial=0) <= _REACH + 0.5
+    if is_informative and not space.is_a_box:  # an unknown label, or another fixed value
+        is_informative = not np.where(space.free, space.categorical & (x < 0), x != space.low).any()
+    if not is_informative:
+        return _Location(unit.clip(-_REACH, 1 + _REACH), False, hash(x.tobytes()))
+    return _Location(unit, True, hash(np.rint(unit / RESOLUTION).astype(np.int64).tobytes()))

@@ -66,7 +66,7 @@ class ModelledOutputs:
                 line[block.start : block.end] = (
                     np.append(own.real, own.imag) if block.is_complex else own
                 )
-        return np.nan_to_num(found, False, 0, 1e100, -1e100)
+        return found if np.isfinite(found).all() else np.nan_to_num(found, False, 0, 1e100, -1e100)
 
     def _composite(self) -> Composite | None:
         goal = replace(self._goal, formulas=self._goal.formulas._replace(reads=self._reads))

@@ -131,6 +131,8 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, numbers: np.ndarray, goal: Goal, duration: float = float("nan")) -> "Outcome":
         """Each output stands alone. An infinite constraint plainly holds or is violated."""
+        if not goal.residuals and np.isfinite(numbers).all():
+            return cls(numbers.copy(), "", duration)
         values, g = np.split(numbers, [goal.returns - goal.constraints])
         residuals = values if goal.residuals else None
         if goal.residuals:

@@ -9,9 +9,9 @@ import numpy as np
 
 from saea_torch import _device, metrics
 from saea_torch.algorithms import Algorithm, registry
-from saea_torch.engine.many.minimize import minimize_many, obstacle, stated_by
 from saea_torch.engine.method import identity
 from saea_torch.engine.minimize import minimize
+from saea_torch.engine.minimize_many import minimize_many, obstacle, stated_by
 from saea_torch.evaluation.programs.inputs import digest
 from saea_torch.formulation.outputs import Goal, read_values
 from saea_torch.formulation.problem import state_problem

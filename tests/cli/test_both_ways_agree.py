@@ -39,8 +39,8 @@ class BothWays(RuleBasedStateMachine):
         }
         paths = (Path(self.folder.name, name) for name in ("direct.db", "sheets.db"))
         self.direct, self.twin = (st.Optimizer(BOUNDS, checkpoint=p, **options) for p in paths)
-        for run in self.direct._run.books:  # as a sheet's are, what is out is not asked again
-            run.pending |= dict.fromkeys(run.ledger.out())
+        for ledger in self.direct._run.ledgers:  # as a sheet's are, what is out is not asked again
+            ledger.pending |= dict.fromkeys(ledger.out())
 
     def through_a_sheet(self, key, figures):
         cells = {n: "failed" if v is None else v for n, v in (figures or {}).items()}

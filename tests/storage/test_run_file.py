@@ -51,7 +51,7 @@ def test_given_points_are_stored_once(tmp_path):
 def test_an_unusable_state_continues_from_the_evaluations(path, cause, monkeypatch):
     before = st.load(path).history.x
     if cause == "release":
-        monkeypatch.setattr("saea_torch.engine.run.__version__", "99")
+        monkeypatch.setattr("saea_torch.engine.opening.__version__", "99")
     if cause == "damage":
         execute(path, "UPDATE run SET value = x'00' WHERE name = 'snapshot'")
     with pytest.warns(UserWarning, match="continues from all the stored evaluations"):

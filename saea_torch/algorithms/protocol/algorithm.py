@@ -1,4 +1,4 @@
-"""What the driver asks of an algorithm."""
+"""What the engine asks of an algorithm."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ from saea_torch.algorithms.protocol.jobs import Job
 State = TypeVar("State")
 
 # `rows = yield "label", points` has the points (n, d) evaluated, and gives their archive rows.
-# `results = yield [job, ...]` has the driver compute those; see `jobs`.
+# `results = yield [job, ...]` has the engine compute those; see `jobs`.
 Step = Generator[tuple[str, Tensor] | list[Job], Any, State]
 
 REPEAT = "repeat"  # the label that has a point evaluated again, in a noisy run
@@ -43,7 +43,7 @@ class Algorithm(ABC, Generic[State]):
     computes_by_jobs: ClassVar[bool] = False  # if so, its archive stays on the host; see `jobs`
     takes_a_coarse_model: Any = False
     starts_at_once: ClassVar[bool] = False  # if so, it makes its own initial design
-    idle_steps: ClassVar[int] = 1  # in a row without a new point, after which the driver picks one
+    idle_steps: ClassVar[int] = 1  # in a row without a new point, after which the engine picks one
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         if dataclasses.is_dataclass(cls):

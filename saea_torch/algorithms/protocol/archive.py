@@ -7,15 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch._arrays import violations
 from saea_torch._device import moved_together
 from saea_torch._imports import import_dependency
-from saea_torch.algorithms.protocol.ranking import (
-    completed,
-    feasible_first,
-    in_common_units,
-    penalised,
-)
+from saea_torch.algorithms.protocol.ranking import Ranking, penalised
 from saea_torch.formulation.composite import Composite
 from saea_torch.formulation.lattice import Lattice
 from saea_torch.formulation.problem import Statement
@@ -35,7 +29,7 @@ class Data(NamedTuple):
 
 
 class Archive:
-    """All points in the unit cube, by row. The driver refreshes it after each `yield`.
+    """All points in the unit cube, by row. The engine refreshes it after each `yield`.
 
     Every value in `y` is finite: a point that failed or is still being evaluated ranks last. With
     constraints, infeasible points rank after all feasible ones, by their violation. A point that
@@ -44,71 +38,47 @@ class Archive:
 
     y: Tensor  # (n,), or (n, k) for several objectives
     pending: set[int]  # the rows that are still being evaluated
+    raw: np.ndarray  # (n, outputs), on the host: as measured, lower better, and NaN where missing
     ranks: np.ndarray  # (n, k): y, on the host
     violations: np.ndarray  # (n,), on the host: summed over the simulated constraints
-    raw: np.ndarray  # (n, outputs), on the host: as measured, lower better, and NaN where missing
-    units: np.ndarray  # (constraints,): the size of each, which `outputs` divides it by
     constraints = 0  # simulated ones
-    cheap_constraints = 0  # among those: none, since `rules` has them
-    rules: Rules | None = None  # if there are cheap constraints
-    free_rows = 0  # that came with their values, and cost no budget
+    units: np.ndarray  # (constraints,): the size of each, which `outputs` divides it by
     equalities: np.ndarray  # (constraints,), on the host: which must be 0
     tolerances: np.ndarray  # (constraints,): of those, in the units of `outputs`
-    noisy = False
-    ratios: Tensor  # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
-    residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
-    composite: Composite | None = None  # how the outputs follow from figures that can be modelled
-    figures: Callable[[np.ndarray], Tensor]  # rows (n,) -> those figures (n, m)
-    has_wide_ranges = False  # whether any ratio is above 0
+    wanted = 1  # the points that the caller could start on right now
+
+    # A run's archive has these from its ledger.
+    ledger: Ledger  # whose first rows these are, in the user's units
     given: Sequence[int] = ()  # the rows of x0
+    free_rows = 0  # that came with their values, and cost no budget
+    residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
+    composite: Composite | None = None  # how the outputs follow from others that can be modelled
+    figures: Callable[[np.ndarray], Tensor]  # rows (n,) -> those others (n, m)
     coarse: "Archive | None" = None  # of a coarse model that is in use
     coarse_cost = 0.0
     _paired: "Archive | None" = None  # the same, also if it is no longer used
-    simulates_constraints = False  # if not, every point is feasible
-    ledger: Ledger  # whose first rows these are, in the user's units
-    lattice: Lattice | None = None  # if there are discrete variables
-    wanted = 1  # the points that the caller could start on right now
 
-    def __init__(
-        self,
-        dim: int,
-        objectives: int,
-        budget: int,
-        device: torch.device,
-        equalities: int = 0,
-        tolerance: float = 0.0,
-    ) -> None:
-        self._equal, self._tolerance = equalities, tolerance
-        self.dim, self.objectives, self.device = dim, objectives, device
-        self.budget = budget  # the evaluations that the run may spend in all
-        self.x = torch.empty(0, dim, device=device, dtype=torch.float64)
-        self.ratios = self.x.new_zeros(dim)
-        self.cache: dict[str, Any] = {}  # for what a method could work out again from the data
-        self._sites, self._held = self.x, 0  # as x, but not moved into the cube
-
-    @classmethod
-    def of(
-        cls,
-        statement: Statement,
-        budget: int,
-        device: torch.device,
-        given: Sequence[int],
-        residuals: Callable[[np.ndarray], Tensor],
-    ) -> "Archive":
+    def __init__(self, statement: Statement, budget: int, device: torch.device) -> None:
         space, goal, region = statement.space, statement.goal, statement.region
         if goal.objectives > 1:
             import_dependency("moocore")  # the answer needs it, so say so before any evaluation
-        archive = cls(space.dim, goal.objectives, budget, device, goal.equalities, goal.tolerance)
-        archive.simulates_constraints, archive.noisy = goal.constraints > 0, goal.noisy
-        archive.rules = Rules(region) if region else None
-        archive.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
-        archive.ratios = archive.x.new_tensor(space.wide_ratios())
-        archive.has_wide_ranges = bool(space.wide_ratios().any())
-        archive.residuals, archive.given = residuals if goal.residuals else None, given
-        return archive
+        self.statement, self.device = statement, device
+        self.dim, self.objectives = space.dim, goal.objectives
+        self.budget = budget  # the evaluations that the run may spend in all
+        self.noisy = goal.noisy
+        self.simulates_constraints = goal.constraints > 0  # if not, every point is feasible
+        self.rules = Rules(region) if region else None  # the cheap constraints
+        self.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
+        self.x = torch.empty(0, space.dim, device=device, dtype=torch.float64)
+        # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
+        self.ratios = self.x.new_tensor(space.wide_ratios())
+        self.has_wide_ranges = bool(space.wide_ratios().any())
+        self.cache: dict[str, Any] = {}  # for what a method could work out again from the data
+        self._sites, self._held = self.x, 0  # as x, but not moved into the cube
+        self._tolerance = goal.tolerance
 
     def __len__(self) -> int:
-        return len(self.x)
+        return self.x.shape[0]
 
     @property
     def finished(self) -> int:
@@ -117,19 +87,13 @@ class Archive:
     @property
     def spent(self) -> float:
         """Of the budget, with the pending points."""
-        return (
-            len(self)
-            - self.free_rows
-            + (self._paired.spent * self.coarse_cost if self._paired is not None else 0)
-        )
+        coarse = 0 if self._paired is None else self._paired.spent * self.coarse_cost
+        return len(self) - self.free_rows + coarse
 
     @property
     def affords_a_coarse_point(self) -> bool:
         """And then two fine ones, for what it finds."""
         return self.spent + self.coarse_cost + 2 <= self.budget
-
-    def pair_with(self, coarse: "Archive", cost: float, is_used: bool) -> None:
-        self._paired, self.coarse_cost, self.coarse = coarse, cost, coarse if is_used else None
 
     def follow(self, other: "Archive", y: np.ndarray | None) -> None:
         """Become the other archive as it is now, with other outputs if they are given."""
@@ -152,26 +116,16 @@ class Archive:
         """
         self._told: Any = x, pending, allowed, tolerance
         self._tolerance = self._tolerance if tolerance is None else tolerance
-        self._allowed = np.ones(len(x), bool) if allowed is None else allowed
-        self.raw, y = y, y.copy()
-        self.constraints = y.shape[1] - self.objectives
-        self._known = ~np.isnan(y)
-        self._complete = self._succeeded = self._known.all(1)
-        eligible = self._allowed & ~(y[:, self.objectives :] > 0).any(1)
-        self._values = self._completed(y[:, : self.objectives], eligible)
-        self._outputs, self._first_output = self._values, y[:, 0]
-        self.violations = np.zeros(len(x))
-        self.equalities, self.tolerances, self.units = np.zeros(0, bool), np.zeros(0), np.zeros(0)
-        if self.constraints:
-            self._rank_by_feasibility(y)
-        self._failed = ~self._succeeded & self._allowed
-        self._failed[pending] = False
-        self.ranks = self._values
-        if not self._allowed.all():
-            kept = self._succeeded & self._allowed
-            self.ranks = np.column_stack([completed(column, kept) for column in self._values.T])
+        allowed = np.ones(len(x), bool) if allowed is None else allowed
+        self._ranking = ranking = Ranking(
+            y, self.objectives, allowed, pending, self.statement.goal.equalities, self._tolerance
+        )
+        self.raw, self.pending = y, set(pending)
+        self.ranks, self.violations = ranking.ranks, ranking.violations
+        self.constraints, self.units = y.shape[1] - self.objectives, ranking.units
+        self.equalities, self.tolerances = ranking.equalities, ranking.tolerances
         self._upload(x)
-        self.pending = set(pending)
+        self._order: Tensor | None = None
         self._training: Data | None = None
         self._filled: tuple[np.ndarray, Data] | None = None
 
@@ -181,23 +135,23 @@ class Archive:
 
     def training(self, limit: int | None = None) -> Data:
         """The data to fit models to: best first, or newest first for several objectives."""
-        if self._training is None and limit and self._is_long_and_whole(limit):
-            return self._data_at(self.best(limit))
         if self._training is None and self._is_whole():
-            self._training = self._data_at(self.y.argsort(stable=True)[: self.finished])
+            if limit and limit < self.finished:
+                return self._data_at(self._best(limit))
+            self._training = self._data_at(self._best(self.finished))
         elif self._training is None:
-            self._training = self._training_data(self._succeeded)
+            self._training = self._training_data(self._ranking.succeeded)
         return Data(self._training.x[:limit], self._training.y[:limit])
 
     def training_in_order(self, limit: int) -> Data:
         """The same points, oldest first, so that a model of them grows at its end."""
         if self._is_whole():
-            return self._data_at(self.best(min(limit, self.finished)).sort().values)
-        return self._training_data(self._succeeded, limit)
+            return self._data_at(self._best(min(limit, self.finished)).sort().values)
+        return self._training_data(self._ranking.succeeded, limit)
 
     def training_without(self, rows: Tensor) -> Data:
         """Like `training`, but leaves out the successful points among these rows."""
-        kept = self._succeeded.copy()
+        kept = self._ranking.succeeded.copy()
         kept[rows.cpu().numpy()] = False
         return self._training_data(kept)
 
@@ -211,9 +165,9 @@ class Archive:
     def outputs_by_row(self) -> tuple[np.ndarray, Data]:
         """The same, with the rows that they come from."""
         if self._filled is None:
-            rows = np.flatnonzero(self._known.any(1))
-            x, y = self._sites[self.indices(rows)], self._tensor(self._outputs[rows])
-            self._filled = rows, Data(x, _filled_in(x, y, self._known[rows]))
+            rows = np.flatnonzero(self._ranking.known.any(1))
+            x, y = self._sites[self.indices(rows)], self._tensor(self._ranking.outputs[rows])
+            self._filled = rows, Data(x, _filled_in(x, y, self._ranking.known[rows]))
         return self._filled
 
     def outputs_at(self, rows: np.ndarray | list[int]) -> Tensor:
@@ -223,7 +177,9 @@ class Archive:
 
     def with_figures(self) -> np.ndarray:
         """The rows that have every output."""
-        return np.flatnonzero(self._complete & ~(self.penalised if self.residuals else np.False_))
+        return np.flatnonzero(
+            self._ranking.complete & ~(self.penalised if self.residuals else np.False_)
+        )
 
     def sites(self, rows: np.ndarray) -> Tensor:
         """Their points, also where those lie outside the cube."""
@@ -233,11 +189,8 @@ class Archive:
         """Rows on the host, as a tensor on the device."""
         return self._tensor(np.asarray(rows), torch.int64)
 
-    def has_objectives(self, rows: np.ndarray) -> np.ndarray:
-        return self._known[rows, : self.objectives].all(1)
-
     def has_failed(self, row: int) -> bool:
-        return bool(self._failed[row])
+        return bool(self._ranking.failed[row])
 
     def is_feasible(self, row: int) -> bool:
         return bool(self.feasible[row])
@@ -249,36 +202,43 @@ class Archive:
     @property
     def usable(self) -> np.ndarray:
         """(n,), on the host: which points are allowed and have a rank of their own."""
-        return self._succeeded & self._allowed
+        return self._ranking.succeeded & self._ranking.allowed
 
     @property
     def failed(self) -> np.ndarray:
         """(n,), on the host."""
-        return self._failed
+        return self._ranking.failed
 
     @property
     def modelled(self) -> np.ndarray:
         """(n,), on the host: which points teach the models anything, if only a failure."""
-        return self._known.any(1) | self._failed
+        return self._ranking.known.any(1) | self._ranking.failed
 
     @property
     def penalised(self) -> np.ndarray:
         """(n,), on the host: which points of a fit got a huge penalty in place of residuals."""
-        return penalised(self._first_output.clip(max=1e150))
+        return penalised(self.raw[:, 0].clip(max=1e150))
 
     @property
     def feasible(self) -> np.ndarray:
         """(n,), on the host."""
-        return self._complete & self._allowed & (self.violations == 0)
+        return self._ranking.complete & self._ranking.allowed & (self.violations == 0)
 
     def best(self, count: int = 1, among: Tensor | None = None) -> Tensor:
         """The rows with the lowest values, best first."""
-        if among is None and self.objectives == 1 and len(self) > max(count, GLOBAL_POINTS):
-            values = self.ranks[:, 0]  # sorting them all would cost more than most steps
-            among = self.indices(np.flatnonzero(values <= np.partition(values, count)[count]))
         if among is None:
-            return self.y.argsort(stable=True)[:count]
+            return self._best(count).clone()
         return among[self.y[among].argsort(stable=True)[:count]]
+
+    def _best(self, count: int) -> Tensor:
+        """It may be a view of an order that is kept until the next refresh."""
+        if self._order is None and self.objectives == 1 and len(self) > max(count, GLOBAL_POINTS):
+            values = self.ranks[:, 0]  # sorting them all would cost more than most steps
+            lowest = np.flatnonzero(values <= np.partition(values, count)[count])
+            return self.best(count, self.indices(lowest))
+        if self._order is None:
+            self._order = self.y.argsort(stable=True)
+        return self._order[:count]
 
     def _upload(self, x: np.ndarray) -> None:
         """Only the new points, and with them all the ranks, which any result can change."""
@@ -288,46 +248,27 @@ class Archive:
         copies = (np.array(array, float, order="C") for array in (x[old:], self.ranks))
         new, ranks = moved_together(self.device, *map(torch.from_numpy, copies))
         self._sites[old:count], self._held = new, count
-        self.x = self._sites[:count] if self._allowed.all() else self._sites[:count].clamp(0, 1)
+        self.x = self._sites[:count]
+        if not (self._ranking.is_flawless or self._ranking.allowed.all()):
+            self.x = self.x.clamp(0, 1)
         self.y = ranks.squeeze(1)
 
     def _is_whole(self) -> bool:
         """Whether the training data are just the best rows by `y`, which the device can sort."""
-        return self.objectives == 1 and self.usable.sum() == self.finished
-
-    def _is_long_and_whole(self, limit: int) -> bool:
-        """Whether its best rows are that many of its training data, and few of all."""
-        return len(self) > max(limit, GLOBAL_POINTS) and self.finished >= limit and self._is_whole()
+        if self.objectives > 1:
+            return False
+        return self._ranking.is_flawless or self.usable.sum() == self.finished
 
     def _data_at(self, rows: Tensor) -> Data:
-        return Data(self._sites.index_select(0, rows), self.y[rows])
-
-    def _rank_by_feasibility(self, y: np.ndarray) -> None:
-        g, self.units = in_common_units(y[:, self.objectives :])
-        self.equalities = np.arange(self.constraints) >= self.constraints - self._equal
-        self.tolerances = (
-            self.equalities * np.resize(self._tolerance, self.constraints) / self.units
-        )
-        self._outputs = np.hstack([self._values, g])
-        excess = violations(g, self.equalities, self.tolerances)
-        self.violations = excess.sum(1)
-        # A point that is known to be infeasible can be ranked without its objectives.
-        ranked = self._known[:, self.objectives :].all(1) & (self.violations > 0)
-        self._succeeded = self._complete | ranked
-        self._values = self._completed(feasible_first(self._values, excess, self._succeeded))
-
-    def _completed(self, y: np.ndarray, eligible: Any = True) -> np.ndarray:
-        return np.column_stack(
-            [completed(column, self._succeeded & ~np.isnan(column), eligible) for column in y.T]
-        )
+        return Data(self._sites.index_select(0, rows), self.y.index_select(0, rows))
 
     def _training_data(self, kept: np.ndarray, in_order: int | None = None) -> Data:
-        good, failed = np.flatnonzero(kept), np.flatnonzero(self._failed)
-        key = self._values[good, 0] if self.objectives == 1 else -good
-        good = good[np.lexsort([key, ~self._allowed[good]])]
+        good, failed = np.flatnonzero(kept), np.flatnonzero(self._ranking.failed)
+        key = self._ranking.values[good, 0] if self.objectives == 1 else -good
+        good = good[np.lexsort([key, ~self._ranking.allowed[good]])]
         good = np.sort(good[:in_order]) if in_order else good
         x = self._sites.index_select(0, self.indices(good))
-        y = self._tensor(self._values[good]).squeeze(1)
+        y = self._tensor(self._ranking.values[good]).squeeze(1)
         if len(failed) == 0 or len(good) == 0:
             return Data(x, y)
         # A failure among failures marks a bad region, and gets its neighbours' worst value.
@@ -340,7 +281,7 @@ class Archive:
         x, y = torch.cat([x, bad_x]), torch.cat([y, y[nearest(bad_x, x, 5)].amax(1)])
         if in_order:
             return Data(x[:in_order], y[:in_order])
-        if self.objectives > 1 or not self._allowed.all():
+        if self.objectives > 1 or not self._ranking.allowed.all():
             return Data(x, y)
         y, rows = y.sort(stable=True)
         return Data(x[rows], y)

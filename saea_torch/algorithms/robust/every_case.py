@@ -37,7 +37,7 @@ class EveryCase:
         if "designs" not in outer.cache:
             statement = Statement(task.variation.design, task.statement.goal, task.region)
             device = torch.device("cpu") if method.computes_by_jobs else outer.device
-            outer.cache["designs"] = Archive.of(statement, budget // cases, device, (), _no_fit)
+            outer.cache["designs"] = Archive(statement, budget // cases, device)
         self.archive: Archive = outer.cache["designs"]
         self._awaited: set[int] = set()
         self._look()
@@ -124,7 +124,3 @@ class EveryCase:
         archive.forget(0)  # a told point may have moved
         with plain_torch(archive.device):
             archive.refresh(unit, y, pending.tolist(), is_nominal)
-
-
-def _no_fit(rows: np.ndarray) -> torch.Tensor:
-    raise AssertionError("A run with cases or scatter has no residuals.")

@@ -20,8 +20,8 @@ from saea_torch.cli.bench import checks
 from saea_torch.cli.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
 from saea_torch.cli.bench.methods import timed_methods
 from saea_torch.cli.bench.timing import fastest, on_all_cores
-from saea_torch.engine.many.minimize import minimize_many
 from saea_torch.engine.minimize import minimize
+from saea_torch.engine.minimize_many import minimize_many
 
 _CPU = torch.device("cpu")
 _LOOPS = {"NumPy loop": numpy_rbf, "SciPy loop": scipy_rbf}

@@ -29,8 +29,8 @@ def ask(run: Run, count: int | None, path: Path) -> str:
         raise ValueError(
             f"{path} has results that are not told yet. Tell it first, or choose another file."
         )
-    out = [(owner, row) for owner in run.books for row in owner.ledger.out()]
-    listed = {(run.books[row.is_coarse], row.id) for row in reading.waiting}
+    out = [(ledger, row) for ledger in run.ledgers for row in ledger.out()]
+    listed = {(run.ledgers[row.is_coarse], row.id) for row in reading.waiting}
     kept = [place for place in out if count == 0 or place in listed]
     is_theirs = reading.has_own_work or any(row.is_begun for row in reading.waiting)
     is_theirs = is_theirs or (workbooks.is_one(old) and not _is_a_plain_book(old, path))
@@ -52,15 +52,16 @@ def ask(run: Run, count: int | None, path: Path) -> str:
         sheet = reading.sheets[0]
         return with_more_rows(old, sheet, rows, layout.cells(sheet).decimal) if rows else old
 
-    for owner, row in out:
-        owner.pending |= {row: None} if row in owner.ledger.unfinished else {}
-    owner, taken = run.take() if count is None else (run.fine, [])
-    new = [(owner, row) for row in taken] if count is None else run.take_exactly(count)
+    for ledger, row in out:
+        if row in ledger.unfinished:
+            ledger.pending[row] = None
+    ledger, taken = run.take() if count is None else (run.ledger, [])
+    new = [(ledger, row) for row in taken] if count is None else run.take_exactly(count)
     try:
         saving.save(path, with_designs([*kept, *new]), old)
     except BaseException:  # nobody has seen them
-        for owner, row in new:
-            owner.ledger.hand_out([row], is_out=False)
+        for ledger, row in new:
+            ledger.take_back([row])
         run.save()
         raise
     elsewhere = len(out) - len(kept)
@@ -78,7 +79,7 @@ def tell(run: Run, path: Path, anyway: bool = False) -> str:
     points = np.reshape([change.report.x for change in news], (-1, len(space.names)))
     warn_if_out_of_range(points, space, str(path))
     corrections = [
-        describe(run.books[bool(change.report.is_coarse)].ledger, change)
+        describe(run.ledgers[bool(change.report.is_coarse)], change)
         for change in news
         if change.is_a_correction
     ]
@@ -102,11 +103,11 @@ def _is_a_plain_book(data: bytes, path: Path) -> bool:
 
 
 def _cells(run: Run, place: Place, path: Path) -> dict[str, Any]:
-    (owner, row), layout = place, layout_of(run)
-    params = layout.space.entries(owner.ledger.entries[row].x)
+    (ledger, row), layout = place, layout_of(run)
+    params = layout.space.entries(ledger.entries[row].x)
     is_text = path.suffix.lower() not in (".xlsx", ".xlsm")
     for name, variable in zip(layout.space.names, layout.space.variables, strict=True):
         is_label = isinstance(variable, Choice) and name in params
         if is_text and is_label and variable._lookup.needs_quoting(params[name]):  # type: ignore[union-attr]
             params[name] = f"'{params[name]}"
-    return dict(zip(layout.keys, (row, MODELS[owner.is_coarse]), strict=False)) | params
+    return dict(zip(layout.keys, (row, MODELS[ledger.is_coarse]), strict=False)) | params

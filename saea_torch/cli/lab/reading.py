@@ -32,7 +32,7 @@ class SheetNews(NamedTuple):
 def layout_of(run: Run) -> SheetLayout:
     told = (entry.outcome.measured or {} for entry in run.ledger.entries if entry.outcome)
     sizes = {name: v.size for measured in told for name, v in measured.items() if v.ndim}
-    return SheetLayout(run.statement.space, run.statement.goal, bool(run.coarse), sizes)
+    return SheetLayout(run.statement.space, run.statement.goal, run.coarse is not None, sizes)
 
 
 def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
@@ -42,9 +42,9 @@ def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
     for sheet in sheets:
         require_columns(sheet, [layout.id] if layout.id in sheet.columns else layout.space.names)
     for row in rows:
-        if row.is_coarse and not run.coarse:
+        if row.is_coarse and run.coarse is None:
             raise row.fault(layout.model, "this run has no coarse model.")
-    ledgers = [run.books[row.is_coarse].ledger for row in rows]
+    ledgers = [run.ledgers[row.is_coarse] for row in rows]
     designs = [_design(ledger, row, layout) for ledger, row in zip(ledgers, rows, strict=True)]
     if not anyway:
         _refuse_another_run(sheets, rows, ledgers, designs, layout)
@@ -83,7 +83,8 @@ def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
     done = {(row.is_coarse, row.id) for row, _ in told.values() if row.id is not None}
     waiting = [row for row in waiting if row.is_begun or (row.is_coarse, row.id) not in done]
     has_notes = any(
-        sheet.has_notes or (layout.model in sheet.columns) != bool(run.coarse) for sheet in sheets
+        sheet.has_notes or (layout.model in sheet.columns) == (run.coarse is None)
+        for sheet in sheets
     )
     return SheetNews(sheets, changes, waiting, has_notes or is_edited)
 
@@ -105,7 +106,7 @@ def _checked(
                 f"this design has another result. To correct that, give its id, {change.twin}.",
             )
         if change.verdict is Verdict.UNDOING and not anyway:
-            undone = describe(run.books[row.is_coarse].ledger, change)
+            undone = describe(run.ledgers[row.is_coarse], change)
             raise row.fault(
                 layout.id,
                 f"this would undo a correction ({undone}), as an old copy does. {_ANYWAY}",
@@ -132,7 +133,7 @@ def _refuse_edits_without_an_id(
     for row, (verdict, report, _) in zip(rows, changes, strict=True):
         if report.row is not None or verdict is Verdict.ECHO:
             continue
-        ledger = run.books[row.is_coarse].ledger
+        ledger = run.ledgers[row.is_coarse]
         for own, entry in enumerate(ledger.entries if len(rows) < _MOST_COMPARED else ()):
             old = entry.outcome
             is_its = old and old.notes.get(ORIGIN) == row.sheet.path.name and entry.source == "told"

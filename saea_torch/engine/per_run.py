@@ -1,13 +1,15 @@
-"""A run's file holds the simulations of its number, so the entries of `per_run` must not move."""
+"""The arguments of each run of `minimize_many`."""
 
 import itertools
+import os
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from saea_torch import _checks, _notices
 from saea_torch.engine.options import Options
 from saea_torch.engine.warm_start import read_start
 from saea_torch.formulation.figures import FIT
@@ -15,11 +17,48 @@ from saea_torch.formulation.outputs import Goal
 from saea_torch.storage import run_file
 from saea_torch.storage.records import GIVEN
 
+_KEYS = "outputs", "formulas", "x0", "y0"
+
 Marks = dict[str, Hashable]  # by part of a problem, what a run has there
 
 
+def refuse_a_start_for_each(stated: dict[str, Any], runs: int, budget: int) -> None:
+    x0: Any = stated.get("x0")
+    if "y0" in stated or (not hasattr(x0, "__array__") and not isinstance(x0, list)):
+        return
+    if len(x0) == runs > 1 and (np.ndim(x0) > 1 or isinstance(x0[0], dict)):
+        text = f"x0 has a row for each of the {runs} runs, but every run would evaluate them all."
+        text += " Give each its own in per_run."
+        if 2 * runs > budget:
+            raise ValueError(text)
+        _notices.warn(text, stacklevel=3)
+
+
+def arguments_of_each(
+    shared: dict[str, Any], per_run: Any, count: int, seed: int | None, path: Any
+) -> list[dict[str, Any]]:
+    """For `minimize`."""
+    per_run = [{}] * count if per_run is None else list(per_run)
+    if len(per_run) != count or not all(isinstance(own, Mapping) for own in per_run):
+        raise ValueError(f"per_run must have a dict for each of the {count} runs.")
+    each, seeds = [], np.random.SeedSequence(seed).generate_state(count).tolist()
+    for run, own in enumerate(per_run):
+        if unknown := sorted(own.keys() - set(_KEYS), key=str):
+            raise ValueError(_checks.unknown("key in per_run:", unknown[0], _KEYS))
+        if own.keys() & {"x0", "y0"} and shared.keys() & {"x0", "y0"} & own.keys():
+            raise ValueError("x0 or y0 is given both for all runs and in per_run.")
+        merged = {
+            name: {**shared[name], **own[name]}
+            for name in ("outputs", "formulas")
+            if isinstance(shared.get(name), Mapping) and isinstance(own.get(name), Mapping)
+        }
+        merged["seed"] = None if seed is None else seeds[run]  # type: ignore[assignment]
+        each.append({**shared, **own, **merged, "checkpoint": path and f"{os.fspath(path)}.{run}"})
+    return each
+
+
 def refuse_moved_runs(each: Sequence[dict[str, Any]]) -> None:
-    """`each` has every run's arguments of `minimize`."""
+    """A run's file holds the evaluations of its number, so those in `per_run` must not move."""
     first = Path(each[0]["checkpoint"]).expanduser()
     paths = (first.with_suffix(f".{k}") for k in itertools.count())
     before = [_stored_marks(path) for path in itertools.takewhile(_is_begun, paths)]

@@ -1,17 +1,16 @@
-"""Every evaluation of a batch of runs, in memory and in a SQLite file of format 1."""
+"""The checkpoint of a tensor batch: a SQLite file of format 1, with a row for each call."""
 
 import json
 import os
 import sqlite3
 import zlib
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.algorithms import registry
 from saea_torch.storage import lock
 from saea_torch.storage.file_format import MANY_RUNS_ID, Damaged, Newer
 from saea_torch.storage.run_file import RunFileError, connect, explained
@@ -31,65 +30,33 @@ class Call(NamedTuple):
 
 
 def method_in(path: str | os.PathLike[str]) -> str | None:
-    """The name of the method that began this checkpoint of a batch, unless it had options."""
+    """The method that began this checkpoint, if it is a batch's."""
     path = Path(path).expanduser().resolve()
     if not path.is_file():
         return None
     with suppress(sqlite3.Error, OSError), closing(connect(path, "rw")) as database:
         (description,) = database.execute("SELECT description FROM problem").fetchone()
-        name = json.loads(description).get("method", "gsga")  # the first files did not say
-        return name if name in registry.METHODS else None
+        return json.loads(description).get("method", "gsga")  # the first files did not say
     return None  # opening it names the fault
 
 
-class Log:
-    """`seed` is the one that the file was begun with."""
+class BatchFile:
+    """`calls` are those that it held, and `seed` is the one that it was begun with."""
 
-    def __init__(
-        self, path: str | os.PathLike[str] | None, problem: dict[str, Any], seed: int
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], problem: dict[str, Any], seed: int) -> None:
         self.calls: list[Call] = []
-        self.misfits = np.zeros(0), np.zeros(0)  # the runs and numbers of a last call's wrong shape
-        self.seed, self._database, self._lock = seed, None, None
-        if path is None:
-            return
-        self._path = Path(path).expanduser().resolve()
-        try:
-            with explained(self._path, "write to"):
-                self._lock = lock.Lock(Path(f"{self._path}.lock"))
-                self._database = connect(self._path, "rwc")
-                self._open(self._database, problem)
-        except BaseException:
-            self.close()
-            raise
+        self.seed, self._path = seed, Path(path).expanduser().resolve()
+        with ExitStack() as held, explained(self._path, "write to"):
+            held.callback(lock.Lock(Path(f"{self._path}.lock")).release)
+            self._database = held.enter_context(closing(connect(self._path, "rwc")))
+            self._open(self._database, problem)
+            self.close = held.pop_all().close
 
     def add(self, call: Call) -> None:
-        self.calls.append(call)
-        if self._database is not None:
-            blob = call.numbers.astype("<f8").tobytes()
-            with explained(self._path, "write to"):
-                row = call.source, blob, zlib.crc32(blob)
-                self._database.execute("INSERT INTO calls VALUES (?, ?, ?)", row)
-
-    def of_runs(self, runs: range, dim: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each run, its sources (n,) and its numbers without the first column, in order."""
-        kept = [
-            c.numbers[(c.numbers[:, 0] >= runs.start) & (c.numbers[:, 0] < runs.stop)]
-            for c in self.calls
-        ]
-        sources = np.repeat(
-            np.array([c.source for c in self.calls], object), list(map(len, kept)) or 0
-        )
-        numbers = np.vstack([np.empty((0, 3 + dim)), *kept])
-        order = numbers[:, 0].argsort(kind="stable")
-        parts = np.split(order, numbers[order, 0].searchsorted(runs[1:]))
-        return [(sources[rows], numbers[rows, 1:]) for rows in parts]
-
-    def close(self) -> None:
-        if self._database is not None:
-            self._database.close()
-        if self._lock is not None:
-            self._lock.release()
+        blob = call.numbers.astype("<f8").tobytes()
+        with explained(self._path, "write to"):
+            row = call.source, blob, zlib.crc32(blob)
+            self._database.execute("INSERT INTO calls VALUES (?, ?, ?)", row)
 
     def _open(self, database: sqlite3.Connection, problem: dict[str, Any]) -> None:
         application, version, tables = (

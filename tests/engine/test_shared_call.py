@@ -1,4 +1,4 @@
-"""Runs with their own drivers, which share the calls; and fits, whose models go as one batch."""
+"""Runs with their own ledgers, which share the calls; and fits, whose models go as one batch."""
 
 import numpy as np
 import pytest

@@ -7,7 +7,7 @@ from scipy import stats
 
 import saea_torch as st
 from saea_torch.algorithms.protocol.ranking import completed
-from saea_torch.engine.many import minimize as many
+from saea_torch.engine import minimize_many as many
 
 BOX = [(-2, 3)] * 4
 BESTS = np.random.default_rng(0).uniform(-1, 2, (8, 4))
@@ -49,7 +49,7 @@ def test_runs_that_fail_or_are_flat_or_huge_do_not_harm_the_others(method):
 
 
 def test_penalties_are_damped_as_in_a_single_run():
-    from saea_torch.engine.many.archives import _damped
+    from saea_torch.algorithms.protocol.tensor_archive import _damped
 
     y = np.random.default_rng(0).random((2, 30))
     y[0, ::3] = np.geomspace(1e9, 1e20, 10)

@@ -1,4 +1,4 @@
-"""The archives of many runs as tensors, with the rules of the single run's driver and `Archive`."""
+"""The archives of many runs as one set of tensors, with the rules of `Ledger` and `Ranking`."""
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from saea_torch.results.ledger import RESOLUTION
 _AROUND, _FAILED_AROUND = 4, 3  # neighbours of a failure; with so many failures, it is a region's
 
 
-class Archives(Runs):
+class TensorArchive(Runs):
     """Each run has its own count of rows. Beyond that, its values are infinite."""
 
     wanted = 1
@@ -22,10 +22,9 @@ class Archives(Runs):
         self, runs: int, dim: int, capacity: int, budget: int, device: torch.device
     ) -> None:
         self.budget = budget
+        # The last row takes the points that are dropped.
         self._x = torch.zeros(runs, capacity + 1, dim, device=device, dtype=torch.float64)
-        self._raw = torch.full_like(
-            self._x[..., 0], torch.nan
-        )  # the last row takes what is dropped
+        self._raw = torch.full_like(self._x[..., 0], torch.nan)
         self._keys = torch.zeros_like(self._raw, dtype=torch.int64)
         self._places = torch.arange(capacity + 1, device=device, dtype=torch.int64)
         self._everyone = torch.arange(runs, device=device, dtype=torch.int64).unsqueeze(1)

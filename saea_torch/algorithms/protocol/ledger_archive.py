@@ -1,0 +1,79 @@
+"""The archive of a run, which follows the run's ledger."""
+
+import bisect
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saea_torch.algorithms.protocol import turns
+from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.formulation.problem import Statement
+from saea_torch.results.estimate import is_exact
+from saea_torch.results.ledger import Ledger
+from saea_torch.results.modelled import ModelledOutputs
+from saea_torch.results.smoothed import Smoothed
+from saea_torch.storage.records import CHECK, GIVEN
+
+
+class LedgerArchive(Archive):
+    def __init__(
+        self,
+        ledger: Ledger,
+        statement: Statement,
+        budget: int,
+        device: torch.device,
+        coarse: "LedgerArchive | None" = None,
+        coarse_cost: float = 0.0,
+        uses_coarse: bool = False,
+    ) -> None:
+        """A coarse model that is no longer used still counts against the budget."""
+        super().__init__(statement, budget, device)
+        goal, sources = ledger.goal, [entry.source for entry in ledger.entries]
+        self.ledger = ledger
+        self.given = [
+            row
+            for row, source in enumerate(sources)
+            if source in ("x0", GIVEN, CHECK) and ledger.informative[row]
+        ]
+        self._free = [row for row, source in enumerate(sources) if source == GIVEN]
+        self._paired, self.coarse_cost = coarse, coarse_cost
+        self.coarse = coarse if uses_coarse else None
+        self.residuals = self._residuals_at if goal.residuals else None
+        self.figures = self._modelled_at
+        self._measured = Smoothed(ledger) if goal.noisy and goal.objectives > 1 else ledger
+        self._modelled = ModelledOutputs(ledger) if goal.listed or goal.residuals else None
+        self._has_turns = bool(ledger.space.periodic.any())
+        self._moves_seen = 0
+
+    def look(self, count: int, pending: Sequence[int], wanted: int) -> None:
+        """Take in the ledger's first `count` rows, as if these were still pending."""
+        ledger, goal, rows = self.ledger, self.ledger.goal, list(pending)
+        self.wanted = wanted
+        self.free_rows = bisect.bisect_left(self._free, count)
+        if moved := ledger.moved[self._moves_seen :]:
+            self.forget(min(moved))
+            self._moves_seen = len(ledger.moved)
+        y = self._measured.y[:count] * goal.signs
+        y[~ledger.informative[:count]] = np.nan
+        if rows:
+            y[rows] = np.nan
+        if goal.noisy:  # until repeats show that it is not
+            self.noisy = not is_exact(ledger, sorted(set(range(count)) - set(rows)))
+        unit = ledger.unit[:count]
+        if self._has_turns:
+            unit = turns.near_the_best(ledger.space, unit, y, goal)
+            self.forget(0)
+        self.refresh(unit, y, rows, ledger.allowed[:count].copy(), goal.scaled_to(y).tolerance)
+        if self._modelled is not None:
+            self._modelled.look(self.with_figures())
+            self.composite = self._modelled.composite
+
+    def _modelled_at(self, rows: np.ndarray) -> Tensor:
+        assert self._modelled is not None
+        values = self._modelled.values(rows)
+        return torch.as_tensor(values, device=self.device, dtype=torch.float64)
+
+    def _residuals_at(self, rows: np.ndarray) -> Tensor:
+        return torch.as_tensor(self.ledger.residuals(rows), device=self.device, dtype=torch.float64)

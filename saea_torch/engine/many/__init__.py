@@ -1,1 +1,0 @@
-"""Many runs of one method as one batch of tensors: `minimize_many`."""

@@ -1,0 +1,304 @@
+"""`minimize_many`."""
+
+import inspect
+import os
+import secrets
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import saea_kernels
+from saea_kernels import notice, usage
+from saea_torch import _checks, _device, _notices
+from saea_torch.algorithms import Algorithm, registry
+from saea_torch.algorithms.protocol.runs import Batched
+from saea_torch.engine.batch import Batch
+from saea_torch.engine.call import Minimization
+from saea_torch.engine.evaluators import InProcess
+from saea_torch.engine.loop import Demand, spend
+from saea_torch.engine.method import identity
+from saea_torch.engine.minimize import minimize
+from saea_torch.engine.monitor import progress_bar
+from saea_torch.engine.options import DEFAULTS, MAX_EVALS, Options
+from saea_torch.engine.per_run import arguments_of_each, refuse_a_start_for_each, refuse_moved_runs
+from saea_torch.engine.shared_call import SharedCall
+from saea_torch.engine.sharing import SharedJobs
+from saea_torch.engine.tensor_batch import TensorBatch, TensorCall
+from saea_torch.engine.tensor_ledger import TensorLedger
+from saea_torch.formulation.space import Space
+from saea_torch.problems import Problem
+from saea_torch.problems.foreign import as_problem
+from saea_torch.results.result import Result, Stop
+from saea_torch.storage.batch_file import BatchFile, method_in
+from saea_torch.storage.run_file import RunFileError
+
+MAX_RUNS = 100_000
+_IN_TURN = {"workers", "executor", "timeout", "retries"}
+_AT_ONCE, _FILES_AT_ONCE = 1024, 256  # runs in lockstep; one with a run file holds two open
+# Of a run's points that a step may hold, and the bytes for them all. The second is not the free
+# memory, since a seed's runs depend on how they are grouped.
+_COPIES, _CHUNK_BYTES = 8, 2**30
+
+Function = Callable[[Any, Any], Any]  # of the points, and the run of each
+
+
+def minimize_many(
+    fun: Callable[..., Any],
+    bounds: Any = None,
+    method: str | Algorithm = "auto",
+    *,
+    runs: int,
+    max_evals: int = 1000,
+    seed: int | None = None,
+    device: str | torch.device = "auto",
+    maximize: bool | None = None,
+    tensors: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    per_run: Sequence[Mapping[str, Any]] | None = None,
+    **options: Any,
+) -> list[Result]:
+    """Make many independent runs as one batch of tensors. Returns the result of each.
+
+    The papers' methods for one objective go as one batch, on plain ranges. The default's runs are
+    grouped by the search that they chose, and each group is a batch. Anything else advances in
+    lockstep, and shares each call of the function. If that raises or the user interrupts, the
+    exception carries the runs so far as its `result`.
+
+    Args:
+        fun: `fun(x, run)` gets the points (n, d) of all runs and the number (n,) of each point's
+            run, and returns n values. NaN marks a failure. A test problem can stand for it. With
+            `named`, x is a dict of arrays, and with `outputs` so is what it returns.
+        method: As in `minimize`. With "auto", the checkpoint of a batch goes on with its own.
+        runs: How many. They are numbered from 0.
+        max_evals: The budget of each.
+        seed: The same call gives the same runs. They differ from those that `minimize` makes.
+        tensors: `fun` takes tensors on `device`, and may return them there.
+        checkpoint: A file that keeps every evaluation. Call again with it to resume or extend: each
+            run then goes on from its best points. Runs in lockstep add their number to its name.
+        per_run: A dict for each run, with its own `outputs`, `formulas`, `x0` or `y0`. Its outputs
+            and formulas are added to those of all runs.
+        options: Any others of `minimize`. With `workers`, `executor`, `timeout` or `retries`, the
+            runs go in turn.
+    """
+    _checks.known_options(options, DEFAULTS)
+    if refused := sorted(options.keys() & {"vectorized", "coarse"}):
+        raise ValueError(
+            f"minimize_many calls fun(x, run) on arrays, so it does not take {refused[0]}."
+        )
+    count = _checks.count("runs", runs, limit=MAX_RUNS)
+    budget = _checks.count("max_evals", max_evals, limit=MAX_EVALS)
+    seed = None if seed is None else _checks.count("seed", seed, 0)
+    fun = as_problem(fun)
+    function = _taking_runs(fun)
+    given = {"bounds": bounds, "maximize": maximize} | options
+    stated = stated_by(fun) | {name: value for name, value in given.items() if value is not None}
+    stated = {name: value for name, value in stated.items() if not _is_the_default(name, value)}
+    refuse_a_start_for_each(stated, count, budget)
+    if "bounds" not in stated:
+        raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
+    if method == "auto" and checkpoint is not None:
+        begun_by = method_in(checkpoint)
+        method = begun_by if begun_by in registry.METHODS else method
+
+    shared = stated | {"method": method, "max_evals": budget, "device": device}
+    shared |= {"tensors": tensors, "progress": progress}
+    # These two say something by being given, though they keep no batch from forming.
+    shared |= {n: options[n] for n in ("noisy", "constraints") if options.get(n) is not None}
+    each = arguments_of_each(shared, per_run, count, seed, checkpoint)
+    first = Options.of(**each[0])
+    name, algorithm = registry.resolve(method, first.formulation.statement().goal.objectives)
+    cause = obstacle(algorithm, stated | ({} if per_run is None else {"per_run": per_run}))
+    _refuse_a_batchs_file(checkpoint, cause)
+    if checkpoint is not None and per_run is not None:
+        refuse_moved_runs(each)
+
+    if alone := sorted(stated.keys() & _IN_TURN):
+        if "named" in stated:
+            raise ValueError(f"minimize_many does not take named together with {alone[0]}.")
+        _notices.warn(f"The runs go in turn, since a batch does not take {alone[0]}.", stacklevel=2)
+        results = _in_turn(function, each)
+    elif cause or (checkpoint is not None and Path(each[0]["checkpoint"]).expanduser().exists()):
+        results = _in_lockstep(function, each, first)
+    else:
+        assert isinstance(algorithm, Batched)
+        return _as_tensors(function, name, algorithm, first, count, seed, checkpoint)
+    if seed is not None:  # it makes these runs again, as those that were drawn from it do not
+        for result in results:
+            result.seed = seed
+    return results
+
+
+def _is_the_default(name: str, value: Any) -> bool:
+    usual = {"n_objectives": 1, "workers": 1}.get(name, DEFAULTS[name])
+    is_nothing = isinstance(value, bool | int | list | tuple) and not value and not usual
+    return name != "target" and (is_nothing or (isinstance(value, int | str) and value == usual))
+
+
+def _refuse_a_batchs_file(checkpoint: Any, obstacle: str) -> None:
+    """A batch has one file, and runs in lockstep have one each."""
+    if checkpoint is not None and obstacle and Path(checkpoint).expanduser().exists():
+        raise RunFileError(
+            f"{checkpoint} holds evaluations that this call would pay for again, since its runs "
+            f"cannot go as one batch, because of {obstacle}. Make the earlier call again, or "
+            "choose another file."
+        )
+
+
+def obstacle(algorithm: Algorithm, stated: dict[str, Any]) -> str:
+    """What keeps such runs from going as one batch, or ""."""
+    if not isinstance(algorithm, Batched) or getattr(algorithm, "acquisition", None):
+        return "this method"
+    if others := sorted(stated.keys() - {"bounds", "maximize"}):
+        return ", ".join(others)
+    space = Options.of(**stated).formulation.statement().space
+    is_plain = all(not (getattr(v, "log", False) or v.when) for v in space.variables)
+    is_plain &= space.dim > 0 and not (space.discrete | space.periodic).any()
+    return "" if is_plain else "variables other than plain ranges"
+
+
+def stated_by(fun: Any) -> dict[str, Any]:
+    """The arguments of `minimize` that a problem brings."""
+    names = ("n_constraints", "n_equalities", "n_residuals", "noisy", "maximize")
+    stated = {name: value for name in names if np.any(value := getattr(fun, name, None))}
+    if getattr(fun, "n_objectives", 1) > 1:
+        stated["n_objectives"] = fun.n_objectives
+    if variables := getattr(fun, "variables", None):
+        return stated | {"bounds": variables}
+    if np.any(getattr(fun, "integrality", None)):
+        stated["integrality"] = fun.integrality
+    return stated | ({"bounds": fun.bounds} if hasattr(fun, "bounds") else {})
+
+
+def _taking_runs(fun: Any) -> Function:
+    if isinstance(fun, Problem):
+        return lambda x, run: fun(x)
+    try:
+        with suppress(ValueError):  # some built-in functions have no signature
+            inspect.signature(fun).bind(None, None)
+    except TypeError:
+        raise TypeError("fun must take two arguments: the points, and the run of each.") from None
+    return fun
+
+
+def _as_tensors(
+    fun: Function,
+    method: str,
+    algorithm: Batched,
+    options: Options,
+    count: int,
+    seed: int | None,
+    checkpoint: Any,
+) -> list[Result]:
+    """In chunks of runs that fit the memory."""
+    space, budget = Space(options.formulation.bounds), options.run.max_evals
+    maximize = options.formulation.maximize
+    maximize = maximize is not None and _checks.flag("maximize", maximize)
+    takes_tensors = _checks.flag("tensors", options.evaluation.tensors)
+    device = options.run.device
+    device = _device.any_gpu() if takes_tensors and device == "auto" else device
+    device = _device.resolve(device, algorithm.batch_gains_from_a_gpu(space.dim, count))
+    bytes_each = _COPIES * 8 * budget * (space.dim + 4) + algorithm.bytes_for_a_run(space.dim)
+    size = max(1, _CHUNK_BYTES // bytes_each)
+    settings, progress = identity(method, algorithm), options.evaluation.progress
+
+    with ExitStack() as stack:
+        file, used_seed = None, secrets.randbits(32) if seed is None else seed
+        if checkpoint is not None:
+            box = np.column_stack([space.low, space.high]).tolist()
+            problem = {"bounds": box, "runs": count, "names": space.names, "method": settings}
+            file = stack.enter_context(closing(BatchFile(checkpoint, problem, used_seed)))
+            used_seed = file.seed if seed is None else seed
+        ledger = TensorLedger(space, maximize, budget, file)
+        call = TensorCall(fun, ledger, device, takes_tensors)
+        start, backends = time.perf_counter(), set[str]()
+
+        def results(stop: str) -> list[Result]:
+            return ledger.results(
+                count,
+                stop,
+                method=method,
+                method_settings=settings,
+                seed=used_seed,
+                device=str(device),
+                kernel=saea_kernels.backend_used(device, backends),
+                optimizer_time=(time.perf_counter() - start - call.seconds) / count,
+            )
+
+        label = f"{count} runs of {method} on {device}"
+        bar = stack.enter_context(progress_bar(progress, label, count * budget, ledger.spent))
+        try:
+            with notice.silent(progress is False), usage.recorded(backends):
+                for chunk in _chunks(count, size):
+                    batch = TensorBatch(algorithm, ledger, chunk, used_seed, device)
+                    spend(batch, InProcess(call, Demand()), bar)
+        except BaseException as error:
+            with suppress(AttributeError):  # an exception can be frozen
+                error.result = results(f"Stopped by {type(error).__name__}.")  # type: ignore[attr-defined]
+            raise
+    return results("")
+
+
+def _in_lockstep(fun: Function, each: list[dict[str, Any]], options: Options) -> list[Result]:
+    """`each` has every run's arguments of `minimize`, and `options` are the first one's."""
+    shared, count, progress = SharedCall(fun, options), len(each), options.evaluation.progress
+    batch_size = options.evaluation.batch_size
+    size = _AT_ONCE if options.run.checkpoint is None else _FILES_AT_ONCE
+    for number in range(size, count):  # a mistake in a late one must cost nothing
+        shared.minimization(number, each[number] | {"checkpoint": None})
+    results: list[Result] = []
+    calls: dict[int, Minimization] = {}
+    try:
+        bar = progress_bar(progress, f"{count} runs", count * options.run.max_evals, 0)
+        with bar, notice.silent(progress is False):
+            for chunk in _chunks(count, size):
+                with ExitStack() as stack:
+                    monitors = {}
+                    for number in chunk:
+                        call = calls[number] = shared.minimization(number, each[number])
+                        stack.callback(call.run.close)
+                        monitors[number] = stack.enter_context(closing(call.monitor()))
+                        bar.update(call.run.ledger.spent)
+                    demand = Demand(batch_size, is_exact=batch_size is not None)
+                    evaluator = InProcess(partial(shared.evaluate, calls), demand, together=True)
+                    spend(Batch(monitors, SharedJobs()), evaluator, bar)
+                results += [call.run.result() for call in calls.values()]
+                calls = {}
+    except BaseException as error:
+        for run in (call.run for call in calls.values()):
+            if run.unclaimed or run.ledger.pending:
+                run.stop = Stop(False, f"Stopped by {type(error).__name__}.")
+            results.append(run.result())
+        if any(result.nfev for result in results):
+            with suppress(AttributeError):  # an exception can be frozen
+                error.result = results  # type: ignore[attr-defined]
+        raise
+    return results
+
+
+def _chunks(count: int, size: int) -> list[range]:
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def _in_turn(fun: Function, each: list[dict[str, Any]]) -> list[Result]:
+    results: list[Result] = []
+    for run, own in enumerate(each):
+        try:
+            results.append(minimize(partial(_of_run, fun, run), vectorized=True, **own))
+        except BaseException as error:
+            if hasattr(error, "result"):
+                error.result = [*results, error.result]
+            raise
+    return results
+
+
+def _of_run(fun: Function, run: int, x: Any) -> Any:
+    if isinstance(x, torch.Tensor):
+        return fun(x, x.new_full((len(x),), run, dtype=torch.int64))
+    return fun(x, np.full(len(x), run))
