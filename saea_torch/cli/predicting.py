@@ -8,7 +8,7 @@ import numpy as np
 from saea_torch import _checks
 from saea_torch.formulation.variables import Choice, index_of
 from saea_torch.results.model import RunModel, load_surrogate
-from saea_torch.results.model_inputs import Inputs
+from saea_torch.results.model_inputs import ModelInputs
 
 _MOST_HELD = 12  # variables that are shown with their values
 
@@ -21,7 +21,7 @@ def predict(args: argparse.Namespace) -> int:
     if model.cases and "case" not in inputs.space.names:
         case = given.pop("case", case)
     question = {name: _value(inputs, name, text) for name, text in given.items()}
-    point = model._question(question)  # it warns once, whatever the number of cases
+    point = model._question(question, case)  # it warns once, whatever the number of cases
     if held := _held(inputs, question):
         print(f"As in the answer: {held}")
     for name in model.cases if model.cases and case is None else [case]:
@@ -42,7 +42,7 @@ def _pairs(settings: list[str]) -> dict[str, str]:
     return found
 
 
-def _value(inputs: Inputs, name: str, text: str) -> Any:
+def _value(inputs: ModelInputs, name: str, text: str) -> Any:
     """A number or a label. The entries of an array are separated by commas."""
     space = inputs.space
     if name in space.arrays:
@@ -64,7 +64,7 @@ def _value(inputs: Inputs, name: str, text: str) -> Any:
         raise ValueError(f"{name} must be a plain number, as in 1.5e-3; got {text!r}.") from None
 
 
-def _held(inputs: Inputs, question: dict[str, Any]) -> str:
+def _held(inputs: ModelInputs, question: dict[str, Any]) -> str:
     space = inputs.space
     asked = {*question, *(space.names[j] for name in question for j in space.arrays.get(name, ()))}
     held = [

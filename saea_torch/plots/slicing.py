@@ -14,9 +14,9 @@ from saea_torch.plots import canvas
 from saea_torch.plots.design import typical_sizes
 from saea_torch.results import model_outputs
 from saea_torch.results.model import RunModel
-from saea_torch.results.model_outputs import Column
+from saea_torch.results.model_outputs import OutputColumns
 from saea_torch.results.result import Result
-from saea_torch.results.training import Training
+from saea_torch.results.training import TrainingSet
 
 PANELS = 6
 
@@ -69,8 +69,8 @@ class Slices:
         self._goal = history._goal
         self._answer = self._space.filled(result.x)
         self._name = next(iter(history._outputs()))
-        training = Training.of(history, result.x)
-        self._objective = RunModel.trained(training, [self._name], [Column(self._name)])
+        training = TrainingSet.of(history, result.x)
+        self._objective = RunModel.trained(training, [self._name], [OutputColumns(self._name)])
         if not (skill := self._objective.skill) >= _LEAST_SKILL:
             raise ValueError(
                 f"The model of this run predicts too little to be drawn (R² {skill:.2f})."

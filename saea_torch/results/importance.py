@@ -19,7 +19,7 @@ from saea_torch.formulation.figures import constraints_of
 from saea_torch.formulation.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.output_model import OutputModel
-from saea_torch.results.training import Training
+from saea_torch.results.training import TrainingSet
 
 _TRUSTED = 0.5  # the cross-validated R² below which a model tells nothing
 _MOST_IGNORANCE = 0.2  # of the variance; with more, a share was often wrong by over 0.1
@@ -99,7 +99,7 @@ def importance(
     history: History, best: np.ndarray, output: int, case: str | None = None
 ) -> Importance:
     """Of one of `history._outputs()`, by default in the case where that is worst at `best`."""
-    training, name = Training.of(history, best), list(history._outputs())[output]
+    training, name = TrainingSet.of(history, best), list(history._outputs())[output]
     if case is None and training.inputs.cases:
         case = _worst_case(history, best, name) or next(iter(training.inputs.cases))
     y = training.table(name)[:, 0]
@@ -127,7 +127,7 @@ def _worst_case(history: History, best: np.ndarray, name: str) -> str | None:
 class _Study(NamedTuple):
     """The design's variables are drawn, in one case, with the uncertain inputs at their medians."""
 
-    training: Training
+    training: TrainingSet
     space: Space
     case: str | None
 
@@ -165,9 +165,9 @@ class _Study(NamedTuple):
             model, _ = self.training.model_of(y[:, None])
         except ValueError:
             return None, np.nan
-        if not (variance := float(model.fit.values.var())) > 0:
+        if not (variance := float(model.data.values.var())) > 0:
             return None, np.nan
-        return model, 1 - float((model.fit.values - model.left_out).square().mean()) / variance
+        return model, 1 - float((model.data.values - model.left_out).square().mean()) / variance
 
     def _shares(self, y: np.ndarray, unit: np.ndarray, is_global: bool) -> _Shares:
         """From two samples (2, p, dim) of the cube: how much y changes with one variable."""

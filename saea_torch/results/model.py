@@ -13,10 +13,10 @@ from saea_torch import _blank, _checks
 from saea_torch._device import as_float64, plain_torch
 from saea_torch.results import model_file, model_outputs
 from saea_torch.results.history import History
-from saea_torch.results.model_inputs import Inputs, tensor
-from saea_torch.results.model_outputs import Column, with_formulas
-from saea_torch.results.output_model import Fit, OutputModel
-from saea_torch.results.training import Training
+from saea_torch.results.model_inputs import ModelInputs, tensor
+from saea_torch.results.model_outputs import OutputColumns, with_formulas
+from saea_torch.results.output_model import ModelData, OutputModel
+from saea_torch.results.training import TrainingSet
 from saea_torch.storage import codec
 from saea_torch.surrogates.base import Fitted
 from saea_torch.surrogates.queries import predict_in_chunks
@@ -43,8 +43,8 @@ class RunModel(Fitted):
     # `_columns` also has what the formulas among the outputs name. The buffer `order` says where
     # each of their entries is among those of `_parts`, or is -1 for one that has no model.
     outputs: list[str]
-    _inputs: Inputs
-    _columns: list[Column]
+    _inputs: ModelInputs
+    _columns: list[OutputColumns]
     _parts: list[OutputModel]
 
     @classmethod
@@ -52,9 +52,9 @@ class RunModel(Fitted):
         cls, history: History, best: np.ndarray, outputs: str | Iterable[str] | None = None
     ) -> Self:
         """As `Result.surrogate`, for the answer `best`."""
-        training = Training.of(history, best)
+        training = TrainingSet.of(history, best)
         if outputs is None:
-            columns = [Column(name) for name in model_outputs.judged_outputs(history)]
+            columns = [OutputColumns(name) for name in model_outputs.judged_outputs(history)]
             return cls.trained(training, [column.name for column in columns], columns, _OWN_MODELS)
         names = model_outputs.chosen(history, outputs)
         columns = model_outputs.columns_for(history, names, training.inputs.space)
@@ -62,23 +62,32 @@ class RunModel(Fitted):
 
     @classmethod
     def trained(
-        cls, training: Training, outputs: list[str], columns: list[Column], own_models: int = 1
+        cls,
+        training: TrainingSet,
+        outputs: list[str],
+        columns: list[OutputColumns],
+        own_models: int = 1,
     ) -> Self:
+        """Of these outputs. `columns` has their layouts, and those of what their formulas name."""
         model = cls()
         model.outputs, model._inputs, model._columns = outputs, training.inputs, columns
         table = np.hstack([training.table(column.name) for column in columns])
-        rows, left_out = np.zeros(len(table), bool), np.full(table.shape, np.nan)
-        order, skills, model._parts = np.full(table.shape[1], -1), np.ones(table.shape[1]), []
-        for group in _groups(columns, table, own_models):
+        rows = np.zeros(len(table), bool)  # that some part rests on
+        left_out = np.full(table.shape, np.nan)
+        order = np.full(table.shape[1], -1)
+        skills = np.ones(table.shape[1])
+        model._parts = []
+        for group in model_outputs.groups(columns, table, own_models):
             part, own_rows = training.model_of(table[:, group])
             order[group] = order.max() + 1 + np.arange(len(group))
-            left_out[np.ix_(own_rows, group)], skills[group] = part.left_out, part.skill
+            left_out[np.ix_(own_rows, group)] = part.left_out
+            skills[group] = part.skill
             rows[own_rows] = True
             model._parts.append(part)
         rows = rows if model._parts else np.isfinite(table).all(1)
         with plain_torch(torch.device("cpu")):
             for k, part in enumerate(model._parts):
-                for name, values in part.fit._asdict().items():
+                for name, values in part.data._asdict().items():
                     model.register_buffer(f"{name}{k}", values)
             model.register_buffer("order", torch.from_numpy(order))
             scores = model._scored(training.x[rows], table[rows], left_out[rows], skills)
@@ -113,13 +122,13 @@ class RunModel(Fitted):
                 row for each point.
             case: Its name, if the run has cases.
         """
-        return self._by_name(self(self._question(x), case))
+        return self._by_name(self(self._question(x, case), case))
 
     def predict_interval(
         self, x: Any, level: float = 0.95, case: str | None = None
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The two ends of `interval`, each as `predict` gives it."""
-        low, high = self.interval(self._question(x), level, case)
+        low, high = self.interval(self._question(x, case), level, case)
         return self._by_name(low), self._by_name(high)
 
     def forward(self, x: Any, case: str | None = None) -> Tensor:
@@ -167,13 +176,14 @@ class RunModel(Fitted):
         points = max((len(part.left_out) for part in self._parts), default=0)
         return f"{', '.join(self.outputs)}; {points} points, R² {np.round(self.r2, 3)}"
 
-    def _question(self, x: Any) -> Tensor:
+    def _question(self, x: Any, case: str | None) -> Tensor:
+        """The points (..., D) that `predict` is asked about, checked against the box."""
         if isinstance(x, Tensor) or _is_numeric(x):
             points = self._inputs.with_medians(as_float64(x).detach().cpu()).numpy()
             rows = self._inputs.checked(points.reshape(-1, points.shape[-1]))
             shape = points.shape[:-1]
         else:
-            rows = self._inputs.read(x, from_the_answer=True)
+            rows = self._inputs.read(x, case, from_the_answer=True)
             shape = () if len(rows) == 1 and self._inputs.is_one_point(x) else (len(rows),)
         self._inputs.check_the_box(rows)
         return tensor(rows).reshape(*shape, rows.shape[1])
@@ -183,7 +193,7 @@ class RunModel(Fitted):
     ) -> Sequence[Tensor]:
         """predict(points, features) in chunks, with the leading shape and the device of x."""
         if not isinstance(x, Tensor):
-            x = tensor(x if _is_numeric(x) else self._inputs.read(x))
+            x = tensor(x if _is_numeric(x) else self._inputs.read(x, case))
         points = self._inputs.with_medians(as_float64(x, self.get_buffer("scores").device))
         entries = points.shape[-1] + len(self.get_buffer("order"))
         found = predict_in_chunks(
@@ -244,9 +254,9 @@ class RunModel(Fitted):
         return self._inputs.as_data(literals) | {"outputs": self.outputs, "columns": columns}
 
     def _take_description(self, data: dict[str, Any], literals: bool = True) -> None:
-        self._inputs, self.outputs = Inputs.from_data(data, literals), data["outputs"]
-        columns = list(map(Column.from_data, data.get("columns", ())))
-        self._columns = columns or [Column(name) for name in self.outputs]
+        self._inputs, self.outputs = ModelInputs.from_data(data, literals), data["outputs"]
+        columns = list(map(OutputColumns.from_data, data.get("columns", ())))
+        self._columns = columns or [OutputColumns(name) for name in self.outputs]
 
     def _form(self) -> str:
         try:
@@ -275,7 +285,7 @@ class RunModel(Fitted):
         model_file.upgrade(state, prefix)
         device = next(self.buffers(), state[f"{prefix}scores"]).device
         count = sum(key.startswith(f"{prefix}points") for key in state)
-        names = [f"{name}{k}" for k in range(count) for name in Fit._fields]
+        names = [f"{name}{k}" for k in range(count) for name in ModelData._fields]
         self._buffers.clear()
         for name in (*names, "order", "scores"):
             self.register_buffer(name, torch.zeros(1, device=device, dtype=torch.float64))
@@ -288,8 +298,8 @@ class RunModel(Fitted):
         return self
 
     def _rebuild(self, count: int) -> None:
-        fits = ([self.get_buffer(f"{name}{k}") for name in Fit._fields] for k in range(count))
-        self._parts = [OutputModel(Fit(*tensors)) for tensors in fits]
+        fits = ([self.get_buffer(f"{name}{k}") for name in ModelData._fields] for k in range(count))
+        self._parts = [OutputModel(ModelData(*tensors)) for tensors in fits]
 
 
 def load_surrogate(path: str | os.PathLike[str]) -> RunModel:
@@ -307,25 +317,6 @@ def load_surrogate(path: str | os.PathLike[str]) -> RunModel:
     except (RuntimeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"The surrogate in {path} is damaged: {error}") from None
     return model
-
-
-def _groups(columns: list[Column], table: np.ndarray, own_models: int) -> list[np.ndarray]:
-    """The columns of the table that each Gaussian process takes.
-
-    Each entry has its own if there are few, and otherwise each of the first outputs has. The rest
-    share one, as far as they were measured at the same points.
-    """
-    ends = np.cumsum([column.width for column in columns])
-    each = []
-    for column, places in zip(columns, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
-        if not column.is_exact:
-            each.append(places[model_outputs.usable(table[:, places])[1]])
-    if sum(map(len, each)) <= own_models:
-        return [place[None] for places in each for place in places]
-    shared: dict[bytes, list[np.ndarray]] = {}
-    for places in each[own_models:]:
-        shared.setdefault(np.isfinite(table[:, places]).all(1).tobytes(), []).append(places)
-    return each[:own_models] + [np.concatenate(alike) for alike in shared.values()]
 
 
 def _is_numeric(x: Any) -> bool:

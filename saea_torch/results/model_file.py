@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch.results.output_model import Fit
+from saea_torch.results.output_model import ModelData
 from saea_torch.results.pickled import _as_data
 from saea_torch.storage import pickles
 from saea_torch.storage.text import saving
@@ -60,8 +60,10 @@ def upgrade(state: dict[str, Any], prefix: str) -> None:
         warp = Warp(*(old[name] for name in _OLD_FIELDS if name.startswith("warp_")))
         targets = torch.linalg.solve_triangular(old["root"][0], old["whitened"][0], upper=False)
         points = old["terms"][0].chunk(3, 1)[0]
-        fit = Fit(points, warp.undone(targets), old["logs"], 0 * points[0], warp.zero, warp.bend)
-        state.update({f"{prefix}{name}{k}": values for name, values in fit._asdict().items()})
+        data = ModelData(
+            points, warp.undone(targets), old["logs"], 0 * points[0], warp.zero, warp.bend
+        )
+        state.update({f"{prefix}{name}{k}": values for name, values in data._asdict().items()})
     scores = state[f"{prefix}scores"]
     state[f"{prefix}order"] = torch.arange(scores.shape[1], device=scores.device, dtype=torch.int64)
 

@@ -1,6 +1,7 @@
 """What a model of a run is asked about: a design, its uncertain inputs, and a case."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from saea_torch import _checks, _notices
+from saea_torch._arrays import brief
 from saea_torch.formulation.points import is_a_batch, read_points
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, Real, index_of, value_of
@@ -21,15 +23,16 @@ _WIDE = 10  # a positive setting that varies by this factor goes on a log scale
 _NAMED = 3  # variables in a warning
 
 
-class Inputs(NamedTuple):
+class ModelInputs(NamedTuple):
     space: Space  # the design's variables, and then the uncertain inputs over the range seen
     answer: list[float] | None = None  # the design; a front has none
     medians: Mapping[str, float] = {}  # of the uncertain inputs
     cases: Mapping[str, list[float]] = {}  # the features of each
     other_names: tuple[str, ...] = ()  # of the run's table, which a point may bring along
+    settings: Mapping[str, Mapping[str, float | str]] = {}  # of each case
 
     @classmethod
-    def of(cls, history: History, best: np.ndarray) -> "Inputs":
+    def of(cls, history: History, best: np.ndarray) -> "ModelInputs":
         space, variation = history._space(), getattr(history, "variation", None)
         medians = {n: float(v) for n, v in variation.medians.items()} if variation else {}
         if variation and variation.has_scatter:
@@ -39,13 +42,15 @@ class Inputs(NamedTuple):
                 variables[space.names[j]] = replace(seen, when=own.when, _array=own._array)
             variables |= {n: _range_of(_column(history, n), v) for n, v in medians.items()}
             space = Space(variables)
+        cases = variation.cases if variation else {}
         has_an_answer = best.ndim == 1 and not np.isnan(best).all()
         return cls(
             space,
             best.tolist() if has_an_answer else None,
             medians,
-            _case_features(variation.cases) if variation else {},
+            _case_features(cases),
             (*history._columns(with_ids=True), *(history.outputs or ())),
+            {name: {k: _plain(v) for k, v in own.items()} for name, own in cases.items()},
         )
 
     def as_data(self, literals: bool = True) -> dict[str, Any]:
@@ -56,16 +61,18 @@ class Inputs(NamedTuple):
             "medians": self.medians,
             "cases": self.cases,
             "other_names": self.other_names,
+            "settings": self.settings,
         }
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], literals: bool = True) -> "Inputs":
+    def from_data(cls, data: dict[str, Any], literals: bool = True) -> "ModelInputs":
         return cls(
             codec.space_from(data["space"], literals),
             data.get("answer"),
             data.get("medians", {}),
             data.get("cases", {}),
             tuple(data.get("other_names", ())),
+            data.get("settings", {}),
         )
 
     @property
@@ -79,15 +86,8 @@ class Inputs(NamedTuple):
     def features(self, x: Tensor, case: str | None) -> Tensor:
         """(p, f), of the points x (p, D) in one case."""
         z = _features(self.space, x)
-        if not self.cases:
-            if case is not None:
-                raise ValueError(f"The run has no cases, so it has none named {case!r}.")
+        if (name := self._case_named(case)) is None:
             return z
-        if case is None and len(self.cases) > 1:
-            raise ValueError(f"Say which case, by case=. They are: {', '.join(self.cases)}.")
-        name = next(iter(self.cases)) if case is None else case
-        if name not in self.cases:
-            raise ValueError(_checks.unknown("case", name, self.cases))
         return torch.cat([z, z.new_tensor(self.cases[name]).expand(len(z), -1)], 1)
 
     def of_rows(self, history: History) -> tuple[np.ndarray, Tensor]:
@@ -105,15 +105,14 @@ class Inputs(NamedTuple):
     def with_medians(self, x: Tensor) -> Tensor:
         """Points (..., D). Those that are only designs get the uncertain inputs' medians."""
         size = len(self.space.names)
-        if self.medians and x.shape[-1:] == (size - len(self.medians),):
+        if self.medians and x.shape[-1:] == (self._size,):
             medians = x.new_tensor([*self.medians.values()])
             return torch.cat([x, medians.expand(*x.shape[:-1], -1)], -1)
         if x.shape[-1:] != (size,):
-            design = size - len(self.medians)
-            raise ValueError(f"x must have shape (..., {design}), got {tuple(x.shape)}.")
+            raise ValueError(f"x must have shape (..., {self._size}), got {tuple(x.shape)}.")
         return x
 
-    def read(self, x: Any, from_the_answer: bool = False) -> np.ndarray:
+    def read(self, x: Any, case: str | None, from_the_answer: bool = False) -> np.ndarray:
         """Points (p, D), from dicts, a table or lists.
 
         Args:
@@ -121,7 +120,9 @@ class Inputs(NamedTuple):
         """
         space = self.space
         if isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
-            x = [self._completed(point, from_the_answer) for point in x]
+            x = [self._completed(self._in_case(point, case), from_the_answer) for point in x]
+        elif isinstance(x, Mapping):
+            x = self._completed(self._in_case(x, case), from_the_answer)
         elif hasattr(x, "keys"):
             x = self._completed(x, from_the_answer)
         elif self.medians:
@@ -172,13 +173,40 @@ class Inputs(NamedTuple):
     @property
     def defaults(self) -> dict[str, Any]:
         """The answer and the medians, by name. An entry of an array has a name of its own."""
-        values = map(value_of, self.space.variables, self.answer or [])
-        triples = zip(self.space.names, values, self.answer or [], strict=False)
-        return {name: v for name, v, number in triples if number == number} | {**self.medians}
+        each = zip(self.space.names, self.space.variables, self.answer or [], strict=False)
+        answer = {name: value_of(variable, x) for name, variable, x in each if not math.isnan(x)}
+        return answer | {**self.medians}
 
     @property
     def _size(self) -> int:
+        """Of a design."""
         return len(self.space.names) - len(self.medians)
+
+    def _in_case(self, point: Mapping[Any, Any], case: str | None) -> Mapping[Any, Any]:
+        """Without the case's settings. Another value would change nothing, so it is refused."""
+        if (name := self._case_named(case)) is None:
+            return point
+        settings = {"case": name} | {**self.settings[name]}
+        given = (point.keys() & settings.keys()) - {*self.space.names}
+        for key in given:
+            if _plain(point[key]) != settings[key]:
+                raise ValueError(
+                    f"x has {key} = {brief(point[key])}, but in the case {name} it is "
+                    f"{settings[key]!r}. The model knows only the run's cases; choose one by case=."
+                )
+        return {key: value for key, value in point.items() if key not in given}
+
+    def _case_named(self, case: str | None) -> str | None:
+        if not self.cases:
+            if case is not None:
+                raise ValueError(f"The run has no cases, so it has none named {case!r}.")
+            return None
+        if case is None and len(self.cases) > 1:
+            raise ValueError(f"Say which case, by case=. They are: {', '.join(self.cases)}.")
+        name = next(iter(self.cases)) if case is None else case
+        if not isinstance(name, str) or name not in self.cases:
+            raise ValueError(_checks.unknown("case", name, self.cases))
+        return name
 
     def _completed(self, point: Any, from_the_answer: bool) -> Any:
         """A name that the model does not know would change nothing, so it is refused. A table may
@@ -286,6 +314,10 @@ def _range_of(values: np.ndarray, usual: float) -> Real:
 
 def _column(history: History, name: str) -> np.ndarray:
     return np.asarray(getattr(history, "inputs")[name], dtype=float)  # noqa: B009
+
+
+def _plain(setting: Any) -> float | str:
+    return float(setting) if isinstance(setting, numbers.Real) else str(setting)
 
 
 def _looks_like(name: str, variables: list[str]) -> bool:

@@ -20,7 +20,7 @@ from saea_torch.results.output_model import FEWEST_POINTS
 ALL = "all"
 
 
-class Column(NamedTuple):
+class OutputColumns(NamedTuple):
     """One output. A complex one has its real parts, and then its imaginary ones."""
 
     name: str
@@ -36,7 +36,7 @@ class Column(NamedTuple):
         return {"name": self.name, **form, "formula": self.formula, "exact": self.is_exact}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "Column":
+    def from_data(cls, data: dict[str, Any]) -> "OutputColumns":
         form = tuple(data["shape"]), data["complex"], data["unit"]
         return cls(data["name"], *form, data["formula"], data["exact"])
 
@@ -127,37 +127,59 @@ def usable(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return is_known[:, columns].all(1) & columns.any(), columns
 
 
-def columns_for(history: History, names: list[str], space: Space) -> list[Column]:
+def columns_for(history: History, names: list[str], space: Space) -> list[OutputColumns]:
     """Of these outputs and all that their formulas name, with each formula after what it names."""
     values, goal = recorded(history), history._goal
     units = units_of(history)
     texts: dict[str, str] = {}
     exact = {*space.names, *space.arrays}
     for name, text, _ in goal.formulas.each:
-        reads = set(parse(name, text).names) - exact if text else {""}
+        if text is None:  # a function is not kept, so it is modelled like any output
+            continue
+        reads = set(parse(name, text).names) - exact
         if all(read in values and not fault(values[read]) for read in reads):
-            texts[name] = text or ""
-            exact |= set() if reads else {name}
+            texts[name] = text
+        if not reads:
+            exact.add(name)
     needed = dict.fromkeys(names)
     for name in reversed(texts):
         if name in needed:
             needed |= {read: None for read in parse(name, texts[name]).names if read in values}
     order = [name for name in needed if name not in texts] + [n for n in texts if n in needed]
     return [
-        Column(
+        OutputColumns(
             name,
             values[name].shape[1:],
             bool(np.iscomplexobj(values[name])),
             units.get(name, ""),
             texts.get(name, ""),
-            name in texts and name in exact,
+            name in exact,
         )
         for name in order
     ]
 
 
+def groups(columns: list[OutputColumns], table: np.ndarray, own_models: int) -> list[np.ndarray]:
+    """The columns of the table that each Gaussian process takes.
+
+    Each entry has its own if there are few, and otherwise each of the first outputs has. The rest
+    share one, as far as they were measured at the same points.
+    """
+    ends = np.cumsum([column.width for column in columns])
+    each = []
+    for column, places in zip(columns, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
+        if not column.is_exact:
+            each.append(places[usable(table[:, places])[1]])
+    if sum(map(len, each)) <= own_models:
+        return [place[None] for places in each for place in places]
+    shared: dict[bytes, list[np.ndarray]] = {}
+    for places in each[own_models:]:
+        shared.setdefault(np.isfinite(table[:, places]).all(1).tobytes(), []).append(places)
+    return each[:own_models] + [np.concatenate(alike) for alike in shared.values()]
+
+
 def with_formulas(
-    columns: list[Column], modelled: Mapping[str, Tensor], space: Space, x: Tensor
+    columns: list[OutputColumns], modelled: Mapping[str, Tensor], space: Space, x: Tensor
 ) -> dict[str, Tensor]:
     """Each output (p, width) at x (p, D). Where a formula is NaN, its own model stands in."""
     found = dict(modelled)

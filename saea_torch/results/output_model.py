@@ -37,7 +37,7 @@ _CAUTION = 2.5  # a search picks its points and the fit has seen them, so they f
 _TAILS = 4  # degrees of freedom of the errors' t distribution
 
 
-class Fit(NamedTuple):
+class ModelData(NamedTuple):
     """All that is saved of a model. The rest follows from it."""
 
     points: Tensor  # (n, f), each the furthest from those before it
@@ -50,7 +50,7 @@ class Fit(NamedTuple):
     @classmethod
     def tuned(
         cls, points: Tensor, values: Tensor, ratios: Tensor, relevance: Tensor | None = None
-    ) -> "Fit":
+    ) -> "ModelData":
         """On the likeliest scales: plain or by `ratios`, and one of three for each output.
 
         Args:
@@ -89,14 +89,14 @@ class Fit(NamedTuple):
 class OutputModel:
     """It takes features z (p, f), and gives the outputs (p, k) in their own units."""
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
-        self._has_log_scales = bool(fit.ratios.any())
-        with plain_torch(fit.points.device):
-            self.warp = Warp.fitted(fit.values, fit.zero, fit.bend)
-            self._points = self._scaled(fit.points)
-            targets, mask = self.warp.of(fit.values), fit.points.new_ones(1, len(fit.points))
-            self._process = BatchedGP.fit(fit.logs, self._points[None], targets[None], mask)
+    def __init__(self, data: ModelData) -> None:
+        self.data = data
+        self._has_log_scales = bool(data.ratios.any())
+        with plain_torch(data.points.device):
+            self.warp = Warp.fitted(data.values, data.zero, data.bend)
+            self._points = self._scaled(data.points)
+            targets, mask = self.warp.of(data.values), data.points.new_ones(1, len(data.points))
+            self._process = BatchedGP.fit(data.logs, self._points[None], targets[None], mask)
             self._means = self._process.means
             misses = self._process.left_out()[0][0]
             self.left_out = self.warp.undone(targets - misses)  # (n, k): each from the others
@@ -108,7 +108,7 @@ class OutputModel:
     def interval(self, z: Tensor, level: float) -> tuple[Tensor, Tensor]:
         """The two ends of where a new evaluation should lie."""
         mean, variance = (t[0] for t in self._process.predict(self._scaled(z)[None]))
-        scale, noise = self._process.scale[0], self.fit.logs[0, -1].exp()
+        scale, noise = self._process.scale[0], self.data.logs[0, -1].exp()
         factor = self._factor_at(variance[:, 0] / scale[0, 0] + noise)
         deviation = (factor * (_CAUTION**2 * variance + noise * scale)).sqrt()
         half_width = stats.t.ppf((1 + level) / 2, _TAILS) * deviation
@@ -121,9 +121,9 @@ class OutputModel:
         Each point's error counts by the share of the samples that are nearest to it, so that it
         speaks of their region, and not of the corner where a search has put most of its points.
         """
-        x, inverse_lengths = self._scaled(z), scales(self.fit.logs).metric[0].sqrt()
+        x, inverse_lengths = self._scaled(z), scales(self.data.logs).metric[0].sqrt()
         nearest = torch.cdist(x * inverse_lengths, self._points * inverse_lengths).argmin(1)
-        missed = (self.fit.values - self.left_out)[nearest, 0].square().mean()
+        missed = (self.data.values - self.left_out)[nearest, 0].square().mean()
         mean, variance = (t[0] for t in self._process.predict(x[None]))
         low, middle, high = (self.warp.undone(mean + k * variance.sqrt())[:, 0] for k in (-1, 0, 1))
         return float((missed + ((high - low) / 2).square().mean()) / middle.var())
@@ -134,10 +134,10 @@ class OutputModel:
         A crowd of points resolves fine detail, such as a kink at the optimum. The short length
         scales that this takes make a model forget the rest of the box.
         """
-        points, values = self.fit.points, self.fit.values
-        relevance = scales(self.fit.logs).metric[0, 0].sqrt().clamp(max=1)
+        points, values = self.data.points, self.data.values
+        relevance = scales(self.data.logs).metric[0, 0].sqrt().clamp(max=1)
         rows = spread_out((points * relevance).numpy(), np.arange(1), _TUNING_POINTS, _FAR_APART)
-        return OutputModel(Fit.tuned(points[rows], values[rows], ratios, relevance))
+        return OutputModel(ModelData.tuned(points[rows], values[rows], ratios, relevance))
 
     def after_changes(self, z: Tensor, changed: Iterable[Tensor]) -> Iterator[Tensor]:
         """The predictions at each of several samples (p, f), which differ from z in few columns.
@@ -145,7 +145,7 @@ class OutputModel:
         The distances to the training points are updated for those columns, which costs p n for
         each sample, where a whole prediction costs p n f.
         """
-        inverse, weights = scales(self.fit.logs)
+        inverse, weights = scales(self.data.logs)
         stretch, dual = (5 * inverse[0, 0]).sqrt(), self._means.dual[0]
         centres, x = self._points * stretch, self._scaled(z)
         squares = torch.cdist(x * stretch, centres).square()
@@ -154,7 +154,7 @@ class OutputModel:
         r, kernel = torch.empty_like(squares), torch.empty_like(squares)
         for other in changed:
             columns = (other != z).any(0).nonzero()[:, 0]
-            old, new = x[:, columns], _on_log_scales(other[:, columns], self.fit.ratios[columns])
+            old, new = x[:, columns], _on_log_scales(other[:, columns], self.data.ratios[columns])
             bent = (polynomials(new) - polynomials(old)) @ slopes[:, columns].flatten(0, 1)
             old, new = old * stretch[columns], new * stretch[columns]
             torch.add(squares, (new.square() - old.square()).sum(1, keepdim=True), out=kernel)
@@ -164,7 +164,7 @@ class OutputModel:
             yield self.warp.undone(curves + bent + kernel @ dual)
 
     def _scaled(self, z: Tensor) -> Tensor:
-        return _on_log_scales(z, self.fit.ratios) if self._has_log_scales else z
+        return _on_log_scales(z, self.data.ratios) if self._has_log_scales else z
 
     def _factor_at(self, variances: Tensor) -> Tensor:
         """(p, k): by how much the relative variances (p,) have proved too small."""
@@ -198,7 +198,7 @@ class OutputModel:
 
         With B the blocks of K⁻¹ that are within clusters, they are B⁻¹ K⁻¹ y and diag B⁻¹.
         """
-        root, dual, points = self._process.root[0], self._means.dual[0], self.fit.points
+        root, dual, points = self._process.root[0], self._means.dual[0], self.data.points
         precision = root.T @ root
         own = precision.diagonal()
         yield dual / own.unsqueeze(1), 1 / own, torch.ones_like(own)

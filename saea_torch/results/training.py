@@ -10,20 +10,20 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch.results.history import History
-from saea_torch.results.model_inputs import Inputs, tensor
+from saea_torch.results.model_inputs import ModelInputs, tensor
 from saea_torch.results.model_outputs import as_table, recorded
-from saea_torch.results.output_model import FEWEST_POINTS, Fit, OutputModel, spread_out
+from saea_torch.results.output_model import FEWEST_POINTS, ModelData, OutputModel, spread_out
 
 _POINTS, _POINTS_WITH_CASES, _POINTS_PER_VARIABLE = 400, 600, 4  # a fit costs n³
 
 _KNOWN: WeakKeyDictionary[History, dict[Any, Any]] = WeakKeyDictionary()
 
 
-class Training(NamedTuple):
+class TrainingSet(NamedTuple):
     """What it fits is kept for as long as the history, so that the surrogate, the importance, the
     slices and the report pay for each model once."""
 
-    inputs: Inputs
+    inputs: ModelInputs
     x: np.ndarray  # (n, D)
     z: Tensor  # (n, f)
     is_usable: np.ndarray  # (n,)
@@ -32,9 +32,9 @@ class Training(NamedTuple):
     remembered: dict[Any, Any]
 
     @classmethod
-    def of(cls, history: History, best: np.ndarray) -> "Training":
+    def of(cls, history: History, best: np.ndarray) -> "TrainingSet":
         with plain_torch(torch.device("cpu")):
-            inputs = Inputs.of(history, best)
+            inputs = ModelInputs.of(history, best)
             x, z = inputs.of_rows(history)
         is_usable = z.isfinite().all(1).numpy() & (history._standing != "stale")
         is_answer = np.zeros(len(history), bool)
@@ -62,8 +62,8 @@ class Training(NamedTuple):
             rows = rows[spread_out(self.z.numpy()[rows], self.is_answer[rows].nonzero()[0], limit)]
             with plain_torch(torch.device("cpu")):
                 targets = tensor(values[rows].clip(-1e150, 1e150))
-                fit = Fit.tuned(self.z[rows], targets, self.inputs.wide_ratios)
-            self.remembered[key] = OutputModel(fit), rows
+                data = ModelData.tuned(self.z[rows], targets, self.inputs.wide_ratios)
+            self.remembered[key] = OutputModel(data), rows
         return self.remembered[key]
 
     def digest(self, values: np.ndarray) -> bytes:

@@ -9,7 +9,7 @@ import torch
 
 import saea_torch as st
 from saea_torch import cli
-from saea_torch.results.output_model import Fit
+from saea_torch.results.output_model import ModelData
 from support.processes import TESTS
 
 BOUNDS = {
@@ -227,8 +227,8 @@ def test_the_command_line_asks_what_if(path, capsys):
 def test_a_model_is_fitted_once_for_the_surrogate_the_importance_and_the_report(monkeypatch):
     from saea_torch.plots import report
 
-    fits, tuned = [], Fit.tuned
-    monkeypatch.setattr(Fit, "tuned", lambda *data: fits.append(1) or tuned(*data))
+    fits, tuned = [], ModelData.tuned
+    monkeypatch.setattr(ModelData, "tuned", lambda *data: fits.append(1) or tuned(*data))
     x = np.random.default_rng(0).random((60, 2))
     result = st.Optimizer([(0, 1)] * 2, x0=x, y0=np.square(x - 0.3).sum(1)).result()
     result.importance(), result.surrogate(), report.page(result, "")

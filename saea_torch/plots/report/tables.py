@@ -25,13 +25,13 @@ class Cell(NamedTuple):
     mark: float | None = None  # from 0 to 1, on a scale beside the text
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: list[Cell]
     rows: list[list[Cell]]
     left_out: int  # rows
 
     @classmethod
-    def of(cls, header: list[str], rows: Iterable[Iterable[Any]]) -> "Table | None":
+    def of(cls, header: list[str], rows: Iterable[Iterable[Any]]) -> "TextTable | None":
         """None if it has no rows. A column that is blank goes."""
         cells = [[v if isinstance(v, Cell) else _cell(v) for v in row] for row in rows]
         columns = {k: c for k, c in enumerate(zip(*cells, strict=True)) if any(map(_is_filled, c))}
@@ -43,7 +43,7 @@ class Table(NamedTuple):
         return cls(headings, kept, len(cells) - len(kept))
 
 
-class Standing(NamedTuple):
+class LimitState(NamedTuple):
     """One constraint at the answer."""
 
     constraint: Constraint
@@ -53,7 +53,7 @@ class Standing(NamedTuple):
     case: str
 
     @property
-    def state(self) -> str:
+    def word(self) -> str:
         return "missed" if not self.margin >= 0 else "binds" if self.binds else "met"
 
 
@@ -80,17 +80,17 @@ class Review:
             value = f"{result.fun:.5g}{error} {self._units.get(name, '')}".rstrip()
             label = name if self._goal.by_name else "objective"
             yield value, f"{label}, in its worst case" if self.cases else label, ""
-        if self._standings:
-            met = sum(standing.state != "missed" for standing in self._standings)
+        if self._states:
+            met = sum(state.word != "missed" for state in self._states)
             label = f"limits met, over {len(self.cases)} cases" if self.cases else "limits met"
-            style = "" if met == len(self._standings) else "missed"
-            yield f"{met} of {len(self._standings)}", label, style
+            style = "" if met == len(self._states) else "missed"
+            yield f"{met} of {len(self._states)}", label, style
         if self.yield_ is not None and np.isfinite(self.yield_):
             least = self.variation.min_yield
             label = "predicted yield" + (f", of at least {percent(least)}" if least else "")
             yield percent(self.yield_), label, "missed" if self.yield_ < (least or 0) else ""
 
-    def outputs(self) -> Table | None:
+    def outputs(self) -> TextTable | None:
         """The objective, each limit at its worst, and what is only tracked."""
         if not self.has_a_design:
             return None
@@ -100,22 +100,22 @@ class Review:
             cases = [c for c, own in self.cases.items() if own.get(name) == self._result.fun]
             value = self._quantity(name, self._result.fun)
             rows.append([f"{name} ({wish})", value, "", "", next(iter(cases), "")])
-        is_long = len(self._standings) > _ROWS // 2
-        by_urgency = sorted(self._standings, key=lambda s: (s.state != "missed", not s.binds))
-        for each in by_urgency if is_long else self._standings:
+        is_long = len(self._states) > _ROWS // 2
+        by_urgency = sorted(self._states, key=lambda s: (s.word != "missed", not s.binds))
+        for each in by_urgency if is_long else self._states:
             name, margin = each.constraint.name, Cell(f"{each.margin:.3g}", "number")
             start = [str(each.constraint), self._quantity(name, each.value)]
-            rows.append([*start, Cell(each.state, each.state), margin, each.case])
+            rows.append([*start, Cell(each.word, each.word), margin, each.case])
         for name in self._tracked:
             rows.append([name, self._quantity(name, values[name]), "", "", ""])
         value = "Worst value" if self.cases else "Value"
-        return Table.of(["Output", value, "State", "Margin", "Case"], rows)
+        return TextTable.of(["Output", value, "State", "Margin", "Case"], rows)
 
-    def by_case(self) -> Table | None:
+    def by_case(self) -> TextTable | None:
         """A row for each case. A limited array stands by its worst entry."""
         if not self.cases:
             return None
-        limited = [standing.constraint.name for standing in self._standings]
+        limited = [state.constraint.name for state in self._states]
         known = {name for own in self.cases.values() for name in own}
         names = dict.fromkeys([self._goal.names[0], *limited, *self._tracked])
         names = dict.fromkeys([name for name in names if name in known][:_COLUMNS])
@@ -126,16 +126,16 @@ class Review:
             + [Cell(_cell(own.get(name, "")).text, "number setting") for name in settings]
             for case, own in self.variation.cases.items()
         ]
-        return Table.of(["Case", *map(self._heading, names), *settings], rows)
+        return TextTable.of(["Case", *map(self._heading, names), *settings], rows)
 
-    def losses(self) -> Table | None:
+    def losses(self) -> TextTable | None:
         """What costs the yield most."""
         losses = list(getattr(self._result, "yield_losses", {}).items())
         rows = (
             [limit, case, Cell(percent(share), "number"), Cell("", "bar", share / losses[0][1])]
             for (limit, case), share in losses[:_LOSSES]
         )
-        table = Table.of(["Limit", "Case", "Samples that miss it", ""], rows)
+        table = TextTable.of(["Limit", "Case", "Samples that miss it", ""], rows)
         return table and table._replace(left_out=len(losses) - len(table.rows))
 
     def restraints(self) -> list[str]:
@@ -145,7 +145,7 @@ class Review:
         found = [str(limit) for limit in self._result.limits if limit.binds or limit.margin < 0]
         if not self._goal.by_name:
             for state, label in (("missed", "Violated"), ("binds", "Active")):
-                names = [each.constraint.name for each in self._standings if each.state == state]
+                names = [each.constraint.name for each in self._states if each.word == state]
                 found += [f"{label} constraints: {', '.join(names)}"] if names else []
         entries = self._space.entries(self._result.x)
         for end in ("lower", "upper"):
@@ -154,7 +154,7 @@ class Review:
             found += [f"On the {end} bound: {values}"] if names else []
         return found if self._bounds else [*found, "No variable is on a bound"]
 
-    def design(self) -> Table | None:
+    def design(self) -> TextTable | None:
         space, result = self._space, self._result
         errors = self._standard_errors()
         places = np.full(len(space.names), np.nan)
@@ -169,24 +169,24 @@ class Review:
             note_cell = Cell(note, "binds") if note else Cell("" if space.free[j] else "fixed")
             unit = space.variables[j].unit
             rows.append([name, _cell(value, 6), errors.get(name, ""), unit, note_cell, *span])
-        return Table.of(
+        return TextTable.of(
             ["Variable", "Value", "Standard error", "Unit", "Sits on", "", "Range", ""], rows
         )
 
-    def front(self) -> Table | None:
+    def front(self) -> TextTable | None:
         names, designs = self._history.names, map(self._space.entries, self._result.x)
         rows = (
             [*fun, *(design.get(name, "") for name in names)]
             for fun, design in zip(self._result.fun, designs, strict=True)
         )
-        return Table.of([*self._goal.names[: self._goal.objectives], *names], rows)
+        return TextTable.of([*self._goal.names[: self._goal.objectives], *names], rows)
 
-    def failures(self) -> Table | None:
+    def failures(self) -> TextTable | None:
         causes: dict[str, list[str]] = {}
         for text in filter(None, self._history.error):
             causes.setdefault(re.sub(r"\d+", "", text), []).append(text)  # numbers vary in a cause
         groups = sorted(causes.values(), key=len, reverse=True)
-        return Table.of(["Count", "Cause"], ([len(g), Cell(g[-1], "prose")] for g in groups))
+        return TextTable.of(["Count", "Cause"], ([len(g), Cell(g[-1], "prose")] for g in groups))
 
     def facts(self) -> dict[str, str]:
         """What the printed result says, and the page has not."""
@@ -194,14 +194,14 @@ class Review:
         return {"evaluations": facts.pop("nfev")} | facts
 
     @cached_property
-    def _standings(self) -> list[Standing]:
+    def _states(self) -> list[LimitState]:
         if not self.has_a_design:
             return []
         goal, result = self._goal, self._result
         if goal.by_name:
             stated = [*constraints_of(goal.listed), *constraints_of(goal.listed, CHEAP_LIMIT)]
             return [
-                Standing(constraint, m.value, m.margin, m.binds, getattr(m, "case", ""))
+                LimitState(constraint, m.value, m.margin, m.binds, getattr(m, "case", ""))
                 for constraint, m in zip(stated, result.limits, strict=False)
             ]
         rows = result._answers_rows(result.x)
@@ -213,7 +213,7 @@ class Review:
         binds = is_equality | (margins.min(0) <= _BINDS * typical_sizes(self._history.g))
         cases = getattr(self._history, "case")[rows] if self.cases else [""] * len(rows)  # noqa: B009
         worst = enumerate(zip(constraints_of(goal.each), margins.argmin(0), strict=True))
-        return [Standing(c, g[i, k], margins[i, k], binds[k], cases[i]) for k, (c, i) in worst]
+        return [LimitState(c, g[i, k], margins[i, k], binds[k], cases[i]) for k, (c, i) in worst]
 
     @cached_property
     def _bounds(self) -> dict[str, str]:
@@ -242,16 +242,16 @@ class Review:
         return cell._replace(text=f"{cell.text} {self._units.get(name, '')}".rstrip())
 
     def _heading(self, name: str) -> str:
-        wanted = [_requirement(s.constraint) for s in self._standings if s.constraint.name == name]
+        wanted = [_requirement(s.constraint) for s in self._states if s.constraint.name == name]
         unit = f" ({self._units[name]})" if self._units.get(name) else ""
         return f"{name}{unit}\n{', '.join(wanted)}".rstrip()
 
     def _in_a_case(self, name: str, case: str) -> Cell:
         if (values := self.cases.get(case, {}).get(name)) is None:
             return Cell("not run", "number missed")
-        if not (own := [each for each in self._standings if each.constraint.name == name]):
+        if not (own := [each for each in self._states if each.constraint.name == name]):
             return _cell(values)
-        each = max(own, key=lambda standing: standing.constraint.worst(values)[1])
+        each = max(own, key=lambda state: state.constraint.worst(values)[1])
         excess, state = each.constraint.worst(values)[1], ""
         if each.constraint.relation == "=":
             worst = each.constraint.worst(self.cases[each.case][name])[1]
