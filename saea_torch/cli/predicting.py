@@ -21,10 +21,11 @@ def predict(args: argparse.Namespace) -> int:
     if model.cases and "case" not in inputs.space.names:
         case = given.pop("case", case)
     question = {name: _value(inputs, name, text) for name, text in given.items()}
-    point = model._question(question, case)  # it warns once, whatever the number of cases
+    cases = model.cases if model.cases and case is None else [case]
+    point = model._question(question, cases[0])  # so it warns once
     if held := _held(inputs, question):
         print(f"As in the answer: {held}")
-    for name in model.cases if model.cases and case is None else [case]:
+    for name in cases:
         lines = _lines(model, point, name)
         print(*([] if name is None else [f"In the case {name}:"]), *lines, sep="\n")
     return 0

@@ -38,7 +38,9 @@ def active_constraints(result: Result, ax: Any = None) -> Any:
     Where there are cases, each is in its worst one.
     """
     history, goal = result.history, result.history._goal
-    at_answer = [row for x in np.atleast_2d(result.x) for row in history._rows_at(x)]
+    at_answer = list(history._answer) or [
+        row for x in np.atleast_2d(result.x) for row in history._rows_at(x)
+    ]
     if not goal.constraints or not at_answer:
         raise ValueError("active_constraints needs a run with constraints that has an answer.")
     g = history.g[at_answer].mean(0, keepdims=True) if goal.noisy else history.g[at_answer]

@@ -10,6 +10,8 @@ from saea_torch._arrays import real_array
 from saea_torch.metrics import reference_point
 from saea_torch.plots.canvas import axes, literal
 from saea_torch.results import progress
+from saea_torch.results.designs import Designs
+from saea_torch.results.history import History
 from saea_torch.results.result import Result
 
 _WORST = 1e300  # stands for no value; the quantiles of infinities are NaN
@@ -74,10 +76,20 @@ def _has_nothing_feasible(result: Result) -> bool:
 def _of_violations(groups: dict[str, list[Result]], ax: Any) -> Any:
     lowest = np.inf
     for label, group in groups.items():
-        curves = [progress.least_violation(r.history, r.history._goal) for r in group]
+        curves = [_least_violation(result.history) for result in group]
         lowest = min(lowest, _band(ax, label, curves))
     _finish_progress(ax, None, lowest).set(ylabel="least violation (nothing is feasible)")
     return ax
+
+
+def _least_violation(history: History) -> np.ndarray:
+    """With cases, a design counts by its worst, once it has been simulated in all of them."""
+    if (variation := history.variation) is None:
+        return progress.least_violation(history, history._goal)
+    designs = Designs.of(variation, variation.filled(history._widened().x), history.allowed)
+    rows, violations = designs.complete(history.error == ""), np.full(len(history), np.nan)
+    violations[rows.max(1)] = history._goal.violations(history.g[rows].max(1)).sum(1)
+    return np.fmin.accumulate(violations)
 
 
 def _of_a_study(runs: Any, optimum: float | None, ax: Any) -> Any:

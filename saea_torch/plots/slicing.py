@@ -127,7 +127,7 @@ class Slices:
         if not self._goal.has_only_limits:
             return self._result.fun
         history = self._result.history
-        measured = history._outputs()[self._name][history._rows_at(self._result.x)]
+        measured = history._outputs()[self._name][self._result._answers_rows(self._result.x)]
         return self._sign * (self._sign * measured).max()
 
     @property
@@ -185,8 +185,8 @@ class _Constraints:
 
     def _misses_at_the_answer(self, result: Result, case: str | None) -> dict[str, Any]:
         history = result.history
-        rows = history._rows_at(result.x)
-        rows = rows if case is None else rows[getattr(history, "case")[rows] == case]  # noqa: B009
+        rows = result._answers_rows(result.x)
+        rows = rows if case is None else rows[history.case[rows] == case]
         predicted = self._predicted(history._space().filled(result.x)[None], case)
         misses = {}
         for name in (side.name for side in self._sides.values()):

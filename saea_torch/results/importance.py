@@ -98,10 +98,10 @@ class _Shares(NamedTuple):
 def importance(
     history: History, best: np.ndarray, output: int, case: str | None = None
 ) -> Importance:
-    """Of one of `history._outputs()`, by default in the case where that is worst at `best`."""
+    """Of one of `history._outputs()`, by default in the case where that is worst at the answer."""
     training, name = TrainingSet.of(history, best), list(history._outputs())[output]
     if case is None and training.inputs.cases:
-        case = _worst_case(history, best, name) or next(iter(training.inputs.cases))
+        case = _worst_case(history, name) or next(iter(training.inputs.cases))
     y = training.table(name)[:, 0]
     key = "importance", training.digest(y), best.tobytes(), case
     if key not in training.remembered:
@@ -110,9 +110,9 @@ def importance(
     return deepcopy(training.remembered[key])
 
 
-def _worst_case(history: History, best: np.ndarray, name: str) -> str | None:
+def _worst_case(history: History, name: str) -> str | None:
     """Of a limited output, the one with the least room. Of any other, the objective's worst."""
-    goal, rows = history._goal, history._rows_at(best)
+    goal, rows = history._goal, np.array(history._answer, int)
     if len(rows) == 0:
         return None
     own = [{side.name, f"excess over {side}"} for side in constraints_of(goal.listed)]
@@ -121,7 +121,7 @@ def _worst_case(history: History, best: np.ndarray, name: str) -> str | None:
         badness = history.g[np.ix_(rows, columns)].max(1)
     else:
         badness = goal.signs[0] * history.y.reshape(len(history), -1)[rows, 0]
-    return getattr(history, "case")[rows[badness.argmax()]]  # noqa: B009
+    return history.case[rows[badness.argmax()]]
 
 
 class _Study(NamedTuple):

@@ -174,7 +174,8 @@ class RunModel(Fitted):
 
     def extra_repr(self) -> str:
         points = max((len(part.left_out) for part in self._parts), default=0)
-        return f"{', '.join(self.outputs)}; {points} points, R² {np.round(self.r2, 3)}"
+        scores = zip(self.outputs, np.ravel(self.r2), strict=True)
+        return f"{points} points; R² of " + ", ".join(f"{name} {r2:.3f}" for name, r2 in scores)
 
     def _question(self, x: Any, case: str | None) -> Tensor:
         """The points (..., D) that `predict` is asked about, checked against the box."""

@@ -4,7 +4,6 @@ import difflib
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from saea_torch import _checks, _notices
 from saea_torch._arrays import brief
 from saea_torch.formulation.points import is_a_batch, read_points
 from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Real, index_of, value_of
+from saea_torch.formulation.variables import Choice, index_of, value_of
 from saea_torch.results.history import History
 from saea_torch.storage import codec
 
@@ -24,7 +23,7 @@ _NAMED = 3  # variables in a warning
 
 
 class ModelInputs(NamedTuple):
-    space: Space  # the design's variables, and then the uncertain inputs over the range seen
+    space: Space  # the design's variables, and then the uncertain inputs
     answer: list[float] | None = None  # the design; a front has none
     medians: Mapping[str, float] = {}  # of the uncertain inputs
     cases: Mapping[str, list[float]] = {}  # the features of each
@@ -33,21 +32,16 @@ class ModelInputs(NamedTuple):
 
     @classmethod
     def of(cls, history: History, best: np.ndarray) -> "ModelInputs":
-        space, variation = history._space(), getattr(history, "variation", None)
-        medians = {n: float(v) for n, v in variation.medians.items()} if variation else {}
-        if variation and variation.has_scatter:
-            variables = dict(zip(space.names, space.variables, strict=True))
-            for j in np.flatnonzero(~space.free & np.isin(space.names, [*variation.deviations])):
-                own, seen = space.variables[j], _range_of(history.x[:, j], space.low[j])
-                variables[space.names[j]] = replace(seen, when=own.when, _array=own._array)
-            variables |= {n: _range_of(_column(history, n), v) for n, v in medians.items()}
-            space = Space(variables)
+        variation, space = history.variation, history._space()
+        if variation is not None:
+            variables = zip(variation.names, variation.variables, strict=True)
+            space = Space(dict(list(variables)[: variation.first_setting]))
         cases = variation.cases if variation else {}
         has_an_answer = best.ndim == 1 and not np.isnan(best).all()
         return cls(
             space,
             best.tolist() if has_an_answer else None,
-            medians,
+            variation.medians if variation else {},
             _case_features(cases),
             (*history._columns(with_ids=True), *(history.outputs or ())),
             {name: {k: _plain(v) for k, v in own.items()} for name, own in cases.items()},
@@ -93,12 +87,12 @@ class ModelInputs(NamedTuple):
     def of_rows(self, history: History) -> tuple[np.ndarray, Tensor]:
         """The points (n, D) and features (n, f) of a history. NaN where they are not known."""
         space = self.space
-        x = space.filled(np.column_stack([history.x, *(_column(history, n) for n in self.medians)]))
+        x = space.filled(history._widened().x[:, : len(space.names)])
         x = np.where(space.categorical & (x < 0), np.nan, x)
         z = _features(space, tensor(x))
         if self.cases:
             unknown = [np.nan] * len(next(iter(self.cases.values())))
-            settings = [self.cases.get(name, unknown) for name in getattr(history, "case")]  # noqa: B009
+            settings = [self.cases.get(name, unknown) for name in history.case]
             z = torch.cat([z, tensor(settings).reshape(len(z), len(unknown))], 1)
         return x, z.masked_fill_(torch.from_numpy(np.isnan(x).any(1, keepdims=True)), np.nan)
 
@@ -304,16 +298,6 @@ def _case_features(cases: Mapping[str, Mapping[str, Any]]) -> dict[str, list[flo
         else:
             columns.append((np.array(labels)[:, None] == np.unique(labels)) / 2)
     return dict(zip(cases, np.column_stack(columns).tolist(), strict=True))
-
-
-def _range_of(values: np.ndarray, usual: float) -> Real:
-    """Of an uncertain input, or of a variable that is fixed but scatters."""
-    values = np.append(values, usual)
-    return Real(np.nanmin(values), np.nanmax(values))
-
-
-def _column(history: History, name: str) -> np.ndarray:
-    return np.asarray(getattr(history, "inputs")[name], dtype=float)  # noqa: B009
 
 
 def _plain(setting: Any) -> float | str:

@@ -83,6 +83,7 @@ def chosen(history: History, wanted: str | Iterable[str]) -> list[str]:
         own = history.outputs or values
         names = [name for name in values if name in own or not name.startswith("excess over ")]
         names = [name for name in names if not any(isinstance(v, str) for v in values[name])]
+        names = [name for name in names if not _is_chatter(history, name)]
         faults = {name: text for name in names if (text := fault(values[name]))}
         if faults and len(faults) < len(names):
             causes = "; ".join(f"{name} {text}" for name, text in faults.items())
@@ -98,6 +99,17 @@ def chosen(history: History, wanted: str | Iterable[str]) -> list[str]:
         if text := fault(values[name]):
             raise ValueError(f"There can be no model of {name}, as it {text}.")
     return names
+
+
+def _is_chatter(history: History, name: str) -> bool:
+    """Whether a program printed it unasked, and the same for every design, as in its banner."""
+    if history.folder is None or history.outputs is None:
+        return False
+    values, cases = history.outputs.get(name), history.case
+    if values is None or values.dtype == object or name in (o.name for o in history._goal.listed):
+        return False
+    is_known = np.isfinite(as_table(values)).all(1)
+    return all(len(np.unique(values[is_known & (cases == c)], axis=0)) <= 1 for c in set(cases))
 
 
 def fault(values: np.ndarray) -> str:

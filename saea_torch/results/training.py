@@ -39,7 +39,7 @@ class TrainingSet(NamedTuple):
         is_usable = z.isfinite().all(1).numpy() & (history._standing != "stale")
         is_answer = np.zeros(len(history), bool)
         if inputs.answer is not None:
-            is_answer[history._rows_at(best)[: max(1, len(inputs.cases))]] = True
+            is_answer[list(history._answer) or history._rows_at(best)[:1]] = True
         remembered = _KNOWN.setdefault(history, {})
         return cls(inputs, x, z, is_usable, is_answer, recorded(history), remembered)
 

@@ -1,7 +1,6 @@
 """What the report and the slices tell a design review."""
 
 import datetime
-import html.parser
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 import saea_torch as st
 from saea_torch.plots import report
 from saea_torch.plots.report.tables import percent
+from support.reviews import rows_of, shaded
 
 BOUNDS = {"a": st.Real(0, 1, unit="mm"), "b": (0, 1), "idle": (0, 1), "m": st.Choice(["x", "y"])}
 
@@ -36,35 +36,6 @@ def no_windows():
     plt.switch_backend("agg")
     yield
     plt.close("all")
-
-
-def rows_of(page):
-    rows = []
-
-    class Reader(html.parser.HTMLParser):
-        cell = None
-
-        def handle_starttag(self, tag, attrs):
-            if tag == "tr":
-                rows.append([])
-            if tag in ("td", "th"):
-                self.cell = ""
-
-        def handle_data(self, data):
-            self.cell = None if self.cell is None else self.cell + data
-
-        def handle_endtag(self, tag):
-            if tag in ("td", "th"):
-                rows[-1].append(self.cell)
-
-    Reader().feed(page)
-    return rows
-
-
-def shaded(ax, values):
-    shades = (c for c in ax.collections if c.get_label() == "predicted to fail")
-    paths = [path for shade in shades for path in shade.get_paths()]
-    return [any(path.contains_point((value, 0.5)) for path in paths) for value in values]
 
 
 def test_the_report_has_outputs_in_their_own_units_and_the_variables_on_a_bound(result):

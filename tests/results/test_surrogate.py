@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 
 import saea_torch as st
 from saea_torch import cli
+from saea_torch.results.model_outputs import chosen
 from saea_torch.results.output_model import ModelData
 from support.processes import TESTS
 
@@ -148,6 +150,13 @@ def test_a_variable_that_was_fixed_cannot_be_asked_about():
     assert model.predict({"a": 0.3, "b": 2}) == {"y": pytest.approx(2.3, 1e-3)}
     with pytest.raises(ValueError, match="was fixed at 2"):
         model.predict({"b": 3})
+
+
+def test_all_leaves_out_a_number_in_a_programs_banner(result):
+    outputs = {name: result.history.outputs[name] for name in ("cost", "stress", "peak", "volume")}
+    outputs |= {"version": np.full(70, 42.0), "time": np.arange(70.0)}
+    history = replace(result.history, outputs=outputs, folder=np.full(70, "", object))
+    assert chosen(history, "all") == ["cost", "stress", "peak", "volume", "time"]
 
 
 def test_a_run_without_names_has_its_residuals_modelled():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch.formulation.figures import Constraint, constraints_of
+from saea_torch.plots.design import typical_sizes
 from saea_torch.results.history import History
 from saea_torch.results.progress import eligible_values
 
@@ -13,8 +14,7 @@ _MOST_ENTRIES = 100  # of an array in the table; a longer one is only drawn
 
 
 def as_data(history: History) -> dict[str, Any]:
-    values = np.nan_to_num(eligible_values(history, history._goal)[:, 0], nan=np.inf)
-    return {"columns": _columns(history), "ranks": _packed(values.argsort(kind="stable").argsort())}
+    return {"columns": _columns(history), "ranks": _packed(_best_first(history).argsort())}
 
 
 def worst_entry(constraint: Constraint, values: Any) -> float:
@@ -23,13 +23,24 @@ def worst_entry(constraint: Constraint, values: Any) -> float:
     return np.nan if np.isnan(excess) else float(np.ravel(values)[k])
 
 
+def _best_first(history: History) -> np.ndarray:
+    """The answer's cases, what could be the answer, and then the rest by violation and value."""
+    goal = history._goal
+    values = goal.signs[0] * history.y.reshape(len(history), goal.objectives)[:, 0]
+    violations = (goal.violations(history.g) / typical_sizes(history.g)).sum(1)
+    is_another = ~np.isin(np.arange(len(history)), history._answer)
+    keys = values, violations, eligible_values(history, goal)[:, 0], is_another
+    return np.lexsort(keys)  # NaN comes last
+
+
 def _columns(history: History) -> list[dict[str, Any]]:
     """The id, the outputs, the variables, and then the notes. Text comes as codes."""
     table, outputs = history._columns(with_ids=True, most=_MOST_ENTRIES), history._outputs()
     names = list(table)
     # A column that shares its name with a variable has gained an underscore.
-    axes = [_own_name(name, history.names) for name in outputs] + history.names
-    first = [_own_name("id", [*history.names, *outputs]), *axes]
+    inputs = history._widened().names
+    axes = [_own_name(name, inputs) for name in outputs] + history.names
+    first = [_own_name("id", [*inputs, *outputs]), "case", *axes]
     arrays = {f"excess over {each}": each for each in constraints_of(history._goal.listed)}
     columns = []
     for name in dict.fromkeys([*(name for name in first if name in table), *names]):

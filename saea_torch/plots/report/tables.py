@@ -66,9 +66,9 @@ class Review:
         self.has_an_answer = len(result.x) > 0 if self.is_a_front else np.isfinite(result.fun)
         self.has_a_design = self.has_an_answer and not self.is_a_front
         self.has_constraints = self._goal.constraints > 0
-        self.variation = getattr(result.history, "variation", None)
-        self.cases = getattr(result, "cases", {}) if self.has_a_design else {}
-        self.yield_ = getattr(result, "yield_", None)
+        self.variation = result.history.variation
+        self.cases = result.cases if self.has_a_design else {}
+        self.yield_ = result.yield_
 
     def headlines(self) -> Iterator[tuple[str, str, str]]:
         """The few figures at the top: each with its label and its style."""
@@ -85,21 +85,22 @@ class Review:
             label = f"limits met, over {len(self.cases)} cases" if self.cases else "limits met"
             style = "" if met == len(self._states) else "missed"
             yield f"{met} of {len(self._states)}", label, style
-        if self.yield_ is not None and np.isfinite(self.yield_):
+        if self.yield_ is not None and self.has_a_design:
             least = self.variation.min_yield
-            label = "predicted yield" + (f", of at least {percent(least)}" if least else "")
-            yield percent(self.yield_), label, "missed" if self.yield_ < (least or 0) else ""
+            label = "predicted yield" + (f"; {100 * least:g}% is wanted" if least else "")
+            value = "unknown" if np.isnan(self.yield_) else percent(self.yield_)
+            yield value, label, "" if least is None or self.yield_ >= least else "missed"
 
     def outputs(self) -> TextTable | None:
         """The objective, each limit at its worst, and what is only tracked."""
         if not self.has_a_design:
             return None
         values, goal, rows = self._result.outputs, self._goal, []
+        worst_case = "".join(self._history.case[list(self._history._answer[:1])])
         if not goal.has_only_limits:
             name, wish = goal.names[0], "maximised" if goal.maximised else "minimised"
-            cases = [c for c, own in self.cases.items() if own.get(name) == self._result.fun]
             value = self._quantity(name, self._result.fun)
-            rows.append([f"{name} ({wish})", value, "", "", next(iter(cases), "")])
+            rows.append([f"{name} ({wish})", value, "", "", worst_case])
         is_long = len(self._states) > _ROWS // 2
         by_urgency = sorted(self._states, key=lambda s: (s.word != "missed", not s.binds))
         for each in by_urgency if is_long else self._states:
@@ -107,9 +108,8 @@ class Review:
             start = [str(each.constraint), self._quantity(name, each.value)]
             rows.append([*start, Cell(each.word, each.word), margin, each.case])
         for name in self._tracked:
-            rows.append([name, self._quantity(name, values[name]), "", "", ""])
-        value = "Worst value" if self.cases else "Value"
-        return TextTable.of(["Output", value, "State", "Margin", "Case"], rows)
+            rows.append([name, self._quantity(name, values[name]), "", "", worst_case])
+        return TextTable.of(["Output", "Value", "State", "Margin", "In the case"], rows)
 
     def by_case(self) -> TextTable | None:
         """A row for each case. A limited array stands by its worst entry."""
@@ -130,12 +130,12 @@ class Review:
 
     def losses(self) -> TextTable | None:
         """What costs the yield most."""
-        losses = list(getattr(self._result, "yield_losses", {}).items())
+        losses = list(self._result.yield_losses.items())
         rows = (
             [limit, case, Cell(percent(share), "number"), Cell("", "bar", share / losses[0][1])]
             for (limit, case), share in losses[:_LOSSES]
         )
-        table = TextTable.of(["Limit", "Case", "Samples that miss it", ""], rows)
+        table = TextTable.of(["Limit", "Case", "Missed by", ""], rows)
         return table and table._replace(left_out=len(losses) - len(table.rows))
 
     def restraints(self) -> list[str]:
@@ -147,6 +147,8 @@ class Review:
             for state, label in (("missed", "Violated"), ("binds", "Active")):
                 names = [each.constraint.name for each in self._states if each.word == state]
                 found += [f"{label} constraints: {', '.join(names)}"] if names else []
+        if self._states and not found:
+            found.append("No limit binds" + ("" if self.yield_ is None else " before scatter"))
         entries = self._space.entries(self._result.x)
         for end in ("lower", "upper"):
             names = [name for name, own in self._bounds.items() if own == end]
@@ -201,7 +203,7 @@ class Review:
         if goal.by_name:
             stated = [*constraints_of(goal.listed), *constraints_of(goal.listed, CHEAP_LIMIT)]
             return [
-                LimitState(constraint, m.value, m.margin, m.binds, getattr(m, "case", ""))
+                LimitState(constraint, m.value, m.margin, m.binds, m.case)
                 for constraint, m in zip(stated, result.limits, strict=False)
             ]
         rows = result._answers_rows(result.x)
@@ -211,7 +213,7 @@ class Review:
         is_equality = np.arange(goal.constraints) >= goal.constraints - goal.equalities
         margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
         binds = is_equality | (margins.min(0) <= _BINDS * typical_sizes(self._history.g))
-        cases = getattr(self._history, "case")[rows] if self.cases else [""] * len(rows)  # noqa: B009
+        cases = self._history.case[rows]
         worst = enumerate(zip(constraints_of(goal.each), margins.argmin(0), strict=True))
         return [LimitState(c, g[i, k], margins[i, k], binds[k], cases[i]) for k, (c, i) in worst]
 
@@ -247,26 +249,22 @@ class Review:
         return f"{name}{unit}\n{', '.join(wanted)}".rstrip()
 
     def _in_a_case(self, name: str, case: str) -> Cell:
-        if (values := self.cases.get(case, {}).get(name)) is None:
-            return Cell("not run", "number missed")
+        values = self.cases[case][name]
         if not (own := [each for each in self._states if each.constraint.name == name]):
             return _cell(values)
         each = max(own, key=lambda state: state.constraint.worst(values)[1])
         excess, state = each.constraint.worst(values)[1], ""
-        if each.constraint.relation == "=":
-            worst = each.constraint.worst(self.cases[each.case][name])[1]
-            excess = abs(excess) - (each.margin + abs(worst))  # the sum is its tolerance
         if not excess <= 0:
             state = "missed"
-        elif each.case == case:
-            state = "binds" if each.binds else "worst"
+        elif tightest := [limit for limit in own if limit.case == case]:
+            state = "binds" if any(limit.binds for limit in tightest) else "worst"
         return Cell(_cell(worst_entry(each.constraint, values)).text, f"number {state}")
 
 
 def percent(share: float) -> str:
     """With enough digits that nearly all never reads as all, nor a few as none."""
-    if 0 < share < 1 and (rest := min(share, 1 - share)) < 0.001:
-        return f"{share:.{-int(np.floor(np.log10(100 * rest)))}%}"
+    if 0 < share < 1 and (rest := min(share, 1 - share)) < 0.01:
+        return f"{share:.{max(2, -int(np.floor(np.log10(100 * rest))))}%}"
     return f"{share:.1%}"
 
 
