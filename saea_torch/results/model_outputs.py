@@ -80,8 +80,8 @@ def chosen(history: History, wanted: str | Iterable[str]) -> list[str]:
     """The names that a user means. Text is left out of "all" in silence, and others with a word."""
     values = recorded(history)
     if isinstance(wanted, str) and wanted == ALL:
-        own = history.outputs or values
-        names = [name for name in values if name in own or not name.startswith("excess over ")]
+        own = history.outputs or {}
+        names = [n for n in values if n not in own and not n.startswith("excess over ")] + [*own]
         names = [name for name in names if not any(isinstance(v, str) for v in values[name])]
         names = [name for name in names if not _is_chatter(history, name)]
         faults = {name: text for name in names if (text := fault(values[name]))}
