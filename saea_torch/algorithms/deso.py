@@ -22,6 +22,7 @@ from saea_torch.surrogates import RBF, Surrogate
 
 _SCREENING_POINTS = 300
 _MOST_LOCAL_POINTS = 60
+_PAPERS_FEWEST_VARIABLES = 20
 _PATIENCE = 10  # generations without a better prediction, which end the inner DE
 
 
@@ -118,8 +119,10 @@ class DESO(Batched[Stateless]):
 def _model(swapped: Swapped, data: Training) -> Surrogate:
     """c + Σ λ exp(-(0.8326 r / s)²), as MATLAB's `newrbe` fits it in the authors' program.
 
-    The printed exp(-r² / s) does not converge, and neither does Σ λ = 0 in many variables.
+    The printed exp(-r² / s) does not converge, and Σ λ = 0 falls far short in many variables.
+    But in few, the kernels are narrow and a free constant is erratic, so there Σ λ = 0.
     """
     if swapped is not None:
         return fitted_copy(swapped, data.x, data.y)
-    return RBF("gaussian", degree=0, width=1 / 0.8326, free_constant=True).fit(*data)
+    is_free = data.x.shape[2] >= _PAPERS_FEWEST_VARIABLES
+    return RBF("gaussian", degree=0, width=1 / 0.8326, free_constant=is_free).fit(*data)

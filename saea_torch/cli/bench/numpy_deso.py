@@ -42,14 +42,17 @@ def deso(fun: Model, bounds: np.ndarray, max_evals: int, seed: int) -> float:
 
 
 def _rbf(x: np.ndarray, y: np.ndarray) -> Model:
-    """A Gaussian RBF whose constant takes the place of the most redundant centre."""
+    """A Gaussian RBF with a constant, as in `saea_torch.algorithms.deso`."""
     count, dim = x.shape
     squares = cdist(x, x, "sqeuclidean")
     shape = 0.8326**2 * (dim * count) ** (2 / dim) / squares.max()
     kernel = np.exp(-shape * squares) + 1e-12 * np.eye(count)
     for_y, for_ones = np.linalg.solve(kernel, np.column_stack([y, np.ones(count)])).T
-    pivot = np.abs(for_ones).argmax()
-    constant = for_y[pivot] / for_ones[pivot]
+    if dim >= 20:
+        pivot = np.abs(for_ones).argmax()
+        constant = for_y[pivot] / for_ones[pivot]
+    else:
+        constant = for_y.sum() / for_ones.sum()
     weights = for_y - constant * for_ones
     return lambda points: np.exp(-shape * cdist(points, x, "sqeuclidean")) @ weights + constant
 
