@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from saea_kernels import quadratic_programme
 from saea_kernels.types import Programmes
 from saea_torch.search.linearising import Formula, Linear, Models, Rows, linearised
-from saea_torch.surrogates.process import inverse_root
+from saea_torch.surrogates.likelihood import inverse_root
 
 # In the subproblem the objective and each constraint change by about 1 across the ellipsoid.
 _PRICE = 100.0  # of a violation

@@ -14,7 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from saea_torch.surrogates.process import inverse_root
+from saea_torch.surrogates.likelihood import (
+    add_noise_,
+    deviance_by_covariance,
+    inverse_root,
+    likeliest_scale,
+)
 
 # The logarithms of ℓ and of a₁ to a₆: the prior's mean, and the least and the most of each.
 PRIOR_MEAN = 1.0, 0, -1, -1, 1, -14, -7
@@ -64,10 +69,8 @@ class LocalProcess:
         self._trend = torch.cat([self._sphere * own.norms2, self._diagonal * own.squares], 2).mT
 
         self._own = self.pairs(own, own)
-        matrix = self._own.covariance.mul_(self.mask).mul_(self.mask.mT)
-        matrix = matrix if related is None else matrix.mul_(related)
-        noise = self.noise(own)[..., 0] + 1 - mask
-        matrix.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(noise)
+        matrix = self._own.covariance if related is None else self._own.covariance.mul_(related)
+        add_noise_(matrix, self.noise(own)[..., 0], mask, _JITTER)
         root, self.is_sound = inverse_root(matrix)
         self.root = root.mul_(self.mask)  # (r, n, n): L⁻¹, and 0 for padding
 
@@ -146,9 +149,9 @@ class LocalProcess:
         likeliest scale.
         """
         own, (_, dots, distance, decay) = self.points, self._own
-        scales = whitened.square().sum(1, keepdim=True) / self.mask.sum(2, keepdim=True)
-        dual = self.root.mT @ (whitened * (shares / (scales + 1e-300)).sqrt())
-        w = (self.root.mT @ self.root).baddbmm_(dual, dual.mT, alpha=-1)  # K⁻¹ - α αᵀ
+        scales = likeliest_scale(whitened, self.mask[:, 0])
+        dual = self.root.mT @ (whitened * (shares / scales).sqrt())
+        w = deviance_by_covariance(self.root, dual)
         w = w if self._related is None else w.mul_(self._related)
         diagonal = w.diagonal(dim1=1, dim2=2).unsqueeze(2)
 

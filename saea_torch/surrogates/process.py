@@ -96,8 +96,6 @@ class BatchedGP(NamedTuple):
         errors, variances = self.left_out()
         return variances.log() / 2 + 2.5 * (errors.square() / variances / 4).log1p()
 
-    surprise = loo_nll
-
     def predict(self, x: Tensor, *, is_fused: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and the variance (b, p, k) at x (b, p, d), without the noise."""
         if is_fused and _suits_a_kernel(x, self.whitened):
@@ -244,6 +242,3 @@ def _deviance_gradient(
     count, dim = terms.shape[1], terms.shape[2] // DEGREES
     data, size = (logs, terms.expand(len(y), -1, -1), y, mask), 64 * count * (count + dim)
     return in_chunks(of_chunk, *data, bytes_each=size, on_cpu=CACHE_BYTES // 4)[0]
-
-
-Processes = BatchedGP

@@ -58,8 +58,8 @@ class Descent(NamedTuple):
 class TrustRegion:
     model: LocalModel = LocalModel()
     first_radius: float = 0.08  # per variable
-    floor_decay: float = 7  # the floor of the radius falls by exp(-this) over the budget
-    floor_power: float = 3  # of the progress in that exponent, from a cold start; otherwise 1
+    floor_decay: float = 7.5  # the floor of the radius falls by exp(-this) over the budget
+    floor_power: float = 3  # of the progress in that exponent, for one output from a cold start
     drift_rate: float = 2  # a steady drift widens the region by exp(this / 2) in d evaluations
     shrink: float = 0.93  # after a failed step, radius = this · the step's length
     slowest_shrink: float = 0.7  # of the radius after a gain; its square after a failure
@@ -151,8 +151,7 @@ class TrustRegion:
         """
         share, metric = self._learning_share(task), descent.kernel.metric
         iterations = int(1 / share)
-        has_one_output = task.archive.composite is None and not task.has_limits
-        if len(descent.path) <= self.warm_up * iterations or not has_one_output:
+        if len(descent.path) <= self.warm_up * iterations or not task.has_one_output:
             return descent.kernel
         encoding = Encoding(task.archive, descent.kernel.logarithmic)
         ends = task.x[[descent.path[-iterations], descent.centre]]
@@ -260,5 +259,5 @@ class TrustRegion:
         if descent.since > 0 or descent.has_stalled:
             return 0
         progress = task.archive.spent / min(task.archive.budget, 1000 + 10 * task.dim)
-        power = self.floor_power if descent.is_cold else 1
+        power = self.floor_power if descent.is_cold and task.has_one_output else 1
         return descent.first_radius * np.exp(-self.floor_decay * progress**power)

@@ -38,6 +38,11 @@ class Task(NamedTuple):
         return not (self.has_limits or self.is_a_fit or self.archive.has_choices)
 
     @property
+    def has_one_output(self) -> bool:
+        """Whether a model sees only the value, and no constraint or array behind it."""
+        return self.archive.composite is None and not self.has_limits
+
+    @property
     def values(self) -> np.ndarray:
         """(rows,): lower is better. Infeasible points come after the rest, and failures last."""
         return self.archive.ranks[:, 0]

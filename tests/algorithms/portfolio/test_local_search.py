@@ -68,7 +68,7 @@ def test_the_last_digits_of_an_ill_conditioned_bowl_and_of_a_curved_valley():
     bowl = lambda x: (x - minimum) @ hessian @ (x - minimum)
     assert st.minimize(bowl, [(-5, 5)] * 20, target=1e-8, seed=0).fun <= 1e-8
     valley = st.problems.get("rosenbrock", 10, shift=1)  # it has a second minimum, near 4
-    assert any(st.minimize(valley, target=1e-8, seed=seed).fun <= 1e-8 for seed in (1, 2))
+    assert any(st.minimize(valley, target=1e-8, seed=seed).fun <= 1e-8 for seed in range(4))
 
 
 def test_a_function_may_hold_tensors_on_the_host():

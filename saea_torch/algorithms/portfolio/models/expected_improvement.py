@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 
 from saea_torch.search.acquisition import Acquisition, climb
-from saea_torch.surrogates.process import Prior, Processes, Tuning, polynomials, with_gradient
+from saea_torch.surrogates.covariance import polynomials
+from saea_torch.surrogates.process import BatchedGP, Prior, Tuning, with_gradient
 
 _CLIMB = 6  # iterations; more would only chase the model's errors
 
@@ -44,9 +45,9 @@ class Tune:
         tuning = Tuning(rivals.logs.flatten(0, 1), rivals.moves.flatten(0, 1))
         for _ in range(self.steps):
             processes, slope = with_gradient(tuning.logs, terms, y.unsqueeze(2), mask)
-            tuning = tuning.downhill(slope + 2 * prior.precision * (tuning.logs - prior.mean))
+            tuning = tuning.downhill(slope + prior.gradient(tuning.logs))
         is_shared = rivals.mask.amin(2, keepdim=True).mT
-        losses = (processes.surprise()[..., 0] - log_slopes).unflatten(0, lead)
+        losses = (processes.loo_nll()[..., 0] - log_slopes).unflatten(0, lead)
         loo_nll = losses.where(is_shared > 0, 0).sum(2)
         logs, moves = (part.unflatten(0, lead) for part in tuning)
         return Tuned(logs, moves, loo_nll.nan_to_num(torch.inf))
@@ -70,7 +71,7 @@ class Climbed(NamedTuple):
 
 
 def climbed(boxes: Boxes) -> Climbed:
-    processes = Processes.fit(boxes.logs, boxes.x, boxes.y.unsqueeze(2), boxes.mask)
+    processes = BatchedGP.fit(boxes.logs, boxes.x, boxes.y.unsqueeze(2), boxes.mask)
     if boxes.awaited.shape[1]:
         processes = processes.extended(boxes.awaited)
     acquisition = Acquisition(processes, boxes.best.unsqueeze(1))

@@ -18,8 +18,9 @@ from saea_torch.algorithms.portfolio.models.outputs import WarpedModels
 from saea_torch.formulation.composite import Composite
 from saea_torch.search.linearising import Rows
 from saea_torch.search.sqp import Region, composite_sqp
+from saea_torch.surrogates.likelihood import inverse_root
 from saea_torch.surrogates.local_process import LOG_BOUNDS, PRIOR_MEAN, LocalProcess
-from saea_torch.surrogates.process import inverse_root, rprop
+from saea_torch.surrogates.process import rprop
 
 _PRIOR_VARIANCE = 25  # of the kernel's log hyperparameters
 _LOG_STEPS = 0.05, 0.4, 1.5  # Rprop's shortest, first and longest step on those

@@ -95,7 +95,8 @@ class Neighbourhood:
 
         distances = self.lengths(offsets)
         near = np.lexsort([rows != row, distances])[: model.size(archive.dim, kernel)]
-        self.unit = max(distances[near[: 2 * archive.dim][-1]], radius / 2)
+        typical = min(2 * archive.dim - 1, len(near) // 2)  # a few far points must not set it
+        self.unit = max(distances[near[typical]], radius / 2)
         near = near[distances[near] <= model.horizon * self.unit][::-1]
         self.rows, self._offsets = rows[near], offsets[near]
         outputs = modelled_outputs(archive, self.rows)
