@@ -325,9 +325,10 @@ def _parser() -> argparse.ArgumentParser:
     predict = commands.add_parser("predict", help="ask a saved surrogate a what-if question")
     predict.set_defaults(action=_predict)
     predict.add_argument("file", help="from result.surrogate('all').save, or show --surrogate")
-    predict.add_argument(
-        "settings", nargs="*", metavar="name=value", help="the others are as in the answer"
+    settings = predict.add_argument(
+        "settings", nargs="+", default=[], metavar="name=value", help="the others are the answer's"
     )
+    settings.required = False  # with nargs="*", none could follow an option
     predict.add_argument("--case", help="every one by default")
 
     ask = commands.add_parser("ask", help="write the next designs of a problem file to a sheet")

@@ -4,9 +4,10 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief
+from saea_torch.formulation.variation import Variation
 from saea_torch.results.answer import best_rows
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import CHECK, GIVEN, RECHECK, Standing
+from saea_torch.storage.records import CHECK, GIVEN, RECHECK, Entry, Standing
 
 _SAME = 1e-5  # of a value, or of its typical deviation: as a table of six digits leaves it
 _CHECK_AFTER = 3, 10  # evaluations: the least and the most, around a tenth of the budget
@@ -51,9 +52,12 @@ def judge(ledger: Ledger, check: int) -> bool:
     gaps = np.abs(ledger.y[twins].clip(-1e300, 1e300) - new)
     if (gaps <= _SAME * (np.abs(new) + deviations)).all():
         ledger.set_standing(np.array(twins)[gaps.any(1)], Standing.DOUBTFUL)
+        _check_the_later_cases(ledger, check)
         return False
     is_similar = not (gaps > _SIMILAR * deviations).any()  # nor does a failure tell
-    ledger.set_standing(given, Standing.DOUBTFUL if is_similar else Standing.STALE)
+    ledger.set_standing(
+        given + _samples(ledger, check), Standing.DOUBTFUL if is_similar else Standing.STALE
+    )
     _notices.warn(
         f"The function has changed since {whence}, or is noisy: a point that gave "
         f"{brief(y[given.index(twins[0])].tolist())} now gives {brief(new.tolist())}. Those "
@@ -61,3 +65,25 @@ def judge(ledger: Ledger, check: int) -> bool:
         stacklevel=2,
     )
     return True
+
+
+def _check_the_later_cases(ledger: Ledger, check: int) -> None:
+    """A change may show in only one of them."""
+    if not isinstance(space := ledger.space, Variation):
+        return
+    x, source = ledger.entries[check].x, ledger.entries[check].source
+    asked = {entry.x.tobytes() for entry in ledger.entries[check:] if entry.source == source}
+    for point in space.in_cases(x, range(space.case_of(x[None])[0] + 1, len(space.case_names))):
+        if point.tobytes() not in asked:
+            ledger.add(Entry(point, source))
+
+
+def _samples(ledger: Ledger, check: int) -> list[int]:
+    """With cases or scatter, the earlier results that are no designs. A yield rests on them too."""
+    is_an_edit = ledger.entries[check].source == RECHECK
+    entries = ledger.entries[:check] if isinstance(ledger.space, Variation) else []
+    return [
+        row
+        for row, entry in enumerate(entries)
+        if not (entry.allowed or ledger.standing(row)) and (is_an_edit or entry.source == GIVEN)
+    ]

@@ -21,6 +21,7 @@ _AT_ONCE = 2**22  # numbers of the samples that the host holds
 _FOR_DOUBT = 32  # samples, over which the models' variance is averaged
 _SAFE = 10  # standard deviations; a row with more room is left out
 _NEARBY = 3  # usual lengths of the scatter, within which a simulation is evidence
+_NEIGHBOURS = 4  # simulations, of which one that failed puts a sample in doubt
 _TUNING_STEPS = 30
 
 
@@ -44,19 +45,21 @@ def doubt(models: CaseModels, samples: Tensor) -> Tensor:
     return models.deviations(samples[:_FOR_DOUBT]).square().mean(0).sqrt()
 
 
-def monte_carlo(models: CaseModels, samples: Tensor, rows: Tensor, groups: Tensor) -> Tensor:
-    """Of the samples (p, f + 1), how many miss any row, would with hopeful models, and miss a row
-    of each group. `groups` (r, ·) is 1 where a row is in one. The last column of the samples is the
-    models' error, in standard deviations."""
+def monte_carlo(models: CaseModels, samples: Tensor, rows: Tensor, ends: Tensor) -> Tensor:
+    """How many samples miss any row, would with hopeful models, and miss a row of each group.
+
+    The last column of the samples (p, f + 1) is the models' error, in standard deviations. `ends`
+    has the place of each group's last row.
+    """
     dual, levels = models.weights(rows)
     deviations = doubt(models, samples[:, :-1])[rows]
 
     def counts(part: Tensor) -> Tensor:
         values = levels.addmm(models.covariance(part[:, :-1]), dual).nan_to_num_(torch.inf)
         if_hopeful = (values + deviations).amax(1, keepdim=True)
-        misses = values.addcmul_(part[:, -1:], deviations).gt_(0) @ groups
-        table = torch.cat([misses.amax(1, keepdim=True), if_hopeful, misses], 1)
-        return table.gt_(0).sum(0, keepdim=True)
+        misses = values.addcmul_(part[:, -1:], deviations).gt_(0).cumsum_(1).index_select(1, ends)
+        by_group = misses.diff(dim=1, prepend=torch.zeros_like(if_hopeful))
+        return torch.cat([misses[:, -1:], if_hopeful, by_group], 1).gt_(0).sum(0, keepdim=True)
 
     return models.by_chunks(counts, samples, rows).sum(0)
 
@@ -87,23 +90,22 @@ class Yields:
         with plain_torch(models.device):
             rows = self._at_risk(models.tensor(pilot + moved))
             cases, outputs = np.divmod(rows.cpu().numpy(), models.outputs)
-            places, owners = np.unique(
-                cases * width + simulations.owners[outputs], return_inverse=True
+            places, sizes = np.unique(
+                cases * width + simulations.owners[outputs], return_counts=True
             )
-            groups, counts = models.tensor(np.eye(len(places))[owners]), []
-            for scores in np.array_split(
-                self._scores[:count], 1 + count * pilot.shape[1] // _AT_ONCE
-            ):
+            ends, counts = models.indices(sizes.cumsum() - 1), []
+            blocks = 1 + count * pilot.shape[1] // _AT_ONCE
+            for scores in np.array_split(self._scores[:count], blocks):
                 samples = np.hstack([simulations.scatter(row, scores) + moved, scores[:, -1:]])
-                counts.append(monte_carlo(models, models.tensor(samples), rows, groups))
+                counts.append(monte_carlo(models, models.tensor(samples), rows, ends))
             shares = torch.stack(counts).sum(0).cpu().numpy() / count
         losses, fails = np.zeros((self._cases, width)), self._failing(row, pilot)
-        losses.flat[places], losses[:, 0] = shares[2:], fails.mean(0)
-        value, at_least = ((1 - shares[:2]) * (1 - fails.any(1).mean())).tolist()
+        losses.flat[places], losses[:, 0] = shares[2:], fails[0].mean(0)
+        value, at_least = ((1 - shares[:2]) * (1 - fails.any(2).mean(1))).tolist()
         return Yield(value, min(at_least, value) * self._has_evidence(row, pilot), losses)
 
     def _at_risk(self, samples: Tensor) -> Tensor:
-        """The constraints' rows that may be missed, and at least one."""
+        """The constraints' rows that may be missed, and at least one, by case and by limit."""
         models = self._models
         rows = models.indices(np.flatnonzero(np.tile(self._simulations.owners, self._cases)))
         values = models.means(samples, rows)
@@ -121,10 +123,10 @@ class Yields:
         return bool(count >= 5 + simulations.variation.scattered // 2 or not scatter.any())
 
     def _failing(self, row: int, scatter: np.ndarray) -> np.ndarray:
-        """(p, k): a sample is taken to fail if the nearest simulation of its case did."""
+        """(2, p, k): whether each case's nearest simulation failed, and whether a near one did."""
         simulations, deviations = self._simulations, scatter.std(0)
         deviations[deviations < 1e-12] = max(deviations.max(), 1e-12)
-        scores, fails = scatter / deviations, np.zeros((len(scatter), self._cases), bool)
+        scores, fails = scatter / deviations, np.zeros((2, len(scatter), self._cases), bool)
         inmost = np.quantile(np.linalg.norm(scores, axis=1), 0.01)
         is_known = simulations.has_values | simulations.has_failed
         for case in set(simulations.cases[simulations.has_failed].tolist()) - {-1}:
@@ -134,5 +136,6 @@ class Yields:
             lengths = np.linalg.norm(known, axis=1, keepdims=True)
             lifts = np.sqrt(np.maximum(inmost**2 - lengths**2, 0))
             distances = cdist(np.pad(scores, ((0, 0), (0, 1))), np.hstack([known, lifts]))
-            fails[:, case] = simulations.has_failed[rows[distances.argmin(1)]]
+            nearest = simulations.has_failed[rows[distances.argsort(1)[:, :_NEIGHBOURS]]]
+            fails[:, :, case] = nearest[:, 0], nearest.any(1)
         return fails

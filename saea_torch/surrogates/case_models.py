@@ -112,7 +112,7 @@ class CaseModels:
 
     def by_chunks(self, work: Any, points: Tensor, rows: Tensor) -> Tensor:
         """work(points), in slices that stay in a CPU's cache."""
-        size = 8 * (_COPIES * len(self._cases) + 2 * len(rows))
+        size = 8 * max(_COPIES * len(self._cases), len(rows))
         return in_chunks(lambda part: (work(part),), points, bytes_each=size, on_cpu=CACHE_BYTES)[0]
 
     def deviations(self, offsets: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ _ROUNDINGS, _STAGES = 8, 3  # that are compared; the groups in which the variabl
 _NEIGHBOURS, _DESCENTS = 200, 3  # of a rounded step that are tried on the models, so many times
 _LABELS, _LABEL_RADIUS = 6, 0.15  # that are compared; per variable, for the others to adapt
 _LATELY = 8  # simulations for each feature, among which failures count
+_NEARBY = 6  # usual lengths of the scatter, within which they count for good
+_BAND = 2  # times the guard band of a constraint, since the edge is poorly known
 
 
 class Moves:
@@ -158,10 +160,14 @@ class Moves:
 
 
 def edge_of_failure(simulations: Simulations, origin: int, scatter: Scatter | None) -> np.ndarray:
-    """(1, f + 1): a plane between the latest failures and the successes of their cases, with a
+    """(1, f + 1): a plane between nearby failures and the successes of their cases, with a
     guard band. It is (0, f + 1) if no plane parts them, as with accidents."""
     count = simulations.features.count
-    rows = np.flatnonzero(simulations.has_values | simulations.has_failed)[-_LATELY * (count + 4) :]
+    rows = np.flatnonzero(simulations.has_values | simulations.has_failed)
+    reach = 0 if scatter is None else _NEARBY * np.linalg.norm(scatter.samples, axis=1).mean()
+    is_near = np.linalg.norm(simulations.offsets(rows, origin), axis=1) < reach
+    is_near[-_LATELY * (count + 4) :] = True
+    rows = rows[is_near]
     rows = rows[
         np.isin(simulations.cases[rows], simulations.cases[rows][simulations.has_failed[rows]])
     ]
@@ -183,5 +189,5 @@ def edge_of_failure(simulations: Simulations, origin: int, scatter: Scatter | No
     below = heights[~fails & (heights < first_failure)]
     if len(below) < 0.7 * (~fails).sum():
         return none
-    band = 0 if scatter is None else np.quantile(scatter.samples @ normal, (3 + scatter.wanted) / 4)
+    band = 0 if scatter is None else _BAND * np.quantile(scatter.samples @ normal, scatter.wanted)
     return np.append(normal, band - (below.max() + first_failure) / 2)[None]

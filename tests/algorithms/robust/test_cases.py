@@ -88,6 +88,20 @@ def test_a_case_that_is_added_costs_only_its_own_simulations():
     assert result.success and result.fun == pytest.approx(3, rel=5e-3)
 
 
+def test_an_edit_that_changes_only_one_case_is_noticed():
+    def simulate(p):
+        return plate(p)
+
+    solve(simulate, checkpoint="run.db", max_evals=30)
+
+    def simulate(p):
+        return plate(p) | {"lift": plate(p)["lift"] - (p["load"] == 4)}
+
+    with pytest.warns(UserWarning, match="has changed"):
+        result = solve(simulate, checkpoint="run.db", max_evals=75)
+    assert result.success and result.fun == pytest.approx(3, rel=5e-3)
+
+
 @pytest.mark.parametrize("method", ["auto", "gsga"])
 def test_a_resumed_run_is_the_same_run(method):
     whole, calls = solve(method=method, max_evals=36), Counted()

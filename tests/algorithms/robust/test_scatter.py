@@ -85,6 +85,30 @@ def test_a_cliff_or_a_failure_among_the_samples_is_no_wrong_success(beyond):
     assert not found.success  # 7% fail, whatever the design
 
 
+def test_the_answer_keeps_its_distance_from_where_simulations_fail():
+    found = solve(
+        lambda p: None if p["b"] < 2 else plate(p), scatter=SCATTER, min_yield=0.95, max_evals=120
+    )
+    assert (
+        found.success and stats.norm.cdf((found.params["b"] - 2) / 0.1) > 0.95 and found.fun < 3.6
+    )
+
+
+def test_samples_from_before_an_edit_are_set_aside():
+    def simulate(p):
+        return plate(p)
+
+    options = {"cases": None, "scatter": {"load": stats.norm(3, 0.1)}, "checkpoint": "run.db"}
+    solve(simulate, **options, max_evals=20)
+
+    def simulate(p):
+        return plate(p) | {"lift": -1}
+
+    with pytest.warns(UserWarning, match="has changed"):
+        history = solve(simulate, **options, max_evals=21).history
+    assert "sample" in history.source and set(history.to_dataframe()["standing"][:20]) == {"stale"}
+
+
 def test_too_few_simulations_give_no_yield():
     found = solve(scatter=SCATTER, min_yield=0.9, max_evals=6)
     assert not found.success and np.isnan(found.yield_)
