@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import moocore
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import saea_torch as st
 from saea_torch._random import Random
 from saea_torch.algorithms.mosaic.models import LocalModels, ridge_regression
 from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
+from saea_torch.algorithms.mosaic.searches import LocalSearches
 
 
 def sphere_front(objectives):
@@ -57,6 +60,26 @@ def test_a_local_model_interpolates_and_extends_a_bowl():
     models = LocalModels.fit(z, y)
     torch.testing.assert_close(models(z), y, atol=1e-6, rtol=0)
     torch.testing.assert_close(models(z + 1)[..., 0], (z + 0.7).square().sum(-1), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("equalities", [[], [False, True]])
+def test_a_search_has_autograds_gradient(equalities):
+    rng, m = Random(0, torch.device("cpu")), len(equalities)
+    z = rng.uniform(3, 30, 5)
+    searches = LocalSearches(
+        models=LocalModels.fit(z, (z @ rng.normal(5, 2 + m)).sin()),
+        encoding=SimpleNamespace(features=lambda x: x),
+        centres=z[:, 0],
+        rays=0.1 + rng.uniform(3, 2),
+        origins=rng.uniform(3, 2),
+        margins=0.1 * rng.uniform(3, m),
+        equalities=torch.tensor(equalities, dtype=torch.bool),
+        spreads=0.5 + rng.uniform(3, m),
+        objective_spread=rng.uniform(3, 1),
+    )
+    x = rng.uniform(3, 8, 5).requires_grad_()
+    expected = searches(x), torch.autograd.grad(searches(x).sum(), x)[0]
+    torch.testing.assert_close(searches.value_and_gradient(x.detach()), expected)
 
 
 @pytest.mark.parametrize("objectives", [2, 3, 6])

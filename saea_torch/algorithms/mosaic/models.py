@@ -1,5 +1,6 @@
 """Local models: a separable quadratic by ridge regression, and an RBF of its residuals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,29 @@ class LocalModels(NamedTuple):
 
     def __call__(self, z: Tensor) -> Tensor:
         return self.rest(z) + (z - self.middle).square() @ self.curvatures
+
+    def with_pullback(self, z: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The outputs (b, p, k), and the map from a gradient by them to one by z (b, p, d).
+
+        A descent calls this for a few points at a time, where autograd would cost twice as much.
+        """
+        rbf, steps = self.rest, z - self.middle
+        x = (z - rbf.x_mean) / rbf.x_scale
+        squares = (x.square().sum(-1, keepdim=True) + rbf.squares.unsqueeze(1)).baddbmm(
+            x, rbf.centres.mT, alpha=-2
+        )
+        r = squares.clamp_min(0).sqrt()
+        scaled = (r * squares) @ rbf.weights + rbf.tail[:, :1] + x @ rbf.tail[:, 1:]
+        y = rbf.y_mean + rbf.y_scale * scaled + steps.square() @ self.curvatures
+
+        def pullback(by_y: Tensor) -> Tensor:
+            by_scaled = by_y * rbf.y_scale
+            pulls = 3 * r * (by_scaled @ rbf.weights.mT)  # ∇ r³ = 3 r (x - centre)
+            by_x = pulls.sum(-1, keepdim=True) * x - pulls @ rbf.centres
+            by_x += by_scaled @ rbf.tail[:, 1:].mT
+            return by_x / rbf.x_scale + 2 * steps * (by_y @ self.curvatures.mT)
+
+        return y, pullback
 
 
 def ridge_regression(terms: Tensor, y: Tensor, ridges: Tensor) -> Tensor:

@@ -80,15 +80,29 @@ class LocalSearches(NamedTuple):
         g, margins = y[..., self.rays.shape[1] :], self.margins.unsqueeze(1)
         return (g.abs() - margins).where(self.equalities, g + cautious * margins).clamp_min(0)
 
-    def loss(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor) -> Tensor:
         """What each search minimises: (b, p, d) -> (b, p)."""
-        y = self.outputs(x)
-        values, violations = y[..., : self.rays.shape[1]], self.violations(y, cautious=True)
-        along = (values - self.origins.unsqueeze(1)) / self.rays.unsqueeze(1)
-        reach = -(-_SHARPNESS * along).logsumexp(-1) / _SHARPNESS
-        excess = violations / self.spreads.unsqueeze(1)
-        penalty = self.penalty * (excess.square().sum(-1) + _SHARPNESS**-2).sqrt()
-        return self.objective_spread * penalty - reach - TRADE_OFF * values.sum(-1)
+        return self._loss(self.outputs(x))[0]
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, pullback = self.models.with_pullback(self.encoding.features(x))
+        loss, by_y = self._loss(y)
+        return loss, pullback(by_y)[..., : x.shape[-1]]  # a descent holds the labels
+
+    def _loss(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """A smooth achievement function with a penalty (b, p), and its gradient by y."""
+        k, rays = self.rays.shape[1], self.rays.unsqueeze(1)
+        values, g = y[..., :k], y[..., k:]
+        exponents = -_SHARPNESS * (values - self.origins.unsqueeze(1)) / rays
+        loss = exponents.logsumexp(-1) / _SHARPNESS - TRADE_OFF * values.sum(-1)
+        by_values = -exponents.softmax(-1) / rays - TRADE_OFF
+        if g.shape[-1] == 0:
+            return loss, by_values
+        spreads, weight = self.spreads.unsqueeze(1), self.penalty * self.objective_spread
+        excess = self.violations(y, cautious=True) / spreads
+        size = (excess.square().sum(-1) + _SHARPNESS**-2).sqrt()
+        by_g = (weight / size).unsqueeze(-1) * excess / spreads * g.sign().where(self.equalities, 1)
+        return loss + weight * size, torch.cat([by_values, by_g], -1)
 
     def descended(self, start: Tensor, radii: Tensor, whole: np.ndarray, rng: Random) -> Tensor:
         """The minimum (b, d) near each centre, with `start`'s labels. `whole` ones move all."""
@@ -101,9 +115,7 @@ class LocalSearches(NamedTuple):
 
         def minima(searches: LocalSearches, x: Tensor, held: Tensor | None) -> Tensor:
             box = [end if held is None else x.where(held, end) for end in (low, high)]
-            return descend(
-                searches.loss, *box, start=x, starts=1, iterations=_ITERATIONS, seed=seeds
-            ).x
+            return descend(searches, *box, start=x, starts=1, iterations=_ITERATIONS, seed=seeds).x
 
         labels = None if lattice is None else lattice.choice
         if self.margins.shape[1]:  # at a low penalty it slides along a constraint
@@ -135,17 +147,19 @@ class LocalSearches(NamedTuple):
     def best_mutants(self, radii: Tensor, front: Tensor, rng: Random) -> Tensor:
         """The best (b, d) of some moves in a few variables, or along the front (n, d)."""
         count, dim = self.centres.shape
-        moves = rng.tensor(subsets(count * _MUTANTS, dim, rng)).view(count, _MUTANTS, dim)
+        is_moved = subsets(count * _MUTANTS, dim, rng).reshape(count, _MUTANTS, dim)
+        normals = np.zeros(is_moved.shape)
+        normals[is_moved] = rng.numpy.normal(size=is_moved.sum())
         shortest = radii.view(-1, 1, 1) / 2
         exponents = rng.uniform(count, 1, 1).square()
         sizes = shortest * (SuccessRule.widest / shortest) ** exponents
-        steps = moves * sizes * rng.normal(*moves.shape)
+        steps = sizes * rng.tensor(normals)
         if len(front) > 2:
             ends = front[rng.integers(len(front), 2, count, _ALONG_THE_FRONT)]
             shares = rng.uniform(count, _ALONG_THE_FRONT, 1)
             steps[:, :_ALONG_THE_FRONT] = (ends[0] - ends[1]) * shares
         x = self.encoding.moved(self.centres.unsqueeze(1), steps, rng)
-        return x.take_along_dim(self.loss(x).argmin(1).view(-1, 1, 1), 1)[:, 0]
+        return x.take_along_dim(self(x).argmin(1).view(-1, 1, 1), 1)[:, 0]
 
 
 def _compressed(values: Tensor) -> Tensor:
