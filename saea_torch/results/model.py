@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from saea_torch.surrogates.base import Fitted
 from saea_torch.surrogates.queries import predict_in_chunks
 
 _OWN_MODELS, _OWN_MODELS_BY_NAME = 4, 16  # outputs; any further ones share their length scales
+_CHECKED = 2**18  # numbers of a question at once, as checking them makes several copies
 
 
 class RunModel(Fitted):
@@ -180,21 +181,23 @@ class RunModel(Fitted):
     def _question(self, x: Any, case: str | None) -> Tensor:
         """The points (..., D) that `predict` is asked about, checked against the box."""
         if isinstance(x, Tensor) or _is_numeric(x):
-            points = self._inputs.with_medians(as_float64(x).detach().cpu()).numpy()
-            rows = self._inputs.checked(points.reshape(-1, points.shape[-1]))
+            points = self._inputs.with_medians(_as_tensor(x).detach().cpu()).numpy()
+            rows = points.reshape(-1, points.shape[-1])
+            blocks = np.array_split(rows, max(1, min(len(rows), rows.size // _CHECKED)))
+            rows = np.concatenate(list(map(self._inputs.checked, blocks)))
             shape = points.shape[:-1]
         else:
             rows = self._inputs.read(x, case, from_the_answer=True)
             shape = () if len(rows) == 1 and self._inputs.is_one_point(x) else (len(rows),)
-        self._inputs.check_the_box(rows)
-        return tensor(rows).reshape(*shape, rows.shape[1])
+        self._inputs.check_the_box(rows, given=x if isinstance(x, Mapping) else ())
+        return torch.from_numpy(rows).reshape(*shape, rows.shape[1])
 
     def _evaluated(
         self, predict: Callable[[Tensor, Tensor], list[Tensor]], x: Any, case: str | None
     ) -> Sequence[Tensor]:
         """predict(points, features) in chunks, with the leading shape and the device of x."""
         if not isinstance(x, Tensor):
-            x = tensor(x if _is_numeric(x) else self._inputs.read(x, case))
+            x = _as_tensor(x if _is_numeric(x) else self._inputs.read(x, case))
         points = self._inputs.with_medians(as_float64(x, self.get_buffer("scores").device))
         entries = points.shape[-1] + len(self.get_buffer("order"))
         found = predict_in_chunks(
@@ -318,6 +321,11 @@ def load_surrogate(path: str | os.PathLike[str]) -> RunModel:
     except (RuntimeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"The surrogate in {path} is damaged: {error}") from None
     return model
+
+
+def _as_tensor(x: Tensor | np.ndarray) -> Tensor:
+    """In float64, and without a copy where that can be."""
+    return as_float64(x if isinstance(x, Tensor) else np.require(x, float, ["C", "W"]))
 
 
 def _is_numeric(x: Any) -> bool:

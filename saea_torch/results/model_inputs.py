@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,9 +137,17 @@ class ModelInputs(NamedTuple):
             return not any(self._count_in(str(name), value) for name, value in x.items())
         return not is_a_batch(x)
 
-    def check_the_box(self, x: np.ndarray) -> None:
-        """Warns of points (p, D) that no design of the run could have been."""
+    def check_the_box(self, x: np.ndarray, given: Container[str] = ()) -> None:
+        """Warns of points (p, D) that no design of the run could have been.
+
+        Args:
+            given: The names that the user has set.
+        """
         space = self.space
+        for j in np.flatnonzero(space.absent(x).all(0)):
+            if space.names[j] in given:
+                text = f"{space.names[j]} changes nothing here: it is {space.describe(j)}."
+                _notices.warn(text, stacklevel=4)
         for point, j in np.argwhere(space.logarithmic & (x <= 0))[:1]:
             raise ValueError(
                 f"{space.names[j]} = {x[point, j]:g} is outside the box, and has no place on its "
@@ -151,9 +159,10 @@ class ModelInputs(NamedTuple):
                 f"{space.low[j]:g} in the run, so the model cannot tell what it does."
             )
         is_outside = (x < space.low) | (x > space.high)
+        is_between = ~is_outside & (space.nearest(x) != x if space.discrete.any() else False)
         for is_odd, fault in (
             (is_outside, "is outside the box, so the prediction is an extrapolation"),
-            (~is_outside & (space.nearest(x) != x), "is between the values that can be chosen"),
+            (is_between, "is between the values that can be chosen"),
         ):
             found = [
                 f"{space.names[j]} = {x[is_odd[:, j].argmax(), j]:g} is not in {space.describe(j)}"

@@ -13,9 +13,16 @@ from scipy import stats
 from torch import Tensor
 
 from saea_torch._device import plain_torch
-from saea_torch.surrogates.covariance import polynomials, scales
+from saea_torch.surrogates.covariance import DEGREES, polynomials, scales
 from saea_torch.surrogates.likelihood import inverse_root
-from saea_torch.surrogates.process import BatchedGP, Prior, Tuning, fit_hyperparameters
+from saea_torch.surrogates.process import (
+    BatchedGP,
+    PosteriorMean,
+    Prior,
+    Tuning,
+    fit_hyperparameters,
+)
+from saea_torch.surrogates.queries import is_differentiated, predict_in_chunks
 from saea_torch.surrogates.shared import mixed
 from saea_torch.surrogates.warps import Warp
 
@@ -86,6 +93,42 @@ class ModelData(NamedTuple):
         return cls(points, values, tuning.logs, ratios, warp.zero, warp.bend)
 
 
+class _Mean(NamedTuple):
+    """The posterior mean in two parts. The cubics are summed over the training points in advance,
+    which leaves a quarter of the products of matrices. It is not differentiable."""
+
+    stretch: Tensor  # (f,): √5 / ℓ
+    centres: Tensor  # (n, f): the stretched training points
+    lengths: Tensor  # (n,): their squared norms
+    dual: Tensor  # (n, k): K⁻¹ y
+    slopes: Tensor  # (3 f, k): of the `polynomials`
+
+    @classmethod
+    def of(cls, means: PosteriorMean) -> "_Mean":
+        (metric, term_variances), terms, dual = scales(means.logs), means.terms[0], means.dual[0]
+        stretch = (5 * metric[0, 0]).sqrt()
+        centres = terms[:, : len(stretch)] * stretch
+        slopes = term_variances[0].T * (terms.T @ dual)
+        return cls(stretch, centres, centres.square().sum(1), dual, slopes)
+
+    def __call__(self, x: Tensor) -> list[Tensor]:
+        return [self.trend(x) + self.matern(self.squares(x))]
+
+    def trend(self, x: Tensor) -> Tensor:
+        return polynomials(x) @ self.slopes + self.dual.sum(0)
+
+    def squares(self, x: Tensor) -> Tensor:
+        """(p, n): the squared distances r², after stretching."""
+        u = x * self.stretch
+        own = u.square().sum(1, keepdim=True)
+        return (own + self.lengths).addmm_(u, self.centres.T, alpha=-2)
+
+    def matern(self, squares: Tensor) -> Tensor:
+        """(p, k): the part from (1 + r + r² / 3) exp(-r). It overwrites the squares."""
+        r = squares.clamp_min_(0).sqrt()
+        return squares.div_(3).add_(r).add_(1).mul_(r.neg_().exp_()) @ self.dual
+
+
 class OutputModel:
     """It takes features z (p, f), and gives the outputs (p, k) in their own units."""
 
@@ -98,12 +141,16 @@ class OutputModel:
             targets, mask = self.warp.of(data.values), data.points.new_ones(1, len(data.points))
             self._process = BatchedGP.fit(data.logs, self._points[None], targets[None], mask)
             self._means = self._process.means
+            self._mean = _Mean.of(self._means)
             misses = self._process.left_out()[0][0]
             self.left_out = self.warp.undone(targets - misses)  # (n, k): each from the others
             self.skill = 1 - misses.square().mean(0)  # (k,): R² on the scale that is modelled
 
     def __call__(self, z: Tensor) -> Tensor:
-        return self.warp.undone(self._means(self._scaled(z)[None])[0])
+        x = self._scaled(z)
+        if is_differentiated(x):
+            return self.warp.undone(self._means(x[None])[0])
+        return self.warp.undone(predict_in_chunks(self._mean, x, (), len(self._points))[0])
 
     def interval(self, z: Tensor, level: float) -> tuple[Tensor, Tensor]:
         """The two ends of where a new evaluation should lie."""
@@ -145,23 +192,18 @@ class OutputModel:
         The distances to the training points are updated for those columns, which costs p n for
         each sample, where a whole prediction costs p n f.
         """
-        inverse, weights = scales(self.data.logs)
-        stretch, dual = (5 * inverse[0, 0]).sqrt(), self._means.dual[0]
-        centres, x = self._points * stretch, self._scaled(z)
-        squares = torch.cdist(x * stretch, centres).square()
-        slopes = (weights[0].T * (polynomials(self._points).T @ dual)).unflatten(0, (3, -1))
-        curves = polynomials(x) @ slopes.flatten(0, 1) + dual.sum(0)
-        r, kernel = torch.empty_like(squares), torch.empty_like(squares)
+        mean, x = self._mean, self._scaled(z)
+        squares, trend = mean.squares(x), mean.trend(x)
+        slopes = mean.slopes.unflatten(0, (DEGREES, -1))
+        moved = torch.empty_like(squares)
         for other in changed:
             columns = (other != z).any(0).nonzero()[:, 0]
             old, new = x[:, columns], _on_log_scales(other[:, columns], self.data.ratios[columns])
-            bent = (polynomials(new) - polynomials(old)) @ slopes[:, columns].flatten(0, 1)
-            old, new = old * stretch[columns], new * stretch[columns]
-            torch.add(squares, (new.square() - old.square()).sum(1, keepdim=True), out=kernel)
-            kernel.addmm_(new - old, centres[:, columns].T, alpha=-2).clamp_min_(0)
-            torch.sqrt(kernel, out=r)
-            torch.add(r, kernel, alpha=1 / 3, out=kernel).add_(1).mul_(r.neg_().exp_())  # Matérn
-            yield self.warp.undone(curves + bent + kernel @ dual)
+            bend = (polynomials(new) - polynomials(old)) @ slopes[:, columns].flatten(0, 1)
+            old, new = old * mean.stretch[columns], new * mean.stretch[columns]
+            torch.add(squares, (new.square() - old.square()).sum(1, keepdim=True), out=moved)
+            moved.addmm_(new - old, mean.centres[:, columns].T, alpha=-2)
+            yield self.warp.undone(trend + bend + mean.matern(moved))
 
     def _scaled(self, z: Tensor) -> Tensor:
         return _on_log_scales(z, self.data.ratios) if self._has_log_scales else z

@@ -152,6 +152,26 @@ def test_a_variable_that_was_fixed_cannot_be_asked_about():
         model.predict({"b": 3})
 
 
+def test_a_variable_that_does_not_exist_is_said_to_change_nothing():
+    bounds = {"fan": st.Choice(["off", "on"]), "speed": st.Real(0, 1, when={"fan": ["on"]})}
+    x = [{"fan": "off"}] + [{"fan": "on", "speed": speed} for speed in np.linspace(0, 1, 8)]
+    model = st.Optimizer(bounds, x0=x, y0=[0, *np.linspace(1, 2, 8)]).result().surrogate()
+    assert model.predict({"fan": "on", "speed": 0.5})["y"] == pytest.approx(1.5, 0.01)
+    with pytest.warns(UserWarning, match="speed changes nothing"):
+        assert model.predict({"speed": 0.5})["y"] == pytest.approx(0, abs=0.01)
+
+
+def test_the_quick_predictions_are_those_of_the_gaussian_process(result):
+    (part,), rng = result.surrogate(["cost"])._parts, np.random.default_rng(0)
+    z, other = torch.tensor(rng.uniform(-0.5, 0.5, (2, 700, 5)))
+    changed = [z.where(torch.tensor(mask), other) for mask in np.tri(5, dtype=bool)]
+    for points, found in zip(changed, part.after_changes(z, changed), strict=True):
+        expected = part(points.clone().requires_grad_()).detach()
+        torch.testing.assert_close(
+            (found, part(points)), (expected, expected), rtol=1e-6, atol=1e-6
+        )
+
+
 def test_all_leaves_out_a_number_in_a_programs_banner(result):
     outputs = {name: result.history.outputs[name] for name in ("cost", "stress", "peak", "volume")}
     outputs |= {"version": np.full(70, 42.0), "time": np.arange(70.0)}
