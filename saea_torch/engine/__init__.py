@@ -1,1 +1,1 @@
-"""The one driver of every method: scaling, budget, duplicates, failures, stopping, storage."""
+"""The one engine of every method: budget, duplicates, failures, stopping. Start at `loop.py`."""

@@ -41,23 +41,13 @@ def matched_rows(
     return matches
 
 
-def finished_rows(point: np.ndarray, ledger: Ledger, finished: np.ndarray) -> list[int]:
-    """The rows with a result at this point (D,), as storage may have left it.
-
-    `finished` is `finished_points(ledger)`.
-    """
-    slack = storage_slack(point) * ~ledger.space.discrete
-    near = np.flatnonzero(np.abs(finished[:, 0] - point[0]) <= slack[0])
-    near = near[(np.abs(finished[near] - point) <= slack).all(1)]
-    exact = near[(finished[near] == point).all(1)]
-    return (exact if len(exact) else near).tolist()
-
-
-def finished_points(ledger: Ledger) -> np.ndarray:
-    """(rows, D), with NaN for those that have no result."""
-    x = ledger.x(range(len(ledger)))
-    x[[entry.outcome is None for entry in ledger.entries]] = np.nan
-    return x
+def finished_rows(point: np.ndarray, ledger: Ledger) -> list[int]:
+    """The rows with a result at this point (D,), as storage may have left it."""
+    points, slack = ledger.points, storage_slack(point) * ~ledger.space.discrete
+    near = np.flatnonzero(np.abs(points[:, 0] - point[0]) <= slack[0])
+    near = near[(np.abs(points[near] - point) <= slack).all(1)]
+    rows = [row for row in near.tolist() if ledger.entries[row].outcome is not None]
+    return [row for row in rows if (points[row] == point).all()] or rows
 
 
 def _after_rounding(

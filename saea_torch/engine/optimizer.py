@@ -12,7 +12,7 @@ import numpy as np
 
 from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief
-from saea_torch.engine.matching import finished_points, finished_rows
+from saea_torch.engine.matching import finished_rows
 from saea_torch.engine.opening import open_run, reopen, run_data, run_from
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.run import Place
@@ -271,7 +271,7 @@ class Optimizer:
     def _read(self, x: Any, what: str) -> np.ndarray:
         space, known = self._run.ledger.space, None
         if space.categorical.any() and isinstance(x, list | tuple):
-            known = np.vstack([ledger.x(range(len(ledger))) for ledger in self._run.ledgers])
+            known = np.vstack([ledger.points for ledger in self._run.ledgers])
         return read_points(x, space, what, known=known)
 
     def _outcomes(self, y: Any, x: np.ndarray, in_rows: bool) -> list[Outcome]:
@@ -296,9 +296,8 @@ class Optimizer:
                     raise ValueError(f"No point with id {row} has a result. Nothing was changed.")
             return [(ledger, row) for row in rows]
         ledgers = self._run.ledgers if is_coarse is None else [self._run.ledgers[is_coarse]]
-        finished = {ledger: finished_points(ledger) for ledger in ledgers}
         found = [
-            [(own, row) for own in ledgers for row in finished_rows(point, own, finished[own])]
+            [(ledger, row) for ledger in ledgers for row in finished_rows(point, ledger)]
             for point in self._read(x, "x")
         ]
         for k, places in enumerate(found):

@@ -143,7 +143,7 @@ class Proposer:
         )
 
     def _size(self) -> int:
-        return sum(map(len, self._ledgers))
+        return sum([len(ledger.entries) for ledger in self._ledgers])
 
     # The method's generations
 

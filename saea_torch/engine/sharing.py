@@ -27,11 +27,8 @@ class SharedJobs:
             self._deadlines.setdefault(number, self._round + _PACE * runs[number].unclaimed)
             self._asked[number] = runs[number].advance()
         self._asked = {number: self._asked[number] for number in runs if self._asked[number]}
-        due = {
-            n
-            for n, run in runs.items()
-            if self._round + _PACE * run.unclaimed >= self._deadlines[n]
-        }
+        ends = {number: self._round + _PACE * run.unclaimed for number, run in runs.items()}
+        due = {number for number, end in ends.items() if end >= self._deadlines[number]}
         while group := self._next_group(len(runs), due):
             self._serve({number: runs[number] for number in group})
         self._round += 1

@@ -16,7 +16,8 @@ def failures_at_the_end(entries: list[Entry]) -> list[int]:
     for row in reversed(range(len(entries))):
         if (outcome := entries[row].outcome) and not outcome.error:
             break
-        rows += [row] * bool(outcome and entries[row].source != GIVEN)
+        if outcome and entries[row].source != GIVEN:
+            rows.append(row)
     return rows[::-1]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief
-from saea_torch.engine.matching import finished_points, finished_rows, matched_rows
+from saea_torch.engine.matching import finished_rows, matched_rows
 from saea_torch.formulation.measured import NOTHING
 from saea_torch.formulation.points import storage_slack
 from saea_torch.formulation.problem import Statement
@@ -184,13 +184,13 @@ def describe(ledger: Ledger, change: Change) -> str:
 
 
 def _classified(ledger: Ledger, reports: list[Report], reserved: Collection[int]) -> list[Change]:
-    finished, claimed = finished_points(ledger), set[int]()
+    claimed: set[int] = set()
     changes: dict[int, Change] = {}
     for k, report in enumerate(reports):
         if report.row is not None:
             changes[k] = _by_id(ledger, report)
         elif origin := report.outcome.notes.get(ORIGIN):  # this sheet may have been told before
-            for row in finished_rows(report.x, ledger, finished):
+            for row in finished_rows(report.x, ledger):
                 entry = ledger.entries[row]
                 is_its = _origin(entry) == origin and _has_told(entry, origin, report.outcome)
                 if is_its and row not in claimed and k not in changes:
@@ -204,7 +204,7 @@ def _classified(ledger: Ledger, reports: list[Report], reserved: Collection[int]
     matches = matched_rows(points, ledger, ledger.out(), is_guessing)
     for (k, report), match in zip(rest.items(), matches, strict=True):
         is_asked_for = match is not None and match not in taken
-        twins = [] if is_asked_for else finished_rows(report.x, ledger, finished)
+        twins = [] if is_asked_for else finished_rows(report.x, ledger)
         same = [row for row in twins if _agree(ledger.entries[row].outcome, report.outcome)]
         if not twins:
             changes[k] = Change(Verdict.NEW, report._replace(row=match if is_asked_for else None))
@@ -245,7 +245,7 @@ def _model_of(report: Report, ledgers: Sequence[Ledger]) -> tuple[bool, bool]:
     to_fine, to_coarse = (distances_to_pending(x[None], ledger)[0] for ledger in ledgers)
     if to_coarse < to_fine:
         return True, False
-    twins = finished_rows(report.x, coarse, finished_points(coarse))
+    twins = finished_rows(report.x, coarse)
     is_same = any(_agree(coarse.entries[row].outcome, report.outcome) for row in twins)
     if twins and to_fine == np.inf and not is_same:
         raise ValueError(

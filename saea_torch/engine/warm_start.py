@@ -105,7 +105,8 @@ def _as_they_stood(
     start = WarmStart([], [])
     for report, standing in zip(reports, standings, strict=True):
         if standing == Standing.OUTAGE:
-            start.designs.extend([report.x] * statement.allows(report.x))
+            if statement.allows(report.x):
+                start.designs.append(report.x)
         else:
             outcome = report.outcome._replace(standing=standing)
             start.results.append(report._replace(outcome=outcome))

@@ -96,7 +96,8 @@ class BoTorchModel(Model):
 
 
 def _learnt_noise(surrogate: Any, x: Tensor) -> Tensor:
-    """Its variance, which broadcasts to the predictions at x. Only a process learns one."""
+    """Its variance, which broadcasts to the predictions at x. Only a Gaussian process
+    learns one."""
     if isinstance(surrogate, MaternProcess):
         variance = surrogate.logs[..., -1:, None].exp() * surrogate.scale
         return surrogate._as_columns(variance) * surrogate.y_scale.square()
@@ -141,6 +142,6 @@ class _Conditioned(BoTorchModel):
         noise = (floor + self._noise).expand_as(covariance[..., 0, :m]).diag_embed()
         lower = torch.linalg.cholesky_ex(covariance[..., :m, :m] + noise).L
         cross = torch.linalg.solve_triangular(lower, covariance[..., :m, m:], upper=False)
-        surprise = (self._y - mean[..., :m]).unsqueeze(-1)
-        shift = cross.mT @ torch.linalg.solve_triangular(lower, surprise, upper=False)
+        residual = (self._y - mean[..., :m]).unsqueeze(-1)
+        shift = cross.mT @ torch.linalg.solve_triangular(lower, residual, upper=False)
         return mean[..., m:] + shift[..., 0], covariance[..., m:, m:] - cross.mT @ cross

@@ -10,7 +10,7 @@ from gest_api import Generator
 from gest_api import vocs as gest
 
 from saea_torch import _checks, _notices
-from saea_torch.engine.matching import finished_points, finished_rows
+from saea_torch.engine.matching import finished_rows
 from saea_torch.engine.optimizer import Optimizer
 from saea_torch.formulation.figures import Limit
 from saea_torch.formulation.points import read_points
@@ -65,7 +65,7 @@ class GestGenerator(Generator):
             run.settings = run.settings._replace(budget=run.ledger.claimed + num_points)
         points = self._optimizer.ask(num_points)
         if num_points is not None and len(points) < num_points:
-            run.ledger.pending.clear()  # so they can be suggested again
+            run.ledger.release(list(run.ledger.pending))  # so they can be suggested again
             raise ValueError(
                 f"There are only {len(points)} new points within the variables' values."
             )
@@ -104,11 +104,11 @@ class GestGenerator(Generator):
         if self._opened is None or table is None:
             return
         ledger = self._optimizer._run.ledger
-        finished, kept = finished_points(ledger), set[int]()
+        kept: set[int] = set()
         for row in table.to_dict("records"):
             x = read_points({name: row[name] for name in self._bounds}, ledger.space, "data")[0]
             y = outcomes_of(self._outputs(row), 1, ledger.goal, "data")[0].y
-            rows = [r for r in finished_rows(x, ledger, finished) if r not in kept]
+            rows = [r for r in finished_rows(x, ledger) if r not in kept]
             kept.update(sorted(rows, key=lambda r: not np.array_equal(ledger.y[r], y, True))[:1])
         told = (r for r, e in enumerate(ledger.entries) if e.outcome and e.source != GIVEN)
         self._optimizer.amend(None, None, ids=[row for row in told if row not in kept])
@@ -139,9 +139,8 @@ class GestGenerator(Generator):
             for n in {*self.vocs.observables, *others}
             if isinstance(row.get(n), numbers.Real)
         }
-        outputs = {name: row[name] for name in names if name in row} | dict(
-            sorted(observed.items())
-        )
+        outputs = {name: row[name] for name in names if name in row}
+        outputs |= sorted(observed.items())
         both = self.vocs.objectives.keys() & self.vocs.constraints.keys() & row.keys()
         return outputs | {_as_a_limit(name, self.vocs): row[name] for name in both}
 

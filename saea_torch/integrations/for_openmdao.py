@@ -137,12 +137,7 @@ class OpenMDAODriver(Driver):
             for meta in self._cons.values()
             for ends in zip(*(_bound(meta, key) for key in keys.values()), strict=True)
         ]
-        rows = [
-            {"equals": r["min"]} if r.get("min", 0) == r.get("max") and "min" in r else r
-            for r in rows
-        ]
-        specs = (Limit(**row) if row else "track" for row in rows)
-        return dict(zip(self._names(self._cons, "constraint"), specs, strict=True))
+        return dict(zip(self._names(self._cons, "constraint"), map(_limit, rows), strict=True))
 
     def _evaluate(self, x: np.ndarray) -> Returned:
         model, found = self._problem().model, Returned()
@@ -168,11 +163,16 @@ class OpenMDAODriver(Driver):
         objectives = self.get_objective_values()
         constraints = self.get_constraint_values(driver_scaling=False)
         names = self._names(self._objs, "objective") + self._names(self._cons, "constraint")
-        parts = [objectives[name] for name in self._objs] + [
-            constraints[name] for name in self._cons
-        ]
+        parts = [objectives[name] for name in self._objs]
+        parts += [constraints[name] for name in self._cons]
         found.update(zip(names, np.hstack(list(map(np.ravel, parts))).tolist(), strict=True))
         return found
+
+
+def _limit(ends: dict[str, Any]) -> Limit | str:
+    if "min" in ends and ends["min"] == ends.get("max"):
+        return Limit(equals=ends["min"])
+    return Limit(**ends) if ends else "track"
 
 
 def _indices(meta: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ from saea_torch import _checks
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.stopping import STOPPED_BY_CALLBACK
 from saea_torch.formulation import repair
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.result import Result
 
 _UNUSED = {
@@ -21,6 +21,7 @@ _UNUSED = {
     "tol": "a tolerance",
 }
 _BUDGETS = ("max_evals", "maxfev", "maxfun", "maxiter")  # an iteration is one evaluation
+_OF_THE_SPACE = {"integrality", "log_scale", "constraints", "named"}
 _STATUS_OF_A_CALLBACK = 99  # as in SciPy
 
 
@@ -59,18 +60,16 @@ def _for_each_variable(bounds: Any, count: int) -> Any:
         raise ValueError("saea_torch needs finite bounds. Write, for example, bounds=[(-5, 5)].")
     if hasattr(bounds, "lb"):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-    if len(bounds := bounds if isinstance(bounds, dict) else list(bounds)) not in (1, count):
+    bounds = bounds if isinstance(bounds, dict) else list(bounds)
+    if len(bounds) not in (1, count):
         raise ValueError(f"bounds has {len(bounds)} pairs, but x0 has {count} variables.")
     return bounds if len(bounds) == count else list(bounds) * count
 
 
 def _allowed(x0: np.ndarray, bounds: Any, options: dict[str, Any]) -> np.ndarray:
-    integrality, log_scale, constraints = map(
-        options.get, ("integrality", "log_scale", "constraints")
-    )
-    space, _, region = state_problem(
-        bounds, integrality, log_scale, constraints, options.get("named", False)
-    )
+    stated = {name: options[name] for name in options.keys() & _OF_THE_SPACE}
+    statement = Formulation(bounds=bounds, **stated).statement()
+    space, region = statement.space, statement.region
     if ((x0 < space.low) | (x0 > space.high)).any():
         warnings.warn("x0 is not within the bounds, and is moved.", OptimizeWarning, stacklevel=4)
     x = space.nearest(np.array([x0], dtype=float))[0]

@@ -114,9 +114,9 @@ def constrained(name: str) -> Problem:
     function, pairs, optimum = FUNCTIONS[name]
     bounds = np.array(pairs, dtype=float)
     count = len(function(bounds[:, 0])) - 1
-    integrality = np.arange(4) < 2 if name == "pressure-vessel" else None
-    bars = (
-        {f"bar {k}": pair for k, pair in enumerate(bounds.tolist(), 1)} if name == "truss" else None
-    )
-    shape: dict[str, Any] = {"n_constraints": count, "integrality": integrality, "variables": bars}
-    return Problem(name, function, bounds, optimum, **shape)
+    facts: dict[str, Any] = {"n_constraints": count}
+    if name == "pressure-vessel":
+        facts["integrality"] = np.arange(4) < 2
+    if name == "truss":
+        facts["variables"] = {f"bar {k}": pair for k, pair in enumerate(bounds.tolist(), 1)}
+    return Problem(name, function, bounds, optimum, **facts)

@@ -39,10 +39,8 @@ def _from_ioh(problem: Any) -> Problem:
 
 def _from_botorch(problem: Any) -> Problem:
     """BoTorch's constraints hold at >= 0, and `negate` turns a problem the other way up."""
-    constraints, objectives = (
-        getattr(problem, "num_constraints", 0),
-        getattr(problem, "num_objectives", 1),
-    )
+    constraints = getattr(problem, "num_constraints", 0)
+    objectives = getattr(problem, "num_objectives", 1)
 
     def function(x: np.ndarray, noise: bool = True) -> np.ndarray:
         points = problem.bounds.new_tensor(x).reshape(-1, problem.dim)
@@ -50,10 +48,8 @@ def _from_botorch(problem: Any) -> Problem:
         parts = [problem(points, noise=noise), *slack]
         return _joined([part.detach().cpu().numpy() for part in parts], x)
 
-    bounds, labelled = (
-        problem.bounds.T.cpu().double().numpy(),
-        getattr(problem, "categorical_inds", ()),
-    )
+    bounds = problem.bounds.T.cpu().double().numpy()
+    labelled = getattr(problem, "categorical_inds", ())
     whole = np.isin(np.arange(problem.dim), [*getattr(problem, "discrete_inds", ()), *labelled])
     variables: list[Variable] = [
         (Integer if w else Real)(*pair) for w, pair in zip(whole, bounds, strict=True)

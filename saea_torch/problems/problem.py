@@ -75,9 +75,8 @@ class Problem:
             y = self.function(x)
             value, g = np.split(y, [self.n_objectives], -1)
             goal = Goal(numbered_outputs([False], self.n_constraints, self.n_equalities))
-            value = value + (-weight if self.maximize else weight) * goal.violations(g).sum(
-                -1, keepdims=True
-            )
+            penalty = weight * goal.violations(g).sum(-1, keepdims=True)
+            value = value - penalty if self.maximize else value + penalty
             return value[..., 0] if self.n_objectives == 1 else value
 
         return replace(self, function=function, n_constraints=0, n_equalities=0)

@@ -13,6 +13,7 @@ from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Outcome, Stan
 
 RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
 _REACH = 3  # ranges beyond the bounds; a point further out says nothing about the box
+_FIRST_ROWS = 64  # of its arrays, which double when they are full
 
 _POSITIONS = threading.Lock()
 
@@ -42,8 +43,11 @@ class Ledger:
         self.overruled: set[int] = set()  # rows whose point was told again with another value
         self.spent = 0  # finished evaluations that count against the budget
         self._next_position = 0
-        self._unit, self._y = np.empty((64, space.dim)), np.empty((64, goal.outputs))
-        self._flags, self._keys = np.empty((64, 2), bool), np.empty(64, np.int64)
+        self._points = np.empty((_FIRST_ROWS, len(space.names)))
+        self._unit = np.empty((_FIRST_ROWS, space.dim))
+        self._y = np.empty((_FIRST_ROWS, goal.outputs))
+        self._flags = np.empty((_FIRST_ROWS, 2), bool)
+        self._keys = np.empty(_FIRST_ROWS, np.int64)
         self._rows: dict[int, int] = {}  # by key
         self._scaled_goal: Goal | None = None
         self._last_located: tuple[bytes, _Location] | None = None
@@ -70,6 +74,11 @@ class Ledger:
         return self.spent + len(self.pending)
 
     @property
+    def points(self) -> np.ndarray:
+        """(rows, D): in the user's units."""
+        return self._points[: len(self.entries)]
+
+    @property
     def unit(self) -> np.ndarray:
         """(rows, dim): in the unit cube, unless the point is not allowed."""
         return self._unit[: len(self.entries)]
@@ -90,7 +99,8 @@ class Ledger:
         return self._flags[: len(self.entries), 1]
 
     def x(self, rows: Iterable[Any]) -> np.ndarray:
-        return np.array([self.entries[row].x for row in rows]).reshape(-1, len(self.space.names))
+        """A copy of some points."""
+        return self.points[np.fromiter(rows, int)]
 
     def residuals(self, rows: Iterable[Any]) -> np.ndarray:
         outcomes: list[Any] = [self.entries[row].outcome for row in rows]
@@ -109,7 +119,7 @@ class Ledger:
         """A point that is not evaluated yet. Unless it is allowed or a sample, it stays so."""
         row = len(self)
         if row == len(self._y):
-            for name in ("_unit", "_y", "_flags", "_keys"):
+            for name in ("_points", "_unit", "_y", "_flags", "_keys"):
                 setattr(self, name, np.concatenate([getattr(self, name)] * 2))
         self._y[row] = np.nan
         self.entries.append(entry)
@@ -229,6 +239,7 @@ class Ledger:
 
     def _place(self, row: int) -> None:
         entry = self.entries[row]
+        self._points[row] = entry.x
         self._unit[row], informative, key = self._located(entry.x)
         standing = self.standing(row)
         forgotten = standing in (Standing.STALE, Standing.WITHDRAWN)

@@ -13,6 +13,7 @@ from saea_torch.study.scoring import with_a_curve
 from saea_torch.study.trials import Trial, run_trials
 
 _BATCH = 8  # seeds
+_BOOKKEEPING = ["best_at", "settings", "own_code", "code"]  # a record's fields, but not the table's
 
 
 @_checks.suggests_options
@@ -54,18 +55,11 @@ def compare(
     """
     pandas = import_extra("pandas", "tables")
     methods = _labelled(methods, lambda method: getattr(method, "__name__", str(method)))
-    built = _labelled(problems, lambda p: p if isinstance(p, str) else as_problem(p).name)
+    problems = _labelled(problems, lambda p: p if isinstance(p, str) else as_problem(p).name)
     seeds = range(_checks.count("seeds", seeds)) if isinstance(seeds, int) else list(seeds)
     trials = [
-        Trial(
-            label,
-            method,
-            name,
-            get(problem) if isinstance(problem, str) else as_problem(problem),
-            max_evals,
-            seed,
-        )
-        for name, problem in built
+        Trial(label, method, name, _built(problem), max_evals, seed)
+        for name, problem in problems
         for label, method in methods
         for seed in seeds
     ]
@@ -83,10 +77,12 @@ def compare(
     options = {"device": device, "workers": workers, "executor": executor, "progress": progress}
     options |= {"score": with_a_curve, "needs": ["curve"]} if curves else {}
     table = pandas.DataFrame(run_trials(trials, path, together=len(seeds) >= _BATCH, **options))
-    return table.drop(
-        columns=["best_at", "settings", "own_code", "code", *["curve"] * (not curves)],
-        errors="ignore",
-    )
+    hidden = _BOOKKEEPING if curves else [*_BOOKKEEPING, "curve"]
+    return table.drop(columns=hidden, errors="ignore")
+
+
+def _built(problem: Any) -> Any:
+    return get(problem) if isinstance(problem, str) else as_problem(problem)
 
 
 def _warn_if_it_never_starts(trial: Trial, algorithm: Algorithm) -> None:

@@ -21,15 +21,15 @@ from saea_torch.storage.study_file import KEY
 from saea_torch.study.instances import code_of, instance_of
 
 Record = dict[str, Any]
-# Any other optimiser: peer(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
-Peer = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
+# Any other optimiser: rival(fun, bounds, max_evals, seed). It is stopped when the budget is spent.
+Rival = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], Any]
 
 _FRESH_DRAWS = 20  # at a noisy run's answer, if its problem has no true function
 
 
 class Trial(NamedTuple):
     label: str
-    method: str | Algorithm | Peer
+    method: str | Algorithm | Rival
     name: str
     problem: Problem
     max_evals: int
@@ -49,9 +49,8 @@ class Trial(NamedTuple):
         """What a stored record must agree on, beyond its labels."""
         if callable(self.method):
             return {"instance": instance_of(self.problem)}
-        settings = identity(
-            *registry.resolve(self.method, getattr(self.problem, "n_objectives", 1))
-        )
+        objectives = getattr(self.problem, "n_objectives", 1)
+        settings = identity(*registry.resolve(self.method, objectives))
         own = {"own_code": code} if (code := code_of(self.method)) else {}
         return {"instance": instance_of(self.problem), "settings": digest(settings)} | own
 
@@ -62,7 +61,7 @@ Score = Callable[[Trial, np.ndarray, Any], Record]
 
 
 class _BudgetSpent(BaseException):
-    """Not an Exception, so that no peer swallows it."""
+    """Not an Exception, so that no rival swallows it."""
 
 
 def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
@@ -78,7 +77,7 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
         start = time.process_time()
         value = problem(x)
         points.append(np.array(x, dtype=float))
-        outputs.append(Outcome.of(read_values(value, 1, goal, trial.name)[0], goal).y)
+        outputs.append(_outputs(value, goal, trial.name))
         in_objective += time.process_time() - start
         return value
 
@@ -97,10 +96,10 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
     record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)
     y, violations = _lower_is_better(outputs, goal)
     if len(y) and (goal.noisy or getattr(problem, "true_function", None)):
-        is_ours = not callable(trial.method)
-        chosen = (
-            np.atleast_2d(answer.x) if is_ours else np.array(points)[_favourites(y, violations)]
-        )
+        if callable(trial.method):
+            chosen = np.array(points)[_favourites(y, violations)]
+        else:
+            chosen = np.atleast_2d(answer.x)
         truths = [_true_outputs(problem, x, goal) for x in chosen if np.isfinite(x).all()]
         y, violations = _lower_is_better(truths, goal)
     if goal.constraints:
@@ -118,17 +117,19 @@ def _lower_is_better(outputs: list[np.ndarray], goal: Goal) -> tuple[np.ndarray,
 def _favourites(y: np.ndarray, violations: np.ndarray) -> np.ndarray:
     """The rows that look best, as a rival sees them."""
     rows = np.flatnonzero((violations == violations.min()) & ~np.isnan(y).any(1))
-    return (
-        rows[metrics.non_dominated(y[rows])] if y.shape[1] > 1 else rows[y[rows, 0].argsort()[:1]]
-    )
+    if y.shape[1] > 1:
+        return rows[metrics.non_dominated(y[rows])]
+    return rows[y[rows, 0].argsort()[:1]]
 
 
 def _true_outputs(problem: Any, x: np.ndarray, goal: Goal) -> np.ndarray:
     exact = getattr(problem, "true_function", None)
     values = [exact(x)] if exact else [problem(x) for _ in range(_FRESH_DRAWS)]
-    return np.mean(
-        [Outcome.of(read_values(v, 1, goal, "The problem")[0], goal).y for v in values], 0
-    )
+    return np.mean([_outputs(value, goal, "The problem") for value in values], 0)
+
+
+def _outputs(value: Any, goal: Goal, whose: str) -> np.ndarray:
+    return Outcome.of(read_values(value, 1, goal, whose)[0], goal).y
 
 
 def can_go_together(trial: Trial) -> bool:

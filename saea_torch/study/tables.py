@@ -78,14 +78,15 @@ def _cells(samples: list[np.ndarray]) -> list[str]:
     """With enough digits to tell different means apart."""
     means = {sample.mean() for sample in samples if len(sample) and np.isfinite(sample).all()}
     digits = next((k for k in range(3, 10) if len({f"{m:.{k}g}" for m in means}) == len(means)), 10)
-    return [
-        _MISSING
-        if len(s) == 0
-        else f"{s.mean():.{digits}g} ± {s.std():.2g}"
-        if np.isfinite(s).all()
-        else "inf"
-        for s in samples
-    ]
+    return [_cell(sample, digits) for sample in samples]
+
+
+def _cell(sample: np.ndarray, digits: int) -> str:
+    if len(sample) == 0:
+        return _MISSING
+    if not np.isfinite(sample).all():
+        return "inf"
+    return f"{sample.mean():.{digits}g} ± {sample.std():.2g}"
 
 
 def _mark(sample: np.ndarray, first: np.ndarray) -> str:

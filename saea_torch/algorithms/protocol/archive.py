@@ -177,9 +177,8 @@ class Archive:
 
     def with_figures(self) -> np.ndarray:
         """The rows that have every output."""
-        return np.flatnonzero(
-            self._ranking.complete & ~(self.penalised if self.residuals else np.False_)
-        )
+        complete = self._ranking.complete
+        return np.flatnonzero(complete & ~self.penalised if self.residuals else complete)
 
     def sites(self, rows: np.ndarray) -> Tensor:
         """Their points, also where those lie outside the cube."""

@@ -45,6 +45,7 @@ class LedgerArchive(Archive):
         self._measured = Smoothed(ledger) if goal.noisy and goal.objectives > 1 else ledger
         self._modelled = ModelledOutputs(ledger) if goal.listed or goal.residuals else None
         self._has_turns = bool(ledger.space.periodic.any())
+        self._signs = goal.signs
         self._moves_seen = 0
 
     def look(self, count: int, pending: Sequence[int], wanted: int) -> None:
@@ -55,7 +56,7 @@ class LedgerArchive(Archive):
         if moved := ledger.moved[self._moves_seen :]:
             self.forget(min(moved))
             self._moves_seen = len(ledger.moved)
-        y = self._measured.y[:count] * goal.signs
+        y = self._measured.y[:count] * self._signs
         y[~ledger.informative[:count]] = np.nan
         if rows:
             y[rows] = np.nan
