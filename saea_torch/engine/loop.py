@@ -4,8 +4,8 @@ A single run is a batch of one. The batches are `Batch` and `TensorBatch`, and t
 `InProcess` and `OnWorkers`.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Protocol
 
 from saea_torch.storage.run_file import RunFileError
@@ -57,39 +57,40 @@ def spend(batch: AnyBatch, evaluator: Evaluator, bar: Any = None) -> None:
     After an error, the evaluations under way are waited for. After Ctrl-C they are not.
     """
     errors: list[BaseException] = []
+    unstored = []
     try:
         while True:
-            try:
+            arrivals: Sequence[Any] = ()
+            with _noted(errors):
                 if not errors:
                     evaluator.start(batch.take)
                 if not evaluator.is_busy:
                     break
                 arrivals, failure = evaluator.collect()
-            except Exception as error:
-                errors.append(error)
-                continue
-            if failure is not None:
-                errors.append(failure)
-            errors += _for_each(batch.store, arrivals)
-            errors += _for_each(batch.review, arrivals)
+                if failure is not None:
+                    errors.append(failure)
+            for arrival in arrivals:
+                unstored.append(arrival)
+                with _noted(errors):
+                    batch.store(arrival)
+                    unstored.pop()
+            for arrival in arrivals:
+                with _noted(errors):
+                    batch.review(arrival)
             if bar is not None:
                 bar.update(sum(arrival.size for arrival in arrivals))
-    except BaseException:
-        for arrival in evaluator.close():
-            with suppress(RunFileError):
+    finally:
+        for arrival in [*unstored, *evaluator.close()]:
+            with suppress(RunFileError):  # only reached while another error is on its way
                 batch.store(arrival)
-        raise
-    evaluator.close()
     if errors:
         raise errors[0]
 
 
-def _for_each(action: Callable[[Any], None], arrivals: Sequence[Any]) -> list[Exception]:
-    """One arrival's error must not cost another its turn."""
-    errors = []
-    for arrival in arrivals:
-        try:
-            action(arrival)
-        except Exception as error:
-            errors.append(error)
-    return errors
+@contextmanager
+def _noted(errors: list[BaseException]) -> Iterator[None]:
+    """An error in the block goes on the list, so that it costs no other result its turn."""
+    try:
+        yield
+    except Exception as error:
+        errors.append(error)

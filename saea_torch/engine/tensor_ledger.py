@@ -33,11 +33,11 @@ class TensorLedger:
         return sum(len(call.numbers) for call in self._calls)
 
     def add(self, call: Call) -> None:
-        """Unless it has just been added."""
+        """The last one may be added again, if it is not sure to be on disk."""
         if not self._calls or self._calls[-1] is not call:
             self._calls.append(call)
-            if self._file is not None:
-                self._file.add(call)
+        if self._file is not None:
+            self._file.put(len(self._calls), call)
 
     def add_unread(self, call: Call, numbers: np.ndarray) -> None:
         """A last call, whose numbers (n, k) are no values. They go to the results, not the file."""

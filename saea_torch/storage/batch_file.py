@@ -50,13 +50,18 @@ class BatchFile:
             held.callback(lock.Lock(Path(f"{self._path}.lock")).release)
             self._database = held.enter_context(closing(connect(self._path, "rwc")))
             self._open(self._database, problem)
+            (last,) = self._database.execute("SELECT max(rowid) FROM calls").fetchone()
+            self._gaps = (last or 0) - len(self.calls)  # if someone has deleted a call
             self.close = held.pop_all().close
 
-    def add(self, call: Call) -> None:
+    def put(self, number: int, call: Call) -> None:
+        """The calls are numbered from 1, so one that is put twice is there once."""
         blob = call.numbers.astype("<f8").tobytes()
         with explained(self._path, "write to"):
-            row = call.source, blob, zlib.crc32(blob)
-            self._database.execute("INSERT INTO calls VALUES (?, ?, ?)", row)
+            self._database.execute(
+                "REPLACE INTO calls (rowid, source, numbers, checksum) VALUES (?, ?, ?, ?)",
+                (self._gaps + number, call.source, blob, zlib.crc32(blob)),
+            )
 
     def _open(self, database: sqlite3.Connection, problem: dict[str, Any]) -> None:
         application, version, tables = (

@@ -8,6 +8,7 @@ import pytest
 
 import saea_torch as st
 from saea_torch.algorithms.protocol import states
+from saea_torch.storage.batch_file import BatchFile
 from saea_torch.storage.run_file import RunFile
 
 BOX = [(-1, 2)] * 2
@@ -64,6 +65,27 @@ def test_a_fault_while_saving_loses_no_result(way, fault, tmp_path, monkeypatch)
 
     results = WAYS[way](fun, checkpoint=tmp_path / "run")
     assert sum(result.nfev for result in results) == 24 == len(fun.values)
+
+
+@pytest.mark.parametrize("is_written", [False, True])
+def test_ctrl_c_while_a_tensor_batch_saves_keeps_that_call_once(is_written, tmp_path, monkeypatch):
+    put, commits = BatchFile.put, itertools.count()
+
+    def interrupted_once(self, number, call):
+        is_hit = next(commits) == 1
+        if is_written or not is_hit:
+            put(self, number, call)
+        if is_hit:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(BatchFile, "put", interrupted_once)
+    fun, method = Bowl(), st.algorithms.DESO(design=6, strategy="screening")
+    options = {"runs": 2, "max_evals": 10, "seed": 0, "checkpoint": tmp_path / "runs"}
+    with pytest.raises(KeyboardInterrupt):
+        st.minimize_many(fun, BOX, method, **options)
+    results = st.minimize_many(fun, BOX, method, **options)
+    assert sorted(np.hstack([result.history.y for result in results])) == sorted(fun.values)
+    assert len(fun.values) == 20
 
 
 def test_a_coarse_part_of_a_batch_is_not_evaluated_after_an_error():

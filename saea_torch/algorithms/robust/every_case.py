@@ -10,9 +10,9 @@ from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.filling import more_design
 from saea_torch.algorithms.robust.task import Task
 from saea_torch.formulation.problem import Statement
-from saea_torch.operators.design import latin_hypercube
 from saea_torch.storage.records import GIVEN
 
 OTHER_CASE = "other case"
@@ -66,11 +66,7 @@ class EveryCase:
         size = self._method.design_size(archive.dim, archive.budget)
         if len(archive) >= size and 2 * archive.finished >= size and archive.usable.sum() >= 2:
             return self._method.start(archive, rng)
-        missing = min(size, archive.budget + archive.free_rows) - len(archive)
-        yield (
-            "design",
-            latin_hypercube(missing if missing > 0 else archive.wanted, archive.dim, rng),
-        )
+        yield "design", more_design(self._method, archive, rng)
         return None
 
     def _served(self, steps: Step[Any]) -> Step[Any]:
