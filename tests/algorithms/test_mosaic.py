@@ -113,8 +113,8 @@ def test_a_front_under_a_narrow_output_window():
 
 def test_a_front_in_pieces():
     problem = st.problems.get("mf3", 8)
-    result = st.minimize(problem, max_evals=300, seed=0)
-    assert st.metrics.hypervolume_ratio(result.fun, problem.front) > 0.93
+    fronts = [st.minimize(problem, max_evals=300, seed=seed).fun for seed in range(5)]
+    assert np.median([st.metrics.hypervolume_ratio(f, problem.front) for f in fronts]) > 0.93
 
 
 def test_labels_steps_and_batches_with_200_variables(capsys):
