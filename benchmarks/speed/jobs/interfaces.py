@@ -29,7 +29,7 @@ def _command(*arguments: str) -> None:
     subprocess.run([sys.executable, "-m", "saea_torch", *arguments], check=True)
 
 
-@job("The commands `check`, `ask -n`, `tell`, `show`", 50)
+@job("Commands `check`, `ask -n`, `tell`, `show`", 50)
 def commands(n: int) -> Work:
     Path("lab.toml").write_text(_LAB)
     Path("done.csv").write_text("id,y\n" + "".join(f"{k},{k % 7}\n" for k in range(n)))
@@ -43,7 +43,7 @@ def commands(n: int) -> Work:
     return work
 
 
-@job("The report of n evaluations", 200)
+@job("Report of n evaluations", 200)
 def report(n: int) -> Work:
     from saea_torch.cli import main
 
@@ -51,7 +51,7 @@ def report(n: int) -> Work:
     return partial(main, ["show", "run.db", "--report", "report.html"])
 
 
-@job("A `Program` that writes a table of n rows", 10_000)
+@job("`Program`, table of n rows", 10_000)
 def program(n: int) -> Work:
     np.savetxt("table.txt", points(n, 8), "%14.6E", header="a b c d e f g h", comments="")
     Path("input.txt").write_text("{{x}}\n")

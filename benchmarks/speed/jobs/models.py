@@ -27,7 +27,7 @@ def _predictions(name: str, n: int) -> Work:
 
 
 for _name in ("RBF", "Kriging", "GaussianProcess", "Ensemble", "SharedProcess"):
-    _title = f"`{_name}` of 1000 points, n predictions"
+    _title = f"`{_name}`, 1000 points, n predictions"
     JOBS[f"predict_{_name.lower()}"] = Job(_title, 10_000, partial(_predictions, _name))
 
 
@@ -46,5 +46,5 @@ def _searches(name: str, n: int) -> Work:
 
 
 for _name in ("RBF", "Kriging", "MaternProcess"):
-    _title = f"The three searches on n of `{_name}`"
+    _title = f"Three searches, n `{_name}` models"
     JOBS[f"search_{_name.lower()}"] = Job(_title, 10, partial(_searches, _name))

@@ -28,7 +28,7 @@ def run_surrogate(n: int) -> Work:
     return partial(finished_run(1000, 20).surrogate(), 1 - points(n, 20))
 
 
-@job("Saving and loading a model of n outputs", 5)
+@job("Saved surrogate, n outputs", 5)
 def saved_surrogate(n: int) -> Work:
     names = [f"y{k}" for k in range(n)]
     outputs = dict.fromkeys(names, "track") | {"y0": "minimize"}
@@ -49,7 +49,7 @@ def hypervolume(n: int) -> Work:
     return partial(st.metrics.hypervolume_ratio, 1.02 * front, front)
 
 
-@job("Loading, printing and plotting n evaluations", 1000)
+@job("Loading and plotting n evaluations", 1000)
 def load(n: int) -> Work:
     finished_run(n, 20, checkpoint="run.db")
 
@@ -61,7 +61,7 @@ def load(n: int) -> Work:
     return work
 
 
-@job("Starting from a sheet of n rows", 2000)
+@job("`x0` sheet of n rows", 2000)
 def sheet(n: int) -> Work:
     table = np.column_stack([x := points(n, 5), landscape(x)])
     np.savetxt("earlier.csv", table, delimiter=",", header="a,b,c,d,e,y", comments="")

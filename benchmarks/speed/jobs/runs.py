@@ -25,12 +25,12 @@ def _run(fun: Any, bounds: Any, budget: int, **options: Any) -> Work:
     return partial(st.minimize, fun, bounds, max_evals=budget, **QUIET | options)
 
 
-@job("The default, 20 variables, n evaluations", 100)
+@job("Default, 20 variables, n evaluations", 100)
 def default(n: int) -> Work:
     return _run(landscape, box(20), n)
 
 
-@job("The default, 100 variables, n evaluations", 100)
+@job("Default, 100 variables, n evaluations", 100)
 def default_wide(n: int) -> Work:
     return _run(landscape, box(100), n)
 
@@ -46,30 +46,30 @@ def constraints(n: int) -> Work:
     return _run(lambda x: (landscape(x), g(x) - 0.1), box(n), 200, n_constraints=10)
 
 
-@job("A cheap sum, 200 evaluations, n variables", 30)
+@job("Cheap sum, 200 evaluations, n variables", 30)
 def linear(n: int) -> Work:
     return _run(landscape, box(n), 200, constraints=LinearConstraint(np.ones(n), 1, 1))
 
 
-@job("A cheap sum, DE, 200 evaluations, n variables", 100)
+@job("Cheap sum, DE, 200 evaluations, n variables", 100)
 def linear_wide(n: int) -> Work:
     total = LinearConstraint(np.ones(n), 1, 1)
     return _run(landscape, box(n), 200, method="de", constraints=total)
 
 
-@job("A cheap ball, 60 evaluations, n variables", 10)
+@job("Cheap ball, 60 evaluations, n variables", 10)
 def nonlinear(n: int) -> Work:
     ball = NonlinearConstraint(lambda x: x @ x, -np.inf, n / 8)
     return _run(landscape, box(n), 60, constraints=ball)
 
 
-@job("A formula, 100 evaluations, n variables", 50)
+@job("Formula, 100 evaluations, n variables", 50)
 def formula(n: int) -> Work:
     y, stated = sensors(n, 50), {"formulas": {"f": "max(abs(y))"}, "outputs": {"f": "minimize"}}
     return _run(lambda x: {"y": y(x)}, box(n), 100, **stated)
 
 
-@job("A fit of n residuals, 50 evaluations", 10_000)
+@job("Fit of n residuals, 50 evaluations", 10_000)
 def fit(n: int) -> Work:
     return _run(sensors(10, n), box(10), 50, n_residuals=n)
 
@@ -92,7 +92,7 @@ def noise(n: int) -> Work:
     return _run(lambda x: landscape(x) + 0.05 * rng.normal(), box(10), n, noisy=True)
 
 
-@job("A coarse model, a budget of n", 15)
+@job("Coarse model, budget n", 15)
 def coarse(n: int) -> Work:
     return _run(landscape, box(10), n, coarse=lambda x: landscape(x + 0.02), coarse_cost=0.1)
 
@@ -126,12 +126,12 @@ def mosaic_batch(n: int) -> Work:
     return work
 
 
-@job("10 objectives with a progress bar, n evaluations", 30)
+@job("10 objectives, progress bar, n evaluations", 30)
 def progress(n: int) -> Work:
     return _run(partial(distances, count=10), box(12), n, n_objectives=10, progress=True)
 
 
-@job("The default, `ask(n)`", 100)
+@job("Default, `ask(n)`", 100)
 def batch(n: int) -> Work:
     optimizer = st.Optimizer(box(20), max_evals=4000, seed=77, device="cpu")
     optimizer.tell(x := optimizer.ask(100), landscape(x))
@@ -145,7 +145,7 @@ def many(n: int) -> Work:
     )
 
 
-@job("A run file, DE, n evaluations", 100)
+@job("Run file, DE, n evaluations", 100)
 def run_file(n: int) -> Work:
     return _run(landscape, box(20), n, method="de", checkpoint="run.db")
 
