@@ -32,6 +32,7 @@ nav:
       - guides/variables.md
       - guides/limits.md
       - guides/formulas.md
+      - guides/robust-design.md
       - guides/fronts.md
       - guides/fits-and-noise.md
       - guides/earlier-work.md

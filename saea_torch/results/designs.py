@@ -10,6 +10,7 @@ import numpy as np
 
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.ledger import Ledger
+from saea_torch.storage.records import SAMPLE
 
 STEP = "robust step"  # the source of a design that is meant to meet every limit, and the yield
 _LATEST_STEPS, _NEAREST = 8, 10  # designs, whose yields are compared
@@ -57,8 +58,13 @@ def ranked(table: np.ndarray, y: np.ndarray, objectives: int = 1) -> np.ndarray:
 
 
 def _designs_in(ledger: Ledger, variation: Variation) -> Designs:
-    is_finished = np.array([entry.outcome is not None for entry in ledger.entries], bool)
-    return Designs.of(variation, ledger.x(range(len(ledger))), ledger.allowed & is_finished)
+    """Of the finished rows. It is asked after each evaluation, so it reads no sample."""
+    is_drawn = [entry.outcome is not None and entry.source != SAMPLE for entry in ledger.entries]
+    rows = np.flatnonzero(ledger.allowed & np.array(is_drawn, bool))
+    table, owners = Designs.of(variation, ledger.x(rows), np.ones(len(rows), bool))
+    of_rows = np.full(len(ledger), -1)
+    of_rows[rows] = owners
+    return Designs(np.append(rows, -1)[table], of_rows)
 
 
 def contenders(ledger: Ledger, variation: Variation) -> np.ndarray:

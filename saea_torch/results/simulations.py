@@ -16,6 +16,7 @@ from saea_torch.formulation.variation import Variation
 from saea_torch.results.designs import Designs
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.modelled import ModelledOutputs
+from saea_torch.storage.records import SAMPLE
 from saea_torch.surrogates.case_models import Kernel, Training
 
 _POINTS = 150, 500  # the fewest and the most of a model
@@ -182,15 +183,16 @@ class SimulationReader:
         y = np.where(is_known[:, None], ledger.y[:count] * ledger.goal.signs, np.nan)
         has_failed = is_known & np.isnan(y).any(1)
         y, owners = self._by_entry(y, np.flatnonzero(is_known & ~has_failed))
+        sources = np.array([entry.source for entry in entries], object)
         return Simulations(
             self._variation,
             self._features,
             ledger.x(range(count)),
             y,
             owners,
-            ledger.allowed[:count].copy(),
+            ledger.allowed[:count] & (sources != SAMPLE),
             has_failed,
-            np.array([entry.source for entry in entries], object),
+            sources,
         )
 
     def _by_entry(self, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

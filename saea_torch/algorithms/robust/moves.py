@@ -17,32 +17,19 @@ _NEIGHBOURS, _DESCENTS = 200, 3  # of a rounded step that are tried on the model
 _LABELS, _LABEL_RADIUS = 6, 0.15  # that are compared; per variable, for the others to adapt
 _LATELY = 8  # simulations for each feature, among which failures count
 _NEARBY = 6  # usual lengths of the scatter, within which they count for good
+_PARTED = 0.7  # the share of the successes that must lie on one side of an edge
 _BAND = 2  # times the guard band of a constraint, since the edge is poorly known
 
 
 class Moves:
-    problem: Subproblem
-    stretch = 1.0  # of every radius
-
-    def __init__(self, task: Task, origin: int, kernel: Kernel) -> None:
-        self._task, self._origin, self._kernel = task, origin, kernel
+    def __init__(
+        self, task: Task, problem: Subproblem, origin: int, kernel: Kernel, stretch: float
+    ) -> None:
+        """Every radius is multiplied by `stretch`."""
+        self._task, self.problem, self._kernel, self._stretch = task, problem, kernel, stretch
         self._features, self._design = task.simulations.features, task.variation.design
-        self._centre, self._x = task.simulations.points[origin], task.simulations.x[origin]
+        self._centre = task.simulations.points[origin]
         self._is_stepped = np.isfinite(self._features.levels)
-
-    def cheap_constraints(self) -> np.ndarray:
-        """(q, f + 1), as planes."""
-        region, own = self._task.region, self._features.of_design
-        if region is None:
-            return np.zeros((0, self._features.count + 1))
-        moves = np.zeros((len(own) + 1, self._features.count))
-        moves[1 + np.arange(len(own)), own] = _DIFFERENCE * np.sign(0.5001 - self._centre[own])
-        unit = self._unit(moves, np.tile(self._x, (len(moves), 1)))
-        values = np.nan_to_num(region.sides(self._design.from_unit(unit, rounded=False)))
-        planes = np.zeros((values.shape[1], self._features.count + 1))
-        planes[:, own], planes[:, -1] = (values[1:] - values[0]).T / moves[1:].sum(1), values[0]
-        sizes = np.linalg.norm(planes[:, :-1], axis=1)
-        return planes[sizes > 0] / sizes[sizes > 0, None]
 
     def solved(self, rows: np.ndarray, radii: np.ndarray) -> Solution:
         x = self._task.simulations.x[rows]
@@ -98,7 +85,7 @@ class Moves:
 
     def _solved(self, starts: np.ndarray, is_free: np.ndarray, radii: np.ndarray) -> Solution:
         """However small the radius is, a stepped variable may move by two steps."""
-        metrics = (np.exp(self._kernel.scales[0]) / (self.stretch * radii[:, None])) ** 2
+        metrics = (np.exp(self._kernel.scales[0]) / (self._stretch * radii[:, None])) ** 2
         metrics = np.minimum(metrics, (self._features.levels / 2) ** 2)
         low = np.where(is_free, np.minimum(-self._centre, starts), starts)
         high = np.where(is_free, np.maximum(1 - self._centre, starts), starts)
@@ -159,6 +146,22 @@ class Moves:
         return self._offsets(self._task.variation.nominal(designs))
 
 
+def cheap_constraints(task: Task, origin: int) -> np.ndarray:
+    """(q, f + 1), as planes."""
+    features, centre = task.simulations.features, task.simulations.points[origin]
+    if task.region is None:
+        return np.zeros((0, features.count + 1))
+    own = features.of_design
+    moves = np.zeros((len(own) + 1, features.count))
+    moves[1 + np.arange(len(own)), own] = np.where(centre[own] > 1 / 2, -_DIFFERENCE, _DIFFERENCE)
+    unit = features.design_points(centre + moves, task.simulations.x[[origin]])
+    values = np.nan_to_num(task.region.sides(task.variation.design.from_unit(unit, rounded=False)))
+    planes = np.zeros((values.shape[1], features.count + 1))
+    planes[:, own], planes[:, -1] = (values[1:] - values[0]).T / moves[1:].sum(1), values[0]
+    sizes = np.linalg.norm(planes[:, :-1], axis=1)
+    return planes[sizes > 0] / sizes[sizes > 0, None]
+
+
 def edge_of_failure(simulations: Simulations, origin: int, scatter: Scatter | None) -> np.ndarray:
     """(1, f + 1): a plane between nearby failures and the successes of their cases, with a
     guard band. It is (0, f + 1) if no plane parts them, as with accidents."""
@@ -168,12 +171,13 @@ def edge_of_failure(simulations: Simulations, origin: int, scatter: Scatter | No
     is_near = np.linalg.norm(simulations.offsets(rows, origin), axis=1) < reach
     is_near[-_LATELY * (count + 4) :] = True
     rows = rows[is_near]
-    rows = rows[
-        np.isin(simulations.cases[rows], simulations.cases[rows][simulations.has_failed[rows]])
-    ]
+    failing_cases = simulations.cases[rows[simulations.has_failed[rows]]]
+    rows = rows[np.isin(simulations.cases[rows], failing_cases)]
     fails, none = simulations.has_failed[rows], np.zeros((0, count + 1))
     if fails.sum() < 2 or fails.all():
         return none
+
+    # Its normal is the slope of a weighted ridge regression of failure on the features.
     offsets = simulations.offsets(rows, origin)
     lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
     weights = 1 / (lengths + np.median(lengths) + 1e-300)  # near points know the edge best
@@ -187,7 +191,7 @@ def edge_of_failure(simulations: Simulations, origin: int, scatter: Scatter | No
     heights = offsets @ normal
     first_failure = np.quantile(heights[fails], 0.1, method="lower")
     below = heights[~fails & (heights < first_failure)]
-    if len(below) < 0.7 * (~fails).sum():
+    if len(below) < _PARTED * (~fails).sum():
         return none
     band = 0 if scatter is None else _BAND * np.quantile(scatter.samples @ normal, scatter.wanted)
     return np.append(normal, band - (below.max() + first_failure) / 2)[None]

@@ -14,7 +14,7 @@ import numpy as np
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.algorithms.robust.every_case import OTHER_CASE
-from saea_torch.algorithms.robust.moves import Moves, edge_of_failure
+from saea_torch.algorithms.robust.moves import Moves, cheap_constraints, edge_of_failure
 from saea_torch.algorithms.robust.subproblem import Scatter, Stakes, Subproblem
 from saea_torch.algorithms.robust.task import Task
 from saea_torch.results import yields
@@ -53,9 +53,9 @@ class Refinement:
     width: float = 1.5  # with so many times the scatter
     between_checks: int = 8  # simulations for each case, between steps that are tried in all
     closing: int = 6  # iterations
-    margins: tuple[float, ...] = (0.5, 2, 4)  # without scatter, in the models' standard deviations:
-    aims: tuple[float, ...] = (0.9, 0.9, 0.45)  # and of the failures that `min_yield` allows:
-    # usually, and at the start and at the end of the close
+    # These two are as usual, at the start of the close, and at its end.
+    margins: tuple[float, ...] = (0.5, 2, 4)  # from each limit, in the models' standard deviations
+    aims: tuple[float, ...] = (0.9, 0.9, 0.45)  # of the failures that `min_yield` allows
     warm_up: int = 8  # fits in each of the first two iterations, while the kernel is untuned
 
     def begun(self, row: int, task: Task, budget: int, rng: Random) -> Step[TrustRegion]:
@@ -64,9 +64,8 @@ class Refinement:
         yield from task.simulate(x, np.arange(task.cases), OTHER_CASE)
         if variation.min_yield is not None:
             count = min(task.cases + len(variation.quantiles), (budget - task.archive.spent) // 4)
-            scores = self.width * rng.numpy.standard_normal(
-                (max(int(count), 0), variation.scattered)
-            )
+            shape = max(int(count), 0), variation.scattered
+            scores = self.width * rng.numpy.standard_normal(shape)
             cases = np.arange(len(scores)) % task.cases
             yield from task.simulate(variation.built(x, scores), cases, SAMPLE)
         kernel = task.simulations.features.first_kernel()
@@ -111,9 +110,10 @@ class _Iteration:
         if not len(rows):
             return (yield from self._way_out(waiting))
         scores = self._scores()
-        problem, moves = self._subproblem(rows[-1], radii, scores)
-        if len(waiting) == len(region.trials) > 0:  # so that it is not the same step again
-            moves.stretch = 2 ** self.draw.uniform(-2, 0.5)
+        problem, kernel, radii = self._subproblem(rows[-1], radii, scores)
+        has_news = len(waiting) < len(region.trials) or not len(waiting)
+        stretch = 1 if has_news else 2 ** self.draw.uniform(-2, 0.5)  # or it is the same step again
+        moves = Moves(task, problem, rows[-1], kernel, stretch)
         solution = moves.solved(rows, radii)
         is_out_of_reach = self.progress > 1 / 2 and problem.is_out_of_reach(solution)
         if is_out_of_reach or task.statement.goal.has_only_limits:
@@ -179,9 +179,8 @@ class _Iteration:
         else:
             unit = design.to_unit(task.variation.design_of(simulations.x[[region.centre]]))
             reach = region.radius / design.dim**0.5
-            x = task.allowed_near(
-                self.draw.uniform((unit - reach).clip(0), (unit + reach).clip(max=1))
-            )
+            low, high = (unit - reach).clip(min=0), (unit + reach).clip(max=1)
+            x = task.allowed_near(self.draw.uniform(low, high))
             region = region._replace(radius=min(1.3 * region.radius, design.dim**0.5))
         rows = yield from task.simulate(x, cases, STEP)
         return region._replace(trials=np.append(waiting, rows[0]))
@@ -212,8 +211,8 @@ class _Iteration:
 
     def _subproblem(
         self, origin: int, radii: np.ndarray, scores: np.ndarray
-    ) -> tuple[Subproblem, Moves]:
-        """It may shorten the radii, since the close must stay where the samples are."""
+    ) -> tuple[Subproblem, Kernel, np.ndarray]:
+        """With its models' kernel, and with radii that keep the close among the samples."""
         task, settings, kernel = self.task, self.settings, self.region.kernel
         simulations, scatter, reach = task.simulations, None, 0.0
         if self.has_bands:
@@ -222,21 +221,18 @@ class _Iteration:
             scatter = Scatter(samples, errors, 1 - self._allowed_failures)
             reach = yields.usual_length(samples, kernel)
             if self.is_closing and self.region.iterations > settings.closing:
-                radii.clip(max=max(reach, 1e-7), out=radii)
+                radii = radii.clip(max=max(reach, 1e-7))
         for _ in range(1 + settings.warm_up * (self.region.iterations < 2)):
             data = simulations.near(origin, kernel, max(radii[-1] / 2, reach))
             models = CaseModels(data, kernel, task.archive.device)
             if self.region.iterations < 2:
                 kernel = models.tuned(models.tensor(np.ones(models.outputs)))
-        moves = Moves(task, origin, models.kernel)
-        planes = np.vstack(
-            [moves.cheap_constraints(), edge_of_failure(simulations, origin, scatter)]
-        )
+        edge = edge_of_failure(simulations, origin, scatter)
+        planes = np.vstack([cheap_constraints(task, origin), edge])
         problem = Subproblem(models, simulations, radii.max() + reach, planes, scatter)
         if not self.has_bands:
             problem.keep_a_margin(self._by_care(settings.margins), not self.is_closing)
-        moves.problem = problem
-        return problem, moves
+        return problem, models.kernel, radii
 
     def _cases_at_stake(self, stakes: Stakes) -> np.ndarray:
         """The costliest first. Those in which designs have lately failed come before all."""

@@ -188,3 +188,9 @@ def test_what_does_not_fit_is_refused_before_an_evaluation(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         solve(calls := Counted(), **options)
     assert not calls
+
+
+def test_the_models_and_the_monte_carlo_run_on_the_device(device):
+    found = solve(scatter=SCATTER, min_yield=0.95, max_evals=30, device=device)
+    assert found.device == str(device)
+    assert found.yield_ == pytest.approx(true_yield(found.params, 0.1), abs=0.01)
