@@ -207,7 +207,8 @@ def _candidates(
     on_the_front, found = archive.x[archive.indices(front.rows)], []
     for chunk in _chunks(starts.rows, archive):
         own = slice(chunk[0], chunk[-1] + 1)
-        rows, is_infeasible_start, rays, origins = (part[own] for part in starts)
+        rows, is_infeasible_start = starts.rows[own], starts.is_infeasible_start[own]
+        rays, origins = starts.rays[own], starts.origins[own]
         searches = LocalSearches.around(rows, rays, origins, front, archive, rng)
         reach = rng.tensor(radii[own])
         mutants = searches.best_mutants(reach, on_the_front, rng)

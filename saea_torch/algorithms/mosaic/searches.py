@@ -3,7 +3,7 @@
 Shapes: b searches, p points of each, d variables, k objectives, m constraints.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -29,7 +29,8 @@ _MUTANTS = 40  # for each search
 _ALONG_THE_FRONT = 8  # of those
 
 
-class LocalSearches(NamedTuple):
+@dataclass(frozen=True)
+class LocalSearches:
     models: LocalModels  # of the scaled objectives, and then the constraints
     encoding: Encoding
     centres: Tensor  # (b, d)
@@ -119,7 +120,7 @@ class LocalSearches(NamedTuple):
 
         labels = None if lattice is None else lattice.choice
         if self.margins.shape[1]:  # at a low penalty it slides along a constraint
-            start = minima(self._replace(penalty=1), start, labels)
+            start = minima(replace(self, penalty=1), start, labels)
         x = minima(self, start, labels)
         if lattice is None:
             return x
