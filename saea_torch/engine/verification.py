@@ -100,7 +100,7 @@ class Check:
                 f"The formula {lost[0]} is a function, which a stored result lacks. Call minimize "
                 "again with the same checkpoint, and verify what that returns."
             )
-        self._fun, self._statement = fun, Statement(variation, goal, None)
+        self._fun, self._statement = fun, _Anywhere(variation, goal, None)
         self._samples = _checks.count("samples", samples, limit=MAX_EVALS // (cases + 1))
 
         nominal = variation.nominal(variation.design.filled(result.x[None]))[0]
@@ -152,6 +152,12 @@ class Samples(Algorithm[Stateless]):
     def step(self, state: Stateless, archive: Archive, rng: Random) -> Step[Stateless]:
         yield Exact(SAMPLE), self.x
         return state
+
+
+class _Anywhere(Statement):
+    def allows(self, x: np.ndarray) -> bool:
+        """So the engine knows of successes, and can tell when the simulator is down."""
+        return True
 
 
 @dataclass(frozen=True)

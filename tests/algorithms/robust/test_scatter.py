@@ -145,6 +145,15 @@ def test_a_sample_that_fails_to_simulate_counts_against_the_yield(result):
     assert 0.3 < check.value < 0.65 and check.failures["the simulation fails", "usual"] > 20
 
 
+def test_a_simulator_that_goes_down_lowers_no_yield():
+    found = solve(scatter={"a": 0.1, "wind": stats.norm()}, max_evals=20)
+    calls = Counted(lambda p: plate(p) if len(calls) < 30 else 1 / 0)
+    options = {"samples": 20, "on_error": "skip", "checkpoint": "check.db"}
+    with pytest.warns(UserWarning), pytest.raises(RuntimeError, match="unfinished"):
+        st.verify_yield(found, calls, **options)
+    assert st.verify_yield(found, Counted(), **options) == st.verify_yield(found, plate, 20)
+
+
 def test_an_array_function_needs_no_names():
     def ring(x):
         return x.sum(), [1 - x[0] * x[1]]
