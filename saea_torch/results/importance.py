@@ -118,7 +118,7 @@ def _worst_case(history: History, name: str) -> str | None:
     own = [{side.name, f"excess over {side}"} for side in constraints_of(goal.listed)]
     own = own or [{constraint} for constraint in goal.names[goal.objectives :]]
     if columns := [k for k, names in enumerate(own) if name in names]:
-        badness = history.g[np.ix_(rows, columns)].max(1)
+        badness = history.g[rows][:, columns].max(1)
     else:
         badness = goal.signs[0] * history.y.reshape(len(history), -1)[rows, 0]
     return history.case[rows[badness.argmax()]]

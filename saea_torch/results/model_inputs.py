@@ -128,7 +128,7 @@ class ModelInputs(NamedTuple):
         """Points (p, D) that state every input."""
         space = self.space
         points = read_points(x, space, "x")
-        for j in np.flatnonzero(space.categorical & (points < 0).any(0))[:1]:
+        for j in np.flatnonzero(space.categorical & (points < 0).any(0)).tolist():
             raise ValueError(f"x has a label that {space.names[j]} lacks: {space.describe(j)}.")
         return points
 
@@ -144,7 +144,7 @@ class ModelInputs(NamedTuple):
             given: The names that the user has set.
         """
         space = self.space
-        for j in np.flatnonzero(space.absent(x).all(0)):
+        for j in np.flatnonzero(space.absent(x).all(0)).tolist():
             if space.names[j] in given:
                 text = f"{space.names[j]} changes nothing here: it is {space.describe(j)}."
                 _notices.warn(text, stacklevel=4)
@@ -166,7 +166,7 @@ class ModelInputs(NamedTuple):
         ):
             found = [
                 f"{space.names[j]} = {x[is_odd[:, j].argmax(), j]:g} is not in {space.describe(j)}"
-                for j in np.flatnonzero(is_odd.any(0))
+                for j in np.flatnonzero(is_odd.any(0)).tolist()
             ]
             if found:
                 more = f", and {len(found) - _NAMED} more" if len(found) > _NAMED else ""
@@ -244,7 +244,7 @@ class ModelInputs(NamedTuple):
         """How many values a variable is given, as in a sweep; 0 for a single one."""
         space = self.space
         if name in space.arrays:
-            is_sweep = np.iterable(value) and len(value) > 0 and is_a_batch(value)
+            is_sweep = is_a_batch(value)
         elif isinstance(value, int | float | str) or name not in space.names:
             is_sweep = False
         elif isinstance(choice := space.variables[space.names.index(name)], Choice):

@@ -29,7 +29,7 @@ from saea_torch.surrogates.warps import Warp
 FEWEST_POINTS = 5
 
 _TUNING_POINTS = 250  # a step costs n³
-_TRIAL_STEPS, _LATER_STEPS = 8, 17  # for every pair of scales, and then for the likeliest
+_TRIAL_STEPS, _LATER_STEPS = 16, 9  # for every pair of scales, and then for the likeliest
 _SPREAD = 2.5  # of the logarithms of the length scales, in the prior
 _APART = 0.01  # of the widest gap: nearer points say nothing about the rest of the box
 _FAR_APART = 0.1  # likewise, for the broad shape
@@ -111,7 +111,7 @@ class _Mean(NamedTuple):
         slopes = term_variances[0].T * (terms.T @ dual)
         return cls(stretch, centres, centres.square().sum(1), dual, slopes)
 
-    def __call__(self, x: Tensor) -> list[Tensor]:
+    def at(self, x: Tensor) -> list[Tensor]:
         return [self.trend(x) + self.matern(self.squares(x))]
 
     def trend(self, x: Tensor) -> Tensor:
@@ -150,7 +150,7 @@ class OutputModel:
         x = self._scaled(z)
         if is_differentiated(x):
             return self.warp.undone(self._means(x[None])[0])
-        return self.warp.undone(predict_in_chunks(self._mean, x, (), len(self._points))[0])
+        return self.warp.undone(predict_in_chunks(self._mean.at, x, (), len(self._points))[0])
 
     def interval(self, z: Tensor, level: float) -> tuple[Tensor, Tensor]:
         """The two ends of where a new evaluation should lie."""
