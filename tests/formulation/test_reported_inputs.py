@@ -105,7 +105,7 @@ class TestOutputs:
         front = 2 - 2 * np.column_stack([np.cos(angles), np.sin(angles)])
         goal = {"n_objectives": 2, "n_constraints": 1, "n_equalities": 1}
         runs = [
-            st.minimize(simulate, [(-2, 2)] * 5, **goal, max_evals=200, seed=s) for s in range(7)
+            st.minimize(simulate, [(-2, 2)] * 5, **goal, max_evals=200, seed=s) for s in range(11)
         ]
         assert all(run.success for run in runs)
         assert np.median([st.metrics.hypervolume_ratio(run.fun, front) for run in runs]) > 0.8
