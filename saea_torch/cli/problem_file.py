@@ -104,7 +104,7 @@ class ProblemFile(NamedTuple):
         check = Check(result, self.function(), samples, seed)
         file = self.options["checkpoint"]
         file = file.with_name(f"{file.stem}-verify-{check.digest[:8]}{file.suffix}")
-        options = {"on_error": "skip"} | self.options | overrides
+        options: dict[str, Any] = {"on_error": "skip"} | self.options | overrides
         options = {name: options[name] for name in options.keys() & names_in(Evaluation)}
         with contextlib.ExitStack() as stack:
             if self.cluster is not None:

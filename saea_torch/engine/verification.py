@@ -128,7 +128,7 @@ class Check:
         budget = len(np.unique(self._x, axis=0))
         own = RunOptions(Samples(self.digest, self._x), budget, 0, "cpu", checkpoint=checkpoint)
         run = run_call(self._fun, Options(stated, own, _UntilAllAreIn(), evaluation))
-        rows = [run.ledger.find(x) for x in self._x]
+        rows: list[Any] = [run.ledger.find(x) for x in self._x]
         is_in = [r is not None and r not in run.ledger.unfinished for r in rows]
         if not all(is_in) or run.stop or any(run.ledger.standing(row) for row in rows):
             raise ProgramError(f"The check is unfinished. {run.stop.message if run.stop else ''}")
@@ -150,7 +150,7 @@ class Samples(Algorithm[Stateless]):
         return Stateless()
 
     def step(self, state: Stateless, archive: Archive, rng: Random) -> Step[Stateless]:
-        yield Exact(SAMPLE), self.x
+        yield Exact(SAMPLE), rng.tensor(self.x)
         return state
 
 

@@ -94,11 +94,12 @@ class History:
     def __reduce__(self) -> tuple[Any, ...]:
         """As versioned data. The keys are in users' pickles, and must never change."""
         variables = zip(self.names, self._variables, strict=True)
-        data = {key: getattr(self, name) for key, name in _PICKLED.items()} | {
+        data: dict[str, Any] = {key: getattr(self, name) for key, name in _PICKLED.items()}
+        data |= {
             "version": codec.PICKLE_VERSION,
             "_variables": [codec.variable_data(*pair, literals=False) for pair in variables],
             "_goal": codec.goal_data(self._goal),
-            "_measured": self._measured and [packed(each) for each in self._measured],
+            "_measured": [packed(each) for each in self._measured] if self._measured else None,
         }
         data |= {"variation": codec.space_data(self.variation, False)} if self.variation else {}
         return _blank, ("History",), data

@@ -11,7 +11,7 @@ import numpy as np
 
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol import states
-from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, Step
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.algorithms.robust.every_case import EveryCase, Progress
 from saea_torch.algorithms.robust.refinement import Refinement, TrustRegion
@@ -138,5 +138,5 @@ def _samples_of_the_best(task: Task, rng: Random) -> Step[bool]:
     tightest = np.unique(simulations.y[rows, simulations.objectives :].argmax(0))
     cases = np.append(rng.numpy.permutation(tightest), rng.numpy.integers(task.cases))
     scores = rng.numpy.standard_normal((len(cases), variation.scattered))
-    yield Exact(SAMPLE), variation.in_cases(variation.built(simulations.x[rows[0]], scores), cases)
+    yield from task.simulate(variation.built(simulations.x[rows[0]], scores), cases, SAMPLE)
     return True

@@ -29,7 +29,7 @@ class Bands(NamedTuple):
     deviations: Tensor  # of a normal distribution with the same upper tail
     tails: Tensor  # (r, ·): the worst samples
     shifts: Tensor  # (r, f): to those, for each standard deviation
-    index: float  # the reliability index: so many deviations of room in each row give the yield
+    reliability: float  # the index: so many deviations of room in each row give the yield
 
     @classmethod
     def of(cls, values: Tensor, samples: Tensor, wanted: float) -> "Bands":

@@ -60,7 +60,7 @@ class Subproblem:
             values = models.means(samples, constraints)
             values.addcmul_(errors, doubt(models, samples)[constraints])
             self._bands = Bands.of(values, samples, scatter.wanted)
-            self._rows.guard(self._bands, self._bands.index)
+            self._rows.guard(self._bands, self._bands.reliability)
 
     def keep_a_margin(self, deviations: float, shrinks_with_the_step: bool) -> None:
         self._margin = deviations, shrinks_with_the_step
@@ -71,7 +71,7 @@ class Subproblem:
         self._rows = StepModels(models, self._rows.rows[first:])
         if bands := self._bands:
             room = float((-bands.medians / bands.deviations).min())
-            self._rows.guard(bands, max(min(room, bands.index), 0))
+            self._rows.guard(bands, max(min(room, bands.reliability), 0))
             self._rows.divide(bands.deviations)
         else:
             slopes = self._rows.linear(torch.zeros_like(models.metric[:1]))[1][0]
@@ -124,7 +124,8 @@ class Subproblem:
         )
         cases, outputs = np.divmod(self._rows.rows.cpu().numpy(), self._models.outputs)
         tails = self._bands.tails.cpu().numpy() if self._bands else np.zeros((0, 0), int)
-        return Stakes(cases, outputs, *(table.cpu().numpy() + 1e-300), tails)
+        on_the_host = table.cpu().numpy() + 1e-300
+        return Stakes._make([cases, outputs, *on_the_host, tails])
 
     def tuned(self, stakes: Stakes) -> Kernel:
         """On the outputs that bind."""

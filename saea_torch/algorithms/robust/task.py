@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from saea_torch.algorithms.protocol.algorithm import Exact, Step
 from saea_torch.algorithms.protocol.archive import Archive
@@ -50,4 +51,5 @@ class Task:
         """The point (W,) or each of the points (n, W), in the cases (n,). Gives their rows."""
         if not len(cases):
             return np.zeros(0, int)
-        return (yield Exact(source), self.variation.in_cases(x, cases)).cpu().numpy()
+        points = torch.from_numpy(self.variation.in_cases(x, cases))
+        return (yield Exact(source), points).cpu().numpy()
