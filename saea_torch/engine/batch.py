@@ -45,11 +45,11 @@ class Batch:
 
     def take(self, demand: Demand) -> list[Order]:
         while runs := {n: each.run for n, each in self._monitors.items() if each.run.unclaimed}:
-            if demand.count and demand.is_exact:
-                orders = _shares(runs, demand.count)
+            if demand.points and demand.is_exact:
+                orders = _shares(runs, demand.points)
             else:
                 ready = self._sharing.ready(runs) if self._sharing else runs
-                orders = [Order(number, *runs[number].take(demand.count)) for number in ready]
+                orders = [Order(number, *runs[number].take(demand.points)) for number in ready]
             if orders := [order for order in orders if order.rows]:
                 return orders
         return []

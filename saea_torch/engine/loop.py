@@ -14,7 +14,7 @@ from saea_torch.storage.run_file import RunFileError
 class Demand(NamedTuple):
     """How many points an evaluator can start on."""
 
-    count: int | None = None  # None for as many as the methods propose
+    points: int | None = None  # None for as many as the methods propose
     is_exact: bool = False  # if so, it gets fewer only when the budgets end
 
 

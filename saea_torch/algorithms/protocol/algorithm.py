@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ State = TypeVar("State")
 
 # `rows = yield "label", points` has the points (n, d) evaluated, and gives their archive rows.
 # `results = yield [job, ...]` has the engine compute those; see `jobs`.
-Step = Generator[tuple[str, Tensor] | list[Job], Any, State]
+Step = Generator[tuple[str, Tensor | np.ndarray] | list[Job], Any, State]
 
 REPEAT = "repeat"  # the label that has a point evaluated again, in a noisy run
 
