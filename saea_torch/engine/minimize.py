@@ -69,6 +69,10 @@ def minimize(
     If the function raises or the user interrupts, the exception carries the run so far as its
     `result`.
 
+    The function is never called outside the bounds, except for samples of `scatter`. It is not
+    called twice on one point, unless it is noisy, may have changed, or seems to be down. No global
+    setting of torch or NumPy is changed.
+
     Args:
         fun: Takes a float64 array (d,) and returns a number. NaN, infinity or None is a failed
             evaluation, which the search moves away from. It may be a `Program`.
@@ -80,9 +84,16 @@ def minimize(
         seed: The same seed, device and thread count give the same run.
         device: Where the surrogates run. "auto" is CUDA where it is likely to be quicker for the
             method and the size, or with `tensors`. `result.device` says which it was.
-        x0: Points to start from, an earlier result, or the path of a sheet or a run file.
+        x0: Points to start from, an earlier result, a DataFrame whose columns are matched by name,
+            or the path of a sheet or a run file. Failed rows are not tried again, and rows that
+            were set aside cannot be the answer. A sheet's header may have a unit, as in `drag (N)`,
+            which must agree with the problem's.
         y0: Their values. With these, the points cost no budget, and may lie where the problem no
-            longer allows. One evaluation checks such a point before it is the answer.
+            longer allows. Models leave out a point that has another fixed value or a removed label,
+            or that lies over three ranges away. Results with other variables or outputs give a
+            warning, and cannot be the answer. The best point is evaluated again before it is the
+            answer: at the start if many were given, and otherwise if it is still the best after 3
+            to 10 evaluations or near the end.
         outputs: `fun` returns a dict, and this says what is wanted of each entry: "minimize",
             "maximize", "track", a `Limit` or a `Fit`. These may change between calls on one run
             file. With only limits, the run ends at the first design that meets them. The arguments
@@ -97,35 +108,55 @@ def minimize(
         min_yield: The least share of what is built that must meet every limit in every case.
         n_objectives: Above 1, `fun` returns that many numbers, and the result is a Pareto set.
         n_constraints: `fun` returns (value, g), with that many numbers in g. A point is feasible
-            when they are all at most 0.
+            when they are all at most 0, so -inf holds and inf is violated. If the value is NaN, g
+            is still used. A vectorized function returns the tuple (values, g).
         n_equalities: How many of those, counted from the end, must be 0 instead.
-        equality_tolerance: How near 0; by default 1e-4.
+        equality_tolerance: How near 0. By default it is 1e-4, but kept between 1e-7 and 1e-3 of the
+            entry's typical size in the first 50 points, not counting huge penalties.
         n_residuals: `fun` returns that many residuals in place of a value, and their sum of squares
-            is minimised.
+            is minimised. With `n_constraints` it returns (residuals, g).
         noisy: The same point can give different values. `result.fun` is then an estimate, and
-            `result.fun_error` its standard error. By default the run finds out: if its values look
-            noisy, it repeats one point.
+            `result.fun_error` its standard error. They come from the final repeats of the best
+            point, and before those from a regression. The estimate must beat `target` by two
+            standard errors. If the first repeats are all equal, the run goes on as if there were no
+            noise, and checks that twice at the end. By default the run finds out: if its values
+            look noisy, it repeats one point. False, or a coarse model, rules out that repeat.
         constraints: Cheap ones, as SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts.
-            `fun` is never called where they are violated.
+            `fun` is never called where they are violated. Each gets an array, in which a stepped
+            variable may lie between its steps; with `named`, it can be indexed by name too.
+            Inequalities hold to 1e-13, and equalities to 1e-10 of their change over the box. A
+            point of yours may miss an equality by what its last decimals explain. An `x0` without a
+            value must meet them, and is asked for if no search finds an allowed point.
         integrality: Which variables are whole numbers: a mask, or a list of names.
         log_scale: Which variables are searched on a log scale, in the same form.
         maximize: True, or one truth value for each objective.
         coarse: A cheaper model, which takes and returns what `fun` does. The run uses it as far as
-            it predicts `fun`. The answer is always an evaluation of `fun`.
-        coarse_cost: What one call of it takes from `max_evals`, between 0 and 1.
+            it predicts `fun`, and goes on without it if it keeps failing. The answer is always an
+            evaluation of `fun`. A resume without `coarse` still counts what it has cost.
+        coarse_cost: What one call of it takes from `max_evals`, between 0 and 1. If a resume
+            changes this, earlier calls count at the new cost, with a warning.
         named: `fun` takes a dict by name, with labels and Python integers.
-        vectorized: `fun` takes a batch (n, d) and returns n results.
+        vectorized: `fun` takes a batch (n, d), or with `named` a list of dicts, and returns n
+            results.
         batch_size: With `vectorized`, every call but the last gets this many points. Larger batches
             fill a GPU, but need more evaluations for the same result.
         tensors: `fun` takes tensors on `device`.
         workers: How many evaluations run at once, in local processes or on `executor`. -1 is one
-            for each core that this process may use.
-        executor: A `concurrent.futures.Executor` or a Dask client.
+            for each core that the CPU affinity, the cgroup's quota and `SLURM_CPUS_PER_TASK` allow.
+            Each local worker keeps its own copy of `fun`, passes on what it prints, and gets an
+            equal share of the cores for BLAS and OpenMP.
+        executor: A `concurrent.futures.Executor` or a Dask client, which is left open. Unless
+            `workers` is given, it gets one point for each thread that it has at the moment. An
+            adaptive Dask cluster gets enough for its maximum, or else for 64 workers. If the client
+            knows only the scheduler's address, give `workers`.
         synchronous: Wait for each whole batch, which makes a parallel run reproducible.
-        timeout: Seconds after which an evaluation has failed.
+        timeout: Seconds after which an evaluation has failed. Without `executor`, calls then run in
+            a local worker, which is killed with every process that it started, and replaced. On an
+            `executor` the call is abandoned, but not killed.
         on_error: When `fun` raises: "raise", or "skip" to record a failure and go on. A long row
             of failures stops the run if the simulator is down, and costs nothing on resuming.
-        retries: How often to call `fun` again when it raises or times out, at no cost in budget.
+        retries: How often to call `fun` again when it raises, times out or dies, at no cost in
+            budget. A returned NaN is not tried again.
         checkpoint: A file that keeps every evaluation. Call again with it to resume or extend.
         on_change: If a `Program` has changed since the checkpoint's evaluations: "stop" and name
             the change, "keep" their values, or "set_aside" those. After an edit of a Python

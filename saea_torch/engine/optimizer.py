@@ -166,6 +166,10 @@ class Optimizer:
         the run is noisy. Otherwise it is a new evaluation, and without noise it takes the old one's
         place. `amend` does that at no cost in budget.
 
+        The rounding may be as coarse as a quarter of the range. An unclear match gives a warning,
+        and `instead_of` settles it. A value far outside its bounds, as from a wrong unit, gives a
+        warning too. A call with a wrong shape is refused whole.
+
         Args:
             instead_of: The points that were asked for, if x was used in their place.
             coarse: Which model they are from, if that is not the one that they were asked for.

@@ -43,9 +43,14 @@ class Limit:
 class Fit:
     """An output is a series of values, which should match `measured` by least squares.
 
+    If the output has the shape of the data, or either is flat, they are paired entry by entry. An
+    output with the same axes in another order is transposed first. Two pandas objects are paired by
+    label, and the output may have labels that the data lack; use `.to_numpy()` to pair them by
+    position. Anything else stops the run at its first evaluation, which is kept.
+
     Args:
-        measured: The data, which may be a matrix, or complex. A NaN in them is left out. If both
-            they and the output are pandas objects, they are paired by their labels.
+        measured: The data, which may be a matrix. Of complex data, both parts are fitted. A NaN in
+            them is left out.
         sigma: Their standard deviation, as a number or an array. Without it, the standard errors
             of the fit are scaled by its residuals.
     """

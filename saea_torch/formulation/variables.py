@@ -41,11 +41,14 @@ class Real(VariableKind):
     """A number from low to high.
 
     Args:
-        step: Only low, low + step, ..., high are allowed.
+        step: Only low, low + step, ..., high are allowed, so it must divide the range. Each value
+            is the number that you would write: 0.3, and not 0.30000000000000004.
         log: Search it on a log scale.
-        periodic: Low and high are the same point, as for an angle.
+        periodic: Low and high are the same point, as for an angle. A search can cross that point.
         when: It exists only for these labels of a `Choice`, as in `{"cooling": ["water", "oil"]}`.
-            Otherwise it is left out of dicts, and is NaN in arrays. Every kind takes this.
+            Otherwise it is left out of dicts, is NaN in arrays, is blank in tables, and adds
+            nothing to a linear constraint. Designs that differ only in it are then one design.
+            Every kind takes this.
         size: It is an array of this many, for which low and high may be arrays too. Tables and
             templates call its entries `height[0]` and so on. Every kind takes this.
         unit: It is only shown. Every kind takes this.
@@ -73,7 +76,11 @@ class Integer(VariableKind):
 
 @dataclass(frozen=True)
 class Values(VariableKind):
-    """One of some numbers, such as the sizes in a catalogue. Near numbers should behave alike."""
+    """One of some numbers, such as the sizes in a catalogue. Near numbers should behave alike.
+
+    They are searched on a log scale if that spaces them more evenly. Uneven ones that include zero
+    or a negative number are searched by their order.
+    """
 
     values: Sequence[float]
 
@@ -83,7 +90,13 @@ class Values(VariableKind):
 
 @dataclass(frozen=True)
 class Choice(VariableKind):
-    """One of some labels that have no order. In an array it is the label's index."""
+    """One of some labels that have no order. In an array it is the label's index.
+
+    A label can be any object, but a run file needs plain data: text, numbers, None, or tuples of
+    them. In a point that you write as a list, a whole number that is a label means that label. A
+    point that the run handed out keeps its meaning, also after `.tolist()`. Any other float that
+    could be a label or an index is refused. A dict by name is never in doubt.
+    """
 
     labels: Sequence[Any]
 

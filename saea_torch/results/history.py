@@ -150,6 +150,10 @@ class History:
         """Write the same table. Text that a spreadsheet would run as a formula gets a leading '.
 
         If the file holds anything but such a table, a copy of that is kept beside it.
+
+        A matrix has the columns `m[0][0]`, `m[0][1]` and so on, and a complex output has `z.real`
+        and `z.imag`. The column `standing` marks rows that cannot be the answer. An array of over
+        15,000 numbers is left out, so only the run file has it.
         """
         if (old := saving.present(path)) and not is_an_export(old):
             saving.keep_a_copy(path, old)
