@@ -71,6 +71,8 @@ def minimize_many(
     lockstep, and shares each call of the function. If that raises or the user interrupts, the
     exception carries the runs so far as its `result`.
 
+    Very many runs go in chunks, which bounds the memory and the open files.
+
     Args:
         fun: `fun(x, run)` gets the points (n, d) of all runs and the number (n,) of each point's
             run, and returns n values. NaN marks a failure. A test problem can stand for it. With
@@ -80,8 +82,10 @@ def minimize_many(
         max_evals: The budget of each.
         seed: The same call gives the same runs. They differ from those that `minimize` makes.
         tensors: `fun` takes tensors on `device`, and may return them there.
-        checkpoint: A file that keeps every evaluation. Call again with it to resume or extend: each
-            run then goes on from its best points. Runs in lockstep add their number to its name.
+        checkpoint: A file that keeps every evaluation. Call again with it, and with `per_run` in
+            the same order, to resume or extend. Runs that are one tensor share that file, and go on
+            from their best points, so they differ from unbroken ones. Other runs have a run file
+            each, with their number added to the name: `fits.0`, `fits.1` and so on.
         per_run: A dict for each run, with its own `outputs`, `formulas`, `x0` or `y0`. Its outputs
             and formulas are added to those of all runs.
         options: Any others of `minimize`. With `workers`, `executor`, `timeout` or `retries`, the

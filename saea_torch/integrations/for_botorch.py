@@ -20,6 +20,10 @@ class BoTorchModel(Model):
     BoTorch maximises, so fit it to the negated values in order to minimise. One that has no
     `predictive`, such as an RBF, is taken as certain. Pathwise sampling and the entropy searches
     read the inside of a GPyTorch model, and do not work.
+
+    It is tested with log expected improvement (analytic, batch and noisy), the upper confidence
+    bound, the knowledge gradient and the integrated variance. Fantasies include the noise that the
+    surrogate has learnt. Kriging interpolates, so it has none.
     """
 
     _has_columns, _outputs = False, 1

@@ -28,6 +28,8 @@ class GestGenerator(Generator):
     It refuses contextual variables, arrays and the objective "EXPLORE". Let the host stop at
     `max_evals`: the last batches may go beyond it, and after them `suggest` raises a ValueError.
 
+    To resume, give it a `checkpoint`, since it cannot be stored in Xopt's YAML files.
+
     Args:
         options: Those of `Optimizer` that the VOCS does not state: method, max_evals, seed, device,
             noisy, constraints, x0 and checkpoint.

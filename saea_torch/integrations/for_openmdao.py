@@ -32,6 +32,9 @@ class OpenMDAODriver(Driver):
     evaluation. The last of the `max_evals` runs leaves the model at the best design, or at the
     middle of a front. `outcome` then holds the `Result`, whose objectives are the scaled ones.
 
+    It takes arrays, units, scaling and integers from the model, and feeds the recorders. Every
+    variable needs both bounds, and MPI is refused.
+
     Args:
         log_scale: The names of design variables to search on a logarithmic scale, which suits
             positive ones whose bounds span decades.

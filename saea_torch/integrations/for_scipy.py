@@ -33,6 +33,9 @@ def scipy_method(
     `options` takes `maxfev`, `maxiter`, `disp` and the arguments of `minimize`. x0 is evaluated
     first, or else the nearest point that the bounds and the constraints allow. The result's
     `status` is 0 after a success, 99 if the callback stopped the run, and 1 otherwise.
+
+    An iteration is one evaluation, and one pair of bounds may serve all the variables. `tol` and
+    derivatives are not used, and give a warning.
     """
     for name, what in _UNUSED.items():
         if options.pop(name, None) not in (None, False):

@@ -43,9 +43,11 @@ def compare(
         problems: Problems or their names, or a dict of label to problem.
         seeds: How many, or which. From eight, a method that `minimize_many` takes makes its runs as
             one batch. They then depend on all the seeds together.
-        path: A file that keeps each finished run, so that the study can be resumed. A run on
-            another instance of a problem, with other settings, or from before an edit of your own
-            code in a method, a rival or a problem, is not taken from it.
+        path: A file that keeps each finished run, so that the study can be resumed. A run is made
+            again if the problem's instance or the method's settings differ, or if you have edited
+            your own code in a method, a rival or a problem, or a function of yours that it calls.
+            Changes to installed packages, data files and the contents of lists and dicts go
+            unnoticed, so use a new label after those.
         workers: How many runs go at once, in local processes or on `executor`. The results are the
             same as in series.
         executor: A `concurrent.futures.Executor` or a Dask client.

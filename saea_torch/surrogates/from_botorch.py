@@ -22,6 +22,9 @@ class FromBoTorch(Surrogate):
     """A BoTorch model for each training set, as one batch. It sees x in the unit cube, and
     standardised y. Sets of unequal size, and models that take no batch, are fitted one by one.
 
+    An ensemble or a fully Bayesian model predicts by its mixture. The `state_dict` holds the
+    training data too, so it loads into a model that has not been fitted.
+
     Args:
         model: A class such as `SingleTaskGP`, or a function of x (..., n, d) and y (..., n, 1).
         steps: Of L-BFGS on the exact marginal likelihood.
