@@ -28,23 +28,22 @@ nav:
   - Start: [start/function.md, start/simulator.md, start/lab.md]
   - Guides:
       - guides/choosing.md
-      - guides/budget.md
       - guides/variables.md
-      - guides/limits.md
+      - guides/constraints.md
       - guides/formulas.md
       - guides/robust-design.md
-      - guides/fronts.md
-      - guides/fits-and-noise.md
+      - guides/calibration-and-noise.md
       - guides/earlier-work.md
-      - guides/ask-and-tell.md
       - guides/coarse.md
       - guides/long-runs.md
       - guides/workers.md
-      - guides/cluster.md
+      - guides/ask-and-tell.md
+      - guides/other-libraries.md
       - guides/understanding.md
+      - guides/surrogates.md
       - guides/many-runs.md
       - guides/gpu.md
-      - guides/other-libraries.md
+      - guides/studies.md
   - Reference:
       - reference/api.md
       - reference/problem-file.md
