@@ -32,7 +32,12 @@ def test_the_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     names, printed = samples.run(page)
-    assert names["result"].success if "result" in names else "nfev" in printed[-1]
+    if page.stem == "surrogates":
+        assert (names["found"].x - 0.3).abs().median() < 0.1
+    elif results := [names["result"]] if "result" in names else names.get("results"):
+        assert all(result.success for result in results)
+    else:
+        assert "nfev" in printed[-1]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
