@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from saea_torch.engine.optimizer import Optimizer
     from saea_torch.engine.verification import verify_yield
     from saea_torch.evaluation.programs.program import Program
-    from saea_torch.formulation.figures import Fit, Limit
+    from saea_torch.formulation.outputs import Fit, Limit
     from saea_torch.formulation.variables import Choice, Integer, Real, Values
     from saea_torch.integrations.for_scipy import scipy_method
     from saea_torch.results.history import History
@@ -69,7 +69,7 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "formulation.variables"),
-    **dict.fromkeys(["Fit", "Limit"], "formulation.figures"),
+    **dict.fromkeys(["Fit", "Limit"], "formulation.outputs"),
     "Program": "evaluation.programs.program",
     "History": "results.history",
     "Importance": "results.importance",

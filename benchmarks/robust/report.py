@@ -20,7 +20,7 @@ from benchmarks.robust import amplifier
 from benchmarks.robust.by_hand import Plain, guard_bands
 from benchmarks.robust.problems import FURTHER, YOUN_AND_CHOI, Job
 from saea_torch.results import yields
-from saea_torch.surrogates.case_models import CaseModels, Kernel, Training
+from saea_torch.surrogates.case_models import CaseKernel, CaseModels, CaseTraining
 
 PAGES = ("evidence/quality.md",)
 RESULTS = Path(__file__).with_name("results.jsonl")
@@ -136,8 +136,10 @@ def _monte_carlo(outputs: int, features: int = 20, points: int = 200) -> list[An
     draw = np.random.default_rng(0)
     offsets = draw.normal(size=(points, features))
     y = np.sin(offsets @ draw.normal(size=(features, outputs)) / features) - 0.8
-    data = Training(offsets, np.zeros(points, int), y, np.ones(outputs), np.zeros((1, 1, 1)), 5.0)
-    models = CaseModels(data, Kernel.usual(features, 1), torch.device("cpu"))
+    data = CaseTraining(
+        offsets, np.zeros(points, int), y, np.ones(outputs), np.zeros((1, 1, 1)), 5.0
+    )
+    models = CaseModels(data, CaseKernel.usual(features, 1), torch.device("cpu"))
     rows, ends = torch.arange(outputs), torch.tensor([outputs - 1])
     before, seconds = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
     for _ in range(3):

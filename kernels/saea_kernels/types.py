@@ -51,7 +51,8 @@ class RadialModels(NamedTuple):
         """The models that belong to some of the searches."""
         if len(self.centres) == 1:
             return self
-        return RadialModels(self.kinds, *(t if t is None else t[rows] for t in self[1:]))
+        taken = (tensor[rows] for tensor in self[1:] if tensor is not None)
+        return RadialModels(self.kinds, *taken)
 
     def centred(self, middle: Tensor, dtype: torch.dtype) -> "RadialModels":
         """One model per box, in `dtype`, with the box's middle (b, d) moved to the origin."""

@@ -24,7 +24,7 @@ from saea_torch.evaluation.cluster import Cluster
 from saea_torch.evaluation.programs.functions import Traced
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.evaluation.programs.sources import VARIES, Source, measured_in
-from saea_torch.formulation.figures import Described, Fit, Limit
+from saea_torch.formulation.outputs import Described, Fit, Limit
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, Integer, Real, Values, Variable
 from saea_torch.storage.text.decoding import decoded

@@ -21,8 +21,8 @@ from saea_torch.evaluation.programs.reading import STDOUT
 from saea_torch.evaluation.programs.simulator import ProgramError, Simulator
 from saea_torch.evaluation.programs.templates import filled
 from saea_torch.formulation import repair
-from saea_torch.formulation.figures import CHEAP_LIMIT, LIMIT, constraints_of
-from saea_torch.formulation.outputs import OutputShapeError
+from saea_torch.formulation.goal import OutputShapeError
+from saea_torch.formulation.outputs import CHEAP_LIMIT, LIMIT, constraints_of
 from saea_torch.formulation.problem import Statement
 from saea_torch.storage.records import UNITS, WARNINGS, Outcome, Returned, outcomes_of
 

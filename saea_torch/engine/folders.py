@@ -12,7 +12,7 @@ from saea_torch.engine.run import Run
 from saea_torch.evaluation.programs import contents
 from saea_torch.evaluation.programs.reading import SEVERAL
 from saea_torch.evaluation.programs.simulator import Simulator
-from saea_torch.formulation.outputs import OutputShapeError
+from saea_torch.formulation.goal import OutputShapeError
 from saea_torch.formulation.variation import Variation
 from saea_torch.results import designs
 from saea_torch.results.answer import best_rows, incumbent

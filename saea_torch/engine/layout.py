@@ -12,8 +12,8 @@ import numpy as np
 
 from saea_torch.evaluation.programs.reading import SEVERAL, TAKEN, Reader
 from saea_torch.evaluation.programs.sources import VARIES, Source
-from saea_torch.formulation.figures import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
 from saea_torch.storage.records import FOLDER, PRINTED, UNITS, UNSETTLED, WARNINGS, Outcome
 from saea_torch.storage.text.numbers import converted
 

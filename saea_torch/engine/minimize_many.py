@@ -25,10 +25,11 @@ from saea_torch.engine.loop import Demand, spend
 from saea_torch.engine.method import identity
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.monitor import progress_bar
-from saea_torch.engine.options import DEFAULTS, MAX_EVALS, Options
+from saea_torch.engine.options import DEFAULTS, MAX_EVALS, Options, names_in
 from saea_torch.engine.per_run import arguments_of_each, refuse_a_start_for_each, refuse_moved_runs
 from saea_torch.engine.shared_call import SharedCall
 from saea_torch.engine.sharing import SharedJobs
+from saea_torch.engine.stopping import Stopping
 from saea_torch.engine.tensor_batch import TensorBatch, TensorCall
 from saea_torch.engine.tensor_ledger import TensorLedger
 from saea_torch.formulation.space import Space
@@ -142,7 +143,8 @@ def minimize_many(
 def _is_the_default(name: str, value: Any) -> bool:
     usual = {"n_objectives": 1, "workers": 1}.get(name, DEFAULTS[name])
     is_nothing = isinstance(value, bool | int | list | tuple) and not value and not usual
-    return name != "target" and (is_nothing or (isinstance(value, int | str) and value == usual))
+    is_usual = is_nothing or (isinstance(value, int | str) and value == usual)
+    return is_usual and name not in names_in(Stopping)  # for a stopping rule, 0 is a value
 
 
 def _refuse_a_batchs_file(checkpoint: Any, obstacle: str) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch.engine.run import Run
-from saea_torch.formulation.figures import TRACK
-from saea_torch.formulation.outputs import OutputShapeError
+from saea_torch.formulation.goal import OutputShapeError
+from saea_torch.formulation.outputs import TRACK
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.storage.records import SUSPECTS, TEXTS, WARNINGS, Outcome

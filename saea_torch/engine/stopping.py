@@ -1,7 +1,9 @@
 """When a run ends before its budget is spent.
 
 A new rule is a field of `Stopping` and a method that `verdict` asks. `minimize` takes the field as
-an argument. Problem files and `minimize_many` then know it too.
+an argument. Problem files and `minimize_many` then know it too. A rule keeps no state, so that it
+holds after a resume: it reads `progress.run.ledger`, where `Entry.position` is the order of
+finishing and given rows cost nothing. It is silent once `run.unclaimed` is 0, as the run is ending.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
 from saea_torch.results.answer import incumbent
 from saea_torch.results.result import Stop, named_points
 

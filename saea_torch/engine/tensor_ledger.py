@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.figures import numbered_outputs
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs import numbered_outputs
 from saea_torch.formulation.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.result import Result

@@ -12,7 +12,7 @@ from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.engine.telling import Report
 from saea_torch.formulation.bounds import numbered
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.points import (
     GAP,
     is_a_batch,

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from saea_torch.formulation.outputs import Goal, OutputShapeError
+from saea_torch.formulation.goal import Goal, OutputShapeError
 from saea_torch.formulation.space import Space
 from saea_torch.storage.records import SUSPECTS, Outcome, Status, outcomes_of
 

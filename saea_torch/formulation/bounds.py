@@ -52,9 +52,11 @@ def with_entries(
 
 def _variable(name: Any, item: Any) -> Variable:
     if isinstance(item, VariableKind):
-        return replace(
-            item.basic(), when=item.when, size=item.size, unit=item.unit, _array=item._array
-        )
+        try:
+            basic = item.basic()
+        except ValueError as error:
+            raise ValueError(f"Variable {name}: {error}") from None
+        return replace(basic, when=item.when, size=item.size, unit=item.unit, _array=item._array)
     try:
         low, high = real_array(item, "").reshape(2).tolist()
     except ValueError:

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variation import SCORES, Deviation, Variation
 

@@ -1,6 +1,6 @@
-"""What is asked, as a function of the variables and the figures, for batches of tensors.
+"""What is asked, as a function of the variables and the outputs, for batches of tensors.
 
-Shapes: r runs, p points of each, d variables, m figures. Every objective and limit is given as
+Shapes: r runs, p points of each, d variables, m outputs. Every objective and limit is given as
 rows, of which the largest counts. So a search can see each entry under a maximum.
 """
 
@@ -13,9 +13,17 @@ import torch
 from torch import Tensor
 
 from saea_torch.formulation.arithmetic import Arithmetic
-from saea_torch.formulation.figures import FIT, LIMIT, MAXIMIZE, MINIMIZE, RULE, Side, sides
 from saea_torch.formulation.formulas import Asked
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs import (
+    CHEAP_LIMIT,
+    FIT,
+    LIMIT,
+    MAXIMIZE,
+    MINIMIZE,
+    Constraint,
+    constraints_of,
+)
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.syntax import Node
 from saea_torch.search.kinks import Kink, call_on_the_host
@@ -56,23 +64,23 @@ class Composite(NamedTuple):
     @property
     def form(self) -> Hashable:
         """Equal for runs of one space whose problems differ at most in the data of their fits."""
-        asked = tuple(figure for figure in self.goal.figures if figure.role != FIT)
+        asked = tuple(output for output in self.goal.listed if output.role != FIT)
         return asked, self.goal.formulas.each, tuple(self.blocks.items()), self.goal.equalities
 
     @property
     def is_a_sum_of_squares(self) -> bool:
         """Whether the objective is a fit, or a formula that says the same."""
-        minimised = [figure.name for figure in self.goal.figures if figure.role == MINIMIZE]
+        minimised = [output.name for output in self.goal.listed if output.role == MINIMIZE]
         for formula in self.goal.formulas.each:
             if [formula.name] == minimised and formula.tree.kind in ("sum", "mean"):
                 (inner,) = formula.tree.parts
                 return inner.kind == "**" and inner.parts[1].detail == 2
         return RESIDUALS in self.blocks
 
-    def terms(self, unit: Tensor, figures: Tensor) -> Terms:
-        """At points of the cube (r, p, d) with their figures (r, p, m)."""
-        goal, value = self.goal, _Tensors(self, unit, figures)
-        senses = [f for f in goal.figures if f.role in (MINIMIZE, MAXIMIZE)]
+    def terms(self, unit: Tensor, outputs: Tensor) -> Terms:
+        """At points of the cube (r, p, d) with their outputs (r, p, m)."""
+        goal, value = self.goal, _Tensors(self, unit, outputs)
+        senses = [f for f in goal.listed if f.role in (MINIMIZE, MAXIMIZE)]
         objectives = [
             value.rows(Node("name", (), f"#{k}" if f"#{k}" in self.blocks else f.name), sign)
             for k, (f, sign) in enumerate(zip(senses, goal.signs, strict=False))
@@ -81,12 +89,14 @@ class Composite(NamedTuple):
             objectives = [value.named(RESIDUALS).square().sum(2, keepdim=True)]
         rows, owners, is_equality = [unit[..., :0]], [-1], [False]
         unnamed: list[Any] = [None] * goal.constraints
-        own = enumerate(sides(goal.figures, LIMIT) or unnamed, goal.objectives)
-        for k, side in [*own, *((-1, side) for side in sides(goal.figures, RULE))]:
+        own = enumerate(constraints_of(goal.listed, LIMIT) or unnamed, goal.objectives)
+        for k, side in [*own, *((-1, side) for side in constraints_of(goal.listed, CHEAP_LIMIT))]:
             if side is None or f"#{k}" in self.blocks:
-                side = Side(f"#{k}", "=" if k >= goal.outputs - goal.equalities else "<=", 0.0)
+                side = Constraint(
+                    f"#{k}", "=" if k >= goal.outputs - goal.equalities else "<=", 0.0
+                )
             elif k < 0 and f"#{side.name}" in self.blocks:
-                continue  # the driver keeps it
+                continue  # the engine keeps it
             rows.append(value.limit(side).expand(*unit.shape[:2], -1))
             owners.append(max(k - goal.objectives, -1))
             is_equality.append(side.relation == "=")
@@ -103,9 +113,9 @@ class Composite(NamedTuple):
 class _Tensors(Arithmetic):
     xp, lead = torch, 2
 
-    def __init__(self, composite: Composite, unit: Tensor, figures: Tensor) -> None:
+    def __init__(self, composite: Composite, unit: Tensor, outputs: Tensor) -> None:
         super().__init__(Asked(self._look_up).__getitem__)
-        self._composite, self._unit, self._figures = composite, unit, figures
+        self._composite, self._unit, self._outputs = composite, unit, outputs
         self._formulas = {formula.name: formula for formula in composite.goal.formulas.each}
         self._x: Tensor | None = None
         self.kinks: list[Kink] = []
@@ -151,7 +161,7 @@ class _Tensors(Arithmetic):
             return inner.abs() if inner.is_complex() else torch.cat([inner, -inner], 2)
         return sign * self.flat(self(node))
 
-    def limit(self, side: Side) -> Tensor:
+    def limit(self, side: Constraint) -> Tensor:
         node, bound = Node("name", (), side.name), np.ravel(side.bound)
         if len(bound) == 1 and side.relation != "=":
             return self.rows(node, side.sign) - side.sign * float(bound[0])
@@ -185,7 +195,7 @@ class _Tensors(Arithmetic):
                 return self._x[..., own]
             return self._x.index_select(2, self._unit.new_tensor(own).long())
         block = self._composite.blocks[name]
-        values = self._figures[..., block.start : block.end]
+        values = self._outputs[..., block.start : block.end]
         values = torch.complex(*values.chunk(2, 2)) if block.is_complex else values
         return values.reshape(*values.shape[:2], *block.shape)
 

@@ -1,276 +1,317 @@
-"""What the objective's outputs mean, and reading them from what it returns."""
+"""Outputs by name: what a user wants of each one."""
 
-import copy
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch._arrays import brief, real_array, violations
-from saea_torch.formulation.figures import (
-    LIMIT,
-    MAXIMIZE,
-    MINIMIZE,
-    TRACK,
-    Constraint,
-    Output,
-    constraints_of,
-    numbered_outputs,
-)
-from saea_torch.formulation.formulas import Formulas
+from saea_torch import _checks
+from saea_torch._arrays import brief, number_array, real_array
+from saea_torch.formulation.axes import Labels, Unmatched, aligned, labelled, labels_of
 
-MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
-EQUALITY_TOLERANCE = 1e-4
-SCALE_POINTS = 50  # the first ones, which show an equality's typical size
-_GAP_BELOW_PENALTIES = 3  # decades
-_SHARES_OF_SCALE = 1e-7, 1e-3  # between which the default tolerance is kept
+Measured = dict[str, np.ndarray]  # by name: numbers, and arrays of any shape
+
+MINIMIZE, MAXIMIZE, TRACK, LIMIT, FIT = "minimize", "maximize", "track", "limit", "fit"
+INPUT = "input"  # of a formula that is needed
+CHEAP_LIMIT = "rule"  # a limit on a formula of the variables alone, which is a cheap constraint
+_SPELLINGS = {"minimise": MINIMIZE, "maximise": MAXIMIZE, "min": MINIMIZE, "max": MAXIMIZE}
 
 
 @dataclass(frozen=True)
-class Goal:
-    """The outputs, and the columns of numbers that follow from them.
+class Limit:
+    """An output must be at least `min` and at most `max`, or else equal to `equals`.
 
-    A point's columns are its objectives and then its constraints, with the equalities last. The
-    objective of a fit is the sum of squares of its residuals.
+    On an array it holds for each entry. Its ends may then be arrays too, which are infinite where
+    there is no limit.
+
+    Args:
+        tolerance: How near to `equals`, in the output's own units. By default it follows the
+            output's size, as `equality_tolerance` does.
     """
 
-    each: tuple[Output, ...] = numbered_outputs()
-    by_name: bool = False  # whether the function returns a dict, and not numbers in order
-    formulas: Formulas = field(default_factory=Formulas)
-    noisy: bool = False
-    may_be_noisy: bool = False  # the user has not said whether it is
-    states_constraints: bool = True  # the call has constraints=, if only an empty list
-    tolerance: Any = EQUALITY_TOLERANCE  # of the equalities; (constraints,) after `scaled_to`
+    _: KW_ONLY
+    min: Any = None
+    max: Any = None
+    equals: Any = None
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An output is a series of values, which should match `measured` by least squares.
+
+    If the output has the shape of the data, or either is flat, they are paired entry by entry. An
+    output with the same axes in another order is transposed first. Two pandas objects are paired by
+    label, and the output may have labels that the data lack; use `.to_numpy()` to pair them by
+    position. Anything else stops the run at its first evaluation, which is kept.
+
+    Args:
+        measured: The data, which may be a matrix. Of complex data, both parts are fitted. A NaN in
+            them is left out.
+        sigma: Their standard deviation, as a number or an array. Without it, the standard errors
+            of the fit are scaled by its residuals.
+    """
+
+    measured: Any
+    sigma: Any = None
+
+
+class Described(NamedTuple):
+    """A spec, with what a problem file says besides."""
+
+    spec: Any
+    size: int | None = None
+    unit: str = ""
+
+
+class Output(NamedTuple):
+    """One output and what is wanted of it. Counts such as `n_constraints` stand for these."""
+
+    name: str
+    role: str
+    min: Any = None  # these three are numbers, or nested tuples of them
+    max: Any = None
+    equals: Any = None
+    tolerance: float | None = None
+    data: tuple[float | None, ...] = ()  # of a fit; None where it is left out
+    sigma: tuple[float, ...] = ()
+    size: int | None = None  # of an array, if it is stated
+    unit: str = ""
+    is_an_input: bool = False  # whether a formula names it
+    data_shape: tuple[int, ...] = ()  # if the data have several axes
+    labels: Labels = ()  # of the data
+    imaginary: tuple[float, ...] = ()  # if they are complex; `data` then has the real parts
 
     @property
-    def listed(self) -> tuple[Output, ...]:
-        """The outputs that the user has listed by name."""
-        return self.each if self.by_name else ()
-
-    figures = listed  # its earlier name, until composite.py, plots/ and results/ use `listed`
-
-    @cached_property
-    def simulated(self) -> tuple[Output, ...]:
-        """The listed outputs that are no formulas."""
-        return tuple(output for output in self.listed if output.name not in self.formulas.names)
-
-    @cached_property
-    def _objectives(self) -> list[Output]:
-        return [output for output in self.each if output.role in (MINIMIZE, MAXIMIZE)]
-
-    @cached_property
-    def _constraints(self) -> list[Constraint]:
-        return constraints_of(self.each)
+    def is_needed(self) -> bool:
+        return self.role not in (TRACK, CHEAP_LIMIT)
 
     @property
-    def objectives(self) -> int:
-        return len(self._objectives) or 1
+    def shape(self) -> tuple[int, ...] | None:
+        """None if any will do."""
+        if self.role in (MINIMIZE, MAXIMIZE, FIT):
+            return self.data_shape or (len(self.data),) * bool(self.data)
+        shapes = [np.shape(end) for end in (self.min, self.max, self.equals)]
+        return max(shapes) or (None if self.size is None else (self.size,))
 
     @property
-    def constraints(self) -> int:
-        return len(self._constraints)
+    def measured(self) -> np.ndarray:
+        """The data of a fit, with NaN where one is left out."""
+        data = np.array(self.data, dtype=float)
+        data = data + 1j * np.array(self.imaginary) if self.imaginary else data
+        return data.reshape(self.data_shape or -1)
 
-    @cached_property
-    def equalities(self) -> int:
-        return sum(constraint.relation == "=" for constraint in self._constraints)
+    def is_lacking_in(self, measured: Measured) -> bool:
+        values = np.asanyarray(measured.get(self.name, np.nan))
+        if self.fault(values) or values.size == 0:
+            return True
+        values = self.residuals(values) if self.data else values
+        return bool((np.isnan(values) if self.role == LIMIT else ~np.isfinite(values)).any())
 
-    @cached_property
-    def residuals(self) -> int:
-        return sum(output.residual_count for output in self.each)
+    def fault(self, values: np.ndarray) -> str:
+        """What is wrong with their form, or ""."""
+        if np.iscomplexobj(values) and self.role not in (INPUT, TRACK) and not self.imaginary:
+            return f"{self.name} is complex. Name a formula of its abs, real or imag instead."
+        if self.data and not np.isnan(values).all():
+            try:
+                aligned(values, self.measured, self.labels)
+            except Unmatched as cause:
+                return f"{self.name} {cause}"
+            return ""
+        size = values.size if self.shape is None else math.prod(self.shape)
+        if values.size != size and not np.isnan(values).all():
+            return f"{self.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
+        if _clash(self.shape or (), values.shape):
+            return f"{self.name} has the shape {values.shape}, and its limit {self.shape}."
+        return ""
 
-    @property
-    def maximised(self) -> tuple[int, ...]:
-        """Which objectives."""
-        return tuple(k for k, output in enumerate(self._objectives) if output.role == MAXIMIZE)
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        """In the stated shape, and in the order of any data. All NaN if they do not fit that."""
+        if (shape := self.shape) is None:
+            return np.asarray(values)
+        with suppress(Unmatched):
+            if self.data:
+                return aligned(values, self.measured, self.labels)
+            if values.size == math.prod(shape) and not _clash(shape, values.shape):
+                return np.asarray(values).reshape(shape)
+        return np.full(shape, np.nan)
 
-    @property
-    def outputs(self) -> int:
-        """How many columns a point has."""
-        return self.objectives + self.constraints
-
-    @property
-    def returns(self) -> int:
-        """How many numbers a function without names returns."""
-        return (self.residuals or self.objectives) + self.constraints
-
-    @property
-    def stated_size(self) -> int:
-        """How many numbers the simulator must give, as far as is known before it runs."""
-        return max(self.residuals, sum(math.prod(output.shape or ()) for output in self.listed))
-
-    @property
-    def asked(self) -> tuple[Any, ...]:
-        """What decides how results are scored, as far as it can be compared."""
-        outputs = [output._replace(unit="") for output in self.listed if output.role != TRACK]
-        return outputs, self.formulas.as_data()
-
-    @property
-    def signs(self) -> np.ndarray:
-        """(outputs,): the factors that make lower better."""
-        signs = np.ones(self.outputs)
-        for k in self.maximised:
-            signs[k] = -1
-        return signs
-
-    @property
-    def names(self) -> list[str]:
-        """Of the columns."""
-        objectives = [output.name for output in self._objectives]
-        constraints = [str(each) if self.by_name else each.name for each in self._constraints]
-        return (objectives or ["misfit" if self.by_name else "y"]) + constraints
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Those of complex data are all the real parts, and then all the imaginary ones."""
+        data, values = self.measured.ravel(), self.arranged(values).ravel()
+        if np.iscomplexobj(values) and not self.imaginary:
+            values = np.full(len(data), np.nan)
+        with np.errstate(invalid="ignore"):
+            gaps = ((values - data) / (np.array(self.sigma) if self.sigma else 1))[~np.isnan(data)]
+        return np.append(gaps.real, gaps.imag) if self.imaginary else gaps
 
     @property
-    def has_only_limits(self) -> bool:
-        return not (self._objectives or self.residuals)
-
-    def name_of_returned(self, k: int) -> str:
-        return f"residual {k}" if k < self.residuals else self.names[k - self.returns]
-
-    def scaled_to(self, y: np.ndarray) -> "Goal":
-        """With each equality's stated tolerance, or else one that suits its size in y."""
-        if not self.equalities:
-            return self
-        first = self.constraints - self.equalities
-        h = y[:, self.objectives + first : self.outputs]
-        tolerance = np.full(self.constraints, EQUALITY_TOLERANCE)
-        equalities = (o for o in self.each if o.role == LIMIT and o.equals is not None)
-        columns = zip(equalities, h[np.isfinite(h).all(1)].T, strict=True)
-        for k, (output, values) in enumerate(columns, first):
-            largest = _SHARES_OF_SCALE[1] * (np.abs(output.equals).max() or np.inf)
-            tolerance[k] = output.tolerance or min(_tolerance_for(values), largest)
-        scaled = copy.copy(self)  # unlike `replace`, this keeps the cached properties
-        object.__setattr__(scaled, "tolerance", tolerance)
-        return scaled
-
-    def violations(self, g: np.ndarray) -> np.ndarray:
-        """By how much each of the constraints (..., m) is violated."""
-        is_equality = np.arange(self.constraints) >= self.constraints - self.equalities
-        return violations(g, is_equality, is_equality * self.tolerance)
-
-    def describe(self) -> str:
-        """All that a run file must agree on."""
-        if self.by_name:
-            return "outputs by name"
-        names = ("objectives", "constraints", "equalities", "residuals")
-        counts = ", ".join(f"n_{name}={getattr(self, name)}" for name in names)
-        return f"{counts}, maximising {list(self.maximised)}"
+    def residual_count(self) -> int:
+        if self.role == FIT and not self.data:  # the function returns the residuals themselves
+            return self.size or 0
+        return (len(self.data) - self.data.count(None)) * (2 if self.imaginary else 1)
 
 
-def _tolerance_for(g: np.ndarray) -> float:
-    """For an equality with these values (n,). A penalty among them says nothing of its size."""
-    sizes = np.abs(g)
-    if (is_top := sizes == sizes.max(initial=0)).sum() > 1:  # the same value at several points
-        g, sizes = g[~is_top], sizes[~is_top]
-    if len(g) < 3:
-        return EQUALITY_TOLERANCE
-    least = _SHARES_OF_SCALE[0] * _typical(sizes[sizes < _least_penalty(g)])
-    return float(np.clip(EQUALITY_TOLERANCE, least, _SHARES_OF_SCALE[1] * _typical(sizes)))
+class Constraint(NamedTuple):
+    """One constraint: sign · (output - bound) is at most 0, or is 0."""
+
+    name: str
+    relation: str  # ">=", "<=" or "="
+    bound: Any  # a number, or nested tuples of them
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.relation == ">=" else 1
+
+    def worst(self, values: Any) -> tuple[int, float]:
+        """The entry that is nearest to missing it, and its g. That is NaN if any is missing."""
+        is_unfit = _clash(np.shape(values), np.shape(self.bound)) or np.iscomplexobj(values)
+        values, bound = np.ravel(values), np.ravel(self.bound)
+        if len(bound) not in (1, len(values)) or len(values) == 0 or is_unfit:
+            return 0, np.nan
+        with np.errstate(invalid="ignore"):
+            g = np.where(np.isinf(bound), -np.inf, self.sign * (values - bound))
+        k = int((np.abs(g) if self.relation == "=" else g).argmax())
+        return k, float(g[k])
+
+    def __str__(self) -> str:
+        if np.ndim(self.bound):
+            return f"{self.name} {self.relation} its mask"
+        return f"{self.name} {self.relation} {self.bound if abs(self.bound) > 1e-300 else 0:g}"
 
 
-def _typical(sizes: np.ndarray) -> float:
-    first = np.sort(sizes[:SCALE_POINTS])
-    return max(first[3 * len(first) // 4], 1e-12)
+def _clash(*shapes: tuple[int, ...]) -> bool:
+    """Whether two matrices differ. A flat array stands for one in the order of its rows."""
+    a, b = (tuple(size for size in shape if size != 1) for shape in shapes)
+    return min(len(a), len(b)) > 1 and a != b
 
 
-def _least_penalty(g: np.ndarray) -> float:
-    """Penalties have one sign, and lie closer to each other than to the values below them."""
-    g = g[np.abs(g).argsort()]
-    decades = np.log10(np.abs(g).clip(min=1e-300))
-    for k in np.flatnonzero(np.diff(decades) >= _GAP_BELOW_PENALTIES) + 1:
-        is_tight = 2 * (decades[-1] - decades[k]) <= decades[k] - decades[k - 1]
-        if is_tight and g[k - 1] != 0 and np.ptp(np.sign(g[k:])) == 0:
-            return abs(g[k])
-    return np.inf
+def constraints_of(outputs: tuple[Output, ...], role: str = LIMIT) -> list[Constraint]:
+    """In the order of the constraints, with the equalities last."""
+    found = [
+        Constraint(output.name, relation, bound)
+        for output in outputs
+        for relation, bound in ((">=", output.min), ("<=", output.max), ("=", output.equals))
+        if bound is not None and output.role == role
+    ]
+    return sorted(found, key=lambda side: side.relation == "=")
 
 
-class OutputShapeError(ValueError):
-    """Numbers that do not fit the goal. `rows` has each point's, if they can be told apart."""
-
-    rows: list[np.ndarray] | None = None
-    outcomes: list[Any] | None = None  # in place of those, if the outputs have names
-
-
-def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
-    """The numbers (count, goal.returns) of `count` points. None, or a lone NaN, is a failure."""
-    if isinstance(value, float) and count == goal.returns == 1:
-        return np.array([[value]])
-    width, value = goal.returns, _in_output_order(value, goal)
-    if goal.constraints:
-        value = _joined(value, count, goal, what)
-    if isinstance(value, list | tuple) and len(value) == count and width > 1:
-        value = [[np.nan] * width if _is_failure(item) else item for item in value]
-    if _is_failure(value) and count == 1:
-        return np.full((1, width), np.nan)
-    y = real_array(value, what)
-    one_line = y.size == count * width and (count == 1 or width == 1) and y.squeeze().ndim <= 1
-    a_field = goal.residuals and y.size == count * width and (count == 1 or len(y) == count)
-    if y.shape == (count, width) or one_line or a_field:
-        return y.reshape(count, width)
-    each = "one number" if width == 1 else f"{width} numbers"
-    points = "" if count == 1 else f" for each of {count} points"
-    first = f"n_residuals={goal.residuals}" if goal.residuals else "n_objectives"
-    hint = f" Do {first} and n_constraints fit?" if y.size > count or width > 1 else ""
-    if width == count == 1 and y.size > 1:
-        hint += f" If they are the residuals of a fit, pass n_residuals={y.size}."
-    wrong = OutputShapeError(
-        f"{what} must be {each}{points}, but has shape {y.shape}: {brief(value)}.{hint}"
-    )
-    if y.size and (count == 1 or y.shape[:1] == (count,)):
-        wrong.rows = list(y.reshape(count, -1))
-    raise wrong
-
-
-def _joined(value: Any, count: int, goal: Goal, what: str) -> Any:
-    """Rows of numbers, from (value, g) for one point, a list of those, or (values, g) for all."""
-    if not isinstance(value, list | tuple):
-        return value
-    if count == 1:
-        if len(value) == 1 and isinstance(value[0], list | tuple):
-            return _joined(value[0], 1, goal, what)
-        if len(value) == 2:  # either part may be missing as a whole
-            parts = zip(value, (goal.returns - goal.constraints, goal.constraints), strict=True)
-            value = [[part] * size if _is_failure(part) else part for part, size in parts]
-        numbers = _flattened(value, what)
-        if len(numbers) == goal.returns:
-            _check_parts([len(_flattened(part, what)) for part in value], value, goal, what)
-        failed = len(numbers) not in (0, goal.returns) and np.isnan(numbers[0])
-        return None if failed else numbers
-    if isinstance(value, tuple) and len(value) == 2:
-        columns = [real_array(part, what) for part in value]
-        if all(column.shape[:1] == (count,) for column in columns):
-            columns = [column.reshape(count, -1) for column in columns]
-            if sum(sizes := [column.shape[1] for column in columns]) == goal.returns:
-                _check_parts(sizes, value, goal, what)
-            return np.column_stack(columns)
-    return [_joined(item, 1, goal, what) for item in value]
-
-
-def _check_parts(sizes: list[int], value: Any, goal: Goal, what: str) -> None:
-    """The count is right. But the constraints must begin where a part does."""
-    first = goal.returns - goal.constraints
-    if len(sizes) > 1 and first not in np.cumsum(sizes):
-        raise OutputShapeError(
-            f"{what} must be (value, constraints) in that order, of sizes "
-            f"{(first, goal.constraints)}, but its parts have sizes {tuple(sizes)}: {brief(value)}."
+def read_outputs(stated: Any) -> tuple[Output, ...]:
+    if not isinstance(stated, Mapping) or not all(isinstance(name, str) for name in stated):
+        raise TypeError(f"outputs must be a dict by name, got {brief(stated)}.")
+    outputs = tuple(_output(name, spec) for name, spec in stated.items())
+    roles = {output.role for output in outputs}
+    if not roles - {TRACK}:
+        raise ValueError("outputs needs one to minimize or maximize, a Limit or a Fit.")
+    if FIT in roles and roles & {MINIMIZE, MAXIMIZE}:
+        raise ValueError(
+            "A Fit is the objective, so no other output can be minimized or maximized."
         )
+    if len({bool(output.sigma) for output in outputs if output.role == FIT}) > 1:
+        raise ValueError(
+            "Give sigma to every Fit or to none, as it weighs them against each other."
+        )
+    return outputs
 
 
-def _in_output_order(table: Any, goal: Goal) -> Any:
-    """A table whose columns have the outputs' names is read by those."""
-    labels = getattr(table, "columns", None)
-    columns = {} if labels is None else {str(label).rstrip("_"): label for label in labels}
-    return table[[columns[name] for name in goal.names]] if {*columns} == {*goal.names} else table
+def numbered_outputs(
+    maximised: Sequence[bool] = (False,),
+    constraints: int = 0,
+    equalities: int = 0,
+    tolerance: float | None = None,
+    residuals: int = 0,
+) -> tuple[Output, ...]:
+    """Those of a function that returns numbers: its objectives or residuals, then constraints."""
+    names = ["y"] if len(maximised) == 1 else [f"y{k}" for k in range(len(maximised))]
+    roles = [MAXIMIZE if is_maximised else MINIMIZE for is_maximised in maximised]
+    first = [Output("residual", FIT, size=residuals)] if residuals else map(Output, names, roles)
+    inequalities = constraints - equalities
+    at_most_zero = [Output(f"g{k}", LIMIT, max=0.0) for k in range(inequalities)]
+    zero = [
+        Output(f"g{k}", LIMIT, equals=0.0, tolerance=tolerance)
+        for k in range(inequalities, constraints)
+    ]
+    return *first, *at_most_zero, *zero
 
 
-def _flattened(value: Any, what: str) -> np.ndarray:
-    if isinstance(value, list | tuple) and len(value):
-        return np.concatenate([_flattened(part, what) for part in value])
-    return real_array(value, what).ravel()
+def as_tuples(value: Any) -> Any:
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
 
-def _is_failure(value: Any) -> bool:
-    if value is None or value is np.ma.masked:
-        return True
-    return isinstance(value, float | np.floating) and not np.isfinite(value)
+def _output(name: str, spec: Any) -> Output:
+    if isinstance(spec, Described):
+        size = None if spec.size is None else _checks.count(f"The size of {name}", spec.size)
+        return _output(name, spec.spec)._replace(size=size, unit=str(spec.unit))
+    if isinstance(spec, Limit):
+        return _limit(name, spec)
+    if isinstance(spec, Fit):
+        return _fit(name, spec)
+    if not isinstance(spec, str):
+        raise TypeError(
+            f"The output {name} must be 'minimize', 'maximize', 'track', a Limit or a Fit; "
+            f"got {brief(spec)}."
+        )
+    spec = _SPELLINGS.get(spec.lower(), spec)
+    return Output(name, _checks.choice(f"goal of {name}", spec, [MINIMIZE, MAXIMIZE, TRACK]))
+
+
+def _limit(name: str, limit: Limit) -> Output:
+    given = {
+        key: real_array(value, f"The {key} of {name}")
+        if np.ndim(value) and key != "tolerance"
+        else np.array(_checks.number(f"The {key} of {name}", value, -math.inf, math.inf))
+        for key, value in vars(limit).items()
+        if value is not None
+    }
+    no_limit = {"min": -math.inf, "max": math.inf}
+    given = {key: end for key, end in given.items() if (end != no_limit.get(key)).any()}
+    if set(given) - {"tolerance"} not in ({"min"}, {"max"}, {"min", "max"}, {"equals"}):
+        raise ValueError(f"The Limit of {name} needs min, max or both, or else equals.")
+    for key, end in given.items():
+        if not (np.isfinite(end) | (end == no_limit.get(key))).all():
+            hint = " For no limit, write an infinity." * bool(end.ndim)
+            raise ValueError(
+                f"The Limit of {name} can never be met: {key} = {brief(end.tolist())}.{hint}"
+            )
+    if len(shapes := {end.shape for end in given.values()} - {()}) > 1:
+        raise ValueError(f"The min and max of {name} have different shapes: {shapes}.")
+    if "tolerance" in given:
+        if "equals" not in given:
+            raise ValueError(f"The tolerance of {name} needs equals.")
+        _checks.positive(f"The tolerance of {name}", float(given["tolerance"]))
+    if np.any(np.greater_equal(given.get("min", -math.inf), given.get("max", math.inf))):
+        raise ValueError(f"The min of {name} must be below its max. For one value, use equals.")
+    return Output(name, LIMIT)._replace(**{key: as_tuples(v.tolist()) for key, v in given.items()})
+
+
+def _fit(name: str, fit: Fit) -> Output:
+    data = number_array(fit.measured, f"The measured values of {name}")
+    is_left_out = np.isnan(data)
+    if is_left_out.all() or np.isinf(data).any():
+        raise ValueError(f"The measured values of {name} must be finite or NaN, and not all NaN.")
+    output = Output(
+        name,
+        FIT,
+        data=tuple(np.where(is_left_out, None, data.real).ravel().tolist()),  # type: ignore[call-overload]
+        data_shape=data.shape if data.squeeze().ndim > 1 else (),
+        labels=labels_of(fit.measured),
+        imaginary=tuple(np.nan_to_num(data.imag).ravel().tolist()) if np.iscomplexobj(data) else (),
+    )
+    if fit.sigma is None:
+        return output
+    sigma = real_array(fit.sigma, f"The sigma of {name}")
+    if output.labels and labels_of(fit.sigma):
+        try:
+            sigma = aligned(labelled(sigma, labels_of(fit.sigma)), data, output.labels)
+        except Unmatched as cause:
+            raise ValueError(f"The sigma of {name} {cause}") from None
+    if sigma.shape not in ((), data.shape):
+        raise ValueError(f"The sigma of {name} has shape {sigma.shape}, and its data {data.shape}.")
+    sigma = np.where(is_left_out, 1, sigma)
+    if not ((sigma > 0) & np.isfinite(sigma)).all():
+        raise ValueError(f"The sigma of {name} must be finite and above 0.")
+    return output._replace(sigma=tuple(sigma.ravel().tolist()))

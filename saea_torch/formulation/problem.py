@@ -11,9 +11,12 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.formulation import outputs as limits
+from saea_torch.formulation import goal as limits
 from saea_torch.formulation.cases import check_goal, with_variation
-from saea_torch.formulation.figures import (
+from saea_torch.formulation.formulas import Formulas
+from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.measured import MAX_NUMBERS
+from saea_torch.formulation.outputs import (
     CHEAP_LIMIT,
     FIT,
     INPUT,
@@ -23,9 +26,6 @@ from saea_torch.formulation.figures import (
     numbered_outputs,
     read_outputs,
 )
-from saea_torch.formulation.formulas import Formulas
-from saea_torch.formulation.measured import MAX_NUMBERS
-from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.region import Region
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variation import Variation, WiderRegion, design_space

@@ -1,6 +1,5 @@
 """The user's variables, and their one map to the unit cube where the algorithms work."""
 
-import importlib
 import itertools
 from collections.abc import Mapping
 from decimal import Decimal
@@ -64,14 +63,6 @@ class Space:
         self.origin = self._scaled(first_edge)
         self.width = self._scaled(last_edge) - self.origin
         self.middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
-
-    # These two go once the saved surrogates in results/ call the codec themselves.
-    def as_data(self) -> dict[str, Any]:
-        return importlib.import_module("saea_torch.storage.codec").space_data(self)
-
-    @staticmethod
-    def from_data(data: dict[str, Any]) -> "Space":
-        return importlib.import_module("saea_torch.storage.codec").space_from(data)
 
     def difference(self, other: "Space") -> str:
         """The first way in which the other space is not this one, or ""."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch.formulation.outputs import Goal, Output
+from saea_torch.formulation.goal import Goal, Output
 from saea_torch.plots import canvas
 from saea_torch.results.model_outputs import units_of
 from saea_torch.results.result import Result

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch.formulation.figures import CHEAP_LIMIT, Constraint, constraints_of
+from saea_torch.formulation.outputs import CHEAP_LIMIT, Constraint, constraints_of
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import value_of
 from saea_torch.plots import canvas

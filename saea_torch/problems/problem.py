@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import real_array
-from saea_torch.formulation.figures import numbered_outputs
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs import numbered_outputs
 from saea_torch.formulation.points import read_points
 from saea_torch.formulation.space import Space
 

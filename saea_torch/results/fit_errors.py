@@ -7,7 +7,7 @@ import torch
 from scipy import linalg
 
 from saea_torch._device import plain_torch
-from saea_torch.formulation.figures import sides
+from saea_torch.formulation.outputs import constraints_of
 from saea_torch.results.history import History
 from saea_torch.surrogates.taylor import fit_gradients
 
@@ -50,7 +50,7 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
         return FitErrors(covariance, too_few if dim else "")
     inverse, is_unknown, rank, is_steady = found
     sse = np.square(residuals[usable][np.linalg.norm(steps, axis=1).argmin()]).sum()
-    if any(figure.sigma for figure in goal.figures):
+    if any(output.sigma for output in goal.listed):
         variance = 1.0  # the residuals are in units of their deviations already
     else:
         variance = sse / (goal.residuals - rank) if goal.residuals > rank else np.inf
@@ -127,7 +127,7 @@ def _equalities(history: History) -> np.ndarray:
     goal = history._goal
     assert goal is not None
     columns = list(history.g[:, goal.constraints - goal.equalities :].T)
-    for k, side in enumerate(side for side in sides(goal.figures) if side.relation == "="):
+    for k, side in enumerate(side for side in constraints_of(goal.listed) if side.relation == "="):
         if (values := (history.outputs or {})[side.name]).dtype != object:
             columns[k] = values.reshape(len(history), -1)
     return np.column_stack([history.g[:, :0], *columns])
@@ -145,7 +145,7 @@ def _tangents(steps: np.ndarray, equalities: np.ndarray) -> np.ndarray:
 def _last_digits(history: History) -> np.ndarray:
     """(n, m): each residual's step, if its simulator printed few digits."""
     assert history._goal is not None and history.residuals is not None
-    if not (fits := [figure for figure in history._goal.figures if figure.data]):
+    if not (fits := [output for output in history._goal.listed if output.data]):
         gaps = np.diff(np.sort(history.residuals, 0), axis=0)
         least = np.where(gaps > 0, gaps, np.inf).min(0, initial=np.inf)
         is_rounded = ((gaps == 0).sum(0) > 2) & np.isfinite(least)  # only then do values recur

@@ -10,8 +10,8 @@ import numpy as np
 
 from saea_torch import _blank
 from saea_torch._imports import import_extra
-from saea_torch.formulation.figures import FIT, LIMIT, Measured, constraints_of
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs import FIT, LIMIT, Measured, constraints_of
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, Variable, value_of
 from saea_torch.formulation.variation import Variation

@@ -15,7 +15,7 @@ from torch import Tensor
 from saea_torch._arrays import printable
 from saea_torch._device import plain_torch
 from saea_torch._imports import import_extra
-from saea_torch.formulation.figures import constraints_of
+from saea_torch.formulation.outputs import constraints_of
 from saea_torch.formulation.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.output_model import OutputModel

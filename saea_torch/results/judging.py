@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _notices
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.measured import misspelt
-from saea_torch.formulation.outputs import Goal
 from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.space import Space
 from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Outcome, Standing
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from saea_torch.formulation.figures import CHEAP_LIMIT, Constraint, constraints_of
+from saea_torch.formulation.outputs import CHEAP_LIMIT, Constraint, constraints_of
 from saea_torch.results.history import History
 
 _BINDS = 0.01  # of the limit's typical margin in the run

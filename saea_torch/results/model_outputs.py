@@ -10,7 +10,7 @@ from torch import Tensor
 
 from saea_torch import _checks, _notices
 from saea_torch.formulation.arithmetic import Arithmetic
-from saea_torch.formulation.figures import CHEAP_LIMIT, INPUT, TRACK
+from saea_torch.formulation.outputs import CHEAP_LIMIT, INPUT, TRACK
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.syntax import parse
 from saea_torch.results.history import History

@@ -9,7 +9,7 @@ import torch
 from saea_torch import _notices
 from saea_torch._device import plain_torch
 from saea_torch.formulation.composite import RESIDUALS, Block, Composite
-from saea_torch.formulation.figures import (
+from saea_torch.formulation.outputs import (
     CHEAP_LIMIT,
     FIT,
     LIMIT,

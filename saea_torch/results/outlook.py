@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.history import History

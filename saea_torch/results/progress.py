@@ -3,7 +3,7 @@
 import numpy as np
 
 from saea_torch._imports import import_dependency
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.variation import Variation
 from saea_torch.metrics import hypervolume
 from saea_torch.results.designs import Designs
@@ -11,11 +11,6 @@ from saea_torch.results.history import History
 
 _VOLUMES = 60  # that are computed along a run
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 420, 170, 70, 34
-
-
-def goal_of(history: History, fun: float | np.ndarray) -> Goal:
-    """`history._goal`, until plots/ read that."""
-    return history._goal
 
 
 def eligible_values(history: History, goal: Goal) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief, printable
 from saea_torch.formulation.bounds import numbered
-from saea_torch.formulation.figures import LIMIT, constraints_of
+from saea_torch.formulation.outputs import LIMIT, constraints_of
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variation import design_space
 from saea_torch.metrics import reference_point

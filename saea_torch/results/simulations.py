@@ -17,7 +17,7 @@ from saea_torch.results.designs import Designs
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.modelled import ModelledOutputs
 from saea_torch.storage.records import SAMPLE
-from saea_torch.surrogates.case_models import Kernel, Training
+from saea_torch.surrogates.case_models import CaseKernel, CaseTraining
 
 _POINTS = 150, 500  # the fewest and the most of a model
 _POINTS_PER_FEATURE, _POINTS_PER_CASE, _BINDING_CASES = 8, 20, 6
@@ -76,8 +76,8 @@ class Features:
         levels = np.where(self._is_a_choice, np.inf, self._variation.levels[self._columns])
         return np.append(levels, np.full(self.count - len(levels), np.inf))
 
-    def first_kernel(self) -> Kernel:
-        kernel = Kernel.usual(self.count, self._variation.gaps.shape[2])
+    def first_kernel(self) -> CaseKernel:
+        kernel = CaseKernel.usual(self.count, self._variation.gaps.shape[2])
         kernel.scales[0, np.flatnonzero(self._variation.is_input[self._columns])] = _INPUT_SCALE
         return kernel
 
@@ -135,7 +135,7 @@ class Simulations:
         built = self.features(self.variation.built(self.x[row], scores))
         return self.features.difference(built, self.points[row])
 
-    def near(self, origin: int, kernel: Kernel, reach: float) -> Training:
+    def near(self, origin: int, kernel: CaseKernel, reach: float) -> CaseTraining:
         """The data for models that must hold as far as `reach` from that row."""
         count, cases = self.features.count, len(self.variation.case_names)
         rows = np.flatnonzero(self.has_values)
@@ -148,7 +148,7 @@ class Simulations:
         is_taken[np.unique(self.cases[rows[order]], return_index=True)[1]] = True  # of each case
         rows = rows[order[is_taken]][::-1]
         is_warped = (self.owners > 0) | (self.objectives == 1)
-        return Training(
+        return CaseTraining(
             self.offsets(rows, origin),
             self.cases[rows],
             _finite(self.y[rows]),

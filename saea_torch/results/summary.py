@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.figures import TRACK, Output
 from saea_torch.formulation.formulas import Formula
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.measured import with_formulas
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.outputs import TRACK, Output
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.agreement import agreement
 from saea_torch.results.answer import incumbent, of_a_design

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch.results.simulations import Simulations
-from saea_torch.surrogates.case_models import CaseModels, Kernel
+from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 
 SAMPLES = 100_000
 PILOT = 2000  # samples, which show the rows that can fail, and where simulations fail
@@ -36,7 +36,7 @@ def normal_scores(count: int, scattered: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((count, scattered + 1))
 
 
-def usual_length(samples: np.ndarray, kernel: Kernel) -> float:
+def usual_length(samples: np.ndarray, kernel: CaseKernel) -> float:
     return float(np.sqrt(np.mean(kernel.lengths(samples[:PILOT]) ** 2)))
 
 

@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     kinks: list[Kink]
 
 
-class Formula(Protocol):
+class RowFormula(Protocol):
     @property
     def adjoint(self) -> Callable[[list[Tensor]], Tensor] | None:
         """If it is linear: from the weights (b, n) of its rows to those of the outputs (b, m)."""
@@ -69,7 +69,7 @@ class Linearised(NamedTuple):
 
 
 def linearised(
-    formula: Formula, step: Tensor, models: Expansion, multipliers: list[Tensor] | None
+    formula: RowFormula, step: Tensor, models: Expansion, multipliers: list[Tensor] | None
 ) -> Linearised:
     """At the step (b, d), with the multipliers (b, n) of each part's rows if there are any yet.
 
@@ -117,7 +117,7 @@ def linearised(
 
 
 def _of_a_linear_formula(
-    formula: Formula,
+    formula: RowFormula,
     step: Tensor,
     models: Expansion,
     directions: Tensor,

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from saea_kernels import quadratic_programme
 from saea_kernels.types import Programmes
-from saea_torch.search.linearising import Formula, Linear, Models, Rows, linearised
+from saea_torch.search.linearising import Linear, Models, RowFormula, Rows, linearised
 from saea_torch.surrogates.likelihood import inverse_root
 
 # In the subproblem the objective and each constraint change by about 1 across the ellipsoid.
@@ -24,7 +24,7 @@ _SPARE_ROWS = 30  # of each kind, beside a few for each variable; only those nea
 _STRIDES = 1, 0.5, 0.2, 0.05, 0  # of the line search
 
 
-class Region(NamedTuple):
+class Ellipsoid(NamedTuple):
     """Steps s with (s - start)ᵀ metric (s - start) <= 1 and low <= s <= high."""
 
     start: Tensor  # (b, d)
@@ -33,7 +33,7 @@ class Region(NamedTuple):
     high: Tensor  # (b, d)
 
 
-class Solution(NamedTuple):
+class SQPSolution(NamedTuple):
     step: Tensor  # (b, d)
     predicted: Tensor  # (b, 1 + k): the objective there, and the worst row of each constraint
     multipliers: (
@@ -58,7 +58,7 @@ class _Group(NamedTuple):
 class _Subproblem:
     """In variables that give the metric a diagonal of ones, and are 0 at the start."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Ellipsoid) -> None:
         start, metric, low, high = region
         is_free = high > low
         self.units = metric.diagonal(dim1=1, dim2=2).rsqrt() * is_free
@@ -107,7 +107,7 @@ class _Subproblem:
         return step.nan_to_num(0, 0, 0), list(multipliers.nan_to_num(0, 0, 0).split(sizes, 1))
 
 
-class _Constraints:
+class _ScaledConstraints:
     """The constraints' rows, each scaled to change by about 1 across the ellipsoid."""
 
     def __init__(self, problem: _Subproblem, rows: Rows, first: Linear) -> None:
@@ -140,7 +140,7 @@ class _Constraints:
         return problem.solve(zero, hessian, [group], zero)[0] * problem.units
 
     def multipliers(self, of_rows: Tensor) -> Tensor:
-        """As in `Solution`, in units of the objective's change."""
+        """As in `SQPSolution`, in units of the objective's change."""
         return torch.stack(
             [self.reduced(of_rows, "sum"), self.reduced(1 / self._scales, "amin")], 1
         )
@@ -158,8 +158,13 @@ class _Constraints:
 
 
 def composite_sqp(
-    formula: Formula, models: Models, region: Region, margin: float, rounds: int, is_exact: bool
-) -> Solution:
+    formula: RowFormula,
+    models: Models,
+    region: Ellipsoid,
+    margin: float,
+    rounds: int,
+    is_exact: bool,
+) -> SQPSolution:
     """The best step of each region. It keeps `margin` standard deviations from each inequality.
 
     If the models are exact at the start, that margin shrinks with the step.
@@ -177,7 +182,7 @@ def composite_sqp(
             first, leader = local, objective.take(top[:, :1])
             size = problem.changes(leader.slopes) + 1e-12 * curvature + 1e-300
             if limited.values.shape[1]:
-                constraints = _Constraints(problem, local.rows, limited)
+                constraints = _ScaledConstraints(problem, local.rows, limited)
 
         groups, gradient = {0: _maximum(objective, top, 1 / size)}, torch.zeros_like(start)
         if constraints:
@@ -213,7 +218,7 @@ def composite_sqp(
         here = trials.take_along_dim(best, 1)[:, 0]
 
     assert multipliers is not None
-    solution = Solution(
+    solution = SQPSolution(
         step=torch.addcmul(start, here, problem.units).clamp(region.low, region.high),
         predicted=values.gather(1, best[:, 0]),
         multipliers=size.new_zeros(len(size), 2, 0),

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation import figures as roles
-from saea_torch.formulation.figures import Output, as_tuples, numbered_outputs
+from saea_torch.formulation import outputs as roles
 from saea_torch.formulation.formulas import Formula, Formulas
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs import Output, as_tuples, numbered_outputs
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import Choice, Integer, Real, Values, Variable
 from saea_torch.formulation.variation import Deviation, Variation

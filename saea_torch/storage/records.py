@@ -1,4 +1,4 @@
-"""The plain records that pass between the objective, the driver and the run file."""
+"""The plain records that pass between the objective, the engine and the run file."""
 
 from collections.abc import Iterable, Mapping
 from enum import Enum, StrEnum, auto
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation.figures import Measured
+from saea_torch.formulation.goal import Goal, OutputShapeError, read_values
 from saea_torch.formulation.measured import (
     MAX_NUMBERS,
     NOTHING,
@@ -18,7 +18,7 @@ from saea_torch.formulation.measured import (
     returned_numbers,
     with_formulas,
 )
-from saea_torch.formulation.outputs import Goal, OutputShapeError, read_values
+from saea_torch.formulation.outputs import Measured
 from saea_torch.formulation.space import Space
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget

@@ -13,7 +13,7 @@ from saea_torch.engine.method import identity
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.minimize_many import minimize_many, obstacle, stated_by
 from saea_torch.evaluation.programs.inputs import digest
-from saea_torch.formulation.outputs import Goal, read_values
+from saea_torch.formulation.goal import Goal, read_values
 from saea_torch.formulation.problem import state_problem
 from saea_torch.problems import Problem
 from saea_torch.storage.records import Outcome

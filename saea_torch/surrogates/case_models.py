@@ -31,7 +31,7 @@ _LOG_STEPS, _SCALE_STEPS = (0.05, 0.4, 1.5), (0.02, 0.1, 0.3)  # see `rprop`
 _COPIES = 24  # of a covariance, which its arithmetic holds or passes over
 
 
-class Kernel(NamedTuple):
+class CaseKernel(NamedTuple):
     """The log hyperparameters, each above Rprop's last step on it. They are arrays on the host."""
 
     logs: np.ndarray  # (2, 7), as in `LocalProcess`
@@ -39,7 +39,7 @@ class Kernel(NamedTuple):
     thetas: np.ndarray  # (2, s)
 
     @classmethod
-    def usual(cls, features: int, settings: int) -> "Kernel":
+    def usual(cls, features: int, settings: int) -> "CaseKernel":
         means = np.array(PRIOR_MEAN), np.zeros(features), np.full(settings, _LOG_THETA)
         return cls(*(np.stack([mean, 0 * mean]) for mean in means))
 
@@ -48,7 +48,7 @@ class Kernel(NamedTuple):
         return np.linalg.norm(offsets * np.exp(self.scales[0]), axis=-1)
 
 
-class Training(NamedTuple):
+class CaseTraining(NamedTuple):
     offsets: Any  # (n, f): from the design, from far to near
     cases: Any  # (n,)
     y: Any  # (n, m)
@@ -58,7 +58,7 @@ class Training(NamedTuple):
 
 
 class CaseModels:
-    def __init__(self, data: Training, kernel: Kernel, device: torch.device) -> None:
+    def __init__(self, data: CaseTraining, kernel: CaseKernel, device: torch.device) -> None:
         self.kernel, self.device = kernel, device
         offsets, y, self._gaps = map(self.tensor, (data.offsets, data.y, data.gaps))
         self._cases, self.outputs = self.indices(data.cases), y.shape[1]
@@ -135,7 +135,7 @@ class CaseModels:
         process.root = (self._root * self._related[:, case])[None]
         return process.gradient_covariance(offset.view(1, 1, -1), 1e3 + offset.view(1, 1, -1))[0]
 
-    def tuned(self, shares: Tensor) -> Kernel:
+    def tuned(self, shares: Tensor) -> CaseKernel:
         """After a step on the restricted likelihood of the outputs, with these shares (m,)."""
         shares = shares / shares.sum()
         process = copy.copy(self.process)
@@ -159,7 +159,7 @@ class CaseModels:
         scales[0] -= scales[0].mean()
         thetas = _stepped(thetas, by_thetas, _LOG_THETA, _PRIOR_VARIANCES[0], _LOG_STEPS)
         thetas[0] = thetas[0].clip(*_LOG_THETA_BOUNDS)
-        return Kernel(logs, scales, thetas)
+        return CaseKernel(logs, scales, thetas)
 
     def _warped(self, y: Tensor, near: int, is_warped: Tensor) -> Tensor:
         """(n, m), each output by its likeliest warp."""

@@ -187,7 +187,7 @@ def interpolate(
     else:
         chosen, order = _commonest_first(*_arrays(rows))
         used = np.ones(chosen.shape)
-    models, count = chosen.shape
+    models, count = len(chosen), len(chosen[0])
     counts = used.sum(1)
     if not (counts.all() and np.isfinite(points).all() and np.isfinite(values).all()):
         raise ValueError("Each model needs at least one point, and finite x and y.")

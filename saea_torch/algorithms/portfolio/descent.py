@@ -29,7 +29,7 @@ NAME = "trust region"
 CONVERGED = 1e-8  # a radius
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """A step that is not yet reviewed."""
 
     row: int = -1
@@ -46,7 +46,7 @@ class Descent(NamedTuple):
     first_radius: float = 0.0
     is_cold: bool = False  # whether it began at no design that was known to be good
     since: int = 0  # the first row that its models may use
-    trial: Trial = Trial()
+    trial: TrialStep = TrialStep()
     unseen: np.ndarray = np.zeros(0, int)  # its rows that are not yet compared with the centre
     path: np.ndarray = np.zeros(0, int)  # the centre of each iteration
     infeasible_for: int = 0  # iterations
@@ -116,7 +116,7 @@ class TrustRegion:
             outputs = np.stack([archive.raw[base], found.predicted[0]])
             before, after = merit(outputs, penalties, archive)
             length = float(local.lengths(found.steps[0]))
-            descent = descent._replace(trial=Trial(row, base, float(before - after), length))
+            descent = descent._replace(trial=TrialStep(row, base, float(before - after), length))
         descent = self._reviewed(descent, task)
 
         # The centre may be slightly infeasible, but the answer may not.
@@ -169,7 +169,7 @@ class TrustRegion:
         self, descent: Descent, radius: float, task: Task, only_tunes: bool = False
     ) -> Generator[Any, Any, tuple[Descent, Neighbourhood, Found]]:
         """A cheap constraint is left out until a step breaks it, so an idle one changes nothing."""
-        archive, dim, rules = task.archive, task.dim, task.archive.rules
+        archive, dim, cheap = task.archive, task.dim, task.archive.cheap_constraints
         centre, kernels = task.x[descent.centre], [descent.kernel]
         if archive.has_wide_ranges and len(descent.path) % self.scale_checks == 2:
             kernels.append(descent.kernel.on_the_other_scale(centre, archive.ratios.cpu().numpy()))
@@ -195,7 +195,7 @@ class TrustRegion:
         chosen = int(results[-1].cv_error < results[0].cv_error - self.better_scale)
         local, found = each[chosen], results[chosen]
         is_left_out = not descent.keeps_cheap_constraints
-        if rules and is_left_out and (rules.excess(local.points(found.steps)) > 0).any():
+        if cheap and is_left_out and (cheap.excess(local.points(found.steps)) > 0).any():
             descent = descent._replace(keeps_cheap_constraints=True)
             return (yield from self._solved(descent, radius, task, only_tunes))
         return descent._replace(kernel=local.learnt(found)), local, found
@@ -235,7 +235,7 @@ class TrustRegion:
         rows = np.append(descent.centre, rows[archive.usable[rows] & (rows >= descent.since)])
         centre = int(rows[merit(archive.raw[rows], descent.penalties, archive).argmin()])
         if trial.row >= 0 and trial.row not in archive.pending:
-            radius, trial = self._next_radius(descent, task), Trial()
+            radius, trial = self._next_radius(descent, task), TrialStep()
         unseen = descent.unseen[is_out]
         return descent._replace(centre=centre, radius=radius, trial=trial, unseen=unseen)
 

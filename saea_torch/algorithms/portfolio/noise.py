@@ -12,18 +12,18 @@ _MEMORY = 4  # pairs; the noise may shrink with the value
 _FAINT = 15  # times the noise, by which the latest values must differ for it to be harmless
 
 
-class Repeats(NamedTuple):
+class RepeatedPairs(NamedTuple):
     pairs: np.ndarray = np.zeros((0, 2), int)  # rows with the same point
 
     def is_due(self, task: Task) -> bool:
         return len(self.pairs) == 0 or len(task.archive) >= self.pairs[-1, 1] + _EVERY
 
-    def with_more(self, task: Task) -> Step["Repeats"]:
+    def with_more(self, task: Task) -> Step["RepeatedPairs"]:
         """Of the latest points. The best ones would be lucky, and overstate the noise."""
         archive = task.archive
         rows = np.flatnonzero(archive.usable)[-(1 if len(self.pairs) else _MEMORY - 1) :]
         again = (yield REPEAT, archive.x[archive.indices(rows)]).cpu().numpy()
-        return Repeats(np.vstack([self.pairs, np.column_stack([rows, again])]))
+        return RepeatedPairs(np.vstack([self.pairs, np.column_stack([rows, again])]))
 
     def level(self, task: Task) -> float:
         """The objective's standard deviation now. It is constant, or in proportion to the value."""

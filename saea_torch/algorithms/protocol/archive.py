@@ -10,10 +10,10 @@ from torch import Tensor
 from saea_torch._device import moved_together
 from saea_torch._imports import import_dependency
 from saea_torch.algorithms.protocol.ranking import Ranking, penalised
+from saea_torch.formulation.cheap_constraints import CheapConstraints
 from saea_torch.formulation.composite import Composite
 from saea_torch.formulation.lattice import Lattice
 from saea_torch.formulation.problem import Statement
-from saea_torch.formulation.rules import Rules
 from saea_torch.results.ledger import Ledger
 from saea_torch.search.local import nearest
 from saea_torch.surrogates import RBF
@@ -53,7 +53,7 @@ class Archive:
     free_rows = 0  # that came with their values, and cost no budget
     residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
     composite: Composite | None = None  # how the outputs follow from others that can be modelled
-    figures: Callable[[np.ndarray], Tensor]  # rows (n,) -> those others (n, m)
+    modelled_outputs: Callable[[np.ndarray], Tensor]  # rows (n,) -> those others (n, m)
     coarse: "Archive | None" = None  # of a coarse model that is in use
     coarse_cost = 0.0
     _paired: "Archive | None" = None  # the same, also if it is no longer used
@@ -66,8 +66,7 @@ class Archive:
         self.dim, self.objectives = space.dim, goal.objectives
         self.budget = budget  # the evaluations that the run may spend in all
         self.noisy = goal.noisy
-        self.simulates_constraints = goal.constraints > 0  # if not, every point is feasible
-        self.rules = Rules(region) if region else None  # the cheap constraints
+        self.cheap_constraints = CheapConstraints(region) if region else None
         self.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
         self.x = torch.empty(0, space.dim, device=device, dtype=torch.float64)
         # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
@@ -175,7 +174,7 @@ class Archive:
         known, data = self.outputs_by_row()
         return data.y[self.indices(known.searchsorted(rows))]
 
-    def with_figures(self) -> np.ndarray:
+    def complete_rows(self) -> np.ndarray:
         """The rows that have every output."""
         complete = self._ranking.complete
         return np.flatnonzero(complete & ~self.penalised if self.residuals else complete)

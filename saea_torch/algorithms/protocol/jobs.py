@@ -1,4 +1,4 @@
-"""Tensor work that a method hands to the driver, so that many runs can share one batch.
+"""Tensor work that a method hands to the engine, so that many runs can share one batch.
 
 A method that keeps its books on the host writes `found = yield from computed(function, arrays)`.
 The function is written for a batch: each array reaches it as a float64 tensor with one more

@@ -41,7 +41,7 @@ class LedgerArchive(Archive):
         self._paired, self.coarse_cost = coarse, coarse_cost
         self.coarse = coarse if uses_coarse else None
         self.residuals = self._residuals_at if goal.residuals else None
-        self.figures = self._modelled_at
+        self.modelled_outputs = self._modelled_at
         self._measured = Smoothed(ledger) if goal.noisy and goal.objectives > 1 else ledger
         self._modelled = ModelledOutputs(ledger) if goal.listed or goal.residuals else None
         self._has_turns = bool(ledger.space.periodic.any())
@@ -68,7 +68,7 @@ class LedgerArchive(Archive):
             self.forget(0)
         self.refresh(unit, y, rows, ledger.allowed[:count].copy(), goal.scaled_to(y).tolerance)
         if self._modelled is not None:
-            self._modelled.look(self.with_figures())
+            self._modelled.look(self.complete_rows())
             self.composite = self._modelled.composite
 
     def _modelled_at(self, rows: np.ndarray) -> Tensor:

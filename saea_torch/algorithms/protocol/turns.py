@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.space import Space
 
 _REACH = 0.35  # from the middle of the cube; the best point is taken back a turn beyond this

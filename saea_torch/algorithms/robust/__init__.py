@@ -13,9 +13,9 @@ from saea_torch._random import Random
 from saea_torch.algorithms.protocol import states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.algorithms.robust.every_case import EveryCase, Progress
-from saea_torch.algorithms.robust.refinement import Refinement, TrustRegion
-from saea_torch.algorithms.robust.task import Task
+from saea_torch.algorithms.robust.every_case import CaseProgress, EveryCase
+from saea_torch.algorithms.robust.refinement import Refinement, RobustRegion
+from saea_torch.algorithms.robust.task import RobustTask
 from saea_torch.algorithms.triad import Triad
 from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.variation import Variation
@@ -28,8 +28,8 @@ _SAMPLED_CASES, _MOST_SAMPLES = 3, 0.3  # cases that multiply those; their share
 
 
 class State(NamedTuple):
-    opening: Progress = Progress()
-    region: TrustRegion = TrustRegion()
+    opening: CaseProgress = CaseProgress()
+    region: RobustRegion = RobustRegion()
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Robust(Algorithm[State]):
         return State()
 
     def step(self, state: State, archive: Archive, rng: Random) -> Step[State]:
-        task = Task.of(self.statement, archive)
+        task = RobustTask.of(self.statement, archive)
         budget = archive.budget - self._final_samples(task)
         if not task.variation.design.dim:
             yield from task.simulate(task.variation.middle, np.arange(task.cases), STEP)
@@ -84,23 +84,23 @@ class Robust(Algorithm[State]):
         own = {key: value for key, value in fields.items() if not key.startswith(prefix)}
         state = states.like(State(), {"opening.state": None} | own, archive.device)
         if inner := {key.removeprefix(prefix): fields[key] for key in fields if key not in own}:
-            task = Task.of(self.statement, archive)
+            task = RobustTask.of(self.statement, archive)
             designs = self._opening(task, archive.budget - self._final_samples(task)).archive
             opening = state.opening._replace(state=self.method.restored(inner, designs))
             return state._replace(opening=opening)
         return state
 
-    def _refines(self, task: Task) -> bool:
+    def _refines(self, task: RobustTask) -> bool:
         has_more_to_meet = task.cases > 1 or task.variation.min_yield is not None
         return isinstance(self.method, Triad) and has_more_to_meet
 
-    def _opening(self, task: Task, budget: int) -> EveryCase:
+    def _opening(self, task: RobustTask, budget: int) -> EveryCase:
         if not self._refines(task):
             return EveryCase(self.method, task, task.cases, budget)
         share = min(int(_OPENING * budget), budget - 2 * task.cases)
         return EveryCase(self.method, task, 1, max(share, 1))
 
-    def _first_centre(self, task: Task, opening: EveryCase) -> int | None:
+    def _first_centre(self, task: RobustTask, opening: EveryCase) -> int | None:
         """An earlier refinement's end, or the opening's. None if the opening should go on."""
         simulations = task.simulations
         table = simulations.designs.table
@@ -120,7 +120,7 @@ class Robust(Algorithm[State]):
             return None
         return int(rows[is_usable][designs.ranks[is_usable, 0].argmin()])
 
-    def _final_samples(self, task: Task) -> int:
+    def _final_samples(self, task: RobustTask) -> int:
         variation, budget = task.variation, task.archive.budget
         if not variation.has_scatter or variation.min_yield is not None:
             return 0
@@ -128,7 +128,7 @@ class Robust(Algorithm[State]):
         return int(min(count, _MOST_SAMPLES * budget, budget - task.cases))
 
 
-def _samples_of_the_best(task: Task, rng: Random) -> Step[bool]:
+def _samples_of_the_best(task: RobustTask, rng: Random) -> Step[bool]:
     """In each case where a constraint has least room, and in one more. False if none is best."""
     simulations, variation = task.simulations, task.variation
     table = simulations.designs.complete(simulations.has_values)

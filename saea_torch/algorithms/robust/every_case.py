@@ -11,14 +11,14 @@ from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.algorithms.protocol.filling import more_design
-from saea_torch.algorithms.robust.task import Task
+from saea_torch.algorithms.robust.task import RobustTask
 from saea_torch.formulation.problem import Statement
 from saea_torch.storage.records import GIVEN
 
 OTHER_CASE = "other case"
 
 
-class Progress(NamedTuple):
+class CaseProgress(NamedTuple):
     state: Any = None  # the method's, once it has started
     outputs: int = 0  # how many it started with
     seen: int = 0  # designs
@@ -30,7 +30,7 @@ class EveryCase:
 
     rows: np.ndarray  # (designs, cases): the simulations of each, or -1
 
-    def __init__(self, method: Algorithm, task: Task, cases: int, budget: int) -> None:
+    def __init__(self, method: Algorithm, task: RobustTask, cases: int, budget: int) -> None:
         """It simulates the first `cases` cases, until the run has spent `budget`."""
         self._method, self._task, self._cases, self._budget = method, task, cases, budget
         outer = task.archive
@@ -46,7 +46,7 @@ class EveryCase:
     def is_over(self) -> bool:
         return self._task.archive.spent >= self._budget
 
-    def step(self, progress: Progress, rng: Random) -> Step[Progress]:
+    def step(self, progress: CaseProgress, rng: Random) -> Step[CaseProgress]:
         method, archive, rng = self._method, self.archive, copy.copy(rng)
         rng.device = archive.device
         news = np.arange(progress.seen, len(archive))  # such as x0, or all when a case is new
@@ -59,7 +59,7 @@ class EveryCase:
             if len(late := late[archive.usable[late]]):
                 state = method.adopt(state, archive.indices(late), archive)
             state = yield from self._served(method.step(state, archive, rng))
-        return Progress(state, outputs, len(archive), np.array(sorted(self._awaited), int))
+        return CaseProgress(state, outputs, len(archive), np.array(sorted(self._awaited), int))
 
     def _start(self, rng: Random) -> Step[Any]:
         archive = self.archive

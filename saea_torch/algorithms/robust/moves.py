@@ -6,10 +6,10 @@ Shapes: b starts, f features, W coordinates of a simulation. Offsets are from th
 import numpy as np
 
 from saea_torch.algorithms.robust.subproblem import Scatter, Subproblem
-from saea_torch.algorithms.robust.task import Task
+from saea_torch.algorithms.robust.task import RobustTask
 from saea_torch.results.simulations import Simulations
-from saea_torch.search.sqp import Solution
-from saea_torch.surrogates.case_models import Kernel
+from saea_torch.search.sqp import SQPSolution
+from saea_torch.surrogates.case_models import CaseKernel
 
 _DIFFERENCE = 1e-6  # of the features, for the slopes of the cheap constraints
 _ROUNDINGS, _STAGES = 8, 3  # that are compared; the groups in which the variables are rounded
@@ -23,7 +23,7 @@ _BAND = 2  # times the guard band of a constraint, since the edge is poorly know
 
 class Moves:
     def __init__(
-        self, task: Task, problem: Subproblem, origin: int, kernel: Kernel, stretch: float
+        self, task: RobustTask, problem: Subproblem, origin: int, kernel: CaseKernel, stretch: float
     ) -> None:
         """Every radius is multiplied by `stretch`."""
         self._task, self.problem, self._kernel, self._stretch = task, problem, kernel, stretch
@@ -31,11 +31,11 @@ class Moves:
         self._centre = task.simulations.points[origin]
         self._is_stepped = np.isfinite(self._features.levels)
 
-    def solved(self, rows: np.ndarray, radii: np.ndarray) -> Solution:
+    def solved(self, rows: np.ndarray, radii: np.ndarray) -> SQPSolution:
         x = self._task.simulations.x[rows]
         return self._solved(self._offsets(x), self._features.movable(x), radii)
 
-    def best_of(self, rows: np.ndarray, solution: Solution) -> int:
+    def best_of(self, rows: np.ndarray, solution: SQPSolution) -> int:
         starts = self._offsets(self._task.simulations.x[rows])
         return int(self.problem.merits(starts, solution, self._is_stepped.any()).argmin())
 
@@ -43,7 +43,7 @@ class Moves:
         self,
         row: int,
         radius: float,
-        solution: Solution,
+        solution: SQPSolution,
         start: int,
         tries_a_label: bool,
         draw: np.random.Generator,
@@ -83,7 +83,7 @@ class Moves:
     def _unit(self, offsets: np.ndarray, like: np.ndarray) -> np.ndarray:
         return self._features.design_points(self._centre + np.nan_to_num(offsets), like)
 
-    def _solved(self, starts: np.ndarray, is_free: np.ndarray, radii: np.ndarray) -> Solution:
+    def _solved(self, starts: np.ndarray, is_free: np.ndarray, radii: np.ndarray) -> SQPSolution:
         """However small the radius is, a stepped variable may move by two steps."""
         metrics = (np.exp(self._kernel.scales[0]) / (self._stretch * radii[:, None])) ** 2
         metrics = np.minimum(metrics, (self._features.levels / 2) ** 2)
@@ -92,7 +92,7 @@ class Moves:
         return self.problem.solved(starts, metrics, low, high)
 
     def _with_another_label(
-        self, x: np.ndarray, solution: Solution, draw: np.random.Generator
+        self, x: np.ndarray, solution: SQPSolution, draw: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The most promising once the other variables have adapted, or as often any."""
         design = self._design
@@ -115,7 +115,7 @@ class Moves:
         x: np.ndarray,
         step: np.ndarray,
         radius: float,
-        solution: Solution,
+        solution: SQPSolution,
         draw: np.random.Generator,
     ) -> np.ndarray:
         """The step (f,) on allowed values, with its other variables adapted to them.
@@ -146,7 +146,7 @@ class Moves:
         return self._offsets(self._task.variation.nominal(designs))
 
 
-def cheap_constraints(task: Task, origin: int) -> np.ndarray:
+def cheap_constraints(task: RobustTask, origin: int) -> np.ndarray:
     """(q, f + 1), as planes."""
     features, centre = task.simulations.features, task.simulations.points[origin]
     if task.region is None:

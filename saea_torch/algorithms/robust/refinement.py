@@ -16,11 +16,11 @@ from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.algorithms.robust.every_case import OTHER_CASE
 from saea_torch.algorithms.robust.moves import Moves, cheap_constraints, edge_of_failure
 from saea_torch.algorithms.robust.subproblem import Scatter, Stakes, Subproblem
-from saea_torch.algorithms.robust.task import Task
+from saea_torch.algorithms.robust.task import RobustTask
 from saea_torch.results import yields
 from saea_torch.results.designs import STEP
 from saea_torch.storage.records import SAMPLE
-from saea_torch.surrogates.case_models import CaseModels, Kernel
+from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 
 PROBE = "robust probe"
 _TRIALS = 3  # the latest, which are compared with the centre
@@ -29,8 +29,8 @@ _MOST_SAMPLES = 40_000
 _WIDEST_AIM = 0.03  # the share of failures that an aim scales, at most
 
 
-class TrustRegion(NamedTuple):
-    kernel: Kernel = Kernel.usual(0, 0)
+class RobustRegion(NamedTuple):
+    kernel: CaseKernel = CaseKernel.usual(0, 0)
     centre: int = -1  # a row of its design, or -1 before the start
     radius: float = 0.0  # in the kernel's metric
     trials: np.ndarray = np.zeros(0, int)  # a row of each step that is not yet reviewed
@@ -58,7 +58,7 @@ class Refinement:
     aims: tuple[float, ...] = (0.9, 0.9, 0.45)  # of the failures that `min_yield` allows
     warm_up: int = 8  # fits in each of the first two iterations, while the kernel is untuned
 
-    def begun(self, row: int, task: Task, budget: int, rng: Random) -> Step[TrustRegion]:
+    def begun(self, row: int, task: RobustTask, budget: int, rng: Random) -> Step[RobustRegion]:
         """With the row's design in every case, and with a sample of it in each."""
         variation, x, began = task.variation, task.simulations.x[row], task.archive.spent
         yield from task.simulate(x, np.arange(task.cases), OTHER_CASE)
@@ -70,11 +70,11 @@ class Refinement:
             yield from task.simulate(variation.built(x, scores), cases, SAMPLE)
         kernel = task.simulations.features.first_kernel()
         radius = self.first_radius * variation.design.dim**0.5
-        return TrustRegion(kernel, row, radius, began=began, checked=task.archive.spent)
+        return RobustRegion(kernel, row, radius, began=began, checked=task.archive.spent)
 
     def iteration(
-        self, region: TrustRegion, task: Task, budget: int, rng: Random
-    ) -> Step[TrustRegion]:
+        self, region: RobustRegion, task: RobustTask, budget: int, rng: Random
+    ) -> Step[RobustRegion]:
         return _Iteration(self, region, task, budget, rng.numpy).run()
 
 
@@ -82,8 +82,8 @@ class _Iteration:
     def __init__(
         self,
         settings: Refinement,
-        region: TrustRegion,
-        task: Task,
+        region: RobustRegion,
+        task: RobustTask,
         budget: int,
         draw: np.random.Generator,
     ) -> None:
@@ -104,7 +104,7 @@ class _Iteration:
     def left(self) -> int:
         return int(self._budget - self.task.archive.spent)
 
-    def run(self) -> Step[TrustRegion]:
+    def run(self) -> Step[RobustRegion]:
         task, region, settings = self.task, self.region, self.settings
         rows, radii, waiting = self._starts()
         if not len(rows):
@@ -165,7 +165,7 @@ class _Iteration:
         works = np.array([not self._failures(row).any() for row in rows])
         return rows[works], radii[works].clip(floor, 3 * first), region.trials[is_out]
 
-    def _way_out(self, waiting: np.ndarray) -> Step[TrustRegion]:
+    def _way_out(self, waiting: np.ndarray) -> Step[RobustRegion]:
         """The centre fails in some cases. Try there the nearest design that has never failed and
         that works in the first of them, or else any design, further and further away."""
         task, region, simulations = self.task, self.region, self.task.simulations
@@ -211,7 +211,7 @@ class _Iteration:
 
     def _subproblem(
         self, origin: int, radii: np.ndarray, scores: np.ndarray
-    ) -> tuple[Subproblem, Kernel, np.ndarray]:
+    ) -> tuple[Subproblem, CaseKernel, np.ndarray]:
         """With its models' kernel, and with radii that keep the close among the samples."""
         task, settings, kernel = self.task, self.settings, self.region.kernel
         simulations, scatter, reach = task.simulations, None, 0.0

@@ -11,8 +11,8 @@ import torch
 from saea_torch.algorithms.robust.rows import Bands, StepFormula, StepModels, rows_that_may_bind
 from saea_torch.results.simulations import Simulations
 from saea_torch.results.yields import doubt
-from saea_torch.search.sqp import Region, Solution, composite_sqp
-from saea_torch.surrogates.case_models import CaseModels, Kernel
+from saea_torch.search.sqp import Ellipsoid, SQPSolution, composite_sqp
+from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 
 _ROUNDS = 3  # of sequential quadratic programming
 _PRICES = 1.2, 0.003  # of a violation in the merit: times its multiplier, and times the usual one
@@ -81,13 +81,13 @@ class Subproblem:
 
     def solved(
         self, starts: np.ndarray, metrics: np.ndarray, low: np.ndarray, high: np.ndarray
-    ) -> Solution:
-        """Each is (b, f). The metrics are the diagonals of those in `Region`."""
+    ) -> SQPSolution:
+        """Each is (b, f). The metrics are the diagonals of those in `Ellipsoid`."""
         start, diagonal, *box = self._models.tensor(np.stack([starts, metrics, low, high]))
-        region, (margin, shrinks) = Region(start, diagonal.diag_embed(), *box), self._margin
+        region, (margin, shrinks) = Ellipsoid(start, diagonal.diag_embed(), *box), self._margin
         return composite_sqp(self._formula, self._rows, region, margin, _ROUNDS, shrinks)
 
-    def merits(self, points: np.ndarray, solution: Solution, is_firm: bool) -> np.ndarray:
+    def merits(self, points: np.ndarray, solution: SQPSolution, is_firm: bool) -> np.ndarray:
         """(p, f) -> (p,): the objective, plus each violation at a price above its multiplier."""
         steps = self._models.tensor(points[None])
         prices = steps.new_tensor(_FIRM_PRICES if is_firm else _PRICES) @ solution.multipliers.amax(
@@ -97,7 +97,7 @@ class Subproblem:
         merits = rows.objective[0].amax(1) + rows.constraints[0].clamp_min(0) @ prices
         return merits.nan_to_num(torch.inf).cpu().numpy()
 
-    def is_out_of_reach(self, solution: Solution) -> bool:
+    def is_out_of_reach(self, solution: SQPSolution) -> bool:
         """Whether the step from every start still misses the yield."""
         if self._bands is None:
             return False
@@ -105,7 +105,7 @@ class Subproblem:
         excess = solution.predicted[:, 1 : 1 + len(deviations)] / deviations
         return bool(excess.amax(1).min() > _SHORTFALL)
 
-    def stakes(self, solution: Solution, start: int) -> Stakes:
+    def stakes(self, solution: SQPSolution, start: int) -> Stakes:
         first, count, step = (
             self._formula.objectives,
             self._formula.rows,
@@ -127,7 +127,7 @@ class Subproblem:
         on_the_host = table.cpu().numpy() + 1e-300
         return Stakes._make([cases, outputs, *on_the_host, tails])
 
-    def tuned(self, stakes: Stakes) -> Kernel:
+    def tuned(self, stakes: Stakes) -> CaseKernel:
         """On the outputs that bind."""
         weights = np.bincount(stakes.outputs, stakes.weights, self._models.outputs)
         return self._models.tuned(self._models.tensor(np.sqrt(weights) + 1e-12))

@@ -13,7 +13,7 @@ from saea_torch.formulation.variation import Variation, WiderRegion
 from saea_torch.results.simulations import SimulationReader, Simulations
 
 
-class Task:
+class RobustTask:
     """A view of the archive, and so always current."""
 
     def __init__(self, statement: Statement, archive: Archive) -> None:
@@ -26,7 +26,7 @@ class Task:
         self._read_at: np.ndarray | None = None
 
     @classmethod
-    def of(cls, statement: Statement, archive: Archive) -> "Task":
+    def of(cls, statement: Statement, archive: Archive) -> "RobustTask":
         if "task" not in archive.cache:
             archive.cache["task"] = cls(statement, archive)
         return archive.cache["task"]

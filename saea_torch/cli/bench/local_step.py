@@ -21,24 +21,24 @@ Model = Callable[[np.ndarray], np.ndarray]
 Fit = Callable[[np.ndarray, np.ndarray], Model]
 
 
-class Task(NamedTuple):
+class Workload(NamedTuple):
     population: np.ndarray  # (b, d), in the unit cube
     x: np.ndarray  # (n, d): the archive
     y: np.ndarray  # (n,)
     swarm: Swarm = Swarm()
 
 
-def typical_task(models: int, dim: int) -> Task:
+def typical_task(models: int, dim: int) -> Workload:
     """An archive of 1000 points that closes in on the minimum of a shifted Ackley function."""
     problem = problems.get("ackley", dim, shift=0)
     rng = np.random.default_rng(0)
     low, width = problem.bounds[:, 0], np.ptp(problem.bounds, axis=1)
     spread = np.geomspace(0.3, 0.02, max(1000, models))[:, None]
     x = rng.normal((problem.solution - low) / width, spread).clip(0, 1)
-    return Task(x[-models:], x, problem(low + width * x))
+    return Workload(x[-models:], x, problem(low + width * x))
 
 
-def batched(task: Task, device: torch.device) -> np.ndarray:
+def batched(task: Workload, device: torch.device) -> np.ndarray:
     """The predicted value (b,) of each minimum. Bringing it to the host waits for the device."""
     population, x, y = (torch.as_tensor(a, device=device, dtype=torch.float64) for a in task[:3])
     seeds = torch.arange(len(population), device=device, dtype=torch.int64) * 2**22
@@ -46,7 +46,7 @@ def batched(task: Task, device: torch.device) -> np.ndarray:
     return minima.value[0].cpu().numpy()
 
 
-def looped(task: Task, fit: Fit, first: int = 0, stride: int = 1) -> np.ndarray:
+def looped(task: Workload, fit: Fit, first: int = 0, stride: int = 1) -> np.ndarray:
     """The same, one model after another, for every `stride`th individual."""
     radii = neighbourhood_radius(torch.from_numpy(task.population)).numpy()[first::stride]
     centres = task.population[first::stride]

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from saea_torch import problems
 from saea_torch.algorithms import espso, gsga
-from saea_torch.cli.bench.local_step import Fit, Task, looped
+from saea_torch.cli.bench.local_step import Fit, Workload, looped
 from saea_torch.engine.minimize import minimize
 from saea_torch.search.local import guides
 
@@ -34,7 +34,7 @@ def fastest(work: Callable[[], Any], repeats: int = 3) -> Timing:
     return Timing(min(timings), result)
 
 
-def on_all_cores(task: Task, fit: Fit, every: int = 1) -> np.ndarray:
+def on_all_cores(task: Workload, fit: Fit, every: int = 1) -> np.ndarray:
     """The loop over every `every`th model, in one warm process for each of torch's threads."""
     cores = torch.get_num_threads()
     pool = _warm_pool(cores)
@@ -55,7 +55,7 @@ def _keep_to_one_thread() -> None:
 
 def whole_run(
     dim: int, evals: int, device: torch.device, method: Any = "gsga"
-) -> tuple[Any, list[Task]]:
+) -> tuple[Any, list[Workload]]:
     """A run on a shifted Ackley function, and the local steps that it took."""
     problem = problems.get("ackley", dim, shift=0)
     run = partial(minimize, problem, None, method, device=device, progress=False)
@@ -72,13 +72,13 @@ def whole_run(
     ):
         result = run(max_evals=evals, seed=0)
     tasks = [
-        Task(population.cpu().numpy(), x.cpu().numpy(), y.cpu().numpy(), swarm)
+        Workload(population.cpu().numpy(), x.cpu().numpy(), y.cpu().numpy(), swarm)
         for (population, x, y), swarm in steps
     ]
     return result, tasks
 
 
-def loop_time(steps: list[Task], fit: Fit, every: int) -> float:
+def loop_time(steps: list[Workload], fit: Fit, every: int) -> float:
     """What the loop would spend on these local steps, from a sample of every `every`th."""
     sample = steps[min(every, len(steps)) // 2 :: every]
     seconds = fastest(lambda: [on_all_cores(task, fit) for task in sample], 1).seconds

@@ -128,11 +128,6 @@ def measured_in(
         raise NoTable(f"{error} If {name} has another header there, write {form}.") from None
 
 
-def measurements(path: Any, columns: list[Column], style: Style) -> np.ndarray:
-    """(rows, columns), of a table that the user has saved."""
-    return _saved_table(path, Source(column=tuple(columns)), style).value
-
-
 def _saved_table(path: Any, source: Source, style: Style) -> Quantity:
     path = Path(os.path.expanduser(path))
     if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.figures import Constraint, constraints_of
+from saea_torch.formulation.outputs import Constraint, constraints_of
 from saea_torch.plots.design import typical_sizes
 from saea_torch.results.history import History
 from saea_torch.results.progress import eligible_values

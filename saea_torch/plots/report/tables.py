@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.figures import CHEAP_LIMIT, TRACK, Constraint, constraints_of
+from saea_torch.formulation.outputs import CHEAP_LIMIT, TRACK, Constraint, constraints_of
 from saea_torch.plots.design import typical_sizes
 from saea_torch.plots.report.evaluations import worst_entry
 from saea_torch.results.model_outputs import units_of

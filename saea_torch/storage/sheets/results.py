@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.figures import TRACK, Output
+from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.measured import MAX_NUMBERS
-from saea_torch.formulation.outputs import Goal
+from saea_torch.formulation.outputs import TRACK, Output
 from saea_torch.formulation.space import Space
 from saea_torch.storage.records import (
     COARSE,
@@ -39,7 +39,7 @@ _ENTRY = re.compile(r"'?(.*?)((?:\[\d{1,6}\])*)(\.real|\.imag)?( ?[(\[].*)?", re
 _UNIT = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]\s*$")
 
 
-class Form(NamedTuple):
+class OutputForm(NamedTuple):
     shape: tuple[int, ...]
     is_complex: bool = False
 
@@ -75,7 +75,9 @@ class SheetLayout(NamedTuple):
     goal: Goal
     has_two_models: bool = False
     sizes: Mapping[str, int] = {}  # of the arrays whose size the problem leaves open
-    forms: Mapping[str, Form] = {}  # of the outputs that a sheet has as arrays or complex numbers
+    forms: Mapping[
+        str, OutputForm
+    ] = {}  # of the outputs that a sheet has as arrays or complex numbers
 
     def with_unlisted(self, path: str | os.PathLike[str]) -> "SheetLayout":
         """A run's own table also has outputs that the problem does not list. These are tracked."""
@@ -256,9 +258,9 @@ class SheetLayout(NamedTuple):
     def _columns_of(self, output: Output) -> list[str]:
         return entry_names(output.name, *self._form_of(output))
 
-    def _form_of(self, output: Output) -> Form:
+    def _form_of(self, output: Output) -> OutputForm:
         size = self.sizes.get(output.name) if output.shape is None else None
-        stated = Form((size,) if size else output.shape or (), bool(output.imaginary))
+        stated = OutputForm((size,) if size else output.shape or (), bool(output.imaginary))
         return self.forms.get(output.name, stated)
 
     @staticmethod
@@ -278,15 +280,15 @@ def require_values(row: Row, x: np.ndarray, space: Space) -> None:
         raise row.fault(space.names[j], "this variable needs a value.")
 
 
-def _forms_in(sheet: Sheet) -> dict[str, Form]:
+def _forms_in(sheet: Sheet) -> dict[str, OutputForm]:
     """By folded name, of the outputs that have several columns or an index."""
-    forms: dict[str, Form] = {}
+    forms: dict[str, OutputForm] = {}
     for cell in map(folded, sheet.header):
         if (entry := _ENTRY.fullmatch(cell)) and (entry[2] or entry[3]):
             ends = [int(k) + 1 for k in re.findall(r"\d+", entry[2])]
-            known = forms.get(entry[1], Form(())).shape
+            known = forms.get(entry[1], OutputForm(())).shape
             shape = tuple(map(max, itertools.zip_longest(ends, known, fillvalue=1)))
-            forms[entry[1]] = Form(shape, bool(entry[3]))
+            forms[entry[1]] = OutputForm(shape, bool(entry[3]))
     return forms
 
 

@@ -17,7 +17,7 @@ from saea_torch._device import lower_median
 from saea_torch.algorithms.portfolio.models.outputs import WarpedModels
 from saea_torch.formulation.composite import Composite
 from saea_torch.search.linearising import Rows
-from saea_torch.search.sqp import Region, composite_sqp
+from saea_torch.search.sqp import Ellipsoid, composite_sqp
 from saea_torch.surrogates.likelihood import inverse_root
 from saea_torch.surrogates.local_process import LOG_BOUNDS, PRIOR_MEAN, LocalProcess
 from saea_torch.surrogates.process import rprop
@@ -89,7 +89,7 @@ class LocalStep:
         models = WarpedModels(process, given.y, self.is_exact)
 
         origin, starts, is_free = given.origin.unsqueeze(1), given.starts, given.movable > 0
-        region = Region(
+        region = Ellipsoid(
             starts.flatten(0, 1),
             (given.metric.unsqueeze(1) / given.radii[..., None, None].square()).flatten(0, 1),
             (-origin).minimum(starts).where(is_free, starts).flatten(0, 1),

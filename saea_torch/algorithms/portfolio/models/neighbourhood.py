@@ -126,18 +126,18 @@ class Neighbourhood:
 
     def keep_cheap_constraints(self) -> None:
         """The cheap constraints become planes."""
-        rules, dim = self.archive.rules, len(self.centre)
-        if rules is None:
+        cheap, dim = self.archive.cheap_constraints, len(self.centre)
+        if cheap is None:
             return
         moves = _DIFFERENCE * np.where(self.origin[:dim] > 1 / 2, -1, 1)
         points = np.vstack([self.centre, self.points(np.diag(moves))])
-        values = np.nan_to_num(rules.excess(points))
+        values = np.nan_to_num(cheap.excess(points))
         planes = np.zeros((values.shape[1], self._planes.shape[1]))
         planes[:, :dim], planes[:, -1] = (values[1:] - values[0]).T / moves, values[0]
         sizes = np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
         planes = planes / (sizes + 1e-300)
         self._planes = np.vstack([self._planes, planes[sizes[:, 0] > 0]])
-        self._normals = planes[rules.region.is_equal, :-1]
+        self._normals = planes[cheap.region.is_equal, :-1]
 
     def job(
         self,
@@ -221,7 +221,7 @@ def teaching_rows(archive: Archive, since: int = 0) -> np.ndarray:
 def modelled_outputs(archive: Archive, rows: np.ndarray) -> np.ndarray:
     """(n, m): the arrays that formulas and fits rest on, or else the value and the constraints."""
     if archive.composite is not None:
-        return archive.figures(rows).cpu().numpy()
+        return archive.modelled_outputs(rows).cpu().numpy()
     y = archive.raw[rows]
     if not np.isfinite(y).all():  # the archive predicts what is missing, and caps what is infinite
         filled = archive.outputs_at(rows).cpu().numpy() * np.append(1, archive.units)

@@ -1,4 +1,4 @@
-"""Moves in a few variables from good points that lie apart, screened on an RBF.
+"""Mutations in a few variables from good points that lie apart, screened on an RBF.
 
 It follows DYCORS (Regis and Shoemaker 2013) and SOP (Krityakierne et al. 2016).
 """
@@ -23,7 +23,7 @@ from saea_torch.operators.design import subsets
 from saea_torch.surrogates import RBF
 
 
-class Moves(NamedTuple):
+class Mutations(NamedTuple):
     radius: float
     trials: Trials = Trials()
 
@@ -46,7 +46,7 @@ def screened(job: Screening) -> Screened:
 
 
 @dataclass(frozen=True)
-class Basins(Search[Moves]):
+class Basins(Search[Mutations]):
     name = "basins"
 
     odds: float = 0.3
@@ -62,10 +62,10 @@ class Basins(Search[Moves]):
         is_its_field = task.archive.lattice is not None and not task.is_plain
         return 1 if is_its_field else self.odds * (task.known > 2 * task.dim)
 
-    def start(self, at: Start, context: Context) -> Moves:
-        return Moves(self.rule.widest / 2)
+    def start(self, at: Start, context: Context) -> Mutations:
+        return Mutations(self.rule.widest / 2)
 
-    def step(self, state: Moves, context: Context, rng: Random) -> Step[Moves]:
+    def step(self, state: Mutations, context: Context, rng: Random) -> Step[Mutations]:
         task, archive, draw = context.task, context.archive, rng.numpy
         state, combined = self._reviewed(state, task)
         rows, count = self._centres(task), max(2, task.block // 2, task.wanted - len(combined))
@@ -101,7 +101,7 @@ class Basins(Search[Moves]):
             is_free &= cdist(z[kept[-1:]], z)[0] >= apart
         return rows[kept]
 
-    def _reviewed(self, state: Moves, task: Task) -> tuple[Moves, np.ndarray]:
+    def _reviewed(self, state: Mutations, task: Task) -> tuple[Mutations, np.ndarray]:
         """Adapt the radius to the results that are in. Also gives the sum of the good moves."""
         done, waiting = state.trials.reviewed(task.archive)
         gains, combined = done.gains(task.archive), task.x[:0]
@@ -113,7 +113,7 @@ class Basins(Search[Moves]):
             if len(siblings := task.x[rows[order][parents[order] == parent]]) > 1:
                 has_moved = abs(siblings - task.x[parent]) > 1e-12
                 combined = np.take_along_axis(siblings, has_moved.argmax(0)[None], 0)
-        return Moves(float(radius), waiting), combined
+        return Mutations(float(radius), waiting), combined
 
     def _most_promising(
         self, candidates: torch.Tensor, centre: np.ndarray, task: Task

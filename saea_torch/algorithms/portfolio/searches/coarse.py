@@ -185,5 +185,5 @@ def _seen_through(relation: Relation | None, coarse: Archive, seen: Archive) -> 
         count = coarse.composite.goal.residuals
         blocks = {f"#{1 + k}": Block(count + k, ()) for k in range(coarse.constraints)}
         seen.composite = coarse.composite._replace(blocks={RESIDUALS: Block(0, (count,))} | blocks)
-        seen.figures = relation.numbers
+        seen.modelled_outputs = relation.numbers
     return seen

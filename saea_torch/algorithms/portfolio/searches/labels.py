@@ -53,7 +53,7 @@ class Labels(Search[Kernel]):
             found = yield from local.solved(np.full(count, radius), starts, changed)
             points = local.points(found.steps, starts)
         kernel = local.learnt()
-        for k in range(2):  # the driver rounds any more to the nearest values
+        for k in range(2):  # the engine rounds any more to the nearest values
             if k < len(points):
                 points[k] = yield from rounded(local, points[k], radius, rng)
         if not archive.constraints:  # some scatter shows how the others act under these labels

@@ -25,7 +25,7 @@ class Sampling(NamedTuple):
     opening: float = 0  # the number of evaluations at which the opening ends
     line: np.ndarray = np.zeros(0, int)  # the rows that will show whether there are ripples
     has_ripples: bool = False
-    repeats: noise.Repeats = noise.Repeats()
+    repeats: noise.RepeatedPairs = noise.RepeatedPairs()
     has_taken_over: bool = False  # once noise is large enough to mislead the other searches
 
 

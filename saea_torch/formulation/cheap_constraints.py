@@ -7,7 +7,7 @@ import numpy as np
 from saea_torch.formulation.region import Region
 
 
-class Rules(NamedTuple):
+class CheapConstraints(NamedTuple):
     region: Region
 
     def excess(self, x: np.ndarray) -> np.ndarray:
