@@ -77,48 +77,42 @@ def _rival(job: Job, seed: int, solver: str, value: float) -> Record:
     return {"simulations": plain.simulations, "gave up": True}
 
 
-def _columns(runs: list[Record]) -> list[str]:
-    values = [run["fun"] for run in runs]
-    cells = [
-        f"{sum(run['success'] for run in runs)}",
-        f"{np.median(values):.4g}",
-        f"{max(values):.4g}",
-    ]
-    if runs[0]["true"] is None:
-        return [*cells, "", ""]
+def _columns(runs: list[Record], wanted: float | None) -> list[str]:
+    values, failures = [run["fun"] for run in runs], sum(not run["success"] for run in runs)
+    cell = f"{np.median(values):.4g}/{max(values):.4g}" + f" ({failures} no success)" * bool(
+        failures
+    )
+    if wanted is None:
+        return [cell, "", ""]
     least = min((run["true"] for run in runs if run["success"]), default=np.nan)
     error = np.nanmax([abs(run["yield"] - run["true"]) for run in runs])
-    return [*cells, f"{100 * least:.1f}", f"{100 * error:.1f}"]
+    return [cell, f"{100 * wanted:g}/{100 * least:.1f}", f"{100 * error:.2f}"]
 
 
 def _runs(name: str, job: Job) -> list[Record]:
     return [_kept(f"{name}, {job.budget}, {seed}", _ours, job, seed) for seed in SEEDS]
 
 
+def _by_hand(name: str, job: Job, solver: str) -> str:
+    """The median of its simulations."""
+    value = np.median([run["fun"] for run in _runs(name, job)])
+    runs = [
+        _kept(f"{name}, {solver}, {seed}, {value:.4g}", _rival, job, seed, solver, value)
+        for seed in _RIVAL_SEEDS[solver]
+    ]
+    middle = sorted(runs, key=lambda run: ("gave up" in run, run["simulations"]))[len(runs) // 2]
+    return ">" * ("gave up" in middle) + str(middle["simulations"])
+
+
 def robust_designs() -> str:
-    rows = [["Youn–Choi", 2, 60, 99, *_columns(_runs("Youn and Choi", YOUN_AND_CHOI))]]
-    for name, budget, wanted in (("amplifier", 700, 99), ("45 cases", 800, "")):
+    rows = [["Youn–Choi", 60, *_columns(_runs("Youn and Choi", YOUN_AND_CHOI), 0.99), ""]]
+    for name, budget, wanted in (("amplifier", 700, 0.99), ("45 cases", 800, None)):
         runs = [_kept(f"{name}, {seed}", _amplifier, seed, bool(wanted)) for seed in SEEDS]
-        rows.append([name, 12, budget, wanted, *_columns(runs)])
+        rows.append([name, budget, *_columns(runs, wanted), ""])
     for name, job in FURTHER.items():
-        wanted = round(100 * job.min_yield)
-        rows.append([name, Plain(job).dim, job.budget, wanted, *_columns(_runs(name, job))])
-    header = "Problem", "Variables", "Budget", "Wanted", "Successes", "Median", "Worst"
-    return markdown([*header, "Least yield", "Error"], rows)
-
-
-def guard_bands_by_hand() -> str:
-    rows = [["scatter=", *(job.budget for job in FURTHER.values())]]
-    for solver, seeds in _RIVAL_SEEDS.items():
-        rows.append([{"slsqp": "SLSQP"}.get(solver, solver)])
-        for name, job in FURTHER.items():
-            value = np.median([run["fun"] for run in _runs(name, job)])
-            keys = {seed: f"{name}, {solver}, {seed}, {value:.4g}" for seed in seeds}
-            runs = [_kept(key, _rival, job, seed, solver, value) for seed, key in keys.items()]
-            runs.sort(key=lambda run: ("gave up" in run, run["simulations"]))
-            middle = runs[len(runs) // 2]
-            rows[-1].append(">" * ("gave up" in middle) + str(middle["simulations"]))
-    return markdown(["", *FURTHER], rows)
+        rivals = "/".join(_by_hand(name, job, solver) for solver in _RIVAL_SEEDS)
+        rows.append([name, job.budget, *_columns(_runs(name, job), job.min_yield), rivals])
+    return markdown(["Problem", "Budget", "Median/worst", "Wanted/least", "Error", "Bands"], rows)
 
 
 class _Counter(TorchDispatchMode):
@@ -150,16 +144,17 @@ def _monte_carlo(outputs: int, features: int = 20, points: int = 200) -> list[An
     megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     with _Counter() as counter:
         yields.monte_carlo(models, samples, rows, ends)
-    return [outputs, f"{min(seconds):.2f}", round(megabytes), counter.count]
+    return [min(seconds), megabytes, counter.count]
 
 
 def monte_carlo_cost() -> str:
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        return markdown(
-            ["Outputs", "Seconds", "MB", "Operations"], pool.map(_monte_carlo, [2, 200])
-        )
+    fresh = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as pool:
+        (_, _, few), (seconds, megabytes, many) = pool.map(_monte_carlo, [2, 200])
+    return (
+        f"On one core, 100,000 samples of 200 outputs take {seconds:.2f} s, {megabytes:.0f} MB and "
+        f"{many} operations. Two outputs take {few}."
+    )
 
 
-PARTS = (robust_designs, guard_bands_by_hand, monte_carlo_cost)
+PARTS = (robust_designs, monte_carlo_cost)
