@@ -2,7 +2,7 @@
 
 import json
 import multiprocessing
-import resource
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -125,6 +125,11 @@ class _Counter(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
+def _megabytes(field: str) -> float:
+    """From Linux. The peak that `getrusage` gives may be the parent's."""
+    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
 def _monte_carlo(outputs: int, features: int = 20, points: int = 200) -> list[Any]:
     """In a process of its own, so that the peak of its memory shows."""
     draw = np.random.default_rng(0)
@@ -135,13 +140,13 @@ def _monte_carlo(outputs: int, features: int = 20, points: int = 200) -> list[An
     )
     models = CaseModels(data, CaseKernel.usual(features, 1), torch.device("cpu"))
     rows, ends = torch.arange(outputs), torch.tensor([outputs - 1])
-    before, seconds = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+    before, seconds = _megabytes("VmRSS"), []
     for _ in range(3):
         start = time.process_time()
         samples = models.tensor(yields.normal_scores(yields.SAMPLES, features))
         yields.monte_carlo(models, samples, rows, ends)
         seconds.append(time.process_time() - start)
-    megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    megabytes = _megabytes("VmHWM") - before
     with _Counter() as counter:
         yields.monte_carlo(models, samples, rows, ends)
     return [min(seconds), megabytes, counter.count]
