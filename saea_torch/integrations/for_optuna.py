@@ -63,9 +63,8 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         self._summary: _Summary | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(
-            ["_turn", "_mirror", "_summary"]
-        )  # rebuilt from the study
+        rebuilt_from_the_study = "_turn", "_mirror", "_summary"
+        return vars(self) | dict.fromkeys(rebuilt_from_the_study)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_constraints_func": None} | state)

@@ -75,9 +75,7 @@ class SheetLayout(NamedTuple):
     goal: Goal
     has_two_models: bool = False
     sizes: Mapping[str, int] = {}  # of the arrays whose size the problem leaves open
-    forms: Mapping[
-        str, OutputForm
-    ] = {}  # of the outputs that a sheet has as arrays or complex numbers
+    forms: Mapping[str, OutputForm] = {}  # of the outputs that are arrays or complex numbers
 
     def with_unlisted(self, path: str | os.PathLike[str]) -> "SheetLayout":
         """A run's own table also has outputs that the problem does not list. These are tracked."""
