@@ -112,7 +112,9 @@ def robust_designs() -> str:
     for name, job in FURTHER.items():
         rivals = "/".join(_by_hand(name, job, solver) for solver in _RIVAL_SEEDS)
         rows.append([name, job.budget, *_columns(_runs(name, job), job.min_yield), rivals])
-    return markdown(["Problem", "Budget", "Median/worst", "Wanted/least", "Error", "Bands"], rows)
+    header = ["Problem", "Budget", "Median/worst value", "Wanted/least true yield"]
+    header += ["Largest error of `yield_`", "Guard bands with SLSQP/default"]
+    return markdown(header, rows)
 
 
 class _Counter(TorchDispatchMode):

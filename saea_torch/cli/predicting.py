@@ -86,5 +86,5 @@ def _lines(model: RunModel, point: Any, case: str | None) -> list[str]:
         for index in np.ndindex(mean.shape):
             label = f"{name}{list(index)}" if index else name
             value = f"{mean[index]:.6g} {units[name]}".rstrip()
-            lines.append(f"{label} = {value}  (95%: {low[index]:.4g} to {high[index]:.4g})")
+            lines.append(f"{label} = {value}  (95%: {low[index]:.6g} to {high[index]:.6g})")
     return lines

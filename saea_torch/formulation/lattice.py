@@ -15,10 +15,8 @@ class Lattice:
             return torch.as_tensor(values, device=device, dtype=dtype)
 
         self.space, free = space, space.free
-        self.discrete, self.categorical = (
-            space.discrete[free],
-            space.categorical[free],
-        )  # on the host
+        self.discrete = space.discrete[free]  # on the host
+        self.categorical = space.categorical[free]
         self.integer = tensor(self.discrete & ~self.categorical, torch.bool)
         self.choice = tensor(self.categorical, torch.bool)
         self.levels = space.levels[free]

@@ -72,9 +72,8 @@ class Slices:
         training = TrainingSet.of(history, result.x)
         self._objective = RunModel.trained(training, [self._name], [OutputColumns(self._name)])
         if not (skill := self._objective.skill) >= _LEAST_SKILL:
-            raise ValueError(
-                f"The model of this run predicts too little to be drawn (R² {skill:.2f})."
-            )
+            cause = f"R² {skill:.2f}" if np.isfinite(skill) else "too few different values"
+            raise ValueError(f"The model of this run predicts too little to be drawn ({cause}).")
         rises = training.table(self._name) - self._value
         self._least_span = _LEAST_SPAN * min(typical_sizes(rises)[0], abs(self._value))
         self._cases: list[Any] = self._objective.cases or [None]

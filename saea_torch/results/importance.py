@@ -179,7 +179,8 @@ class _Study(NamedTuple):
             if (tamed := self._model(damped))[1] > r2:
                 (model, r2), y, note = tamed, damped, ", with the extreme values damped"
         if model is None or not r2 >= _TRUSTED:
-            verdict = f"the model is too poor, so it cannot tell (R² {r2:.2f})"
+            cause = f"R² {r2:.2f}" if np.isfinite(r2) else "too few different values"
+            verdict = f"the model is too poor, so it cannot tell ({cause})"
             return _Shares(dict.fromkeys(space.names, np.nan), r2, verdict)
 
         x, y = self._designs[is_known], y[is_known]

@@ -19,7 +19,7 @@ from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.outlook import Outlook, outlook
-from saea_torch.results.robust_answer import describe_losses
+from saea_torch.results.robust_answer import describe_losses, largest_of_each_limit
 from saea_torch.storage.records import CONFIRMATION, Standing
 
 if TYPE_CHECKING:
@@ -262,7 +262,9 @@ class Result(OptimizeResult):
             tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
             answer |= {"limits": "\n".join(tight)} if tight else {}
         if self.yield_ is not None and np.isfinite(self.fun):
-            losses = describe_losses(self.yield_losses, "{:.2%}")[:_LOSSES]
+            losses = describe_losses(largest_of_each_limit(self.yield_losses), "{:.2%}")
+            if len(losses) > _LOSSES:
+                losses[_LOSSES:] = [f"and {len(losses) - _LOSSES} more limits in yield_losses"]
             known = "unknown" if np.isnan(self.yield_) else f"{self.yield_:.2%}, on the models"
             answer["yield"] = "\n".join([known, *losses])
         if history.folder is not None and self.folder:

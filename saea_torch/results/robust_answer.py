@@ -47,6 +47,14 @@ def by_limit_and_case(
     return {(limits[j], variation.case_names[case]): table[case, j].item() for case, j in places}
 
 
+def largest_of_each_limit(losses: Mapping[tuple[str, str], float]) -> dict[tuple[str, str], float]:
+    """Its other cases mostly lose the same samples, and would crowd out the other limits."""
+    firsts: dict[str, tuple[str, str]] = {}
+    for limit, case in losses:
+        firsts.setdefault(limit, (limit, case))
+    return {key: losses[key] for key in firsts.values()}
+
+
 def describe_losses(losses: Mapping[tuple[str, str], float], form: str) -> list[str]:
     """A line for each, with its share or its count in that format."""
     return [
@@ -108,6 +116,8 @@ def _why_there_is_none(ledger: Ledger, variation: Variation) -> str:
     errors = {r: e.outcome.error for r, e in enumerate(ledger.entries) if e.outcome}
     failed = [row for row, error in errors.items() if error]
     text = "No design has values in every case." if variation.cases else "No design has values."
+    if variation.cases and not failed:
+        return f"{text} Raise max_evals to go on."
     if not failed or not variation.cases or (case := variation.case_of(ledger.x(failed))[-1]) < 0:
         return text
     name, cause = variation.case_names[case], errors[failed[-1]].rstrip(".")

@@ -27,6 +27,8 @@ def enclosing(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def checked(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    if not (isinstance(low, Tensor) and isinstance(high, Tensor)):
+        raise TypeError("low and high must be tensors of shape (models, d).")
     if low.ndim != 2 or low.shape != high.shape:
         raise ValueError(
             f"low and high must both have shape (models, d), "

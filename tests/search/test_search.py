@@ -47,3 +47,8 @@ def test_pareto_ranking_agrees_with_pymoo():
     np.testing.assert_array_equal(numbers, ranks)
     ours = crowding_distances(torch.from_numpy(y), numbers)[fronts[5]]
     np.testing.assert_allclose(ours / 2, calc_crowding_distance(y[fronts[5]]))
+
+
+def test_a_box_of_plain_numbers_is_refused():
+    with pytest.raises(TypeError, match=r"shape \(models, d\)"):
+        swarm(lambda x: x.sum(2), 0, 1)

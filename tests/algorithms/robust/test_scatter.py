@@ -22,6 +22,20 @@ def test_the_yield_is_joint_true_and_no_higher_than_needed(result):
     assert result.fun == plate(result.params)["cost"] and "miss lift >= 0" in str(result)
 
 
+def test_the_summary_names_each_limit_that_costs_yield_once():
+    same = {f"case {k}": {"load": 3 + 1e-6 * k} for k in range(5)}
+    fun = lambda p: {
+        "cost": p["a"] + p["b"],
+        "lift": p["a"] - p["load"],
+        "grip": p["b"] - p["load"],
+    }
+    outputs = {"cost": "minimize", "lift": st.Limit(min=0), "grip": st.Limit(min=0)}
+    box, stated = {"a": (0, 9), "b": (0, 9)}, {"cases": same, "scatter": SCATTER}
+    found = st.minimize(fun, box, named=True, outputs=outputs, **stated, max_evals=70, seed=0)
+    assert len(found.yield_losses) == 10
+    assert str(found).count("miss lift") == str(found).count("miss grip") == 1
+
+
 def test_without_a_least_yield_it_is_only_reported():
     found = solve(scatter=SCATTER, max_evals=70)
     assert found.success and found.fun == pytest.approx(OPTIMUM, rel=5e-3)

@@ -42,9 +42,8 @@ class WarpedModels:
             shift = 1 - lowest / scale if is_logarithmic else torch.zeros_like(scale)
             u = torch.addcdiv(shift, rises, scale)
             slope = u.square().add_(1).sqrt_()
-            warped = (
-                u.abs().add_(slope).log_().copysign_(u)
-            )  # asinh, which torch does not vectorise
+            # asinh, which torch does not vectorise
+            warped = u.abs().add_(slope).log_().copysign_(u)
             whitened = process.root @ (warped - warped[:, -1:])
             deviance = (width**2 * whitened.square().sum(1, keepdim=True)).add_(1e-300).log_()
             deviance += 2 * (process.mask @ slope.log_()) / points
