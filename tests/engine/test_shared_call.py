@@ -144,18 +144,21 @@ def test_batch_size_fills_every_call_but_the_last(method):
 )
 def test_on_a_device_64_runs_cost_few_more_operations_than_2(method, monkeypatch):
     monkeypatch.setattr("saea_torch._device.resolve", lambda *_: torch.device("meta"))
-    found, problem = [], st.problems.get("ackley", 5, shift=1)
-    for runs in (2, 64):
+    problem = st.problems.get("ackley", 5, shift=1)
+
+    def cost(runs, seed=0):
         with simulated_device() as counts:
             if method == "fits":
                 fit(runs=runs, max_evals=12)
             else:
-                st.minimize_many(
-                    problem, None, method, runs=runs, max_evals=32, seed=0, tensors=True
-                )
-        found.append((counts.operations, counts.waits))
-    most = 2 if isinstance(method, st.algorithms.Triad) else 1.5  # its runs choose other searches
-    assert (np.divide(found[1], found[0]) <= most).all()
+                options = {"max_evals": 32, "seed": seed, "tensors": True}
+                st.minimize_many(problem, None, method, runs=runs, **options)
+        return counts.operations, counts.waits
+
+    # With prescreening, luck decides how many generations two runs take to spend their budget.
+    seeds = range(6 if isinstance(method, st.algorithms.ESPSO) else 1)
+    found = np.mean([cost(2, seed) for seed in seeds], 0), cost(64)
+    assert (np.divide(found[1], found[0]) <= 1.5).all()
 
 
 def test_a_specimen_that_has_moved_does_not_get_anothers_evaluations():

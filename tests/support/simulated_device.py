@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
 
@@ -48,9 +47,27 @@ class OnDevice(torch.Tensor):
         return dispatch(Counts(), function, args, kwargs or {})
 
 
+def unwrapped(value, tensors):
+    """Notes each tensor that it meets. Torch's own tree functions are much slower."""
+    if isinstance(value, torch.Tensor):
+        tensors.append(value)
+        return value.held if isinstance(value, OnDevice) else value
+    if isinstance(value, list | tuple):
+        return [unwrapped(item, tensors) for item in value]
+    return value
+
+
+def wrapped(value):
+    if isinstance(value, list | tuple):
+        return type(value)([wrapped(item) for item in value])
+    return OnDevice(value) if isinstance(value, torch.Tensor) else value
+
+
 def dispatch(counts, function, args, kwargs):
     name, target = function.overloadpacket.__name__, kwargs.get("device")
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = []
+    plain_args = unwrapped(args, tensors)
+    plain_kwargs = {key: unwrapped(value, tensors) for key, value in kwargs.items()}
     resident = [tensor for tensor in tensors if isinstance(tensor, OnDevice)]
     if not resident and target != DEVICE:
         return function(*args, **kwargs)
@@ -63,7 +80,6 @@ def dispatch(counts, function, args, kwargs):
     counts.operations += not function.is_view
     counts.uploads += bool(on_host)
     counts.waits += leaves or masked or name in WAITING
-    plain_args, plain_kwargs = tree_map_only(OnDevice, lambda t: t.held, (args, kwargs))
     result = function(*plain_args, **plain_kwargs | ({"device": "cpu"} if target else {}))
     if leaves:
         return result
@@ -71,7 +87,7 @@ def dispatch(counts, function, args, kwargs):
         if result.shape != args[0].shape:
             torch.Tensor.data.__set__(args[0], OnDevice(result))
         return args[0]
-    return tree_map_only(torch.Tensor, OnDevice, result)
+    return wrapped(result)
 
 
 class Operations(TorchDispatchMode):

@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -86,8 +87,9 @@ def test_other_basins_are_tried():
         return np.append(np.sin(3 * x), 0.1 * (x - 2 * np.pi / 3))
 
     options = dict(n_residuals=4, x0=[-2, -2], max_evals=300, target=1e-10)
-    found = [fit(two_fits, [(-3, 3)] * 2, seed=seed, **options).fun for seed in range(12)]
-    assert np.sort(found)[2] < 1e-10  # about half do
+    found = (fit(two_fits, [(-3, 3)] * 2, seed=seed, **options).fun for seed in range(12))
+    solved = (value for value in found if value < 1e-10)  # about half are
+    assert len(list(islice(solved, 3))) == 3
 
 
 @pytest.mark.parametrize("method", [name for name in SMALL if objectives_of(name) == 1][1:4])
