@@ -69,20 +69,24 @@ class TrustRegion:
     mutation_rate: float = 0.1  # the share of probes that draw a few variables afresh instead
     metric_rate: float = 1.0  # the power of the Hessian that the metric takes on in d evaluations
     restore_every: int = 3  # iterations with an infeasible centre
+    has_a_stencil: bool = False  # whether it begins with two points on each axis, as Powell does
     warm_up: int = 4  # fits in each of the first two iterations, while the kernel is untuned
     scale_checks: int = 6  # iterations between trials of the variables' other scale
     better_scale: float = 0.7  # by which its log error must be lower
 
     def begun(self, row: int, radius: float, since: int, task: Task, rng: Random) -> Step[Descent]:
-        """With up to d / 2 points around the row, at that radius in each variable."""
+        """With a stencil, or with up to d / 2 points at that radius in each variable."""
         archive, dim, centre = task.archive, task.dim, task.x[row]
         encoding = Encoding(archive, archive.has_wide_ranges and not task.is_a_fit)
         origin, born = encoding.on_the_host(centre), np.zeros(0, int)
         offsets = encoding.on_the_host(task.x[teaching_rows(archive, since)]) - origin
         near = (np.linalg.norm(offsets, axis=1) < 3 * radius * dim**0.5).sum()
         wanted = min(max(task.block, min(dim // 2, archive.budget // 8)), dim)
-        if (count := wanted + 1 - near) > 0:
-            moves = radius * rng.numpy.choice([-1, 1], (count, dim))
+        if self.has_a_stencil and near <= dim + 2 * task.block:
+            moves = radius * np.vstack([np.eye(dim), -np.eye(dim)])
+        else:
+            moves = radius * rng.numpy.choice([-1, 1], (max(wanted + 1 - near, 0), dim))
+        if len(moves):
             points = encoding.in_the_cube(origin[:dim] + moves, centre)
             born = (yield "design", rng.tensor(points)).cpu().numpy()
         kernel = Kernel.usual(dim, encoding.logarithmic)

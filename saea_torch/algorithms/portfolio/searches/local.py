@@ -9,7 +9,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.descent import CONVERGED, NAME, Descent, TrustRegion
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.merit import first_penalties, merit
-from saea_torch.algorithms.portfolio.models.neighbourhood import teaching_rows
+from saea_torch.algorithms.portfolio.models.neighbourhood import LocalModel, teaching_rows
 from saea_torch.algorithms.portfolio.search import NOW, Context, Search, Start
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol.algorithm import Step
@@ -26,6 +26,12 @@ class Local(Search[Descents]):
     name = NAME
 
     region: TrustRegion = TrustRegion()
+    # From an x0 that is near a minimum, far points and wide probes only blur the model.
+    polishing: TrustRegion = TrustRegion(
+        LocalModel(horizon=5), floor_decay=20, mutation_rate=0, has_a_stencil=True
+    )
+    near: float = 0.12  # per variable: the farthest minimum that it polishes,
+    stencils: int = 3  # if the budget is at least this many times the stencil
     odds: float = 2
     window: int = 3  # evaluations per variable, over which a descent's gain is judged
     crawl: float = 0.02  # it has stalled if that is under this share of its value,
@@ -44,12 +50,13 @@ class Local(Search[Descents]):
 
     def step(self, state: Descents, context: Context, rng: Random) -> Step[Descents]:
         task, archive = context.task, context.archive
+        region = self.polishing if self._polishes(context) else self.region
         if state.home.centre < 0:
             if task.best not in teaching_rows(archive):
                 yield "design", rng.uniform(archive.wanted, task.dim)
                 return state
             radius = self._first_radius(context)
-            home = yield from self.region.begun(_first_centre(task), radius, 0, task, rng)
+            home = yield from region.begun(_first_centre(task), radius, 0, task, rng)
             has_a_lead = len(archive.given) > 0 or archive.coarse is not None
             is_cold = not (has_a_lead and np.isfinite(context.at.radius))
             return state._replace(home=home._replace(is_cold=is_cold), leader=task.best)
@@ -57,10 +64,17 @@ class Local(Search[Descents]):
         is_ending = task.progress > 1 - self.ending and home.radius > CONVERGED
         is_busy = task.workers > 2 * task.dim and len(home.unseen) > task.dim
         if (is_ending or not home.has_stalled) and not (is_busy and archive.pending):
-            return state._replace(home=(yield from self._advanced(home, task, rng)))
+            return state._replace(home=(yield from self._advanced(region, home, task, rng)))
         if away.centre < 0 or away.has_stalled or self._is_back(away, task):
             return state._replace(away=(yield from self._restart(task, rng)))
-        return state._replace(away=(yield from self._advanced(away, task, rng)))
+        return state._replace(away=(yield from self._advanced(self.region, away, task, rng)))
+
+    def _polishes(self, context: Context) -> bool:
+        task, archive = context.task, context.archive
+        is_simple = task.has_one_output and archive.lattice is None and archive.coarse is None
+        is_near = len(archive.given) > 0 and context.at.radius < self.near
+        can_afford_it = archive.budget >= self.stencils * 2 * task.dim
+        return is_simple and is_near and can_afford_it and not archive.noisy
 
     def _is_back(self, away: Descent, task: Task) -> bool:
         gaps = task.x[away.centre] - task.x[task.best]
@@ -73,8 +87,10 @@ class Local(Search[Descents]):
         spacing = gaps[task.dim] if len(gaps) > self.window * (task.dim + task.block) else np.inf
         return max(min(context.at.radius, self.region.first_radius, spacing / 2), 1e-6)
 
-    def _advanced(self, descent: Descent, task: Task, rng: Random) -> Step[Descent]:
-        descent = yield from self.region.iteration(descent, task, rng)
+    def _advanced(
+        self, region: TrustRegion, descent: Descent, task: Task, rng: Random
+    ) -> Step[Descent]:
+        descent = yield from region.iteration(descent, task, rng)
         has_stalled = descent.has_stalled or descent.radius <= CONVERGED
         return descent._replace(has_stalled=has_stalled or self._gains_little(descent, task))
 
