@@ -74,7 +74,9 @@ class Composite(NamedTuple):
         for formula in self.goal.formulas.each:
             if [formula.name] == minimised and formula.tree.kind in ("sum", "mean"):
                 (inner,) = formula.tree.parts
-                return inner.kind == "**" and inner.parts[1].detail == 2
+                is_a_power = inner.kind == "**" and inner.parts[1].detail == 2
+                is_a_product = inner.kind == "*" and inner.parts[0] == inner.parts[1]
+                return inner.kind == "square" or is_a_power or is_a_product
         return RESIDUALS in self.blocks
 
     def terms(self, unit: Tensor, outputs: Tensor) -> Terms:

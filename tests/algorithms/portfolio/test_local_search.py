@@ -47,9 +47,10 @@ def test_a_plain_sum_is_an_objective():
     assert result.x == pytest.approx([0.5, 0], abs=1e-3)
 
 
-def test_a_fit_and_its_sum_as_a_formula_give_the_same_run():
+@pytest.mark.parametrize("text", ["sum(y**2)", "sum(square(y))", "sum(y * y)"])
+def test_a_fit_and_its_sum_as_a_formula_give_the_same_run(text):
     fit = worst_miss(60, formulas=None, outputs={"y": st.Fit(np.zeros(60))}, max_evals=60)
-    formula = worst_miss(60, "sum(y**2)", max_evals=60)
+    formula = worst_miss(60, text, max_evals=60)
     np.testing.assert_allclose(fit.history.x, formula.history.x, atol=1e-6)
 
 
@@ -99,3 +100,12 @@ def test_a_long_fit_under_a_constraint_finds_the_least_squares_solution():
     fun = lambda c: {"curve": terms @ c, "first": c[0]}
     result = st.minimize(fun, [(0, 1)] * 3, outputs=outputs, max_evals=30, seed=0)
     assert result.x == pytest.approx([0.5, *rest], abs=1e-3)
+
+
+def test_a_start_near_a_minimum_is_polished_from_a_stencil():
+    minimum, weights = np.linspace(0.3, 0.7, 12), np.geomspace(1, 1e4, 12)
+    x0 = minimum + 0.02 * np.random.default_rng(0).normal(size=12)
+    fun = lambda x: weights @ (x - minimum) ** 2
+    result = st.minimize(fun, [(0, 1)] * 12, x0=x0, max_evals=200, seed=0)
+    along_one_axis = (abs(result.history.x - x0) > 1e-12).sum(1) == 1
+    assert along_one_axis.sum() >= 24 and result.fun < 1e-6 * fun(x0)
