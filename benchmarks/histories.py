@@ -30,6 +30,12 @@ MIXED = {
     "angle": st.Real(0, 360, periodic=True),
     "flow": st.Real(1, 9, when={"material": ["brass"]}),
 }
+BEAM = {"width": st.Real(1, 5), "depth": st.Real(1, 5)}
+ROBUST = {
+    "named": True,
+    "outputs": {"mass": "minimize", "stress": st.Limit(max=1)},
+    "cases": {"load": [8, 10]},
+}
 
 
 def rippled_bowl(x: np.ndarray) -> Any:
@@ -43,6 +49,11 @@ def two_bowls(x: np.ndarray) -> tuple[float, float]:
 def gearbox(p: dict[str, Any]) -> float:
     price = {"steel": 1, "brass": 0, "wood": 2}[p["material"]]
     return price + (p["teeth"] - 31) ** 2 / 100 + np.cos(np.radians(p["angle"])) + p.get("flow", 3)
+
+
+def beam(p: dict[str, Any]) -> dict[str, float]:
+    stress = p["load"] / (p["width"] * p["depth"] ** 2)
+    return {"mass": p["width"] * p["depth"] + p["depth"] ** 2, "stress": stress}
 
 
 def run(fun: Callable[..., Any], bounds: Any = BOX, **options: Any) -> list[st.Result]:
@@ -102,6 +113,10 @@ def cases() -> dict[str, Callable[[], list[st.Result]]]:
             run, rippled_bowl, coarse=lambda x: rippled_bowl(x + 0.1), coarse_cost=0.2, max_evals=16
         ),
         "earlier results": partial(run, rippled_bowl, x0=np.eye(4), y0=rippled_bowl(np.eye(4))),
+        "good start": partial(run, lambda x: np.sum((x - 1) ** 4), x0=[1.1, 0.9, 1.05, 1.1]),
+        "restarts": partial(run, rippled_bowl, max_evals=300),
+        "cases": partial(run, beam, BEAM, **ROBUST),
+        "yield": partial(run, beam, BEAM, **ROBUST, scatter={"depth": "3%"}, min_yield=0.9),
         "batches": partial(run, rippled_bowl, vectorized=True, batch_size=4),
         "ask and tell": ask_and_tell,
         "many": partial(many, "auto", 30),
