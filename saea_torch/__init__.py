@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
     from saea_torch.results.loading import load
-    from saea_torch.results.model import RunModel, load_surrogate
     from saea_torch.results.result import Result
+    from saea_torch.results.surrogate.model import RunModel, load_surrogate
     from saea_torch.storage.run_file import RunFileError
     from saea_torch.study.compare import compare
     from saea_torch.study.tables import friedman_test, rank_table
@@ -73,7 +73,7 @@ _HOMES = {
     "Program": "evaluation.programs.program",
     "History": "results.history",
     "Importance": "results.importance",
-    **dict.fromkeys(["RunModel", "load_surrogate"], "results.model"),
+    **dict.fromkeys(["RunModel", "load_surrogate"], "results.surrogate.model"),
     "Optimizer": "engine.optimizer",
     "Result": "results.result",
     "RunFileError": "storage.run_file",

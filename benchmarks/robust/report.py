@@ -19,7 +19,7 @@ from benchmarks.common.tables import markdown
 from benchmarks.robust import amplifier
 from benchmarks.robust.by_hand import Plain, guard_bands
 from benchmarks.robust.problems import FURTHER, YOUN_AND_CHOI, Job
-from saea_torch.results import yields
+from saea_torch.results.robust import yields
 from saea_torch.surrogates.case_models import CaseKernel, CaseModels, CaseTraining
 
 PAGES = ("evidence/quality.md",)

@@ -7,8 +7,8 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch.formulation.variables import Choice, index_of
-from saea_torch.results.model import RunModel, load_surrogate
-from saea_torch.results.model_inputs import ModelInputs
+from saea_torch.results.surrogate.inputs import ModelInputs
+from saea_torch.results.surrogate.model import RunModel, load_surrogate
 
 _MOST_HELD = 12  # variables that are shown with their values
 

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from saea_torch.results import estimate
+from saea_torch.results import noise
 from saea_torch.results.answer import incumbent
-from saea_torch.results.estimate import CONFIRMATION
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import Entry
+from saea_torch.storage.records import CONFIRMATION, Entry
 
 _LEAST = 2
 
@@ -16,7 +15,7 @@ _LEAST = 2
 def is_needed(ledger: Ledger, reserve: int) -> bool:
     """Equal repeats elsewhere can be chance, so the best point always gets a few of its own."""
     drawn = sum(entry.source == CONFIRMATION for entry in ledger.entries[-2 * reserve :])
-    settled = drawn >= _LEAST and estimate.is_exact(ledger)
+    settled = drawn >= _LEAST and noise.is_exact(ledger)
     return len(ledger.candidates()) > 0 and not settled
 
 
@@ -28,12 +27,12 @@ def draws(
     failures = sum(bool(entry.outcome and entry.outcome.error) for entry in drawn[-2:])
     rows = ledger.candidates()
     latest = rows[(ledger.unit[rows] == ledger.unit[-1]).all(1)]
-    is_refuted = failures >= 2 or (len(latest) and estimate.fails_its_draws(ledger, latest))
+    is_refuted = failures >= 2 or (len(latest) and noise.fails_its_draws(ledger, latest))
     x: np.ndarray | None
     if drawn and ledger.entries[-1].source == CONFIRMATION and not is_refuted:
         x = drawn[-1].x
-    elif estimate.is_exact(ledger):
+    elif noise.is_exact(ledger):
         x = ledger.space.filled(incumbent(ledger)["x"])
     elif drawn or (x := favourite()) is None:
-        x = ledger.entries[estimate.by_regression(ledger).row].x
+        x = ledger.entries[noise.by_regression(ledger).row].x
     return [ledger.add(Entry(x, CONFIRMATION)) for _ in range(count)]

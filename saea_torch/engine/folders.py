@@ -18,7 +18,7 @@ from saea_torch.results import designs
 from saea_torch.results.answer import best_rows, incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
-from saea_torch.results.robust_answer import answer_of
+from saea_torch.results.robust.answer import answer_of
 from saea_torch.results.summary import unsettled_message
 from saea_torch.storage.records import FOLDER, GIVEN, UNSETTLED, Outcome, outcomes_of
 

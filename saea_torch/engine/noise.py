@@ -71,7 +71,7 @@ def _is_steep(x: np.ndarray, y: np.ndarray, negligible: np.ndarray) -> bool:
 
 def _scatters(x: np.ndarray, y: np.ndarray, negligible: np.ndarray) -> bool:
     """Whether a regression misses an output, by no more than even the closest points differ."""
-    from saea_torch.results.estimate import smoothed
+    from saea_torch.results.noise import smoothed
 
     scatter, distances = (y - smoothed(x, y)[0]).std(0), _distances(x)
     closest = distances.min(1).argsort()[:_CLOSEST]

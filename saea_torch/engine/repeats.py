@@ -84,7 +84,7 @@ class Repeats:
         """The evaluations at the end that confirm a noisy answer."""
         if not settings.goal.noisy or settings.goal.objectives > 1:
             return 0
-        from saea_torch.results.estimate import draws_to_confirm  # this loads torch
+        from saea_torch.results.noise import draws_to_confirm  # this loads torch
 
         return draws_to_confirm(settings.budget)
 

@@ -28,7 +28,7 @@ from saea_torch.formulation.problem import Formulation, Statement
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
-from saea_torch.results.robust_answer import by_limit_and_case, describe_losses
+from saea_torch.results.robust.answer import by_limit_and_case, describe_losses
 from saea_torch.storage import codec, run_file
 from saea_torch.storage.records import FINE, SAMPLE
 

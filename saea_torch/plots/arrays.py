@@ -7,8 +7,8 @@ import numpy as np
 from saea_torch import _checks
 from saea_torch.formulation.goal import Goal, Output
 from saea_torch.plots import canvas
-from saea_torch.results.model_outputs import units_of
 from saea_torch.results.result import Result
+from saea_torch.results.surrogate.outputs import units_of
 
 
 def curve(result: Result, name: str | None = None, ax: Any = None, along: Any = None) -> Any:

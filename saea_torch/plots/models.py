@@ -7,7 +7,7 @@ import torch
 
 from saea_torch._arrays import real_array
 from saea_torch.plots.canvas import axes
-from saea_torch.results.model import RunModel
+from saea_torch.results.surrogate.model import RunModel
 
 
 def surrogate_slice(

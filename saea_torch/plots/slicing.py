@@ -12,11 +12,11 @@ from saea_torch.formulation.space import Space
 from saea_torch.formulation.variables import value_of
 from saea_torch.plots import canvas
 from saea_torch.plots.design import typical_sizes
-from saea_torch.results import model_outputs
-from saea_torch.results.model import RunModel
-from saea_torch.results.model_outputs import OutputColumns
 from saea_torch.results.result import Result
-from saea_torch.results.training import TrainingSet
+from saea_torch.results.surrogate import outputs as model_outputs
+from saea_torch.results.surrogate.model import RunModel
+from saea_torch.results.surrogate.outputs import OutputColumns
+from saea_torch.results.surrogate.training import TrainingSet
 
 PANELS = 6
 

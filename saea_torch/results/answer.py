@@ -39,13 +39,13 @@ def incumbent(ledger: Ledger) -> dict[str, Any]:
     y = ledger.y[rows]
     error: Any = 0.0 if len(rows) else np.nan
     if goal.noisy and goal.objectives > 1:
-        from saea_torch.results.smoothed import Smoothed  # only noise needs these models
+        from saea_torch.results.noise import Smoothed  # only noise needs these models
 
         estimates, errors = Smoothed(ledger).with_errors()
         rows = best_rows(ledger, estimates)
         y, error = estimates[rows], errors[rows, : goal.objectives]
     elif goal.noisy and len(rows):
-        from saea_torch.results.estimate import estimate, is_exact
+        from saea_torch.results.noise import estimate, is_exact
 
         if not is_exact(ledger):
             row, outputs, error = estimate(ledger)

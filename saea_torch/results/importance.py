@@ -18,8 +18,8 @@ from saea_torch._imports import import_extra
 from saea_torch.formulation.outputs import constraints_of
 from saea_torch.formulation.space import Space
 from saea_torch.results.history import History
-from saea_torch.results.output_model import OutputModel
-from saea_torch.results.training import TrainingSet
+from saea_torch.results.surrogate.process import OutputModel
+from saea_torch.results.surrogate.training import TrainingSet
 
 _TRUSTED = 0.5  # the cross-validated R² below which a model tells nothing
 _MOST_IGNORANCE = 0.2  # of the variance; with more, a share was often wrong by over 0.1

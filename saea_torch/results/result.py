@@ -19,12 +19,12 @@ from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.outlook import Outlook, outlook
-from saea_torch.results.robust_answer import describe_losses, largest_of_each_limit
+from saea_torch.results.robust.answer import describe_losses, largest_of_each_limit
 from saea_torch.storage.records import CONFIRMATION, Standing
 
 if TYPE_CHECKING:
     from saea_torch.results.importance import Importance
-    from saea_torch.results.model import RunModel
+    from saea_torch.results.surrogate.model import RunModel
 
 _SHOWN = 12  # variables in a summary
 _LOSSES = 4  # and what costs the yield most
@@ -156,7 +156,7 @@ class Result(OptimizeResult):
             outputs: "all", or a list of names: each is modelled entry by entry. By default it is
                 of the objectives and the constraints, of which an array stands by its worst entry.
         """
-        from saea_torch.results.model import RunModel  # it loads torch, which `show` does without
+        from saea_torch.results.surrogate.model import RunModel  # it loads torch
 
         return RunModel.of(self.history, self.x, outputs)
 
@@ -189,7 +189,7 @@ class Result(OptimizeResult):
         return _blank, ("Result",), None, None, iter(self.items())
 
     def _fit_errors(self) -> Any:
-        from saea_torch.results.fit_errors import fit_errors
+        from saea_torch.results.standard_errors import fit_errors
 
         return fit_errors(self.history, self.x)
 

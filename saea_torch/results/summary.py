@@ -16,7 +16,7 @@ from saea_torch.results.answer import incumbent, of_a_design
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
-from saea_torch.results.robust_answer import answer_of
+from saea_torch.results.robust.answer import answer_of
 from saea_torch.results.units import mixed_units
 from saea_torch.storage.records import (
     FOLDER,

@@ -10,8 +10,8 @@ import torch
 
 import saea_torch as st
 from saea_torch import cli
-from saea_torch.results.model_outputs import chosen
-from saea_torch.results.output_model import ModelData
+from saea_torch.results.surrogate.outputs import chosen
+from saea_torch.results.surrogate.process import ModelData
 from support.processes import TESTS
 
 BOUNDS = {

@@ -10,10 +10,9 @@ from torch import Tensor
 from saea_torch.algorithms.protocol import turns
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.formulation.problem import Statement
-from saea_torch.results.estimate import is_exact
+from saea_torch.results.composite_outputs import CompositeOutputs
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.modelled import ModelledOutputs
-from saea_torch.results.smoothed import Smoothed
+from saea_torch.results.noise import Smoothed, is_exact
 from saea_torch.storage.records import CHECK, GIVEN
 
 
@@ -43,7 +42,7 @@ class LedgerArchive(Archive):
         self.residuals = self._residuals_at if goal.residuals else None
         self.modelled_outputs = self._modelled_at
         self._measured = Smoothed(ledger) if goal.noisy and goal.objectives > 1 else ledger
-        self._modelled = ModelledOutputs(ledger) if goal.listed or goal.residuals else None
+        self._modelled = CompositeOutputs(ledger) if goal.listed or goal.residuals else None
         self._has_turns = bool(ledger.space.periodic.any())
         self._signs = goal.signs
         self._moves_seen = 0

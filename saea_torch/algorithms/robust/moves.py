@@ -7,7 +7,7 @@ import numpy as np
 
 from saea_torch.algorithms.robust.subproblem import Scatter, Subproblem
 from saea_torch.algorithms.robust.task import RobustTask
-from saea_torch.results.simulations import Simulations
+from saea_torch.results.robust.simulations import Simulations
 from saea_torch.search.sqp import SQPSolution
 from saea_torch.surrogates.case_models import CaseKernel
 

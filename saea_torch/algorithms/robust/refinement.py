@@ -17,8 +17,8 @@ from saea_torch.algorithms.robust.every_case import OTHER_CASE
 from saea_torch.algorithms.robust.moves import Moves, cheap_constraints, edge_of_failure
 from saea_torch.algorithms.robust.subproblem import Scatter, Stakes, Subproblem
 from saea_torch.algorithms.robust.task import RobustTask
-from saea_torch.results import yields
 from saea_torch.results.designs import STEP
+from saea_torch.results.robust import yields
 from saea_torch.storage.records import SAMPLE
 from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 

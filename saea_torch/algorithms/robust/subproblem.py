@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from saea_torch.algorithms.robust.rows import Bands, StepFormula, StepModels, rows_that_may_bind
-from saea_torch.results.simulations import Simulations
-from saea_torch.results.yields import doubt
+from saea_torch.results.robust.simulations import Simulations
+from saea_torch.results.robust.yields import doubt
 from saea_torch.search.sqp import Ellipsoid, SQPSolution, composite_sqp
 from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 

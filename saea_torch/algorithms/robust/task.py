@@ -10,7 +10,7 @@ from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.formulation import repair
 from saea_torch.formulation.problem import Statement
 from saea_torch.formulation.variation import Variation, WiderRegion
-from saea_torch.results.simulations import SimulationReader, Simulations
+from saea_torch.results.robust.simulations import SimulationReader, Simulations
 
 
 class RobustTask:

@@ -10,8 +10,8 @@ import numpy as np
 from saea_torch.formulation.outputs import CHEAP_LIMIT, TRACK, Constraint, constraints_of
 from saea_torch.plots.design import typical_sizes
 from saea_torch.plots.report.evaluations import worst_entry
-from saea_torch.results.model_outputs import units_of
 from saea_torch.results.result import Result
+from saea_torch.results.surrogate.outputs import units_of
 
 _ROWS, _COLUMNS, _LOSSES = 200, 30, 10  # the most of a table; of outputs by case; of the yield's
 _ON_A_BOUND = 1e-3  # of a variable's range

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from saea_torch import _blank, _checks
 from saea_torch._device import as_float64, plain_torch
-from saea_torch.results import model_file, model_outputs
 from saea_torch.results.history import History
-from saea_torch.results.model_inputs import ModelInputs, tensor
-from saea_torch.results.model_outputs import OutputColumns, with_formulas
-from saea_torch.results.output_model import ModelData, OutputModel
-from saea_torch.results.training import TrainingSet
+from saea_torch.results.surrogate import file as model_file
+from saea_torch.results.surrogate import outputs as model_outputs
+from saea_torch.results.surrogate.inputs import ModelInputs, tensor
+from saea_torch.results.surrogate.outputs import OutputColumns, with_formulas
+from saea_torch.results.surrogate.process import ModelData, OutputModel
+from saea_torch.results.surrogate.training import TrainingSet
 from saea_torch.storage import codec
 from saea_torch.surrogates.base import Fitted
 from saea_torch.surrogates.queries import predict_in_chunks

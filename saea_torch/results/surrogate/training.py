@@ -10,9 +10,9 @@ from torch import Tensor
 
 from saea_torch._device import plain_torch
 from saea_torch.results.history import History
-from saea_torch.results.model_inputs import ModelInputs, tensor
-from saea_torch.results.model_outputs import as_table, recorded
-from saea_torch.results.output_model import FEWEST_POINTS, ModelData, OutputModel, spread_out
+from saea_torch.results.surrogate.inputs import ModelInputs, tensor
+from saea_torch.results.surrogate.outputs import as_table, recorded
+from saea_torch.results.surrogate.process import FEWEST_POINTS, ModelData, OutputModel, spread_out
 
 _POINTS, _POINTS_WITH_CASES, _POINTS_PER_VARIABLE = 400, 600, 4  # a fit costs n³
 

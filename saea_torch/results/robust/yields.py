@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from saea_torch._device import plain_torch
-from saea_torch.results.simulations import Simulations
+from saea_torch.results.robust.simulations import Simulations
 from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 
 SAMPLES = 100_000

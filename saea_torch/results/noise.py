@@ -1,23 +1,33 @@
-"""The best point of a noisy run, and its true outputs.
+"""The true outputs of a noisy run, as far as its draws show them.
 
-The point is chosen on one set of draws, and then measured on fresh ones, so that luck in the choice
-cannot flatter the value. Until those are in, a regression stands in for them.
+With one objective, the best point is chosen on one set of draws and then measured on fresh ones, so
+that luck in the choice cannot flatter the value. Until those are in, a regression stands in for
+them. A front has too many points to draw each again, so it rests on Gaussian processes alone.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import ndtr, stdtrit
+from torch import Tensor
 
 from saea_torch._device import as_float64, plain_torch
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import CONFIRMATION
 from saea_torch.surrogates.denoising import denoised
+from saea_torch.surrogates.process import BatchedGP, Prior, fit_hyperparameters
 
+_CPU = torch.device("cpu")
 _POINTS = 250  # of the regression; more see through more noise, but cost n³
 _FEW_VALUES = 0.7  # distinct ones for each point, below which they count as discrete
 _FEWEST_DRAWS = 3  # that give a usable deviation
+
+_FRONT_POINTS, _FEWEST_FRONT_POINTS = 400, 10  # the newest, for a front's Gaussian processes
+_GROWTH = 1.3  # of the run, after which their hyperparameters are fitted again
+_TUNING_STEPS = 20
+_MOST_OUTPUTS = 24  # any further constraints stay as they were measured
 
 
 class Estimate(NamedTuple):
@@ -107,6 +117,57 @@ def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(x) < 2 * _FEWEST_DRAWS:
         deviation = np.ptp(y, axis=0) if len(x) > 1 else np.abs(y[0])
         return y, np.tile(deviation, (len(y), 1))
-    with plain_torch(cpu := torch.device("cpu")):
-        means, deviations = denoised(*(as_float64(array, cpu) for array in (x, y)))
+    with plain_torch(_CPU):
+        means, deviations = denoised(*(as_float64(array, _CPU) for array in (x, y)))
     return means.numpy(), deviations.numpy()
+
+
+class Smoothed:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self.residuals = ledger, ledger.residuals
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.with_errors()[0]
+
+    def with_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both (rows, outputs). An inequality must hold as measured and as estimated."""
+        ledger, goal = self._ledger, self._ledger.goal
+        y = ledger.y.copy()
+        errors = np.full_like(y, np.inf)
+        count = min(goal.outputs - goal.equalities, _MOST_OUTPUTS)
+        rows = np.flatnonzero((np.abs(y[:, :count]) < 1e100).all(1) & ledger.informative)
+        if len(rows) < _FEWEST_FRONT_POINTS:
+            return y, errors
+        data = np.hstack([ledger.unit[rows] - 0.5, y[rows, :count]])
+        refits = int(np.log(len(rows) / _FEWEST_FRONT_POINTS) / np.log(_GROWTH))
+        at_last_refit = data[: int(_FEWEST_FRONT_POINTS * _GROWTH**refits)]
+        with plain_torch(_CPU):
+            logs = _hyperparameters(
+                at_last_refit[-_FRONT_POINTS:].tobytes(), ledger.space.dim, count
+            )
+            x, targets, mask, mean, spread = _standardised(data[-_FRONT_POINTS:], count)
+            everywhere = torch.from_numpy(data[None, :, :-count])
+            found = BatchedGP.fit(logs, x, targets, mask).predict(everywhere)
+        estimates, variances = (t[..., 0].mT.numpy() for t in found)
+        y[rows, :count] = mean + spread * estimates
+        errors[rows, :count] = spread * variances**0.5
+        y[:, goal.objectives :] = np.maximum(y, ledger.y)[:, goal.objectives :]
+        return y, errors
+
+
+def _standardised(
+    data: np.ndarray, count: int
+) -> tuple[Tensor, Tensor, Tensor, np.ndarray, np.ndarray]:
+    x, y = np.hsplit(data, [-count])
+    mean, spread = y.mean(0), y.std(0) + 1e-100
+    targets = torch.from_numpy((y - mean) / spread).mT.unsqueeze(2)
+    return torch.from_numpy(x.copy())[None], targets, torch.ones_like(targets[..., 0]), mean, spread
+
+
+@lru_cache(maxsize=2)
+def _hyperparameters(data: bytes, dim: int, count: int) -> Tensor:
+    """The data come as bytes, which can be the key of a cache."""
+    x, y, mask, _, _ = _standardised(np.frombuffer(data).reshape(-1, dim + count), count)
+    prior = Prior.usual(dim, x.new_ones(count), is_noisy=True)
+    return fit_hyperparameters(x, y, mask, prior, _TUNING_STEPS).logs

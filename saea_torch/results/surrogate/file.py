@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch.results.output_model import ModelData
 from saea_torch.results.pickled import _as_data
+from saea_torch.results.surrogate.process import ModelData
 from saea_torch.storage import pickles
 from saea_torch.storage.text import saving
 from saea_torch.surrogates.warps import Warp

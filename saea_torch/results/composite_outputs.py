@@ -20,7 +20,7 @@ from saea_torch.formulation.outputs import (
 from saea_torch.results.ledger import Ledger
 
 
-class ModelledOutputs:
+class CompositeOutputs:
     """An output whose shape differs between designs has no model, and nor has a function that torch
     cannot batch. Then the value of each output that rests on it is modelled instead."""
 

@@ -13,7 +13,7 @@ from saea_torch.results.designs import contenders
 from saea_torch.results.ledger import Ledger
 
 if TYPE_CHECKING:
-    from saea_torch.results.yields import Yield, Yields
+    from saea_torch.results.robust.yields import Yield, Yields
 
 FAILS = "the simulation fails"  # among the limits that samples miss
 _DOUBT = 0.007  # by which hopeful models may leave a success under its least yield
@@ -73,8 +73,8 @@ def _answer(ledger: Ledger, variation: Variation, device: str) -> Answer:
         return Answer(designs[0])
 
     from saea_torch import _device  # these load torch, which `show` otherwise does without
-    from saea_torch.results.simulations import SimulationReader
-    from saea_torch.results.yields import Yields
+    from saea_torch.results.robust.simulations import SimulationReader
+    from saea_torch.results.robust.yields import Yields
 
     simulations = SimulationReader(ledger, variation).read(len(ledger))
     try:

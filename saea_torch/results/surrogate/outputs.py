@@ -14,8 +14,8 @@ from saea_torch.formulation.outputs import CHEAP_LIMIT, INPUT, TRACK
 from saea_torch.formulation.space import Space
 from saea_torch.formulation.syntax import parse
 from saea_torch.results.history import History
-from saea_torch.results.model_inputs import absent
-from saea_torch.results.output_model import FEWEST_POINTS
+from saea_torch.results.surrogate.inputs import absent
+from saea_torch.results.surrogate.process import FEWEST_POINTS
 
 ALL = "all"
 

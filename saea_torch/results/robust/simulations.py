@@ -13,9 +13,9 @@ import torch
 
 from saea_torch._device import plain_torch
 from saea_torch.formulation.variation import Variation
+from saea_torch.results.composite_outputs import CompositeOutputs
 from saea_torch.results.designs import Designs
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.modelled import ModelledOutputs
 from saea_torch.storage.records import SAMPLE
 from saea_torch.surrogates.case_models import CaseKernel, CaseTraining
 
@@ -170,7 +170,7 @@ class SimulationReader:
 
     def __init__(self, ledger: Ledger, variation: Variation) -> None:
         self._ledger, self._variation, self._features = ledger, variation, Features(variation)
-        self._modelled = ModelledOutputs(ledger) if ledger.goal.by_name else None
+        self._modelled = CompositeOutputs(ledger) if ledger.goal.by_name else None
         self._entries: dict[int, np.ndarray] = {}  # by row
         self._owners = np.zeros(0, int)
 
