@@ -13,9 +13,10 @@ import numpy as np
 
 from saea_torch._arrays import brief
 from saea_torch.cli.problem_file import ProblemFile
-from saea_torch.engine import preview, warm_start
-from saea_torch.engine.layout import OutputLayout
+from saea_torch.engine import preview
+from saea_torch.engine.intake import warm_start
 from saea_torch.evaluation.objective import TimedOut
+from saea_torch.evaluation.programs.layout import OutputLayout
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.evaluation.programs.reading import STDOUT
 from saea_torch.evaluation.programs.simulator import ProgramError, Simulator

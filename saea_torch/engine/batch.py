@@ -13,7 +13,7 @@ from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import Outcome
 
 if TYPE_CHECKING:
-    from saea_torch.engine.sharing import SharedJobs
+    from saea_torch.engine.batches.shared_jobs import SharedJobs
 
 
 class Order(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch.engine.batch import Arrival, Batch, Order
-from saea_torch.engine.changes import fingerprint_of
 from saea_torch.engine.evaluators import InProcess, OnWorkers, Pool
+from saea_torch.engine.fingerprints import fingerprint_of
 from saea_torch.engine.loop import Collected, Demand, Evaluator, spend
 from saea_torch.engine.monitor import Monitor
 from saea_torch.engine.opening import open_run

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.engine.layout import OutputLayout, is_taken_otherwise
 from saea_torch.engine.run import Run
 from saea_torch.evaluation.programs import contents
+from saea_torch.evaluation.programs.layout import OutputLayout, is_taken_otherwise
 from saea_torch.evaluation.programs.reading import SEVERAL
 from saea_torch.evaluation.programs.simulator import Simulator
 from saea_torch.formulation.goal import OutputShapeError

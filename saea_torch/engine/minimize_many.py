@@ -19,6 +19,15 @@ from saea_torch import _checks, _device, _notices
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.algorithms.protocol.runs import Batched
 from saea_torch.engine.batch import Batch
+from saea_torch.engine.batches.per_run import (
+    arguments_of_each,
+    refuse_a_start_for_each,
+    refuse_moved_runs,
+)
+from saea_torch.engine.batches.shared_call import SharedCall
+from saea_torch.engine.batches.shared_jobs import SharedJobs
+from saea_torch.engine.batches.tensor_batch import TensorBatch, TensorCall
+from saea_torch.engine.batches.tensor_ledger import TensorLedger
 from saea_torch.engine.call import Minimization
 from saea_torch.engine.evaluators import InProcess
 from saea_torch.engine.loop import Demand, spend
@@ -26,12 +35,7 @@ from saea_torch.engine.method import identity
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.monitor import progress_bar
 from saea_torch.engine.options import DEFAULTS, MAX_EVALS, Options, names_in
-from saea_torch.engine.per_run import arguments_of_each, refuse_a_start_for_each, refuse_moved_runs
-from saea_torch.engine.shared_call import SharedCall
-from saea_torch.engine.sharing import SharedJobs
 from saea_torch.engine.stopping import Stopping
-from saea_torch.engine.tensor_batch import TensorBatch, TensorCall
-from saea_torch.engine.tensor_ledger import TensorLedger
 from saea_torch.formulation.space import Space
 from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem

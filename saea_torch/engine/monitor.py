@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from saea_torch._imports import import_quietly
+from saea_torch.engine.failures.missing_outputs import Mistakes
+from saea_torch.engine.failures.outages import Outages
 from saea_torch.engine.folders import Folders
-from saea_torch.engine.mistakes import Mistakes
-from saea_torch.engine.outages import Outages
 from saea_torch.engine.run import Run
 from saea_torch.engine.stopping import Progress, Stopping
 from saea_torch.evaluation.objective import Objective

@@ -10,8 +10,12 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._version import __version__
-from saea_torch.engine import changes, checking, resuming, telling, warm_start
+from saea_torch.engine import fingerprints as changes
+from saea_torch.engine import resuming
+from saea_torch.engine.intake import reports as telling
+from saea_torch.engine.intake import warm_start
 from saea_torch.engine.options import RunOptions
+from saea_torch.engine.repeats import checks as checking
 from saea_torch.engine.run import Run
 from saea_torch.formulation import repair
 from saea_torch.formulation.problem import Statement, statement_of

@@ -12,12 +12,12 @@ import numpy as np
 
 from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief
-from saea_torch.engine.matching import finished_rows
+from saea_torch.engine.intake.matching import finished_rows
+from saea_torch.engine.intake.reports import Change, Report, Verdict, distances_to_pending
+from saea_torch.engine.intake.warm_start import refuse_a_variable_as_values
 from saea_torch.engine.opening import open_run, reopen, run_data, run_from
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.run import Place
-from saea_torch.engine.telling import Change, Report, Verdict, distances_to_pending
-from saea_torch.engine.warm_start import refuse_a_variable_as_values
 from saea_torch.formulation.points import is_a_batch, read_points, warn_if_out_of_range
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.result import Result, Stop, named_points

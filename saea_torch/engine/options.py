@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from saea_torch import _checks
-from saea_torch.engine import changes
+from saea_torch.engine import fingerprints as changes
 from saea_torch.engine.stopping import Stopping
 from saea_torch.formulation.problem import Formulation
 

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from saea_torch.engine import changes, resuming, telling, warm_start
+from saea_torch.engine import fingerprints as changes
+from saea_torch.engine import resuming
 from saea_torch.engine.call import models_of, set_up
 from saea_torch.engine.folders import read_as_today
+from saea_torch.engine.intake import reports as telling
+from saea_torch.engine.intake import warm_start
 from saea_torch.engine.opening import ledgers_of
 from saea_torch.engine.options import Options
 from saea_torch.evaluation.programs.program import Program

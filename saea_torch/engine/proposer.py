@@ -14,7 +14,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.protocol import filling, jobs, states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, ForCoarse, Step
 from saea_torch.algorithms.protocol.ledger_archive import LedgerArchive
-from saea_torch.engine import novelty
+from saea_torch.engine import duplicates as novelty
 from saea_torch.formulation import repair
 from saea_torch.formulation.problem import Statement
 from saea_torch.results.ledger import Ledger

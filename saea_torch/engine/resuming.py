@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from saea_torch import _notices
-from saea_torch.engine import changes
-from saea_torch.engine.streaks import unproven_outage
+from saea_torch.engine import fingerprints as changes
+from saea_torch.engine.failures.streaks import unproven_outage
 from saea_torch.formulation.problem import Statement
 from saea_torch.results import judging
 from saea_torch.storage.file_format import Contents

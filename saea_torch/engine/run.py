@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.engine import streaks, telling
+from saea_torch.engine.failures import streaks
+from saea_torch.engine.intake import reports as telling
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.repeats import URGENT, Finding, Repeats
 from saea_torch.formulation import repair

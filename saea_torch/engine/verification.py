@@ -20,7 +20,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, Stateless, Step
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.engine.call import run_call
-from saea_torch.engine.changes import fingerprint_of
+from saea_torch.engine.fingerprints import fingerprint_of
 from saea_torch.engine.options import MAX_EVALS, Evaluation, Options, RunOptions, names_in
 from saea_torch.engine.stopping import Progress, Stopping
 from saea_torch.evaluation.programs.program import Program, ProgramError

@@ -10,7 +10,7 @@ from gest_api import Generator
 from gest_api import vocs as gest
 
 from saea_torch import _checks, _notices
-from saea_torch.engine.matching import finished_rows
+from saea_torch.engine.intake.matching import finished_rows
 from saea_torch.engine.optimizer import Optimizer
 from saea_torch.formulation.outputs import Limit
 from saea_torch.formulation.points import read_points

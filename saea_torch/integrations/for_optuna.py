@@ -16,9 +16,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from saea_torch import _checks, _device
 from saea_torch.algorithms import Algorithm, registry
+from saea_torch.engine.intake.reports import Change, Report, Verdict
 from saea_torch.engine.opening import open_run
 from saea_torch.engine.options import MAX_EVALS, RunOptions
-from saea_torch.engine.telling import Change, Report, Verdict
 from saea_torch.formulation.points import read_points
 from saea_torch.formulation.problem import state_problem
 from saea_torch.formulation.variables import Choice, Integer, Real, Variable

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch.cli.lab.reading import SheetNews, layout_of, read
+from saea_torch.engine.intake.reports import Verdict, describe
 from saea_torch.engine.run import Place, Run
-from saea_torch.engine.telling import Verdict, describe
 from saea_torch.formulation.points import warn_if_out_of_range
 from saea_torch.formulation.variables import Choice
 from saea_torch.storage.sheets import workbooks

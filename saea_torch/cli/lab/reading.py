@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from saea_torch.cli.lab import percent
+from saea_torch.engine.intake.reports import Change, Report, Verdict, describe
 from saea_torch.engine.run import Run
-from saea_torch.engine.telling import Change, Report, Verdict, describe
 from saea_torch.formulation.points import read_points, storage_slack
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import ORIGIN, Standing

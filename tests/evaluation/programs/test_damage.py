@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from saea_torch.engine.layout import OutputLayout
+from saea_torch.evaluation.programs.layout import OutputLayout
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.sources import Source
 from saea_torch.formulation.goal import OutputShapeError

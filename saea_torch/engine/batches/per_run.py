@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks, _notices
+from saea_torch.engine.intake.warm_start import read_start
 from saea_torch.engine.options import Options
-from saea_torch.engine.warm_start import read_start
 from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.outputs import FIT
 from saea_torch.storage import run_file

@@ -10,7 +10,8 @@ from enum import Enum, auto
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.engine import checking, noise
+from saea_torch.engine.repeats import checks as checking
+from saea_torch.engine.repeats import noise
 from saea_torch.formulation import repair
 from saea_torch.formulation.problem import Statement
 from saea_torch.results.ledger import Ledger

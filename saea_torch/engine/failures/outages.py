@@ -7,7 +7,7 @@ some that succeeded. If those fail too, the fault is the simulator's.
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.engine import streaks
+from saea_torch.engine.failures import streaks
 from saea_torch.engine.run import Run
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop

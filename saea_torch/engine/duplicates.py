@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from saea_torch.algorithms.protocol.algorithm import REPEAT, Exact
-from saea_torch.engine.matching import decimals_in_use, rounded
+from saea_torch.engine.intake.matching import decimals_in_use, rounded
 from saea_torch.results.ledger import Ledger
 
 _SPREAD_ON_PURPOSE = "design", "fallback", "twin", REPEAT  # sources that may be near pending points

@@ -18,8 +18,8 @@ from saea_torch._random import Random
 from saea_torch.algorithms.protocol.filling import steps_of_a_batch
 from saea_torch.algorithms.protocol.runs import Batched, checked
 from saea_torch.algorithms.protocol.tensor_archive import TensorArchive
+from saea_torch.engine.batches.tensor_ledger import TensorLedger, spanned
 from saea_torch.engine.loop import Collected, Demand
-from saea_torch.engine.tensor_ledger import TensorLedger, spanned
 from saea_torch.storage.batch_file import Call
 
 

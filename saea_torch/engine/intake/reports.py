@@ -13,7 +13,7 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief
-from saea_torch.engine.matching import finished_rows, matched_rows
+from saea_torch.engine.intake.matching import finished_rows, matched_rows
 from saea_torch.formulation.measured import NOTHING
 from saea_torch.formulation.points import storage_slack
 from saea_torch.formulation.problem import Statement

@@ -10,7 +10,7 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief
-from saea_torch.engine.telling import Report
+from saea_torch.engine.intake.reports import Report
 from saea_torch.formulation.bounds import numbered
 from saea_torch.formulation.goal import Goal
 from saea_torch.formulation.points import (

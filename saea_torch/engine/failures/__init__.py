@@ -1,0 +1,1 @@
+"""Telling failed designs from a simulator that is down, and from a mistake in the set-up."""
