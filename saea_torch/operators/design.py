@@ -13,9 +13,11 @@ _LARGEST_SUBSET = 20
 
 
 def latin_hypercube(count: int, dim: int, rng: Random) -> Tensor:
-    from scipy.stats import qmc  # slow to import, and a resumed run has no need of it
-
-    return rng.tensor(qmc.LatinHypercube(dim, rng=rng.numpy).random(count))
+    """The points of SciPy's `qmc.LatinHypercube`, whose import would take 0.4 s of each `ask`."""
+    (own,) = rng.numpy.spawn(1)
+    offsets = own.uniform(size=(count, dim))
+    strata = own.permuted(np.tile(np.arange(1, count + 1), (dim, 1)), axis=1).T
+    return rng.tensor((strata - offsets) / count)
 
 
 def latin_hypercubes(runs: int, count: int, dim: int, rng: Random) -> Tensor:
