@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from saea_torch.engine.optimizer import Optimizer
     from saea_torch.engine.verification import verify_yield
     from saea_torch.evaluation.programs.program import Program
-    from saea_torch.formulation.outputs import Fit, Limit
-    from saea_torch.formulation.variables import Choice, Integer, Real, Values
+    from saea_torch.formulation.outputs.specs import Fit, Limit
+    from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values
     from saea_torch.integrations.for_scipy import scipy_method
     from saea_torch.results.history import History
     from saea_torch.results.importance import Importance
@@ -68,8 +68,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "formulation.variables"),
-    **dict.fromkeys(["Fit", "Limit"], "formulation.outputs"),
+    **dict.fromkeys(["Choice", "Integer", "Real", "Values"], "formulation.variables.kinds"),
+    **dict.fromkeys(["Fit", "Limit"], "formulation.outputs.specs"),
     "Program": "evaluation.programs.program",
     "History": "results.history",
     "Importance": "results.importance",

@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _is_a_usage_error(error: Exception) -> bool:
     """Whether its message says it all. An error in the user's function needs its traceback."""
-    from saea_torch.formulation.goal import OutputShapeError
+    from saea_torch.formulation.outputs.by_position import OutputShapeError
 
     if not hasattr(error, "result"):  # no run had begun
         return isinstance(error, ValueError | TypeError | OSError | ImportError) or hasattr(

@@ -28,17 +28,17 @@ def result_of(problem: ProblemFile, on_change: str) -> Result:
 
 def export(problem: ProblemFile, folder: Path, id: int | None, on_change: str) -> str:
     """Write the answer's input files, or those of the design with that id. Gives what to say."""
-    statement, program = problem.records().formulation.statement(), problem.function()
+    formulation, program = problem.records().problem.formulate(), problem.function()
     if not isinstance(program, Program):
         raise ValueError(f"{problem.path} names a function, which has no input files.")
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise ValueError(f"{folder} holds other things. Name a new or an empty folder.")
     result = result_of(problem, on_change)
-    history, space = result.history, statement.space
+    history, space = result.history, formulation.space
     row = _row_of_the_answer(result) if id is None else _row_with_the_id(result, id)
-    simulator = program._for_run(statement, problem.options["checkpoint"], None)._simulator
+    simulator = program._for_run(formulation, problem.options["checkpoint"], None)._simulator
     simulator.inputs = simulator.inputs.without(folder)
-    params = simulator.placed(space.params(space.filled(history._widened().x[row])))
+    params = simulator.placed(space.params(space.canonical(history._widened().x[row])))
     folder.mkdir(parents=True, exist_ok=True)
     simulator.inputs.write(folder, params)
     simulator.drop_old_results(folder)

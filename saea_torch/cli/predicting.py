@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch.formulation.variables import Choice, index_of
+from saea_torch.formulation.variables.kinds import Choice, index_of
 from saea_torch.results.surrogate.inputs import ModelInputs
 from saea_torch.results.surrogate.model import RunModel, load_surrogate
 

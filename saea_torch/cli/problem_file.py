@@ -24,9 +24,9 @@ from saea_torch.evaluation.cluster import Cluster
 from saea_torch.evaluation.programs.functions import Traced
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.evaluation.programs.sources import VARIES, Source, measured_in
-from saea_torch.formulation.outputs import Described, Fit, Limit
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.outputs.specs import Fit, Limit, OutputSpec
+from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.variables.space import Space
 from saea_torch.storage.text.decoding import decoded
 from saea_torch.storage.text.numbers import converted
 
@@ -125,7 +125,7 @@ class ProblemFile(NamedTuple):
         if stops := self.options.keys() & _STOPPING:
             raise ValueError(f"{self.path}: {stops.pop()} is for `run`, not for `ask` and `tell`.")
         options = self.records()
-        return open_run(options.formulation.statement(), options.run, proposes=proposes)
+        return open_run(options.problem.formulate(), options.run, proposes=proposes)
 
 
 def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
@@ -298,7 +298,7 @@ def _output(name: str, fields: Any) -> Any:
     if isinstance(size := fields.get("size"), str):
         _checks.choice(f"size of {name}", size, [VARIES])
         size = None
-    return Described(_spec(name, spec), size, fields.get("unit", ""))
+    return OutputSpec(_spec(name, spec), size, fields.get("unit", ""))
 
 
 def _spec(name: str, spec: dict[str, Any]) -> Any:

@@ -21,10 +21,10 @@ from saea_torch.evaluation.programs.program import Program
 from saea_torch.evaluation.programs.reading import STDOUT
 from saea_torch.evaluation.programs.simulator import ProgramError, Simulator
 from saea_torch.evaluation.programs.templates import filled
-from saea_torch.formulation import repair
-from saea_torch.formulation.goal import OutputShapeError
-from saea_torch.formulation.outputs import CHEAP_LIMIT, LIMIT, constraints_of
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.output import CHEAP_LIMIT, LIMIT, constraints_of
+from saea_torch.formulation.problem import Formulation
 from saea_torch.storage.records import UNITS, WARNINGS, Outcome, Returned, outcomes_of
 
 _LINES = 12  # that are shown of each file
@@ -33,17 +33,17 @@ _LINES = 12  # that are shown of each file
 def check(problem: ProblemFile) -> bool:
     """Print a trial of x0, or of the middle of the box. Says whether it gave every output."""
     options, program = problem.options, problem.function()
-    statement = problem.records().formulation.statement()
+    formulation = problem.records().problem.formulate()
     coarse = {"coarse": problem.function("coarse")} if "coarse" in problem.programs else {}
     preview.check_call(program, problem.records(**coarse))
     if problem.cluster is not None:
         problem.queue().shutdown()  # it has checked its settings, and submitted nothing
-    x, simulator = _first_design(problem, statement), None
+    x, simulator = _first_design(problem, formulation), None
     if isinstance(program, Program):
-        own = program._for_run(statement, options["checkpoint"], options.get("timeout"), "checks")
+        own = program._for_run(formulation, options["checkpoint"], options.get("timeout"), "checks")
         simulator = own._simulator
-        x = simulator.as_written(statement.space, x)
-    params, start = statement.space.params(x), time.perf_counter()
+        x = simulator.as_written(formulation.space, x)
+    params, start = formulation.space.params(x), time.perf_counter()
     print(
         "The design:", *(f"  {name} = {_shown(value)}" for name, value in params.items()), sep="\n"
     )
@@ -55,36 +55,40 @@ def check(problem: ProblemFile) -> bool:
             if simulator
             else program(params)
         )
-        (outcome,) = outcomes_of([found], 1, statement.goal, "The result", x=x[None])
+        (outcome,) = outcomes_of([found], 1, formulation.goal, "The result", x=x[None])
     except (ProgramError, TimedOut) as error:
         print(f"\nIt failed: {error}")
         return False
     except OutputShapeError as wrong:
         outcome = wrong.outcomes[0]  # type: ignore[index]
     if simulator:
-        outcome = OutputLayout(statement.goal, simulator.reader).admit(outcome, x)
+        outcome = OutputLayout(formulation.goal, simulator.reader).admit(outcome, x)
     where = f", in {found.folder}" if simulator else ""
     print(f"\nIt took {time.perf_counter() - start:.3g} s{where}.")
-    print(*_outputs(statement, x, outcome, found, simulator), sep="\n")
+    print(*_outputs(formulation, x, outcome, found, simulator), sep="\n")
     print(*(f"Warning: {text}\n" for text in outcome.notes.get(WARNINGS, ())), end="")
-    lacking = [f.name for f in statement.goal.simulated if f.is_lacking_in(outcome.measured or {})]
+    lacking = [
+        f.name for f in formulation.goal.simulated if f.is_lacking_in(outcome.measured or {})
+    ]
     tracked = f" It lacks some of {', '.join(lacking)}, which a run can do without." * bool(lacking)
     verdict = f"It gives all that a run needs.{tracked}"
     print(f"\nIt failed: {outcome.error}" if outcome.error else f"\n{verdict}")
     return not outcome.error
 
 
-def _first_design(problem: ProblemFile, statement: Statement) -> np.ndarray:
+def _first_design(problem: ProblemFile, formulation: Formulation) -> np.ndarray:
     start = warm_start.read_start(
-        problem.options.get("x0"), None, statement, "coarse" in problem.programs
+        problem.options.get("x0"), None, formulation, "coarse" in problem.programs
     )
     given = (
-        x for x in (*start.designs, *(report.x for report in start.results)) if statement.allows(x)
+        x
+        for x in (*start.designs, *(report.x for report in start.results))
+        if formulation.allows(x)
     )
-    x, region = next(given, statement.space.middle), statement.region
-    if region is None or region.holds(x):
+    x, region = next(given, formulation.space.middle), formulation.region
+    if region is None or region.contains(x):
         return x
-    return repair.repaired(region, x, repair.first_point(region)[None])
+    return repair.move_inside(region, x, repair.first_point(region)[None])
 
 
 def commands(simulator: Simulator, params: dict[str, Any]) -> Iterator[str]:
@@ -111,10 +115,14 @@ def _filled_in(simulator: Simulator, params: dict[str, Any]) -> Iterator[str]:
 
 
 def _outputs(
-    statement: Statement, x: np.ndarray, outcome: Outcome, found: Any, simulator: Simulator | None
+    formulation: Formulation,
+    x: np.ndarray,
+    outcome: Outcome,
+    found: Any,
+    simulator: Simulator | None,
 ) -> Iterator[str]:
-    goal, measured = statement.goal, outcome.measured or {}
-    values = measured | goal.formulas.computed(measured, statement.space.shown(x)).values
+    goal, measured = formulation.goal, outcome.measured or {}
+    values = measured | goal.formulas.evaluate(measured, formulation.space.mask_absent(x)).values
     texts = {formula.name: formula.text for formula in goal.formulas.each}
     for output in goal.listed:
         value, own = (

@@ -20,15 +20,15 @@ from saea_torch.evaluation.executors import UserExecutor, fork_now
 from saea_torch.evaluation.objective import Objective
 from saea_torch.evaluation.programs.program import Program, Simulator
 from saea_torch.evaluation.workers import LocalWorkers, worker_count
-from saea_torch.formulation.problem import Statement
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.variables.space import Space
 from saea_torch.problems.foreign import as_problem
 from saea_torch.results.result import Stop
 from saea_torch.storage.records import COARSE, FINE
 
 
 class Setup(NamedTuple):
-    statement: Statement
+    formulation: Formulation
     models: dict[str, Any]  # the fine and the coarse function
     objective: Objective
     pool: Pool | None
@@ -39,11 +39,11 @@ def set_up(fun: Any, options: Options) -> Setup:
     fun, evaluation = as_problem(fun), options.evaluation
     coarse, device, timeout = evaluation.coarse, options.run.device, evaluation.timeout
     named = _checked_functions(fun, options)
-    statement = replace(options.formulation, named=named).statement(fun)
+    formulation = replace(options.problem, named=named).formulate(fun)
     for program in (model for model in (coarse, fun) if isinstance(model, Program)):
-        statement = program._with_units(statement)
-    options.stopping.check(statement.goal)
-    if options.stopping.target is not None and statement.space.is_scattered.any():
+        formulation = program._with_units(formulation)
+    options.stopping.check(formulation.goal)
+    if options.stopping.target is not None and formulation.space.is_scattered.any():
         raise ValueError("target does not go with scatter: the end of the run finds the yield.")
     fork_now(evaluation.executor)  # a pool that forks after CUDA has started cannot use it
     if evaluation.tensors:
@@ -54,14 +54,14 @@ def set_up(fun: Any, options: Options) -> Setup:
     are_programs = isinstance(fun, Program) and (coarse is None or isinstance(coarse, Program))
     times_itself = evaluation.executor is not None and are_programs
     own_timeout, timeout = (timeout, None) if times_itself else (None, timeout)
-    models = models_of(fun, coarse, statement, options.run.checkpoint, own_timeout)
+    models = models_of(fun, coarse, formulation, options.run.checkpoint, own_timeout)
     objective = Objective(
         models[FINE],
-        statement.goal,
+        formulation.goal,
         vectorized=evaluation.vectorized,
         device=str(device) if evaluation.tensors else None,
         skip_errors=evaluation.on_error == "skip",
-        space=statement.space if named or statement.space.conditions else None,
+        space=formulation.space if named or formulation.space.conditions else None,
         retries=evaluation.retries,
         named=named,
         coarse=models[COARSE],
@@ -69,19 +69,19 @@ def set_up(fun: Any, options: Options) -> Setup:
     pool = _pool(objective, evaluation.workers, evaluation.executor, timeout)
     if evaluation.batch_size and (pool is not None or not evaluation.vectorized):
         raise ValueError("batch_size needs vectorized=True, and no workers, executor or timeout.")
-    return Setup(statement, models, objective, pool)
+    return Setup(formulation, models, objective, pool)
 
 
 class Minimization:
     """One call of `minimize`. Everything is checked before the run file is opened."""
 
     def __init__(self, fun: Any, options: Options) -> None:
-        statement, models, self.objective, self.pool = set_up(fun, options)
+        formulation, models, self.objective, self.pool = set_up(fun, options)
         self._options, self._began = options, time.monotonic()
         simulators = [f._simulator for f in models.values() if isinstance(f, Program)]
-        rounding = partial(_as_written, simulators, statement.space) if simulators else None
+        rounding = partial(_as_written, simulators, formulation.space) if simulators else None
         self.run = open_run(
-            statement,
+            formulation,
             replace(options.run, device=self.objective.device or options.run.device),
             checks=True,
             fingerprint=fingerprint_of(models),
@@ -129,13 +129,13 @@ def run_call(fun: Any, options: Options) -> Run:
 
 
 def models_of(
-    fun: Any, coarse: Any, statement: Statement, checkpoint: Any, timeout: float | None = None
+    fun: Any, coarse: Any, formulation: Formulation, checkpoint: Any, timeout: float | None = None
 ) -> dict[str, Any]:
     """The fine and the coarse function. A `Program` is checked against the problem."""
     if isinstance(fun, Program):
-        fun = fun._for_run(statement, checkpoint, timeout)
+        fun = fun._for_run(formulation, checkpoint, timeout)
     if isinstance(coarse, Program):
-        coarse = coarse._for_run(statement, checkpoint, timeout, "coarse")
+        coarse = coarse._for_run(formulation, checkpoint, timeout, "coarse")
     return {FINE: fun, COARSE: coarse}
 
 
@@ -152,7 +152,7 @@ def _checked_functions(fun: Any, options: Options) -> bool:
     program = isinstance(fun, Program) or isinstance(coarse, Program)
     if program and (evaluation.vectorized or evaluation.tensors):
         raise ValueError("A Program takes one design at a time: leave out vectorized and tensors.")
-    if (named := bool(options.formulation.named) or program) and evaluation.tensors:
+    if (named := bool(options.problem.named) or program) and evaluation.tensors:
         raise ValueError("named=True gives fun a dict, so it does not go with tensors=True.")
     return named
 

@@ -12,7 +12,7 @@ from saea_torch.evaluation.programs import contents
 from saea_torch.evaluation.programs.layout import OutputLayout, is_taken_otherwise
 from saea_torch.evaluation.programs.reading import SEVERAL
 from saea_torch.evaluation.programs.simulator import Simulator
-from saea_torch.formulation.goal import OutputShapeError
+from saea_torch.formulation.outputs.by_position import OutputShapeError
 from saea_torch.formulation.variation import Variation
 from saea_torch.results import designs
 from saea_torch.results.answer import best_rows, incumbent
@@ -106,7 +106,7 @@ class Folders:
                 self._simulator.remove(self._kept.pop(row))
             answers = ledger.x(rows)
         else:
-            answers = space.filled(incumbent(ledger)["x"]).reshape(-1, len(space.names))
+            answers = space.canonical(incumbent(ledger)["x"]).reshape(-1, len(space.names))
         candidates = ledger.candidates()
         points = ledger.x(candidates)
         for x in answers:

@@ -7,7 +7,7 @@ from saea_torch import _device
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.algorithms.robust import Robust
 from saea_torch.engine.options import RunOptions
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variation import Variation
 
 OUTPUTS_FOR_A_GPU = 20_000  # from here the arithmetic of a step outweighs its thousands of launches
@@ -20,22 +20,22 @@ class Method(NamedTuple):
     device: str
 
 
-def choose(options: RunOptions, statement: Statement) -> Method:
-    goal = statement.goal
-    name, algorithm = registry.resolve(options.method, goal.objectives)
+def choose(options: RunOptions, formulation: Formulation) -> Method:
+    goal = formulation.goal
+    name, algorithm = registry.resolve(options.method, goal.n_objectives)
     own = identity(name, algorithm)
-    if isinstance(space := statement.space, Variation) and not algorithm.starts_at_once:
+    if isinstance(space := formulation.space, Variation) and not algorithm.starts_at_once:
         if options.coarse_cost:
             raise ValueError("Cases and scatter do not go with a coarse model.")
         if options.max_evals < len(space.cases):
             raise ValueError(f"max_evals must cover one design in all {len(space.cases)} cases.")
-        algorithm = Robust(algorithm, statement)
+        algorithm = Robust(algorithm, formulation)
     if options.coarse_cost and (goal.noisy or not algorithm.takes_a_coarse_model):
         raise ValueError(
             "A coarse model needs the default method, one objective, and a function without noise."
         )
     has_many_outputs = name == "triad" and goal.stated_size >= OUTPUTS_FOR_A_GPU
-    wants_a_gpu = has_many_outputs or algorithm.gains_from_a_gpu(statement.space.dim)
+    wants_a_gpu = has_many_outputs or algorithm.gains_from_a_gpu(formulation.space.dim)
     device = _device.resolve(options.device, wants_a_gpu)
     return Method(name, algorithm, own, str(device))
 

@@ -10,7 +10,7 @@ from saea_torch import _checks
 from saea_torch.engine.call import run_call
 from saea_torch.engine.options import Evaluation, Options, RunOptions
 from saea_torch.engine.stopping import Stopping
-from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.results.result import Result
 
 if TYPE_CHECKING:
@@ -168,7 +168,7 @@ def minimize(
         progress: Show a progress bar. By default only a terminal and Jupyter get one.
     """
     options = Options(
-        Formulation(
+        ProblemOptions(
             bounds=bounds,
             integrality=integrality,
             log_scale=log_scale,

@@ -36,7 +36,7 @@ from saea_torch.engine.minimize import minimize
 from saea_torch.engine.monitor import progress_bar
 from saea_torch.engine.options import DEFAULTS, MAX_EVALS, Options, names_in
 from saea_torch.engine.stopping import Stopping
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables.space import Space
 from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
 from saea_torch.results.result import Result, Stop
@@ -122,7 +122,7 @@ def minimize_many(
     shared |= {n: options[n] for n in ("noisy", "constraints") if options.get(n) is not None}
     each = arguments_of_each(shared, per_run, count, seed, checkpoint)
     first = Options.of(**each[0])
-    name, algorithm = registry.resolve(method, first.formulation.statement().goal.objectives)
+    name, algorithm = registry.resolve(method, first.problem.formulate().goal.n_objectives)
     cause = obstacle(algorithm, stated | ({} if per_run is None else {"per_run": per_run}))
     _refuse_a_batchs_file(checkpoint, cause)
     if checkpoint is not None and per_run is not None:
@@ -167,7 +167,7 @@ def obstacle(algorithm: Algorithm, stated: dict[str, Any]) -> str:
         return "this method"
     if others := sorted(stated.keys() - {"bounds", "maximize"}):
         return ", ".join(others)
-    space = Options.of(**stated).formulation.statement().space
+    space = Options.of(**stated).problem.formulate().space
     is_plain = all(not (getattr(v, "log", False) or v.when) for v in space.variables)
     is_plain &= space.dim > 0 and not (space.discrete | space.periodic).any()
     return "" if is_plain else "variables other than plain ranges"
@@ -207,8 +207,8 @@ def _as_tensors(
     checkpoint: Any,
 ) -> list[Result]:
     """In chunks of runs that fit the memory."""
-    space, budget = Space(options.formulation.bounds), options.run.max_evals
-    maximize = options.formulation.maximize
+    space, budget = Space(options.problem.bounds), options.run.max_evals
+    maximize = options.problem.maximize
     maximize = maximize is not None and _checks.flag("maximize", maximize)
     takes_tensors = _checks.flag("tensors", options.evaluation.tensors)
     device = options.run.device

@@ -98,14 +98,14 @@ class Monitor:
         goal = run.settings.goal
         if best.get("maxcv", 0) > 0:
             return f"infeasible by {best['maxcv']:.3g}"
-        if goal.objectives == 1:
+        if goal.n_objectives == 1:
             return f"best {best['fun']:.6g}" + (f" ± {best['fun_error']:.2g}" if goal.noisy else "")
-        front = best["fun"] * goal.signs[: goal.objectives]
-        if goal.objectives > EXACT_OBJECTIVES:  # a sampled volume would cost more than the search
+        front = best["fun"] * goal.signs[: goal.n_objectives]
+        if goal.n_objectives > EXACT_OBJECTIVES:  # a sampled volume would cost more than the search
             return f"front of {len(front)}"
         if self._reference is None and len(front) > 1:  # it stays, so that the volume only grows
             seen = run.ledger.y[run.ledger.candidates()] * goal.signs
-            self._reference = reference_point(seen[:, : goal.objectives])
+            self._reference = reference_point(seen[:, : goal.n_objectives])
         volume = 0 if self._reference is None else hypervolume(front, self._reference)
         return f"front of {len(front)}, hypervolume {volume:.6g}"
 

@@ -17,8 +17,8 @@ from saea_torch.engine.intake import warm_start
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.repeats import checks as checking
 from saea_torch.engine.run import Run
-from saea_torch.formulation import repair
-from saea_torch.formulation.problem import Statement, statement_of
+from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.formulation.problem import Formulation, formulation_of
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.storage import codec
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 def open_run(
-    statement: Statement,
+    formulation: Formulation,
     options: RunOptions,
     *,
     checks: bool = False,
@@ -44,33 +44,36 @@ def open_run(
 
     Without `proposes`, a stored run only takes in results. Its method, and so torch, stay unloaded.
     """
-    method = _chosen(options, statement) if proposes else None  # it may refuse the call
-    start = warm_start.read_start(options.x0, options.y0, statement, bool(options.coarse_cost))
+    method = _chosen(options, formulation) if proposes else None  # it may refuse the call
+    start = warm_start.read_start(options.x0, options.y0, formulation, bool(options.coarse_cost))
     file = None
     if options.checkpoint is not None:
-        codec.space_data(statement.space)  # refuses labels that cannot be stored
+        codec.space_data(formulation.space)  # refuses labels that cannot be stored
         file = RunFile(options.checkpoint)
     try:
         stored = file and file.contents
         if file and stored:
-            settings, carried = _resumed(file, statement, options, method, fingerprint or {})
-            statement = statement._replace(goal=settings.goal)
+            settings, carried = _resumed(file, formulation, options, method, fingerprint or {})
+            formulation = formulation._replace(goal=settings.goal)
         else:
-            settings, carried = _settings(statement, options, method, None, fingerprint or {}), None
+            settings, carried = (
+                _settings(formulation, options, method, None, fingerprint or {}),
+                None,
+            )
         if command is not None:
             settings = settings._replace(command=command)
         before = stored.settings.fingerprint if stored else settings.fingerprint
 
-        ledgers = ledgers_of(statement, carried, bool(settings.coarse_cost))
+        ledgers = ledgers_of(formulation, carried, bool(settings.coarse_cost))
         if options.on_change != changes.KEEP and changes.is_edited(before, settings.fingerprint):
             _recheck_the_best(ledgers[0])
-        is_corrected = telling.take_in_given(ledgers, statement, start.results)
+        is_corrected = telling.take_in_given(ledgers, formulation, start.results)
         designs = np.array(start.designs)
         for x in start.designs:
-            _add_design(ledgers[0], repair.as_written(x, statement, round_to_template, designs))
+            _add_design(ledgers[0], repair.round_inside(x, formulation, round_to_template, designs))
 
         run = Run(
-            statement,
+            formulation,
             options,
             settings,
             ledgers,
@@ -95,11 +98,13 @@ def open_run(
     return run
 
 
-def ledgers_of(statement: Statement, contents: Contents | None, has_coarse: bool) -> list[Ledger]:
+def ledgers_of(
+    formulation: Formulation, contents: Contents | None, has_coarse: bool
+) -> list[Ledger]:
     """The fine model's, and then any coarse one's."""
     parts = [contents, contents and contents.coarse] if has_coarse else [contents]
     return [
-        Ledger(statement.space, statement.goal, part.entries if part else [], is_coarse=k == 1)
+        Ledger(formulation.space, formulation.goal, part.entries if part else [], is_coarse=k == 1)
         for k, part in enumerate(parts)
     ]
 
@@ -122,7 +127,7 @@ def run_data(run: Run) -> dict[str, Any]:
         "pending": [list(ledger.pending) for ledger in run.ledgers],
         "snapshot": codec.snapshot_data(run.snapshot),
         "method": run.options.method,
-        "functions": {each.name: each.function for each in run.statement.goal.formulas.each},
+        "functions": {each.name: each.function for each in run.formulation.goal.formulas.each},
         "path": run.path and str(run.path),
         "stop": run.stop and (run.stop.success, run.stop.message),
         "seconds": run.seconds,
@@ -135,20 +140,20 @@ def run_data(run: Run) -> dict[str, Any]:
 def run_from(data: dict[str, Any], constraints: Any, named: bool) -> Run:
     """It must `reopen` the file. Its method plays the last generation again."""
     settings = _on_a_usable_device(codec.settings_from(data["settings"], False, data["functions"]))
-    statement = statement_of(settings.space, settings.goal, constraints, named)
+    formulation = formulation_of(settings.space, settings.goal, constraints, named)
     options = RunOptions(data["method"], device=settings.device)
     ledgers = []
     for k, (points, pending) in enumerate(zip(data["points"], data["pending"], strict=True)):
         entries = map(codec.entry_from, points)
-        ledgers.append(Ledger(statement.space, statement.goal, entries, is_coarse=k == 1))
+        ledgers.append(Ledger(formulation.space, formulation.goal, entries, is_coarse=k == 1))
         ledgers[k].hand_out(pending)
     is_of_this_release = settings.identity.endswith(f" {__version__}")
     run = Run(
-        statement,
+        formulation,
         options,
         settings,
         ledgers,
-        _chosen(options, statement),
+        _chosen(options, formulation),
         codec.snapshot_from(data["snapshot"]) if is_of_this_release else None,
         uses_coarse=data["uses_coarse"],
         path=data["path"] and Path(data["path"]),
@@ -160,15 +165,15 @@ def run_from(data: dict[str, Any], constraints: Any, named: bool) -> Run:
     return run
 
 
-def _chosen(options: RunOptions, statement: Statement) -> Method:
+def _chosen(options: RunOptions, formulation: Formulation) -> Method:
     from saea_torch.engine.method import choose  # this loads torch
 
-    return choose(options, statement)
+    return choose(options, formulation)
 
 
 def _resumed(
     file: RunFile,
-    statement: Statement,
+    formulation: Formulation,
     options: RunOptions,
     method: Method | None,
     fingerprint: Fingerprint,
@@ -176,9 +181,9 @@ def _resumed(
     """The settings of a run that goes on from this file, and what it takes over."""
     stored = file.contents
     assert stored is not None
-    judged = resuming.judged(stored, statement, fingerprint, options.on_change, file.path)
-    statement = statement._replace(goal=judged.settings.goal)
-    settings = _settings(statement, options, method, judged.settings, judged.settings.fingerprint)
+    judged = resuming.judged(stored, formulation, fingerprint, options.on_change, file.path)
+    formulation = formulation._replace(goal=judged.settings.goal)
+    settings = _settings(formulation, options, method, judged.settings, judged.settings.fingerprint)
     carried = resuming.carried_over(stored, judged, settings, file.path)
     if carried is not stored:
         file.adopt(carried)
@@ -186,7 +191,7 @@ def _resumed(
 
 
 def _settings(
-    statement: Statement,
+    formulation: Formulation,
     options: RunOptions,
     method: Method | None,
     stored: Settings | None,
@@ -196,12 +201,12 @@ def _settings(
     if stored and method is None:
         name, identity, device = stored.method, stored.identity, stored.device
     else:
-        name, _, identity, device = method or _chosen(options, statement)
+        name, _, identity, device = method or _chosen(options, formulation)
         identity = f"{identity} {__version__}"
     seed = stored.seed if stored else secrets.randbits(32)
     return Settings(
-        statement.space,
-        statement.goal,
+        formulation.space,
+        formulation.goal,
         budget=options.max_evals,
         seed=seed if options.seed is None else options.seed,
         method=name,
@@ -211,8 +216,8 @@ def _settings(
         coarse_cost=options.coarse_cost or (stored.coarse_cost if stored else 0.0),
         fingerprint=fingerprint,
         searched_from=stored.searched_from if stored else 0,
-        ties=statement.region.equalities if statement.region else 0,
-        constraints=statement.constraints,
+        ties=formulation.region.equalities if formulation.region else 0,
+        constraints=formulation.n_passed_constraints,
         command=stored.command if stored else "",
     )
 

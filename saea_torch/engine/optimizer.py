@@ -18,8 +18,8 @@ from saea_torch.engine.intake.warm_start import refuse_a_variable_as_values
 from saea_torch.engine.opening import open_run, reopen, run_data, run_from
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.run import Place
-from saea_torch.formulation.points import is_a_batch, read_points, warn_if_out_of_range
-from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.problem import ProblemOptions
+from saea_torch.formulation.variables.points import is_a_batch, read_points, warn_if_out_of_range
 from saea_torch.results.result import Result, Stop, named_points
 from saea_torch.storage import codec
 from saea_torch.storage.records import WARNINGS, Outcome, outcomes_of
@@ -75,7 +75,7 @@ class Optimizer:
         named: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        formulation = Formulation(
+        problem = ProblemOptions(
             bounds=bounds,
             integrality=integrality,
             log_scale=log_scale,
@@ -104,7 +104,7 @@ class Optimizer:
             coarse_cost=coarse_cost,
             checkpoint=checkpoint,
         )
-        self._run = open_run(formulation.statement(), options)
+        self._run = open_run(problem.formulate(), options)
         self._named, self._constraints = named, constraints
         self._came_up_empty = self._is_copy = False
         self._release_when_finished()
@@ -194,7 +194,7 @@ class Optimizer:
                     f"Point {k} of instead_of was not asked for, or is already told. Nothing was "
                     "recorded: tell it again, with one of `pending` or without instead_of."
                 )
-        _warn_of_repeats(changes, self._run.statement.goal.noisy)
+        _warn_of_repeats(changes, self._run.formulation.goal.noisy)
         if len(x) == 0 and self._came_up_empty:
             self._give_up_on_pending()
         self._came_up_empty = False
@@ -279,7 +279,7 @@ class Optimizer:
         return read_points(x, space, what, known=known)
 
     def _outcomes(self, y: Any, x: np.ndarray, in_rows: bool) -> list[Outcome]:
-        outcomes = outcomes_of(y, len(x), self._run.statement.goal, "y", x=x, is_a_batch=in_rows)
+        outcomes = outcomes_of(y, len(x), self._run.formulation.goal, "y", x=x, is_a_batch=in_rows)
         for text in {text for outcome in outcomes for text in outcome.notes.get(WARNINGS, ())}:
             _notices.warn(text, stacklevel=3)
         return outcomes
@@ -321,7 +321,7 @@ class Optimizer:
     def _points(self, rows: list[Place]) -> Any:
         space = self._run.ledger.space
         x = np.reshape([ledger.entries[row].x for ledger, row in rows], (-1, len(space.names)))
-        return named_points(space, x) if self._named else space.shown(x)
+        return named_points(space, x) if self._named else space.mask_absent(x)
 
     def _give_up_on_pending(self) -> None:
         if not self.done:

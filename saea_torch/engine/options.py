@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from saea_torch import _checks
 from saea_torch.engine import fingerprints as changes
 from saea_torch.engine.stopping import Stopping
-from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.problem import ProblemOptions
 
 if TYPE_CHECKING:
     import torch
@@ -81,7 +81,7 @@ class Evaluation:
 class Options:
     """All the arguments of `minimize` but the function."""
 
-    formulation: Formulation
+    problem: ProblemOptions
     run: RunOptions
     stopping: Stopping
     evaluation: Evaluation
@@ -101,7 +101,7 @@ def names_in(record: Any) -> list[str]:
     return [field.name for field in fields(record)]
 
 
-_RECORDS = Formulation, RunOptions, Stopping, Evaluation
+_RECORDS = ProblemOptions, RunOptions, Stopping, Evaluation
 DEFAULTS: dict[str, Any] = {
     field.name: field.default for record in _RECORDS for field in fields(record)
 }

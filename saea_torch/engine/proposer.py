@@ -15,8 +15,8 @@ from saea_torch.algorithms.protocol import filling, jobs, states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, ForCoarse, Step
 from saea_torch.algorithms.protocol.ledger_archive import LedgerArchive
 from saea_torch.engine import duplicates as novelty
-from saea_torch.formulation import repair
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.codec import on_the_host
 from saea_torch.storage.records import SAMPLE, Entry, Moment, Settings, Snapshot
@@ -34,7 +34,7 @@ class Proposer:
         self,
         algorithm: Algorithm,
         ledgers: list[Ledger],
-        statement: Statement,
+        formulation: Formulation,
         settings: Settings,
         snapshot: Snapshot,
         uses_coarse: bool = False,
@@ -44,19 +44,19 @@ class Proposer:
         """The ledgers are the fine model's, and the coarse one's if there is one."""
         self._algorithm, self._seed = algorithm, settings.seed
         self._ledgers, self._ledger = ledgers, ledgers[_FINE]
-        self._statement, self._region = statement, statement.region
+        self._formulation, self._region = formulation, formulation.region
         self._round_to_template, self._is_saved = round_to_template, is_saved
         self._device = torch.device(settings.device)
         self._backends = {settings.kernel}
 
         device = torch.device("cpu") if algorithm.computes_by_jobs else self._device
-        shared = statement, settings.budget, device
+        shared = formulation, settings.budget, device
         coarse = LedgerArchive(ledgers[_COARSE], *shared) if len(ledgers) > 1 else None
         self._archive = LedgerArchive(
             self._ledger, *shared, coarse, settings.coarse_cost, uses_coarse
         )
         self._archives = [self._archive] if coarse is None else [self._archive, coarse]
-        self._anchors = np.empty((0, len(statement.space.names)))
+        self._anchors = np.empty((0, len(formulation.space.names)))
         if self._region is not None and not self._ledger.allowed.any():
             self._anchors = repair.first_point(self._region)[None]
 
@@ -132,14 +132,17 @@ class Proposer:
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:
         """The points (n, D) that stand for these points of the cube."""
         region, points = self._region, self._ledger.space.from_unit(unit)
-        if region is not None and not all(map(region.holds, points)):
+        if region is not None and not all(map(region.contains, points)):
             known = self._known_points()
-            points = np.array([repair.repaired(region, x, known) for x in points])
+            points = np.array([repair.move_inside(region, x, known) for x in points])
         if self._round_to_template is None:
             return points
         known = self._known_points() if region else points
         return np.array(
-            [repair.as_written(x, self._statement, self._round_to_template, known) for x in points]
+            [
+                repair.round_inside(x, self._formulation, self._round_to_template, known)
+                for x in points
+            ]
         )
 
     def _size(self) -> int:
@@ -284,7 +287,7 @@ class Proposer:
                 self._reveal(_FINE, len(self._ledger))
                 visible[model] = len(ledger)
             if row is None:
-                is_allowed = source != SAMPLE or self._statement.allows(x)
+                is_allowed = source != SAMPLE or self._formulation.allows(x)
                 row = ledger.add(Entry(x, str(source), allowed=is_allowed))
             visible[model] = max(visible[model], row + 1)
             rows.append(row)
@@ -310,10 +313,10 @@ class Proposer:
         """As a program's files round the point (D,). An allowed one stays allowed."""
         if (rounded := self._round_to_template) is None:
             return x
-        if not self._statement.allows(x):
+        if not self._formulation.allows(x):
             return rounded(x)
         known = self._known_points() if self._region else x[None]
-        return repair.as_written(x, self._statement, rounded, known)
+        return repair.round_inside(x, self._formulation, rounded, known)
 
     def _known_points(self) -> np.ndarray:
         """Some (n, D) that meet the cheap constraints."""

@@ -8,7 +8,7 @@ from typing import Any
 from saea_torch import _notices
 from saea_torch.engine import fingerprints as changes
 from saea_torch.engine.failures.streaks import unproven_outage
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results import judging
 from saea_torch.storage.file_format import Contents
 from saea_torch.storage.records import (
@@ -26,19 +26,19 @@ _SHOWN = 240  # characters of a method's settings, around the first that differs
 
 
 def judged(
-    stored: Contents, statement: Statement, fingerprint: Fingerprint, on_change: str, where: Any
+    stored: Contents, formulation: Formulation, fingerprint: Fingerprint, on_change: str, where: Any
 ) -> Contents:
     """The file's contents as today's problem and today's simulator see them.
 
     What the call leaves unsaid is as in the file. A function cannot be stored, though.
     """
-    if stored.settings.constraints and not statement.goal.states_constraints:
+    if stored.settings.constraints and not formulation.goal.states_constraints:
         raise RunFileError(
             f"The run in {where} has constraints=, and this call has none. Pass them again, or "
             "pass constraints=[] to go on without them."
         )
-    if statement.goal.may_be_noisy and stored.settings.goal.noisy:
-        statement = statement._replace(goal=replace(statement.goal, noisy=True))
+    if formulation.goal.may_be_noisy and stored.settings.goal.noisy:
+        formulation = formulation._replace(goal=replace(formulation.goal, noisy=True))
     old = stored.settings.fingerprint
     new = changes.merged(old, fingerprint)
 
@@ -48,10 +48,10 @@ def judged(
             return part._replace(entries=list(map(_set_aside, part.entries)))
         return part
 
-    found = by_the_simulator(judging.in_todays_terms(stored, statement, where), FINE, str(where))
+    found = by_the_simulator(judging.in_todays_terms(stored, formulation, where), FINE, str(where))
     if found.coarse:
         found = found._replace(coarse=by_the_simulator(found.coarse, COARSE, f"{where} (coarse)"))
-    found = judging.restated(stored, judging.rescored(found, statement, where), statement)
+    found = judging.restated(stored, judging.rescored(found, formulation, where), formulation)
     return found._replace(settings=found.settings._replace(fingerprint=new))
 
 

@@ -18,8 +18,8 @@ from saea_torch.engine.failures import streaks
 from saea_torch.engine.intake import reports as telling
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.repeats import URGENT, Finding, Repeats
-from saea_torch.formulation import repair
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.summary import summarise
@@ -46,7 +46,7 @@ class Run:
 
     def __init__(
         self,
-        statement: Statement,
+        formulation: Formulation,
         options: RunOptions,
         settings: Settings,
         ledgers: list[Ledger],
@@ -60,12 +60,12 @@ class Run:
         round_to_template: repair.RoundToTemplate | None = None,
         reads_differently: bool = False,
     ) -> None:
-        self.statement, self.options, self.settings = statement, options, settings
+        self.formulation, self.options, self.settings = formulation, options, settings
         self.ledgers, self.ledger = ledgers, ledgers[0]
         self.coarse = ledgers[1] if len(ledgers) > 1 else None
         self.uses_coarse, self.first_coarse_row = uses_coarse, len(ledgers[-1])
         self.file, self.path, self.reads_differently = file, path, reads_differently
-        self.repeats = Repeats(self.ledger, statement, checks, round_to_template)
+        self.repeats = Repeats(self.ledger, formulation, checks, round_to_template)
         self.stop: Stop | None = None
         self.seconds = 0.0  # of optimiser time
         self._method, self._round_to_template = method, round_to_template
@@ -141,7 +141,7 @@ class Run:
         """The row for a point that someone else is evaluating."""
         row = self.ledger.find(x)
         if row is None or row not in self.ledger.waiting():
-            row = telling.row_for(self.ledger, self.statement, x, None)
+            row = telling.row_for(self.ledger, self.formulation, x, None)
         self.ledger.pending[row] = None
         return row
 
@@ -224,7 +224,7 @@ class Run:
         overruled, repeated = len(self.ledger.overruled), []
         for change in told:
             ledger = self.ledgers[bool(change.report.is_coarse)]
-            row = telling.commit(ledger, self.statement, change)
+            row = telling.commit(ledger, self.formulation, change)
             if row is not None and ledger.entries[row].source == NOISE_CHECK:
                 repeated.append(row)
         if len(self.ledger.overruled) > overruled or any(c.is_a_correction for c in told):
@@ -238,8 +238,8 @@ class Run:
             if (finding := self.repeats.judge(row)) is None:
                 continue
             if finding is Finding.NOISE:
-                goal = replace(self.statement.goal, noisy=True)
-                self.statement = self.statement._replace(goal=goal)
+                goal = replace(self.formulation.goal, noisy=True)
+                self.formulation = self.formulation._replace(goal=goal)
                 self.settings = self.settings._replace(goal=goal)
             if finding is not Finding.THE_SAME:
                 self.restart_method()
@@ -291,9 +291,9 @@ class Run:
         from saea_torch.engine.proposer import Proposer
 
         return Proposer(
-            (self._method or choose(self.options, self.statement)).algorithm,
+            (self._method or choose(self.options, self.formulation)).algorithm,
             self.ledgers,
-            self.statement,
+            self.formulation,
             self.settings._replace(budget=self.settings.budget - self._reserve),
             self._first_snapshot,
             self.uses_coarse,

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
-from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.results.answer import incumbent
 from saea_torch.results.result import Stop, named_points
 
@@ -59,7 +59,7 @@ class Stopping:
 
     def check(self, goal: Goal) -> None:
         """Refuse a rule that cannot apply to this problem."""
-        if self.target is not None and goal.objectives > 1:
+        if self.target is not None and goal.n_objectives > 1:
             raise ValueError("target needs a single objective.")
         if self.target is not None and goal.has_only_limits:
             raise ValueError("target needs an output to minimize or maximize.")

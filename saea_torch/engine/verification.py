@@ -24,7 +24,7 @@ from saea_torch.engine.fingerprints import fingerprint_of
 from saea_torch.engine.options import MAX_EVALS, Evaluation, Options, RunOptions, names_in
 from saea_torch.engine.stopping import Progress, Stopping
 from saea_torch.evaluation.programs.program import Program, ProgramError
-from saea_torch.formulation.problem import Formulation, Statement
+from saea_torch.formulation.problem import Formulation, ProblemOptions
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
@@ -100,14 +100,14 @@ class Check:
                 f"The formula {lost[0]} is a function, which a stored result lacks. Call minimize "
                 "again with the same checkpoint, and verify what that returns."
             )
-        self._fun, self._statement = fun, _Anywhere(variation, goal, None)
+        self._fun, self._formulation = fun, _Anywhere(variation, goal, None)
         self._samples = _checks.count("samples", samples, limit=MAX_EVALS // (cases + 1))
 
-        nominal = variation.nominal(variation.design.filled(result.x[None]))[0]
+        nominal = variation.nominal(variation.design.canonical(result.x[None]))[0]
         draw = np.random.default_rng([_checks.count("seed", seed, 0), 1])  # not the models' samples
         built = variation.built(nominal, draw.standard_normal((self._samples, variation.scattered)))
         if isinstance(fun, Program):
-            simulator = fun._for_run(self._statement, None, None)._simulator
+            simulator = fun._for_run(self._formulation, None, None)._simulator
             built = np.array([simulator.as_written(variation, x) for x in built])
         self._x = variation.in_cases(built.repeat(cases, 0), np.tile(np.arange(cases), len(built)))
         stated = codec.space_data(variation, literals=False), fingerprint_of({FINE: fun})
@@ -122,9 +122,9 @@ class Check:
             raise run_file.RunFileError(
                 f"{path} is of another run, design, seed or simulator. Choose another file."
             )
-        variation = self._statement.space
+        variation = self._formulation.space
         assert isinstance(variation, Variation)
-        stated = _Stated(named=variation.takes_dicts, known=self._statement)
+        stated = _Stated(named=variation.takes_dicts, known=self._formulation)
         budget = len(np.unique(self._x, axis=0))
         own = RunOptions(Samples(self.digest, self._x), budget, 0, "cpu", checkpoint=checkpoint)
         run = run_call(self._fun, Options(stated, own, _UntilAllAreIn(), evaluation))
@@ -154,17 +154,17 @@ class Samples(Algorithm[Stateless]):
         return state
 
 
-class _Anywhere(Statement):
+class _Anywhere(Formulation):
     def allows(self, x: np.ndarray) -> bool:
         """So the engine knows of successes, and can tell when the simulator is down."""
         return True
 
 
 @dataclass(frozen=True)
-class _Stated(Formulation):
+class _Stated(ProblemOptions):
     known: Any = None
 
-    def statement(self, problem: Any = None) -> Statement:
+    def formulate(self, problem: Any = None) -> Formulation:
         return self.known
 
 

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from saea_torch.formulation.goal import Goal, OutputShapeError
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.variables.space import Space
 from saea_torch.storage.records import SUSPECTS, Outcome, Status, outcomes_of
 
 # A scheduler ends a job by signalling its processes in any order. So when another process has a
@@ -88,7 +89,7 @@ class Objective:
         self, points: Request, error: str, duration: float = float("nan")
     ) -> list[Outcome]:
         count = len(points.x)
-        return [Outcome.failure(self.goal.outputs, error, duration / count)] * count
+        return [Outcome.failure(self.goal.n_columns, error, duration / count)] * count
 
     def attempt(self, points: Request, is_last: bool = True) -> Attempt:
         before = _work_of_ended_children()
@@ -128,8 +129,8 @@ class Objective:
                 return wrong.outcomes, False
             if wrong.rows is None:
                 raise
-            failure = Outcome.failure(self.goal.outputs, str(wrong), duration)
-            failure = failure.noting(SUSPECTS, {"": ""} if self.goal.residuals else None)
+            failure = Outcome.failure(self.goal.n_columns, str(wrong), duration)
+            failure = failure.noting(SUSPECTS, {"": ""} if self.goal.n_residuals else None)
             return [
                 failure._replace(unread=row, status=Status.WRONG_SHAPE) for row in wrong.rows
             ], False
@@ -137,7 +138,7 @@ class Objective:
     def _argument(self, x: np.ndarray) -> Any:
         if self.space is not None and self.named:
             return [self.space.params(point) for point in x]
-        x = x if self.space is None else self.space.shown(x)
+        x = x if self.space is None else self.space.mask_absent(x)
         if self.device is None:
             return x.copy()  # the function may overwrite it
         import torch

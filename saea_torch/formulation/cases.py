@@ -12,8 +12,8 @@ from scipy.special import ndtr
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import SCORES, Deviation, Variation
 
 MAX_CASES = 500
@@ -50,15 +50,15 @@ def with_variation(design: Space, cases: Any, scatter: Any, min_yield: Any, name
 def check_goal(goal: Goal, variation: Variation) -> None:
     """Refuse what does not go with cases and scatter."""
     faults = {
-        "several objectives": goal.objectives > 1,
-        "a fit": goal.residuals,
+        "several objectives": goal.n_objectives > 1,
+        "a fit": goal.n_residuals,
         "noisy=True": goal.noisy,
-        "a simulated equality. Give it a min and a max": goal.equalities,
+        "a simulated equality. Give it a min and a max": goal.n_equalities,
     }
     for what, is_there in faults.items():
         if is_there:
             raise ValueError(f"Cases and scatter do not go with {what}.")
-    if variation.has_scatter and not goal.constraints:
+    if variation.has_scatter and not goal.n_constraints:
         raise ValueError("A yield is the share that meets the limits, so scatter needs a limit.")
 
 

@@ -11,47 +11,41 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.formulation import goal as limits
 from saea_torch.formulation.cases import check_goal, with_variation
-from saea_torch.formulation.formulas import Formulas
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.measured import MAX_NUMBERS
-from saea_torch.formulation.outputs import (
-    CHEAP_LIMIT,
-    FIT,
-    INPUT,
-    LIMIT,
-    TRACK,
-    Output,
-    numbered_outputs,
-    read_outputs,
-)
-from saea_torch.formulation.region import Region
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variation import Variation, WiderRegion, design_space
+from saea_torch.formulation.cheap_constraints.region import Region
+from saea_torch.formulation.formulas.formulas import Formulas, read_formulas
+from saea_torch.formulation.outputs import goal as limits
+from saea_torch.formulation.outputs.by_name import MAX_NUMBERS
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import CHEAP_LIMIT, FIT, INPUT, LIMIT, TRACK, Output
+from saea_torch.formulation.outputs.specs import numbered_outputs, read_outputs
+from saea_torch.formulation.variables.space import Space
+from saea_torch.formulation.variation import Variation, VariationRegion, design_space
 
 # What a problem object may bring, for the arguments that a call leaves out.
 _BROUGHT = "n_objectives", "n_constraints", "n_equalities", "n_residuals", "maximize", "noisy"
 
 
-class Statement(NamedTuple):
+class Formulation(NamedTuple):
     space: Space
     goal: Goal
     region: Region | None
 
     @property
-    def constraints(self) -> int:
+    def n_passed_constraints(self) -> int:
         """How many cheap constraints there are besides the limits on formulas."""
         cheap = sum(output.role == CHEAP_LIMIT for output in self.goal.listed)
         return self.region.count - cheap if self.region else 0
 
     def allows(self, x: np.ndarray) -> bool:
         """Whether the point (D,) may be evaluated, and may be the answer."""
-        return bool(self.space.allows(x[None])[0]) and (not self.region or self.region.admits(x))
+        return bool(self.space.allows(x[None])[0]) and (
+            not self.region or self.region.contains_as_rounded(x)
+        )
 
 
 @dataclass(frozen=True)
-class Formulation:
+class ProblemOptions:
     """The arguments of `minimize` that describe the problem. None is one that was left out."""
 
     bounds: Any = None
@@ -75,7 +69,7 @@ class Formulation:
     def __post_init__(self) -> None:
         _checks.flag("named", self.named)
 
-    def statement(self, problem: Any = None) -> Statement:
+    def formulate(self, problem: Any = None) -> Formulation:
         """The checked problem. Where an argument is left out, `problem` may bring its own."""
         own = self._completed_by(problem)
         space = Space(own.bounds, own.integrality, own.log_scale)
@@ -88,9 +82,9 @@ class Formulation:
         )
         if both := {output.name for output in goal.listed} & {*space.names, *space.arrays}:
             raise ValueError(f"{both.pop()} is the name of both a variable and an output.")
-        return statement_of(space, goal, own.constraints, own.named)
+        return formulation_of(space, goal, own.constraints, own.named)
 
-    def _completed_by(self, problem: Any) -> "Formulation":
+    def _completed_by(self, problem: Any) -> "ProblemOptions":
         if self.bounds is None and not hasattr(problem, "bounds"):
             raise ValueError("bounds is missing. Write, for example, [(-5, 5)] * 20.")
         brought = {name: getattr(problem, name, None) for name in _BROUGHT}
@@ -102,7 +96,7 @@ class Formulation:
         return replace(self, **left_out)
 
     def _goal(self, space: Space) -> Goal:
-        formulas = Formulas.of({} if self.formulas is None else self.formulas, space)
+        formulas = read_formulas({} if self.formulas is None else self.formulas, space)
         numbered = self._numbered_outputs()
         if self.outputs is None:
             if formulas.each:
@@ -146,14 +140,14 @@ class Formulation:
         return numbered_outputs(maximised, constraints, equalities, tolerance, residuals)
 
 
-def state_problem(*arguments: Any, problem: Any = None, **keywords: Any) -> Statement:
-    """The statement of a `Formulation` with these fields."""
-    return Formulation(*arguments, **keywords).statement(problem)
+def state_problem(*arguments: Any, problem: Any = None, **keywords: Any) -> Formulation:
+    """The formulation of a `ProblemOptions` with these fields."""
+    return ProblemOptions(*arguments, **keywords).formulate(problem)
 
 
-def statement_of(
+def formulation_of(
     space: Space, goal: Goal, constraints: Any = None, named: bool = False
-) -> Statement:
+) -> Formulation:
     """With the region where these constraints and the goal's cheap limits hold."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
@@ -162,8 +156,8 @@ def statement_of(
     region = Region(design, constraints, named) if constraints else None
     if isinstance(space, Variation):
         check_goal(goal, space)
-        region = region and WiderRegion(space, region)
-    return Statement(space, goal, region)
+        region = region and VariationRegion(space, region)
+    return Formulation(space, goal, region)
 
 
 def goal_by_name(outputs: Any, formulas: Formulas) -> Goal:
@@ -171,7 +165,7 @@ def goal_by_name(outputs: Any, formulas: Formulas) -> Goal:
     sizes = (math.prod(output.shape or ()) for output in goal.simulated if output.role != FIT)
     if (count := sum(sizes)) > MAX_NUMBERS:
         raise ValueError(f"outputs states {count:,} numbers, but the limit is {MAX_NUMBERS:,}.")
-    _checked_counts(goal.objectives, goal.constraints, goal.residuals)
+    _checked_counts(goal.n_objectives, goal.n_constraints, goal.n_residuals)
     return goal
 
 
@@ -198,7 +192,7 @@ def _with_formulas(outputs: tuple[Output, ...], formulas: Formulas) -> tuple[Out
         output = by_name.get(name, Output(name, TRACK))
         role = INPUT if output.role == TRACK and name in needed else output.role
         by_name[name] = output._replace(role=role, is_an_input=name in inputs)
-    values = formulas.computed({}, formulas.space.middle if formulas.space else None).values
+    values = formulas.evaluate({}, formulas.space.middle if formulas.space else None).values
     for name in formulas.cheap:
         if fault := by_name[name].fault(np.nan_to_num(values[name])):
             raise ValueError(f"The formula {fault}")
@@ -212,7 +206,7 @@ def _of_the_design_alone(formulas: Formulas) -> set[str]:
     varying = {
         n for n, own in formulas.columns.items() if space.varying & {*np.ravel(own).tolist()}
     }
-    for name, inputs in formulas.computed({}, space.middle, formulas.cheap).inputs.items():
+    for name, inputs in formulas.evaluate({}, space.middle, formulas.cheap).inputs.items():
         if varying.intersection(inputs):
             varying.add(name)
     return set(formulas.cheap) - varying
@@ -235,4 +229,4 @@ def _in_scipys_form(output: Output, formulas: Formulas, space: Space) -> Any:
 def _cheap_value(formulas: Formulas, name: str, x: np.ndarray) -> np.ndarray:
     if isinstance(formulas.space, Variation):
         x = formulas.space.nominal(np.asarray(x)[None])[0]
-    return formulas.computed({}, x, formulas.cheap).values[name].ravel()
+    return formulas.evaluate({}, x, formulas.cheap).values[name].ravel()

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
-from saea_torch.formulation.labels import LabelIndex
-from saea_torch.formulation.region import Region
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Real, Values, Variable
+from saea_torch.formulation.cheap_constraints.region import Region
+from saea_torch.formulation.variables.kinds import Choice, Real, Values, Variable
+from saea_torch.formulation.variables.labels import LabelIndex
+from saea_torch.formulation.variables.space import Space
 
 SCORES = np.arange(-200, 201) / 40  # standard normal; a distribution is kept as its values at these
 
@@ -134,14 +134,14 @@ class Variation(Space):
         built[:, columns] += scores[:, :count] * sizes
         for k, (name, values) in enumerate(self.quantiles.items(), count):
             built[:, self.names.index(name)] = np.interp(scores[:, k], SCORES, values)
-        return self.filled(built)
+        return self.canonical(built)
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         x = np.where(self.is_input, self._nominal, super().nearest(x))
         gaps = abs(x[:, None, self.first_setting :] - self._table) / (
             np.ptp(self._table, 0) + 1e-300
         )
-        return self.filled(self.in_cases(x, gaps.sum(2).argmin(1)))
+        return self.canonical(self.in_cases(x, gaps.sum(2).argmin(1)))
 
     def difference(self, other: Space) -> str:
         if difference := super().difference(other):
@@ -154,7 +154,7 @@ class Variation(Space):
         return self._table.tolist(), self.deviations, self.quantiles, self.min_yield
 
 
-class WiderRegion(Region):
+class VariationRegion(Region):
     """Cheap constraints hold for the nominal design, and see only its variables."""
 
     def __init__(self, space: Variation, of_designs: Region) -> None:
@@ -163,11 +163,11 @@ class WiderRegion(Region):
         super().__init__(space, [wider])
         self.count = of_designs.count
 
-    def admits(self, x: np.ndarray) -> bool:
-        return self.of_designs.admits(self._design_of(x))
+    def contains_as_rounded(self, x: np.ndarray) -> bool:
+        return self.of_designs.contains_as_rounded(self._design_of(x))
 
     def _of_the_design(self, x: np.ndarray) -> np.ndarray:
-        return self.of_designs._values(self.of_designs.space.filled(self._design_of(x)))
+        return self.of_designs._values(self.of_designs.space.canonical(self._design_of(x)))
 
 
 def design_space(space: Space) -> Space:

@@ -12,9 +12,9 @@ from gest_api import vocs as gest
 from saea_torch import _checks, _notices
 from saea_torch.engine.intake.matching import finished_rows
 from saea_torch.engine.optimizer import Optimizer
-from saea_torch.formulation.outputs import Limit
-from saea_torch.formulation.points import read_points
-from saea_torch.formulation.variables import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.outputs.specs import Limit
+from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.variables.points import read_points
 from saea_torch.results.result import Result
 from saea_torch.storage.records import GIVEN, Returned, outcomes_of
 

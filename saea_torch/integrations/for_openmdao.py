@@ -12,9 +12,9 @@ from openmdao.core.driver import Driver, RecordingDebugging
 from saea_torch import _checks
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.options import DEFAULTS
-from saea_torch.formulation.outputs import Limit
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Integer, Real, Variable
+from saea_torch.formulation.outputs.specs import Limit
+from saea_torch.formulation.variables.kinds import Integer, Real, Variable
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.result import Result
 from saea_torch.storage.records import Returned, reading_of
 

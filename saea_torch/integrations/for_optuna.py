@@ -19,9 +19,9 @@ from saea_torch.algorithms import Algorithm, registry
 from saea_torch.engine.intake.reports import Change, Report, Verdict
 from saea_torch.engine.opening import open_run
 from saea_torch.engine.options import MAX_EVALS, RunOptions
-from saea_torch.formulation.points import read_points
 from saea_torch.formulation.problem import state_problem
-from saea_torch.formulation.variables import Choice, Integer, Real, Variable
+from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Variable
+from saea_torch.formulation.variables.points import read_points
 from saea_torch.storage.records import Outcome, Standing
 
 SearchSpace = dict[str, Any]  # of distributions
@@ -210,15 +210,15 @@ class _Mirror:
         options: dict[str, Any],
     ) -> None:
         self.subject, (*_, self._space, self._constraints) = subject, subject
-        self._statement = statement = state_problem(
+        self._formulation = formulation = state_problem(
             *({name: _variable(d) for name, d in self._space.items()}, None, None, None, False),
             n_objectives=len(study.directions),
             n_constraints=len(self._constraints),
             maximize=[direction.name == "MAXIMIZE" for direction in study.directions],
         )
         enqueued = (self._point(t) for t in trials if "fixed_params" in t.system_attrs)
-        x0 = [x for x in enqueued if x is not None and statement.allows(x)]
-        self.run = open_run(statement, RunOptions(x0=x0 or None, **options))
+        x0 = [x for x in enqueued if x is not None and formulation.allows(x)]
+        self.run = open_run(formulation, RunOptions(x0=x0 or None, **options))
         self._rows: dict[int, int] = {}  # by trial number
         self._cursor = _Cursor()
 
@@ -233,7 +233,7 @@ class _Mirror:
         return {}
 
     def _take_in(self, trial: FrozenTrial) -> None:
-        run, x, goal = self.run, self._point(trial), self._statement.goal
+        run, x, goal = self.run, self._point(trial), self._formulation.goal
         if trial.number not in self._rows and x is not None:
             self._rows[trial.number] = run.claim(x)
         if not trial.state.is_finished():
@@ -241,7 +241,7 @@ class _Mirror:
         row = self._rows.pop(trial.number, None)
         if row is None and trial.state != TrialState.COMPLETE:
             return
-        outputs = np.full(goal.outputs, np.nan)
+        outputs = np.full(goal.n_columns, np.nan)
         if trial.state == TrialState.COMPLETE:  # a constraint that a trial does not set holds
             g = _constraints_of(trial)
             outputs = np.array([*trial.values, *(g.get(key, -np.inf) for key in self._constraints)])
@@ -257,7 +257,7 @@ class _Mirror:
 
     def _point(self, trial: FrozenTrial, filled: bool = False) -> np.ndarray | None:
         """What it used, or will use. None if that is not known in full, unless it is `filled`."""
-        space, values = self._statement.space, dict(trial.system_attrs.get(_PROPOSAL, {}))
+        space, values = self._formulation.space, dict(trial.system_attrs.get(_PROPOSAL, {}))
         if filled:
             middle = space.from_unit(np.full((1, space.dim), 0.5))[0]
             values = dict(zip(self._space, middle.tolist(), strict=True)) | values

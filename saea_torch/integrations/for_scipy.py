@@ -10,8 +10,8 @@ from scipy.optimize import OptimizeWarning
 from saea_torch import _checks
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.stopping import STOPPED_BY_CALLBACK
-from saea_torch.formulation import repair
-from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.results.result import Result
 
 _UNUSED = {
@@ -71,12 +71,14 @@ def _for_each_variable(bounds: Any, count: int) -> Any:
 
 def _allowed(x0: np.ndarray, bounds: Any, options: dict[str, Any]) -> np.ndarray:
     stated = {name: options[name] for name in options.keys() & _OF_THE_SPACE}
-    statement = Formulation(bounds=bounds, **stated).statement()
-    space, region = statement.space, statement.region
+    formulation = ProblemOptions(bounds=bounds, **stated).formulate()
+    space, region = formulation.space, formulation.region
     if ((x0 < space.low) | (x0 > space.high)).any():
         warnings.warn("x0 is not within the bounds, and is moved.", OptimizeWarning, stacklevel=4)
     x = space.nearest(np.array([x0], dtype=float))[0]
-    if region is None or region.holds(x):
+    if region is None or region.contains(x):
         return x
-    found = repair.solved(region, x)
-    return repair.repaired(region, x, repair.first_point(region)[None]) if found is None else found
+    found = repair.try_to_project(region, x)
+    return (
+        repair.move_inside(region, x, repair.first_point(region)[None]) if found is None else found
+    )

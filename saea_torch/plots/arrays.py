@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch.formulation.goal import Goal, Output
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import Output
 from saea_torch.plots import canvas
 from saea_torch.results.result import Result
 from saea_torch.results.surrogate.outputs import units_of

@@ -41,10 +41,10 @@ def active_constraints(result: Result, ax: Any = None) -> Any:
     at_answer = list(history._answer) or [
         row for x in np.atleast_2d(result.x) for row in history._rows_at(x)
     ]
-    if not goal.constraints or not at_answer:
+    if not goal.n_constraints or not at_answer:
         raise ValueError("active_constraints needs a run with constraints that has an answer.")
     g = history.g[at_answer].mean(0, keepdims=True) if goal.noisy else history.g[at_answer]
-    is_inequality = np.arange(goal.constraints) < goal.constraints - goal.equalities
+    is_inequality = np.arange(goal.n_constraints) < goal.n_constraints - goal.n_equalities
     excess = np.where(is_inequality, g, goal.violations(g)).max(0)
     room = (-excess / typical_sizes(history.g)).clip(-2, 2)
     order, ax = room.argsort(kind="stable")[:_BARS], canvas.axes(ax)
@@ -54,7 +54,7 @@ def active_constraints(result: Result, ax: Any = None) -> Any:
             ax.hlines(places, 0, room[order][places], colour)
             ax.plot(room[order][places], places, "o", color=colour, label=label)
     ax.axvline(0, color="0.7", zorder=0)
-    names = [canvas.literal(goal.names[goal.objectives + k]) for k in order]
+    names = [canvas.literal(goal.names[goal.n_objectives + k]) for k in order]
     ax.set_yticks(range(len(order)), names)
     ax.set(xlabel="room left, over the constraint's typical size", ylim=(len(order) - 0.5, -0.5))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)

@@ -86,7 +86,7 @@ def _least_violation(history: History) -> np.ndarray:
     """With cases, a design counts by its worst, once it has been simulated in all of them."""
     if (variation := history.variation) is None:
         return progress.least_violation(history, history._goal)
-    designs = Designs.of(variation, variation.filled(history._widened().x), history.allowed)
+    designs = Designs.of(variation, variation.canonical(history._widened().x), history.allowed)
     rows, violations = designs.complete(history.error == ""), np.full(len(history), np.nan)
     violations[rows.max(1)] = history._goal.violations(history.g[rows].max(1)).sum(1)
     return np.fmin.accumulate(violations)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _checks
-from saea_torch.formulation.outputs import CHEAP_LIMIT, Constraint, constraints_of
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import value_of
+from saea_torch.formulation.outputs.output import CHEAP_LIMIT, Constraint, constraints_of
+from saea_torch.formulation.variables.kinds import value_of
+from saea_torch.formulation.variables.space import Space
 from saea_torch.plots import canvas
 from saea_torch.plots.design import typical_sizes
 from saea_torch.results.result import Result
@@ -67,7 +67,7 @@ class Slices:
         history = result.history
         self._result, self._space = result, history._space()
         self._goal = history._goal
-        self._answer = self._space.filled(result.x)
+        self._answer = self._space.canonical(result.x)
         self._name = next(iter(history._outputs()))
         training = TrainingSet.of(history, result.x)
         self._objective = RunModel.trained(training, [self._name], [OutputColumns(self._name)])
@@ -118,7 +118,7 @@ class Slices:
 
     @property
     def _has_constraints(self) -> bool:
-        return bool(self._goal.constraints or constraints_of(self._goal.listed, CHEAP_LIMIT))
+        return bool(self._goal.n_constraints or constraints_of(self._goal.listed, CHEAP_LIMIT))
 
     @property
     def _value(self) -> float:
@@ -162,10 +162,12 @@ class _Constraints:
             stated = [*constraints_of(goal.listed), *constraints_of(goal.listed, CHEAP_LIMIT)]
             self._sides = {str(side): self._modelled(side) for side in stated}
         else:
-            relations = ["<="] * (goal.constraints - goal.equalities) + ["="] * goal.equalities
-            pairs = zip(goal.names[goal.objectives :], relations, strict=True)
+            relations = ["<="] * (goal.n_constraints - goal.n_equalities) + [
+                "="
+            ] * goal.n_equalities
+            pairs = zip(goal.names[goal.n_objectives :], relations, strict=True)
             self._sides = {name: Constraint(name, relation, 0.0) for name, relation in pairs}
-        tolerances = np.broadcast_to(goal.tolerance, goal.constraints)
+        tolerances = np.broadcast_to(goal.tolerance, goal.n_constraints)
         self._tolerances = dict(zip(self._sides, tolerances, strict=False))  # a cheap one has none
         names = [side.name for side in self._sides.values()]
         self._model = RunModel.of(history, result.x, names if goal.listed else None)
@@ -186,7 +188,7 @@ class _Constraints:
         history = result.history
         rows = result._answers_rows(result.x)
         rows = rows if case is None else rows[history.case[rows] == case]
-        predicted = self._predicted(history._space().filled(result.x)[None], case)
+        predicted = self._predicted(history._space().canonical(result.x)[None], case)
         misses = {}
         for name in (side.name for side in self._sides.values()):
             miss = self._values[name][rows].mean(0) - predicted[name][0] if len(rows) else 0

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Integer, Real, Variable
+from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Variable
+from saea_torch.formulation.variables.space import Space
 from saea_torch.problems.problem import Problem
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import real_array
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import numbered_outputs
-from saea_torch.formulation.points import read_points
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.specs import numbered_outputs
+from saea_torch.formulation.variables.points import read_points
+from saea_torch.formulation.variables.space import Space
 
 Function = Callable[[np.ndarray], np.ndarray]  # (..., d) -> (...,), or (..., k)
 

@@ -20,12 +20,12 @@ def best_rows(ledger: Ledger, y: np.ndarray | None = None) -> np.ndarray:
     goal, rows, y = ledger.goal, ledger.candidates(), ledger.y if y is None else y
     if len(rows) == 0:
         return rows
-    g = y[rows, goal.objectives :]
+    g = y[rows, goal.n_objectives :]
     sizes = np.median(np.abs(g.clip(-1e300, 1e300)), 0) if goal.by_name else 1  # in own units
     violations = (goal.violations(g) / np.where(sizes > 0, sizes, 1)).max(1, initial=0)
     rows = rows[violations == violations.min()]
-    lower_is_better = (y[rows] * goal.signs)[:, : goal.objectives]
-    if goal.objectives == 1:
+    lower_is_better = (y[rows] * goal.signs)[:, : goal.n_objectives]
+    if goal.n_objectives == 1:
         return rows[[lower_is_better.argmin()]]
     front = rows[non_dominated(lower_is_better)]
     return front[y[front, 0].argsort()]
@@ -38,40 +38,46 @@ def incumbent(ledger: Ledger) -> dict[str, Any]:
         return of_a_design(ledger, ledger.space, rows)
     y = ledger.y[rows]
     error: Any = 0.0 if len(rows) else np.nan
-    if goal.noisy and goal.objectives > 1:
+    if goal.noisy and goal.n_objectives > 1:
         from saea_torch.results.noise import Smoothed  # only noise needs these models
 
         estimates, errors = Smoothed(ledger).with_errors()
         rows = best_rows(ledger, estimates)
-        y, error = estimates[rows], errors[rows, : goal.objectives]
+        y, error = estimates[rows], errors[rows, : goal.n_objectives]
     elif goal.noisy and len(rows):
         from saea_torch.results.noise import estimate, is_exact
 
         if not is_exact(ledger):
             row, outputs, error = estimate(ledger)
             rows, y = np.array([row]), outputs[None]
-    violation = goal.violations(y[:, goal.objectives :]).max(initial=0) if len(rows) else np.nan
+    violation = goal.violations(y[:, goal.n_objectives :]).max(initial=0) if len(rows) else np.nan
 
     facts: dict[str, Any] = {"nfev": ledger.spent}
-    facts |= {"maxcv": float(violation)} if goal.constraints else {}
+    facts |= {"maxcv": float(violation)} if goal.n_constraints else {}
     facts |= {"fun_error": error} if goal.noisy else {}
-    if goal.objectives > 1:
-        return {"x": ledger.space.shown(ledger.x(rows)), "fun": y[:, : goal.objectives]} | facts
+    if goal.n_objectives > 1:
+        return {
+            "x": ledger.space.mask_absent(ledger.x(rows)),
+            "fun": y[:, : goal.n_objectives],
+        } | facts
     if len(rows) == 0:
-        facts |= {"residuals": np.full(goal.residuals, np.nan)} if goal.residuals else {}
+        facts |= {"residuals": np.full(goal.n_residuals, np.nan)} if goal.n_residuals else {}
         return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan} | facts
-    facts |= {"residuals": _residuals_at(ledger, rows[0])} if goal.residuals else {}
-    return {"x": ledger.space.shown(ledger.x(rows))[0], "fun": float(y[0, 0])} | facts
+    facts |= {"residuals": _residuals_at(ledger, rows[0])} if goal.n_residuals else {}
+    return {"x": ledger.space.mask_absent(ledger.x(rows))[0], "fun": float(y[0, 0])} | facts
 
 
 def of_a_design(ledger: Ledger, variation: Variation, rows: np.ndarray) -> dict[str, Any]:
     """As `incumbent`, for the design that these rows hold in all its cases, if there are any."""
     goal = ledger.goal
-    x, worst = np.full(len(variation.names), np.nan), np.full(goal.outputs, np.nan)
+    x, worst = np.full(len(variation.names), np.nan), np.full(goal.n_columns, np.nan)
     if len(rows):
-        x, worst = variation.shown(ledger.entries[rows[0]].x), (ledger.y[rows] * goal.signs).max(0)
+        x, worst = (
+            variation.mask_absent(ledger.entries[rows[0]].x),
+            (ledger.y[rows] * goal.signs).max(0),
+        )
     facts = {"x": variation.design_of(x).copy(), "fun": float(goal.signs[0] * worst[0])}
-    facts |= {"maxcv": float(worst[1:].max(initial=0))} if goal.constraints else {}
+    facts |= {"maxcv": float(worst[1:].max(initial=0))} if goal.n_constraints else {}
     return facts | {"nfev": ledger.spent}
 
 

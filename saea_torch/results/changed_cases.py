@@ -7,8 +7,8 @@ and under any scatter.
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, value_of
+from saea_torch.formulation.variables.kinds import Choice, value_of
+from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Variation, design_space
 from saea_torch.storage.records import RETIRED, SAMPLE, Entry
 

@@ -8,8 +8,8 @@ import torch
 
 from saea_torch import _notices
 from saea_torch._device import plain_torch
-from saea_torch.formulation.composite import RESIDUALS, Block, Composite
-from saea_torch.formulation.outputs import (
+from saea_torch.formulation.formulas.composite import RESIDUALS, Block, Composite
+from saea_torch.formulation.outputs.output import (
     CHEAP_LIMIT,
     FIT,
     LIMIT,
@@ -39,7 +39,7 @@ class CompositeOutputs:
             entry = self._ledger.entries[row]
             measured = (entry.outcome and entry.outcome.measured) or {}
             if not self._seen:
-                self._reads = goal.formulas.computed(measured, entry.x).inputs
+                self._reads = goal.formulas.evaluate(measured, entry.x).inputs
                 self._opaque |= {f.name for f in goal.formulas.each if not (f.text or f.function)}
             self._seen.add(row)
             for name in measured.keys() - set(goal.formulas.names):
@@ -73,8 +73,10 @@ class CompositeOutputs:
         names = [f.name for f in goal.listed if f.role in (MINIMIZE, MAXIMIZE)] or [""]
         names += [side.name for side in constraints_of(goal.listed, LIMIT)] or [
             "#"
-        ] * goal.constraints
-        forms: dict[str, Any] = {RESIDUALS: ((goal.residuals,), False)} if goal.residuals else {}
+        ] * goal.n_constraints
+        forms: dict[str, Any] = (
+            {RESIDUALS: ((goal.n_residuals,), False)} if goal.n_residuals else {}
+        )
         for k, name in enumerate(names):
             leaves = self._leaves(name)
             if name == "#" or self._opaque & set(leaves):
@@ -105,7 +107,7 @@ class CompositeOutputs:
         for name, _, function in formulas.each:
             if function is None or name in self._opaque:
                 continue
-            known = measured | formulas.computed(measured, entry.x).values
+            known = measured | formulas.evaluate(measured, entry.x).values
             known |= {
                 n: entry.x[formulas.columns[n]] for n in self._reads[name] if n in formulas.columns
             }

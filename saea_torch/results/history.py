@@ -10,10 +10,10 @@ import numpy as np
 
 from saea_torch import _blank
 from saea_torch._imports import import_extra
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import FIT, LIMIT, Measured, constraints_of
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Variable, value_of
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import FIT, LIMIT, Measured, constraints_of
+from saea_torch.formulation.variables.kinds import Choice, Variable, value_of
+from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Variation
 from saea_torch.storage import codec
 from saea_torch.storage.sheets.files import folded
@@ -192,7 +192,7 @@ class History:
     def _to_learn_from(self, raw: bool = False) -> np.ndarray:
         """`_outputs`, or y and g, as columns. NaN where the function has since changed."""
         y = np.column_stack([self.y, self.g] if raw else list(self._outputs().values()))
-        is_placed = np.isfinite(self._space().filled(self.x)).all(1)
+        is_placed = np.isfinite(self._space().canonical(self.x)).all(1)
         return np.where((is_placed & (self._standing != "stale"))[:, None], y, np.nan)
 
     def _rows_at(self, x: np.ndarray) -> np.ndarray:
@@ -212,7 +212,7 @@ class History:
     def _outputs(self) -> dict[str, np.ndarray]:
         """The objectives, and then the constraints or the other named outputs."""
         if self.outputs is not None:
-            goal, objectives = self._goal, self.y.reshape(len(self), self._goal.objectives).T
+            goal, objectives = self._goal, self.y.reshape(len(self), self._goal.n_objectives).T
             values = {} if goal.has_only_limits else dict(zip(goal.names, objectives, strict=False))
             outputs = sorted(goal.listed, key=lambda output: output.role != LIMIT)
             for output in outputs:

@@ -15,8 +15,8 @@ from torch import Tensor
 from saea_torch._arrays import printable
 from saea_torch._device import plain_torch
 from saea_torch._imports import import_extra
-from saea_torch.formulation.outputs import constraints_of
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.output import constraints_of
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.surrogate.process import OutputModel
 from saea_torch.results.surrogate.training import TrainingSet
@@ -116,7 +116,7 @@ def _worst_case(history: History, name: str) -> str | None:
     if len(rows) == 0:
         return None
     own = [{side.name, f"excess over {side}"} for side in constraints_of(goal.listed)]
-    own = own or [{constraint} for constraint in goal.names[goal.objectives :]]
+    own = own or [{constraint} for constraint in goal.names[goal.n_objectives :]]
     if columns := [k for k, names in enumerate(own) if name in names]:
         badness = history.g[rows][:, columns].max(1)
     else:
@@ -134,7 +134,7 @@ class _Study(NamedTuple):
     def of(self, y: np.ndarray, best: np.ndarray) -> Importance:
         space = self.space
         self._features(space.middle[None])  # it refuses a misspelt case
-        centre = space.to_unit(np.nan_to_num(space.filled(best))[None])
+        centre = space.to_unit(np.nan_to_num(space.canonical(best))[None])
         overall = self._shares(y, _samples_of_the_cube(space.dim), is_global=True)
         local = self._shares(self._near(y, centre), _samples_around(space, centre), is_global=False)
         message = f"Over the whole box, {overall.verdict}. Near the best design, {local.verdict}."
@@ -154,7 +154,7 @@ class _Study(NamedTuple):
     def _near(self, y: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """y, with NaN at the points that are far from the centre."""
         space, rows = self.space, np.flatnonzero(np.isfinite(y))
-        steps = space.around(space.to_unit(self._designs[rows]), centre) - centre
+        steps = space.unwrap(space.to_unit(self._designs[rows]), centre) - centre
         gaps = np.sqrt(np.square(steps * ~space.categorical[space.free]).sum(1) / (space.dim or 1))
         count = max((gaps < _NEAR_DATA).sum(), 4 * space.dim, 30)
         return np.where(np.isin(np.arange(len(y)), rows[gaps.argsort()[:count]]), y, np.nan)

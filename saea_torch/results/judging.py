@@ -1,4 +1,4 @@
-"""A run file's contents under today's statement of the problem.
+"""A run file's contents under today's formulation of the problem.
 
 A resume, `load` and the commands that read a run file all judge it here.
 """
@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.measured import misspelt
-from saea_torch.formulation.problem import Statement
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice
+from saea_torch.formulation.outputs.by_name import misspelt
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.variables.kinds import Choice
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.changed_cases import in_todays_cases, other_inputs
 from saea_torch.storage.file_format import Contents
 from saea_torch.storage.records import Entry, Outcome, Standing
 from saea_torch.storage.run_file import RunFileError
 
 
-def in_todays_terms(stored: Contents, statement: Statement, where: Any) -> Contents:
+def in_todays_terms(stored: Contents, formulation: Formulation, where: Any) -> Contents:
     """With variables and labels in today's order. Another problem is refused."""
-    space, goal = statement.space, statement.goal
+    space, goal = formulation.space, formulation.goal
     theirs, entries = _reordered(
         *in_todays_cases(stored.settings.space, stored.entries, space), space
     )
@@ -53,25 +53,25 @@ def in_todays_terms(stored: Contents, statement: Statement, where: Any) -> Conte
     return stored._replace(entries=entries, coarse=coarse)
 
 
-def rescored(stored: Contents, statement: Statement, where: Any) -> Contents:
+def rescored(stored: Contents, formulation: Formulation, where: Any) -> Contents:
     """By today's formulas, limits and constraints. An unchanged entry is the same object."""
-    old, goal = stored.settings.goal, statement.goal
+    old, goal = stored.settings.goal, formulation.goal
     _check_output_names(stored.entries, old, goal, where)
     _refuse_stale_functions(old, goal, where)
-    is_other = (goal.listed, goal.asked) != (old.listed, old.asked)
+    is_other = (goal.listed, goal.scoring_terms) != (old.listed, old.asked)
     if is_other:
         _refuse_broken_formulas(stored.entries, old, goal, where)
         _warn_of_new_outputs(stored.entries, goal, where)
     if (coarse := stored.coarse) is not None:
         # Up to format 3, a coarse model's results were committed apart from the goal.
-        points = _rescored(coarse.entries, statement, is_other or stored.version < 4)
+        points = _rescored(coarse.entries, formulation, is_other or stored.version < 4)
         coarse = coarse._replace(entries=points)
-    return stored._replace(entries=_rescored(stored.entries, statement, is_other), coarse=coarse)
+    return stored._replace(entries=_rescored(stored.entries, formulation, is_other), coarse=coarse)
 
 
-def restated(stored: Contents, judged: Contents, statement: Statement) -> Contents:
+def restated(stored: Contents, judged: Contents, formulation: Formulation) -> Contents:
     """The judged contents, with settings that say what is now asked."""
-    space, goal = statement.space, statement.goal
+    space, goal = formulation.space, formulation.goal
     start = _searched_from(stored, judged, goal)
     return judged._replace(
         settings=stored.settings._replace(space=space, goal=goal, searched_from=start)
@@ -85,13 +85,15 @@ def _searched_from(stored: Contents, judged: Contents, goal: Goal) -> int:
         return entry.allowed and not (entry.outcome and entry.outcome.standing == Standing.STALE)
 
     pairs = zip(stored.entries, judged.entries, strict=True)
-    if goal.asked == stored.settings.goal.asked and all(counts(a) == counts(b) for a, b in pairs):
+    if goal.scoring_terms == stored.settings.goal.scoring_terms and all(
+        counts(a) == counts(b) for a, b in pairs
+    ):
         return stored.settings.searched_from
     return sum(entry.outcome is not None for entry in judged.entries)
 
 
-def _rescored(entries: list[Entry], statement: Statement, is_other: bool) -> list[Entry]:
-    goal = statement.goal
+def _rescored(entries: list[Entry], formulation: Formulation, is_other: bool) -> list[Entry]:
+    goal = formulation.goal
     if goal.by_name and (is_other or goal.formulas.functions):
         judged = [
             entry._replace(
@@ -103,7 +105,7 @@ def _rescored(entries: list[Entry], statement: Statement, is_other: bool) -> lis
         # Only its values show whether a function has changed.
         if is_other or not all(map(_has_the_same_values, entries, judged)):
             entries = judged
-    verdicts = [statement.allows(entry.x) for entry in entries]
+    verdicts = [formulation.allows(entry.x) for entry in entries]
     return [
         entry if entry.allowed == allowed else entry._replace(allowed=allowed)
         for entry, allowed in zip(entries, verdicts, strict=True)
@@ -137,7 +139,7 @@ def _reordered(theirs: Space, entries: list[Entry], ours: Space) -> tuple[Space,
         x = x[order]
         for j, found in indices.items():
             x[j] = found[int(x[j])] if x[j] in range(len(found)) else x[j]
-        return space.filled(x)
+        return space.canonical(x)
 
     return space, [
         entry._replace(x=moved(entry.x), asked=None if entry.asked is None else moved(entry.asked))
@@ -154,9 +156,9 @@ def _recounted(entry: Entry, goal: Goal) -> Entry:
     """The call had the wrong count of outputs, and is now corrected."""
     if (old := entry.outcome) is None:
         return entry
-    if old.unread is not None and len(old.unread) == goal.returns:
+    if old.unread is not None and len(old.unread) == goal.n_returned:
         return entry._replace(outcome=Outcome.of(old.unread, goal, old.duration))
-    return entry._replace(outcome=old._replace(y=np.full(goal.outputs, np.nan), residuals=None))
+    return entry._replace(outcome=old._replace(y=np.full(goal.n_columns, np.nan), residuals=None))
 
 
 def _warn_of_new_outputs(entries: list[Entry], goal: Goal, where: Any) -> None:
@@ -177,7 +179,7 @@ def _refuse_broken_formulas(entries: list[Entry], old: Goal, goal: Goal, where: 
     for entry in entries:
         outcome = entry.outcome
         if broken and outcome and outcome.measured and not (outcome.error or outcome.standing):
-            values, faults, _ = goal.formulas.computed(
+            values, faults, _ = goal.formulas.evaluate(
                 outcome.measured, goal.formulas.shown(entry.x)
             )
             causes = {

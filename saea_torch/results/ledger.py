@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.variables.space import Space
 from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Outcome, Standing
 
 RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
@@ -45,7 +45,7 @@ class Ledger:
         self._next_position = 0
         self._points = np.empty((_FIRST_ROWS, len(space.names)))
         self._unit = np.empty((_FIRST_ROWS, space.dim))
-        self._y = np.empty((_FIRST_ROWS, goal.outputs))
+        self._y = np.empty((_FIRST_ROWS, goal.n_columns))
         self._flags = np.empty((_FIRST_ROWS, 2), bool)
         self._keys = np.empty(_FIRST_ROWS, np.int64)
         self._rows: dict[int, int] = {}  # by key
@@ -65,7 +65,7 @@ class Ledger:
     def goal(self) -> Goal:
         """With the tolerances that suit the results so far."""
         if self._scaled_goal is None:
-            self._scaled_goal = self._goal.scaled_to(self.y)
+            self._scaled_goal = self._goal.with_tolerances_for(self.y)
         return self._scaled_goal
 
     @property

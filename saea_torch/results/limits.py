@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from saea_torch.formulation.outputs import CHEAP_LIMIT, Constraint, constraints_of
+from saea_torch.formulation.outputs.output import CHEAP_LIMIT, Constraint, constraints_of
 from saea_torch.results.history import History
 
 _BINDS = 0.01  # of the limit's typical margin in the run
@@ -50,7 +50,7 @@ def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
     g = history.g[rows].max(0) if has_cases else history.g[rows].mean(0)
     tightest = rows[history.g[rows].argmax(0)]
     cases = history.case[tightest]
-    is_equality = np.arange(goal.constraints) >= goal.constraints - goal.equalities
+    is_equality = np.arange(goal.n_constraints) >= goal.n_constraints - goal.n_equalities
     margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
     typical = np.ma.median(np.ma.masked_invalid(np.abs(history.g)), 0).filled(0)
     binds = (margins >= 0) & (is_equality | (margins <= _BINDS * typical))
@@ -113,7 +113,7 @@ def _multipliers(history: History, best: int, g: np.ndarray, either_way: np.ndar
     """At a minimum f + λ·g is flat, so nearby f falls by λ for each unit that g rises."""
     space, goal = history._space(), history._goal
     y = history._to_learn_from(raw=True)
-    unit = space.to_unit(space.filled(history.x))
+    unit = space.to_unit(space.canonical(history.x))
     steps, rises = unit - unit[best], (y - y[best]) * goal.signs
     at_a_bound = (unit[best] < 1e-3) | (unit[best] > 1 - 1e-3)
     terms = np.column_stack([g[best] - g, steps[:, at_a_bound]])

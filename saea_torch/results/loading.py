@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from saea_torch.formulation.formulas import Formulas
-from saea_torch.formulation.problem import goal_by_name, statement_of
+from saea_torch.formulation.formulas.formulas import read_formulas
+from saea_torch.formulation.problem import formulation_of, goal_by_name
 from saea_torch.results import judging
 from saea_torch.results.pickled import result_in
 from saea_torch.results.result import Result
@@ -37,19 +37,19 @@ def load(path: str | os.PathLike[str], outputs: Any = None, formulas: Any = None
     if outputs is not None:
         if not goal.by_name:
             raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
-        own = goal.formulas if formulas is None else Formulas.of(formulas, space)
-        statement = statement_of(space, replace(goal_by_name(outputs, own), noisy=goal.noisy))
-        judged = _within_its_constraints(stored, judging.rescored(stored, statement, path))
-        stored = judging.restated(stored, judged, statement)
+        own = goal.formulas if formulas is None else read_formulas(formulas, space)
+        formulation = formulation_of(space, replace(goal_by_name(outputs, own), noisy=goal.noisy))
+        judged = _within_its_constraints(stored, judging.rescored(stored, formulation, path))
+        stored = judging.restated(stored, judged, formulation)
     elif stored.coarse and stored.version < 4:
-        rescored = judging.rescored(stored, statement_of(space, goal), path)
+        rescored = judging.rescored(stored, formulation_of(space, goal), path)
         stored = stored._replace(coarse=rescored.coarse)
     return result_of(stored.settings, [part.entries for part in (stored, stored.coarse) if part])
 
 
 def _within_its_constraints(stored: Contents, judged: Contents) -> Contents:
     """The file lacks the run's constraints=, so a point that they may have ruled out stays so."""
-    before = statement_of(stored.settings.space, stored.settings.goal)
+    before = formulation_of(stored.settings.space, stored.settings.goal)
     entries = [
         new._replace(allowed=False)
         if not old.allowed and (stored.settings.constraints or before.allows(old.x))

@@ -98,7 +98,7 @@ def by_regression(ledger: Ledger) -> Estimate:
     mean = np.where(exact, y, mean)
     deviation = np.where(exact, 0, deviation)
     # Upper confidence bounds: one deviation for the objective, and two for each inequality.
-    widths = np.repeat([1, 2, 0], [1, goal.constraints - goal.equalities, goal.equalities])
+    widths = np.repeat([1, 2, 0], [1, goal.n_constraints - goal.n_equalities, goal.n_equalities])
     cautious = mean + widths * deviation
     is_sure = (goal.violations(cautious[:, 1:]) == 0).all(1).any()  # or else, probably feasible
     violations = goal.violations((cautious if is_sure else mean)[:, 1:]).sum(1)
@@ -109,7 +109,7 @@ def by_regression(ledger: Ledger) -> Estimate:
 def _exact_outputs(ledger: Ledger) -> np.ndarray:
     """(outputs,): the constraints that no repeat has shown to be noisy."""
     same = [(ledger.y[rows] == ledger.y[rows[0]]).all(0) for rows in ledger.repeats()]
-    return np.all(same, 0) & bool(same) & (np.arange(ledger.goal.outputs) > 0)
+    return np.all(same, 0) & bool(same) & (np.arange(ledger.goal.n_columns) > 0)
 
 
 def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +135,7 @@ class Smoothed:
         ledger, goal = self._ledger, self._ledger.goal
         y = ledger.y.copy()
         errors = np.full_like(y, np.inf)
-        count = min(goal.outputs - goal.equalities, _MOST_OUTPUTS)
+        count = min(goal.n_columns - goal.n_equalities, _MOST_OUTPUTS)
         rows = np.flatnonzero((np.abs(y[:, :count]) < 1e100).all(1) & ledger.informative)
         if len(rows) < _FEWEST_FRONT_POINTS:
             return y, errors
@@ -152,7 +152,7 @@ class Smoothed:
         estimates, variances = (t[..., 0].mT.numpy() for t in found)
         y[rows, :count] = mean + spread * estimates
         errors[rows, :count] = spread * variances**0.5
-        y[:, goal.objectives :] = np.maximum(y, ledger.y)[:, goal.objectives :]
+        y[:, goal.n_objectives :] = np.maximum(y, ledger.y)[:, goal.n_objectives :]
         return y, errors
 
 

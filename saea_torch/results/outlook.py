@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.history import History
@@ -67,6 +67,6 @@ def _falling(history: History, goal: Goal) -> tuple[np.ndarray, str]:
     front = progress.final_front(history, goal)
     if len(front) == 0:
         return progress.least_violation(history, goal), _VIOLATION
-    if goal.objectives == 1:
+    if goal.n_objectives == 1:
         return goal.signs[0] * progress.best_so_far(history, goal), "the best value"
     return -progress.hypervolume_so_far(history, goal, reference_point(front)), "the hypervolume"

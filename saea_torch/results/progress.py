@@ -3,7 +3,7 @@
 import numpy as np
 
 from saea_torch._imports import import_dependency
-from saea_torch.formulation.goal import Goal
+from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.variation import Variation
 from saea_torch.metrics import hypervolume
 from saea_torch.results.designs import Designs
@@ -17,7 +17,7 @@ def eligible_values(history: History, goal: Goal) -> np.ndarray:
     """(n, k), with lower better, and NaN where a point could not be the answer."""
     if history.variation is not None:
         return _of_designs(history, history.variation, goal)
-    y = history.y.reshape(len(history), goal.objectives) * goal.signs[: goal.objectives]
+    y = history.y.reshape(len(history), goal.n_objectives) * goal.signs[: goal.n_objectives]
     counts = (goal.violations(history.g) == 0).all(1) & ~np.isnan(y).any(1)
     return np.where((counts & history.allowed)[:, None], y, np.nan)
 
@@ -26,9 +26,9 @@ def _of_designs(history: History, variation: Variation, goal: Goal) -> np.ndarra
     """Each design's worst value, at the last of its cases."""
     y, found = history.y * goal.signs[0], np.full((len(history), 1), np.nan)
     passes = (history.g <= 0).all(1) & ~np.isnan(y)
-    table = Designs.of(variation, variation.filled(history._widened().x), history.allowed).complete(
-        passes
-    )
+    table = Designs.of(
+        variation, variation.canonical(history._widened().x), history.allowed
+    ).complete(passes)
     found[table.max(1), 0] = y[table].max(1)
     if variation.min_yield is not None and history._answer:  # a better one lacks the yield
         found[found < y[history._answer[0]]] = np.nan

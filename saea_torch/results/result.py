@@ -11,9 +11,9 @@ from scipy.optimize import OptimizeResult
 
 from saea_torch import _blank, _checks, _notices
 from saea_torch._arrays import brief, printable
-from saea_torch.formulation.bounds import numbered
-from saea_torch.formulation.outputs import LIMIT, constraints_of
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.output import LIMIT, constraints_of
+from saea_torch.formulation.variables.bounds import numbered
+from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import design_space
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
@@ -226,7 +226,7 @@ class Result(OptimizeResult):
 
     def _progress_picture(self) -> str:
         goal = self.history._goal
-        if goal.objectives == 1:
+        if goal.n_objectives == 1:
             label = "lowest draw" if goal.noisy and not goal.maximised else "best value"
             return progress.as_svg(progress.best_so_far(self.history, goal), label)
         if len(front := progress.final_front(self.history, goal)) < 2:

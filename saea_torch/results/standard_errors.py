@@ -7,7 +7,7 @@ import torch
 from scipy import linalg
 
 from saea_torch._device import plain_torch
-from saea_torch.formulation.outputs import constraints_of
+from saea_torch.formulation.outputs.output import constraints_of
 from saea_torch.results.history import History
 from saea_torch.surrogates.taylor import fit_gradients
 
@@ -35,13 +35,13 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     is_continuous = moving | ~space.free
     covariance = np.where(np.outer(is_continuous, is_continuous), 0.0, np.nan)
     covariance[np.ix_(moving, moving)] = np.nan
-    x, best = space.filled(history.x), space.filled(best)
+    x, best = space.canonical(history.x), space.canonical(best)
     usable = np.isfinite(history._to_learn_from(raw=True)[:, 0]) & (x == best)[:, ~moving].all(1)
     equalities = _equalities(history)
     usable &= np.isfinite(equalities).all(1)
     centre = space.to_unit(best[None])[0]
     dim = int(moving.sum())
-    steps = (space.around(space.to_unit(x[usable]), centre) - centre)[:, moving[space.free]]
+    steps = (space.unwrap(space.to_unit(x[usable]), centre) - centre)[:, moving[space.free]]
     found = _steady_inverse(
         steps, residuals[usable], _last_digits(history)[usable], equalities[usable], history._ties
     )
@@ -53,7 +53,7 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     if any(output.sigma for output in goal.listed):
         variance = 1.0  # the residuals are in units of their deviations already
     else:
-        variance = sse / (goal.residuals - rank) if goal.residuals > rank else np.inf
+        variance = sse / (goal.n_residuals - rank) if goal.n_residuals > rank else np.inf
     to_user_units = space.width[moving[space.free]] * np.where(space.logarithmic, best, 1)[moving]
     with np.errstate(invalid="ignore"):
         block = variance * inverse * np.outer(to_user_units, to_user_units)
@@ -126,7 +126,7 @@ def _equalities(history: History) -> np.ndarray:
     """(n, e): the simulated values that must stay as they are, with each entry of an array."""
     goal = history._goal
     assert goal is not None
-    columns = list(history.g[:, goal.constraints - goal.equalities :].T)
+    columns = list(history.g[:, goal.n_constraints - goal.n_equalities :].T)
     for k, side in enumerate(side for side in constraints_of(goal.listed) if side.relation == "="):
         if (values := (history.outputs or {})[side.name]).dtype != object:
             columns[k] = values.reshape(len(history), -1)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.formulas import Formula
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.measured import with_formulas
-from saea_torch.formulation.outputs import TRACK, Output
+from saea_torch.formulation.formulas.formulas import Formula
+from saea_torch.formulation.outputs.by_name import with_formulas
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import TRACK, Output
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.agreement import agreement
 from saea_torch.results.answer import incumbent, of_a_design
@@ -108,7 +108,9 @@ def summarise(
         stop = Stop(False, f"{doubt} {stop.message}")
     varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
     hint = history.variation is None and (
-        not ledger.goal.noisy and ledger.goal.objectives == 1 and (ledger.overruled or any(varies))
+        not ledger.goal.noisy
+        and ledger.goal.n_objectives == 1
+        and (ledger.overruled or any(varies))
     )
     result = Result(
         **best,
@@ -116,7 +118,7 @@ def summarise(
         message=stop.message + _NOISE_HINT * bool(hint),
         history=history,
         max_evals=settings.budget,
-        pending=ledger.space.shown(ledger.x(ledger.out())),
+        pending=ledger.space.mask_absent(ledger.x(ledger.out())),
         pending_ids=ledger.out(),
         method=settings.method,
         method_settings=settings.identity.rpartition(" ")[0],
@@ -145,17 +147,20 @@ def _history(ledger: Ledger) -> History:
     )
     rows, outcomes = [row for _, row, _, _ in finished], [outcome for *_, outcome in finished]
     goal, residuals = ledger.goal, None
-    y, g = np.hsplit(ledger.y[rows], [goal.objectives])
-    if goal.residuals:
-        missing = np.full(goal.residuals, np.nan)
+    y, g = np.hsplit(ledger.y[rows], [goal.n_objectives])
+    if goal.n_residuals:
+        missing = np.full(goal.n_residuals, np.nan)
         vectors = [missing if o.residuals is None else o.residuals for o in outcomes]
-        residuals = np.reshape(vectors, (-1, goal.residuals))
-    x, folders = ledger.space.shown(ledger.x(rows)), [o.notes.get(FOLDER, "") for o in outcomes]
+        residuals = np.reshape(vectors, (-1, goal.n_residuals))
+    x, folders = (
+        ledger.space.mask_absent(ledger.x(rows)),
+        [o.notes.get(FOLDER, "") for o in outcomes],
+    )
     for k, outcome in enumerate(outcomes):
         x[k, list(map(ledger.space.names.index, outcome.notes.get(UNKNOWN, ())))] = np.nan
     return History(
         x,
-        y[:, 0] if goal.objectives == 1 else y,
+        y[:, 0] if goal.n_objectives == 1 else y,
         g,
         np.array([outcome.error for outcome in outcomes], dtype=object),
         np.array([outcome.duration for outcome in outcomes], dtype=float),
@@ -189,7 +194,7 @@ def _by_name(outcomes: list[Outcome], x: np.ndarray, goal: Goal) -> dict[str, np
     stored = goal.formulas._replace(each=tuple(Formula(*f) for f in goal.formulas.as_data()))
     rows = []
     for outcome, design in zip(outcomes, x, strict=True):
-        values, _, inputs = stored.computed(outcome.measured or {}, design)
+        values, _, inputs = stored.evaluate(outcome.measured or {}, design)
         rows.append(with_formulas(outcome.measured or {}, values, inputs))
     outputs = {output.name: output for output in goal.listed}
     unlisted = (name for row in rows for name in row if name not in outputs and name[:1] != "#")

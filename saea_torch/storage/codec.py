@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation import outputs as roles
-from saea_torch.formulation.formulas import Formula, Formulas
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import Output, as_tuples, numbered_outputs
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.formulas.formulas import Formula, Formulas
+from saea_torch.formulation.outputs import output as roles
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import Output, as_tuples
+from saea_torch.formulation.outputs.specs import numbered_outputs
+from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Deviation, Variation
 from saea_torch.storage import records
 from saea_torch.storage.records import Entry, Moment, Outcome, Settings, Snapshot, Standing, Status

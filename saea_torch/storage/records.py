@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation.goal import Goal, OutputShapeError, read_values
-from saea_torch.formulation.measured import (
+from saea_torch.formulation.outputs.by_name import (
     MAX_NUMBERS,
     NOTHING,
     by_point,
@@ -18,8 +17,10 @@ from saea_torch.formulation.measured import (
     returned_numbers,
     with_formulas,
 )
-from saea_torch.formulation.outputs import Measured
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.by_position import OutputShapeError, read_values
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import Measured
+from saea_torch.formulation.variables.space import Space
 
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
 TOLD = "told"  # of a point that was never asked for
@@ -126,16 +127,16 @@ class Outcome(NamedTuple):
 
     @classmethod
     def withdrawn(cls, goal: Goal) -> "Outcome":
-        return cls.failure(goal.outputs, WITHDRAWN)._replace(standing=Standing.WITHDRAWN)
+        return cls.failure(goal.n_columns, WITHDRAWN)._replace(standing=Standing.WITHDRAWN)
 
     @classmethod
     def of(cls, numbers: np.ndarray, goal: Goal, duration: float = float("nan")) -> "Outcome":
         """Each output stands alone. An infinite constraint plainly holds or is violated."""
-        if not goal.residuals and np.isfinite(numbers).all():
+        if not goal.n_residuals and np.isfinite(numbers).all():
             return cls(numbers.copy(), "", duration)
-        values, g = np.split(numbers, [goal.returns - goal.constraints])
-        residuals = values if goal.residuals else None
-        if goal.residuals:
+        values, g = np.split(numbers, [goal.n_returned - goal.n_constraints])
+        residuals = values if goal.n_residuals else None
+        if goal.n_residuals:
             with np.errstate(over="ignore", invalid="ignore"):
                 values = np.square(values).sum(keepdims=True)
         y = np.append(np.where(np.isfinite(values), values, np.nan), g)
@@ -157,7 +158,7 @@ class Outcome(NamedTuple):
     def rescored(self, goal: Goal, x: np.ndarray) -> "Outcome":
         """By another goal, or at another design."""
         if self.measured is None:  # the call broke down
-            return self._replace(y=np.full(goal.outputs, np.nan), residuals=None)
+            return self._replace(y=np.full(goal.n_columns, np.nan), residuals=None)
         scored = Outcome.scored(self.measured, goal, self.duration, x)
         return scored._replace(standing=self.standing, notes=self.notes)
 
@@ -205,7 +206,7 @@ def _scored(
 ) -> tuple[Outcome, dict[str, str], list[str]]:
     """Also gives what is wrong with the form of each output, and the names that formulas lack."""
     formulas = goal.formulas
-    values, faults, inputs = formulas.computed(measured, None if x is None else formulas.shown(x))
+    values, faults, inputs = formulas.evaluate(measured, None if x is None else formulas.shown(x))
     values, faults = with_formulas(measured, values, inputs), faults.copy()
     if x is not None:
         measured = measured | {name: values[name] for name in formulas.functions}
@@ -256,7 +257,7 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray |
         for name in value.misspelt:
             fault = f"it has no {name!r}, only {brief([*measured])}. A missing one is None."
     if value.error:
-        return Outcome.failure(goal.outputs, value.error, duration)
+        return Outcome.failure(goal.n_columns, value.error, duration)
     causes = [value.faults[name] for name in needed if name in value.faults]
     fault = fault or " ".join(f"{n}: {value.faults[n]}" for n in needed if n in value.unreadable)
     for name in texts.keys() & set(needed):
@@ -279,7 +280,7 @@ def _residuals_missing(residuals: np.ndarray | None) -> str:
 
 def _missing(numbers: np.ndarray, goal: Goal) -> str:
     text = f"{_MISSING} {brief(numbers.squeeze().tolist())}."
-    count = len(numbers) - goal.constraints
+    count = len(numbers) - goal.n_constraints
     lacking = np.flatnonzero(np.append(~np.isfinite(numbers[:count]), np.isnan(numbers[count:])))
     if len(lacking) in (0, len(numbers)):
         return text

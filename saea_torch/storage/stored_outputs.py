@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import number_array
-from saea_torch.formulation.axes import labelled, labels_of
-from saea_torch.formulation.outputs import Measured
+from saea_torch.formulation.outputs.alignment import labelled, labels_of
+from saea_torch.formulation.outputs.output import Measured
 
 _TYPES = {"<f4": float, "<f8": float, "<c8": complex, "<c16": complex}
 

@@ -13,7 +13,8 @@ from saea_torch.engine.method import identity
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.minimize_many import minimize_many, obstacle, stated_by
 from saea_torch.evaluation.programs.inputs import digest
-from saea_torch.formulation.goal import Goal, read_values
+from saea_torch.formulation.outputs.by_position import read_values
+from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.problem import state_problem
 from saea_torch.problems import Problem
 from saea_torch.storage.records import Outcome
@@ -87,7 +88,7 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
             answer = trial.method(timed, trial.bounds, trial.max_evals, trial.seed)
     else:
         settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
-        if goal.equalities:  # left to itself, it would scale the tolerance that it is scored by
+        if goal.n_equalities:  # left to itself, it would scale the tolerance that it is scored by
             settings["equality_tolerance"] = goal.tolerance
         answer = minimize(
             timed, method=trial.method, progress=False, **stated_by(problem) | settings
@@ -102,7 +103,7 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
             chosen = np.atleast_2d(answer.x)
         truths = [_true_outputs(problem, x, goal) for x in chosen if np.isfinite(x).all()]
         y, violations = _lower_is_better(truths, goal)
-    if goal.constraints:
+    if goal.n_constraints:
         record["maxcv"] = float(violations.min(initial=np.inf))
     counts = (violations == 0) & ~np.isnan(y).any(1)
     return record | score(trial, np.where(counts[:, None], y, np.inf), answer)
@@ -110,7 +111,7 @@ def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
 
 def _lower_is_better(outputs: list[np.ndarray], goal: Goal) -> tuple[np.ndarray, np.ndarray]:
     """The objectives (n, k), and the largest violations (n,)."""
-    y, g = np.hsplit(np.reshape(outputs, (-1, goal.outputs)) * goal.signs, [goal.objectives])
+    y, g = np.hsplit(np.reshape(outputs, (-1, goal.n_columns)) * goal.signs, [goal.n_objectives])
     return y, np.nan_to_num(goal.violations(g).max(1, initial=0), nan=np.inf)
 
 

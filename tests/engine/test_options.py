@@ -6,7 +6,7 @@ import pytest
 import saea_torch as st
 from saea_torch.engine.options import DEFAULTS
 from saea_torch.formulation.problem import state_problem
-from saea_torch.formulation.variables import VariableKind
+from saea_torch.formulation.variables.kinds import VariableKind
 from support.processes import python
 
 

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 def tolerance(g):
     goal = state_problem([(0, 1)], n_constraints=1, n_equalities=1).goal
-    return goal.scaled_to(np.column_stack([g, g])).tolerance[0]
+    return goal.with_tolerances_for(np.column_stack([g, g])).tolerance[0]
 
 
 @pytest.mark.parametrize("scale", [1e-5, 1, 1e8])

@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import saea_torch as st
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.problem import ProblemOptions
 from support.methods import BOX, bowl, every_method, run
 
 FOUR = [(-5, 5)] * 4
@@ -49,7 +49,7 @@ def test_a_new_cheap_constraint_from_a_result_or_on_the_same_file(old, tmp_path)
 @pytest.mark.parametrize("is_simulated", [False, True])
 def test_values_are_no_penalties_beside_a_converged_point_that_is_now_ruled_out(is_simulated):
     values = np.r_[1e-17, 1e-16, 1e-14, 1e-10, 1:9, 1e15]
-    archive = Archive(Formulation(bounds=[(0, 1)]).statement(), 50, torch.device("cpu"))
+    archive = Archive(ProblemOptions(bounds=[(0, 1)]).formulate(), 50, torch.device("cpu"))
     is_out, x = values < 1, np.linspace(0, 1, len(values))[:, None]
     if is_simulated:
         archive.refresh(x, np.column_stack([values, is_out - 0.5]), [])

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as some
 
 import saea_torch as st
-from saea_torch.formulation.arithmetic import Arithmetic
-from saea_torch.formulation.composite import Block, Composite
+from saea_torch.formulation.formulas.arithmetic import Arithmetic
+from saea_torch.formulation.formulas.composite import Block, Composite
+from saea_torch.formulation.formulas.syntax import parse
 from saea_torch.formulation.problem import state_problem
-from saea_torch.formulation.syntax import parse
 from support.random_formulas import by_numpy, figures_at, formulas
 
 BLOCKS = {

@@ -6,10 +6,10 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import saea_torch as st
-from saea_torch.formulation import projection
-from saea_torch.formulation.projection import Polytope, projected, shortest_step
-from saea_torch.formulation.region import Region
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.cheap_constraints import projection
+from saea_torch.formulation.cheap_constraints.projection import Polytope, projected, shortest_step
+from saea_torch.formulation.cheap_constraints.region import Region
+from saea_torch.formulation.variables.space import Space
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def without_slsqp(monkeypatch):
 def moved_into(constraints, x, bounds=None):
     region = Region(Space(bounds or [(0, 1)] * len(x)), constraints)
     found = projected(region, x, np.zeros(len(x), bool))
-    assert region.holds(found)
+    assert region.contains(found)
     return found
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given, settings
 
 import saea_torch as st
-from saea_torch.formulation.syntax import parse
+from saea_torch.formulation.formulas.syntax import parse
 from support.random_formulas import by_numpy, figures_at, formulas
 
 SIMULATED = formulas().filter(lambda text: parse("f", text).names)

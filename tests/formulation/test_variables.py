@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as some
 
 import saea_torch as st
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables.space import Space
 from support.methods import every_method, run
 
 PRICES = {"steel": 0.4, "brass": 0.0, "nylon": 0.9}

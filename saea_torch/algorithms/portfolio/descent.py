@@ -199,7 +199,7 @@ class TrustRegion:
         chosen = int(results[-1].cv_error < results[0].cv_error - self.better_scale)
         local, found = each[chosen], results[chosen]
         is_left_out = not descent.keeps_cheap_constraints
-        if cheap and is_left_out and (cheap.excess(local.points(found.steps)) > 0).any():
+        if cheap and is_left_out and (cheap.sides_in_cube(local.points(found.steps)) > 0).any():
             descent = descent._replace(keeps_cheap_constraints=True)
             return (yield from self._solved(descent, radius, task, only_tunes))
         return descent._replace(kernel=local.learnt(found)), local, found

@@ -10,10 +10,9 @@ from torch import Tensor
 from saea_torch._device import moved_together
 from saea_torch._imports import import_dependency
 from saea_torch.algorithms.protocol.ranking import Ranking, penalised
-from saea_torch.formulation.cheap_constraints import CheapConstraints
-from saea_torch.formulation.composite import Composite
-from saea_torch.formulation.lattice import Lattice
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.formulas.composite import Composite
+from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.variables.lattice import Lattice
 from saea_torch.results.ledger import Ledger
 from saea_torch.search.local import nearest
 from saea_torch.surrogates import RBF
@@ -58,15 +57,15 @@ class Archive:
     coarse_cost = 0.0
     _paired: "Archive | None" = None  # the same, also if it is no longer used
 
-    def __init__(self, statement: Statement, budget: int, device: torch.device) -> None:
-        space, goal, region = statement.space, statement.goal, statement.region
-        if goal.objectives > 1:
+    def __init__(self, formulation: Formulation, budget: int, device: torch.device) -> None:
+        space, goal, region = formulation.space, formulation.goal, formulation.region
+        if goal.n_objectives > 1:
             import_dependency("moocore")  # the answer needs it, so say so before any evaluation
-        self.statement, self.device = statement, device
-        self.dim, self.objectives = space.dim, goal.objectives
+        self.formulation, self.device = formulation, device
+        self.dim, self.objectives = space.dim, goal.n_objectives
         self.budget = budget  # the evaluations that the run may spend in all
         self.noisy = goal.noisy
-        self.cheap_constraints = CheapConstraints(region) if region else None
+        self.cheap_constraints = region
         self.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
         self.x = torch.empty(0, space.dim, device=device, dtype=torch.float64)
         # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
@@ -117,7 +116,12 @@ class Archive:
         self._tolerance = self._tolerance if tolerance is None else tolerance
         allowed = np.ones(len(x), bool) if allowed is None else allowed
         self._ranking = ranking = Ranking(
-            y, self.objectives, allowed, pending, self.statement.goal.equalities, self._tolerance
+            y,
+            self.objectives,
+            allowed,
+            pending,
+            self.formulation.goal.n_equalities,
+            self._tolerance,
         )
         self.raw, self.pending = y, set(pending)
         self.ranks, self.violations = ranking.ranks, ranking.violations

@@ -42,7 +42,7 @@ def any_new_point(archive: Archive, rng: Random) -> Step[bool]:
 
 def _candidates(archive: Archive, rng: Random) -> Iterator[tuple[str, Tensor]]:
     """Near the best point, then anywhere, and in a small space whatever is left."""
-    space, region = archive.statement.space, archive.statement.region
+    space, region = archive.formulation.space, archive.formulation.region
     best, lattice = archive.training(1).x.clamp(0, 1), archive.lattice
     for _ in range(_NEAR_THE_BEST if len(best) and archive.dim else 0):
         moved = perturbation(best, rng)
@@ -52,7 +52,7 @@ def _candidates(archive: Archive, rng: Random) -> Iterator[tuple[str, Tensor]]:
         yield "fallback", rng.uniform(1, archive.dim)
     for x in everything:
         row = archive.ledger.find(x)
-        if (row is None or row >= len(archive)) and (not region or region.holds(x)):
+        if (row is None or row >= len(archive)) and (not region or region.contains(x)):
             yield "fallback", rng.tensor(space.to_unit(x[None]))
     if archive.noisy and len(best):
         yield REPEAT, archive.x[archive.best(4)[rng.integers(min(4, len(archive)), 1)]]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from saea_torch.algorithms.protocol import turns
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.composite_outputs import CompositeOutputs
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.noise import Smoothed, is_exact
@@ -20,7 +20,7 @@ class LedgerArchive(Archive):
     def __init__(
         self,
         ledger: Ledger,
-        statement: Statement,
+        formulation: Formulation,
         budget: int,
         device: torch.device,
         coarse: "LedgerArchive | None" = None,
@@ -28,7 +28,7 @@ class LedgerArchive(Archive):
         uses_coarse: bool = False,
     ) -> None:
         """A coarse model that is no longer used still counts against the budget."""
-        super().__init__(statement, budget, device)
+        super().__init__(formulation, budget, device)
         goal, sources = ledger.goal, [entry.source for entry in ledger.entries]
         self.ledger = ledger
         self.given = [
@@ -39,10 +39,10 @@ class LedgerArchive(Archive):
         self._free = [row for row, source in enumerate(sources) if source == GIVEN]
         self._paired, self.coarse_cost = coarse, coarse_cost
         self.coarse = coarse if uses_coarse else None
-        self.residuals = self._residuals_at if goal.residuals else None
+        self.residuals = self._residuals_at if goal.n_residuals else None
         self.modelled_outputs = self._modelled_at
-        self._measured = Smoothed(ledger) if goal.noisy and goal.objectives > 1 else ledger
-        self._modelled = CompositeOutputs(ledger) if goal.listed or goal.residuals else None
+        self._measured = Smoothed(ledger) if goal.noisy and goal.n_objectives > 1 else ledger
+        self._modelled = CompositeOutputs(ledger) if goal.listed or goal.n_residuals else None
         self._has_turns = bool(ledger.space.periodic.any())
         self._signs = goal.signs
         self._moves_seen = 0
@@ -65,7 +65,9 @@ class LedgerArchive(Archive):
         if self._has_turns:
             unit = turns.near_the_best(ledger.space, unit, y, goal)
             self.forget(0)
-        self.refresh(unit, y, rows, ledger.allowed[:count].copy(), goal.scaled_to(y).tolerance)
+        self.refresh(
+            unit, y, rows, ledger.allowed[:count].copy(), goal.with_tolerances_for(y).tolerance
+        )
         if self._modelled is not None:
             self._modelled.look(self.complete_rows())
             self.composite = self._modelled.composite

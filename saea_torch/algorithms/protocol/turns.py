@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.variables.space import Space
 
 _REACH = 0.35  # from the middle of the cube; the best point is taken back a turn beyond this
 
@@ -15,11 +15,11 @@ def near_the_best(space: Space, unit: np.ndarray, y: np.ndarray, goal: Goal) -> 
     """
     if len(unit) == 0:
         return unit
-    violations = goal.violations(y[:, goal.objectives : goal.outputs]).sum(1)
+    violations = goal.violations(y[:, goal.n_objectives : goal.n_columns]).sum(1)
     ranks = np.lexsort([y[:, 0], violations]).argsort()
     centre = unit[0]
     for row in np.flatnonzero(ranks == np.minimum.accumulate(ranks)):
-        centre = space.around(unit[row], centre)
+        centre = space.unwrap(unit[row], centre)
         centre = np.where(np.abs(centre - 0.5) > _REACH, unit[row], centre)
-    turned = space.around(unit, centre)
+    turned = space.unwrap(unit, centre)
     return np.where((turned < 0) | (turned > 1), unit, turned)

@@ -17,7 +17,7 @@ from saea_torch.algorithms.robust.every_case import CaseProgress, EveryCase
 from saea_torch.algorithms.robust.refinement import Refinement, RobustRegion
 from saea_torch.algorithms.robust.task import RobustTask
 from saea_torch.algorithms.triad import Triad
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.designs import STEP, ranked
 from saea_torch.storage.records import SAMPLE
@@ -35,7 +35,7 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class Robust(Algorithm[State]):
     method: Algorithm
-    statement: Statement
+    formulation: Formulation
     refinement: Refinement = Refinement()
 
     state_type = State
@@ -43,7 +43,7 @@ class Robust(Algorithm[State]):
     idle_steps = 4
 
     def __post_init__(self) -> None:
-        variation = self.statement.space
+        variation = self.formulation.space
         assert isinstance(variation, Variation)
         if variation.has_scatter and not isinstance(self.method, Triad):
             raise ValueError("scatter needs the default method.")
@@ -58,7 +58,7 @@ class Robust(Algorithm[State]):
         return State()
 
     def step(self, state: State, archive: Archive, rng: Random) -> Step[State]:
-        task = RobustTask.of(self.statement, archive)
+        task = RobustTask.of(self.formulation, archive)
         budget = archive.budget - self._final_samples(task)
         if not task.variation.design.dim:
             yield from task.simulate(task.variation.middle, np.arange(task.cases), STEP)
@@ -84,7 +84,7 @@ class Robust(Algorithm[State]):
         own = {key: value for key, value in fields.items() if not key.startswith(prefix)}
         state = states.like(State(), {"opening.state": None} | own, archive.device)
         if inner := {key.removeprefix(prefix): fields[key] for key in fields if key not in own}:
-            task = RobustTask.of(self.statement, archive)
+            task = RobustTask.of(self.formulation, archive)
             designs = self._opening(task, archive.budget - self._final_samples(task)).archive
             opening = state.opening._replace(state=self.method.restored(inner, designs))
             return state._replace(opening=opening)
@@ -115,7 +115,7 @@ class Robust(Algorithm[State]):
             return int(ranked(table, simulations.y, simulations.objectives)[0, 0])
         rows, designs = opening.rows[:, 0], opening.archive
         is_usable = simulations.has_values[rows] & simulations.is_nominal[rows]
-        has_enough = task.statement.goal.has_only_limits and designs.feasible.any()
+        has_enough = task.formulation.goal.has_only_limits and designs.feasible.any()
         if not is_usable.any() or not (opening.is_over or has_enough):
             return None
         return int(rows[is_usable][designs.ranks[is_usable, 0].argmin()])

@@ -12,7 +12,7 @@ from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.algorithms.protocol.filling import more_design
 from saea_torch.algorithms.robust.task import RobustTask
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.problem import Formulation
 from saea_torch.storage.records import GIVEN
 
 OTHER_CASE = "other case"
@@ -35,9 +35,9 @@ class EveryCase:
         self._method, self._task, self._cases, self._budget = method, task, cases, budget
         outer = task.archive
         if "designs" not in outer.cache:
-            statement = Statement(task.variation.design, task.statement.goal, task.region)
+            formulation = Formulation(task.variation.design, task.formulation.goal, task.region)
             device = torch.device("cpu") if method.computes_by_jobs else outer.device
-            outer.cache["designs"] = Archive(statement, budget // cases, device)
+            outer.cache["designs"] = Archive(formulation, budget // cases, device)
         self.archive: Archive = outer.cache["designs"]
         self._awaited: set[int] = set()
         self._look()

@@ -103,7 +103,7 @@ class Moves:
         levels, others = design.levels[columns], np.tile(x, (_LABELS, 1))
         turns = 1 + np.floor(draw.random(_LABELS) * (levels - 1))
         others[np.arange(_LABELS), columns] = (x[columns] + turns) % levels
-        others = self._task.variation.filled(others)
+        others = self._task.variation.canonical(others)
         radii = np.full(_LABELS, _LABEL_RADIUS * design.dim**0.5)
         found = self._solved(self._offsets(others), self._features.movable(others), radii)
         steps = found.step.cpu().numpy()

@@ -116,7 +116,7 @@ class _Iteration:
         moves = Moves(task, problem, rows[-1], kernel, stretch)
         solution = moves.solved(rows, radii)
         is_out_of_reach = self.progress > 1 / 2 and problem.is_out_of_reach(solution)
-        if is_out_of_reach or task.statement.goal.has_only_limits:
+        if is_out_of_reach or task.formulation.goal.has_only_limits:
             problem.seek_room()
             solution = moves.solved(rows, radii)
         best = moves.best_of(rows, solution)
@@ -252,7 +252,7 @@ class _Iteration:
         if self.is_closing:
             has_an_answer = self._budget - self.region.checked <= self.close
             return self.is_last or not has_an_answer or (self.has_bands and cases <= 2 * self.size)
-        if self.task.statement.goal.has_only_limits and not self.has_bands:
+        if self.task.formulation.goal.has_only_limits and not self.has_bands:
             return True
         is_time = since >= self.settings.between_checks * cases + 4 * self.size
         return is_time and self.left > 2 * self.close

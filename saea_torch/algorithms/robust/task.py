@@ -7,28 +7,28 @@ import torch
 
 from saea_torch.algorithms.protocol.algorithm import Exact, Step
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.formulation import repair
-from saea_torch.formulation.problem import Statement
-from saea_torch.formulation.variation import Variation, WiderRegion
+from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.variation import Variation, VariationRegion
 from saea_torch.results.robust.simulations import SimulationReader, Simulations
 
 
 class RobustTask:
     """A view of the archive, and so always current."""
 
-    def __init__(self, statement: Statement, archive: Archive) -> None:
-        assert isinstance(statement.space, Variation)
-        self.statement, self.archive, self.variation = statement, archive, statement.space
+    def __init__(self, formulation: Formulation, archive: Archive) -> None:
+        assert isinstance(formulation.space, Variation)
+        self.formulation, self.archive, self.variation = formulation, archive, formulation.space
         self.cases = len(self.variation.case_names)
-        region = statement.region
-        self.region = region.of_designs if isinstance(region, WiderRegion) else None
+        region = formulation.region
+        self.region = region.of_designs if isinstance(region, VariationRegion) else None
         self._reader = SimulationReader(archive.ledger, self.variation)
         self._read_at: np.ndarray | None = None
 
     @classmethod
-    def of(cls, statement: Statement, archive: Archive) -> "RobustTask":
+    def of(cls, formulation: Formulation, archive: Archive) -> "RobustTask":
         if "task" not in archive.cache:
-            archive.cache["task"] = cls(statement, archive)
+            archive.cache["task"] = cls(formulation, archive)
         return archive.cache["task"]
 
     @property
@@ -41,10 +41,10 @@ class RobustTask:
     def allowed_near(self, unit: np.ndarray) -> np.ndarray:
         """(n, d) -> (n, W): the designs that stand for these points of their cube, in case 0."""
         designs, region = self.variation.design.from_unit(unit), self.region
-        if region is not None and not all(map(region.holds, designs)):
+        if region is not None and not all(map(region.contains, designs)):
             known = self.variation.design_of(self.simulations.x[self.simulations.is_nominal])
             known = known if len(known) else repair.first_point(region)[None]
-            designs = np.array([repair.repaired(region, x, known) for x in designs])
+            designs = np.array([repair.move_inside(region, x, known) for x in designs])
         return self.variation.nominal(designs)
 
     def simulate(self, x: np.ndarray, cases: Any, source: str) -> Step[np.ndarray]:

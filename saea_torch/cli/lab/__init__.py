@@ -9,8 +9,8 @@ import numpy as np
 from saea_torch.cli.lab.reading import SheetNews, layout_of, read
 from saea_torch.engine.intake.reports import Verdict, describe
 from saea_torch.engine.run import Place, Run
-from saea_torch.formulation.points import warn_if_out_of_range
-from saea_torch.formulation.variables import Choice
+from saea_torch.formulation.variables.kinds import Choice
+from saea_torch.formulation.variables.points import warn_if_out_of_range
 from saea_torch.storage.sheets import workbooks
 from saea_torch.storage.sheets.results import MODELS
 from saea_torch.storage.sheets.writing import new_sheet, with_more_rows

@@ -9,7 +9,7 @@ import numpy as np
 from saea_torch.cli.lab import percent
 from saea_torch.engine.intake.reports import Change, Report, Verdict, describe
 from saea_torch.engine.run import Run
-from saea_torch.formulation.points import read_points, storage_slack
+from saea_torch.formulation.variables.points import read_points, storage_slack
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import ORIGIN, Standing
 from saea_torch.storage.sheets.files import Sheet, folded
@@ -32,7 +32,7 @@ class SheetNews(NamedTuple):
 def layout_of(run: Run) -> SheetLayout:
     told = (entry.outcome.measured or {} for entry in run.ledger.entries if entry.outcome)
     sizes = {name: v.size for measured in told for name, v in measured.items() if v.ndim}
-    return SheetLayout(run.statement.space, run.statement.goal, run.coarse is not None, sizes)
+    return SheetLayout(run.formulation.space, run.formulation.goal, run.coarse is not None, sizes)
 
 
 def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
@@ -183,7 +183,9 @@ def _design(ledger: Ledger, row: Row, layout: SheetLayout) -> np.ndarray:
     own = ledger.entries[row.id].x
     is_same = np.isnan(row.x) | (np.abs(row.x - own) <= storage_slack(own) * ~space.discrete)
     return (
-        own if is_same.all() else space.filled(np.where(is_same & ~space.absent(own), own, row.x))
+        own
+        if is_same.all()
+        else space.canonical(np.where(is_same & ~space.absent(own), own, row.x))
     )
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from saea_torch import _checks, _notices
 from saea_torch.engine.intake.warm_start import read_start
 from saea_torch.engine.options import Options
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import FIT
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import FIT
 from saea_torch.storage import run_file
 from saea_torch.storage.records import GIVEN
 
@@ -90,9 +90,9 @@ def _stored_marks(path: Path) -> Marks:
 
 
 def _stated_marks(arguments: dict[str, Any]) -> Marks:
-    statement = Options.of(**arguments).formulation.statement()
-    designs, results = read_start(arguments.get("x0"), arguments.get("y0"), statement)
-    return _marks(statement.goal, [*(report.x for report in results), *designs])
+    formulation = Options.of(**arguments).problem.formulate()
+    designs, results = read_start(arguments.get("x0"), arguments.get("y0"), formulation)
+    return _marks(formulation.goal, [*(report.x for report in results), *designs])
 
 
 def _marks(goal: Goal, starts: list[np.ndarray]) -> Marks:

@@ -13,8 +13,8 @@ from saea_torch.engine.batch import Arrival, Order
 from saea_torch.engine.call import Minimization
 from saea_torch.engine.loop import Collected
 from saea_torch.engine.options import Options
-from saea_torch.formulation.measured import has_rows
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.by_name import has_rows
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.ledger import Ledger
 
 
@@ -23,7 +23,7 @@ class SharedCall:
 
     def __init__(self, fun: Callable[[Any, Any], Any], options: Options) -> None:
         """The options are those that all runs have in common."""
-        self._fun, self._named = fun, options.formulation.named
+        self._fun, self._named = fun, options.problem.named
         self._tensors = options.evaluation.tensors
         self._skips_errors = options.evaluation.on_error == "skip"
         device = options.run.device
@@ -79,7 +79,7 @@ class SharedCall:
             return torch.as_tensor(values, device=self._device) if is_tensor else values
 
         if not self._named:
-            return placed(space.shown(x)), placed(owners)
+            return placed(space.mask_absent(x)), placed(owners)
         return {name: placed(v) for name, v in _columns(x, space).items()}, placed(owners)
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import numbered_outputs
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.specs import numbered_outputs
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.result import Result
 from saea_torch.storage.batch_file import BatchFile, Call

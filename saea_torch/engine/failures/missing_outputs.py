@@ -6,8 +6,8 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch.engine.run import Run
-from saea_torch.formulation.goal import OutputShapeError
-from saea_torch.formulation.outputs import TRACK
+from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.output import TRACK
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.storage.records import SUSPECTS, TEXTS, WARNINGS, Outcome
@@ -50,20 +50,20 @@ class Mistakes:
                 )
                 self._say(self._run.stop.message)
         if self._returned >= min(_WITH_OTHERS, self._run.settings.budget):
-            for output in self._run.statement.goal.simulated:
+            for output in self._run.formulation.goal.simulated:
                 if output.role == TRACK and output.name not in self._given:
                     self._say(f"No evaluation so far has given {output.name}, which is tracked.")
 
     def _note(self, outcome: Outcome) -> None:
         if "" in self._given and not (outcome.measured or outcome.notes):
             return  # plain numbers, once more
-        measured, outputs = outcome.measured or {}, self._run.statement.goal.simulated
+        measured, outputs = outcome.measured or {}, self._run.formulation.goal.simulated
         self._given.update(
             f.name for f in outputs if f.name not in self._given and not f.is_lacking_in(measured)
         )
         self._given.update(outcome.notes.get(TEXTS, ()) if not outcome.error else ())
         if not outcome.error:  # so it gave what each needed formula reads
-            goal = self._run.statement.goal
+            goal = self._run.formulation.goal
             self._given.update(["", *(f.name for f in goal.listed if f.is_needed)])
             self._given.update(measured if goal.formulas.functions else ())
         self._returned += bool(measured)

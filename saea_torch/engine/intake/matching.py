@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from saea_torch._arrays import brief
-from saea_torch.formulation.points import storage_slack
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables.points import storage_slack
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import TOLD
 

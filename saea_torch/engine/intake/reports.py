@@ -14,9 +14,9 @@ import numpy as np
 from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.engine.intake.matching import finished_rows, matched_rows
-from saea_torch.formulation.measured import NOTHING
-from saea_torch.formulation.points import storage_slack
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.outputs.by_name import NOTHING
+from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.variables.points import storage_slack
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import GIVEN, ORIGIN, TEXTS, TOLD, Entry, Outcome, Standing
 
@@ -71,7 +71,9 @@ def classify(
     ]
 
 
-def take_in_given(ledgers: Sequence[Ledger], statement: Statement, given: Sequence[Report]) -> bool:
+def take_in_given(
+    ledgers: Sequence[Ledger], formulation: Formulation, given: Sequence[Report]
+) -> bool:
     """The results in x0. Says whether they correct what an earlier call was given."""
     mended: list[str] = []
     for ledger in ledgers:
@@ -79,7 +81,7 @@ def take_in_given(ledgers: Sequence[Ledger], statement: Statement, given: Sequen
         changes = _classify_given(ledger, own)
         mended += [describe(ledger, change) for change in changes if change.is_a_correction]
         for change in changes:
-            commit(ledger, statement, change, GIVEN)
+            commit(ledger, formulation, change, GIVEN)
     if mended:
         _notices.warn(f"x0 has changed, and the run follows it: {brief(mended)}.", stacklevel=5)
     return bool(mended)
@@ -123,12 +125,14 @@ def _classify_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
     return changes
 
 
-def commit(ledger: Ledger, statement: Statement, change: Change, source: str = TOLD) -> int | None:
+def commit(
+    ledger: Ledger, formulation: Formulation, change: Change, source: str = TOLD
+) -> int | None:
     """Write it into the ledger. Gives its row, unless it is an echo."""
     (x, outcome, row, *_), verdict = change.report, change.verdict
     if verdict is Verdict.ECHO:
         return None
-    row = row_for(ledger, statement, x, row, source)
+    row = row_for(ledger, formulation, x, row, source)
     if ledger.goal.formulas.each:  # only now is its design certain
         outcome = outcome.rescored(ledger.goal, x)
     if change.is_a_correction:
@@ -139,12 +143,16 @@ def commit(ledger: Ledger, statement: Statement, change: Change, source: str = T
 
 
 def row_for(
-    ledger: Ledger, statement: Statement, used: np.ndarray, asked: int | None, source: str = TOLD
+    ledger: Ledger,
+    formulation: Formulation,
+    used: np.ndarray,
+    asked: int | None,
+    source: str = TOLD,
 ) -> int:
     """The row of a told point, given the row that was asked for in its place, if any."""
     if asked is not None and (used == ledger.entries[asked].x).all():
         return asked
-    allowed = statement.allows(used)
+    allowed = formulation.allows(used)
     if asked is None:
         return ledger.add(Entry(used, source, allowed=allowed))
     # Storage alone must not push a point over a cheap constraint.

@@ -11,18 +11,18 @@ import numpy as np
 from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.engine.intake.reports import Report
-from saea_torch.formulation.bounds import numbered
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.points import (
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.variables.bounds import numbered
+from saea_torch.formulation.variables.kinds import Choice, index_of
+from saea_torch.formulation.variables.points import (
     GAP,
     is_a_batch,
     read_points,
     require_allowed,
     warn_if_out_of_range,
 )
-from saea_torch.formulation.problem import Statement
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, index_of
+from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.history import History
 from saea_torch.results.ledger import Ledger
@@ -38,18 +38,18 @@ class WarmStart(NamedTuple):
     results: list[Report]
 
 
-def read_start(x0: Any, y0: Any, statement: Statement, has_coarse: bool = False) -> WarmStart:
+def read_start(x0: Any, y0: Any, formulation: Formulation, has_coarse: bool = False) -> WarmStart:
     """x0 may also be an earlier result, its history, or the path of a run file or a sheet."""
-    (designs, results), coarse = _read(x0, y0, statement)
+    (designs, results), coarse = _read(x0, y0, formulation)
     if has_coarse and isinstance(coarse, History):
-        found = _from_history(coarse, None, statement).results
+        found = _from_history(coarse, None, formulation).results
         results += [report._replace(is_coarse=True) for report in found]
     if not has_coarse and any(report.is_coarse for report in results):
         _notices.warn("x0 has rows of a coarse model, which are left out.", stacklevel=4)
     return WarmStart(designs, [report for report in results if has_coarse or not report.is_coarse])
 
 
-def _read(x0: Any, y0: Any, statement: Statement) -> tuple[WarmStart, History | None]:
+def _read(x0: Any, y0: Any, formulation: Formulation) -> tuple[WarmStart, History | None]:
     """With the history of an earlier run's coarse model, if it had one."""
     if x0 is None:
         if y0 is not None:
@@ -59,30 +59,30 @@ def _read(x0: Any, y0: Any, statement: Statement) -> tuple[WarmStart, History | 
         if y0 is not None:
             raise ValueError("A file as x0 brings its own values, so leave out y0.")
         if not (run_file.is_one(x0) or pickles.is_one(Path(x0).expanduser())):
-            return _from_sheet(x0, statement), None
+            return _from_sheet(x0, formulation), None
         x0 = load(x0)
     history = x0 if isinstance(x0, History) else getattr(x0, "history", None)
     if isinstance(history, History):
         coarse = getattr(x0, "coarse_history", None) if y0 is None else None
-        return _from_history(history._widened(), y0, statement), coarse
-    if y0 is None and isinstance(space := statement.space, Variation):
+        return _from_history(history._widened(), y0, formulation), coarse
+    if y0 is None and isinstance(space := formulation.space, Variation):
         x = read_points(x0, space.design, "x0")
-        return WarmStart(_designs(space.nominal(x), statement), []), None
-    x = read_points(x0, statement.space, "x0")
+        return WarmStart(_designs(space.nominal(x), formulation), []), None
+    x = read_points(x0, formulation.space, "x0")
     if y0 is None:
-        return WarmStart(_designs(x, statement), []), None
-    refuse_a_variable_as_values(x, y0, statement.space, "y0")
-    warn_if_out_of_range(x, statement.space, "x0")
-    reports = _given(x, y0, statement, is_a_batch(x0))
+        return WarmStart(_designs(x, formulation), []), None
+    refuse_a_variable_as_values(x, y0, formulation.space, "y0")
+    warn_if_out_of_range(x, formulation.space, "x0")
+    reports = _given(x, y0, formulation, is_a_batch(x0))
     if "standing" in getattr(x0, "columns", ()):  # a run's own table
-        return _as_they_stood(reports, map(Standing.named, x0["standing"]), statement), None
+        return _as_they_stood(reports, map(Standing.named, x0["standing"]), formulation), None
     return WarmStart([], reports), None
 
 
-def _designs(x: np.ndarray, statement: Statement) -> list[np.ndarray]:
-    require_allowed(x, statement.space, "x0")
+def _designs(x: np.ndarray, formulation: Formulation) -> list[np.ndarray]:
+    require_allowed(x, formulation.space, "x0")
     for point in x:
-        if statement.region is not None and not statement.region.admits(point):
+        if formulation.region is not None and not formulation.region.contains_as_rounded(point):
             raise ValueError(f"A point of x0 violates the constraints: {brief(point.tolist())}.")
     return list(x)
 
@@ -99,13 +99,13 @@ def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) 
 
 
 def _as_they_stood(
-    reports: Iterable[Report], standings: Iterable[Standing], statement: Statement
+    reports: Iterable[Report], standings: Iterable[Standing], formulation: Formulation
 ) -> WarmStart:
     """What could not be the answer of an earlier run cannot be this one's either."""
     start = WarmStart([], [])
     for report, standing in zip(reports, standings, strict=True):
         if standing == Standing.OUTAGE:
-            if statement.allows(report.x):
+            if formulation.allows(report.x):
                 start.designs.append(report.x)
         else:
             outcome = report.outcome._replace(standing=standing)
@@ -113,13 +113,13 @@ def _as_they_stood(
     return start
 
 
-def _given(x: np.ndarray, y: Any, statement: Statement, in_rows: bool = True) -> list[Report]:
-    outcomes = outcomes_of(y, len(x), statement.goal, "y0", x=x, is_a_batch=in_rows)
+def _given(x: np.ndarray, y: Any, formulation: Formulation, in_rows: bool = True) -> list[Report]:
+    outcomes = outcomes_of(y, len(x), formulation.goal, "y0", x=x, is_a_batch=in_rows)
     return [Report(point, outcome) for point, outcome in zip(x, outcomes, strict=True)]
 
 
-def _from_sheet(path: Any, statement: Statement) -> WarmStart:
-    space, goal = statement.space, statement.goal
+def _from_sheet(path: Any, formulation: Formulation) -> WarmStart:
+    space, goal = formulation.space, formulation.goal
     layout = SheetLayout(space, goal).with_unlisted(path).as_in(path)
     rows = layout.earlier_rows(path)
     x = read_points(np.array([row.x for row in rows]), space, "x0")
@@ -130,18 +130,18 @@ def _from_sheet(path: Any, statement: Statement) -> WarmStart:
     for point, row in compress(zip(x, rows, strict=True), is_known):
         reports.append(Report(point, layout.outcome(row), is_coarse=row.is_coarse))
         # A table without standings does not say whether the point or its value was at fault.
-        is_in_doubt = not row.was_allowed and statement.allows(point)
+        is_in_doubt = not row.was_allowed and formulation.allows(point)
         standings.append(Standing.DOUBTFUL if is_in_doubt else row.standing)
-    retried, results = _as_they_stood(reports, standings, statement)
-    return WarmStart(_designs(x[~is_known & is_fine], statement) + retried, results)
+    retried, results = _as_they_stood(reports, standings, formulation)
+    return WarmStart(_designs(x[~is_known & is_fine], formulation) + retried, results)
 
 
-def _from_history(history: History, y0: Any, statement: Statement) -> WarmStart:
-    space, goal = statement.space, statement.goal
+def _from_history(history: History, y0: Any, formulation: Formulation) -> WarmStart:
+    space, goal = formulation.space, formulation.goal
     points, difference = _points_of(history, space)
     x = read_points(points, space, "x0", allow_gaps=True)
     unknown = np.isnan(x)
-    x = space.filled(np.where(unknown, _middle_of(space), x))
+    x = space.canonical(np.where(unknown, _middle_of(space), x))
     unknown &= ~space.absent(x)
     units: list[dict[str, str]] = [{}] * len(x)
     if y0 is None:
@@ -157,13 +157,13 @@ def _from_history(history: History, y0: Any, statement: Statement) -> WarmStart:
             stacklevel=5,
         )
     reports, standings = [], []
-    given = zip(_given(x, y0, statement), history._standing, unknown, units, strict=True)
+    given = zip(_given(x, y0, formulation), history._standing, unknown, units, strict=True)
     for report, standing, gaps, own_units in given:
         outcome = report.outcome.noting(UNKNOWN, list(compress(space.names, gaps)))
         reports.append(report._replace(outcome=outcome.noting(UNITS, own_units)))
         is_in_doubt = not standing and (difference or gaps.any())
         standings.append(Standing.DOUBTFUL if is_in_doubt else Standing(standing))
-    return _as_they_stood(reports, standings, statement)
+    return _as_they_stood(reports, standings, formulation)
 
 
 def _middle_of(space: Space) -> np.ndarray:
@@ -195,7 +195,7 @@ def best_if_ruled_out(ledger: Ledger) -> int | None:
     if not (rows := [row for row, outcome in outcomes.items() if not outcome.error]):
         return None
     y = ledger.y[rows] * goal.signs
-    best = rows[np.lexsort([y[:, 0], goal.violations(y[:, goal.objectives :]).sum(1)])[0]]
+    best = rows[np.lexsort([y[:, 0], goal.violations(y[:, goal.n_objectives :]).sum(1)])[0]]
     return None if ledger.allowed[best] else int(best)
 
 
@@ -234,14 +234,14 @@ def _numbers_of(history: History, goal: Goal) -> tuple[Any, str]:
     """
     if goal.by_name:
         return _measured_of(history, goal)
-    values = history.residuals if goal.residuals and history.residuals is not None else history.y
+    values = history.residuals if goal.n_residuals and history.residuals is not None else history.y
     numbers = np.column_stack([values, history.g])
     theirs = numbers.shape[1] - history.g.shape[1], history.g.shape[1]
-    ours = goal.returns - goal.constraints, goal.constraints
+    ours = goal.n_returned - goal.n_constraints, goal.n_constraints
     if history.misfits and np.isnan(numbers).all():
-        numbers = np.full((len(history), goal.returns), np.nan)
+        numbers = np.full((len(history), goal.n_returned), np.nan)
     elif theirs != ours:
-        kept = np.full((len(history), goal.returns), np.nan)
+        kept = np.full((len(history), goal.n_returned), np.nan)
         if theirs[0] == ours[0]:
             kept[:, : ours[0]] = numbers[:, : ours[0]]
         return kept, f"they have {theirs} values and constraints, and this call {ours}"

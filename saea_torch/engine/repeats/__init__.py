@@ -12,8 +12,8 @@ import numpy as np
 from saea_torch import _notices
 from saea_torch.engine.repeats import checks as checking
 from saea_torch.engine.repeats import noise
-from saea_torch.formulation import repair
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import (
     CHECK,
@@ -39,11 +39,11 @@ class Repeats:
     def __init__(
         self,
         ledger: Ledger,
-        statement: Statement,
+        formulation: Formulation,
         checks: bool,
         round_to_template: repair.RoundToTemplate | None,
     ) -> None:
-        self._ledger, self._statement = ledger, statement
+        self._ledger, self._formulation = ledger, formulation
         self._round_to_template = round_to_template
         self._checks_given = checks and any(entry.source == GIVEN for entry in ledger.entries)
         self._has_looked_at_given = False
@@ -61,7 +61,7 @@ class Repeats:
         ledger = self._ledger
         if self._checks_given and (row := checking.unchecked_answer(ledger)) is not None:
             x = ledger.entries[row].x
-            x = repair.as_written(x, self._statement, self._round_to_template, x[None])
+            x = repair.round_inside(x, self._formulation, self._round_to_template, x[None])
             ledger.add(Entry(x, CHECK))
         return any(ledger.entries[row].source in (CHECK, RECHECK) for row in ledger.unfinished)
 
@@ -83,7 +83,7 @@ class Repeats:
 
     def reserve(self, settings: Settings) -> int:
         """The evaluations at the end that confirm a noisy answer."""
-        if not settings.goal.noisy or settings.goal.objectives > 1:
+        if not settings.goal.noisy or settings.goal.n_objectives > 1:
             return 0
         from saea_torch.results.noise import draws_to_confirm  # this loads torch
 

@@ -32,7 +32,7 @@ def draws(
     if drawn and ledger.entries[-1].source == CONFIRMATION and not is_refuted:
         x = drawn[-1].x
     elif noise.is_exact(ledger):
-        x = ledger.space.filled(incumbent(ledger)["x"])
+        x = ledger.space.canonical(incumbent(ledger)["x"])
     elif drawn or (x := favourite()) is None:
         x = ledger.entries[noise.by_regression(ledger).row].x
     return [ledger.add(Entry(x, CONFIRMATION)) for _ in range(count)]

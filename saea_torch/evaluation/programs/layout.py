@@ -12,8 +12,8 @@ import numpy as np
 
 from saea_torch.evaluation.programs.reading import SEVERAL, TAKEN, Reader
 from saea_torch.evaluation.programs.sources import VARIES, Source
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
 from saea_torch.storage.records import FOLDER, PRINTED, UNITS, UNSETTLED, WARNINGS, Outcome
 from saea_torch.storage.text.numbers import converted
 
@@ -104,7 +104,7 @@ class OutputLayout:
         if role in (MINIMIZE, MAXIMIZE) and self._has_a_target:
             return "the target"
         formulas = self._goal.formulas
-        inputs = formulas.computed(measured, formulas.shown(x)).inputs
+        inputs = formulas.evaluate(measured, formulas.shown(x)).inputs
         needed = {output.name for output in self._goal.listed if output.is_needed}
         for formula in reversed(formulas.names):
             if formula in needed and name in inputs[formula]:

@@ -16,7 +16,7 @@ from saea_torch.evaluation.programs.inputs import Inputs
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.simulator import ProgramError, Simulator
 from saea_torch.evaluation.programs.sources import Source
-from saea_torch.formulation.problem import Statement
+from saea_torch.formulation.problem import Formulation
 from saea_torch.storage.text.numbers import DECIMALS, SUFFIXES, Style
 from saea_torch.storage.text.saving import PathLike
 
@@ -116,25 +116,25 @@ class Program:
         """Never copy this file, though it lies in a folder of `files`."""
         self._simulator = replace(self._simulator, inputs=self._simulator.inputs.without(path))
 
-    def _with_units(self, statement: Statement) -> Statement:
+    def _with_units(self, formulation: Formulation) -> Formulation:
         """With the units that `read` states."""
-        goal = statement.goal
+        goal = formulation.goal
         outputs = tuple(f._replace(unit=self._units.get(f.name, f.unit)) for f in goal.listed)
-        return statement._replace(goal=replace(goal, each=outputs) if goal.by_name else goal)
+        return formulation._replace(goal=replace(goal, each=outputs) if goal.by_name else goal)
 
     def _for_run(
         self,
-        statement: Statement,
+        formulation: Formulation,
         checkpoint: PathLike | None,
         timeout: float | None,
         part: str = "",
     ) -> Self:
         """A copy that is checked against the problem. With `timeout`, it times itself."""
-        simulator, outputs = self._simulator, statement.goal.simulated
-        if not statement.goal.by_name:
+        simulator, outputs = self._simulator, formulation.goal.simulated
+        if not formulation.goal.by_name:
             raise ValueError("A Program gives its outputs by name, so it needs outputs=.")
-        simulator = replace(simulator, formulas=statement.goal.formulas)
-        simulator.check_placeholders(statement.space)
+        simulator = replace(simulator, formulas=formulation.goal.formulas)
+        simulator.check_placeholders(formulation.space)
         sources = {output.name: Source() for output in outputs}
         for name in simulator.reader.sources.keys() - sources.keys():
             raise ValueError(_checks.unknown("output to read", name, sources))
@@ -150,8 +150,8 @@ class Program:
                 sources=sources | dict(simulator.reader.sources),
                 series=[output.name for output in outputs if output.shape],
                 arrays=[f.name for f in outputs if f.is_an_input and f.shape is None],
-                reduced=[n for f in statement.goal.formulas.each for n in f.tree.names_of_arrays],
-                variables=statement.space.names,
+                reduced=[n for f in formulation.goal.formulas.each for n in f.tree.names_of_arrays],
+                variables=formulation.space.names,
             ),
             needed=[output.name for output in outputs if output.is_needed],
             runs=runs / part,

@@ -19,9 +19,9 @@ from saea_torch.evaluation.programs import contents, phrases, running
 from saea_torch.evaluation.programs.inputs import Inputs, digest, digest_of, mark_as_ours
 from saea_torch.evaluation.programs.reading import STDERR, STDOUT, Read, Reader
 from saea_torch.evaluation.programs.templates import Placeholder, filled, placeholders
-from saea_torch.formulation.formulas import Formula, Formulas
-from saea_torch.formulation.points import read_points
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.formulas.formulas import Formula, Formulas
+from saea_torch.formulation.variables.points import read_points
+from saea_torch.formulation.variables.space import Space
 from saea_torch.storage.records import FOLDER, reading_of
 from saea_torch.storage.text.decoding import last_words
 
@@ -83,7 +83,7 @@ class Simulator:
         found, formulas = dict(params), self.formulas
         if formulas.cheap and formulas.space:
             x = read_points(dict(params), formulas.space, "A design")[0]
-            values = formulas.computed({}, formulas.shown(x), formulas.cheap).values
+            values = formulas.evaluate({}, formulas.shown(x), formulas.cheap).values
             found = {name: v if v.ndim else v.item() for name, v in values.items()} | found
         arrays = {n: np.ravel(v) for n, v in found.items() if isinstance(v, np.ndarray)}
         return {f"{n}[{k}]": v for n, a in arrays.items() for k, v in enumerate(a.tolist())} | found
@@ -183,7 +183,7 @@ class Simulator:
     def _within_formulas(self, used: Iterable[str], space: Space) -> list[str]:
         """The variables that the formulas among these placeholders rest on."""
         formulas = self.formulas
-        inputs = formulas.computed({}, space.middle, formulas.cheap).inputs
+        inputs = formulas.evaluate({}, space.middle, formulas.cheap).inputs
         named = {name.partition("[")[0] for name in used} & set(formulas.names)
         for formula in reversed(formulas.cheap):
             named.update(inputs[formula] if formula in named else ())

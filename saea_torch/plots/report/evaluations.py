@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.outputs import Constraint, constraints_of
+from saea_torch.formulation.outputs.output import Constraint, constraints_of
 from saea_torch.plots.design import typical_sizes
 from saea_torch.results.history import History
 from saea_torch.results.progress import eligible_values
@@ -26,7 +26,7 @@ def worst_entry(constraint: Constraint, values: Any) -> float:
 def _best_first(history: History) -> np.ndarray:
     """The answer's cases, what could be the answer, and then the rest by violation and value."""
     goal = history._goal
-    values = goal.signs[0] * history.y.reshape(len(history), goal.objectives)[:, 0]
+    values = goal.signs[0] * history.y.reshape(len(history), goal.n_objectives)[:, 0]
     violations = (goal.violations(history.g) / typical_sizes(history.g)).sum(1)
     is_another = ~np.isin(np.arange(len(history)), history._answer)
     keys = values, violations, eligible_values(history, goal)[:, 0], is_another

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.outputs import CHEAP_LIMIT, TRACK, Constraint, constraints_of
+from saea_torch.formulation.outputs.output import CHEAP_LIMIT, TRACK, Constraint, constraints_of
 from saea_torch.plots.design import typical_sizes
 from saea_torch.plots.report.evaluations import worst_entry
 from saea_torch.results.result import Result
@@ -65,7 +65,7 @@ class Review:
         self.is_a_front = result.x.ndim == 2
         self.has_an_answer = len(result.x) > 0 if self.is_a_front else np.isfinite(result.fun)
         self.has_a_design = self.has_an_answer and not self.is_a_front
-        self.has_constraints = self._goal.constraints > 0
+        self.has_constraints = self._goal.n_constraints > 0
         self.variation = result.history.variation
         self.cases = result.cases if self.has_a_design else {}
         self.yield_ = result.yield_
@@ -160,7 +160,7 @@ class Review:
         space, result = self._space, self._result
         errors = self._standard_errors()
         places = np.full(len(space.names), np.nan)
-        places[space.free] = space.to_unit(space.filled(result.x)[None])[0].clip(0, 1)
+        places[space.free] = space.to_unit(space.canonical(result.x)[None])[0].clip(0, 1)
         rows = []
         for name, value in space.entries(result.x).items():
             j = space.names.index(name)
@@ -181,7 +181,7 @@ class Review:
             [*fun, *(design.get(name, "") for name in names)]
             for fun, design in zip(self._result.fun, designs, strict=True)
         )
-        return TextTable.of([*self._goal.names[: self._goal.objectives], *names], rows)
+        return TextTable.of([*self._goal.names[: self._goal.n_objectives], *names], rows)
 
     def failures(self) -> TextTable | None:
         causes: dict[str, list[str]] = {}
@@ -207,10 +207,10 @@ class Review:
                 for constraint, m in zip(stated, result.limits, strict=False)
             ]
         rows = result._answers_rows(result.x)
-        if len(rows) == 0 or not goal.constraints:
+        if len(rows) == 0 or not goal.n_constraints:
             return []
         g = self._history.g[rows].mean(0, keepdims=True) if goal.noisy else self._history.g[rows]
-        is_equality = np.arange(goal.constraints) >= goal.constraints - goal.equalities
+        is_equality = np.arange(goal.n_constraints) >= goal.n_constraints - goal.n_equalities
         margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
         binds = is_equality | (margins.min(0) <= _BINDS * typical_sizes(self._history.g))
         cases = self._history.case[rows]

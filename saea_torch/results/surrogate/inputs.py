@@ -12,9 +12,9 @@ from torch import Tensor
 
 from saea_torch import _checks, _notices
 from saea_torch._arrays import brief
-from saea_torch.formulation.points import is_a_batch, read_points
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, index_of, value_of
+from saea_torch.formulation.variables.kinds import Choice, index_of, value_of
+from saea_torch.formulation.variables.points import is_a_batch, read_points
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.history import History
 from saea_torch.storage import codec
 
@@ -87,7 +87,7 @@ class ModelInputs(NamedTuple):
     def of_rows(self, history: History) -> tuple[np.ndarray, Tensor]:
         """The points (n, D) and features (n, f) of a history. NaN where they are not known."""
         space = self.space
-        x = space.filled(history._widened().x[:, : len(space.names)])
+        x = space.canonical(history._widened().x[:, : len(space.names)])
         x = np.where(space.categorical & (x < 0), np.nan, x)
         z = _features(space, tensor(x))
         if self.cases:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from saea_torch import _checks, _notices
-from saea_torch.formulation.arithmetic import Arithmetic
-from saea_torch.formulation.outputs import CHEAP_LIMIT, INPUT, TRACK
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.syntax import parse
+from saea_torch.formulation.formulas.arithmetic import Arithmetic
+from saea_torch.formulation.formulas.syntax import parse
+from saea_torch.formulation.outputs.output import CHEAP_LIMIT, INPUT, TRACK
+from saea_torch.formulation.variables.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.surrogate.inputs import absent
 from saea_torch.results.surrogate.process import FEWEST_POINTS

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, index_of
+from saea_torch.formulation.variables.kinds import Choice, index_of
+from saea_torch.formulation.variables.space import Space
 from saea_torch.storage.sheets.files import Sheet
 from saea_torch.storage.sheets.workbooks import Percent, Uncached
 from saea_torch.storage.text.numbers import Style, Unreadable, read_cell, tidied

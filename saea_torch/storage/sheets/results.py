@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.measured import MAX_NUMBERS
-from saea_torch.formulation.outputs import TRACK, Output
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.outputs.by_name import MAX_NUMBERS
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import TRACK, Output
+from saea_torch.formulation.variables.space import Space
 from saea_torch.storage.records import (
     COARSE,
     FINE,
@@ -131,7 +131,7 @@ class SheetLayout(NamedTuple):
     def outputs(self) -> dict[str, bool]:
         """Their columns, and whether each is needed. A series has a column for each value."""
         if not self.goal.by_name:
-            names = map(self.goal.name_of_returned, range(self.goal.returns))
+            names = map(self.goal.name_of_returned, range(self.goal.n_returned))
             return {self._unused(name, self.space.names): True for name in names}
         return {
             column: output.is_needed

@@ -9,8 +9,8 @@ import pytest
 from saea_torch.evaluation.programs.layout import OutputLayout
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.sources import Source
-from saea_torch.formulation.goal import OutputShapeError
-from saea_torch.formulation.outputs import Limit
+from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.specs import Limit
 from saea_torch.formulation.problem import state_problem
 from saea_torch.storage.records import outcomes_of
 

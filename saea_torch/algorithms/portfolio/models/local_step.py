@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from saea_torch._device import lower_median
 from saea_torch.algorithms.portfolio.models.outputs import WarpedModels
-from saea_torch.formulation.composite import Composite
+from saea_torch.formulation.formulas.composite import Composite
 from saea_torch.search.linearising import Rows
 from saea_torch.search.sqp import Ellipsoid, composite_sqp
 from saea_torch.surrogates.likelihood import inverse_root

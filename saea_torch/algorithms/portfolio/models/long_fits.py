@@ -5,7 +5,7 @@ A rotation changes no sum of squares, and n points span at most n directions.
 
 import numpy as np
 
-from saea_torch.formulation.composite import RESIDUALS, Block, Composite
+from saea_torch.formulation.formulas.composite import RESIDUALS, Block, Composite
 
 _LONG = 5000  # residuals; fewer are each given a warp of their own
 

@@ -131,13 +131,13 @@ class Neighbourhood:
             return
         moves = _DIFFERENCE * np.where(self.origin[:dim] > 1 / 2, -1, 1)
         points = np.vstack([self.centre, self.points(np.diag(moves))])
-        values = np.nan_to_num(cheap.excess(points))
+        values = np.nan_to_num(cheap.sides_in_cube(points))
         planes = np.zeros((values.shape[1], self._planes.shape[1]))
         planes[:, :dim], planes[:, -1] = (values[1:] - values[0]).T / moves, values[0]
         sizes = np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
         planes = planes / (sizes + 1e-300)
         self._planes = np.vstack([self._planes, planes[sizes[:, 0] > 0]])
-        self._normals = planes[cheap.region.is_equal, :-1]
+        self._normals = planes[cheap.is_equal, :-1]
 
     def job(
         self,

@@ -18,7 +18,7 @@ from saea_torch.algorithms.portfolio.search import NOW, Context, Search, Start
 from saea_torch.algorithms.protocol import states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, ForCoarse, Step
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.formulation.composite import RESIDUALS, Block
+from saea_torch.formulation.formulas.composite import RESIDUALS, Block
 
 PAIRED = ForCoarse("twin")
 
@@ -182,7 +182,7 @@ class Coarse(Search[Phases]):
 def _seen_through(relation: Relation | None, coarse: Archive, seen: Archive) -> Archive:
     seen.follow(coarse, None if relation is None else relation.outputs())
     if relation is not None and coarse.residuals and coarse.composite:  # a fit keeps its residuals
-        count = coarse.composite.goal.residuals
+        count = coarse.composite.goal.n_residuals
         blocks = {f"#{1 + k}": Block(count + k, ()) for k in range(coarse.constraints)}
         seen.composite = coarse.composite._replace(blocks={RESIDUALS: Block(0, (count,))} | blocks)
         seen.modelled_outputs = relation.numbers

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._arrays import brief, number_array
-from saea_torch.formulation.arithmetic import Arithmetic
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.syntax import Node, has_the_constant_pi, parse
+from saea_torch.formulation.formulas.arithmetic import Arithmetic
+from saea_torch.formulation.formulas.syntax import Node, has_the_constant_pi, parse
+from saea_torch.formulation.variables.space import Space
 
 MAX_FORMULAS = 200
 
@@ -116,17 +116,6 @@ class Formulas(NamedTuple):
     space: Space | None = None
     reads: Mapping[str, list[str]] = {}  # the names that each asks for, once a run has shown them
 
-    @classmethod
-    def of(cls, stated: Any, space: Space) -> "Formulas":
-        if not isinstance(stated, Mapping) or not all(isinstance(name, str) for name in stated):
-            raise TypeError(f"formulas must be a dict by name, got {brief(stated)}.")
-        if len(stated) > MAX_FORMULAS:
-            raise ValueError(f"There are {len(stated)} formulas, but the limit is {MAX_FORMULAS}.")
-        each = tuple(_formula(name, value) for name, value in stated.items())
-        for k, formula in enumerate(each):
-            _check_names(formula, [later.name for later in each[k:]], space)
-        return cls(each).in_space(space)
-
     def in_space(self, space: Space) -> "Formulas":
         """One trial, without a simulation, shows which need none."""
         if not self.each:
@@ -134,7 +123,7 @@ class Formulas(NamedTuple):
         own = self._replace(
             columns={n: j for j, n in enumerate(space.names)} | space.arrays, space=space
         )
-        _, faults, inputs = own.computed({}, space.shown(space.middle))
+        _, faults, inputs = own.evaluate({}, space.mask_absent(space.middle))
         for fault in faults.values():
             raise ValueError(fault)
         cheap: list[str] = []
@@ -152,7 +141,7 @@ class Formulas(NamedTuple):
         return [formula.name for formula in self.each if formula.text is None]
 
     def shown(self, x: np.ndarray) -> np.ndarray:
-        return x if self.space is None else self.space.shown(x)
+        return x if self.space is None else self.space.mask_absent(x)
 
     def as_data(self) -> list[tuple[str, str | None]]:
         return [formula[:2] for formula in self.each]
@@ -170,7 +159,7 @@ class Formulas(NamedTuple):
             if fault := _pi_is_unclear(formula, names):
                 raise ValueError(fault)
 
-    def computed(
+    def evaluate(
         self, measured: Values, x: np.ndarray | None, only: Iterable[str] | None = None
     ) -> Computed:
         """For the design x (D,), if that is known. A variable that does not exist counts as 0."""
@@ -199,6 +188,17 @@ class Formulas(NamedTuple):
             if formula.name == name:
                 break
         return degrees.get(name, 2) <= 1
+
+
+def read_formulas(stated: Any, space: Space) -> Formulas:
+    if not isinstance(stated, Mapping) or not all(isinstance(name, str) for name in stated):
+        raise TypeError(f"formulas must be a dict by name, got {brief(stated)}.")
+    if len(stated) > MAX_FORMULAS:
+        raise ValueError(f"There are {len(stated)} formulas, but the limit is {MAX_FORMULAS}.")
+    each = tuple(_formula(name, value) for name, value in stated.items())
+    for k, formula in enumerate(each):
+        _check_names(formula, [later.name for later in each[k:]], space)
+    return Formulas(each).in_space(space)
 
 
 def _degree(node: Node, of_names: Mapping[str, int]) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.formulation.variables import Choice, Variable
+from saea_torch.formulation.variables.kinds import Choice, Variable
 
 
 class Condition(NamedTuple):

@@ -8,9 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._arrays import brief, number_array
-from saea_torch.formulation.axes import labelled, labels_of
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import FIT, MAXIMIZE, MINIMIZE, Measured, Output, constraints_of
+from saea_torch.formulation.outputs.alignment import labelled, labels_of
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import (
+    FIT,
+    MAXIMIZE,
+    MINIMIZE,
+    Measured,
+    Output,
+    constraints_of,
+)
 
 MAX_NUMBERS = 200_000  # of one evaluation
 NOTHING = "#nothing"  # marks a failure, where a formula of the variables would hide it

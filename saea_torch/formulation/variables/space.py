@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation import variables as kinds
-from saea_torch.formulation.bounds import read_bounds, read_mask, with_entries
-from saea_torch.formulation.conditions import read_conditions
-from saea_torch.formulation.variables import Choice, Integer, Values, Variable
+from saea_torch.formulation.variables import kinds
+from saea_torch.formulation.variables.bounds import read_bounds, read_mask, with_entries
+from saea_torch.formulation.variables.conditions import read_conditions
+from saea_torch.formulation.variables.kinds import Choice, Integer, Values, Variable
 
 _WIDE, _WIDEST = 3, 1e4  # high / low - 1; beyond the second, the low end only stands for 0
 
@@ -52,8 +52,8 @@ class Space:
         self.low, self.high, self.step, first_edge, last_edge, logarithmic, self._tens = columns
         self.logarithmic = logarithmic == 1
         self.categorical = np.array([isinstance(v, Choice) for v in self.variables])
-        self.listed = self.categorical | np.isin(np.arange(len(stated)), list(self._tables))
-        self.discrete = self.listed | (self.step > 0)
+        self.enumerated = self.categorical | np.isin(np.arange(len(stated)), list(self._tables))
+        self.discrete = self.enumerated | (self.step > 0)
         self.free = self.low < self.high
         self.is_input = self.is_scattered = np.zeros(len(stated), bool)  # see `Variation`
         self._by_order = [j for j, table in self._tables.items() if _goes_by_order(table)]
@@ -128,16 +128,16 @@ class Space:
             absent[..., j] |= absent[..., choice] | ~np.isin(np.rint(x[..., choice]), labels)
         return absent
 
-    def shown(self, x: np.ndarray) -> np.ndarray:
+    def mask_absent(self, x: np.ndarray) -> np.ndarray:
         """As users see x (..., D)."""
         return np.where(self.absent(x), np.nan, x) if self.conditions else x
 
-    def filled(self, x: np.ndarray) -> np.ndarray:
+    def canonical(self, x: np.ndarray) -> np.ndarray:
         """The one form of the designs x (..., D): within the first turn, and without gaps."""
         x = self._wrapped(x)
         return np.where(self.absent(x), self.middle, x) if self.conditions else x
 
-    def around(self, unit: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    def unwrap(self, unit: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The same points (..., dim), each periodic variable in the turn nearest to the centre."""
         return unit - np.rint(2 * (unit - centre)) / 2 * self.periodic[self.free]
 
@@ -156,11 +156,13 @@ class Space:
             x[:, j] = np.interp(x[:, j], ranks, values)
         if rounded:
             return self.nearest(x)
-        return np.where(self.listed, self._in_box(x), self._wrapped(x).clip(self.low, self.high))
+        return np.where(
+            self.enumerated, self._in_box(x), self._wrapped(x).clip(self.low, self.high)
+        )
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The allowed points nearest to x (n, D)."""
-        return self.filled(self._in_box(x))
+        return self.canonical(self._in_box(x))
 
     def allows(self, x: np.ndarray) -> np.ndarray:
         """(n,), for x (n, D)."""
@@ -169,7 +171,7 @@ class Space:
     def snap(self, unit: np.ndarray) -> np.ndarray:
         """Points of the cube (..., dim), with their discrete variables on allowed values."""
         snapped = self.to_unit(self.from_unit(unit.reshape(-1, self.dim))).reshape(unit.shape)
-        return np.where(self.discrete[self.free], self.around(snapped, unit), unit)
+        return np.where(self.discrete[self.free], self.unwrap(snapped, unit), unit)
 
     def jump(self, unit: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """unit + steps, where a discrete variable that moves at all leaves its cell."""
@@ -183,7 +185,7 @@ class Space:
         inward = np.where(start == 0, 1, np.where(start == last, -1, signs))
         end = np.where((end == start) & (signs != 0), start + inward, end).clip(0, last)
         placed = self.to_unit(self._value_at(end)).reshape(unit.shape)
-        return np.where(self.discrete[self.free], self.around(placed, unit), unit + steps)
+        return np.where(self.discrete[self.free], self.unwrap(placed, unit), unit + steps)
 
     @property
     def levels(self) -> np.ndarray:
@@ -203,7 +205,7 @@ class Space:
         if np.log(self.levels).sum() > np.log(limit):
             return np.empty((0, len(self.names)))
         ranks = np.array(list(itertools.product(*map(np.arange, self.levels))))
-        return np.unique(self.filled(self._value_at(ranks)), axis=0)
+        return np.unique(self.canonical(self._value_at(ranks)), axis=0)
 
     def _in_box(self, x: np.ndarray) -> np.ndarray:
         x = self._wrapped(x).clip(self.low, self.high) + 0.0  # the sum turns -0 into 0

@@ -16,7 +16,7 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
-from saea_torch.formulation.labels import LabelIndex
+from saea_torch.formulation.variables.labels import LabelIndex
 
 MAX_LABELS = 10_000
 

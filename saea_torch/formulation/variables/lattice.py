@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables.space import Space
 
 
 class Lattice:

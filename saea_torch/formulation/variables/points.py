@@ -8,8 +8,8 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief, real_array
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.variables import Choice, Integer, index_of
+from saea_torch.formulation.variables.kinds import Choice, Integer, index_of
+from saea_torch.formulation.variables.space import Space
 
 GAP: Any = object()  # in place of a label that is not known
 _FAR, _ROUNDED = 0.1, 0.005  # shares of a range
@@ -29,7 +29,7 @@ def read_points(
     if array.ndim != 2 or array.shape[1] != size:
         raise ValueError(f"{what} must have shape (n, {size}) or ({size},), got {array.shape}.")
     with np.errstate(invalid="ignore"):
-        array = space.filled(array)
+        array = space.canonical(array)
     for point, j in np.argwhere(np.isinf(array) if allow_gaps else ~np.isfinite(array)):
         raise ValueError(f"Point {point} of {what} has {space.names[j]} = {array[point, j]}.")
     nearest = space.nearest(np.where(np.isnan(array), space.low, array))
@@ -171,7 +171,7 @@ def _are_known(x: np.ndarray, known: np.ndarray | None, space: Space) -> bool:
     if known is None:
         return False
     slack = np.where(space.discrete, 0, _ROUNDED * (space.high - space.low))
-    return all((np.abs(known - point) <= slack).all(1).any() for point in space.filled(x))
+    return all((np.abs(known - point) <= slack).all(1).any() for point in space.canonical(x))
 
 
 def _is_index(cell: Any, choice: Choice) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
-from saea_torch.formulation import variables as kinds
-from saea_torch.formulation.variables import Real, Variable, VariableKind
+from saea_torch.formulation.variables import kinds
+from saea_torch.formulation.variables.kinds import Real, Variable, VariableKind
 
 MAX_VARIABLES = 1000
 

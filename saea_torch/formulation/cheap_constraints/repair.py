@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import optimize, sparse
 
-from saea_torch.formulation.problem import Statement
-from saea_torch.formulation.projection import projected
-from saea_torch.formulation.region import Region
+from saea_torch.formulation.cheap_constraints.projection import projected
+from saea_torch.formulation.cheap_constraints.region import Region
+from saea_torch.formulation.problem import Formulation
 
 RoundToTemplate = Callable[[np.ndarray], np.ndarray]  # a point (D,) as a program reads it
 
@@ -20,10 +20,10 @@ _RANDOM_MOVES = 20_000  # in the search for a first point
 def first_point(region: Region) -> np.ndarray:
     """Any point of the region, when none is known."""
     for x in region.samples:
-        if region.holds(x):
+        if region.contains(x):
             return x
     for x in region.samples[:_SOLVED_STARTS]:
-        if (found := solved(region, x)) is not None:
+        if (found := try_to_project(region, x)) is not None:
             return found
     if (found := _by_random_moves(region)) is not None:
         return found
@@ -33,11 +33,11 @@ def first_point(region: Region) -> np.ndarray:
     )
 
 
-def repaired(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
+def move_inside(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A point of the region near x (D,), given some (n, D) that are in it."""
-    if region.holds(x):
+    if region.contains(x):
         return x
-    if (found := solved(region, x)) is not None:
+    if (found := try_to_project(region, x)) is not None:
         return found
     space = region.space
     target = space.to_unit(x[None])
@@ -53,27 +53,29 @@ def repaired(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
         _bisected(region, _crossed(region, anchor, x), x),
         projected(region, np.where(held, anchor, x), held),
     ]
-    return nearest_of(np.array(list(filter(region.holds, ways))))
+    return nearest_of(np.array(list(filter(region.contains, ways))))
 
 
-def as_written(
+def round_inside(
     x: np.ndarray,
-    statement: Statement,
+    formulation: Formulation,
     round_to_template: RoundToTemplate | None,
     known: np.ndarray,
 ) -> np.ndarray:
     """x (D,) as a program's files round it. It moves inward until that is allowed."""
     if round_to_template is None:
         return x
-    space, middle = statement.space, (statement.space.low + statement.space.high) / 2
+    space, middle = formulation.space, (formulation.space.low + formulation.space.high) / 2
     aims = [middle]
-    if statement.region:
-        aims += [known.mean(0), *filter(statement.region.holds, statement.region.samples)][:5]
+    if formulation.region:
+        aims += [known.mean(0), *filter(formulation.region.contains, formulation.region.samples)][
+            :5
+        ]
     for share, aim in itertools.product((0, *np.logspace(-14, -1, 27)), aims):
         moved = np.where(
             space.discrete | space.is_input | space.absent(x), x, x + share * (aim - x)
         )
-        if statement.allows(written := round_to_template(moved)):
+        if formulation.allows(written := round_to_template(moved)):
             return written
     raise ValueError(
         "With the few digits that its placeholders leave, a design cannot meet the bounds and the "
@@ -81,13 +83,13 @@ def as_written(
     )
 
 
-def solved(region: Region, x: np.ndarray) -> np.ndarray | None:
-    return next(filter(region.holds, _projections(region, x)), None)
+def try_to_project(region: Region, x: np.ndarray) -> np.ndarray | None:
+    return next(filter(region.contains, _projections(region, x)), None)
 
 
 def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
     space = region.space
-    yield (found := projected(region, x, space.listed))
+    yield (found := projected(region, x, space.enumerated))
     if space.discrete.any():
         if region.linear:
             yield (found := _on_the_steps(region, found))
@@ -105,7 +107,7 @@ def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
     counts = 1 + np.flatnonzero(np.equal(violations[1:], min(violations[1:], default=0)))
     for count in counts[:_FACES]:
         yield with_lows(count)
-        yield projected(region, with_lows(count), space.listed | (lowest_first < count))
+        yield projected(region, with_lows(count), space.enumerated | (lowest_first < count))
 
 
 def _on_the_steps(region: Region, x: np.ndarray) -> np.ndarray:
@@ -121,7 +123,7 @@ def _on_the_steps(region: Region, x: np.ndarray) -> np.ndarray:
     ]
     rows += [(sparse.hstack([eye, -eye]), -np.inf, z), (sparse.hstack([eye, eye]), z, np.inf)]
     top = np.rint((space.high - space.low) / size)
-    catalogue = space.listed & ~space.categorical
+    catalogue = space.enumerated & ~space.categorical
     lowest, highest = np.where(catalogue, z, 0), np.where(catalogue, z, top)
     found = optimize.milp(
         np.append(zeros, size / widths),
@@ -139,7 +141,7 @@ def _bisected(region: Region, inside: np.ndarray, outside: np.ndarray) -> np.nda
     inner, outer = space.to_unit(np.array([inside, np.where(space.categorical, inside, outside)]))
     for _ in range(20):
         middle = (inner + outer) / 2
-        if region.holds(point := space.from_unit(middle[None])[0]):
+        if region.contains(point := space.from_unit(middle[None])[0]):
             inner, inside = middle, point
         else:
             outer = middle
@@ -154,7 +156,7 @@ def _crossed(region: Region, inside: np.ndarray, outside: np.ndarray) -> np.ndar
         for start in range(0, len(order), count):
             trial, taken = inside.copy(), order[start : start + count]
             trial[taken] = outside[taken]
-            inside = trial if region.holds(trial) else inside
+            inside = trial if region.contains(trial) else inside
     return inside
 
 
@@ -169,4 +171,4 @@ def _by_random_moves(region: Region) -> np.ndarray | None:
             x, least = trial, violation
         if least == 0:
             return x
-    return solved(region, x)
+    return try_to_project(region, x)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from saea_torch.formulation.region import Region
+from saea_torch.formulation.cheap_constraints.region import Region
 
 _CLEARANCE = 1e-9  # that a projection keeps from an inequality, in the region's units
 _NEAR_MISS = 1e-5  # left by the finite differences of a long step, and mended by a short one
@@ -97,7 +97,7 @@ def _by_linearising(part: _Slice) -> tuple[np.ndarray, bool]:
         moved = moved + step
         for bound in part.low, part.high:  # so that a share that is left out is exactly 0
             moved = np.where(np.abs(moved - bound) < _ROUNDING, bound, moved)
-        if region.holds(part.point(moved)):
+        if region.contains(part.point(moved)):
             return moved, True
         if part.is_polytope and not is_solved:
             break

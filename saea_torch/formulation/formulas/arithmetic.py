@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from saea_torch.formulation.syntax import ELEMENTWISE, REDUCTIONS, Node
+from saea_torch.formulation.formulas.syntax import ELEMENTWISE, REDUCTIONS, Node
 
 MAX_ENTRIES = 10_000_000  # of a value on the way, for one design
 

@@ -1,8 +1,7 @@
-"""Outputs by name: what a user wants of each one."""
+"""What users write in `outputs`, and reading it."""
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -10,13 +9,17 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief, number_array, real_array
-from saea_torch.formulation.axes import Labels, Unmatched, aligned, labelled, labels_of
+from saea_torch.formulation.outputs.alignment import Unmatched, aligned, labelled, labels_of
+from saea_torch.formulation.outputs.output import (
+    FIT,
+    LIMIT,
+    MAXIMIZE,
+    MINIMIZE,
+    TRACK,
+    Output,
+    as_tuples,
+)
 
-Measured = dict[str, np.ndarray]  # by name: numbers, and arrays of any shape
-
-MINIMIZE, MAXIMIZE, TRACK, LIMIT, FIT = "minimize", "maximize", "track", "limit", "fit"
-INPUT = "input"  # of a formula that is needed
-CHEAP_LIMIT = "rule"  # a limit on a formula of the variables alone, which is a cheap constraint
 _SPELLINGS = {"minimise": MINIMIZE, "maximise": MAXIMIZE, "min": MINIMIZE, "max": MAXIMIZE}
 
 
@@ -59,145 +62,12 @@ class Fit:
     sigma: Any = None
 
 
-class Described(NamedTuple):
+class OutputSpec(NamedTuple):
     """A spec, with what a problem file says besides."""
 
     spec: Any
     size: int | None = None
     unit: str = ""
-
-
-class Output(NamedTuple):
-    """One output and what is wanted of it. Counts such as `n_constraints` stand for these."""
-
-    name: str
-    role: str
-    min: Any = None  # these three are numbers, or nested tuples of them
-    max: Any = None
-    equals: Any = None
-    tolerance: float | None = None
-    data: tuple[float | None, ...] = ()  # of a fit; None where it is left out
-    sigma: tuple[float, ...] = ()
-    size: int | None = None  # of an array, if it is stated
-    unit: str = ""
-    is_an_input: bool = False  # whether a formula names it
-    data_shape: tuple[int, ...] = ()  # if the data have several axes
-    labels: Labels = ()  # of the data
-    imaginary: tuple[float, ...] = ()  # if they are complex; `data` then has the real parts
-
-    @property
-    def is_needed(self) -> bool:
-        return self.role not in (TRACK, CHEAP_LIMIT)
-
-    @property
-    def shape(self) -> tuple[int, ...] | None:
-        """None if any will do."""
-        if self.role in (MINIMIZE, MAXIMIZE, FIT):
-            return self.data_shape or (len(self.data),) * bool(self.data)
-        shapes = [np.shape(end) for end in (self.min, self.max, self.equals)]
-        return max(shapes) or (None if self.size is None else (self.size,))
-
-    @property
-    def measured(self) -> np.ndarray:
-        """The data of a fit, with NaN where one is left out."""
-        data = np.array(self.data, dtype=float)
-        data = data + 1j * np.array(self.imaginary) if self.imaginary else data
-        return data.reshape(self.data_shape or -1)
-
-    def is_lacking_in(self, measured: Measured) -> bool:
-        values = np.asanyarray(measured.get(self.name, np.nan))
-        if self.fault(values) or values.size == 0:
-            return True
-        values = self.residuals(values) if self.data else values
-        return bool((np.isnan(values) if self.role == LIMIT else ~np.isfinite(values)).any())
-
-    def fault(self, values: np.ndarray) -> str:
-        """What is wrong with their form, or ""."""
-        if np.iscomplexobj(values) and self.role not in (INPUT, TRACK) and not self.imaginary:
-            return f"{self.name} is complex. Name a formula of its abs, real or imag instead."
-        if self.data and not np.isnan(values).all():
-            try:
-                aligned(values, self.measured, self.labels)
-            except Unmatched as cause:
-                return f"{self.name} {cause}"
-            return ""
-        size = values.size if self.shape is None else math.prod(self.shape)
-        if values.size != size and not np.isnan(values).all():
-            return f"{self.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
-        if _clash(self.shape or (), values.shape):
-            return f"{self.name} has the shape {values.shape}, and its limit {self.shape}."
-        return ""
-
-    def arranged(self, values: np.ndarray) -> np.ndarray:
-        """In the stated shape, and in the order of any data. All NaN if they do not fit that."""
-        if (shape := self.shape) is None:
-            return np.asarray(values)
-        with suppress(Unmatched):
-            if self.data:
-                return aligned(values, self.measured, self.labels)
-            if values.size == math.prod(shape) and not _clash(shape, values.shape):
-                return np.asarray(values).reshape(shape)
-        return np.full(shape, np.nan)
-
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        """Those of complex data are all the real parts, and then all the imaginary ones."""
-        data, values = self.measured.ravel(), self.arranged(values).ravel()
-        if np.iscomplexobj(values) and not self.imaginary:
-            values = np.full(len(data), np.nan)
-        with np.errstate(invalid="ignore"):
-            gaps = ((values - data) / (np.array(self.sigma) if self.sigma else 1))[~np.isnan(data)]
-        return np.append(gaps.real, gaps.imag) if self.imaginary else gaps
-
-    @property
-    def residual_count(self) -> int:
-        if self.role == FIT and not self.data:  # the function returns the residuals themselves
-            return self.size or 0
-        return (len(self.data) - self.data.count(None)) * (2 if self.imaginary else 1)
-
-
-class Constraint(NamedTuple):
-    """One constraint: sign · (output - bound) is at most 0, or is 0."""
-
-    name: str
-    relation: str  # ">=", "<=" or "="
-    bound: Any  # a number, or nested tuples of them
-
-    @property
-    def sign(self) -> int:
-        return -1 if self.relation == ">=" else 1
-
-    def worst(self, values: Any) -> tuple[int, float]:
-        """The entry that is nearest to missing it, and its g. That is NaN if any is missing."""
-        is_unfit = _clash(np.shape(values), np.shape(self.bound)) or np.iscomplexobj(values)
-        values, bound = np.ravel(values), np.ravel(self.bound)
-        if len(bound) not in (1, len(values)) or len(values) == 0 or is_unfit:
-            return 0, np.nan
-        with np.errstate(invalid="ignore"):
-            g = np.where(np.isinf(bound), -np.inf, self.sign * (values - bound))
-        k = int((np.abs(g) if self.relation == "=" else g).argmax())
-        return k, float(g[k])
-
-    def __str__(self) -> str:
-        if np.ndim(self.bound):
-            return f"{self.name} {self.relation} its mask"
-        return f"{self.name} {self.relation} {self.bound if abs(self.bound) > 1e-300 else 0:g}"
-
-
-def _clash(*shapes: tuple[int, ...]) -> bool:
-    """Whether two matrices differ. A flat array stands for one in the order of its rows."""
-    a, b = (tuple(size for size in shape if size != 1) for shape in shapes)
-    return min(len(a), len(b)) > 1 and a != b
-
-
-def constraints_of(outputs: tuple[Output, ...], role: str = LIMIT) -> list[Constraint]:
-    """In the order of the constraints, with the equalities last."""
-    found = [
-        Constraint(output.name, relation, bound)
-        for output in outputs
-        for relation, bound in ((">=", output.min), ("<=", output.max), ("=", output.equals))
-        if bound is not None and output.role == role
-    ]
-    return sorted(found, key=lambda side: side.relation == "=")
 
 
 def read_outputs(stated: Any) -> tuple[Output, ...]:
@@ -238,12 +108,8 @@ def numbered_outputs(
     return *first, *at_most_zero, *zero
 
 
-def as_tuples(value: Any) -> Any:
-    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
-
-
 def _output(name: str, spec: Any) -> Output:
-    if isinstance(spec, Described):
+    if isinstance(spec, OutputSpec):
         size = None if spec.size is None else _checks.count(f"The size of {name}", spec.size)
         return _output(name, spec.spec)._replace(size=size, unit=str(spec.unit))
     if isinstance(spec, Limit):

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch.formulation.arithmetic import Arithmetic
-from saea_torch.formulation.formulas import Asked
-from saea_torch.formulation.goal import Goal
-from saea_torch.formulation.outputs import (
+from saea_torch.formulation.formulas.arithmetic import Arithmetic
+from saea_torch.formulation.formulas.formulas import Asked
+from saea_torch.formulation.formulas.syntax import Node
+from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.output import (
     CHEAP_LIMIT,
     FIT,
     LIMIT,
@@ -24,8 +25,7 @@ from saea_torch.formulation.outputs import (
     Constraint,
     constraints_of,
 )
-from saea_torch.formulation.space import Space
-from saea_torch.formulation.syntax import Node
+from saea_torch.formulation.variables.space import Space
 from saea_torch.search.kinks import Kink, call_on_the_host
 
 RESIDUALS = "#residuals"
@@ -65,7 +65,7 @@ class Composite(NamedTuple):
     def form(self) -> Hashable:
         """Equal for runs of one space whose problems differ at most in the data of their fits."""
         asked = tuple(output for output in self.goal.listed if output.role != FIT)
-        return asked, self.goal.formulas.each, tuple(self.blocks.items()), self.goal.equalities
+        return asked, self.goal.formulas.each, tuple(self.blocks.items()), self.goal.n_equalities
 
     @property
     def is_a_sum_of_squares(self) -> bool:
@@ -90,17 +90,17 @@ class Composite(NamedTuple):
         if RESIDUALS in self.blocks:
             objectives = [value.named(RESIDUALS).square().sum(2, keepdim=True)]
         rows, owners, is_equality = [unit[..., :0]], [-1], [False]
-        unnamed: list[Any] = [None] * goal.constraints
-        own = enumerate(constraints_of(goal.listed, LIMIT) or unnamed, goal.objectives)
+        unnamed: list[Any] = [None] * goal.n_constraints
+        own = enumerate(constraints_of(goal.listed, LIMIT) or unnamed, goal.n_objectives)
         for k, side in [*own, *((-1, side) for side in constraints_of(goal.listed, CHEAP_LIMIT))]:
             if side is None or f"#{k}" in self.blocks:
                 side = Constraint(
-                    f"#{k}", "=" if k >= goal.outputs - goal.equalities else "<=", 0.0
+                    f"#{k}", "=" if k >= goal.n_columns - goal.n_equalities else "<=", 0.0
                 )
             elif k < 0 and f"#{side.name}" in self.blocks:
                 continue  # the engine keeps it
             rows.append(value.limit(side).expand(*unit.shape[:2], -1))
-            owners.append(max(k - goal.objectives, -1))
+            owners.append(max(k - goal.n_objectives, -1))
             is_equality.append(side.relation == "=")
         sizes = [part.shape[2] for part in rows]
         return Terms(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from saea_torch._arrays import brief
-from saea_torch.formulation.space import Space
+from saea_torch.formulation.variables.space import Space
 
 _EQUALITY = 1e-10  # tolerance, relative to a constraint's change over the box
 _ROUNDING = 1e-13  # of an inequality, relative to its limit: 0.1 + 0.2 is at most 0.3
@@ -47,7 +47,9 @@ class Region:
     def sides(self, x: np.ndarray) -> np.ndarray:
         """(n, D) -> (n, inequalities + 2 equalities), all at most 0 where they hold."""
         values = (
-            np.nan_to_num(self.space.shown(x)) @ self.linear[0][0].T if self.linear else x[:, :0]
+            np.nan_to_num(self.space.mask_absent(x)) @ self.linear[0][0].T
+            if self.linear
+            else x[:, :0]
         )
         if others := self._functions[len(self.linear) :]:
             rows = [np.hstack([np.ravel(f(self._argument(p))) for f in others]) for p in x]
@@ -55,6 +57,10 @@ class Region:
         with np.errstate(invalid="ignore"):
             gaps = np.hstack([self._low - values, values - self._high]) / np.tile(self._scale, 2)
         return gaps[:, self._sides | np.tile(self._equal, 2)]
+
+    def sides_in_cube(self, unit: np.ndarray) -> np.ndarray:
+        """`sides` at points (n, d) of the unit cube, which need not be on any steps."""
+        return self.sides(self.space.from_unit(unit, rounded=False))
 
     @property
     def is_linear(self) -> bool:
@@ -82,9 +88,9 @@ class Region:
         parts = np.append(excess, np.abs(self._misses(values)) - _EQUALITY - slack)
         return float(np.nan_to_num(parts, nan=1e100).clip(0, 1e100).sum())
 
-    def admits(self, x: np.ndarray) -> bool:
+    def contains_as_rounded(self, x: np.ndarray) -> bool:
         """Whether it holds, or misses equalities by no more than its few decimals explain."""
-        if (holds := self.holds(x)) or not self.equalities:
+        if (holds := self.contains(x)) or not self.equalities:
             return holds
         space, units = self.space, 10.0 ** np.arange(-12, 13)[:, None]
         is_whole = np.isclose(x / units, np.rint(x / units), rtol=1e-7, atol=0)
@@ -93,7 +99,7 @@ class Region:
         changes = [self.misses(x + step) - self.misses(x) for step in steps]
         return self.violation(x, np.abs(changes).sum(0)) == 0
 
-    def holds(self, x: np.ndarray) -> bool:
+    def contains(self, x: np.ndarray) -> bool:
         return self.violation(x) == 0
 
     def _excess(self, values: np.ndarray) -> np.ndarray:
@@ -105,14 +111,14 @@ class Region:
         return (values[self._equal] - self._low[self._equal]) / self._scale[self._equal]
 
     def _values(self, x: np.ndarray) -> np.ndarray:
-        linear = [f(self.space.shown(x)) for f in self._functions[: len(self.linear)]]
+        linear = [f(self.space.mask_absent(x)) for f in self._functions[: len(self.linear)]]
         others = [np.ravel(f(self._argument(x))) for f in self._functions[len(self.linear) :]]
         return np.concatenate(linear + others) + 0.0
 
     def _argument(self, x: np.ndarray) -> np.ndarray:
         if not self._named:
-            return self.space.shown(x).copy()
-        point = self.space.shown(x).copy().view(_NamedPoint)
+            return self.space.mask_absent(x).copy()
+        point = self.space.mask_absent(x).copy().view(_NamedPoint)
         point.params = self.space.params(self.space.nearest(x[None])[0])
         return point
 

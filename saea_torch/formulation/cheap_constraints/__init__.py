@@ -1,0 +1,1 @@
+"""Constraints that need no simulation, and moving points to where they hold."""

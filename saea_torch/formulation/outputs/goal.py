@@ -1,0 +1,193 @@
+"""What the objective's outputs mean, and reading them from what it returns."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from saea_torch._arrays import violations
+from saea_torch.formulation.formulas.formulas import Formulas
+from saea_torch.formulation.outputs.output import (
+    LIMIT,
+    MAXIMIZE,
+    MINIMIZE,
+    TRACK,
+    Constraint,
+    Output,
+    constraints_of,
+)
+from saea_torch.formulation.outputs.specs import numbered_outputs
+
+MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
+EQUALITY_TOLERANCE = 1e-4
+SCALE_POINTS = 50  # the first ones, which show an equality's typical size
+_GAP_BELOW_PENALTIES = 3  # decades
+_SHARES_OF_SCALE = 1e-7, 1e-3  # between which the default tolerance is kept
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The outputs, and the columns of numbers that follow from them.
+
+    A point's columns are its objectives and then its constraints, with the equalities last. The
+    objective of a fit is the sum of squares of its residuals.
+    """
+
+    each: tuple[Output, ...] = numbered_outputs()
+    by_name: bool = False  # whether the function returns a dict, and not numbers in order
+    formulas: Formulas = field(default_factory=Formulas)
+    noisy: bool = False
+    may_be_noisy: bool = False  # the user has not said whether it is
+    states_constraints: bool = True  # the call has constraints=, if only an empty list
+    tolerance: Any = (
+        EQUALITY_TOLERANCE  # of the equalities; (constraints,) after `with_tolerances_for`
+    )
+
+    @property
+    def listed(self) -> tuple[Output, ...]:
+        """The outputs that the user has listed by name."""
+        return self.each if self.by_name else ()
+
+    @cached_property
+    def simulated(self) -> tuple[Output, ...]:
+        """The listed outputs that are no formulas."""
+        return tuple(output for output in self.listed if output.name not in self.formulas.names)
+
+    @cached_property
+    def _objectives(self) -> list[Output]:
+        return [output for output in self.each if output.role in (MINIMIZE, MAXIMIZE)]
+
+    @cached_property
+    def _constraints(self) -> list[Constraint]:
+        return constraints_of(self.each)
+
+    @property
+    def n_objectives(self) -> int:
+        return len(self._objectives) or 1
+
+    @property
+    def n_constraints(self) -> int:
+        return len(self._constraints)
+
+    @cached_property
+    def n_equalities(self) -> int:
+        return sum(constraint.relation == "=" for constraint in self._constraints)
+
+    @cached_property
+    def n_residuals(self) -> int:
+        return sum(output.residual_count for output in self.each)
+
+    @property
+    def maximised(self) -> tuple[int, ...]:
+        """Which objectives."""
+        return tuple(k for k, output in enumerate(self._objectives) if output.role == MAXIMIZE)
+
+    @property
+    def n_columns(self) -> int:
+        """How many columns a point has."""
+        return self.n_objectives + self.n_constraints
+
+    @property
+    def n_returned(self) -> int:
+        """How many numbers a function without names returns."""
+        return (self.n_residuals or self.n_objectives) + self.n_constraints
+
+    @property
+    def stated_size(self) -> int:
+        """How many numbers the simulator must give, as far as is known before it runs."""
+        return max(self.n_residuals, sum(math.prod(output.shape or ()) for output in self.listed))
+
+    @property
+    def scoring_terms(self) -> tuple[Any, ...]:
+        """What decides how results are scored, as far as it can be compared."""
+        outputs = [output._replace(unit="") for output in self.listed if output.role != TRACK]
+        return outputs, self.formulas.as_data()
+
+    @property
+    def signs(self) -> np.ndarray:
+        """(outputs,): the factors that make lower better."""
+        signs = np.ones(self.n_columns)
+        for k in self.maximised:
+            signs[k] = -1
+        return signs
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns."""
+        objectives = [output.name for output in self._objectives]
+        constraints = [str(each) if self.by_name else each.name for each in self._constraints]
+        return (objectives or ["misfit" if self.by_name else "y"]) + constraints
+
+    @property
+    def has_only_limits(self) -> bool:
+        return not (self._objectives or self.n_residuals)
+
+    def name_of_returned(self, k: int) -> str:
+        return f"residual {k}" if k < self.n_residuals else self.names[k - self.n_returned]
+
+    def with_tolerances_for(self, y: np.ndarray) -> "Goal":
+        """With each equality's stated tolerance, or else one that suits its size in y."""
+        if not self.n_equalities:
+            return self
+        first = self.n_constraints - self.n_equalities
+        h = y[:, self.n_objectives + first : self.n_columns]
+        tolerance = np.full(self.n_constraints, EQUALITY_TOLERANCE)
+        equalities = (o for o in self.each if o.role == LIMIT and o.equals is not None)
+        columns = zip(equalities, h[np.isfinite(h).all(1)].T, strict=True)
+        for k, (output, values) in enumerate(columns, first):
+            largest = _SHARES_OF_SCALE[1] * (np.abs(output.equals).max() or np.inf)
+            tolerance[k] = output.tolerance or min(_tolerance_for(values), largest)
+        scaled = copy.copy(self)  # unlike `replace`, this keeps the cached properties
+        object.__setattr__(scaled, "tolerance", tolerance)
+        return scaled
+
+    def violations(self, g: np.ndarray) -> np.ndarray:
+        """By how much each of the constraints (..., m) is violated."""
+        is_equality = np.arange(self.n_constraints) >= self.n_constraints - self.n_equalities
+        return violations(g, is_equality, is_equality * self.tolerance)
+
+    def describe(self) -> str:
+        """All that a run file must agree on."""
+        if self.by_name:
+            return "outputs by name"
+        names = ("objectives", "constraints", "equalities", "residuals")
+        counts = ", ".join(f"n_{name}={getattr(self, 'n_' + name)}" for name in names)
+        return f"{counts}, maximising {list(self.maximised)}"
+
+    # Former names, until every caller has moved.
+    objectives, constraints, equalities = (
+        n_objectives,
+        n_constraints,
+        property(lambda s: s.n_equalities),
+    )
+    residuals, outputs, returns = property(lambda s: s.n_residuals), n_columns, n_returned
+
+
+def _tolerance_for(g: np.ndarray) -> float:
+    """For an equality with these values (n,). A penalty among them says nothing of its size."""
+    sizes = np.abs(g)
+    if (is_top := sizes == sizes.max(initial=0)).sum() > 1:  # the same value at several points
+        g, sizes = g[~is_top], sizes[~is_top]
+    if len(g) < 3:
+        return EQUALITY_TOLERANCE
+    least = _SHARES_OF_SCALE[0] * _typical(sizes[sizes < _least_penalty(g)])
+    return float(np.clip(EQUALITY_TOLERANCE, least, _SHARES_OF_SCALE[1] * _typical(sizes)))
+
+
+def _typical(sizes: np.ndarray) -> float:
+    first = np.sort(sizes[:SCALE_POINTS])
+    return max(first[3 * len(first) // 4], 1e-12)
+
+
+def _least_penalty(g: np.ndarray) -> float:
+    """Penalties have one sign, and lie closer to each other than to the values below them."""
+    g = g[np.abs(g).argsort()]
+    decades = np.log10(np.abs(g).clip(min=1e-300))
+    for k in np.flatnonzero(np.diff(decades) >= _GAP_BELOW_PENALTIES) + 1:
+        is_tight = 2 * (decades[-1] - decades[k]) <= decades[k] - decades[k - 1]
+        if is_tight and g[k - 1] != 0 and np.ptp(np.sign(g[k:])) == 0:
+            return abs(g[k])
+    return np.inf

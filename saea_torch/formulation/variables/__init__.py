@@ -1,0 +1,1 @@
+"""The variables: their kinds, the space that they span, and points in it."""
