@@ -1,11 +1,9 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the Matplotlib axes."""
 
-from saea_torch.plots.arrays import curve
-from saea_torch.plots.design import active_constraints, importance
+from saea_torch.plots.answer import active_constraints, curve, importance, pareto_front
 from saea_torch.plots.models import predicted_against_true, surrogate_slice
-from saea_torch.plots.runs import convergence, improvements, pareto_front
+from saea_torch.plots.runs import convergence, critical_difference, improvements
 from saea_torch.plots.slicing import slices
-from saea_torch.plots.studies import critical_difference
 
 __all__ = [
     "active_constraints",

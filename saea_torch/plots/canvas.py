@@ -7,9 +7,8 @@ from saea_torch._imports import import_extra
 
 def figure(width: float = 6, height: float = 4) -> Any:
     import_extra("matplotlib", "plots")
-    return import_extra("matplotlib.pyplot", "plots").figure(
-        figsize=(width, height), layout="constrained"
-    )
+    pyplot = import_extra("matplotlib.pyplot", "plots")
+    return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def axes(ax: Any, projection: str | None = None) -> Any:

@@ -27,14 +27,8 @@ def surrogate_slice(
     x[:, variable] = along
     mean, deviation = _predict(model, x)
     (line,) = ax.plot(along, mean, label=type(model).__name__)
-    ax.fill_between(
-        along,
-        mean - 2 * deviation,
-        mean + 2 * deviation,
-        color=line.get_color(),
-        alpha=0.2,
-        linewidth=0,
-    )
+    low, high = mean - 2 * deviation, mean + 2 * deviation
+    ax.fill_between(along, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     if fun is not None:
         ax.plot(along, [fun(row) for row in x], "--", color="0.3", label="true")
     ax.set(xlabel=f"variable {variable}", ylabel="value")

@@ -18,15 +18,15 @@ from saea_torch._imports import import_extra
 from saea_torch.formulation.outputs.output import constraints_of
 from saea_torch.formulation.variables.space import Space
 from saea_torch.results.history import History
-from saea_torch.results.surrogate.process import OutputModel
+from saea_torch.results.surrogate.process import CalibratedGP
 from saea_torch.results.surrogate.training import TrainingSet
 
 _TRUSTED = 0.5  # the cross-validated R² below which a model tells nothing
-_MOST_IGNORANCE = 0.2  # of the variance; with more, a share was often wrong by over 0.1
+_MOST_UNEXPLAINED = 0.2  # of the variance; with more, a share was often wrong by over 0.1
 _GUESSED = 3  # names
 _SAMPLES, _MOST_SAMPLES, _PREDICTIONS = 512, 8192, 100_000  # the last is for all variables
 _NEAR = 0.05  # of each range
-_NEAR_DATA = 0.15  # per variable: the points within this distance make the local model
+_NEAR_DATA = 0.15  # per variable: the points within this distance train the local model
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,15 +99,15 @@ def importance(
     history: History, best: np.ndarray, output: int, case: str | None = None
 ) -> Importance:
     """Of one of `history._outputs()`, by default in the case where that is worst at the answer."""
-    training, name = TrainingSet.of(history, best), list(history._outputs())[output]
+    training, name = TrainingSet(history, best), list(history._outputs())[output]
     if case is None and training.inputs.cases:
         case = _worst_case(history, name) or next(iter(training.inputs.cases))
-    y = training.table(name)[:, 0]
+    case, y = training.inputs.case_named(case), training.table(name)[:, 0]
     key = "importance", training.digest(y), best.tobytes(), case
-    if key not in training.remembered:
+    if key not in training.cache:
         with plain_torch(torch.device("cpu")):
-            training.remembered[key] = _Study(training, history._space(), case).of(y, best)
-    return deepcopy(training.remembered[key])
+            training.cache[key] = _TotalEffects(training, history._space(), case).of(y, best)
+    return deepcopy(training.cache[key])
 
 
 def _worst_case(history: History, name: str) -> str | None:
@@ -115,16 +115,12 @@ def _worst_case(history: History, name: str) -> str | None:
     goal, rows = history._goal, np.array(history._answer, int)
     if len(rows) == 0:
         return None
-    own = [{side.name, f"excess over {side}"} for side in constraints_of(goal.listed)]
-    own = own or [{constraint} for constraint in goal.names[goal.n_objectives :]]
-    if columns := [k for k, names in enumerate(own) if name in names]:
-        badness = history.g[rows][:, columns].max(1)
-    else:
-        badness = goal.signs[0] * history.y.reshape(len(history), -1)[rows, 0]
-    return history.case[rows[badness.argmax()]]
+    is_own = [name in (each.name, f"excess over {each}") for each in constraints_of(goal.each)]
+    values = history.g[rows][:, is_own].max(1) if any(is_own) else goal.signs[0] * history.y[rows]
+    return history.case[rows[values.argmax()]]
 
 
-class _Study(NamedTuple):
+class _TotalEffects(NamedTuple):
     """The design's variables are drawn, in one case, with the uncertain inputs at their medians."""
 
     training: TrainingSet
@@ -133,7 +129,6 @@ class _Study(NamedTuple):
 
     def of(self, y: np.ndarray, best: np.ndarray) -> Importance:
         space = self.space
-        self._features(space.middle[None])  # it refuses a misspelt case
         centre = space.to_unit(np.nan_to_num(space.canonical(best))[None])
         overall = self._shares(y, _samples_of_the_cube(space.dim), is_global=True)
         local = self._shares(self._near(y, centre), _samples_around(space, centre), is_global=False)
@@ -147,9 +142,8 @@ class _Study(NamedTuple):
     def _designs(self) -> np.ndarray:
         return self.training.x[:, : len(self.space.names)]
 
-    def _features(self, x: np.ndarray) -> Tensor:
-        inputs = self.training.inputs
-        return inputs.features(inputs.with_medians(torch.from_numpy(x)), self.case)
+    def _features(self, designs: np.ndarray) -> Tensor:
+        return self.training.inputs.design_features(designs, self.case)
 
     def _near(self, y: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """y, with NaN at the points that are far from the centre."""
@@ -159,62 +153,67 @@ class _Study(NamedTuple):
         count = max((gaps < _NEAR_DATA).sum(), 4 * space.dim, 30)
         return np.where(np.isin(np.arange(len(y)), rows[gaps.argsort()[:count]]), y, np.nan)
 
-    def _model(self, y: np.ndarray) -> tuple[OutputModel | None, float]:
-        """With its cross-validated R². Too few points, or equal values, give none."""
+    def _fit(self, y: np.ndarray) -> tuple[CalibratedGP | None, float]:
+        """A model and its cross-validated R². Too few points, or equal values, give none."""
         try:
-            model, _ = self.training.model_of(y[:, None])
+            model, _ = self.training.fit(y[:, None])
         except ValueError:
             return None, np.nan
         if not (variance := float(model.data.values.var())) > 0:
             return None, np.nan
         return model, 1 - float((model.data.values - model.left_out).square().mean()) / variance
 
-    def _shares(self, y: np.ndarray, unit: np.ndarray, is_global: bool) -> _Shares:
+    def _shares(self, y: np.ndarray, samples: np.ndarray, is_global: bool) -> _Shares:
         """From two samples (2, p, dim) of the cube: how much y changes with one variable."""
-        space, note, is_known = self.space, "", np.isfinite(y)
-        model, r2 = self._model(y)
+        names, is_known, note = self.space.names, np.isfinite(y), ""
+        model, r2 = self._fit(y)
         if r2 < _TRUSTED:  # a few huge values may hide the rest
             median = np.median(y[is_known])
             damped = np.arcsinh((y - median) / (np.median(np.abs(y[is_known] - median)) or 1))
-            if (tamed := self._model(damped))[1] > r2:
-                (model, r2), y, note = tamed, damped, ", with the extreme values damped"
+            damped_model, damped_r2 = self._fit(damped)
+            if damped_r2 > r2:
+                model, r2, y = damped_model, damped_r2, damped
+                note = ", with the extreme values damped"
         if model is None or not r2 >= _TRUSTED:
-            cause = f"R² {r2:.2f}" if np.isfinite(r2) else "too few different values"
-            verdict = f"the model is too poor, so it cannot tell ({cause})"
-            return _Shares(dict.fromkeys(space.names, np.nan), r2, verdict)
+            verdict = f"the model is too poor, so it cannot tell ({describe_r2(r2)})"
+            return _Shares(dict.fromkeys(names, np.nan), r2, verdict)
 
         x, y = self._designs[is_known], y[is_known]
-        a, b = map(space.from_unit, unit)
+        a, b = map(self.space.from_unit, samples)
         z = self._features(a)
 
-        def knows(model: OutputModel) -> bool:
-            dive = _dive(model(z), y) if is_global else 0
-            return model.ignorance(z[: 2 * _SAMPLES]) + dive <= _MOST_IGNORANCE
+        def is_accurate(model: CalibratedGP) -> bool:
+            overshoot = _overshoot(model(z), y) if is_global else 0
+            return model.unexplained_share(z[: 2 * _SAMPLES]) + overshoot <= _MOST_UNEXPLAINED
 
-        if not (can_tell := knows(model)) and is_global:
+        can_tell = is_accurate(model)
+        if is_global and not can_tell:
             model = model.thinned(self.training.inputs.wide_ratios)
-            can_tell = knows(model)
+            can_tell = is_accurate(model)
         if can_tell:
-            effects = self._effects(model, a, b, (-np.inf, np.inf))
-        else:  # a guess keeps to the ranges that the run has seen
-            a, b = (sample.clip(x.min(0), x.max(0)) for sample in (a, b))
-            effects = self._effects(model, a, b, (y.min(), y.max()))
-        shares = effects / (effects.sum() or 1)
-        by_name = {space.names[j]: float(shares[j]) for j in (-shares).argsort(kind="stable")}
-        if can_tell:
-            return _Shares(by_name, r2, f"the model has a cross-validated R² of {r2:.2f}{note}")
-        guess = f"its best guess at the order starts {', '.join(list(by_name)[:_GUESSED])}"
+            verdict = f"the model has a cross-validated R² of {r2:.2f}{note}"
+            return _Shares(self._effects(model, a, b, (-np.inf, np.inf)), r2, verdict)
+        a, b = (sample.clip(x.min(0), x.max(0)) for sample in (a, b))  # a guess keeps to the data
+        order = list(self._effects(model, a, b, (y.min(), y.max())))
+        guess = f"its best guess at the order starts {', '.join(order[:_GUESSED])}"
         verdict = f"the model knows too little, so it cannot tell the shares ({guess})"
-        return _Shares(dict.fromkeys(by_name, np.nan), r2, verdict)
+        return _Shares(dict.fromkeys(order, np.nan), r2, verdict)
 
     def _effects(
-        self, model: OutputModel, a: np.ndarray, b: np.ndarray, limits: tuple[float, float]
-    ) -> np.ndarray:
-        """(D,): the mean square change of the model at a (p, D), when one column is b's."""
+        self, model: CalibratedGP, a: np.ndarray, b: np.ndarray, limits: tuple[float, float]
+    ) -> dict[str, float]:
+        """The mean square change at a (p, D) when one column is b's, as shares, largest first."""
         z, columns = self._features(a), np.eye(a.shape[1], dtype=bool)
         moved = (self._features(np.where(column, b, a)) for column in columns)
-        before, *after = (t.clamp(*limits) for t in model.after_changes(z, chain([z], moved)))
-        return (torch.stack(after) - before).square().mean((1, 2)).numpy()
+        before, *after = (t.clamp(*limits) for t in model.predict_perturbed(z, chain([z], moved)))
+        effects = (torch.stack(after) - before).square().mean((1, 2)).numpy()
+        shares = effects / (effects.sum() or 1)
+        return {self.space.names[j]: float(shares[j]) for j in (-shares).argsort(kind="stable")}
+
+
+def describe_r2(r2: float) -> str:
+    """Of a model that is too poor."""
+    return f"R² {r2:.2f}" if np.isfinite(r2) else "too few different values"
 
 
 def _samples_of_the_cube(dim: int) -> np.ndarray:
@@ -233,7 +232,7 @@ def _samples_around(space: Space, centre: np.ndarray) -> np.ndarray:
     return np.where(is_redrawn, rng.random(steps.shape), space.jump(centre, moves))
 
 
-def _dive(predicted: Tensor, y: np.ndarray) -> float:
+def _overshoot(predicted: Tensor, y: np.ndarray) -> float:
     """How far a model goes past the best value that a search has found, where it is seldom right,
     as a share of its variance. The best is at the end where the search has crowded its values."""
     is_minimised = np.median(y) - y.min() < y.max() - np.median(y)

@@ -118,13 +118,15 @@ def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         deviation = np.ptp(y, axis=0) if len(x) > 1 else np.abs(y[0])
         return y, np.tile(deviation, (len(y), 1))
     with plain_torch(_CPU):
-        means, deviations = denoised(*(as_float64(array, _CPU) for array in (x, y)))
+        means, deviations = denoised(as_float64(x), as_float64(y))
     return means.numpy(), deviations.numpy()
 
 
 class Smoothed:
+    """It stands in for the ledger of a noisy run with several objectives."""
+
     def __init__(self, ledger: Ledger) -> None:
-        self._ledger, self.residuals = ledger, ledger.residuals
+        self._ledger = ledger
 
     @property
     def y(self) -> np.ndarray:
@@ -141,11 +143,9 @@ class Smoothed:
             return y, errors
         data = np.hstack([ledger.unit[rows] - 0.5, y[rows, :count]])
         refits = int(np.log(len(rows) / _FEWEST_FRONT_POINTS) / np.log(_GROWTH))
-        at_last_refit = data[: int(_FEWEST_FRONT_POINTS * _GROWTH**refits)]
+        at_last_refit = data[: int(_FEWEST_FRONT_POINTS * _GROWTH**refits)][-_FRONT_POINTS:]
         with plain_torch(_CPU):
-            logs = _hyperparameters(
-                at_last_refit[-_FRONT_POINTS:].tobytes(), ledger.space.dim, count
-            )
+            logs = _hyperparameters(at_last_refit.tobytes(), ledger.space.dim, count)
             x, targets, mask, mean, spread = _standardised(data[-_FRONT_POINTS:], count)
             everywhere = torch.from_numpy(data[None, :, :-count])
             found = BatchedGP.fit(logs, x, targets, mask).predict(everywhere)

@@ -15,8 +15,6 @@ NOTICEABLE = 0.01  # the late gain, as a share of all the gain
 
 _LEAST_EVALUATIONS, _PER_VARIABLE = 20, 3  # under today's limits, to say anything; to say "enough"
 _FACTOR = 1.3  # a late change by this much is a gain, however large the early values were
-
-
 _VIOLATION = "the violation"
 
 
@@ -38,7 +36,7 @@ def outlook(history: History, goal: Goal) -> Outlook:
     if own < _LEAST_EVALUATIONS or goal.noisy or goal.has_only_limits or history.variation:
         cause = "Noise hides" if goal.noisy else "This run does not show"
         return Outlook(None, f"{cause} whether more evaluations would help.")
-    curve, what = _falling(history, goal)
+    curve, what = _progress_curve(history, goal)
     known = curve[np.isfinite(curve)]
     if len(known) == 0:
         return Outlook(None, "No evaluation has succeeded.")
@@ -46,16 +44,14 @@ def outlook(history: History, goal: Goal) -> Outlook:
     settled, lately = np.nan_to_num(curve[marks], nan=known[0])
     if len(known) < (1 - LATELY) * own:
         return Outlook(True, "Still gaining: the first feasible design came only lately.")
-    share = late_share(settled, lately, curve[-1])
-    gain = f"the last quarter of the run improved {what} by {lately - curve[-1]:.3g}"
+    now = curve[-1]
+    share = late_share(settled, lately, now)
+    gain = f"the last quarter of the run improved {what} by {lately - now:.3g}"
     if share > NOTICEABLE:
-        return Outlook(
-            True, f"Still gaining: {gain}, {share:.0%} of the gain since the first tenth."
-        )
-    if lately * curve[-1] > 0 and max(lately / curve[-1], curve[-1] / lately) > _FACTOR:
-        return Outlook(
-            True, f"Still gaining: {gain}, from {abs(lately):.3g} to {abs(curve[-1]):.3g}."
-        )
+        text = f"Still gaining: {gain}, {share:.0%} of the gain since the first tenth."
+        return Outlook(True, text)
+    if lately * now > 0 and max(lately / now, now / lately) > _FACTOR:
+        return Outlook(True, f"Still gaining: {gain}, from {abs(lately):.3g} to {abs(now):.3g}.")
     if what == _VIOLATION:
         return Outlook(None, f"Nothing is feasible, and {gain}. The limits may be out of reach.")
     if own < _PER_VARIABLE * len(history.names):
@@ -63,7 +59,8 @@ def outlook(history: History, goal: Goal) -> Outlook:
     return Outlook(False, f"Levelled off: {gain}. More evaluations are unlikely to help much.")
 
 
-def _falling(history: History, goal: Goal) -> tuple[np.ndarray, str]:
+def _progress_curve(history: History, goal: Goal) -> tuple[np.ndarray, str]:
+    """A value after each evaluation, where lower is better, and its name."""
     front = progress.final_front(history, goal)
     if len(front) == 0:
         return progress.least_violation(history, goal), _VIOLATION

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from scipy import linalg
 
-from saea_torch._device import plain_torch
+from saea_torch._device import as_float64, plain_torch
 from saea_torch.formulation.outputs.output import constraints_of
 from saea_torch.results.history import History
+from saea_torch.results.limits import is_equality
 from saea_torch.surrogates.taylor import fit_gradients
 
 # In the unit cube, each in turn. Between nearer points, rounding outweighs the slopes.
@@ -28,9 +29,18 @@ class FitErrors(NamedTuple):
     warning: str = ""
 
 
+class _Inverse(NamedTuple):
+    """(JᵀJ)⁻¹ in the unit cube, within the directions that the equalities leave."""
+
+    matrix: np.ndarray  # (d, d)
+    is_unknown: np.ndarray  # (d,): the variables in the directions that the data do not fix
+    rank: int  # how many directions are left
+    is_steady: bool  # whether the rounding of the residuals leaves it as it is
+
+
 def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     space, goal, residuals = history._space(), history._goal, history.residuals
-    assert goal is not None and residuals is not None
+    assert residuals is not None
     moving = space.free & ~space.discrete & ~space.absent(best)
     is_continuous = moving | ~space.free
     covariance = np.where(np.outer(is_continuous, is_continuous), 0.0, np.nan)
@@ -40,14 +50,13 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
     equalities = _equalities(history)
     usable &= np.isfinite(equalities).all(1)
     centre = space.to_unit(best[None])[0]
-    dim = int(moving.sum())
     steps = (space.unwrap(space.to_unit(x[usable]), centre) - centre)[:, moving[space.free]]
     found = _steady_inverse(
         steps, residuals[usable], _last_digits(history)[usable], equalities[usable], history._ties
     )
     if found is None:
         too_few = "There are too few evaluations to give standard errors."
-        return FitErrors(covariance, too_few if dim else "")
+        return FitErrors(covariance, too_few if moving.any() else "")
     inverse, is_unknown, rank, is_steady = found
     sse = np.square(residuals[usable][np.linalg.norm(steps, axis=1).argmin()]).sum()
     if any(output.sigma for output in goal.listed):
@@ -62,7 +71,7 @@ def fit_errors(history: History, best: np.ndarray) -> FitErrors:
 
     names = np.array(space.names)[moving]
     is_confounded = is_unknown
-    if rank == dim:  # or else the equalities tie the variables together, as they should
+    if rank == len(inverse):  # or else the equalities tie the variables together, as they should
         deviations = np.sqrt(inverse.diagonal()) + 1e-300
         correlations = np.abs(inverse) / np.outer(deviations, deviations)
         is_confounded = is_unknown | ((correlations > _CONFOUNDED).sum(1) > 1)
@@ -83,9 +92,8 @@ def _steady_inverse(
     last_digits: np.ndarray,
     equalities: np.ndarray,
     ties: int,
-) -> tuple[np.ndarray, np.ndarray, int, bool] | None:
-    """`_inverse` from the nearest points whose rounding does not matter, the count of free
-    directions, and whether there are such points."""
+) -> _Inverse | None:
+    """From the nearest points whose rounding does not matter. None if there are too few."""
     found = None
     rng = np.random.default_rng(0)
     for spacing in _SPACINGS:
@@ -97,16 +105,15 @@ def _steady_inverse(
         tangents = _tangents(along, equalities[rows])
         axes = axes @ tangents
         if axes.shape[1] == 0:  # the equalities alone fix the answer
-            return axes @ axes.T, np.zeros(len(axes), bool), 0, True
+            return _Inverse(axes @ axes.T, np.zeros(len(axes), bool), rank=0, is_steady=True)
         trials = [0, *roundings] if last_digits.any() else [0]
-        (inverse, is_unknown), *others = (
-            _inverse(_jacobian(along, residuals[rows] + rounding, last_digits[rows]) @ tangents)
-            for rounding in trials
-        )
+        jacobians = (_jacobian(along, residuals[rows] + each, last_digits[rows]) for each in trials)
+        (inverse, is_unknown), *others = (_pseudo_inverse(j @ tangents) for j in jacobians)
         is_steady = all(
             np.allclose(o.diagonal(), inverse.diagonal(), 2 * _STEADY, 0) for o, _ in others
         )
-        found = axes @ inverse @ axes.T, np.abs(axes) @ is_unknown > 0.01, len(inverse), is_steady
+        is_unknown = np.abs(axes) @ is_unknown > 0.01
+        found = _Inverse(axes @ inverse @ axes.T, is_unknown, len(inverse), is_steady)
         if is_steady:
             break
     return found
@@ -125,10 +132,9 @@ def _free_axes(steps: np.ndarray, ties: int) -> np.ndarray | None:
 def _equalities(history: History) -> np.ndarray:
     """(n, e): the simulated values that must stay as they are, with each entry of an array."""
     goal = history._goal
-    assert goal is not None
-    columns = list(history.g[:, goal.n_constraints - goal.n_equalities :].T)
-    for k, side in enumerate(side for side in constraints_of(goal.listed) if side.relation == "="):
-        if (values := (history.outputs or {})[side.name]).dtype != object:
+    columns = list(history.g[:, is_equality(goal)].T)
+    for k, name in enumerate(c.name for c in constraints_of(goal.listed) if c.relation == "="):
+        if (values := (history.outputs or {})[name]).dtype != object:
             columns[k] = values.reshape(len(history), -1)
     return np.column_stack([history.g[:, :0], *columns])
 
@@ -144,7 +150,7 @@ def _tangents(steps: np.ndarray, equalities: np.ndarray) -> np.ndarray:
 
 def _last_digits(history: History) -> np.ndarray:
     """(n, m): each residual's step, if its simulator printed few digits."""
-    assert history._goal is not None and history.residuals is not None
+    assert history.residuals is not None
     if not (fits := [output for output in history._goal.listed if output.data]):
         gaps = np.diff(np.sort(history.residuals, 0), axis=0)
         least = np.where(gaps > 0, gaps, np.inf).min(0, initial=np.inf)
@@ -187,13 +193,11 @@ def _jacobian(steps: np.ndarray, residuals: np.ndarray, last_digits: np.ndarray)
     unit = np.median(lengths)
     floors = _ROUNDINGS if last_digits.any() else _ROUNDINGS[:1]
     noises = (_REMAINDERS * (lengths / unit) ** 6 + floors[:, None, None]).reshape(-1, len(steps))
-    arrays = steps / unit, residuals, noises
-    with plain_torch(cpu := torch.device("cpu")):
-        tensors = (torch.tensor(a, device=cpu, dtype=torch.float64) for a in arrays)
-        return fit_gradients(*tensors).numpy() / unit
+    with plain_torch(torch.device("cpu")):
+        return fit_gradients(*map(as_float64, (steps / unit, residuals, noises))).numpy() / unit
 
 
-def _inverse(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pseudo_inverse(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(JᵀJ)⁻¹ in the directions that the data fix, and the variables in the other ones."""
     sizes = np.linalg.norm(slopes, axis=0)
     sizes = sizes.clip(min=1e-3 * sizes.max() + 1e-150)

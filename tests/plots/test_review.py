@@ -1,6 +1,7 @@
 """What the report and the slices tell a design review."""
 
 import datetime
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -48,6 +49,17 @@ def test_the_report_has_outputs_in_their_own_units_and_the_variables_on_a_bound(
     assert "excess over" not in page and '"min(gain)"' in page
     assert "<code>solver &lt;in&gt; --fast</code>" in page
     assert str(datetime.date.today().year) in page and result.outlook.message in page
+
+
+@pytest.mark.parametrize("values", [[61.5, None, 74.0, 68.2], [3.0] * 12, [None] * 6])
+def test_a_report_of_too_few_different_values_says_so_and_never_prints_nan(values):
+    x = np.random.default_rng(0).random((len(values), 2))
+    optimizer = st.Optimizer([(0, 1)] * 2, outputs={"gain": "maximize", "heat": st.Limit(max=2)})
+    optimizer.tell(x, [value and {"gain": value, "heat": 1.0} for value in values])
+    page = report.page(optimizer.result(), "")
+    text = re.sub(r"(?s)<script.*?</script>|<[^>]*>", " ", page)
+    assert not re.search(r"(?i)\bnan\b", text)
+    assert ("too few different values" in text) == any(values)
 
 
 def test_slices_shade_what_is_predicted_to_fail(result):

@@ -10,8 +10,8 @@ import torch
 
 import saea_torch as st
 from saea_torch import cli
-from saea_torch.results.surrogate.outputs import chosen
-from saea_torch.results.surrogate.process import ModelData
+from saea_torch.results.surrogate import training
+from saea_torch.results.surrogate.outputs import output_names
 from support.processes import TESTS
 
 BOUNDS = {
@@ -165,7 +165,7 @@ def test_the_quick_predictions_are_those_of_the_gaussian_process(result):
     (part,), rng = result.surrogate(["cost"])._parts, np.random.default_rng(0)
     z, other = torch.tensor(rng.uniform(-0.5, 0.5, (2, 700, 5)))
     changed = [z.where(torch.tensor(mask), other) for mask in np.tri(5, dtype=bool)]
-    for points, found in zip(changed, part.after_changes(z, changed), strict=True):
+    for points, found in zip(changed, part.predict_perturbed(z, changed), strict=True):
         expected = part(points.clone().requires_grad_()).detach()
         torch.testing.assert_close(
             (found, part(points)), (expected, expected), rtol=1e-6, atol=1e-6
@@ -176,7 +176,7 @@ def test_all_leaves_out_a_number_in_a_programs_banner(result):
     outputs = {name: result.history.outputs[name] for name in ("cost", "stress", "peak", "volume")}
     outputs |= {"version": np.full(70, 42.0), "time": np.arange(70.0)}
     history = replace(result.history, outputs=outputs, folder=np.full(70, "", object))
-    assert chosen(history, "all") == ["cost", "stress", "peak", "volume", "time"]
+    assert output_names(history, "all") == ["cost", "stress", "peak", "volume", "time"]
 
 
 def test_a_run_without_names_has_its_residuals_modelled():
@@ -256,8 +256,8 @@ def test_the_command_line_asks_what_if(path, capsys):
 def test_a_model_is_fitted_once_for_the_surrogate_the_importance_and_the_report(monkeypatch):
     from saea_torch.plots import report
 
-    fits, tuned = [], ModelData.tuned
-    monkeypatch.setattr(ModelData, "tuned", lambda *data: fits.append(1) or tuned(*data))
+    fits, fit_gp = [], training.fit_gp
+    monkeypatch.setattr(training, "fit_gp", lambda *data: fits.append(1) or fit_gp(*data))
     x = np.random.default_rng(0).random((60, 2))
     result = st.Optimizer([(0, 1)] * 2, x0=x, y0=np.square(x - 0.3).sum(1)).result()
     result.importance(), result.surrogate(), report.page(result, "")

@@ -29,7 +29,7 @@ _TEMPLATES = Environment(
 
 
 def page(result: Result, title: str) -> str:
-    return framed(title, contents(result) | {"analysis": analysis(result)})
+    return whole_page(title, contents(result) | {"analysis": analysis(result)})
 
 
 def is_a_report(data: bytes) -> bool:
@@ -40,7 +40,7 @@ def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any
     """The parts that are quick to make. Without `seconds_each`, the durations give the pace."""
     review = tables.Review(result)
     spent = result.get("cost", result.nfev)
-    standing = _rendered(
+    standing = _render(
         "standing",
         result=result,
         review=review,
@@ -49,23 +49,24 @@ def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any
         time_left=_time_left(result, result.max_evals - spent, seconds_each),
         progress=Markup(result._progress_picture()),  # it holds none of the user's text
     )
-    record = _rendered("record", review=review, version=__version__)
+    record = _render("record", review=review, version=__version__)
     return {"standing": standing, "record": record} | evaluations.as_data(result.history)
 
 
 def analysis(result: Result) -> Markup:
     """The parts that need models or plots."""
-    return _rendered("analysis", review=tables.Review(result), plots=pictures.Plots(result))
+    review, plots = tables.Review(result), pictures.Plots(result)
+    return _render("analysis", result=result, review=review, plots=plots)
 
 
-def framed(title: str, parts: dict[str, Any], is_live: bool = False) -> str:
+def whole_page(title: str, parts: dict[str, Any], is_live: bool = False) -> str:
     """The policy lets only this page's own script run, whatever a name holds."""
     script = files(__name__).joinpath("page.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
     policy += "img-src data:; connect-src 'self'" if is_live else "img-src data:"
     data = {key: value for key, value in parts.items() if key not in _HTML_PARTS}
-    text = _rendered(
+    text = _render(
         "page",
         title=title,
         policy=policy,
@@ -77,7 +78,7 @@ def framed(title: str, parts: dict[str, Any], is_live: bool = False) -> str:
     return str(text)
 
 
-def _rendered(name: str, **values: Any) -> Markup:
+def _render(name: str, **values: Any) -> Markup:
     return Markup(_TEMPLATES.get_template(f"{name}.html").render(values))
 
 

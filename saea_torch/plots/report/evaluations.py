@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch.formulation.outputs.output import Constraint, constraints_of
-from saea_torch.plots.design import typical_sizes
+from saea_torch.plots.answer import typical_sizes
 from saea_torch.results.history import History
 from saea_torch.results.progress import eligible_values
 

@@ -3,19 +3,19 @@
 import base64
 import io
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from saea_torch import plots
 from saea_torch._imports import import_extra
-from saea_torch.plots.arrays import curves_of
+from saea_torch.plots.answer import BARS, array_names
 from saea_torch.plots.slicing import Slices
 from saea_torch.results.importance import Importance
 from saea_torch.results.result import Result
 
-_CURVES, _BARS = 8, 20  # arrays that are drawn; the most bars that a plot has
+_CURVES = 8  # arrays that are drawn
 _WIDTH, _PANEL = 6.0, (3.2, 2.5)  # inches
 _DOTS_PER_INCH, _SHARPNESS = 100, 1.5  # on the page; the image has this many dots for each of those
 
@@ -24,7 +24,7 @@ class Picture(NamedTuple):
     description: str
     source: str = ""  # a data URL
     width: int = 0
-    excuse: str = ""  # if there is no picture
+    reason: str = ""  # why there is no picture
 
 
 class Plots:
@@ -41,15 +41,10 @@ class Plots:
     def curves(self) -> list[Picture]:
         return [
             _picture(name, partial(plots.curve, self._result, name), (_WIDTH, 3.2))
-            for name in curves_of(self._result)[:_CURVES]
+            for name in array_names(self._result)[:_CURVES]
         ]
 
-    @cached_property
-    def importance(self) -> Importance:
-        return self._result.importance()
-
-    def shares(self) -> Picture | None:
-        found = self.importance
+    def importance(self, found: Importance) -> Picture | None:
         if not (found.reliable or np.isfinite([*found.near_best.values()]).all()):
             return None
         return _picture("importance", partial(plots.importance, found), _for_bars(len(found)))
@@ -60,7 +55,7 @@ class Plots:
             import_extra("matplotlib", "plots")
             model = Slices(self._result)
         except (ImportError, ValueError) as error:
-            return [Picture("slices", excuse=str(error))]
+            return [Picture("slices", reason=str(error))]
         return [
             _picture(f"a slice along {name}", partial(model.draw, model.column_of(name)), _PANEL)
             for name in model.most_important()
@@ -72,7 +67,7 @@ class Plots:
 
 
 def _for_bars(count: int) -> tuple[float, float]:
-    return _WIDTH, 1.3 + 0.22 * min(count, _BARS)
+    return _WIDTH, 1.3 + 0.22 * min(count, BARS)
 
 
 def _picture(
@@ -85,7 +80,7 @@ def _picture(
         figure = import_extra("matplotlib.figure", "plots").Figure(size, layout="constrained")
         draw(figure.add_subplot(projection=projection))
     except (ImportError, ValueError) as error:  # no Matplotlib, or too few evaluations so far
-        return Picture(description, excuse=str(error))
+        return Picture(description, reason=str(error))
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=_SHARPNESS * _DOTS_PER_INCH)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return Picture(description, source, round(size[0] * _DOTS_PER_INCH))

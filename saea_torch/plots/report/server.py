@@ -23,9 +23,11 @@ _IDLE = 9  # it rests this many times as long as it has worked, to leave the cor
 class Watcher(ThreadingHTTPServer):
     def __init__(self, path: str | Path, read: Callable[[], Result], title: str, port: int) -> None:
         """`read` gives the run as it stands. It is called when the file at `path` has changed."""
-        self._path, self._read, self.title = Path(path).expanduser(), read, title
+        self._path = Path(path).expanduser()
+        self._read, self.title = read, title
         self.token = secrets.token_urlsafe(24)  # every user of this machine can reach the port
-        self._turn, self._seen = threading.RLock(), deque[tuple[float, float]](maxlen=50)
+        self._lock = threading.RLock()
+        self._progress = deque[tuple[float, float]](maxlen=50)  # times, and what was spent by then
         self._stamps: dict[str, Any] = {}  # of the file, when each part was made
         self._due = {"contents": 0.0, "analysis": 0.0}
         self._parts: dict[str, Any] = {}
@@ -38,7 +40,7 @@ class Watcher(ThreadingHTTPServer):
 
     def news(self, version: str) -> dict[str, Any]:
         """All the parts, unless this version of them is the latest."""
-        with self._turn:
+        with self._lock:
             try:
                 self._refresh()
             except (OSError, ValueError) as error:
@@ -65,7 +67,7 @@ class Watcher(ThreadingHTTPServer):
         start = time.monotonic()
         try:
             made = make()
-            with self._turn:
+            with self._lock:
                 self._parts |= made
                 self._stamps[part], self._version = stamp, self._version + 1
         finally:
@@ -73,11 +75,10 @@ class Watcher(ThreadingHTTPServer):
 
     def _contents(self) -> dict[str, Any]:
         result = self._read()
-        self._seen.append((time.monotonic(), result.get("cost", result.nfev)))
-        (then, earlier), (now, spent) = self._seen[0], self._seen[-1]
-        return report.contents(
-            result, (now - then) / (spent - earlier) if spent > earlier + 2 else None
-        )
+        self._progress.append((time.monotonic(), result.get("cost", result.nfev)))
+        (then, earlier), (now, spent) = self._progress[0], self._progress[-1]
+        seconds_each = (now - then) / (spent - earlier) if spent > earlier + 2 else None
+        return report.contents(result, seconds_each)
 
     def _analysis(self) -> dict[str, Any]:
         return {"analysis": report.analysis(self._read())}
@@ -91,14 +92,13 @@ class _Handler(BaseHTTPRequestHandler):
         name, _, port = host.rpartition(":")
         path, _, query = self.path.partition("?")
         given = dict(parse_qsl(query))
+        token = given.get("token", "")
         if (name if port.isdigit() else host) not in _OWN_NAMES:
             self.send_error(HTTPStatus.FORBIDDEN, "Open it as localhost or 127.0.0.1")
-        elif not secrets.compare_digest(
-            given.get("token", "").encode(), self.server.token.encode()
-        ):
+        elif not secrets.compare_digest(token.encode(), self.server.token.encode()):
             self.send_error(HTTPStatus.FORBIDDEN, "Open the whole address that watch has printed")
         elif path == "/":
-            self._send("text/html", report.framed(self.server.title, {}, is_live=True))
+            self._send("text/html", report.whole_page(self.server.title, {}, is_live=True))
         elif path == "/news":
             self._send("application/json", json.dumps(self.server.news(given.get("version", ""))))
         else:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.outputs.output import CHEAP_LIMIT, TRACK, Constraint, constraints_of
-from saea_torch.plots.design import typical_sizes
+from saea_torch.formulation.outputs.output import TRACK, Constraint
+from saea_torch.plots.answer import ACTIVE, typical_sizes
 from saea_torch.plots.report.evaluations import worst_entry
+from saea_torch.results.limits import all_constraints, is_equality, room
 from saea_torch.results.result import Result
 from saea_torch.results.surrogate.outputs import units_of
 
 _ROWS, _COLUMNS, _LOSSES = 200, 30, 10  # the most of a table; of outputs by case; of the yield's
 _ON_A_BOUND = 1e-3  # of a variable's range
-_BINDS = 1e-3  # of the typical size of a constraint without a name
 _SHOWN_ABOVE = "message", "success", "fun", "x", "outputs", "limits", "outlook", "maxcv", "yield"
 
 
@@ -54,7 +54,9 @@ class LimitState(NamedTuple):
 
     @property
     def word(self) -> str:
-        return "missed" if not self.margin >= 0 else "binds" if self.binds else "met"
+        if not self.margin >= 0:
+            return "missed"
+        return "binds" if self.binds else "met"
 
 
 class Review:
@@ -98,15 +100,15 @@ class Review:
         values, goal, rows = self._result.outputs, self._goal, []
         worst_case = "".join(self._history.case[list(self._history._answer[:1])])
         if not goal.has_only_limits:
-            name, wish = goal.names[0], "maximised" if goal.maximised else "minimised"
+            name, sense = goal.names[0], "maximised" if goal.maximised else "minimised"
             value = self._quantity(name, self._result.fun)
-            rows.append([f"{name} ({wish})", value, "", "", worst_case])
+            rows.append([f"{name} ({sense})", value, "", "", worst_case])
         is_long = len(self._states) > _ROWS // 2
         by_urgency = sorted(self._states, key=lambda s: (s.word != "missed", not s.binds))
         for each in by_urgency if is_long else self._states:
-            name, margin = each.constraint.name, Cell(f"{each.margin:.3g}", "number")
-            start = [str(each.constraint), self._quantity(name, each.value)]
-            rows.append([*start, Cell(each.word, each.word), margin, each.case])
+            value = self._quantity(each.constraint.name, each.value)
+            state, margin = Cell(each.word, each.word), Cell(f"{each.margin:.3g}", "number")
+            rows.append([str(each.constraint), value, state, margin, each.case])
         for name in self._tracked:
             rows.append([name, self._quantity(name, values[name]), "", "", worst_case])
         return TextTable.of(["Output", "Value", "State", "Margin", "In the case"], rows)
@@ -138,7 +140,7 @@ class Review:
         table = TextTable.of(["Limit", "Case", "Missed by", ""], rows)
         return table and table._replace(left_out=len(losses) - len(table.rows))
 
-    def restraints(self) -> list[str]:
+    def binding(self) -> list[str]:
         """The limits and the bounds that keep the design from being better."""
         if not self.has_a_design:
             return []
@@ -157,23 +159,19 @@ class Review:
         return found if self._bounds else [*found, "No variable is on a bound"]
 
     def design(self) -> TextTable | None:
-        space, result = self._space, self._result
-        errors = self._standard_errors()
-        places = np.full(len(space.names), np.nan)
-        places[space.free] = space.to_unit(space.canonical(result.x)[None])[0].clip(0, 1)
-        rows = []
-        for name, value in space.entries(result.x).items():
+        space, errors, rows = self._space, self._standard_errors(), []
+        for name, value in space.entries(self._result.x).items():
             j = space.names.index(name)
             span: list[Any] = ["", "", ""]
-            if space.free[j] and not (space.categorical[j] or space.periodic[j]):
-                span = [space.low[j], Cell("", "scale", places[j]), Cell(f"{space.high[j]:.6g}")]
-            note = f"{self._bounds[name]} bound" if name in self._bounds else ""
-            note_cell = Cell(note, "binds") if note else Cell("" if space.free[j] else "fixed")
+            if not np.isnan(place := self._places[j]):
+                span = [space.low[j], Cell("", "scale", place), Cell(f"{space.high[j]:.6g}")]
+            note = Cell("" if space.free[j] else "fixed")
+            if name in self._bounds:
+                note = Cell(f"{self._bounds[name]} bound", "binds")
             unit = space.variables[j].unit
-            rows.append([name, _cell(value, 6), errors.get(name, ""), unit, note_cell, *span])
-        return TextTable.of(
-            ["Variable", "Value", "Standard error", "Unit", "Sits on", "", "Range", ""], rows
-        )
+            rows.append([name, _cell(value, 6), errors.get(name, ""), unit, note, *span])
+        header = ["Variable", "Value", "Standard error", "Unit", "Sits on", "", "Range", ""]
+        return TextTable.of(header, rows)
 
     def front(self) -> TextTable | None:
         names, designs = self._history.names, map(self._space.entries, self._result.x)
@@ -200,33 +198,37 @@ class Review:
         if not self.has_a_design:
             return []
         goal, result = self._goal, self._result
+        constraints = all_constraints(goal)
         if goal.by_name:
-            stated = [*constraints_of(goal.listed), *constraints_of(goal.listed, CHEAP_LIMIT)]
             return [
                 LimitState(constraint, m.value, m.margin, m.binds, m.case)
-                for constraint, m in zip(stated, result.limits, strict=False)
+                for constraint, m in zip(constraints, result.limits, strict=False)
             ]
         rows = result._answers_rows(result.x)
-        if len(rows) == 0 or not goal.n_constraints:
+        if len(rows) == 0 or not constraints:
             return []
         g = self._history.g[rows].mean(0, keepdims=True) if goal.noisy else self._history.g[rows]
-        is_equality = np.arange(goal.n_constraints) >= goal.n_constraints - goal.n_equalities
-        margins = np.where(is_equality, goal.tolerance - np.abs(g), -g) + 0.0
-        binds = is_equality | (margins.min(0) <= _BINDS * typical_sizes(self._history.g))
-        cases = self._history.case[rows]
-        worst = enumerate(zip(constraints_of(goal.each), margins.argmin(0), strict=True))
-        return [LimitState(c, g[i, k], margins[i, k], binds[k], cases[i]) for k, (c, i) in worst]
+        margins, cases = room(goal, g), self._history.case[rows]
+        binds = is_equality(goal) | (margins.min(0) <= ACTIVE * typical_sizes(self._history.g))
+        return [
+            LimitState(constraints[k], g[row, k], margins[row, k], binds[k], cases[row])
+            for k, row in enumerate(margins.argmin(0))
+        ]
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """(D,): from 0 to 1 in each variable's range; NaN if it has no ends, or does not exist."""
+        space, places = self._space, np.full(len(self._result.x), np.nan)
+        places[space.free] = space.to_unit(self._result.x[None])[0].clip(0, 1)
+        return np.where(space.categorical | space.periodic, np.nan, places)
 
     @cached_property
     def _bounds(self) -> dict[str, str]:
         """By the name of each variable that sits on one, "lower" or "upper"."""
-        space, x = self._space, self._result.x
-        places = np.full(len(x), np.nan)
-        places[space.free] = space.to_unit(x[None])[0]
-        has_ends = space.free & ~(space.categorical | space.periodic)
-        is_low = np.where(space.discrete, x == space.low, places <= _ON_A_BOUND) & has_ends
-        is_high = np.where(space.discrete, x == space.high, places >= 1 - _ON_A_BOUND) & has_ends
-        on_one = np.flatnonzero(is_low | is_high)
+        space, x, places = self._space, self._result.x, self._places
+        is_low = np.where(space.discrete, x == space.low, places <= _ON_A_BOUND)
+        is_high = np.where(space.discrete, x == space.high, places >= 1 - _ON_A_BOUND)
+        on_one = np.flatnonzero((is_low | is_high) & ~np.isnan(places))
         return {space.names[j]: "lower" if is_low[j] else "upper" for j in on_one}
 
     @property

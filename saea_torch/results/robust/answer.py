@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from saea_torch.results.robust.yields import Yield, Yields
 
 FAILS = "the simulation fails"  # among the limits that samples miss
-_DOUBT = 0.007  # by which hopeful models may leave a success under its least yield
+_SLACK = 0.007  # by which the lower bound of a success may be under its least yield
 _SCREENS = 2000, 16_000  # samples, which rule out most designs before the full count
 
 _LATEST: WeakKeyDictionary[Ledger, tuple[bytes, Answer]] = WeakKeyDictionary()
@@ -81,21 +81,23 @@ def _answer(ledger: Ledger, variation: Variation, device: str) -> Answer:
         usable = _device.resolve(device)
     except ValueError:  # the run file is from a machine with a GPU
         usable = _device.resolve("cpu")
-    yields, wanted = Yields(simulations, designs[0, 0], usable), variation.min_yield
+    yields = Yields(simulations, designs[0, 0], usable)
+    wanted = variation.min_yield
     values = (ledger.y[designs, 0] * ledger.goal.signs[0]).max(1)
-    rows, found = _chosen(designs[values.argsort(kind="stable")], yields, wanted or 0)
-    if wanted is None or (found.value >= wanted and found.at_least >= wanted - _DOUBT):
+    rows, found = _choose(designs[values.argsort(kind="stable")], yields, wanted or 0)
+    lacks_evidence = found.at_least == 0 < found.value
+    if wanted is None or (found.value >= wanted and found.at_least >= wanted - _SLACK):
         fault = ""
-    elif found.value >= wanted or found.at_least == 0 < found.value:
+    elif found.value >= wanted or lacks_evidence:
         fault = "Too few simulations lie near the answer to be sure of its yield."
     else:
         fault = f"No design reaches a yield of {100 * wanted:g}%; x has the best that was found."
-    if found.at_least == 0 < found.value:
+    if lacks_evidence:
         return Answer(rows, np.nan, fault=fault)
     return Answer(rows, found.value, by_limit_and_case(found.losses, ledger, variation), fault)
 
 
-def _chosen(designs: np.ndarray, yields: Yields, wanted: float) -> tuple[np.ndarray, Yield]:
+def _choose(designs: np.ndarray, yields: Yields, wanted: float) -> tuple[np.ndarray, Yield]:
     """The first design that surely has the yield; or else the one whose yield is surest."""
     bounds = []
     for rows in designs:
@@ -113,12 +115,13 @@ def _chosen(designs: np.ndarray, yields: Yields, wanted: float) -> tuple[np.ndar
 
 
 def _why_there_is_none(ledger: Ledger, variation: Variation) -> str:
+    if not variation.cases:
+        return "No design has values."
+    text = "No design has values in every case."
     errors = {r: e.outcome.error for r, e in enumerate(ledger.entries) if e.outcome}
-    failed = [row for row, error in errors.items() if error]
-    text = "No design has values in every case." if variation.cases else "No design has values."
-    if variation.cases and not failed:
+    if not (failed := [row for row, error in errors.items() if error]):
         return f"{text} Raise max_evals to go on."
-    if not failed or not variation.cases or (case := variation.case_of(ledger.x(failed))[-1]) < 0:
+    if (case := variation.case_of(ledger.x(failed))[-1]) < 0:
         return text
     name, cause = variation.case_names[case], errors[failed[-1]].rstrip(".")
     return f"{text} The last failure was in the case {name!r}: {cause}."

@@ -170,7 +170,7 @@ class SimulationReader:
 
     def __init__(self, ledger: Ledger, variation: Variation) -> None:
         self._ledger, self._variation, self._features = ledger, variation, Features(variation)
-        self._modelled = CompositeOutputs(ledger) if ledger.goal.by_name else None
+        self._outputs = CompositeOutputs(ledger) if ledger.goal.by_name else None
         self._entries: dict[int, np.ndarray] = {}  # by row
         self._owners = np.zeros(0, int)
 
@@ -196,17 +196,17 @@ class SimulationReader:
         )
 
     def _by_entry(self, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if (modelled := self._modelled) is not None:
-            before = modelled.composite
-            modelled.look(rows)
-            if modelled.composite is not before:
+        if (outputs := self._outputs) is not None:
+            before = outputs.composite
+            outputs.look(rows)
+            if outputs.composite is not before:
                 self._entries.clear()
-        if modelled is None or modelled.composite is None or not len(rows):
+        if outputs is None or outputs.composite is None or not len(rows):
             return y, np.arange(y.shape[1])
         if new := [row for row in rows.tolist() if row not in self._entries]:
-            given = self._ledger.unit[new], modelled.values(np.array(new))
+            given = self._ledger.unit[new], outputs.values(np.array(new))
             with plain_torch(torch.device("cpu")):
-                terms = modelled.composite.terms(*(torch.from_numpy(part[None]) for part in given))
+                terms = outputs.composite.terms(*(torch.from_numpy(part[None]) for part in given))
             objective, is_simulated = terms.objectives[0][0].numpy(), terms.owners >= 0
             table = np.hstack([objective, terms.constraints[0].numpy()[:, is_simulated]])
             self._entries.update(zip(new, table, strict=True))

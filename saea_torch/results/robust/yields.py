@@ -1,7 +1,7 @@
 """The yield of a design, by Monte Carlo on models of every output in every case.
 
 Shapes: p samples, f features, k cases, m outputs, r rows (see `CaseModels`). The models' own error
-counts as one more source of scatter, so doubt lowers a high yield.
+counts as one more source of scatter, so it lowers a high yield.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 SAMPLES = 100_000
 PILOT = 2000  # samples, which show the rows that can fail, and where simulations fail
 _AT_ONCE = 2**22  # numbers of the samples that the host holds
-_FOR_DOUBT = 32  # samples, over which the models' variance is averaged
+_FOR_DEVIATIONS = 32  # samples, over which the models' variance is averaged
 _SAFE = 10  # standard deviations; a row with more room is left out
 _NEARBY = 3  # usual lengths of the scatter, within which a simulation is evidence
 _NEIGHBOURS = 4  # simulations, of which one that failed puts a sample in doubt
@@ -27,7 +27,7 @@ _TUNING_STEPS = 30
 
 class Yield(NamedTuple):
     value: float
-    at_least: float  # if every model errs on the hopeful side, by its standard deviation
+    at_least: float  # if every model errs on the optimistic side, by its standard deviation
     losses: np.ndarray  # (k, 1 + constraints): the shares that fail, and that miss each constraint
 
 
@@ -42,11 +42,11 @@ def usual_length(samples: np.ndarray, kernel: CaseKernel) -> float:
 
 def doubt(models: CaseModels, samples: Tensor) -> Tensor:
     """(k m,): each row's standard deviation, as it usually is among the samples (p, f)."""
-    return models.deviations(samples[:_FOR_DOUBT]).square().mean(0).sqrt()
+    return models.deviations(samples[:_FOR_DEVIATIONS]).square().mean(0).sqrt()
 
 
 def monte_carlo(models: CaseModels, samples: Tensor, rows: Tensor, ends: Tensor) -> Tensor:
-    """How many samples miss any row, would with hopeful models, and miss a row of each group.
+    """How many samples miss any row, would with optimistic models, and miss a row of each group.
 
     The last column of the samples (p, f + 1) is the models' error, in standard deviations. `ends`
     has the place of each group's last row.
@@ -56,10 +56,10 @@ def monte_carlo(models: CaseModels, samples: Tensor, rows: Tensor, ends: Tensor)
 
     def counts(part: Tensor) -> Tensor:
         values = levels.addmm(models.covariance(part[:, :-1]), dual).nan_to_num_(torch.inf)
-        if_hopeful = (values + deviations).amax(1, keepdim=True)
+        if_optimistic = (values + deviations).amax(1, keepdim=True)
         misses = values.addcmul_(part[:, -1:], deviations).gt_(0).cumsum_(1).index_select(1, ends)
-        by_group = misses.diff(dim=1, prepend=torch.zeros_like(if_hopeful))
-        return torch.cat([misses[:, -1:], if_hopeful, by_group], 1).gt_(0).sum(0, keepdim=True)
+        by_group = misses.diff(dim=1, prepend=torch.zeros_like(if_optimistic))
+        return torch.cat([misses[:, -1:], if_optimistic, by_group], 1).gt_(0).sum(0, keepdim=True)
 
     return models.by_chunks(counts, samples, rows).sum(0)
 
@@ -78,9 +78,8 @@ class Yields:
                 data = simulations.near(origin, kernel, usual_length(pilot, kernel))
                 self._models = models = CaseModels(data, kernel, device)
                 outputs = self._at_risk(models.tensor(pilot)) % models.outputs
-                kernel = models.tuned(
-                    models.tensor(np.zeros(models.outputs)).index_fill(0, outputs, 1)
-                )
+                weights = models.tensor(np.zeros(models.outputs)).index_fill(0, outputs, 1)
+                kernel = models.tuned(weights)
 
     def of(self, row: int, count: int = SAMPLES) -> Yield:
         simulations, models = self._simulations, self._models
@@ -90,19 +89,21 @@ class Yields:
         with plain_torch(models.device):
             rows = self._at_risk(models.tensor(pilot + moved))
             cases, outputs = np.divmod(rows.cpu().numpy(), models.outputs)
-            places, sizes = np.unique(
-                cases * width + simulations.owners[outputs], return_counts=True
-            )
-            ends, counts = models.indices(sizes.cumsum() - 1), []
+            cells = cases * width + simulations.owners[outputs]  # of the table of losses
+            places, sizes = np.unique(cells, return_counts=True)
+            ends = models.indices(sizes.cumsum() - 1)
+            counts = []
             blocks = 1 + count * pilot.shape[1] // _AT_ONCE
             for scores in np.array_split(self._scores[:count], blocks):
                 samples = np.hstack([simulations.scatter(row, scores) + moved, scores[:, -1:]])
                 counts.append(monte_carlo(models, models.tensor(samples), rows, ends))
             shares = torch.stack(counts).sum(0).cpu().numpy() / count
-        losses, fails = np.zeros((self._cases, width)), self._failing(row, pilot)
-        losses.flat[places], losses[:, 0] = shares[2:], fails[0].mean(0)
+        fails = self._failing(row, pilot)
+        losses = np.zeros((self._cases, width))
+        losses.flat[places] = shares[2:]
+        losses[:, 0] = fails[0].mean(0)
         value, at_least = ((1 - shares[:2]) * (1 - fails.any(2).mean(1))).tolist()
-        return Yield(value, min(at_least, value) * self._has_evidence(row, pilot), losses)
+        return Yield(value, min(at_least, value) if self._has_evidence(row, pilot) else 0, losses)
 
     def _at_risk(self, samples: Tensor) -> Tensor:
         """The constraints' rows that may be missed, and at least one, by case and by limit."""
@@ -126,7 +127,8 @@ class Yields:
         """(2, p, k): whether each case's nearest simulation failed, and whether a near one did."""
         simulations, deviations = self._simulations, scatter.std(0)
         deviations[deviations < 1e-12] = max(deviations.max(), 1e-12)
-        scores, fails = scatter / deviations, np.zeros((2, len(scatter), self._cases), bool)
+        scores = scatter / deviations
+        fails = np.zeros((2, len(scatter), self._cases), bool)
         inmost = np.quantile(np.linalg.norm(scores, axis=1), 0.01)
         is_known = simulations.has_values | simulations.has_failed
         for case in set(simulations.cases[simulations.has_failed].tolist()) - {-1}:

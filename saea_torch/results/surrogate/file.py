@@ -1,4 +1,7 @@
-"""A surrogate's file: a dict of text, a version and tensors, which plain `torch.load` opens."""
+"""A surrogate's stored forms. Their keys are in users' files, and must never change.
+
+Its file is a dict of text, a version and tensors, which plain `torch.load` opens.
+"""
 
 import io
 import os
@@ -12,17 +15,53 @@ import torch
 from torch import Tensor
 
 from saea_torch.results.pickled import _as_data
-from saea_torch.results.surrogate.process import ModelData
-from saea_torch.storage import pickles
+from saea_torch.results.surrogate.inputs import ModelInputs
+from saea_torch.results.surrogate.outputs import OutputColumns
+from saea_torch.results.surrogate.process import GPData
+from saea_torch.storage import codec, pickles
 from saea_torch.storage.text import saving
 from saea_torch.surrogates.warps import Warp
 
 FORMAT, VERSION = "saea-torch surrogate", 1
 
-_OLD_FIELDS = (
+_COLUMN_KEYS = "name", "shape", "complex", "unit", "formula", "exact"  # of `OutputColumns`
+_OLD_FIELDS = (  # of each Gaussian process, up to release 0.4
     *("logs", "terms", "mask", "root", "whitened", "scale"),
     *("warp_zero", "warp_bend", "warp_mean", "warp_spread", "left_out"),
 )
+
+
+def description(
+    inputs: ModelInputs, outputs: list[str], columns: list[OutputColumns], literals: bool
+) -> dict[str, Any]:
+    """All of a model that is not a tensor. With `literals`, it suits JSON."""
+    return {
+        "space": codec.space_data(inputs.space, literals),
+        "answer": inputs.answer,
+        "medians": inputs.medians,
+        "cases": inputs.cases,
+        "other_names": inputs.other_names,
+        "settings": inputs.settings,
+        "outputs": outputs,
+        "columns": [dict(zip(_COLUMN_KEYS, column, strict=True)) for column in columns],
+    }
+
+
+def from_description(
+    data: dict[str, Any], literals: bool
+) -> tuple[ModelInputs, list[str], list[OutputColumns]]:
+    """Up to release 0.4, it has only the space and the outputs."""
+    inputs = ModelInputs(
+        space=codec.space_from(data["space"], literals),
+        answer=data.get("answer"),
+        medians=data.get("medians", {}),
+        cases=data.get("cases", {}),
+        other_names=tuple(data.get("other_names", ())),
+        settings=data.get("settings", {}),
+    )
+    rows = ([column[key] for key in _COLUMN_KEYS] for column in data.get("columns", ()))
+    columns = [OutputColumns(name, tuple(shape), *rest) for name, shape, *rest in rows]
+    return inputs, data["outputs"], columns or [OutputColumns(name) for name in data["outputs"]]
 
 
 def write(path: str | os.PathLike[str], state: dict[str, Tensor]) -> None:
@@ -39,10 +78,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     if {"form", "scores"} <= contents.keys() or {"description", "tensors"} <= contents.keys():
         return contents
     if contents.get("format") != FORMAT or not isinstance(contents.get("state"), dict):
-        hint = ' It may be a run file: use st.load(path).surrogate("all").'
-        raise ValueError(
-            f"{path} is not a saved surrogate, or is damaged." + hint * data.startswith(b"SQLite")
-        )
+        text = f"{path} is not a saved surrogate, or is damaged."
+        if data.startswith(b"SQLite"):
+            text += ' It may be a run file: use st.load(path).surrogate("all").'
+        raise ValueError(text)
     if contents.get("version") != VERSION:
         raise ValueError(
             f"{path} is a surrogate of version {contents.get('version')}, and this release reads "
@@ -60,10 +99,9 @@ def upgrade(state: dict[str, Any], prefix: str) -> None:
         warp = Warp(*(old[name] for name in _OLD_FIELDS if name.startswith("warp_")))
         targets = torch.linalg.solve_triangular(old["root"][0], old["whitened"][0], upper=False)
         points = old["terms"][0].chunk(3, 1)[0]
-        data = ModelData(
-            points, warp.undone(targets), old["logs"], 0 * points[0], warp.zero, warp.bend
-        )
-        state.update({f"{prefix}{name}{k}": values for name, values in data._asdict().items()})
+        values, ratios = warp.undone(targets), torch.zeros_like(points[0])
+        data = GPData(points, values, old["logs"], ratios, warp.zero, warp.bend)
+        state.update({f"{prefix}{name}{k}": part for name, part in data._asdict().items()})
     scores = state[f"{prefix}scores"]
     state[f"{prefix}order"] = torch.arange(scores.shape[1], device=scores.device, dtype=torch.int64)
 

@@ -40,12 +40,12 @@ _CLUSTER_COUNTS = 4, 16, 64  # besides leaving out single points
 _KNOTS = 32
 _BANDWIDTH = 1.5  # in the logarithm of the variance
 _LEAST_FACTOR = 0.25
-_CAUTION = 2.5  # a search picks its points and the fit has seen them, so they flatter the model
+_INFLATION = 2.5  # of the deviation: a search picks its points, so they flatter the model
 _TAILS = 4  # degrees of freedom of the errors' t distribution
 
 
-class ModelData(NamedTuple):
-    """All that is saved of a model. The rest follows from it."""
+class GPData(NamedTuple):
+    """All that is saved of a model, under these names. The rest follows from it."""
 
     points: Tensor  # (n, f), each the furthest from those before it
     values: Tensor  # (n, k)
@@ -54,46 +54,8 @@ class ModelData(NamedTuple):
     zero: Tensor  # (1, k); these two are as in `Warp`
     bend: Tensor
 
-    @classmethod
-    def tuned(
-        cls, points: Tensor, values: Tensor, ratios: Tensor, relevance: Tensor | None = None
-    ) -> "ModelData":
-        """On the likeliest scales: plain or by `ratios`, and one of three for each output.
 
-        Args:
-            relevance: (f,): the inverse length scales to expect, if some are known.
-        """
-        z, y = points[:_TUNING_POINTS], values[:_TUNING_POINTS]
-        warps = _candidate_warps(values)
-        targets, log_slopes = warps.of(y), warps.log_slope(y).sum(1)
-        mask, prior = z.new_ones(3, len(z)), Prior.usual(z.shape[1], z.new_full((3,), _SPREAD))
-        if relevance is not None:
-            mean = torch.cat([relevance.log(), prior.mean[0, len(relevance) :]])
-            prior = prior._replace(mean=mean.expand(3, -1))
-
-        def trial(ratios: Tensor) -> tuple[Tensor, Tuning, Tensor]:
-            x = _on_log_scales(z, ratios)[None]
-            tuning = fit_hyperparameters(x, mixed(targets), mask, prior, _TRIAL_STEPS)
-            deviances = BatchedGP.fit(tuning.logs, x, targets, mask).deviance() - 2 * log_slopes
-            return ratios, tuning, deviances
-
-        trials = map(trial, [0 * ratios, ratios] if ratios.any() else [ratios])
-        ratios, tuning, deviances = min(trials, key=lambda t: float(t[2].amin(0).sum()))
-        likeliest = deviances.sum(1).argmin(0, keepdim=True)
-        own = deviances.argmin(0).view(1, 1, -1)
-        warp = Warp(*(part.take_along_dim(own, 0)[0] for part in warps))
-        tuning = fit_hyperparameters(
-            _on_log_scales(z, ratios)[None],
-            mixed(warp.of(y)[None]),
-            mask[:1],
-            Prior(*(part[:1] for part in prior)),
-            _LATER_STEPS,
-            Tuning(*(part[likeliest] for part in tuning)),
-        )
-        return cls(points, values, tuning.logs, ratios, warp.zero, warp.bend)
-
-
-class _Mean(NamedTuple):
+class _SplitMean(NamedTuple):
     """The posterior mean in two parts. The cubics are summed over the training points in advance,
     which leaves a quarter of the products of matrices. It is not differentiable."""
 
@@ -104,8 +66,9 @@ class _Mean(NamedTuple):
     slopes: Tensor  # (3 f, k): of the `polynomials`
 
     @classmethod
-    def of(cls, means: PosteriorMean) -> "_Mean":
-        (metric, term_variances), terms, dual = scales(means.logs), means.terms[0], means.dual[0]
+    def of(cls, means: PosteriorMean) -> "_SplitMean":
+        metric, term_variances = scales(means.logs)
+        terms, dual = means.terms[0], means.dual[0]
         stretch = (5 * metric[0, 0]).sqrt()
         centres = terms[:, : len(stretch)] * stretch
         slopes = term_variances[0].T * (terms.T @ dual)
@@ -129,19 +92,20 @@ class _Mean(NamedTuple):
         return squares.div_(3).add_(r).add_(1).mul_(r.neg_().exp_()) @ self.dual
 
 
-class OutputModel:
+class CalibratedGP:
     """It takes features z (p, f), and gives the outputs (p, k) in their own units."""
 
-    def __init__(self, data: ModelData) -> None:
+    def __init__(self, data: GPData) -> None:
         self.data = data
         self._has_log_scales = bool(data.ratios.any())
         with plain_torch(data.points.device):
             self.warp = Warp.fitted(data.values, data.zero, data.bend)
             self._points = self._scaled(data.points)
-            targets, mask = self.warp.of(data.values), data.points.new_ones(1, len(data.points))
+            targets = self.warp.of(data.values)
+            mask = data.points.new_ones(1, len(data.points))
             self._process = BatchedGP.fit(data.logs, self._points[None], targets[None], mask)
-            self._means = self._process.means
-            self._mean = _Mean.of(self._means)
+            self._posterior_mean = self._process.means
+            self._split_mean = _SplitMean.of(self._posterior_mean)
             misses = self._process.left_out()[0][0]
             self.left_out = self.warp.undone(targets - misses)  # (n, k): each from the others
             self.skill = 1 - misses.square().mean(0)  # (k,): R² on the scale that is modelled
@@ -149,21 +113,21 @@ class OutputModel:
     def __call__(self, z: Tensor) -> Tensor:
         x = self._scaled(z)
         if is_differentiated(x):
-            return self.warp.undone(self._means(x[None])[0])
-        return self.warp.undone(predict_in_chunks(self._mean.at, x, (), len(self._points))[0])
+            return self.warp.undone(self._posterior_mean(x[None])[0])
+        return self.warp.undone(predict_in_chunks(self._split_mean.at, x, (), len(self._points))[0])
 
     def interval(self, z: Tensor, level: float) -> tuple[Tensor, Tensor]:
         """The two ends of where a new evaluation should lie."""
         mean, variance = (t[0] for t in self._process.predict(self._scaled(z)[None]))
         scale, noise = self._process.scale[0], self.data.logs[0, -1].exp()
         factor = self._factor_at(variance[:, 0] / scale[0, 0] + noise)
-        deviation = (factor * (_CAUTION**2 * variance + noise * scale)).sqrt()
+        deviation = (factor * (_INFLATION**2 * variance + noise * scale)).sqrt()
         half_width = stats.t.ppf((1 + level) / 2, _TAILS) * deviation
         return self.warp.undone(mean - half_width), self.warp.undone(mean + half_width)
 
-    def ignorance(self, z: Tensor) -> float:
-        """Of the first output in the region of the samples z, as a share of its variance there:
-        the mean square error by cross-validation, plus the posterior's mean variance.
+    def unexplained_share(self, z: Tensor) -> float:
+        """Of the first output's variance over the samples z: the mean square error by
+        cross-validation, plus the posterior's mean variance.
 
         Each point's error counts by the share of the samples that are nearest to it, so that it
         speaks of their region, and not of the corner where a search has put most of its points.
@@ -175,7 +139,7 @@ class OutputModel:
         low, middle, high = (self.warp.undone(mean + k * variance.sqrt())[:, 0] for k in (-1, 0, 1))
         return float((missed + ((high - low) / 2).square().mean()) / middle.var())
 
-    def thinned(self, ratios: Tensor) -> "OutputModel":
+    def thinned(self, ratios: Tensor) -> "CalibratedGP":
         """A model of the broad shape, from points that are far apart in the features that matter.
 
         A crowd of points resolves fine detail, such as a kink at the optimum. The short length
@@ -183,27 +147,28 @@ class OutputModel:
         """
         points, values = self.data.points, self.data.values
         relevance = scales(self.data.logs).metric[0, 0].sqrt().clamp(max=1)
-        rows = spread_out((points * relevance).numpy(), np.arange(1), _TUNING_POINTS, _FAR_APART)
-        return OutputModel(ModelData.tuned(points[rows], values[rows], ratios, relevance))
+        weighted = (points * relevance).numpy()
+        rows = farthest_points(weighted, np.arange(1), _TUNING_POINTS, _FAR_APART)
+        return fit_gp(points[rows], values[rows], ratios, relevance)
 
-    def after_changes(self, z: Tensor, changed: Iterable[Tensor]) -> Iterator[Tensor]:
+    def predict_perturbed(self, z: Tensor, changed: Iterable[Tensor]) -> Iterator[Tensor]:
         """The predictions at each of several samples (p, f), which differ from z in few columns.
 
         The distances to the training points are updated for those columns, which costs p n for
         each sample, where a whole prediction costs p n f.
         """
-        mean, x = self._mean, self._scaled(z)
+        mean, x = self._split_mean, self._scaled(z)
         squares, trend = mean.squares(x), mean.trend(x)
         slopes = mean.slopes.unflatten(0, (DEGREES, -1))
         moved = torch.empty_like(squares)
         for other in changed:
             columns = (other != z).any(0).nonzero()[:, 0]
             old, new = x[:, columns], _on_log_scales(other[:, columns], self.data.ratios[columns])
-            bend = (polynomials(new) - polynomials(old)) @ slopes[:, columns].flatten(0, 1)
+            shift = (polynomials(new) - polynomials(old)) @ slopes[:, columns].flatten(0, 1)
             old, new = old * mean.stretch[columns], new * mean.stretch[columns]
             torch.add(squares, (new.square() - old.square()).sum(1, keepdim=True), out=moved)
             moved.addmm_(new - old, mean.centres[:, columns].T, alpha=-2)
-            yield self.warp.undone(trend + bend + mean.matern(moved))
+            yield self.warp.undone(trend + shift + mean.matern(moved))
 
     def _scaled(self, z: Tensor) -> Tensor:
         return _on_log_scales(z, self.data.ratios) if self._has_log_scales else z
@@ -226,9 +191,8 @@ class OutputModel:
         with plain_torch(self._points.device):
             errors, variances, weights = map(torch.cat, zip(*self._held_out(), strict=True))
             logs = variances.log()
-            knots = logs.min() + (logs.max() - logs.min() + 1e-6) * logs.new_tensor(
-                np.linspace(0, 1, _KNOTS)
-            )
+            span = logs.max() - logs.min() + 1e-6
+            knots = logs.min() + span * logs.new_tensor(np.linspace(0, 1, _KNOTS))
             nearness = -((knots.unsqueeze(1) - logs) / _BANDWIDTH).square() / 2
             squares = errors.square() / variances.unsqueeze(1) / self._process.scale[0]
             moments = (nearness + weights.log()).softmax(1) @ squares.square()
@@ -240,7 +204,7 @@ class OutputModel:
 
         With B the blocks of K⁻¹ that are within clusters, they are B⁻¹ K⁻¹ y and diag B⁻¹.
         """
-        root, dual, points = self._process.root[0], self._means.dual[0], self.data.points
+        root, dual, points = self._process.root[0], self._posterior_mean.dual[0], self.data.points
         precision = root.T @ root
         own = precision.diagonal()
         yield dual / own.unsqueeze(1), 1 / own, torch.ones_like(own)
@@ -253,7 +217,43 @@ class OutputModel:
                 yield errors, block_root.square().sum(0), 1 / is_together.sum(1).to(dual.dtype)
 
 
-def spread_out(z: np.ndarray, kept: np.ndarray, limit: int, apart: float = _APART) -> np.ndarray:
+def fit_gp(
+    points: Tensor, values: Tensor, ratios: Tensor, relevance: Tensor | None = None
+) -> CalibratedGP:
+    """On the likeliest scales: plain features or those by `ratios`, and a warp for each output.
+
+    Args:
+        relevance: (f,): the inverse length scales to expect, if some are known.
+    """
+    z, y = points[:_TUNING_POINTS], values[:_TUNING_POINTS]
+    warps = _candidate_warps(values)
+    targets, log_slopes = warps.of(y), warps.log_slope(y).sum(1)
+    mask = z.new_ones(3, len(z))
+    prior = Prior.usual(z.shape[1], z.new_full((3,), _SPREAD))
+    if relevance is not None:
+        mean = torch.cat([relevance.log(), prior.mean[0, len(relevance) :]])
+        prior = prior._replace(mean=mean.expand(3, -1))
+
+    trials = []
+    for tried in [0 * ratios, ratios] if ratios.any() else [ratios]:
+        x = _on_log_scales(z, tried)[None]
+        tuning = fit_hyperparameters(x, mixed(targets), mask, prior, _TRIAL_STEPS)
+        deviances = BatchedGP.fit(tuning.logs, x, targets, mask).deviance() - 2 * log_slopes
+        trials.append((deviances, tried, x, tuning))  # deviances is (3 warps, k)
+    deviances, ratios, x, tuning = min(trials, key=lambda trial: float(trial[0].amin(0).sum()))
+
+    best_of_each = deviances.argmin(0).view(1, 1, -1)
+    warp = Warp(*(part.take_along_dim(best_of_each, 0)[0] for part in warps))
+    best_of_all = deviances.sum(1).argmin(0, keepdim=True)
+    start = Tuning(*(part[best_of_all] for part in tuning))
+    prior = Prior(*(part[:1] for part in prior))
+    tuning = fit_hyperparameters(x, mixed(warp.of(y)[None]), mask[:1], prior, _LATER_STEPS, start)
+    return CalibratedGP(GPData(points, values, tuning.logs, ratios, warp.zero, warp.bend))
+
+
+def farthest_points(
+    z: np.ndarray, kept: np.ndarray, limit: int, apart: float = _APART
+) -> np.ndarray:
     """Rows of z, each the furthest from those before it, and then the rest of the rows `kept`."""
     rows = [int(kept[0]) if len(kept) else 0]
     z = z - z[rows[0]]
