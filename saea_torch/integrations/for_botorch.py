@@ -33,8 +33,10 @@ class BoTorchModel(Model):
         lead = getattr(surrogate, "members", [surrogate])[0]
         if not isinstance(x := getattr(lead, "x_mean", None), Tensor) or x.numel() == 0:
             raise ValueError(f"BoTorchModel needs a fitted surrogate, got {type(surrogate)}.")
-        self.surrogate, self._batch = surrogate, x.shape[:-2]
-        self._has_columns = (found := surrogate(x)).ndim == x.ndim
+        self.surrogate = surrogate
+        self._batch = x.shape[:-2]
+        found = surrogate(x)
+        self._has_columns = found.ndim == x.ndim
         self._outputs = found.shape[-1] if self._has_columns else 1
 
     @property
@@ -61,16 +63,15 @@ class BoTorchModel(Model):
             noise = observation_noise.mT if self._has_columns else observation_noise[..., 0]
             covariance = covariance + noise.expand_as(mean).diag_embed()
         elif observation_noise:
-            noise = _learnt_noise(self.surrogate, X).to(mean.dtype)
-            noise = noise.mT if self._has_columns else noise
+            noise = self._outputs_first(_learnt_noise(self.surrogate, X)).to(mean.dtype)
             covariance = covariance + noise.expand_as(mean).diag_embed()
         covariance = covariance.expand(*mean.shape, mean.shape[-1])
+        kept = output_indices or list(range(self._outputs))
         if self._has_columns:
-            kept = output_indices or list(range(self._outputs))
-            kept = kept if len(kept) > 1 else kept[0]  # type: ignore[assignment]
-            mean, covariance = mean[..., kept, :], covariance[..., kept, :, :]
+            index = kept if len(kept) > 1 else kept[0]
+            mean, covariance = mean[..., index, :], covariance[..., index, :, :]
         normal = MultivariateNormal(mean, to_linear_operator(covariance))
-        if self._has_columns and isinstance(kept, list):
+        if self._has_columns and len(kept) > 1:
             normal = MultitaskMultivariateNormal.from_batch_mvn(normal)
         posterior = GPyTorchPosterior(normal)
         return posterior if posterior_transform is None else posterior_transform(posterior)
@@ -95,13 +96,15 @@ class BoTorchModel(Model):
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if hasattr(self.surrogate, "predict_jointly"):
             return self.surrogate.predict_jointly(x)
-        mean = self.surrogate(x).mT if self._has_columns else self.surrogate(x)
+        mean = self._outputs_first(self.surrogate(x))
         return mean, (_JITTER**2 * (mean.detach().square() + _JITTER)).diag_embed()
+
+    def _outputs_first(self, values: Tensor) -> Tensor:
+        return values.mT if self._has_columns else values
 
 
 def _learnt_noise(surrogate: Any, x: Tensor) -> Tensor:
-    """Its variance, which broadcasts to the predictions at x. Only a Gaussian process
-    learns one."""
+    """Its variance, which broadcasts to the predictions at x. Only a Gaussian process has one."""
     if isinstance(surrogate, MaternProcess):
         variance = surrogate.logs[..., -1:, None].exp() * surrogate.scale
         return surrogate._as_columns(variance) * surrogate.y_scale.square()

@@ -1,4 +1,4 @@
-"""`GestGenerator`."""
+"""A generator for Xopt, libEnsemble and optimas."""
 
 import math
 import numbers
@@ -42,8 +42,7 @@ class GestGenerator(Generator):
         self._options: dict[str, Any] = options | {"named": True, "outputs": _outputs(vocs)}
         self._bounds = {name: _variable(field) for name, field in vocs.variables.items()}
         unsaved = {key: value for key, value in self._options.items() if key != "checkpoint"}
-        checked = Optimizer(self._bounds, **unsaved)
-        self._max_evals = checked._run.settings.budget
+        self._max_evals = Optimizer(self._bounds, **unsaved)._run.settings.budget  # it checks them
         self._opened: Optimizer | None = None  # later, since hosts copy their generator
 
     def _validate_vocs(self, vocs: gest.VOCS) -> None:
@@ -58,9 +57,8 @@ class GestGenerator(Generator):
         run = self._optimizer._run
         if num_points is not None and _checks.count("num_points", num_points, 0) > run.unclaimed:
             if run.stop or run.ledger.spent >= self._max_evals or num_points > self._max_evals:
-                raise ValueError(
-                    f"{num_points} more points would exceed max_evals={self._max_evals}."
-                )
+                text = f"{num_points} more points would exceed max_evals={self._max_evals}."
+                raise ValueError(text)
             if run.settings.budget == self._max_evals:
                 text = f"The host asks for more than max_evals={self._max_evals} to fill a batch."
                 _notices.warn(text, stacklevel=2)
@@ -68,9 +66,8 @@ class GestGenerator(Generator):
         points = self._optimizer.ask(num_points)
         if num_points is not None and len(points) < num_points:
             run.ledger.release(list(run.ledger.pending))  # so they can be suggested again
-            raise ValueError(
-                f"There are only {len(points)} new points within the variables' values."
-            )
+            text = f"There are only {len(points)} new points within the variables' values."
+            raise ValueError(text)
         return [point | {k: c.value for k, c in self.vocs.constants.items()} for point in points]
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
@@ -89,7 +86,7 @@ class GestGenerator(Generator):
             raise ValueError("GestGenerator gives out no _id, and so knows none.")
         if results:
             points = [{name: row[name] for name in self._bounds} for row in results]
-            self._optimizer.tell(points, list(map(self._outputs, results)))
+            self._optimizer.tell(points, list(map(self._measured, results)))
 
     def add_data(self, data: Any) -> None:
         """What Xopt calls with a table of earlier results."""
@@ -109,7 +106,7 @@ class GestGenerator(Generator):
         kept: set[int] = set()
         for row in table.to_dict("records"):
             x = read_points({name: row[name] for name in self._bounds}, ledger.space, "data")[0]
-            y = outcomes_of(self._outputs(row), 1, ledger.goal, "data")[0].y
+            y = outcomes_of(self._measured(row), 1, ledger.goal, "data")[0].y
             rows = [r for r in finished_rows(x, ledger) if r not in kept]
             kept.update(sorted(rows, key=lambda r: not np.array_equal(ledger.y[r], y, True))[:1])
         told = (r for r, e in enumerate(ledger.entries) if e.outcome and e.source != GIVEN)
@@ -129,7 +126,7 @@ class GestGenerator(Generator):
             self._opened = Optimizer(self._bounds, **self._options)
         return self._opened
 
-    def _outputs(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
+    def _measured(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
         if _is_set(row.get("xopt_error")) and row["xopt_error"]:
             lines = str(row.get("xopt_error_str") or "").strip().splitlines()
             return Returned(error=lines[-1] if lines else "Xopt reported an error.")

@@ -1,4 +1,4 @@
-"""`OpenMDAODriver`."""
+"""A driver for OpenMDAO."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -22,6 +22,7 @@ _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "checkpoint", "callback", "max_time"),
     *("on_error", "on_change", "retries", "progress"),
 )
+_SCALING = "total_scaler", "total_adder"
 _UNBOUNDED = 1e29  # OpenMDAO's infinity may be 1e30
 
 
@@ -73,12 +74,12 @@ class OpenMDAODriver(Driver):
         self._check_for_invalid_desvar_values()
         if self._problem().comm.size > 1:
             raise ValueError("OpenMDAODriver runs in one process, and does not support MPI.")
-        bounds, options = dict(self._variables()), {name: self.options[name] for name in _OPTIONS}
+        bounds = dict(self._variables())
+        options = {name: self.options[name] for name in _OPTIONS}
         options["max_evals"] = _checks.count("max_evals", options["max_evals"], 2) - 1
-        values, space = self.get_design_var_values(driver_scaling=False), Space(bounds)
-        start = space.nearest(
-            np.hstack([np.ravel(values[name]) for name in self._designvars])[None]
-        )
+        values = self.get_design_var_values(driver_scaling=False)
+        start = np.hstack([np.ravel(values[name]) for name in self._designvars])
+        start = Space(bounds).nearest(start[None])
         self._shapes = {name: np.shape(value) for name, value in values.items()}
         self._sound_outputs = None
         outputs = dict.fromkeys(self._names(self._objs, "objective"), "minimize") | self._limits()
@@ -101,7 +102,7 @@ class OpenMDAODriver(Driver):
         }
         for role, responses in (("objective", self._objs), ("constraint", self._cons)):
             for name, meta in responses.items():
-                keys = ("units", "total_scaler", "total_adder")[: 3 if role == "objective" else 1]
+                keys = ["units", *_SCALING] if role == "objective" else ["units"]
                 text = repr([np.ravel(meta.get(key)).tolist() for key in keys] + [_indices(meta)])
                 parts |= dict.fromkeys(map(reading_of, self._names({name: meta}, role)), text)
         return parts
@@ -143,7 +144,8 @@ class OpenMDAODriver(Driver):
         return dict(zip(self._names(self._cons, "constraint"), map(_limit, rows), strict=True))
 
     def _evaluate(self, x: np.ndarray) -> Returned:
-        model, found = self._problem().model, Returned()
+        model = self._problem().model
+        found = Returned()
         if self._sound_outputs is not None:  # or its solvers would start from what diverged
             model._outputs.set_val(self._sound_outputs)
         ends = np.cumsum([math.prod(self._shapes[name]) for name in self._designvars])

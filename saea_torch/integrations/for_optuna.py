@@ -6,7 +6,8 @@ import threading
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import optuna
@@ -28,6 +29,7 @@ SearchSpace = dict[str, Any]  # of distributions
 
 _SETTLED, _SETTLED_WHEN_NEW = 2, 4  # trials; a new parameter may be a conditional one
 _PROPOSAL = "saea_torch:proposal"  # a trial's system attribute, which other workers read
+_NUMBER = attrgetter("number")
 
 
 class OptunaSampler(optuna.samplers.BaseSampler):
@@ -58,23 +60,22 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         if device != "auto":
             _device.parsed(device)
         self._options: dict[str, Any] = {"method": method, "device": device}
-        self._constraints_func, self._turn = constraints_func, threading.Lock()
+        self._constraints_func = constraints_func
+        self._lock = threading.Lock()
         self._mirror: _Mirror | None = None
         self._summary: _Summary | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt_from_the_study = "_turn", "_mirror", "_summary"
-        return vars(self) | dict.fromkeys(rebuilt_from_the_study)
+        return vars(self) | {"_lock": None, "_mirror": None, "_summary": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_constraints_func": None} | state)
-        self._turn, self._mirror, self._summary = threading.Lock(), None, None
-        if "seed" in self._options:  # release 0.1 kept it there
-            self._seed = self._options.pop("seed") or 0
+        """The study has all that it has learnt. Release 0.1 kept the seed among the options."""
+        usual = {"_constraints_func": None, "_seed": state["_options"].get("seed") or 0}
+        vars(self).update(usual | state, _lock=threading.Lock(), _mirror=None, _summary=None)
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> SearchSpace:
         registry.resolve(self._options["method"], len(study.directions))
-        with self._turn:
+        with self._lock:
             return self._summary_of(study, _all_trials(study)).settled_parameters()
 
     def sample_independent(
@@ -92,16 +93,9 @@ class OptunaSampler(optuna.samplers.BaseSampler):
     ) -> Any:
         if not search_space:
             return {}
-        with self._turn:
-            trials, mirror = _all_trials(study), self._mirror
-            summary, others = self._summary_of(study, trials), len(trials) - 1
-            subject = (summary, search_space, sorted(summary.constraints))
-            if mirror is None or mirror.subject != subject or mirror.run.settings.budget <= others:
-                budget = min(self._budget * (1 + others // self._budget), MAX_EVALS)
-                options = self._options | {"max_evals": budget, "seed": self._seed_for(trial)}
-                earlier = [other for other in trials if other.number != trial.number]
-                mirror = self._mirror = _Mirror(subject, study, earlier, options)
-            proposal = mirror.next_after(trials, trial.number)
+        with self._lock:
+            trials = _all_trials(study)
+            proposal = self._mirror_of(study, trials, trial, search_space).propose(trials, trial)
             study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, proposal)
         if not proposal:  # a small space is used up
             return {n: self.sample_independent(study, trial, n, d) for n, d in search_space.items()}
@@ -124,6 +118,20 @@ class OptunaSampler(optuna.samplers.BaseSampler):
         self._summary.update(trials)
         return self._summary
 
+    def _mirror_of(
+        self, study: optuna.Study, trials: list[FrozenTrial], trial: FrozenTrial, space: SearchSpace
+    ) -> "_Mirror":
+        """A new one is begun if the problem has changed, or the budget is spent."""
+        summary, others = self._summary_of(study, trials), len(trials) - 1
+        problem = _Problem(summary, space, sorted(summary.constraints), study.directions)
+        mirror = self._mirror
+        if mirror is None or mirror.problem != problem or mirror.run.settings.budget <= others:
+            budget = min(self._budget * (1 + others // self._budget), MAX_EVALS)
+            options = self._options | {"max_evals": budget, "seed": self._seed_for(trial)}
+            earlier = [other for other in trials if other.number != trial.number]
+            self._mirror = mirror = _Mirror(problem, earlier, options)
+        return mirror
+
     def _seed_for(self, trial: FrozenTrial, name: str = "") -> int:
         """By the trial's number, so that workers with one seed do not repeat each other."""
         entropy = [self._seed, trial.number, zlib.crc32(name.encode(errors="replace"))]
@@ -140,22 +148,16 @@ class _Cursor:
 
     def __init__(self) -> None:
         self.count = 0
-        self._unfinished: list[int] = []
+        self._unfinished: dict[int, None] = {}  # an ordered set of numbers
 
     def changed(self, trials: list[FrozenTrial]) -> Iterator[FrozenTrial]:
         """The new trials, and those that were not finished at the last call."""
-        self._unfinished += range(self.count, len(trials))
+        self._unfinished |= dict.fromkeys(range(self.count, len(trials)))
         self.count = len(trials)
-        waiting, self._unfinished = self._unfinished, []
-        done = 0
-        try:
-            for number in waiting:
-                yield trials[number]
-                done += 1
-                if not trials[number].state.is_finished():
-                    self._unfinished.append(number)
-        finally:  # after an interrupt, the rest are still to be read
-            self._unfinished += waiting[done:]
+        for number in list(self._unfinished):
+            yield trials[number]
+            if trials[number].state.is_finished():  # only now, so an interrupt loses no trial
+                del self._unfinished[number]
 
 
 class _Summary:
@@ -174,19 +176,18 @@ class _Summary:
     def update(self, trials: list[FrozenTrial]) -> None:
         for trial in self._cursor.changed(trials):
             if trial.state == TrialState.COMPLETE:
-                bisect.insort(self._completed, trial, key=_number)
+                bisect.insort(self._completed, trial, key=_NUMBER)
                 self.constraints.update(_constraints_of(trial))
                 self._uses.update(trial.distributions.keys())
                 for name in trial.distributions:
-                    self._first_use[name] = min(
-                        self._first_use.get(name, trial.number), trial.number
-                    )
+                    first = self._first_use.get(name, trial.number)
+                    self._first_use[name] = min(first, trial.number)
 
     def settled_parameters(self) -> SearchSpace:
         """Those of the last trials, if they agree on the range and none has gone missing before."""
         completed, settled = self._completed, {}
         for name, last in sorted(completed[-1].distributions.items()) if completed else ():
-            earlier = bisect.bisect_left(completed, self._first_use[name], key=_number)
+            earlier = bisect.bisect_left(completed, self._first_use[name], key=_NUMBER)
             is_conditional = self._uses[name] < len(completed) - earlier
             recent = completed[-(_SETTLED_WHEN_NEW if earlier else _SETTLED) :]
             agree = all(trial.distributions.get(name) == last for trial in recent)
@@ -195,26 +196,23 @@ class _Summary:
         return settled
 
 
-def _number(trial: FrozenTrial) -> int:
-    return trial.number
+class _Problem(NamedTuple):
+    summary: _Summary  # it stands for the study
+    space: SearchSpace
+    constraints: list[str]
+    directions: list[optuna.study.StudyDirection]
 
 
 class _Mirror:
     """A run that holds the study's trials."""
 
-    def __init__(
-        self,
-        subject: tuple[Any, ...],
-        study: optuna.Study,
-        trials: list[FrozenTrial],
-        options: dict[str, Any],
-    ) -> None:
-        self.subject, (*_, self._space, self._constraints) = subject, subject
+    def __init__(self, problem: _Problem, trials: list[FrozenTrial], options: Any) -> None:
+        self.problem = problem
         self._formulation = formulation = state_problem(
-            *({name: _variable(d) for name, d in self._space.items()}, None, None, None, False),
-            n_objectives=len(study.directions),
-            n_constraints=len(self._constraints),
-            maximize=[direction.name == "MAXIMIZE" for direction in study.directions],
+            bounds={name: _variable(each) for name, each in problem.space.items()},
+            n_objectives=len(problem.directions),
+            n_constraints=len(problem.constraints),
+            maximize=[direction.name == "MAXIMIZE" for direction in problem.directions],
         )
         enqueued = (self._point(t) for t in trials if "fixed_params" in t.system_attrs)
         x0 = [x for x in enqueued if x is not None and formulation.allows(x)]
@@ -222,14 +220,15 @@ class _Mirror:
         self._rows: dict[int, int] = {}  # by trial number
         self._cursor = _Cursor()
 
-    def next_after(self, trials: list[FrozenTrial], number: int) -> dict[str, float]:
+    def propose(self, trials: list[FrozenTrial], asking: FrozenTrial) -> dict[str, float]:
         """The parameters for this trial, in Optuna's internal form. None are left at the end."""
         for trial in self._cursor.changed(trials):
-            if trial.number != number and trial.state != TrialState.WAITING:
+            if trial.number != asking.number and trial.state != TrialState.WAITING:
                 self._take_in(trial)
         for _, row in self.run.take_exactly(1):
-            self._rows[number] = row
-            return dict(zip(self._space, self.run.ledger.entries[row].x.tolist(), strict=True))
+            self._rows[asking.number] = row
+            x = self.run.ledger.entries[row].x
+            return dict(zip(self.problem.space, x.tolist(), strict=True))
         return {}
 
     def _take_in(self, trial: FrozenTrial) -> None:
@@ -244,28 +243,28 @@ class _Mirror:
         outputs = np.full(goal.n_columns, np.nan)
         if trial.state == TrialState.COMPLETE:  # a constraint that a trial does not set holds
             g = _constraints_of(trial)
-            outputs = np.array([*trial.values, *(g.get(key, -np.inf) for key in self._constraints)])
+            outputs[:] = [*trial.values, *(g.get(key, -np.inf) for key in self.problem.constraints)]
         outcome = Outcome.of(outputs, goal)
         if row is None:  # it came before a parameter was added
-            x, outcome = (
-                self._point(trial, filled=True),
-                outcome._replace(standing=Standing.DOUBTFUL),
-            )
-        x = run.ledger.entries[row].x if x is None and row is not None else x
+            x = self._point(trial, filled=True)
+            outcome = outcome._replace(standing=Standing.DOUBTFUL)
+        elif x is None:
+            x = run.ledger.entries[row].x
         assert x is not None
         run.record([Change(Verdict.NEW, Report(x, outcome, row, None, False))])
 
     def _point(self, trial: FrozenTrial, filled: bool = False) -> np.ndarray | None:
         """What it used, or will use. None if that is not known in full, unless it is `filled`."""
-        space, values = self._formulation.space, dict(trial.system_attrs.get(_PROPOSAL, {}))
+        space = self._formulation.space
+        values = dict(trial.system_attrs.get(_PROPOSAL, {}))
         if filled:
             middle = space.from_unit(np.full((1, space.dim), 0.5))[0]
-            values = dict(zip(self._space, middle.tolist(), strict=True)) | values
+            values = dict(zip(self.problem.space, middle.tolist(), strict=True)) | values
         for name, distribution in trial.distributions.items():
             values[name] = distribution.to_internal_repr(trial.params[name])
-        if any(name not in values for name in self._space):
+        if any(name not in values for name in space.names):
             return None
-        return read_points(np.array([values[name] for name in self._space]), space, "A trial")[0]
+        return read_points(np.array([values[name] for name in space.names]), space, "A trial")[0]
 
 
 def _variable(distribution: Any) -> Variable:

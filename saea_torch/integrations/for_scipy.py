@@ -47,11 +47,11 @@ def scipy_method(
     if verbose := options.pop("disp", False):
         options.setdefault("progress", True)
     bounds = _for_each_variable(options.pop("bounds", None), len(x0))
-    result = minimize(lambda x: fun(x, *args), bounds, x0=_allowed(x0, bounds, options), **options)
-    by_callback = result.message.startswith(STOPPED_BY_CALLBACK)
-    result.update(
-        status=_STATUS_OF_A_CALLBACK if by_callback else int(not result.success), nit=result.nfev
-    )
+    start = _nearest_allowed(x0, bounds, options)
+    result = minimize(lambda x: fun(x, *args), bounds, x0=start, **options)
+    result.update(status=0 if result.success else 1, nit=result.nfev)
+    if result.message.startswith(STOPPED_BY_CALLBACK):
+        result.status = _STATUS_OF_A_CALLBACK
     if verbose:
         print(result)
     return result
@@ -69,7 +69,7 @@ def _for_each_variable(bounds: Any, count: int) -> Any:
     return bounds if len(bounds) == count else list(bounds) * count
 
 
-def _allowed(x0: np.ndarray, bounds: Any, options: dict[str, Any]) -> np.ndarray:
+def _nearest_allowed(x0: np.ndarray, bounds: Any, options: dict[str, Any]) -> np.ndarray:
     stated = {name: options[name] for name in options.keys() & _OF_THE_SPACE}
     formulation = ProblemOptions(bounds=bounds, **stated).formulate()
     space, region = formulation.space, formulation.region
@@ -78,7 +78,6 @@ def _allowed(x0: np.ndarray, bounds: Any, options: dict[str, Any]) -> np.ndarray
     x = space.nearest(np.array([x0], dtype=float))[0]
     if region is None or region.contains(x):
         return x
-    found = repair.try_to_project(region, x)
-    return (
-        repair.move_inside(region, x, repair.first_point(region)[None]) if found is None else found
-    )
+    if (projected := repair.try_to_project(region, x)) is not None:
+        return projected
+    return repair.move_inside(region, x, repair.first_point(region)[None])

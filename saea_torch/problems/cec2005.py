@@ -71,7 +71,8 @@ def cec2005(number: int, dim: int) -> Problem:
 
 
 def _composition(number: int, data: Any, shifts: np.ndarray, rng: np.random.Generator) -> Function:
-    (bases, conditions), dim = _COMPOSITIONS[number], shifts.shape[1]
+    bases, conditions = _COMPOSITIONS[number]
+    dim = shifts.shape[1]
     if number == 19:
         shifts[9] = 0
     if conditions is None:
@@ -94,9 +95,8 @@ def _composition(number: int, data: Any, shifts: np.ndarray, rng: np.random.Gene
         logs = -(offsets**2).sum(-1) / (2 * dim * widths**2)
         top = logs.max(-1, keepdims=True)
         weights = np.exp(logs - top) * np.where(logs == top, 1, -np.expm1(10 * top))
-        return (weights * (heights * parts(offsets) + 100 * np.arange(10))).sum(-1) / weights.sum(
-            -1
-        )
+        values = heights * parts(offsets) + 100 * np.arange(10)
+        return (weights * values).sum(-1) / weights.sum(-1)
 
     return error
 

@@ -54,12 +54,12 @@ class Problem:
             x = read_points(x, Space(self.variables or self.bounds), "x")[0]
         is_on_a_gpu = hasattr(x, "new_tensor") and x.device.type not in ("cpu", "mps")
         is_classic = getattr(self.function, "__module__", "") == "saea_torch.problems.classic"
-        stays = is_on_a_gpu and is_classic and x.is_floating_point()
-        points = x.detach().double() if stays else real_array(x, "x")
+        stays_there = is_on_a_gpu and is_classic and x.is_floating_point()
+        points = x.detach().double() if stays_there else real_array(x, "x")
         if points.shape[-1:] != (self.dim,):
             raise ValueError(f"{self.name} takes shape (..., {self.dim}), got {points.shape}.")
         y = self.function(points)
-        if stays:
+        if stays_there:
             return y.to(x.dtype)  # type: ignore[attr-defined]
         if self.n_constraints:
             value, g = np.split(y, [self.n_residuals or self.n_objectives], -1)

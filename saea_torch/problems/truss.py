@@ -2,9 +2,8 @@
 
 import numpy as np
 
-_JOINTS = 360.0 * np.array(
-    [[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]]
-)  # the last two are fixed
+# The last two joints are fixed.
+_JOINTS = 360.0 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])
 _BARS = np.array([[4, 2], [2, 0], [5, 3], [3, 1], [2, 3], [0, 1], [4, 3], [5, 2], [2, 1], [3, 0]])
 _LOADS = np.array([0, 0, 0, -100.0, 0, 0, 0, -100.0])
 

@@ -1,4 +1,4 @@
-"""Methods by problems by seeds, and the table that papers print of it."""
+"""`compare`: every method on every problem with every seed."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -60,30 +60,32 @@ def compare(
     problems = _labelled(problems, lambda p: p if isinstance(p, str) else as_problem(p).name)
     seeds = range(_checks.count("seeds", seeds)) if isinstance(seeds, int) else list(seeds)
     trials = [
-        Trial(label, method, name, _built(problem), max_evals, seed)
+        Trial(label, method, name, _as_a_problem(problem), max_evals, seed)
         for name, problem in problems
         for label, method in methods
         for seed in seeds
     ]
     if len({trial.key for trial in trials}) < len(trials):
         raise ValueError("Two methods or problems have the same name. Label them with a dict.")
+    curves = _checks.flag("curves", curves)
     for trial in trials:
         objectives = getattr(trial.problem, "n_objectives", 1)
         if objectives > 1 and getattr(trial.problem, "front", None) is None:
             raise ValueError(f"{trial.name} needs its true `front`, to be scored by hypervolume.")
         is_noisy = any(getattr(trial.problem, name, None) for name in ("noisy", "true_function"))
-        if _checks.flag("curves", curves) and (objectives > 1 or is_noisy):
+        if curves and (objectives > 1 or is_noisy):
             raise ValueError(f"{trial.name} is scored only at a run's end, so it has no curve.")
         if not callable(trial.method):
             _warn_if_it_never_starts(trial, registry.resolve(trial.method, objectives)[1])
     options = {"device": device, "workers": workers, "executor": executor, "progress": progress}
-    options |= {"score": with_a_curve, "needs": ["curve"]} if curves else {}
+    if curves:
+        options |= {"score": with_a_curve, "needs": ["curve"]}
     table = pandas.DataFrame(run_trials(trials, path, together=len(seeds) >= _BATCH, **options))
     hidden = _BOOKKEEPING if curves else [*_BOOKKEEPING, "curve"]
     return table.drop(columns=hidden, errors="ignore")
 
 
-def _built(problem: Any) -> Any:
+def _as_a_problem(problem: Any) -> Any:
     return get(problem) if isinstance(problem, str) else as_problem(problem)
 
 

@@ -1,4 +1,7 @@
-"""Telling two instances of a problem apart without evaluating them."""
+"""Telling two instances of a problem or a method apart, without running them.
+
+Study files store these digests, so a change to them would make every stored run be made again.
+"""
 
 import dis
 import hashlib
@@ -59,6 +62,5 @@ def _held_by(thing: Any) -> list[Any]:
 
 def _may_count(value: Any, function: Any) -> bool:
     """A number that the function itself changes."""
-    return type(value) is int and any(
-        i.opname == "STORE_DEREF" for i in dis.get_instructions(function)
-    )
+    steps = dis.get_instructions(function)
+    return type(value) is int and any(step.opname == "STORE_DEREF" for step in steps)

@@ -46,7 +46,7 @@ class Trial(NamedTuple):
         return np.column_stack([space.low, space.high])
 
     @property
-    def marks(self) -> Record:
+    def fingerprint(self) -> Record:
         """What a stored record must agree on, beyond its labels."""
         if callable(self.method):
             return {"instance": instance_of(self.problem)}
@@ -65,48 +65,64 @@ class _BudgetSpent(BaseException):
     """Not an Exception, so that no rival swallows it."""
 
 
-def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
-    problem, in_objective = trial.problem, 0.0
-    answer: Any = None
-    goal = state_problem(problem=problem).goal
-    points, outputs = list[np.ndarray](), list[np.ndarray]()
+class _Stopwatch:
+    """The CPU time of a run, less that of its objective."""
 
-    def timed(x: np.ndarray) -> Any:
-        nonlocal in_objective
+    def __init__(self) -> None:
+        self._start = time.process_time()
+
+    def untimed(self, objective: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            before = time.process_time()
+            value = objective(*arguments)
+            self._start += time.process_time() - before
+            return value
+
+        return call
+
+    def records(self, trials: list[Trial]) -> list[Record]:
+        """The first fields of each. They share the time."""
+        seconds = {"cpu_seconds": round((time.process_time() - self._start) / len(trials), 2)}
+        return [dict(zip(KEY, t.key, strict=True)) | t.fingerprint | seconds for t in trials]
+
+
+def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
+    problem, goal = trial.problem, state_problem(problem=trial.problem).goal
+    points: list[np.ndarray] = []
+    outputs: list[np.ndarray] = []
+    stopwatch = _Stopwatch()
+
+    @stopwatch.untimed
+    def objective(x: np.ndarray) -> Any:
         if len(outputs) == trial.max_evals:
             raise _BudgetSpent
-        start = time.process_time()
         value = problem(x)
         points.append(np.array(x, dtype=float))
         outputs.append(_outputs(value, goal, trial.name))
-        in_objective += time.process_time() - start
         return value
 
-    start = time.process_time()
+    answer: Any = None
     if callable(trial.method):
         with suppress(_BudgetSpent):
-            answer = trial.method(timed, trial.bounds, trial.max_evals, trial.seed)
+            answer = trial.method(objective, trial.bounds, trial.max_evals, trial.seed)
     else:
-        settings: dict[str, Any] = {"max_evals": trial.max_evals, "seed": trial.seed, **options}
+        options = stated_by(problem) | {"max_evals": trial.max_evals, "seed": trial.seed} | options
         if goal.n_equalities:  # left to itself, it would scale the tolerance that it is scored by
-            settings["equality_tolerance"] = goal.tolerance
-        answer = minimize(
-            timed, method=trial.method, progress=False, **stated_by(problem) | settings
-        )
-    record = dict(zip(KEY, trial.key, strict=True)) | trial.marks
-    record["cpu_seconds"] = round(time.process_time() - start - in_objective, 2)
+            options["equality_tolerance"] = goal.tolerance
+        answer = minimize(objective, method=trial.method, progress=False, **options)
+    (record,) = stopwatch.records([trial])
     y, violations = _lower_is_better(outputs, goal)
     if len(y) and (goal.noisy or getattr(problem, "true_function", None)):
         if callable(trial.method):
-            chosen = np.array(points)[_favourites(y, violations)]
+            chosen = np.array(points)[_best_rows(y, violations)]
         else:
             chosen = np.atleast_2d(answer.x)
         truths = [_true_outputs(problem, x, goal) for x in chosen if np.isfinite(x).all()]
         y, violations = _lower_is_better(truths, goal)
     if goal.n_constraints:
         record["maxcv"] = float(violations.min(initial=np.inf))
-    counts = (violations == 0) & ~np.isnan(y).any(1)
-    return record | score(trial, np.where(counts[:, None], y, np.inf), answer)
+    is_feasible = (violations == 0) & ~np.isnan(y).any(1)
+    return record | score(trial, np.where(is_feasible[:, None], y, np.inf), answer)
 
 
 def _lower_is_better(outputs: list[np.ndarray], goal: Goal) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +131,7 @@ def _lower_is_better(outputs: list[np.ndarray], goal: Goal) -> tuple[np.ndarray,
     return y, np.nan_to_num(goal.violations(g).max(1, initial=0), nan=np.inf)
 
 
-def _favourites(y: np.ndarray, violations: np.ndarray) -> np.ndarray:
+def _best_rows(y: np.ndarray, violations: np.ndarray) -> np.ndarray:
     """The rows that look best, as a rival sees them."""
     rows = np.flatnonzero((violations == violations.min()) & ~np.isnan(y).any(1))
     if y.shape[1] > 1:
@@ -133,42 +149,37 @@ def _outputs(value: Any, goal: Goal, whose: str) -> np.ndarray:
     return Outcome.of(read_values(value, 1, goal, whose)[0], goal).y
 
 
-def can_go_together(trial: Trial) -> bool:
+def can_run_as_a_batch(trial: Trial) -> bool:
     if callable(trial.method) or not isinstance(trial.problem, Problem):
         return False
     _, algorithm = registry.resolve(trial.method, trial.problem.n_objectives)
     return not obstacle(algorithm, stated_by(trial.problem))
 
 
-def run_together(trials: list[Trial], score: Score, **options: Any) -> list[Record]:
-    """Trials that differ only in their seeds, as one batch. All the seeds together seed it."""
+def run_batch(trials: list[Trial], score: Score, **options: Any) -> list[Record]:
+    """Trials that differ only in their seeds. All the seeds together seed it."""
+    first, problem = trials[0], trials[0].problem
     if len(trials) == 1:
-        return [run_trial(trials[0], score, **options)]
-    first, start, in_objective = trials[0], time.process_time(), 0.0
+        return [run_trial(first, score, **options)]
+    home = getattr(problem.function, "__module__", None) or ""
+    takes_tensors = home.startswith("saea_torch.problems") and not home.endswith("foreign")
+    stopwatch = _Stopwatch()
 
-    home = getattr(first.problem.function, "__module__", None) or ""
-    is_ours = home.startswith("saea_torch.problems") and not home.endswith("foreign")
-
-    def timed(x: Any, run: Any) -> Any:
-        nonlocal in_objective
-        begun = time.process_time()
-        values = first.problem(x) if is_ours else list(map(first.problem, x))
-        in_objective += time.process_time() - begun
-        return values
+    @stopwatch.untimed
+    def objective(x: Any, run: Any) -> Any:
+        return problem(x) if takes_tensors else list(map(problem, x))
 
     seed = int(np.random.SeedSequence([trial.seed for trial in trials]).generate_state(1)[0])
     options |= {"max_evals": first.max_evals, "seed": seed, "progress": False}
-    options |= {"method": first.method, "tensors": is_ours, **stated_by(first.problem)}
+    options |= {"method": first.method, "tensors": takes_tensors, **stated_by(problem)}
     algorithm: Any = registry.resolve(options["method"], 1)[1]
-    wants_a_gpu = algorithm.batch_gains_from_a_gpu(first.problem.dim, len(trials))
+    wants_a_gpu = algorithm.batch_gains_from_a_gpu(problem.dim, len(trials))
     options["device"] = _device.resolve(options.get("device", "auto"), wants_a_gpu)
-    answers = minimize_many(timed, runs=len(trials), **options)
-    seconds = {"cpu_seconds": round((time.process_time() - start - in_objective) / len(trials), 2)}
-    sign = -1 if first.problem.maximize else 1
-    values = (np.nan_to_num(sign * answer.history.y[:, None], nan=np.inf) for answer in answers)
+    answers = minimize_many(objective, runs=len(trials), **options)
+    sign = -1 if problem.maximize else 1
     return [
-        dict(zip(KEY, trial.key, strict=True)) | trial.marks | seconds | score(trial, y, answer)
-        for trial, y, answer in zip(trials, values, answers, strict=True)
+        record | score(trial, np.nan_to_num(sign * answer.history.y[:, None], nan=np.inf), answer)
+        for record, trial, answer in zip(stopwatch.records(trials), trials, answers, strict=True)
     ]
 
 

@@ -1,6 +1,5 @@
 """What papers print of a study."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from saea_torch.results.ranks import SIGNIFICANCE, against, by_problem, friedman
 _MISSING = "not run"
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"±": r"$\pm$", "−": "$-$", "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}"}
+_LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"}
 
 
 def rank_table(runs: Any, latex: bool = False) -> Any:
@@ -24,7 +24,8 @@ def rank_table(runs: Any, latex: bool = False) -> Any:
     Args:
         latex: Give the text of a `tabular` for booktabs, in place of a DataFrame.
     """
-    pandas, methods = import_extra("pandas", "tables"), list(dict.fromkeys(runs["method"]))
+    pandas = import_extra("pandas", "tables")
+    methods = list(dict.fromkeys(runs["method"]))
     rows, ranks = {}, mean_ranks(runs, methods)
     for label, samples in by_problem(runs, methods):
         marks = ["", *(_mark(sample, samples[0]) for sample in samples[1:])]
@@ -45,33 +46,29 @@ def friedman_test(runs: Any, control: str | None = None) -> Any:
             against that, and corrected for its comparisons alone. Without one it is corrected
             for all pairs of methods, since the data pick the best.
     """
-    pandas, methods = import_extra("pandas", "tables"), list(dict.fromkeys(runs["method"]))
+    pandas = import_extra("pandas", "tables")
+    methods = list(dict.fromkeys(runs["method"]))
     test = friedman(runs, methods)
     if control is not None and control not in methods:
         raise ValueError(_checks.unknown("control", control, methods))
     p = against(test, None if control is None else methods.index(control))
     table = pandas.DataFrame({"mean rank": test.ranks, "p": p}, methods)
     table = table.sort_values("mean rank", kind="stable")
-    table.attrs = {
-        n: float(getattr(test, n)) for n in ("statistic", "pvalue", "critical_difference")
-    }
+    names = "statistic", "pvalue", "critical_difference"
+    table.attrs = {name: float(getattr(test, name)) for name in names}
     return table
 
 
 def _tabular(table: Any) -> str:
-    def escaped(cell: Any) -> str:
-        return re.sub(r"[\[\\~^±−<>|*&%$#_{}]", lambda m: _escape(m[0]), str(cell))
-
-    head, *body, ranks = (
-        " & ".join(map(escaped, row)) + r" \\" for row in [("", *table), *table.itertuples()]
-    )
+    rows = [("", *table), *table.itertuples()]
+    head, *body, ranks = (" & ".join(map(_escaped, row)) + r" \\" for row in rows)
     begin = rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}"
     rules = r"\toprule", head, r"\midrule", *body, r"\midrule", ranks, r"\bottomrule"
     return "\n".join([begin, *rules, r"\end{tabular}"])
 
 
-def _escape(sign: str) -> str:
-    return _LATEX.get(sign, "\\" + sign)
+def _escaped(cell: Any) -> str:
+    return str(cell).translate(str.maketrans(_LATEX))
 
 
 def _cells(samples: list[np.ndarray]) -> list[str]:

@@ -1,7 +1,7 @@
 """Running trials once each, here or on workers, with their records in a file of JSON lines."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, as_completed
 from contextlib import ExitStack
 from functools import partial
@@ -23,8 +23,8 @@ from saea_torch.study.scoring import (
     Score,
     Trial,
     best_or_front,
-    can_go_together,
-    run_together,
+    can_run_as_a_batch,
+    run_batch,
 )
 
 __all__ = ["Record", "Trial", "read_records", "run_trials"]
@@ -51,49 +51,48 @@ def run_trials(
     With `together`, the seeds of one method on one problem go as a batch where they can. A record
     that lacks a field of `needs` is made again.
     """
-    trials, records = list(trials), {}
+    trials = list(trials)
     wanted = {trial.key: trial for trial in trials}
-    codes = _codes(wanted)
+    codes = _code_digests(wanted)
+    records = {}
     for key, record in study_file.read(path):
-        is_whole = key in wanted and record.keys() >= set(needs)
-        marks = wanted[key].marks | {"code": codes[key]} if is_whole else {}
-        if is_whole and all(record.get(k, v) == v for k, v in marks.items()):
-            records[key] = record
-    missing = list({trial.key: trial for trial in trials if trial.key not in records}.values())
-    groups: dict[tuple[Any, ...], list[Trial]] = {}
+        if key in wanted and record.keys() >= set(needs):
+            fingerprint = wanted[key].fingerprint | {"code": codes[key]}
+            if all(record.get(name, value) == value for name, value in fingerprint.items()):
+                records[key] = record
+    missing = [trial for key, trial in wanted.items() if key not in records]
+    batches: dict[tuple[Any, ...], list[Trial]] = {}
     for trial in missing:
-        key = trial.key[:-1] if together and can_go_together(trial) else trial.key
-        groups.setdefault(key, []).append(trial)
-    run, count = partial(run_together, score=score, **options), worker_count(workers)
+        key = trial.key[:-1] if together and can_run_as_a_batch(trial) else trial.key
+        batches.setdefault(key, []).append(trial)
+    jobs = [partial(run_batch, batch, score, **options) for batch in batches.values()]
+    count = worker_count(workers)
     if executor is not None:
         _checks.executor(executor)
     if missing and path is not None:
         Path(path).open("a").close()  # a bad path must not cost a run
     with progress_bar(progress, "study", len(trials), len(trials) - len(missing)) as bar:
         in_series = executor is None and count in (None, 1)
-        jobs = list(groups.values())
-        finished = map(run, jobs) if in_series else _spread(run, jobs, count, executor)
+        finished = (job() for job in jobs) if in_series else _on_workers(jobs, count, executor)
         for record in chain.from_iterable(finished):
             key = study_file.key_of(record)
-            records[key], record["code"] = record, codes[key]
+            records[key] = record | {"code": codes[key]}
             if path is not None:
-                study_file.append(Path(path), record)
+                study_file.append(Path(path), records[key])
             bar.update()
     return [records[trial.key] for trial in trials]
 
 
-def _codes(trials: dict[tuple[Any, ...], Trial]) -> dict[tuple[Any, ...], str]:
+def _code_digests(trials: dict[tuple[Any, ...], Trial]) -> dict[tuple[Any, ...], str]:
     """Of each one's method and problem, as they are before any of them runs."""
     things = {id(thing): thing for t in trials.values() for thing in (t.method, t.problem)}
     own = {place: code_behind(thing) for place, thing in things.items()}
     return {key: f"{own[id(t.method)]}/{own[id(t.problem)]}" for key, t in trials.items()}
 
 
-def _spread(
-    run: Callable[[Any], list[Record]], trials: list[Any], count: int | None, executor: Any
-) -> Iterator[list[Record]]:
+def _on_workers(jobs: list[Any], count: int | None, executor: Any) -> Iterator[list[Record]]:
     """Records as they finish. After an error, the runs under way are still waited for."""
-    waiting = [cloudpickle.dumps(partial(run, trial)) for trial in reversed(trials)]
+    waiting = list(map(cloudpickle.dumps, reversed(jobs)))
     running: set[Future[list[Record]]] = set()
     error: BaseException | None = None
     with ExitStack() as cleanup:
@@ -109,8 +108,8 @@ def _spread(
             executor = executor.get_executor(pure=False)
         cleanup.callback(lambda: [future.cancel() for future in running])
         while running or (waiting and not error):
-            while waiting and not error and len(running) < (count or len(trials)):
-                running.add(executor.submit(_called, waiting.pop()))
+            while waiting and not error and len(running) < (count or len(jobs)):
+                running.add(executor.submit(_unpickle_and_call, waiting.pop()))
             running.remove(future := next(as_completed(running)))
             if future.cancelled():
                 continue
@@ -123,5 +122,5 @@ def _spread(
         raise error
 
 
-def _called(pickled: bytes) -> list[Record]:
+def _unpickle_and_call(pickled: bytes) -> list[Record]:
     return cloudpickle.loads(pickled)()

@@ -87,3 +87,16 @@ def test_a_parameter_that_is_added_later_is_searched():
     study.optimize(objective("ab"), n_trials=15)
     study.optimize(objective("abc"), n_trials=65)
     assert study.best_value < -2.999
+
+
+def test_a_sampler_that_the_first_release_pickled_goes_on_with_its_seed():
+    state = {"_budget": 40, "_options": {"method": "auto", "seed": 7, "device": "auto"}}
+    state |= {"_turn": None, "_optimizer": None, "_subject": ("", {}), "_asked": {}, "_told": set()}
+    old = object.__new__(st.integrations.OptunaSampler)
+    old.__setstate__(state)
+    studies = [
+        optuna.create_study(sampler=s) for s in (old, st.integrations.OptunaSampler(40, seed=7))
+    ]
+    for study in studies:
+        study.optimize(lambda trial: bowl(point(trial)), n_trials=4)
+    assert studies[0].trials[-1].params == studies[1].trials[-1].params
