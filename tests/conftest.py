@@ -1,5 +1,9 @@
+import gc
 import os
 import sys
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"  # before torch and NumPy load; child processes inherit it
 
 import pytest
 import torch
@@ -9,8 +13,6 @@ from support.simulated_device import DEVICE, simulated_device
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # before Triton is imported
-if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -48,9 +50,19 @@ def pytest_ignore_collect(collection_path, config):
     return (config.getoption("--fast") and any(part in place for part in SLOW)) or None
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through every library that the tests import
+
+
 @pytest.fixture(autouse=True)
 def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def short_grace(monkeypatch):
+    """After a program fails, a run waits for a scheduler's signal. None comes to this process."""
+    monkeypatch.setattr("saea_torch.evaluation.objective.GRACE", 0.01)
 
 
 @pytest.fixture(params=["cpu", "simulated", "cuda"])

@@ -10,7 +10,7 @@ import saea_torch as st
 from saea_kernels import cpu
 from saea_torch.cli import main
 from saea_torch.cli.bench import report
-from support.processes import ROOT, python
+from support.processes import python
 
 
 @pytest.fixture(autouse=True)
@@ -78,11 +78,3 @@ def test_bench_fails_when_a_kernel_is_wrong(monkeypatch, capsys):
         monkeypatch.setattr(report, timing, lambda *arguments: None)
     assert main(["bench", "--device", "cpu"]) == 1
     assert "WRONG" in capsys.readouterr().out
-
-
-def test_the_external_simulator_example():
-    python(ROOT / "examples" / "external_simulator.py")
-    result = st.load("beam.db")
-    assert result.nfev == 150
-    assert any("did not converge" in error for error in result.history.error)
-    assert result.fun < 1.05 * 114.94  # the optimum, from each section's closed form

@@ -29,11 +29,6 @@ from support.processes import ROOT, eventually, is_gone, not_under_wine, posix, 
 HEADER = "import os, shutil, signal, subprocess, sys, time, numpy as np, saea_torch as st\n"
 
 
-@pytest.fixture
-def short_grace(monkeypatch):
-    monkeypatch.setattr(objective, "GRACE", 0.05)
-
-
 @posix("fork")
 def test_a_sample_of_random_kills():
     totals = json.loads(python("-m", "benchmarks.reliability.kills", 18, cwd=ROOT))
@@ -193,7 +188,7 @@ st.minimize(simulate, [(0, 1)], x0=[0.1, 0.2, 0.8, 0.9], workers={count}, on_err
 
 
 @pytest.mark.parametrize("blow", [signal.SIGTERM, 9])
-def test_a_point_that_always_ends_its_worker_has_failed(blow, short_grace):
+def test_a_point_that_always_ends_its_worker_has_failed(blow):
     def fun(x):
         return os.kill(os.getpid(), blow) if x[0] == 1 else 1.0
 
@@ -202,7 +197,7 @@ def test_a_point_that_always_ends_its_worker_has_failed(blow, short_grace):
 
 
 @posix("SIGTERM to catch")
-def test_a_simulator_that_is_terminated_once_runs_again(short_grace):
+def test_a_simulator_that_is_terminated_once_runs_again():
     commands = iter(["kill -TERM $$", "true"])
 
     def fun(x):
@@ -212,7 +207,8 @@ def test_a_simulator_that_is_terminated_once_runs_again(short_grace):
 
 
 @posix("SIGTERM to wait for")
-def test_the_wait_for_a_signal_does_not_count_against_the_timeout():
+def test_the_wait_for_a_signal_does_not_count_against_the_timeout(monkeypatch):
+    monkeypatch.setattr(objective, "GRACE", 3)
     result = run(
         "ga", lambda x: subprocess.run("false", check=True), max_evals=1, timeout=2, on_error="skip"
     )
@@ -291,3 +287,6 @@ def test_the_external_simulator_is_killed_and_resumes(tmp_path):
     assert "budget of 150 evaluations is spent" in python(example, cwd=tmp_path)
     assert 40 <= len(before) < len(saved()) == 150
     np.testing.assert_array_equal(saved()[: len(before)], before)
+    result = st.load(path)
+    assert any("did not converge" in error for error in result.history.error)
+    assert result.fun < 1.05 * 114.94  # the optimum, from each section's closed form
