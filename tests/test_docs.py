@@ -1,3 +1,4 @@
+import ast
 import inspect
 import os
 import re
@@ -61,13 +62,30 @@ def test_the_public_names_are_pinned():
     assert sorted(public()) == (TESTS / "data" / "public-names.txt").read_text().split()
 
 
+def run_cells_here(notebook):
+    """As Jupyter does: a cell's last value is shown, and its figures are drawn and closed."""
+    plt.switch_backend("agg")
+    names = {"__name__": "__main__"}
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            *statements, last = ast.parse(cell.source).body
+            exec(compile(ast.Module(statements, []), "cell", "exec"), names)
+            exec(compile(ast.Interactive([last]), "cell", "single"), names)
+            for number in plt.get_fignums():
+                plt.figure(number).canvas.draw()
+            plt.close("all")
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_the_notebooks_run_and_are_saved_with_outputs(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert any(cell.get("outputs") for cell in notebook.cells)
     for cell in notebook.cells:
         cell.source = re.sub(r"(?m)^BUDGET = \d+", "BUDGET = 80", cell.source)
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": os.fspath(tmp_path)}}
-    ).execute()
+    # A kernel takes seconds to start. These two try a first visit, and workers, in a real one.
+    if path.stem in ("1-quick-start", "3-airfoil"):
+        monkeypatch.setenv("OMP_NUM_THREADS", "1")
+        resources = {"metadata": {"path": os.fspath(tmp_path)}}
+        NotebookClient(notebook, timeout=600, resources=resources).execute()
+    else:
+        run_cells_here(notebook)

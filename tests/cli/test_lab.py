@@ -54,12 +54,18 @@ def save(rows, path="next.csv", encoding="utf-8", **options):
         csv.writer(file, **options).writerows(rows)
 
 
-def test_five_days_in_separate_processes():
-    def day(*cells, count=4):
-        python("-m", "saea_torch", "ask", "lab.toml", "-n", count, "--sheet", "next.csv")
+def test_five_days_of_which_one_is_in_separate_processes(capsys):
+    def in_a_new_process(text):
+        python("-m", "saea_torch", *text.split())
+
+    def here(text):
+        assert command(text) == 0
+
+    def day(*cells, count=4, call=here):
+        call(f"ask lab.toml -n {count} --sheet next.csv")
         header, *rows = rows_of("next.csv")
         save([header, *([*row[:-2], *own] for row, own in zip(rows, cells, strict=True))])
-        python("-m", "saea_torch", "tell", "lab.toml", "next.csv")
+        call("tell lab.toml next.csv")
         return rows_of("next.csv")
 
     day((50, 95), (51, 96), ("", ""), (52, 80))
@@ -67,9 +73,10 @@ def test_five_days_in_separate_processes():
     assert (second[1][0], st.load("lab.db").fun) == ("2", 750)
     second[2][-2] = "75"
     save(second, "tuesday.csv")
-    assert "1 corrections" in python("-m", "saea_torch", "tell", "lab.toml", "tuesday.csv")
+    here("tell lab.toml tuesday.csv")
+    assert "1 corrections" in capsys.readouterr().out
     save(second)
-    day(("failed", ""), (57, 95), (58, 95), (59, 95))
+    day(("failed", ""), (57, 95), (58, 95), (59, 95), call=in_a_new_process)
     day(*[(60, 95)] * 4)
     day(*[(61, 95)] * 4, count=9)
     result = st.load("lab.db")
