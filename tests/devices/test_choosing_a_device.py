@@ -59,7 +59,7 @@ def test_a_full_gpu_is_not_blamed_on_float64(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch, "ones", full)
-    with pytest.raises(Exception, match="out of memory") as caught:
+    with pytest.raises(ValueError, match="out of memory") as caught:
         _device.resolve("cuda")
     assert "cannot compute in float64" not in str(caught.value)
 
@@ -75,10 +75,9 @@ def test_on_rocm_a_launch_has_no_limit_on_registers(monkeypatch):
 def test_an_optimizer_pickled_on_a_gpu_loads_without_one():
     optimizer = st.Optimizer([(0, 1)] * 2, max_evals=9, seed=0)
     optimizer._run.settings = optimizer._run.settings._replace(device="cuda:0")  # as "auto" chose
-    try:
-        assert len(pickle.loads(pickle.dumps(optimizer)).ask(1)) == 1
-    except ValueError as error:
-        assert "cuda" in str(error)
+    loaded = pickle.loads(pickle.dumps(optimizer))
+    loaded.tell(loaded.ask(1), [1.0])
+    assert (loaded.result().nfev, loaded.result().device) == (1, "cpu")
 
 
 @pytest.mark.parametrize(

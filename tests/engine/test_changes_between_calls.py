@@ -22,10 +22,11 @@ def test_an_outage_that_the_call_ends_in_is_tried_again(failure, good):
 
     options = {"max_evals": 20, "seed": 0, "on_error": "skip", "checkpoint": "run.db"}
     options["outputs"] = {"mass": "minimize", "sag": st.Limit(max=1)}
-    try:
+    if failure == "ends in Ctrl-C":
+        with pytest.raises(KeyboardInterrupt):
+            st.minimize(simulate, BOX, "de", **options)
+    else:
         assert not st.minimize(simulate, BOX, "de", **options).success
-    except KeyboardInterrupt:
-        assert failure == "ends in Ctrl-C"
     is_down = False
     assert list(st.minimize(simulate, BOX, "de", **options).history.status) == ["ok"] * 20
 

@@ -42,7 +42,7 @@ BAR = {
 def test_noise_that_no_one_declared_does_not_pass_a_weak_design():
     result = st.minimize(bar(0), checkpoint="r.db", **BAR)
     assert result.nfev == 80 and list(result.history.source).count("noise check") == 1
-    assert 10 * result.x.prod() > 4.5 or not result.success
+    assert result.success and 10 * result.x.prod() > 4.5
     assert st.load("r.db").fun_error == result.fun_error
 
 

@@ -11,7 +11,7 @@ def standard_errors(slopes, sigma):
     return sigma * np.sqrt(np.linalg.inv(slopes.T @ slopes).diagonal())
 
 
-def test_standard_errors_hold_for_a_simulator_that_prints_four_digits(recwarn):
+def test_standard_errors_hold_for_a_simulator_that_prints_four_digits():
     load = np.linspace(50, 800, 16)
     exact = lambda p: p[0] * (1 - np.exp(-p[1] * load))
     measured = exact([260, 5e-4]) + np.random.default_rng(1).normal(0, 0.1, 16)
@@ -28,8 +28,7 @@ def test_standard_errors_hold_for_a_simulator_that_prints_four_digits(recwarn):
         a, k = result.x
         slopes = np.c_[1 - np.exp(-k * load), a * load * np.exp(-k * load)]
         ratios += list(np.array(list(result.stderr.values())) / standard_errors(slopes, 0.1))
-    is_warned = any("standard error" in str(w.message) for w in recwarn)
-    assert is_warned or ratios == pytest.approx([1] * 6, rel=0.3)
+    assert ratios == pytest.approx([1] * 6, rel=0.3)
 
 
 @pytest.mark.filterwarnings("ignore")

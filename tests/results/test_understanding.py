@@ -95,9 +95,11 @@ def test_three_active_variables_of_thirty():
 
     runs = [st.minimize(fun, [(-2, 2)] * 30, max_evals=300, seed=s).importance() for s in range(5)]
     assert sum(list(found)[:3] == ["x17", "x4", "x23"] for found in runs) >= 4
-    for found in (found for found in runs if found.reliable):
-        assert sum(list(found.values())[3:]) < 0.05
-        assert found["x17"] == pytest.approx(0.71, abs=0.15)  # by quadrature
+    # A run gathers its points in one place, so the shares need a sample of the whole box.
+    x = np.random.default_rng(0).uniform(-2, 2, (300, 30))
+    found = st.Optimizer([(-2, 2)] * 30, x0=x, y0=list(map(fun, x))).result().importance()
+    assert found.reliable and sum(list(found.values())[3:]) < 0.05
+    assert found["x17"] == pytest.approx(0.71, abs=0.02)  # by quadrature
 
 
 def test_weights_over_decades_give_their_known_shares():

@@ -27,4 +27,6 @@ def test_a_nan_prediction_does_not_win_a_search(search):
 
 def test_a_search_takes_a_float32_model_with_float32_boxes():
     weights = torch.ones(4, 1)
-    st.search.swarm(lambda z: (z @ weights)[..., 0], torch.zeros(2, 4), torch.ones(2, 4), seed=0)
+    box = torch.zeros(2, 4), torch.ones(2, 4)
+    found = st.search.swarm(lambda z: ((z - 0.3).square() @ weights)[..., 0], *box, seed=0)
+    assert found.x.shape == (2, 4) and (found.x - 0.3).abs().max() < 1e-3

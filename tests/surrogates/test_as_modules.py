@@ -1,5 +1,4 @@
 import copy
-import warnings
 
 import pytest
 import torch
@@ -35,36 +34,40 @@ def test_the_state_dict_of_a_runs_model_holds_the_model():
     assert torch.allclose(other(x), saved(x)), f"state_dict is {saved.state_dict()}"
 
 
-def test_float_keeps_a_model_usable_or_warns():
+def test_float_keeps_a_model_accurate():
     problem = st.problems.get("ellipsoid", 10, shift=1)
     history = st.minimize(problem, method="gsga", max_evals=200, seed=0).history
     x, y = torch.tensor(history.x), torch.tensor(history.y)
     model = S.RBF("gaussian").fit(x, y)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        gap = (copy.deepcopy(model).float()(x.float()) - model(x)).abs().max()
-    assert caught or gap < 0.01 * y.std()
+    gap = (copy.deepcopy(model).float()(x.float()) - model(x)).abs().max()
+    assert gap < 0.01 * y.std()
 
 
 def test_a_torch_trained_surrogate_can_be_fitted_inside_a_method():
+    trained = []
+
     class Line(S.Surrogate):
         def fit(self, x, y, mask=None):
             self.w = torch.nn.Parameter(x.new_zeros(*x.shape[:-2], x.shape[-1], 1))
             (self(x) - y).square().mean().backward()
             torch.optim.SGD([self.w], 1e-3).step()
+            trained.append(bool(self.w.any()))
             return self
 
         def forward(self, x):
             return (x @ self.w)[..., 0]
 
     method = st.algorithms.GSSOMA(population=6, warm_up=1, surrogates=[Line()])
-    st.minimize(st.problems.get("ellipsoid", 3), None, method, max_evals=40, seed=0)
+    result = st.minimize(st.problems.get("ellipsoid", 3), None, method, max_evals=40, seed=0)
+    assert result.nfev == 40 and set(trained) == {True}
 
 
-@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.vmap])
-def test_a_runs_model_works_under_torch_func(transform):
+def test_a_runs_model_works_under_torch_func():
     model, x = run_model()
-    transform(model)(x[0] if transform is torch.func.grad else x)
+    torch.testing.assert_close(torch.func.vmap(model)(x), model(x))
+    point, steps = x.mean(0), 1e-3 * torch.eye(3, dtype=F64)
+    differences = (model(point + steps) - model(point - steps)) / 2e-3
+    torch.testing.assert_close(torch.func.grad(model)(point), differences, atol=1e-3, rtol=1e-3)
 
 
 def test_a_state_of_another_kernel_is_refused():

@@ -98,6 +98,7 @@ def test_the_reader_gives_the_true_values_or_refuses(kind, cases=200):
 
 def test_a_first_evaluation_never_loses_a_row_to_a_note(cases=300):
     """With no layout yet, nothing would show that one is lacking."""
+    read = 0
     for rng in map(random.Random, range(cases)):
         where, lines = a_table(rng)
         truth = [rng.uniform(-9, 9) for _ in range(rng.randint(2, 6))]
@@ -107,3 +108,5 @@ def test_a_first_evaluation_never_loses_a_row_to_a_note(cases=300):
             rows[k:k] = rng.choice([rng.sample(NOTES, rng.randint(1, 3)), head[1:]])
         (found,) = read_in_turn([text := "\n".join([*head, *rows])], where)
         assert found is None or found.tolist() == truth, text
+        read += found is not None
+    assert read > cases / 4  # a reader that refused them all would be of no use
