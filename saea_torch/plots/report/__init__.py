@@ -55,8 +55,7 @@ def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any
 
 def analysis(result: Result) -> Markup:
     """The parts that need models or plots."""
-    review, plots = tables.Review(result), pictures.Plots(result)
-    return _render("analysis", result=result, review=review, plots=plots)
+    return _render("analysis", result=result, review=tables.Review(result), pictures=pictures)
 
 
 def whole_page(title: str, parts: dict[str, Any], is_live: bool = False) -> str:

@@ -1,4 +1,4 @@
-"""The report's plots, as images within the page."""
+"""The report's plots, as images within the page. Each is drawn when a template asks for it."""
 
 import base64
 import io
@@ -27,43 +27,41 @@ class Picture(NamedTuple):
     reason: str = ""  # why there is no picture
 
 
-class Plots:
-    """Each is drawn when the template asks for it."""
+def front(result: Result) -> Picture:
+    projection = "3d" if result.fun.shape[1] == 3 else None
+    draw = partial(plots.pareto_front, result, None)
+    return _picture("the front", draw, (_WIDTH, 4), projection)
 
-    def __init__(self, result: Result) -> None:
-        self._result = result
 
-    def front(self) -> Picture:
-        projection = "3d" if self._result.fun.shape[1] == 3 else None
-        draw = partial(plots.pareto_front, self._result, None)
-        return _picture("the front", draw, (_WIDTH, 4), projection)
+def curves(result: Result) -> list[Picture]:
+    return [
+        _picture(name, partial(plots.curve, result, name), (_WIDTH, 3.2))
+        for name in array_names(result)[:_CURVES]
+    ]
 
-    def curves(self) -> list[Picture]:
-        return [
-            _picture(name, partial(plots.curve, self._result, name), (_WIDTH, 3.2))
-            for name in array_names(self._result)[:_CURVES]
-        ]
 
-    def importance(self, found: Importance) -> Picture | None:
-        if not (found.reliable or np.isfinite([*found.near_best.values()]).all()):
-            return None
-        return _picture("importance", partial(plots.importance, found), _for_bars(len(found)))
+def importance(found: Importance) -> Picture | None:
+    if not (found.reliable or np.isfinite([*found.near_best.values()]).all()):
+        return None
+    return _picture("importance", partial(plots.importance, found), _for_bars(len(found)))
 
-    def slices(self) -> list[Picture]:
-        """One for each variable, so that a narrow window can stack them."""
-        try:
-            import_extra("matplotlib", "plots")
-            model = Slices(self._result)
-        except (ImportError, ValueError) as error:
-            return [Picture("slices", reason=str(error))]
-        return [
-            _picture(f"a slice along {name}", partial(model.draw, model.column_of(name)), _PANEL)
-            for name in model.most_important()
-        ]
 
-    def constraints(self) -> Picture:
-        size = _for_bars(self._result.history.g.shape[1])
-        return _picture("constraints", partial(plots.active_constraints, self._result), size)
+def slices(result: Result) -> list[Picture]:
+    """One for each variable, so that a narrow window can stack them."""
+    try:
+        import_extra("matplotlib", "plots")
+        model = Slices(result)
+    except (ImportError, ValueError) as error:
+        return [Picture("slices", reason=str(error))]
+    return [
+        _picture(f"a slice along {name}", partial(model.draw, model.column_of(name)), _PANEL)
+        for name in model.most_important()
+    ]
+
+
+def constraints(result: Result) -> Picture:
+    size = _for_bars(result.history.g.shape[1])
+    return _picture("constraints", partial(plots.active_constraints, result), size)
 
 
 def _for_bars(count: int) -> tuple[float, float]:
