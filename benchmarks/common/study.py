@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import revisions
-from saea_torch.study.scoring import Score, best_or_front
-from saea_torch.study.trials import Record, Trial, read_records, run_trials
+from saea_torch.study.scoring import Score, Trial, best_or_front
+from saea_torch.study.trials import Record, read_records, run_trials
 
 OPTIONS: dict[str, Any] = {"workers": None, "device": "cpu", "again": False}
 

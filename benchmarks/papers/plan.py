@@ -10,7 +10,8 @@ import numpy as np
 import saea_torch as st
 from benchmarks.common import study
 from saea_torch.algorithms import DE, DESO, GSGA, GSMOMA
-from saea_torch.study.trials import Record, Trial
+from saea_torch.study.scoring import Trial
+from saea_torch.study.trials import Record
 
 RESULTS = Path(__file__).with_name("results.jsonl")
 FIRST_SEED = 3000  # no tuning has used the seeds from here on

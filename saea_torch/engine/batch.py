@@ -54,11 +54,11 @@ class Batch:
                 return orders
         return []
 
-    def secure(self, arrival: Arrival, position: int | None) -> Arrival:
+    def save_early(self, arrival: Arrival, position: int | None) -> Arrival:
         """Put one row's result on disk from any thread, before `store` gets to it."""
         (number, ledger, (row,)), (outcome,) = arrival.order, self._admitted(arrival)
         position = ledger.next_position() if position is None else position
-        self._monitors[number].run.secure(ledger, row, outcome, position)
+        self._monitors[number].run.save_early(ledger, row, outcome, position)
         return Arrival(arrival.order, [outcome], position)
 
     def store(self, arrival: Arrival) -> None:

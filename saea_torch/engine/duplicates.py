@@ -14,7 +14,7 @@ _SAME_MINIMUM = 1e-4  # of the same distance
 _PAIRS = 1_000_000  # of points, whose distances are held at once
 
 
-class Twins:
+class Duplicates:
     """The rows that stand for a method's points (n, D) already."""
 
     def __init__(
@@ -25,7 +25,7 @@ class Twins:
         self._near_pending: dict[int, int] = {}
         if pending and source not in _SPREAD_ON_PURPOSE and not isinstance(source, Exact):
             unit = ledger.space.to_unit(points)
-            self._near_pending = _pending_twins(unit, ledger.unit[:visible], pending)
+            self._near_pending = _near_pending(unit, ledger.unit[:visible], pending)
 
     def row_of(self, k: int, visible: int) -> int | None:
         """Ask in order, and enter each new point at once: a later one may repeat it."""
@@ -40,7 +40,7 @@ class Twins:
         return self._near_pending.get(k) if row is None else row
 
 
-def merged(unit: np.ndarray, known: np.ndarray) -> np.ndarray:
+def merge_close(unit: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Searches that ended on the same minimum, give or take their precision, share a point."""
     if len(unit) < 2 or len(known) == 0 or unit.shape[1] == 0:
         return unit
@@ -54,7 +54,7 @@ def merged(unit: np.ndarray, known: np.ndarray) -> np.ndarray:
     return result
 
 
-def _pending_twins(unit: np.ndarray, known: np.ndarray, pending: list[int]) -> dict[int, int]:
+def _near_pending(unit: np.ndarray, known: np.ndarray, pending: list[int]) -> dict[int, int]:
     """The points that lie very near a pending row of `known`, each with that row."""
     if len(unit) == 0:
         return {}

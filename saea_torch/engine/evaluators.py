@@ -56,13 +56,13 @@ _Key = tuple[bool, int]  # whether a point is the coarse model's, and its row
 class OnWorkers:
     """Gives a free worker new work at once or, if `synchronous`, in whole batches.
 
-    `secure` is called in the pool's threads, so a result is on disk while the method computes.
+    `save_early` is called in the pool's threads, so a result is on disk while the method computes.
     """
 
     def __init__(
-        self, pool: Pool, secure: Callable[[Arrival, int | None], Arrival], synchronous: bool
+        self, pool: Pool, save_early: Callable[[Arrival, int | None], Arrival], synchronous: bool
     ) -> None:
-        self._pool, self._secure, self._synchronous = pool, secure, synchronous
+        self._pool, self._save_early, self._synchronous = pool, save_early, synchronous
         self._busy = 0  # workers
         self._news: queue.SimpleQueue[tuple[_Key, BaseException | None]] = queue.SimpleQueue()
         self._arrived: dict[_Key, Arrival] = {}
@@ -112,7 +112,7 @@ class OnWorkers:
         key = order.ledger.is_coarse, order.rows[0]
         try:
             self._arrived[key] = Arrival(order, future.result())  # in case the disk fails
-            self._arrived[key] = self._secure(self._arrived[key], position)
+            self._arrived[key] = self._save_early(self._arrived[key], position)
         except BaseException as error:
             self._news.put((key, error))
         else:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.storage.records import FINE, UNITS, Fingerprint, Outcome, reading_of
+from saea_torch.storage.records import FINE, UNITS, Entry, Fingerprint, reading_of
 from saea_torch.storage.run_file import RunFileError
 
 STOP, KEEP, SET_ASIDE = ON_CHANGE = "stop", "keep", "set_aside"
@@ -18,18 +18,12 @@ _CODE = "function"  # the part of a fingerprint that is of a Python function
 _NAMED = 6  # changes in a message
 
 
-def sets_aside(
-    old: Mapping[str, str],
-    new: Mapping[str, str],
-    outcomes: list[Outcome],
-    on_change: str,
-    where: str,
-) -> bool:
-    """Whether the stored values no longer count. It names what has changed, or refuses to go on."""
-    if not (parts := changed(old, new, outcomes)):
-        return False
-    text = ", ".join(parts[:_NAMED]) + f" and {len(parts) - _NAMED} more" * (len(parts) > _NAMED)
-    text = f"Since the evaluations in {where}, this has changed: {text}."
+def sets_aside(changes: list[str], on_change: str, where: Any) -> bool:
+    """Whether the stored values no longer count. It names the changes, or refuses to go on."""
+    named = ", ".join(changes[:_NAMED])
+    if len(changes) > _NAMED:
+        named += f" and {len(changes) - _NAMED} more"
+    text = f"Since the evaluations in {where}, this has changed: {named}."
     if on_change == STOP:
         raise RunFileError(
             f'{text} If their values still hold, go on with on_change="keep" (--on-change keep). '
@@ -42,13 +36,10 @@ def sets_aside(
 
 
 def fingerprint_of(models: Mapping[str, Any]) -> Fingerprint:
-    """Of the functions, by model, that can say what their values depend on."""
+    """By model, what its values depend on: a program's files and settings, or a function's code."""
     found = {model: f._fingerprint() for model, f in models.items() if hasattr(f, "_fingerprint")}
-    if (
-        inspect.isfunction(fun := models[FINE])
-        and FINE not in found
-        and fun.__name__.isidentifier()
-    ):
+    fun = models[FINE]
+    if FINE not in found and inspect.isfunction(fun) and fun.__name__.isidentifier():
         name = f"{fun.__qualname__} in Python {sys.version_info.major}.{sys.version_info.minor}"
         found[_CODE] = {name: _digest(fun)}
     return found
@@ -80,26 +71,36 @@ def merged(old: Fingerprint, new: Fingerprint) -> Fingerprint:
     }
 
 
-def changed(old: Mapping[str, str], new: Mapping[str, str], outcomes: list[Outcome]) -> list[str]:
-    """The parts that a stored value depends on."""
-    sound = [outcome for outcome in outcomes if not outcome.standing]
-    found = {
-        n for o in sound for n, values in (o.measured or {}).items() if not np.isnan(values).all()
+def changed_parts(
+    old: Mapping[str, str], new: Mapping[str, str], entries: list[Entry]
+) -> list[str]:
+    """The parts of one model's fingerprint that have changed, and that a stored value rests on."""
+    sound = [e.outcome for e in entries if e.outcome and not e.outcome.standing]
+    stored_outputs = {
+        name
+        for outcome in sound
+        for name, values in (outcome.measured or {}).items()
+        if not np.isnan(values).all()
     }
-    if not (old and new and found):
+    if not (old and new and stored_outputs):
         return []
-    read = set(map(reading_of, found)) & new.keys()
+    readings_in_use = set(map(reading_of, stored_outputs)) & new.keys()
     has_units = any(UNITS in outcome.notes for outcome in sound)
+
+    def matters(part: str) -> bool:
+        if _is_a_reading(part):
+            return part in readings_in_use
+        if part.startswith("the version of"):
+            return part in old  # format 4 lacks those
+        if part.startswith("the setting") and not old.get(part):
+            # Without the setting, a number that it could change was refused, unless it had a unit.
+            return has_units and new[part] == "spice"
+        return True
+
     return [
-        key
-        for key in sorted({*old, *new})
-        if old.get(key, "") != new.get(key, "")
-        and (key in read or not _is_a_reading(key))
-        and (key in old or not key.startswith("the version of"))  # format 4 lacks those
-        # Without a setting, a number that it could change was refused, but for one with a unit.
-        and (
-            not key.startswith("the setting") or old.get(key) or (has_units and new[key] == "spice")
-        )
+        part
+        for part in sorted({*old, *new})
+        if old.get(part, "") != new.get(part, "") and matters(part)
     ]
 
 

@@ -28,7 +28,7 @@ _INPUTS_ONLY = (
 )
 
 
-def read_as_today(
+def reread_outcomes(
     simulator: Simulator, ledger: Ledger, reads_again: bool, has_a_target: bool
 ) -> tuple[OutputLayout, bool]:
     """Hold the stored outcomes to today's settings. Gives their layout, and whether any changed.
@@ -76,7 +76,7 @@ def _rows_to_keep(ledger: Ledger) -> list[int]:
 class Folders:
     def __init__(self, simulator: Simulator, run: Run, ledger: Ledger, has_a_target: bool) -> None:
         self._simulator, self._run, self._ledger = simulator, run, ledger
-        layout, has_news = read_as_today(simulator, ledger, run.reads_differently, has_a_target)
+        layout, has_news = reread_outcomes(simulator, ledger, run.reads_differently, has_a_target)
         if has_news:
             run.restart_method()  # its state may owe something to the old values
             run.save()

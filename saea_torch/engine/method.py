@@ -1,14 +1,19 @@
-"""The method and the device that a call asks for. Importing this loads torch."""
+"""The method and the device that a call asks for.
+
+The algorithms load torch, so they are imported only when a method is chosen.
+"""
+
+from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from saea_torch import _device
-from saea_torch.algorithms import Algorithm, registry
-from saea_torch.algorithms.robust import Robust
 from saea_torch.engine.options import RunOptions
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variation import Variation
+
+if TYPE_CHECKING:
+    from saea_torch.algorithms import Algorithm
 
 OUTPUTS_FOR_A_GPU = 20_000  # from here the arithmetic of a step outweighs its thousands of launches
 
@@ -20,7 +25,11 @@ class Method(NamedTuple):
     device: str
 
 
-def choose(options: RunOptions, formulation: Formulation) -> Method:
+def choose_method(options: RunOptions, formulation: Formulation) -> Method:
+    from saea_torch import _device
+    from saea_torch.algorithms import registry
+    from saea_torch.algorithms.robust import Robust
+
     goal = formulation.goal
     name, algorithm = registry.resolve(options.method, goal.n_objectives)
     own = identity(name, algorithm)
@@ -42,6 +51,8 @@ def choose(options: RunOptions, formulation: Formulation) -> Method:
 
 def identity(name: str, algorithm: Algorithm) -> str:
     """Of a method's settings, which a saved state must match."""
+    from saea_torch.algorithms import registry
+
     if registry.METHODS.get(name) == algorithm:
         return name
     # Study files hold a digest of this, and some are from before surrogates could be swapped.

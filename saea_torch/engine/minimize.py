@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from saea_torch import _checks
-from saea_torch.engine.call import run_call
+from saea_torch.engine.call import Call
 from saea_torch.engine.options import Evaluation, Options, RunOptions
 from saea_torch.engine.stopping import Stopping
 from saea_torch.formulation.problem import ProblemOptions
@@ -213,4 +213,4 @@ def minimize(
             progress=progress,
         ),
     )
-    return run_call(fun, options).result()
+    return Call(fun, options).spend_budget().result()

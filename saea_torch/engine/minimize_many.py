@@ -2,10 +2,8 @@
 
 import inspect
 import os
-import secrets
-import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,44 +11,28 @@ from typing import Any
 import numpy as np
 import torch
 
-import saea_kernels
-from saea_kernels import notice, usage
-from saea_torch import _checks, _device, _notices
+from saea_torch import _checks, _notices
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.algorithms.protocol.runs import Batched
-from saea_torch.engine.batch import Batch
+from saea_torch.engine.batches import SharedFunction
+from saea_torch.engine.batches.lockstep import in_lockstep
 from saea_torch.engine.batches.per_run import (
     arguments_of_each,
     refuse_a_start_for_each,
     refuse_moved_runs,
 )
-from saea_torch.engine.batches.shared_call import SharedCall
-from saea_torch.engine.batches.shared_jobs import SharedJobs
-from saea_torch.engine.batches.tensor_batch import TensorBatch, TensorCall
-from saea_torch.engine.batches.tensor_ledger import TensorLedger
-from saea_torch.engine.call import Minimization
-from saea_torch.engine.evaluators import InProcess
-from saea_torch.engine.loop import Demand, spend
-from saea_torch.engine.method import identity
+from saea_torch.engine.batches.tensor_batch import as_tensors
 from saea_torch.engine.minimize import minimize
-from saea_torch.engine.monitor import progress_bar
 from saea_torch.engine.options import DEFAULTS, MAX_EVALS, Options, names_in
 from saea_torch.engine.stopping import Stopping
-from saea_torch.formulation.variables.space import Space
 from saea_torch.problems import Problem
 from saea_torch.problems.foreign import as_problem
-from saea_torch.results.result import Result, Stop
-from saea_torch.storage.batch_file import BatchFile, method_in
+from saea_torch.results.result import Result
+from saea_torch.storage.batch_file import method_in
 from saea_torch.storage.run_file import RunFileError
 
 MAX_RUNS = 100_000
 _IN_TURN = {"workers", "executor", "timeout", "retries"}
-_AT_ONCE, _FILES_AT_ONCE = 1024, 256  # runs in lockstep; one with a run file holds two open
-# Of a run's points that a step may hold, and the bytes for them all. The second is not the free
-# memory, since a seed's runs depend on how they are grouped.
-_COPIES, _CHUNK_BYTES = 8, 2**30
-
-Function = Callable[[Any, Any], Any]  # of the points, and the run of each
 
 
 def minimize_many(
@@ -134,10 +116,10 @@ def minimize_many(
         _notices.warn(f"The runs go in turn, since a batch does not take {alone[0]}.", stacklevel=2)
         results = _in_turn(function, each)
     elif cause or (checkpoint is not None and Path(each[0]["checkpoint"]).expanduser().exists()):
-        results = _in_lockstep(function, each, first)
+        results = in_lockstep(function, each, first)
     else:
         assert isinstance(algorithm, Batched)
-        return _as_tensors(function, name, algorithm, first, count, seed, checkpoint)
+        return as_tensors(function, name, algorithm, first, count, seed, checkpoint)
     if seed is not None:  # it makes these runs again, as those that were drawn from it do not
         for result in results:
             result.seed = seed
@@ -186,7 +168,7 @@ def stated_by(fun: Any) -> dict[str, Any]:
     return stated | ({"bounds": fun.bounds} if hasattr(fun, "bounds") else {})
 
 
-def _taking_runs(fun: Any) -> Function:
+def _taking_runs(fun: Any) -> SharedFunction:
     if isinstance(fun, Problem):
         return lambda x, run: fun(x)
     try:
@@ -197,106 +179,7 @@ def _taking_runs(fun: Any) -> Function:
     return fun
 
 
-def _as_tensors(
-    fun: Function,
-    method: str,
-    algorithm: Batched,
-    options: Options,
-    count: int,
-    seed: int | None,
-    checkpoint: Any,
-) -> list[Result]:
-    """In chunks of runs that fit the memory."""
-    space, budget = Space(options.problem.bounds), options.run.max_evals
-    maximize = options.problem.maximize
-    maximize = maximize is not None and _checks.flag("maximize", maximize)
-    takes_tensors = _checks.flag("tensors", options.evaluation.tensors)
-    device = options.run.device
-    device = _device.any_gpu() if takes_tensors and device == "auto" else device
-    device = _device.resolve(device, algorithm.batch_gains_from_a_gpu(space.dim, count))
-    bytes_each = _COPIES * 8 * budget * (space.dim + 4) + algorithm.bytes_for_a_run(space.dim)
-    size = max(1, _CHUNK_BYTES // bytes_each)
-    settings, progress = identity(method, algorithm), options.evaluation.progress
-
-    with ExitStack() as stack:
-        file, used_seed = None, secrets.randbits(32) if seed is None else seed
-        if checkpoint is not None:
-            box = np.column_stack([space.low, space.high]).tolist()
-            problem = {"bounds": box, "runs": count, "names": space.names, "method": settings}
-            file = stack.enter_context(closing(BatchFile(checkpoint, problem, used_seed)))
-            used_seed = file.seed if seed is None else seed
-        ledger = TensorLedger(space, maximize, budget, file)
-        call = TensorCall(fun, ledger, device, takes_tensors)
-        start, backends = time.perf_counter(), set[str]()
-
-        def results(stop: str) -> list[Result]:
-            return ledger.results(
-                count,
-                stop,
-                method=method,
-                method_settings=settings,
-                seed=used_seed,
-                device=str(device),
-                kernel=saea_kernels.backend_used(device, backends),
-                optimizer_time=(time.perf_counter() - start - call.seconds) / count,
-            )
-
-        label = f"{count} runs of {method} on {device}"
-        bar = stack.enter_context(progress_bar(progress, label, count * budget, ledger.spent))
-        try:
-            with notice.silent(progress is False), usage.recorded(backends):
-                for chunk in _chunks(count, size):
-                    batch = TensorBatch(algorithm, ledger, chunk, used_seed, device)
-                    spend(batch, InProcess(call, Demand()), bar)
-        except BaseException as error:
-            with suppress(AttributeError):  # an exception can be frozen
-                error.result = results(f"Stopped by {type(error).__name__}.")  # type: ignore[attr-defined]
-            raise
-    return results("")
-
-
-def _in_lockstep(fun: Function, each: list[dict[str, Any]], options: Options) -> list[Result]:
-    """`each` has every run's arguments of `minimize`, and `options` are the first one's."""
-    shared, count, progress = SharedCall(fun, options), len(each), options.evaluation.progress
-    batch_size = options.evaluation.batch_size
-    size = _AT_ONCE if options.run.checkpoint is None else _FILES_AT_ONCE
-    for number in range(size, count):  # a mistake in a late one must cost nothing
-        shared.minimization(number, each[number] | {"checkpoint": None})
-    results: list[Result] = []
-    calls: dict[int, Minimization] = {}
-    try:
-        bar = progress_bar(progress, f"{count} runs", count * options.run.max_evals, 0)
-        with bar, notice.silent(progress is False):
-            for chunk in _chunks(count, size):
-                with ExitStack() as stack:
-                    monitors = {}
-                    for number in chunk:
-                        call = calls[number] = shared.minimization(number, each[number])
-                        stack.callback(call.run.close)
-                        monitors[number] = stack.enter_context(closing(call.monitor()))
-                        bar.update(call.run.ledger.spent)
-                    demand = Demand(batch_size, is_exact=batch_size is not None)
-                    evaluator = InProcess(partial(shared.evaluate, calls), demand, together=True)
-                    spend(Batch(monitors, SharedJobs()), evaluator, bar)
-                results += [call.run.result() for call in calls.values()]
-                calls = {}
-    except BaseException as error:
-        for run in (call.run for call in calls.values()):
-            if run.unclaimed or run.ledger.pending:
-                run.stop = Stop(False, f"Stopped by {type(error).__name__}.")
-            results.append(run.result())
-        if any(result.nfev for result in results):
-            with suppress(AttributeError):  # an exception can be frozen
-                error.result = results  # type: ignore[attr-defined]
-        raise
-    return results
-
-
-def _chunks(count: int, size: int) -> list[range]:
-    return [range(first, min(first + size, count)) for first in range(0, count, size)]
-
-
-def _in_turn(fun: Function, each: list[dict[str, Any]]) -> list[Result]:
+def _in_turn(fun: SharedFunction, each: list[dict[str, Any]]) -> list[Result]:
     results: list[Result] = []
     for run, own in enumerate(each):
         try:
@@ -308,7 +191,7 @@ def _in_turn(fun: Function, each: list[dict[str, Any]]) -> list[Result]:
     return results
 
 
-def _of_run(fun: Function, run: int, x: Any) -> Any:
+def _of_run(fun: SharedFunction, run: int, x: Any) -> Any:
     if isinstance(x, torch.Tensor):
         return fun(x, x.new_full((len(x),), run, dtype=torch.int64))
     return fun(x, np.full(len(x), run))

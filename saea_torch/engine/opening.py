@@ -3,74 +3,72 @@
 from __future__ import annotations
 
 import secrets
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from saea_torch import _notices
 from saea_torch._version import __version__
-from saea_torch.engine import fingerprints as changes
-from saea_torch.engine import resuming
-from saea_torch.engine.intake import reports as telling
+from saea_torch.engine import fingerprints, resuming
 from saea_torch.engine.intake import warm_start
+from saea_torch.engine.intake.given import best_if_ruled_out, enter_results
+from saea_torch.engine.method import Method, choose_method
 from saea_torch.engine.options import RunOptions
-from saea_torch.engine.repeats import checks as checking
+from saea_torch.engine.repeats import checks
 from saea_torch.engine.run import Run
 from saea_torch.formulation.cheap_constraints import repair
 from saea_torch.formulation.problem import Formulation, formulation_of
-from saea_torch.results.ledger import Ledger
+from saea_torch.results.ledger import Ledger, ledgers_of
 from saea_torch.results.result import Stop
 from saea_torch.storage import codec
-from saea_torch.storage.file_format import Contents
-from saea_torch.storage.records import RECHECK, Entry, Fingerprint, Settings
+from saea_torch.storage.file_format import FORMAT_VERSION, Contents
+from saea_torch.storage.records import Entry, Fingerprint, Settings
 from saea_torch.storage.run_file import RunFile, RunFileError
-
-if TYPE_CHECKING:
-    from saea_torch.engine.method import Method
 
 
 def open_run(
     formulation: Formulation,
     options: RunOptions,
     *,
-    checks: bool = False,
+    checks_given: bool = False,
     fingerprint: Fingerprint | None = None,
-    round_to_template: repair.RoundToTemplate | None = None,
     proposes: bool = True,
     command: str | None = None,
 ) -> Run:
-    """With `checks`, a given point is evaluated again before it is the answer.
+    """With `checks_given`, a given point is evaluated again before it is the answer.
 
     Without `proposes`, a stored run only takes in results. Its method, and so torch, stay unloaded.
     """
-    method = _chosen(options, formulation) if proposes else None  # it may refuse the call
+    method = choose_method(options, formulation) if proposes else None  # it may refuse the call
     start = warm_start.read_start(options.x0, options.y0, formulation, bool(options.coarse_cost))
-    file = None
-    if options.checkpoint is not None:
-        codec.space_data(formulation.space)  # refuses labels that cannot be stored
-        file = RunFile(options.checkpoint)
-    try:
-        stored = file and file.contents
+    with ExitStack() as on_error:
+        file = None
+        if options.checkpoint is not None:
+            codec.space_data(formulation.space)  # refuses labels that cannot be stored
+            file = on_error.enter_context(closing(RunFile(options.checkpoint)))
+        stored = file.contents if file else None
         if file and stored:
-            settings, carried = _resumed(file, formulation, options, method, fingerprint or {})
-            formulation = formulation._replace(goal=settings.goal)
+            contents = _resume(file, formulation, options, method, fingerprint or {})
         else:
-            settings, carried = (
-                _settings(formulation, options, method, None, fingerprint or {}),
-                None,
-            )
+            settings = _settings(formulation, options, method, None, fingerprint or {})
+            contents = Contents(FORMAT_VERSION, settings, [], None)
+        settings = contents.settings
         if command is not None:
             settings = settings._replace(command=command)
-        before = stored.settings.fingerprint if stored else settings.fingerprint
+        formulation = formulation._replace(goal=settings.goal)
+        coarse = [contents.coarse or []] if settings.coarse_cost else []
+        ledgers = ledgers_of(settings, [contents.entries, *coarse])
 
-        ledgers = ledgers_of(formulation, carried, bool(settings.coarse_cost))
-        if options.on_change != changes.KEEP and changes.is_edited(before, settings.fingerprint):
-            _recheck_the_best(ledgers[0])
-        is_corrected = telling.take_in_given(ledgers, formulation, start.results)
+        old_fingerprint = (stored or contents).settings.fingerprint
+        is_edited = fingerprints.is_edited(old_fingerprint, settings.fingerprint)
+        if is_edited and options.on_change != fingerprints.KEEP:
+            checks.ask_for_a_recheck(ledgers[0])
+        is_corrected = enter_results(ledgers, formulation, start.results)
         designs = np.array(start.designs)
         for x in start.designs:
-            _add_design(ledgers[0], repair.round_inside(x, formulation, round_to_template, designs))
+            _add_design(ledgers[0], repair.round_inside(x, formulation, designs))
 
         run = Run(
             formulation,
@@ -78,45 +76,37 @@ def open_run(
             settings,
             ledgers,
             method,
-            carried.snapshot if carried and not is_corrected else None,
+            None if is_corrected else contents.snapshot,
             uses_coarse=bool(options.coarse_cost),
             file=file,
             path=file.path if file else None,
-            checks=checks,
-            round_to_template=round_to_template,
-            reads_differently=before != settings.fingerprint,
+            checks_given=checks_given,
+            reads_differently=old_fingerprint != settings.fingerprint,
         )
-        row = warm_start.best_if_ruled_out(run.ledger)
+        row = best_if_ruled_out(run.ledger)
         if row is not None and _add_design(run.ledger, run.allowed_near(run.ledger.unit[row])):
             run.restart_method()
         run.save(with_settings=True)
-        run.judge(range(len(run.ledger)))
-    except BaseException:
-        if file is not None:
-            file.close()
-        raise
+        run.review_repeats(range(len(run.ledger)))
+        on_error.pop_all()
     return run
-
-
-def ledgers_of(
-    formulation: Formulation, contents: Contents | None, has_coarse: bool
-) -> list[Ledger]:
-    """The fine model's, and then any coarse one's."""
-    parts = [contents, contents and contents.coarse] if has_coarse else [contents]
-    return [
-        Ledger(formulation.space, formulation.goal, part.entries if part else [], is_coarse=k == 1)
-        for k, part in enumerate(parts)
-    ]
 
 
 def reopen(run: Run) -> None:
     """Take the file again after `close`, unless another run has added to it meanwhile."""
-    if run.path is not None and (run.file is None or run.file.closed):
-        file = RunFile(run.path)
-        if resuming.versions(file.contents) != resuming.versions(*run.ledgers):
-            file.close()
-            raise RunFileError(f"{file.path} has changed. Open it with a new Optimizer.")
-        run.file = file
+    if run.path is None or (run.file is not None and not run.file.closed):
+        return
+    file = RunFile(run.path)
+    ours = _revisions([ledger.entries for ledger in run.ledgers])
+    if file.contents is None or _revisions(file.contents.by_model) != ours:
+        file.close()
+        raise RunFileError(f"{file.path} has changed. Open it with a new Optimizer.")
+    run.file = file
+
+
+def _revisions(models: list[list[Entry]]) -> list[tuple[int | None, int]]:
+    """These change whenever a point is added, finished or amended."""
+    return [(entry.position, len(entry.earlier)) for entries in models for entry in entries]
 
 
 def run_data(run: Run) -> dict[str, Any]:
@@ -142,18 +132,16 @@ def run_from(data: dict[str, Any], constraints: Any, named: bool) -> Run:
     settings = _on_a_usable_device(codec.settings_from(data["settings"], False, data["functions"]))
     formulation = formulation_of(settings.space, settings.goal, constraints, named)
     options = RunOptions(data["method"], device=settings.device)
-    ledgers = []
-    for k, (points, pending) in enumerate(zip(data["points"], data["pending"], strict=True)):
-        entries = map(codec.entry_from, points)
-        ledgers.append(Ledger(formulation.space, formulation.goal, entries, is_coarse=k == 1))
-        ledgers[k].hand_out(pending)
+    ledgers = ledgers_of(settings, (map(codec.entry_from, points) for points in data["points"]))
+    for ledger, pending in zip(ledgers, data["pending"], strict=True):
+        ledger.hand_out(pending)
     is_of_this_release = settings.identity.endswith(f" {__version__}")
     run = Run(
         formulation,
         options,
         settings,
         ledgers,
-        _chosen(options, formulation),
+        choose_method(options, formulation),
         codec.snapshot_from(data["snapshot"]) if is_of_this_release else None,
         uses_coarse=data["uses_coarse"],
         path=data["path"] and Path(data["path"]),
@@ -165,29 +153,24 @@ def run_from(data: dict[str, Any], constraints: Any, named: bool) -> Run:
     return run
 
 
-def _chosen(options: RunOptions, formulation: Formulation) -> Method:
-    from saea_torch.engine.method import choose  # this loads torch
-
-    return choose(options, formulation)
-
-
-def _resumed(
+def _resume(
     file: RunFile,
     formulation: Formulation,
     options: RunOptions,
     method: Method | None,
     fingerprint: Fingerprint,
-) -> tuple[Settings, Contents]:
-    """The settings of a run that goes on from this file, and what it takes over."""
+) -> Contents:
+    """What a run takes over from this file, with the settings that it goes on with."""
     stored = file.contents
     assert stored is not None
-    judged = resuming.judged(stored, formulation, fingerprint, options.on_change, file.path)
-    formulation = formulation._replace(goal=judged.settings.goal)
-    settings = _settings(formulation, options, method, judged.settings, judged.settings.fingerprint)
-    carried = resuming.carried_over(stored, judged, settings, file.path)
-    if carried is not stored:
-        file.adopt(carried)
-    return settings, carried
+    contents = resuming.reinterpret(stored, formulation, fingerprint, options.on_change, file.path)
+    theirs = contents.settings
+    formulation = formulation._replace(goal=theirs.goal)
+    settings = _settings(formulation, options, method, theirs, theirs.fingerprint)
+    contents = resuming.carry_over(stored, contents, settings, file.path)
+    if contents is not stored:
+        file.adopt(contents)
+    return contents._replace(settings=settings)
 
 
 def _settings(
@@ -201,7 +184,7 @@ def _settings(
     if stored and method is None:
         name, identity, device = stored.method, stored.identity, stored.device
     else:
-        name, _, identity, device = method or _chosen(options, formulation)
+        name, _, identity, device = method or choose_method(options, formulation)
         identity = f"{identity} {__version__}"
     seed = stored.seed if stored else secrets.randbits(32)
     return Settings(
@@ -220,11 +203,6 @@ def _settings(
         constraints=formulation.n_passed_constraints,
         command=stored.command if stored else "",
     )
-
-
-def _recheck_the_best(ledger: Ledger) -> None:
-    if (row := checking.row_to_recheck(ledger)) is not None:
-        ledger.add(Entry(ledger.entries[row].x, RECHECK))
 
 
 def _add_design(ledger: Ledger, x: np.ndarray) -> bool:

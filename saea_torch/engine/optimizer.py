@@ -184,12 +184,12 @@ class Optimizer:
             raise ValueError(f"instead_of has {len(asked)} points, but x has {len(x)}.")
         model = None if coarse is None else _checks.flag("coarse", coarse)
         reports = [
-            Report(point, outcome, None, None if instead_of is None else meant, model)
+            Report(point, outcome, asked=None if instead_of is None else meant, is_coarse=model)
             for point, outcome, meant in zip(x, outcomes, asked, strict=True)
         ]
         changes = self._run.classify(reports)
-        for k, change in enumerate(changes if instead_of is not None else ()):
-            if change.report.row is None:
+        for k, change in enumerate(changes):
+            if instead_of is not None and change.report.row is None:
                 raise ValueError(
                     f"Point {k} of instead_of was not asked for, or is already told. Nothing was "
                     "recorded: tell it again, with one of `pending` or without instead_of."
@@ -221,11 +221,10 @@ class Optimizer:
         designs = np.array([ledger.entries[row].x for ledger, row in places])
         in_rows = np.ndim(ids) > 0 if x is None else is_a_batch(x)
         outcomes = [withdrawn] * len(places) if y is None else self._outcomes(y, designs, in_rows)
+        outcomes = [withdrawn if v is None else o for v, o in zip(each, outcomes, strict=True)]
         reports = [
-            Report(
-                ledger.entries[row].x, withdrawn if v is None else o, row, None, ledger.is_coarse
-            )
-            for (ledger, row), v, o in zip(places, each, outcomes, strict=True)
+            Report(ledger.entries[row].x, outcome, row, is_coarse=ledger.is_coarse)
+            for (ledger, row), outcome in zip(places, outcomes, strict=True)
         ]
         self._record(self._run.classify(reports))
 
@@ -305,16 +304,15 @@ class Optimizer:
             for point in self._read(x, "x")
         ]
         for k, places in enumerate(found):
-            if len({ledger for ledger, _ in places}) > 1:
-                fault = "has a result of each model. Pass coarse=True or False"
-            elif len(places) > 1:
-                fault = (
-                    f"has several results, with ids {[row for _, row in places]}. Pass ids instead"
-                )
-            elif places:
+            if len(places) == 1:
                 continue
-            else:
+            if not places:
                 fault = "has no result. Use tell instead"
+            elif len({ledger for ledger, _ in places}) > 1:
+                fault = "has a result of each model. Pass coarse=True or False"
+            else:
+                rows = [row for _, row in places]
+                fault = f"has several results, with ids {rows}. Pass ids instead"
             raise ValueError(f"Point {k} of x {fault}. Nothing was changed.")
         return [place for (place,) in found]
 
@@ -335,13 +333,10 @@ class Optimizer:
 
 def _warn_of_repeats(changes: list[Change], noisy: bool) -> None:
     if echoes := [change for change in changes if change.verdict is Verdict.ECHO]:
-        of_coarse = any(change.twin is None for change in echoes)
-        hint = (
-            " If the fine model gave just what the coarse one did, pass coarse=False." * of_coarse
-        )
-        _notices.warn(
-            f"{len(echoes)} of these results were told before, and are ignored.{hint}", stacklevel=3
-        )
+        text = f"{len(echoes)} of these results were told before, and are ignored."
+        if any(change.twin is None for change in echoes):
+            text += " If the fine model gave just what the coarse one did, pass coarse=False."
+        _notices.warn(text, stacklevel=3)
     if repeats := [change.twin for change in changes if change.verdict is Verdict.REPEAT]:
         _notices.warn(
             f"The points with ids {brief(repeats)} already have a result. Each now has another, "

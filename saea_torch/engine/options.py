@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from saea_torch import _checks
-from saea_torch.engine import fingerprints as changes
+from saea_torch.engine import fingerprints
 from saea_torch.engine.stopping import Stopping
 from saea_torch.formulation.problem import ProblemOptions
 
@@ -34,11 +34,11 @@ class RunOptions:
     y0: Any = None
     coarse_cost: float | None = None
     checkpoint: str | os.PathLike[str] | None = None
-    on_change: str = changes.STOP
+    on_change: str = fingerprints.STOP
 
     def __post_init__(self) -> None:
         checked = vars(self)
-        checked["on_change"] = _checks.choice("on_change", self.on_change, changes.ON_CHANGE)
+        checked["on_change"] = _checks.choice("on_change", self.on_change, fingerprints.ON_CHANGE)
         checked["max_evals"] = _checks.count("max_evals", self.max_evals, limit=MAX_EVALS)
         if self.seed is not None:
             checked["seed"] = _checks.count("seed", self.seed, 0)

@@ -14,7 +14,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.protocol import filling, jobs, states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, ForCoarse, Step
 from saea_torch.algorithms.protocol.ledger_archive import LedgerArchive
-from saea_torch.engine import duplicates as novelty
+from saea_torch.engine import duplicates
 from saea_torch.formulation.cheap_constraints import repair
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
@@ -38,14 +38,14 @@ class Proposer:
         settings: Settings,
         snapshot: Snapshot,
         uses_coarse: bool = False,
-        round_to_template: repair.RoundToTemplate | None = None,
         is_saved: bool = False,
     ) -> None:
         """The ledgers are the fine model's, and the coarse one's if there is one."""
-        self._algorithm, self._seed = algorithm, settings.seed
+        self._algorithm = algorithm
+        self._seed = settings.seed
         self._ledgers, self._ledger = ledgers, ledgers[_FINE]
         self._formulation, self._region = formulation, formulation.region
-        self._round_to_template, self._is_saved = round_to_template, is_saved
+        self._is_saved = is_saved
         self._device = torch.device(settings.device)
         self._backends = {settings.kernel}
 
@@ -135,15 +135,10 @@ class Proposer:
         if region is not None and not all(map(region.contains, points)):
             known = self._known_points()
             points = np.array([repair.move_inside(region, x, known) for x in points])
-        if self._round_to_template is None:
+        if self._formulation.round_to_template is None:
             return points
         known = self._known_points() if region else points
-        return np.array(
-            [
-                repair.round_inside(x, self._formulation, self._round_to_template, known)
-                for x in points
-            ]
-        )
+        return np.array([repair.round_inside(x, self._formulation, known) for x in points])
 
     def _size(self) -> int:
         return sum([len(ledger.entries) for ledger in self._ledgers])
@@ -227,11 +222,9 @@ class Proposer:
                     return
                 self._unseen.update(self._answer[1])
             unseen = tuple(sorted(self._unseen))
-            self._snapshot, self._unflattened, self._has_stepped = (
-                Snapshot(generation + 1, unseen, None, self._snapshot.views[-1:]),
-                state,
-                True,
-            )
+            self._snapshot = Snapshot(generation + 1, unseen, None, self._snapshot.views[-1:])
+            self._unflattened = state
+            self._has_stepped = True
 
     def _adopt(self, state: Any) -> Any:
         """Show the method the results that came too late for their generation."""
@@ -252,8 +245,11 @@ class Proposer:
             self._archives[_COARSE].look(self._visible[_COARSE], view.coarse_pending, view.wanted)
 
     def _present(self) -> Moment:
-        fine, *coarse = ((len(ledger), tuple(ledger.unfinished)) for ledger in self._ledgers)
-        return Moment(*fine, self._wanted, *(coarse[0] if coarse else (0, ())))
+        moment = Moment(len(self._ledger), tuple(self._ledger.unfinished), self._wanted)
+        if len(self._ledgers) == 1:
+            return moment
+        coarse = self._ledgers[_COARSE]
+        return moment._replace(coarse_rows=len(coarse), coarse_pending=tuple(coarse.unfinished))
 
     def _reveal(self, model: int, rows: int) -> None:
         if model == _FINE:
@@ -274,14 +270,14 @@ class Proposer:
         model = _COARSE if isinstance(source, ForCoarse) else _FINE
         ledger, visible = self._ledgers[model], self._visible
         if isinstance(source, Exact):
-            points = np.array([self._as_written(x) for x in points])
+            points = np.array([self._round_to_template(x) for x in points])
         else:
             points = self._from_the_cube(source, points, model)
         pending = sorted(self._archives[model].pending)
-        twins = novelty.Twins(ledger, source, points, visible[model], pending)
+        known = duplicates.Duplicates(ledger, source, points, visible[model], pending)
         rows = []
         for k, x in enumerate(points):
-            row = twins.row_of(k, visible[model])
+            row = known.row_of(k, visible[model])
             if row is None or row > visible[model]:  # any replay has ended
                 self._replay.clear()
                 self._reveal(_FINE, len(self._ledger))
@@ -301,7 +297,7 @@ class Proposer:
                 f"{source!r} step gave shape {unit.shape} with {np.isnan(unit).sum()} NaNs."
             )
         known = self._ledgers[model].unit[: self._visible[model]]
-        points = self.allowed_near(novelty.merged(unit, known))
+        points = self.allowed_near(duplicates.merge_close(unit, known))
         if len(self._ledgers) > 1:  # both models get the very same numbers
             other = self._ledgers[1 - model]
             for x in points:
@@ -309,14 +305,16 @@ class Proposer:
                     x[:] = other.entries[row].x
         return points
 
-    def _as_written(self, x: np.ndarray) -> np.ndarray:
+    def _round_to_template(self, x: np.ndarray) -> np.ndarray:
         """As a program's files round the point (D,). An allowed one stays allowed."""
-        if (rounded := self._round_to_template) is None:
+        formulation = self._formulation
+        if formulation.round_to_template is None:
             return x
-        if not self._formulation.allows(x):
-            return rounded(x)
-        known = self._known_points() if self._region else x[None]
-        return repair.round_inside(x, self._formulation, rounded, known)
+        if not formulation.allows(x):
+            return formulation.round_to_template(x)
+        return repair.round_inside(
+            x, formulation, self._known_points() if self._region else x[None]
+        )
 
     def _known_points(self) -> np.ndarray:
         """Some (n, D) that meet the cheap constraints."""

@@ -6,29 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from saea_torch import _notices
-from saea_torch.engine import fingerprints as changes
+from saea_torch.engine import fingerprints
 from saea_torch.engine.failures.streaks import unproven_outage
 from saea_torch.formulation.problem import Formulation
-from saea_torch.results import judging
+from saea_torch.results import rescoring
 from saea_torch.storage.file_format import Contents
-from saea_torch.storage.records import (
-    COARSE,
-    FINE,
-    Entry,
-    Fingerprint,
-    Settings,
-    Snapshot,
-    Standing,
-)
+from saea_torch.storage.records import COARSE, FINE, Entry, Fingerprint, Settings, Standing
 from saea_torch.storage.run_file import RunFileError
 
 _SHOWN = 240  # characters of a method's settings, around the first that differs
 
 
-def judged(
+def reinterpret(
     stored: Contents, formulation: Formulation, fingerprint: Fingerprint, on_change: str, where: Any
 ) -> Contents:
-    """The file's contents as today's problem and today's simulator see them.
+    """The file's contents as this call's problem and simulator see them.
 
     What the call leaves unsaid is as in the file. A function cannot be stored, though.
     """
@@ -40,22 +32,25 @@ def judged(
     if formulation.goal.may_be_noisy and stored.settings.goal.noisy:
         formulation = formulation._replace(goal=replace(formulation.goal, noisy=True))
     old = stored.settings.fingerprint
-    new = changes.merged(old, fingerprint)
+    new = fingerprints.merged(old, fingerprint)
 
-    def by_the_simulator(part: Contents, model: str, place: str) -> Contents:
-        outcomes = [entry.outcome for entry in part.entries if entry.outcome]
-        if changes.sets_aside(old.get(model, {}), new.get(model, {}), outcomes, on_change, place):
-            return part._replace(entries=list(map(_set_aside, part.entries)))
-        return part
+    def unless_changed(entries: list[Entry], model: str, place: Any) -> list[Entry]:
+        changes = fingerprints.changed_parts(old.get(model, {}), new.get(model, {}), entries)
+        if changes and fingerprints.sets_aside(changes, on_change, place):
+            return list(map(_set_aside, entries))
+        return entries
 
-    found = by_the_simulator(judging.in_todays_terms(stored, formulation, where), FINE, str(where))
-    if found.coarse:
-        found = found._replace(coarse=by_the_simulator(found.coarse, COARSE, f"{where} (coarse)"))
-    found = judging.restated(stored, judging.rescored(found, formulation, where), formulation)
-    return found._replace(settings=found.settings._replace(fingerprint=new))
+    contents = rescoring.match_problem(stored, formulation, where)
+    contents = contents._replace(
+        entries=unless_changed(contents.entries, FINE, where),
+        coarse=contents.coarse and unless_changed(contents.coarse, COARSE, f"{where} (coarse)"),
+    )
+    contents = rescoring.rescore(contents, formulation, where)
+    contents = rescoring.with_formulation(stored, contents, formulation)
+    return contents._replace(settings=contents.settings._replace(fingerprint=new))
 
 
-def carried_over(stored: Contents, judged: Contents, ours: Settings, path: Path) -> Contents:
+def carry_over(stored: Contents, reinterpreted: Contents, ours: Settings, path: Path) -> Contents:
     """What the run goes on from. It is the stored object if nothing in that needs to change."""
     cost = stored.settings.coarse_cost
     if cost and cost != ours.coarse_cost:
@@ -64,40 +59,40 @@ def carried_over(stored: Contents, judged: Contents, ours: Settings, path: Path)
             "Earlier coarse evaluations count at the new cost.",
             stacklevel=5,
         )
-    retried = set(unproven_outage(judged.entries))
-    entries = [_reopened(entry, row in retried) for row, entry in enumerate(judged.entries)]
-    is_the_same = all(map(operator.is_, entries, stored.entries))
-    if is_the_same and stored.coarse and judged.coarse:
-        is_the_same = all(map(operator.is_, judged.coarse.entries, stored.coarse.entries))
-    if is_the_same and _usable_snapshot(stored, ours, path) is stored.snapshot:
+    suspects = set(unproven_outage(reinterpreted.entries))
+    entries = [
+        _reopen(entry) if row in suspects or _failed_in_an_outage(entry) else entry
+        for row, entry in enumerate(reinterpreted.entries)
+    ]
+    carried = reinterpreted._replace(entries=entries, snapshot=None)
+    pairs = zip(carried.by_model, stored.by_model, strict=True)
+    is_unchanged = all(all(map(operator.is_, new, old)) for new, old in pairs)
+    if is_unchanged and (_can_use_snapshot(stored, ours, path) or stored.snapshot is None):
         return stored
-    return judged._replace(entries=entries, snapshot=None)
+    return carried
 
 
-def versions(fine: Any, coarse: Any = None) -> list[tuple[Any, ...]]:
-    """Of a file's contents, or of a run's ledgers."""
-    parts = (part for part in (fine, coarse or getattr(fine, "coarse", None)) if part)
-    return [(entry.position, len(entry.earlier)) for part in parts for entry in part.entries]
-
-
-def _usable_snapshot(stored: Contents, ours: Settings, path: Path) -> Snapshot | None:
+def _can_use_snapshot(stored: Contents, ours: Settings, path: Path) -> bool:
+    """It warns if only the method or its release stands in the way."""
     theirs = stored.settings
-    if ours.goal.listed != theirs.goal.listed or ours.space.order_of(theirs.space):
-        return None
-    if ours.coarse_cost != theirs.coarse_cost or ours.space.difference(theirs.space):
-        return None
+    if ours.goal.listed != theirs.goal.listed or ours.coarse_cost != theirs.coarse_cost:
+        return False
+    if ours.space.order_of(theirs.space) or ours.space.difference(theirs.space):
+        return False
     if ours.identity == theirs.identity and stored.snapshot is not None:
-        return stored.snapshot
+        return True
     pairs = zip(theirs.identity, ours.identity, strict=False)
     shared = next((k for k, (a, b) in enumerate(pairs) if a != b), 0)
-    start = (shared - _SHOWN // 4) * (shared > _SHOWN // 2)
-    old, new = ("..." * bool(start) + s.identity[start : start + _SHOWN] for s in (theirs, ours))
+    old, new = theirs.identity[:_SHOWN], ours.identity[:_SHOWN]
+    if shared > _SHOWN // 2:
+        start = shared - _SHOWN // 4
+        old, new = (f"...{each.identity[start : start + _SHOWN]}" for each in (theirs, ours))
     _notices.warn(
         f"The method's state in {path} (from {old}) cannot be used by "
         f"{new}. The run continues from all the stored evaluations.",
         stacklevel=6,
     )
-    return None
+    return False
 
 
 def _set_aside(entry: Entry) -> Entry:
@@ -106,9 +101,12 @@ def _set_aside(entry: Entry) -> Entry:
     return entry._replace(outcome=entry.outcome._replace(standing=Standing.STALE))
 
 
-def _reopened(entry: Entry, is_suspect: bool) -> Entry:
-    """A point that failed in an outage is as if never evaluated."""
-    if entry.outcome is None or not (is_suspect or entry.outcome.standing == Standing.OUTAGE):
-        return entry
+def _failed_in_an_outage(entry: Entry) -> bool:
+    return entry.outcome is not None and entry.outcome.standing == Standing.OUTAGE
+
+
+def _reopen(entry: Entry) -> Entry:
+    """As if it had never been evaluated."""
+    assert entry.outcome is not None
     earlier = (*entry.earlier, entry.outcome)
     return entry._replace(outcome=None, position=None, handed_out=False, earlier=earlier)

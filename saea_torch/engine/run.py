@@ -15,10 +15,10 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch.engine.failures import streaks
-from saea_torch.engine.intake import reports as telling
+from saea_torch.engine.intake import reports
+from saea_torch.engine.method import Method, choose_method
 from saea_torch.engine.options import RunOptions
-from saea_torch.engine.repeats import URGENT, Finding, Repeats
-from saea_torch.formulation.cheap_constraints import repair
+from saea_torch.engine.repeats import URGENT, Finding, Repeats, confirmation
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
@@ -28,7 +28,6 @@ from saea_torch.storage.run_file import RunFile
 
 if TYPE_CHECKING:
     from saea_torch.algorithms.protocol import jobs
-    from saea_torch.engine.method import Method
     from saea_torch.engine.proposer import Proposer
 
 Place = tuple[Ledger, int]  # and a row of it
@@ -40,7 +39,7 @@ class Run:
     Args:
         ledgers: The fine model's, and then any coarse one's.
         snapshot: The method's saved place. Without one, it starts from all the evaluations.
-        checks: Whether a given point is evaluated again before it is the answer.
+        checks_given: Whether a given point is evaluated again before it is the answer.
         reads_differently: Whether a program's settings differ from those in the file.
     """
 
@@ -56,19 +55,23 @@ class Run:
         uses_coarse: bool,
         file: RunFile | None = None,
         path: Path | None = None,
-        checks: bool = False,
-        round_to_template: repair.RoundToTemplate | None = None,
+        checks_given: bool = False,
         reads_differently: bool = False,
     ) -> None:
-        self.formulation, self.options, self.settings = formulation, options, settings
-        self.ledgers, self.ledger = ledgers, ledgers[0]
+        self.formulation = formulation
+        self.options = options
+        self.settings = settings
+        self.ledgers = ledgers
+        self.ledger = ledgers[0]
         self.coarse = ledgers[1] if len(ledgers) > 1 else None
-        self.uses_coarse, self.first_coarse_row = uses_coarse, len(ledgers[-1])
-        self.file, self.path, self.reads_differently = file, path, reads_differently
-        self.repeats = Repeats(self.ledger, formulation, checks, round_to_template)
+        self.uses_coarse = uses_coarse
+        self.first_coarse_row = len(ledgers[-1])  # of this call
+        self.file, self.path = file, path  # a copy knows the path before it has the file
+        self.reads_differently = reads_differently
+        self.repeats = Repeats(self.ledger, formulation, checks_given)
         self.stop: Stop | None = None
         self.seconds = 0.0  # of optimiser time
-        self._method, self._round_to_template = method, round_to_template
+        self._method = method
         self._saved_snapshot: Snapshot | None = None
         self.restart_method(snapshot)
 
@@ -141,7 +144,7 @@ class Run:
         """The row for a point that someone else is evaluating."""
         row = self.ledger.find(x)
         if row is None or row not in self.ledger.waiting():
-            row = telling.row_for(self.ledger, self.formulation, x, None)
+            row = reports.row_for(self.ledger, self.formulation, x, None)
         self.ledger.pending[row] = None
         return row
 
@@ -150,6 +153,7 @@ class Run:
         return self._proposer.allowed_near(unit[None])[0]
 
     def _next_rows(self, left: int, limit: int | None) -> tuple[Ledger, list[int]]:
+        """Repeats go first, then rows that wait, and only then is the method asked for more."""
         ledger, repeats, reserve = self.ledger, self.repeats, self._reserve
         count = min(limit or left, left)
         if 1 < left == count and repeats.has_an_unchecked_answer:
@@ -157,18 +161,19 @@ class Run:
         repeats.add_those_due(left, self.settings)
         if urgent := ledger.waiting(*URGENT):
             return ledger, urgent[:count]
-        if left <= reserve:
-            draws = repeats.confirmations(count if limit else 1, reserve, self._proposer.favourite)
-            if draws:
-                return ledger, draws
-        else:
+        if left > reserve:
             count = min(count, left - reserve)
+        wanted = count if limit else 1
+        if left <= reserve:
+            favourite = self._proposer.favourite
+            if draws := confirmation.next_draws(ledger, wanted, reserve, favourite):
+                return ledger, draws
         while not (rows := ledger.waiting()):
             if self.coarse is not None:
                 waiting = self.coarse.waiting()
                 if rows := waiting[: self._coarse_room(self.coarse)][:limit]:
                     return self.coarse, rows
-            if not self._proposer.propose(count if limit else 1) and not repeats.ask_for_a_check():
+            if not self._proposer.propose(wanted) and not repeats.ask_for_a_check():
                 self.stop = Stop(True, "There is no new point left to evaluate within the bounds.")
                 return ledger, []
         return ledger, rows[:count]
@@ -190,14 +195,18 @@ class Run:
 
     @property
     def _reserve(self) -> int:
-        return self.repeats.reserve(self.settings)
+        """The evaluations at the end that confirm a noisy answer."""
+        goal = self.settings.goal
+        if not goal.noisy or goal.n_objectives > 1:
+            return 0
+        return confirmation.draws_to_confirm(self.settings.budget)
 
     # Taking in
 
     def finish(
         self, ledger: Ledger, rows: list[int], outcomes: list[Outcome], saved_at: int | None = None
     ) -> None:
-        """Evaluations that this run has made. `saved_at` is the position that `secure` got."""
+        """Evaluations that this run has made. `saved_at` is the position that `save_early` got."""
         for row, outcome in zip(rows, outcomes, strict=True):
             if ledger.entries[row].outcome is None:
                 ledger.finish(row, outcome, saved_at)
@@ -206,36 +215,34 @@ class Run:
         if saved_at is None:
             self.save()
         if not ledger.is_coarse:
-            self.judge(rows)
+            self.review_repeats(rows)
 
-    def secure(self, ledger: Ledger, row: int, outcome: Outcome, position: int) -> None:
+    def save_early(self, ledger: Ledger, row: int, outcome: Outcome, position: int) -> None:
         """Put a result on disk from any thread, before `finish` gets to it."""
         if self.file is not None:
             entry = ledger.entries[row]._replace(outcome=outcome, position=position)
             self.file.save({row: entry}, is_coarse=ledger.is_coarse)
 
-    def classify(
-        self, reports: Sequence[telling.Report], reserved: Any = ()
-    ) -> list[telling.Change]:
-        return telling.classify(self.ledgers, reports, reserved)
+    def classify(self, told: Sequence[reports.Report], reserved: Any = ()) -> list[reports.Change]:
+        return reports.classify(self.ledgers, told, reserved)
 
-    def record(self, told: Sequence[telling.Change]) -> None:
+    def record(self, told: Sequence[reports.Change]) -> None:
         """Results from outside, of either model."""
         overruled, repeated = len(self.ledger.overruled), []
         for change in told:
             ledger = self.ledgers[bool(change.report.is_coarse)]
-            row = telling.commit(ledger, self.formulation, change)
+            row = reports.commit(ledger, self.formulation, change)
             if row is not None and ledger.entries[row].source == NOISE_CHECK:
                 repeated.append(row)
         if len(self.ledger.overruled) > overruled or any(c.is_a_correction for c in told):
             self.restart_method()
         self.save()
-        self.judge(repeated)
+        self.review_repeats(repeated)
 
-    def judge(self, rows: Iterable[int]) -> None:
+    def review_repeats(self, rows: Iterable[int]) -> None:
         """Act on what these rows show, if they repeat a point."""
         for row in rows:
-            if (finding := self.repeats.judge(row)) is None:
+            if (finding := self.repeats.compare(row)) is None:
                 continue
             if finding is Finding.NOISE:
                 goal = replace(self.formulation.goal, noisy=True)
@@ -248,7 +255,8 @@ class Run:
     def save(self, with_settings: bool = False) -> None:
         """The method's place goes last, so that it never speaks of rows that the file lacks."""
         if self._started and self._started.kernel != self.settings.kernel:
-            self.settings, with_settings = self.settings._replace(kernel=self._started.kernel), True
+            self.settings = self.settings._replace(kernel=self._started.kernel)
+            with_settings = True
         if self.file is None:
             return
         due = [own for own in self.ledgers if own.unsaved or (with_settings and not own.is_coarse)]
@@ -265,7 +273,7 @@ class Run:
                 self._saved_snapshot = self.snapshot
 
     def result(self) -> Result:
-        result = summarise(self.ledger, self.settings, self.stop, self.seconds, self.coarse)
+        result = summarise(self.ledgers, self.settings, self.stop, self.seconds)
         if self.repeats.has_an_unchecked_answer:
             result.message += " The answer is from x0, and was not evaluated again."
         return result
@@ -287,16 +295,14 @@ class Run:
         return self._started
 
     def _new_proposer(self) -> Proposer:
-        from saea_torch.engine.method import choose  # these load torch
-        from saea_torch.engine.proposer import Proposer
+        from saea_torch.engine.proposer import Proposer  # this loads torch
 
         return Proposer(
-            (self._method or choose(self.options, self.formulation)).algorithm,
+            (self._method or choose_method(self.options, self.formulation)).algorithm,
             self.ledgers,
             self.formulation,
             self.settings._replace(budget=self.settings.budget - self._reserve),
             self._first_snapshot,
             self.uses_coarse,
-            self._round_to_template,
             is_saved=self.path is not None,
         )

@@ -20,6 +20,7 @@ from scipy.optimize import OptimizeResult
 
 from saea_torch import _checks
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.problem import Formulation
 from saea_torch.results.answer import incumbent
 from saea_torch.results.result import Stop, named_points
 
@@ -57,12 +58,14 @@ class Stopping:
                 raise TypeError(f"callback must be a function, got {self.callback!r}.")
             vars(self)["callback"] = _taking_results(self.callback)
 
-    def check(self, goal: Goal) -> None:
+    def check(self, formulation: Formulation) -> None:
         """Refuse a rule that cannot apply to this problem."""
-        if self.target is not None and goal.n_objectives > 1:
+        if self.target is not None and formulation.goal.n_objectives > 1:
             raise ValueError("target needs a single objective.")
-        if self.target is not None and goal.has_only_limits:
+        if self.target is not None and formulation.goal.has_only_limits:
             raise ValueError("target needs an output to minimize or maximize.")
+        if self.target is not None and formulation.space.is_scattered.any():
+            raise ValueError("target does not go with scatter: the end of the run finds the yield.")
 
     def verdict(self, progress: Progress) -> Stop | None:
         """Asked before the first evaluation, and whenever some have finished."""

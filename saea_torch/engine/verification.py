@@ -19,11 +19,12 @@ from saea_torch import _checks
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, Stateless, Step
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.engine.call import run_call
+from saea_torch.engine.call import Call
 from saea_torch.engine.fingerprints import fingerprint_of
 from saea_torch.engine.options import MAX_EVALS, Evaluation, Options, RunOptions, names_in
 from saea_torch.engine.stopping import Progress, Stopping
-from saea_torch.evaluation.programs.program import Program, ProgramError
+from saea_torch.evaluation.programs.program import Program
+from saea_torch.evaluation.programs.simulator import ProgramError
 from saea_torch.formulation.problem import Formulation, ProblemOptions
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.ledger import Ledger
@@ -111,9 +112,8 @@ class Check:
             built = np.array([simulator.as_written(variation, x) for x in built])
         self._x = variation.in_cases(built.repeat(cases, 0), np.tile(np.arange(cases), len(built)))
         stated = codec.space_data(variation, literals=False), fingerprint_of({FINE: fun})
-        self.digest = hashlib.sha256(repr((nominal.tolist(), seed, stated)).encode()).hexdigest()[
-            :12
-        ]
+        described = repr((nominal.tolist(), seed, stated))
+        self.digest = hashlib.sha256(described.encode()).hexdigest()[:12]
 
     def run(self, checkpoint: Any, evaluation: Evaluation) -> Verification:
         path = None if checkpoint is None else Path(checkpoint).expanduser()
@@ -124,10 +124,14 @@ class Check:
             )
         variation = self._formulation.space
         assert isinstance(variation, Variation)
-        stated = _Stated(named=variation.takes_dicts, known=self._formulation)
         budget = len(np.unique(self._x, axis=0))
-        own = RunOptions(Samples(self.digest, self._x), budget, 0, "cpu", checkpoint=checkpoint)
-        run = run_call(self._fun, Options(stated, own, _UntilAllAreIn(), evaluation))
+        options = Options(
+            ProblemOptions(named=variation.takes_dicts),
+            RunOptions(Samples(self.digest, self._x), budget, 0, "cpu", checkpoint=checkpoint),
+            _UntilAllAreIn(),
+            evaluation,
+        )
+        run = Call(self._fun, options, self._formulation).spend_budget()
         rows: list[Any] = [run.ledger.find(x) for x in self._x]
         is_in = [r is not None and r not in run.ledger.unfinished for r in rows]
         if not all(is_in) or run.stop or any(run.ledger.standing(row) for row in rows):
@@ -158,14 +162,6 @@ class _Anywhere(Formulation):
     def allows(self, x: np.ndarray) -> bool:
         """So the engine knows of successes, and can tell when the simulator is down."""
         return True
-
-
-@dataclass(frozen=True)
-class _Stated(ProblemOptions):
-    known: Any = None
-
-    def formulate(self, problem: Any = None) -> Formulation:
-        return self.known
 
 
 @dataclass(frozen=True)

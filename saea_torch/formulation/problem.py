@@ -1,7 +1,7 @@
 """From the arguments that describe a problem to its space, its goal and its region."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,6 +30,7 @@ class Formulation(NamedTuple):
     space: Space
     goal: Goal
     region: Region | None
+    round_to_template: Callable[[np.ndarray], np.ndarray] | None = None  # as a program reads x
 
     @property
     def n_passed_constraints(self) -> int:

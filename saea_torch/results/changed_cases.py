@@ -21,7 +21,7 @@ def other_inputs(theirs: Space, ours: Space) -> str:
     return f"its cases and uncertain inputs set {brief(old)}, and this call's set {brief(new)}"
 
 
-def in_todays_cases(theirs: Space, entries: list[Entry], ours: Space) -> tuple[Space, list[Entry]]:
+def match_cases(theirs: Space, entries: list[Entry], ours: Space) -> tuple[Space, list[Entry]]:
     """Their space, with today's ranges and labels for all that follows from cases and scatter."""
     if not (isinstance(theirs, Variation) or isinstance(ours, Variation)):
         return theirs, entries

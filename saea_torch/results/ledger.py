@@ -9,7 +9,7 @@ import numpy as np
 
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.variables.space import Space
-from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Outcome, Standing
+from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Outcome, Settings, Standing
 
 RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
 _REACH = 3  # ranges beyond the bounds; a point further out says nothing about the box
@@ -267,3 +267,11 @@ def _location(space: Space, x: np.ndarray) -> _Location:
     if not is_informative:
         return _Location(unit.clip(-_REACH, 1 + _REACH), False, hash(x.tobytes()))
     return _Location(unit, True, hash(np.rint(unit / RESOLUTION).astype(np.int64).tobytes()))
+
+
+def ledgers_of(settings: Settings, entries: Iterable[Iterable[Entry]]) -> list[Ledger]:
+    """From the entries of the fine model, and then of any coarse one."""
+    return [
+        Ledger(settings.space, settings.goal, own, is_coarse=k == 1)
+        for k, own in enumerate(entries)
+    ]

@@ -7,10 +7,11 @@ from typing import Any
 
 from saea_torch.formulation.formulas.formulas import read_formulas
 from saea_torch.formulation.problem import formulation_of, goal_by_name
-from saea_torch.results import judging
+from saea_torch.results import rescoring
+from saea_torch.results.ledger import ledgers_of
 from saea_torch.results.pickled import result_in
 from saea_torch.results.result import Result
-from saea_torch.results.summary import result_of
+from saea_torch.results.summary import summarise
 from saea_torch.storage import pickles, run_file
 from saea_torch.storage.file_format import Contents
 
@@ -39,21 +40,21 @@ def load(path: str | os.PathLike[str], outputs: Any = None, formulas: Any = None
             raise ValueError(f"The outputs in {path} have no names, so outputs= cannot judge them.")
         own = goal.formulas if formulas is None else read_formulas(formulas, space)
         formulation = formulation_of(space, replace(goal_by_name(outputs, own), noisy=goal.noisy))
-        judged = _within_its_constraints(stored, judging.rescored(stored, formulation, path))
-        stored = judging.restated(stored, judged, formulation)
+        rescored = _within_its_constraints(stored, rescoring.rescore(stored, formulation, path))
+        stored = rescoring.with_formulation(stored, rescored, formulation)
     elif stored.coarse and stored.version < 4:
-        rescored = judging.rescored(stored, formulation_of(space, goal), path)
+        rescored = rescoring.rescore(stored, formulation_of(space, goal), path)
         stored = stored._replace(coarse=rescored.coarse)
-    return result_of(stored.settings, [part.entries for part in (stored, stored.coarse) if part])
+    return summarise(ledgers_of(stored.settings, stored.by_model), stored.settings)
 
 
-def _within_its_constraints(stored: Contents, judged: Contents) -> Contents:
+def _within_its_constraints(stored: Contents, rescored: Contents) -> Contents:
     """The file lacks the run's constraints=, so a point that they may have ruled out stays so."""
     before = formulation_of(stored.settings.space, stored.settings.goal)
     entries = [
         new._replace(allowed=False)
         if not old.allowed and (stored.settings.constraints or before.allows(old.x))
         else new
-        for old, new in zip(stored.entries, judged.entries, strict=True)
+        for old, new in zip(stored.entries, rescored.entries, strict=True)
     ]
-    return judged._replace(entries=entries)
+    return rescored._replace(entries=entries)

@@ -36,10 +36,6 @@ class Estimate(NamedTuple):
     error: float  # the objective's standard error
 
 
-def draws_to_confirm(budget: int) -> int:
-    return min(round(budget**0.5), budget // 4)
-
-
 def is_exact(ledger: Ledger, among: list[int] | None = None) -> bool:
     """Whether points were repeated, and always gave the same outputs, by more than chance."""
     groups = [ledger.y[rows] for rows in ledger.repeats(among)]

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from saea_torch.results.history import History
+from saea_torch.results.ledger import ledgers_of
 from saea_torch.results.result import Result, Stop
-from saea_torch.results.summary import result_of
+from saea_torch.results.summary import summarise
 from saea_torch.storage import codec
 from saea_torch.storage.codec import Data
 from saea_torch.storage.pickles import Record, records_in
@@ -85,7 +86,8 @@ def _of_an_optimizer(state: Data) -> Result:
         for row in pending:
             entries[row] = entries[row]._replace(handed_out=True)
     settings = codec.settings_from(run["settings"], literals=False)
-    return result_of(settings, ledgers, run["stop"] and Stop(*run["stop"]), run["seconds"])
+    stop = run["stop"] and Stop(*run["stop"])
+    return summarise(ledgers_of(settings, ledgers), settings, stop, run["seconds"])
 
 
 def _run_data(run: Record) -> Data:

@@ -341,5 +341,11 @@ def named_points(space: Space, x: np.ndarray) -> Any:
 
 
 class Stop(NamedTuple):
+    """Why a run has ended."""
+
     success: bool
     message: str
+
+    @classmethod
+    def by(cls, error: BaseException) -> Stop:
+        return cls(False, f"Stopped by {type(error).__name__}.")

@@ -1,6 +1,7 @@
 """Making a result from a ledger."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,17 +26,10 @@ from saea_torch.storage.records import (
     UNITS,
     UNKNOWN,
     UNSETTLED,
-    Entry,
     Outcome,
     Settings,
     Standing,
 )
-
-_EDITED = (
-    "The function was edited after it gave these values. Going on takes one evaluation, which "
-    "shows whether they still hold."
-)
-_NOISE_HINT = " One point gave different values: if the function is noisy, pass noisy=True."
 
 
 def outage_message(count: int, cause: str) -> str:
@@ -50,72 +44,30 @@ def unsettled_message(doubt: str) -> str:
     return f"{doubt} Then go on with the same checkpoint."
 
 
-def result_of(
-    settings: Settings, entries: list[list[Entry]], stop: Stop | None = None, seconds: float = 0.0
-) -> Result:
-    """From the stored entries of the fine model, and then of any coarse one."""
-    fine, *coarse = (Ledger(settings.space, settings.goal, own) for own in entries)
-    return summarise(fine, settings, stop, seconds, *coarse)
-
-
 def summarise(
-    ledger: Ledger,
-    settings: Settings,
-    stop: Stop | None,
-    seconds: float,
-    coarse: Ledger | None = None,
+    ledgers: Sequence[Ledger], settings: Settings, stop: Stop | None = None, seconds: float = 0.0
 ) -> Result:
-    history = replace(_history(ledger), _searched_from=settings.searched_from, _ties=settings.ties)
-    fault = ""
-    if isinstance(variation := ledger.space, Variation):
-        rows, yield_, losses, fault = answer_of(ledger, variation, settings.device)
-        best, history = of_a_design(ledger, variation, rows), history._narrowed(variation, rows)
-        best |= {"yield_": yield_, "yield_losses": losses} if variation.has_scatter else {}
-    else:
-        best = incumbent(ledger)
-    outage = history.error[history._standing == Standing.OUTAGE]
-    if len(outage):
-        stop = Stop(False, outage_message(len(outage), outage[-1]))
-    elif stop is None and ledger.spent >= settings.fine_budget(coarse.spent if coarse else 0):
-        stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
-    elif stop is None:
-        stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
-    if len(history) and (history.error != "").all():
-        failed = f"All {len(history)} evaluations failed."
-        stop = Stop(
-            False, f"{failed} {stop.message if len(outage) else 'The last: ' + history.error[-1]}"
-        )
-    elif len(history) and len(ledger.candidates()) == 0:
-        is_aside = Standing.STALE in history._standing
-        cause = (
-            "All values are set aside"
-            if is_aside
-            else "No point with a value lies where the problem allows"
-        )
-        stop = Stop(False, f"{cause}. {stop.message}" + " Raise max_evals to go on." * is_aside)
-    if best.get("maxcv", 0) > 0:
-        stop = Stop(
-            False, f"No point is feasible; x violates the constraints least. {stop.message}"
-        )
-    elif fault and len(ledger.candidates()):
-        stop = Stop(False, f"{fault} {stop.message}")
-    if any(ledger.entries[row].source == RECHECK for row in ledger.unfinished):
-        stop = Stop(False, f"{_EDITED} {stop.message}")
+    """From the fine model's ledger, and then any coarse one's. `seconds` is optimiser time."""
+    ledger, *coarse = ledgers
     sound = [e.outcome for e in ledger.entries if e.outcome and not e.outcome.standing]
-    if doubt := next(filter(None, (outcome.notes.get(UNSETTLED) for outcome in sound)), ""):
-        history, stop = replace(history, _unsettled=doubt), Stop(False, unsettled_message(doubt))
-    elif doubt := mixed_units(sound):
-        stop = Stop(False, f"{doubt} {stop.message}")
-    varies = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0).any() for rows in ledger.repeats())
-    hint = history.variation is None and (
-        not ledger.goal.noisy
-        and ledger.goal.n_objectives == 1
-        and (ledger.overruled or any(varies))
+    unsettled = next(filter(None, (outcome.notes.get(UNSETTLED) for outcome in sound)), "")
+    history = replace(
+        _history(ledger),
+        _searched_from=settings.searched_from,
+        _ties=settings.ties,
+        _unsettled=unsettled,
     )
+    shortfall = ""  # of a design with cases or scatter
+    if isinstance(variation := ledger.space, Variation):
+        rows, yield_, losses, shortfall = answer_of(ledger, variation, settings.device)
+        answer = of_a_design(ledger, variation, rows)
+        if variation.has_scatter:
+            answer |= {"yield_": yield_, "yield_losses": losses}
+        history = history._narrowed(variation, rows)
+    else:
+        answer = incumbent(ledger)
     result = Result(
-        **best,
-        success=stop.success and len(history) > 0 and not fault,
-        message=stop.message + _NOISE_HINT * bool(hint),
+        **answer,
         history=history,
         max_evals=settings.budget,
         pending=ledger.space.mask_absent(ledger.x(ledger.out())),
@@ -129,64 +81,130 @@ def summarise(
     )
     if settings.command:
         result.command = settings.command
-    if coarse is not None:
-        result.coarse_history = _history(coarse)
-        result.cost = round(ledger.spent + settings.coarse_cost * coarse.spent, 9)
+    if coarse:
+        result.coarse_history = _history(coarse[0])
+        result.cost = round(ledger.spent + settings.coarse_cost * coarse[0].spent, 9)
         result.agreement = agreement(history, result.coarse_history)
-    if best.get("maxcv", 0) > 0 and (missed := [str(m) for m in result.limits if m.margin < 0]):
-        nearest = f". At the nearest, {'; '.join(missed)}"
-        result.message = result.message.replace("; x violates the constraints least", nearest)
+
+    ending = _ending(ledgers, history, settings, stop)
+    doubts = [mixed_units(sound), _pending_recheck(ledger), _infeasibility(result)]
+    if not doubts[-1] and len(ledger.candidates()):
+        doubts.append(shortfall)
+    if unsettled:
+        ending, doubts = Stop(False, unsettled_message(unsettled)), []
+    result.success = ending.success and len(history) > 0 and not (shortfall or any(doubts))
+    result.message = " ".join(filter(None, [*doubts, ending.message, _noise_hint(ledger)]))
     return result
 
 
+def _ending(
+    ledgers: Sequence[Ledger], history: History, settings: Settings, stop: Stop | None
+) -> Stop:
+    """Why the run has ended, and why it has no answer if it has none."""
+    ledger, *coarse = ledgers
+    outage = history.error[history._standing == Standing.OUTAGE]
+    if len(outage):
+        stop = Stop(False, outage_message(len(outage), outage[-1]))
+    elif stop is None and ledger.spent >= settings.fine_budget(sum(c.spent for c in coarse)):
+        stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
+    elif stop is None:
+        stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
+    if len(history) and (history.error != "").all():
+        cause = stop.message if len(outage) else f"The last: {history.error[-1]}"
+        return Stop(False, f"All {len(history)} evaluations failed. {cause}")
+    if len(history) == 0 or len(ledger.candidates()):
+        return stop
+    if Standing.STALE in history._standing:
+        return Stop(False, f"All values are set aside. {stop.message} Raise max_evals to go on.")
+    return Stop(False, f"No point with a value lies where the problem allows. {stop.message}")
+
+
+def _infeasibility(result: Result) -> str:
+    if not result.get("maxcv", 0) > 0:
+        return ""
+    if missed := [str(limit) for limit in result.limits if limit.margin < 0]:
+        return f"No point is feasible. At the nearest, {'; '.join(missed)}."
+    return "No point is feasible; x violates the constraints least."
+
+
+def _pending_recheck(ledger: Ledger) -> str:
+    if not any(ledger.entries[row].source == RECHECK for row in ledger.unfinished):
+        return ""
+    return (
+        "The function was edited after it gave these values. Going on takes one evaluation, which "
+        "shows whether they still hold."
+    )
+
+
+def _noise_hint(ledger: Ledger) -> str:
+    if ledger.goal.noisy or ledger.goal.n_objectives > 1 or isinstance(ledger.space, Variation):
+        return ""
+    spreads = (np.ptp(ledger.y[rows].clip(-1e300, 1e300), axis=0) for rows in ledger.repeats())
+    if ledger.overruled or any(spread.any() for spread in spreads):
+        return "One point gave different values: if the function is noisy, pass noisy=True."
+    return ""
+
+
 def _history(ledger: Ledger) -> History:
-    finished = sorted(
-        (entry.position, row, entry.source, entry.outcome)
-        for row, entry in enumerate(ledger.entries)
-        if entry.outcome is not None
-    )
-    rows, outcomes = [row for _, row, _, _ in finished], [outcome for *_, outcome in finished]
-    goal, residuals = ledger.goal, None
-    y, g = np.hsplit(ledger.y[rows], [goal.n_objectives])
-    if goal.n_residuals:
-        missing = np.full(goal.n_residuals, np.nan)
-        vectors = [missing if o.residuals is None else o.residuals for o in outcomes]
-        residuals = np.reshape(vectors, (-1, goal.n_residuals))
-    x, folders = (
-        ledger.space.mask_absent(ledger.x(rows)),
-        [o.notes.get(FOLDER, "") for o in outcomes],
-    )
+    goal, space, entries = ledger.goal, ledger.space, ledger.entries
+    finished = sorted((e.position, row, e.outcome) for row, e in enumerate(entries) if e.outcome)
+    rows = [row for _, row, _ in finished]
+    outcomes = [outcome for _, _, outcome in finished]
+    x = space.mask_absent(ledger.x(rows))
     for k, outcome in enumerate(outcomes):
-        x[k, list(map(ledger.space.names.index, outcome.notes.get(UNKNOWN, ())))] = np.nan
-    return History(
-        x,
-        y[:, 0] if goal.n_objectives == 1 else y,
-        g,
-        np.array([outcome.error for outcome in outcomes], dtype=object),
-        np.array([outcome.duration for outcome in outcomes], dtype=float),
-        np.array([source for _, _, source, _ in finished], dtype=object),
-        list(ledger.space.names),
-        residuals,
-        ledger.allowed[rows],
-        {
-            k: np.zeros(0) if o.unread is None else o.unread
-            for k, o in enumerate(outcomes)
-            if o.has_wrong_shape
+        for name in outcome.notes.get(UNKNOWN, ()):
+            x[k, space.names.index(name)] = np.nan
+    y, g = np.hsplit(ledger.y[rows], [goal.n_objectives])
+    history = History(
+        x=x,
+        y=y[:, 0] if goal.n_objectives == 1 else y,
+        g=g,
+        error=np.array([outcome.error for outcome in outcomes], dtype=object),
+        duration=np.array([outcome.duration for outcome in outcomes], dtype=float),
+        source=np.array([entries[row].source for row in rows], dtype=object),
+        names=list(space.names),
+        residuals=_residuals(outcomes, goal),
+        allowed=ledger.allowed[rows],
+        misfits={
+            k: np.zeros(0) if outcome.unread is None else outcome.unread
+            for k, outcome in enumerate(outcomes)
+            if outcome.has_wrong_shape
         },
-        list(ledger.space.variables),
-        goal,
-        np.array(rows, dtype=int),
-        {
-            k: [o.y for o in before]
-            for k, r in enumerate(rows)
-            if (before := ledger.entries[r].earlier)
+        id=np.array(rows, dtype=int),
+        earlier={
+            k: [outcome.y for outcome in entries[row].earlier]
+            for k, row in enumerate(rows)
+            if entries[row].earlier
         },
-        np.array([str(ledger.standing(row)) for row in rows], dtype=object),
-        _by_name(outcomes, x, goal) if goal.by_name else None,
-        np.array([f * os.path.isdir(f) for f in folders], dtype=object) if any(folders) else None,
-        _measured=[outcome.measured for outcome in outcomes] if goal.by_name else None,
-        _units=[outcome.notes.get(UNITS, {}) for outcome in outcomes] if goal.by_name else None,
+        folder=_folders(outcomes),
+        _variables=list(space.variables),
+        _goal=goal,
+        _standing=np.array([str(ledger.standing(row)) for row in rows], dtype=object),
     )
+    if not goal.by_name:
+        return history
+    return replace(
+        history,
+        outputs=_by_name(outcomes, x, goal),
+        _measured=[outcome.measured for outcome in outcomes],
+        _units=[outcome.notes.get(UNITS, {}) for outcome in outcomes],
+    )
+
+
+def _residuals(outcomes: list[Outcome], goal: Goal) -> np.ndarray | None:
+    if not goal.n_residuals:
+        return None
+    missing = np.full(goal.n_residuals, np.nan)
+    vectors = [missing if outcome.residuals is None else outcome.residuals for outcome in outcomes]
+    return np.reshape(vectors, (-1, goal.n_residuals))
+
+
+def _folders(outcomes: list[Outcome]) -> np.ndarray | None:
+    """With "" for one that has been deleted."""
+    folders = [outcome.notes.get(FOLDER, "") for outcome in outcomes]
+    if not any(folders):
+        return None
+    return np.array([folder if os.path.isdir(folder) else "" for folder in folders], dtype=object)
 
 
 def _by_name(outcomes: list[Outcome], x: np.ndarray, goal: Goal) -> dict[str, np.ndarray]:

@@ -12,8 +12,8 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch.storage import lock
-from saea_torch.storage.file_format import MANY_RUNS_ID, Damaged, Newer
-from saea_torch.storage.run_file import RunFileError, connect, explained
+from saea_torch.storage.file_format import MANY_RUNS_ID, DamagedFile, NewerFormat
+from saea_torch.storage.run_file import RunFileError, as_run_file_error, connect
 
 _FORMAT_VERSION = 1
 _SCHEMA = (
@@ -24,7 +24,7 @@ _SCHEMA = (
 )
 
 
-class Call(NamedTuple):
+class StoredCall(NamedTuple):
     source: str
     numbers: np.ndarray  # (n, 3 + d): each point's run, value, duration, and place in the cube
 
@@ -44,9 +44,9 @@ class BatchFile:
     """`calls` are those that it held, and `seed` is the one that it was begun with."""
 
     def __init__(self, path: str | os.PathLike[str], problem: dict[str, Any], seed: int) -> None:
-        self.calls: list[Call] = []
+        self.calls: list[StoredCall] = []
         self.seed, self._path = seed, Path(path).expanduser().resolve()
-        with ExitStack() as held, explained(self._path, "write to"):
+        with ExitStack() as held, as_run_file_error(self._path, "write to"):
             held.callback(lock.Lock(Path(f"{self._path}.lock")).release)
             self._database = held.enter_context(closing(connect(self._path, "rwc")))
             self._open(self._database, problem)
@@ -54,10 +54,10 @@ class BatchFile:
             self._gaps = (last or 0) - len(self.calls)  # if someone has deleted a call
             self.close = held.pop_all().close
 
-    def put(self, number: int, call: Call) -> None:
+    def put(self, number: int, call: StoredCall) -> None:
         """The calls are numbered from 1, so one that is put twice is there once."""
         blob = call.numbers.astype("<f8").tobytes()
-        with explained(self._path, "write to"):
+        with as_run_file_error(self._path, "write to"):
             self._database.execute(
                 "REPLACE INTO calls (rowid, source, numbers, checksum) VALUES (?, ?, ?, ?)",
                 (self._gaps + number, call.source, blob, zlib.crc32(blob)),
@@ -81,7 +81,7 @@ class BatchFile:
         if application != MANY_RUNS_ID:
             raise RunFileError(f"{self._path} is not a checkpoint of runs in one batch.")
         if version > _FORMAT_VERSION:
-            raise Newer(version)
+            raise NewerFormat(version)
         description, seed = database.execute("SELECT * FROM problem").fetchone()
         stored, self.seed = problem | json.loads(description), int(seed)
         if stored["method"] != problem["method"]:
@@ -98,6 +98,6 @@ class BatchFile:
         with closing(database.execute("SELECT * FROM calls ORDER BY rowid")) as rows:
             for source, blob, checksum in rows:
                 if zlib.crc32(blob) != checksum:
-                    raise Damaged(f"call {len(self.calls)} fails its checksum")
+                    raise DamagedFile(f"call {len(self.calls)} fails its checksum")
                 width = 3 + sum(low < high for low, high in problem["bounds"])
-                self.calls.append(Call(source, np.frombuffer(blob, "<f8").reshape(-1, width)))
+                self.calls.append(StoredCall(source, np.frombuffer(blob, "<f8").reshape(-1, width)))

@@ -5,19 +5,14 @@ import io
 import json
 import sqlite3
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from saea_torch.storage import codec
-from saea_torch.storage.records import (
-    FOLDER,
-    Entry,
-    Settings,
-    Snapshot,
-)
+from saea_torch.storage.records import FOLDER, Entry, Settings, Snapshot
 
 FORMAT_VERSION = 5
 
@@ -52,18 +47,28 @@ class Contents(NamedTuple):
     settings: Settings
     entries: list[Entry]
     snapshot: Snapshot | None  # None if it cannot be read
-    coarse: "Contents | None" = None  # the coarse model's entries
+    coarse: list[Entry] | None = None  # the entries of a coarse model
+
+    @property
+    def by_model(self) -> list[list[Entry]]:
+        """The fine model's entries, and then any coarse one's."""
+        return [self.entries] if self.coarse is None else [self.entries, self.coarse]
+
+    def mapped(self, change: Callable[[Entry], Entry]) -> "Contents":
+        """With this change to each entry of either model."""
+        coarse = None if self.coarse is None else list(map(change, self.coarse))
+        return self._replace(entries=list(map(change, self.entries)), coarse=coarse)
 
 
-class Foreign(Exception):
+class ForeignFile(Exception):
     pass
 
 
-class Newer(Exception):
+class NewerFormat(Exception):
     pass
 
 
-class Damaged(Exception):
+class DamagedFile(Exception):
     pass
 
 
@@ -71,11 +76,9 @@ def start_afresh(database: sqlite3.Connection, path: Path, contents: Contents | 
     """Empty tables of today's format, and then these contents but for their settings."""
     for statement in _SCHEMA:
         database.execute(statement)
-    for is_coarse, part in enumerate((contents, contents and contents.coarse)):
-        if part:
-            write(
-                database, path, dict(enumerate(part.entries)), None, part.snapshot, bool(is_coarse)
-            )
+    if contents is not None:
+        write(database, path, dict(enumerate(contents.entries)), None, contents.snapshot)
+        write(database, path, dict(enumerate(contents.coarse or ())), None, None, is_coarse=True)
 
 
 def write(
@@ -92,10 +95,10 @@ def write(
         named["settings"] = json.dumps(codec.settings_data(settings))
     if snapshot is not None:
         named["snapshot"] = _packed(snapshot)
-    database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_signed, named.items()))
+    database.executemany("REPLACE INTO run VALUES (?, ?, ?)", map(_with_checksum, named.items()))
     database.executemany(
         f"REPLACE INTO {table} VALUES ({'?, ' * len(_COLUMNS)}?)",
-        (_signed(_columns(row, entry, path.parent)) for row, entry in entries.items()),
+        (_with_checksum(_columns(row, entry, path.parent)) for row, entry in entries.items()),
     )
 
 
@@ -110,32 +113,36 @@ def read(database: sqlite3.Connection, path: Path) -> Contents | None:
         if application == 0 and tables == 0:
             return None
         if application == MANY_RUNS_ID:
-            raise Foreign("It is from minimize_many, which gives its results when called again.")
+            raise ForeignFile(
+                "It is from minimize_many, which gives its results when called again."
+            )
         if application != _APPLICATION_ID:
-            raise Foreign
+            raise ForeignFile
         if version > FORMAT_VERSION:
-            raise Newer(version)
+            raise NewerFormat(version)
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-            raise Damaged(" ".join(verdict.split()))
-        named = {r[0]: r[1] for r in database.execute("SELECT * FROM run") if _signed(r[:-1]) == r}
-        homes = [path.parent] * 2  # of programs' folders
+            raise DamagedFile(" ".join(verdict.split()))
+        named = {
+            r[0]: r[1] for r in database.execute("SELECT * FROM run") if _with_checksum(r[:-1]) == r
+        }
+        home = coarse_home = path.parent  # which the folders of programs are relative to
         if version == 3:
-            homes = [path.with_suffix(".runs"), path.with_suffix(".runs") / "coarse"]
-        points = _entries(database, "points", homes[0])
-        coarse = _entries(database, "coarse_points", homes[1]) if version > 2 else []
+            home = path.with_suffix(".runs")
+            coarse_home = home / "coarse"
+        points = _entries(database, "points", home)
+        coarse = _entries(database, "coarse_points", coarse_home) if version > 2 else []
     if "settings" not in named:
-        raise Damaged("its settings cannot be read")
+        raise DamagedFile("its settings cannot be read")
     settings = codec.settings_from(json.loads(named["settings"]))
     snapshot = _unpacked(named["snapshot"]) if "snapshot" in named and version > 1 else None
-    second = Contents(version, settings, coarse, None) if settings.coarse_cost else None
-    return Contents(version, settings, points, snapshot, second)
+    return Contents(version, settings, points, snapshot, coarse if settings.coarse_cost else None)
 
 
 def _entries(database: sqlite3.Connection, table: str, home: Path) -> list[Entry]:
     points = database.execute(f"SELECT * FROM {table} ORDER BY row").fetchall()
     for row, columns in enumerate(points):
-        if _signed((row, *columns[1:-1])) != columns:
-            raise Damaged(f"point {row} is missing or fails its checksum")
+        if _with_checksum((row, *columns[1:-1])) != columns:
+            raise DamagedFile(f"point {row} is missing or fails its checksum")
     return [_with_its_folder(_entry(columns[:-1]), home) for columns in points]
 
 
@@ -147,7 +154,7 @@ def _with_its_folder(entry: Entry, home: Path) -> Entry:
     )
 
 
-def _signed(columns: tuple[Any, ...]) -> tuple[Any, ...]:
+def _with_checksum(columns: tuple[Any, ...]) -> tuple[Any, ...]:
     checksum = 0
     for value in columns:
         checksum = zlib.crc32(value if type(value) is bytes else ascii(value).encode(), checksum)

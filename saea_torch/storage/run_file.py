@@ -35,7 +35,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
     path = Path(path).expanduser().resolve()
     if not path.is_file():
         raise FileNotFoundError(f"There is no run file at {path}.")
-    with explained(path, "read"):
+    with as_run_file_error(path, "read"):
         contents = _contents(path)
     if contents is None:
         raise RunFileError(f"{path} holds no run yet.")
@@ -56,11 +56,11 @@ class RunFile:
             raise RunFileError(f"checkpoint must name a file in an existing folder: {self.path}.")
         self._turn, self._owner = threading.Lock(), os.getpid()
         self._databases: list[sqlite3.Connection] = []  # one, from the first commit on
-        with explained(self.path, "write to"):
+        with as_run_file_error(self.path, "write to"):
             held = lock.Lock(Path(f"{self.path}.lock"))
         self._finalizer = weakref.finalize(self, _release, self._databases, held, self._owner)
         try:
-            with explained(self.path, "read"):
+            with as_run_file_error(self.path, "read"):
                 self.contents = _contents(self.path) if self.path.exists() else None
         except BaseException:
             self.close()
@@ -85,7 +85,7 @@ class RunFile:
         """Commit all of this to the disk, or none of it. The first commit needs the settings."""
         if self.closed:
             raise RunFileError(f"{self.path} is closed, or belongs to the parent of this process.")
-        with self._turn, explained(self.path, "write to"), self._database() as database:
+        with self._turn, as_run_file_error(self.path, "write to"), self._database() as database:
             # Results must survive a power cut. Proposals can be made again, so they wait less.
             costly = settings or any(entry.outcome for entry in entries.values())
             database.execute(f"PRAGMA synchronous = {'EXTRA' if costly else 'NORMAL'}")
@@ -131,7 +131,7 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
 
 def _contents(path: Path) -> Contents | None:
     for attempt in range(1, _READ_ATTEMPTS):
-        with suppress(sqlite3.Error, file_format.Damaged, FileNotFoundError):
+        with suppress(sqlite3.Error, file_format.DamagedFile, FileNotFoundError):
             return _read_once(path)
         time.sleep(0.02 * attempt)
     return _read_once(path)
@@ -141,7 +141,7 @@ def _read_once(path: Path) -> Contents | None:
     with path.open("rb") as file:
         header = file.read(20)
     if len(header) == 1:  # SQLite would take it for blank
-        raise file_format.Foreign
+        raise file_format.ForeignFile
     is_wal = header[18:] == b"\2\2"
     if not is_wal:  # in that mode even a reader makes files
         with (
@@ -169,14 +169,14 @@ def _release(databases: list[sqlite3.Connection], held: lock.Lock, owner: int) -
 
 
 @contextmanager
-def explained(path: Path, action: str) -> Iterator[None]:
+def as_run_file_error(path: Path, action: str) -> Iterator[None]:
     try:
         yield
     except RunFileError:
         raise
     except (
         *(sqlite3.Error, OSError, UnicodeDecodeError),
-        *(file_format.Foreign, file_format.Newer, file_format.Damaged),
+        *(file_format.ForeignFile, file_format.NewerFormat, file_format.DamagedFile),
     ) as error:
         raise RunFileError(_explanation(path, action, error)) from error
 
@@ -193,9 +193,9 @@ def _explanation(path: Path, action: str, error: Exception) -> str:
             f"The file system of {path} cannot lock files ({error}), so two runs could overwrite "
             "each other. Keep the run file on another one, or have it mounted with locks."
         )
-    if isinstance(error, file_format.Foreign) or code == sqlite3.SQLITE_NOTADB:
+    if isinstance(error, file_format.ForeignFile) or code == sqlite3.SQLITE_NOTADB:
         return f"{path} is not a saea_torch run file. {'' if code else error}".strip()
-    if isinstance(error, file_format.Newer):
+    if isinstance(error, file_format.NewerFormat):
         return (
             f"{path} has format version {error}, which is newer than this release's. "
             "Upgrade saea_torch."

@@ -9,8 +9,8 @@ from saea_torch._imports import import_extra
 from saea_torch.algorithms import Algorithm, registry
 from saea_torch.problems import get
 from saea_torch.problems.foreign import as_problem
-from saea_torch.study.scoring import with_a_curve
-from saea_torch.study.trials import Trial, run_trials
+from saea_torch.study.scoring import Trial, with_a_curve
+from saea_torch.study.trials import run_trials
 
 _BATCH = 8  # seeds
 _BOOKKEEPING = ["best_at", "settings", "own_code", "code"]  # a record's fields, but not the table's

@@ -13,7 +13,7 @@ import cloudpickle
 
 from saea_torch import _checks
 from saea_torch._imports import import_dependency
-from saea_torch.engine.monitor import progress_bar
+from saea_torch.engine.progress_bar import progress_bar
 from saea_torch.evaluation.worker_process import watch_parent
 from saea_torch.evaluation.workers import thread_limits, worker_count
 from saea_torch.storage import study_file

@@ -7,7 +7,7 @@ from scipy import stats
 
 import saea_torch as st
 from saea_torch.algorithms.protocol.ranking import completed
-from saea_torch.engine import minimize_many as many
+from saea_torch.engine.batches import tensor_batch
 
 BOX = [(-2, 3)] * 4
 BESTS = np.random.default_rng(0).uniform(-1, 2, (8, 4))
@@ -67,7 +67,7 @@ def test_the_runs_are_as_good_as_single_ones():
 
 
 def test_tensors_a_maximum_a_fixed_variable_and_chunks(monkeypatch):
-    monkeypatch.setattr(many, "_CHUNK_BYTES", 100_000)
+    monkeypatch.setattr(tensor_batch, "_CHUNK_BYTES", 100_000)
     sizes = set()
 
     def fun(x, run):

@@ -45,14 +45,14 @@ def arguments_of_each(
     for run, own in enumerate(per_run):
         if unknown := sorted(own.keys() - set(_KEYS), key=str):
             raise ValueError(_checks.unknown("key in per_run:", unknown[0], _KEYS))
-        if own.keys() & {"x0", "y0"} and shared.keys() & {"x0", "y0"} & own.keys():
+        if own.keys() & shared.keys() & {"x0", "y0"}:
             raise ValueError("x0 or y0 is given both for all runs and in per_run.")
-        merged = {
+        merged: dict[str, Any] = {
             name: {**shared[name], **own[name]}
             for name in ("outputs", "formulas")
             if isinstance(shared.get(name), Mapping) and isinstance(own.get(name), Mapping)
         }
-        merged["seed"] = None if seed is None else seeds[run]  # type: ignore[assignment]
+        merged["seed"] = None if seed is None else seeds[run]
         each.append({**shared, **own, **merged, "checkpoint": path and f"{os.fspath(path)}.{run}"})
     return each
 

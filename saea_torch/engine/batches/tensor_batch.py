@@ -4,23 +4,97 @@ It is what `Batch` is to the loop, with no Python for each run or point, and no 
 to the host but one for the ledger. That is its only reason: it offers nothing else of a `Run`.
 """
 
+import secrets
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+import saea_kernels
+from saea_kernels import notice, usage
+from saea_torch import _checks, _device
 from saea_torch._arrays import real_array
 from saea_torch._device import as_float64, plain_torch
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.filling import steps_of_a_batch
 from saea_torch.algorithms.protocol.runs import Batched, checked
 from saea_torch.algorithms.protocol.tensor_archive import TensorArchive
+from saea_torch.engine.batches import SharedFunction, chunks
 from saea_torch.engine.batches.tensor_ledger import TensorLedger, spanned
-from saea_torch.engine.loop import Collected, Demand
-from saea_torch.storage.batch_file import Call
+from saea_torch.engine.evaluators import InProcess
+from saea_torch.engine.loop import Collected, Demand, spend
+from saea_torch.engine.method import identity
+from saea_torch.engine.options import Options
+from saea_torch.engine.progress_bar import progress_bar
+from saea_torch.formulation.variables.space import Space
+from saea_torch.results.result import Result, Stop
+from saea_torch.storage.batch_file import BatchFile, StoredCall
+
+# Of a run's points that a step may hold, and the bytes for them all. The second is not the free
+# memory, since a seed's runs depend on how they are grouped.
+_COPIES, _CHUNK_BYTES = 8, 2**30
+
+
+def as_tensors(
+    fun: SharedFunction,
+    method: str,
+    algorithm: Batched,
+    options: Options,
+    count: int,
+    seed: int | None,
+    checkpoint: Any,
+) -> list[Result]:
+    """In chunks of runs that fit the memory."""
+    space, budget = Space(options.problem.bounds), options.run.max_evals
+    maximize = options.problem.maximize
+    maximize = maximize is not None and _checks.flag("maximize", maximize)
+    takes_tensors = _checks.flag("tensors", options.evaluation.tensors)
+    device = options.run.device
+    device = _device.any_gpu() if takes_tensors and device == "auto" else device
+    device = _device.resolve(device, algorithm.batch_gains_from_a_gpu(space.dim, count))
+    bytes_each = _COPIES * 8 * budget * (space.dim + 4) + algorithm.bytes_for_a_run(space.dim)
+    size = max(1, _CHUNK_BYTES // bytes_each)
+    settings, progress = identity(method, algorithm), options.evaluation.progress
+
+    with ExitStack() as stack:
+        file, used_seed = None, secrets.randbits(32) if seed is None else seed
+        if checkpoint is not None:
+            box = np.column_stack([space.low, space.high]).tolist()
+            problem = {"bounds": box, "runs": count, "names": space.names, "method": settings}
+            file = stack.enter_context(closing(BatchFile(checkpoint, problem, used_seed)))
+            used_seed = file.seed if seed is None else seed
+        ledger = TensorLedger(space, maximize, budget, file)
+        call = TensorCall(fun, ledger, device, takes_tensors)
+        start, backends = time.perf_counter(), set[str]()
+
+        def results(stop: str) -> list[Result]:
+            return ledger.results(
+                count,
+                stop,
+                method=method,
+                method_settings=settings,
+                seed=used_seed,
+                device=str(device),
+                kernel=saea_kernels.backend_used(device, backends),
+                optimizer_time=(time.perf_counter() - start - call.seconds) / count,
+            )
+
+        label = f"{count} runs of {method} on {device}"
+        bar = stack.enter_context(progress_bar(progress, label, count * budget, ledger.spent))
+        try:
+            with notice.silent(progress is False), usage.recorded(backends):
+                for chunk in chunks(count, size):
+                    batch = TensorBatch(algorithm, ledger, chunk, used_seed, device)
+                    spend(batch, InProcess(call, Demand()), bar)
+        except BaseException as error:
+            with suppress(AttributeError):  # an exception can be frozen
+                error.result = results(Stop.by(error).message)  # type: ignore[attr-defined]
+            raise
+    return results("")
 
 
 class TensorOrder(NamedTuple):
@@ -37,7 +111,7 @@ class TensorOrder(NamedTuple):
 class TensorArrival(NamedTuple):
     order: TensorOrder
     values: Tensor  # (n,)
-    call: Call
+    call: StoredCall
 
     @property
     def size(self) -> int:
@@ -140,6 +214,6 @@ class TensorCall:
         )
 
 
-def _call(order: TensorOrder, unit: Tensor, values: Tensor, duration: float) -> Call:
+def _call(order: TensorOrder, unit: Tensor, values: Tensor, duration: float) -> StoredCall:
     columns = [order.runs.to(unit.dtype), values, torch.full_like(values, duration), unit]
-    return Call(order.source, torch.column_stack(columns).cpu().numpy())
+    return StoredCall(order.source, torch.column_stack(columns).cpu().numpy())

@@ -9,7 +9,7 @@ from saea_torch.formulation.outputs.specs import numbered_outputs
 from saea_torch.formulation.variables.space import Space
 from saea_torch.results.history import History
 from saea_torch.results.result import Result
-from saea_torch.storage.batch_file import BatchFile, Call
+from saea_torch.storage.batch_file import BatchFile, StoredCall
 
 
 def spanned(unit: Any, low: Any, high: Any, free: Any) -> Any:
@@ -32,14 +32,14 @@ class TensorLedger:
     def spent(self) -> int:
         return sum(len(call.numbers) for call in self._calls)
 
-    def add(self, call: Call) -> None:
+    def add(self, call: StoredCall) -> None:
         """The last one may be added again, if it is not sure to be on disk."""
         if not self._calls or self._calls[-1] is not call:
             self._calls.append(call)
         if self._file is not None:
             self._file.put(len(self._calls), call)
 
-    def add_unread(self, call: Call, numbers: np.ndarray) -> None:
+    def add_unread(self, call: StoredCall, numbers: np.ndarray) -> None:
         """A last call, whose numbers (n, k) are no values. They go to the results, not the file."""
         self._calls.append(call)
         self._unread = numbers

@@ -1,6 +1,7 @@
 """Telling a mistake in the set-up, such as a misspelt output, from designs that lack an output."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -15,68 +16,81 @@ from saea_torch.storage.records import SUSPECTS, TEXTS, WARNINGS, Outcome
 # Evaluations without an output, before the run stops: if the cause is likely, if the others came,
 # and if none did.
 _WITH_A_HINT, _WITH_OTHERS, _WITH_NONE = 2, 5, 10
+_ALL = ""  # stands for the outputs as a whole, where they have no names
 
 
-class Mistakes:
+class MissingOutputs:
     def __init__(self, run: Run, ledger: Ledger, skips_errors: bool) -> None:
-        self._run, self._ledger, self._skips_errors = run, ledger, skips_errors
-        self._given: set[str] = set()  # the outputs that some evaluation gave; "" for all
-        self._lacks: dict[str, int] = {}
-        self._said: set[str] = set()
-        self._returned = 0
+        self._run = run
+        self._ledger = ledger
+        self._skips_errors = skips_errors
+        self._seen: set[str] = set()  # the outputs that some evaluation gave
+        self._misses: Counter[str] = Counter()  # by output, the evaluations that lacked it
+        self._answers = 0  # the evaluations that gave any output by name
+        self._warned_of: set[str] = set()
         for entry in ledger.entries:
             if entry.outcome:
-                self._note(entry.outcome)
-        self._lacked_before = dict(self._lacks)  # each further call waits twice as long
+                self._count(entry.outcome)
+        self._misses_before = self._misses.copy()  # each further call waits twice as long
 
     def update(self, rows: list[int]) -> None:
         """Call this once they are stored, so that a corrected call can still use their numbers."""
-        for outcome in filter(None, (self._ledger.entries[row].outcome for row in rows)):
-            self._note(outcome)
-            for text in outcome.notes.get(WARNINGS, ()):
-                self._say(text)
-            suspects = outcome.notes.get(SUSPECTS, {})
-            wrong = [name for name in suspects if self._is_never_given(name, suspects[name])]
-            if outcome.has_wrong_shape and (wrong or not (suspects and self._skips_errors)):
-                raise OutputShapeError(
-                    f"{outcome.error} Its numbers are kept, for a call that they fit."
-                )
-            if wrong and not self._run.stop and not self._ledger.is_coarse:
-                self._run.stop = Stop(
-                    False,
-                    f"The run stopped, since none of {self._lacks[wrong[0]]} evaluations gave "
-                    f"{wrong[0]}. {suspects[wrong[0]] or outcome.error.rstrip('.') + '.'} Correct "
-                    "it and go on with the same checkpoint. If this is to be expected, just go on.",
-                )
-                self._say(self._run.stop.message)
-        if self._returned >= min(_WITH_OTHERS, self._run.settings.budget):
+        for row in rows:
+            if outcome := self._ledger.entries[row].outcome:
+                self._count(outcome)
+                self._react_to(outcome)
+        if self._answers >= min(_WITH_OTHERS, self._run.settings.budget):
             for output in self._run.formulation.goal.simulated:
-                if output.role == TRACK and output.name not in self._given:
-                    self._say(f"No evaluation so far has given {output.name}, which is tracked.")
+                if output.role == TRACK and output.name not in self._seen:
+                    self._warn(f"No evaluation so far has given {output.name}, which is tracked.")
 
-    def _note(self, outcome: Outcome) -> None:
-        if "" in self._given and not (outcome.measured or outcome.notes):
+    def _count(self, outcome: Outcome) -> None:
+        if _ALL in self._seen and not (outcome.measured or outcome.notes):
             return  # plain numbers, once more
-        measured, outputs = outcome.measured or {}, self._run.formulation.goal.simulated
-        self._given.update(
-            f.name for f in outputs if f.name not in self._given and not f.is_lacking_in(measured)
-        )
-        self._given.update(outcome.notes.get(TEXTS, ()) if not outcome.error else ())
+        goal, measured = self._run.formulation.goal, outcome.measured or {}
+        unseen = (output for output in goal.simulated if output.name not in self._seen)
+        self._seen.update(output.name for output in unseen if not output.is_lacking_in(measured))
         if not outcome.error:  # so it gave what each needed formula reads
-            goal = self._run.formulation.goal
-            self._given.update(["", *(f.name for f in goal.listed if f.is_needed)])
-            self._given.update(measured if goal.formulas.functions else ())
-        self._returned += bool(measured)
-        for name in outcome.notes.get(SUSPECTS, ()):
-            self._lacks[name] = self._lacks.get(name, 0) + 1
+            self._seen.update([_ALL, *(output.name for output in goal.listed if output.is_needed)])
+            self._seen.update(outcome.notes.get(TEXTS, ()))
+            if goal.formulas.functions:
+                self._seen.update(measured)
+        self._answers += bool(measured)
+        self._misses.update(outcome.notes.get(SUSPECTS, {}).keys())
+
+    def _react_to(self, outcome: Outcome) -> None:
+        for text in outcome.notes.get(WARNINGS, ()):
+            self._warn(text)
+        hints = outcome.notes.get(SUSPECTS, {})
+        absent = [name for name, hint in hints.items() if self._is_never_given(name, hint)]
+        may_be_the_designs_fault = hints and not absent and self._skips_errors
+        if outcome.has_wrong_shape and not may_be_the_designs_fault:
+            raise OutputShapeError(
+                f"{outcome.error} Its numbers are kept, for a call that they fit."
+            )
+        if absent and not self._run.stop and not self._ledger.is_coarse:
+            name = absent[0]
+            cause = hints[name] or outcome.error.rstrip(".") + "."
+            self._run.stop = Stop(
+                False,
+                f"The run stopped, since none of {self._misses[name]} evaluations gave {name}. "
+                f"{cause} Correct it and go on with the same checkpoint. If this is to be "
+                "expected, just go on.",
+            )
+            self._warn(self._run.stop.message)
 
     def _is_never_given(self, name: str, hint: str) -> bool:
-        others = self._given or not np.isnan(self._ledger.y).all() or self._returned or not name
-        patience = _WITH_A_HINT if hint else _WITH_OTHERS if others else _WITH_NONE
-        needed = max(patience, 2 * self._lacked_before.get(name, 0))
-        return name not in self._given and self._lacks[name] >= needed
+        if hint:
+            patience = _WITH_A_HINT
+        elif name == _ALL or self._seen or self._answers or not np.isnan(self._ledger.y).all():
+            patience = _WITH_OTHERS
+        else:
+            patience = _WITH_NONE
+        needed = max(patience, 2 * self._misses_before[name])
+        return name not in self._seen and self._misses[name] >= needed
 
-    def _say(self, text: str) -> None:
-        if (kind := re.sub(r"\d", "", text)) not in self._said:
-            self._said.add(kind)
+    def _warn(self, text: str) -> None:
+        """Once for each kind of message, whatever its numbers."""
+        if (kind := re.sub(r"\d", "", text)) not in self._warned_of:
+            self._warned_of.add(kind)
             _notices.warn(text, stacklevel=3)

@@ -7,7 +7,7 @@ from saea_torch.storage.records import GIVEN, SUSPECTS, Entry
 
 BY_CHANCE = 1e-3  # of a streak, at the share of failures that came before it
 _SHORTEST, _TRIES = 3, 2  # at the end of a call; how often its points are then tried again
-_HOPELESS = 10, 50  # failures in a row that end a coarse model's use: at first, and later
+_HOPELESS_AT_FIRST, _HOPELESS_LATER = 10, 50  # failures in a row that end a coarse model's use
 
 
 def failures_at_the_end(entries: list[Entry]) -> list[int]:
@@ -27,26 +27,29 @@ def length_beyond_chance(failures: int, evaluations: int) -> float:
 
 def unproven_outage(entries: list[Entry]) -> list[int]:
     """The last rows, if they look like an outage but the call ended before a probe could tell."""
-    streak = failures_at_the_end(entries)
-    before = [e.outcome for e in entries[: streak[0] if streak else 0] if e.outcome]
-    outcomes = {row: outcome for row in streak if (outcome := entries[row].outcome)}
-    rows = [
-        row
-        for row, outcome in outcomes.items()
-        if (outcome.broke_down or (before and outcome.duration >= 0))  # not a NaN that was told
-        and not outcome.has_wrong_shape
-        and not (
-            outcome.standing or outcome.notes.get(SUSPECTS) or len(entries[row].earlier) >= _TRIES
-        )
-    ]
-    needed = length_beyond_chance(sum(bool(o.error) for o in before), len(before)) if before else 0
+    if not (streak := failures_at_the_end(entries)):
+        return []
+    before = [entry.outcome for entry in entries[: streak[0]] if entry.outcome]
+    rows = [row for row in streak if _may_be_of_an_outage(entries[row], has_worked=bool(before))]
+    failures = sum(bool(outcome.error) for outcome in before)
+    needed = length_beyond_chance(failures, len(before)) if before else 0
     return rows if len(rows) >= max(_SHORTEST, needed - 1e-9) else []
+
+
+def _may_be_of_an_outage(entry: Entry, has_worked: bool) -> bool:
+    outcome = entry.outcome
+    assert outcome is not None
+    has_another_cause = outcome.has_wrong_shape or outcome.standing or outcome.notes.get(SUSPECTS)
+    if has_another_cause or len(entry.earlier) >= _TRIES:
+        return False
+    was_evaluated_here = outcome.duration >= 0  # a NaN that was told has none
+    return outcome.broke_down or (has_worked and was_evaluated_here)
 
 
 def hopeless_streak(coarse: Ledger, first_row: int) -> list[str]:
     """The errors of a coarse model that seems to be down, judged by the rows from this one on."""
-    recent = coarse.entries[max(first_row, len(coarse) - 2 * _HOPELESS[1]) :]
-    errors = [entry.outcome.error for entry in recent if entry.outcome]
-    has_worked = len(coarse.candidates()) >= _HOPELESS[0] // 2
-    length = _HOPELESS[has_worked]
-    return errors[-length:] if len(errors) >= length and all(errors[-length:]) else []
+    has_worked = len(coarse.candidates()) >= _HOPELESS_AT_FIRST // 2
+    length = _HOPELESS_LATER if has_worked else _HOPELESS_AT_FIRST
+    recent = coarse.entries[max(first_row, len(coarse) - 2 * _HOPELESS_LATER) :]
+    errors = [entry.outcome.error for entry in recent if entry.outcome][-length:]
+    return errors if len(errors) == length and all(errors) else []

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -24,11 +25,12 @@ def matched_rows(
     x: np.ndarray, ledger: Ledger, handed_out: list[int], warn: bool = True
 ) -> list[int | None]:
     """For each told point (n, D), its unfinished row, or None if it was never asked for."""
-    left, matches = dict(ledger.unfinished) | dict.fromkeys(handed_out), list[int | None]()
+    left: dict[Any, None] = dict.fromkeys([*ledger.unfinished, *handed_out])
+    matches: list[int | None] = []
     for point in x:
         row = ledger.find(point)
         matches.append(row if row in left and (ledger.entries[row].x == point).all() else None)
-        left.pop(matches[-1], None)  # type: ignore[arg-type]
+        left.pop(matches[-1], None)
     rest = [i for i, row in enumerate(matches) if row is None]
     for start in range(0, len(rest), _AT_ONCE):
         if not left:
@@ -37,7 +39,7 @@ def matched_rows(
         found = _after_rounding(x[some], list(left), ledger, handed_out, warn)
         for i, row in zip(some, found, strict=True):
             matches[i] = row
-            left.pop(row, None)  # type: ignore[arg-type]
+            left.pop(row, None)
     return matches
 
 
@@ -70,7 +72,9 @@ def _after_rounding(
         if fits[i, k]:
             matches[i] = rows[k]
     left = ~np.isin(rows, [row for row in matches.values() if row is not None])
-    for i, row in matches.items() if warn else ():
+    if not warn:
+        return list(matches.values())
+    for i, row in matches.items():
         point = brief(x[i].tolist())
         if row is None and near[i, left].any():
             _warn(f"{point} was not asked for, but is near a point that stays pending.")

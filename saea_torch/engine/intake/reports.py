@@ -4,21 +4,18 @@ Each way in makes `Report`s. `classify` says what each is, and changes nothing, 
 refuse them all. `commit` then writes each `Change` into the ledger.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch import _notices
-from saea_torch._arrays import brief
 from saea_torch.engine.intake.matching import finished_rows, matched_rows
 from saea_torch.formulation.outputs.by_name import NOTHING
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variables.points import storage_slack
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import GIVEN, ORIGIN, TEXTS, TOLD, Entry, Outcome, Standing
+from saea_torch.storage.records import ORIGIN, TEXTS, TOLD, Entry, Outcome, Standing
 
 
 class Report(NamedTuple):
@@ -64,75 +61,21 @@ def classify(
         own = [k for k, (is_coarse, _) in enumerate(models) if is_coarse == model]
         placed = [reports[k]._replace(is_coarse=bool(model)) for k in own]
         kept_free = [row for is_coarse, row in reserved if is_coarse == model]
-        changes |= zip(own, _classified(ledger, placed, kept_free), strict=True)
+        changes |= zip(own, _classify_for(ledger, placed, kept_free), strict=True)
     return [
         Change(Verdict.ECHO, changes[k].report) if is_echo else changes[k]
         for k, (_, is_echo) in enumerate(models)
     ]
 
 
-def take_in_given(
-    ledgers: Sequence[Ledger], formulation: Formulation, given: Sequence[Report]
-) -> bool:
-    """The results in x0. Says whether they correct what an earlier call was given."""
-    mended: list[str] = []
-    for ledger in ledgers:
-        own = [report for report in given if bool(report.is_coarse) == ledger.is_coarse]
-        changes = _classify_given(ledger, own)
-        mended += [describe(ledger, change) for change in changes if change.is_a_correction]
-        for change in changes:
-            commit(ledger, formulation, change, GIVEN)
-    if mended:
-        _notices.warn(f"x0 has changed, and the run follows it: {brief(mended)}.", stacklevel=5)
-    return bool(mended)
-
-
-def _classify_given(ledger: Ledger, reports: Sequence[Report]) -> list[Change]:
-    """A resumed run is given its x0 again. A sheet may have been mended meanwhile."""
-    held: dict[bytes, list[int]] = defaultdict(list)
-    for place, entry in enumerate(ledger.entries):
-        is_a_replicate = ledger.goal.noisy and entry.source != GIVEN and _origin(entry)
-        if entry.outcome is not None and not is_a_replicate:
-            held[entry.x.tobytes()].append(place)
-    news, changes = [], []
-    for report in reports:
-        rows, origin = held[report.x.tobytes()], report.outcome.notes.get(ORIGIN)
-        same = (r for r in rows if _has_told(ledger.entries[r], origin, report.outcome))
-        if (row := next(same, None)) is None:
-            news.append(report)
-        else:
-            rows.remove(row)
-    left = {r: ledger.entries[r] for rows in held.values() for r in rows}
-    left = {row: entry for row, entry in left.items() if entry.source == GIVEN}
-    for report in news:
-        origin = report.outcome.notes.get(ORIGIN)
-        origins = {origin} - {None} if ledger.goal.noisy else {origin, None}
-        rows = [row for row in held[report.x.tobytes()] if row in left]
-        row = next((row for row in rows if _origin(left[row]) in origins), None)
-        changes.append(
-            Change(Verdict.NEW if row is None else Verdict.CORRECTION, report._replace(row=row))
-        )
-        left.pop(row, None)  # type: ignore[arg-type]
-    sheets = {report.outcome.notes.get(ORIGIN) for report in reports} - {None}
-    for row, entry in left.items():
-        if (
-            _origin(entry) in sheets
-            and entry.outcome
-            and entry.outcome.standing != Standing.WITHDRAWN
-        ):
-            gone = Outcome.withdrawn(ledger.goal).noting(ORIGIN, _origin(entry))
-            changes.append(Change(Verdict.CORRECTION, Report(entry.x, gone, row)))
-    return changes
-
-
 def commit(
     ledger: Ledger, formulation: Formulation, change: Change, source: str = TOLD
 ) -> int | None:
     """Write it into the ledger. Gives its row, unless it is an echo."""
-    (x, outcome, row, *_), verdict = change.report, change.verdict
-    if verdict is Verdict.ECHO:
+    if change.verdict is Verdict.ECHO:
         return None
-    row = row_for(ledger, formulation, x, row, source)
+    x, outcome = change.report.x, change.report.outcome
+    row = row_for(ledger, formulation, x, change.report.row, source)
     if ledger.goal.formulas.each:  # only now is its design certain
         outcome = outcome.rescored(ledger.goal, x)
     if change.is_a_correction:
@@ -188,39 +131,50 @@ def describe(ledger: Ledger, change: Change) -> str:
         if not _are_close(before.get(name, np.nan), value)
     ]
     text = "withdrawn" if new.standing == Standing.WITHDRAWN else ", ".join(parts) or "restored"
-    return f"{'coarse ' * bool(change.report.is_coarse)}id {row}: {text}"
+    return f"coarse id {row}: {text}" if change.report.is_coarse else f"id {row}: {text}"
 
 
-def _classified(ledger: Ledger, reports: list[Report], reserved: Collection[int]) -> list[Change]:
-    claimed: set[int] = set()
+def _classify_for(ledger: Ledger, reports: list[Report], reserved: Collection[int]) -> list[Change]:
+    """By its id, else as a row that its sheet told before, and else by its point."""
     changes: dict[int, Change] = {}
+    echoed: set[int] = set()
     for k, report in enumerate(reports):
         if report.row is not None:
             changes[k] = _by_id(ledger, report)
-        elif origin := report.outcome.notes.get(ORIGIN):  # this sheet may have been told before
-            for row in finished_rows(report.x, ledger):
-                entry = ledger.entries[row]
-                is_its = _origin(entry) == origin and _has_told(entry, origin, report.outcome)
-                if is_its and row not in claimed and k not in changes:
-                    changes[k] = Change(Verdict.ECHO, report, row)
-                    claimed.add(row)
+        elif (row := _told_before(ledger, report, echoed)) is not None:
+            changes[k] = Change(Verdict.ECHO, report, row)
+            echoed.add(row)
     rest = {k: report for k, report in enumerate(reports) if k not in changes}
     asked = [report.x if report.asked is None else report.asked for report in rest.values()]
-    is_guessing = all(r.asked is None and ORIGIN not in r.outcome.notes for r in rest.values())
-    taken = {report.row for report in reports} | set(reserved)
     points = np.reshape(asked, (len(rest), len(ledger.space.names)))
-    matches = matched_rows(points, ledger, ledger.out(), is_guessing)
+    is_guessing = all(r.asked is None and ORIGIN not in r.outcome.notes for r in rest.values())
+    matches = matched_rows(points, ledger, ledger.out(), warn=is_guessing)
+    taken = {report.row for report in reports} | set(reserved)
     for (k, report), match in zip(rest.items(), matches, strict=True):
-        is_asked_for = match is not None and match not in taken
-        twins = [] if is_asked_for else finished_rows(report.x, ledger)
-        same = [row for row in twins if _agree(ledger.entries[row].outcome, report.outcome)]
-        if not twins:
-            changes[k] = Change(Verdict.NEW, report._replace(row=match if is_asked_for else None))
-        elif same and not ledger.goal.noisy:
-            changes[k] = Change(Verdict.ECHO, report, same[0])
+        if match is None or match in taken:
+            changes[k] = _unasked(ledger, report)
         else:
-            changes[k] = Change(Verdict.REPEAT, report, (same or twins)[0])
+            changes[k] = Change(Verdict.NEW, report._replace(row=match))
     return [changes[k] for k in range(len(reports))]
+
+
+def _told_before(ledger: Ledger, report: Report, echoed: set[int]) -> int | None:
+    if not (origin := report.outcome.notes.get(ORIGIN)):
+        return None
+    for row in finished_rows(report.x, ledger):
+        entry = ledger.entries[row]
+        if row not in echoed and origin_of(entry) == origin and was_told_by(entry, report.outcome):
+            return row
+    return None
+
+
+def _unasked(ledger: Ledger, report: Report) -> Change:
+    if not (twins := finished_rows(report.x, ledger)):
+        return Change(Verdict.NEW, report)
+    same = [row for row in twins if _agree(ledger.entries[row].outcome, report.outcome)]
+    if same and not ledger.goal.noisy:
+        return Change(Verdict.ECHO, report, same[0])
+    return Change(Verdict.REPEAT, report, (same or twins)[0])
 
 
 def _by_id(ledger: Ledger, report: Report) -> Change:
@@ -236,11 +190,10 @@ def _by_id(ledger: Ledger, report: Report) -> Change:
         texts = {n: t for n, t in old.notes.get(TEXTS, {}).items() if n not in new.measured}
         notes = {**old.notes, ORIGIN: None, **new.notes, TEXTS: texts | new.notes.get(TEXTS, {})}
         new = whole._replace(notes=notes)
-    was_told = not _agree(old, new) and any(_agree(was, new) for was in entry.earlier)
-    was_told |= entry.asked is not None and bool(
-        (report.x != entry.x).any() and (report.x == entry.asked).all()
-    )
-    return Change(Verdict.UNDOING if was_told else Verdict.CORRECTION, report._replace(outcome=new))
+    restores_values = not _agree(old, new) and any(_agree(was, new) for was in entry.earlier)
+    restores_point = (report.x != entry.x).any() and np.array_equal(report.x, entry.asked)  # type: ignore[arg-type]
+    verdict = Verdict.UNDOING if restores_values or restores_point else Verdict.CORRECTION
+    return Change(verdict, report._replace(outcome=new))
 
 
 def _model_of(report: Report, ledgers: Sequence[Ledger]) -> tuple[bool, bool]:
@@ -286,24 +239,26 @@ def _agree(old: Outcome | None, new: Outcome) -> bool:
     return all(_are_close((old.measured or {}).get(n, np.nan), v) for n, v in new.measured.items())
 
 
-def _are_close(a: object, b: object) -> bool:
-    first, second = np.ravel(a), np.ravel(b)  # type: ignore[call-overload]
+def _are_close(a: Any, b: Any) -> bool:
+    first, second = np.ravel(a), np.ravel(b)
     if len(first) != len(second):
         return bool(np.isnan(first).all() and np.isnan(second).all())
     return bool(np.allclose(first, second, 1e-12, 0, equal_nan=True))
 
 
-def _has_told(entry: Entry, origin: str | None, outcome: Outcome) -> bool:
+def was_told_by(entry: Entry, outcome: Outcome) -> bool:
     """Whether this is the last that its sheet said. It may have been amended otherwise since."""
+    origin = outcome.notes.get(ORIGIN)
     versions = [*entry.earlier, *filter(None, [entry.outcome])]
     own = [version for version in versions if origin and version.notes.get(ORIGIN) == origin]
     return any(_agree(version, outcome) for version in own[-1:] or versions)
 
 
-def _origin(entry: Entry) -> str | None:
+def origin_of(entry: Entry) -> str | None:
+    """The name of the sheet that first told it, if one did."""
     first = entry.earlier[0] if entry.earlier else entry.outcome
     return first.notes.get(ORIGIN) if first else None
 
 
-def _shown(value: object) -> str:
-    return " ".join(f"{v:.10g}" for v in np.ravel(value)[:6].tolist()).replace("nan", "none")  # type: ignore[call-overload]
+def _shown(value: Any) -> str:
+    return " ".join(f"{v:.10g}" for v in np.ravel(value)[:6].tolist()).replace("nan", "none")

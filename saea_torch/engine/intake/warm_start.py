@@ -25,10 +25,9 @@ from saea_torch.formulation.variables.points import (
 from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.history import History
-from saea_torch.results.ledger import Ledger
 from saea_torch.results.loading import load
 from saea_torch.storage import pickles, run_file
-from saea_torch.storage.records import GIVEN, UNITS, UNKNOWN, Standing, outcomes_of
+from saea_torch.storage.records import UNITS, UNKNOWN, Standing, outcomes_of
 from saea_torch.storage.sheets.results import SheetLayout
 from saea_torch.storage.text.numbers import converted
 
@@ -75,7 +74,7 @@ def _read(x0: Any, y0: Any, formulation: Formulation) -> tuple[WarmStart, Histor
     warn_if_out_of_range(x, formulation.space, "x0")
     reports = _given(x, y0, formulation, is_a_batch(x0))
     if "standing" in getattr(x0, "columns", ()):  # a run's own table
-        return _as_they_stood(reports, map(Standing.named, x0["standing"]), formulation), None
+        return _with_standings(reports, map(Standing.named, x0["standing"]), formulation), None
     return WarmStart([], reports), None
 
 
@@ -89,16 +88,15 @@ def _designs(x: np.ndarray, formulation: Formulation) -> list[np.ndarray]:
 
 def refuse_a_variable_as_values(x: np.ndarray, y: Any, space: Space, what: str) -> None:
     """A table calls its values "y_" if a variable is called "y"."""
-    if (name := getattr(y, "name", None)) in space.names and np.array_equal(
-        y, x[:, space.names.index(name)]
-    ):
+    name = getattr(y, "name", None)
+    if name in space.names and np.array_equal(y, x[:, space.names.index(name)]):
         raise ValueError(
             f"{what} is the column of the variable {name!r}. In this run's table, the values are "
             f"in the column '{name}_'. If the variable is the value, pass it as an array."
         )
 
 
-def _as_they_stood(
+def _with_standings(
     reports: Iterable[Report], standings: Iterable[Standing], formulation: Formulation
 ) -> WarmStart:
     """What could not be the answer of an earlier run cannot be this one's either."""
@@ -132,7 +130,7 @@ def _from_sheet(path: Any, formulation: Formulation) -> WarmStart:
         # A table without standings does not say whether the point or its value was at fault.
         is_in_doubt = not row.was_allowed and formulation.allows(point)
         standings.append(Standing.DOUBTFUL if is_in_doubt else row.standing)
-    retried, results = _as_they_stood(reports, standings, formulation)
+    retried, results = _with_standings(reports, standings, formulation)
     return WarmStart(_designs(x[~is_known & is_fine], formulation) + retried, results)
 
 
@@ -163,16 +161,14 @@ def _from_history(history: History, y0: Any, formulation: Formulation) -> WarmSt
         reports.append(report._replace(outcome=outcome.noting(UNITS, own_units)))
         is_in_doubt = not standing and (difference or gaps.any())
         standings.append(Standing.DOUBTFUL if is_in_doubt else Standing(standing))
-    return _as_they_stood(reports, standings, formulation)
+    return _with_standings(reports, standings, formulation)
 
 
 def _middle_of(space: Space) -> np.ndarray:
     """With cases, in the first."""
-    return (
-        space.middle
-        if isinstance(space, Variation)
-        else space.from_unit(np.full((1, space.dim), 0.5))
-    )
+    if isinstance(space, Variation):
+        return space.middle
+    return space.from_unit(np.full((1, space.dim), 0.5))
 
 
 def _convert(values: Any, units: Mapping[str, str], goal: Goal) -> dict[str, str]:
@@ -182,21 +178,6 @@ def _convert(values: Any, units: Mapping[str, str], goal: Goal) -> dict[str, str
         if (value := converted(values[output.name], units[output.name], output.unit)) is not None:
             values[output.name], now[output.name] = value, output.unit
     return now
-
-
-def best_if_ruled_out(ledger: Ledger) -> int | None:
-    """The row of the best earlier point, if it no longer counts and the run has none of its own."""
-    goal, entries = ledger.goal, ledger.entries
-    outcomes = {row: entry.outcome for row, entry in enumerate(entries) if entry.outcome}
-    if any(
-        entries[r].source != GIVEN and o.standing != Standing.STALE for r, o in outcomes.items()
-    ):
-        return None
-    if not (rows := [row for row, outcome in outcomes.items() if not outcome.error]):
-        return None
-    y = ledger.y[rows] * goal.signs
-    best = rows[np.lexsort([y[:, 0], goal.violations(y[:, goal.n_objectives :]).sum(1)])[0]]
-    return None if ledger.allowed[best] else int(best)
 
 
 def _points_of(history: History, space: Space) -> tuple[Any, str]:
@@ -262,4 +243,4 @@ def _measured_of(history: History, goal: Goal) -> tuple[list[Any], str]:
     for row, measured in zip(rows, history._measured or (), strict=False):
         row.update(measured or {})
     rows = [None if failed else row for row, failed in zip(rows, has_failed, strict=True)]
-    return rows, f"they lack the outputs {lacking}" * bool(lacking)
+    return rows, f"they lack the outputs {lacking}" if lacking else ""

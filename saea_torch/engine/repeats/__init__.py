@@ -1,30 +1,17 @@
 """The points that a run evaluates again, whatever its method says, and what they show.
 
-They check a given answer or an edited function (`checking`), look for noise that no one declared
-(`noise`), and confirm a noisy answer (`confirming`).
+They check a given answer or an edited function (`checks`), look for noise that no one declared
+(`noise`), and confirm a noisy answer (`confirmation`).
 """
 
-from collections.abc import Callable
 from enum import Enum, auto
 
-import numpy as np
-
 from saea_torch import _notices
-from saea_torch.engine.repeats import checks as checking
-from saea_torch.engine.repeats import noise
+from saea_torch.engine.repeats import checks, noise
 from saea_torch.formulation.cheap_constraints import repair
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import (
-    CHECK,
-    CONFIRMATION,
-    GIVEN,
-    NOISE_CHECK,
-    PROBE,
-    RECHECK,
-    Entry,
-    Settings,
-)
+from saea_torch.storage.records import CHECK, GIVEN, NOISE_CHECK, PROBE, RECHECK, Entry, Settings
 
 URGENT = CHECK, RECHECK, PROBE, NOISE_CHECK  # the sources that go before a method's points
 
@@ -36,22 +23,16 @@ class Finding(Enum):
 
 
 class Repeats:
-    def __init__(
-        self,
-        ledger: Ledger,
-        formulation: Formulation,
-        checks: bool,
-        round_to_template: repair.RoundToTemplate | None,
-    ) -> None:
-        self._ledger, self._formulation = ledger, formulation
-        self._round_to_template = round_to_template
-        self._checks_given = checks and any(entry.source == GIVEN for entry in ledger.entries)
+    def __init__(self, ledger: Ledger, formulation: Formulation, checks_given: bool) -> None:
+        self._ledger = ledger
+        self._formulation = formulation
+        self._checks_given = checks_given and any(entry.source == GIVEN for entry in ledger.entries)
         self._has_looked_at_given = False
         self.searched_for_noise = 0  # among so many results
 
     @property
     def has_an_unchecked_answer(self) -> bool:
-        return self._checks_given and checking.unchecked_answer(self._ledger) is not None
+        return self._checks_given and checks.unchecked_answer(self._ledger) is not None
 
     def ask_for_a_check(self) -> bool:
         """Have a given point evaluated next, if it is the answer so far.
@@ -59,9 +40,9 @@ class Repeats:
         Says whether any check is still open.
         """
         ledger = self._ledger
-        if self._checks_given and (row := checking.unchecked_answer(ledger)) is not None:
+        if self._checks_given and (row := checks.unchecked_answer(ledger)) is not None:
             x = ledger.entries[row].x
-            x = repair.round_inside(x, self._formulation, self._round_to_template, x[None])
+            x = repair.round_inside(x, self._formulation, x[None])
             ledger.add(Entry(x, CHECK))
         return any(ledger.entries[row].source in (CHECK, RECHECK) for row in ledger.unfinished)
 
@@ -69,7 +50,7 @@ class Repeats:
         """With `left` evaluations to go."""
         ledger, goal, budget = self._ledger, settings.goal, settings.budget
         is_first_look = self._checks_given and not self._has_looked_at_given
-        if left == 1 or (is_first_look and checking.is_due(ledger, budget)):
+        if left == 1 or (is_first_look and checks.is_due(ledger, budget)):
             self._has_looked_at_given = True
             self.ask_for_a_check()
         if goal.noisy or not goal.may_be_noisy or settings.coarse_cost:
@@ -81,30 +62,13 @@ class Repeats:
             if row is not None:
                 ledger.add(Entry(ledger.entries[row].x, NOISE_CHECK))
 
-    def reserve(self, settings: Settings) -> int:
-        """The evaluations at the end that confirm a noisy answer."""
-        if not settings.goal.noisy or settings.goal.n_objectives > 1:
-            return 0
-        from saea_torch.results.noise import draws_to_confirm  # this loads torch
-
-        return draws_to_confirm(settings.budget)
-
-    def confirmations(
-        self, count: int, reserve: int, favourite: Callable[[], np.ndarray | None]
-    ) -> list[int]:
-        """Up to `count` rows at the point that looks best, unless it needs no more draws."""
-        from saea_torch.engine import confirming  # this loads torch
-
-        if not confirming.is_needed(self._ledger, reserve):
-            return []
-        waiting = self._ledger.waiting(CONFIRMATION)[:count]
-        return waiting or confirming.draws(self._ledger, count, reserve, favourite)
-
-    def judge(self, row: int) -> Finding | None:
+    def compare(self, row: int) -> Finding | None:
         """What a finished row shows, if it is a repeat. The ledger is changed to suit."""
         ledger, entry = self._ledger, self._ledger.entries[row]
         if entry.source in (CHECK, RECHECK) and entry.outcome and not entry.outcome.standing:
-            return Finding.ANOTHER_FUNCTION if checking.judge(ledger, row) else Finding.THE_SAME
+            return (
+                Finding.ANOTHER_FUNCTION if checks.shows_a_change(ledger, row) else Finding.THE_SAME
+            )
         if entry.source == NOISE_CHECK and noise.is_shown_by(ledger, row):
             _notices.warn(
                 "A point that was evaluated twice gave different values, so the run goes on as "

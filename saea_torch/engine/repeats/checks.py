@@ -29,38 +29,43 @@ def unchecked_answer(ledger: Ledger) -> int | None:
     return next((row for row in best_rows(ledger) if ledger.entries[row].source == GIVEN), None)
 
 
-def row_to_recheck(ledger: Ledger) -> int | None:
-    """The best row, after an edit of the function. With noise, another value would say nothing."""
-    is_waiting = any(ledger.entries[row].source == RECHECK for row in ledger.unfinished)
-    return None if is_waiting or ledger.goal.noisy else next(iter(best_rows(ledger)), None)
+def ask_for_a_recheck(ledger: Ledger) -> None:
+    """Of the best point, after an edit of the function. With noise it would say nothing."""
+    if ledger.goal.noisy or any(ledger.entries[row].source == RECHECK for row in ledger.unfinished):
+        return
+    if len(rows := best_rows(ledger)):
+        ledger.add(Entry(ledger.entries[rows[0]].x, RECHECK))
 
 
-def judge(ledger: Ledger, check: int) -> bool:
-    """Compare a finished check with the earlier value. Says whether old results were set aside."""
-    entry, whence, reach = ledger.entries[check], "the results in x0", _WRITTEN
-    given = [row for row in ledger.candidates() if ledger.entries[row].source == GIVEN]
-    if entry.source == RECHECK:
-        if entry.outcome and entry.outcome.broke_down:  # that says nothing of its values
-            return False
-        given = [row for row in ledger.candidates() if row < check]
-        whence, reach = "the stored results", 0
-    distances = np.abs(ledger.unit[given] - ledger.unit[check]).max(1, initial=0)
-    if not (twins := np.array(given)[distances <= min(reach, distances.min(initial=1))].tolist()):
+def shows_a_change(ledger: Ledger, check: int) -> bool:
+    """Whether a finished check differs from the earlier value, which is then set aside."""
+    entry = ledger.entries[check]
+    if entry.source == CHECK:
+        old_rows = [row for row in ledger.candidates() if ledger.entries[row].source == GIVEN]
+        origin, reach = "the results in x0", _WRITTEN
+    elif entry.outcome and entry.outcome.broke_down:  # that says nothing of its values
         return False
-    y, new = ledger.y[given].clip(-1e300, 1e300), ledger.y[check].clip(-1e300, 1e300)
-    deviations = np.median(np.abs(y - np.median(y, 0)), 0)
-    gaps = np.abs(ledger.y[twins].clip(-1e300, 1e300) - new)
-    if (gaps <= _SAME * (np.abs(new) + deviations)).all():
-        ledger.set_standing(np.array(twins)[gaps.any(1)], Standing.DOUBTFUL)
+    else:
+        old_rows = [row for row in ledger.candidates() if row < check]
+        origin, reach = "the stored results", 0
+    distances = np.abs(ledger.unit[old_rows] - ledger.unit[check]).max(1, initial=0)
+    twins = np.array(old_rows, int)[distances <= min(reach, distances.min(initial=1))]
+    if len(twins) == 0:
+        return False
+
+    y = ledger.y.clip(-1e300, 1e300)
+    deviations = np.median(np.abs(y[old_rows] - np.median(y[old_rows], 0)), 0)
+    gaps = np.abs(y[twins] - y[check])
+    if (gaps <= _SAME * (np.abs(y[check]) + deviations)).all():
+        ledger.set_standing(twins[gaps.any(1)], Standing.DOUBTFUL)
         _check_the_later_cases(ledger, check)
         return False
-    is_similar = not (gaps > _SIMILAR * deviations).any()  # nor does a failure tell
-    ledger.set_standing(
-        given + _samples(ledger, check), Standing.DOUBTFUL if is_similar else Standing.STALE
-    )
+    is_far_off = (gaps > _SIMILAR * deviations).any()  # a failure is not
+    standing = Standing.STALE if is_far_off else Standing.DOUBTFUL
+    ledger.set_standing(old_rows + _samples(ledger, check), standing)
     _notices.warn(
-        f"The function has changed since {whence}, or is noisy: a point that gave "
-        f"{brief(y[given.index(twins[0])].tolist())} now gives {brief(new.tolist())}. Those "
+        f"The function has changed since {origin}, or is noisy: a point that gave "
+        f"{brief(y[twins[0]].tolist())} now gives {brief(y[check].tolist())}. Those "
         "results stay in the history, but cannot be the answer.",
         stacklevel=2,
     )

@@ -1,7 +1,7 @@
 """Finding points that meet the cheap constraints, which may be flat, stepped or discontinuous."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import optimize, sparse
@@ -9,8 +9,6 @@ from scipy import optimize, sparse
 from saea_torch.formulation.cheap_constraints.projection import projected
 from saea_torch.formulation.cheap_constraints.region import Region
 from saea_torch.formulation.problem import Formulation
-
-RoundToTemplate = Callable[[np.ndarray], np.ndarray]  # a point (D,) as a program reads it
 
 _FACES = 3  # tried for one point; each costs a projection
 _SOLVED_STARTS = 12
@@ -56,14 +54,9 @@ def move_inside(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
     return nearest_of(np.array(list(filter(region.contains, ways))))
 
 
-def round_inside(
-    x: np.ndarray,
-    formulation: Formulation,
-    round_to_template: RoundToTemplate | None,
-    known: np.ndarray,
-) -> np.ndarray:
+def round_inside(x: np.ndarray, formulation: Formulation, known: np.ndarray) -> np.ndarray:
     """x (D,) as a program's files round it. It moves inward until that is allowed."""
-    if round_to_template is None:
+    if (round_to_template := formulation.round_to_template) is None:
         return x
     space, middle = formulation.space, (formulation.space.low + formulation.space.high) / 2
     aims = [middle]

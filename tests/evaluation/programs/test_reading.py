@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as some
 
 import saea_torch as st
-from saea_torch.evaluation.programs.reading import Reader, Source
+from saea_torch.evaluation.programs.reading import Reader
+from saea_torch.evaluation.programs.sources import Source
 from support.programs import script, solve
 
 

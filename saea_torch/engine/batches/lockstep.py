@@ -1,21 +1,71 @@
-"""One call of `fun(x, run)` for the orders of many runs, and each run's share of what it gives."""
+"""Runs that advance in lockstep. They share each call of `fun(x, run)`, and what it gives."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import torch
 
+from saea_kernels import notice
 from saea_torch import _device
 from saea_torch._arrays import brief
-from saea_torch.engine.batch import Arrival, Order
-from saea_torch.engine.call import Minimization
-from saea_torch.engine.loop import Collected
+from saea_torch.engine.batch import Arrival, Batch, Order
+from saea_torch.engine.batches import SharedFunction, chunks
+from saea_torch.engine.batches.shared_jobs import SharedJobs
+from saea_torch.engine.call import Call
+from saea_torch.engine.evaluators import InProcess
+from saea_torch.engine.loop import Collected, Demand, spend
 from saea_torch.engine.options import Options
+from saea_torch.engine.progress_bar import progress_bar
+from saea_torch.engine.run import Run
+from saea_torch.evaluation.objective import Objective
 from saea_torch.formulation.outputs.by_name import has_rows
 from saea_torch.formulation.variables.space import Space
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.result import Result, Stop
+
+_AT_ONCE, _FILES_AT_ONCE = 1024, 256  # runs; one with a run file holds two files open
+
+
+def in_lockstep(fun: SharedFunction, each: list[dict[str, Any]], options: Options) -> list[Result]:
+    """`each` has every run's arguments of `minimize`, and `options` are the first one's."""
+    shared, count = SharedCall(fun, options), len(each)
+    progress, batch_size = options.evaluation.progress, options.evaluation.batch_size
+    demand = Demand(batch_size, is_exact=batch_size is not None)
+    size = _AT_ONCE if options.run.checkpoint is None else _FILES_AT_ONCE
+    for number in range(size, count):  # a mistake in a late one must cost nothing
+        with shared.call_for(number, each[number] | {"checkpoint": None}) as call:
+            call.open_run()
+    results: list[Result] = []
+    runs: list[Run] = []  # of the chunk that is under way
+    try:
+        bar = progress_bar(progress, f"{count} runs", count * options.run.max_evals, 0)
+        with bar, notice.silent(progress is False):
+            for chunk in chunks(count, size):
+                with ExitStack() as stack:
+                    monitors = {}
+                    for number in chunk:
+                        with shared.call_for(number, each[number]) as call:
+                            run = stack.enter_context(closing(call.open_run()))
+                        runs.append(run)
+                        monitors[number] = stack.enter_context(closing(call.monitor(run)))
+                        bar.update(run.ledger.spent)
+                    evaluator = InProcess(shared.evaluate, demand, together=True)
+                    spend(Batch(monitors, SharedJobs()), evaluator, bar)
+                results += [run.result() for run in runs]
+                runs = []
+    except BaseException as error:
+        for run in runs:
+            if run.unclaimed or run.ledger.pending:
+                run.stop = Stop.by(error)
+            results.append(run.result())
+        if any(result.nfev for result in results):
+            with suppress(AttributeError):  # an exception can be frozen
+                error.result = results  # type: ignore[attr-defined]
+        raise
+    return results
 
 
 class SharedCall:
@@ -28,18 +78,22 @@ class SharedCall:
         self._skips_errors = options.evaluation.on_error == "skip"
         device = options.run.device
         self._device = _device.any_gpu() if self._tensors and device == "auto" else device
+        self._objectives: dict[int, Objective] = {}  # by run
         self._share: Any = None  # of the last call, for the run that is reading
 
-    def minimization(self, number: int, arguments: dict[str, Any]) -> Minimization:
-        """From that run's arguments of `minimize`."""
+    @contextmanager
+    def call_for(self, number: int, arguments: dict[str, Any]) -> Iterator[Call]:
+        """From that run's arguments of `minimize`. A mistake in the block names the run."""
         fixed = {"vectorized": True, "tensors": False, "progress": False, "batch_size": None}
         try:
-            return Minimization(self._own_share, Options.of(**arguments | fixed))
+            call = Call(self._own_share, Options.of(**arguments | fixed))
+            self._objectives[number] = call.objective
+            yield call
         except (ValueError, TypeError) as error:
             error.add_note(f"This is about run {number}.")
             raise
 
-    def evaluate(self, calls: Mapping[int, Minimization], orders: list[Order]) -> Collected:
+    def evaluate(self, orders: list[Order]) -> Collected:
         """A fault in one run's share costs no other run its own."""
         requests, first = [order.request for order in orders], orders[0].ledger
         sizes = [len(order.rows) for order in orders]
@@ -61,7 +115,7 @@ class SharedCall:
         arrivals = []
         for order, request, self._share in zip(orders, requests, shares, strict=True):
             try:
-                outcomes = calls[order.number].objective(request)
+                outcomes = self._objectives[order.number](request)
                 arrivals.append(Arrival(order, [o._replace(duration=seconds) for o in outcomes]))
             except (Exception, KeyboardInterrupt) as error:
                 error.add_note(f"This is about run {order.number}.")
@@ -135,7 +189,6 @@ def _shares(answer: Any, sizes: list[int]) -> list[Any]:
         return list(zip(*(_shares(part, sizes) for part in answer), strict=True))
     if not has_rows(answer, count):
         raise ValueError(f"fun got {count} points, and must return as many; got {brief(answer)}.")
-    answer = (
-        answer if isinstance(answer, list) or hasattr(answer, "columns") else np.asanyarray(answer)
-    )
+    if not (isinstance(answer, list) or hasattr(answer, "columns")):
+        answer = np.asanyarray(answer)
     return [answer[end - size : end] for size, end in zip(sizes, ends, strict=True)]
