@@ -29,7 +29,8 @@ def matched_rows(
     matches: list[int | None] = []
     for point in x:
         row = ledger.find(point)
-        matches.append(row if row in left and (ledger.entries[row].x == point).all() else None)
+        is_exact = row is not None and row in left and (ledger.entries[row].x == point).all()
+        matches.append(row if is_exact else None)
         left.pop(matches[-1], None)
     rest = [i for i, row in enumerate(matches) if row is None]
     for start in range(0, len(rest), _AT_ONCE):
