@@ -39,9 +39,9 @@ def incumbent(ledger: Ledger) -> dict[str, Any]:
     y = ledger.y[rows]
     error: Any = 0.0 if len(rows) else np.nan
     if goal.noisy and goal.n_objectives > 1:
-        from saea_torch.results.noise import Smoothed  # only noise needs these models
+        from saea_torch.results.noise import smoothed_outputs  # only noise needs these models
 
-        estimates, errors = Smoothed(ledger).with_errors()
+        estimates, errors = smoothed_outputs(ledger)
         rows = best_rows(ledger, estimates)
         y, error = estimates[rows], errors[rows, : goal.n_objectives]
     elif goal.noisy and len(rows):

@@ -35,8 +35,8 @@ class CompositeOutputs:
         self._opaque: set[str] = set()
         self.composite: Composite | None = None  # None if there is nothing but numbers to model
 
-    def look(self, rows: np.ndarray) -> None:
-        """At these rows, which have every output."""
+    def update(self, rows: np.ndarray) -> None:
+        """Take in these rows, which have every output."""
         if not (new := sorted(set(rows.tolist()) - self._seen)):
             return
         formulas, is_first, opaque_before = self._goal.formulas, not self._seen, len(self._opaque)

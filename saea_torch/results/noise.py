@@ -118,38 +118,28 @@ def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return means.numpy(), deviations.numpy()
 
 
-class Smoothed:
-    """It stands in for the ledger of a noisy run with several objectives."""
-
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-
-    @property
-    def y(self) -> np.ndarray:
-        return self.with_errors()[0]
-
-    def with_errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Both (rows, outputs). An inequality must hold as measured and as estimated."""
-        ledger, goal = self._ledger, self._ledger.goal
-        y = ledger.y.copy()
-        errors = np.full_like(y, np.inf)
-        count = min(goal.n_columns - goal.n_equalities, _MOST_OUTPUTS)
-        rows = np.flatnonzero((np.abs(y[:, :count]) < 1e100).all(1) & ledger.informative)
-        if len(rows) < _FEWEST_FRONT_POINTS:
-            return y, errors
-        data = np.hstack([ledger.unit[rows] - 0.5, y[rows, :count]])
-        refits = int(np.log(len(rows) / _FEWEST_FRONT_POINTS) / np.log(_GROWTH))
-        at_last_refit = data[: int(_FEWEST_FRONT_POINTS * _GROWTH**refits)][-_FRONT_POINTS:]
-        with plain_torch(_CPU):
-            logs = _hyperparameters(at_last_refit.tobytes(), ledger.space.dim, count)
-            x, targets, mask, mean, spread = _standardised(data[-_FRONT_POINTS:], count)
-            everywhere = torch.from_numpy(data[None, :, :-count])
-            found = BatchedGP.fit(logs, x, targets, mask).predict(everywhere)
-        estimates, variances = (t[..., 0].mT.numpy() for t in found)
-        y[rows, :count] = mean + spread * estimates
-        errors[rows, :count] = spread * variances**0.5
-        y[:, goal.n_objectives :] = np.maximum(y, ledger.y)[:, goal.n_objectives :]
+def smoothed_outputs(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
+    """For a front: estimates and errors (rows, outputs). An inequality must also hold as drawn."""
+    goal = ledger.goal
+    y = ledger.y.copy()
+    errors = np.full_like(y, np.inf)
+    count = min(goal.n_columns - goal.n_equalities, _MOST_OUTPUTS)
+    rows = np.flatnonzero((np.abs(y[:, :count]) < 1e100).all(1) & ledger.informative)
+    if len(rows) < _FEWEST_FRONT_POINTS:
         return y, errors
+    data = np.hstack([ledger.unit[rows] - 0.5, y[rows, :count]])
+    refits = int(np.log(len(rows) / _FEWEST_FRONT_POINTS) / np.log(_GROWTH))
+    at_last_refit = data[: int(_FEWEST_FRONT_POINTS * _GROWTH**refits)][-_FRONT_POINTS:]
+    with plain_torch(_CPU):
+        logs = _hyperparameters(at_last_refit.tobytes(), ledger.space.dim, count)
+        x, targets, mask, mean, spread = _standardised(data[-_FRONT_POINTS:], count)
+        everywhere = torch.from_numpy(data[None, :, :-count])
+        found = BatchedGP.fit(logs, x, targets, mask).predict(everywhere)
+    estimates, variances = (t[..., 0].mT.numpy() for t in found)
+    y[rows, :count] = mean + spread * estimates
+    errors[rows, :count] = spread * variances**0.5
+    y[:, goal.n_objectives :] = np.maximum(y, ledger.y)[:, goal.n_objectives :]
+    return y, errors
 
 
 def _standardised(

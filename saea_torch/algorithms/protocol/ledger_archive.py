@@ -12,7 +12,7 @@ from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.composite_outputs import CompositeOutputs
 from saea_torch.results.ledger import Ledger
-from saea_torch.results.noise import Smoothed, is_exact
+from saea_torch.results.noise import is_exact, smoothed_outputs
 from saea_torch.storage.records import CHECK, GIVEN
 
 
@@ -41,7 +41,7 @@ class LedgerArchive(Archive):
         self.coarse = coarse if uses_coarse else None
         self.residuals = self._residuals_at if goal.n_residuals else None
         self.modelled_outputs = self._modelled_at
-        self._measured = Smoothed(ledger) if goal.noisy and goal.n_objectives > 1 else ledger
+        self._is_smoothed = goal.noisy and goal.n_objectives > 1
         self._modelled = CompositeOutputs(ledger) if goal.listed or goal.n_residuals else None
         self._has_turns = bool(ledger.space.periodic.any())
         self._signs = goal.signs
@@ -55,7 +55,8 @@ class LedgerArchive(Archive):
         if moved := ledger.moved[self._moves_seen :]:
             self.forget(min(moved))
             self._moves_seen = len(ledger.moved)
-        y = self._measured.y[:count] * self._signs
+        y = smoothed_outputs(ledger)[0] if self._is_smoothed else ledger.y
+        y = y[:count] * self._signs
         y[~ledger.informative[:count]] = np.nan
         if rows:
             y[rows] = np.nan
@@ -69,7 +70,7 @@ class LedgerArchive(Archive):
             unit, y, rows, ledger.allowed[:count].copy(), goal.with_tolerances_for(y).tolerance
         )
         if self._modelled is not None:
-            self._modelled.look(self.complete_rows())
+            self._modelled.update(self.complete_rows())
             self.composite = self._modelled.composite
 
     def _modelled_at(self, rows: np.ndarray) -> Tensor:

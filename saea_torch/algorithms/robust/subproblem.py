@@ -10,7 +10,7 @@ import torch
 
 from saea_torch.algorithms.robust.rows import Bands, StepFormula, StepModels, rows_that_may_bind
 from saea_torch.results.robust.simulations import Simulations
-from saea_torch.results.robust.yields import doubt
+from saea_torch.results.robust.yields import model_errors
 from saea_torch.search.sqp import Ellipsoid, SQPSolution, composite_sqp
 from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 
@@ -58,7 +58,7 @@ class Subproblem:
         if scatter is not None:
             samples, errors = models.tensor(scatter.samples), models.tensor(scatter.errors[:, None])
             values = models.means(samples, constraints)
-            values.addcmul_(errors, doubt(models, samples)[constraints])
+            values.addcmul_(errors, model_errors(models, samples)[constraints])
             self._bands = Bands.of(values, samples, scatter.wanted)
             self._rows.guard(self._bands, self._bands.reliability)
 

@@ -198,7 +198,7 @@ class SimulationReader:
     def _by_entry(self, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if (outputs := self._outputs) is not None:
             before = outputs.composite
-            outputs.look(rows)
+            outputs.update(rows)
             if outputs.composite is not before:
                 self._entries.clear()
         if outputs is None or outputs.composite is None or not len(rows):

@@ -40,7 +40,7 @@ def usual_length(samples: np.ndarray, kernel: CaseKernel) -> float:
     return float(np.sqrt(np.mean(kernel.lengths(samples[:PILOT]) ** 2)))
 
 
-def doubt(models: CaseModels, samples: Tensor) -> Tensor:
+def model_errors(models: CaseModels, samples: Tensor) -> Tensor:
     """(k m,): each row's standard deviation, as it usually is among the samples (p, f)."""
     return models.deviations(samples[:_FOR_DEVIATIONS]).square().mean(0).sqrt()
 
@@ -52,7 +52,7 @@ def monte_carlo(models: CaseModels, samples: Tensor, rows: Tensor, ends: Tensor)
     has the place of each group's last row.
     """
     dual, levels = models.weights(rows)
-    deviations = doubt(models, samples[:, :-1])[rows]
+    deviations = model_errors(models, samples[:, :-1])[rows]
 
     def counts(part: Tensor) -> Tensor:
         values = levels.addmm(models.covariance(part[:, :-1]), dual).nan_to_num_(torch.inf)
@@ -111,7 +111,7 @@ class Yields:
         rows = models.indices(np.flatnonzero(np.tile(self._simulations.owners, self._cases)))
         values = models.means(samples, rows)
         middle = values.mean(0)
-        spread = (values.amax(0) - middle) / 3 + doubt(models, samples)[rows]
+        spread = (values.amax(0) - middle) / 3 + model_errors(models, samples)[rows]
         room = (-middle / (spread + 1e-300)).nan_to_num(0)
         return rows[room <= room.min().clamp_min(_SAFE)]
 
