@@ -16,6 +16,8 @@ from saea_kernels.types import Programmes
 from saea_torch.search.linearising import Linear, Models, RowFormula, Rows, linearised
 from saea_torch.surrogates.likelihood import inverse_root
 
+ROUNDS = 3  # that a step usually takes; a plain value needs only one
+
 # In the subproblem the objective and each constraint change by about 1 across the ellipsoid.
 _PRICE = 100.0  # of a violation
 _LARGEST_MULTIPLIER = 10.0  # that the Hessian follows

@@ -18,16 +18,19 @@ from torch import Tensor
 
 from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates.likelihood import inverse_root
-from saea_torch.surrogates.local_process import LOG_BOUNDS, PRIOR_MEAN, LocalProcess
-from saea_torch.surrogates.process import rprop
+from saea_torch.surrogates.local_process import (
+    LOG_BOUNDS,
+    PRIOR_MEAN,
+    LocalProcess,
+    log_moves,
+    scale_moves,
+)
 
 # Each warp's scale, in spreads of the nearest values, and where its zero lies: below them all,
 # among them, or above. The first is as good as straight.
 _WARPS = (1e6, 0), (10, -1), (2, -1), (0.5, -1), (2, 0), (10, 1), (2, 1), (0.5, 1)
 _LEVEL_PRECISION = 1e-8  # of a case's level, so that a case without any data is wholly in doubt
 _LOG_THETA, _LOG_THETA_BOUNDS = -4.0, (-14.0, 2.0)
-_PRIOR_VARIANCES = 25, 1.44  # of the log hyperparameters, and of each feature's log scale
-_LOG_STEPS, _SCALE_STEPS = (0.05, 0.4, 1.5), (0.02, 0.1, 0.3)  # see `rprop`
 _COPIES = 24  # of a covariance, which its arithmetic holds or passes over
 
 
@@ -122,9 +125,8 @@ class CaseModels:
         pairs = process.pairs(points, process.points)
         prior = process.variance(points, pairs._replace(covariance=0 * pairs.covariance))[0]
         explained = (pairs.covariance[0, :, None] * self._related.T) @ process.root[0].T
-        unexplained_levels = self._level_root.T - explained @ (
-            self._whitened_cases @ self._level_root.T
-        )
+        whitened_levels = self._whitened_cases @ self._level_root.T
+        unexplained_levels = self._level_root.T - explained @ whitened_levels
         variance = prior - explained.square().sum(2) + unexplained_levels.square().sum(2)
         variance = variance.clamp_min(0) + process.noise(points)[0]
         return (variance.sqrt().unsqueeze(2) * self._scales).flatten(1)
@@ -149,15 +151,14 @@ class CaseModels:
         sizes = [part.shape[1] for part in self.kernel]
         by_logs, by_scales, by_thetas, is_sound = slopes.split([*sizes, 1])
 
-        logs, scales, thetas = self.kernel
-        by_thetas = by_thetas * torch.from_numpy(np.exp(thetas[0]))
-        logs = _stepped(logs, by_logs, PRIOR_MEAN, _PRIOR_VARIANCES[0], _LOG_STEPS)
-        logs[0, -2:] += 0 if is_sound else 2  # more noise mends a breakdown
+        by_thetas = by_thetas * torch.from_numpy(np.exp(self.kernel.thetas[0]))
+        logs = _take_step(self.kernel.logs, log_moves, by_logs, PRIOR_MEAN)
+        if not is_sound:  # more noise mends a breakdown
+            logs[0, -2:] += 2
         logs[0] = logs[0].clip(*LOG_BOUNDS)
-        by_scales = by_scales - by_scales.mean()
-        scales = _stepped(scales, by_scales, 0, _PRIOR_VARIANCES[1], _SCALE_STEPS)
+        scales = _take_step(self.kernel.scales, scale_moves, by_scales, 0)
         scales[0] -= scales[0].mean()
-        thetas = _stepped(thetas, by_thetas, _LOG_THETA, _PRIOR_VARIANCES[0], _LOG_STEPS)
+        thetas = _take_step(self.kernel.thetas, log_moves, by_thetas, _LOG_THETA)
         thetas[0] = thetas[0].clip(*_LOG_THETA_BOUNDS)
         return CaseKernel(logs, scales, thetas)
 
@@ -178,10 +179,8 @@ class CaseModels:
         return warped.take_along_dim(best, 0)[0].where(is_warped, y)
 
 
-def _stepped(
-    values: np.ndarray, slope: Tensor, mean: Any, variance: float, steps: tuple[float, float, float]
-) -> np.ndarray:
-    """(2, ·), one step downhill, with a normal prior."""
-    of_the_prior = torch.from_numpy(2 * (values[0] - np.asarray(mean)) / variance)
-    moves = rprop(torch.tensor(values[1], device="cpu"), slope + of_the_prior, steps).numpy()
+def _take_step(values: np.ndarray, rule: Any, gradient: Tensor, mean: Any) -> np.ndarray:
+    """A part (2, ·) of a `CaseKernel` after the rule's step, under a prior with that mean."""
+    last, from_the_mean = torch.tensor(np.stack([values[1], values[0] - mean]), device="cpu")
+    moves = rule(last, gradient, from_the_mean).numpy()
     return np.stack([values[0] + moves, moves])

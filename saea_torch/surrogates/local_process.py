@@ -20,10 +20,13 @@ from saea_torch.surrogates.likelihood import (
     inverse_root,
     likeliest_scale,
 )
+from saea_torch.surrogates.process import rprop
 
 # The logarithms of ℓ and of a₁ to a₆: the prior's mean, and the least and the most of each.
 PRIOR_MEAN = 1.0, 0, -1, -1, 1, -14, -7
 LOG_BOUNDS = (-2, -6, -8, -8, -8, -22, -20), (4, 14, 8, 8, 8, 3, 3)
+_LOG_VARIANCE, _SCALE_VARIANCE = 25, 1.44  # of the priors of those, and of each log scale
+_LOG_STEPS, _SCALE_STEPS = (0.05, 0.4, 1.5), (0.02, 0.1, 0.3)  # see `rprop`
 _JITTER = 1e-13
 
 
@@ -126,9 +129,9 @@ class LocalProcess:
         hessian.diagonal(dim1=2, dim2=3).addcmul_(trend[..., 1:], self._weights)
         return hessian
 
-    def gradient_covariance(self, offset: Tensor, awaited: Tensor) -> Tensor:
-        """(r, d, d) at the offset (r, 1, d), once the awaited points (r, p, d) have values too."""
-        here, others, own = self.at(offset), self.at(awaited), self.points
+    def gradient_covariance(self, offset: Tensor, pending: Tensor) -> Tensor:
+        """(r, d, d) at the offset (r, 1, d), once the pending points (r, p, d) have values too."""
+        here, others, own = self.at(offset), self.at(pending), self.points
         prior = (5 / 3 + self._linear + 2 * self._quadratic * here.norms2) * self.metric
         prior += (2 * self._quadratic + 4 * self._sphere) * here.pulled.mT * here.pulled
         along_axes = 4 * self._diagonal * (self._weights * offset).square()
@@ -178,3 +181,14 @@ class LocalProcess:
         by_dots = slope.mul_(5 / 3).addcmul_(self._linear, w).addcmul_(2 * self._quadratic, w_dots)
         by_dots = (by_dots @ own.pulled).addcmul_(on_diagonal, own.pulled)
         return torch.cat(by_logs, 1)[..., 0], 2 * (by_dots * own.offsets).sum(1) + 4 * by_squares
+
+
+def log_moves(last: Tensor, gradient: Tensor, from_the_mean: Tensor) -> Tensor:
+    """Rprop's next step on log hyperparameters, by the deviance's gradient and a normal prior."""
+    return rprop(last, gradient + 2 * from_the_mean / _LOG_VARIANCE, _LOG_STEPS)
+
+
+def scale_moves(last: Tensor, gradient: Tensor, scales: Tensor) -> Tensor:
+    """The same for the variables' log scales (..., d). Their mean is the length ℓ's to set."""
+    gradient = gradient - gradient.mean(-1, keepdim=True)
+    return rprop(last, gradient + 2 * scales / _SCALE_VARIANCE, _SCALE_STEPS)

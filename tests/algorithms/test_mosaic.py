@@ -7,9 +7,9 @@ import torch
 
 import saea_torch as st
 from saea_torch._random import Random
-from saea_torch.algorithms.mosaic.models import LocalModels, ridge_regression
-from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
-from saea_torch.algorithms.mosaic.searches import LocalSearches
+from saea_torch.algorithms.mosaic.front import Greedy, random_rays, reaches
+from saea_torch.algorithms.mosaic.models import QuadraticRBF, ridge_regression
+from saea_torch.algorithms.mosaic.searches import RaySearches
 
 
 def sphere_front(objectives):
@@ -57,7 +57,7 @@ def test_ridge_regression_with_fewer_or_more_points_than_terms(count):
 def test_a_local_model_interpolates_and_extends_a_bowl():
     z = Random(0, torch.device("cpu")).uniform(2, 40, 5)
     y = torch.stack([(z - 0.3).square().sum(-1), (5 * z).sin().sum(-1)], -1)
-    models = LocalModels.fit(z, y)
+    models = QuadraticRBF.fit(z, y)
     torch.testing.assert_close(models(z), y, atol=1e-6, rtol=0)
     torch.testing.assert_close(models(z + 1)[..., 0], (z + 0.7).square().sum(-1), atol=1e-3, rtol=0)
 
@@ -66,8 +66,8 @@ def test_a_local_model_interpolates_and_extends_a_bowl():
 def test_a_search_has_autograds_gradient(equalities):
     rng, m = Random(0, torch.device("cpu")), len(equalities)
     z = rng.uniform(3, 30, 5)
-    searches = LocalSearches(
-        models=LocalModels.fit(z, (z @ rng.normal(5, 2 + m)).sin()),
+    searches = RaySearches(
+        models=QuadraticRBF.fit(z, (z @ rng.normal(5, 2 + m)).sin()),
         encoding=SimpleNamespace(features=lambda x: x),
         centres=z[:, 0],
         rays=0.1 + rng.uniform(3, 2),

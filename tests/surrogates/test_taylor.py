@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import special
 
-from saea_torch.algorithms.portfolio.models.bowl_step import warped
+from saea_torch.algorithms.portfolio.models.gaussian import box_cox_warps
 from saea_torch.surrogates.taylor import fit_bowls
 from support.tensors import rotated_hessian
 
@@ -20,7 +20,7 @@ def fitted(steps, y, padding=0):
 
 def test_warps_are_box_cox_transforms_and_report_their_slopes():
     rises = np.linspace(0, 30, 3001)
-    values, log_slopes = warped(rises, 2)
+    values, log_slopes = box_cox_warps(rises, 2)
     np.testing.assert_allclose(values[:, 1], 2 * special.boxcox1p(rises / 2, 0.5))
     slopes = np.gradient(values, rises, axis=0)
     np.testing.assert_allclose(slopes[1:-1], np.exp(log_slopes[1:-1]), rtol=1e-4)

@@ -10,18 +10,12 @@ from torch import Tensor
 
 from saea_torch._device import CACHE_BYTES
 from saea_torch._random import Random
-from saea_torch.algorithms.mosaic.front import TRADE_OFF, Front, infeasible_start
+from saea_torch.algorithms.mosaic.front import TRADE_OFF, Front, Greedy, random_rays, reaches
 from saea_torch.algorithms.mosaic.models import neighbourhood_size, ridge_regression
-from saea_torch.algorithms.mosaic.rays import Greedy, random_rays, reaches
-from saea_torch.algorithms.mosaic.searches import CORRECTIONS, LocalSearches
+from saea_torch.algorithms.mosaic.searches import CORRECTIONS, RaySearches
 from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.algorithms.portfolio.models.neighbourhood import (
-    Kernel,
-    LocalModel,
-    Neighbourhood,
-    teaching_rows,
-)
-from saea_torch.algorithms.portfolio.regions import SPREAD, SuccessRule, Trials
+from saea_torch.algorithms.portfolio.models.local_model import Kernel, LocalModel, training_rows
+from saea_torch.algorithms.portfolio.success_rule import SPREAD, WIDEST, SuccessRule, Trials
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
 
@@ -55,7 +49,7 @@ class _Candidates(NamedTuple):
 
 
 class MosaicState(NamedTuple):
-    kernel: Kernel  # of the local search's model, for formulas
+    kernel: Kernel = Kernel.usual(0)  # of the local search's model, for formulas
     radii: np.ndarray = np.zeros(0)  # (rows,): of the searches that start from each point
     trials: Trials = Trials()
 
@@ -85,91 +79,92 @@ class Mosaic(Algorithm[MosaicState]):
         return False  # hundreds of small operations an evaluation
 
     def start(self, archive: Archive, rng: Random) -> MosaicState:
-        return MosaicState(Kernel.usual(0))
+        return MosaicState()
 
     def step(self, state: MosaicState, archive: Archive, rng: Random) -> Step[MosaicState]:
-        front, count = Front.of(archive), max(self.batch, archive.wanted)
-        state = _with_new_radii(state, front, archive)
-        infeasible = infeasible_start(front, archive, rng)
+        front = Front.of(archive)
+        count = max(self.batch, archive.wanted)
+        state = _adapt_radii(state, front, archive)
+        infeasible = front.infeasible_start(archive, rng)
         if archive.composite is not None and not archive.noisy and rng.numpy.integers(2):
-            return (yield from _through_formulas(state, front, count, archive, rng))
+            return (yield from _formula_step(state, front, count, archive, rng))
 
         # Simulated constraints cut the space into pieces, so it explores sooner and more often.
         anneal_rate = 2 if archive.constraints else 1
         early = float(np.exp(-((anneal_rate * len(archive) / (_ANNEALING * archive.dim)) ** 2)))
-        shares = _SHARES * [1, 1, 1 - early, infeasible is not None, anneal_rate * (1 - early**4)]
+        shares = _SHARES * [1, 1, 1 - early, 1, anneal_rate * (1 - early**4)]
+        if infeasible is None:
+            shares[INFEASIBLE_START] = 0
         moves = rng.numpy.choice(len(shares), count, p=shares / shares.sum())
         is_reset = moves == RANDOM_RESET
 
-        starts = _starts(max(self.searches, count), front, infeasible, early, archive, rng)
-        radii = np.where(starts.is_infeasible_start, _RULE.widest, state.radii[starts.rows])
-        candidates = _candidates(starts, radii, front, archive, rng)
-        chosen = _chosen(candidates, moves[~is_reset], front, early, archive, rng)
+        starts = _draw_starts(max(self.searches, count), front, infeasible, early, archive, rng)
+        radii = np.where(starts.is_infeasible_start, WIDEST, state.radii[starts.rows])
+        candidates = _search(starts, radii, front, archive, rng)
+        chosen = _choose(candidates, moves[~is_reset], front, early, archive, rng)
         resets = _random_resets(is_reset.sum(), front, archive, rng)
         points = candidates.x.flatten(0, 1)[archive.indices(chosen)]
         rows = yield "local models", torch.cat([points, resets])
         children = rows[: len(chosen)].cpu().numpy()
         if archive.equalities.any():
-            children = yield from _corrected(children, front, archive, rng)
-        return state._replace(trials=state.trials.and_also(children, starts.rows[chosen // 2]))
+            children = yield from _correct_equalities(children, front, archive, rng)
+        return state._replace(trials=state.trials.plus(children, starts.rows[chosen // 2]))
 
 
-def _through_formulas(
+def _formula_step(
     state: MosaicState, front: Front, count: int, archive: Archive, rng: Random
 ) -> Step[MosaicState]:
     """From one point of the front, along rays near its own, as far as the outputs' models go."""
-    place = int(rng.numpy.integers(len(front.rows)))
-    row, k = int(front.rows[place]), archive.objectives
-    if row not in teaching_rows(archive):
+    k, draw = archive.objectives, rng.numpy
+    row = int(front.rows[draw.integers(len(front.rows))])
+    if row not in (rows := training_rows(archive)):
         return state
-    rays, extent = rng.numpy.dirichlet(np.ones(k), count) + TRADE_OFF, front.extent.cpu().numpy()
-    slack = rng.numpy.exponential(state.radii[row], (count, k)) * (rays < 1 / k)
+    extent = front.extent.cpu().numpy()
+    rays = draw.dirichlet(np.ones(k), count) + TRADE_OFF
+    slack = draw.exponential(state.radii[row], (count, k)) * (rays < 1 / k)
     scalarisation = archive.raw[row, :k] + slack * extent, rays * extent
-    radii = state.radii[row] / 2 * archive.dim**0.5 * rng.numpy.lognormal(0, SPREAD, count)
+    radii = state.radii[row] / 2 * archive.dim**0.5 * draw.lognormal(0, SPREAD, count)
     kernel = state.kernel if state.kernel.metric.size else Kernel.usual(archive.dim)
     centre = archive.x[row].cpu().numpy()
-    local = Neighbourhood(LocalModel(), kernel, archive, centre, radii.mean(), row)
-    local.keep_from_failures()
-    local.keep_cheap_constraints()
-    found = yield from local.solved(radii, scalarisation=scalarisation)
-    children = (yield "formulas", rng.tensor(local.points(found.steps))).cpu().numpy()
-    return state._replace(trials=state.trials.and_also(children, row), kernel=local.learnt())
+    model = LocalModel(archive, kernel, centre, radii.mean(), rows, row=row, avoids_failures=True)
+    result = yield from model.solve(radii, scalarisation=scalarisation)
+    children = (yield "formulas", model.points(result.steps)).cpu().numpy()
+    return state._replace(trials=state.trials.plus(children, row), kernel=model.next_kernel(result))
 
 
-def _corrected(rows: np.ndarray, front: Front, archive: Archive, rng: Random) -> Step[np.ndarray]:
+def _correct_equalities(
+    rows: np.ndarray, front: Front, archive: Archive, rng: Random
+) -> Step[np.ndarray]:
     """A point seldom meets an equality at once. A model through it does better, a little aside."""
     rows, k = rows.copy(), archive.objectives
     for _ in range(CORRECTIONS):
         missed = np.flatnonzero(archive.usable[rows] & ~archive.feasible[rows])
         if len(missed) == 0:
             break
-        corrected, leads = [], []
+        corrected, is_new = [], []
         for chunk in _chunks(rows[missed], archive):
             unused = archive.x.new_ones(len(chunk), k)
-            searches = LocalSearches.around(
-                rows[missed[chunk]], unused, unused, front, archive, rng
-            )
-            x = searches.on_the_equalities(searches.centres.unsqueeze(1))
-            values = searches.outputs(x)[..., :k]
+            searches = RaySearches.around(rows[missed[chunk]], unused, unused, front, archive, rng)
+            x = searches.project_on_equalities(searches.centres.unsqueeze(1))
             corrected.append(x[:, 0])
-            leads.append((values - front.values).amax(2).amin(1) > 0)
-        worthy = np.flatnonzero(torch.cat(leads).cpu().numpy() | ~archive.feasible.any())
+            is_new.append(front.is_extended_by(searches.outputs(x)[:, 0, :k]))
+        worthy = np.flatnonzero(torch.cat(is_new).cpu().numpy() | ~archive.feasible.any())
         answer = yield "corrections", torch.cat(corrected)[archive.indices(worthy)]
         rows[missed[worthy]] = answer.cpu().numpy()
     return rows
 
 
-def _with_new_radii(state: MosaicState, front: Front, archive: Archive) -> MosaicState:
+def _adapt_radii(state: MosaicState, front: Front, archive: Archive) -> MosaicState:
     """A child on the front widens its parent's radius, and any other narrows it. It inherits it."""
-    radii = _RULE.restarted(np.pad(state.radii, (0, len(archive) - len(state.radii))))
-    done, waiting = state.trials.reviewed(archive)
-    succeeded = np.isin(done.rows, front.rows) & (done.rows != done.parents)
-    np.multiply.at(radii, done.parents, _RULE.factors(succeeded, 1))
-    radii[done.rows] = radii[done.parents]
-    return state._replace(radii=_RULE.restarted(radii), trials=waiting)
+    radii = _RULE.bounded(np.pad(state.radii, (0, len(archive) - len(state.radii))))
+    finished, pending = state.trials.split(archive)
+    succeeded = np.isin(finished.rows, front.rows) & (finished.rows != finished.parents)
+    np.multiply.at(radii, finished.parents, _RULE.factors(succeeded, 1))
+    radii[finished.rows] = radii[finished.parents]
+    return state._replace(radii=_RULE.bounded(radii), trials=pending)
 
 
-def _starts(
+def _draw_starts(
     count: int, front: Front, infeasible: int | None, early: float, archive: Archive, rng: Random
 ) -> _Starts:
     """One for each end of the front, `count` on random rays, and one that may be infeasible."""
@@ -201,27 +196,27 @@ def _chunks(rows: np.ndarray, archive: Archive) -> list[np.ndarray]:
     return np.array_split(np.arange(len(rows)), min(count, len(rows)))
 
 
-def _candidates(
+def _search(
     starts: _Starts, radii: np.ndarray, front: Front, archive: Archive, rng: Random
 ) -> _Candidates:
-    on_the_front, found = archive.x[archive.indices(front.rows)], []
+    on_the_front = archive.x[archive.indices(front.rows)]
+    found = []
     for chunk in _chunks(starts.rows, archive):
         own = slice(chunk[0], chunk[-1] + 1)
-        rows, is_infeasible_start = starts.rows[own], starts.is_infeasible_start[own]
-        rays, origins = starts.rays[own], starts.origins[own]
-        searches = LocalSearches.around(rows, rays, origins, front, archive, rng)
+        rows, is_infeasible_start, rays, origins = (part[own] for part in starts)
+        searches = RaySearches.around(rows, rays, origins, front, archive, rng)
         reach = rng.tensor(radii[own])
         mutants = searches.best_mutants(reach, on_the_front, rng)
         first = mutants if archive.has_choices else searches.centres
-        x = torch.stack([searches.descended(first, reach, is_infeasible_start, rng), mutants], 1)
+        x = torch.stack([searches.descend(first, reach, is_infeasible_start, rng), mutants], 1)
         if archive.equalities.any():
-            x = searches.on_the_equalities(x)
+            x = searches.project_on_equalities(x)
         y = searches.outputs(x)
         found.append((x, y[..., : archive.objectives], searches.violations(y).sum(-1)))
     return _Candidates(*map(torch.cat, zip(*found, strict=True)))
 
 
-def _chosen(
+def _choose(
     candidates: _Candidates,
     moves: np.ndarray,
     front: Front,
@@ -256,7 +251,7 @@ def _chosen(
 def _random_resets(count: int, front: Front, archive: Archive, rng: Random) -> Tensor:
     """Points of the front with one influential variable drawn afresh, to find its other parts."""
     dim, draw = archive.dim, rng.numpy
-    x, y = (tensor[: _ANNEALING * dim // 2] for tensor in archive.outputs())  # the most spread out
+    x, y = (part[: _ANNEALING * dim // 2] for part in archive.outputs())  # the most spread out
     ranks = y[:, : archive.objectives].argsort(0).argsort(0).to(x.dtype)
     slopes = ridge_regression((x - x.mean(0))[None], ranks[None], x.var(0) + 1e-9)[0].square()
     influence = (slopes / slopes.sum(0).clamp_min(1e-100)).amax(1).cpu().numpy()

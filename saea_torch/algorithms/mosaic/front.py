@@ -1,5 +1,13 @@
-"""Where the front is, in which units it is seen, and which points off it deserve a search."""
+"""The front, and its quality as a mean over rays, which costs the same for any k objectives.
 
+Objectives are scaled so that higher is better. From an origin, a point y reaches min_j y_j / w_j
+along the ray w, which is its achievement scalarising function.
+
+From behind the front, the hypervolume goes as the mean of (furthest reach)^k. From the ideal point,
+the mean reach is the R2 indicator, which favours a concave front's corners less.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +17,7 @@ from saea_kernels.radial import squared_distances
 from saea_torch._device import lower_median
 from saea_torch._imports import import_dependency
 from saea_torch._random import Random
-from saea_torch.algorithms.portfolio.regions import APART
+from saea_torch.algorithms.portfolio.success_rule import APART
 from saea_torch.algorithms.protocol.archive import Archive
 
 # A point that gains less than this for each unit that it loses is not on the front. It also
@@ -28,7 +36,7 @@ class Front(NamedTuple):
 
     @classmethod
     def of(cls, archive: Archive) -> "Front":
-        rows, k = front_rows(archive), archive.objectives
+        rows, k = _front_rows(archive), archive.objectives
         values = archive.outputs_at(rows)[:, :k]
         recent = archive.outputs().y[-_RECENT:, :k]
         spread = lower_median((recent - lower_median(recent, 0)).abs(), 0)[0]
@@ -44,8 +52,24 @@ class Front(NamedTuple):
     def scaled(self, objectives: Tensor) -> Tensor:
         return (self.reference - objectives) / self.extent
 
+    def is_extended_by(self, values: Tensor) -> Tensor:
+        """(p,): which of these scaled values (p, k) no point of the front dominates."""
+        return (values.unsqueeze(1) - self.values).amax(2).amin(1) > 0
 
-def front_rows(archive: Archive) -> np.ndarray:
+    def infeasible_start(self, archive: Archive, rng: Random) -> int | None:
+        """An infeasible point far from the front that nothing on it beats, if there is one."""
+        rows = np.flatnonzero(archive.usable & ~archive.feasible)[-2 * _RECENT :]
+        if len(rows) == 0 or not archive.feasible.any():
+            return None
+        values = self.scaled(archive.outputs_at(rows)[:, : archive.objectives])
+        x, on_the_front = archive.x[archive.indices(rows)], archive.x[archive.indices(self.rows)]
+        is_far = squared_distances(x, on_the_front).amin(1) > APART**2 * archive.dim
+        rows = rows[(self.is_extended_by(values) & is_far).cpu().numpy()]
+        weights = 1 / (1 + archive.violations[rows].argsort().argsort())
+        return int(rng.numpy.choice(rows, p=weights / weights.sum())) if len(rows) else None
+
+
+def _front_rows(archive: Archive) -> np.ndarray:
     rows = np.flatnonzero(archive.feasible)
     if len(rows) == 0:
         rows = np.flatnonzero(archive.usable)
@@ -56,14 +80,59 @@ def front_rows(archive: Archive) -> np.ndarray:
     return rows[is_nondominated(y + TRADE_OFF * y.sum(1, keepdims=True))]
 
 
-def infeasible_start(front: Front, archive: Archive, rng: Random) -> int | None:
-    """An infeasible point far from the front that nothing on it beats, if there is one."""
-    rows = np.flatnonzero(archive.usable & ~archive.feasible)[-2 * _RECENT :]
-    if len(rows) == 0 or not archive.feasible.any():
-        return None
-    values = front.scaled(archive.outputs_at(rows)[:, : archive.objectives])
-    leads = (values.unsqueeze(1) - front.values).amax(2).amin(1)
-    gaps = squared_distances(*(archive.x[archive.indices(r)] for r in (rows, front.rows))).amin(1)
-    found = rows[((leads > 0) & (gaps > APART**2 * archive.dim)).cpu().numpy()]
-    weights = 1 / (1 + archive.violations[found].argsort().argsort())
-    return int(rng.numpy.choice(found, p=weights / weights.sum())) if len(found) else None
+def random_rays(count: int, objectives: int, centre_bias: float, rng: Random) -> Tensor:
+    """(count, k), drawn toward the diagonal by the share `centre_bias`."""
+    rays = rng.normal(count, objectives).abs() + 1e-9
+    rays = (rays / rays.norm(dim=1, keepdim=True)).clamp_min(TRADE_OFF)
+    return rays + centre_bias * (objectives**-0.5 - rays)
+
+
+def reaches(y: Tensor, rays: Tensor) -> Tensor:
+    """(n, k), (r, k) -> (n, r)."""
+    reach = y[:, :1] / rays[:, 0]
+    for j in range(1, y.shape[1]):  # an (n, r, k) tensor would fall out of the cache
+        reach = reach.minimum(y[:, j : j + 1] / rays[:, j])
+    return reach
+
+
+class Greedy:
+    """Takes the candidates that in turn add most to a front, or else come nearest to it.
+
+    A score can only fall as the front grows, so an old one is an upper bound, and only the leaders
+    are scored again (the lazy greedy algorithm; Minoux 1978).
+    """
+
+    def __init__(self, own: Tensor, front: Tensor, costs: Tensor, power: int | None) -> None:
+        """The candidates' reaches (n, r), the front's (r,), and k for hypervolume or None for R2.
+
+        A candidate with a cost (n,) above 0 is taken only after all those without.
+        """
+        self._own, self._front, costs_here = (t.cpu().numpy() for t in (own, front, costs))
+        self._power = power
+        self._is_free = costs_here == 0
+        self._scores = np.where(self._is_free, self._scores_of(slice(None)), -2 - costs_here)
+        self._is_stale = np.zeros(len(own), bool)
+
+    def take(self, among: np.ndarray) -> int:
+        """The best of the candidates in the mask (n,)."""
+        while self._is_stale[best := int(np.where(among, self._scores, -np.inf).argmax())]:
+            stale = np.flatnonzero(among & self._is_stale)
+            leaders = math.isqrt(len(stale))  # several at once save calls
+            stale = stale[np.argpartition(-self._scores[stale], leaders - 1)[:leaders]]
+            self._scores[stale] = self._scores_of(stale)
+            self._is_stale[stale] = False
+        self._scores[best] = -1e12
+        self._is_free[best] = False
+        if (self._own[best] > self._front).any():
+            self._front = np.maximum(self._front, self._own[best])
+            self._is_stale = self._is_free.copy()
+        return best
+
+    def _scores_of(self, candidates: np.ndarray | slice) -> np.ndarray:
+        """A gain is above 0. Without one, it is minus the least shortfall, down to -1."""
+        own = self._own[candidates]
+        gains = (self._volume(own) - self._volume(self._front)).clip(min=0).mean(1)
+        return np.where(gains > 0, gains, (own - self._front).max(1).clip(-1, 0))
+
+    def _volume(self, reach: np.ndarray) -> np.ndarray:
+        return reach if self._power is None else reach.clip(min=0) ** self._power

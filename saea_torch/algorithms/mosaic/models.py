@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch.algorithms.portfolio.encoding import Encoding
-from saea_torch.search.local import nearest
 from saea_torch.surrogates import RBF
 
 _RIDGE = 0.3  # on how each variable's curvature differs from the common one
@@ -16,7 +14,7 @@ _POINTS_PER_VARIABLE = 6  # more are smoother, but cost n³
 _LEAST_POINTS = 90
 
 
-class LocalModels(NamedTuple):
+class QuadraticRBF(NamedTuple):
     """b models of k outputs. The RBF's own linear tail carries the slopes."""
 
     middle: Tensor  # (b, 1, d)
@@ -24,7 +22,7 @@ class LocalModels(NamedTuple):
     rest: RBF
 
     @classmethod
-    def fit(cls, z: Tensor, y: Tensor) -> "LocalModels":
+    def fit(cls, z: Tensor, y: Tensor) -> "QuadraticRBF":
         """To points (b, n, d) and their outputs (b, n, k)."""
         middle, dim = z.mean(1, keepdim=True), z.shape[-1]
         steps = z - middle
@@ -33,12 +31,12 @@ class LocalModels(NamedTuple):
         scaled = squares / size
         terms = torch.cat([scaled, scaled.mean(-1, keepdim=True), steps / size.sqrt()], -1)
         ridges = dim * torch.cat([z.new_full((dim,), _RIDGE), z.new_full((dim + 1,), 1e-6)])
-        solved = ridge_regression(terms - terms.mean(1, keepdim=True), y, ridges)
-        curvatures = (solved[:, :dim] + solved[:, dim : dim + 1] / dim) / size
+        coefficients = ridge_regression(terms - terms.mean(1, keepdim=True), y, ridges)
+        curvatures = (coefficients[:, :dim] + coefficients[:, dim : dim + 1] / dim) / size
         return cls(middle, curvatures, RBF().fit_unfused(z, y - squares @ curvatures))
 
-    def take(self, models: Tensor) -> "LocalModels":
-        return LocalModels(self.middle[models], self.curvatures[models], self.rest.take(models))
+    def take(self, models: Tensor) -> "QuadraticRBF":
+        return QuadraticRBF(self.middle[models], self.curvatures[models], self.rest.take(models))
 
     def __call__(self, z: Tensor) -> Tensor:
         return self.rest(z) + (z - self.middle).square() @ self.curvatures
@@ -70,29 +68,18 @@ class LocalModels(NamedTuple):
 def ridge_regression(terms: Tensor, y: Tensor, ridges: Tensor) -> Tensor:
     """The coefficients (b, t, k) of centred terms (b, n, t), by the smaller of the two systems."""
 
-    def solved(matrix: Tensor, right: Tensor) -> Tensor:
+    def solve(matrix: Tensor, right: Tensor) -> Tensor:
         lower = torch.linalg.cholesky_ex(matrix).L
         half = torch.linalg.solve_triangular(lower, right, upper=False)
         return torch.linalg.solve_triangular(lower.mT, half, upper=True).nan_to_num(0, 0, 0)
 
     if terms.shape[1] >= terms.shape[2]:
-        return solved(terms.mT @ terms + ridges.diag(), terms.mT @ y)
+        return solve(terms.mT @ terms + ridges.diag(), terms.mT @ y)
     weighted = terms / ridges  # (TᵀT + R)⁻¹ Tᵀ = R⁻¹ Tᵀ (T R⁻¹ Tᵀ + I)⁻¹
     gram = weighted @ terms.mT
     gram.diagonal(dim1=1, dim2=2).add_(1)
-    return weighted.mT @ solved(gram, y - y.mean(1, keepdim=True))
+    return weighted.mT @ solve(gram, y - y.mean(1, keepdim=True))
 
 
 def neighbourhood_size(dim: int) -> int:
     return int(np.clip(_POINTS_PER_VARIABLE * dim, _LEAST_POINTS, dim + 2 * _LEAST_POINTS))
-
-
-def neighbourhoods(
-    encoding: Encoding, rows: np.ndarray, x: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For each distinct row, the features (b, n, f) of its nearest points of x and their places
-    (b, n). Also gives each row's place among those."""
-    archive, z = encoding.archive, encoding.features(x)
-    owners, slots = map(archive.indices, np.unique(rows, return_inverse=True))
-    near = nearest(encoding.features(archive.x[owners]), z, neighbourhood_size(archive.dim))
-    return z[near], near, slots

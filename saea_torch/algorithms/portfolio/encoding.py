@@ -32,16 +32,22 @@ class Encoding(NamedTuple):
             return x
         return torch.cat([x * ~lattice.choice, _LABEL * lattice.one_hot(x)], -1)
 
-    def points(self, z: Tensor, like: Tensor) -> Tensor:
-        """Back to the cube (..., d), with the labels of `like`."""
-        return self.unbounded(z[..., : self.archive.dim].clamp(0, 1), like).clamp(0, 1)
+    def encode(self, x: Tensor | np.ndarray) -> np.ndarray:
+        """`features`, as an array on the host."""
+        if not (self.logarithmic or self.archive.has_choices):
+            return x if isinstance(x, np.ndarray) else x.cpu().numpy()
+        return self.features(torch.as_tensor(x, device=self.archive.device)).cpu().numpy()
 
-    def unbounded(self, x: Tensor, like: Tensor) -> Tensor:
-        """The same for the first d features, smoothly across the bounds."""
-        lattice, ratios = self.archive.lattice, self.archive.ratios
+    def decode(self, z: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """The points (..., d) of the cube for the first d features, with the labels of `like`."""
+        archive, x = self.archive, z.clip(0, 1)
         if self.logarithmic:
-            x = ((x * ratios.log1p()).expm1() / ratios.clamp_min(1e-9)).where(ratios > 0, x)
-        return x if lattice is None else like.where(lattice.choice, x)
+            ratios, scaled = archive.ratios, archive.x.new_tensor(x)
+            plain = (scaled * ratios.log1p()).expm1() / ratios.clamp_min(1e-9)
+            x = plain.where(ratios > 0, scaled).cpu().numpy()
+        if archive.lattice is not None:
+            x = np.where(archive.lattice.categorical, like, x)
+        return x.clip(0, 1)
 
     @property
     def ratios(self) -> np.ndarray:
@@ -51,22 +57,8 @@ class Encoding(NamedTuple):
     @property
     def owners(self) -> np.ndarray:
         """(features,): the variable of each."""
-        lattice = self.archive.lattice
-        return np.append(np.arange(self.archive.dim), lattice.labels[0] if lattice else []).astype(
-            int
-        )
-
-    def on_the_host(self, x: Tensor | np.ndarray) -> np.ndarray:
-        """`features`, as an array."""
-        if not (self.logarithmic or self.archive.has_choices):
-            return x if isinstance(x, np.ndarray) else x.cpu().numpy()
-        return self.features(torch.as_tensor(x, device=self.archive.device)).cpu().numpy()
-
-    def in_the_cube(self, z: np.ndarray, like: np.ndarray) -> np.ndarray:
-        """`points`, for arrays."""
-        if not (self.logarithmic or self.archive.has_choices):
-            return z.clip(0, 1)
-        return self.points(*map(self.archive.x.new_tensor, (z, like))).cpu().numpy()
+        variables, lattice = np.arange(self.archive.dim), self.archive.lattice
+        return variables if lattice is None else np.append(variables, lattice.labels[0])
 
     def movable(self, x: np.ndarray) -> np.ndarray:
         """(..., d): the variables that exist at these points, and have an order."""
@@ -74,17 +66,15 @@ class Encoding(NamedTuple):
             return np.ones(x.shape, bool)
         return ~lattice.categorical & lattice.exists(self.archive.x.new_tensor(x)).cpu().numpy()
 
-    def moved(self, x: Tensor, steps: Tensor, rng: Random | None = None) -> Tensor:
+    def move(self, x: Tensor, steps: Tensor, rng: Random) -> Tensor:
         """x + steps, where a discrete variable that moves at all takes another value.
 
-        With `rng`, a choice that moves takes a random label.
+        A choice that moves takes a random label.
         """
         if (lattice := self.archive.lattice) is None:
             return (x + steps).clamp(0, 1)
-        found = lattice.jump(x, steps).clamp(0, 1)
-        if rng is None:
-            return found
-        return lattice.snap(rng.uniform(*found.shape)).where(lattice.choice & (steps != 0), found)
+        moved = lattice.jump(x, steps).clamp(0, 1)
+        return lattice.snap(rng.uniform(*moved.shape)).where(lattice.choice & (steps != 0), moved)
 
     def is_known(self, x: Tensor) -> Tensor:
         """(...,): whether each point (..., d) has been proposed before."""

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,10 +22,12 @@ class Start(NamedTuple):
     Attributes:
         centre: The row of the best point.
         radius: How far a minimum seems to be from it, per variable. Infinite if none is near.
+        is_warm: Whether the user or a coarse model supplied a design that is near a minimum.
     """
 
     centre: int = -1
     radius: float = np.inf
+    is_warm: bool = False
 
 
 class Context(NamedTuple):
@@ -61,11 +62,11 @@ class Context(NamedTuple):
 
 
 class Search(ABC, Generic[S]):
-    """One way to look for better points: a frozen dataclass, whose fields are its tuned numbers.
+    """One way to look for better points: a frozen dataclass, whose fields are its settings.
 
     Its state is a number, an array, a tensor or None, or a tuple or NamedTuple of those. The run
-    file keeps it. Any object with a `name`, `prior`, `start` and `step` is a search, and has the
-    other methods' defaults.
+    file keeps it. An object of another class is a search too if it has a `name`, `prior`, `start`
+    and `step`. It may also have a `promise` and a `weight`.
 
     Attributes:
         name: Its label in `history.source`.
@@ -107,6 +108,15 @@ def is_a_search(thing: Any) -> bool:
     return all(hasattr(thing, name) for name in ("name", *Search.__abstractmethods__))
 
 
-def hook(search: Any, name: str) -> Any:
-    """That method of the search, or its default if the search does not derive from `Search`."""
-    return getattr(search, name, None) or partial(getattr(Search, name), search)
+def with_defaults(search: Any) -> Search[Any]:
+    return search if isinstance(search, Search) else _Adapter(search)
+
+
+class _Adapter(Search[Any]):
+    """A search of another class. Its members take the place of those of `Search`."""
+
+    prior = start = step = None  # type: ignore[assignment]
+
+    def __init__(self, search: Any) -> None:
+        members = "name", "prior", "start", "step", "promise", "weight"
+        vars(self).update({key: getattr(search, key) for key in members if hasattr(search, key)})

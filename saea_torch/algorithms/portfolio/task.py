@@ -7,9 +7,8 @@ import torch
 
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS, Archive
 
-_BLOCK = 4, 20  # evaluations: the least and the most in a search's sample
-_PARTS = 3  # of a batch; a search's first points teach most, so each gets about one part
-_PER_FIT = 10  # evaluations that one fit of Gaussian processes serves
+_SAMPLE_SIZES = 4, 20  # evaluations: the least and the most in a search's sample
+BATCH_PARTS = 3  # a search's first points teach most, so each gets about one part of a batch
 
 
 class Task(NamedTuple):
@@ -28,14 +27,18 @@ class Task(NamedTuple):
     @property
     def is_a_fit(self) -> bool:
         composite = self.archive.composite
-        return self.archive.residuals is not None or bool(
-            composite and composite.is_a_sum_of_squares
-        )
+        is_a_sum_of_squares = composite is not None and composite.is_a_sum_of_squares
+        return is_a_sum_of_squares or self.archive.residuals is not None
 
     @property
     def is_plain(self) -> bool:
         """Whether there is just one value to minimise, over variables that have an order."""
         return not (self.has_limits or self.is_a_fit or self.archive.has_choices)
+
+    @property
+    def is_combinatorial(self) -> bool:
+        """Whether it has choices, or other discrete variables under constraints or in a fit."""
+        return self.archive.lattice is not None and not self.is_plain
 
     @property
     def has_one_output(self) -> bool:
@@ -57,11 +60,9 @@ class Task(NamedTuple):
         return self.archive.x.cpu().numpy()
 
     def training_arrays(self, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Points and values for a model of the value, from those rows or from all.
-
-        A long run forgets the points that are old and poor.
-        """
-        archive, is_wanted = self.archive, is_remembered(self.archive)
+        """Points and values for a model of the value, from those rows or from all."""
+        archive = self.archive
+        is_wanted = is_remembered(archive)
         if rows is not None:
             is_wanted = is_wanted & np.isin(np.arange(len(archive)), rows)
         if (archive.usable | ~archive.modelled).all():  # no failure, and no point outside the box
@@ -81,32 +82,28 @@ class Task(NamedTuple):
         return min(self.archive.spent / self.archive.budget, 1)
 
     @property
-    def block(self) -> int:
-        """The evaluations in one sample."""
-        return int(np.clip(self.dim // 2, *_BLOCK))
+    def sample_size(self) -> int:
+        """The evaluations that a search takes at once when it samples."""
+        return int(np.clip(self.dim // 2, *_SAMPLE_SIZES))
 
     @property
     def workers(self) -> int:
         return self.archive.wanted + len(self.archive.pending)
 
     @property
-    def shares_batches(self) -> bool:
-        return self.workers > _PARTS
+    def batch_share(self) -> int:
+        return max(BATCH_PARTS, self.workers // BATCH_PARTS)
 
     @property
     def wanted(self) -> int:
         """The points that a search should propose now."""
-        return min(self.archive.wanted, max(_PARTS, self.workers // _PARTS))
-
-    @property
-    def evaluations_per_fit(self) -> int:
-        return max(_PARTS, self.workers // _PARTS) if self.shares_batches else _PER_FIT
+        return min(self.archive.wanted, self.batch_share)
 
 
 def is_remembered(archive: Archive) -> np.ndarray:
-    """(rows,): all but the points of a long run that are old and poor."""
-    found, old = np.ones(len(archive), bool), len(archive) - GLOBAL_POINTS
-    if old > GLOBAL_POINTS:
+    """(rows,): the points that models may use. A long run forgets those that are old and poor."""
+    is_kept = np.ones(len(archive), bool)
+    if (old := len(archive) - GLOBAL_POINTS) > GLOBAL_POINTS:
         values = archive.ranks[:, 0]
-        found[:old] = values[:old] <= np.partition(values, GLOBAL_POINTS)[GLOBAL_POINTS]
-    return found
+        is_kept[:old] = values[:old] <= np.partition(values, GLOBAL_POINTS)[GLOBAL_POINTS]
+    return is_kept

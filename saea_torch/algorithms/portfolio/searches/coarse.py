@@ -13,14 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch._random import Random
-from saea_torch.algorithms.portfolio.models.relation import LEAST_PAIRS, Relation, is_whole
+from saea_torch.algorithms.portfolio.models.coarse_to_fine import (
+    LEAST_PAIRS,
+    CoarseToFine,
+    has_all_outputs,
+)
 from saea_torch.algorithms.portfolio.search import NOW, Context, Search, Start
 from saea_torch.algorithms.protocol import states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, ForCoarse, Step
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.formulation.formulas.composite import RESIDUALS, Block
 
-PAIRED = ForCoarse("twin")
+_PAIRED = ForCoarse("twin")
+_FIRST_PHASE, _LATER_PHASE = 0.25, 0.01  # shares of the budget
+_SETTLED = 1e-4  # the share of the first phase's gain that is next to nothing
+_LONG_SEARCH = 1500  # planned coarse evaluations, from which it takes the quick method
+_BATCH = 36  # of the quick method, so that one fit serves many points
+_WAIT = 0.1  # fine evaluations between phases, for each variable
+_USELESS_PAIRS = 0.04  # of the budget, at most, goes to pairs while the model seems useless
+_NEARBY = 0.015  # per variable: how far the fine minimum may be from the coarse one
 
 
 class Phases(NamedTuple):
@@ -29,161 +39,164 @@ class Phases(NamedTuple):
     searched: float = 0  # coarse evaluations, beside the pairs, before this phase
     has_led: bool = False  # whether its design has once become the start of the other searches
 
+    @property
+    def pair_count(self) -> int:
+        return int((self.pairs[:, 1] >= 0).sum())
+
+    def unsent_rows(self, coarse: Archive) -> np.ndarray:
+        """The coarse results whose designs the fine model has not evaluated."""
+        return np.setdiff1d(np.flatnonzero(coarse.usable), self.pairs[:, 1])
+
+    def unpaired_rows(self, fine: Archive) -> np.ndarray:
+        """The fine results that it has not yet seen, best first."""
+        rows = np.setdiff1d(np.flatnonzero(fine.usable & has_all_outputs(fine)), self.pairs[:, 0])
+        return rows[fine.ranks[rows, 0].argsort()]
+
 
 @dataclass(frozen=True)
 class Coarse(Search[Phases]):
+    """Throughout, `sent` has the rows of the designs that it has sent to the fine model."""
+
     name = "coarse model"
     takes_a_coarse_model = True
 
     method: Algorithm[Any]
-    quick_method: Algorithm[Any]  # for a long search, in batches so that one fit serves many points
+    quick_method: Algorithm[Any]  # for a long first phase
     local_method: Algorithm[Any]  # for the later phases, each of which it begins afresh
-    opening: float = 0.25  # the share of the budget in the first phase
-    phase: float = 0.01  # and in each later one
-    settled: float = 1e-4  # the share of the first phase's gain that is next to nothing
-    long_search: int = 1500  # planned coarse evaluations, from which it thinks quickly
-    batch: int = 36
-    wait: float = 0.1  # fine evaluations between phases, for each variable
-    doubting: float = 0.04  # of the budget, at most, goes to pairs while the model seems useless
-    nearby: float = 0.015  # per variable: how far the fine minimum may be from the coarse one
 
     def prior(self, context: Context) -> float:
-        archive, state = context.archive, context.state_of(self)
-        if archive.coarse is None:
+        fine, coarse, state = context.archive, context.archive.coarse, context.state_of(self)
+        if coarse is None:
             return 0
-        if len(self._unpaired(state, archive)):
+        if len(state.unpaired_rows(fine)):
             return NOW
-        if not self._relation(state, archive).is_useful:
-            return 0
         sent = context.rows_of(self)
-        delay = 2 ** (min(self._setbacks(sent, archive), self.batch) / 2)
-        wait = self.wait * archive.dim * delay
-        is_waiting = len(sent) and (
-            len(archive) - sent[-1] <= int(wait) or sent[-1] in archive.pending
-        )
-        return 0 if is_waiting or not self._has_news(state, sent, archive) else NOW
+        if not _relation(state, fine, coarse).is_useful or _is_waiting(sent, fine):
+            return 0
+        has_a_design = has_all_outputs(coarse)[state.unsent_rows(coarse)].any()
+        return NOW if has_a_design or _is_in_a_phase(state, sent, fine, coarse) else 0
 
     def start(self, at: Start, context: Context) -> Phases:
         return Phases({})
 
     def step(self, state: Phases, context: Context, rng: Random) -> Step[Phases]:
-        archive, sent = context.archive, context.rows_of(self)
-        relation = self._relation(state, archive)
-        if len(unpaired := self._unpaired(state, archive)):
-            return (yield from self._pair(state, unpaired, relation, archive))
-        if self._is_in_a_phase(state, sent, archive):
+        fine, coarse, sent = context.archive, context.archive.coarse, context.rows_of(self)
+        assert coarse is not None
+        relation = _relation(state, fine, coarse)
+        if len(unpaired := state.unpaired_rows(fine)):
+            return (yield from _pair(state, unpaired, relation, fine))
+        if _is_in_a_phase(state, sent, fine, coarse):
             # Each new pair changes the correction, and a search whose function changes is slow.
-            seen = None if not len(sent) and relation.is_alike else relation
-            return (yield from self._search(state, seen, len(sent) > 0, archive, rng))
-        corrected = _seen_through(relation, archive.coarse, copy.copy(archive.coarse))  # type: ignore[arg-type]
-        rows = np.setdiff1d(np.flatnonzero(corrected.usable), state.pairs[:, 1])
+            correction = relation if len(sent) or not relation.is_alike else None
+            return (yield from self._search(state, correction, len(sent) > 0, fine, coarse, rng))
+        corrected = relation.correct()
+        rows = state.unsent_rows(corrected)
         best = int(rows[corrected.ranks[rows, 0].argmin()])
         row = int((yield self.name, corrected.x[best : best + 1])[0])
-        has_led = state.has_led or context.task.best in [row, *sent]
-        searched = corrected.spent - (state.pairs[:, 1] >= 0).sum() + len(sent)
-        return Phases({}, np.vstack([state.pairs, [row, best]]), float(searched), bool(has_led))
+        return Phases(
+            inner={},
+            pairs=np.vstack([state.pairs, [row, best]]),
+            searched=float(corrected.spent - state.pair_count + len(sent)),
+            has_led=state.has_led or context.task.best in [row, *sent],
+        )
 
     def new_start(self, before: Phases, after: Phases, context: Context) -> Start | None:
-        is_new = after.has_led > before.has_led
-        return Start(context.task.best, self.nearby) if is_new else None
-
-    def _is_in_a_phase(self, state: Phases, sent: np.ndarray, archive: Archive) -> bool:
-        """The first one ends early once its latest evaluations have gained next to nothing."""
-        assert archive.coarse is not None
-        searched = archive.coarse.spent - (state.pairs[:, 1] >= 0).sum() + len(sent)
-        share = self.phase if len(sent) else self.opening
-        most = self.batch + archive.dim if len(sent) else 2 * self.long_search
-        planned = min(share * archive.budget / archive.coarse_cost, most)
-        best = np.minimum.accumulate(archive.coarse.ranks[:, 0])
-        lately = best[: -3 * archive.dim - self.batch // 2][LEAST_PAIRS:]
-        if len(lately) and not len(sent) and archive.coarse.feasible.any():
-            planned *= not 0 <= lately[-1] - best[-1] < self.settled * (lately[0] - best[-1])
-        return searched < state.searched + planned and archive.affords_a_coarse_point
-
-    def _has_news(self, state: Phases, sent: np.ndarray, archive: Archive) -> bool:
-        assert archive.coarse is not None
-        unsent = np.setdiff1d(np.flatnonzero(archive.coarse.usable), state.pairs[:, 1])
-        return self._is_in_a_phase(state, sent, archive) or bool(
-            is_whole(archive.coarse)[unsent].any()
-        )
-
-    def _unpaired(self, state: Phases, archive: Archive) -> np.ndarray:
-        """The best first."""
-        rows = np.setdiff1d(np.flatnonzero(archive.usable & is_whole(archive)), state.pairs[:, 0])
-        return rows[archive.ranks[rows, 0].argsort()]
-
-    def _pair(
-        self, state: Phases, rows: np.ndarray, relation: Relation, archive: Archive
-    ) -> Step[Phases]:
-        is_cheap = (
-            archive.coarse_cost * (state.pairs[:, 1] >= 0).sum() < self.doubting * archive.spent
-        )
-        is_wanted = relation.is_useful or len(relation.pairs) < LEAST_PAIRS or is_cheap
-        count = 2 * LEAST_PAIRS * (is_wanted and archive.affords_a_coarse_point)
-        partners = np.full(len(rows), -1)
-        if count:
-            partners[:count] = (
-                (yield PAIRED, archive.x[archive.indices(rows[:count])]).cpu().numpy()
-            )
-        return state._replace(pairs=np.vstack([state.pairs, np.column_stack([rows, partners])]))
-
-    def _relation(self, state: Phases, archive: Archive) -> Relation:
-        assert archive.coarse is not None
-        pairs = state.pairs[state.pairs[:, 1] >= 0]
-        pairs = pairs[is_whole(archive)[pairs[:, 0]] & is_whole(archive.coarse)[pairs[:, 1]]]
-        if not np.array_equal(getattr(archive.cache.get(self.name), "pairs", None), pairs):  # type: ignore[arg-type]
-            archive.cache[self.name] = Relation(pairs, archive, archive.coarse)
-        return archive.cache[self.name]
-
-    def _setbacks(self, sent: np.ndarray, archive: Archive) -> float:
-        """Its designs since the last that was the best so far. One over a limit counts half."""
-        ranks, count = archive.ranks[:, 0], 0.0
-        for row in sent[::-1]:
-            if row in archive.pending:
-                continue
-            if ranks[row] < ranks[(best := ranks[:row].argmin())]:
-                break
-            count += 1 / 2 if archive.raw[row, 0] < archive.raw[best, 0] else 1
-        return count
+        if after.has_led and not before.has_led:
+            return Start(context.task.best, _NEARBY, is_warm=True)
+        return None
 
     def _search(
-        self, state: Phases, relation: Relation | None, is_late: bool, archive: Archive, rng: Random
+        self,
+        state: Phases,
+        correction: CoarseToFine | None,
+        is_late: bool,
+        fine: Archive,
+        coarse: Archive,
+        rng: Random,
     ) -> Step[Phases]:
-        """One step of the method, on an archive of its own."""
-        planned = int(self.opening * archive.budget / archive.coarse_cost)
-        is_long = planned >= self.long_search and not is_late
-        method = self.local_method if is_late else self.quick_method if is_long else self.method
-        coarse, answer = archive.coarse, None
-        assert coarse is not None
-        seen = copy.copy(coarse)
+        """One step of the method, on its own view of the coarse archive."""
+        planned = int(_FIRST_PHASE * fine.budget / fine.coarse_cost)
+        method, batch = self.method, 0
+        if is_late:
+            method = self.local_method
+        elif planned >= _LONG_SEARCH:
+            method, batch = self.quick_method, _BATCH
+        view = copy.copy(coarse)
 
-        def look() -> None:
-            _seen_through(relation, coarse, seen)
-            seen.budget = (
-                len(coarse) if is_late else min(planned + LEAST_PAIRS, 2 * self.long_search)
-            )
-            seen.wanted = max(archive.wanted, self.batch * is_long)
+        def refresh() -> None:
+            if correction is None:
+                view.follow(coarse, None)
+            else:
+                correction.correct(view)
+            view.budget = len(coarse) if is_late else min(planned + LEAST_PAIRS, 2 * _LONG_SEARCH)
+            view.wanted = max(fine.wanted, batch)
 
-        look()
-        own = method.restored(state.inner, seen) if state.inner else method.start(seen, rng)
-        steps = method.step(own, seen, rng)
+        refresh()
+        inner = method.restored(state.inner, view) if state.inner else method.start(view, rng)
+        steps, answer = method.step(inner, view, rng), None
         while True:
             try:
                 asked = steps.send(answer)
             except StopIteration as end:
                 return state._replace(inner=states.flattened(end.value))
-            if isinstance(asked, list):  # jobs
+            if isinstance(asked, list):  # jobs, for the engine
                 answer = yield asked
             else:
                 answer = yield ForCoarse(asked[0]), asked[1]
-                look()
+                refresh()
 
 
-def _seen_through(relation: Relation | None, coarse: Archive, seen: Archive) -> Archive:
-    seen.follow(coarse, None if relation is None else relation.outputs())
-    if relation is not None and coarse.residuals and coarse.composite:  # a fit keeps its residuals
-        count = coarse.composite.goal.n_residuals
-        blocks = {f"#{1 + k}": Block(count + k, ()) for k in range(coarse.constraints)}
-        seen.composite = coarse.composite._replace(blocks={RESIDUALS: Block(0, (count,))} | blocks)
-        seen.modelled_outputs = relation.numbers
-    return seen
+def _relation(state: Phases, fine: Archive, coarse: Archive) -> CoarseToFine:
+    pairs = state.pairs[state.pairs[:, 1] >= 0]
+    pairs = pairs[has_all_outputs(fine)[pairs[:, 0]] & has_all_outputs(coarse)[pairs[:, 1]]]
+    cached = fine.cache.get(Coarse.name)
+    if cached is None or not np.array_equal(cached.pairs, pairs):
+        cached = fine.cache[Coarse.name] = CoarseToFine(pairs, fine, coarse)
+    return cached
+
+
+def _pair(state: Phases, rows: np.ndarray, relation: CoarseToFine, fine: Archive) -> Step[Phases]:
+    """The first of these fine designs go to the coarse model, if that is worth its cost."""
+    is_cheap = fine.coarse_cost * state.pair_count < _USELESS_PAIRS * fine.spent
+    is_worth_it = relation.is_useful or len(relation.pairs) < LEAST_PAIRS or is_cheap
+    partners = np.full(len(rows), -1)
+    if is_worth_it and fine.affords_a_coarse_point:
+        points = fine.x[fine.indices(rows[: 2 * LEAST_PAIRS])]
+        partners[: len(points)] = (yield _PAIRED, points).cpu().numpy()
+    return state._replace(pairs=np.vstack([state.pairs, np.column_stack([rows, partners])]))
+
+
+def _is_in_a_phase(state: Phases, sent: np.ndarray, fine: Archive, coarse: Archive) -> bool:
+    if len(sent):
+        planned = min(_LATER_PHASE * fine.budget / fine.coarse_cost, _BATCH + fine.dim)
+    elif _has_settled(coarse):
+        planned = 0
+    else:
+        planned = min(_FIRST_PHASE * fine.budget / fine.coarse_cost, 2 * _LONG_SEARCH)
+    searched = coarse.spent - state.pair_count + len(sent)
+    return searched < state.searched + planned and fine.affords_a_coarse_point
+
+
+def _has_settled(coarse: Archive) -> bool:
+    """Whether the latest evaluations have gained next to nothing."""
+    best = np.minimum.accumulate(coarse.ranks[:, 0])
+    earlier = best[: -3 * coarse.dim - _BATCH // 2][LEAST_PAIRS:]
+    if not len(earlier) or not coarse.feasible.any():
+        return False
+    return 0 <= earlier[-1] - best[-1] < _SETTLED * (earlier[0] - best[-1])
+
+
+def _is_waiting(sent: np.ndarray, fine: Archive) -> bool:
+    """The wait grows with each design since its last new best. One over a limit counts half."""
+    if not len(sent):
+        return False
+    ranks, setbacks = fine.ranks[:, 0], 0.0
+    for row in sent[::-1]:
+        if row in fine.pending:
+            continue
+        best = ranks[:row].argmin()
+        if ranks[row] < ranks[best]:
+            break
+        setbacks += 1 / 2 if fine.raw[row, 0] < fine.raw[best, 0] else 1
+    wait = _WAIT * fine.dim * 2 ** (min(setbacks, _BATCH) / 2)
+    return sent[-1] in fine.pending or len(fine) - sent[-1] <= int(wait)

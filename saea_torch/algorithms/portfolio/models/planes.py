@@ -1,4 +1,4 @@
-"""Where evaluations fail: a plane that keeps steps out, and values that stand for a failure."""
+"""Planes that keep a step away from failures, and inside the cheap constraints."""
 
 import numpy as np
 from scipy.optimize import nnls
@@ -9,6 +9,7 @@ from saea_torch.algorithms.protocol.ranking import PENALTY_GAP
 _LATELY = 8  # evaluations, of which two must have failed; fewer are taken for accidents
 _BOLDNESS = 0.25  # of the gap, from the side that works; more gains faster, and fails more
 _FIRM = 1e3  # the weight that makes each side's shares add up to 1
+_DIFFERENCE = 1e-6  # of the features, for the slopes of the cheap constraints
 
 
 def is_a_penalty(values: np.ndarray) -> np.ndarray:
@@ -24,14 +25,14 @@ def is_a_penalty(values: np.ndarray) -> np.ndarray:
     return values > known.min() + 2 * ladder[gaps[0]] if len(gaps) else np.zeros(len(values), bool)
 
 
-def edge_of_failure(encoding: Encoding) -> tuple[np.ndarray, float] | None:
+def failure_plane(encoding: Encoding) -> tuple[np.ndarray, float] | None:
     """The plane of widest margin, as (normal, level): z · normal <= level works."""
     archive = encoding.archive
     rows = np.flatnonzero(archive.failed | archive.usable)[-_LATELY * archive.dim :]
     fails = (archive.failed | is_a_penalty(archive.raw[:, 0]))[rows]
     if fails[-_LATELY:].sum() < 2 or fails.all():
         return None
-    z = encoding.on_the_host(archive.sites(rows))[:, : archive.dim]
+    z = encoding.encode(archive.sites(rows))[:, : archive.dim]
     signed = (z - z[-1]) * np.where(fails, 1, -1)[:, None]
     # The nearest points of the two convex hulls.
     matrix = np.vstack([signed.T / (abs(signed).mean() + 1e-300), _FIRM * fails, _FIRM * ~fails])
@@ -40,3 +41,23 @@ def edge_of_failure(encoding: Encoding) -> tuple[np.ndarray, float] | None:
     normal /= np.linalg.norm(normal) + 1e-300
     works, breaks = (z[~fails] @ normal).max(), (z[fails] @ normal).min()
     return (normal, float(works + _BOLDNESS * (breaks - works))) if works < breaks else None
+
+
+def difference_steps(z: np.ndarray) -> np.ndarray:
+    """For finite differences at the features z. Each goes toward the middle of the cube."""
+    return np.where(z > 1 / 2, -_DIFFERENCE, _DIFFERENCE)
+
+
+def tangent_planes(
+    values: np.ndarray, steps: np.ndarray, columns: np.ndarray, features: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Planes (q, features + 1), each a unit normal and a level, and which of them have a slope.
+
+    The values (1 + d, q) are at the centre, and after the step (d,) in each of those columns.
+    """
+    values = np.nan_to_num(values)
+    planes = np.zeros((values.shape[1], features + 1))
+    planes[:, columns] = (values[1:] - values[0]).T / steps
+    planes[:, -1] = values[0]
+    slopes = np.linalg.norm(planes[:, :-1], axis=1)
+    return planes / (slopes[:, None] + 1e-300), slopes > 0
