@@ -68,7 +68,7 @@ class Linearised(NamedTuple):
     kink_weights: list[Tensor]  # and in each kink's value
 
 
-def linearised(
+def linearise(
     formula: RowFormula, step: Tensor, models: Expansion, multipliers: list[Tensor] | None
 ) -> Linearised:
     """At the step (b, d), with the multipliers (b, n) of each part's rows if there are any yet.
@@ -81,7 +81,7 @@ def linearised(
     dim, directions = step.shape[1], torch.cat([models.slopes, models.errors], 1)
     copies = directions.shape[1]
     if formula.adjoint:
-        return _of_a_linear_formula(formula, step, models, directions, multipliers)
+        return _linearise_without_autograd(formula, step, models, directions, multipliers)
     with torch.enable_grad():
         steps = step.unsqueeze(1).expand(-1, copies, -1).requires_grad_()
         outputs = models.values.expand(-1, copies, -1).requires_grad_()
@@ -116,7 +116,7 @@ def linearised(
     return Linearised(rows, linear, (hessian + hessian.mT) / 2, sensitivities, kink_weights)
 
 
-def _of_a_linear_formula(
+def _linearise_without_autograd(
     formula: RowFormula,
     step: Tensor,
     models: Expansion,

@@ -13,17 +13,17 @@ from torch.nn.functional import pad
 
 from saea_kernels import quadratic_programme
 from saea_kernels.types import Programmes
-from saea_torch.search.linearising import Linear, Models, RowFormula, Rows, linearised
+from saea_torch.search.linearising import Linear, Models, RowFormula, Rows, linearise
 from saea_torch.surrogates.likelihood import inverse_root
 
-ROUNDS = 3  # that a step usually takes; a plain value needs only one
+ROUNDS = 3  # of sequential quadratic programming; a plain value needs only one
 
 # In the subproblem the objective and each constraint change by about 1 across the ellipsoid.
-_PRICE = 100.0  # of a violation
+_PENALTY = 100.0  # on a violation
 _LARGEST_MULTIPLIER = 10.0  # that the Hessian follows
 _WIDEST_MARGIN = 0.2  # from a constraint, as a share of the step
 _SPARE_ROWS = 30  # of each kind, beside a few for each variable; only those near the top can bind
-_STRIDES = 1, 0.5, 0.2, 0.05, 0  # of the line search
+_STEP_SIZES = 1, 0.5, 0.2, 0.05, 0  # of the line search
 
 
 class Ellipsoid(NamedTuple):
@@ -38,26 +38,24 @@ class Ellipsoid(NamedTuple):
 class SQPSolution(NamedTuple):
     step: Tensor  # (b, d)
     predicted: Tensor  # (b, 1 + k): the objective there, and the worst row of each constraint
-    multipliers: (
-        Tensor  # (b, 2, k): and the usual one, at which a constraint weighs as the objective
-    )
+    multipliers: Tensor  # (b, 2, k): its own, and the usual one, which weighs it as the objective
     sensitivities: Tensor  # (b, m): the Lagrangian's gradient in the outputs
     gradient: Tensor  # (b, d): and in the variables, at the start
     restoration: Tensor  # (b, d): the shortest move from the start to inside the constraints
 
 
 class _Group(NamedTuple):
-    """Rows of the subproblem: each has a price where it is above 0, or above their common level."""
+    """Rows of the subproblem: each is penalised above 0, or above their common level."""
 
     values: Tensor  # (b, n)
     slopes: Tensor  # (b, n, d)
-    price: float
+    penalty: float
     has_level: bool
     places: Tensor  # (b, n): which of its part's rows they are
     factors: Tensor  # (b, n): by which they are scaled
 
 
-class _Subproblem:
+class _ScaledRegion:
     """In variables that give the metric a diagonal of ones, and are 0 at the start."""
 
     def __init__(self, region: Ellipsoid) -> None:
@@ -100,10 +98,12 @@ class _Subproblem:
                 level += 1
         a, here = torch.cat(slopes, 1), here.unsqueeze(2)
         b = torch.cat([group.values for group in groups], 1) - (a[..., :dim] @ here)[..., 0]
-        prices = torch.cat([torch.full_like(group.values, group.price) for group in groups], 1)
+        penalties = torch.cat([torch.full_like(group.values, group.penalty) for group in groups], 1)
         c = pad(gradient * self.units - (hessian @ here)[..., 0], (0, levels), value=1)
         step, multipliers = quadratic_programme.solve(
-            Programmes(c, hessian, a, b.clamp(-1e4, 1e4), prices, self.low, self.high, self.metric)
+            Programmes(
+                c, hessian, a, b.clamp(-1e4, 1e4), penalties, self.low, self.high, self.metric
+            )
         )
         sizes = [group.values.shape[1] for group in groups]
         return step.nan_to_num(0, 0, 0), list(multipliers.nan_to_num(0, 0, 0).split(sizes, 1))
@@ -112,40 +112,40 @@ class _Subproblem:
 class _ScaledConstraints:
     """The constraints' rows, each scaled to change by about 1 across the ellipsoid."""
 
-    def __init__(self, problem: _Subproblem, rows: Rows, first: Linear) -> None:
-        self._problem, self._first = problem, first
-        self._scales = problem.changes(first.slopes) + 1e-4 * first.values.abs() + 1e-150
+    def __init__(self, scaled: _ScaledRegion, rows: Rows, first: Linear) -> None:
+        self._scaled, self._first = scaled, first
+        self._scales = scaled.changes(first.slopes) + 1e-4 * first.values.abs() + 1e-150
         kinds = np.array([rows.owners + 1, ~rows.is_equality, rows.owners >= 0])
         owners, self._is_inequality, self._is_simulated = first.values.new_tensor(kinds)
-        self._owners, self._count = owners.long().expand_as(first.values), kinds[0].max()
+        self._owners = owners.long().expand_as(first.values)
+        self._count = kinds[0].max()
 
     def group(self, part: Linear, margin: float, here: Tensor, is_exact: bool) -> _Group:
         """A simulated inequality keeps that many standard deviations from its limit."""
-        length = (here.unsqueeze(1) @ self._problem.metric @ here.unsqueeze(2))[:, 0].abs().sqrt()
-        margins = margin * _deviations(part) / self._scales
+        length = (here.unsqueeze(1) @ self._scaled.metric @ here.unsqueeze(2))[:, 0].abs().sqrt()
+        margins = margin * part.errors.norm(dim=2) / self._scales
         margins = margins.clamp_max(_WIDEST_MARGIN * (length if is_exact else 1))
         self._margins = (margins * self._is_simulated + 1e-7) * self._is_inequality
         return self._shifted(part, self._margins)
 
     def penalties(self, values: Tensor, multipliers: Tensor) -> Tensor:
-        """(b, p), of the rows (b, p, n), at prices that keep the solution a minimum."""
+        """(b, p), of the rows (b, p, n), at weights that keep the solution a minimum."""
         excess = (values + (self._margins * self._scales).unsqueeze(1)).clamp_min(0)
         return (excess @ (2 * multipliers + 0.1 / self._scales).unsqueeze(2))[..., 0]
 
     def restoration(self) -> Tensor:
         """It aims a little inside, by a share of the way that it has to go."""
-        problem, zero = self._problem, torch.zeros_like(self._problem.units)
+        scaled, zero = self._scaled, torch.zeros_like(self._scaled.units)
         excess = (self._first.values / self._scales).clamp_min(0)
         shortfall = excess.norm(dim=1, keepdim=True).clamp_max(1)
         group = self._shifted(self._first, _WIDEST_MARGIN * shortfall * self._is_inequality)
-        hessian = problem.metric / (shortfall.unsqueeze(2) + 1e-9)
-        return problem.solve(zero, hessian, [group], zero)[0] * problem.units
+        hessian = scaled.metric / (shortfall.unsqueeze(2) + 1e-9)
+        return scaled.solve(zero, hessian, [group], zero)[0] * scaled.units
 
     def multipliers(self, of_rows: Tensor) -> Tensor:
         """As in `SQPSolution`, in units of the objective's change."""
-        return torch.stack(
-            [self.reduced(of_rows, "sum"), self.reduced(1 / self._scales, "amin")], 1
-        )
+        usual = self.reduced(1 / self._scales, "amin")
+        return torch.stack([self.reduced(of_rows, "sum"), usual], 1)
 
     def reduced(self, of_rows: Tensor, how: str) -> Tensor:
         """(b, n) -> (b, k), over the rows of each simulated constraint."""
@@ -154,9 +154,9 @@ class _ScaledConstraints:
 
     def _shifted(self, part: Linear, margins: Tensor) -> _Group:
         values = part.values / self._scales + margins
-        places = _highest(values, part.slopes.shape[2])
+        places = _top_rows(values, part.slopes.shape[2])
         factors = 1 / self._scales.gather(1, places)
-        return _group(values, part.slopes, places, factors, _PRICE, False)
+        return _group(values, part.slopes, places, factors, _PENALTY, False)
 
 
 def composite_sqp(
@@ -171,57 +171,58 @@ def composite_sqp(
 
     If the models are exact at the start, that margin shrinks with the step.
     """
-    problem, start = _Subproblem(region), region.start
-    here, multipliers, constraints = torch.zeros_like(start), None, None
-    strides = start.new_tensor(_STRIDES).unsqueeze(1)
-    for turn in range(rounds):
-        step = torch.addcmul(start, here, problem.units)
-        local = linearised(formula, step, models.expansion(step), multipliers)
-        objective, limited, *kinks = local.parts
-        hessian, curvature = problem.convex(local.hessian)
-        top = _highest(objective.values, start.shape[1])
-        if turn == 0:
+    scaled, start = _ScaledRegion(region), region.start
+    here = torch.zeros_like(start)
+    multipliers = constraints = None
+    step_sizes = start.new_tensor(_STEP_SIZES).unsqueeze(1)
+    for iteration in range(rounds):
+        step = torch.addcmul(start, here, scaled.units)
+        local = linearise(formula, step, models.expansion(step), multipliers)
+        objective, constraint_rows, *kinks = local.parts
+        hessian, curvature = scaled.convex(local.hessian)
+        top = _top_rows(objective.values, start.shape[1])
+        if iteration == 0:
             first, leader = local, objective.take(top[:, :1])
-            size = problem.changes(leader.slopes) + 1e-12 * curvature + 1e-300
-            if limited.values.shape[1]:
-                constraints = _ScaledConstraints(problem, local.rows, limited)
+            size = scaled.changes(leader.slopes) + 1e-12 * curvature + 1e-300
+            if constraint_rows.values.shape[1]:
+                constraints = _ScaledConstraints(scaled, local.rows, constraint_rows)
 
-        groups, gradient = {0: _maximum(objective, top, 1 / size)}, torch.zeros_like(start)
+        groups = {0: _maximum_group(objective, top, 1 / size)}  # by their places in `local.parts`
+        gradient = torch.zeros_like(start)
         if constraints:
-            groups[1] = constraints.group(limited, margin, here, is_exact)
+            groups[1] = constraints.group(constraint_rows, margin, here, is_exact)
         for k, (kink, weight) in enumerate(zip(local.rows.kinks, local.kink_weights, strict=True)):
-            groups[2 + k], counted = _of_a_kink(kinks[k], weight / size, kink.is_maximum, problem)
+            groups[2 + k], counted = _kink_group(kinks[k], weight / size, kink.is_maximum, scaled)
             gradient -= counted
-        found, duals = problem.solve(
-            gradient, hessian / size.unsqueeze(2), [*groups.values()], here
-        )
+        hessian = hessian / size.unsqueeze(2)
+        minimum, duals = scaled.solve(gradient, hessian, [*groups.values()], here)
         multipliers = [part.values for part in local.parts]
         for (k, group), own in zip(groups.items(), duals, strict=True):
-            multipliers[k] = size * _spread(
-                group, own.clamp_max(_LARGEST_MULTIPLIER), local.parts[k]
-            )
+            capped = own.clamp_max(_LARGEST_MULTIPLIER)
+            multipliers[k] = size * _row_multipliers(group, capped, local.parts[k])
 
-        trials = torch.addcmul(here.unsqueeze(1), strides, (found - here).unsqueeze(1))
-        steps = torch.addcmul(start.unsqueeze(1), trials, problem.units.unsqueeze(1))
+        trials = torch.addcmul(here.unsqueeze(1), step_sizes, (minimum - here).unsqueeze(1))
+        steps = torch.addcmul(start.unsqueeze(1), trials, scaled.units.unsqueeze(1))
         rows = formula(steps, models.values(steps))
         values = rows.objective.amax(2)
         merits = (values - values[:, -1:]) / size
         if constraints:
-            prices = _spread(groups[1], duals[1], limited)
-            merits += constraints.penalties(rows.constraints, prices)
+            of_rows = _row_multipliers(groups[1], duals[1], constraint_rows)
+            merits += constraints.penalties(rows.constraints, of_rows)
         merits = merits.nan_to_num(torch.inf)
-        if turn == 0:
+        if iteration == 0:
             merits[:, -1] = torch.inf  # some step must be tried
-        if turn == 0 and constraints:  # it cannot know how they bend; later rounds correct for that
-            merits[:, 0].masked_fill_(
-                (duals[1].sum(1) > 1e-6) & merits[:, 0].isfinite(), -torch.inf
-            )
+        if (
+            iteration == 0 and constraints
+        ):  # it cannot know how they bend; later rounds correct for that
+            takes_the_full_step = (duals[1].sum(1) > 1e-6) & merits[:, 0].isfinite()
+            merits[:, 0].masked_fill_(takes_the_full_step, -torch.inf)
         best = merits.argmin(1).view(-1, 1, 1)
         here = trials.take_along_dim(best, 1)[:, 0]
 
     assert multipliers is not None
     solution = SQPSolution(
-        step=torch.addcmul(start, here, problem.units).clamp(region.low, region.high),
+        step=torch.addcmul(start, here, scaled.units).clamp(region.low, region.high),
         predicted=values.gather(1, best[:, 0]),
         multipliers=size.new_zeros(len(size), 2, 0),
         sensitivities=local.sensitivities,
@@ -233,22 +234,18 @@ def composite_sqp(
     worst = constraints.reduced(rows.constraints.take_along_dim(best, 1)[:, 0], "amax")
     return solution._replace(
         predicted=torch.cat([solution.predicted, worst], 1),
-        multipliers=size.unsqueeze(2) * constraints.multipliers(prices),
+        multipliers=size.unsqueeze(2) * constraints.multipliers(of_rows),
         gradient=solution.gradient + (multipliers[1].unsqueeze(1) @ first.parts[1].slopes)[:, 0],
         restoration=constraints.restoration(),
     )
 
 
-def _deviations(part: Linear) -> Tensor:
-    return part.errors.norm(dim=2)
-
-
-def _spread(group: _Group, duals: Tensor, part: Linear) -> Tensor:
+def _row_multipliers(group: _Group, duals: Tensor, part: Linear) -> Tensor:
     """A group's multipliers, for all the rows (b, n) of its part as they were before scaling."""
     return torch.zeros_like(part.values).scatter_add_(1, group.places, duals * group.factors)
 
 
-def _highest(values: Tensor, dim: int) -> Tensor:
+def _top_rows(values: Tensor, dim: int) -> Tensor:
     """The places of the rows that may bind, the top one first.
 
     Neighbours are alike, so the top rows may all be of one lobe. Each stretch adds its own top.
@@ -263,27 +260,27 @@ def _highest(values: Tensor, dim: int) -> Tensor:
 
 
 def _group(
-    values: Tensor, slopes: Tensor, places: Tensor, factors: Tensor, price: float, has_level: bool
+    values: Tensor, slopes: Tensor, places: Tensor, factors: Tensor, penalty: float, has_level: bool
 ) -> _Group:
     slopes = slopes.take_along_dim(places.unsqueeze(2), 1) * factors.unsqueeze(2)
-    return _Group(values.gather(1, places), slopes, price, has_level, places, factors)
+    return _Group(values.gather(1, places), slopes, penalty, has_level, places, factors)
 
 
-def _maximum(part: Linear, places: Tensor, weight: Tensor) -> _Group:
+def _maximum_group(part: Linear, places: Tensor, weight: Tensor) -> _Group:
     """The largest row, with that weight (b, 1). The first place is its own."""
     gaps = weight * (part.values - part.values.gather(1, places[:, :1]))
     return _group(gaps.nan_to_num(), part.slopes, places, weight.expand_as(places), 2, True)
 
 
-def _of_a_kink(
-    part: Linear, weights: Tensor, is_maximum: bool, problem: _Subproblem
+def _kink_group(
+    part: Linear, weights: Tensor, is_maximum: bool, scaled: _ScaledRegion
 ) -> tuple[_Group, Tensor]:
     """Its rows, and the slope (b, d) that counts them already. A concave one stays linear."""
     weights, dim = weights.clamp_min(0), part.slopes.shape[2]
     if is_maximum:
-        group = _maximum(part, _highest(part.values, dim), weights)
+        group = _maximum_group(part, _top_rows(part.values, dim), weights)
         return group, group.slopes[:, 0]
-    distances = part.values.abs() / (problem.changes(part.slopes) + 1e-150)
+    distances = part.values.abs() / (scaled.changes(part.slopes) + 1e-150)
     distances = distances.masked_fill(weights == 0, torch.inf)
     places = distances.topk(min(weights.shape[1], _SPARE_ROWS + 2 * dim), largest=False).indices
     group = _group(weights * part.values, part.slopes, places, weights.gather(1, places), 1, False)

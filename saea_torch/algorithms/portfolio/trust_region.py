@@ -26,7 +26,7 @@ from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.formulation.variables.space import Space
 
 NAME = "trust region"
-PROBE_LENGTH = 0.3  # in radii
+_PROBE_LENGTH = 0.3  # in radii
 _VARIABLES_PER_PROBE = 20  # an iteration has at least two probes
 _MUTATION_RATE = 0.1  # the share of probes that draw a few variables afresh instead
 _FLOOR_DECAY = 7.5  # the floor of the radius falls by exp(-this) over the budget
@@ -224,7 +224,7 @@ class TrustRegion(NamedTuple):
         directions = np.vstack([directions, mixtures @ directions])
         centre = task.x[descent.centre]
         z = model.encoding.encode(centre)[:dim]
-        moves = with_random_signs(PROBE_LENGTH * descent.radius * directions, z, draw)
+        moves = probe_moves(directions, descent.radius, z, draw)
 
         # A mutation draws a few variables afresh, and prefers those that the metric finds stiff.
         keys = draw.exponential(size=(count, dim)) / descent.kernel.metric.diagonal()
@@ -278,9 +278,11 @@ class TrustRegion(NamedTuple):
         return descent.first_radius * np.exp(-decay * progress**power)
 
 
-def with_random_signs(moves: np.ndarray, z: np.ndarray, draw: np.random.Generator) -> np.ndarray:
-    """Probes (n, f) from z. Each goes either way, unless the box leaves much more room for one."""
-    moves = moves * draw.choice([-1, 1], (len(moves), 1))
+def probe_moves(
+    directions: np.ndarray, radius: float, z: np.ndarray, draw: np.random.Generator
+) -> np.ndarray:
+    """(n, f), from z. Each goes either way, unless the box leaves much more room for one."""
+    moves = _PROBE_LENGTH * radius * draw.choice([-1, 1], (len(directions), 1)) * directions
     forward, back = (np.linalg.norm((z + m).clip(0, 1) - z, axis=1) for m in (moves, -moves))
     moves[2**0.5 * forward < back] *= -1
     return moves

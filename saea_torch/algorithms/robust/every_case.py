@@ -10,12 +10,10 @@ from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Step
 from saea_torch.algorithms.protocol.archive import Archive
-from saea_torch.algorithms.protocol.filling import more_design
-from saea_torch.algorithms.robust.task import RobustTask
+from saea_torch.algorithms.protocol.filling import can_start, more_design
+from saea_torch.algorithms.robust.task import OTHER_CASE, RobustTask
 from saea_torch.formulation.problem import Formulation
 from saea_torch.storage.records import GIVEN
-
-OTHER_CASE = "other case"
 
 
 class CaseProgress(NamedTuple):
@@ -40,36 +38,39 @@ class EveryCase:
             outer.cache["designs"] = Archive(formulation, budget // cases, device)
         self.archive: Archive = outer.cache["designs"]
         self._awaited: set[int] = set()
-        self._look()
+        self._refresh()
 
     @property
     def is_over(self) -> bool:
         return self._task.archive.spent >= self._budget
 
     def step(self, progress: CaseProgress, rng: Random) -> Step[CaseProgress]:
-        method, archive, rng = self._method, self.archive, copy.copy(rng)
+        method, archive = self._method, self.archive
+        rng = copy.copy(rng)
         rng.device = archive.device
-        news = np.arange(progress.seen, len(archive))  # such as x0, or all when a case is new
-        yield from self._completed(news[archive.ranks[news, 0].argsort(kind="stable")], OTHER_CASE)
-        outputs, self._awaited = archive.raw.shape[1], set(archive.pending)
+        new = np.arange(progress.seen, len(archive))  # such as x0, or all when a case is new
+        yield from self._simulate_missing_cases(
+            new[archive.ranks[new, 0].argsort(kind="stable")], OTHER_CASE
+        )
+        outputs = archive.raw.shape[1]
+        self._awaited = set(archive.pending)
         if progress.state is None or progress.outputs != outputs:
-            state = yield from self._served(self._start(rng))
+            state = yield from self._run_generation(self._start(rng))
         else:
-            late, state = np.append(progress.awaited, news), progress.state
+            state = progress.state
+            late = np.append(progress.awaited, new)
             if len(late := late[archive.usable[late]]):
                 state = method.adopt(state, archive.indices(late), archive)
-            state = yield from self._served(method.step(state, archive, rng))
+            state = yield from self._run_generation(method.step(state, archive, rng))
         return CaseProgress(state, outputs, len(archive), np.array(sorted(self._awaited), int))
 
     def _start(self, rng: Random) -> Step[Any]:
-        archive = self.archive
-        size = self._method.design_size(archive.dim, archive.budget)
-        if len(archive) >= size and 2 * archive.finished >= size and archive.usable.sum() >= 2:
-            return self._method.start(archive, rng)
-        yield "design", more_design(self._method, archive, rng)
+        if can_start(self._method, self.archive):
+            return self._method.start(self.archive, rng)
+        yield "design", more_design(self._method, self.archive, rng)
         return None
 
-    def _served(self, steps: Step[Any]) -> Step[Any]:
+    def _run_generation(self, steps: Step[Any]) -> Step[Any]:
         """The method's generation. It gives the next state, or None if the budget cuts it short."""
         task, answer = self._task, None
         while True:
@@ -85,28 +86,27 @@ class EveryCase:
             room = room if room > 0 else self.archive.wanted  # nothing has succeeded yet
             x = task.allowed_near(points[:room])
             rows = yield from task.simulate(x, np.zeros(len(x), int), source)
-            self._look()
+            self._refresh()
             designs = self.rows[:, 0].searchsorted(rows)
-            yield from self._completed(designs, source)
+            yield from self._simulate_missing_cases(designs, source)
             self._awaited |= self.archive.pending & set(designs.tolist())
             if len(points) > room:
                 return None
             answer = self.archive.indices(designs)
 
-    def _completed(self, designs: np.ndarray, source: str) -> Step[None]:
+    def _simulate_missing_cases(self, designs: np.ndarray, source: str) -> Step[None]:
         lines, cases = np.nonzero(self.rows[designs] < 0)
         x = self._task.simulations.x[self.rows[designs[lines], 0]]
         if len((yield from self._task.simulate(x, cases, source))):
-            self._look()
+            self._refresh()
 
-    def _look(self) -> None:
+    def _refresh(self) -> None:
         outer, simulations, archive = self._task.archive, self._task.simulations, self.archive
         firsts, designs = np.flatnonzero(simulations.cases == 0), simulations.designs
         is_nominal = simulations.is_nominal[firsts]
         self.rows = np.tile(firsts[:, None], self._cases)
-        self.rows[is_nominal, 1:] = designs.table[
-            designs.of_rows[firsts[is_nominal]], 1 : self._cases
-        ]
+        lines = designs.of_rows[firsts[is_nominal]]
+        self.rows[is_nominal, 1:] = designs.table[lines, 1 : self._cases]
 
         y = simulations.y[np.where(self.rows < 0, firsts[:, None], self.rows)].max(1)
         y = np.column_stack([y[:, : simulations.objectives].max(1), y[:, simulations.objectives :]])

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 
 from saea_torch.algorithms.protocol.algorithm import Exact, Step
 from saea_torch.algorithms.protocol.archive import Archive
@@ -11,6 +10,8 @@ from saea_torch.formulation.cheap_constraints import repair
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variation import Variation, VariationRegion
 from saea_torch.results.robust.simulations import SimulationReader, Simulations
+
+OTHER_CASE = "other case"  # the label of a design's later cases
 
 
 class RobustTask:
@@ -51,5 +52,4 @@ class RobustTask:
         """The point (W,) or each of the points (n, W), in the cases (n,). Gives their rows."""
         if not len(cases):
             return np.zeros(0, int)
-        points = torch.from_numpy(self.variation.in_cases(x, cases))
-        return (yield Exact(source), points).cpu().numpy()
+        return (yield Exact(source), self.variation.in_cases(x, cases)).cpu().numpy()
