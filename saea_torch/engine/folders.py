@@ -8,7 +8,7 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch.engine.run import Run
-from saea_torch.evaluation.programs import contents
+from saea_torch.evaluation.programs.folders import new_folder, seal
 from saea_torch.evaluation.programs.layout import OutputLayout, is_taken_otherwise
 from saea_torch.evaluation.programs.reading import SEVERAL
 from saea_torch.evaluation.programs.simulator import Simulator
@@ -84,7 +84,7 @@ class Folders:
         self._stop_if_unsettled(range(len(ledger)))
         self._kept = self._own(_rows_to_keep(ledger))
         if run.unclaimed:
-            simulator.inputs = simulator.inputs.frozen_in(simulator.runs / f".inputs-{os.getpid()}")
+            simulator.inputs.take_snapshot()
 
     def tidy(self, rows: list[int]) -> None:
         """Call this with the rows that have just finished."""
@@ -112,17 +112,17 @@ class Folders:
         for x in answers:
             rows = candidates[(points == x).all(1)].tolist()
             if rows and not any(map(os.path.isdir, self._own(rows).values())):
-                folder = self._simulator.prepared(space.params(x), rows[0])
-                self._simulator.drop_old_results(folder)
+                folder = new_folder(self._simulator.runs, rows[0])
+                self._simulator.export(space.params(x), folder)
                 Path(folder, "INPUTS-ONLY.txt").write_text(_INPUTS_ONLY)
-                contents.seal(folder, "no run")
+                seal(folder, "no run")
                 outcome = ledger.entries[rows[0]].outcome
                 assert outcome is not None
                 ledger.replace(rows[0], outcome.noting(FOLDER, str(folder)), keep=False)
         self._run.save()
 
     def close(self) -> None:
-        self._simulator.inputs.thaw()
+        self._simulator.inputs.drop_snapshot()
 
     def _stop_if_unsettled(self, rows: Iterable[int]) -> None:
         """More evaluations would be judged by a reading that may be wrong."""

@@ -3,7 +3,6 @@
 import math
 import threading
 from concurrent.futures import Future, ProcessPoolExecutor, wait
-from functools import partial
 from typing import Any
 
 from saea_torch import _checks
@@ -80,19 +79,19 @@ def _evaluate(objective: Objective, points: Request, timeout: float | None) -> l
     """Runs in the executor, so that time spent in its queue does not count."""
     if timeout is None:
         return objective(points)
-    return with_retries(partial(_within, timeout, objective, points), objective.retries)
 
-
-def _within(timeout: float, objective: Objective, points: Request, is_last: bool) -> Attempt:
-    answer: Future[Attempt] = Future()
-
-    def work() -> None:
+    def work(answer: Future[Attempt], is_last: bool) -> None:
         try:
             answer.set_result(objective.attempt(points, is_last))
         except BaseException as error:
             answer.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
-    if wait([answer], timeout).done:
-        return answer.result()
-    return Attempt(objective.failures(points, f"Timed out after {timeout:g} s.", timeout))
+    def attempt(is_last: bool) -> Attempt:
+        """A thread cannot be ended, so one that is late is left behind."""
+        answer: Future[Attempt] = Future()
+        threading.Thread(target=work, args=(answer, is_last), daemon=True).start()
+        if wait([answer], timeout).done:
+            return answer.result()
+        return Attempt(objective.failures(points, f"Timed out after {timeout:g} s.", timeout))
+
+    return with_retries(attempt, objective.retries)

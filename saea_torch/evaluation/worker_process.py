@@ -16,20 +16,20 @@ import psutil
 _NOTICE = 5.0  # seconds between SIGTERM and the kill
 
 
-def serve(line: Any, parent: int) -> None:
+def serve(pipe: Any, parent: int) -> None:
     """The first message is the objective, the others are attempts, and None is the last."""
     if hasattr(os, "setsid"):
         os.setsid()  # leave the terminal's process group, so that Ctrl-C reaches the parent alone
-        os.set_inheritable(line.fileno(), False)
+        os.set_inheritable(pipe.fileno(), False)
     else:
-        _own_a_job()
-    signal.signal(signal.SIGTERM, _end_by)
+        _join_a_windows_job()
+    signal.signal(signal.SIGTERM, _on_sigterm)
     watch_parent(parent)
     with suppress(AttributeError):  # so that a worker that is killed has printed its lines
         sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     objective = None
     with suppress(EOFError, OSError):
-        while (message := line.recv()) is not None:
+        while (message := pipe.recv()) is not None:
             try:
                 if objective is None:
                     objective, attempt = cloudpickle.loads(message), None
@@ -37,14 +37,14 @@ def serve(line: Any, parent: int) -> None:
                     attempt = objective.attempt(*message)
                 answer = cloudpickle.dumps((attempt, None, ""))
             except BaseException as error:
-                answer = cloudpickle.dumps((None, _portable(error), traceback.format_exc()))
+                answer = cloudpickle.dumps((None, _picklable(error), traceback.format_exc()))
             _flush_output()
-            line.send_bytes(answer)
+            pipe.send_bytes(answer)
         return
-    end_family(os.getpid())  # the parent has gone
+    kill_tree(os.getpid())  # the parent has gone
 
 
-def _own_a_job() -> None:
+def _join_a_windows_job() -> None:
     """Windows has no process groups. It ends a job's processes when this one's handle closes."""
     kernel = ctypes.WinDLL("kernel32")  # type: ignore[attr-defined]
     kernel.CreateJobObjectW.restype = ctypes.c_void_p
@@ -56,20 +56,24 @@ def _own_a_job() -> None:
 
 
 def watch_parent(parent: int) -> None:
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    """End this process, and all that it started, once its parent has ended."""
+
+    def watch() -> None:
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while _is_alive(process):
+                time.sleep(0.2)
+        kill_tree(os.getpid())
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
-def _end_with(parent: int) -> None:
-    with suppress(psutil.Error):
-        process = psutil.Process(parent)
-        while _is_alive(process):
-            time.sleep(0.2)
-    end_family(os.getpid())
+def kill_tree(pid: int, terminates_root: bool = False) -> None:
+    """End a process's descendants, and then its group, which holds itself and any orphans.
 
-
-def end_family(pid: int, with_itself: bool = False) -> None:
-    """End a worker's descendants, and then its group, which holds the worker and any orphans."""
-    _end_descendants(pid, with_itself)
+    With `terminates_root`, it gets SIGTERM first, as its descendants do.
+    """
+    _end_descendants(pid, terminates_root)
     if hasattr(os, "killpg"):
         with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)
@@ -78,18 +82,19 @@ def end_family(pid: int, with_itself: bool = False) -> None:
             process.kill()
 
 
-def _end_descendants(pid: int, with_itself: bool = False) -> None:
+def _end_descendants(pid: int, terminates_root: bool = False) -> None:
     """SIGTERM comes first, so that a wrapper can cancel the job that it has queued."""
-    family, deadline = [], time.monotonic() + _NOTICE
+    family = []
+    deadline = time.monotonic() + _NOTICE
     with suppress(psutil.Error):
-        head = psutil.Process(pid)
-        family = [head] * with_itself + head.children(recursive=True)
+        root = psutil.Process(pid)
+        family = ([root] if terminates_root else []) + root.children(recursive=True)
         for process in family:
             with suppress(psutil.Error):
                 process.terminate()
         while any(map(_is_alive, family)) and time.monotonic() < deadline:
             time.sleep(0.02)
-        family += head.children(recursive=True)
+        family += root.children(recursive=True)
     for process in family:
         with suppress(psutil.Error):
             process.kill()
@@ -102,13 +107,13 @@ def _is_alive(process: psutil.Process) -> bool:
         return False
 
 
-def _end_by(number: int, _: Any) -> None:
+def _on_sigterm(number: int, _: Any) -> None:
     _end_descendants(os.getpid())
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
 
 
-def _portable(error: BaseException) -> BaseException:
+def _picklable(error: BaseException) -> BaseException:
     try:
         return cloudpickle.loads(cloudpickle.dumps(error))
     except Exception:  # it holds a file, or its class takes other arguments than it keeps

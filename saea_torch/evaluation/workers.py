@@ -21,13 +21,14 @@ from saea_torch.evaluation.objective import (
     was_terminated,
     with_retries,
 )
-from saea_torch.evaluation.worker_process import end_family, serve
+from saea_torch.evaluation.worker_process import kill_tree, serve
 from saea_torch.storage.records import Outcome
 
 _THREAD_LIMITS = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")]
 _MOST_PROCESSES = 2000
-_FAREWELL = 10.0  # seconds for an idle worker to flush its files and run its exit handlers
-_PULSE = 0.5  # seconds between checks that a worker is alive
+_EXIT_TIME = 10.0  # seconds for an idle worker to flush its files and run its exit handlers
+_DYING_TIME = 0.5  # seconds for a worker that has hung up to give its own exit code
+_POLL = 0.1  # seconds between checks that a worker is alive
 
 
 def usable_cores() -> int:
@@ -67,8 +68,10 @@ class LocalWorkers:
                 f"The objective cannot be sent to a worker process ({error}). Open files and "
                 "connections inside it, or use executor=ThreadPoolExecutor(n)."
             ) from error
-        environment = thread_limits(count) if count > 1 else {}
-        self._workers = [_Worker(objective, pickled, timeout, environment) for _ in range(count)]
+        self._objective, self._timeout = objective, timeout
+        self._closing = threading.Event()
+        env = thread_limits(count) if count > 1 else {}
+        self._workers = [_Worker(pickled, env, self._closing) for _ in range(count)]
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         for worker in self._workers:
             self._idle.put(worker)
@@ -81,62 +84,97 @@ class LocalWorkers:
         return self._threads.submit(self._evaluate, points)
 
     def close(self) -> None:
-        for worker in self._workers:
-            worker.dismiss()
+        self._closing.set()  # each thread kills its worker, if that is evaluating
         self._threads.shutdown(cancel_futures=True)
         for worker in self._workers:
-            worker.hang_up()
+            worker.ask_to_exit()
         for worker in self._workers:
-            worker.stop(_FAREWELL)
+            worker.stop(_EXIT_TIME)
 
     def _evaluate(self, points: Request) -> list[Outcome]:
         worker = self._idle.get()
         try:
-            return worker.evaluate(points)
+            attempt = partial(self._attempt, worker, points)
+            return with_retries(attempt, self._objective.retries, self._pause)
         finally:
             self._idle.put(worker)
 
-
-class _Worker:
-    def __init__(
-        self, objective: Objective, pickled: bytes, timeout: float | None, env: dict[str, str]
-    ) -> None:
-        self._objective, self._pickled, self._timeout, self._env = objective, pickled, timeout, env
-        self._context = import_dependency("loky.backend").get_context("loky")
-        self._process: Any = None
-        self._line: Any = None
-        self._dismissed = threading.Event()
-
-    def evaluate(self, points: Request) -> list[Outcome]:
-        return with_retries(partial(self._attempt, points), self._objective.retries, self._pause)
-
-    def _attempt(self, points: Request, is_last: bool) -> Attempt:
-        self._prepare()
+    def _attempt(self, worker: "_Worker", points: Request, is_last: bool) -> Attempt:
+        worker.start()  # its imports are not timed
         start = time.perf_counter()
         try:
-            return self._request((points, is_last), self._timeout)
-        except _Late:
-            self.stop()
-            fault = f"Timed out after {self._timeout:g} s."
-            return Attempt(self._objective.failures(points, fault, time.perf_counter() - start))
-        except _Dead:
-            death = self._objective.failures(
-                points, "The worker process died.", time.perf_counter() - start
-            )
-            return Attempt(death, True, was_terminated(self.stop(_PULSE)))
+            return worker.request((points, is_last), self._timeout)
+        except _NoAnswer as silence:
+            duration = time.perf_counter() - start
+            failures = self._objective.failures(points, str(silence), duration)
+            if isinstance(silence, _Died):
+                return Attempt(failures, True, was_terminated(worker.stop(_DYING_TIME)))
+            worker.stop()
+            return Attempt(failures)
 
     def _pause(self, seconds: float) -> None:
-        if self._dismissed.wait(seconds):
+        if self._closing.wait(seconds):
             raise CancelledError
 
-    def dismiss(self) -> None:
-        """End the evaluation in progress, from another thread."""
-        self._dismissed.set()
 
-    def hang_up(self) -> None:
+class _NoAnswer(Exception):
+    pass
+
+
+class _Died(_NoAnswer):
+    pass
+
+
+class _Worker:
+    """One process at a time, and the pipe to it."""
+
+    def __init__(self, objective: bytes, env: dict[str, str], closing: threading.Event) -> None:
+        self._objective, self._env, self._closing = objective, env, closing
+        self._context = import_dependency("loky.backend").get_context("loky")
+        self._process: Any = None
+        self._pipe: Any = None
+
+    def start(self) -> None:
+        """Have a live process that holds the objective."""
+        if self._process is not None and self._process.is_alive():
+            return
+        self.stop()  # if it died while idle, that is no point's fault
+        for _ in range(2):
+            self._spawn()
+            try:
+                self.request(self._objective, None)
+                return
+            except _Died:
+                exit_code = self.stop(_DYING_TIME)
+            except BaseException:
+                self.stop()
+                raise
+        raise RuntimeError(f"A worker ended with code {exit_code} while it loaded the objective.")
+
+    def request(self, message: Any, timeout: float | None) -> Any:
+        deadline = time.monotonic() + (timeout or math.inf)
+        try:
+            self._pipe.send(message)
+            while not self._pipe.poll(min(_POLL, max(0, deadline - time.monotonic()))):
+                if self._closing.is_set():
+                    self.stop()
+                    raise CancelledError
+                if time.monotonic() >= deadline:
+                    raise _NoAnswer(f"Timed out after {timeout:g} s.")
+                if not (self._process.is_alive() or self._pipe.poll()):  # a child holds its pipe
+                    raise EOFError
+            answer = self._pipe.recv_bytes()
+        except (EOFError, OSError):
+            raise _Died("The worker process died.") from None
+        attempt, error, trace = cloudpickle.loads(answer)
+        if error is not None:
+            raise error from RuntimeError(f"In the worker:\n{trace}")
+        return attempt
+
+    def ask_to_exit(self) -> None:
         if self._process is not None:
             with suppress(OSError):
-                self._line.send(None)
+                self._pipe.send(None)
 
     def stop(self, patience: float = 0) -> int | None:
         """End the process and all that it started. Gives its exit code."""
@@ -146,34 +184,17 @@ class _Worker:
         deadline = time.monotonic() + patience
         while process.is_alive() and time.monotonic() < deadline:
             time.sleep(0.005)
-        end_family(process.pid)
+        kill_tree(process.pid)
         process.join()
-        self._line.close()
+        self._pipe.close()
         return process.exitcode
 
-    def _prepare(self) -> None:
-        """Have a live process that holds the objective. Its imports are not timed."""
-        for _ in range(2):
-            if self._process is not None and self._process.is_alive():
-                return
-            self.stop()  # if it died while idle, that is no point's fault
-            self._start()
-            try:
-                self._request(self._pickled, None)
-                return
-            except _Dead:
-                exit_code = self.stop(_PULSE)
-            except BaseException:
-                self.stop()
-                raise
-        raise RuntimeError(f"A worker ended with code {exit_code} while it loaded the objective.")
-
-    def _start(self) -> None:
-        context = self._context
+    def _spawn(self) -> None:
         try:
-            self._line, theirs = context.Pipe()
+            self._pipe, theirs = self._context.Pipe()
             with theirs:
-                process = context.Process(target=serve, args=(theirs, os.getpid()), env=self._env)
+                arguments = theirs, os.getpid()
+                process = self._context.Process(target=serve, args=arguments, env=self._env)
                 process.start()
         except (OSError, AssertionError) as error:  # the second in a daemon process
             raise RuntimeError(
@@ -181,31 +202,3 @@ class _Worker:
                 "use executor=ThreadPoolExecutor(n)."
             ) from error
         self._process = process  # only now has it a pid
-
-    def _request(self, message: Any, timeout: float | None) -> Any:
-        deadline = time.monotonic() + (timeout or math.inf)
-        try:
-            self._line.send(message)
-            while not self._line.poll(min(_PULSE / 5, max(0, deadline - time.monotonic()))):
-                if self._dismissed.is_set():
-                    self.stop()
-                    raise CancelledError
-                if time.monotonic() >= deadline:
-                    raise _Late
-                if not (self._process.is_alive() or self._line.poll()):  # a child holds its line
-                    raise _Dead
-            answer = self._line.recv_bytes()
-        except (EOFError, OSError):
-            raise _Dead from None
-        attempt, error, trace = cloudpickle.loads(answer)
-        if error is not None:
-            raise error from RuntimeError(f"In the worker:\n{trace}")
-        return attempt
-
-
-class _Dead(Exception):
-    pass
-
-
-class _Late(Exception):
-    pass

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as some
 
-from saea_torch.storage.text.numbers import Style, Unreadable, converted, read_cell, written
+from saea_torch.storage.text.numbers import Style, Unreadable, converted, format_number, read_cell
 from saea_torch.storage.text.quantities import read_quantity
 
 FINITE = some.floats(allow_nan=False, allow_infinity=False)
@@ -127,11 +127,11 @@ def test_an_array_with_decimal_commas():
 @settings(max_examples=300)
 @given(some.floats(-1e308, 1e308), some.integers(9, 24))
 def test_what_is_written_fits_has_a_point_and_is_written_the_same_again(value, width):
-    text = written(value, width)
+    text = format_number(value, width)
     assert len(text) <= width and "." in text
     assert float(text) == pytest.approx(value, rel=10.0 ** (9 - width), abs=0)
     assert read_quantity(text, Style()).value == read_cell(text, Style()) == float(text)
-    assert float(written(float(text), width)) == float(text)
+    assert float(format_number(float(text), width)) == float(text)
 
 
 @settings(max_examples=300)

@@ -2,8 +2,10 @@ import sys
 from pathlib import Path
 
 import saea_torch as st
+from saea_torch.storage.text.decoding import TextFile
 
 PYTHON = [sys.executable, "-S"]
+PRINTED = {"stdout.txt": TextFile(Path("stdout.txt"))}  # for a `Reader`
 
 
 def script(code, **options):

@@ -4,158 +4,157 @@ import copy
 import filecmp
 import hashlib
 import os
+import secrets
 import shutil
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
 from saea_torch._arrays import brief
-from saea_torch.evaluation.programs.reading import STDERR, STDOUT
+from saea_torch.evaluation.programs.folders import RUNS_MARK, STDERR, STDOUT, make_runs_folder
 from saea_torch.evaluation.programs.templates import Template
+from saea_torch.storage.text.decoding import TextFile
 from saea_torch.storage.text.saving import PathLike
 
-_NO_INPUTS = {".git", ".venv", "__pycache__"}
-RUNS_MARK = ".evaluations"  # in a folder of evaluations, which is never copied
+_NEVER_COPIED = {".git", ".venv", "__pycache__"}
 
 
 class Inputs:
-    """Paths are as they will be within the folder."""
+    """A place is a path within an evaluation's folder."""
 
-    def __init__(self, templates: Sequence[PathLike], files: Sequence[PathLike]) -> None:
-        given, self._sources = _existing(files, "files"), list(_existing(templates, "templates"))
-        self._roots = {path: Path("" if is_here else path.name) for path, is_here in given.items()}
-        self._spared: set[Path] = set()
-        self._frozen: Path | None = None
-        names = [place.name for place in self._roots.values() if place.name] + [STDOUT, STDERR]
-        counts = Counter(path.name for path in self._sources)
-        self.templates: dict[Path, Template] = {}
-        for path in self._sources:
-            within = [
-                p / path.relative_to(r)
-                for r, p in self._roots.items()
-                if r in (path, *path.parents)
-            ]
-            if counts[path.name] > 1 and not within:
-                within = [_shortest_path(path, self._sources)]
-            elif counts[path.name] == 1 and not (within and path.name in names):
-                within.append(Path(path.name))
-                names.append(path.name)
-            self.templates |= dict.fromkeys(within, Template.of(path))
-        if len(set(names)) < len(names):
-            raise ValueError(f"Two files in a folder would have one name: {brief(names)}.")
+    def __init__(
+        self, templates: Sequence[PathLike], files: Sequence[PathLike], stdin: PathLike | None
+    ) -> None:
+        self._roots: dict[Path, Path] = {}  # each file or folder that is copied, with its place
+        for given in files:
+            root = _existing(given, "files")
+            self._roots[root] = Path() if Path(given) == Path() else Path(root.name)
+        self._excluded: set[Path] = set()
+        self._snapshot: Path | None = None
+        self.templates: dict[Path, Template] = {}  # by place
+        self.stdin: Path | None = None  # its place
 
-    def place_of(self, template: PathLike) -> Path:
-        text = Template.of(Path(template).expanduser())
-        return next(
-            p for p, t in self.templates.items() if t == text and p.name == Path(template).name
-        )
+        stdin = stdin and _existing(stdin, "stdin")
+        paths = [_existing(path, "templates") for path in templates] + ([stdin] if stdin else [])
+        at_the_top = [*(place.name for place in self._roots.values() if place.name), STDOUT, STDERR]
+        for path in dict.fromkeys(paths):
+            roots = [root for root in self._roots if path.is_relative_to(root)]
+            places = [self._roots[root] / path.relative_to(root) for root in roots]
+            if len(namesakes := {other for other in paths if other.name == path.name}) > 1:
+                places = places or [_distinct_place(path, namesakes)]
+            elif not (places and path.name in at_the_top):
+                places.append(Path(path.name))
+                at_the_top.append(path.name)
+            self.templates |= dict.fromkeys(places, Template.of(path))
+            if path == stdin:
+                self.stdin = places[0]
+        if len(set(at_the_top)) < len(at_the_top):
+            raise ValueError(f"Two files in a folder would have one name: {brief(at_the_top)}.")
 
     def without(self, *paths: Path) -> Self:
-        """Less the run's own files, which a copied folder may hold."""
+        """These are never copied, though a folder of `files` may hold them."""
         own = copy.copy(self)
-        own._spared = self._spared | {path.resolve() for path in paths}
+        own._excluded = self._excluded | {path.resolve() for path in paths}
         return own
 
-    def frozen_in(self, folder: Path) -> Self:
-        """With the files as they are now, so that an edit in mid-run changes nothing."""
-        own = copy.copy(self)
-        if self._roots:
-            for earlier in folder.parent.glob(".inputs-*"):  # of a run that was killed
-                if not psutil.pid_exists(int(earlier.name.partition("-")[2])) or earlier == folder:
-                    shutil.rmtree(earlier, ignore_errors=True)
-            mark_as_ours(folder.parent)
-            self._copy_to(folder)
-            own._frozen = folder
+    def for_run(self, runs: Path) -> Self:
+        """The snapshot is named before it is taken, so that workers' copies of this find it."""
+        own = self.without(runs)
+        own._snapshot = runs / f".inputs-{os.getpid()}-{secrets.token_hex(4)}"
         return own
 
-    def thaw(self) -> None:
-        if self._frozen:
-            shutil.rmtree(self._frozen, ignore_errors=True)
+    def take_snapshot(self) -> None:
+        """Copy the files as they are now, so that an edit in mid-run changes nothing."""
+        if not (self._roots and self._snapshot):
+            return
+        for earlier in self._snapshot.parent.glob(".inputs-*"):
+            if not psutil.pid_exists(int(earlier.name.split("-")[1])):  # its run was killed
+                shutil.rmtree(earlier, ignore_errors=True)
+        make_runs_folder(self._snapshot.parent)
+        self._copy_to(self._snapshot)
 
-    def write(self, folder: Path, params: Mapping[str, Any]) -> None:
+    def drop_snapshot(self) -> None:
+        if self._snapshot:
+            shutil.rmtree(self._snapshot, ignore_errors=True)
+
+    def write(self, folder: Path, values: Mapping[str, Any]) -> None:
         self._copy_to(folder)
         for place, template in self.templates.items():
-            (folder / place).unlink(missing_ok=True)  # its copy may be read-only
-            template.write(folder / place, params)
+            template.write(folder / place, values)
 
-    def are_in(self, folder: Path, params: Mapping[str, Any]) -> bool:
+    def are_in(self, folder: Path, values: Mapping[str, Any]) -> bool:
         """Whether the folder has the very files that `write` would put there."""
-        wanted = {place: path.read_bytes for place, path in self._files() if path.is_file()}
-        wanted |= {place: partial(t.filled, params) for place, t in self.templates.items()}
-        return all(
-            (folder / p).is_file() and (folder / p).read_bytes() == data()
-            for p, data in wanted.items()
-        )
+        copies, templates = self._copies().items(), self.templates.items()
+        try:
+            has_copies = all(filecmp.cmp(folder / p, path, shallow=False) for p, path in copies)
+            return has_copies and all(
+                (folder / p).read_bytes() == t.fill(values) for p, t in templates
+            )
+        except OSError:
+            return False
 
     def digests(self) -> dict[str, str]:
-        """Line ends are no change."""
-        files = {place: path for place, path in self._files() if path.is_file()}
+        """A template's line ends are no change."""
         found = {
-            f"the file {p.as_posix()}": digest_of(files[p]) for p in files.keys() - self.templates
+            f"the file {p.as_posix()}": file_digest(path) for p, path in self._copies().items()
         }
-        return found | {
-            f"the template {place.as_posix()}": digest(template.text.replace("\r\n", "\n"))
-            for place, template in self.templates.items()
-        }
+        for place, template in self.templates.items():
+            found[f"the template {place.as_posix()}"] = digest(template.text.replace("\r\n", "\n"))
+        return found
 
-    def fresh_from(self, folder: Path) -> Callable[[Path], int | None]:
-        """From a file in the folder to the first of its bytes that is no copy, if any."""
-        originals = {folder / p: path for p, path in self._files() if p not in self.templates}
-
-        def first_byte(path: Path) -> int | None:
-            if not path.is_file():
-                return None
-            if (original := originals.get(Path(os.path.normpath(path)))) is None:
-                return 0
-            if filecmp.cmp(path, original, shallow=False):
-                return 0 if path.stat().st_mtime_ns > original.stat().st_mtime_ns else None
-            size = original.stat().st_size
-            return size if digest_of(path, size) == digest_of(original) else 0  # it was added to
-
-        return first_byte
+    def written_in(self, folder: Path, names: Iterable[str]) -> dict[str, TextFile]:
+        """What the solver wrote of these files, as opposed to what was copied in."""
+        copies, written = self._copies(), {}
+        for name in names:
+            if not (path := folder / name).is_file():
+                continue
+            if (original := copies.get(Path(os.path.normpath(name)))) is None:
+                written[name] = TextFile(path)
+            elif not filecmp.cmp(path, original, shallow=False):
+                size = original.stat().st_size
+                is_appended = file_digest(path, size) == file_digest(original)
+                written[name] = TextFile(path, size if is_appended else 0)
+            elif path.stat().st_mtime_ns > original.stat().st_mtime_ns:  # the same text again
+                written[name] = TextFile(path)
+        return written
 
     def _copy_to(self, folder: Path) -> None:
-        for place, path in self._files():
+        for place, path in self._entries().items():
             if path.is_dir():  # a private one stays private
                 (folder / place).mkdir(path.stat().st_mode | 0o700, parents=True, exist_ok=True)
             else:
                 (folder / place).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(path, folder / place)
 
-    def _files(self) -> Iterator[tuple[Path, Path]]:
-        """Each place, with the file or the folder that goes there."""
-        is_frozen = self._frozen is not None and self._frozen.is_dir()
-        for root, place in ({self._frozen: Path()} if is_frozen else self._roots).items():
-            assert root is not None
-            yield from self._walk(root, place, ())
+    def _copies(self) -> dict[Path, Path]:
+        """By place, the original of each file that is not filled in."""
+        entries = self._entries().items()
+        return {p: path for p, path in entries if path.is_file() and p not in self.templates}
 
-    def _walk(
-        self, path: Path, place: Path, above: tuple[Path, ...]
-    ) -> Iterator[tuple[Path, Path]]:
+    def _entries(self) -> dict[Path, Path]:
+        """By place, each file and folder that goes there."""
+        if self._snapshot and self._snapshot.is_dir():
+            return dict(self._walk(self._snapshot, Path()))
+        return dict(pair for root in self._roots.items() for pair in self._walk(*root))
+
+    def _walk(self, path: Path, place: Path, *above: Path) -> Iterator[tuple[Path, Path]]:
         real = path.resolve()
-        is_ours = real in self._spared or (path / RUNS_MARK).exists()
-        if above and (is_ours or real in above or path.name in _NO_INPUTS):
+        is_ours = real in self._excluded or (path / RUNS_MARK).exists()
+        if above and (is_ours or real in above or path.name in _NEVER_COPIED):
             return
         if path.is_file() or path.is_dir():
             yield place, path
         for child in sorted(path.iterdir()) if path.is_dir() else ():
-            yield from self._walk(child, place / child.name, (*above, real))
-
-
-def mark_as_ours(runs: Path) -> None:
-    runs.mkdir(parents=True, exist_ok=True)
-    (runs / RUNS_MARK).touch()
+            yield from self._walk(child, place / child.name, *above, real)
 
 
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
-def digest_of(path: Path, size: int | None = None) -> str:
+def file_digest(path: Path, size: int | None = None) -> str:
     """Of the file, or of that many of its first bytes."""
     found, left = hashlib.sha256(), path.stat().st_size if size is None else size
     with path.open("rb") as file:
@@ -165,19 +164,13 @@ def digest_of(path: Path, size: int | None = None) -> str:
     return found.hexdigest()[:16]
 
 
-def _shortest_path(path: Path, among: list[Path]) -> Path:
-    """From here if all of that name lie below, and otherwise from the folder that they share."""
-    namesakes = [other for other in among if other.name == path.name]
-    if all(Path.cwd() in other.parents for other in namesakes):
-        return path.relative_to(Path.cwd())
-    return path.relative_to(os.path.commonpath(namesakes))
+def _distinct_place(path: Path, namesakes: set[Path]) -> Path:
+    """Its path from here if they all lie below, and otherwise from the folder that they share."""
+    shared = Path(os.path.commonpath(list(namesakes)))
+    return path.relative_to(Path.cwd() if shared.is_relative_to(Path.cwd()) else shared)
 
 
-def _existing(paths: Sequence[PathLike], what: str) -> dict[Path, bool]:
-    """Each path, and whether it was written as "."."""
-    listed = [paths] if isinstance(paths, str | os.PathLike) else paths
-    found = {Path(os.path.abspath(os.path.expanduser(p))): Path(p) == Path() for p in listed}
-    for path in found:
-        if not path.exists():
-            raise FileNotFoundError(f"{what} names {path}, which does not exist.")
-    return found
+def _existing(given: PathLike, what: str) -> Path:
+    if not (path := Path(os.path.abspath(os.path.expanduser(given)))).exists():
+        raise FileNotFoundError(f"{what} names {path}, which does not exist.")
+    return path

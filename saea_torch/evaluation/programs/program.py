@@ -1,26 +1,25 @@
-"""`Program`."""
+"""`Program`: the checks of its settings, and what the engine asks of it."""
 
 import copy
 import os
 import shlex
+import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.evaluation.programs import running
 from saea_torch.evaluation.programs.inputs import Inputs
+from saea_torch.evaluation.programs.measurements import measured_places
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.simulator import ProgramError, Simulator
 from saea_torch.evaluation.programs.sources import Source
 from saea_torch.formulation.problem import Formulation
-from saea_torch.storage.text.numbers import DECIMALS, SUFFIXES, Style
+from saea_torch.storage.text.numbers import Style
 from saea_torch.storage.text.saving import PathLike
-
-__all__ = ["Program", "ProgramError", "Simulator"]  # pickles name all three here
 
 _SCRIPTS = (".py", ".sh", ".pl", ".m", ".jl", ".r", ".awk", ".tcl", ".bat", ".cmd", ".ps1")
 
@@ -56,7 +55,6 @@ class Program:
     """
 
     takes_ids = True
-    _units: Mapping[str, str] = {}  # by output
     _is_in_a_run = False
 
     @_checks.suggests_options
@@ -75,34 +73,30 @@ class Program:
         suffixes: str | None = None,
         decimal: str | None = None,
     ) -> None:
-        if decimal not in (None, *DECIMALS):
-            raise ValueError(f"decimal must be '.' or ',', got {brief(decimal)}.")
-        style = Style(suffixes and _checks.choice("suffixes", suffixes, SUFFIXES), decimal)
-        environment = _environment({} if env is None else env)
-        steps, scripts = _steps(command, environment.get("PATH"))
-        templates = [templates] if isinstance(templates, str | os.PathLike) else list(templates)
-        inputs = Inputs([*templates, *[stdin] * (stdin is not None)], files)  # type: ignore[list-item]
-        if not isinstance(read or {}, Mapping):
+        if not isinstance(read := read or {}, Mapping):
             raise TypeError(f"read must be a dict by output, got {brief(read)}.")
-        sources = {name: Source.of(name, where) for name, where in (read or {}).items()}
-        self._units = {n: str(own["unit"]) for n, own in (read or {}).items() if "unit" in own}
+        sources = {name: _source(name, settings) for name, settings in read.items()}
+        env = _environment({} if env is None else env)
+        written = _steps(command)
+        steps = [[_locate(program, env.get("PATH")), *rest] for program, *rest in written]
         self._simulator = Simulator(
-            *(steps[0], scripts, inputs, Reader(sources, style=style)),
-            later_steps=steps[1:],
-            stdin=None if stdin is None else inputs.place_of(stdin),
-            env=tuple(environment.items()),
+            steps=steps,
+            scripts=_scripts(written, steps),
+            inputs=Inputs(_as_list(templates), _as_list(files), stdin),
+            reader=Reader(sources, Style.of(suffixes, decimal)),
+            env=env,
             fail_if=_phrases("fail_if", fail_if),
             harmless=_phrases("harmless", harmless),
         )
-        self._command = " && ".join(shlex.join(map(str, step)) for step in _as_steps(command))
+        self._units = {name: str(own["unit"]) for name, own in read.items() if "unit" in own}
+        self._command = " && ".join(map(shlex.join, written))
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Run it for one design, and give its outputs by name."""
         if self._is_in_a_run:
             return self._simulator(params, getattr(params, "id", 0))
-        simulator = replace(self._simulator, runs=self._folder or Path("runs").resolve())
-        found = simulator(params, len(list(simulator.runs.glob("[0-9]*"))) + 1)
+        found = replace(self._simulator, runs=self._folder or Path("runs").resolve())(params)
         if found.has_failed:
             raise ProgramError(found.warnings[0])
         if found.unreadable:
@@ -112,88 +106,95 @@ class Program:
     def _fingerprint(self) -> dict[str, str]:
         return self._simulator.fingerprint()
 
-    def _spare(self, path: Path) -> None:
+    def _exclude(self, path: Path) -> None:
         """Never copy this file, though it lies in a folder of `files`."""
-        self._simulator = replace(self._simulator, inputs=self._simulator.inputs.without(path))
+        self._simulator.inputs = self._simulator.inputs.without(path)
 
-    def _with_units(self, formulation: Formulation) -> Formulation:
+    def _with_units(self, problem: Formulation) -> Formulation:
         """With the units that `read` states."""
-        goal = formulation.goal
+        goal = problem.goal
         outputs = tuple(f._replace(unit=self._units.get(f.name, f.unit)) for f in goal.listed)
-        return formulation._replace(goal=replace(goal, each=outputs) if goal.by_name else goal)
+        return problem._replace(goal=replace(goal, each=outputs) if goal.by_name else goal)
 
     def _for_run(
         self,
-        formulation: Formulation,
+        problem: Formulation,
         checkpoint: PathLike | None,
-        timeout: float | None,
-        part: str = "",
+        timeout: float | None = None,
+        subfolder: str = "",
     ) -> Self:
         """A copy that is checked against the problem. With `timeout`, it times itself."""
-        simulator, outputs = self._simulator, formulation.goal.simulated
-        if not formulation.goal.by_name:
-            raise ValueError("A Program gives its outputs by name, so it needs outputs=.")
-        simulator = replace(simulator, formulas=formulation.goal.formulas)
-        simulator.check_placeholders(formulation.space)
-        sources = {output.name: Source() for output in outputs}
-        for name in simulator.reader.sources.keys() - sources.keys():
-            raise ValueError(_checks.unknown("output to read", name, sources))
         file = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
         runs = self._folder or (file.with_suffix(".runs") if file else Path("runs").resolve())
         own_files = [Path(f"{file}{end}") for end in ("", ".lock", "-journal")] if file else []
+        simulator = replace(
+            self._simulator, inputs=self._simulator.inputs.without(runs, *own_files)
+        )
         own = copy.copy(self)
         own._is_in_a_run = True
-        own._simulator = replace(
-            simulator,
-            inputs=simulator.inputs.without(runs, *own_files),
-            reader=simulator.reader._replace(
-                sources=sources | dict(simulator.reader.sources),
-                series=[output.name for output in outputs if output.shape],
-                arrays=[f.name for f in outputs if f.is_an_input and f.shape is None],
-                reduced=[n for f in formulation.goal.formulas.each for n in f.tree.names_of_arrays],
-                variables=formulation.space.names,
-            ),
-            needed=[output.name for output in outputs if output.is_needed],
-            runs=runs / part,
-            timeout=timeout,
-        )
+        own._simulator = simulator.for_problem(problem, runs / subfolder, timeout)
         return own
 
 
-def _as_steps(command: Any) -> Any:
+def _source(name: str, settings: Any) -> Source:
+    if not isinstance(settings, Mapping):
+        raise TypeError(f"To read {name}, give a dict; got {brief(settings)}.")
+    _checks.known_options(settings, (*Source._fields, "measured", "unit"))
+    own = {key: value for key, value in settings.items() if key in Source._fields}
+    if "measured" in settings:
+        if "at" in own or "along" not in own:
+            raise ValueError(f"To read {name}, measured needs along, and takes the place of at.")
+        own["at"] = measured_places(name, settings)
+    source = Source.of(name, own)
+    if (source.along is None) != (source.at is None):
+        raise ValueError(f"To read {name}, along needs at or measured, as those need it.")
+    return source
+
+
+def _steps(command: Any) -> list[list[str]]:
     is_a_list = isinstance(command, list | tuple)
     are_steps = is_a_list and any(isinstance(step, list | tuple) for step in command)
-    return command if are_steps else [command]
-
-
-def _steps(command: Any, path: str | None) -> tuple[list[list[str]], list[Path]]:
-    """With their programs located, and the scripts that they name."""
-    steps, scripts = [], []
-    for step in _as_steps(command):
+    steps = command if are_steps else [command]
+    for step in steps:
         if isinstance(step, str | os.PathLike) or not step:
             raise TypeError(f"command must be a list such as ['solver', '-b'], got {brief(step)}.")
-        words = [running.located(str(step[0]), path), *map(str, step[1:])]
-        scripts += [w for w in words if os.path.isabs(w) and w.lower().endswith(_SCRIPTS)]
-        scripts += words[:1] * bool(os.path.dirname(step[0]) and words[0] != sys.executable)
-        steps.append(words)
-    return steps, [Path(script) for script in scripts if os.path.isfile(script)]
+    return [[str(word) for word in step] for step in steps]
+
+
+def _locate(program: str, path: str | None) -> str:
+    if found := shutil.which(os.path.expanduser(program), path=path):
+        return os.path.abspath(found)
+    is_there = os.path.isfile(program) and os.path.dirname(program)
+    cause = "is not executable" if is_there else "was not found"
+    raise FileNotFoundError(f"The program {program!r} {cause}. Give its path, or add it to PATH.")
+
+
+def _scripts(written: list[list[str]], steps: list[list[str]]) -> list[Path]:
+    """The scripts that the steps name, and the programs that the user gave by their paths."""
+    words = [w for step in steps for w in step if os.path.isabs(w) and w.lower().endswith(_SCRIPTS)]
+    for (as_written, *_), (program, *_) in zip(written, steps, strict=True):
+        if os.path.dirname(as_written) and program != sys.executable:
+            words.append(program)
+    return [Path(word) for word in words if os.path.isfile(word)]
+
+
+def _as_list(given: Any) -> list[Any]:
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(given) if is_several else [given]
 
 
 def _phrases(what: str, given: Any) -> list[str]:
-    phrases = list(given) if isinstance(given, list | tuple | set) else [given]
-    if not all(isinstance(phrase, str) and phrase.strip() for phrase in phrases):
+    phrases = _as_list(given)
+    if isinstance(given, Mapping) or not all(isinstance(p, str) and p.strip() for p in phrases):
         raise ValueError(f"{what} must be a list of phrases, got {brief(given)}.")
     return phrases
 
 
 def _environment(env: Any) -> dict[str, str]:
-    is_plain = isinstance(env, Mapping) and all(
-        isinstance(name, str)
-        and name
-        and "=" not in name
-        and isinstance(v, str | int | float | os.PathLike)
-        for name, v in env.items()
-    )
-    if not is_plain:
+    def is_valid(name: Any, value: Any) -> bool:
+        is_a_name = isinstance(name, str) and name != "" and "=" not in name
+        return is_a_name and isinstance(value, str | int | float | os.PathLike)
+
+    if not (isinstance(env, Mapping) and all(map(is_valid, env, env.values()))):
         raise TypeError(f"env must give a text for each name, got {brief(env)}.")
     return {name: str(value) for name, value in env.items()}

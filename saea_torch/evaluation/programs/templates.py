@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.storage.text.numbers import WIDTH, written
+from saea_torch.storage.text.numbers import WIDTH, format_number
 
 _PLACEHOLDER = re.compile(r"\{\{(?!\{)([^{}\n]+)\}\}")
-
-
 _FORMAT = re.compile(r"[<>]?[-+ ]?#?0?([0-9]{0,3})(?:\.[0-9]{1,2})?[eEfFgGds]?")
 
 
@@ -22,11 +20,13 @@ class Placeholder(NamedTuple):
 
     @classmethod
     def of(cls, match: re.Match[str], names: Container[str]) -> "Placeholder":
-        """`{{ name }}` is not padded, unless it touches the next field."""
-        name, text, (start, end) = match[1].strip(), match.string, match.span()
-        touches = text.endswith("}}", 0, start) or text.startswith("{{", end)
+        """Padding makes a field. `{{ name }}` is not padded, unless it touches the next field."""
+        name = match[1].strip()
+        start, end = match.span()
+        touches = match.string.endswith("}}", 0, start) or match.string.startswith("{{", end)
         is_padded = match[1] != name and (match[1] != f" {name} " or touches)
-        width, (stem, colon, form) = end - start if is_padded else None, name.rpartition(":")
+        width = end - start if is_padded else None
+        stem, colon, form = name.rpartition(":")
         if colon and form and name not in names and (found := _FORMAT.fullmatch(form)):
             return cls(stem, int(found[1]) if found[1] else width, form)
         return cls(name, width)
@@ -36,7 +36,7 @@ class Placeholder(NamedTuple):
         if isinstance(value, np.ndarray):
             return ("" if self.width else " ").join(map(self.text, value.ravel().tolist()))
         value = value.item() if isinstance(value, np.generic) else value
-        text = written(value, self.width or WIDTH) if isinstance(value, float) else str(value)
+        text = format_number(value, self.width or WIDTH) if isinstance(value, float) else str(value)
         if self.format and value != "":
             is_whole = self.format[-1] == "d" and isinstance(value, float) and value.is_integer()
             try:
@@ -65,24 +65,26 @@ class Template(NamedTuple):
         codec = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], "utf-8")
         return cls(data.decode(codec, "surrogateescape"), codec, path.stat().st_mode | 0o200)
 
-    def filled(self, params: Mapping[str, Any]) -> bytes:
-        return filled(self.text, params).encode(self.codec, "surrogateescape")
+    def fill(self, values: Mapping[str, Any]) -> bytes:
+        return fill(self.text, values).encode(self.codec, "surrogateescape")
 
-    def write(self, path: Path, params: Mapping[str, Any]) -> None:
+    def write(self, path: Path, values: Mapping[str, Any]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(self.filled(params))
+        path.unlink(missing_ok=True)  # a copy of it may be there, and be read-only
+        path.write_bytes(self.fill(values))
         path.chmod(self.mode)
 
 
-def placeholders(text: str, names: Container[str]) -> list[Placeholder]:
+def find_placeholders(text: str, names: Container[str] = ()) -> list[Placeholder]:
+    """A colon starts a format, unless it is part of one of the `names`."""
     return [Placeholder.of(match, names) for match in _PLACEHOLDER.finditer(text)]
 
 
-def filled(text: str, params: Mapping[str, Any]) -> str:
+def fill(text: str, values: Mapping[str, Any]) -> str:
     """A variable that does not exist in this design leaves nothing."""
 
-    def value(match: re.Match[str]) -> str:
-        placeholder = Placeholder.of(match, params)
-        return placeholder.text(params.get(placeholder.name, ""))
+    def text_for(match: re.Match[str]) -> str:
+        placeholder = Placeholder.of(match, values)
+        return placeholder.text(values.get(placeholder.name, ""))
 
-    return _PLACEHOLDER.sub(value, text)
+    return _PLACEHOLDER.sub(text_for, text)

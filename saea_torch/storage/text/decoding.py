@@ -4,9 +4,10 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-BLOCK = 2**20  # characters that are read at once
-_LONGEST_LINE = 8 * BLOCK  # a longer one is cut into pieces
+_BLOCK = 2**20  # characters that are read at once
+_LONGEST_LINE = 8 * _BLOCK  # a longer one is cut into pieces
 _ENCODINGS = ["utf_8", "utf_16_le", "utf_16_be", "cp1252"]
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 
@@ -26,24 +27,33 @@ def decoded(data: bytes) -> str:
     return data.decode(encoding_of(data), "replace").removeprefix("\ufeff")
 
 
-def blocks(path: Path, start: int = 0) -> Iterator[str]:
-    """The text from that byte on, in blocks of whole lines that end in "\\n"."""
-    with path.open("rb") as file:
-        head = file.read(BLOCK)
-        encoding = encoding_of(head + re.match(rb"[\x80-\xbf]*", file.read(2))[0])  # type: ignore[index]
-        file.seek(start)
-        with io.TextIOWrapper(file, encoding, "replace") as text:
-            while block := text.read(BLOCK):
-                block += "" if block.endswith("\n") else text.readline(_LONGEST_LINE)
-                block = _COLOUR.sub("", block).removeprefix("\ufeff").rstrip("\x1a\0")
-                yield block.removesuffix("\n") + "\n"
+class TextFile(NamedTuple):
+    """A file of any size, which is streamed from the byte `start` on."""
+
+    path: Path
+    start: int = 0
+
+    def blocks(self) -> Iterator[str]:
+        """Its text, in blocks of whole lines that end in "\\n"."""
+        with self.path.open("rb") as file:
+            head = file.read(_BLOCK)
+            head += re.findall(rb"[\x80-\xbf]*", file.read(2))[0]  # the rest of a character
+            file.seek(self.start)
+            with io.TextIOWrapper(file, encoding_of(head), "replace") as text:
+                while block := text.read(_BLOCK):
+                    if not block.endswith("\n"):
+                        block += text.readline(_LONGEST_LINE)
+                    block = _COLOUR.sub("", block).removeprefix("\ufeff").rstrip("\x1a\0")
+                    yield block.removesuffix("\n") + "\n"
+
+    def first_block(self) -> str:
+        return next(self.blocks(), "")
+
+    def numbered_lines(self) -> Iterator[tuple[int, str]]:
+        return enumerate((line for block in self.blocks() for line in block[:-1].split("\n")), 1)
 
 
-def numbered_lines(path: Path, start: int = 0) -> Iterator[tuple[int, str]]:
-    return enumerate((line for block in blocks(path, start) for line in block[:-1].split("\n")), 1)
-
-
-def last_words(path: Path, count: int) -> str:
-    """About that many characters from the end, on one line."""
+def tail(path: Path, count: int) -> str:
+    """About that many characters from the end of a file, on one line."""
     start = max(0, path.stat().st_size - 4 * count) // 2 * 2  # a whole character of UTF-16
-    return " ".join("".join(blocks(path, start))[-count:].split())
+    return " ".join("".join(TextFile(path, start).blocks())[-count:].split())

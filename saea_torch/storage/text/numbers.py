@@ -4,11 +4,12 @@ import math
 import re
 from typing import Any, NamedTuple
 
+from saea_torch import _checks
 from saea_torch._arrays import brief
 
 WIDTH = 20  # characters: CalculiX reads no more of a field
-SUFFIXES, DECIMALS = ("spice", "si", "none"), (".", ",")
-UNIT = re.compile(r"(?:[^\W\d_]|[%°‰]|1?/[^\W\d_])[^\s,;\"']*")
+_SUFFIXES = "spice", "si", "none"
+_UNIT = re.compile(r"(?:[^\W\d_]|[%°‰]|1?/[^\W\d_])[^\s,;\"']*")
 
 _SPICE = {"meg": "e6", "t": "e12", "g": "e9", "k": "e3", "m": "e-3", "u": "e-6", "µ": "e-6"}
 _SPICE |= {"μ": "e-6", "n": "e-9", "p": "e-12", "f": "e-15"}
@@ -20,19 +21,18 @@ PREFIXED = re.compile(
     r"(?:[/*· ].*)?)"
 )
 _MIL = 25.4e-6
-_MINUSES, _SPACES = "\u2212\u2013", "\u00a0\u202f\u2009"
-_PLAIN_SIGNS = str.maketrans(dict.fromkeys(_MINUSES, "-") | dict.fromkeys(_SPACES, " "))
+_PLAIN_SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ")
 
-_LOST = re.compile(r"[-+]?(?:\*{2,}|1\.#(?:IND|QNAN|SNAN)\d*|nanq?(?:\(\w*\))?)", re.I)
+_NAN = re.compile(r"[-+]?(?:\*{2,}|1\.#(?:IND|QNAN|SNAN)\d*|nanq?(?:\(\w*\))?)", re.I)
 _INFINITE = re.compile(r"([-+]?)(?:1\.#INF\d*|inf(?:inity)?)", re.I)
 _CLOCK = re.compile(r"([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)")
 _DIGITS = re.compile(r"[-+]?(?:[0-9]+(?:[.,'’][0-9]+)*+\.?(?<![.,][0-9]\.)|[.,][0-9]+)")
-_UNMARKED = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*|\.[0-9]+)")
-_REAL = rf"{_UNMARKED.pattern}(?:[eE][-+]?[0-9]+)?"
+_PLAIN = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*|\.[0-9]+)")
+_REAL = rf"{_PLAIN.pattern}(?:[eE][-+]?[0-9]+)?"
 _COMPLEX = re.compile(rf"(?:{_REAL}(?=[-+]))?{_REAL}[ij]")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\2[0-9]{3})*)(?!\2)([.,][0-9]+)?")
 _POWER = re.compile(r"[edq]([-+]?[0-9]+)", re.I)
-_BARE_POWER = re.compile(r"[-+][0-9]{1,3}(?![0-9])")  # Nastran's, and Fortran's beyond 1e99
+_BARE_POWER = re.compile(r"([-+][0-9]{1,3})(?![0-9])")  # Nastran's, and Fortran's beyond 1e99
 _NO_UNIT = re.compile(
     r"[eij]|[ed][-+0-9].*|[x×][0-9].*|[^\W\d]+[0-9]+[^\W\d].*|[kmunpr][0-9]{1,3}", re.I
 )
@@ -50,6 +50,12 @@ class Style(NamedTuple):
     suffixes: str | None = None  # "spice" and "si" apply their own, and "none" takes them for units
     decimal: str | None = None
 
+    @classmethod
+    def of(cls, suffixes: Any = None, decimal: Any = None) -> "Style":
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', got {brief(decimal)}.")
+        return cls(suffixes and _checks.choice("suffixes", suffixes, _SUFFIXES), decimal)
+
 
 class Quantity(NamedTuple):
     value: Any  # a real or complex number, or an array of them
@@ -61,18 +67,18 @@ def tidied(text: str) -> str:
     return (text if text.isascii() else text.translate(_PLAIN_SIGNS)).strip()
 
 
-def closed_up(text: str) -> str:
+def join_split_numbers(text: str) -> str:
     """Without the spaces that programs print within a number, as in `1. + 2.j`."""
     return _IMAGINARY.sub(r"\1", _BLANK_PLUS.sub("+", tidied(text)))
 
 
 def is_a_unit(word: str) -> bool:
-    return word in ("J", "m2", "m3") or bool(UNIT.fullmatch(word) and not _NO_UNIT.fullmatch(word))
+    return word in ("J", "m2", "m3") or bool(_UNIT.fullmatch(word) and not _NO_UNIT.fullmatch(word))
 
 
 def read_word(word: str, style: Style) -> Quantity | None:
     """A number, with any unit that touches it. None if it does not start as one. `****` is NaN."""
-    if _LOST.fullmatch(word):
+    if _NAN.fullmatch(word):
         return Quantity(math.nan)
     if found := _INFINITE.fullmatch(word):
         return Quantity(float(f"{found[1]}inf"))
@@ -83,19 +89,21 @@ def read_word(word: str, style: Style) -> Quantity | None:
         return Quantity(3600 * hours + 60 * minutes + seconds)
     if not (found := _DIGITS.match(word)):
         return None
-    plain, end = _with_a_point(found[0], style.decimal), found.end()
-    if power := _POWER.match(word, end):
-        plain, end = f"{plain}e{power[1]}", power.end()
-    elif "." in plain and (power := _BARE_POWER.match(word, end)):
-        plain, end = f"{plain}e{power[0]}", power.end()
-    if (unit := word[end:].removesuffix(".")) and not is_a_unit(unit):
+    plain = _plain_digits(found[0], style.decimal)
+    power = _POWER.match(word, found.end())
+    if not power and "." in plain:
+        power = _BARE_POWER.match(word, found.end())
+    if power:
+        plain += f"e{power[1]}"
+    unit = word[(power or found).end() :].removesuffix(".")
+    if unit and not is_a_unit(unit):
         raise Unreadable(f"{brief(word)} is not one number.")
-    return Quantity(*_scaled(plain, unit, style))
+    return Quantity(*_apply_suffix(plain, unit, style))
 
 
 def read_cell(text: str, style: Style) -> Any:
     """A real or complex number and nothing else, as in a table. Spaces may part its thousands."""
-    text = closed_up(text)
+    text = join_split_numbers(text)
     if " " in text and (grouped := _GROUPED.fullmatch(text)):
         return float(grouped[1].replace(" ", "") + (grouped[3] or "").replace(",", "."))
     found = read_word(text[1:-1] if text[-2:] == "j)" else text, style)
@@ -115,16 +123,14 @@ def converted(value: Any, unit: str, wanted: str) -> Any:
     return value * 10.0**power if power > 0 else value / 10.0**-power
 
 
-def in_base_units(quantity: Quantity) -> Quantity:
-    if not (prefixed := _SI_UNIT.fullmatch(quantity.unit)):
-        return quantity
-    return Quantity(converted(*quantity, prefixed[2]), prefixed[2])
+def in_base_units(value: Any, unit: str) -> Quantity:
+    base = prefixed[2] if (prefixed := _SI_UNIT.fullmatch(unit)) else unit
+    return Quantity(converted(value, unit, base), base)
 
 
-def written(value: float, width: int = WIDTH) -> str:
+def format_number(value: float, width: int = WIDTH) -> str:
     """With a decimal point, and as many digits as fit. It is longer if not even one does."""
-    mantissa, letter, power = repr(value).partition("e")
-    text = f"{mantissa}{'.0' * ('.' not in mantissa)}{letter}{power}"
+    text = re.sub(r"^([^.e]*)(?=e|$)", r"\1.0", repr(value))
     if len(text) <= width:
         return text
     forms = [f"{value:#.{places}f}" for places in range(width, -1, -1)]
@@ -133,24 +139,24 @@ def written(value: float, width: int = WIDTH) -> str:
     return min(fitting, key=lambda form: abs(float(form) - value), default=text)
 
 
-def _with_a_point(digits: str, decimal: str | None) -> str:
+def _plain_digits(digits: str, decimal: str | None) -> str:
     """As Python writes it. A lone point is a decimal mark, unless the comma is said to be."""
-    if _UNMARKED.fullmatch(digits) and (decimal != "," or not _GROUPED.fullmatch(digits)):
+    if _PLAIN.fullmatch(digits) and (decimal != "," or not _GROUPED.fullmatch(digits)):
         return digits
-    if decimal == "," and "," in digits and _UNMARKED.fullmatch(digits.replace(",", ".")):
+    if decimal == "," and "," in digits and _PLAIN.fullmatch(digits.replace(",", ".")):
         return digits.replace(",", ".")
     if grouped := _GROUPED.fullmatch(digits):
         whole, mark, fraction = grouped.groups("")
         is_clear = mark != "," or decimal == "." or fraction or whole.count(mark) > 1
         if is_clear and mark != decimal:
             return whole.replace(mark, "") + fraction.replace(",", ".")
-    hint = ' If its comma is a decimal mark, set decimal=",", and for thousands decimal=".".'
-    raise Unreadable(
-        f"{brief(digits)} is not one number.{hint * (decimal is None and ',' in digits)}"
-    )
+    hint = ""
+    if decimal is None and "," in digits:
+        hint = ' If its comma is a decimal mark, set decimal=",", and for thousands decimal=".".'
+    raise Unreadable(f"{brief(digits)} is not one number.{hint}")
 
 
-def _scaled(plain: str, unit: str, style: Style) -> tuple[float, str]:
+def _apply_suffix(plain: str, unit: str, style: Style) -> tuple[float, str]:
     """The value, and what is left of the unit."""
     letters = unit.lower().rstrip(".")
     if style.suffixes in (None, "si") and letters in _SPICE:

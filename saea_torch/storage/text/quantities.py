@@ -19,42 +19,39 @@ _ASIDES = re.compile(
     r"|(?<=nan)\(\w*\)"
 )
 _REMARK = re.compile(r"(?<=[^\s(\[])\s*+[(\[]([^\W\d][^0-9()\[\]]*|%)[)\]]$")
-_DISOWNED = re.compile(
-    r"(?i)\b(?:not?\b|invalid|fail|error|unconverged|unstable)"
-)  # as in `0.01 (invalid)`
+_BAD_REMARK = re.compile(r"(?i)\b(?:not?\b|invalid|fail|error|unconverged|unstable)")
 _BRACKETS = str.maketrans('[](){}"|', " " * 8)
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}(?: [0-9]{3})+(?:[.,][0-9]+)?(?: \D*)?")
 _PAIR = re.compile(r"\(?[-+0-9eE]*\.[-+0-9eE]*,[-+0-9eE]*\.[-+0-9eE]*\)?")
 _MISSING = "n/a", "none", "null", "failed"
-_SHORT = 4  # letters: a longer word is no part of a unit, unless it is the whole of it
+_SHORT_UNIT = 4  # letters: a longer word is no part of a unit, unless it is the whole of it
 
 
 def read_quantity(text: str, style: Style, is_array: bool = False) -> Quantity:
     """Words without a digit are a missing value. With `is_array`, `1 200` is two numbers."""
-    text, remark = _ASIDES.sub("", numbers.closed_up(text)).strip().rstrip(",;"), ""
-    if found := _REMARK.search(text):
+    text = _ASIDES.sub("", numbers.join_split_numbers(text)).strip().rstrip(",;")
+    remark = ""
+    if found := _REMARK.search(text):  # as in `1.0 ns (rising)`, `3 [mm]` or `0.01 (invalid)`
         text, remark = text[: found.start()], found[1]
     if not re.search(r"[0-9]|(?i:\binf(?:inity)?\b)", text):
         return Quantity(math.nan)
     if "..." in text or text.count("[") != text.count("]"):
         raise Unreadable("it is an array that was cut short.")
-    if _DISOWNED.search(remark) or re.search(r"[0-9]\s+\(\s*[0-9]|\n.*[^\W\d]{5}", text):
+    if _BAD_REMARK.search(remark) or re.search(r"[0-9]\s+\(\s*[0-9]|\n.*[^\W\d]{5}", text):
         raise Unreadable("more than a number and its unit follow the name.")
     if not is_array and _SPACED_THOUSANDS.fullmatch(text):
         raise Unreadable("it may be one number or several. If several, state their size.")
     if _PAIR.fullmatch(text):
         raise Unreadable("it may be one complex number or two real ones.")
-    is_array = is_array or "[" in text
-    parts = _parts(_words(text, style, is_array), style)
-    unit = parts[-1].unit or (remark if len(remark) <= _SHORT or "/" in remark else "")
+    parts = _quantities(_words(text, style, is_array or "[" in text), style)
+    unit = parts[-1].unit or (remark if len(remark) <= _SHORT_UNIT or "/" in remark else "")
     values = [part.value for part in parts]
     if any(part.unit for part in parts[:-1]):  # then each has its own
         values = [numbers.converted(*p, unit) if p.value == p.value else p.value for p in parts]
     if None in values:
         raise Unreadable("it is neither one number with its unit nor a plain list of numbers.")
-    value = values[0] if len(values) == 1 and "[" not in text else _shaped(values, text)
-    quantity = Quantity(value, unit)
-    return numbers.in_base_units(quantity) if style.suffixes == "si" else quantity
+    value = values[0] if len(values) == 1 and "[" not in text else _as_array(values, text)
+    return numbers.in_base_units(value, unit) if style.suffixes == "si" else Quantity(value, unit)
 
 
 def _words(text: str, style: Style, is_array: bool) -> list[str]:
@@ -72,7 +69,7 @@ def _words(text: str, style: Style, is_array: bool) -> list[str]:
     return words
 
 
-def _parts(words: list[str], style: Style) -> list[Quantity]:
+def _quantities(words: list[str], style: Style) -> list[Quantity]:
     """Each number, with the words of its unit."""
     parts: list[Quantity] = []
     for word in words:
@@ -81,7 +78,7 @@ def _parts(words: list[str], style: Style) -> list[Quantity]:
             parts.append(Quantity(math.nan))
         elif not (is_unit and word[0] == "1") and (found := numbers.read_word(word, style)):
             parts.append(found)
-        elif parts and is_unit and (not parts[-1].unit or len(word) <= _SHORT or "/" in word):
+        elif parts and is_unit and (not parts[-1].unit or len(word) <= _SHORT_UNIT or "/" in word):
             parts[-1] = Quantity(parts[-1].value, f"{parts[-1].unit} {word}".strip(" ."))
         else:
             raise Unreadable(f"{brief(word)} is neither a number nor its unit.")
@@ -90,7 +87,7 @@ def _parts(words: list[str], style: Style) -> list[Quantity]:
     return parts
 
 
-def _shaped(values: list[complex], text: str) -> np.ndarray:
+def _as_array(values: list[complex], text: str) -> np.ndarray:
     """Nested brackets, as NumPy prints them, give the shape."""
     if not re.match(r"\[\s*\[", text):
         return np.array(values)

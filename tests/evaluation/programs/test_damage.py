@@ -13,6 +13,7 @@ from saea_torch.formulation.outputs.by_position import OutputShapeError
 from saea_torch.formulation.outputs.specs import Limit
 from saea_torch.formulation.problem import state_problem
 from saea_torch.storage.records import outcomes_of
+from support.programs import PRINTED
 
 GOAL = state_problem({"a": (0, 1)}, named=True, outputs={"y": Limit(max=1)}).goal
 NOTES = [
@@ -29,7 +30,7 @@ def read_in_turn(texts, where):
     layout, x = OutputLayout(GOAL, reader), np.zeros(1)
     for text in texts:
         Path("stdout.txt").write_text(text)
-        found = reader.read(Path(), lambda _: 0)
+        found = reader.read(PRINTED)
         found.folder = "."
         try:
             (outcome,) = outcomes_of(found, 1, GOAL, "It", x=x[None])

@@ -48,13 +48,20 @@ def test_templates_are_filled_in_where_they_lie():
     assert result.fun == pytest.approx(4 * result.x[0])
 
 
-def test_nothing_is_copied_into_itself_and_an_edit_in_mid_run_changes_nothing():
+@pytest.mark.parametrize("workers", [{}, {"timeout": 60}])
+def test_nothing_is_copied_into_itself_and_an_edit_in_mid_run_changes_nothing(workers):
     Path("load.txt").write_text("3")
     program = script(
         "import os; print('f =', len(os.listdir()) + int(open('load.txt').read()))", files=["."]
     )
     edit = lambda _: Path("load.txt").write_text("9")
-    assert solve(program, checkpoint="run.db", callback=edit).history.y.tolist() == [7, 7]
+    result = solve(program, checkpoint="run.db", callback=edit, max_evals=4, **workers)
+    assert result.history.y.tolist() == [7] * 4 and not list(Path("run.runs").glob(".inputs*"))
+
+
+def test_standard_output_that_was_copied_in_adds_no_output():
+    Path("stdout.txt").write_text("old = 5\n")
+    assert script("print('f = 1')", files=["."])({"a": 1}) == {"f": 1}
 
 
 @posix("PWD")

@@ -9,7 +9,7 @@ from hypothesis import strategies as some
 
 import saea_torch as st
 from saea_torch import cli
-from saea_torch.evaluation.programs.templates import filled
+from saea_torch.evaluation.programs.templates import fill
 from support.processes import ROOT, eventually, is_gone, not_under_wine, start
 
 SOLVER = """
@@ -90,7 +90,7 @@ def test_mistakes_come_before_any_evaluation(program, tmp_path):
 
 @given(some.text(), some.text(some.characters(exclude_characters="{}")))
 def test_a_label_is_filled_in_as_it_is(label, around):
-    assert filled(around + "{{{a}}}{{b}}", {"a": label, "b": 2}) == f"{around}{{{label}}}2"
+    assert fill(around + "{{{a}}}{{b}}", {"a": label, "b": 2}) == f"{around}{{{label}}}2"
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")

@@ -8,12 +8,12 @@ from hypothesis import strategies as some
 import saea_torch as st
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.sources import Source
-from support.programs import script, solve
+from support.programs import PRINTED, script, solve
 
 
 def read(log, *names, encoding="utf-8", **source):
     Path("stdout.txt").write_bytes(log.encode(encoding))
-    return Reader(dict.fromkeys(names, Source(**source))).read(Path(), lambda _: 0)
+    return Reader(dict.fromkeys(names, Source(**source))).read(PRINTED)
 
 
 @pytest.mark.parametrize(
@@ -103,8 +103,8 @@ def test_a_file_that_a_full_disk_cut_short():
 def test_a_long_log_is_streamed_and_adds_no_outputs():
     lines = "".join(f"step {k}: 0.5\nr{k} = 1\nmark {k}\n" for k in range(150_000))
     Path("stdout.txt").write_text(lines * 3 + "cells = 7\nf = 2\n")
-    reader = Reader({"f": Source(), "m": Source(pattern=r"mark (\d+)0000$")}, series=["m"])
-    found = reader.read(Path(), lambda _: 0)
+    reader = Reader({"f": Source(), "m": Source(pattern=r"mark (\d+)0000$")}, arrays=["m"])
+    found = reader.read(PRINTED)
     assert found.pop("m").tolist() == list(range(1, 15)) * 3 and found == {"f": 2, "cells": 7}
     assert found.origins["m"][-1] == "line 1320003: mark 140000"
 

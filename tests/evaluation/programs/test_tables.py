@@ -10,14 +10,15 @@ from hypothesis import strategies as some
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.sources import Source
 from saea_torch.storage.text.numbers import Style
+from support.programs import PRINTED
 
 NAN = np.nan
 
 
 def read(text, style=Style(), reduced=(), **where):  # noqa: B008
     Path("stdout.txt").write_bytes(text if isinstance(text, bytes) else text.encode())
-    reader = Reader({"y": Source.of("y", where)}, style=style, arrays=["y"], reduced=reduced)
-    found = reader.read(Path(), lambda path: 0)
+    reader = Reader({"y": Source.of("y", where)}, style=style, reduced=reduced)
+    found = reader.read(PRINTED)
     if found.unreadable:
         raise ValueError(found.faults["y"])
     return found.get("y")
@@ -106,6 +107,8 @@ PAGE = "\f\nIndex   frequency   vdb(out)\n----------\n"
         ("SAG\n1 5\n2 6\n\nFORCE\n1 900\n2 800\n", dict(after="SAG", column=2), [5, 6]),
         ("n y\n1 5\n2 6\n\nn force\n1 900\n", dict(column="y"), [5, 6]),
         ("A\nn y\n1 5\n2 6\n\nB\nn y\n1 7\n", dict(column="y", take="last"), [7]),
+        ("A\nn y\n1 5\n2 6\n\nB\nn y\n1 7\n", dict(column="y", take="Last"), [7]),
+        ("12345678\n", dict(column=2, width=4.0), [5678]),
         ("part y\nwing 20\ntail 5\nTotal 25\n", dict(column="y"), [20, 5]),
         ("corner y\nslow n/a\nfast 5\n", dict(column="y"), [NAN, 5]),
         ("n,y\n1,NA\n2,6\n#N/A,7\n", dict(column="y"), [NAN, 6, 7]),

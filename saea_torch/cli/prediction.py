@@ -1,6 +1,5 @@
 """`saea-torch predict`: a what-if question to a saved surrogate."""
 
-import argparse
 from typing import Any
 
 import numpy as np
@@ -8,16 +7,14 @@ import numpy as np
 from saea_torch import _checks
 from saea_torch.formulation.variables.kinds import Choice, index_of
 from saea_torch.results.surrogate.inputs import ModelInputs
-from saea_torch.results.surrogate.model import RunModel, load_surrogate
+from saea_torch.results.surrogate.model import RunModel
 
 _MOST_HELD = 12  # variables that are shown with their values
 
 
-def predict(args: argparse.Namespace) -> int:
-    """Takes `file`, `settings` as name=value, and `case`."""
-    model, case = load_surrogate(args.file), args.case
-    inputs = model._inputs
-    given = _pairs(args.settings)
+def print_prediction(model: RunModel, settings: list[str], case: str | None) -> None:
+    """Each setting is name=value."""
+    inputs, given = model._inputs, _pairs(settings)
     if model.cases and "case" not in inputs.space.names:
         case = given.pop("case", case)
     question = {name: _value(inputs, name, text) for name, text in given.items()}
@@ -27,8 +24,9 @@ def predict(args: argparse.Namespace) -> int:
         print(f"As in the answer: {held}")
     for name in cases:
         lines = _lines(model, point, name)
-        print(*([] if name is None else [f"In the case {name}:"]), *lines, sep="\n")
-    return 0
+        if name is not None:
+            print(f"In the case {name}:")
+        print(*lines, sep="\n")
 
 
 def _pairs(settings: list[str]) -> dict[str, str]:
