@@ -25,17 +25,16 @@ SLOW = (
     *(
         "programs/test_reading",
         "test_solvers",
-        "test_lockstep",
+        "test_shared_call",
         "test_swapping",
         "test_formulas",
-        "test_through",
         "devices/",
         "test_triad",
         "test_mosaic",
         "test_watching",
     ),
     *("test_constraints", "test_changed_problem", "test_variables", "test_reported_inputs"),
-    *("test_failures", "test_coarse_model", "test_inputs", "integrations/", "test_examples"),
+    *("test_failures", "test_coarse_model", "test_inputs", "integrations/"),
     *("test_calibration", "test_noise", "test_convergence", "test_named_outputs", "test_slices"),
     *("test_understanding", "test_both_ways_agree", "test_studies"),
 )
@@ -52,6 +51,10 @@ def pytest_ignore_collect(collection_path, config):
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks through every library that the tests import
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # or Triton reports leaks at exit
 
 
 @pytest.fixture(autouse=True)
