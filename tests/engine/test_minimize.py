@@ -78,7 +78,8 @@ def test_forms_of_bounds(bounds):
     ],
 )
 def test_bad_arguments_are_refused_before_anything_is_spent(options, message, tmp_path):
-    with pytest.raises((ValueError, TypeError), match=message):
+    kind = TypeError if options.keys() & {"maxevals", "executor", "callback"} else ValueError
+    with pytest.raises(kind, match=message):
         st.minimize(never, **{"bounds": BOX, "checkpoint": tmp_path / "run.db"} | options)
     assert not any(tmp_path.iterdir())
 

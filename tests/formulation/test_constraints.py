@@ -115,7 +115,8 @@ def test_auto_converges_on_the_edge_of_a_cheap_constraint():
     ],
 )
 def test_bad_statements_are_refused_before_any_evaluation(options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    kind = TypeError if message == "n_constraints" else ValueError
+    with pytest.raises(kind, match=message):
         run("triad", pytest.fail, **options)
 
 

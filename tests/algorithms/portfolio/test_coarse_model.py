@@ -205,5 +205,6 @@ def test_a_sheet_says_which_model_each_row_is_for(tmp_path, monkeypatch):
     ],
 )
 def test_what_is_refused_before_any_evaluation(options):
-    with pytest.raises((TypeError, ValueError), match="coarse"):
+    kind = TypeError if options == {"coarse_cost": None} else ValueError
+    with pytest.raises(kind, match="coarse"):
         run(pytest.fail, pytest.fail, **options)

@@ -208,7 +208,8 @@ def test_an_array_function_needs_no_names():
     ],
 )
 def test_what_does_not_fit_is_refused_before_an_evaluation(options, words):
-    with pytest.raises((ValueError, TypeError), match=words):
+    kind = TypeError if words == "list of values" else ValueError
+    with pytest.raises(kind, match=words):
         solve(calls := Counted(), **options)
     assert not calls
 
