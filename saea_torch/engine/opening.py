@@ -199,7 +199,7 @@ def _settings(
         coarse_cost=options.coarse_cost or (stored.coarse_cost if stored else 0.0),
         fingerprint=fingerprint,
         searched_from=stored.searched_from if stored else 0,
-        ties=formulation.region.equalities if formulation.region else 0,
+        ties=formulation.region.n_equalities if formulation.region else 0,
         constraints=formulation.n_passed_constraints,
         command=stored.command if stored else "",
     )

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import numbers
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -13,6 +12,7 @@ from scipy.special import ndtr
 from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.variables.labels import is_number, python_scalar
 from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import SCORES, Deviation, Variation
 
@@ -33,7 +33,7 @@ def with_variation(design: Space, cases: Any, scatter: Any, min_yield: Any, name
     if not (each or deviations or quantiles):
         return design
     settings = next(iter(each.values()), {})
-    if both := settings.keys() & {*design.names, *design.arrays, *quantiles}:
+    if both := settings.keys() & {*design.columns, *quantiles}:
         kind = "an uncertain input" if min(both) in quantiles else "a variable"
         raise ValueError(f"{min(both)} is the name of both a setting of the cases and {kind}.")
     if (each or quantiles) and not named:
@@ -68,7 +68,7 @@ def _read_cases(cases: Any) -> dict[str, dict[str, Any]]:
     if not all(isinstance(case, Mapping) for case in cases.values()):
         cases = _combinations(cases)
     _check_count(len(cases))
-    each = {str(name): {k: _plain(v) for k, v in case.items()} for name, case in cases.items()}
+    each = {str(name): case for name, case in cases.items()}
     if len(each) < len(cases):
         raise ValueError(f"Two cases have the same name as text: {brief(list(cases))}.")
     settings = list(dict.fromkeys(itertools.chain(*each.values())))
@@ -77,9 +77,9 @@ def _read_cases(cases: Any) -> dict[str, dict[str, Any]]:
             raise TypeError(f"The case {name!r} has a setting whose name is no text: {setting!r}.")
         if setting not in case:
             raise ValueError(f"The case {name!r} lacks {setting}. Each case needs every setting.")
-        if isinstance(case[setting], float) and not math.isfinite(case[setting]):
+        if is_number(case[setting]) and not math.isfinite(case[setting]):
             raise ValueError(f"The case {name!r} has {setting} = {case[setting]}.")
-    return {name: {setting: case[setting] for setting in settings} for name, case in each.items()}
+    return {name: {s: python_scalar(case[s]) for s in settings} for name, case in each.items()}
 
 
 def _combinations(lists: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -102,10 +102,6 @@ def _check_count(count: int) -> None:
         raise ValueError(f"There are {count:,} cases, but the limit is {MAX_CASES}.")
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
-
-
 def _read_scatter(
     scatter: Any, design: Space
 ) -> tuple[dict[str, Deviation], dict[str, list[float]]]:
@@ -114,10 +110,10 @@ def _read_scatter(
     deviations, quantiles = dict[int, Deviation](), {}
     for name in sorted(scatter, key=lambda name: name not in design.arrays):  # an entry overrules
         stated = scatter[name]
-        if name not in design.names and name not in design.arrays:
+        if name not in design.columns:
             quantiles[name] = _quantiles(name, stated, design)
             continue
-        columns = design.arrays.get(name) or [design.names.index(name)]
+        columns = design.arrays.get(name) or [design.columns[name]]
         if design.categorical[columns].any():
             raise ValueError(f"{name} has labels, which cannot scatter. Make them cases.")
         is_a_list = name in design.arrays and np.ndim(stated) == 1
@@ -137,7 +133,7 @@ def _deviation(name: str, stated: Any) -> Deviation:
     if is_relative and stated.rstrip().endswith("%"):
         with suppress(ValueError):
             size = float(stated.rstrip()[:-1]) / 100
-    elif isinstance(stated, numbers.Real) and not isinstance(stated, bool):
+    elif is_number(stated):
         size = float(stated)
     if not 0 <= size < math.inf:
         raise ValueError(

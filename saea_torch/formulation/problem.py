@@ -1,4 +1,4 @@
-"""From the arguments that describe a problem to its space, its goal and its region."""
+"""From the arguments that describe a problem, `ProblemOptions`, to its checked `Formulation`."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,8 +13,7 @@ from saea_torch import _checks
 from saea_torch._arrays import brief
 from saea_torch.formulation.cases import check_goal, with_variation
 from saea_torch.formulation.cheap_constraints.region import Region
-from saea_torch.formulation.formulas.formulas import Formulas, read_formulas
-from saea_torch.formulation.outputs import goal as limits
+from saea_torch.formulation.formulas.formulas import Formulas, read_formulas, with_inputs
 from saea_torch.formulation.outputs.by_name import MAX_NUMBERS
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.outputs.output import CHEAP_LIMIT, FIT, INPUT, LIMIT, TRACK, Output
@@ -22,14 +21,16 @@ from saea_torch.formulation.outputs.specs import numbered_outputs, read_outputs
 from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Variation, VariationRegion, design_space
 
+MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
+
 # What a problem object may bring, for the arguments that a call leaves out.
 _BROUGHT = "n_objectives", "n_constraints", "n_equalities", "n_residuals", "maximize", "noisy"
 
 
 class Formulation(NamedTuple):
-    space: Space
-    goal: Goal
-    region: Region | None
+    space: Space  # the variables
+    goal: Goal  # the outputs, and what is wanted of them
+    region: Region | None  # where the cheap constraints hold, if there are any
     round_to_template: Callable[[np.ndarray], np.ndarray] | None = None  # as a program reads x
 
     @property
@@ -40,9 +41,8 @@ class Formulation(NamedTuple):
 
     def allows(self, x: np.ndarray) -> bool:
         """Whether the point (D,) may be evaluated, and may be the answer."""
-        return bool(self.space.allows(x[None])[0]) and (
-            not self.region or self.region.contains_as_rounded(x)
-        )
+        is_in_the_space = bool(self.space.allows(x[None])[0])
+        return is_in_the_space and (not self.region or self.region.contains_as_rounded(x))
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class ProblemOptions:
             may_be_noisy=own.noisy is None and not isinstance(space, Variation),
             states_constraints=own.constraints is not None,
         )
-        if both := {output.name for output in goal.listed} & {*space.names, *space.arrays}:
+        if both := {output.name for output in goal.listed} & {*space.columns}:
             raise ValueError(f"{both.pop()} is the name of both a variable and an output.")
         return formulation_of(space, goal, own.constraints, own.named)
 
@@ -141,19 +141,15 @@ class ProblemOptions:
         return numbered_outputs(maximised, constraints, equalities, tolerance, residuals)
 
 
-def state_problem(*arguments: Any, problem: Any = None, **keywords: Any) -> Formulation:
-    """The formulation of a `ProblemOptions` with these fields."""
-    return ProblemOptions(*arguments, **keywords).formulate(problem)
-
-
 def formulation_of(
     space: Space, goal: Goal, constraints: Any = None, named: bool = False
 ) -> Formulation:
     """With the region where these constraints and the goal's cheap limits hold."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
-    design, cheap = design_space(space), [o for o in goal.listed if o.role == CHEAP_LIMIT]
-    constraints = [*constraints, *(_in_scipys_form(o, goal.formulas, design) for o in cheap)]
+    design = design_space(space)
+    cheap = [output for output in goal.each if output.role == CHEAP_LIMIT]
+    constraints = [*constraints, *(_as_constraint(o, goal.formulas, design) for o in cheap)]
     region = Region(design, constraints, named) if constraints else None
     if isinstance(space, Variation):
         check_goal(goal, space)
@@ -172,62 +168,59 @@ def goal_by_name(outputs: Any, formulas: Formulas) -> Goal:
 
 def _checked_counts(objectives: Any, constraints: Any, residuals: Any) -> tuple[int, int, int]:
     return (
-        _checks.count("n_objectives", objectives, limit=limits.MAX_OBJECTIVES),
-        _checks.count("n_constraints", constraints, 0, limits.MAX_CONSTRAINTS),
-        _checks.count("n_residuals", residuals, 0, limits.MAX_RESIDUALS),
+        _checks.count("n_objectives", objectives, limit=MAX_OBJECTIVES),
+        _checks.count("n_constraints", constraints, 0, MAX_CONSTRAINTS),
+        _checks.count("n_residuals", residuals, 0, MAX_RESIDUALS),
     )
 
 
-def _with_formulas(outputs: tuple[Output, ...], formulas: Formulas) -> tuple[Output, ...]:
+def _with_formulas(stated: tuple[Output, ...], formulas: Formulas) -> tuple[Output, ...]:
     """With the formulas and what they name, and with limits that need no simulation marked."""
-    formulas.check_outputs({output.name for output in outputs})
-    cheap = _of_the_design_alone(formulas)
-    by_name = {
-        f.name: f._replace(role=CHEAP_LIMIT) if f.role == LIMIT and f.name in cheap else f
-        for f in outputs
-    }
-    if not (needed := [output.name for output in by_name.values() if output.is_needed]):
-        raise ValueError("outputs needs an objective, or a Limit on something that is simulated.")
-    inputs, needed = formulas.simulated_for(formulas.names), formulas.simulated_for(needed)
-    for name in [*formulas.names, *inputs]:
-        output = by_name.get(name, Output(name, TRACK))
-        role = INPUT if output.role == TRACK and name in needed else output.role
-        by_name[name] = output._replace(role=role, is_an_input=name in inputs)
-    values = formulas.evaluate({}, formulas.space.middle if formulas.space else None).values
-    for name in formulas.cheap:
-        if fault := by_name[name].fault(np.nan_to_num(values[name])):
+    outputs = {output.name: output for output in stated}
+    for formula in formulas.each:
+        if ambiguity := formula.ambiguity(outputs):
+            raise ValueError(ambiguity)
+    trial = formulas.evaluate({}, formulas.space.middle if formulas.space else None)
+    varying = _varying(formulas.space)
+    for name in [name for name in formulas.cheap if name in outputs]:
+        if fault := outputs[name].fault(np.nan_to_num(trial.values[name])):
             raise ValueError(f"The formula {fault}")
-    return tuple(by_name.values())
+        if outputs[name].role == LIMIT and varying.isdisjoint(with_inputs([name], trial.inputs)):
+            outputs[name] = outputs[name]._replace(role=CHEAP_LIMIT)
+    if not (needed := [name for name, output in outputs.items() if output.is_needed]):
+        raise ValueError("outputs needs an objective, or a Limit on something that is simulated.")
+    inputs, needed_inputs = formulas.simulated_for(formulas.names), formulas.simulated_for(needed)
+    for name in [*formulas.names, *inputs]:
+        output = outputs.get(name, Output(name, TRACK))
+        role = INPUT if output.role == TRACK and name in needed_inputs else output.role
+        outputs[name] = output._replace(role=role, is_an_input=name in inputs)
+    return tuple(outputs.values())
 
 
-def _of_the_design_alone(formulas: Formulas) -> set[str]:
-    """The cheap formulas, but for those that differ between the cases, or that scatter."""
-    if not isinstance(space := formulas.space, Variation):
-        return set(formulas.cheap)
-    varying = {
-        n for n, own in formulas.columns.items() if space.varying & {*np.ravel(own).tolist()}
-    }
-    for name, inputs in formulas.evaluate({}, space.middle, formulas.cheap).inputs.items():
-        if varying.intersection(inputs):
-            varying.add(name)
-    return set(formulas.cheap) - varying
+def _varying(space: Space | None) -> set[str]:
+    """The names whose values differ between the simulations of one design."""
+    if not isinstance(space, Variation):
+        return set()
+    is_varying = space.is_scattered | (np.arange(len(space.names)) >= space.first_setting)
+    return {name for name, columns in space.columns.items() if is_varying[columns].any()}
 
 
-def _in_scipys_form(output: Output, formulas: Formulas, space: Space) -> Any:
+def _as_constraint(output: Output, formulas: Formulas, design: Space) -> Any:
     """SciPy's form of a limit on a formula of the variables alone."""
-    value, size = partial(_cheap_value, formulas, output.name), len(space.names)
-    ends = [(output.min, -np.inf), (output.max, np.inf)]
-    low, high = (np.ravel(open_end if end is None else end) for end, open_end in ends)
+    value = partial(_cheap_value, formulas, output.name)
+    low = np.ravel(-np.inf if output.min is None else output.min)
+    high = np.ravel(np.inf if output.max is None else output.max)
     if output.equals is not None:
-        low, high = (np.ravel(output.equals) + s * (output.tolerance or 0) for s in (-1, 1))
+        equals, tolerance = np.ravel(output.equals), output.tolerance or 0
+        low, high = equals - tolerance, equals + tolerance
     if not formulas.is_linear(output.name):
         return NonlinearConstraint(value, low, high)
-    offset = value(np.zeros(size))
-    matrix = np.column_stack([value(row) - offset for row in np.eye(size)])
+    offset = value(np.zeros(len(design.names)))
+    matrix = np.column_stack([value(row) - offset for row in np.eye(len(design.names))])
     return LinearConstraint(matrix, low - offset, high - offset)
 
 
 def _cheap_value(formulas: Formulas, name: str, x: np.ndarray) -> np.ndarray:
     if isinstance(formulas.space, Variation):
         x = formulas.space.nominal(np.asarray(x)[None])[0]
-    return formulas.evaluate({}, x, formulas.cheap).values[name].ravel()
+    return formulas.evaluate_as_given({}, x, formulas.cheap).values[name].ravel()

@@ -8,7 +8,6 @@ Shapes: n points, D variables of the design, W of the wider space, k cases, s se
 """
 
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -18,8 +17,8 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from saea_torch.formulation.cheap_constraints.region import Region
-from saea_torch.formulation.variables.kinds import Choice, Real, Values, Variable
-from saea_torch.formulation.variables.labels import LabelIndex
+from saea_torch.formulation.variables.kinds import Choice, Real, Values, Variable, common_fields
+from saea_torch.formulation.variables.labels import LabelIndex, is_number
 from saea_torch.formulation.variables.space import Space
 
 SCORES = np.arange(-200, 201) / 40  # standard normal; a distribution is kept as its values at these
@@ -63,13 +62,11 @@ class Variation(Space):
         self.medians = {name: own[len(SCORES) // 2] for name, own in quantiles.items()}
 
         variables = dict(zip(design.names, design.variables, strict=True))
-        held = {n: float(design.low[design.names.index(n)]) for n in deviations}
-        held = {n: value for n, value in held.items() if not design.free[design.names.index(n)]}
+        fixed = [name for name in deviations if not design.free[design.columns[name]]]
+        held = {name: float(design.low[design.columns[name]]) for name in fixed}
         for name, value in held.items():
-            wide = _range_of(value + deviations[name].at(value) * SCORES)
-            variables[name] = replace(
-                wide, when=variables[name].when, _array=variables[name]._array
-            )
+            built = _range_of(value + deviations[name].at(value) * SCORES)
+            variables[name] = replace(built, **common_fields(variables[name]))
         variables |= {name: _range_of(np.array(own)) for name, own in quantiles.items()}
         variables |= {n: _setting([case[n] for case in cases.values()]) for n in self.settings}
         super().__init__(variables)
@@ -82,6 +79,7 @@ class Variation(Space):
         self.is_scattered = np.isin(self.names, [*deviations, *quantiles])  # (W,)
         columns = [_numbers(variables[n], [c[n] for c in cases.values()]) for n in self.settings]
         self._table = np.reshape(columns, (len(columns), len(self.case_names))).T  # (k, s)
+        self._spans = np.ptp(self._table, axis=0) + 1e-300
         self.middle = self.nominal(design.middle[None])[0]
 
     @property
@@ -93,16 +91,10 @@ class Variation(Space):
     def has_scatter(self) -> bool:
         return self.scattered > 0
 
-    @property
-    def varying(self) -> set[int]:
-        """The columns that differ between the simulations of one design."""
-        hidden = range(len(self.design.names), len(self.names))
-        return {*hidden, *np.flatnonzero(self.is_scattered).tolist()}
-
     @cached_property
     def gaps(self) -> np.ndarray:
         """(k, k, s + 1), from 0 to 1: how two cases differ in each setting, squared, and at all."""
-        gaps = ((self._table[:, None] - self._table) / (np.ptp(self._table, axis=0) + 1e-300)) ** 2
+        gaps = ((self._table[:, None] - self._table) / self._spans) ** 2
         gaps = np.where(self.categorical[self.first_setting :], gaps > 0, gaps)
         return np.dstack([gaps, 1 - np.eye(len(gaps))])
 
@@ -138,9 +130,7 @@ class Variation(Space):
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         x = np.where(self.is_input, self._nominal, super().nearest(x))
-        gaps = abs(x[:, None, self.first_setting :] - self._table) / (
-            np.ptp(self._table, 0) + 1e-300
-        )
+        gaps = abs(x[:, None, self.first_setting :] - self._table) / self._spans
         return self.canonical(self.in_cases(x, gaps.sum(2).argmin(1)))
 
     def difference(self, other: Space) -> str:
@@ -159,7 +149,7 @@ class VariationRegion(Region):
 
     def __init__(self, space: Variation, of_designs: Region) -> None:
         self.of_designs, self._design_of = of_designs, space.design_of
-        wider = NonlinearConstraint(self._of_the_design, of_designs._low, of_designs._high)
+        wider = NonlinearConstraint(self._of_the_design, of_designs.low, of_designs.high)
         super().__init__(space, [wider])
         self.count = of_designs.count
 
@@ -167,7 +157,7 @@ class VariationRegion(Region):
         return self.of_designs.contains_as_rounded(self._design_of(x))
 
     def _of_the_design(self, x: np.ndarray) -> np.ndarray:
-        return self.of_designs._values(self.of_designs.space.canonical(self._design_of(x)))
+        return self.of_designs.values(self.of_designs.space.canonical(self._design_of(x)))
 
 
 def design_space(space: Space) -> Space:
@@ -182,7 +172,7 @@ def _range_of(quantiles: np.ndarray) -> Real:
 
 
 def _setting(values: list[Any]) -> Variable:
-    if all(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in values):
+    if all(map(is_number, values)):
         return Values(list(dict.fromkeys(values)))
     index = LabelIndex(values)
     return Choice([value for k, value in enumerate(values) if index.exact_index(value) == k])

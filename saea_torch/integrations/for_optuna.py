@@ -20,7 +20,7 @@ from saea_torch.algorithms import Algorithm, registry
 from saea_torch.engine.intake.reports import Change, Report, Verdict
 from saea_torch.engine.opening import open_run
 from saea_torch.engine.options import MAX_EVALS, RunOptions
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Variable
 from saea_torch.formulation.variables.points import read_points
 from saea_torch.storage.records import Outcome, Standing
@@ -208,12 +208,12 @@ class _Mirror:
 
     def __init__(self, problem: _Problem, trials: list[FrozenTrial], options: Any) -> None:
         self.problem = problem
-        self._formulation = formulation = state_problem(
+        self._formulation = formulation = ProblemOptions(
             bounds={name: _variable(each) for name, each in problem.space.items()},
             n_objectives=len(problem.directions),
             n_constraints=len(problem.constraints),
             maximize=[direction.name == "MAXIMIZE" for direction in problem.directions],
-        )
+        ).formulate()
         enqueued = (self._point(t) for t in trials if "fixed_params" in t.system_attrs)
         x0 = [x for x in enqueued if x is not None and formulation.allows(x)]
         self.run = open_run(formulation, RunOptions(x0=x0 or None, **options))

@@ -1,6 +1,5 @@
 """The outputs that a method models, so that it can compute the formulas from its predictions."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,7 +78,7 @@ class CompositeOutputs:
         return (outcome and outcome.measured) or {}
 
     def _composite(self) -> Composite | None:
-        goal = replace(self._goal, formulas=self._goal.formulas._replace(reads=self._reads))
+        goal = self._goal
         objectives = [o.name for o in goal.listed if o.role in (MINIMIZE, MAXIMIZE)] or [""]
         columns = objectives + [constraint.name for constraint in constraints_of(goal.each)]
         forms: dict[str, Any] = {}
@@ -103,7 +102,7 @@ class CompositeOutputs:
         if not (has_formulas or has_arrays):
             return None
         blocks = blocks if end else {"#0": Block(0, ())}  # a model needs some column
-        return Composite(goal, self._ledger.space, blocks)
+        return Composite(goal, self._ledger.space, blocks, self._reads)
 
     def _dependencies(self, name: str) -> list[str]:
         """It, and all that it rests on."""

@@ -176,9 +176,7 @@ def _refuse_broken_formulas(entries: list[Entry], old: Goal, goal: Goal, where: 
     for entry in entries:
         outcome = entry.outcome
         if broken and outcome and outcome.measured and not (outcome.error or outcome.standing):
-            values, faults, _ = goal.formulas.evaluate(
-                outcome.measured, goal.formulas.shown(entry.x)
-            )
+            values, faults, _ = goal.formulas.evaluate(outcome.measured, entry.x)
             causes = {
                 name: faults.get(name) or outputs[name].fault(values[name]) for name in broken
             }

@@ -206,7 +206,7 @@ def _scored(
 ) -> tuple[Outcome, dict[str, str], list[str]]:
     """Also gives what is wrong with the form of each output, and the names that formulas lack."""
     formulas = goal.formulas
-    values, faults, inputs = formulas.evaluate(measured, None if x is None else formulas.shown(x))
+    values, faults, inputs = formulas.evaluate(measured, x)
     values, faults = with_formulas(measured, values, inputs), faults.copy()
     if x is not None:
         measured = measured | {name: values[name] for name in formulas.functions}

@@ -15,7 +15,7 @@ from saea_torch.engine.minimize_many import minimize_many, obstacle, stated_by
 from saea_torch.evaluation.programs.inputs import digest
 from saea_torch.formulation.outputs.by_position import read_values
 from saea_torch.formulation.outputs.goal import Goal
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.problems import Problem
 from saea_torch.storage.records import Outcome
 from saea_torch.storage.study_file import KEY
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
 
     @property
     def bounds(self) -> np.ndarray:
-        space = state_problem(problem=self.problem).space
+        space = ProblemOptions().formulate(self.problem).space
         return np.column_stack([space.low, space.high])
 
     @property
@@ -87,7 +87,7 @@ class _Stopwatch:
 
 
 def run_trial(trial: Trial, score: Score, **options: Any) -> Record:
-    problem, goal = trial.problem, state_problem(problem=trial.problem).goal
+    problem, goal = trial.problem, ProblemOptions().formulate(trial.problem).goal
     points: list[np.ndarray] = []
     outputs: list[np.ndarray] = []
     stopwatch = _Stopwatch()

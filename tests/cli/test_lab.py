@@ -11,7 +11,7 @@ from hypothesis import strategies as some
 
 import saea_torch as st
 from saea_torch import cli
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.storage.sheets import files
 from saea_torch.storage.sheets.results import SheetLayout
 from support.processes import python
@@ -176,7 +176,7 @@ def test_any_numbers_are_read_back_exactly(tmp_path_factory, values, marks, enco
     path, (delimiter, mark) = tmp_path_factory.getbasetemp() / "any.csv", marks
     rows = [[text.replace(".", mark) for text in ("0.5", repr(value))] for value in values]
     save([["é", "y"], *rows], path, encoding, delimiter=delimiter)
-    layout = SheetLayout(*state_problem({"é": (0, 1)}, None, None, None, False)[:2])
+    layout = SheetLayout(*ProblemOptions({"é": (0, 1)}).formulate()[:2])
     assert [row.values["y"] for row in layout.read(path)[1]] == values
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import saea_torch as st
 from saea_torch.engine.options import DEFAULTS
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.formulation.variables.kinds import VariableKind
 from support.processes import python
 
@@ -18,7 +18,10 @@ def test_the_records_have_just_the_arguments_and_defaults_of_minimize():
 def test_counts_are_shorthands_for_outputs():
     counts = {"n_constraints": 2, "n_equalities": 1, "equality_tolerance": 0.5, "maximize": True}
     outputs = {"y": "maximize", "g0": st.Limit(max=0), "g1": st.Limit(equals=0, tolerance=0.5)}
-    short, long = state_problem([(0, 1)], **counts), state_problem([(0, 1)], outputs=outputs)
+    short, long = (
+        ProblemOptions([(0, 1)], **counts).formulate(),
+        ProblemOptions([(0, 1)], outputs=outputs).formulate(),
+    )
     assert short.goal.each == long.goal.each
 
 

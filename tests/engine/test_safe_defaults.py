@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import saea_torch as st
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import ProblemOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def tolerance(g):
-    goal = state_problem([(0, 1)], n_constraints=1, n_equalities=1).goal
+    goal = ProblemOptions([(0, 1)], n_constraints=1, n_equalities=1).formulate().goal
     return goal.with_tolerances_for(np.column_stack([g, g])).tolerance[0]
 
 

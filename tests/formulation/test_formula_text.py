@@ -10,7 +10,7 @@ import saea_torch as st
 from saea_torch.formulation.formulas.arithmetic import Arithmetic
 from saea_torch.formulation.formulas.composite import Block, Composite
 from saea_torch.formulation.formulas.syntax import parse
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import ProblemOptions
 from support.random_formulas import by_numpy, figures_at, formulas
 
 BLOCKS = {
@@ -36,7 +36,7 @@ def test_random_formulas_give_numpys_values_on_arrays_and_on_tensors(text):
     parts = [VALUES["a"], VALUES["b"], VALUES["c"], VALUES["z"].real, VALUES["z"].imag]
     figures = torch.tensor(np.concatenate([*map(np.ravel, parts)])).expand(2, 3, -1)
     stated = {"formulas": {"f": f"max({text} + c)"}, "outputs": {"f": "minimize"}}
-    space, goal, _ = state_problem({"x": (0, 1)}, **stated)
+    space, goal, *_ = ProblemOptions({"x": (0, 1)}, **stated).formulate()
     (rows,) = Composite(goal, space, BLOCKS).terms(figures.new_zeros(2, 3, 1), figures).objectives
     np.testing.assert_allclose(rows.amax(2), np.max(expected + VALUES["c"]), 1e-9, 1e-9)
 

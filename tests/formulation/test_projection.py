@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import saea_torch as st
 from saea_torch.formulation.cheap_constraints import projection
-from saea_torch.formulation.cheap_constraints.projection import Polytope, projected, shortest_step
+from saea_torch.formulation.cheap_constraints.projection import project, shortest_step
 from saea_torch.formulation.cheap_constraints.region import Region
 from saea_torch.formulation.variables.space import Space
 
@@ -19,7 +19,7 @@ def without_slsqp(monkeypatch):
 
 def moved_into(constraints, x, bounds=None):
     region = Region(Space(bounds or [(0, 1)] * len(x)), constraints)
-    found = projected(region, x, np.zeros(len(x), bool))
+    found = project(region, x, np.zeros(len(x), bool))
     assert region.contains(found)
     return found
 
@@ -61,7 +61,7 @@ def test_random_polytopes_agree_with_linear_programming(seed):
         is_equality, target = rng.random(count) < 0.2, rng.random(dim)
         values = -rows @ (rng.uniform(-0.2, 1.2, dim) - target)
         values -= ~is_equality * rng.choice([0, 0.3], count)
-        step, exists = shortest_step(Polytope(rows, values, is_equality, -target, 1 - target))
+        step, exists = shortest_step(rows, values, is_equality, -target, 1 - target)
         # The shortest step s is the one that minimises s · t over all the steps t.
         inside = LinearConstraint(rows, np.where(is_equality, -values, -np.inf), -values)
         best = optimize.milp(step, constraints=inside, bounds=(-target, 1 - target))

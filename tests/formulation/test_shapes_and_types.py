@@ -149,6 +149,14 @@ def test_a_fit_that_has_no_one_pairing_is_refused(data, model, cause):
         st.minimize(lambda p: {"y": model}, BOX, outputs={"y": st.Fit(data)}, **QUICK)
 
 
+@pytest.mark.filterwarnings("ignore:An evaluation failed")
+@pytest.mark.parametrize("spec", [st.Fit(MATRIX), st.Limit(max=MATRIX + 1)])
+def test_a_matrix_of_nan_is_a_failure_whatever_its_shape(spec):
+    values = iter([np.full((3, 2), np.nan), MATRIX, MATRIX])
+    result = st.minimize(lambda p: {"y": next(values)}, BOX, outputs={"y": spec}, **QUICK)
+    assert result.success and np.isnan(result.history.y[0])
+
+
 def test_complex_data_are_fitted_in_both_parts():
     outputs = {"z": st.Fit((0.3 + 0.6j) * GRID, sigma=0.1)}
     options = QUICK | {"method": "auto", "max_evals": 15, "outputs": outputs}

@@ -104,7 +104,7 @@ class OutputLayout:
         if role in (MINIMIZE, MAXIMIZE) and self._has_a_target:
             return "the target"
         formulas = self._goal.formulas
-        inputs = formulas.evaluate(measured, formulas.shown(x)).inputs
+        inputs = formulas.evaluate(measured, x).inputs
         needed = {output.name for output in self._goal.listed if output.is_needed}
         for formula in reversed(formulas.names):
             if formula in needed and name in inputs[formula]:

@@ -20,7 +20,7 @@ def placeholder_values(params: Mapping[str, Any], formulas: Formulas) -> dict[st
     found = dict(params)
     if formulas.cheap and formulas.space:
         x = read_points(dict(params), formulas.space, "A design")[0]
-        values = formulas.evaluate({}, formulas.shown(x), formulas.cheap).values
+        values = formulas.evaluate({}, x, formulas.cheap).values
         found = {name: v if v.ndim else v.item() for name, v in values.items()} | found
     arrays = {name: v.ravel().tolist() for name, v in found.items() if isinstance(v, np.ndarray)}
     return {f"{n}[{k}]": v for n, array in arrays.items() for k, v in enumerate(array)} | found

@@ -103,8 +103,8 @@ class Table:
         fits = len(row) == self.n_cells
         is_filled = fits and all(is_number(row[k]) or is_missing(row[k]) for k in self._wanted)
         if not self._is_numbered:
-            is_statement = "=" in row or (row[0].endswith((":", "=")) and not self._has_colons)
-            if is_statement or (_TOTAL.match(row[0]) and not self._labels):
+            is_formulation = "=" in row or (row[0].endswith((":", "=")) and not self._has_colons)
+            if is_formulation or (_TOTAL.match(row[0]) and not self._labels):
                 return False
             if is_filled or gap is Gap.TEXT:
                 return is_filled

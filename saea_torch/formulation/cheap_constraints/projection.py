@@ -3,8 +3,6 @@
 Shapes: D variables, of which d move, and m constraints.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import linalg, optimize
 
@@ -20,7 +18,7 @@ _ROUNDING = 1e-14
 _DAMPING = 1e-10  # of Newton's system, which is singular if rows repeat or all variables are bound
 
 
-def projected(region: Region, x: np.ndarray, held: np.ndarray) -> np.ndarray:
+def project(region: Region, x: np.ndarray, held: np.ndarray) -> np.ndarray:
     """Toward the nearest point of the region, with some variables (D,) held. It may fall short."""
     if held[region.space.free].all():
         return x
@@ -55,20 +53,19 @@ class _Slice:
     def point(self, moved: np.ndarray, rounded: bool = False) -> np.ndarray:
         return self._points(moved[None], rounded)[0]
 
-    def slopes(self, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Jacobians of the inequalities' excess and of the equalities' misses."""
+    def jacobians(self, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the inequalities' excess, and of the equalities' residuals."""
         region, space = self.region, self.region.space
         if region.is_linear:
             x = self.point(moved)
             rates = np.where(space.logarithmic, x, 1) * ~space.absent(x)
-            rows = (
-                region.normals[:, self._columns] * rates[self._columns] * space.width[self._moving]
-            )
+            normals = region.normals[:, self._columns]
+            rows = normals * rates[self._columns] * space.width[self._moving]
         else:
             steps = np.where(moved > 0.5, -_DIFFERENCE, _DIFFERENCE)
             sides = region.sides(self._points(np.vstack([moved, moved + np.diag(steps)])))
             rows = (sides[1:] - sides[0]).T / steps
-        upper_sides = rows[region.is_equal][region.equalities :]
+        upper_sides = rows[region.is_equal][region.n_equalities :]
         return np.ascontiguousarray(rows[~region.is_equal]), np.ascontiguousarray(upper_sides)
 
     def _points(self, moved: np.ndarray, rounded: bool = False) -> np.ndarray:
@@ -83,17 +80,18 @@ def _by_linearising(part: _Slice) -> tuple[np.ndarray, bool]:
     On a polytope, the first step is the exact projection.
     """
     region, moved = part.region, part.target
-    is_equality = np.repeat([False, True], [region.inequalities, region.equalities])
-    clearance = np.append(part.clearance, np.zeros(region.equalities))
+    is_equality = np.repeat([False, True], [region.n_inequalities, region.n_equalities])
+    clearance = np.append(part.clearance, np.zeros(region.n_equalities))
     for _ in range(2 if part.is_polytope else _ITERATIONS):
         x = part.point(moved)
-        rows, values = np.vstack(part.slopes(moved)), np.append(region.excess(x), region.misses(x))
+        rows = np.vstack(part.jacobians(moved))
+        values = np.append(region.excess(x), region.residuals(x))
         if not (np.isfinite(rows).all() and np.isfinite(values).all()):
             break
         box = part.low - moved, part.high - moved
-        step, is_solved = shortest_step(Polytope(rows, values + clearance, is_equality, *box))
+        step, is_solved = shortest_step(rows, values + clearance, is_equality, *box)
         if not is_solved:  # the region may be too thin for any clearance
-            step, is_solved = shortest_step(Polytope(rows, values, is_equality, *box))
+            step, is_solved = shortest_step(rows, values, is_equality, *box)
         moved = moved + step
         for bound in part.low, part.high:  # so that a share that is left out is exactly 0
             moved = np.where(np.abs(moved - bound) < _ROUNDING, bound, moved)
@@ -104,26 +102,19 @@ def _by_linearising(part: _Slice) -> tuple[np.ndarray, bool]:
     return moved, False
 
 
-class Polytope(NamedTuple):
-    """The steps s within [low, high] for which values + rows @ s is at most 0, or equal to 0."""
-
-    rows: np.ndarray  # (m, d)
-    values: np.ndarray  # (m,)
-    is_equality: np.ndarray  # (m,)
-    low: np.ndarray  # (d,)
-    high: np.ndarray
-
-
-def shortest_step(polytope: Polytope) -> tuple[np.ndarray, bool]:
-    """The shortest step into it, and whether there is one. Rows of zeros are left out.
+def shortest_step(
+    rows: np.ndarray, values: np.ndarray, is_equality: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The shortest step s in [low, high] for which values + rows @ s is at most 0, or equal to 0,
+    and whether there is one. Of the rows (m, d), those of zeros are left out.
 
     For multipliers λ, the best step is clip(-rowsᵀ λ, low, high). Newton's method on λ then costs
     O(d a²) for a active rows, however many variables are on their bounds.
     """
-    norms = np.linalg.norm(polytope.rows, axis=1)
+    norms = np.linalg.norm(rows, axis=1)
     kept = norms > 0
-    rows, values = polytope.rows[kept] / norms[kept, None], polytope.values[kept] / norms[kept]
-    is_equality, low, high = polytope.is_equality[kept], polytope.low, polytope.high
+    rows, values = rows[kept] / norms[kept, None], values[kept] / norms[kept]
+    is_equality = is_equality[kept]
     multipliers = np.zeros(len(rows))
     for _ in range(4 * _ITERATIONS):
         unclipped = -multipliers @ rows
@@ -145,9 +136,9 @@ def shortest_step(polytope: Polytope) -> tuple[np.ndarray, bool]:
         limit = change @ values[active] - shift @ np.where(shift > 0, high, low)
         if (change >= 0)[~is_equality[active]].all() and limit > _TOLERANCE * np.abs(change).sum():
             break
-        length = (
-            optimize.brentq(slope, 0, 1, xtol=1e-30, disp=False) if slope(1) < 0 < slope(0) else 1
-        )
+        length = 1
+        if slope(1) < 0 < slope(0):
+            length = optimize.brentq(slope, 0, 1, xtol=1e-30, disp=False)
         multipliers[active] += length * change
     return step, False
 
@@ -172,19 +163,19 @@ def _newton_change(
 def _by_slsqp(part: _Slice) -> np.ndarray:
     region, target = part.region, part.target
 
-    def misses(moved: np.ndarray) -> np.ndarray:
-        return region.misses(part.point(moved))
+    def residuals(moved: np.ndarray) -> np.ndarray:
+        return region.residuals(part.point(moved))
 
     constraints = []
-    if region.inequalities:
+    if region.n_inequalities:
         below = {"type": "ineq", "fun": lambda u: -region.excess(part.point(u)) - part.clearance}
-        constraints.append(below | {"jac": lambda u: -part.slopes(u)[0]})
+        constraints.append(below | {"jac": lambda u: -part.jacobians(u)[0]})
     # An equality of held variables alone would make SLSQP's system singular.
     nudged = target + 1e-3 * (np.random.default_rng(0).uniform(0.3, 0.7, len(target)) - target)
-    varies = misses(nudged) != misses(target)
+    varies = residuals(nudged) != residuals(target)
     if varies.any():
-        equal = {"type": "eq", "fun": lambda u: misses(u)[varies]}
-        constraints.append(equal | {"jac": lambda u: part.slopes(u)[1][varies]})
+        equal = {"type": "eq", "fun": lambda u: residuals(u)[varies]}
+        constraints.append(equal | {"jac": lambda u: part.jacobians(u)[1][varies]})
     return optimize.minimize(
         lambda u: (np.square(u - target).sum() / 2, u - target),
         target,

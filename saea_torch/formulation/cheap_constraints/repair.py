@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize, sparse
 
-from saea_torch.formulation.cheap_constraints.projection import projected
+from saea_torch.formulation.cheap_constraints.projection import project
 from saea_torch.formulation.cheap_constraints.region import Region
 from saea_torch.formulation.problem import Formulation
 
 _FACES = 3  # tried for one point; each costs a projection
-_SOLVED_STARTS = 12
+_PROJECTED_STARTS = 12
 _RANDOM_MOVES = 20_000  # in the search for a first point
 
 
@@ -20,7 +20,7 @@ def first_point(region: Region) -> np.ndarray:
     for x in region.samples:
         if region.contains(x):
             return x
-    for x in region.samples[:_SOLVED_STARTS]:
+    for x in region.samples[:_PROJECTED_STARTS]:
         if (found := try_to_project(region, x)) is not None:
             return found
     if (found := _by_random_moves(region)) is not None:
@@ -47,9 +47,9 @@ def move_inside(region: Region, x: np.ndarray, known: np.ndarray) -> np.ndarray:
     at_bound = (anchor == space.low) | (anchor == space.high)
     held = space.discrete | at_bound
     ways = [
-        _bisected(region, anchor, x),
-        _bisected(region, _crossed(region, anchor, x), x),
-        projected(region, np.where(held, anchor, x), held),
+        _bisect(region, anchor, x),
+        _bisect(region, _cross_over(region, anchor, x), x),
+        project(region, np.where(held, anchor, x), held),
     ]
     return nearest_of(np.array(list(filter(region.contains, ways))))
 
@@ -58,18 +58,15 @@ def round_inside(x: np.ndarray, formulation: Formulation, known: np.ndarray) -> 
     """x (D,) as a program's files round it. It moves inward until that is allowed."""
     if (round_to_template := formulation.round_to_template) is None:
         return x
-    space, middle = formulation.space, (formulation.space.low + formulation.space.high) / 2
-    aims = [middle]
-    if formulation.region:
-        aims += [known.mean(0), *filter(formulation.region.contains, formulation.region.samples)][
-            :5
-        ]
-    for share, aim in itertools.product((0, *np.logspace(-14, -1, 27)), aims):
-        moved = np.where(
-            space.discrete | space.is_input | space.absent(x), x, x + share * (aim - x)
-        )
-        if formulation.allows(written := round_to_template(moved)):
-            return written
+    space, region = formulation.space, formulation.region
+    inward = [(space.low + space.high) / 2]
+    if region:
+        inward += [known.mean(0), *filter(region.contains, region.samples)][:5]
+    held = space.discrete | space.is_input | space.absent(x)
+    for share, target in itertools.product((0, *np.logspace(-14, -1, 27)), inward):
+        rounded = round_to_template(np.where(held, x, x + share * (target - x)))
+        if formulation.allows(rounded):
+            return rounded
     raise ValueError(
         "With the few digits that its placeholders leave, a design cannot meet the bounds and the "
         "cheap constraints. Widen the fields."
@@ -77,43 +74,47 @@ def round_inside(x: np.ndarray, formulation: Formulation, known: np.ndarray) -> 
 
 
 def try_to_project(region: Region, x: np.ndarray) -> np.ndarray | None:
+    """A point of the region near x (D,), if one of the projections reaches it."""
     return next(filter(region.contains, _projections(region, x)), None)
 
 
 def _projections(region: Region, x: np.ndarray) -> Iterator[np.ndarray]:
     space = region.space
-    yield (found := projected(region, x, space.enumerated))
+    yield (found := project(region, x, space.enumerated))
     if space.discrete.any():
-        if region.linear:
-            yield (found := _on_the_steps(region, found))
-        yield projected(region, found, space.discrete)
-        yield projected(region, x, space.discrete)
+        if len(region.matrix):
+            yield (found := _nearest_on_the_steps(region, found))
+        yield project(region, found, space.discrete)
+        yield project(region, x, space.discrete)
     # A count, such as of ingredients, has no slope. It changes where variables reach a bound.
     share = (x - space.low) / np.where(space.free, space.high - space.low, 1)
-    lowest_first = np.where(space.free & ~space.categorical, share, np.inf).argsort().argsort()
-    movable = (space.free & ~space.categorical).sum()
+    movable = space.free & ~space.categorical
+    lowest_first = np.where(movable, share, np.inf).argsort().argsort()
 
     def with_lows(count: int) -> np.ndarray:
         return np.where(lowest_first < count, space.low, x)
 
-    violations = [np.clip(region.excess(with_lows(k)), 0, None).sum() for k in range(movable + 1)]
-    counts = 1 + np.flatnonzero(np.equal(violations[1:], min(violations[1:], default=0)))
-    for count in counts[:_FACES]:
+    counts = np.arange(1, movable.sum() + 1)
+    violations = [region.excess(with_lows(count)).clip(0).sum() for count in counts]
+    for count in counts[np.equal(violations, min(violations, default=0))][:_FACES]:
         yield with_lows(count)
-        yield projected(region, with_lows(count), space.enumerated | (lowest_first < count))
+        yield project(region, with_lows(count), space.enumerated | (lowest_first < count))
 
 
-def _on_the_steps(region: Region, x: np.ndarray) -> np.ndarray:
-    """The nearest point in the 1-norm that meets the linear constraints, as low + size · z."""
+def _nearest_on_the_steps(region: Region, x: np.ndarray) -> np.ndarray:
+    """The nearest point in the 1-norm that meets the linear constraints.
+
+    The programme's unknowns are z, of the point low + size · z, and then its distances from x.
+    """
     space = region.space
     eye, zeros = sparse.eye_array(len(x)), np.zeros_like(x)
     widths = np.where(space.free, space.high - space.low, 1)
     size = np.where(space.step > 0, space.step, widths)
     z = (x - space.low) / size
-    rows = [
-        (np.hstack([a * size, 0 * a]), low - a @ space.low, high - a @ space.low)
-        for a, low, high in region.linear
-    ]
+    matrix = region.matrix
+    offset, count = matrix @ space.low, len(matrix)
+    in_steps = np.hstack([matrix * size, 0 * matrix])
+    rows = [(in_steps, region.low[:count] - offset, region.high[:count] - offset)]
     rows += [(sparse.hstack([eye, -eye]), -np.inf, z), (sparse.hstack([eye, eye]), z, np.inf)]
     top = np.rint((space.high - space.low) / size)
     catalogue = space.enumerated & ~space.categorical
@@ -128,7 +129,7 @@ def _on_the_steps(region: Region, x: np.ndarray) -> np.ndarray:
     return x if found.x is None else space.nearest(space.low + size * found.x[None, : len(x)])[0]
 
 
-def _bisected(region: Region, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _bisect(region: Region, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """The last point of the region on the way out."""
     space = region.space
     inner, outer = space.to_unit(np.array([inside, np.where(space.categorical, inside, outside)]))
@@ -141,7 +142,7 @@ def _bisected(region: Region, inside: np.ndarray, outside: np.ndarray) -> np.nda
     return inside
 
 
-def _crossed(region: Region, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _cross_over(region: Region, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """`inside`, with as many of the other's values as the region allows, one or two at a time."""
     rng = np.random.default_rng(np.frombuffer(outside.tobytes(), np.uint32))
     for count in (1, 2, 2, 1):

@@ -11,18 +11,13 @@ from saea_torch import _checks
 
 MAX_LENGTH, MAX_DEPTH = 4000, 100
 
-ELEMENTWISE = (
-    *("abs", "sqrt", "square", "exp", "log", "log10", "sin", "cos", "tan", "tanh", "arctan"),
-    *("real", "imag", "angle", "conj"),
-)
 REDUCTIONS = "sum", "mean", "std", "max", "min"
 _ALONG_AN_AXIS = *REDUCTIONS, "diff", "cumsum"
-_ARGUMENTS = dict.fromkeys(ELEMENTWISE + _ALONG_AN_AXIS, 1) | {
-    "maximum": 2,
-    "minimum": 2,
-    "clip": 3,
-}
+_OF_EACH_ENTRY = "abs sqrt square exp log log10 sin cos tan tanh arctan real imag angle conj"
+_ARGUMENTS = dict.fromkeys([*_OF_EACH_ENTRY.split(), *_ALONG_AN_AXIS], 1)  # how many each takes
+_ARGUMENTS |= {"maximum": 2, "minimum": 2, "clip": 3}
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_TOO_DEEP = f"it is nested deeper than the limit of {MAX_DEPTH}."
 _HINTS = {
     ast.BinOp: " Write a power as **, and a dot product as sum(a * b).",
     ast.Attribute: " Write a function alone, as in max(x).",
@@ -40,24 +35,18 @@ class Node(NamedTuple):
         """Those that it would make no sense of as single numbers."""
         found = [name for part in self.parts for name in part.names_of_arrays]
         takes_an_array = self.kind in (*_ALONG_AN_AXIS, "index") and len(self.names) == 1
-        return found + self.names * takes_an_array
+        return found + self.names if takes_an_array else found
 
     @property
     def names(self) -> list[str]:
         """In the order of the text, each once."""
-        found: dict[str, None] = {}
-        waiting = [self]
-        while waiting:
-            node = waiting.pop()
-            waiting += reversed(node.parts)
-            if node.kind == "name":
-                found[node.detail] = None
-        return list(found)
+        if self.kind == "name":
+            return [self.detail]
+        return list({name: None for part in self.parts for name in part.names})
 
 
 class _Refusal(Exception):
-    def __init__(self, node: ast.AST, cause: str) -> None:
-        self.offset, self.cause = getattr(node, "col_offset", 0), cause
+    """Its arguments are the part of Python's tree that is at fault, and the cause."""
 
 
 @lru_cache(4096)
@@ -74,9 +63,10 @@ def parse(name: str, text: str) -> Node:
     except SyntaxError as error:
         place, cause = error.offset or len(text), f"{error.msg}. Put an odd name in `backticks`."
     except (RecursionError, MemoryError):
-        place, cause = 1, f"it is nested deeper than the limit of {MAX_DEPTH}."
+        place, cause = 1, _TOO_DEEP
     except _Refusal as refusal:
-        place, cause = len(source[: refusal.offset].decode(errors="ignore")) + 1, refusal.cause
+        part, cause = refusal.args
+        place = len(source[: part.col_offset].decode(errors="ignore")) + 1
     raise ValueError(f"The formula {name} = {text[:200]!r}, at character {place}: {cause}")
 
 
@@ -85,11 +75,13 @@ def has_the_constant_pi(text: str) -> bool:
 
 
 class _Reader(NamedTuple):
+    """Turns Python's tree of the source into ours, and refuses all that is not arithmetic."""
+
     source: bytes
 
     def node(self, node: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
-            raise _Refusal(node, f"it is nested deeper than the limit of {MAX_DEPTH}.")
+            raise _Refusal(node, _TOO_DEEP)
 
         def parts(*nodes: ast.expr) -> tuple[Node, ...]:
             return tuple(self.node(part, depth + 1) for part in nodes)
@@ -99,23 +91,17 @@ class _Reader(NamedTuple):
                 if abs(value) > 1e308:
                     raise _Refusal(node, "this number is too large.")
                 return Node("number", (), value + 0.0)
+            case ast.Name() if self._text(node) == "pi":
+                return Node("number", (), math.pi)
             case ast.Name():  # as it is written, since Python would turn µ into μ
-                name = self._text(node)
-                return (
-                    Node("number", (), math.pi)
-                    if name == "pi"
-                    else Node("name", (), name.strip("`"))
-                )
+                return Node("name", (), self._text(node).strip("`"))
             case ast.UnaryOp(ast.UAdd(), operand):
                 return parts(operand)[0]
             case ast.UnaryOp(ast.USub(), operand):
                 (inner,) = parts(operand)
-                is_number = inner.kind == "number"
-                return (
-                    inner._replace(detail=-inner.detail)
-                    if is_number
-                    else Node("negative", (inner,))
-                )
+                if inner.kind == "number":
+                    return Node("number", (), -inner.detail)
+                return Node("negative", (inner,))
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return Node(_OPERATORS[type(operator)], parts(left, right))
             case ast.List(items) if items:
@@ -135,15 +121,16 @@ class _Reader(NamedTuple):
         if function not in _ARGUMENTS:
             raise _Refusal(call, _checks.unknown("function", function, _ARGUMENTS))
         if len(call.args) != (count := _ARGUMENTS[function]):
-            hint = f" For the one of two, write {function}imum(a, b)." * (
-                function in ("max", "min")
-            )
-            raise _Refusal(call, f"{function} takes {count} argument{'s' * (count > 1)}.{hint}")
-        for keyword in call.keywords:
-            if keyword.arg != "axis" or function not in _ALONG_AN_AXIS or len(call.keywords) > 1:
-                raise _Refusal(keyword, f"{function} does not take {self._text(keyword)[:40]}.")
-            return self._whole(keyword.value)
-        return -1 if function == "diff" else None
+            takes = f"{function} takes {count} argument{'s' if count > 1 else ''}."
+            hint = f" For the one of two, write {function}imum(a, b)."
+            raise _Refusal(call, takes + hint if function in ("max", "min") else takes)
+        match call.keywords:
+            case []:
+                return -1 if function == "diff" else None
+            case [ast.keyword("axis", axis)] if function in _ALONG_AN_AXIS:
+                return self._whole(axis)
+        stray = min(call.keywords, key=lambda keyword: keyword.arg == "axis")
+        raise _Refusal(stray, f"{function} does not take {self._text(stray)[:40]}.")
 
     def _index(self, node: ast.expr) -> Any:
         match node:

@@ -24,8 +24,8 @@ class Labelled(np.ndarray):
         return labelled, (np.asarray(self), self.labels)
 
 
-class Unmatched(ValueError):
-    """Its text follows the name of the output."""
+class Mismatch(ValueError):
+    """Values that do not fit what is stated. Its text follows the name of the output."""
 
 
 def labelled(values: np.ndarray, labels: Any) -> np.ndarray:
@@ -43,21 +43,24 @@ def labels_of(value: Any) -> Labels:
     return value.labels if isinstance(value, Labelled) else ()
 
 
-def aligned(values: np.ndarray, data: np.ndarray, labels: Labels) -> np.ndarray:
+def align(values: np.ndarray, data: np.ndarray, labels: Labels) -> np.ndarray:
     """The values in the shape and the order of the data, which have these labels."""
     own, squeezed = labels_of(values), np.asarray(values).squeeze()
     if labels and len(own) == len(labels) and own != labels:
         return _by_label(squeezed, own, ~np.isnan(data).squeeze(), labels).reshape(data.shape)
-    if values.size != data.size:
-        plural = "s" * (data.size > 1)
-        raise Unmatched(f"must have {data.size} number{plural}, but has {values.size}.")
+    require_size(values, data.size)
     wanted = data.squeeze().shape
     if min(squeezed.ndim, len(wanted)) < 2 or squeezed.shape == wanted:
         return squeezed.reshape(data.shape)  # a flat array stands for a matrix, row by row
-    turned = [squeezed.transpose(order) for order in _orders(squeezed.ndim)]
-    if len(fitting := [array for array in turned if array.shape == wanted]) != 1:
-        raise Unmatched(f"has the shape {values.shape}, and its data {data.shape}.")
+    transposes = [squeezed.transpose(order) for order in _orders(squeezed.ndim)]
+    if len(fitting := [array for array in transposes if array.shape == wanted]) != 1:
+        raise Mismatch(f"has the shape {values.shape}, and its data {data.shape}.")
     return fitting[0].reshape(data.shape)
+
+
+def require_size(values: np.ndarray, size: int) -> None:
+    if values.size != size:
+        raise Mismatch(f"must have {size} number{'s' if size > 1 else ''}, but has {values.size}.")
 
 
 def _by_label(values: np.ndarray, own: Labels, is_needed: np.ndarray, labels: Labels) -> np.ndarray:
@@ -70,7 +73,7 @@ def _by_label(values: np.ndarray, own: Labels, is_needed: np.ndarray, labels: La
                 for k, axis in enumerate(order)
             ]
             return values.transpose(order)[np.ix_(*rows)]
-        except Unmatched as fault:
+        except Mismatch as fault:
             faults.append(fault)
     raise faults[0]
 
@@ -83,13 +86,13 @@ def _positions(own: tuple[str, ...], wanted: tuple[str, ...], is_needed: np.ndar
     if _is_a_count(own) or _is_a_count(wanted):  # pandas numbers an axis that was given no labels
         if len(own) == len(wanted) and not all(t.lstrip("-").isdigit() for t in own + wanted):
             return list(range(len(own)))
-        raise Unmatched(f"has the labels {brief(own)}, and its data {brief(wanted)}. {remedy}")
+        raise Mismatch(f"has the labels {brief(own)}, and its data {brief(wanted)}. {remedy}")
     places = {label: k for k, label in enumerate(own)}
     if len(places) < len(own):
-        raise Unmatched(f"has a label twice, and other labels than its data. {remedy}")
+        raise Mismatch(f"has a label twice, and other labels than its data. {remedy}")
     for label, is_measured in zip(wanted, is_needed, strict=True):
         if label not in places and is_measured.any():
-            raise Unmatched(f"has no value at {label}, where its data have one. {remedy}")
+            raise Mismatch(f"has no value at {label}, where its data have one. {remedy}")
     return [places.get(label, 0) for label in wanted]
 
 

@@ -1,4 +1,4 @@
-"""What a function returned by name, and the numbers that judge it."""
+"""Reading what a function returns by name, and the objectives and constraints that follow."""
 
 import difflib
 import math
@@ -59,15 +59,17 @@ def has_rows(values: Any, count: int) -> bool:
 
 def read_measured(value: Any, goal: Goal, what: str) -> Measurement:
     """Numbers under other names are kept too, in case they get a limit later."""
-    stated, formulas = {output.name: output for output in goal.simulated}, goal.formulas
+    stated = {output.name: output for output in goal.simulated}
     if value is None or value is np.ma.masked or (isinstance(value, float) and math.isnan(value)):
-        names = [*stated, *[NOTHING] * bool(formulas.each)]
+        names = [*stated, NOTHING] if goal.formulas.each else stated
         return Measurement(dict.fromkeys(names, np.array(np.nan)), {}, [])
     if not hasattr(value, "keys"):
         raise ValueError(
             f"{what} must be a dict with the outputs {brief([*stated])}, got {brief(value)}."
         )
-    reading, room, skipped = Measurement({}, {}, []), MAX_NUMBERS, {*formulas.names, NOTHING}
+    found = Measurement({}, {}, [])
+    room = MAX_NUMBERS  # for outputs that are not stated
+    skipped = {*goal.formulas.names, NOTHING}
     for name in value.keys():  # noqa: SIM118
         if not isinstance(name, str) or name in skipped:
             continue
@@ -76,16 +78,17 @@ def read_measured(value: Any, goal: Goal, what: str) -> Measurement:
             numbers = number_array(value[name], name)
         except ValueError:
             if output:
-                reading.texts[name] = str(value[name])[:_LONGEST_TEXT]
+                found.texts[name] = str(value[name])[:_LONGEST_TEXT]
             continue
         if not output and numbers.size > max(room, 1):
-            reading.left_out.append(name)
+            found.left_out.append(name)
         elif output or numbers.size:
             room -= 0 if output else numbers.size
-            keeps_its_shape = output.is_an_input if output else bool(formulas.functions)
-            numbers = numbers.reshape(()) if numbers.size == 1 and not keeps_its_shape else numbers
-            reading.measured[name] = labelled(numbers, labels_of(value[name]))
-    return reading
+            may_be_indexed = output.is_an_input if output else goal.formulas.functions
+            if numbers.size == 1 and not may_be_indexed:
+                numbers = numbers.reshape(())
+            found.measured[name] = labelled(numbers, labels_of(value[name]))
+    return found
 
 
 def with_formulas(measured: Measured, values: Measured, inputs: dict[str, list[str]]) -> Measured:
@@ -101,34 +104,34 @@ def with_formulas(measured: Measured, values: Measured, inputs: dict[str, list[s
 def excess_of(measured: Measured, goal: Goal) -> str:
     """What to say if an evaluation has more outputs than the limit, or ""."""
     count = sum(measured[f.name].size for f in goal.simulated if f.name in measured and not f.data)
-    return f"it has {count:,} outputs, but the limit is {MAX_NUMBERS:,}." * (count > MAX_NUMBERS)
+    excess = f"it has {count:,} outputs, but the limit is {MAX_NUMBERS:,}."
+    return excess if count > MAX_NUMBERS else ""
 
 
 def misspelt(measured: Measured, stated: Iterable[str]) -> dict[str, str]:
-    """Each output that is absent, with a stranger that is spelt much like it."""
+    """Each output that is absent, with an unlisted one that is spelt much like it."""
     stated = set(stated)
-    strangers = {name.lower(): name for name in measured if name not in stated}
+    unlisted = {name.lower(): name for name in measured if name not in stated}
     nearest = {
-        name: difflib.get_close_matches(name.lower(), strangers, 1, 0.8)
+        name: difflib.get_close_matches(name.lower(), unlisted, 1, 0.8)
         for name in sorted(stated - measured.keys())
     }
-    return {name: strangers[found[0]] for name, found in nearest.items() if found}
+    return {name: unlisted[found[0]] for name, found in nearest.items() if found}
 
 
 def returned_numbers(measured: Measured, outputs: tuple[Output, ...]) -> np.ndarray:
     """As a function without names would return them: values or residuals, then constraints."""
-
-    def numbers_of(output: Output) -> np.ndarray:
-        found = np.asanyarray(measured.get(output.name, np.nan))
+    objectives: list[Any] = []
+    of_limits = {}
+    for output in outputs:
+        values = np.asanyarray(measured.get(output.name, np.nan))
         if output.role == FIT:
-            return output.residuals(found)
-        return np.full(1, np.nan) if output.fault(found) else output.arranged(found).ravel()
-
-    first = [numbers_of(f) for f in outputs if f.role in (MINIMIZE, MAXIMIZE, FIT)]
-    sizes = {output.name: output.size for output in outputs}
-    found = [(side, measured.get(side.name, np.nan)) for side in constraints_of(outputs)]
-    g = [
-        side.worst(v)[1] if sizes[side.name] in (None, np.size(v)) else np.nan for side, v in found
-    ]
-    nothing = np.array([np.nan if np.isnan(g).all() else 0.0])  # the value, with only limits
-    return np.concatenate([*(first or [nothing]), g])
+            objectives.append(output.residuals(values))
+        elif output.role in (MINIMIZE, MAXIMIZE):
+            objectives.append([np.nan] if output.fault(values) else output.arranged(values).ravel())
+        elif output.size in (None, values.size):
+            of_limits[output.name] = values
+    g = [each.worst(of_limits.get(each.name, np.nan))[1] for each in constraints_of(outputs)]
+    if not objectives:  # with only limits, the value is 0 unless the simulation failed
+        objectives = [[np.nan if np.isnan(g).all() else 0.0]]
+    return np.concatenate([*objectives, g])

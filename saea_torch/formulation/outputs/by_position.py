@@ -19,17 +19,20 @@ def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     """The numbers (count, goal.n_returned) of `count` points. None, or a lone NaN, is a failure."""
     if isinstance(value, float) and count == goal.n_returned == 1:
         return np.array([[value]])
-    width, value = goal.n_returned, _in_output_order(value, goal)
+    width = goal.n_returned
+    columns = {str(label).rstrip("_"): label for label in getattr(value, "columns", ())}
+    if columns and {*columns} == {*goal.names}:  # a table with the outputs' names is read by those
+        value = value[[columns[name] for name in goal.names]]
     if goal.n_constraints:
-        value = _joined(value, count, goal, what)
+        value = _join_parts(value, count, goal, what)
     if isinstance(value, list | tuple) and len(value) == count and width > 1:
         value = [[np.nan] * width if _is_failure(item) else item for item in value]
     if _is_failure(value) and count == 1:
         return np.full((1, width), np.nan)
     y = real_array(value, what)
-    one_line = y.size == count * width and (count == 1 or width == 1) and y.squeeze().ndim <= 1
-    a_field = goal.n_residuals and y.size == count * width and (count == 1 or len(y) == count)
-    if y.shape == (count, width) or one_line or a_field:
+    is_a_line = 1 in (count, width) and y.squeeze().ndim <= 1
+    is_a_field = goal.n_residuals and (count == 1 or y.shape[:1] == (count,))
+    if y.shape == (count, width) or (y.size == count * width and (is_a_line or is_a_field)):
         return y.reshape(count, width)
     each = "one number" if width == 1 else f"{width} numbers"
     points = "" if count == 1 else f" for each of {count} points"
@@ -45,54 +48,44 @@ def read_values(value: Any, count: int, goal: Goal, what: str) -> np.ndarray:
     raise wrong
 
 
-def _joined(value: Any, count: int, goal: Goal, what: str) -> Any:
+def _join_parts(value: Any, count: int, goal: Goal, what: str) -> Any:
     """Rows of numbers, from (value, g) for one point, a list of those, or (values, g) for all."""
     if not isinstance(value, list | tuple):
         return value
     if count == 1:
         if len(value) == 1 and isinstance(value[0], list | tuple):
-            return _joined(value[0], 1, goal, what)
+            return _join_parts(value[0], 1, goal, what)
         if len(value) == 2:  # either part may be missing as a whole
             parts = zip(
                 value, (goal.n_returned - goal.n_constraints, goal.n_constraints), strict=True
             )
             value = [[part] * size if _is_failure(part) else part for part, size in parts]
-        numbers = _flattened(value, what)
-        if len(numbers) == goal.n_returned:
-            _check_parts([len(_flattened(part, what)) for part in value], value, goal, what)
+        numbers = _flatten(value, what)
+        _check_parts([len(_flatten(part, what)) for part in value], value, goal, what)
         failed = len(numbers) not in (0, goal.n_returned) and np.isnan(numbers[0])
         return None if failed else numbers
     if isinstance(value, tuple) and len(value) == 2:
         columns = [real_array(part, what) for part in value]
         if all(column.shape[:1] == (count,) for column in columns):
             columns = [column.reshape(count, -1) for column in columns]
-            if sum(sizes := [column.shape[1] for column in columns]) == goal.n_returned:
-                _check_parts(sizes, value, goal, what)
+            _check_parts([column.shape[1] for column in columns], value, goal, what)
             return np.column_stack(columns)
-    return [_joined(item, 1, goal, what) for item in value]
+    return [_join_parts(item, 1, goal, what) for item in value]
 
 
 def _check_parts(sizes: list[int], value: Any, goal: Goal, what: str) -> None:
-    """The count is right. But the constraints must begin where a part does."""
-    first = goal.n_returned - goal.n_constraints
-    if len(sizes) > 1 and first not in np.cumsum(sizes):
+    """If the count is right, the constraints must begin where a part does."""
+    wanted = goal.n_returned - goal.n_constraints, goal.n_constraints
+    if len(sizes) > 1 and sum(sizes) == goal.n_returned and wanted[0] not in np.cumsum(sizes):
         raise OutputShapeError(
-            f"{what} must be (value, constraints) in that order, of sizes "
-            f"{(first, goal.n_constraints)}, but its parts have sizes {tuple(sizes)}: "
-            f"{brief(value)}."
+            f"{what} must be (value, constraints) in that order, of sizes {wanted}, but its parts "
+            f"have sizes {tuple(sizes)}: {brief(value)}."
         )
 
 
-def _in_output_order(table: Any, goal: Goal) -> Any:
-    """A table whose columns have the outputs' names is read by those."""
-    labels = getattr(table, "columns", None)
-    columns = {} if labels is None else {str(label).rstrip("_"): label for label in labels}
-    return table[[columns[name] for name in goal.names]] if {*columns} == {*goal.names} else table
-
-
-def _flattened(value: Any, what: str) -> np.ndarray:
+def _flatten(value: Any, what: str) -> np.ndarray:
     if isinstance(value, list | tuple) and len(value):
-        return np.concatenate([_flattened(part, what) for part in value])
+        return np.concatenate([_flatten(part, what) for part in value])
     return real_array(value, what).ravel()
 
 

@@ -1,4 +1,4 @@
-"""What the objective's outputs mean, and reading them from what it returns."""
+"""All that is wanted of the outputs: the objectives, the constraints and their tolerances."""
 
 import copy
 import math
@@ -15,17 +15,15 @@ from saea_torch.formulation.outputs.output import (
     MAXIMIZE,
     MINIMIZE,
     TRACK,
-    Constraint,
     Output,
     constraints_of,
 )
 from saea_torch.formulation.outputs.specs import numbered_outputs
 
-MAX_OBJECTIVES, MAX_CONSTRAINTS, MAX_RESIDUALS = 20, 10_000, 1_000_000
 EQUALITY_TOLERANCE = 1e-4
-SCALE_POINTS = 50  # the first ones, which show an equality's typical size
+_SHARES_OF_SIZE = 1e-7, 1e-3  # of an equality's typical size; the default is kept between them
+_SIZING_POINTS = 50  # the first ones, which show that size
 _GAP_BELOW_PENALTIES = 3  # decades
-_SHARES_OF_SCALE = 1e-7, 1e-3  # between which the default tolerance is kept
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Goal:
     """The outputs, and the columns of numbers that follow from them.
 
     A point's columns are its objectives and then its constraints, with the equalities last. The
-    objective of a fit is the sum of squares of its residuals.
+    objective of a fit is the sum of squares of its residuals. Every count follows from the outputs.
     """
 
     each: tuple[Output, ...] = numbered_outputs()
@@ -42,9 +40,7 @@ class Goal:
     noisy: bool = False
     may_be_noisy: bool = False  # the user has not said whether it is
     states_constraints: bool = True  # the call has constraints=, if only an empty list
-    tolerance: Any = (
-        EQUALITY_TOLERANCE  # of the equalities; (constraints,) after `with_tolerances_for`
-    )
+    tolerance: Any = EQUALITY_TOLERANCE  # of equalities; one for each constraint once it is scaled
 
     @property
     def listed(self) -> tuple[Output, ...]:
@@ -61,8 +57,9 @@ class Goal:
         return [output for output in self.each if output.role in (MINIMIZE, MAXIMIZE)]
 
     @cached_property
-    def _constraints(self) -> list[Constraint]:
-        return constraints_of(self.each)
+    def is_equality(self) -> np.ndarray:
+        """(n_constraints,)."""
+        return np.array([each.relation == "=" for each in constraints_of(self.each)], bool)
 
     @property
     def n_objectives(self) -> int:
@@ -70,11 +67,11 @@ class Goal:
 
     @property
     def n_constraints(self) -> int:
-        return len(self._constraints)
+        return len(self.is_equality)
 
     @cached_property
     def n_equalities(self) -> int:
-        return sum(constraint.relation == "=" for constraint in self._constraints)
+        return int(self.is_equality.sum())
 
     @cached_property
     def n_residuals(self) -> int:
@@ -87,7 +84,6 @@ class Goal:
 
     @property
     def n_columns(self) -> int:
-        """How many columns a point has."""
         return self.n_objectives + self.n_constraints
 
     @property
@@ -108,17 +104,16 @@ class Goal:
 
     @property
     def signs(self) -> np.ndarray:
-        """(outputs,): the factors that make lower better."""
+        """(n_columns,): the factors that make lower better."""
         signs = np.ones(self.n_columns)
-        for k in self.maximised:
-            signs[k] = -1
+        signs[list(self.maximised)] = -1
         return signs
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """Of the columns."""
         objectives = [output.name for output in self._objectives]
-        constraints = [str(each) if self.by_name else each.name for each in self._constraints]
+        constraints = [str(c) if self.by_name else c.name for c in constraints_of(self.each)]
         return (objectives or ["misfit" if self.by_name else "y"]) + constraints
 
     @property
@@ -138,7 +133,7 @@ class Goal:
         equalities = (o for o in self.each if o.role == LIMIT and o.equals is not None)
         columns = zip(equalities, h[np.isfinite(h).all(1)].T, strict=True)
         for k, (output, values) in enumerate(columns, first):
-            largest = _SHARES_OF_SCALE[1] * (np.abs(output.equals).max() or np.inf)
+            largest = _SHARES_OF_SIZE[1] * (np.abs(output.equals).max() or np.inf)
             tolerance[k] = output.tolerance or min(_tolerance_for(values), largest)
         scaled = copy.copy(self)  # unlike `replace`, this keeps the cached properties
         object.__setattr__(scaled, "tolerance", tolerance)
@@ -146,16 +141,15 @@ class Goal:
 
     def violations(self, g: np.ndarray) -> np.ndarray:
         """By how much each of the constraints (..., m) is violated."""
-        is_equality = np.arange(self.n_constraints) >= self.n_constraints - self.n_equalities
-        return violations(g, is_equality, is_equality * self.tolerance)
+        return violations(g, self.is_equality, self.is_equality * self.tolerance)
 
     def describe(self) -> str:
         """All that a run file must agree on."""
         if self.by_name:
             return "outputs by name"
-        names = ("objectives", "constraints", "equalities", "residuals")
-        counts = ", ".join(f"n_{name}={getattr(self, 'n_' + name)}" for name in names)
-        return f"{counts}, maximising {list(self.maximised)}"
+        counts = "n_objectives", "n_constraints", "n_equalities", "n_residuals"
+        stated = ", ".join(f"{count}={getattr(self, count)}" for count in counts)
+        return f"{stated}, maximising {list(self.maximised)}"
 
     # Former names, until every caller has moved.
     objectives, constraints, equalities = (
@@ -173,12 +167,13 @@ def _tolerance_for(g: np.ndarray) -> float:
         g, sizes = g[~is_top], sizes[~is_top]
     if len(g) < 3:
         return EQUALITY_TOLERANCE
-    least = _SHARES_OF_SCALE[0] * _typical(sizes[sizes < _least_penalty(g)])
-    return float(np.clip(EQUALITY_TOLERANCE, least, _SHARES_OF_SCALE[1] * _typical(sizes)))
+    least = _SHARES_OF_SIZE[0] * _typical_size(sizes[sizes < _least_penalty(g)])
+    return float(np.clip(EQUALITY_TOLERANCE, least, _SHARES_OF_SIZE[1] * _typical_size(sizes)))
 
 
-def _typical(sizes: np.ndarray) -> float:
-    first = np.sort(sizes[:SCALE_POINTS])
+def _typical_size(sizes: np.ndarray) -> float:
+    """The upper quartile of the first ones."""
+    first = np.sort(sizes[:_SIZING_POINTS])
     return max(first[3 * len(first) // 4], 1e-12)
 
 

@@ -1,15 +1,15 @@
-"""Outputs by name: what a user wants of each one."""
+"""An output and what is wanted of it, and the constraints that its limits stand for."""
 
 import math
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from saea_torch.formulation.outputs.alignment import Labels, Unmatched, aligned
+from saea_torch.formulation.outputs.alignment import Labels, Mismatch, align, require_size
 
 Measured = dict[str, np.ndarray]  # by name: numbers, and arrays of any shape
 
+# The roles of an output.
 MINIMIZE, MAXIMIZE, TRACK, LIMIT, FIT = "minimize", "maximize", "track", "limit", "fit"
 INPUT = "input"  # of a formula that is needed
 CHEAP_LIMIT = "rule"  # a limit on a formula of the variables alone, which is a cheap constraint
@@ -40,10 +40,12 @@ class Output(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...] | None:
         """None if any will do."""
+        if self.data:
+            return self.data_shape or (len(self.data),)
         if self.role in (MINIMIZE, MAXIMIZE, FIT):
-            return self.data_shape or (len(self.data),) * bool(self.data)
-        shapes = [np.shape(end) for end in (self.min, self.max, self.equals)]
-        return max(shapes) or (None if self.size is None else (self.size,))
+            return ()
+        of_the_limits = max(np.shape(end) for end in (self.min, self.max, self.equals))
+        return of_the_limits or (None if self.size is None else (self.size,))
 
     @property
     def measured(self) -> np.ndarray:
@@ -63,29 +65,18 @@ class Output(NamedTuple):
         """What is wrong with their form, or ""."""
         if np.iscomplexobj(values) and self.role not in (INPUT, TRACK) and not self.imaginary:
             return f"{self.name} is complex. Name a formula of its abs, real or imag instead."
-        if self.data and not np.isnan(values).all():
-            try:
-                aligned(values, self.measured, self.labels)
-            except Unmatched as cause:
-                return f"{self.name} {cause}"
-            return ""
-        size = values.size if self.shape is None else math.prod(self.shape)
-        if values.size != size and not np.isnan(values).all():
-            return f"{self.name} must have {size} number{'s' * (size > 1)}, but has {values.size}."
-        if _clash(self.shape or (), values.shape):
-            return f"{self.name} has the shape {values.shape}, and its limit {self.shape}."
+        try:
+            self._reshape(values)
+        except Mismatch as cause:  # a failed simulation may give NaN in any shape
+            return "" if np.isnan(values).all() else f"{self.name} {cause}"
         return ""
 
     def arranged(self, values: np.ndarray) -> np.ndarray:
         """In the stated shape, and in the order of any data. All NaN if they do not fit that."""
-        if (shape := self.shape) is None:
-            return np.asarray(values)
-        with suppress(Unmatched):
-            if self.data:
-                return aligned(values, self.measured, self.labels)
-            if values.size == math.prod(shape) and not _clash(shape, values.shape):
-                return np.asarray(values).reshape(shape)
-        return np.full(shape, np.nan)
+        try:
+            return self._reshape(values)
+        except Mismatch:
+            return np.full(self.shape or (), np.nan)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Those of complex data are all the real parts, and then all the imaginary ones."""
@@ -102,6 +93,16 @@ class Output(NamedTuple):
             return self.size or 0
         return (len(self.data) - self.data.count(None)) * (2 if self.imaginary else 1)
 
+    def _reshape(self, values: np.ndarray) -> np.ndarray:
+        if self.data:
+            return align(values, self.measured, self.labels)
+        if (shape := self.shape) is None:
+            return np.asarray(values)
+        require_size(values, math.prod(shape))
+        if _are_unlike_matrices(shape, values.shape):
+            raise Mismatch(f"has the shape {values.shape}, and its limit {shape}.")
+        return np.asarray(values).reshape(shape)
+
 
 class Constraint(NamedTuple):
     """One constraint: sign · (output - bound) is at most 0, or is 0."""
@@ -116,9 +117,10 @@ class Constraint(NamedTuple):
 
     def worst(self, values: Any) -> tuple[int, float]:
         """The entry that is nearest to missing it, and its g. That is NaN if any is missing."""
-        is_unfit = _clash(np.shape(values), np.shape(self.bound)) or np.iscomplexobj(values)
+        are_unlike = _are_unlike_matrices(np.shape(values), np.shape(self.bound))
         values, bound = np.ravel(values), np.ravel(self.bound)
-        if len(bound) not in (1, len(values)) or len(values) == 0 or is_unfit:
+        has_its_size = len(values) > 0 and len(bound) in (1, len(values))
+        if are_unlike or not has_its_size or np.iscomplexobj(values):
             return 0, np.nan
         with np.errstate(invalid="ignore"):
             g = np.where(np.isinf(bound), -np.inf, self.sign * (values - bound))
@@ -131,8 +133,8 @@ class Constraint(NamedTuple):
         return f"{self.name} {self.relation} {self.bound if abs(self.bound) > 1e-300 else 0:g}"
 
 
-def _clash(*shapes: tuple[int, ...]) -> bool:
-    """Whether two matrices differ. A flat array stands for one in the order of its rows."""
+def _are_unlike_matrices(*shapes: tuple[int, ...]) -> bool:
+    """A flat array is not unlike a matrix: it stands for one, row by row."""
     a, b = (tuple(size for size in shape if size != 1) for shape in shapes)
     return min(len(a), len(b)) > 1 and a != b
 
@@ -145,7 +147,7 @@ def constraints_of(outputs: tuple[Output, ...], role: str = LIMIT) -> list[Const
         for relation, bound in ((">=", output.min), ("<=", output.max), ("=", output.equals))
         if bound is not None and output.role == role
     ]
-    return sorted(found, key=lambda side: side.relation == "=")
+    return sorted(found, key=lambda constraint: constraint.relation == "=")
 
 
 def as_tuples(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What users write in `outputs`, and reading it."""
+"""From what users write, in `outputs` or as counts, to a tuple of `Output`."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief, number_array, real_array
-from saea_torch.formulation.outputs.alignment import Unmatched, aligned, labelled, labels_of
+from saea_torch.formulation.outputs.alignment import Mismatch, align, labelled, labels_of
 from saea_torch.formulation.outputs.output import (
     FIT,
     LIMIT,
@@ -99,13 +99,10 @@ def numbered_outputs(
     names = ["y"] if len(maximised) == 1 else [f"y{k}" for k in range(len(maximised))]
     roles = [MAXIMIZE if is_maximised else MINIMIZE for is_maximised in maximised]
     first = [Output("residual", FIT, size=residuals)] if residuals else map(Output, names, roles)
-    inequalities = constraints - equalities
-    at_most_zero = [Output(f"g{k}", LIMIT, max=0.0) for k in range(inequalities)]
-    zero = [
-        Output(f"g{k}", LIMIT, equals=0.0, tolerance=tolerance)
-        for k in range(inequalities, constraints)
-    ]
-    return *first, *at_most_zero, *zero
+    at_most_zero = Output("", LIMIT, max=0.0)
+    zero = Output("", LIMIT, equals=0.0, tolerance=tolerance)
+    limits = [at_most_zero] * (constraints - equalities) + [zero] * equalities
+    return *first, *(limit._replace(name=f"g{k}") for k, limit in enumerate(limits))
 
 
 def _output(name: str, spec: Any) -> Output:
@@ -126,32 +123,33 @@ def _output(name: str, spec: Any) -> Output:
 
 
 def _limit(name: str, limit: Limit) -> Output:
-    given = {
-        key: real_array(value, f"The {key} of {name}")
-        if np.ndim(value) and key != "tolerance"
-        else np.array(_checks.number(f"The {key} of {name}", value, -math.inf, math.inf))
-        for key, value in vars(limit).items()
-        if value is not None
-    }
-    no_limit = {"min": -math.inf, "max": math.inf}
-    given = {key: end for key, end in given.items() if (end != no_limit.get(key)).any()}
-    if set(given) - {"tolerance"} not in ({"min"}, {"max"}, {"min", "max"}, {"equals"}):
-        raise ValueError(f"The Limit of {name} needs min, max or both, or else equals.")
-    for key, end in given.items():
-        if not (np.isfinite(end) | (end == no_limit.get(key))).all():
-            hint = " For no limit, write an infinity." * bool(end.ndim)
+    ends = {}
+    for key, no_limit in ("min", -math.inf), ("max", math.inf), ("equals", math.nan):
+        if (end := getattr(limit, key)) is None:
+            continue
+        if np.ndim(end) == 0:
+            _checks.number(f"The {key} of {name}", end, -math.inf, math.inf)
+        end = real_array(end, f"The {key} of {name}")
+        if not (np.isfinite(end) | (end == no_limit)).all():
+            hint = " For no limit, write an infinity." if end.ndim else ""
             raise ValueError(
                 f"The Limit of {name} can never be met: {key} = {brief(end.tolist())}.{hint}"
             )
-    if len(shapes := {end.shape for end in given.values()} - {()}) > 1:
+        if (end != no_limit).any():
+            ends[key] = end
+    if set(ends) not in ({"min"}, {"max"}, {"min", "max"}, {"equals"}):
+        raise ValueError(f"The Limit of {name} needs min, max or both, or else equals.")
+    if len(shapes := {end.shape for end in ends.values()} - {()}) > 1:
         raise ValueError(f"The min and max of {name} have different shapes: {shapes}.")
-    if "tolerance" in given:
-        if "equals" not in given:
-            raise ValueError(f"The tolerance of {name} needs equals.")
-        _checks.positive(f"The tolerance of {name}", float(given["tolerance"]))
-    if np.any(np.greater_equal(given.get("min", -math.inf), given.get("max", math.inf))):
+    if len(ends) == 2 and (ends["min"] >= ends["max"]).any():
         raise ValueError(f"The min of {name} must be below its max. For one value, use equals.")
-    return Output(name, LIMIT)._replace(**{key: as_tuples(v.tolist()) for key, v in given.items()})
+    if (tolerance := limit.tolerance) is not None:
+        if "equals" not in ends:
+            raise ValueError(f"The tolerance of {name} needs equals.")
+        if (tolerance := _checks.positive(f"The tolerance of {name}", tolerance)) == math.inf:
+            raise ValueError(f"The tolerance of {name} must be finite.")
+    as_fields = {key: as_tuples(end.tolist()) for key, end in ends.items()}
+    return Output(name, LIMIT, tolerance=tolerance, **as_fields)
 
 
 def _fit(name: str, fit: Fit) -> Output:
@@ -172,8 +170,8 @@ def _fit(name: str, fit: Fit) -> Output:
     sigma = real_array(fit.sigma, f"The sigma of {name}")
     if output.labels and labels_of(fit.sigma):
         try:
-            sigma = aligned(labelled(sigma, labels_of(fit.sigma)), data, output.labels)
-        except Unmatched as cause:
+            sigma = align(labelled(sigma, labels_of(fit.sigma)), data, output.labels)
+        except Mismatch as cause:
             raise ValueError(f"The sigma of {name} {cause}") from None
     if sigma.shape not in ((), data.shape):
         raise ValueError(f"The sigma of {name} has shape {sigma.shape}, and its data {data.shape}.")

@@ -6,17 +6,14 @@ They are checked when a problem is stated, so that an error can name the variabl
 import bisect
 import itertools
 import math
-import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from saea_torch import _checks
 from saea_torch._arrays import brief, real_array
-from saea_torch.formulation.variables.labels import LabelIndex
+from saea_torch.formulation.variables.labels import LabelIndex, is_number, python_scalar
 
 MAX_LABELS = 10_000
 
@@ -28,7 +25,7 @@ class VariableKind:
     when: Any = field(default=None, hash=False, repr=False)
     size: int | None = field(default=None, repr=False)
     unit: str = field(default="", repr=False, compare=False)
-    _array: str | None = field(default=None, repr=False, compare=False)
+    _array: str | None = field(default=None, repr=False, compare=False)  # that it is an entry of
 
     def basic(self) -> "Variable":
         """The `Real`, `Integer`, `Values` or `Choice` that spaces and run files hold for it."""
@@ -85,7 +82,7 @@ class Values(VariableKind):
     values: Sequence[float]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "values", _listed(self.values))
+        object.__setattr__(self, "values", _as_tuple(self.values))
 
 
 @dataclass(frozen=True)
@@ -101,7 +98,7 @@ class Choice(VariableKind):
     labels: Sequence[Any]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "labels", _listed(self.labels))
+        object.__setattr__(self, "labels", _as_tuple(self.labels))
 
     @cached_property
     def _lookup(self) -> LabelIndex:
@@ -114,58 +111,10 @@ class Choice(VariableKind):
 Variable = Real | Integer | Values | Choice
 
 
-def entries(name: str, variable: Variable, most: int) -> dict[str, Variable]:
-    """By name: the variable itself, or each entry of an array."""
-    ends = {key: getattr(variable, key) for key in ("low", "high") if hasattr(variable, key)}
-    ends = {key: real_array(end, f"The bounds of {name}") for key, end in ends.items()}
-    size = variable.size and _checks.count(f"The size of {name}", variable.size, limit=most)
-    if size == 0:
-        raise ValueError(f"The size of {name} must be at least 1.")
-    for key, end in ends.items():
-        if end.ndim and end.shape != (size,):
-            raise ValueError(f"The {key} of {name} has shape {end.shape}, but its size is {size}.")
-    if size is None:
-        return {name: variable}
-    each: list[Any] = [{key: np.resize(e, size)[k] for key, e in ends.items()} for k in range(size)]
-    return {
-        f"{name}[{k}]": replace(variable, **each[k], size=None, _array=name) for k in range(size)
-    }
-
-
-def checked(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
-    """The variable in its plain form, with what `integrality` and `log_scale` say of it."""
-    plain = _plain_form(name, variable, integer, log)
-    return replace(plain, unit=str(variable.unit), _array=variable._array)
-
-
-def _plain_form(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
-    if isinstance(variable, Real | Integer):
-        plain = _checked_range(name, variable, integer, log := log or variable.log)
-        if _checks.flag(f"periodic of {name}", variable.periodic) and (
-            log or plain.low == plain.high
-        ):
-            raise ValueError(
-                f"{name} is periodic, so it needs a range and cannot have a log scale."
-            )
-        return replace(plain, periodic=bool(variable.periodic), when=variable.when)
-    kind = type(variable).__name__
-    items = variable.values if isinstance(variable, Values) else variable.labels
-    if integer or log:
-        raise ValueError(f"{name} is a {kind}, so integrality and log_scale cannot apply to it.")
-    if not isinstance(items, tuple) or not items:
-        raise ValueError(f"The {kind} of {name} needs a list of one or more, got {brief(items)}.")
-    if isinstance(variable, Values):
-        if not all(_is_number(item) and math.isfinite(item) for item in items):
-            raise ValueError(f"The Values of {name} must be finite numbers. For labels use Choice.")
-        variable = Values(items := tuple(sorted(items)), when=variable.when)
-        repeated = [a for a, b in itertools.pairwise(items) if a == b]
-    elif len(items) > MAX_LABELS:
-        raise ValueError(f"{name} has {len(items):,} labels, but the limit is {MAX_LABELS:,}.")
-    else:
-        repeated = variable._lookup.repeated
-    if repeated:
-        raise ValueError(f"The {kind} of {name} has {brief(repeated[0])} twice.")
-    return variable
+def common_fields(variable: VariableKind) -> dict[str, Any]:
+    """What every kind takes, to pass on to a variable of another kind."""
+    unit = str(variable.unit)
+    return {"when": variable.when, "size": variable.size, "unit": unit, "_array": variable._array}
 
 
 def index_of(choice: Choice, label: Any) -> int:
@@ -184,28 +133,56 @@ def value_of(variable: Variable, number: float) -> Any:
     return int(number) if isinstance(variable, Integer) and number % 1 == 0 else number
 
 
-def _checked_range(name: str, variable: Real | Integer, integer: bool, log: bool) -> Real | Integer:
-    ends = real_array([variable.low, variable.high], f"The bounds of {name}")
-    (low, high), step = ends.tolist(), _plain(variable.step)
-    integer = integer or isinstance(variable, Integer)
+def normalise(name: str, variable: Variable, integer: bool, log: bool) -> Variable:
+    """Checks the variable, and applies what `integrality` and `log_scale` say of it."""
+    if isinstance(variable, Real | Integer):
+        integer = integer or isinstance(variable, Integer)
+        return _normalise_range(name, variable, integer, bool(log or variable.log))
+    kind = type(variable).__name__
+    items = variable.values if isinstance(variable, Values) else variable.labels
+    if integer or log:
+        raise ValueError(f"{name} is a {kind}, so integrality and log_scale cannot apply to it.")
+    if not isinstance(items, tuple) or not items:
+        raise ValueError(f"The {kind} of {name} needs a list of one or more, got {brief(items)}.")
+    if isinstance(variable, Values):
+        if not all(is_number(item) and math.isfinite(item) for item in items):
+            raise ValueError(f"The Values of {name} must be finite numbers. For labels use Choice.")
+        variable = Values(sorted(items), **common_fields(variable))
+        repeated = [a for a, b in itertools.pairwise(variable.values) if a == b]
+    elif len(items) > MAX_LABELS:
+        raise ValueError(f"{name} has {len(items):,} labels, but the limit is {MAX_LABELS:,}.")
+    else:
+        repeated = variable._lookup.repeated
+    if repeated:
+        raise ValueError(f"The {kind} of {name} has {brief(repeated[0])} twice.")
+    return variable
+
+
+def _normalise_range(name: str, variable: Real | Integer, integer: bool, log: bool) -> Variable:
+    low, high = real_array([variable.low, variable.high], f"The bounds of {name}").tolist()
     if fault := _fault_in_bounds(low, high, integer, log):
         raise ValueError(f"The bounds of variable {name} {fault}: ({low}, {high}).")
-    plain = Integer(math.ceil(low), math.floor(high)) if integer else Real(low + 0.0, high + 0.0)
-    if step is None:
-        return replace(plain, log=bool(log))
-    if not (_is_number(step) and 0 < step < math.inf) or (integer and step % 1):
-        whole = "whole " * integer
-        raise ValueError(f"The step of {name} must be a {whole}number above 0, got {step!r}.")
-    count = (plain.high - plain.low) / step
-    if abs(count - round(count)) > 1e-9 * max(count, 1) or (
-        low < high and count < 0.5 and step != 1
-    ):
-        nearest = plain.low + max(1, round(count)) * step
+    low, high = (math.ceil(low), math.floor(high)) if integer else (low + 0.0, high + 0.0)
+    options = common_fields(variable)
+    if variable.step is not None:
+        options["step"] = _read_step(name, python_scalar(variable.step), low, high, integer)
+    periodic = _checks.flag(f"periodic of {name}", variable.periodic)
+    if periodic and (log or low == high):
+        raise ValueError(f"{name} is periodic, so it needs a range and cannot have a log scale.")
+    return (Integer if integer else Real)(low, high, log=log, periodic=periodic, **options)
+
+
+def _read_step(name: str, step: Any, low: float, high: float, integer: bool) -> float:
+    if not (is_number(step) and 0 < step < math.inf) or (integer and step % 1):
+        number = "whole number" if integer else "number"
+        raise ValueError(f"The step of {name} must be a {number} above 0, got {step!r}.")
+    count = (high - low) / step
+    if abs(count - round(count)) > 1e-9 * count:
         raise ValueError(
             f"The step {step:g} of {name} does not fit between {low:g} and {high:g}. "
-            f"It would with an upper bound of {nearest:g}."
+            f"It would with an upper bound of {low + max(1, round(count)) * step:g}."
         )
-    return replace(plain, step=int(step) if integer else float(step), log=bool(log))  # type: ignore[arg-type]
+    return int(step) if integer else float(step)
 
 
 def _fault_in_bounds(low: float, high: float, integer: bool, log: bool) -> str:
@@ -220,16 +197,8 @@ def _fault_in_bounds(low: float, high: float, integer: bool, log: bool) -> str:
     return "must be above 0 for a log scale" if log and low <= 0 else ""
 
 
-def _listed(items: Any) -> Any:
+def _as_tuple(items: Any) -> Any:
     """A tuple, unless the items are one text or have no fixed order; those are refused later."""
     if not isinstance(items, Iterable) or isinstance(items, str | bytes | set | frozenset):
         return items
-    return tuple(map(_plain, items.tolist() if hasattr(items, "tolist") else items))
-
-
-def _plain(item: Any) -> Any:
-    return item.item() if isinstance(item, np.generic) else item
-
-
-def _is_number(item: Any) -> bool:
-    return isinstance(item, numbers.Real) and not isinstance(item, bool)
+    return tuple(map(python_scalar, items.tolist() if hasattr(items, "tolist") else items))

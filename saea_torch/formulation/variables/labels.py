@@ -1,5 +1,6 @@
 """Finding a label again, as it was written or as a table has changed it."""
 
+import numbers
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -45,9 +46,17 @@ class LabelIndex:
         return self._as_read[_as_read(label)] == UNKNOWN
 
 
+def python_scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def _key(label: Any) -> Hashable:
     """Equal labels have equal keys, where True is not 1, and an array equals only itself."""
-    label = label.item() if isinstance(label, np.generic) else label
+    label = python_scalar(label)
     if hasattr(label, "shape"):
         return "object", id(label)
     try:

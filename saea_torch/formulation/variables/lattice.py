@@ -1,5 +1,7 @@
 """The discrete variables of a space, for tensors in the unit cube."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,24 +10,26 @@ from saea_torch.formulation.variables.space import Space
 
 
 class Lattice:
-    """The masks are (d,). `labels` has the variable and the place of each label of each choice."""
+    """The masks are (d,): `discrete` and `categorical` on the host, and the others on the device.
+
+    `labels` has, for each label of each choice, its variable and its place in the cube.
+    """
 
     def __init__(self, space: Space, device: torch.device) -> None:
-        def tensor(values: np.ndarray, dtype: torch.dtype) -> Tensor:
-            return torch.as_tensor(values, device=device, dtype=dtype)
-
-        self.space, free = space, space.free
-        self.discrete = space.discrete[free]  # on the host
-        self.categorical = space.categorical[free]
-        self.integer = tensor(self.discrete & ~self.categorical, torch.bool)
-        self.choice = tensor(self.categorical, torch.bool)
-        self.levels = space.levels[free]
-        self.width = tensor(np.where(self.discrete, self.levels, 1), torch.float64)
+        tensor = partial(torch.as_tensor, device=device)
+        self.space = space
+        self.discrete = space.discrete[space.free]
+        self.categorical = space.categorical[space.free]
+        self.levels = space.levels[space.free]
+        self.integer = tensor(self.discrete & ~self.categorical, dtype=torch.bool)
+        self.choice = tensor(self.categorical, dtype=torch.bool)
         counts = np.where(self.categorical, self.levels, 0).astype(int)
         owners = np.repeat(np.arange(space.dim), counts)
         ranks = np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
         self.labels = owners, (ranks + 0.5) / counts[owners]
-        self._owners, self._ranks = tensor(owners, torch.int64), tensor(ranks, torch.float64)
+        self._counts = tensor(counts, dtype=torch.float64)
+        self._owners = tensor(owners, dtype=torch.int64)
+        self._ranks = tensor(ranks, dtype=torch.float64)
 
     def snap(self, x: Tensor) -> Tensor:
         """x (..., d), with its discrete variables on allowed values."""
@@ -44,5 +48,5 @@ class Lattice:
 
     def one_hot(self, x: Tensor) -> Tensor:
         """(..., d) -> (..., labels): 1 for each label that a point has."""
-        ranks = (x.clamp(0, 1 - 1e-12) * self.width).floor()
+        ranks = (x.clamp(0, 1 - 1e-12) * self._counts).floor()
         return (ranks.index_select(-1, self._owners) == self._ranks).to(x.dtype)

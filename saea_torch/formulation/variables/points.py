@@ -8,11 +8,13 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief, real_array
-from saea_torch.formulation.variables.kinds import Choice, Integer, index_of
+from saea_torch.formulation.variables.kinds import Choice, Integer, Variable, index_of
+from saea_torch.formulation.variables.labels import is_number
 from saea_torch.formulation.variables.space import Space
 
 GAP: Any = object()  # in place of a label that is not known
-_FAR, _ROUNDED = 0.1, 0.005  # shares of a range
+_FAR = 0.1  # of a range: a told value that is further outside it may have a wrong unit
+_ROUNDED = 0.005  # of a range: a value that is nearer to a known one may be that one
 
 
 def read_points(
@@ -30,7 +32,9 @@ def read_points(
         raise ValueError(f"{what} must have shape (n, {size}) or ({size},), got {array.shape}.")
     with np.errstate(invalid="ignore"):
         array = space.canonical(array)
-    for point, j in np.argwhere(np.isinf(array) if allow_gaps else ~np.isfinite(array)):
+    is_invalid = np.isinf(array) if allow_gaps else ~np.isfinite(array)
+    if is_invalid.any():
+        point, j = np.argwhere(is_invalid)[0]
         raise ValueError(f"Point {point} of {what} has {space.names[j]} = {array[point, j]}.")
     nearest = space.nearest(np.where(np.isnan(array), space.low, array))
     slack = np.minimum(storage_slack(array), np.where(space.step > 0, space.step / 100, np.inf))
@@ -45,19 +49,19 @@ def is_a_batch(x: Any) -> bool:
 
 
 def require_allowed(x: np.ndarray, space: Space, what: str) -> None:
-    for point, j in np.argwhere(space.nearest(x) != x):
-        name, value = space.names[j], x[point, j]
-        inside = space.low[j] <= value <= space.high[j]
-        fault = "not one of the values of" if inside else "outside its bounds"
-        if space.categorical[j] and value < 0:
-            raise ValueError(
-                f"Point {point} of {what} has a label that {name} lacks: {space.describe(j)}."
-            )
-        if inside and isinstance(space.variables[j], Integer):
-            name = f"the integer {name}"
-        raise ValueError(
-            f"Point {point} of {what} has {name} = {value}, which is {fault} {space.describe(j)}."
-        )
+    is_wrong = space.nearest(x) != x
+    if not is_wrong.any():
+        return
+    point, j = np.argwhere(is_wrong)[0]
+    name, value = space.names[j], x[point, j]
+    if space.categorical[j] and value < 0:
+        fault = f"a label that {name} lacks:"
+    elif space.low[j] <= value <= space.high[j]:
+        name = f"the integer {name}" if isinstance(space.variables[j], Integer) else name
+        fault = f"{name} = {value}, which is not one of the values of"
+    else:
+        fault = f"{name} = {value}, which is outside its bounds"
+    raise ValueError(f"Point {point} of {what} has {fault} {space.describe(j)}.")
 
 
 def warn_if_out_of_range(x: np.ndarray, space: Space, what: str) -> None:
@@ -67,11 +71,9 @@ def warn_if_out_of_range(x: np.ndarray, space: Space, what: str) -> None:
     far &= ~space.is_scattered
     for j in np.flatnonzero(np.where(space.categorical, x < 0, far).any(0)).tolist():
         name, value = space.names[j], x[beyond[:, j].argmax(), j]
-        fault = (
-            f"a label that {name} lacks: {space.describe(j)}."
-            if space.categorical[j]
-            else f"{name} = {value:g}, far outside its bounds {space.describe(j)}. Wrong unit?"
-        )
+        fault = f"{name} = {value:g}, far outside its bounds {space.describe(j)}. Wrong unit?"
+        if space.categorical[j]:
+            fault = f"a label that {name} lacks: {space.describe(j)}."
         _notices.warn(
             f"{what} has {fault} Such points are kept, but cannot be the answer.", stacklevel=4
         )
@@ -92,12 +94,15 @@ def _in_column_order(x: Any, space: Space, what: str, known: np.ndarray | None =
             return [_in_column_order(point, space, what) for point in x]
         if space.categorical.any():
             return _rows_with_labels(x, space, what, known)
-    if not hasattr(x, "keys"):  # DataFrames, Series and mappings have them
-        return x
-    x = _with_entries(x, space, what) if space.arrays else x
+    return _columns_by_name(x, space, what) if hasattr(x, "keys") else x
+
+
+def _columns_by_name(x: Any, space: Space, what: str) -> Any:
+    """Of a DataFrame, a Series or a mapping."""
+    x = _split_arrays(x, space, what) if space.arrays else x
     keys = {str(key): key for key in x.keys()}  # noqa: SIM118
     keys = {text.removeprefix("'"): key for text, key in keys.items()} | keys  # from our own CSV
-    optional = {space.names[condition.variable] for condition in space.conditions}
+    optional = {space.names[j] for j, _, _ in space.conditions}
     if missing := [name for name in space.names if name not in keys and name not in optional]:
         if space.named or isinstance(x, Mapping):
             raise ValueError(f"{what} lacks the variable {missing[0]!r}; it has {brief([*keys])}.")
@@ -105,9 +110,7 @@ def _in_column_order(x: Any, space: Space, what: str, known: np.ndarray | None =
             return x
         keys = dict(zip(space.names, x.keys(), strict=True))
     columns = {
-        name: real_array(
-            _indices(v, x[keys[name]]) if isinstance(v, Choice) else x[keys[name]], what
-        )
+        name: real_array(_as_numbers(x[keys[name]], v), what)
         for name, v in zip(space.names, space.variables, strict=True)
         if name in keys
     }
@@ -115,8 +118,8 @@ def _in_column_order(x: Any, space: Space, what: str, known: np.ndarray | None =
     return real_array([columns.get(name, blank) for name in space.names], what).T
 
 
-def _with_entries(x: Any, space: Space, what: str) -> dict[Any, Any]:
-    """Each array in its entries. The array of several points has a row for each."""
+def _split_arrays(x: Any, space: Space, what: str) -> dict[Any, Any]:
+    """With each entry under its own name. The array of several points has a row for each."""
     found = {key: x[key] for key in x.keys()}  # noqa: SIM118
     for name in space.arrays.keys() & found.keys():
         columns, value = space.arrays[name], found.pop(name)
@@ -141,13 +144,13 @@ def _rows_with_labels(x: Any, space: Space, what: str, known: np.ndarray | None)
     for j, choice in enumerate(space.variables):
         if not isinstance(choice, Choice):
             continue
-        cells, by_label = columns[j], [index_of(choice, cell) for cell in columns[j]]
-        is_index = [_is_index(cell, choice) for cell in cells]
-        if has_text or not all(is_index):
-            either = zip(by_label, cells, is_index, strict=True)
-            columns[j] = [
-                cell if k < 0 and fits and not has_text else k for k, cell, fits in either
-            ]
+        cells = columns[j]
+        by_label = [index_of(choice, cell) for cell in cells]
+        if has_text:
+            columns[j] = by_label
+        elif not all(_is_index(cell, choice) for cell in cells):
+            pairs = zip(by_label, cells, strict=True)
+            columns[j] = [cell if k < 0 and _is_index(cell, choice) else k for k, cell in pairs]
         elif min(map(choice._lookup.exact_index, cells)) >= 0 and by_label != cells:
             either_way[j] = by_label
     as_indices = real_array(columns, what).T
@@ -175,13 +178,14 @@ def _are_known(x: np.ndarray, known: np.ndarray | None, space: Space) -> bool:
 
 
 def _is_index(cell: Any, choice: Choice) -> bool:
-    is_number = isinstance(cell, numbers.Real) and not isinstance(cell, bool)
-    return is_number and cell % 1 == 0 and 0 <= cell < len(choice.labels)
+    return is_number(cell) and cell % 1 == 0 and 0 <= cell < len(choice.labels)
 
 
-def _indices(choice: Choice, column: Any) -> Any:
-    """The index of one label, or of each in a column of them."""
-    is_column = np.ndim(column) > 0 if hasattr(column, "shape") else isinstance(column, list)
-    if is_column and not (isinstance(column, list) and index_of(choice, column) >= 0):
-        return [np.nan if label is GAP else index_of(choice, label) for label in column]
-    return index_of(choice, column)
+def _as_numbers(column: Any, variable: Variable) -> Any:
+    """With indices in place of labels. It may be one value, or a column of them."""
+    if not isinstance(variable, Choice):
+        return column
+    is_a_list = isinstance(column, list) and index_of(variable, column) < 0  # and no label
+    if is_a_list or (hasattr(column, "shape") and np.ndim(column) > 0):
+        return [np.nan if label is GAP else index_of(variable, label) for label in column]
+    return index_of(variable, column)

@@ -3,16 +3,13 @@
 import itertools
 from collections.abc import Mapping
 from decimal import Decimal
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from saea_torch._arrays import brief
-from saea_torch.formulation.variables import kinds
-from saea_torch.formulation.variables.bounds import read_bounds, read_mask, with_entries
-from saea_torch.formulation.variables.conditions import read_conditions
-from saea_torch.formulation.variables.kinds import Choice, Integer, Values, Variable
+from saea_torch.formulation.variables.bounds import conditions_of, read_variables
+from saea_torch.formulation.variables.kinds import Choice, Integer, Values, Variable, value_of
 
 _WIDE, _WIDEST = 3, 1e4  # high / low - 1; beyond the second, the low end only stands for 0
 
@@ -29,40 +26,45 @@ class Space:
     """
 
     def __init__(self, bounds: Any, integrality: Any = None, log_scale: Any = None) -> None:
+        variables = read_variables(bounds, integrality, log_scale)
         self.named = isinstance(bounds, Mapping)
-        stated = read_bounds(bounds)
-        self.names, stated = with_entries(list(map(str, bounds)) if self.named else None, stated)
+        self.names, self.variables = list(variables), list(variables.values())
+        self.conditions = conditions_of(variables)
         self.arrays: dict[str, list[int]] = {}  # the columns of each
-        for j, variable in enumerate(stated):
+        self._catalogues: dict[int, np.ndarray] = {}  # the values of each `Values`
+        for j, variable in enumerate(self.variables):
             if variable._array is not None:
                 self.arrays.setdefault(variable._array, []).append(j)
-        flags = (
-            read_mask(integrality, self.names, self.arrays, "integrality"),
-            read_mask(log_scale, self.names, self.arrays, "log_scale"),
-        )
-        checked = list(map(kinds.checked, self.names, stated, *flags))
-        self.variables, self.conditions = read_conditions(self.names, checked)
-        self.periodic = np.array([getattr(v, "periodic", False) for v in self.variables])
-        self._tables = {
-            j: np.array(variable.values, dtype=float)
-            for j, variable in enumerate(self.variables)
-            if isinstance(variable, Values)
-        }
-        columns = np.array([_layout(variable) for variable in self.variables], dtype=float).T
-        self.low, self.high, self.step, first_edge, last_edge, logarithmic, self._tens = columns
-        self.logarithmic = logarithmic == 1
-        self.categorical = np.array([isinstance(v, Choice) for v in self.variables])
-        self.enumerated = self.categorical | np.isin(np.arange(len(stated)), list(self._tables))
-        self.discrete = self.enumerated | (self.step > 0)
+            if isinstance(variable, Values):
+                self._catalogues[j] = np.array(variable.values, dtype=float)
+        self.columns: dict[str, Any] = {n: j for j, n in enumerate(self.names)} | self.arrays
+
+        axes = np.array([_axis_of(variable) for variable in self.variables], dtype=float).T
+        self.low, self.high, self.step, first_edge, last_edge, logarithmic, self._tens = axes
         self.free = self.low < self.high
-        self.is_input = self.is_scattered = np.zeros(len(stated), bool)  # see `Variation`
-        self._by_order = [j for j, table in self._tables.items() if _goes_by_order(table)]
         self.dim = int(self.free.sum())
+        self.logarithmic = logarithmic == 1
+        self.periodic = np.array([getattr(v, "periodic", False) for v in self.variables])
+        self.categorical = np.array([isinstance(v, Choice) for v in self.variables])
+        self.enumerated = np.array([isinstance(v, Choice | Values) for v in self.variables])
+        self.discrete = self.enumerated | (self.step > 0)
+        self.is_input = self.is_scattered = np.zeros(len(variables), bool)  # see `Variation`
         is_special = self.logarithmic | self.discrete | self.periodic | ~self.free
         self.is_a_box = not (is_special.any() or self.conditions)  # of plain ranges
-        self.origin = self._scaled(first_edge)
-        self.width = self._scaled(last_edge) - self.origin
-        self.middle = self._in_box(self.from_unit(np.full((1, self.dim), 0.5), False))[0]
+
+        # A catalogue with no log scale, and with cells too small to find, is searched by rank.
+        # These are the knots (values, ranks) of that piecewise linear map.
+        self.ranked = {
+            j: (
+                np.r_[first_edge[j], values, last_edge[j]],
+                np.r_[-0.5, np.arange(len(values)), len(values) - 0.5],
+            )
+            for j, values in self._catalogues.items()
+            if len(values) > 2 and values[0] <= 0 and _unevenness(values) > 1
+        }
+        self.origin = self._on_axes(first_edge)
+        self.width = self._on_axes(last_edge) - self.origin
+        self.middle = self._round(self.from_unit(np.full((1, self.dim), 0.5), rounded=False))[0]
 
     def difference(self, other: "Space") -> str:
         """The first way in which the other space is not this one, or ""."""
@@ -82,35 +84,34 @@ class Space:
 
     def describe(self, j: int) -> str:
         variable = self.variables[j]
-        when = f" when {variable.when}" * bool(variable.when)
+        when = f" when {variable.when}" if variable.when else ""
         if isinstance(variable, Values | Choice):
             return brief(variable) + when
         is_integer = isinstance(variable, Integer)
-        step = f" in steps of {variable.step}" * (variable.step not in (None, int(is_integer)))
-        kind = (
-            " integer" * is_integer + " log-scaled" * variable.log + " periodic" * variable.periodic
-        )
-        return f"({self.low[j]}, {self.high[j]}){kind}{step}{when}"
+        traits = {
+            " integer": is_integer,
+            " log-scaled": variable.log,
+            " periodic": variable.periodic,
+            f" in steps of {variable.step}": variable.step != (1 if is_integer else None),
+        }
+        return f"({self.low[j]}, {self.high[j]}){''.join(filter(traits.get, traits))}{when}"
 
     def params(self, x: np.ndarray) -> dict[str, Any]:
         """One point (D,) by name, with labels, Python's own numbers, and arrays."""
         found: dict[str, Any] = {}
-        for name, value in (entries := self.entries(x)).items():
-            if (array := self._array_of.get(name)) is None:
+        for name, value in self.entries(x).items():
+            if (array := self.variables[self.columns[name]]._array) is None:
                 found[name] = value
-            elif array not in found:
-                values = [entries[self.names[j]] for j in self.arrays[array]]
-                are_labels = self.categorical[self.arrays[array][0]]
-                found[array] = np.fromiter(values, object) if are_labels else np.array(values)
+            else:
+                found.setdefault(array, []).append(value)
+        for name in self.arrays.keys() & found.keys():
+            are_labels = self.categorical[self.arrays[name][0]]
+            found[name] = np.fromiter(found[name], object) if are_labels else np.array(found[name])
         return found
-
-    @cached_property
-    def _array_of(self) -> dict[str, str]:
-        return {self.names[j]: name for name, columns in self.arrays.items() for j in columns}
 
     def entries(self, x: np.ndarray) -> dict[str, Any]:
         """As `params`, with each entry of an array under a name of its own."""
-        values = map(kinds.value_of, self.variables, x.tolist())
+        values = map(value_of, self.variables, x.tolist())
         return dict(itertools.compress(zip(self.names, values, strict=True), ~self.absent(x)))
 
     def samples_of(self, j: int, count: int) -> list[Any]:
@@ -119,7 +120,7 @@ class Space:
         if isinstance(variable, Values | Choice):
             return list(variable.values if isinstance(variable, Values) else variable.labels)
         x = self.from_unit(np.linspace(np.zeros(self.dim), 1, count))[:, j]
-        return [kinds.value_of(variable, value) for value in x.tolist()]
+        return [value_of(variable, value) for value in x.tolist()]
 
     def absent(self, x: np.ndarray) -> np.ndarray:
         """Which variables of x (..., D) do not exist."""
@@ -129,12 +130,12 @@ class Space:
         return absent
 
     def mask_absent(self, x: np.ndarray) -> np.ndarray:
-        """As users see x (..., D)."""
+        """x (..., D) as users see it, with NaN for each variable that does not exist."""
         return np.where(self.absent(x), np.nan, x) if self.conditions else x
 
     def canonical(self, x: np.ndarray) -> np.ndarray:
         """The one form of the designs x (..., D): within the first turn, and without gaps."""
-        x = self._wrapped(x)
+        x = self._wrap(x)
         return np.where(self.absent(x), self.middle, x) if self.conditions else x
 
     def unwrap(self, unit: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -142,7 +143,7 @@ class Space:
         return unit - np.rint(2 * (unit - centre)) / 2 * self.periodic[self.free]
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
-        return (self._scaled(x) - self.origin) / self.width
+        return (self._on_axes(x) - self.origin) / self.width
 
     def from_unit(self, unit: np.ndarray, rounded: bool = True) -> np.ndarray:
         """Points (n, D). Without `rounded`, stepped variables may lie between their steps."""
@@ -151,18 +152,15 @@ class Space:
             return scaled.clip(self.low, self.high) + 0.0
         x = np.tile(self.low, (len(unit), 1))
         x[:, self.free] = np.exp(scaled, out=scaled, where=self.logarithmic[self.free])
-        for j in self._by_order:
-            values, ranks = self._order_of(j)
+        for j, (values, ranks) in self.ranked.items():
             x[:, j] = np.interp(x[:, j], ranks, values)
         if rounded:
             return self.nearest(x)
-        return np.where(
-            self.enumerated, self._in_box(x), self._wrapped(x).clip(self.low, self.high)
-        )
+        return np.where(self.enumerated, self._round(x), self._wrap(x).clip(self.low, self.high))
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The allowed points nearest to x (n, D)."""
-        return self.canonical(self._in_box(x))
+        return self.canonical(self._round(x))
 
     def allows(self, x: np.ndarray) -> np.ndarray:
         """(n,), for x (n, D)."""
@@ -176,11 +174,10 @@ class Space:
     def jump(self, unit: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """unit + steps, where a discrete variable that moves at all leaves its cell."""
         unit, steps = np.broadcast_arrays(unit, steps)
-        start, end = (
-            self._rank_of(self.from_unit(u.reshape(-1, self.dim), False))
-            for u in (unit, unit + steps)
-        )
-        signs, last = np.zeros_like(start), self._rank_of(self.high[None])
+        start = self._rank_of(self.from_unit(unit.reshape(-1, self.dim), rounded=False))
+        end = self._rank_of(self.from_unit((unit + steps).reshape(-1, self.dim), rounded=False))
+        last = self._rank_of(self.high[None])
+        signs = np.zeros_like(start)
         signs[:, self.free] = np.sign(steps).reshape(-1, self.dim)
         inward = np.where(start == 0, 1, np.where(start == last, -1, signs))
         end = np.where((end == start) & (signs != 0), start + inward, end).clip(0, last)
@@ -194,10 +191,8 @@ class Space:
 
     def wide_ratios(self) -> np.ndarray:
         """(dim,): high / low - 1 where a log scale is possible and would matter, or else 0."""
-        possible = ~(self.logarithmic | self.categorical | self.periodic)[self.free] & (
-            self.origin > 0
-        )
-        ratios = self.width / np.where(possible, self.origin, np.inf)
+        is_linear = ~(self.logarithmic | self.categorical | self.periodic)[self.free]
+        ratios = self.width / np.where(is_linear & (self.origin > 0), self.origin, np.inf)
         return np.where(ratios >= _WIDE, ratios.clip(max=_WIDEST), 0)
 
     def every_point(self, limit: int) -> np.ndarray:
@@ -207,88 +202,65 @@ class Space:
         ranks = np.array(list(itertools.product(*map(np.arange, self.levels))))
         return np.unique(self.canonical(self._value_at(ranks)), axis=0)
 
-    def _in_box(self, x: np.ndarray) -> np.ndarray:
-        x = self._wrapped(x).clip(self.low, self.high) + 0.0  # the sum turns -0 into 0
+    def _round(self, x: np.ndarray) -> np.ndarray:
+        x = self._wrap(x).clip(self.low, self.high) + 0.0  # the sum turns -0 into 0
         if not self.discrete.any():
             return x
         return np.where(self.discrete, self._value_at(self._rank_of(x)), x)
 
-    def _wrapped(self, x: np.ndarray) -> np.ndarray:
+    def _wrap(self, x: np.ndarray) -> np.ndarray:
         is_beyond = self.periodic & ((x < self.low) | (x >= self.high))
         if not is_beyond.any():
             return x
         turned = self.low + (x - self.low) % np.where(self.periodic, self.high - self.low, 1)
         return np.where(is_beyond, np.where(turned < self.high, turned, self.low), x)
 
-    def _order_of(self, j: int) -> tuple[np.ndarray, np.ndarray]:
-        """A catalogue's two edges and its values between them, and the ranks of all those."""
-        table = self._tables[j]
-        first, last = _catalogue_layout(table)[3:5]
-        ranks = np.arange(-1.0, len(table) + 1).clip(-0.5, len(table) - 0.5)
-        return np.concatenate([[first], table, [last]]), ranks
-
     def _rank_of(self, x: np.ndarray) -> np.ndarray:
         """Which of its values each discrete variable of x (n, D) is nearest to."""
         ranks = np.rint((x - self.low) / np.where(self.step > 0, self.step, np.inf))
-        for j, table in self._tables.items():
-            ranks[:, j] = np.searchsorted((table[1:] + table[:-1]) / 2, x[:, j])
+        for j, values in self._catalogues.items():
+            ranks[:, j] = np.searchsorted((values[1:] + values[:-1]) / 2, x[:, j])
         return ranks
 
     def _value_at(self, ranks: np.ndarray) -> np.ndarray:
         x = self.low + ranks * self.step
         decimal = self._tens > 0  # so that 3 · 0.1 is 0.3
         x[:, decimal] = np.rint(x[:, decimal] * self._tens[decimal]) / self._tens[decimal]
-        for j, table in self._tables.items():
-            x[:, j] = table[ranks[:, j].astype(int)]
+        for j, values in self._catalogues.items():
+            x[:, j] = values[ranks[:, j].astype(int)]
         return x.clip(self.low, self.high) + 0.0
 
-    def _scaled(self, x: np.ndarray) -> np.ndarray:
+    def _on_axes(self, x: np.ndarray) -> np.ndarray:
+        """(..., D) -> (..., dim): each free variable on its own scale: linear, log or by rank."""
         if self.is_a_box:
             return x
         x = x.copy()
-        for j in self._by_order:
-            x[..., j] = np.interp(x[..., j], *self._order_of(j))
+        for j, (values, ranks) in self.ranked.items():
+            x[..., j] = np.interp(x[..., j], values, ranks)
         x, logarithmic = x[..., self.free], self.logarithmic[self.free]
         np.maximum(x, np.finfo(float).tiny, out=x, where=logarithmic)  # a told point may be at 0
         return np.log(x, out=x, where=logarithmic)
 
 
-def _layout(variable: Variable) -> tuple[float, ...]:
+def _axis_of(variable: Variable) -> tuple[float, ...]:
     """low, high, step, the cube's two edges, whether it is logarithmic, and 10^decimals or 0."""
-    if isinstance(variable, Values):
-        return _catalogue_layout(np.array(variable.values, dtype=float))
+    if isinstance(variable, Values):  # it gets a log scale if that spaces it more evenly
+        values = np.array(variable.values, dtype=float)
+        may_be_log = len(values) > 2 and values[0] > 0
+        log = may_be_log and _unevenness(np.log(values)) < _unevenness(values)
+        ends, neighbours = values[[0, -1]], values.take([1, -2], mode="wrap")
+        edges = ends * np.sqrt(ends / neighbours) if log else ends + (ends - neighbours) / 2
+        return *ends, 0, *edges, log, 0
     if isinstance(variable, Choice):
         variable = Integer(0, len(variable.labels) - 1)
     low, high, step = variable.low, variable.high, variable.step or 0
-    first_edge = max(low - step / 2, low / 2) if variable.log else low - step / 2
-    last_edge = high + step / 2
-    if variable.periodic:
-        first_edge, last_edge = low - (high - low) / 2, high + (high - low) / 2
+    overhang = (high - low) / 2 if variable.periodic else step / 2
+    first_edge = max(low - overhang, low / 2) if variable.log else low - overhang
     decimals = max(0, *(-int(Decimal(repr(end)).as_tuple().exponent) for end in (low, step)))
-    exact = step and decimals <= 22 and max(-low, high) * 10.0**decimals < 1e15
-    return (
-        low,
-        high,
-        step,
-        first_edge,
-        last_edge,
-        variable.log,
-        10.0**decimals if exact else 0,
-    )
-
-
-def _catalogue_layout(values: np.ndarray) -> tuple[float, ...]:
-    """A catalogue goes on a log scale if that spaces it more evenly."""
-    log = len(values) > 2 and values[0] > 0 and _unevenness(np.log(values)) < _unevenness(values)
-    ends, inner = values[[0, -1]], values.take([1, -2], mode="wrap")
-    edges = ends * np.sqrt(ends / inner) if log else ends + (ends - inner) / 2
-    return *ends, 0, *edges, log, 0
+    is_exact = step and decimals <= 22 and max(-low, high) * 10.0**decimals < 1e15
+    tens = 10.0**decimals if is_exact else 0
+    return low, high, step, first_edge, high + overhang, variable.log, tens
 
 
 def _unevenness(values: np.ndarray) -> float:
     return np.diff(values).std() / np.diff(values).mean()
-
-
-def _goes_by_order(values: np.ndarray) -> bool:
-    """If it has no log scale, and some of its cells would be too small to find."""
-    return len(values) > 2 and values[0] <= 0 and _unevenness(values) > 1

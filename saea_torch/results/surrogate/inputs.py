@@ -127,10 +127,10 @@ def _features(space: Space, x: Tensor) -> Tensor:
     if space.conditions:
         x = x.where(~absent(space, x), x.new_tensor(space.middle))
     scaled = x
-    if space._by_order:
+    if space.ranked:
         columns = list(x.unbind(1))
-        for j in space._by_order:
-            values, ranks = map(x.new_tensor, space._order_of(j))
+        for j, knots in space.ranked.items():
+            values, ranks = map(x.new_tensor, knots)
             shares = ((x[:, j, None] - values[:-1]) / values.diff()).clamp(0, 1)
             columns[j] = ranks[0] + shares @ ranks.diff()
         scaled = torch.stack(columns, 1)

@@ -11,11 +11,11 @@ from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.sources import Source
 from saea_torch.formulation.outputs.by_position import OutputShapeError
 from saea_torch.formulation.outputs.specs import Limit
-from saea_torch.formulation.problem import state_problem
+from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.storage.records import outcomes_of
 from support.programs import PRINTED
 
-GOAL = state_problem({"a": (0, 1)}, named=True, outputs={"y": Limit(max=1)}).goal
+GOAL = ProblemOptions({"a": (0, 1)}, named=True, outputs={"y": Limit(max=1)}).formulate().goal
 NOTES = [
     *["", "---------", "# restarted at 3", " WARNING: element 3 is distorted", "second day"],
     *["Saving the restart file", "node is distorted", "12 rows written", "Time = 4.5", "\f"],
