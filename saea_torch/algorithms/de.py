@@ -6,8 +6,9 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch._random import Random
-from saea_torch.algorithms.protocol.algorithm import Algorithm, Population, Step, fittest_of
+from saea_torch.algorithms.protocol.algorithm import Algorithm, Population, Step
 from saea_torch.algorithms.protocol.archive import Archive
+from saea_torch.algorithms.protocol.runs import OneRun
 from saea_torch.operators.genetic import differential_trials
 
 
@@ -42,7 +43,7 @@ class DE(Algorithm[Population]):
         return Population(archive.best(self.population))
 
     def adopt(self, state: Population, rows: Tensor, archive: Archive) -> Population:
-        return Population(fittest_of(archive, self.population, state.rows, rows))
+        return Population(OneRun(archive).fittest(self.population, state.rows[None], rows[None])[0])
 
     def step(self, state: Population, archive: Archive, rng: Random) -> Step[Population]:
         trials = differential_trials(archive.x[state.rows], self.scale, self.crossover, rng)

@@ -24,7 +24,7 @@ from saea_torch.results.ledger import Ledger, ledgers_of
 from saea_torch.results.result import Stop
 from saea_torch.storage import codec
 from saea_torch.storage.file_format import FORMAT_VERSION, Contents
-from saea_torch.storage.records import Entry, Fingerprint, Settings
+from saea_torch.storage.records import X0, Entry, Fingerprint, Settings
 from saea_torch.storage.run_file import RunFile, RunFileError
 
 
@@ -208,7 +208,7 @@ def _settings(
 def _add_design(ledger: Ledger, x: np.ndarray) -> bool:
     """Says whether it is new."""
     if is_new := ledger.find(x) is None:
-        ledger.add(Entry(x, "x0"))
+        ledger.add(Entry(x, X0))
     return is_new
 
 

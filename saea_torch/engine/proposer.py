@@ -13,7 +13,7 @@ from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol import filling, jobs, states
 from saea_torch.algorithms.protocol.algorithm import Algorithm, Exact, ForCoarse, Step
-from saea_torch.algorithms.protocol.ledger_archive import LedgerArchive
+from saea_torch.algorithms.protocol.archive import Archive
 from saea_torch.engine import duplicates
 from saea_torch.formulation.cheap_constraints import repair
 from saea_torch.formulation.problem import Formulation
@@ -50,12 +50,10 @@ class Proposer:
         self._backends = {settings.kernel}
 
         device = torch.device("cpu") if algorithm.computes_by_jobs else self._device
-        shared = formulation, settings.budget, device
-        coarse = LedgerArchive(ledgers[_COARSE], *shared) if len(ledgers) > 1 else None
-        self._archive = LedgerArchive(
-            self._ledger, *shared, coarse, settings.coarse_cost, uses_coarse
-        )
-        self._archives = [self._archive] if coarse is None else [self._archive, coarse]
+        self._archives = [Archive(formulation, settings.budget, device, own) for own in ledgers]
+        self._archive = self._archives[_FINE]
+        if len(ledgers) > 1:
+            self._archive.pair_with(self._archives[_COARSE], settings.coarse_cost, uses_coarse)
         self._anchors = np.empty((0, len(formulation.space.names)))
         if self._region is not None and not self._ledger.allowed.any():
             self._anchors = repair.first_point(self._region)[None]

@@ -66,7 +66,7 @@ _STANDINGS = _Words(
 _SOURCES = _Words(
     {"given": records.GIVEN, "told": records.TOLD, "check": records.CHECK}
     | {"recheck": records.RECHECK, "noise check": records.NOISE_CHECK, "probe": records.PROBE}
-    | {"confirmation": records.CONFIRMATION, "sample": records.SAMPLE}
+    | {"confirmation": records.CONFIRMATION, "sample": records.SAMPLE, "x0": records.X0}
 )
 _NOTES = _Words(
     {"folder": records.FOLDER, "units": records.UNITS, "printed": records.PRINTED}

@@ -22,6 +22,7 @@ from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.outputs.output import Measured
 from saea_torch.formulation.variables.space import Space
 
+X0 = "x0"  # the source of a point that the user wants evaluated
 GIVEN = "given"  # the source of a point that came with its value, and costs no budget
 TOLD = "told"  # of a point that was never asked for
 CHECK = "check"  # of a given point that is evaluated again

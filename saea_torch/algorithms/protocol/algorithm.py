@@ -6,7 +6,6 @@ from collections.abc import Generator
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from saea_torch import _checks
@@ -98,11 +97,3 @@ class Stateless(NamedTuple):
 
 class Population(NamedTuple):
     rows: Tensor  # (p,)
-
-
-def fittest_of(archive: Archive, size: int, *groups: Tensor) -> Tensor:
-    """The best `size` of the rows in `groups`. A row that is there twice ranks last."""
-    rows = torch.cat(groups)
-    ordered, places = rows.sort(stable=True)
-    repeated = (ordered.diff(prepend=ordered[:1] - 1) == 0)[places.argsort()]
-    return rows[archive.y[rows].masked_fill(repeated, torch.inf).argsort(stable=True)[:size]]

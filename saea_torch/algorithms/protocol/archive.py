@@ -1,5 +1,6 @@
 """What an algorithm knows: the points so far and their values, on its device."""
 
+import bisect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,19 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch._device import moved_together
+from saea_torch._device import as_float64, moved_together
 from saea_torch._imports import import_dependency
+from saea_torch.algorithms.protocol import periodic
+from saea_torch.algorithms.protocol.imputation import impute_failures, impute_outputs
 from saea_torch.algorithms.protocol.ranking import Ranking, penalised
 from saea_torch.formulation.formulas.composite import Composite
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variables.lattice import Lattice
+from saea_torch.results.composite_outputs import CompositeOutputs
 from saea_torch.results.ledger import Ledger
-from saea_torch.search.local import nearest
-from saea_torch.surrogates import RBF
+from saea_torch.results.noise import is_exact, smoothed_outputs
+from saea_torch.storage.records import CHECK, GIVEN, X0
 
 GLOBAL_POINTS = 1000  # a global model costs n³, so it takes only this many of the best points
-_FILLING_POINTS = 200  # the newest, which predict a missing output
-_FILLING_MODELS = 4
+
+
+OfRows = Callable[[np.ndarray], Tensor]  # rows (n,) -> their numbers (n, m)
 
 
 class Data(NamedTuple):
@@ -35,45 +40,57 @@ class Archive:
     the problem does not allow ranks last too, but models get its true place and value.
     """
 
+    # `refresh` sets these. The arrays are on the host.
     y: Tensor  # (n,), or (n, k) for several objectives
     pending: set[int]  # the rows that are still being evaluated
-    raw: np.ndarray  # (n, outputs), on the host: as measured, lower better, and NaN where missing
-    ranks: np.ndarray  # (n, k): y, on the host
-    violations: np.ndarray  # (n,), on the host: summed over the simulated constraints
+    raw: np.ndarray  # (n, outputs): as measured, lower better, and NaN where missing
+    ranks: np.ndarray  # (n, k): y
+    violations: np.ndarray  # (n,): summed over the simulated constraints
     constraints = 0  # simulated ones
     units: np.ndarray  # (constraints,): the size of each, which `outputs` divides it by
-    equalities: np.ndarray  # (constraints,), on the host: which must be 0
+    equalities: np.ndarray  # (constraints,): which must be 0
     tolerances: np.ndarray  # (constraints,): of those, in the units of `outputs`
-    wanted = 1  # the points that the caller could start on right now
 
-    # A run's archive has these from its ledger.
-    ledger: Ledger  # whose first rows these are, in the user's units
-    given: Sequence[int] = ()  # the rows of x0
-    free_rows = 0  # that came with their values, and cost no budget
-    residuals: Callable[[np.ndarray], Tensor] | None = None  # rows (n,) -> their residuals (n, m)
-    composite: Composite | None = None  # how the outputs follow from others that can be modelled
-    modelled_outputs: Callable[[np.ndarray], Tensor]  # rows (n,) -> those others (n, m)
-    coarse: "Archive | None" = None  # of a coarse model that is in use
-    coarse_cost = 0.0
-    _paired: "Archive | None" = None  # the same, also if it is no longer used
-
-    def __init__(self, formulation: Formulation, budget: int, device: torch.device) -> None:
-        space, goal, region = formulation.space, formulation.goal, formulation.region
+    def __init__(
+        self,
+        formulation: Formulation,
+        budget: int,
+        device: torch.device,
+        ledger: Ledger | None = None,
+    ) -> None:
+        """With a ledger, `look` brings it up to date. Without one, `refresh` is given the data."""
+        space, goal = formulation.space, formulation.goal
         if goal.n_objectives > 1:
             import_dependency("moocore")  # the answer needs it, so say so before any evaluation
-        self.formulation, self.device = formulation, device
-        self.dim, self.objectives = space.dim, goal.n_objectives
+        self.formulation = formulation
+        self.device = device
+        self.dim = space.dim
+        self.objectives = goal.n_objectives
         self.budget = budget  # the evaluations that the run may spend in all
+        self.wanted = 1  # the points that the caller could start on right now
         self.noisy = goal.noisy
-        self.cheap_constraints = region
+        self.cheap_constraints = formulation.region
         self.lattice = Lattice(space, device) if space.discrete[space.free].any() else None
         self.x = torch.empty(0, space.dim, device=device, dtype=torch.float64)
         # (d,): high / low - 1 for a positive variable of a wide range, and otherwise 0
         self.ratios = self.x.new_tensor(space.wide_ratios())
         self.has_wide_ranges = bool(space.wide_ratios().any())
         self.cache: dict[str, Any] = {}  # for what a method could work out again from the data
-        self._sites, self._held = self.x, 0  # as x, but not moved into the cube
+        self.given: Sequence[int] = ()  # the rows of x0
+        self.free_rows = 0  # that came with their values, and cost no budget
+        self.residuals: OfRows | None = None
+        self.composite: Composite | None = (
+            None  # how the outputs follow from those that are modelled
+        )
+        self.modelled_outputs: OfRows = self._modelled_outputs_at
+        self.coarse: Archive | None = None  # of a coarse model that is in use
+        self.coarse_cost = 0.0
+        self._charged: Archive | None = None  # the same, also if it is no longer used
+        self._sites = self.x  # as x, but not moved into the cube, and with spare rows
+        self._uploaded = 0  # rows
         self._tolerance = goal.tolerance
+        if ledger is not None:
+            self._attach(ledger)
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -85,7 +102,7 @@ class Archive:
     @property
     def spent(self) -> float:
         """Of the budget, with the pending points."""
-        coarse = 0 if self._paired is None else self._paired.spent * self.coarse_cost
+        coarse = 0 if self._charged is None else self._charged.spent * self.coarse_cost
         return len(self) - self.free_rows + coarse
 
     @property
@@ -93,12 +110,44 @@ class Archive:
         """And then two fine ones, for what it finds."""
         return self.spent + self.coarse_cost + 2 <= self.budget
 
+    # Keeping up with the run
+
+    def pair_with(self, coarse: "Archive", cost: float, is_in_use: bool) -> None:
+        """A coarse model that is no longer used still counts against the budget."""
+        self._charged, self.coarse_cost = coarse, cost
+        self.coarse = coarse if is_in_use else None
+
+    def look(self, count: int, pending: Sequence[int], wanted: int) -> None:
+        """Take in the ledger's first `count` rows, as if these were still pending."""
+        ledger, goal, pending = self.ledger, self.ledger.goal, list(pending)
+        self.wanted = wanted
+        self.free_rows = bisect.bisect_left(self._free, count)
+        if moved := ledger.moved[self._moves_seen :]:
+            self.forget(min(moved))
+            self._moves_seen = len(ledger.moved)
+        y = smoothed_outputs(ledger)[0] if self._is_smoothed else ledger.y
+        y = y[:count] * self._signs
+        y[~ledger.informative[:count]] = np.nan
+        if pending:
+            y[pending] = np.nan
+        if goal.noisy:  # until repeats show that it is not
+            self.noisy = not is_exact(ledger, sorted(set(range(count)) - set(pending)))
+        unit = ledger.unit[:count]
+        if self._is_periodic:
+            unit = periodic.unwrap_near_the_best(ledger.space, unit, y, goal)
+            self.forget(0)
+        tolerance = goal.with_tolerances_for(y).tolerance
+        self.refresh(unit, y, pending, ledger.allowed[:count].copy(), tolerance)
+        if self._modelled is not None:
+            self._modelled.update(self.complete_rows())
+            self.composite = self._modelled.composite
+
     def follow(self, other: "Archive", y: np.ndarray | None) -> None:
         """Become the other archive as it is now, with other outputs if they are given."""
         vars(self).update(vars(other))
         if y is not None:
             self.composite = None
-            self.refresh(other._told[0], y, *other._told[1:])
+            self.refresh(other._host_x, y, list(other.pending), other._ranking.allowed)
 
     def refresh(
         self,
@@ -112,33 +161,34 @@ class Archive:
 
         Its columns are the objectives and then the constraints.
         """
-        self._told: Any = x, pending, allowed, tolerance
-        self._tolerance = self._tolerance if tolerance is None else tolerance
-        allowed = np.ones(len(x), bool) if allowed is None else allowed
-        self._ranking = ranking = Ranking(
-            y,
-            self.objectives,
-            allowed,
-            pending,
-            self.formulation.goal.n_equalities,
-            self._tolerance,
-        )
-        self.raw, self.pending = y, set(pending)
-        self.ranks, self.violations = ranking.ranks, ranking.violations
-        self.constraints, self.units = y.shape[1] - self.objectives, ranking.units
+        if tolerance is not None:
+            self._tolerance = tolerance
+        if allowed is None:
+            allowed = np.ones(len(x), bool)
+        equalities = self.formulation.goal.n_equalities
+        ranking = Ranking(y, self.objectives, allowed, pending, equalities, self._tolerance)
+        self._ranking, self._host_x = ranking, x
+        self.raw = y
+        self.pending = set(pending)
+        self.ranks = ranking.ranks
+        self.violations = ranking.violations
+        self.constraints = y.shape[1] - self.objectives
+        self.units = ranking.units
         self.equalities, self.tolerances = ranking.equalities, ranking.tolerances
         self._upload(x)
         self._order: Tensor | None = None
         self._training: Data | None = None
-        self._filled: tuple[np.ndarray, Data] | None = None
+        self._imputed: tuple[np.ndarray, Data] | None = None
 
     def forget(self, row: int) -> None:
         """Have the next `refresh` read the points from this row on again."""
-        self._held = min(self._held, row)
+        self._uploaded = min(self._uploaded, row)
+
+    # What methods read
 
     def training(self, limit: int | None = None) -> Data:
         """The data to fit models to: best first, or newest first for several objectives."""
-        if self._training is None and self._is_whole():
+        if self._training is None and self._has_only_usable_rows():
             if limit and limit < self.finished:
                 return self._data_at(self._best(limit))
             self._training = self._data_at(self._best(self.finished))
@@ -148,7 +198,7 @@ class Archive:
 
     def training_in_order(self, limit: int) -> Data:
         """The same points, oldest first, so that a model of them grows at its end."""
-        if self._is_whole():
+        if self._has_only_usable_rows():
             return self._data_at(self._best(min(limit, self.finished)).sort().values)
         return self._training_data(self._ranking.succeeded, limit)
 
@@ -167,11 +217,11 @@ class Archive:
 
     def outputs_by_row(self) -> tuple[np.ndarray, Data]:
         """The same, with the rows that they come from."""
-        if self._filled is None:
+        if self._imputed is None:
             rows = np.flatnonzero(self._ranking.known.any(1))
             x, y = self._sites[self.indices(rows)], self._tensor(self._ranking.outputs[rows])
-            self._filled = rows, Data(x, _filled_in(x, y, self._ranking.known[rows]))
-        return self._filled
+            self._imputed = rows, Data(x, impute_outputs(x, y, self._ranking.known[rows]))
+        return self._imputed
 
     def outputs_at(self, rows: np.ndarray | list[int]) -> Tensor:
         """(rows, outputs), of some of those."""
@@ -193,9 +243,6 @@ class Archive:
 
     def has_failed(self, row: int) -> bool:
         return bool(self._ranking.failed[row])
-
-    def is_feasible(self, row: int) -> bool:
-        return bool(self.feasible[row])
 
     @property
     def has_choices(self) -> bool:
@@ -232,6 +279,29 @@ class Archive:
             return self._best(count).clone()
         return among[self.y[among].argsort(stable=True)[:count]]
 
+    def _attach(self, ledger: Ledger) -> None:
+        goal, sources = ledger.goal, [entry.source for entry in ledger.entries]
+        self.ledger = ledger  # whose first rows these are, in the user's units
+        self.given = [
+            row
+            for row, source in enumerate(sources)
+            if source in (X0, GIVEN, CHECK) and ledger.informative[row]
+        ]
+        self.residuals = self._residuals_at if goal.n_residuals else None
+        self._free = [row for row, source in enumerate(sources) if source == GIVEN]
+        self._is_smoothed = goal.noisy and goal.n_objectives > 1
+        self._modelled = CompositeOutputs(ledger) if goal.listed or goal.n_residuals else None
+        self._is_periodic = bool(ledger.space.periodic.any())
+        self._signs = goal.signs
+        self._moves_seen = 0
+
+    def _modelled_outputs_at(self, rows: np.ndarray) -> Tensor:
+        assert self._modelled is not None
+        return as_float64(self._modelled.values(rows), self.device)
+
+    def _residuals_at(self, rows: np.ndarray) -> Tensor:
+        return as_float64(self.ledger.residuals(rows), self.device)
+
     def _best(self, count: int) -> Tensor:
         """It may be a view of an order that is kept until the next refresh."""
         if self._order is None and self.objectives == 1 and len(self) > max(count, GLOBAL_POINTS):
@@ -244,18 +314,18 @@ class Archive:
 
     def _upload(self, x: np.ndarray) -> None:
         """Only the new points, and with them all the ranks, which any result can change."""
-        old, count = min(self._held, len(x)), len(x)
+        old, count = min(self._uploaded, len(x)), len(x)
         if count >= len(self._sites):
             self._sites = torch.cat([self._sites[:old], self.x.new_empty(count, self.dim)])
         copies = (np.array(array, float, order="C") for array in (x[old:], self.ranks))
         new, ranks = moved_together(self.device, *map(torch.from_numpy, copies))
-        self._sites[old:count], self._held = new, count
+        self._sites[old:count], self._uploaded = new, count
         self.x = self._sites[:count]
         if not (self._ranking.is_flawless or self._ranking.allowed.all()):
             self.x = self.x.clamp(0, 1)
         self.y = ranks.squeeze(1)
 
-    def _is_whole(self) -> bool:
+    def _has_only_usable_rows(self) -> bool:
         """Whether the training data are just the best rows by `y`, which the device can sort."""
         if self.objectives > 1:
             return False
@@ -273,14 +343,10 @@ class Archive:
         y = self._tensor(self._ranking.values[good]).squeeze(1)
         if len(failed) == 0 or len(good) == 0:
             return Data(x, y)
-        # A failure among failures marks a bad region, and gets its neighbours' worst value.
-        # A lone one is taken for an accident, and left out.
-        bad_x = self.x[self.indices(failed)]
-        around = nearest(bad_x, torch.cat([x, bad_x]), 5)[:, 1:]
-        bad_x = bad_x[(around >= len(x)).sum(1) >= 3]
+        bad_x, bad_y = impute_failures(x, y, self.x[self.indices(failed)])
         if len(bad_x) == 0:
             return Data(x, y)
-        x, y = torch.cat([x, bad_x]), torch.cat([y, y[nearest(bad_x, x, 5)].amax(1)])
+        x, y = torch.cat([x, bad_x]), torch.cat([y, bad_y])
         if in_order:
             return Data(x[:in_order], y[:in_order])
         if self.objectives > 1 or not self._ranking.allowed.all():
@@ -290,25 +356,3 @@ class Archive:
 
     def _tensor(self, array: np.ndarray, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.as_tensor(array.copy(), device=self.device, dtype=dtype)
-
-
-def _filled_in(x: Tensor, y: Tensor, known: np.ndarray) -> Tensor:
-    """y (n, k), predicted where it is not known. Outputs that go missing together share a model."""
-    if known.all():
-        return y
-    patterns, groups = np.unique(known, axis=1, return_inverse=True)
-    if patterns.shape[1] > _FILLING_MODELS:
-        patterns, groups = np.reshape(known.all(1), (-1, 1)), np.zeros(known.shape[1], int)
-    for group, pattern in enumerate(patterns.T):
-        if pattern.any() and not pattern.all():
-            rows, columns = (
-                torch.as_tensor(indices, device=x.device, dtype=torch.int64)
-                for indices in (
-                    np.flatnonzero(pattern)[-_FILLING_POINTS:],
-                    np.flatnonzero(groups == group),
-                )
-            )
-            predicted = RBF("linear").fit_unfused(x[rows], y[rows][:, columns])(x)
-            is_known = torch.as_tensor(known[:, groups == group], device=x.device, dtype=torch.bool)
-            y = y.index_copy(1, columns, y[:, columns].where(is_known, predicted))
-    return y

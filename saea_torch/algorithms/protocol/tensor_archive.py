@@ -1,16 +1,17 @@
 """The archives of many runs as one set of tensors, with the rules of `Ledger` and `Ranking`."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from saea_kernels.radial import squared_distances
 from saea_torch._device import in_chunks
+from saea_torch.algorithms.protocol.imputation import FAILED_NEIGHBOURS, NEIGHBOURS
 from saea_torch.algorithms.protocol.ranking import HUGE, PENALTY_GAP
 from saea_torch.algorithms.protocol.runs import Runs, Training
 from saea_torch.results.ledger import RESOLUTION
-
-_AROUND, _FAILED_AROUND = 4, 3  # neighbours of a failure; with so many failures, it is a region's
 
 
 class TensorArchive(Runs):
@@ -30,11 +31,12 @@ class TensorArchive(Runs):
         self._everyone = torch.arange(runs, device=device, dtype=torch.int64).unsqueeze(1)
         mixers = np.random.default_rng(0).integers(2**62, size=dim) * 2 + 1
         self._mixers = torch.as_tensor(mixers, device=device, dtype=torch.int64)
-        self.counts, self._sizes = np.zeros(runs, int), self._keys[:, :1].clone()  # host, device
-        self._failures = False
+        self.counts = np.zeros(runs, int)
+        self._sizes = self._keys[:, :1].clone()  # the same, on the device
+        self._has_failures = False
         self.x, self.y = self._x[:, :0], self._raw[:, :0]
 
-    def placed(self, points: Tensor, wanted: Tensor | None) -> tuple[Tensor, Tensor]:
+    def find_rows(self, points: Tensor, wanted: Tensor | None) -> tuple[Tensor, Tensor]:
         """The rows (r, m) of the points (r, m, d), and which are new and within the budget.
 
         A point that is already there keeps its row, and costs nothing.
@@ -58,20 +60,20 @@ class TensorArchive(Runs):
         self._sizes = self._sizes + is_new.sum(1, keepdim=True)
         failures = (is_new & ~values.isfinite()).sum(1, keepdim=True)
         self.counts, failures = torch.cat([self._sizes, failures], 1).cpu().numpy().T
-        self._failures |= bool(failures.any())
+        self._has_failures |= bool(failures.any())
         self._rank(int(self.counts.max()))
 
     def training(self, limit: int | None = None) -> Training:
-        return self._taken(self._order[:, :limit])
+        return self._training_at(self._order[:, :limit])
 
     def training_in_order(self, limit: int) -> Training:
         rows, size = self._order[:, :limit], self.x.shape[1]
-        is_padding = self._teaching.gather(1, rows).isinf()
-        return self._taken((rows + size * is_padding).sort().values % size)
+        is_padding = self._targets.gather(1, rows).isinf()
+        return self._training_at((rows + size * is_padding).sort().values % size)
 
-    def _taken(self, rows: Tensor) -> Training:
-        y = self._teaching.gather(1, rows)
-        if not self._failures and np.ptp(self.counts) == 0:
+    def _training_at(self, rows: Tensor) -> Training:
+        y = self._targets.gather(1, rows)
+        if not self._has_failures and np.ptp(self.counts) == 0:
             return Training(self.points(rows), y)
         is_real = y.isfinite() | (self._places[: y.shape[1]] == 0)  # a run may have no success
         rows, y = rows.where(is_real, rows[:, :1]), y.where(is_real, y[:, :1]).nan_to_num(0, 0)
@@ -83,20 +85,21 @@ class TensorArchive(Runs):
     def _rank(self, size: int) -> None:
         self.x, is_used = self._x[:, :size], self._places[:size] < self._sizes
         values = _damped(self._raw[:, :size].nan_to_num(torch.inf))
-        self.y = self._teaching = values
-        if self._failures:
+        self.y = self._targets = values
+        if self._has_failures:
             is_failed, good = is_used & values.isinf(), values.nan_to_num(posinf=-torch.inf)
             worst = good.amax(1, keepdim=True).nan_to_num(0, 0, 0)
             self.y = values.where(~is_failed, worst + worst.abs().clamp_min(1))
             data = self.x, values, is_used, is_failed
-            (self._teaching,) = in_chunks(_with_failed_regions, *data, bytes_each=40 * size**2)
-        self._order = self._teaching.argsort(stable=True)
+            (self._targets,) = in_chunks(_impute_failures, *data, bytes_each=40 * size**2)
+        self._order = self._targets.argsort(stable=True)
 
 
 def _damped(y: Tensor) -> Tensor:
     """As in `ranking`: values (r, n) beyond a huge gap are drawn in. The infinite ones stay."""
     ladder = y.sort().values
-    least, ladder = ladder[:, :1], (ladder - ladder[:, :1])[:, max(4, -(-y.shape[1] // 20)) - 1 :]
+    least = ladder[:, :1]
+    ladder = (ladder - least)[:, max(4, math.ceil(y.shape[1] / 20)) - 1 :]
     if ladder.shape[1] < 2:
         return y
     below, above = ladder[:, :-1], ladder[:, 1:]
@@ -107,18 +110,17 @@ def _damped(y: Tensor) -> Tensor:
     return (least + spread * (1.1 + height / (1 + height))).where(is_penalty, y)
 
 
-def _with_failed_regions(x: Tensor, y: Tensor, is_used: Tensor, is_failed: Tensor) -> tuple[Tensor]:
-    """A failure among failures gets its neighbours' worst value. A lone one stays infinite."""
+def _impute_failures(x: Tensor, y: Tensor, is_used: Tensor, is_failed: Tensor) -> tuple[Tensor]:
+    """As `impute_failures`, for y (r, n). A lone failure stays infinite."""
     rows = is_failed.to(y.dtype).topk(max(1, int(is_failed.sum(1).max()))).indices
     distances = squared_distances(x.take_along_dim(rows.unsqueeze(2), 1) - 0.5, x - 0.5)
 
     def nearest(among: Tensor, values: Tensor) -> Tensor:
         near = distances.where(among.unsqueeze(1), torch.inf).topk(
-            min(_AROUND + 1, y.shape[1]), largest=False
+            min(NEIGHBOURS + 1, y.shape[1]), largest=False
         )
         return values.unsqueeze(1).take_along_dim(near.indices, 2)
 
-    is_region = is_failed.gather(1, rows) & (nearest(is_used, is_failed).sum(2) > _FAILED_AROUND)
-    return (
-        y.scatter(1, rows, nearest(y.isfinite(), y).amax(2).where(is_region, y.gather(1, rows))),
-    )
+    is_region = is_failed.gather(1, rows) & (nearest(is_used, is_failed).sum(2) > FAILED_NEIGHBOURS)
+    worst = nearest(y.isfinite(), y).amax(2)
+    return (y.scatter(1, rows, worst.where(is_region, y.gather(1, rows))),)

@@ -11,7 +11,7 @@ from saea_torch.engine.intake.reports import Change, Report, Verdict, describe
 from saea_torch.engine.run import Run
 from saea_torch.formulation.variables.points import read_points, storage_slack
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import ORIGIN, Standing
+from saea_torch.storage.records import ORIGIN, TOLD, Standing
 from saea_torch.storage.sheets.files import Sheet, folded
 from saea_torch.storage.sheets.results import Row, SheetLayout, require_columns, require_values
 
@@ -136,7 +136,7 @@ def _refuse_edits_without_an_id(
         ledger = run.ledgers[row.is_coarse]
         for own, entry in enumerate(ledger.entries if len(rows) < _MOST_COMPARED else ()):
             old = entry.outcome
-            is_its = old and old.notes.get(ORIGIN) == row.sheet.path.name and entry.source == "told"
+            is_its = old and old.notes.get(ORIGIN) == row.sheet.path.name and entry.source == TOLD
             if old and is_its and not old.standing and (row.is_coarse, own) not in still_there:
                 cells = np.append(entry.x, old.y) != np.append(report.x, report.outcome.y)
                 if cells.sum() == 1 and not any(c.report.row == own for c in changes):
@@ -151,7 +151,7 @@ def _without_copies(ledger: Ledger, changes: list[Change]) -> list[Change]:
     """Replicates all count, unless they are the whole of a sheet that was told by another name."""
     sheets: dict[str, Counter[bytes]] = {}
     for entry in ledger.entries:
-        if entry.source == "told" and entry.outcome and entry.outcome.standing == Standing.SOUND:
+        if entry.source == TOLD and entry.outcome and entry.outcome.standing == Standing.SOUND:
             own = sheets.setdefault(entry.outcome.notes.get(ORIGIN, ""), Counter())
             own[np.append(entry.x, entry.outcome.y).tobytes()] += 1
     keys = [np.append(change.report.x, change.report.outcome.y).tobytes() for change in changes]

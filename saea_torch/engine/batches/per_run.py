@@ -15,7 +15,7 @@ from saea_torch.engine.options import Options
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.outputs.output import FIT
 from saea_torch.storage import run_file
-from saea_torch.storage.records import GIVEN
+from saea_torch.storage.records import GIVEN, X0
 
 _KEYS = "outputs", "formulas", "x0", "y0"
 
@@ -85,7 +85,7 @@ def _is_begun(path: Path) -> bool:
 
 def _stored_marks(path: Path) -> Marks:
     stored = run_file.read(path)
-    starts = [entry.x for entry in stored.entries[:1] if entry.source in (GIVEN, "x0")]
+    starts = [entry.x for entry in stored.entries[:1] if entry.source in (GIVEN, X0)]
     return _marks(stored.settings.goal, starts)
 
 

@@ -148,7 +148,7 @@ class TensorBatch:
                 if not self._is_ours and points.isnan().any():
                     raise ValueError(f"The {source!r} step proposed points with NaNs.")
                 points = points.to(self._device).nan_to_num(0.5).clamp(0, 1)  # if a fit broke down
-                self._rows, is_new = archive.placed(points, wanted[0] if wanted else None)
+                self._rows, is_new = archive.find_rows(points, wanted[0] if wanted else None)
                 places = is_new.nonzero().unbind(1)
                 if len(places[0]):
                     runs = places[0] + self._first

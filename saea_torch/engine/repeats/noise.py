@@ -37,13 +37,14 @@ def row_to_repeat(ledger: Ledger, count: int, budget: int, by_a_fit: bool) -> in
     if len(rows) < _FIRST:
         return None
     x, y = ledger.unit[rows], ledger.y[rows].clip(-1e100, 1e100)
-    negligible, some = _negligible(ledger), np.isin(rows, [*rows[:_FIRST], *rows[-_LATEST:]])
+    negligible = _negligible(ledger)
+    some = (rows <= rows[_FIRST - 1]) | (rows >= rows[-_LATEST:][0])
     is_suspect = _is_steep(x[some], y[some], negligible)
     has_enough = len(rows) >= max(2 * _FIRST, 3 * ledger.space.dim) and count >= _LATE * budget
     if by_a_fit and has_enough and not is_suspect:
         order = np.square(x - ledger.unit[best_rows(ledger)[0]]).sum(1).argsort()
         near = order[: min(2 * len(rows) // 3, _LATEST)]
-        is_suspect = _scatters(x[near], y[near], negligible)
+        is_suspect = _is_scattered(x[near], y[near], negligible)
     return int(rows[-1]) if is_suspect else None
 
 
@@ -57,19 +58,29 @@ def is_shown_by(ledger: Ledger, repeat: int) -> bool:
 
 
 def _is_steep(x: np.ndarray, y: np.ndarray, negligible: np.ndarray) -> bool:
-    """Whether an output of y (n, k) is far steeper between close points x (n, d) than others."""
-    distances, votes = _distances(x), np.zeros(y.shape[1])
-    for i in distances.min(1).argsort()[:_CLOSEST]:
+    """Whether an output of y (n, k) is far steeper between close points x (n, d) than others.
+
+    Each of the points that are closest to another has a vote, if enough others are far from it.
+    """
+    distances = _distances(x)
+    closest = distances.min(1).argsort()[:_CLOSEST]
+    lengths = distances[closest]
+    is_far = np.isfinite(lengths) & (lengths >= _FAR * lengths.min(1, keepdims=True))
+    voters = closest[is_far.sum(1) >= _CLOSEST // 2]
+    if len(voters) <= _CLOSEST / 2:
+        return False
+    votes = np.zeros(y.shape[1])
+    for i in voters:
         order = distances[i].argsort()[: np.isfinite(distances[i]).sum()]
         changes, lengths = np.abs(y[order] - y[i]), distances[i, order]
         slopes = changes / lengths[:, None]
-        if len(order) and len(far := slopes[lengths >= _FAR * lengths[0]]) >= _CLOSEST // 2:
-            usual = np.maximum(far[:_CLOSEST].max(0), np.median(far[-_CLOSEST:], 0))
-            votes += (slopes[0] > _STEEPER * usual) & (changes[0] > negligible)
+        far = slopes[lengths >= _FAR * lengths[0]]
+        usual = np.maximum(far[:_CLOSEST].max(0), np.median(far[-_CLOSEST:], 0))
+        votes += (slopes[0] > _STEEPER * usual) & (changes[0] > negligible)
     return bool((votes > _CLOSEST / 2).any())
 
 
-def _scatters(x: np.ndarray, y: np.ndarray, negligible: np.ndarray) -> bool:
+def _is_scattered(x: np.ndarray, y: np.ndarray, negligible: np.ndarray) -> bool:
     """Whether a regression misses an output, by no more than even the closest points differ."""
     from saea_torch.results.noise import smoothed
 

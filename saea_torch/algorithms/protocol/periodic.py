@@ -8,7 +8,7 @@ from saea_torch.formulation.variables.space import Space
 _REACH = 0.35  # from the middle of the cube; the best point is taken back a turn beyond this
 
 
-def near_the_best(space: Space, unit: np.ndarray, y: np.ndarray, goal: Goal) -> np.ndarray:
+def unwrap_near_the_best(space: Space, unit: np.ndarray, y: np.ndarray, goal: Goal) -> np.ndarray:
     """The points (n, d), within half a turn of the best, which is followed across the seam.
 
     So the data near it have no gap, and its place does not jump. y has the outputs, lower better.
