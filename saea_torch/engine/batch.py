@@ -85,7 +85,7 @@ def _shares(runs: Mapping[int, Run], count: int) -> list[Order]:
     chosen = sorted(runs, key=lambda number: -runs[number].unclaimed)[:count]
     orders = []
     for place, number in enumerate(reversed(chosen)):
-        taken = runs[number].take_exactly(count // (len(chosen) - place))
+        taken = runs[number].take_places(count // (len(chosen) - place))
         count -= len(taken)
         for ledger in runs[number].ledgers:
             orders.append(Order(number, ledger, [row for own, row in taken if own is ledger]))

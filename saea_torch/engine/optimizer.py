@@ -121,12 +121,12 @@ class Optimizer:
     @property
     def pending(self) -> Any:
         """The points (n, d) that were asked for and not yet told, also by an earlier process."""
-        return self._points([(own, row) for own in self._run.ledgers for row in own.out()])
+        return self._points(self._run.out())
 
     @property
     def pending_ids(self) -> list[int]:
         """Their ids. A point keeps its id for good, and has it in its model's `history.id`."""
-        return [row for ledger in self._run.ledgers for row in ledger.out()]
+        return [row for _, row in self._run.out()]
 
     def ask(self, n: int | None = None) -> Any:
         """New points (n, d): the method's own batch, or exactly `n` while the budget lasts.
@@ -135,11 +135,7 @@ class Optimizer:
         """
         if self._run.unclaimed:
             self._reopen()
-        if n is None:
-            ledger, taken = self._run.take()
-            rows = [(ledger, row) for row in taken]
-        else:
-            rows = self._run.take_exactly(_checks.count("n", n, 0))
+        rows = self._run.take_places(None if n is None else _checks.count("n", n, 0))
         if n is None and self._came_up_empty:
             self._give_up_on_pending()
         self._came_up_empty = not self._run.unclaimed and not rows

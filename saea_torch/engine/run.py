@@ -112,8 +112,11 @@ class Run:
             raise
         return ledger, rows
 
-    def take_exactly(self, count: int) -> list[Place]:
-        """Hand out `count` rows of either model, or all that are left."""
+    def take_places(self, count: int | None = None) -> list[Place]:
+        """Hand out the method's next batch, or `count` rows of either model while any are left."""
+        if count is None:
+            ledger, rows = self.take()
+            return [(ledger, row) for row in rows]
         taken: list[Place] = []
         try:
             while len(taken) < count:
@@ -126,6 +129,10 @@ class Run:
                 ledger.release([row])
             raise
         return taken
+
+    def out(self) -> list[Place]:
+        """The rows that were handed out, by this process or an earlier one, and have no result."""
+        return [(ledger, row) for ledger in self.ledgers for row in ledger.out()]
 
     def advance(self, done: jobs.Done | None = None, seconds: float = 0) -> list[jobs.Job]:
         """Prepare the rows for `take`. Gives the jobs that the method needs first, if any.

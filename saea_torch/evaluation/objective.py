@@ -100,9 +100,8 @@ class Objective:
 
     def _call(self, points: Request, skip_errors: bool) -> tuple[list[Outcome], bool]:
         """The outcomes, and whether a program that the function ran ended by SIGTERM."""
-        x, function = points.x, self.coarse if self.coarse and points.is_coarse else self.function
-        whose = "objective" if function is self.function else "coarse model"
-        argument, start = self._argument(x), time.perf_counter()
+        function = self.coarse if self.coarse and points.is_coarse else self.function
+        argument, start = self._argument(points.x), time.perf_counter()
         if getattr(function, "takes_ids", False):
             argument = [Design(argument[0])]
             argument[0].id = points.ids[0]
@@ -111,29 +110,33 @@ class Objective:
         except Exception as error:
             if not skip_errors and not isinstance(error, TimedOut):
                 raise
-            text = "".join(traceback.format_exception_only(error)).strip()
-            text = str(error) if getattr(error, "speaks_for_itself", False) else text
-            terminated = was_terminated(getattr(error, "returncode", None))
-            notes = getattr(error, "notes", {}) if hasattr(error, "speaks_for_itself") else {}
-            failures = self.failures(points, text, time.perf_counter() - start)
-            status = Status.SET_UP_ERROR if type(error) in _SET_UP_ERRORS else Status.CRASHED
-            return [
-                failure._replace(notes=notes, status=status) for failure in failures
-            ], terminated
-        duration = (time.perf_counter() - start) / len(x)
+            outcomes = self._raised(error, points, time.perf_counter() - start)
+            return outcomes, was_terminated(getattr(error, "returncode", None))
+        return self._returned(value, points, time.perf_counter() - start), False
+
+    def _raised(self, error: Exception, points: Request, seconds: float) -> list[Outcome]:
+        text, notes = "".join(traceback.format_exception_only(error)).strip(), {}
+        if getattr(error, "speaks_for_itself", False):
+            text, notes = str(error), getattr(error, "notes", {})
+        status = Status.SET_UP_ERROR if type(error) in _SET_UP_ERRORS else Status.CRASHED
+        failures = self.failures(points, text, seconds)
+        return [failure._replace(notes=notes, status=status) for failure in failures]
+
+    def _returned(self, value: Any, points: Request, seconds: float) -> list[Outcome]:
+        """Numbers of a wrong shape are kept, if each point's can be told apart."""
+        x, duration = points.x, seconds / len(points.x)
+        what = "The coarse model's result" if points.is_coarse else "The objective's result"
         try:
-            what = f"The {whose}'s result"
-            return outcomes_of(value, len(x), self.goal, what, duration, x, self.vectorized), False
+            return outcomes_of(value, len(x), self.goal, what, duration, x, self.vectorized)
         except OutputShapeError as wrong:
             if wrong.outcomes is not None:
-                return wrong.outcomes, False
+                return wrong.outcomes
             if wrong.rows is None:
                 raise
             failure = Outcome.failure(self.goal.n_columns, str(wrong), duration)
-            failure = failure.noting(SUSPECTS, {"": ""} if self.goal.n_residuals else None)
-            return [
-                failure._replace(unread=row, status=Status.WRONG_SHAPE) for row in wrong.rows
-            ], False
+            if self.goal.n_residuals:
+                failure = failure.noting(SUSPECTS, {"": ""})
+            return [failure._replace(unread=row, status=Status.WRONG_SHAPE) for row in wrong.rows]
 
     def _argument(self, x: np.ndarray) -> Any:
         if self.space is not None and self.named:

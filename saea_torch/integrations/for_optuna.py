@@ -225,7 +225,7 @@ class _Mirror:
         for trial in self._cursor.changed(trials):
             if trial.number != asking.number and trial.state != TrialState.WAITING:
                 self._take_in(trial)
-        for _, row in self.run.take_exactly(1):
+        for _, row in self.run.take_places(1):
             self._rows[asking.number] = row
             x = self.run.ledger.entries[row].x
             return dict(zip(self.problem.space, x.tolist(), strict=True))

@@ -52,19 +52,22 @@ def incumbent(ledger: Ledger) -> dict[str, Any]:
             rows, y = np.array([row]), outputs[None]
     violation = goal.violations(y[:, goal.n_objectives :]).max(initial=0) if len(rows) else np.nan
 
-    facts: dict[str, Any] = {"nfev": ledger.spent}
-    facts |= {"maxcv": float(violation)} if goal.n_constraints else {}
-    facts |= {"fun_error": error} if goal.noisy else {}
+    answer: dict[str, Any] = {"x": ledger.space.mask_absent(ledger.x(rows))}
     if goal.n_objectives > 1:
-        return {
-            "x": ledger.space.mask_absent(ledger.x(rows)),
-            "fun": y[:, : goal.n_objectives],
-        } | facts
-    if len(rows) == 0:
-        facts |= {"residuals": np.full(goal.n_residuals, np.nan)} if goal.n_residuals else {}
-        return {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan} | facts
-    facts |= {"residuals": _residuals_at(ledger, rows[0])} if goal.n_residuals else {}
-    return {"x": ledger.space.mask_absent(ledger.x(rows))[0], "fun": float(y[0, 0])} | facts
+        answer["fun"] = y[:, : goal.n_objectives]
+    elif len(rows):
+        answer = {"x": answer["x"][0], "fun": float(y[0, 0])}
+    else:
+        answer = {"x": np.full(len(ledger.space.names), np.nan), "fun": np.nan}
+    answer["nfev"] = ledger.spent
+    if goal.n_constraints:
+        answer["maxcv"] = float(violation)
+    if goal.noisy:
+        answer["fun_error"] = error
+    if goal.n_residuals and goal.n_objectives == 1:
+        unknown = np.full(goal.n_residuals, np.nan)
+        answer["residuals"] = _residuals_at(ledger, rows[0]) if len(rows) else unknown
+    return answer
 
 
 def of_a_design(ledger: Ledger, variation: Variation, rows: np.ndarray) -> dict[str, Any]:
@@ -84,8 +87,4 @@ def of_a_design(ledger: Ledger, variation: Variation, rows: np.ndarray) -> dict[
 def _residuals_at(ledger: Ledger, row: int) -> np.ndarray:
     """With noise, the mean of all the draws at that point."""
     rows = ledger.candidates() if ledger.goal.noisy else np.array([row])
-    outcomes: list[Any] = [
-        ledger.entries[same].outcome
-        for same in rows[(ledger.unit[rows] == ledger.unit[row]).all(1)]
-    ]
-    return np.mean([outcome.residuals for outcome in outcomes], 0)
+    return ledger.residuals(rows[(ledger.unit[rows] == ledger.unit[row]).all(1)]).mean(0)

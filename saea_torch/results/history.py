@@ -1,6 +1,5 @@
-"""Every evaluation of a run, as arrays and as tables."""
+"""Every evaluation of a run, as arrays."""
 
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,27 +14,18 @@ from saea_torch.formulation.outputs.output import FIT, LIMIT, Measured, constrai
 from saea_torch.formulation.variables.kinds import Choice, Variable, value_of
 from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Variation
+from saea_torch.results import table
 from saea_torch.storage import codec
-from saea_torch.storage.sheets.files import folded
-from saea_torch.storage.sheets.writing import csv_text, entry_names, is_an_export
+from saea_torch.storage.sheets.writing import is_an_export
 from saea_torch.storage.stored_outputs import packed, unpacked
 from saea_torch.storage.text import saving
 
-_MOST_COLUMNS = 15_000  # of one array in a table; a spreadsheet takes few more
-_PUBLIC = (
+# These fields' names are keys in users' pickles, and must never change.
+_PICKLED = (
     *("x", "y", "g", "error", "duration", "source", "names", "residuals", "allowed", "misfits"),
-    *("id", "earlier", "outputs", "folder"),
+    *("id", "earlier", "outputs", "folder", "_standing", "_searched_from", "_ties", "_units"),
+    *("_unsettled", "_inputs", "_answer"),
 )
-# By key in a pickle, the field that it is of.
-_PICKLED = {name: name for name in _PUBLIC} | {
-    "_standing": "_standing",
-    "_searched_from": "_searched_from",
-    "_ties": "_ties",
-    "_units": "_units",
-    "_unsettled": "_unsettled",
-    "_inputs": "_inputs",
-    "_answer": "_answer",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,29 +84,26 @@ class History:
     def __reduce__(self) -> tuple[Any, ...]:
         """As versioned data. The keys are in users' pickles, and must never change."""
         variables = zip(self.names, self._variables, strict=True)
-        data: dict[str, Any] = {key: getattr(self, name) for key, name in _PICKLED.items()}
+        data: dict[str, Any] = {name: getattr(self, name) for name in _PICKLED}
         data |= {
             "version": codec.PICKLE_VERSION,
             "_variables": [codec.variable_data(*pair, literals=False) for pair in variables],
             "_goal": codec.goal_data(self._goal),
             "_measured": [packed(each) for each in self._measured] if self._measured else None,
         }
-        data |= {"variation": codec.space_data(self.variation, False)} if self.variation else {}
+        if self.variation:
+            data["variation"] = codec.space_data(self.variation, literals=False)
         return _blank, ("History",), data
 
     def __setstate__(self, data: dict[str, Any]) -> None:
-        count = len(codec.of_a_known_version(data)["x"])
-        own: dict[str, Any] = {"residuals": None, "misfits": {}, "earlier": {}}
-        own |= {"allowed": np.ones(count, bool)}
-        own |= {"id": np.arange(count), "_standing": np.full(count, "", object)}
-        own |= {name: data[key] for key, name in _PICKLED.items() if data.get(key) is not None}
-        variables = [codec.variable_from(each, literals=False) for each in data["_variables"]]
-        vars(self).update(own, _variables=variables)
-        measured = data.get("_measured") and list(map(unpacked, data["_measured"]))
+        fields = defaults_for(len(codec.of_a_known_version(data)["x"]))
+        fields |= {name: data[name] for name in _PICKLED if data.get(name) is not None}
+        fields["_variables"] = [codec.variable_from(v, literals=False) for v in data["_variables"]]
+        fields["_measured"] = data.get("_measured") and list(map(unpacked, data["_measured"]))
         if "variation" in data:
-            vars(self).update(variation=codec.space_from(data["variation"], literals=False))
-        goal = codec.goal_from(data["_goal"], self.variation or self._space())
-        vars(self).update(_goal=goal, _measured=measured)
+            fields["variation"] = codec.space_from(data["variation"], literals=False)
+        vars(self).update(fields)
+        vars(self)["_goal"] = codec.goal_from(data["_goal"], self.variation or self._space())
 
     def __len__(self) -> int:
         return len(self.x)
@@ -144,7 +131,7 @@ class History:
 
     def to_dataframe(self) -> Any:
         """A pandas table: the variables, the outputs, status, error, duration and source."""
-        return import_extra("pandas", "tables").DataFrame(self._columns())
+        return import_extra("pandas", "tables").DataFrame(table.columns_of(self))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the same table. Text that a spreadsheet would run as a formula gets a leading '.
@@ -157,7 +144,7 @@ class History:
         """
         if (old := saving.present(path)) and not is_an_export(old):
             saving.keep_a_copy(path, old)
-        saving.save(path, self._as_csv(), old)
+        saving.save(path, table.as_csv(self), old)
 
     def _narrowed(self, variation: Variation, answer: np.ndarray) -> "History":
         """From the wider space to the design's own. The answer's simulations have these ids."""
@@ -173,18 +160,6 @@ class History:
             return self
         x, space = np.hstack([self.x, self._inputs]), self.variation
         return replace(self, x=x, names=space.names, _variables=space.variables, variation=None)
-
-    def _as_csv(self) -> bytes:
-        columns, whole = self._columns(), self._widened()
-        for name, variable in zip(whole.names, whole._variables, strict=True):
-            if isinstance(variable, Choice):
-                pairs = zip(columns[name], whole.x[:, whole.names.index(name)], strict=True)
-                quoted = (
-                    f"'{v}" if k >= 0 and variable._lookup.needs_quoting(v) else v for v, k in pairs
-                )
-                columns[name] = np.fromiter(quoted, object, len(self))
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return csv_text([columns, *rows]).encode(errors="backslashreplace")
 
     def _space(self) -> Space:
         return Space(dict(zip(self.names, self._variables, strict=True)))
@@ -211,68 +186,29 @@ class History:
 
     def _outputs(self) -> dict[str, np.ndarray]:
         """The objectives, and then the constraints or the other named outputs."""
-        if self.outputs is not None:
-            goal, objectives = self._goal, self.y.reshape(len(self), self._goal.n_objectives).T
-            values = {} if goal.has_only_limits else dict(zip(goal.names, objectives, strict=False))
-            outputs = sorted(goal.listed, key=lambda output: output.role != LIMIT)
-            for output in outputs:
-                if _is_a_number(column := self.outputs[output.name]) and output.role != FIT:
-                    values[output.name] = column
-                    continue
-                for k, side in enumerate(
-                    constraints_of(goal.listed)
-                ):  # an array stands by its worst entry
-                    values |= (
-                        {f"excess over {side}": self.g[:, k]} if side.name == output.name else {}
-                    )
-            return values
-        values = {"y": self.y} if self.y.ndim == 1 else _numbered("y", self.y)
-        return values | _numbered("g", self.g)
-
-    def _columns(self, with_ids: bool = False, most: int = _MOST_COLUMNS) -> dict[str, np.ndarray]:
-        """An array of up to `most` numbers has a column for each."""
-        columns, outputs = self._widened()._labelled(), self._outputs()
-        notes = {"case": self.case} if self.variation and self.variation.cases else {}
-        notes |= {name: getattr(self, name) for name in ("status", "error", "duration", "source")}
-        if not self.allowed.all():
-            notes["allowed"] = self.allowed
-        has_an_outage = np.any(self._standing == "outage") and "" in self.error  # after successes
-        if "allowed" in notes or has_an_outage:
-            notes["standing"] = self._standing
-        if self.folder is not None:
-            notes["folder"] = np.array(list(map(os.path.basename, self.folder)), dtype=object)
-        listed = {f.name for f in self._goal.listed} if self.outputs else set()
-        if listed or with_ids:
-            notes["id"] = self.id
-        taken = set(map(folded, [*columns, *outputs, *listed, *notes, "standing", "model"]))
-        for name, values in (self.outputs or {}).items():
-            # An output that is not listed must not crowd out the others, or pass for one of them.
-            room = most if name in listed else most - len(outputs)
-            if name not in outputs and (name in listed or folded(name) not in taken):
-                outputs |= _entries(name, values, room)
-        if self.residuals is not None and not listed and self.residuals.shape[1] <= most:
-            outputs |= _numbered("residual ", self.residuals)
-        for name, column in [*outputs.items(), *notes.items()]:
-            while name in columns:  # a variable may be called "y" or "duration"
-                name += "_"
-            columns[name] = column
-        return columns
+        if self.outputs is None:
+            values = {"y": self.y} if self.y.ndim == 1 else table.numbered_columns("y", self.y)
+            return values | table.numbered_columns("g", self.g)
+        goal, objectives = self._goal, self.y.reshape(len(self), self._goal.n_objectives).T
+        values = {} if goal.has_only_limits else dict(zip(goal.names, objectives, strict=False))
+        for output in sorted(goal.listed, key=lambda output: output.role != LIMIT):
+            column = self.outputs[output.name]
+            if column.ndim == 1 and column.dtype == float and output.role != FIT:
+                values[output.name] = column
+                continue
+            for k, constraint in enumerate(constraints_of(goal.listed)):
+                if constraint.name == output.name:  # an array stands by its worst entry
+                    values[f"excess over {constraint}"] = self.g[:, k]
+        return values
 
 
-def _entries(name: str, values: np.ndarray, most: int) -> dict[str, np.ndarray]:
-    """A column for each real number of the values (n, ...), if there are at most so many."""
-    if values.dtype == object:
-        return {name: values} if any(isinstance(value, str) for value in values) else {}
-    is_complex, size = np.iscomplexobj(values), math.prod(values.shape[1:])
-    if size * (2 if is_complex else 1) > most:
-        return {}
-    numbers = np.ascontiguousarray(values).reshape(len(values), size).view(float)
-    return dict(zip(entry_names(name, values.shape[1:], is_complex), numbers.T, strict=True))
-
-
-def _is_a_number(column: np.ndarray) -> bool:
-    return column.ndim == 1 and column.dtype == float
-
-
-def _numbered(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"{prefix}{k}": column for k, column in enumerate(values.T)}
+def defaults_for(count: int) -> dict[str, Any]:
+    """The fields that say nothing of `count` plain evaluations."""
+    return {
+        "residuals": None,
+        "allowed": np.ones(count, bool),
+        "misfits": {},
+        "id": np.arange(count),
+        "earlier": {},
+        "_standing": np.full(count, "", object),
+    }

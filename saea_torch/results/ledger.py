@@ -33,7 +33,9 @@ class Ledger:
     def __init__(
         self, space: Space, goal: Goal, entries: Iterable[Entry] = (), is_coarse: bool = False
     ) -> None:
-        self.space, self._goal, self.is_coarse = space, goal, is_coarse
+        self.space = space
+        self.is_coarse = is_coarse
+        self._goal = goal
         self.entries: list[Entry] = []
         self.unfinished: dict[int, None] = {}  # an ordered set of rows: the waiting and the pending
         self.pending: dict[int, None] = {}
@@ -46,7 +48,7 @@ class Ledger:
         self._points = np.empty((_FIRST_ROWS, len(space.names)))
         self._unit = np.empty((_FIRST_ROWS, space.dim))
         self._y = np.empty((_FIRST_ROWS, goal.n_columns))
-        self._flags = np.empty((_FIRST_ROWS, 2), bool)
+        self._flags = np.empty((_FIRST_ROWS, 2), bool)  # allowed, informative
         self._keys = np.empty(_FIRST_ROWS, np.int64)
         self._rows: dict[int, int] = {}  # by key
         self._scaled_goal: Goal | None = None
@@ -123,7 +125,7 @@ class Ledger:
                 setattr(self, name, np.concatenate([getattr(self, name)] * 2))
         self._y[row] = np.nan
         self.entries.append(entry)
-        self._place(row)
+        self._index_row(row)
         is_wanted = entry.allowed or entry.source == SAMPLE
         (self.unfinished if is_wanted else self._ruled_out)[row] = None
         return row
@@ -134,7 +136,7 @@ class Ledger:
         self.entries[row] = entry._replace(
             x=x, asked=entry.x if entry.asked is None else entry.asked, allowed=allowed
         )
-        self._place(row)
+        self._index_row(row)
         self.moved.append(row)
 
     def next_position(self) -> int:
@@ -147,13 +149,15 @@ class Ledger:
         position = self.next_position() if position is None else position
         self.entries[row] = self.entries[row]._replace(outcome=outcome, position=position)
         self.unsaved.add(row)
-        self._y[row], self._scaled_goal = outcome.y, None
+        self._y[row] = outcome.y
+        self._scaled_goal = None
         self.unfinished.pop(row, None)
         self.pending.pop(row, None)
         self._ruled_out.pop(row, None)
-        self.spent += self.entries[row].source != GIVEN
+        if self.entries[row].source != GIVEN:
+            self.spent += 1
         if outcome.standing:
-            self._place(row)
+            self._index_row(row)
         self._overrule(row)
         with _POSITIONS:
             self._next_position = max(self._next_position, position + 1)
@@ -163,8 +167,9 @@ class Ledger:
         entry = self.entries[row]
         earlier = (*entry.earlier, entry.outcome) if keep and entry.outcome else entry.earlier
         self.entries[row] = entry._replace(outcome=outcome, earlier=earlier)
-        self._y[row], self._scaled_goal = outcome.y, None
-        self._place(row)
+        self._y[row] = outcome.y
+        self._scaled_goal = None
+        self._index_row(row)
         self._overrule(row)
 
     def set_standing(self, rows: Iterable[int], standing: Standing) -> None:
@@ -174,9 +179,10 @@ class Ledger:
 
     def admit_noise(self) -> None:
         """From now on, every value of a point counts."""
-        self._goal, self._scaled_goal = replace(self._goal, noisy=True), None
+        self._goal = replace(self._goal, noisy=True)
+        self._scaled_goal = None
         while self.overruled:
-            self._place(self.overruled.pop())
+            self._index_row(self.overruled.pop())
 
     def waiting(self, *sources: str) -> list[int]:
         """The rows that can be handed out: all, or those from these sources."""
@@ -208,15 +214,13 @@ class Ledger:
 
     def find(self, x: np.ndarray) -> int | None:
         """The first row that holds this point, or that was asked for there."""
-        return self._rows.get(self._located(x).key)
+        return self._rows.get(self._locate(x).key)
 
     def repeats(self, among: list[int] | None = None) -> list[np.ndarray]:
         """The rows of each point that has succeeded more than once."""
-        rows = (
-            self.candidates()
-            if among is None
-            else np.intersect1d(self.candidates(), among).astype(int)
-        )
+        rows = self.candidates()
+        if among is not None:
+            rows = np.intersect1d(rows, among).astype(int)
         _, groups, counts = np.unique(self._keys[rows], return_inverse=True, return_counts=True)
         return [rows[groups == group] for group in np.flatnonzero(counts > 1)]
 
@@ -235,27 +239,28 @@ class Ledger:
             r for r in outcomes if r < last and not np.array_equal(self._y[r], self._y[last])
         )
         for twin in twins:
-            self._place(twin)
+            self._index_row(twin)
 
-    def _place(self, row: int) -> None:
+    def _index_row(self, row: int) -> None:
+        """Bring the arrays and the keys up to date with its entry."""
         entry = self.entries[row]
         self._points[row] = entry.x
-        self._unit[row], informative, key = self._located(entry.x)
+        self._unit[row], informative, key = self._locate(entry.x)
         standing = self.standing(row)
         forgotten = standing in (Standing.STALE, Standing.WITHDRAWN)
         counts = not forgotten and standing != Standing.DOUBTFUL
         self._flags[row] = entry.allowed and counts, informative and not forgotten
         self._keys[row] = key
-        for known in [key] if entry.asked is None else [key, self._located(entry.asked).key]:
+        for known in [key] if entry.asked is None else [key, self._locate(entry.asked).key]:
             if self._rows.setdefault(known, row) == row and not counts:
                 del self._rows[known]  # its point may be evaluated afresh
         self.unsaved.add(row)
 
-    def _located(self, x: np.ndarray) -> _Location:
+    def _locate(self, x: np.ndarray) -> _Location:
         """It remembers the last, since a new point is first sought and then added."""
-        spelt = x.tobytes()
-        if self._last_located is None or self._last_located[0] != spelt:
-            self._last_located = spelt, _location(self.space, x)
+        data = x.tobytes()
+        if self._last_located is None or self._last_located[0] != data:
+            self._last_located = data, _location(self.space, x)
         return self._last_located[1]
 
 

@@ -1,4 +1,4 @@
-"""How a run improved, as numbers and as a small picture that needs no plotting library."""
+"""How a run improved, evaluation by evaluation."""
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from saea_torch.results.designs import Designs
 from saea_torch.results.history import History
 
 _VOLUMES = 60  # that are computed along a run
-_WIDTH, _HEIGHT, _LEFT, _BOTTOM = 420, 170, 70, 34
 
 
 def eligible_values(history: History, goal: Goal) -> np.ndarray:
@@ -57,42 +56,3 @@ def hypervolume_so_far(history: History, goal: Goal, reference: np.ndarray) -> n
     volumes = np.array([hypervolume(y[:mark], reference) for mark in marks])
     volumes = np.maximum.accumulate(volumes)  # sampled ones can dip
     return volumes[marks.searchsorted(np.arange(1, len(history) + 1), "right") - 1]
-
-
-def as_svg(curve: np.ndarray, label: str) -> str:
-    """A step plot, on a log scale if its values are positive and span a decade."""
-    known = np.flatnonzero(np.isfinite(curve))
-    if len(known) < 2:
-        return ""
-    low, high = curve[known].min(), curve[known].max()
-    logarithmic = bool(low > 0 and high > 10 * low)
-    heights = np.log(curve[known]) if logarithmic else curve[known]
-    right, floor = _WIDTH - 10, _HEIGHT - _BOTTOM
-    x = _LEFT + (right - _LEFT) * (known + 1) / len(curve)
-    y = floor - 4 - (floor - 14) * (heights - heights.min()) / (np.ptp(heights) or 1)
-    steps = np.flatnonzero(np.diff(y.round(), prepend=np.inf))
-    path = (
-        f"M{x[0]:.0f} {y[0]:.0f}" + "".join(f"H{x[k]:.0f}V{y[k]:.0f}" for k in steps) + f"H{right}"
-    )
-    texts = [
-        (_LEFT - 5, 14, "end", f"{high:.4g}"),
-        (_LEFT - 5, floor, "end", f"{low:.4g}"),
-        (right, floor + 14, "end", len(curve)),
-        (_LEFT, floor + 14, "start", 0),
-        (
-            (_LEFT + right) // 2,
-            floor + 28,
-            "middle",
-            label + " (log scale)" * logarithmic + " by evaluations",
-        ),
-    ]
-    return (
-        f'<svg width="{_WIDTH}" height="{_HEIGHT}" font-family="sans-serif" font-size="11">'
-        f'<path d="M{_LEFT} 5V{floor}H{right}" fill="none" stroke="gray"/>'
-        f'<path d="{path}" fill="none" stroke="#1f77b4" stroke-width="2"/>'
-        + "".join(
-            f'<text x="{a}" y="{b}" text-anchor="{end}" fill="gray">{text}</text>'
-            for a, b, end, text in texts
-        )
-        + "</svg>"
-    )

@@ -1,33 +1,25 @@
-"""The result of a run, from its ledger or its file."""
+"""The result of a run."""
 
 from __future__ import annotations
 
-import html
-import os
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from saea_torch import _blank, _checks, _notices
-from saea_torch._arrays import brief, printable
-from saea_torch.formulation.outputs.output import LIMIT, constraints_of
-from saea_torch.formulation.variables.bounds import numbered
+from saea_torch._arrays import printable
+from saea_torch.formulation.outputs.output import constraints_of
 from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import design_space
-from saea_torch.metrics import reference_point
-from saea_torch.results import progress
+from saea_torch.results import printing
 from saea_torch.results.limits import Margin, margins_at
 from saea_torch.results.outlook import Outlook, outlook
-from saea_torch.results.robust.answer import describe_losses, largest_of_each_limit
-from saea_torch.storage.records import CONFIRMATION, Standing
+from saea_torch.storage.records import CONFIRMATION
 
 if TYPE_CHECKING:
     from saea_torch.results.importance import Importance
     from saea_torch.results.surrogate.model import RunModel
-
-_SHOWN = 12  # variables in a summary
-_LOSSES = 4  # and what costs the yield most
 
 
 class Result(OptimizeResult):
@@ -78,18 +70,17 @@ class Result(OptimizeResult):
 
     @property
     def outputs(self) -> Any:
-        history = self.history
-        columns = history._outputs() if history.outputs is None else history.outputs
+        history, columns = self.history, self._output_columns()
 
         def at(x: np.ndarray) -> dict[str, Any]:
             rows = self._answers_rows(x)
             return {name: _mean(column[rows]) for name, column in columns.items()}
 
         if rows := history._answer:
+            g, constraints = history.g[list(rows)], constraints_of(history._goal.each)
             worst = dict.fromkeys(columns, rows[0])
-            for k in history.g[list(rows)].max(0).argsort():  # of two sides, the tighter stays
-                name = constraints_of(history._goal.each)[k].name
-                worst[name] = rows[history.g[list(rows), k].argmax()]
+            for k in g.max(0).argsort():  # of two sides, the tighter stays
+                worst[constraints[k].name] = rows[g[:, k].argmax()]
             return {name: _mean(column[[worst[name]]]) for name, column in columns.items()}
         return at(self.x) if self.x.ndim == 1 else list(map(at, self.x))
 
@@ -98,7 +89,7 @@ class Result(OptimizeResult):
         history = self.history
         if not (history._answer and history.variation.cases):
             return {}
-        columns = history._outputs() if history.outputs is None else history.outputs
+        columns = self._output_columns()
         rows = dict(zip(history.case[list(history._answer)], history._answer, strict=True))
         return {
             case: {name: _mean(column[[rows[case]]]) for name, column in columns.items()}
@@ -136,9 +127,8 @@ class Result(OptimizeResult):
 
     @property
     def stderr(self) -> dict[str, float]:
-        return dict(
-            zip(self.history.names, np.sqrt(self.covariance.diagonal()).tolist(), strict=True)
-        )
+        errors = np.sqrt(self.covariance.diagonal()).tolist()
+        return dict(zip(self.history.names, errors, strict=True))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -173,10 +163,10 @@ class Result(OptimizeResult):
         names = list(self.history._outputs())
         if not isinstance(output, str):
             column = _checks.count("output", output, 0, len(names) - 1)
+        elif output in names:
+            column = names.index(output)
         else:
-            column = names.index(
-                output if output in names else _checks.choice("output", output, names)
-            )
+            column = names.index(_checks.choice("output", output, names))
         best = self.x
         if best.ndim == 2:
             k = min(column, self.fun.shape[1] - 1)
@@ -187,6 +177,9 @@ class Result(OptimizeResult):
     def __reduce__(self) -> tuple[Any, ...]:
         """Its keys are public, and its history is versioned data."""
         return _blank, ("Result",), None, None, iter(self.items())
+
+    def _output_columns(self) -> dict[str, np.ndarray]:
+        return self.history._outputs() if self.history.outputs is None else self.history.outputs
 
     def _fit_errors(self) -> Any:
         from saea_torch.results.standard_errors import fit_errors
@@ -211,120 +204,16 @@ class Result(OptimizeResult):
         raise KeyError(key)
 
     def __repr__(self) -> str:
-        lines = (f"{name:>9}: {text}" for name, text in self._summary().items())
-        return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
+        return printing.as_text(self)
 
     def __str__(self) -> str:
         return printable(repr(self))
 
     def _repr_html_(self) -> str:
-        rows = (
-            f"<tr><th>{name}</th><td style='text-align: left'>{_as_html(text)}</td></tr>"
-            for name, text in self._summary().items()
-        )
-        return f"<table>{''.join(rows)}</table>{self._progress_picture()}"
-
-    def _progress_picture(self) -> str:
-        goal = self.history._goal
-        if goal.n_objectives == 1:
-            label = "lowest draw" if goal.noisy and not goal.maximised else "best value"
-            return progress.as_svg(progress.best_so_far(self.history, goal), label)
-        if len(front := progress.final_front(self.history, goal)) < 2:
-            return ""
-        curve = progress.hypervolume_so_far(self.history, goal, reference_point(front))
-        return progress.as_svg(curve, "hypervolume")
+        return printing.as_html(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
-
-    def _design(self) -> dict[str, str]:
-        history, params, notes = self.history, self.history._space().entries(self.x), {}
-        texts = {name: _text(value) for name, value in params.items()}
-        if history.residuals is not None and np.isfinite(self.fun) and len(params) <= _SHOWN:
-            covariance, warning = self._fit_errors()
-            for name, variance in zip(history.names, covariance.diagonal(), strict=True):
-                texts |= {name: f"{texts[name]} ± {variance**0.5:.2g}"} if variance > 0 else {}
-            notes = {"warning": warning} if warning else {}
-        named = history.names != numbered(len(self.x))
-        shown = [f"{name}=" * named + text for name, text in texts.items()]
-        more = f", ... ({len(shown)} variables)" if len(shown) > _SHOWN else ""
-        value = (
-            f"{self.fun:.6g} ± {self.fun_error:.2g}" if "fun_error" in self else f"{self.fun:.10g}"
-        )
-        answer = {"fun": value, "x": ", ".join(shown[:_SHOWN]) + more}
-        if history.outputs is not None:
-            stated = history._goal.listed
-            units = {output.name: output.unit for output in stated}
-            shown_ones = {*history._outputs(), *(f.name for f in stated if f.role == LIMIT)}
-            outputs = ((n, _numbers(v)) for n, v in self.outputs.items() if n in shown_ones)
-            answer["fun"] += " (estimated; the outputs are as measured)" * ("fun_error" in self)
-            answer["outputs"] = ", ".join(f"{n}={v} {units[n]}".rstrip() for n, v in outputs)
-            tight = [str(limit) for limit in self.limits if limit.binds or limit.margin < 0]
-            answer |= {"limits": "\n".join(tight)} if tight else {}
-        if self.yield_ is not None and np.isfinite(self.fun):
-            losses = describe_losses(largest_of_each_limit(self.yield_losses), "{:.2%}")
-            if len(losses) > _LOSSES:
-                losses[_LOSSES:] = [f"and {len(losses) - _LOSSES} more limits in yield_losses"]
-            known = "unknown" if np.isnan(self.yield_) else f"{self.yield_:.2%}, on the models"
-            answer["yield"] = "\n".join([known, *losses])
-        if history.folder is not None and self.folder:
-            answer["folder"] = self.folder.removeprefix(os.getcwd() + os.sep)
-        return {key: text for key, text in answer.items() if text} | notes
-
-    def _coarse_summary(self) -> str:
-        failed = (self.coarse_history.error != "").sum()
-        known = [f"{name} {r:.2f}" for name, r in self.agreement.items() if np.isfinite(r)]
-        return (
-            f"{len(self.coarse_history)} evaluations"
-            + f" ({failed} failed)" * bool(failed)
-            + f", which cost {self.cost - self.nfev:.4g}"
-            + f"\nrank correlation with the fine model: {', '.join(known[:_SHOWN])}" * bool(known)
-        )
-
-    def _summary(self) -> dict[str, str]:
-        history, withdrawn = self.history, np.sum(self.history._standing == Standing.WITHDRAWN)
-        counts = {"failed": (history.error != "").sum() - withdrawn, "withdrawn": withdrawn}
-        faults = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
-        refused = [row for row in history.misfits if history.error[row]]
-        is_said = not refused or history._unsettled or history.error[refused[-1]] in self.message
-        out, ahead = self.get("pending_ids"), self.outlook
-        if self.x.ndim == 2:
-            answer = {"fun": f"a front of {len(self.fun)} points", "x": f"shape {self.x.shape}"}
-        else:
-            answer = self._design()
-        return {
-            "message": self.message,
-            "success": str(self.success),
-            **answer,
-            **({"maxcv": f"{self.maxcv:.6g}"} if "maxcv" in self and not history.outputs else {}),
-            "nfev": f"{self.nfev}" + f" ({faults})" * bool(faults),
-            **(
-                {}
-                if is_said
-                else {"unread": f"{len(refused)} of them. {history.error[refused[-1]]}"}
-            ),
-            **({"coarse": self._coarse_summary()} if "coarse_history" in self else {}),
-            **({} if ahead.still_gaining is None else {"outlook": ahead.message}),
-            **({"pending": f"{len(out)}, with ids {brief(out)}"} if out else {}),
-            "method": f"{self.method}, seed {self.seed}",
-            "device": f"{self.device}, {self.kernel} kernel"
-            + (f", {self.optimizer_time:.1f} s of optimiser time" if self.optimizer_time else ""),
-        }
-
-
-def _text(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _numbers(value: Any) -> str:
-    """An array is shown by its range."""
-    if np.size(value) == 1:
-        return f"{np.ravel(value)[0]:.6g}"
-    return f"{np.min(value):.6g} to {np.max(value):.6g}" if np.size(value) else "[]"
-
-
-def _as_html(text: str) -> str:
-    return html.escape(text).replace("\n", "<br>")
 
 
 def _mean(values: np.ndarray) -> Any:

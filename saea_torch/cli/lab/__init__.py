@@ -13,7 +13,7 @@ from saea_torch.formulation.variables.kinds import Choice
 from saea_torch.formulation.variables.points import warn_if_out_of_range
 from saea_torch.storage.sheets import workbooks
 from saea_torch.storage.sheets.results import MODELS
-from saea_torch.storage.sheets.writing import new_sheet, with_more_rows
+from saea_torch.storage.sheets.writing import label_cell, new_sheet, with_more_rows
 from saea_torch.storage.text import saving
 
 
@@ -29,21 +29,19 @@ def ask(run: Run, count: int | None, path: Path) -> str:
         raise ValueError(
             f"{path} has results that are not told yet. Tell it first, or choose another file."
         )
-    out = [(ledger, row) for ledger in run.ledgers for row in ledger.out()]
+    out = run.out()
     listed = {(run.ledgers[row.is_coarse], row.id) for row in reading.waiting}
     kept = [place for place in out if count == 0 or place in listed]
     is_theirs = reading.has_own_work or any(row.is_begun for row in reading.waiting)
     is_theirs = is_theirs or (workbooks.is_one(old) and not _is_a_plain_book(old, path))
     columns = [*layout.keys, *layout.space.names, *layout.outputs]
-    if is_theirs and (
-        missing := [
-            c for c in columns if c not in reading.sheets[0].columns and layout.outputs.get(c, True)
-        ]
-    ):
-        raise ValueError(
-            f"{path} has notes of yours, but no column {missing[0]} to add designs in. Choose "
-            "another file with --sheet."
-        )
+    if is_theirs:
+        needed = [*layout.keys, *layout.space.names, *layout.needed]
+        if missing := [name for name in needed if name not in reading.sheets[0].columns]:
+            raise ValueError(
+                f"{path} has notes of yours, but no column {missing[0]} to add designs in. Choose "
+                "another file with --sheet."
+            )
 
     def with_designs(places: list[Place]) -> bytes:
         rows = [_cells(run, place, path) for place in places if not (is_theirs and place in listed)]
@@ -55,8 +53,7 @@ def ask(run: Run, count: int | None, path: Path) -> str:
     for ledger, row in out:
         if row in ledger.unfinished:
             ledger.pending[row] = None
-    ledger, taken = run.take() if count is None else (run.ledger, [])
-    new = [(ledger, row) for row in taken] if count is None else run.take_exactly(count)
+    new = run.take_places(count)
     try:
         saving.save(path, with_designs([*kept, *new]), old)
     except BaseException:  # nobody has seen them
@@ -64,12 +61,12 @@ def ask(run: Run, count: int | None, path: Path) -> str:
             ledger.take_back([row])
         run.save()
         raise
-    elsewhere = len(out) - len(kept)
-    return (
-        f"{path} has {len(new)} new designs, and {len(kept)} that still wait."
-        + f" Another {elsewhere} are out; -n 0 lists them." * bool(elsewhere)
-        + " The budget is handed out: raise max_evals to go on." * (not run.unclaimed)
-    )
+    text = f"{path} has {len(new)} new designs, and {len(kept)} that still wait."
+    if elsewhere := len(out) - len(kept):
+        text += f" Another {elsewhere} are out; -n 0 lists them."
+    if not run.unclaimed:
+        text += " The budget is handed out: raise max_evals to go on."
+    return text
 
 
 def tell(run: Run, path: Path, anyway: bool = False) -> str:
@@ -107,7 +104,6 @@ def _cells(run: Run, place: Place, path: Path) -> dict[str, Any]:
     params = layout.space.entries(ledger.entries[row].x)
     is_text = path.suffix.lower() not in (".xlsx", ".xlsm")
     for name, variable in zip(layout.space.names, layout.space.variables, strict=True):
-        is_label = isinstance(variable, Choice) and name in params
-        if is_text and is_label and variable._lookup.needs_quoting(params[name]):  # type: ignore[union-attr]
-            params[name] = f"'{params[name]}"
+        if is_text and name in params and isinstance(variable, Choice):
+            params[name] = label_cell(variable, params[name])
     return dict(zip(layout.keys, (row, MODELS[ledger.is_coarse]), strict=False)) | params

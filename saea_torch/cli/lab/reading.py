@@ -1,6 +1,7 @@
 """What a sheet has to say to a run. One of another run, or an old copy, is refused."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from saea_torch.engine.intake.reports import Change, Report, Verdict, describe
 from saea_torch.engine.run import Run
 from saea_torch.formulation.variables.points import read_points, storage_slack
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import ORIGIN, TOLD, Standing
+from saea_torch.storage.records import ORIGIN, TOLD
 from saea_torch.storage.sheets.files import Sheet, folded
 from saea_torch.storage.sheets.results import Row, SheetLayout, require_columns, require_values
 
@@ -60,26 +61,19 @@ def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
             waiting.append(row)
             continue
         require_values(row, x, layout.space)
-        report = Report(
-            read_points(x, layout.space, "A row")[0],
-            percent.noted(layout.outcome(row, before), row),
-            row.id,
-            None,
-            row.is_coarse,
-        )
-        is_replicate = row.id is None and layout.goal.noisy
-        key = (
-            row.is_coarse,
-            row.id,
-            k if is_replicate else row.id is None and (x.tobytes(), repr(row.values)),
-        )
+        outcome = percent.noted(layout.outcome(row, before), row)
+        point = read_points(x, layout.space, "A row")[0]
+        report = Report(point, outcome, row.id, is_coarse=row.is_coarse)
+        key: object = row.is_coarse, row.id  # rows with one key count once
+        if row.id is None:  # with noise, it is a replicate
+            key = k if layout.goal.noisy else (row.is_coarse, x.tobytes(), repr(row.values))
         first, same = told.setdefault(key, (row, report))
         if repr(first.values) != repr(row.values) or not np.array_equal(same.x, report.x):
             raise row.fault(layout.id, f"{first.place} is of the same design, and differs.")
     if not rows or not any(sheet.columns.keys() & layout.outputs.keys() for sheet in sheets):
         require_columns(sheets[0], layout.needed)
     reserved = [(row.is_coarse, row.id) for row in waiting if row.id is not None]
-    changes = _checked(run, list(told.values()), reserved, anyway)
+    changes = _classify(run, list(told.values()), reserved, anyway)
     done = {(row.is_coarse, row.id) for row, _ in told.values() if row.id is not None}
     waiting = [row for row in waiting if row.is_begun or (row.is_coarse, row.id) not in done]
     has_notes = any(
@@ -89,7 +83,7 @@ def read(run: Run, path: Path, anyway: bool = False) -> SheetNews:
     return SheetNews(sheets, changes, waiting, has_notes or is_edited)
 
 
-def _checked(
+def _classify(
     run: Run, told: list[tuple[Row, Report]], reserved: list[tuple[bool, int]], anyway: bool
 ) -> list[Change]:
     reports, layout = [report for _, report in told], layout_of(run)
@@ -114,11 +108,14 @@ def _checked(
     if layout.goal.noisy and not anyway:
         changes = _without_copies(run.ledger, changes)
     return [
-        c._replace(
-            report=c.report._replace(outcome=c.report.outcome.noting(ORIGIN, row.sheet.path.name))
-        )
-        for c, (row, _) in zip(changes, told, strict=True)
+        _with_origin(change, row.sheet.path.name)
+        for change, (row, _) in zip(changes, told, strict=True)
     ]
+
+
+def _with_origin(change: Change, name: str) -> Change:
+    report = change.report
+    return change._replace(report=report._replace(outcome=report.outcome.noting(ORIGIN, name)))
 
 
 def _has_news(run: Run, reports: list[Report]) -> bool:
@@ -129,31 +126,37 @@ def _refuse_edits_without_an_id(
     run: Run, rows: list[Row], changes: list[Change], layout: SheetLayout
 ) -> None:
     """A row that this sheet told is gone, and a new one differs from it in just one cell."""
+    if len(rows) >= _MOST_COMPARED:
+        return
     still_there = {(c.report.is_coarse, c.twin) for c in changes if c.verdict is Verdict.ECHO}
+    with_ids = {change.report.row for change in changes}
+    told = [list(_told_rows(ledger)) for ledger in run.ledgers]
     for row, (verdict, report, _) in zip(rows, changes, strict=True):
         if report.row is not None or verdict is Verdict.ECHO:
             continue
-        ledger = run.ledgers[row.is_coarse]
-        for own, entry in enumerate(ledger.entries if len(rows) < _MOST_COMPARED else ()):
-            old = entry.outcome
-            is_its = old and old.notes.get(ORIGIN) == row.sheet.path.name and entry.source == TOLD
-            if old and is_its and not old.standing and (row.is_coarse, own) not in still_there:
-                cells = np.append(entry.x, old.y) != np.append(report.x, report.outcome.y)
-                if cells.sum() == 1 and not any(c.report.row == own for c in changes):
-                    raise row.fault(
-                        layout.id,
-                        f"this looks like a correction of a row that was told before. If it is, "
-                        f"give it the id {own}. If it is a new result, add --anyway.",
-                    )
+        cells = np.append(report.x, report.outcome.y)
+        for own, origin, old_cells in told[row.is_coarse]:
+            is_gone = (row.is_coarse, own) not in still_there and own not in with_ids
+            if is_gone and origin == row.sheet.path.name and (old_cells != cells).sum() == 1:
+                raise row.fault(
+                    layout.id,
+                    f"this looks like a correction of a row that was told before. If it is, "
+                    f"give it the id {own}. If it is a new result, add --anyway.",
+                )
+
+
+def _told_rows(ledger: Ledger) -> Iterator[tuple[int, str, np.ndarray]]:
+    """Of each sound result that was never asked for: its id, its sheet's name, and its numbers."""
+    for row, entry in enumerate(ledger.entries):
+        if entry.source == TOLD and (outcome := entry.outcome) and not outcome.standing:
+            yield row, outcome.notes.get(ORIGIN, ""), np.append(entry.x, outcome.y)
 
 
 def _without_copies(ledger: Ledger, changes: list[Change]) -> list[Change]:
     """Replicates all count, unless they are the whole of a sheet that was told by another name."""
-    sheets: dict[str, Counter[bytes]] = {}
-    for entry in ledger.entries:
-        if entry.source == TOLD and entry.outcome and entry.outcome.standing == Standing.SOUND:
-            own = sheets.setdefault(entry.outcome.notes.get(ORIGIN, ""), Counter())
-            own[np.append(entry.x, entry.outcome.y).tobytes()] += 1
+    sheets: dict[str, Counter[bytes]] = defaultdict(Counter)
+    for _, origin, cells in _told_rows(ledger):
+        sheets[origin][cells.tobytes()] += 1
     keys = [np.append(change.report.x, change.report.outcome.y).tobytes() for change in changes]
     repeats = Counter(
         key for key, c in zip(keys, changes, strict=True) if c.verdict is Verdict.REPEAT
@@ -165,9 +168,10 @@ def _without_copies(ledger: Ledger, changes: list[Change]) -> list[Change]:
             copied += rows
     kept = []
     for key, change in zip(keys, changes, strict=True):
-        is_copy = change.verdict is Verdict.REPEAT and copied[key] > 0
-        copied[key] -= is_copy
-        kept.append(change._replace(verdict=Verdict.ECHO) if is_copy else change)
+        if change.verdict is Verdict.REPEAT and copied[key] > 0:
+            copied[key] -= 1
+            change = change._replace(verdict=Verdict.ECHO)
+        kept.append(change)
     return kept
 
 
@@ -175,18 +179,14 @@ def _design(ledger: Ledger, row: Row, layout: SheetLayout) -> np.ndarray:
     """As the sheet has it, and as it was asked for where that is the same or the cell is blank."""
     if row.id is None:
         return row.x
-    space = layout.space
-    if row.id >= len(ledger) or not (
-        ledger.entries[row.id].handed_out or ledger.entries[row.id].outcome
-    ):
+    entry = ledger.entries[row.id] if row.id < len(ledger) else None
+    if entry is None or not (entry.handed_out or entry.outcome):
         raise row.fault(layout.id, f"this run has not handed out a design {row.id}.")
-    own = ledger.entries[row.id].x
-    is_same = np.isnan(row.x) | (np.abs(row.x - own) <= storage_slack(own) * ~space.discrete)
-    return (
-        own
-        if is_same.all()
-        else space.canonical(np.where(is_same & ~space.absent(own), own, row.x))
-    )
+    space, asked = layout.space, entry.x
+    is_same = np.isnan(row.x) | (np.abs(row.x - asked) <= storage_slack(asked) * ~space.discrete)
+    if is_same.all():
+        return asked
+    return space.canonical(np.where(is_same & ~space.absent(asked), asked, row.x))
 
 
 def _refuse_another_run(
@@ -210,11 +210,9 @@ def _refuse_another_run(
         gaps = np.where(space.categorical, x != own, np.abs(x - own) / widths) * ~space.absent(own)
         is_long = [value != float(f"{value:.{_TYPED_DIGITS}g}") for value in x]
         other = None if np.isnan(x).any() else ledger.find(x)
-        if (
-            (gaps > _ANOTHER).sum() > max(1, space.dim / 2)
-            or ((gaps > _MOVED) & is_long).sum() > space.dim / 2
-            or (other in ledger.out() and other != row.id)
-        ):
+        is_far = (gaps > _ANOTHER).sum() > max(1, space.dim / 2)
+        is_not_typed = ((gaps > _MOVED) & is_long).sum() > space.dim / 2
+        if is_far or is_not_typed or (other in ledger.out() and other != row.id):
             raise row.fault(
                 layout.id,
                 f"this is not design {row.id} of this run. If it is your own, clear the id. "

@@ -24,7 +24,7 @@ from saea_torch.algorithms.protocol.filling import steps_of_a_batch
 from saea_torch.algorithms.protocol.runs import Batched, checked
 from saea_torch.algorithms.protocol.tensor_archive import TensorArchive
 from saea_torch.engine.batches import SharedFunction, chunks
-from saea_torch.engine.batches.tensor_ledger import TensorLedger, spanned
+from saea_torch.engine.batches.tensor_ledger import TensorLedger, from_unit
 from saea_torch.engine.evaluators import InProcess
 from saea_torch.engine.loop import Collected, Demand, spend
 from saea_torch.engine.method import identity
@@ -187,7 +187,7 @@ class TensorCall:
     def __call__(self, orders: list[TensorOrder]) -> Collected:
         (order,) = orders
         unit, runs = order.points[order.places], order.runs
-        x = spanned(unit, *self._box)
+        x = from_unit(unit, *self._box)
         if self._takes_tensors:
             given: Any = x, runs.clone()
         else:

@@ -7,12 +7,12 @@ import numpy as np
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.outputs.specs import numbered_outputs
 from saea_torch.formulation.variables.space import Space
-from saea_torch.results.history import History
+from saea_torch.results.history import History, defaults_for
 from saea_torch.results.result import Result
 from saea_torch.storage.batch_file import BatchFile, StoredCall
 
 
-def spanned(unit: Any, low: Any, high: Any, free: Any) -> Any:
+def from_unit(unit: Any, low: Any, high: Any, free: Any) -> Any:
     """Points (n, D) from the cube (n, d), as arrays or as tensors. `free` holds the columns."""
     x = low + 0 * unit[:, :1]
     x[:, free] += unit * (high - low)[free]
@@ -68,21 +68,22 @@ class TensorLedger:
 
     def _history(self, sources: np.ndarray, numbers: np.ndarray) -> History:
         space, values, count = self.space, numbers[:, 0], len(numbers)
-        x = spanned(numbers[:, 2:], space.low, space.high, space.free)
+        x = from_unit(numbers[:, 2:], space.low, space.high, space.free)
         has_failed = ~np.isfinite(values)
         y = np.where(has_failed, np.nan, values)
         errors = np.full(count, "", object)
         errors[has_failed] = [f"The objective returned {value}." for value in values[has_failed]]
         return History(
-            *(x, y, np.empty((count, 0)), errors, numbers[:, 1], sources, list(space.names)),
-            residuals=None,
-            allowed=np.ones(count, bool),
-            misfits={},
+            x=x,
+            y=y,
+            g=np.empty((count, 0)),
+            error=errors,
+            duration=numbers[:, 1],
+            source=sources,
+            names=list(space.names),
             _variables=list(space.variables),
             _goal=Goal(numbered_outputs([self.sign < 0])),
-            id=np.arange(count),
-            earlier={},
-            _standing=np.full(count, "", object),
+            **defaults_for(count),
         )
 
     def _result(self, history: History, stop: str, facts: dict[str, Any]) -> Result:

@@ -59,10 +59,13 @@ class OutputLayout:
             cause = self._other_take(name, values, notes) or self._other_shape(name, values)
             cause = cause or self._other_unit(name, values, unit)
             if cause:
-                causes += [cause] * (name in self._outputs)
-                doubts += [cause] * self._shows_a_gap(name, values)
+                if name in self._outputs:
+                    causes.append(cause)
+                if self._shows_a_gap(name, values):
+                    doubts.append(cause)
                 measured[name], measured[PARKED + name] = np.array(np.nan), values
-                units |= {PARKED + name: units.pop(name)} if name in units else {}
+                if name in units:
+                    units[PARKED + name] = units.pop(name)
             elif unit and (own := self._units.get(name, unit)) != unit and np.any(values):
                 measured[name], units[name] = np.asarray(converted(values, unit, own)), own
                 printed.setdefault(name, unit)
@@ -127,9 +130,8 @@ class OutputLayout:
         if size == VARIES or name not in self._outputs or self._outputs[name].shape is not None:
             return ""
         if size is not None:
-            return f"{name} has {values.size} numbers, but its size is {size}." * (
-                values.size != size
-            )
+            fault = f"{name} has {values.size} numbers, but its size is {size}."
+            return "" if values.size == size else fault
         first = self._shapes.get(name, values.shape)
         is_flat = min(len(first), values.ndim) < 2 and math.prod(first) == values.size
         if first == values.shape or is_flat:
@@ -174,5 +176,6 @@ def _unparked(
         name, values, unit = key.removeprefix(PARKED), measured.pop(key), units.pop(key, None)
         if _is_missing(measured.get(name, np.nan)):
             measured[name] = values
-            units |= {name: unit} if unit else {}
+            if unit:
+                units[name] = unit
     return measured, units

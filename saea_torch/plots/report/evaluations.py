@@ -9,6 +9,7 @@ from saea_torch.formulation.outputs.output import Constraint, constraints_of
 from saea_torch.plots.answer import typical_sizes
 from saea_torch.results.history import History
 from saea_torch.results.progress import eligible_values
+from saea_torch.results.table import columns_of
 
 _MOST_ENTRIES = 100  # of an array in the table; a longer one is only drawn
 
@@ -35,7 +36,7 @@ def _best_first(history: History) -> np.ndarray:
 
 def _columns(history: History) -> list[dict[str, Any]]:
     """The id, the outputs, the variables, and then the notes. Text comes as codes."""
-    table, outputs = history._columns(with_ids=True, most=_MOST_ENTRIES), history._outputs()
+    table, outputs = columns_of(history, with_ids=True, most=_MOST_ENTRIES), history._outputs()
     names = list(table)
     # A column that shares its name with a variable has gained an underscore.
     inputs = history._widened().names

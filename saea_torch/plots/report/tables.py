@@ -11,6 +11,7 @@ from saea_torch.formulation.outputs.output import TRACK, Constraint
 from saea_torch.plots.answer import ACTIVE, typical_sizes
 from saea_torch.plots.report.evaluations import worst_entry
 from saea_torch.results.limits import all_constraints, is_equality, room
+from saea_torch.results.printing import summary
 from saea_torch.results.result import Result
 from saea_torch.results.surrogate.outputs import units_of
 
@@ -190,7 +191,7 @@ class Review:
 
     def facts(self) -> dict[str, str]:
         """What the printed result says, and the page has not."""
-        facts = {k: v for k, v in self._result._summary().items() if k not in _SHOWN_ABOVE}
+        facts = {k: v for k, v in summary(self._result).items() if k not in _SHOWN_ABOVE}
         return {"evaluations": facts.pop("nfev")} | facts
 
     @cached_property

@@ -14,6 +14,7 @@ from saea_torch._device import as_float64
 from saea_torch.formulation.variables.kinds import value_of
 from saea_torch.formulation.variables.space import Space
 from saea_torch.results.history import History
+from saea_torch.results.table import columns_of
 
 _WIDE = 10  # a positive setting that varies by this factor goes on a log scale
 
@@ -29,7 +30,7 @@ class ModelInputs(NamedTuple):
     @classmethod
     def of(cls, history: History, best: np.ndarray) -> "ModelInputs":
         answer = best.tolist() if best.ndim == 1 and not np.isnan(best).all() else None
-        other_names = (*history._columns(with_ids=True), *(history.outputs or ()))
+        other_names = (*columns_of(history, with_ids=True), *(history.outputs or ()))
         if (variation := history.variation) is None:
             return cls(history._space(), answer, {}, {}, other_names, {})
         space = first_variables(variation, variation.first_setting)

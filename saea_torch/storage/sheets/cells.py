@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,9 @@ class Cells:
         self._marks = {n: _marks(sheet.cell(row, n) for _, row in sheet.rows) for n in numeric}
         usual = {",": {"."}, ";": {","}, "": set()}.get(sheet.delimiter, set())
         self._usual = set().union(*self._marks.values()) or usual
-        self._has_plain: dict[str, bool] = {}
+        # Each looks at a whole column, and is asked for each of its cells.
+        self._has_plain_numbers = cache(partial(_has_plain_numbers, sheet))
+        self._has_only_shares = cache(partial(_has_only_shares, sheet))
 
     @property
     def decimal(self) -> str:
@@ -54,9 +57,9 @@ class Cells:
             return None
         if text.lower() in FAILED:
             return np.nan
-        if text.endswith("%") and self._has_plain_numbers(name):
-            raise self.sheet.fault(number, name, f"{text} stands among plain numbers. {_MIXED}")
         if text.endswith("%"):
+            if self._has_plain_numbers(name):
+                raise self.sheet.fault(number, name, f"{text} stands among plain numbers. {_MIXED}")
             text = text[:-1].rstrip()
         if _EITHER.fullmatch(text):
             marks = self._marks[name] or self._usual
@@ -73,21 +76,6 @@ class Cells:
                 f"{brief(cell)} is not a number. Write a plain one, or 'failed', or leave it blank."
             )
             raise self.sheet.fault(number, name, text) from None
-
-    def _has_plain_numbers(self, name: str) -> bool:
-        """Beside those, a percentage could be meant as a share."""
-        if name not in self._has_plain:
-            texts = (_tidied(self.sheet.cell(row, name)) for _, row in self.sheet.rows)
-            self._has_plain[name] = any(text[-1:].isdigit() for text in texts)
-        return self._has_plain[name]
-
-    def _has_only_shares(self, name: str) -> bool:
-        if name not in self._has_plain:
-            cells = (self.sheet.cell(row, name) for _, row in self.sheet.rows)
-            self._has_plain[name] = (
-                0 < max((abs(c) for c in cells if type(c) in (int, float)), default=0) < 1
-            )
-        return self._has_plain[name]
 
     def point(self, number: int, row: list[Any], space: Space) -> np.ndarray:
         """(D,), with NaN for a blank."""
@@ -112,6 +100,16 @@ class Cells:
 
 def is_in_percent(cell: Any) -> bool:
     return type(cell) is Percent or str(cell).endswith("%")
+
+
+def _has_plain_numbers(sheet: Sheet, name: str) -> bool:
+    """Beside those, a percentage could be meant as a share."""
+    return any(_tidied(sheet.cell(row, name))[-1:].isdigit() for _, row in sheet.rows)
+
+
+def _has_only_shares(sheet: Sheet, name: str) -> bool:
+    cells = (sheet.cell(row, name) for _, row in sheet.rows)
+    return 0 < max((abs(cell) for cell in cells if type(cell) in (int, float)), default=0) < 1
 
 
 def _label_index(choice: Choice, cell: Any) -> int:

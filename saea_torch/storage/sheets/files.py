@@ -48,7 +48,7 @@ class Sheet(NamedTuple):
         return self.rows[bisect.bisect_left(self.rows, number, key=lambda row: row[0])][1]
 
     def fault(self, number: int, name: str, text: str) -> ValueError:
-        tab = f", tab {self.tab}" * bool(self.tab)
+        tab = f", tab {self.tab}" if self.tab else ""
         return ValueError(f"{self.path}{tab}, row {number}, column {name}: {text}")
 
 
@@ -87,7 +87,8 @@ def _sheet(
     path: Path, tab: str | None, delimiter: str, rows: list[list[Any]], wanted: Sequence[str]
 ) -> Sheet:
     _check_length(len(rows) - 1, path)
-    header = rows[start := _header(rows, wanted)[1]]
+    _, start = _header(rows, wanted)
+    header = rows[start]
     columns = _columns(header, wanted)
     for name, places in columns.items():
         if len(places) > 1:
@@ -97,16 +98,23 @@ def _sheet(
         for number, row in enumerate(rows[start + 1 :], start + 2)
         if any(map(folded, row)) and row != header
     ]
+    if delimiter == ",":
+        _refuse_decimal_commas(path, header, body)
+    has_title = any(folded(cell) for row in rows[:start] for cell in row)
+    places_by_name = {name: places[0] for name, places in columns.items()}
+    return Sheet(path, tab, delimiter, header, places_by_name, body, has_title)
+
+
+def _refuse_decimal_commas(
+    path: Path, header: list[Any], body: list[tuple[int, list[Any]]]
+) -> None:
     width = max(k for k, cell in enumerate(header) if folded(cell)) + 1
-    for number, row in body if delimiter == "," else ():
+    for number, row in body:
         if any(map(folded, row[len(header) :])) and re.fullmatch(r"\d+", row[width].strip()):
             raise ValueError(
                 f"{path}, row {number}: it has more cells than the header, as when a number "
                 "has a decimal comma. Write a point, or put the number in quotes."
             )
-    has_title = any(folded(cell) for row in rows[:start] for cell in row)
-    places_by_name = {name: places[0] for name, places in columns.items()}
-    return Sheet(path, tab, delimiter, header, places_by_name, body, has_title)
 
 
 def _text_rows(text: str, wanted: Sequence[str], path: Path) -> tuple[str, list[list[Any]]]:
@@ -140,12 +148,9 @@ def _columns(header: list[Any], wanted: Sequence[str]) -> dict[str, list[int]]:
     exact, alike = set(wanted), {folded(name): name for name in wanted}
     plain, with_a_unit = dict[str, list[int]](), dict[str, list[int]]()
     for k, cell in enumerate(header):
-        text, found = "" if cell is None else str(cell).strip().removeprefix("'"), plain
-        if (
-            text not in exact
-            and folded(text) not in alike
-            and (parts := _UNIT.fullmatch(text[:200]))
-        ):
+        text = "" if cell is None else str(cell).strip().removeprefix("'")
+        found = plain
+        if folded(text) not in alike and (parts := _UNIT.fullmatch(text[:200])):
             text, found = parts[1], with_a_unit
         if text and (name := text if text in exact else alike.get(folded(text))):
             found.setdefault(name, []).append(k)

@@ -28,7 +28,7 @@ from saea_torch.storage.records import (
 )
 from saea_torch.storage.sheets.cells import Cells
 from saea_torch.storage.sheets.files import Sheet, folded, read_sheets
-from saea_torch.storage.sheets.writing import entry_names
+from saea_torch.storage.sheets.writing import entry_names, unused_name
 
 MODELS = FINE, COARSE
 
@@ -62,7 +62,8 @@ class Row(NamedTuple):
 
     @property
     def place(self) -> str:
-        return f"row {self.number}" + f" of the tab {self.sheet.tab}" * bool(self.sheet.tab)
+        row = f"row {self.number}"
+        return f"{row} of the tab {self.sheet.tab}" if self.sheet.tab else row
 
     def fault(self, column: str, text: str) -> ValueError:
         return self.sheet.fault(self.number, column, text)
@@ -117,22 +118,22 @@ class SheetLayout(NamedTuple):
     @property
     def keys(self) -> list[str]:
         """The columns that say which evaluation a row is."""
-        return [self.id, self.model][: 1 + self.has_two_models]
+        return [self.id, self.model] if self.has_two_models else [self.id]
 
     @property
     def model(self) -> str:
-        return self._unused("model", [*self.space.names, *self.outputs])
+        return unused_name("model", [*self.space.names, *self.outputs])
 
     @property
     def id(self) -> str:
-        return self._unused("id", [*self.space.names, *self.outputs])
+        return unused_name("id", [*self.space.names, *self.outputs])
 
     @property
     def outputs(self) -> dict[str, bool]:
         """Their columns, and whether each is needed. A series has a column for each value."""
         if not self.goal.by_name:
             names = map(self.goal.name_of_returned, range(self.goal.n_returned))
-            return {self._unused(name, self.space.names): True for name in names}
+            return {unused_name(name, self.space.names): True for name in names}
         return {
             column: output.is_needed
             for output in self.goal.simulated
@@ -238,7 +239,7 @@ class SheetLayout(NamedTuple):
         tracked = self.outputs.keys() & {f.name for f in self.goal.simulated if not f.is_needed}
         cells, outputs, id_column, model = self.cells(sheet), self.outputs, self.id, self.model
         models = {str(sheet.cell(row, model)).lower() for _, row in sheet.rows}
-        has_models = self.has_two_models or MODELS[1] in models  # or else it is a column of notes
+        has_models = self.has_two_models or COARSE in models  # or else it is a column of notes
         for number, row in sheet.rows:
             if not any(sheet.cell(row, name) != "" for name in sheet.columns):
                 continue  # it has only a note
@@ -251,7 +252,7 @@ class SheetLayout(NamedTuple):
             if (which := str(sheet.cell(row, model)).lower()) not in MODELS and has_models:
                 raise sheet.fault(number, model, "write fine or coarse.")
             own = _id(sheet, number, row, id_column)
-            yield Row(sheet, number, own, x, values, bool(gone), which == MODELS[1], texts)
+            yield Row(sheet, number, own, x, values, bool(gone), which == COARSE, texts)
 
     def _columns_of(self, output: Output) -> list[str]:
         return entry_names(output.name, *self._form_of(output))
@@ -261,12 +262,6 @@ class SheetLayout(NamedTuple):
         stated = OutputForm((size,) if size else output.shape or (), bool(output.imaginary))
         return self.forms.get(output.name, stated)
 
-    @staticmethod
-    def _unused(name: str, taken: list[str]) -> str:
-        while name in taken:
-            name += "_"
-        return name
-
 
 def require_columns(sheet: Sheet, names: list[str]) -> None:
     if missing := [name for name in names if name not in sheet.columns]:
@@ -274,8 +269,8 @@ def require_columns(sheet: Sheet, names: list[str]) -> None:
 
 
 def require_values(row: Row, x: np.ndarray, space: Space) -> None:
-    for j in np.flatnonzero(~np.isfinite(x) & ~space.absent(x)):
-        raise row.fault(space.names[j], "this variable needs a value.")
+    if (is_missing := ~np.isfinite(x) & ~space.absent(x)).any():
+        raise row.fault(space.names[is_missing.argmax()], "this variable needs a value.")
 
 
 def _forms_in(sheet: Sheet) -> dict[str, OutputForm]:

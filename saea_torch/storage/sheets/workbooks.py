@@ -114,11 +114,8 @@ def _holds(data: bytes, pattern: bytes) -> bool:
 
 def _as_shown(cell: Any, formula: Any) -> Any:
     if cell.value is None:  # a formula that gives "" has the type of text
-        return (
-            Uncached(str(formula.value))
-            if formula.data_type == "f" and cell.data_type == "n"
-            else None
-        )
+        is_uncached = formula.data_type == "f" and cell.data_type == "n"
+        return Uncached(str(formula.value)) if is_uncached else None
     is_number = type(cell.value) in (int, float)
     if is_number and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
         return Percent(f"{cell.value * 100:.15g}")

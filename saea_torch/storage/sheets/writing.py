@@ -4,15 +4,17 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+from saea_torch.formulation.variables.kinds import Choice
 from saea_torch.storage.sheets import workbooks
 from saea_torch.storage.sheets.files import Sheet
 from saea_torch.storage.text.decoding import decoded, encoding_of
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_BYTE_ORDER_MARK = "\ufeff"
 _NOTES = re.compile(
     r"(^|,)status_*,error_*,duration_*,source_*(,allowed_*)?(,standing_*)?(,folder_*)?(,id_*)?$"
 )
@@ -25,7 +27,7 @@ def new_sheet(path: Path, rows: list[list[Any]]) -> bytes:
     if ending == ".xlsx":
         return workbooks.new(rows)
     text = csv_text(rows)
-    return ("\ufeff" * (not text.isascii()) + text).encode(errors="backslashreplace")  # for Excel
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")  # for Excel
 
 
 def with_more_rows(data: bytes, sheet: Sheet, rows: list[dict[str, Any]], decimal: str) -> bytes:
@@ -39,11 +41,13 @@ def with_more_rows(data: bytes, sheet: Sheet, rows: list[dict[str, Any]], decima
     ]
     old, encoding = decoded(data).rstrip("\x1a\0"), encoding_of(data)
     end = found[0] if (found := re.search(r"\r\n?|\n", old)) else "\r\n"
-    text = old + end * (old[-1:] not in "\r\n") + csv_text(cells, sheet.delimiter, end)
-    has_mark = data.decode(encoding, "replace").startswith("\ufeff")
+    if old[-1:] not in "\r\n":
+        old += end
+    text = old + csv_text(cells, sheet.delimiter, end)
+    has_a_mark = data.decode(encoding, "replace").startswith(_BYTE_ORDER_MARK)
+    needs_a_mark = data.isascii() and not text.isascii() and encoding == "utf-8"
     try:
-        is_new_to_it = data.isascii() and not text.isascii() and encoding == "utf-8"
-        return ("\ufeff" * (has_mark or is_new_to_it) + text).encode(encoding)
+        return (_BYTE_ORDER_MARK + text if has_a_mark or needs_a_mark else text).encode(encoding)
     except UnicodeEncodeError:
         return text.encode("utf-8-sig", "backslashreplace")
 
@@ -63,6 +67,18 @@ def entry_names(name: str, shape: tuple[int, ...], is_complex: bool = False) -> 
     return [f"{name}{place}{part}" for place in places for part in parts]
 
 
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """For a column of ours, since a variable may be called "y" or "id"."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def label_cell(choice: Choice, label: Any) -> Any:
+    """With a leading ' if a spreadsheet would turn it into something else."""
+    return f"'{label}" if choice._lookup.needs_quoting(label) else label
+
+
 def is_an_export(data: bytes) -> bool:
     """Whether it has the very form of a history's table, with nothing typed beside that."""
     try:
@@ -78,9 +94,6 @@ def is_an_export(data: bytes) -> bool:
 def _as_text(value: Any) -> Any:
     if isinstance(value, int | float) or value is None:
         return "" if value is None or value != value else value
-    is_formula = str(value).startswith(FORMULA_STARTS)
-    return (
-        f"'{value}"
-        if is_formula and not re.fullmatch(r"-\d+,\d+(e[-+]\d+)?", str(value))
-        else str(value)
-    )
+    text = str(value)
+    is_a_number = re.fullmatch(r"-\d+,\d+(e[-+]\d+)?", text)  # with a decimal comma
+    return f"'{text}" if text.startswith(FORMULA_STARTS) and not is_a_number else text
