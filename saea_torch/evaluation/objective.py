@@ -115,7 +115,8 @@ class Objective:
         return self._returned(value, points, time.perf_counter() - start), False
 
     def _raised(self, error: Exception, points: Request, seconds: float) -> list[Outcome]:
-        text, notes = "".join(traceback.format_exception_only(error)).strip(), {}
+        text = "".join(traceback.format_exception_only(error)).strip()
+        notes: dict[str, Any] = {}
         if getattr(error, "speaks_for_itself", False):
             text, notes = str(error), getattr(error, "notes", {})
         status = Status.SET_UP_ERROR if type(error) in _SET_UP_ERRORS else Status.CRASHED

@@ -88,6 +88,7 @@ class Archive:
         self._charged: Archive | None = None  # the same, also if it is no longer used
         self._sites = self.x  # as x, but not moved into the cube, and with spare rows
         self._uploaded = 0  # rows
+        self._moves_seen = 0  # of the ledger's
         self._tolerance = goal.tolerance
         if ledger is not None:
             self._attach(ledger)
@@ -293,7 +294,6 @@ class Archive:
         self._modelled = CompositeOutputs(ledger) if goal.listed or goal.n_residuals else None
         self._is_periodic = bool(ledger.space.periodic.any())
         self._signs = goal.signs
-        self._moves_seen = 0
 
     def _modelled_outputs_at(self, rows: np.ndarray) -> Tensor:
         assert self._modelled is not None
