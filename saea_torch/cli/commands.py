@@ -16,6 +16,7 @@ from saea_torch.cli import lab, trial
 from saea_torch.cli.functions import find_function
 from saea_torch.cli.problem_file import read_problem
 from saea_torch.evaluation.programs.program import Program
+from saea_torch.results.table import as_csv
 from saea_torch.storage.sheets.writing import is_an_export
 from saea_torch.storage.text import saving
 
@@ -144,7 +145,7 @@ def show(
     if csv is not None:
         if csv.lower().endswith((".xlsx", ".xlsm", ".xls")):
             raise ValueError("--csv writes text, so its file should end in .csv.")
-        old, new = _replaceable("--csv", csv, is_an_export), result.history._as_csv()
+        old, new = _replaceable("--csv", csv, is_an_export), as_csv(result.history)
         if not set(old.splitlines()) <= set(new.splitlines()):  # it may have been edited
             saving.keep_a_copy(csv, old)
         saving.save(csv, new, old)

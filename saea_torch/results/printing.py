@@ -34,7 +34,7 @@ def as_html(result: Result) -> str:
     for name, text in summary(result).items():
         cell = html.escape(text).replace("\n", "<br>")
         rows += f"<tr><th>{name}</th><td style='text-align: left'>{cell}</td></tr>"
-    return f"<table>{rows}</table>{_progress_plot(result)}"
+    return f"<table>{rows}</table>{progress_plot(result)}"
 
 
 def summary(result: Result) -> dict[str, str]:
@@ -142,7 +142,7 @@ def _coarse(result: Result) -> str:
     return text
 
 
-def _progress_plot(result: Result) -> str:
+def progress_plot(result: Result) -> str:
     history, goal = result.history, result.history._goal
     if goal.n_objectives == 1:
         label = "lowest draw" if goal.noisy and not goal.maximised else "best value"

@@ -15,6 +15,7 @@ from markupsafe import Markup
 
 from saea_torch._version import __version__
 from saea_torch.plots.report import evaluations, pictures, tables
+from saea_torch.results.printing import progress_plot
 from saea_torch.results.result import Result
 
 _PACE = 20  # of the latest evaluations, whose durations give the time that is left
@@ -47,7 +48,7 @@ def contents(result: Result, seconds_each: float | None = None) -> dict[str, Any
         today=date.today().isoformat(),
         spent=spent,
         time_left=_time_left(result, result.max_evals - spent, seconds_each),
-        progress=Markup(result._progress_picture()),  # it holds none of the user's text
+        progress=Markup(progress_plot(result)),  # it holds none of the user's text
     )
     record = _render("record", review=review, version=__version__)
     return {"standing": standing, "record": record} | evaluations.as_data(result.history)
