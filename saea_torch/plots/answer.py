@@ -9,7 +9,7 @@ from saea_torch._arrays import real_array
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.plots.canvas import axes, literal, with_unit
 from saea_torch.results.importance import Importance
-from saea_torch.results.limits import is_equality, median_size
+from saea_torch.results.limits import median_size
 from saea_torch.results.result import Result
 from saea_torch.results.surrogate.outputs import units_of
 
@@ -48,7 +48,7 @@ def active_constraints(result: Result, ax: Any = None) -> Any:
     if not goal.n_constraints or not at_answer:
         raise ValueError("active_constraints needs a run with constraints that has an answer.")
     g = history.g[at_answer].mean(0, keepdims=True) if goal.noisy else history.g[at_answer]
-    excess = np.where(is_equality(goal), goal.violations(g), g).max(0)
+    excess = np.where(goal.is_equality, goal.violations(g), g).max(0)
     room = (-excess / typical_sizes(history.g)).clip(-2, 2)
     order = room.argsort(kind="stable")[:BARS]
     ax = axes(ax)

@@ -48,14 +48,9 @@ def all_constraints(goal: Goal) -> list[Constraint]:
     return [*constraints_of(goal.each), *constraints_of(goal.each, CHEAP_LIMIT)]
 
 
-def is_equality(goal: Goal) -> np.ndarray:
-    """By column of g."""
-    return np.arange(goal.n_constraints) >= goal.n_constraints - goal.n_equalities
-
-
 def room(goal: Goal, g: np.ndarray) -> np.ndarray:
     """(..., m): how far each constraint is from being missed. It is never -0."""
-    return np.where(is_equality(goal), goal.tolerance - np.abs(g), -g) + 0.0
+    return np.where(goal.is_equality, goal.tolerance - np.abs(g), -g) + 0.0
 
 
 def median_size(g: np.ndarray) -> np.ndarray:
@@ -69,7 +64,7 @@ def margins_at(history: History, rows: np.ndarray) -> list[Margin]:
     margins = room(goal, history.g[rows].max(0) if has_cases else history.g[rows].mean(0))
     tightest = rows[history.g[rows].argmax(0)]
     cases = history.case[tightest]
-    binds = (margins >= 0) & (is_equality(goal) | (margins <= _BINDS * median_size(history.g)))
+    binds = (margins >= 0) & (goal.is_equality | (margins <= _BINDS * median_size(history.g)))
     gains = np.full(len(margins), np.nan)
     if (margins >= 0).all() and binds.any() and not has_cases:
         gains[binds] = _gains(history, rows[0], binds)[binds]
@@ -108,7 +103,7 @@ def _gains(history: History, best: int, binds: np.ndarray) -> np.ndarray:
             active[k] = entries[:, is_near]
     # The cheap constraints take part in the balance, but get no gain, so they share one place.
     owners = np.repeat([*active], [g.shape[1] for g in active.values()]).clip(max=count)
-    is_signed = np.append(is_equality(goal), False)[owners]
+    is_signed = np.append(goal.is_equality, False)[owners]
     each = _multipliers(history, best, y[:, 0], np.hstack([*active.values()]), is_signed)
     return np.bincount(owners, each, count + 1)[:-1]
 

@@ -9,7 +9,6 @@ from scipy import linalg
 from saea_torch._device import as_float64, plain_torch
 from saea_torch.formulation.outputs.output import constraints_of
 from saea_torch.results.history import History
-from saea_torch.results.limits import is_equality
 from saea_torch.surrogates.taylor import fit_gradients
 
 # In the unit cube, each in turn. Between nearer points, rounding outweighs the slopes.
@@ -132,7 +131,7 @@ def _free_axes(steps: np.ndarray, ties: int) -> np.ndarray | None:
 def _equalities(history: History) -> np.ndarray:
     """(n, e): the simulated values that must stay as they are, with each entry of an array."""
     goal = history._goal
-    columns = list(history.g[:, is_equality(goal)].T)
+    columns = list(history.g[:, goal.is_equality].T)
     for k, name in enumerate(c.name for c in constraints_of(goal.listed) if c.relation == "="):
         if (values := (history.outputs or {})[name]).dtype != object:
             columns[k] = values.reshape(len(history), -1)

@@ -10,7 +10,7 @@ import numpy as np
 from saea_torch.formulation.outputs.output import TRACK, Constraint
 from saea_torch.plots.answer import ACTIVE, typical_sizes
 from saea_torch.plots.report.evaluations import worst_entry
-from saea_torch.results.limits import all_constraints, is_equality, room
+from saea_torch.results.limits import all_constraints, room
 from saea_torch.results.printing import summary
 from saea_torch.results.result import Result
 from saea_torch.results.surrogate.outputs import units_of
@@ -210,7 +210,7 @@ class Review:
             return []
         g = self._history.g[rows].mean(0, keepdims=True) if goal.noisy else self._history.g[rows]
         margins, cases = room(goal, g), self._history.case[rows]
-        binds = is_equality(goal) | (margins.min(0) <= ACTIVE * typical_sizes(self._history.g))
+        binds = goal.is_equality | (margins.min(0) <= ACTIVE * typical_sizes(self._history.g))
         return [
             LimitState(constraints[k], g[row, k], margins[row, k], binds[k], cases[row])
             for k, row in enumerate(margins.argmin(0))
