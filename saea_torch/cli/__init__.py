@@ -28,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(100_000 if command in _LONG_COMMANDS else 1_000_000)
         atexit.register(gc.freeze)
         warnings.showwarning = partial(_show_warning, warnings.showwarning)
+    if command == "ask":  # torch's import scans every module that is loaded, so it goes first
+        import saea_torch._device  # noqa: F401
     from saea_torch.cli import commands
 
     try:

@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import saea_torch as st
+from saea_torch.storage import run_file
 from support.processes import posix
 from support.programs import PYTHON, script, solve
 
@@ -144,3 +145,22 @@ def test_a_folder_in_which_somebody_saved_a_file_stays():
     os.utime(notes, (time.time() + 60,) * 2)
     assert solve(script("print('f =', a)"), checkpoint="run.db", max_evals=4).fun < 0.9
     assert notes.exists()
+
+
+def test_the_fingerprint_is_the_one_that_released_run_files_hold():
+    Path("load.txt").write_text("3")
+    settings = {"env": {"A": 1}, "fail_if": ["bad"], "read": {"f": {"pattern": "f = (.*)"}}}
+    program = script("print('f = {{area}}')", files=["load.txt"], **settings)
+    formulas = {"w": "2 * a", "area": "maximum(w, 1) ** 2"}
+    solve(program, formulas=formulas, max_evals=1, checkpoint="run.db")
+    released = {
+        "the command": "147542ab506d3dcf",
+        "the env": "7fd9c9369bc5056d",
+        "the fail_if": "4c2bcf5c7c58f7b1",
+        "the file load.txt": "4e07408562bedb8b",
+        "the template sim.py": "0e5f4c5155c7bb1f",
+        "the formula area": "980c40e2cc2163d4",
+        "the formula w": "3ac71d01df8f8050",
+        "how f is read": "8748eff182d9f154",
+    }
+    assert released.items() <= run_file.read("run.db").settings.fingerprint["fine"].items()
