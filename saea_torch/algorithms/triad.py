@@ -38,7 +38,6 @@ class Triad(BasePortfolio):
     @property
     def searches(self) -> list[Search[Any]]:  # type: ignore[override]
         """Its list, to build a `Portfolio` of your own from."""
-        smoothing, local = Smoothing(self.opening), Local()
-        quick: list[Search[Any]] = [smoothing, local, Basins(), Labels()]
-        own = quick if self.quick else [smoothing, local, Improvement(), Basins(), Labels()]
-        return [Coarse(Portfolio(own), Portfolio(quick), Portfolio([local])), *own]
+        quick: list[Search[Any]] = [Smoothing(self.opening), Local(), Basins(), Labels()]
+        own = quick if self.quick else [*quick[:2], Improvement(), *quick[2:]]
+        return [Coarse(Portfolio(own), Portfolio(quick), Portfolio([Local()])), *own]

@@ -55,10 +55,6 @@ class Linear(NamedTuple):
     slopes: Tensor  # (b, n, d)
     errors: Tensor  # (b, n, e)
 
-    def take(self, rows: Tensor) -> "Linear":
-        each = (part.take_along_dim(rows.unsqueeze(2), 1) for part in self[1:])
-        return Linear(self.values.gather(1, rows), *each)
-
 
 class Linearised(NamedTuple):
     rows: Rows
@@ -78,8 +74,8 @@ def linearise(
     multipliers) and the formula's curvature (by the inputs). For a sum of squares that curvature is
     Gauss and Newton's. The models' own is added to it.
     """
-    dim, directions = step.shape[1], torch.cat([models.slopes, models.errors], 1)
-    copies = directions.shape[1]
+    directions = torch.cat([models.slopes, models.errors], 1)
+    dim, copies = step.shape[1], directions.shape[1]
     if formula.adjoint:
         return _linearise_without_autograd(formula, step, models, directions, multipliers)
     with torch.enable_grad():

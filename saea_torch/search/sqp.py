@@ -182,8 +182,9 @@ def composite_sqp(
         hessian, curvature = scaled.convex(local.hessian)
         top = _top_rows(objective.values, start.shape[1])
         if iteration == 0:
-            first, leader = local, objective.take(top[:, :1])
-            size = scaled.changes(leader.slopes) + 1e-12 * curvature + 1e-300
+            first = local
+            top_slopes = objective.slopes.take_along_dim(top[:, :1, None], 1)
+            size = scaled.changes(top_slopes) + 1e-12 * curvature + 1e-300
             if constraint_rows.values.shape[1]:
                 constraints = _ScaledConstraints(scaled, local.rows, constraint_rows)
 

@@ -86,7 +86,7 @@ class CaseModels:
         self._root = process.root[0] - cases @ to_levels
 
         near = max(2 * offsets.shape[1], 10) + len(data.gaps)
-        warped = self._warped(y, near, self.tensor(data.is_warped) > 0)
+        warped = self._warp(y, near, self.tensor(data.is_warped) > 0)
         self._whitened = self._root @ (warped - warped[-1])
         self._dual = process.root[0].T @ self._whitened
         self._levels = warped[-1] + to_levels @ (warped - warped[-1])  # (k, m)
@@ -137,9 +137,9 @@ class CaseModels:
         process.root = (self._root * self._related[:, case])[None]
         return process.gradient_covariance(offset.view(1, 1, -1), 1e3 + offset.view(1, 1, -1))[0]
 
-    def tuned(self, shares: Tensor) -> CaseKernel:
-        """After a step on the restricted likelihood of the outputs, with these shares (m,)."""
-        shares = shares / shares.sum()
+    def next_kernel(self, weights: np.ndarray | Tensor) -> CaseKernel:
+        """After a step on the restricted likelihood of the outputs, with these weights (m,)."""
+        shares = self.tensor(weights) / self.tensor(weights).sum()
         process = copy.copy(self.process)
         process.root = self._root[None]
         by_logs, by_scales = process.deviance_gradient(self._whitened[None], shares.view(1, 1, -1))
@@ -162,7 +162,7 @@ class CaseModels:
         thetas[0] = thetas[0].clip(*_LOG_THETA_BOUNDS)
         return CaseKernel(logs, scales, thetas)
 
-    def _warped(self, y: Tensor, near: int, is_warped: Tensor) -> Tensor:
+    def _warp(self, y: Tensor, near: int, is_warped: Tensor) -> Tensor:
         """(n, m), each output by its likeliest warp."""
         nearest, rises = y[-1], y - y[-1]
         spread = rises[-near:].abs().sqrt().mean(0).square()  # heavy tails aside

@@ -30,7 +30,7 @@ _LOG_STEPS, _SCALE_STEPS = (0.05, 0.4, 1.5), (0.02, 0.1, 0.3)  # see `rprop`
 _JITTER = 1e-13
 
 
-class Points(NamedTuple):
+class MetricPoints(NamedTuple):
     offsets: Tensor  # (r, p, d)
     pulled: Tensor  # (r, p, d): M u
     norms2: Tensor  # (r, p, 1)
@@ -77,15 +77,15 @@ class LocalProcess:
         root, self.is_sound = inverse_root(matrix)
         self.root = root.mul_(self.mask)  # (r, n, n): L⁻¹, and 0 for padding
 
-    def at(self, offsets: Tensor) -> Points:
+    def at(self, offsets: Tensor) -> MetricPoints:
         pulled = offsets @ self.metric
         norms2 = (pulled * offsets).sum(2, keepdim=True)
-        return Points(offsets, pulled, norms2, offsets.square() * self._weights)
+        return MetricPoints(offsets, pulled, norms2, offsets.square() * self._weights)
 
-    def noise(self, points: Points) -> Tensor:
+    def noise(self, points: MetricPoints) -> Tensor:
         return torch.addcmul(self._noises[0], self._noises[1], points.norms2.square())
 
-    def pairs(self, ours: Points, theirs: Points) -> Pairs:
+    def pairs(self, ours: MetricPoints, theirs: MetricPoints) -> Pairs:
         dots = ours.pulled @ theirs.offsets.mT
         gaps2 = (ours.norms2 + theirs.norms2.mT).sub_(dots, alpha=2).clamp_min_(0)
         distance = gaps2.mul_(5 / self._amplitude).sqrt()
@@ -98,7 +98,7 @@ class LocalProcess:
         covariance.baddbmm_(torch.cat([ours.norms2, ours.squares], 2), trend)
         return Pairs(covariance, dots, distance, decay)
 
-    def variance(self, points: Points, pairs: Pairs) -> Tensor:
+    def variance(self, points: MetricPoints, pairs: Pairs) -> Tensor:
         """(r, p, 1), in units of each output's own scale."""
         bends = torch.addcmul(self._linear, self._sphere + self._quadratic, points.norms2)
         prior = 2 * self._amplitude + bends * points.norms2
@@ -106,7 +106,7 @@ class LocalProcess:
         explained = (pairs.covariance @ self.root.mT).square().sum(2, keepdim=True)
         return (prior - explained).clamp_min(0)
 
-    def covariance_slopes(self, ours: Points, theirs: Points, pairs: Pairs) -> Tensor:
+    def covariance_slopes(self, ours: MetricPoints, theirs: MetricPoints, pairs: Pairs) -> Tensor:
         """(r, p, n, d): the gradient of each covariance in our point."""
         matern = 5 / 3 * (1 + pairs.distance) * pairs.decay
         of_theirs = matern + self._linear + 2 * self._quadratic * pairs.dots
@@ -116,7 +116,7 @@ class LocalProcess:
         stretched = 2 * self._diagonal * self._weights * ours.offsets
         return slopes.addcmul_(stretched.unsqueeze(2), theirs.squares.unsqueeze(1))
 
-    def hessian(self, points: Points, pairs: Pairs, dual: Tensor) -> Tensor:
+    def hessian(self, points: MetricPoints, pairs: Pairs, dual: Tensor) -> Tensor:
         """(r, p, d, d), of the means with the dual weights (r, p, n) at those points."""
         own, decayed = self.points, 5 / 3 * dual * pairs.decay
         gaps = points.pulled.unsqueeze(2) - own.pulled.unsqueeze(1)

@@ -40,14 +40,6 @@ class _Starts(NamedTuple):
     origins: Tensor  # (b, k)
 
 
-class _Candidates(NamedTuple):
-    """Each search gives two: its descent, and then its best mutant."""
-
-    x: Tensor  # (b, 2, d)
-    values: Tensor  # (b, 2, k): the scaled objectives, as predicted
-    violations: Tensor  # (b, 2)
-
-
 class MosaicState(NamedTuple):
     kernel: Kernel = Kernel.usual(0)  # of the local search's model, for formulas
     radii: np.ndarray = np.zeros(0)  # (rows,): of the searches that start from each point
@@ -100,11 +92,11 @@ class Mosaic(Algorithm[MosaicState]):
 
         starts = _draw_starts(max(self.searches, count), front, infeasible, early, archive, rng)
         radii = np.where(starts.is_infeasible_start, WIDEST, state.radii[starts.rows])
-        candidates = _search(starts, radii, front, archive, rng)
-        chosen = _choose(candidates, moves[~is_reset], front, early, archive, rng)
+        x, values, violations = _search(starts, radii, front, archive, rng)
+        costs = violations.clamp_max(1e5) + 1e6 * Encoding(archive).is_known(x)
+        chosen = _choose(values, costs, moves[~is_reset], front, early, rng)
         resets = _random_resets(is_reset.sum(), front, archive, rng)
-        points = candidates.x.flatten(0, 1)[archive.indices(chosen)]
-        rows = yield "local models", torch.cat([points, resets])
+        rows = yield "local models", torch.cat([x[archive.indices(chosen)], resets])
         children = rows[: len(chosen)].cpu().numpy()
         if archive.equalities.any():
             children = yield from _correct_equalities(children, front, archive, rng)
@@ -198,36 +190,34 @@ def _chunks(rows: np.ndarray, archive: Archive) -> list[np.ndarray]:
 
 def _search(
     starts: _Starts, radii: np.ndarray, front: Front, archive: Archive, rng: Random
-) -> _Candidates:
+) -> list[Tensor]:
+    """Candidates (2b, d), with their predicted scaled objectives (2b, k) and violations (2b,).
+
+    Each search gives two: its descent, and then its best mutant.
+    """
     on_the_front = archive.x[archive.indices(front.rows)]
     found = []
     for chunk in _chunks(starts.rows, archive):
         own = slice(chunk[0], chunk[-1] + 1)
-        rows, is_infeasible_start, rays, origins = (part[own] for part in starts)
+        rows, rays, origins = starts.rows[own], starts.rays[own], starts.origins[own]
         searches = RaySearches.around(rows, rays, origins, front, archive, rng)
         reach = rng.tensor(radii[own])
         mutants = searches.best_mutants(reach, on_the_front, rng)
         first = mutants if archive.has_choices else searches.centres
-        x = torch.stack([searches.descend(first, reach, is_infeasible_start, rng), mutants], 1)
+        minima = searches.descend(first, reach, starts.is_infeasible_start[own], rng)
+        x = torch.stack([minima, mutants], 1)
         if archive.equalities.any():
             x = searches.project_on_equalities(x)
         y = searches.outputs(x)
         found.append((x, y[..., : archive.objectives], searches.violations(y).sum(-1)))
-    return _Candidates(*map(torch.cat, zip(*found, strict=True)))
+    return [torch.cat(parts).flatten(0, 1) for parts in zip(*found, strict=True)]
 
 
 def _choose(
-    candidates: _Candidates,
-    moves: np.ndarray,
-    front: Front,
-    early: float,
-    archive: Archive,
-    rng: Random,
+    values: Tensor, costs: Tensor, moves: np.ndarray, front: Front, early: float, rng: Random
 ) -> np.ndarray:
     """A candidate for each move, as its place among all 2b."""
-    x, values, violations = (part.flatten(0, 1) for part in candidates)
-    k = archive.objectives
-    costs = violations.clamp_max(1e5) + 1e6 * Encoding(archive).is_known(x)
+    k = values.shape[1]
     rays = random_rays(_RAYS, k, _CENTRE_BIAS * early, rng)
     if rng.numpy.random() < max(1 / 2, early):  # by R2, and otherwise by hypervolume
         own, known = ((t - front.ideal).clamp_max(0) for t in (values, front.values))

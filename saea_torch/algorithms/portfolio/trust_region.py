@@ -6,6 +6,7 @@ Hessian of the Lagrangian. This file keeps the books on the host; `local_step` d
 """
 
 from collections.abc import Generator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.discrete import round_step
 from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.models.local_model import (
+    HORIZON,
     Kernel,
     LocalModel,
     first_penalties,
@@ -24,6 +26,7 @@ from saea_torch.algorithms.portfolio.models.local_step import StepResult
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.formulation.variables.space import Space
+from saea_torch.search.sqp import ROUNDS
 
 NAME = "trust region"
 _PROBE_LENGTH = 0.3  # in radii
@@ -52,7 +55,7 @@ class TrialStep(NamedTuple):
     length: float = 0.0
 
 
-class Descent(NamedTuple):
+class DescentState(NamedTuple):
     kernel: Kernel = Kernel.usual(0)
     penalties: np.ndarray = np.zeros(0)  # (constraints,): on each violation, in the merit
     centre: int = -1  # its row, or -1 if the descent has not begun
@@ -69,7 +72,7 @@ class Descent(NamedTuple):
 
 
 class TrustRegion(NamedTuple):
-    """It polishes from a start near a minimum, where far points and wide probes blur the model."""
+    """Polishing is for a start near a minimum, where far points and wide probes blur a model."""
 
     task: Task
     rng: Random
@@ -79,7 +82,9 @@ class TrustRegion(NamedTuple):
     def probes(self) -> int:
         return max(2, self.task.dim // _VARIABLES_PER_PROBE, self.task.wanted - 1)
 
-    def begin(self, row: int, radius: float, since: int, is_cold: bool = False) -> Step[Descent]:
+    def begin(
+        self, row: int, radius: float, since: int, is_cold: bool = False
+    ) -> Step[DescentState]:
         """With up to d / 2 points at that radius in each variable, or with Powell's 2d stencil."""
         task, archive, dim = self.task, self.task.archive, self.task.dim
         encoding = Encoding(archive, archive.has_wide_ranges and not task.is_a_fit)
@@ -93,7 +98,7 @@ class TrustRegion(NamedTuple):
             wanted = min(max(task.sample_size, min(dim // 2, archive.budget // 8)), dim)
             moves = radius * self.rng.numpy.choice([-1, 1], (max(wanted + 1 - near, 0), dim))
         rows = yield from _evaluate("design", encoding.decode(origin[:dim] + moves, centre))
-        return Descent(
+        return DescentState(
             Kernel.usual(dim, encoding.logarithmic),
             first_penalties(archive),
             centre=row,
@@ -104,7 +109,7 @@ class TrustRegion(NamedTuple):
             unseen=rows,
         )
 
-    def iterate(self, descent: Descent) -> Step[Descent]:
+    def iterate(self, descent: DescentState) -> Step[DescentState]:
         archive = self.task.archive
         descent = self._review(descent)
         if descent.centre not in training_rows(archive):
@@ -131,8 +136,13 @@ class TrustRegion(NamedTuple):
             before, after = merit(outputs, penalties, archive)
             length = float(model.lengths(result.steps[0]))
             descent = descent._replace(trial=TrialStep(row, base, float(before - after), length))
-        descent = self._review(descent)
+        return (yield from self._probe(self._review(descent), model, result, base, row))
 
+    def _probe(
+        self, descent: DescentState, model: LocalModel, result: StepResult, base: int, row: int
+    ) -> Step[DescentState]:
+        """The rest of an iteration, whose step went from the row `base` to `row`."""
+        archive = self.task.archive
         points = self._probe_points(descent, model, result)
         left = archive.budget - archive.spent
         # The centre may be slightly infeasible, but the answer may not.
@@ -159,7 +169,7 @@ class TrustRegion(NamedTuple):
         """One iteration's share of the d evaluations over which the metric adapts."""
         return min(1 / 4, (1 + self.probes) / self.task.dim)
 
-    def _stretch_along_drift(self, descent: Descent) -> Kernel:
+    def _stretch_along_drift(self, descent: DescentState) -> Kernel:
         """The region grows along the centre's drift, as by the evolution path of CMA-ES.
 
         That follows a valley or a kink, where the model's Hessian is mostly error. Constraints and
@@ -182,8 +192,8 @@ class TrustRegion(NamedTuple):
         return kernel._replace(metric=metric * np.exp(rate / task.dim))  # same determinant
 
     def _solve(
-        self, descent: Descent, radius: float, only_tunes: bool = False
-    ) -> Generator[Any, Any, tuple[Descent, LocalModel, StepResult]]:
+        self, descent: DescentState, radius: float, only_tunes: bool = False
+    ) -> Generator[Any, Any, tuple[DescentState, LocalModel, StepResult]]:
         """A cheap constraint is left out until a step breaks it, so an idle one changes nothing."""
         archive, dim = self.task.archive, self.task.dim
         models = self._rival_models(descent)
@@ -191,9 +201,9 @@ class TrustRegion(NamedTuple):
         if archive.lattice is not None:  # those whose next value lies far beyond the radius
             held = np.sqrt(descent.kernel.metric.diagonal()) / archive.lattice.levels > 2 * radius
         knows_a_hessian = len(models[-1].rows) > 2 * (dim + _WARM_UP)
-        options: dict[str, Any] = {"rounds": 1} if only_tunes else {"probes": min(self.probes, dim)}
-        options["metric_rate"] = self._learning_rate if knows_a_hessian else 0.0
-        results = yield [model.job([radius], held=held, **options) for model in models]
+        rate = self._learning_rate if knows_a_hessian else 0.0
+        probes, rounds = (0, 1) if only_tunes else (min(self.probes, dim), ROUNDS)
+        results = yield [model.job([radius], None, held, probes, rounds, rate) for model in models]
         best = -1 if results[-1].cv_error < results[0].cv_error - _BETTER_SCALE else 0
         model, result = models[best], results[best]
         left_out = None if descent.keeps_cheap_constraints else archive.cheap_constraints
@@ -202,20 +212,26 @@ class TrustRegion(NamedTuple):
             return (yield from self._solve(descent, radius, only_tunes))
         return descent._replace(kernel=model.next_kernel(result)), model, result
 
-    def _rival_models(self, descent: Descent) -> list[LocalModel]:
+    def _rival_models(self, descent: DescentState) -> list[LocalModel]:
         """The present one, and now and then one of the same points on the other scale."""
         archive, centre = self.task.archive, self.task.x[descent.centre]
-        options: dict[str, Any] = {"horizon": _POLISHING_HORIZON} if self.is_polishing else {}
-        options |= {"row": descent.centre, "avoids_failures": True}
-        options["keeps_cheap_constraints"] = descent.keeps_cheap_constraints
+        build = partial(
+            LocalModel,
+            row=descent.centre,
+            horizon=_POLISHING_HORIZON if self.is_polishing else HORIZON,
+            avoids_failures=True,
+            keeps_cheap_constraints=descent.keeps_cheap_constraints,
+        )
         rows = training_rows(archive, descent.since)
-        model = LocalModel(archive, descent.kernel, centre, descent.radius, rows=rows, **options)
+        model = build(archive, descent.kernel, centre, descent.radius, rows)
         if not archive.has_wide_ranges or len(descent.path) % _SCALE_CHECKS != 2:
             return [model]
         other = descent.kernel.on_the_other_scale(centre, archive.ratios.cpu().numpy())
-        return [model, LocalModel(archive, other, centre, descent.radius, model.rows, **options)]
+        return [model, build(archive, other, centre, descent.radius, model.rows)]
 
-    def _probe_points(self, descent: Descent, model: LocalModel, result: StepResult) -> np.ndarray:
+    def _probe_points(
+        self, descent: DescentState, model: LocalModel, result: StepResult
+    ) -> np.ndarray:
         """Around the centre as it is now."""
         task, dim, draw = self.task, self.task.dim, self.rng.numpy
         count = max(self.probes, len(result.probes))
@@ -237,7 +253,7 @@ class TrustRegion(NamedTuple):
             return points
         return keep_largest_moves(points, centre, moves, lattice.space)
 
-    def _review(self, descent: Descent) -> Descent:
+    def _review(self, descent: DescentState) -> DescentState:
         """Move to the best of its new points, and adapt the radius to the last step."""
         archive = self.task.archive
         if not len(descent.unseen):
@@ -250,7 +266,7 @@ class TrustRegion(NamedTuple):
         centre = int(rows[merit(archive.raw[rows], descent.penalties, archive).argmin()])
         return descent._replace(centre=centre, unseen=descent.unseen[is_pending])
 
-    def _next_radius(self, descent: Descent) -> float:
+    def _next_radius(self, descent: DescentState) -> float:
         archive, radius = self.task.archive, descent.radius
         row, base, predicted, length = descent.trial
         before, after = merit(archive.raw[[base, row]], descent.penalties, archive)
@@ -267,7 +283,7 @@ class TrustRegion(NamedTuple):
             radius = max(_SHRINK * min(radius, length), _LEAST_FACTOR**2 * radius)
         return float(max(radius, min(self._floor(descent), 2 * descent.radius)))
 
-    def _floor(self, descent: Descent) -> float:
+    def _floor(self, descent: DescentState) -> float:
         """Wide probes see past kinks and small dips. They would only delay a restart."""
         task = self.task
         if descent.since > 0 or descent.has_stalled:

@@ -98,8 +98,9 @@ class Iteration:
         moves = Moves(task, problem, rows[-1], stretch, draw)
         best, solution = moves.solve(rows, radii, may_give_up=self.progress > 1 / 2)
         risks = problem.risks(solution, best)
+        binding = np.bincount(risks.outputs, risks.weights, problem.models.outputs)
         state = state._replace(
-            kernel=problem.next_kernel(risks),
+            kernel=problem.models.next_kernel(np.sqrt(binding) + 1e-12),
             centre=int(rows[best]),
             radius=float(radii[best]),
             iterations=state.iterations + 1,
@@ -206,13 +207,11 @@ class Iteration:
             data = simulations.near(origin, kernel, max(radii[-1] / 2, reach))
             models = CaseModels(data, kernel, task.archive.device)
             if self.state.iterations < 2:
-                kernel = models.tuned(models.tensor(np.ones(models.outputs)))
+                kernel = models.next_kernel(np.ones(models.outputs))
         planes = known_planes(task, origin, scatter)
         reach += radii.max()
-        margin_shrinks = self.has_bands or not self.is_closing
-        return Subproblem(
-            models, simulations, reach, planes, scatter, margin, margin_shrinks
-        ), radii
+        shrinks = self.has_bands or not self.is_closing
+        return Subproblem(models, simulations, reach, planes, scatter, margin, shrinks), radii
 
     def _costliest_cases(self, costs: np.ndarray) -> np.ndarray:
         """The costliest first. Those in which designs have lately failed come before all."""

@@ -19,7 +19,7 @@ from saea_torch.results.robust.simulations import Simulations
 from saea_torch.results.robust.yields import model_errors
 from saea_torch.search.linearising import Expansion, Rows
 from saea_torch.search.sqp import ROUNDS, Ellipsoid, SQPSolution, composite_sqp
-from saea_torch.surrogates.case_models import CaseKernel, CaseModels
+from saea_torch.surrogates.case_models import CaseModels
 
 _OBJECTIVE_ROWS, _CONSTRAINT_ROWS = 60, 200  # the most
 _SHIFTED_ROWS = 32  # the tightest; the others' bands are constants
@@ -129,11 +129,6 @@ class Subproblem:
         cases, outputs = np.divmod(self._rows.rows.cpu().numpy(), self.models.outputs)
         tails = self._bands.tails.cpu().numpy() if self._bands else np.zeros((0, 0), int)
         return Risks(cases, outputs, costs, weights, chances, tails)
-
-    def next_kernel(self, risks: Risks) -> CaseKernel:
-        """Tuned on the outputs that bind."""
-        weights = np.bincount(risks.outputs, risks.weights, self.models.outputs)
-        return self.models.tuned(self.models.tensor(np.sqrt(weights) + 1e-12))
 
     def least_known(self, point: np.ndarray, case: int, is_free: np.ndarray) -> np.ndarray:
         """(·, f): directions of length 1, first where that case's gradient is least certain."""

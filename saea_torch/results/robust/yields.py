@@ -79,7 +79,7 @@ class Yields:
                 self._models = models = CaseModels(data, kernel, device)
                 outputs = self._at_risk(models.tensor(pilot)) % models.outputs
                 weights = models.tensor(np.zeros(models.outputs)).index_fill(0, outputs, 1)
-                kernel = models.tuned(weights)
+                kernel = models.next_kernel(weights)
 
     def of(self, row: int, count: int = SAMPLES) -> Yield:
         simulations, models = self._simulations, self._models

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize, rosen, rosen_der
 
 import saea_torch as st
 from support.simulated_device import DEVICE, simulated_device
@@ -64,12 +65,17 @@ def test_a_polynomial_fit_whose_terms_differ_by_nine_decades():
     assert max(found) < least + 1  # within one standard error
 
 
-def test_the_last_digits_of_an_ill_conditioned_bowl_and_of_a_curved_valley():
+def test_the_last_digits_of_an_ill_conditioned_bowl():
     hessian, minimum = rotated_hessian(20, 1e4), np.linspace(-3, 2, 20)
     bowl = lambda x: (x - minimum) @ hessian @ (x - minimum)
     assert st.minimize(bowl, [(-5, 5)] * 20, target=1e-8, seed=0).fun <= 1e-8
-    valley = st.problems.get("rosenbrock", 10, shift=1)  # it has a second minimum, near 4
-    assert any(st.minimize(valley, target=1e-8, seed=seed).fun <= 1e-8 for seed in range(4))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_curved_valley_is_followed_to_one_of_its_two_minima(seed):
+    second = minimize(rosen, [-1, *[1] * 9], jac=rosen_der, tol=1e-12).fun  # 3.9866, near x1 = -1
+    found = st.minimize(st.problems.get("rosenbrock", 10, shift=1), target=1e-8, seed=seed).fun
+    assert found <= 1e-8 or found == pytest.approx(second, abs=1e-6)
 
 
 def test_a_function_may_hold_tensors_on_the_host():

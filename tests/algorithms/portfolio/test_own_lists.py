@@ -39,6 +39,42 @@ def test_a_search_of_ones_own_converges_alone_and_joins_the_default():
     assert {"jitter", "trust region"} <= sources
 
 
+@dataclass(frozen=True)
+class Heavy(Jitter):
+    name = "heavy"
+
+    def weight(self, context):
+        return 100
+
+
+@dataclass(frozen=True)
+class Hopeful(Jitter):
+    name = "hopeful"
+
+    def promise(self, radius, context):
+        return 1e9
+
+
+@pytest.mark.parametrize("search", [Heavy(), Hopeful()], ids=repr)
+def test_a_search_of_any_class_may_have_a_weight_or_a_promise(search):
+    result = st.minimize(RIPPLES, method=Portfolio([Jitter(), search]), max_evals=60, seed=0)
+    assert (result.history.source == search.name).sum() >= 48
+
+
+@pytest.mark.parametrize(("x0", "is_warm"), [(None, False), ([0.69] * 4, True), ([0.1] * 4, False)])
+def test_a_start_is_warm_only_from_a_design_near_a_minimum(x0, is_warm):
+    starts = []
+
+    class Watching(Jitter):
+        def start(self, at, context):
+            starts.append(at.is_warm)
+            return 0.1
+
+    bowl = lambda x: np.sum((x - 0.7) ** 2)
+    st.minimize(bowl, [(0, 1)] * 4, Portfolio([Watching()]), x0=x0, max_evals=20, seed=0)
+    assert starts == [is_warm]
+
+
 def test_its_state_is_kept_in_the_run_file():
     options = {"method": Portfolio([Jitter()]), "max_evals": 60, "seed": 0}
     calls = itertools.count()

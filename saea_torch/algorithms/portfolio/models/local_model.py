@@ -25,6 +25,7 @@ from saea_torch.formulation.formulas.composite import RESIDUALS, Block, Composit
 from saea_torch.search.sqp import ROUNDS
 from saea_torch.surrogates.local_process import PRIOR_MEAN
 
+HORIZON = 100  # in distances to the 2d-th point; points beyond would swamp the detail
 _POINTS_PER_VARIABLE = 4
 _FULL_QUADRATIC = 300  # points; with fewer coefficients, a model gets enough for them all
 _USED_TOLERANCE = 0.9  # the share of an equality's that a step may use
@@ -69,7 +70,7 @@ class LocalModel:
         *,
         row: int | None = None,  # of the centre, if the model is to pass through its values
         points: tuple[int, int] = (120, 600),  # the fewest and the most; more cost n³
-        horizon: float = 100,  # in distances to the 2d-th point; points beyond swamp the detail
+        horizon: float = HORIZON,
         margin: float = 0.5,  # from each inequality, in the model's standard deviations
         avoids_failures: bool = False,
         keeps_cheap_constraints: bool = True,

@@ -17,7 +17,7 @@ from saea_torch._device import lower_median
 from saea_torch.algorithms.portfolio.models.outputs import WarpedModels
 from saea_torch.formulation.formulas.composite import Composite
 from saea_torch.search.linearising import Rows
-from saea_torch.search.sqp import Ellipsoid, composite_sqp
+from saea_torch.search.sqp import Ellipsoid, SQPSolution, composite_sqp
 from saea_torch.surrogates.likelihood import inverse_root
 from saea_torch.surrogates.local_process import (
     LOG_BOUNDS,
@@ -98,9 +98,9 @@ class LocalStep:
             (-origin).minimum(starts).where(is_free, starts).flatten(0, 1),
             (1 - origin).maximum(starts).where(is_free, starts).flatten(0, 1),
         )
-        formula = _RowFormula(self.composite, self.equalities, inputs)
+        formula = _StepFormula(self.composite, self.equalities, inputs)
         solution = composite_sqp(formula, models, region, self.margin, self.rounds, self.is_exact)
-        solution = solution._make(part.unflatten(0, inputs.radii.shape) for part in solution)
+        solution = SQPSolution(*(part.unflatten(0, inputs.radii.shape) for part in solution))
 
         weights = solution.sensitivities[:, :1] * models.stretch  # (r, 1, m), on the warped outputs
         logs, scales = self._tune_kernel(inputs, models, weights)
@@ -172,7 +172,7 @@ class LocalStep:
         return axes[..., -self.probes :].flip(2).mT @ root * ~is_held.unsqueeze(1)
 
 
-class _RowFormula(NamedTuple):
+class _StepFormula(NamedTuple):
     """Of steps and outputs (r c, p, ...). Plain outputs are the value and then the constraints."""
 
     composite: Composite | None

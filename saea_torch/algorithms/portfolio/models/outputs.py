@@ -24,7 +24,8 @@ class WarpedModels:
         they hold exactly. Otherwise they are noisy, and the models' errors include that noise."""
         self.process, mask = process, process.mask.mT
         dim = process.metric.shape[1]
-        self._centre, self._is_exact = y[:, -1:], is_exact
+        self._centre = y[:, -1:]
+        self._is_exact = is_exact
         rises = (y - self._centre).mul_(mask)
         near = rises[:, -2 * dim :]
         count = mask[:, -2 * dim :].sum(1, keepdim=True)
@@ -47,7 +48,8 @@ class WarpedModels:
             whitened = process.root @ (warped - warped[:, -1:])
             deviance = (width**2 * whitened.square().sum(1, keepdim=True)).add_(1e-300).log_()
             deviance += 2 * (process.mask @ slope.log_()) / points
-            is_better, least = deviance < least, least.minimum(deviance)
+            is_better = deviance < least
+            least = least.minimum(deviance)
             self._scale = scale.where(is_better, self._scale)
             self._at_centre = warped[:, -1:].where(is_better, self._at_centre)
             self.whitened = whitened.where(is_better, self.whitened)
@@ -86,7 +88,7 @@ class WarpedModels:
         process = self.process
         points = process.at(steps.reshape(len(self.dual), -1, steps.shape[2]))
         change = self._change(process.pairs(points, process.points).covariance)
-        return self._unwarped(change).view(*steps.shape[:2], -1)
+        return self._unwarp(change).view(*steps.shape[:2], -1)
 
     def expansion(self, step: Tensor) -> Expansion:
         process, lead = self.process, (len(self.dual), len(step) // len(self.dual))
@@ -107,7 +109,7 @@ class WarpedModels:
             own = process.hessian(points, pairs, (weights * stretch) @ self.dual.mT)
             return (own + slopes * (weights * bend).unsqueeze(2) @ slopes.mT).flatten(0, 1)
 
-        values = self._unwarped(change).flatten(0, 1).unsqueeze(1)
+        values = self._unwarp(change).flatten(0, 1).unsqueeze(1)
         stretched = slopes * stretch.unsqueeze(2)
         return Expansion(values, stretched.flatten(0, 1), errors.flatten(0, 1), hessian)
 
@@ -115,7 +117,7 @@ class WarpedModels:
         """Of the warped values, from the centre's."""
         return torch.baddbmm(self._offset, covariance, self.dual).clamp_(-_LARGEST, _LARGEST)
 
-    def _unwarped(self, change: Tensor) -> Tensor:
+    def _unwarp(self, change: Tensor) -> Tensor:
         """By sinh(a + t) - sinh(a) = 2 cosh(a + t / 2) sinh(t / 2), which keeps small changes."""
         half = change / 2
         return self._centre + 2 * self._scale * (self._at_centre + half).cosh() * half.sinh()

@@ -51,7 +51,7 @@ class _VariantData(NamedTuple):
     mask: np.ndarray  # (n,)
 
 
-class ImprovementState(NamedTuple):
+class BoxSearch(NamedTuple):
     logs: np.ndarray  # (v, f + 4), as in `Tuning`
     moves: np.ndarray
     radii: np.ndarray = np.array(_FIRST_RADII)
@@ -59,7 +59,7 @@ class ImprovementState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Improvement(Search[ImprovementState]):
+class Improvement(Search[BoxSearch]):
     name = "process"
 
     def prior(self, context: Context) -> float:
@@ -68,14 +68,12 @@ class Improvement(Search[ImprovementState]):
             return 0
         return _PRIOR_NEAR_A_MINIMUM if task.is_plain and context.at.radius < np.inf else 1
 
-    def start(self, at: Start, context: Context) -> ImprovementState:
+    def start(self, at: Start, context: Context) -> BoxSearch:
         features = len(Encoding(context.archive).owners)
         logs = np.tile(Prior.usual_mean(features), (len(_VARIANTS), 1))
-        return ImprovementState(logs, 0 * logs)
+        return BoxSearch(logs, 0 * logs)
 
-    def step(
-        self, state: ImprovementState, context: Context, rng: Random
-    ) -> Step[ImprovementState]:
+    def step(self, state: BoxSearch, context: Context, rng: Random) -> Step[BoxSearch]:
         task, archive = context.task, context.archive
         tuned = yield from _tune(state, task)
         best = int(tuned.loo_nll.argmin())
@@ -92,7 +90,7 @@ class Improvement(Search[ImprovementState]):
             trials = [own.plus(new, parent) for own, new in zip(pending, rows, strict=True)]
             if len(archive) >= end:
                 break
-        return ImprovementState(tuned.logs, tuned.moves, radii, tuple(trials))
+        return BoxSearch(tuned.logs, tuned.moves, radii, tuple(trials))
 
 
 def _evaluations_per_tuning(task: Task) -> int:
@@ -121,7 +119,7 @@ def _training_data(variants: Sequence[_Variant], task: Task) -> list[_VariantDat
     return data
 
 
-def _tune(state: ImprovementState, task: Task) -> Generator[Any, Any, "_TuningResult"]:
+def _tune(state: BoxSearch, task: Task) -> Generator[Any, Any, "_TuningResult"]:
     data = _training_data(_VARIANTS, task)
     inputs = _TuningInputs(
         x=Padded(np.stack([own.x for own in data], 1)),

@@ -10,7 +10,7 @@ from saea_torch.algorithms.portfolio.encoding import Encoding
 from saea_torch.algorithms.portfolio.models.local_model import first_penalties, merit, training_rows
 from saea_torch.algorithms.portfolio.search import NOW, Context, Search, Start
 from saea_torch.algorithms.portfolio.task import Task
-from saea_torch.algorithms.portfolio.trust_region import NAME, Descent, TrustRegion
+from saea_torch.algorithms.portfolio.trust_region import NAME, DescentState, TrustRegion
 from saea_torch.algorithms.protocol.algorithm import Step
 
 _PRIOR = 2
@@ -26,8 +26,10 @@ _ENDING = 0.15  # the share of the budget that is left to finish the best descen
 
 
 class Descents(NamedTuple):
-    main: Descent = Descent()  # around the best point
-    restart: Descent = Descent()  # it goes on while the other has stalled, or workers are to spare
+    main: DescentState = DescentState()  # around the best point
+    restart: DescentState = (
+        DescentState()
+    )  # it goes on while the other has stalled, or workers are to spare
     best: int = -1  # the best row, when it last looked
 
 
@@ -69,10 +71,9 @@ class Local(Search[Descents]):
 
 def _is_worth_polishing(at: Start, task: Task) -> bool:
     archive = task.archive
-    is_near = at.is_warm and at.radius < _POLISHING_RADIUS
+    x0_is_near = at.is_warm and archive.coarse is None and at.radius < _POLISHING_RADIUS
     is_smooth = task.has_one_output and archive.lattice is None and not archive.noisy
-    is_affordable = archive.coarse is None and archive.budget >= _POLISHING_BUDGET * task.dim
-    return is_near and is_smooth and is_affordable
+    return x0_is_near and is_smooth and archive.budget >= _POLISHING_BUDGET * task.dim
 
 
 def _first_centre(task: Task) -> int:
@@ -96,19 +97,19 @@ def _first_radius(at: Start, task: Task) -> float:
     return max(radius, 1e-6)
 
 
-def _is_back_at_the_best(restart: Descent, task: Task) -> bool:
+def _is_back_at_the_best(restart: DescentState, task: Task) -> bool:
     gaps = task.x[restart.centre] - task.x[task.best]
     return bool(np.sqrt(np.mean(gaps**2)) < _FIRST_RADIUS / 10)
 
 
-def _advance(descent: Descent, region: TrustRegion) -> Step[Descent]:
+def _advance(descent: DescentState, region: TrustRegion) -> Step[DescentState]:
     descent = yield from region.iterate(descent)
     if descent.radius <= _CONVERGED or _gains_little(descent, region):
         return descent._replace(has_stalled=True)
     return descent
 
 
-def _gains_little(descent: Descent, region: TrustRegion) -> bool:
+def _gains_little(descent: DescentState, region: TrustRegion) -> bool:
     task, archive, path = region.task, region.task.archive, descent.path
     window = max(_WINDOW, _WINDOW * task.dim // (1 + region.probes))  # iterations
     if len(path) <= window:
@@ -125,7 +126,7 @@ def _gains_little(descent: Descent, region: TrustRegion) -> bool:
     return bool(abs(lately - now) <= needed)
 
 
-def _new_restart(region: TrustRegion) -> Step[Descent]:
+def _new_restart(region: TrustRegion) -> Step[DescentState]:
     """Its models forget the earlier points, which would lead it back."""
     task, archive, draw = region.task, region.task.archive, region.rng.numpy
     best, dim = task.x[task.best], task.dim
@@ -143,7 +144,7 @@ def _new_restart(region: TrustRegion) -> Step[Descent]:
     since = len(archive)
     row = int((yield NAME, point[None])[0])
     if row < since or archive.failed[row]:
-        return Descent()
+        return DescentState()
     return (yield from region.begin(row, _FIRST_RADIUS, since))
 
 
@@ -154,7 +155,7 @@ def _follow_the_best(state: Descents, task: Task) -> Descents:
     if best == state.best and archive.usable[main.centre]:
         return state
     if best == restart.centre or best in restart.unseen:
-        return Descents(restart, Descent(), best)
+        return Descents(restart, DescentState(), best)
     own, new = merit(archive.raw[[main.centre, best]], main.penalties, archive)
     if best in main.unseen or (own <= new and not main.has_stalled):
         return state._replace(best=best)
