@@ -200,7 +200,7 @@ def _settings(
         fingerprint=fingerprint,
         searched_from=stored.searched_from if stored else 0,
         ties=formulation.region.n_equalities if formulation.region else 0,
-        constraints=formulation.n_passed_constraints,
+        constraints=formulation.n_passed_constraints or 0,
         command=stored.command if stored else "",
     )
 

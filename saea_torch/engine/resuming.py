@@ -24,7 +24,7 @@ def reinterpret(
 
     What the call leaves unsaid is as in the file. A function cannot be stored, though.
     """
-    if stored.settings.constraints and not formulation.goal.states_constraints:
+    if stored.settings.constraints and formulation.n_passed_constraints is None:
         raise RunFileError(
             f"The run in {where} has constraints=, and this call has none. Pass them again, or "
             "pass constraints=[] to go on without them."

@@ -106,7 +106,9 @@ class Check:
 
         nominal = variation.nominal(variation.design.canonical(result.x[None]))[0]
         draw = np.random.default_rng([_checks.count("seed", seed, 0), 1])  # not the models' samples
-        built = variation.built(nominal, draw.standard_normal((self._samples, variation.scattered)))
+        built = variation.as_built(
+            nominal, draw.standard_normal((self._samples, variation.n_scattered))
+        )
         if isinstance(fun, Program):
             simulator = fun._for_run(self._formulation, None, None)._simulator
             built = np.array([simulator.as_written(variation, x) for x in built])

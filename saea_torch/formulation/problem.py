@@ -32,12 +32,7 @@ class Formulation(NamedTuple):
     goal: Goal  # the outputs, and what is wanted of them
     region: Region | None  # where the cheap constraints hold, if there are any
     round_to_template: Callable[[np.ndarray], np.ndarray] | None = None  # as a program reads x
-
-    @property
-    def n_passed_constraints(self) -> int:
-        """How many cheap constraints there are besides the limits on formulas."""
-        cheap = sum(output.role == CHEAP_LIMIT for output in self.goal.listed)
-        return self.region.count - cheap if self.region else 0
+    n_passed_constraints: int | None = 0  # as constraints=; None if the call left that out
 
     def allows(self, x: np.ndarray) -> bool:
         """Whether the point (D,) may be evaluated, and may be the answer."""
@@ -79,7 +74,6 @@ class ProblemOptions:
             own._goal(space),
             noisy=own.noisy is not None and _checks.flag("noisy", own.noisy),
             may_be_noisy=own.noisy is None and not isinstance(space, Variation),
-            states_constraints=own.constraints is not None,
         )
         if both := {output.name for output in goal.listed} & {*space.columns}:
             raise ValueError(f"{both.pop()} is the name of both a variable and an output.")
@@ -145,16 +139,17 @@ def formulation_of(
     space: Space, goal: Goal, constraints: Any = None, named: bool = False
 ) -> Formulation:
     """With the region where these constraints and the goal's cheap limits hold."""
-    if not isinstance(constraints, list | tuple):
-        constraints = [] if constraints is None else [constraints]
+    passed = [] if constraints is None else constraints
+    passed = passed if isinstance(passed, list | tuple) else [passed]
     design = design_space(space)
-    cheap = [output for output in goal.each if output.role == CHEAP_LIMIT]
-    constraints = [*constraints, *(_as_constraint(o, goal.formulas, design) for o in cheap)]
-    region = Region(design, constraints, named) if constraints else None
+    cheap = [output for output in goal.outputs if output.role == CHEAP_LIMIT]
+    each = [*passed, *(_as_constraint(o, goal.formulas, design) for o in cheap)]
+    region = Region(design, each, named) if each else None
     if isinstance(space, Variation):
         check_goal(goal, space)
         region = region and VariationRegion(space, region)
-    return Formulation(space, goal, region)
+    count = None if constraints is None else len(passed)
+    return Formulation(space, goal, region, n_passed_constraints=count)
 
 
 def goal_by_name(outputs: Any, formulas: Formulas) -> Goal:

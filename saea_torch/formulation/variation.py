@@ -60,6 +60,8 @@ class Variation(Space):
         self.case_names = list(cases) or [""]
         self.settings = list(next(iter(cases.values()), ()))
         self.medians = {name: own[len(SCORES) // 2] for name, own in quantiles.items()}
+        self.n_scattered = len(deviations) + len(quantiles)
+        self.has_scatter = self.n_scattered > 0
 
         variables = dict(zip(design.names, design.variables, strict=True))
         fixed = [name for name in deviations if not design.free[design.columns[name]]]
@@ -68,7 +70,8 @@ class Variation(Space):
             built = _range_of(value + deviations[name].at(value) * SCORES)
             variables[name] = replace(built, **common_fields(variables[name]))
         variables |= {name: _range_of(np.array(own)) for name, own in quantiles.items()}
-        variables |= {n: _setting([case[n] for case in cases.values()]) for n in self.settings}
+        settings = {n: _setting([case[n] for case in cases.values()]) for n in self.settings}
+        variables |= {name: variable for name, (variable, _) in settings.items()}
         super().__init__(variables)
         self.named = design.named
 
@@ -77,22 +80,13 @@ class Variation(Space):
         self.is_input = np.isin(self.names, list(nominal))  # (W,)
         self._nominal = np.array([nominal.get(name, 0.0) for name in self.names])
         self.is_scattered = np.isin(self.names, [*deviations, *quantiles])  # (W,)
-        columns = [_numbers(variables[n], [c[n] for c in cases.values()]) for n in self.settings]
+        columns = [numbers for _, numbers in settings.values()]
         self._table = np.reshape(columns, (len(columns), len(self.case_names))).T  # (k, s)
         self._spans = np.ptp(self._table, axis=0) + 1e-300
         self.middle = self.nominal(design.middle[None])[0]
 
-    @property
-    def scattered(self) -> int:
-        """How many variables and uncertain inputs scatter."""
-        return len(self.deviations) + len(self.quantiles)
-
-    @property
-    def has_scatter(self) -> bool:
-        return self.scattered > 0
-
     @cached_property
-    def gaps(self) -> np.ndarray:
+    def case_distances(self) -> np.ndarray:
         """(k, k, s + 1), from 0 to 1: how two cases differ in each setting, squared, and at all."""
         gaps = ((self._table[:, None] - self._table) / self._spans) ** 2
         gaps = np.where(self.categorical[self.first_setting :], gaps > 0, gaps)
@@ -118,14 +112,14 @@ class Variation(Space):
         """(..., W) -> (..., D)."""
         return x[..., : len(self.design.names)]
 
-    def built(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def as_built(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """(n, W): what is built from the nominal point (W,), at standard normal scores (n, ·)."""
         built, count = np.tile(x, (len(scores), 1)), len(self.deviations)
-        columns = list(map(self.names.index, self.deviations))
+        columns = [self.columns[name] for name in self.deviations]
         sizes = [own.at(x[j]) for own, j in zip(self.deviations.values(), columns, strict=True)]
         built[:, columns] += scores[:, :count] * sizes
         for k, (name, values) in enumerate(self.quantiles.items(), count):
-            built[:, self.names.index(name)] = np.interp(scores[:, k], SCORES, values)
+            built[:, self.columns[name]] = np.interp(scores[:, k], SCORES, values)
         return self.canonical(built)
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
@@ -151,7 +145,6 @@ class VariationRegion(Region):
         self.of_designs, self._design_of = of_designs, space.design_of
         wider = NonlinearConstraint(self._of_the_design, of_designs.low, of_designs.high)
         super().__init__(space, [wider])
-        self.count = of_designs.count
 
     def contains_as_rounded(self, x: np.ndarray) -> bool:
         return self.of_designs.contains_as_rounded(self._design_of(x))
@@ -171,14 +164,10 @@ def _range_of(quantiles: np.ndarray) -> Real:
     return Real(low, high, log=is_skewed)
 
 
-def _setting(values: list[Any]) -> Variable:
+def _setting(values: list[Any]) -> tuple[Variable, list[float]]:
+    """The variable that takes these values, and the number that stands for each."""
     if all(map(is_number, values)):
-        return Values(list(dict.fromkeys(values)))
-    index = LabelIndex(values)
-    return Choice([value for k, value in enumerate(values) if index.exact_index(value) == k])
-
-
-def _numbers(variable: Variable, values: list[Any]) -> list[float]:
-    if isinstance(variable, Choice):
-        return [float(variable._lookup.exact_index(value)) for value in values]
-    return list(map(float, values))
+        return Values(list(dict.fromkeys(values))), list(map(float, values))
+    first_of = LabelIndex(values).exact_index
+    choice = Choice([value for k, value in enumerate(values) if first_of(value) == k])
+    return choice, [float(choice._lookup.exact_index(value)) for value in values]

@@ -80,7 +80,7 @@ class CompositeOutputs:
     def _composite(self) -> Composite | None:
         goal = self._goal
         objectives = [o.name for o in goal.listed if o.role in (MINIMIZE, MAXIMIZE)] or [""]
-        columns = objectives + [constraint.name for constraint in constraints_of(goal.each)]
+        columns = objectives + [constraint.name for constraint in constraints_of(goal.outputs)]
         forms: dict[str, Any] = {}
         if goal.n_residuals:
             forms[RESIDUALS] = (goal.n_residuals,), False

@@ -115,7 +115,7 @@ def _worst_case(history: History, name: str) -> str | None:
     goal, rows = history._goal, np.array(history._answer, int)
     if len(rows) == 0:
         return None
-    is_own = [name in (each.name, f"excess over {each}") for each in constraints_of(goal.each)]
+    is_own = [name in (each.name, f"excess over {each}") for each in constraints_of(goal.outputs)]
     values = history.g[rows][:, is_own].max(1) if any(is_own) else goal.signs[0] * history.y[rows]
     return history.case[rows[values.argmax()]]
 

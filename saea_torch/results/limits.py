@@ -45,7 +45,7 @@ class Margin(NamedTuple):
 
 def all_constraints(goal: Goal) -> list[Constraint]:
     """Those that are columns of g, and then the limits on formulas of the variables alone."""
-    return [*constraints_of(goal.each), *constraints_of(goal.each, CHEAP_LIMIT)]
+    return [*constraints_of(goal.outputs), *constraints_of(goal.outputs, CHEAP_LIMIT)]
 
 
 def room(goal: Goal, g: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.formulation.outputs.by_name import misspelt
+from saea_torch.formulation.outputs.by_name import misspellings
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variables.kinds import Choice
@@ -196,7 +196,7 @@ def _check_output_names(entries: list[Entry], old: Goal, goal: Goal, where: Any)
             )
     known = {output.name for output in old.listed}
     new_inputs = [o.name for o in lacking if o.is_an_input and o.name not in known]
-    likely = misspelt(measured, [output.name for output in goal.simulated])
+    likely = misspellings(measured, [output.name for output in goal.simulated])
     for name in new_inputs:
         # An output that is in use may be meant too, if the new name only lacks one of its letters.
         longer = [other for other in measured if _lacks_one_letter(name, other)]

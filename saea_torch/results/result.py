@@ -77,7 +77,7 @@ class Result(OptimizeResult):
             return {name: _mean(column[rows]) for name, column in columns.items()}
 
         if rows := history._answer:
-            g, constraints = history.g[list(rows)], constraints_of(history._goal.each)
+            g, constraints = history.g[list(rows)], constraints_of(history._goal.outputs)
             worst = dict.fromkeys(columns, rows[0])
             for k in g.max(0).argsort():  # of two sides, the tighter stays
                 worst[constraints[k].name] = rows[g[:, k].argmax()]

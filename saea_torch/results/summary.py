@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from saea_torch.formulation.formulas.formulas import Formula
-from saea_torch.formulation.outputs.by_name import with_formulas
+from saea_torch.formulation.outputs.by_name import with_formula_values
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.outputs.output import TRACK, Output
 from saea_torch.formulation.variation import Variation
@@ -213,7 +213,7 @@ def _by_name(outcomes: list[Outcome], x: np.ndarray, goal: Goal) -> dict[str, np
     rows = []
     for outcome, design in zip(outcomes, x, strict=True):
         values, _, inputs = stored.evaluate(outcome.measured or {}, design)
-        rows.append(with_formulas(outcome.measured or {}, values, inputs))
+        rows.append(with_formula_values(outcome.measured or {}, values, inputs))
     outputs = {output.name: output for output in goal.listed}
     unlisted = (name for row in rows for name in row if name not in outputs and name[:1] != "#")
     outputs |= {name: Output(name, TRACK) for name in unlisted}
@@ -229,7 +229,7 @@ def _by_name(outcomes: list[Outcome], x: np.ndarray, goal: Goal) -> dict[str, np
 def _column(values: list[Any], output: Output) -> np.ndarray:
     """(n, ...), with NaN where one is missing. Arrays whose shapes differ are n objects."""
     known = {
-        k: output.arranged(v)
+        k: output.arrange(v)
         for k, v in enumerate(values)
         if v is not None and (v.ndim or not np.isnan(v))
     }

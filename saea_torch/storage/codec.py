@@ -105,7 +105,7 @@ def settings_from(data: Data, literals: bool = True, functions: Data | None = No
     space = space_from(data["space"], literals)
     goal = goal_from(data["goal"], space, functions)
     # Up to format 4, only the equalities among the cheap constraints left a trace.
-    has_own_ties = any(o.role == roles.CHEAP_LIMIT and o.equals is not None for o in goal.each)
+    has_own_ties = any(o.role == roles.CHEAP_LIMIT and o.equals is not None for o in goal.outputs)
     ties: int = data.get("ties", 0)
     return Settings(
         space,
@@ -211,7 +211,7 @@ def _literal(name: str, label: Any) -> str:
 def goal_data(goal: Goal) -> Data:
     """Of a formula that is a function, only the name is kept."""
     return {
-        "outputs": list(map(_output_data, goal.each)),
+        "outputs": list(map(_output_data, goal.outputs)),
         "by_name": goal.by_name,
         "formulas": [[formula.name, formula.text] for formula in goal.formulas.each],
         "noisy": goal.noisy,

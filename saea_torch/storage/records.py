@@ -10,12 +10,12 @@ from saea_torch._arrays import brief
 from saea_torch.formulation.outputs.by_name import (
     MAX_NUMBERS,
     NOTHING,
-    by_point,
-    excess_of,
-    misspelt,
+    misspellings,
     read_measured,
     returned_numbers,
-    with_formulas,
+    size_fault,
+    split_by_point,
+    with_formula_values,
 )
 from saea_torch.formulation.outputs.by_position import OutputShapeError, read_values
 from saea_torch.formulation.outputs.goal import Goal
@@ -192,7 +192,7 @@ def outcomes_of(
     """
     if not goal.by_name:
         return [Outcome.of(row, goal, duration) for row in read_values(value, count, goal, what)]
-    results = by_point(value, count, goal, what, is_a_batch)
+    results = split_by_point(value, count, goal, what, is_a_batch)
     rows = zip(results, [None] * count if x is None else x, strict=True)
     outcomes = [_by_name(row, goal, what, duration, design) for row, design in rows]
     if faults := [outcome.error for outcome in outcomes if outcome.has_wrong_shape]:
@@ -208,7 +208,7 @@ def _scored(
     """Also gives what is wrong with the form of each output, and the names that formulas lack."""
     formulas = goal.formulas
     values, faults, inputs = formulas.evaluate(measured, x)
-    values, faults = with_formulas(measured, values, inputs), faults.copy()
+    values, faults = with_formula_values(measured, values, inputs), faults.copy()
     if x is not None:
         measured = measured | {name: values[name] for name in formulas.functions}
     for output in goal.listed:
@@ -240,7 +240,7 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray |
     """What looks like a mistake, and not like a failure, has the status WRONG_SHAPE."""
     measured, texts, left_out = read_measured(value, goal, what)
     outcome, faults, absent = _scored(measured, goal, duration, x)
-    fault = next(iter(faults.values()), "") or excess_of(measured, goal)
+    fault = next(iter(faults.values()), "") or size_fault(measured, goal)
     needed = [output.name for output in goal.simulated if output.is_needed]
     needed += absent if goal.formulas.functions and outcome.error else []
     if not isinstance(value, Returned):
@@ -254,7 +254,7 @@ def _by_name(value: Any, goal: Goal, what: str, duration: float, x: np.ndarray |
             for name in left_out
         ]
         stated = [output.name for output in goal.simulated if output.name not in texts]
-        value.misspelt = misspelt(measured, [*stated, *absent])
+        value.misspelt = misspellings(measured, [*stated, *absent])
         for name in value.misspelt:
             fault = f"it has no {name!r}, only {brief([*measured])}. A missing one is None."
     if value.error:

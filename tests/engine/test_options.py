@@ -22,7 +22,7 @@ def test_counts_are_shorthands_for_outputs():
         ProblemOptions([(0, 1)], **counts).formulate(),
         ProblemOptions([(0, 1)], outputs=outputs).formulate(),
     )
-    assert short.goal.each == long.goal.each
+    assert short.goal.outputs == long.goal.outputs
 
 
 def test_a_new_kind_of_variable_is_one_class():

@@ -126,7 +126,7 @@ def _search_budget(task: RobustTask) -> int:
     variation, budget = task.variation, task.archive.budget
     if not variation.has_scatter or variation.min_yield is not None:
         return budget
-    count = (_SAMPLES[0] + _SAMPLES[1] * variation.scattered) * min(task.cases, _SAMPLED_CASES)
+    count = (_SAMPLES[0] + _SAMPLES[1] * variation.n_scattered) * min(task.cases, _SAMPLED_CASES)
     return budget - int(min(count, _MOST_SAMPLES * budget, budget - task.cases))
 
 
@@ -139,6 +139,6 @@ def _sample_the_best(task: RobustTask, rng: Random) -> Step[bool]:
     rows = ranked(table, simulations.y, simulations.objectives)[0]
     tightest = np.unique(simulations.y[rows, simulations.objectives :].argmax(0))
     cases = np.append(rng.numpy.permutation(tightest), rng.numpy.integers(task.cases))
-    scores = rng.numpy.standard_normal((len(cases), variation.scattered))
-    yield from task.simulate(variation.built(simulations.x[rows[0]], scores), cases, SAMPLE)
+    scores = rng.numpy.standard_normal((len(cases), variation.n_scattered))
+    yield from task.simulate(variation.as_built(simulations.x[rows[0]], scores), cases, SAMPLE)
     return True

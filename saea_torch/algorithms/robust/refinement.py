@@ -57,9 +57,9 @@ def begin_refinement(
     yield from task.simulate(x, np.arange(task.cases), OTHER_CASE)
     if variation.min_yield is not None:
         count = min(task.cases + len(variation.quantiles), (budget - task.archive.spent) // 4)
-        scores = _BLIND_WIDTH * draw.standard_normal((max(int(count), 0), variation.scattered))
+        scores = _BLIND_WIDTH * draw.standard_normal((max(int(count), 0), variation.n_scattered))
         cases = np.arange(len(scores)) % task.cases
-        yield from task.simulate(variation.built(x, scores), cases, SAMPLE)
+        yield from task.simulate(variation.as_built(x, scores), cases, SAMPLE)
     kernel = task.simulations.features.first_kernel()
     radius = _FIRST_RADIUS * variation.design.dim**0.5
     return Refinement(kernel, row, radius, began=began, checked=task.archive.spent)
@@ -73,7 +73,9 @@ class Iteration:
         variation = task.variation
         self.has_bands = variation.min_yield is not None
         self.probes = max(2, variation.design.dim // _VARIABLES_PER_PROBE)
-        self.samples = max(1, variation.scattered // _VARIABLES_PER_PROBE) if self.has_bands else 0
+        self.samples = (
+            max(1, variation.n_scattered // _VARIABLES_PER_PROBE) if self.has_bands else 0
+        )
         self.size = min(task.cases, _MOST_CASES) + self.probes + self.samples  # in simulations
 
         length = max(budget - state.began, 1)
@@ -187,7 +189,7 @@ class Iteration:
         """Of the Monte Carlo's samples, which are enough for some of them to fail."""
         failures, least = (300, 10 * yields.PILOT) if self.is_closing else (20, yields.PILOT)
         count = int(np.clip(failures / self._allowed_failures, least, _MOST_SAMPLES))
-        return yields.normal_scores(count if self.has_bands else 0, self.task.variation.scattered)
+        return yields.normal_scores(count if self.has_bands else 0, self.task.variation.n_scattered)
 
     def _subproblem(
         self, origin: int, radii: np.ndarray, scores: np.ndarray
@@ -274,4 +276,4 @@ class Iteration:
         latest = np.full(task.cases + 1, -1)
         latest[sampled] = np.arange(len(sampled))
         cases[count - blind :] = np.resize(latest[:-1].argsort(kind="stable"), blind)
-        yield from task.simulate(task.variation.built(x, chosen), cases, SAMPLE)
+        yield from task.simulate(task.variation.as_built(x, chosen), cases, SAMPLE)

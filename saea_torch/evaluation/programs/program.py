@@ -114,7 +114,7 @@ class Program:
         """With the units that `read` states."""
         goal = problem.goal
         outputs = tuple(f._replace(unit=self._units.get(f.name, f.unit)) for f in goal.listed)
-        return problem._replace(goal=replace(goal, each=outputs) if goal.by_name else goal)
+        return problem._replace(goal=replace(goal, outputs=outputs) if goal.by_name else goal)
 
     def _for_run(
         self,

@@ -25,7 +25,7 @@ class Region:
     """
 
     def __init__(self, space: Space, constraints: Sequence[Any], named: bool = False) -> None:
-        self.space, self._named, self.count = space, named, len(constraints)
+        self.space, self._named = space, named
         self.samples = space.from_unit(np.random.default_rng(0).random((_SAMPLES, space.dim)))
         linear = [c for c in constraints if isinstance(c, LinearConstraint)]
         others = [_nonlinear(c) for c in constraints if not isinstance(c, LinearConstraint)]
@@ -48,7 +48,7 @@ class Region:
         self._is_side = self._is_inequality | is_equal
         self.is_equal = is_equal[self._is_side]  # which of `sides` are of equalities
         self.n_inequalities = int(self._is_inequality.sum())
-        self.n_equalities = self.equalities = int(self._is_upper_equality.sum())
+        self.n_equalities = int(self._is_upper_equality.sum())
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """(D,) -> (m,). A variable that does not exist adds nothing to a linear one."""
@@ -110,7 +110,7 @@ class Region:
         return [np.ravel(function(self._argument(x))) for function in self._functions]
 
     def _argument(self, x: np.ndarray) -> np.ndarray:
-        point = self.space.mask_absent(x).copy()
+        point: Any = self.space.mask_absent(x).copy()
         if self._named:
             point = point.view(_NamedPoint)
             point.params = self.space.params(self.space.nearest(x[None])[0])

@@ -21,11 +21,10 @@ class Arithmetic:
     same `lead` dimensions, which a formula does not see.
     """
 
-    xp: Any = np
-    lead = 0
-
     def __init__(self, named: Callable[[str], Any], like: Any = None) -> None:
         self.named, self._like = named, like
+        self.xp: Any = np
+        self.lead = 0
         if like is not None:
             import torch
 

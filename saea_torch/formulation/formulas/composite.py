@@ -105,11 +105,11 @@ class Composite(NamedTuple):
 
     def _constraints(self) -> Iterator[tuple[int, Constraint]]:
         """With their owners. A cheap one that has no tensor form is left to the engine."""
-        for k, constraint in enumerate(constraints_of(self.goal.each)):
+        for k, constraint in enumerate(constraints_of(self.goal.outputs)):
             if (column := f"#{self.goal.n_objectives + k}") in self.blocks:
                 constraint = Constraint(column, "=" if constraint.relation == "=" else "<=", 0.0)
             yield k, constraint
-        for constraint in constraints_of(self.goal.each, CHEAP_LIMIT):
+        for constraint in constraints_of(self.goal.outputs, CHEAP_LIMIT):
             if f"#{constraint.name}" not in self.blocks:
                 yield -1, constraint
 

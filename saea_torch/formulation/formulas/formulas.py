@@ -78,9 +78,6 @@ class Formulas(NamedTuple):
     def functions(self) -> list[str]:
         return [formula.name for formula in self.each if formula.text is None]
 
-    def shown(self, x: np.ndarray) -> np.ndarray:  # a former name, until every caller has moved
-        return x
-
     def as_data(self) -> list[tuple[str, str | None]]:
         return [formula[:2] for formula in self.each]
 

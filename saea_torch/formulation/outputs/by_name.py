@@ -33,7 +33,7 @@ class Measurement(NamedTuple):
     left_out: list[str]  # unlisted arrays that there is no room for
 
 
-def by_point(value: Any, count: int, goal: Goal, what: str, is_a_batch: bool) -> list[Any]:
+def split_by_point(value: Any, count: int, goal: Goal, what: str, is_a_batch: bool) -> list[Any]:
     """One result for each point, from a list of dicts, a table, or a dict of columns."""
     if hasattr(value, "columns"):
         value = value.to_dict("records")
@@ -91,7 +91,9 @@ def read_measured(value: Any, goal: Goal, what: str) -> Measurement:
     return found
 
 
-def with_formulas(measured: Measured, values: Measured, inputs: dict[str, list[str]]) -> Measured:
+def with_formula_values(
+    measured: Measured, values: Measured, inputs: dict[str, list[str]]
+) -> Measured:
     """The value of a formula has the labels of its inputs, if it has their shape and they agree."""
     found = measured | values
     for name, value in values.items():
@@ -101,14 +103,14 @@ def with_formulas(measured: Measured, values: Measured, inputs: dict[str, list[s
     return found
 
 
-def excess_of(measured: Measured, goal: Goal) -> str:
+def size_fault(measured: Measured, goal: Goal) -> str:
     """What to say if an evaluation has more outputs than the limit, or ""."""
     count = sum(measured[f.name].size for f in goal.simulated if f.name in measured and not f.data)
     excess = f"it has {count:,} outputs, but the limit is {MAX_NUMBERS:,}."
     return excess if count > MAX_NUMBERS else ""
 
 
-def misspelt(measured: Measured, stated: Iterable[str]) -> dict[str, str]:
+def misspellings(measured: Measured, stated: Iterable[str]) -> dict[str, str]:
     """Each output that is absent, with an unlisted one that is spelt much like it."""
     stated = set(stated)
     unlisted = {name.lower(): name for name in measured if name not in stated}
@@ -128,7 +130,7 @@ def returned_numbers(measured: Measured, outputs: tuple[Output, ...]) -> np.ndar
         if output.role == FIT:
             objectives.append(output.residuals(values))
         elif output.role in (MINIMIZE, MAXIMIZE):
-            objectives.append([np.nan] if output.fault(values) else output.arranged(values).ravel())
+            objectives.append([np.nan] if output.fault(values) else output.arrange(values).ravel())
         elif output.size in (None, values.size):
             of_limits[output.name] = values
     g = [each.worst(of_limits.get(each.name, np.nan))[1] for each in constraints_of(outputs)]

@@ -56,10 +56,8 @@ def _join_parts(value: Any, count: int, goal: Goal, what: str) -> Any:
         if len(value) == 1 and isinstance(value[0], list | tuple):
             return _join_parts(value[0], 1, goal, what)
         if len(value) == 2:  # either part may be missing as a whole
-            parts = zip(
-                value, (goal.n_returned - goal.n_constraints, goal.n_constraints), strict=True
-            )
-            value = [[part] * size if _is_failure(part) else part for part, size in parts]
+            sizes = goal.n_returned - goal.n_constraints, goal.n_constraints
+            value = [[v] * n if _is_failure(v) else v for v, n in zip(value, sizes, strict=True)]
         numbers = _flatten(value, what)
         _check_parts([len(_flatten(part, what)) for part in value], value, goal, what)
         failed = len(numbers) not in (0, goal.n_returned) and np.isnan(numbers[0])

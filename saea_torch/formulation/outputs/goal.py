@@ -34,18 +34,17 @@ class Goal:
     objective of a fit is the sum of squares of its residuals. Every count follows from the outputs.
     """
 
-    each: tuple[Output, ...] = numbered_outputs()
+    outputs: tuple[Output, ...] = numbered_outputs()
     by_name: bool = False  # whether the function returns a dict, and not numbers in order
     formulas: Formulas = field(default_factory=Formulas)
     noisy: bool = False
     may_be_noisy: bool = False  # the user has not said whether it is
-    states_constraints: bool = True  # the call has constraints=, if only an empty list
     tolerance: Any = EQUALITY_TOLERANCE  # of equalities; one for each constraint once it is scaled
 
     @property
     def listed(self) -> tuple[Output, ...]:
         """The outputs that the user has listed by name."""
-        return self.each if self.by_name else ()
+        return self.outputs if self.by_name else ()
 
     @cached_property
     def simulated(self) -> tuple[Output, ...]:
@@ -54,12 +53,12 @@ class Goal:
 
     @cached_property
     def _objectives(self) -> list[Output]:
-        return [output for output in self.each if output.role in (MINIMIZE, MAXIMIZE)]
+        return [output for output in self.outputs if output.role in (MINIMIZE, MAXIMIZE)]
 
     @cached_property
     def is_equality(self) -> np.ndarray:
         """(n_constraints,)."""
-        return np.array([each.relation == "=" for each in constraints_of(self.each)], bool)
+        return np.array([each.relation == "=" for each in constraints_of(self.outputs)], bool)
 
     @property
     def n_objectives(self) -> int:
@@ -75,7 +74,7 @@ class Goal:
 
     @cached_property
     def n_residuals(self) -> int:
-        return sum(output.residual_count for output in self.each)
+        return sum(output.residual_count for output in self.outputs)
 
     @property
     def maximised(self) -> tuple[int, ...]:
@@ -113,7 +112,7 @@ class Goal:
     def names(self) -> list[str]:
         """Of the columns."""
         objectives = [output.name for output in self._objectives]
-        constraints = [str(c) if self.by_name else c.name for c in constraints_of(self.each)]
+        constraints = [str(c) if self.by_name else c.name for c in constraints_of(self.outputs)]
         return (objectives or ["misfit" if self.by_name else "y"]) + constraints
 
     @property
@@ -130,7 +129,7 @@ class Goal:
         first = self.n_constraints - self.n_equalities
         h = y[:, self.n_objectives + first : self.n_columns]
         tolerance = np.full(self.n_constraints, EQUALITY_TOLERANCE)
-        equalities = (o for o in self.each if o.role == LIMIT and o.equals is not None)
+        equalities = (o for o in self.outputs if o.role == LIMIT and o.equals is not None)
         columns = zip(equalities, h[np.isfinite(h).all(1)].T, strict=True)
         for k, (output, values) in enumerate(columns, first):
             largest = _SHARES_OF_SIZE[1] * (np.abs(output.equals).max() or np.inf)
@@ -150,14 +149,6 @@ class Goal:
         counts = "n_objectives", "n_constraints", "n_equalities", "n_residuals"
         stated = ", ".join(f"{count}={getattr(self, count)}" for count in counts)
         return f"{stated}, maximising {list(self.maximised)}"
-
-    # Former names, until every caller has moved.
-    objectives, constraints, equalities = (
-        n_objectives,
-        n_constraints,
-        property(lambda s: s.n_equalities),
-    )
-    residuals, outputs, returns = property(lambda s: s.n_residuals), n_columns, n_returned
 
 
 def _tolerance_for(g: np.ndarray) -> float:

@@ -71,7 +71,7 @@ class Output(NamedTuple):
             return "" if np.isnan(values).all() else f"{self.name} {cause}"
         return ""
 
-    def arranged(self, values: np.ndarray) -> np.ndarray:
+    def arrange(self, values: np.ndarray) -> np.ndarray:
         """In the stated shape, and in the order of any data. All NaN if they do not fit that."""
         try:
             return self._reshape(values)
@@ -80,7 +80,7 @@ class Output(NamedTuple):
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Those of complex data are all the real parts, and then all the imaginary ones."""
-        data, values = self.measured.ravel(), self.arranged(values).ravel()
+        data, values = self.measured.ravel(), self.arrange(values).ravel()
         if np.iscomplexobj(values) and not self.imaginary:
             values = np.full(len(data), np.nan)
         with np.errstate(invalid="ignore"):

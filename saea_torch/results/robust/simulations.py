@@ -77,7 +77,7 @@ class Features:
         return np.append(levels, np.full(self.count - len(levels), np.inf))
 
     def first_kernel(self) -> CaseKernel:
-        kernel = CaseKernel.usual(self.count, self._variation.gaps.shape[2])
+        kernel = CaseKernel.usual(self.count, self._variation.case_distances.shape[2])
         kernel.scales[0, np.flatnonzero(self._variation.is_input[self._columns])] = _INPUT_SCALE
         return kernel
 
@@ -132,7 +132,7 @@ class Simulations:
 
     def scatter(self, row: int, scores: np.ndarray) -> np.ndarray:
         """(p, f): the offsets of what is built from that row's design, at these normal scores."""
-        built = self.features(self.variation.built(self.x[row], scores))
+        built = self.features(self.variation.as_built(self.x[row], scores))
         return self.features.difference(built, self.points[row])
 
     def near(self, origin: int, kernel: CaseKernel, reach: float) -> CaseTraining:
@@ -153,7 +153,7 @@ class Simulations:
             self.cases[rows],
             _finite(self.y[rows]),
             is_warped,
-            self.variation.gaps,
+            self.variation.case_distances,
             float(unit),
         )
 

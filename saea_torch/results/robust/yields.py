@@ -70,7 +70,7 @@ class Yields:
     def __init__(self, simulations: Simulations, origin: int, device: torch.device) -> None:
         self._simulations, self._origin = simulations, origin
         self._cases = len(simulations.variation.case_names)
-        self._scores = normal_scores(SAMPLES, simulations.variation.scattered)
+        self._scores = normal_scores(SAMPLES, simulations.variation.n_scattered)
         pilot = simulations.scatter(origin, self._scores[: PILOT // 10])
         kernel = simulations.features.first_kernel()
         with plain_torch(device):
@@ -121,7 +121,7 @@ class Yields:
         offsets = simulations.offsets(np.flatnonzero(simulations.has_values), row)
         lengths = np.unique(kernel.lengths(offsets)) / (usual_length(scatter, kernel) + 1e-300)
         count = ((lengths > 1 / _NEARBY) & (lengths < _NEARBY)).sum()
-        return bool(count >= 5 + simulations.variation.scattered // 2 or not scatter.any())
+        return bool(count >= 5 + simulations.variation.n_scattered // 2 or not scatter.any())
 
     def _failing(self, row: int, scatter: np.ndarray) -> np.ndarray:
         """(2, p, k): whether each case's nearest simulation failed, and whether a near one did."""

@@ -1,8 +1,8 @@
 """A run's outputs as the columns of one table, and back again by name."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -189,23 +189,7 @@ def with_formulas(
         return (x.where(~absent(space, x), 0) if space.conditions else x)[:, places[name]]
 
     for column in (column for column in columns if column.formula):
-        value = _OnTensors(named, x)(parse(column.name, column.formula))
+        value = Arithmetic(named, like=x)(parse(column.name, column.formula))
         value = column.flat(value.expand(len(x), *value.shape[1:]))
         found[column.name] = value.where(value.isfinite(), found[column.name])
     return found
-
-
-class _OnTensors(Arithmetic):
-    xp, lead = torch, 1
-
-    def __init__(self, named: Callable[[str], Tensor], like: Tensor) -> None:
-        super().__init__(named)
-        self._like = like
-
-    def number(self, value: Any) -> Tensor:
-        if isinstance(value, complex):
-            return torch.complex(self.number(value.real), self.number(value.imag))
-        return self._like.new_full((1,), value)
-
-    def is_complex(self, x: Tensor) -> bool:
-        return x.is_complex()

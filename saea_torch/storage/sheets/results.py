@@ -95,7 +95,7 @@ class SheetLayout(NamedTuple):
             if entry and not is_ours and folded(entry[1]) not in taken:
                 taken.add(folded(entry[1]))
                 outputs.append(Output(entry[1], TRACK))
-        return self._replace(goal=replace(self.goal, each=tuple(outputs)))
+        return self._replace(goal=replace(self.goal, outputs=tuple(outputs)))
 
     def as_in(self, path: str | os.PathLike[str]) -> "SheetLayout":
         """With the shapes that a sheet's columns show: stress[0], stress[1] and so on."""
@@ -200,7 +200,7 @@ class SheetLayout(NamedTuple):
         shape, is_complex = self._form_of(output)
         numbers = np.array(cells, dtype=float)
         if old is not None:
-            old = np.resize(output.arranged(old), math.prod(shape))
+            old = np.resize(output.arrange(old), math.prod(shape))
             old = old.astype(complex).view(float) if is_complex else old.real
             numbers = np.where([cell is None for cell in cells], old, numbers)
         return (numbers.view(complex) if is_complex else numbers).reshape(shape)
