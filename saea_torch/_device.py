@@ -1,8 +1,11 @@
 """Choosing a device, and fitting work into its memory."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from contextvars import copy_context
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +16,8 @@ from saea_kernels.threads import kernel_threads, one_thread
 CACHE_BYTES = 24 * 2**20  # CPU scratch this small is reused by the allocator and stays in cache
 BATCH_BYTES = 256 * 2**20
 GPU_BYTES = 2 * 2**30
+
+T = TypeVar("T")
 
 
 def resolve(device: str | torch.device, wants_a_gpu: bool = True) -> torch.device:
@@ -34,7 +39,9 @@ def as_float64(values: Any, device: torch.device | None = None) -> Tensor:
     """On that device, or else where it is. Apple's GPU has no float64, so the host stands in."""
     if not isinstance(values, Tensor):
         return torch.as_tensor(values, device=device or "cpu", dtype=torch.float64)
-    values = values.cpu() if values.device.type == "mps" else values
+    if values.dtype == torch.float64 and device in (None, values.device):
+        return values
+    values = values.cpu() if values.is_mps else values
     return values.to(device or values.device, torch.float64)
 
 
@@ -78,12 +85,22 @@ def plain_torch(device: torch.device) -> Iterator[None]:
     from other programs on the cores."""
     autocast = device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
     with (
-        torch.inference_mode(False),
+        torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
         torch.no_grad(),
         one_thread(),
         torch.autocast(device.type, enabled=False) if autocast else nullcontext(),
     ):
         yield
+
+
+def in_background(work: Callable[[], T], device: torch.device) -> Callable[[], T]:
+    """A call that gives the work's result. If the CPU has a second thread, the work starts now."""
+    if device.type != "cpu" or kernel_threads() == 1:
+        return work
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(copy_context().run, plain_torch(device)(work))
+    pool.shutdown(wait=False)
+    return future.result
 
 
 def moved_together(device: torch.device | str, *tensors: Tensor) -> Sequence[Tensor]:
@@ -93,6 +110,13 @@ def moved_together(device: torch.device | str, *tensors: Tensor) -> Sequence[Ten
     packed = torch.cat([tensor.flatten() for tensor in tensors]).to(device)
     parts = packed.split([tensor.numel() for tensor in tensors])
     return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc gives large scratch back to the system after each use, which can triple the time,
+    until it has seen a larger block freed. This one is never touched, and so costs nothing."""
+    torch.empty(CACHE_BYTES, device="cpu", dtype=torch.uint8)
 
 
 def in_chunks(
@@ -109,6 +133,7 @@ def in_chunks(
     device, total = batches[0].device, len(batches[0])
     size = max(1, (GPU_BYTES if device.type == "cuda" else on_cpu) // max(1, bytes_each))
     if device.type == "cpu":
+        keep_freed_memory()
         threads = kernel_threads()
         size = max(1, size // threads) * threads  # an equal share for each
     results, start = [], 0

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,12 +14,14 @@ from benchmarks.common.tables import markdown
 from benchmarks.quality.rivals import RIVALS
 from benchmarks.quality.task import Task
 from benchmarks.speed.jobs.common import QUIET, landscape
-from saea_torch.cli.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
-from saea_torch.cli.bench.timing import fastest, loop_time, on_all_cores, whole_run
+from saea_torch.algorithms import gsga
+from saea_torch.cli.bench import local_step
+from saea_torch.cli.bench.local_step import Workload, batched, fastest, on_all_cores, typical_task
 
 Fit = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # x, y, queries -> predictions
-_LOOPS = {"SciPy loop": scipy_rbf, "NumPy loop": numpy_rbf}
+_LOOPS = {"SciPy loop": local_step.scipy_rbf, "NumPy loop": local_step.numpy_rbf}
 _RUNS = 24
+_SAMPLED = 16  # the loops are timed on one in this many of a run's local steps
 
 
 class Outcome(NamedTuple):
@@ -29,12 +32,29 @@ class Outcome(NamedTuple):
 Contest = tuple[str, Outcome, dict[str, Outcome]]  # the task, ours, and the others'
 
 
+def _gsga_run(device: torch.device) -> tuple[float, list[Workload]]:
+    """The optimiser time of a run on a shifted Ackley function, and the local steps it took."""
+    problem = st.problems.get("ackley", 50, shift=0)
+    run = partial(st.minimize, problem, None, "gsga", device=device, progress=False)
+    run(max_evals=400)  # loads the kernels
+    with mock.patch.object(gsga, "guides", wraps=gsga.guides) as guides:
+        seconds = run(max_evals=1000, seed=0).optimizer_time
+    return seconds, [
+        Workload(*(t[0].cpu().numpy() for t in (population, data.x, data.y)), swarm)
+        for (population, _, data, swarm, *_), _ in guides.call_args_list
+    ]
+
+
 def _gsga() -> Iterator[Contest]:
     device = torch.device(study.OPTIONS["device"])
-    result, steps = whole_run(50, 1000, device)
-    on_all_cores(steps[0], scipy_rbf)  # starts the processes
-    loops = {name: Outcome(loop_time(steps, fit, every=16)) for name, fit in _LOOPS.items()}
-    yield "GSGA, 50 variables, 1000 evaluations", Outcome(result.optimizer_time), loops
+    ours, steps = _gsga_run(device)
+    on_all_cores(steps[0], local_step.scipy_rbf)  # starts the processes
+    sample = steps[_SAMPLED // 2 :: _SAMPLED]
+    loops = {}
+    for name, fit in _LOOPS.items():
+        seconds = [fastest(partial(on_all_cores, task, fit), 1).seconds for task in sample]
+        loops[name] = Outcome(np.mean(seconds) * len(steps))
+    yield "GSGA, 50 variables, 1000 evaluations", Outcome(ours), loops
 
     def timed(work: Callable[[], np.ndarray], repeats: int) -> Outcome:
         seconds, minima = fastest(work, repeats)

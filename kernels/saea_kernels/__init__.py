@@ -12,10 +12,8 @@ from torch import Tensor
 
 from saea_kernels import cuda, radial, reference
 from saea_kernels.types import (
-    Covariance,
-    Descent,
     Evolution,
-    Factor,
+    GradientDescent,
     RadialModels,
     SmoothModels,
     Swarm,
@@ -35,31 +33,21 @@ def backend_used(device: torch.device, ran: set[str]) -> str:
     return name if name in ran else "torch"
 
 
-def _fused(name: str, kernel: str, *args: Any) -> Any:
-    """The result of that backend's kernel, or None if it is left to torch."""
-    if kernel == "numba":
-        from saea_kernels import cpu
+def fused(name: str, device: torch.device, *args: Any) -> Any:
+    """The result of the kernel of that name in `cpu` or `cuda`, or None if it is left to torch."""
+    if device.type == "cpu":
+        from saea_kernels import cpu  # Numba is slow to import
 
         return getattr(cpu, name)(*args)
-    return getattr(cuda, name)(*args) if kernel == "triton" else None
-
-
-def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
-    """See `radial.factorise`."""
-    if x.device.type == "cpu":
-        from saea_kernels import cpu
-
-        return cpu.factorise(x, mask, rhs, covariance)
-    return radial.factorise(x, mask, rhs, covariance)
+    if hasattr(cuda, name) and backend(device) == "triton":
+        return getattr(cuda, name)(*args)
+    return None
 
 
 def values(models: RadialModels, x: Tensor) -> Tensor:
     """(b, p), at points (b, p, d) that lie around the origin."""
-    if x.device.type == "cpu":
-        from saea_kernels import cpu
-
-        return cpu.values(models, torch.zeros_like(x[:, 0]), x)
-    return radial.values(models, x)
+    found = fused("values", x.device, models, torch.zeros_like(x[:, 0]), x)
+    return radial.values(models, x) if found is None else found
 
 
 def minimise(
@@ -69,12 +57,10 @@ def minimise(
     seeds: Tensor,
     settings: Swarm | Evolution,
     dtype: torch.dtype,
-    kernel: str | None = None,
 ) -> Tensor:
     """Search each box (b, d) in the precision `dtype`; returns the best points in float64."""
     middle, half = (low + high) / 2, (high - low) / 2
-    kernel = kernel or backend(low.device)
-    found = _fused("search", kernel, models, middle, half, seeds, settings, dtype)
+    found = fused("search", low.device, models, middle, half, seeds, settings, dtype)
     if found is None:
         f, half = _centred_objective(models, middle, half, dtype)
         found = reference.minimise(f, -half, half, seeds, settings)
@@ -92,8 +78,8 @@ def social_swarm(
 ) -> Tensor:
     """See `reference.social_swarm`."""
     middle, half = (low + high) / 2, (high - low) / 2
-    x, kernel = start - middle.unsqueeze(1), backend(low.device)
-    found = _fused("social_swarm", kernel, models, middle, half, seeds, x.to(dtype), iterations)
+    x = start - middle.unsqueeze(1)
+    found = fused("social_swarm", low.device, models, middle, half, seeds, x.to(dtype), iterations)
     if found is None:
         f, half = _centred_objective(models, middle, half, dtype)
         found = reference.social_swarm(f, -half, half, seeds, x.to(half.dtype), iterations)
@@ -106,45 +92,18 @@ def descend(
     high: Tensor,
     seeds: Tensor,
     start: Tensor | None,
-    settings: Descent,
+    settings: GradientDescent,
 ) -> tuple[Tensor, Tensor] | None:
     """The best end (b, d) of `reference.descend` and its value, if the device has a kernel."""
     origin = models.origin
     start = None if start is None else start.clamp(low, high) - origin
     box = (low - origin, high - origin)
-    found = _fused("descend", backend(low.device), models, *box, seeds, start, settings)
+    found = fused("descend", low.device, models, *box, seeds, start, settings)
     if found is None:
         return None
     z, values = found
     best = (origin + reference.fittest(z, values)[:, 0]).clamp(low, high)
     return best, values.amin(1) + models.offset
-
-
-def deviance(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Of Matérn processes: the mean over the outputs (b,) and its gradient (b, d + 4), if the
-    device has a kernel. `saea_torch.surrogates.covariance` names the arguments."""
-    return _fused("deviance", backend(logs.device), logs, terms, y, mask)
-
-
-def posterior(
-    logs: Tensor, terms: Tensor, mask: Tensor, root: Tensor, whitened: Tensor, queries: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """Their means (b, p, k), and their variances (b, p) in units of each output's scale."""
-    return _fused("posterior", backend(logs.device), logs, terms, mask, root, whitened, queries)
-
-
-def posterior_mean(logs: Tensor, terms: Tensor, dual: Tensor, queries: Tensor) -> Tensor | None:
-    """Their means alone. Only the CPU has a kernel."""
-    if logs.device.type != "cpu":
-        return None
-    return _fused("posterior_mean", "numba", logs, terms, dual, queries)
-
-
-def gaussian_slopes(z: Tensor, y: Tensor, mask: Tensor, variances: Tensor) -> Tensor | None:
-    """As `slopes` in `saea_torch.surrogates.gaussian_process`. Only the CPU has a kernel."""
-    if z.device.type != "cpu":
-        return None
-    return _fused("gaussian_slopes", "numba", z, y, mask, variances)
 
 
 def _centred_objective(

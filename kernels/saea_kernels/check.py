@@ -10,8 +10,8 @@ from torch import Tensor
 
 from saea_kernels import radial, reference
 from saea_kernels.types import (
-    Descent,
     Evolution,
+    GradientDescent,
     Kind,
     RadialModels,
     SmoothModels,
@@ -25,7 +25,7 @@ SMALL, LARGE = (3, 41, 19), (1, 610, 33)  # (b, n, d); a GPU splits the large mo
 class Form(NamedTuple):
     """A use of a kernel."""
 
-    settings: Swarm | Evolution | SocialSwarm | Descent
+    settings: Swarm | Evolution | SocialSwarm | GradientDescent
     kinds: tuple[Kind, ...]
     dtype: torch.dtype = torch.float64
     sizes: tuple[int, int, int] = SMALL
@@ -43,8 +43,8 @@ FORMS = (  # those that the methods launch
         )
         for dtype in (torch.float32, torch.float64)
     ),
-    Form(Descent(2, 2), (Kind.CUBIC,)),
-    Form(Descent(1, 2), (Kind.GAUSSIAN, Kind.LINEAR)),
+    Form(GradientDescent(2, 2), (Kind.CUBIC,)),
+    Form(GradientDescent(1, 2), (Kind.GAUSSIAN, Kind.LINEAR)),
 )
 CPU_FORMS = tuple(  # those that Triton lacks
     Form(settings, (Kind.MATERN,), dtype)
@@ -85,7 +85,7 @@ def arguments(form: Form, device: torch.device) -> tuple[str, tuple[Any, ...]]:
     if isinstance(settings, SocialSwarm):
         x = reference.scatter(-half.unsqueeze(1), half.unsqueeze(1), settings.size, seeds)
         return "social_swarm", (models, middle, half, seeds, x.to(dtype), settings.iterations)
-    if not isinstance(settings, Descent):
+    if not isinstance(settings, GradientDescent):
         return "search", (models, middle, half, seeds, settings, dtype)
     metric = (1 + models.slope.square())[:, : len(kinds)]
     weights = models.weights[:, : len(kinds)]

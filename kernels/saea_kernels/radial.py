@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from saea_kernels.types import CONE_TIP, Covariance, Factor, Kind, RadialModels, SmoothModels
+from saea_kernels.types import ZERO_DISTANCE, Covariance, Factor, Kind, RadialModels, SmoothModels
 
 _TINY = 1e-30
 
@@ -82,7 +82,7 @@ def values_and_gradients(models: SmoothModels, x: Tensor) -> tuple[Tensor, Tenso
         stretched = gaps * models.metric[:, k, None, None]
         s = (stretched * gaps).sum(-1).clamp_min(_TINY)
         phi = radial(kind, s)
-        slopes = radial_slope(kind, s, phi) * (s > CONE_TIP)
+        slopes = radial_slope(kind, s, phi) * (s > ZERO_DISTANCE)
         value = value + (weights * phi).sum(-1)
         gradient = gradient + 2 * ((weights * slopes).unsqueeze(-1) * stretched).sum(2)
     return value, gradient

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from saea_kernels.random import bits, uniform
-from saea_kernels.types import ACCELERATION, CONSTRICTION, Descent, Evolution, Swarm
+from saea_kernels.types import ACCELERATION, CONSTRICTION, Evolution, GradientDescent, Swarm
 
 Objective = Callable[[Tensor], Tensor]  # (b, p, d) -> (b, p)
-Probe = Callable[[Tensor], tuple[Tensor, Tensor]]  # the same, and the gradients (b, p, d)
+Smooth = Callable[[Tensor], tuple[Tensor, Tensor]]  # the same, and the gradients (b, p, d)
 
 
 def pick(x: Tensor, rows: Tensor) -> Tensor:
@@ -121,7 +121,12 @@ def social_swarm(
 
 
 def descend(
-    probe: Probe, low: Tensor, high: Tensor, seeds: Tensor, start: Tensor | None, settings: Descent
+    f: Smooth,
+    low: Tensor,
+    high: Tensor,
+    seeds: Tensor,
+    start: Tensor | None,
+    settings: GradientDescent,
 ) -> tuple[Tensor, Tensor]:
     """Where each start ends (b, p, d), and its value (b, p). The first is `start`, if given.
 
@@ -131,12 +136,12 @@ def descend(
     x = scatter(low, high, settings.starts, seeds)
     if start is not None:
         x[:, :1] = start.unsqueeze(1).clamp(low, high)
-    value, gradient = probe(x)
+    value, gradient = f(x)
     steepest = gradient.abs().amax(-1, keepdim=True).clamp_min(1e-200)
     length = 0.1 * (high - low).amax(-1, keepdim=True) / steepest
     for _ in range(settings.iterations):
         trial = torch.addcmul(x, length, gradient, value=-1).clamp_(low, high)
-        trial_value, trial_gradient = probe(trial)
+        trial_value, trial_gradient = f(trial)
         step = trial - x
         curvature = (step * (trial_gradient - gradient)).sum(-1, keepdim=True)
         secant = (step.square().sum(-1, keepdim=True) / curvature).where(curvature > 0, 4 * length)

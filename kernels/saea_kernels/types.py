@@ -17,7 +17,7 @@ TAIL_RIDGE = 1e-11  # sets to zero the slopes that points in fewer than d dimens
 RETRIES = 8  # of a singular model, each with a hundred times the ridge
 JITTER = 1e-12  # of the diagonal of a Gaussian process's covariance
 OUTERMOST_POINTS = 64  # from which the data's diameter is measured
-CONE_TIP = 1e-15  # an s below this gives the linear kernel no gradient
+ZERO_DISTANCE = 1e-15  # a smaller s is at the linear kernel's kink, and gives no gradient
 
 
 class Kind(IntEnum):
@@ -51,7 +51,7 @@ class RadialModels(NamedTuple):
         """The models that belong to some of the searches."""
         if len(self.centres) == 1:
             return self
-        taken = (tensor[rows] for tensor in self[1:] if tensor is not None)
+        taken = (tensor.index_select(0, rows) for tensor in self[1:] if tensor is not None)
         return RadialModels(self.kinds, *taken)
 
     def centred(self, middle: Tensor, dtype: torch.dtype) -> "RadialModels":
@@ -86,7 +86,7 @@ class SmoothModels(NamedTuple):
     offset: Tensor  # (b,)
 
 
-class Interpolation(NamedTuple):
+class RBFSettings(NamedTuple):
     """The settings of an RBF. Its shape is 1, unless it has an `epsilon` or a `width`."""
 
     kind: Kind
@@ -139,7 +139,7 @@ class SocialSwarm(NamedTuple):
     iterations: int = 100
 
 
-class Descent(NamedTuple):
+class GradientDescent(NamedTuple):
     """Projected gradient descent from several starts, with Barzilai and Borwein's steps."""
 
     starts: int = 10
@@ -157,13 +157,13 @@ class Evolution(NamedTuple):
 
 
 class Programmes(NamedTuple):
-    """The box must hold 0 and must not be flat. The metric's diagonal should be about 1."""
+    """For `quadratic_programme`. The box holds 0 and is not flat. M's diagonal is about 1."""
 
     c: Tensor  # (r, d + levels)
     hessian: Tensor  # (r, d, d)
     a: Tensor  # (r, n, d + levels)
     b: Tensor  # (r, n)
-    prices: Tensor  # (r, n)
+    penalties: Tensor  # (r, n)
     low: Tensor  # (r, d)
     high: Tensor  # (r, d)
     metric: Tensor  # (r, d, d)

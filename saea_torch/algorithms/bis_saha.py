@@ -11,11 +11,11 @@ from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Stateless
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
 from saea_torch.algorithms.protocol.runs import Batched, Runs, Steps, Training
-from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
+from saea_torch.algorithms.swapping import Swapped, check_surrogates, fitter
 from saea_torch.operators.design import across_clusters
 from saea_torch.search import differential_evolution
 from saea_torch.search.boxes import enclosing
-from saea_torch.search.local import fills_a_gpu, fitted_to_all, nearest
+from saea_torch.search.local import fit_global_rbf, is_worth_a_gpu, nearest
 from saea_torch.search.population import social_swarm
 from saea_torch.surrogates import Surrogate
 
@@ -50,7 +50,7 @@ class BiSSAHA(Batched[Stateless]):
     def __post_init__(self) -> None:
         self._check_counts(design=2, population=2, local_population=4, iterations=1)
         self._check_choice("stages", "both", "first", "second", "swapped")
-        check_swaps(self, self.stages != "first", True)
+        check_surrogates(self, self.stages != "first", True)
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.design or min(max(2, 5 * budget // 11), GLOBAL_POINTS)
@@ -59,7 +59,7 @@ class BiSSAHA(Batched[Stateless]):
         return False  # hundreds of small operations an evaluation
 
     def batch_gains_from_a_gpu(self, dim: int, runs: int) -> bool:
-        return fills_a_gpu(runs, dim)
+        return is_worth_a_gpu(runs, dim)
 
     def bytes_for_a_run(self, dim: int) -> int:
         return 64 * GLOBAL_POINTS * dim
@@ -69,13 +69,13 @@ class BiSSAHA(Batched[Stateless]):
 
     def generation(self, state: Stateless, runs: Runs, rng: Random) -> Steps[Stateless]:
         data = runs.training_in_order(GLOBAL_POINTS)
-        model = _cubic(self.global_surrogate, data)
+        model = (fitter(self.global_surrogate) or fit_global_rbf)(data.x, data.y)
         yield "global models", self._most_uncertain(model, data, rng)
         is_second = self._in_second_stage(runs)
         if is_second.any():
             # The paper fits the cubic RBF again, with the one new point.
             if self.local_surrogate is not self.global_surrogate:
-                model = _cubic(self.local_surrogate, data)
+                model = (fitter(self.local_surrogate) or fit_global_rbf)(data.x, data.y)
             minima = self._local_minimum(model, runs, rng).unsqueeze(1)
             if is_second.all():
                 yield "local model", minima
@@ -93,7 +93,7 @@ class BiSSAHA(Batched[Stateless]):
 
     def _most_uncertain(self, cubic: Surrogate, data: Training, rng: Random) -> Tensor:
         """Where the two models differ most (equation 8), in a swarm that minimised the larger."""
-        smooth = fitted_to_all(data.x, data.y, "inverse-multiquadric")
+        smooth = fit_global_rbf(data.x, data.y, "inverse-multiquadric")
         dim = data.x.shape[2]
         clusters = 10 if dim >= 10 else 5
         size = self.population or (50 if dim <= 50 else 150)
@@ -115,8 +115,3 @@ class BiSSAHA(Batched[Stateless]):
             patience=20,  # as in the authors' program
             seed=rng.seeds(len(runs)),
         ).x
-
-
-def _cubic(swapped: Swapped, data: Training) -> Surrogate:
-    x, y, _ = data
-    return fitted_to_all(x, y) if swapped is None else fitted_copy(swapped, x, y)

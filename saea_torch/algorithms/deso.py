@@ -2,6 +2,7 @@
 problems"."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from torch import Tensor
@@ -12,11 +13,11 @@ from saea_torch import _checks
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Stateless
 from saea_torch.algorithms.protocol.runs import Batched, Runs, Some, Steps, Training
-from saea_torch.algorithms.swapping import Swapped, check_swaps, fitted_copy
+from saea_torch.algorithms.swapping import Swapped, check_surrogates, fit_copy
 from saea_torch.operators.genetic import differential_trials
 from saea_torch.search.boxes import enclosing
 from saea_torch.search.jade import jade
-from saea_torch.search.local import fills_a_gpu
+from saea_torch.search.local import is_worth_a_gpu
 from saea_torch.search.population import best_points
 from saea_torch.surrogates import RBF, Surrogate
 
@@ -64,7 +65,7 @@ class DESO(Batched[Stateless]):
         self._check_choice("strategy", "both", "screening", "local")
         self._check_choice("search", "de", "pso", "jade")
         _checks.positive("scale", self.scale)
-        check_swaps(self, self.strategy != "screening", self.strategy != "local")
+        check_surrogates(self, self.strategy != "screening", self.strategy != "local")
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.design or max(4, min(100 if dim < 100 else 200, budget // 2))
@@ -73,7 +74,7 @@ class DESO(Batched[Stateless]):
         return False  # one small model at a time
 
     def batch_gains_from_a_gpu(self, dim: int, runs: int) -> bool:
-        return fills_a_gpu(runs, dim)
+        return is_worth_a_gpu(runs, dim)
 
     def first_state(self, runs: Runs, rng: Random) -> Stateless:
         return Stateless()
@@ -123,6 +124,11 @@ def _model(swapped: Swapped, data: Training) -> Surrogate:
     But in few, the kernels are narrow and a free constant is erratic, so there Σ λ = 0.
     """
     if swapped is not None:
-        return fitted_copy(swapped, data.x, data.y)
+        return fit_copy(swapped, data.x, data.y)
     is_free = data.x.shape[2] >= _PAPERS_FEWEST_VARIABLES
-    return RBF("gaussian", degree=0, width=1 / 0.8326, free_constant=is_free).fit(*data)
+    return _unfitted_rbf(is_free).copy().fit(*data)
+
+
+@cache
+def _unfitted_rbf(free_constant: bool) -> RBF:
+    return RBF("gaussian", degree=0, width=1 / 0.8326, free_constant=free_constant)

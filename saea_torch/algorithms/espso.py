@@ -9,14 +9,13 @@ from torch import Tensor
 from saea_kernels.reference import pick
 from saea_kernels.types import CONSTRICTION, Swarm
 from saea_torch._random import Random
-from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
+from saea_torch.algorithms.particles import Particles, SwarmAlgorithm, move_particles
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
 from saea_torch.algorithms.protocol.runs import Runs, Steps, Training
-from saea_torch.algorithms.swapping import Swapped, check_swaps, fitter
-from saea_torch.operators.swarm import fly
+from saea_torch.algorithms.swapping import Swapped, check_surrogates, fitter
 from saea_torch.search import descend, swarm
 from saea_torch.search.boxes import enclosing
-from saea_torch.search.local import fills_a_gpu, fitted_to_all, guides
+from saea_torch.search.local import fit_global_rbf, guides, is_worth_a_gpu
 from saea_torch.surrogates import Surrogate
 
 # Equation 4, χ = 2k / |2 - φ - √(φ² - 4φ)|, with the paper's k = 0.729. The usual χ has k = 1.
@@ -54,25 +53,25 @@ class ESPSO(SwarmAlgorithm):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_counts(swarm_iterations=0, global_iterations=0)
-        check_swaps(self, self.local_models, self.global_model or self.prescreening)
+        check_surrogates(self, self.local_models, self.global_model or self.prescreening)
 
     def gains_from_a_gpu(self, dim: int) -> bool:
-        return self.local_models and fills_a_gpu(self.population, dim)
+        return self.local_models and is_worth_a_gpu(self.population, dim)
 
     def generation(self, state: Particles, runs: Runs, rng: Random) -> Steps[Particles]:
         if self.global_model or self.prescreening:
             data = runs.training_in_order(GLOBAL_POINTS)
-            model = (fitter(self.global_surrogate) or fitted_to_all)(data.x, data.y)
+            model = (fitter(self.global_surrogate) or fit_global_rbf)(data.x, data.y)
         if self.global_model:  # equation 8
             yield "global model", self._global_minimum(model, data, rng)
         own = runs.points(state.best)
         if self.local_models:  # equation 9
             inner = Swarm(iterations=self.swarm_iterations, per_particle=True)
-            fit = fitter(self.local_surrogate)
-            own = guides(own, runs.values(state.best), runs.training(), inner, rng, fit)
+            seeds, fit = rng.seeds(state.best.numel()), fitter(self.local_surrogate)
+            own = guides(own, runs.values(state.best), runs.training(), inner, seeds, fit)
         # The paper's leader forgets a good global minimum after one generation. Ours does not.
         leader = runs.points(runs.best())
-        x, velocity = fly(  # equation 7
+        x, velocity = move_particles(  # equation 7
             state.x,
             state.velocity,
             own,
@@ -86,7 +85,7 @@ class ESPSO(SwarmAlgorithm):
             best = yield from self._evaluate_promising(x, model, state, runs)
         else:
             rows = yield "particle", x
-            best = state.after(rows, runs)
+            best = state.best_after_own(rows, runs)
         return Particles(x, velocity, best)
 
     def _global_minimum(self, model: Surrogate, data: Training, rng: Random) -> Tensor:
@@ -110,4 +109,4 @@ class ESPSO(SwarmAlgorithm):
         counts = (gains > 0).sum(1).clamp_min(x.shape[1] // 5)
         rows = yield "particle", pick(x, owners), counts
         is_evaluated = torch.ones_like(owners).cumsum(1) <= counts.unsqueeze(1)
-        return state.remember(owners.where(is_evaluated, -1), rows, runs)
+        return state.best_after(owners.where(is_evaluated, -1), rows, runs)

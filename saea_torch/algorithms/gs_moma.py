@@ -40,7 +40,7 @@ class GSMOMA(Memetic):
 
     def step(self, state: Generation, archive: Archive, rng: Random) -> Step[Generation]:
         children = yield "offspring", self._breed(archive.x[state.rows], archive.y[state.rows], rng)
-        if self._is_warm(state, archive.budget):
+        if self._uses_surrogates(state, archive.budget):
             weights = self._random_weights(archive.y[torch.cat([state.rows, children])], rng)
             run = OneRun(archive)
             steps = self._refine(children[None], weights[: len(children)], run, rng)

@@ -45,7 +45,7 @@ class GSSOMA(Memetic, Batched[Generation]):
     def generation(self, state: Generation, runs: Runs, rng: Random) -> Steps[Generation]:
         parents = state.rows.view(len(runs), -1)  # earlier releases saved them as (p,)
         children = yield "offspring", self._breed(runs.points(parents), rng)
-        if self._is_warm(state, runs.budget):
+        if self._uses_surrogates(state, runs.budget):
             optima = yield from self._refine(children, runs.x.new_ones(1, 1), runs, rng)
             values = runs.y.expand(len(optima), -1, -1).gather(2, optima)
             children = optima.gather(0, values.argmin(0, keepdim=True))[0]  # Lamarckian

@@ -13,11 +13,10 @@ from torch import Tensor
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol.algorithm import Algorithm
 from saea_torch.algorithms.protocol.runs import Runs, Steps
-from saea_torch.algorithms.swapping import checked, fitted_copy
+from saea_torch.algorithms.swapping import check_surrogate, fit_copy
 from saea_torch.search import descend
-from saea_torch.search.boxes import around
-from saea_torch.search.local import fills_a_gpu, nearest
-from saea_torch.search.trust_region import next_radius
+from saea_torch.search.boxes import around, next_radius
+from saea_torch.search.local import is_worth_a_gpu, nearest
 from saea_torch.surrogates import Surrogate
 
 _LEAST_STEP = 1e-4  # of the radius; a shorter one means that the search is at its minimum
@@ -44,20 +43,19 @@ class Memetic(Algorithm[Generation]):
         self._check_counts(population=2, warm_up=0, local_steps=1, max_neighbours=2)
         self._check_shares("crossover", "mutation")
         given = self.surrogates if isinstance(self.surrogates, list | tuple) else [self.surrogates]
-        object.__setattr__(self, "surrogates", tuple(map(checked, given)))
+        object.__setattr__(self, "surrogates", tuple(map(check_surrogate, given)))
 
     def design_size(self, dim: int, budget: int) -> int:
         return self.population
 
     def gains_from_a_gpu(self, dim: int) -> bool:
-        return fills_a_gpu(self.population * len(self.surrogates), dim)
+        return is_worth_a_gpu(self.population * len(self.surrogates), dim)
 
     def _mutation_chance(self, dim: int) -> float:
         """The paper has no cap, and so mutates ever more genes of a child as d grows."""
         return min(self.mutation, 1 / dim)
 
-    def _is_warm(self, state: Generation, budget: int) -> bool:
-        """Whether the generations without surrogates are over."""
+    def _uses_surrogates(self, state: Generation, budget: int) -> bool:
         plain_generations = min(self.warm_up, budget // (4 * self.population))
         return bool(self.surrogates) and state.number >= plain_generations
 
@@ -82,7 +80,7 @@ class Memetic(Algorithm[Generation]):
         near = nearest(runs.points(rows), data.x, self._neighbours(runs.dim), data.mask)
         x = data.x[owners.unsqueeze(2), near].flatten(0, 1)
         y = weighted(data.y, near.permute(2, 0, 1)).T
-        models = [fitted_copy(surrogate, x, y) for surrogate in self.surrogates]
+        models = [fit_copy(surrogate, x, y) for surrogate in self.surrogates]
         best = rows.repeat(len(models), 1, 1)
         radius = ((x.amax(1) - x.amin(1)) / 2).repeat(len(models), 1, 1)
         for _ in range(self.local_steps):

@@ -4,10 +4,9 @@ surrogates for expensive black-box optimization"."""
 from dataclasses import dataclass
 
 from saea_torch._random import Random
-from saea_torch.algorithms.particles import Particles, SwarmAlgorithm
+from saea_torch.algorithms.particles import Particles, SwarmAlgorithm, move_particles
 from saea_torch.algorithms.protocol.archive import GLOBAL_POINTS
 from saea_torch.algorithms.protocol.runs import Runs, Steps
-from saea_torch.operators.swarm import fly
 from saea_torch.search import descend
 from saea_torch.search.boxes import around
 from saea_torch.surrogates import RBF
@@ -40,12 +39,12 @@ class OPUS(SwarmAlgorithm):
             for t in (state.x, state.velocity, runs.points(state.best))
         )
         leader = runs.points(runs.best()).unsqueeze(2)
-        moves = fly(x, velocity, own, leader, self.speed_limit, rng, per_particle=False)
+        moves = move_particles(x, velocity, own, leader, self.speed_limit, rng, per_particle=False)
         predicted = RBF().fit(*runs.training(GLOBAL_POINTS))(moves[0].flatten(1, 2))
         chosen = predicted.view(x.shape[:3]).argmin(2)[..., None, None]
         x, velocity = (t.take_along_dim(chosen, 2)[:, :, 0] for t in moves)
         rows = yield "particle", x
-        best = state.after(rows, runs)
+        best = state.best_after_own(rows, runs)
 
         model = RBF().fit(*runs.training(GLOBAL_POINTS))
         leader = runs.points(runs.best())[:, 0]

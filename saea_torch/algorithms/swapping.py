@@ -9,7 +9,7 @@ from torch import Tensor
 
 from saea_torch import _checks
 from saea_torch.surrogates import RBF, Ensemble, GaussianProcess, Quadratic, Surrogate
-from saea_torch.surrogates.base import fitted
+from saea_torch.surrogates.base import fit_with_gradients
 
 Swapped = str | Surrogate | None
 
@@ -22,7 +22,7 @@ _NAMED: dict[str, Callable[[], Surrogate]] = {
 }
 
 
-def checked(surrogate: object) -> object:
+def check_surrogate(surrogate: object) -> object:
     if isinstance(surrogate, str):
         return _checks.choice("surrogate", surrogate, _NAMED)
     if isinstance(surrogate, type) or not (callable(surrogate) and hasattr(surrogate, "fit")):
@@ -30,23 +30,23 @@ def checked(surrogate: object) -> object:
     return surrogate
 
 
-def check_swaps(method: Any, uses_local: bool, uses_global: bool) -> None:
+def check_surrogates(method: Any, uses_local: bool, uses_global: bool) -> None:
     for name, is_used in (("local_surrogate", uses_local), ("global_surrogate", uses_global)):
         if (surrogate := getattr(method, name)) is not None:
             if not is_used:
                 raise ValueError(f"The other settings turn off the step that {name} is for.")
-            object.__setattr__(method, name, checked(surrogate))
+            object.__setattr__(method, name, check_surrogate(surrogate))
 
 
 def fitter(surrogate: Swapped) -> Callable[[Tensor, Tensor], Surrogate] | None:
-    return None if surrogate is None else partial(fitted_copy, surrogate)
+    return None if surrogate is None else partial(fit_copy, surrogate)
 
 
-def fitted_copy(surrogate: str | Surrogate, x: Tensor, y: Tensor) -> Surrogate:
+def fit_copy(surrogate: str | Surrogate, x: Tensor, y: Tensor) -> Surrogate:
     """A batch of it, on x (b, n, d) and y (b, n)."""
     if isinstance(surrogate, str):
-        return fitted(_NAMED[surrogate](), x, y)
-    model = fitted(copy.deepcopy(surrogate), x, y)
+        return fit_with_gradients(_NAMED[surrogate](), x, y)
+    model = fit_with_gradients(copy.deepcopy(surrogate), x, y)
     if not (model(x[..., :1, :]).isfinite().any() or model(x).isfinite().any()):
         raise ValueError(
             f"The surrogate {type(surrogate).__name__} predicts no finite number, not even at the "

@@ -1,4 +1,4 @@
-"""The boxes that searches run in, and what a search returns."""
+"""What a search takes and returns: a model, boxes or trust regions, and minima."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,6 +7,10 @@ import torch
 from torch import Tensor
 
 from saea_torch._device import as_float64
+from saea_torch._random import Random
+
+Model = Callable[[Tensor], Tensor]  # (b, p, d) -> (b, p)
+Seed = int | Tensor | None
 
 
 class Minima(NamedTuple):
@@ -26,7 +30,20 @@ def enclosing(x: Tensor) -> tuple[Tensor, Tensor]:
     return low, high
 
 
-def checked(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+def next_radius(radius: Tensor, step: Tensor, actual: Tensor, predicted: Tensor) -> Tensor:
+    """Shrink after a poor prediction, and grow after a good one that reached the border.
+
+    radius is (b, 1) or (b, d), step is (b, d), and the actual and predicted gains are (b,).
+    Lim et al. 2010, equations 7 and 8.
+    """
+    ratio = torch.where(predicted > 0, actual / predicted, 0.0).unsqueeze(-1)
+    at_border = ((step.abs() >= 0.999 * radius) & (radius > 0)).any(-1, keepdim=True)
+    radius = torch.where(ratio <= 0.25, radius / 4, radius)
+    return torch.where((ratio >= 0.75) & at_border, 2 * radius, radius)
+
+
+def check_search(low: Tensor, high: Tensor, seed: Seed) -> tuple[Tensor, Tensor, Tensor]:
+    """The boxes in float64, and a seed for each."""
     if not (isinstance(low, Tensor) and isinstance(high, Tensor)):
         raise TypeError("low and high must be tensors of shape (models, d).")
     if low.ndim != 2 or low.shape != high.shape:
@@ -34,16 +51,18 @@ def checked(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
             f"low and high must both have shape (models, d), "
             f"got {tuple(low.shape)} and {tuple(high.shape)}."
         )
-    return as_float64(low), as_float64(high)
+    low, high = as_float64(low), as_float64(high)
+    seeds = seed if isinstance(seed, Tensor) else Random(seed, low.device).seeds(len(low))
+    return low, high, seeds
 
 
-class Guarded:
+class UserModel:
     """A user's model, on float64 points. A NaN is its worst prediction.
 
     One that cannot take float64 gets its points as its boxes were given.
     """
 
-    def __init__(self, model: Callable[[Tensor], Tensor], box: Tensor) -> None:
+    def __init__(self, model: Model, box: Tensor) -> None:
         self._model, self._box = model, box
         self._takes_float64 = True
 

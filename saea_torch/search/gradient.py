@@ -9,12 +9,11 @@ from torch import Tensor
 
 import saea_kernels
 from saea_kernels import reference
-from saea_kernels.types import Descent
+from saea_kernels.types import GradientDescent
 from saea_torch import _checks
 from saea_torch._device import as_float64
-from saea_torch.search.boxes import Guarded, Minima, checked
+from saea_torch.search.boxes import Minima, Model, Seed, UserModel, check_search
 from saea_torch.search.kernel_forms import smooth_models
-from saea_torch.search.population import Model, Seed, seeds_for
 from saea_torch.surrogates import Surrogate
 
 
@@ -35,22 +34,22 @@ def descend(
     is Barzilai and Borwein's. A step that does not descend is taken back and shortened, so all
     searches advance together and none waits for the host.
     """
-    guarded = Guarded(model, low)
-    low, high = checked(low, high)
+    by_autograd = partial(Surrogate.value_and_gradient, UserModel(model, low))  # type: ignore[arg-type]
+    low, high, seeds = check_search(low, high, seed)
     start = None if start is None else as_float64(start)
-    seeds = seeds_for(low, seed)
-    settings = Descent(_checks.count("starts", starts), _checks.count("iterations", iterations, 0))
+    settings = GradientDescent(
+        _checks.count("starts", starts), _checks.count("iterations", iterations, 0)
+    )
     models = smooth_models(model, low.shape)
     if models and (found := saea_kernels.descend(models, low, high, seeds, start, settings)):
         return Minima(*found)
     own: Any = getattr(model, "value_and_gradient", None)
-    has_its_own = getattr(own, "__func__", None) not in (None, Surrogate.value_and_gradient)
-    if not (has_its_own or isfunction(own)):  # then autograd gives the gradient
-        own = partial(Surrogate.value_and_gradient, guarded)  # type: ignore[arg-type]
+    is_overridden = getattr(own, "__func__", None) not in (None, Surrogate.value_and_gradient)
+    value_and_gradient = own if is_overridden or isfunction(own) else by_autograd
 
-    def probe(x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = own(x)
+    def without_nan(x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = value_and_gradient(x)
         return value.where(~value.isnan(), torch.inf), gradient.nan_to_num(0, 0, 0)
 
-    x, value = reference.descend(probe, low, high, seeds, start, settings)
+    x, value = reference.descend(without_nan, low, high, seeds, start, settings)
     return Minima(reference.fittest(x, value).squeeze(1), value.amin(1))

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from saea_kernels.random import UNIT, bits, uniform
 from saea_kernels.reference import fittest, pick, scatter, three_others
-from saea_torch.search.boxes import Minima
-from saea_torch.search.population import Model
+from saea_torch.search.boxes import Minima, Model
 
 _ELITE = 0.1
 _ADAPTATION = 0.1

@@ -50,7 +50,7 @@ def has_a_radial_form(model: Any) -> bool:
     return type(model) in (*_RADIAL, *_MATERN) and model.x_mean.dtype == torch.float64
 
 
-def suits(model: Any, boxes: int) -> bool:
+def matches_boxes(model: Any, boxes: int) -> bool:
     """Whether it has one output, and is one model or one for each box."""
     return model.y_mean.shape in ((1,), (1, 1), (boxes, 1))
 
@@ -118,7 +118,7 @@ def smooth_models(model: Any, boxes: tuple[int, ...]) -> SmoothModels | None:
         if len(members) < len(model.members):
             return None
         return _weighted_sum(members, model.weights.reshape(len(members), -1))
-    if type(model) not in (*_RADIAL, Quadratic) or not suits(model, boxes[0]):
+    if type(model) not in (*_RADIAL, Quadratic) or not matches_boxes(model, boxes[0]):
         return None
     dim = boxes[1]
     if model.x_mean.shape != (*model.y_mean.shape, dim) or model.x_mean.dtype != torch.float64:

@@ -9,7 +9,6 @@ from torch import Tensor
 from saea_kernels.radial import squared_distances
 from saea_kernels.types import Swarm
 from saea_torch._device import in_chunks
-from saea_torch._random import Random
 from saea_torch.search.boxes import Minima, around
 from saea_torch.search.population import swarm
 from saea_torch.surrogates import RBF
@@ -22,28 +21,30 @@ Fit = Callable[[Tensor, Tensor], Any] | None  # x (b, n, d), y (b, n) -> models;
 
 
 def guides(
-    population: Tensor, values: Tensor, data: Any, settings: Swarm, rng: Random, fit: Fit = None
+    population: Tensor, values: Tensor, data: Any, settings: Swarm, seeds: Tensor, fit: Fit = None
 ) -> Tensor:
     """Each individual (r, p, d), or the predicted minimum near it if that beats its value (r, p).
 
     `data` is each run's x, y and mask.
     """
     x, y, mask = data
-    seeds = rng.seeds(values.numel())
     minima = neighbourhood_minima(population, x, y, settings, seeds, mask, fit)
     return minima.x.where((minima.value < values).unsqueeze(2), population)
 
 
 def nearest(points: Tensor, x: Tensor, count: int, mask: Tensor | None = None) -> Tensor:
     """The rows of x (..., n, d) nearest to each of the points (..., b, d), nearest first."""
-    middle = points.mean(-2, keepdim=True)
-    distances = squared_distances(points - middle, x - middle)
+    if points.shape[-2] == 1:
+        distances = (x - points).square_().sum(-1).unsqueeze(-2)
+    else:
+        middle = points.mean(-2, keepdim=True)
+        distances = squared_distances(points - middle, x - middle)
     if mask is not None:
         distances.masked_fill_(~mask.unsqueeze(-2), torch.inf)
     return distances.topk(min(count, x.shape[-2]), largest=False).indices
 
 
-def fitted_to_all(x: Tensor, y: Tensor, kernel: str = "cubic") -> RBF:
+def fit_global_rbf(x: Tensor, y: Tensor, kernel: str = "cubic") -> RBF:
     """A model for each run's points (r, n, d), which may have grown at their end."""
     rows = torch.arange(y.numel(), device=x.device, dtype=torch.int64).view(y.shape)
     return RBF(kernel).fit_rows(x.flatten(0, 1), y.flatten(), rows)
@@ -54,7 +55,7 @@ def neighbourhood_size(dim: int) -> int:
     return min(5 * dim, max(1000, dim + 100))
 
 
-def fills_a_gpu(models: int, dim: int) -> bool:
+def is_worth_a_gpu(models: int, dim: int) -> bool:
     """Whether a batch of this many local models is likely to be quicker on a GPU."""
     return models * neighbourhood_size(dim) * dim >= _GPU_WORK
 

@@ -1,6 +1,6 @@
 """Population searches. RBFs, Kriging and our Gaussian processes run on the fused kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,13 +10,14 @@ import saea_kernels
 from saea_kernels import reference
 from saea_kernels.types import Evolution, RadialModels, Swarm
 from saea_torch import _checks
-from saea_torch._random import Random
-from saea_torch.search.boxes import Guarded, Minima, checked
-from saea_torch.search.kernel_forms import has_a_radial_form, needs_float64, radial_form, suits
+from saea_torch.search.boxes import Minima, Model, Seed, UserModel, check_search
+from saea_torch.search.kernel_forms import (
+    has_a_radial_form,
+    matches_boxes,
+    needs_float64,
+    radial_form,
+)
 from saea_torch.surrogates import RBF
-
-Model = Callable[[Tensor], Tensor]  # (b, p, d) -> (b, p)
-Seed = int | Tensor | None
 
 
 def swarm(
@@ -73,10 +74,10 @@ def social_swarm(members: Sequence[Any], start: Tensor, iterations: int, seeds: 
     """
     low, high = torch.zeros_like(start[:, :1]), torch.ones_like(start[:, :1])
     if any(type(member) is not RBF for member in members):
-        guarded = [Guarded(member, low) for member in members]
+        members = [UserModel(member, low) for member in members]
 
         def largest(x: Tensor) -> Tensor:
-            return torch.stack([member(x) for member in guarded]).amax(0)
+            return torch.stack([member(x) for member in members]).amax(0)
 
         return reference.social_swarm(largest, low[:, 0], high[:, 0], seeds, start, iterations)
     forms = [radial_form(member) for member in members]
@@ -97,14 +98,10 @@ def social_swarm(members: Sequence[Any], start: Tensor, iterations: int, seeds: 
     return frame.unscaled(z).clamp(0, 1)
 
 
-def seeds_for(low: Tensor, seed: Seed) -> Tensor:
-    return seed if isinstance(seed, Tensor) else Random(seed, low.device).seeds(len(low))
-
-
 def best_points(
     model: Model, low: Tensor, high: Tensor, settings: Swarm | Evolution, seeds: Tensor
 ) -> Tensor:
-    """Where each search ends (b, d). In a small search, predicting there too is a third of it."""
+    """Where each search ends (b, d). Predicting there too would add half to a small search."""
     if has_a_radial_form(model):
         return _minimise_fused(model, low, high, seeds, settings)
     return _minimise(model, low, high, settings, seeds).x
@@ -114,14 +111,12 @@ def best_points(
 def _minimise(
     model: Model, low: Tensor, high: Tensor, settings: Swarm | Evolution, seed: Seed
 ) -> Minima:
-    guarded = Guarded(model, low)
-    low, high = checked(low, high)
-    seeds = seeds_for(low, seed)
+    search = check_search(low, high, seed)
     if has_a_radial_form(model):
-        x = _minimise_fused(model, low, high, seeds, settings)
+        x = _minimise_fused(model, *search, settings)
     else:
-        model = guarded
-        x = reference.minimise(model, low, high, seeds, settings)
+        model = UserModel(model, low)
+        x = reference.minimise(model, *search, settings)
     return Minima(x, model(x.unsqueeze(1)).squeeze(1))
 
 
@@ -129,25 +124,23 @@ def _minimise_fused(
     model: Any, low: Tensor, high: Tensor, seeds: Tensor, settings: Swarm | Evolution
 ) -> Tensor:
     corners = model._query(torch.stack([low, high], 1))
-    if not suits(model, len(low)):
+    if not matches_boxes(model, len(low)):
         raise ValueError(
             f"{len(low)} boxes need one {type(model).__name__} or a batch of {len(low)}, with one "
             f"output; for one point, this one predicts the shape {tuple(model.y_mean.shape)}."
         )
     form = radial_form(model)
     box = form.scaled(corners)
-    in_float64 = needs_float64(model, form.models, box).expand(len(low))
-    count = int(in_float64.sum())  # the one decision that crosses to the host
-
-    def run(models: RadialModels, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
-        bottom, top = box[rows].unbind(1)
-        return saea_kernels.minimise(models, bottom, top, seeds[rows], settings, dtype)
-
-    if count in (0, len(low)):
-        z = run(form.models, slice(None), torch.float64 if count else torch.float32)
+    in_float64 = needs_float64(model, form.models, box)
+    count = int(in_float64.count_nonzero())  # the one decision that crosses to the host
+    bottom, top = box.unbind(1)
+    if count in (0, len(in_float64)):
+        dtype = torch.float64 if count else torch.float32
+        z = saea_kernels.minimise(form.models, bottom, top, seeds, settings, dtype)
     else:
         order = in_float64.to(torch.int8).argsort(descending=True, stable=True)
         z = torch.empty_like(low)
         for rows, dtype in (order[:count], torch.float64), (order[count:], torch.float32):
-            z[rows] = run(form.models.take(rows), rows, dtype)
+            some = form.models.take(rows), bottom[rows], top[rows], seeds[rows]
+            z[rows] = saea_kernels.minimise(*some, settings, dtype)
     return form.unscaled(z.unsqueeze(1)).squeeze(1).clamp(low, high)

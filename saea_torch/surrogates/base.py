@@ -84,7 +84,7 @@ class Surrogate(Fitted):
             return value.detach(), torch.autograd.grad(value.sum(), x)[0]
 
 
-def fitted(model: Any, *data: Any) -> Any:
+def fit_with_gradients(model: Any, *data: Any) -> Any:
     """A user's model may learn by gradients, which are off within a method."""
     with torch.enable_grad():
         return model.fit(*data) or model
@@ -163,7 +163,7 @@ class ScaledSurrogate(Surrogate):
     def _query(self, x: Any) -> Tensor:
         if self.x_mean.numel() == 0:
             raise RuntimeError(f"Call {type(self).__name__}.fit(x, y) before predicting.")
-        if not isinstance(x, Tensor) or not x.is_floating_point() or x.device.type == "mps":
+        if not isinstance(x, Tensor) or not x.is_floating_point() or x.is_mps:
             x = as_float64(x, self.x_mean.device)
         if x.ndim < 2 or x.shape[-1] != self.x_mean.shape[-1]:
             raise ValueError(
@@ -189,7 +189,7 @@ class ScaledSurrogate(Surrogate):
 
 
 def _one_for_zero(scale: Tensor) -> Tensor:
-    return scale + (scale == 0)
+    return scale.masked_fill(scale == 0, 1)
 
 
 def training_data(

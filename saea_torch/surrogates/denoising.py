@@ -19,14 +19,14 @@ def denoised(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     squares = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist").square()
     median = squares.median()
     squares /= median.where(median > 0, 1)
-    fits = [_likeliest((-squares / (2 * length**2)).exp() + 1, y - offset) for length in _LENGTHS]
+    fits = [_fit_noise((-squares / (2 * length**2)).exp() + 1, y - offset) for length in _LENGTHS]
     deviances, means, variances = map(torch.stack, zip(*fits, strict=True))
     choice = deviances.argmin(0).view(1, 1, -1)
     mean, variance = means.take_along_dim(choice, 0)[0], variances.take_along_dim(choice, 0)[0]
     return offset + mean, variance.sqrt()
 
 
-def _likeliest(kernel: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _fit_noise(kernel: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each output's deviance (k,), means and variances (n, k), at its likeliest level of noise."""
     noises = torch.logspace(*_LOG10_NOISES, device=y.device, dtype=y.dtype)
     spectrum, axes = torch.linalg.eigh(kernel)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from saea_torch.surrogates.base import Surrogate, fitted, training_data
+from saea_torch.surrogates.base import Surrogate, fit_with_gradients, training_data
 
 
 class Ensemble(Surrogate):
@@ -32,7 +32,9 @@ class Ensemble(Surrogate):
         held_out = (mask.cumsum(-1) % stride == 0) & (mask > 0)
         rows = held_out.to(x.dtype).topk(x.shape[-2] // stride).indices
         test_x, test_y = x.take_along_dim(rows.unsqueeze(-1), -2), y.gather(-1, rows)
-        members = [fitted(member, x, y, (mask > 0) & ~held_out) for member in self.members]
+        members = [
+            fit_with_gradients(member, x, y, (mask > 0) & ~held_out) for member in self.members
+        ]
         residuals = torch.stack([member(test_x).detach() - test_y for member in members])
         errors = (residuals * held_out.gather(-1, rows)).norm(dim=-1, keepdim=True)
         self.weights = (-2 * (errors + torch.finfo(x.dtype).tiny).log()).softmax(0)

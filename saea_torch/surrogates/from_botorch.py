@@ -73,9 +73,9 @@ class FromBoTorch(Surrogate):
         self.points, self.values = self._scale(x), (y - self.y_mean) / self.y_scale
         with torch.enable_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of scaling, jitter and the limit on the steps
-            model = self._untrained(self.points, self.values, self.counts)
+            model = self._build_models(self.points, self.values, self.counts)
             for own in model if isinstance(model, nn.ModuleList) else [model]:
-                (self._train or self._likeliest)(own)
+                (self._train or self._maximise_likelihood)(own)
         self.model = model.eval().requires_grad_(False)
         return self
 
@@ -122,7 +122,7 @@ class FromBoTorch(Surrogate):
         found = torch.cat([of(model.posterior(own, **options)) for model, own in pairs])
         return found[order.argsort()].unflatten(0, batch)
 
-    def _untrained(self, points: Tensor, values: Tensor, counts: Tensor) -> Any:
+    def _build_models(self, points: Tensor, values: Tensor, counts: Tensor) -> Any:
         """One model of all the sets, or else a list with one for each."""
         sizes, values = counts.long().flatten().tolist(), values.unsqueeze(-1)
         if counts.ndim == 0:
@@ -136,31 +136,31 @@ class FromBoTorch(Surrogate):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         """Builds the model on the saved data, whatever this one was fitted to."""
         if prefix + "points" not in state and prefix + "y_mean" in state:
-            self._lend_the_data(state, prefix)
+            self._add_training_data(state, prefix)
         if prefix + "points" in state and state[prefix + "points"].numel():
             device = self.x_mean.device if self.x_mean.numel() else None
             with warnings.catch_warnings(action="ignore"):
-                model = self._untrained(*(state[prefix + name].to(device) for name in _DATA))
+                model = self._build_models(*(state[prefix + name].to(device) for name in _DATA))
                 for name, own in _by_prefix(model, f"{prefix}model."):
                     keys = [key for key in state if key.startswith(name)]
                     own.load_state_dict({key.removeprefix(name): state[key] for key in keys})
             self.model = model.eval().requires_grad_(False)
         super()._load_from_state_dict(state, prefix, *args)
 
-    def _lend_the_data(self, state: dict[str, Any], prefix: str) -> None:
-        """To a state of release 0.4, which has none."""
+    def _add_training_data(self, state: dict[str, Any], prefix: str) -> None:
+        """This model's, to a state of release 0.4, which has none."""
         for name in ("x_mean", "x_scale", "y_mean", "y_scale"):
             own, saved = self.get_buffer(name), state[prefix + name]
             if own.shape != saved.shape or not torch.allclose(own, saved.to(own)):
                 raise RuntimeError("This state has no training data. Fit to those, then load it.")
         state.update({prefix + name: self.get_buffer(name) for name in _DATA})
 
-    def _likeliest(self, model: Any) -> None:
+    def _maximise_likelihood(self, model: Any) -> None:
         """Without BoTorch's retries, which draw from torch's global generator."""
-        evidence = import_quietly("gpytorch.mlls").ExactMarginalLogLikelihood
+        likelihood = import_quietly("gpytorch.mlls").ExactMarginalLogLikelihood
         fit = import_quietly("botorch.optim.fit").fit_gpytorch_mll_scipy
         if self.steps:
-            fit(evidence(model.likelihood, model).train(), options={"maxiter": self.steps})
+            fit(likelihood(model.likelihood, model).train(), options={"maxiter": self.steps})
 
 
 def _by_prefix(model: Any, prefix: str) -> list[tuple[str, Any]]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-import saea_kernels
+from saea_kernels import fused
 from saea_kernels.radial import squared_distances
 from saea_kernels.types import Covariance, Kind
 from saea_torch import _checks
@@ -90,7 +90,7 @@ class GaussianProcess(RadialSurrogate):
     def _whitened(self, z: Tensor, factor: _Factor | None = None) -> tuple[Tensor, Tensor]:
         """L⁻¹ k (..., n, m) at the scaled points z, and the signal variance (..., 1)."""
         lower, mask, variance = factor or self._factor()
-        cross = (-self._arguments(z)).exp().mT * mask.unsqueeze(-1)
+        cross = (-self._scaled_squares(z)).exp().mT * mask.unsqueeze(-1)
         return torch.linalg.solve_triangular(lower, cross, upper=False), variance
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
@@ -137,7 +137,7 @@ def _posterior_gradient(raw: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> Tens
     positive = torch.nn.functional.softplus(raw[:, :-1])
     lengths, signal, noise = _hyperparameters(raw)
     data = x / lengths, y, mask, torch.cat([signal, noise], 2)[:, 0]
-    gradient = saea_kernels.gaussian_slopes(*data)
+    gradient = fused("gaussian_slopes", x.device, *data)
     if gradient is None:
         gradient = slopes(*data)
     logs = lengths[:, 0].log()

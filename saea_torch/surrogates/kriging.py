@@ -12,7 +12,6 @@ from saea_kernels.radial import radial, squared_distances
 from saea_kernels.types import Covariance, Kind
 from saea_torch import _checks
 from saea_torch._device import in_chunks
-from saea_torch.surrogates.improvement import log_expected_improvement
 from saea_torch.surrogates.rbf import RadialSurrogate
 from saea_torch.surrogates.solve import (
     SPACING,
@@ -113,7 +112,7 @@ class Kriging(RadialSurrogate):
 
     def _posterior(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, and the two factors in s² = σ² (1 - rᵀ R⁻¹ r + uᵀ (Pᵀ R⁻¹ P)⁻¹ u)."""
-        correlation = radial(self._kind, self._arguments(x)) * self.kept.unsqueeze(-2)
+        correlation = radial(self._kind, self._scaled_squares(x)) * self.kept.unsqueeze(-2)
         mean = (correlation @ self.weights + tail_values(self.tail, x)).squeeze(-1)
         whitened = solve_triangular(self.lower, correlation.mT, upper=False)
         degree = int(self.tail_factor.shape[-1] > 1)
@@ -161,3 +160,19 @@ class Kriging(RadialSurrogate):
             low = thetas.gather(1, (best - 1).clamp_min(0))
             high = thetas.gather(1, (best + 1).clamp_max(self.grid - 1))
         return thetas.gather(1, best)[:, 0]
+
+
+def log_expected_improvement(mean: Tensor, variance: Tensor, best: float | Tensor) -> Tensor:
+    """log E[max(best - f, 0)] for f ~ N(mean, variance), after Ament et al. 2023.
+
+    With z = (best - mean) / σ and Mills's ratio m = Φ(z) / φ(z), EI = σ φ(z) (1 + z m). Beyond the
+    range in which that is accurate, it tends to σ z above and to σ φ(z) / z² below.
+    """
+    deviation = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+    z = ((best - mean) / deviation).double()
+    low, high = -1e4, 8.0
+    inside = z.clamp(low, high)
+    mills = math.sqrt(math.pi / 2) * torch.special.erfcx(inside / -math.sqrt(2))
+    log_density = -(z.clamp_max(high).square() + math.log(2 * math.pi)) / 2
+    beyond = (z / high).clamp_min(1).log() - 2 * (z / low).clamp_min(1).log()
+    return deviation.log() + (log_density + (inside * mills).log1p() + beyond).to(mean.dtype)

@@ -12,7 +12,7 @@ from saea_torch import _checks
 from saea_torch.surrogates.base import ScaledSurrogate, Surrogate, training_data
 from saea_torch.surrogates.covariance import DEGREES
 from saea_torch.surrogates.process import BatchedGP, Prior, Tuning, fit_hyperparameters
-from saea_torch.surrogates.queries import Predict, for_each_model, predict_in_chunks
+from saea_torch.surrogates.queries import Predict, predict_broadcast, predict_in_chunks
 
 
 class MaternProcess(ScaledSurrogate):
@@ -121,11 +121,11 @@ class MaternProcess(ScaledSurrogate):
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         start, steps = self._resumed or (None, self.steps)
         prior = Prior.usual(x.shape[2], x.new_full((len(x),), self.spread))
-        targets = self._tuned_on(y)
+        targets = self._tuning_targets(y)
         logs, moves = fit_hyperparameters(x, targets, mask, prior, steps, start, is_fused=True)
         return *BatchedGP.fit(logs, x, y, mask), moves
 
-    def _tuned_on(self, y: Tensor) -> Tensor:
+    def _tuning_targets(self, y: Tensor) -> Tensor:
         """The outputs that the hyperparameters are fitted to."""
         return y
 
@@ -146,4 +146,4 @@ class MaternProcess(ScaledSurrogate):
             found = predict(z.reshape(batch.numel(), *z.shape[-2:]))
             return [t.reshape(batch + t.shape[1:]) for t in found]
 
-        return self._in_chunks(lambda z: for_each_model(flattened, z, batch), x)
+        return self._in_chunks(lambda z: predict_broadcast(flattened, z, batch), x)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-import saea_kernels
+from saea_kernels import fused
 from saea_kernels.types import JITTER
 from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates import likelihood
@@ -44,7 +44,7 @@ class PosteriorMean(NamedTuple):
     def __call__(self, x: Tensor, *, is_fused: bool = False) -> Tensor:
         """(b, p, d) -> (b, p, k)."""
         if is_fused and _suits_a_kernel(x, self.dual):
-            found = saea_kernels.posterior_mean(*self, polynomials(x))
+            found = fused("posterior_mean", x.device, *self, polynomials(x))
             if found is not None:
                 return found
         own = scales(self.logs)
@@ -72,7 +72,7 @@ class BatchedGP(NamedTuple):
     def fit(cls, logs: Tensor, x: Tensor, y: Tensor, mask: Tensor) -> "BatchedGP":
         """Condition on x (b, n, d) and y (b, n, k), under those hyperparameters."""
         terms = polynomials(x)
-        return _conditioned(logs, terms, covariance(scales(logs), terms, terms)[0], y, mask)
+        return _condition(logs, terms, covariance(scales(logs), terms, terms)[0], y, mask)
 
     def take(self, models: Tensor) -> "BatchedGP":
         return BatchedGP(*(t if len(t) == 1 else t[models] for t in self))
@@ -99,7 +99,7 @@ class BatchedGP(NamedTuple):
     def predict(self, x: Tensor, *, is_fused: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and the variance (b, p, k) at x (b, p, d), without the noise."""
         if is_fused and _suits_a_kernel(x, self.whitened):
-            found = saea_kernels.posterior(*self[:5], polynomials(x))
+            found = fused("posterior", x.device, *self[:5], polynomials(x))
             if found is not None:
                 return found[0], found[1].unsqueeze(2) * self.scale
         batch, entries = self.logs.shape[:1], max(self.terms.shape[1:])
@@ -142,7 +142,7 @@ class BatchedGP(NamedTuple):
         return cross * self.mask.unsqueeze(1) @ self.root.mT
 
 
-def _conditioned(logs: Tensor, terms: Tensor, prior: Tensor, y: Tensor, mask: Tensor) -> BatchedGP:
+def _condition(logs: Tensor, terms: Tensor, prior: Tensor, y: Tensor, mask: Tensor) -> BatchedGP:
     root, _ = inverse_root(add_noise_(prior, logs[:, -1:].exp(), mask))
     whitened = root @ (y * mask.unsqueeze(2))
     return BatchedGP(logs, terms, mask, root, whitened, likelihood.likeliest_scale(whitened, mask))
@@ -220,7 +220,7 @@ def with_gradient(logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor) -> tuple
     """The fitted models, and the gradient (b, d + 4) of their outputs' mean deviance."""
     own = scales(logs)
     prior, slope = covariance(own, terms, terms)
-    gp = _conditioned(logs, terms, prior, y, mask)
+    gp = _condition(logs, terms, prior, y, mask)
     dual = gp.means.dual / (y.shape[2] * gp.scale).sqrt()
     by_covariance = likelihood.deviance_by_covariance(gp.root, dual)
     trace = by_covariance.diagonal(dim1=1, dim2=2).mul_(mask).sum(1, keepdim=True)
@@ -232,7 +232,7 @@ def _deviance_gradient(
     logs: Tensor, terms: Tensor, y: Tensor, mask: Tensor, is_fused: bool
 ) -> Tensor:
     if is_fused and y.shape[2] <= _MOST_FUSED_OUTPUTS:
-        found = saea_kernels.deviance(logs, terms, y, mask)
+        found = fused("deviance", logs.device, logs, terms, y, mask)
         if found is not None:
             return found[1]
 

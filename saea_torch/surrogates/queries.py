@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saea_torch._device import CACHE_BYTES
+from saea_torch._device import keep_freed_memory
 
 Predict = Callable[[Tensor], Sequence[Tensor]]  # (..., p, d) -> tensors (..., p) or (..., p, k)
 
@@ -23,7 +23,7 @@ def predict_in_chunks(
     predict: Predict, x: Tensor, batch: Sequence[int], entries_each: int
 ) -> Sequence[Tensor]:
     """predict(x), for a batch of models that each need so many entries for one query point."""
-    limit = (_CPU_ENTRIES if x.device.type == "cpu" else _GPU_ENTRIES) // entries_each
+    limit = (_CPU_ENTRIES if x.is_cpu else _GPU_ENTRIES) // entries_each
     size = max(limit // math.prod(batch), _FEWEST_POINTS)
     if math.prod(x.shape[:-1]) <= size:
         return predict(x)
@@ -32,9 +32,7 @@ def predict_in_chunks(
         axis, total = len(batch), points.shape[-2]
         if total <= size:
             return predict(points)
-        # glibc gives the scratch back to the system after each chunk, which triples the time,
-        # until it has seen a larger block freed. This one is never touched, and so costs nothing.
-        torch.empty(CACHE_BYTES, device="cpu", dtype=torch.uint8)
+        keep_freed_memory()
         # Results that were kept apart would pin the freed scratch between them, and the heap grows.
         results: list[Tensor] = []
         for index, chunk in enumerate(points.split(size, axis)):
@@ -44,10 +42,10 @@ def predict_in_chunks(
                 result.narrow(axis, index * size, part.shape[axis]).copy_(part)
         return results
 
-    return for_each_model(chunked, x, batch)
+    return predict_broadcast(chunked, x, batch)
 
 
-def for_each_model(predict: Predict, x: Tensor, batch: Sequence[int]) -> Sequence[Tensor]:
+def predict_broadcast(predict: Predict, x: Tensor, batch: Sequence[int]) -> Sequence[Tensor]:
     """predict(x), where `predict` takes just (*batch, p, d).
 
     The dimensions of x along which the models are broadcast join its points.

@@ -1,6 +1,5 @@
 """Radial basis function interpolation."""
 
-import copy
 import math
 from functools import cache
 from typing import Any, Self
@@ -9,8 +8,9 @@ import torch
 from scipy.special import digamma
 from torch import Tensor
 
+from saea_kernels import fused
 from saea_kernels.radial import radial, radial_slope, squared_distances
-from saea_kernels.types import CONE_TIP, OUTERMOST_POINTS, Covariance, Interpolation, Kind
+from saea_kernels.types import OUTERMOST_POINTS, ZERO_DISTANCE, Covariance, Kind, RBFSettings
 from saea_torch import _checks
 from saea_torch._device import CACHE_BYTES, in_chunks
 from saea_torch.surrogates.base import ScaledSurrogate, training_data
@@ -50,7 +50,7 @@ class RadialSurrogate(ScaledSurrogate):
     def _form(self) -> str:
         return f"a model with the {self._kind.name.lower().replace('_', '-')} kernel"
 
-    def _arguments(self, x: Tensor) -> Tensor:
+    def _scaled_squares(self, x: Tensor) -> Tensor:
         """s = shape · r² (..., m, n), of the scaled points x and the centres."""
         s = torch.sub(x.square().sum(-1, keepdim=True), x @ self.centres.mT, alpha=2)
         s += self.squares.unsqueeze(-2)
@@ -62,7 +62,9 @@ class RadialSurrogate(ScaledSurrogate):
         return max(self.centres.shape[-2:])
 
     def _predict_scaled(self, x: Tensor) -> Tensor:
-        return radial(self._kind, self._arguments(x)) @ self.weights + tail_values(self.tail, x)
+        return radial(self._kind, self._scaled_squares(x)) @ self.weights + tail_values(
+            self.tail, x
+        )
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self._has_columns:
@@ -71,12 +73,12 @@ class RadialSurrogate(ScaledSurrogate):
         return value, gradient
 
     def _value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        s = self._arguments(x)
+        s = self._scaled_squares(x)
         phi = radial(self._kind, s)
         value = (phi @ self.weights + tail_values(self.tail, x)).squeeze(-1)
         slopes = radial_slope(self._kind, s, phi).mul_(self.weights.mT)  # (..., m, n)
         if self._kind is Kind.LINEAR:
-            slopes.mul_(s > CONE_TIP)
+            slopes.mul_(s > ZERO_DISTANCE)
         gradient = 2 * self.shape * (slopes.sum(-1, keepdim=True) * x - slopes @ self.centres)
         gradient += self.tail[..., 1:, :].mT
         gradient *= self.y_scale.unsqueeze(-1) / self.x_scale
@@ -133,8 +135,8 @@ class RBF(RadialSurrogate):
 
     def fit(self, x: Any, y: Any, mask: Any = None) -> Self:
         x, y, used = training_data(x, y, mask, several_outputs=True)
-        if x.device.type == "cpu" and y.shape == used.shape:
-            return self._fit_fused(x, y, None, used.reshape(-1, y.shape[-1]), y.shape[:-1])
+        if x.is_cpu and y.shape == used.shape:
+            return self._fit_fused(x, y, None, used, y.shape[:-1])
         return super().fit(x, y, mask)
 
     def fit_unfused(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Self:
@@ -148,31 +150,36 @@ class RBF(RadialSurrogate):
         On the CPU this is quicker than `fit`. Models share the work on the points that they have in
         common, with each other and with the last call, if those come first in x.
         """
-        if x.device.type != "cpu":
+        if not x.is_cpu:
             return self.fit(x[rows], y[rows])
-        return self._fit_fused(x, y, rows.reshape(-1, rows.shape[-1]), None, rows.shape[:-1])
+        return self._fit_fused(x, y, rows, None, rows.shape[:-1])
 
     def take(self, models: Tensor) -> "RBF":
         """A batch (m,) of this batch's models, by their indices (m,), which may repeat."""
-        taken = copy.copy(self)
+        taken = self.copy()
         taken._buffers = {name: t if t is None else t[models] for name, t in self._buffers.items()}
         return taken
 
-    def _settings(self, dim: int) -> Interpolation:
+    def copy(self) -> Self:
+        """One that can be fitted by itself. It is made far sooner than a new torch module."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _buffers=self._buffers.copy())
+        return twin
+
+    def _settings(self, dim: int) -> RBFSettings:
         sizes = (self.epsilon or 0.0, self.width) if self._kind in _WITH_A_SHAPE else (0.0, 0.0)
         form = _positive_definite_form(self._kind, dim)
         options = *sizes, self.ridge, self.free_constant
-        return Interpolation(self._kind, self.degree, *options, *form, SPACING)
+        return RBFSettings(self._kind, self.degree, *options, *form, SPACING)
 
     def _fit_fused(
         self, x: Tensor, y: Tensor, rows: Tensor | None, mask: Tensor | None, batch: torch.Size
     ) -> Self:
-        from saea_kernels import cpu
-
         dim = x.shape[-1]
         shapes = {"x_mean": (1, dim), "centres": (-1, dim), "squares": (-1,), "detail": ()}
         shapes |= {"x_scale": (1, 1), "shape": (1, 1), "weights": (-1, 1), "tail": (-1, 1)}
-        for name, array in cpu.interpolate(x, y, rows, mask, self._settings(dim)).items():
+        buffers = fused("interpolate", x.device, x, y, rows, mask, self._settings(dim))
+        for name, array in buffers.items():
             self._buffers[name] = torch.from_numpy(array.reshape((*batch, *shapes.get(name, (1,)))))
         return self
 
@@ -181,8 +188,8 @@ class RBF(RadialSurrogate):
             covariance = self._covariance(x, mask, scale)
             solution = solve(x, y, mask, covariance, self.degree, self._is_fused)
             if self.free_constant:
-                solution = _with_a_free_constant(solution)
-            return self._finish(x, solution, covariance)
+                solution = _free_the_constant(solution)
+            return self._absorb_shift(x, solution, covariance)
 
         fitted = in_chunks(
             fit_chunk, x, y, mask, scale, bytes_each=scratch_bytes(x), on_cpu=CACHE_BYTES
@@ -207,7 +214,7 @@ class RBF(RadialSurrogate):
         )
 
     @staticmethod
-    def _finish(x: Tensor, solution: Solution, covariance: Covariance) -> tuple[Tensor, ...]:
+    def _absorb_shift(x: Tensor, solution: Solution, covariance: Covariance) -> tuple[Tensor, ...]:
         """The weights, the tail, and the shape. The tail takes in what was added to φ."""
         weights, square_weight = solution.weights, covariance.square_weight
         squares = torch.linalg.vector_norm(x, dim=-1) ** 2
@@ -239,7 +246,7 @@ def _positive_definite_form(kind: Kind, dim: int) -> tuple[float, float]:
     return 0.0, 0.0
 
 
-def _with_a_free_constant(solution: Solution) -> Solution:
+def _free_the_constant(solution: Solution) -> Solution:
     """Every (λ - t u, c + t) with u = K⁻¹ 1 interpolates. Here λ = 0 where |u| is largest."""
     lower, whitened, *_ = solution.factor
     u = torch.linalg.solve_triangular(lower.mT, whitened[..., :1], upper=True)  # (b, n, 1)

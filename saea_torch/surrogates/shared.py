@@ -26,5 +26,5 @@ class SharedProcess(MaternProcess):
 
     _several_outputs = True
 
-    def _tuned_on(self, y: Tensor) -> Tensor:
+    def _tuning_targets(self, y: Tensor) -> Tensor:
         return mixed(y)

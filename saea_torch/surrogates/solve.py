@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-import saea_kernels
-from saea_kernels import radial
+from saea_kernels import fused, radial
 from saea_kernels.types import RETRIES, TAIL_RIDGE, Covariance, Factor
 from saea_torch._device import in_chunks
 
@@ -55,9 +54,10 @@ def solve(
 ) -> Solution:
     """Solve for x (b, n, d) and y (b, n, k). A model that is singular gets a larger ridge."""
     rhs = torch.cat([basis(x, degree), y], -1)
-    factorise = saea_kernels.factorise if is_fused else radial.factorise
     for _ in range(RETRIES):
-        factor = factorise(x, mask, rhs, covariance)
+        data = x, mask, rhs, covariance
+        factor = fused("factorise", x.device, *data) if is_fused else None
+        factor = factor or radial.factorise(*data)
         if not factor.failed.any():
             break
         ridge = covariance.ridge
@@ -69,10 +69,8 @@ def coefficients(
     x: Tensor, y: Tensor, mask: Tensor, covariance: Covariance, degree: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For y (b, n, 1), only the weights, the tail, and the deviance n log σ² + log det K (b,)."""
-    if x.device.type == "cpu":
-        from saea_kernels import cpu
-
-        weights, tail, deviance = cpu.solve(x, y[..., 0], mask, covariance, degree)
+    if found := fused("solve", x.device, x, y[..., 0], mask, covariance, degree):
+        weights, tail, deviance = found
         return weights.unsqueeze(2), tail.unsqueeze(2), deviance
 
     def of_chunk(

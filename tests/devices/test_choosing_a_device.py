@@ -120,7 +120,8 @@ def test_tf32_never_touches_the_distances(tf32, monkeypatch):
     dtypes, values = set(), radial.values
     monkeypatch.setattr(radial, "values", lambda m, x: (dtypes.add(x.dtype), values(m, x))[1])
     search = (models, middle - half, middle + half, seeds, Swarm(5, 2), torch.float32)
-    saea_kernels.minimise(*search, kernel="torch")
+    monkeypatch.setattr(saea_kernels, "fused", lambda *arguments: None)
+    saea_kernels.minimise(*search)
     assert dtypes == {torch.float64 if tf32 else torch.float32}
 
 

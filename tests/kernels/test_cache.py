@@ -26,8 +26,8 @@ def test_an_upgrade_of_one_kernel_file_recompiles_those_that_use_it(tmp_path):
     package, skip = tmp_path / "saea_kernels", shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(saea_kernels.__file__).parent, package, ignore=skip)
     code = """
-        from saea_kernels.cpu.cholesky import top_of
-        print(top_of(64) == top_of.py_func(64))
+        from saea_kernels.cpu.cholesky import panel_top
+        print(panel_top(64) == panel_top.py_func(64))
     """
     env = {"NUMBA_CACHE_DIR": tmp_path / "cache", "PYTHONPATH": tmp_path}
     assert python(code, tmp_path, **env) == ["True"]

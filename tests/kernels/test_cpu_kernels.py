@@ -12,7 +12,7 @@ import saea_kernels
 from saea_kernels import check, cpu, radial, reference
 from saea_kernels.check import Form
 from saea_kernels.cpu import dispatch
-from saea_kernels.types import Covariance, Descent, Evolution, Kind, SocialSwarm, Swarm
+from saea_kernels.types import Covariance, Evolution, GradientDescent, Kind, SocialSwarm, Swarm
 from support.processes import python
 
 CPU = torch.device("cpu")
@@ -40,8 +40,8 @@ def test_model_values_agree_with_the_reference(kind, sizes, dtype, tolerance):
         (Swarm(7, 12), (Kind.MATERN,)),
         (Evolution(9, 12), (Kind.MATERN,)),
         (SocialSwarm(11, 6), (Kind.CUBIC, Kind.INVERSE_MULTIQUADRIC)),
-        (Descent(3, 4), ()),
-        (Descent(3, 4), tuple(Kind)[:5]),
+        (GradientDescent(3, 4), ()),
+        (GradientDescent(3, 4), tuple(Kind)[:5]),
     ],
 )
 @pytest.mark.parametrize("sizes", [(2, 3, 1), (3, 37, 17), (1, 90, 200)])
@@ -72,10 +72,11 @@ def test_two_threads_share_a_lone_search_and_end_on_the_same_bits(settings, monk
 
 def test_minima_in_float32_are_as_good_as_the_reference():
     models, middle, half, seeds = check.random_searches(Kind.CUBIC, (40, 100, 20), CPU)
-    search = partial(saea_kernels.minimise, models, middle - half, middle + half, seeds, Swarm())
+    search = middle - half, middle + half, seeds, Swarm()
+    fused = saea_kernels.minimise(models, *search, torch.float32)
+    plain = reference.minimise(partial(radial.values, models), *search)
     ours, theirs, start = (
-        radial.values(models, x.unsqueeze(1)).mean()
-        for x in (search(torch.float32), search(torch.float64, "torch"), middle)
+        radial.values(models, x.unsqueeze(1)).mean() for x in (fused, plain, middle)
     )
     assert ours - start < 0.99 * (theirs - start) < 0
 

@@ -10,13 +10,13 @@ from torch.utils._pytree import tree_leaves
 import saea_torch as st
 from saea_kernels import check, cpu, cuda
 from saea_kernels.check import Form
-from saea_kernels.types import Descent, Evolution, Kind, SocialSwarm, Swarm
+from saea_kernels.types import Evolution, GradientDescent, Kind, SocialSwarm, Swarm
 from saea_torch.cli import main
 from saea_torch.cli.bench import checks, report
 from support.launches import interpreted_triton
 from support.methods import bowl
 
-SEARCHES = Swarm(5, 1), Evolution(5, 1), SocialSwarm(5, 1), Descent(1, 1)
+SEARCHES = Swarm(5, 1), Evolution(5, 1), SocialSwarm(5, 1), GradientDescent(1, 1)
 NUMBA = {  # each kernel, and the checks that must then fail
     **{name: {name} for name in ("swarm", "evolve", "social_swarm", "descend")},
     **{name: {name} for name in ("interpolate", "factorise", "solve", "slopes")},

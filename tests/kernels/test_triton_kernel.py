@@ -9,7 +9,7 @@ import torch
 import saea_kernels
 from saea_kernels import check, cuda
 from saea_kernels.check import Form
-from saea_kernels.types import Descent, Evolution, Kind, SocialSwarm, Swarm
+from saea_kernels.types import Evolution, GradientDescent, Kind, SocialSwarm, Swarm
 from support.processes import TESTS, python
 
 launch = pytest.importorskip("saea_kernels.cuda.launch")
@@ -39,9 +39,9 @@ def unchecked_device(monkeypatch):
         (SocialSwarm(35, 3), [Kind.CUBIC, Kind.INVERSE_MULTIQUADRIC], (2, 33, 19), torch.float32),
         (SocialSwarm(7, 4), [Kind.LINEAR], (2, 3, 1), torch.float64),
         (SocialSwarm(9, 2), [Kind.CUBIC, Kind.GAUSSIAN], check.LARGE, torch.float64),
-        (Descent(2, 4), [Kind.CUBIC], (2, 3, 1), torch.float64),
-        (Descent(2, 3), list(Kind)[:5], (2, 37, 17), torch.float64),
-        (Descent(1, 3), [], (2, 9, 200), torch.float64),
+        (GradientDescent(2, 4), [Kind.CUBIC], (2, 3, 1), torch.float64),
+        (GradientDescent(2, 3), list(Kind)[:5], (2, 37, 17), torch.float64),
+        (GradientDescent(1, 3), [], (2, 9, 200), torch.float64),
     ],
 )
 def test_it_follows_the_reference_with_unequal_training_sets(settings, kinds, sizes, dtype):
@@ -59,7 +59,7 @@ def test_many_models_take_one_launch_and_one_large_model_many_programs():
     assert plan(1, 1000, 50).grid == (1, min(launch._processors(DEVICE), 63))
 
 
-@pytest.mark.parametrize("settings", [Swarm(5, 2), SocialSwarm(5, 2), Descent(2, 2)])
+@pytest.mark.parametrize("settings", [Swarm(5, 2), SocialSwarm(5, 2), GradientDescent(2, 2)])
 def test_only_the_form_that_is_used_is_checked_and_only_once(settings, monkeypatch):
     launches, run = [], launch.run
     monkeypatch.setattr(launch, "run", lambda plan: launches.append(plan.program) or run(plan))
@@ -71,7 +71,9 @@ def test_only_the_form_that_is_used_is_checked_and_only_once(settings, monkeypat
 
 
 def test_one_model_serves_the_descents_in_many_boxes():
-    models, *rest = check.arguments(Form(Descent(2, 3), (Kind.CUBIC,), sizes=(3, 9, 4)), DEVICE)[1]
+    models, *rest = check.arguments(
+        Form(GradientDescent(2, 3), (Kind.CUBIC,), sizes=(3, 9, 4)), DEVICE
+    )[1]
     one = models._make([models.kinds, *(tensor[:1] for tensor in models[1:])])
     many = one._make([one.kinds, *(t.expand(3, *t.shape[1:]) for t in one[1:])])
     torch.testing.assert_close(launch.descend(one, *rest), launch.descend(many, *rest))
@@ -82,7 +84,7 @@ def test_only_the_first_axis_of_a_grid_is_long():
 
     *fitted, queries = check.process_arguments("posterior", 5, DEVICE)
     many = processes.plan_posterior(*fitted, queries.repeat(1, 100, 1))
-    _, descent = check.arguments(Form(Descent(70_000, 1), (Kind.CUBIC,)), DEVICE)
+    _, descent = check.arguments(Form(GradientDescent(70_000, 1), (Kind.CUBIC,)), DEVICE)
     assert (many.grid, launch.plan_descend(*descent).grid) == ((2 * 116, 1), (3 * 70_000, 1))
 
 
@@ -102,13 +104,20 @@ def test_a_faulty_kernel_warns_once_and_torch_takes_over(fault, monkeypatch):
     models, middle, half, seeds = check.random_searches(Kind.CUBIC, (2, 9, 3), DEVICE)
     search = (models, middle - half, middle + half, seeds, Swarm(5, 5), torch.float64)
     causes = {"missing": "triton", "fails": "ptxas failed", "disagrees": "differs"}
+
+    def as_on_a_gpu(name, device, *arguments):
+        return fused(name, torch.device("cuda"), *arguments)
+
+    fused = saea_kernels.fused
+    monkeypatch.setattr(saea_kernels, "fused", as_on_a_gpu)
+    monkeypatch.setattr(
+        saea_kernels, "backend", lambda _: "triton" if cuda.is_usable(DEVICE) else "torch"
+    )
     with pytest.warns(RuntimeWarning, match=f"{causes[fault]}.*plain torch") as caught:
-        found = [
-            saea_kernels.minimise(*search, kernel="triton" if cuda.is_usable(DEVICE) else "torch")
-            for _ in range(2)
-        ]
+        found = [saea_kernels.minimise(*search) for _ in range(2)]
     assert len(caught) == 1
-    assert torch.equal(found[0], saea_kernels.minimise(*search, kernel="torch"))
+    monkeypatch.setattr(saea_kernels, "fused", lambda *arguments: None)
+    assert torch.equal(found[0], saea_kernels.minimise(*search))
 
 
 @pytest.mark.parametrize("architecture", SHARED_KB)

@@ -6,7 +6,7 @@ from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 
 from saea_torch.operators.pareto import crowding_distances, front_numbers
 from saea_torch.search import descend, differential_evolution, swarm
-from saea_torch.search.trust_region import next_radius
+from saea_torch.search.boxes import next_radius
 from saea_torch.surrogates import RBF, Quadratic
 
 TARGETS = torch.tensor([[0.2, 0.7, 0.4], [0.9, 0.1, 0.5]], dtype=torch.float64)

@@ -81,3 +81,17 @@ def test_a_slices_band_is_two_deviations_wide_for_every_process(kind):
     band = st.plots.surrogate_slice(model, start[0], 0, (-1, 1)).collections[0].get_paths()[0]
     heights = band.vertices[band.vertices[:, 0] == -1, 1]
     assert heights.max() - heights.min() == pytest.approx(4 * model.predictive(start).stddev.item())
+
+
+def test_our_log_expected_improvement_is_botorchs_far_into_both_tails():
+    from botorch.acquisition.analytic import _log_ei_helper
+
+    from saea_torch.surrogates.kriging import log_expected_improvement
+
+    sizes = torch.logspace(-3, 12, 151, dtype=torch.float64)
+    z = torch.cat([-sizes, sizes[:1] * 0, sizes]).requires_grad_()
+    ours = log_expected_improvement(5 - 3 * z, torch.full_like(z, 9), 5.0)
+    theirs = _log_ei_helper(z) + z.new_tensor(3).log()
+    torch.testing.assert_close(ours, theirs, rtol=1e-12, atol=1e-12)
+    slopes = [torch.autograd.grad(values.sum(), z)[0] for values in (ours, theirs)]
+    torch.testing.assert_close(*slopes, rtol=1e-3, atol=0)  # theirs is 1e-4 out, near z = -1e6

@@ -6,7 +6,7 @@ import torch
 
 from saea_kernels import cpu, reference
 from saea_kernels.cpu import workspaces
-from saea_kernels.types import Covariance, Descent, Kind
+from saea_kernels.types import Covariance, GradientDescent, Kind
 from saea_torch.search import descend
 from saea_torch.search.kernel_forms import smooth_models
 from saea_torch.search.local import nearest
@@ -98,6 +98,20 @@ def test_overlapping_neighbourhoods_equal_separate_fits_on_any_threads(monkeypat
     assert torch.equal(afresh(RBF().fit_rows, x, y, rows).weights, together.weights)
 
 
+def test_equal_neighbourhoods_are_fitted_once_and_get_the_same_model(monkeypatch):
+    def counted(kernel, count, *args, **options):
+        fits.append(count)
+        cpu.dispatch.for_each_model(kernel, count, *args, **options)
+
+    x, y = data(150, 4)
+    rows, owners, fits = nearest(x[:3], x, 60), torch.tensor([2, 0, 2, 1, 0, 2]), []
+    monkeypatch.setattr(cpu, "for_each_model", counted)
+    repeated = RBF("gaussian", epsilon=3).fit_rows(x, y, rows[owners])
+    assert fits == [3]
+    separate = RBF("gaussian", epsilon=3).fit(x[rows], y[rows])
+    torch.testing.assert_close(repeated(1 - x), separate(1 - x)[owners])
+
+
 def test_the_kept_factors_are_bounded(monkeypatch):
     monkeypatch.setattr(workspaces, "_MOST_KEPT", 3)
     monkeypatch.setattr(workspaces, "_MOST_BYTES", 10**6)
@@ -118,7 +132,7 @@ def test_the_fused_descent_follows_the_models_own_gradients(make, batch):
     assert smooth_models(model, low.shape) is not None
     found = descend(model, low, low + 0.5, start=low + 0.2, starts=1, iterations=3, seed=seeds)
     x, value = reference.descend(
-        model.value_and_gradient, low, low + 0.5, seeds, low + 0.2, Descent(1, 3)
+        model.value_and_gradient, low, low + 0.5, seeds, low + 0.2, GradientDescent(1, 3)
     )
     torch.testing.assert_close(tuple(found), (x[:, 0], value[:, 0]), rtol=1e-5, atol=1e-5)
 

@@ -7,7 +7,7 @@ import torch
 from saea_torch.search.acquisition import Acquisition
 from saea_torch.surrogates import MaternProcess, SharedProcess
 from saea_torch.surrogates.covariance import polynomials
-from saea_torch.surrogates.improvement import log_expected_improvement
+from saea_torch.surrogates.kriging import log_expected_improvement
 from saea_torch.surrogates.process import BatchedGP, Prior, with_gradient
 
 

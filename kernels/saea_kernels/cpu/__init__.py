@@ -14,13 +14,14 @@ from saea_kernels.cpu.workspaces import workspace
 from saea_kernels.threads import kernel_threads
 from saea_kernels.types import (
     Covariance,
-    Descent,
     Evolution,
     Factor,
-    Interpolation,
+    GradientDescent,
     Programmes,
     RadialModels,
+    RBFSettings,
     SmoothModels,
+    SocialSwarm,
     Swarm,
 )
 
@@ -30,33 +31,31 @@ _WORTH_TWO_THREADS = 250_000  # multiplications in one step of a lone search
 
 
 def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
-    return tuple(np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors)
+    return tuple([np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors])
 
 
 def _radial_arrays(models: RadialModels) -> tuple[np.ndarray, ...]:
+    arrays = _arrays(models.centres, models.weights, models.shape, models.slope, models.offset)
     curves = (np.empty((0, 0, 0)),) if models.curves is None else _arrays(models.curves)
-    return np.array(models.kinds, dtype=np.int64), *_arrays(*models[1:6]), *curves
+    return np.array(models.kinds, dtype=np.int64), *arrays, *curves
 
 
-def _searched(
+def _run_searches(
     kernel: Any,
     models: RadialModels,
     boxes: tuple[Tensor, ...],
-    x: Tensor,
-    steps: tuple[int, int],
-    settings: Any,
+    x: np.ndarray,
+    settings: Swarm | Evolution | SocialSwarm,
 ) -> Tensor:
-    """`steps` is (iterations, size). Two threads share a search that is alone and large."""
-    iterations, size = steps
-    count = len(x)
-    is_large = size * models.centres[0].numel() >= _WORTH_TWO_THREADS
-    is_shared = count == 1 and is_large and kernel_threads() > 1
-    if is_shared:
-        x, boxes = torch.cat([x, x]), tuple(torch.cat([part, part]) for part in boxes)
-    pooled = np.full((iterations + 1, size if is_shared else 0), np.nan)
-    arrays = _radial_arrays(models)
-    for_each_model(kernel, len(x), arrays, (*_arrays(*boxes), pooled), x.numpy(), settings)
-    return x[:count]
+    """The kernel's results, which it writes into x. Two threads share a lone, large search."""
+    count, arrays = len(x), _arrays(*boxes)
+    is_large = settings.size * math.prod(models.centres.shape[1:]) >= _WORTH_TWO_THREADS
+    pooled = np.empty((settings.iterations + 1, 0))
+    if count == 1 and is_large and kernel_threads() > 1:
+        x, arrays = x.repeat(2, 0), tuple(array.repeat(2, 0) for array in arrays)
+        pooled = np.full((len(pooled), settings.size), np.nan)
+    for_each_model(kernel, len(x), _radial_arrays(models), (*arrays, pooled), x, settings)
+    return torch.from_numpy(x[:count])
 
 
 def search(
@@ -68,17 +67,15 @@ def search(
     dtype: torch.dtype,
 ) -> Tensor:
     kernel = searches.swarm if isinstance(settings, Swarm) else searches.evolve
-    out = middle.new_empty((len(middle), 1, middle.shape[1]), dtype=dtype)
-    steps = settings.iterations, settings.size
-    return _searched(kernel, models, (middle, half, seeds), out, steps, settings).squeeze(1)
+    out = np.empty(middle.shape, np.float32 if dtype == torch.float32 else np.float64)
+    return _run_searches(kernel, models, (middle, half, seeds), out, settings)
 
 
 def social_swarm(
     models: RadialModels, middle: Tensor, half: Tensor, seeds: Tensor, x: Tensor, iterations: int
 ) -> Tensor:
-    out = x.clone(memory_format=torch.contiguous_format)
-    steps = iterations, x.shape[1]
-    return _searched(searches.social_swarm, models, (middle, half, seeds), out, steps, iterations)
+    out, settings = x.numpy(force=True).copy(), SocialSwarm(x.shape[1], iterations)
+    return _run_searches(searches.social_swarm, models, (middle, half, seeds), out, settings)
 
 
 def descend(
@@ -87,15 +84,20 @@ def descend(
     high: Tensor,
     seeds: Tensor,
     start: Tensor | None,
-    settings: Descent,
+    settings: GradientDescent,
 ) -> tuple[Tensor, Tensor]:
     z = np.empty((len(low), settings.starts, low.shape[1]))
     values = np.empty(z.shape[:2])
     if start is not None:
         (z[:, 0],) = _arrays(start)
-    arrays = (np.array(models.kinds, dtype=np.int64), *_arrays(*models[2:-1]))
+    tensors = models.centres, models.metric, models.weights, models.curvature, models.slope
+    arrays = np.array(models.kinds, dtype=np.int64), *_arrays(*tensors)
     boxes, given = _arrays(low, high, seeds), int(start is not None)
-    for_each_model(descent.descend, len(z), arrays, boxes, given, settings, (z, values))
+    parts = 1  # of each box's starts. Two threads share a lone, large search.
+    if len(z) == 1 and 2 * settings.starts * models.centres.numel() >= _WORTH_TWO_THREADS:
+        parts = min(2, kernel_threads(), settings.starts)
+    arguments = parts, arrays, boxes, given, settings.iterations, (z, values)
+    for_each_model(descent.descend, len(z) * parts, *arguments)
     return torch.from_numpy(z), torch.from_numpy(values)
 
 
@@ -140,13 +142,9 @@ def values(models: RadialModels, middle: Tensor, x: Tensor) -> Tensor:
 
 def factorise(x: Tensor, mask: Tensor, rhs: Tensor, covariance: Covariance) -> Factor:
     models, count = mask.shape
-    out = (
-        np.empty((models, count, count)),
-        np.empty(rhs.shape),
-        np.empty(mask.shape),
-        np.empty(models, bool),
-    )
-    _factorising(cholesky.factorise, (x, mask, rhs), covariance, 0, out)
+    lower, failed = np.empty((models, count, count)), np.empty(models, bool)
+    out = lower, np.empty(rhs.shape), np.empty(mask.shape), failed
+    _run_factorisations(cholesky.factorise, (x, mask, rhs), covariance, 0, out)
     return Factor(*map(torch.from_numpy, out))
 
 
@@ -155,43 +153,46 @@ def solve(
 ) -> tuple[Tensor, ...]:
     """For y (b, n): the weights (b, n), the tails (b, 1 + d), and n log σ² + log det K (b,)."""
     models, _, dim = x.shape
-    out = (np.empty(y.shape), np.empty((models, 1 + dim)), np.empty(models))
-    _factorising(fits.solve, (x, y, mask), covariance, 1 + degree * dim, out)
+    out = np.empty(y.shape), np.empty((models, 1 + dim)), np.empty(models)
+    _run_factorisations(fits.solve, (x, y, mask), covariance, 1 + degree * dim, out)
     return tuple(map(torch.from_numpy, out))
 
 
-def _factorising(
+def _run_factorisations(
     kernel: Any, data: tuple[Tensor, ...], covariance: Covariance, terms: int, out: Any
 ) -> None:
     models, count, dim = data[0].shape
-    parameters = np.tile([covariance.kind, 0.0, 0.0, *covariance[3:], terms], (models, 1))
-    parameters[:, 1], parameters[:, 2] = _arrays(covariance.shape, covariance.ridge)
-    scratch = partial(workspace, covariance.kind, count, dim)
+    kind, shape, ridge, *shared = covariance
+    parameters = np.full((models, 7), [kind, 0.0, 0.0, *shared, terms])
+    parameters[:, 1], parameters[:, 2] = _arrays(shape, ridge)
+    scratch = partial(workspace, kind, count, dim)
     for_each_model(kernel, models, _arrays(*data), parameters, out, scratch=scratch)
 
 
 def interpolate(
-    x: Tensor, y: Tensor, rows: Tensor | None, mask: Tensor | None, settings: Interpolation
+    x: Tensor, y: Tensor, rows: Tensor | None, mask: Tensor | None, settings: RBFSettings
 ) -> dict[str, np.ndarray]:
     """The buffers of a batch of fitted RBFs, by name. Each has one output.
 
-    Either x is (b, n, d) with a mask (b, n), or the models take their rows (b, n) from x (N, d).
-    Then they get the same frame and order where they can, and so share most of their factors.
+    Either x is (..., n, d) with a mask (..., n), or the models take their rows (..., n) from
+    x (N, d). Then they get the same frame and order where they can, and so share most of their
+    factors, and models of the same rows are fitted only once.
     """
     dim = x.shape[-1]
-    points, values = _arrays(x.reshape(-1, dim), y.reshape(-1))
-    anchors = 0 if rows is None else _ANCHORS
+    points, values = _arrays(x, y)
     if rows is None:
-        (used,) = _arrays(mask)  # type: ignore[arg-type]
-        chosen, order = np.arange(used.size).reshape(used.shape), np.arange(len(used))
+        used = _arrays(mask)[0].reshape(-1, y.shape[-1])  # type: ignore[arg-type]
+        models, count = used.shape
+        chosen, anchors = np.arange(used.size).reshape(used.shape), 0
+        order, bounds = np.arange(models), np.arange(models + 1)
     else:
-        chosen, order = _commonest_first(*_arrays(rows))
-        used = np.ones(chosen.shape)
-    models, count = len(chosen), len(chosen[0])
+        chosen, order, bounds = _group_by_rows(_arrays(rows)[0].reshape(-1, rows.shape[-1]))
+        models, count = chosen.shape
+        used, anchors = np.ones(chosen.shape), _ANCHORS
     counts = used.sum(1)
     if not (counts.all() and np.isfinite(points).all() and np.isfinite(values).all()):
         raise ValueError("Each model needs at least one point, and finite x and y.")
-    values, scaling = _standardised(values[chosen], used, counts)
+    values, scaling = _standardise(values.take(chosen), used, counts)
     if anchors:  # in steps of 3% to 6%, so that the covariance stays the same while a model grows
         counts[:] = count + -count % (1 << max(count.bit_length() - 5, 0))
 
@@ -205,11 +206,12 @@ def interpolate(
         "shape": (dim * counts) ** (2 / dim) / (settings.width or 1) ** 2,
     }
     ridge = settings.ridge_for(counts[0] if anchors else count)
-    parameters = (settings.kind, 1, ridge, *settings[-3:], 1 + settings.degree * dim)
+    shift = settings.square_weight, settings.constant
+    parameters = settings.kind, 1, ridge, *shift, settings.spacing, 1 + settings.degree * dim
     for_each_model(
         fits.interpolate,
-        models,
-        (points, values, used, chosen, order),
+        len(bounds) - 1,
+        (points.reshape(-1, dim), values, used, chosen, order, bounds),
         tuple(map(float, parameters)),
         tuple(map(float, (settings.epsilon, settings.width, anchors, settings.free_constant))),
         tuple(out.values()),
@@ -218,31 +220,34 @@ def interpolate(
     return out | scaling
 
 
-def _commonest_first(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each model's rows (b, n), and the order of the models (b,), for long common beginnings."""
+def _group_by_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each model's rows (b, n), commonest first, and the order of the models (b,) that gives long
+    common beginnings. Group g of equal models is order[bounds[g] : bounds[g + 1]]."""
     by_use = np.argsort(-np.bincount(rows.ravel()), kind="stable")
     places = np.sort(by_use.argsort()[rows], 1)
-    order = sorted(range(len(rows)), key=list(map(bytes, places.astype(">u4"))).__getitem__)
-    return by_use[places], np.array(order)
+    keys = list(map(bytes, places.astype(">u4")))
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    changes = [i for i in range(1, len(keys)) if keys[order[i]] != keys[order[i - 1]]]
+    return by_use[places], np.array(order), np.array([0, *changes, len(keys)])
 
 
-def _standardised(
+def _standardise(
     y: np.ndarray, used: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     mean = (y / counts[:, None]).sum(1, keepdims=True)
     y = (y - mean) * used
     scale = np.abs(y).max(1, keepdims=True)
-    scale += scale == 0
+    scale[scale == 0] = 1
     y /= scale
     best = np.sort(np.where(used, y, 1.0), 1)[:, : y.shape[1] // 10 + 2]
     return y, {"y_mean": mean, "y_scale": scale, "detail": best[:, -1] - best[:, 0]}
 
 
 def solve_programmes(programmes: Programmes) -> tuple[Tensor, Tensor]:
-    c, hessian, a, b, prices, low, high, metric = programmes
+    c, hessian, a, b, penalties, low, high, metric = programmes
     (runs, size), count, dim = c.shape, b.shape[1], low.shape[1]
     v, dual = np.zeros((runs, size)), np.zeros((runs, 2 * (count + dim) + 1))
     scratch = np.zeros((runs, size, size)), np.zeros((runs, 12, dual.shape[1] + size))
-    given = _arrays(c, hessian, a.mT, b, prices, low, high, metric)
+    given = _arrays(c, hessian, a.mT, b, penalties, low, high, metric)
     for_each_model(interior_point.solve_programme, runs, *given, *scratch, dual, v)
     return torch.from_numpy(v[:, :dim]), torch.from_numpy(dual[:, :count])

@@ -41,12 +41,12 @@ class Workspace(NamedTuple):
     kept: np.ndarray  # (1, c): the mask, without the points that repeat an earlier one
     norms: np.ndarray  # (1, c)
     inverse_pivots: np.ndarray  # (1, c): 1 / Uᵢᵢ
-    upper: np.ndarray  # (c (c / lanes + 1) / 2, lanes): see `top_of`
+    upper: np.ndarray  # (c (c / lanes + 1) / 2, lanes): see `panel_top`
     basis: np.ndarray  # (c · panels, lanes): L⁻¹ [1, x]
 
 
 @compiled
-def top_of(column: int) -> int:
+def panel_top(column: int) -> int:
     """The row of `upper` at which this column's panel starts."""
     panel = column // LANES
     return panel * (panel + 1) // 2 * LANES
@@ -65,7 +65,7 @@ def eliminate(
     tile = np.empty((ROWS, LANES))
     failed = False
     for first in range(start, end, ROWS):
-        source, lane = top_of(first), first % LANES
+        source, lane = panel_top(first), first % LANES
         product(tile, panel, (top, 0), upper, (source + top, lane), 1, LANES, first - top)
         for r in range(ROWS):
             row = load(panel, (first + r, 0)) - load(tile, (r, 0))
@@ -81,14 +81,15 @@ def eliminate(
 
 
 @compiled
-def _take_in(work: Workspace, x: np.ndarray, mask: np.ndarray, parameters: Parameters) -> int:
+def _store_points(work: Workspace, x: np.ndarray, mask: np.ndarray, parameters: Parameters) -> int:
     """Store the points, and return the first column that must be built again."""
     count, dim = x.shape
     points = work.points
     same = min(work.size[0], count)
     for i in range(len(parameters)):
-        same *= work.parameters[i] == parameters[i]
-        work.parameters[i] = parameters[i]
+        if work.parameters[i] != parameters[i]:
+            work.parameters[i] = parameters[i]
+            same = 0
     for i in range(same):
         differences = int(work.mask[0, i] != mask[i])
         for j in range(dim):
@@ -103,7 +104,7 @@ def _take_in(work: Workspace, x: np.ndarray, mask: np.ndarray, parameters: Param
             points[i, j] = x[i, j] if i < count else 0.0
             norm += points[i, j] * points[i, j]
         work.mask[0, i] = work.kept[0, i] = mask[i] if i < count else 0.0
-        work.norms[0, i] = norm * (parameters[0] != Kind.QUADRATIC.value)
+        work.norms[0, i] = 0.0 if parameters[0] == Kind.QUADRATIC.value else norm
     return start
 
 
@@ -127,13 +128,14 @@ def _covariances(work: Workspace, panel: np.ndarray, left: int, parameters: Para
             if i < left and mask[0, i] > 0:
                 store(nearest, (0, 0), min(load(nearest, (0, 0)), distances))
 
-    for lane in range(LANES if is_radial else 0):  # leave out a point that repeats an earlier one
-        panel[left + lane, lane] = 0
-        for i in range(left, left + lane):
-            if mask[0, i] > 0:
-                nearest[0, lane] = min(nearest[0, lane], panel[i, lane])
-        if max(nearest[0, lane], 0) < spacing * spacing:
-            kept[0, left + lane] = 0
+    if is_radial:  # leave out a point that repeats an earlier one
+        for lane in range(LANES):
+            panel[left + lane, lane] = 0
+            for i in range(left, left + lane):
+                if mask[0, i] > 0:
+                    nearest[0, lane] = min(nearest[0, lane], panel[i, lane])
+            if max(nearest[0, lane], 0) < spacing * spacing:
+                kept[0, left + lane] = 0
 
     for i in range(left + LANES):
         distances = load(panel, (i, 0))
@@ -146,12 +148,12 @@ def _covariances(work: Workspace, panel: np.ndarray, left: int, parameters: Para
 @compiled
 def factor(work: Workspace, x: np.ndarray, mask: np.ndarray, parameters: Parameters) -> bool:
     """Factor the covariance of x (n, d), and whiten its basis. Returns whether a pivot failed."""
-    start = _take_in(work, x, mask, parameters)
+    start = _store_points(work, x, mask, parameters)
     height, zero = round_up(len(x), LANES), np.intp(0)
     upper, inverse_pivots = work.upper, work.inverse_pivots
     failed = False
     for left in range(start, height, LANES):
-        panel = upper[top_of(left) :]
+        panel = upper[panel_top(left) :]
         _covariances(work, panel, left, parameters)
         failed |= eliminate(upper, inverse_pivots, panel, (zero, zero, left, left + LANES))
 
@@ -181,7 +183,7 @@ def factorise(b: int, work: Workspace, data: Arrays, parameters: np.ndarray, out
     failed[b] = factor(work, x[b], mask[b], parameters_of(parameters[b]))
     for i in range(count):
         out_kept[b, i] = kept[0, i]
-        row, top, lane = lower[b, i], top_of(i), i % LANES
+        row, top, lane = lower[b, i], panel_top(i), i % LANES
         for j in range(i + 1):
             row[j] = upper[np.uintp(top + j), np.uintp(lane)]
         row[i + 1 :] = 0

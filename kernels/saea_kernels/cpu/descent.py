@@ -16,11 +16,12 @@ from saea_kernels.cpu.lanes import (
     store,
     total,
     where_less,
+    without_allocation,
     zeros,
 )
 from saea_kernels.cpu.radial import phi
 from saea_kernels.random import UNIT
-from saea_kernels.types import CONE_TIP, Descent, Kind
+from saea_kernels.types import ZERO_DISTANCE, Kind
 
 
 @register_jitable(forceinline=True)
@@ -35,8 +36,8 @@ def _slope(kind: int, s: Lanes, value: Lanes) -> Lanes:
     return rsqrt((s,)) * (1.5 * s if kind == Kind.CUBIC else 0 * s - 0.5)
 
 
-@compiled
-def _probe(model: Arrays, z: np.ndarray, gradient: np.ndarray) -> float:
+@without_allocation
+def _evaluate(model: Arrays, z: np.ndarray, gradient: np.ndarray) -> float:
     """The value at z (d,), without the offset."""
     kinds, panels, metric, weights, curvature, slope, sums = model
     dim, value = len(z), 0.0
@@ -62,9 +63,9 @@ def _probe(model: Arrays, z: np.ndarray, gradient: np.ndarray) -> float:
             weight = load(weights, (k, left))
             term = phi(kinds[k], s)
             values = values + weight * term
-            pull = where_less((CONE_TIP, s, weight * _slope(kinds[k], s, term), zero))
+            by_s = where_less((ZERO_DISTANCE, s, weight * _slope(kinds[k], s, term), zero))
             for j in range(dim):
-                store(sums, (j, 0), load(sums, (j, 0)) + pull * (z[j] - load(panels, (top + j, 0))))
+                store(sums, (j, 0), load(sums, (j, 0)) + by_s * (z[j] - load(panels, (top + j, 0))))
         value += total((values,))
         for j in range(dim):
             gradient[j] += 2 * metric[k, j] * total((load(sums, (j, 0)),))
@@ -75,7 +76,7 @@ def _probe(model: Arrays, z: np.ndarray, gradient: np.ndarray) -> float:
 def _run(model: Arrays, z: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int) -> float:
     dim = len(z)
     gradient, trial, trial_gradient = np.empty(dim), np.empty(dim), np.empty(dim)
-    value = _probe(model, z, gradient)
+    value = _evaluate(model, z, gradient)
     steepest, widest = 1e-200, 0.0
     for j in range(dim):
         steepest, widest = max(steepest, abs(gradient[j])), max(widest, high[j] - low[j])
@@ -83,7 +84,7 @@ def _run(model: Arrays, z: np.ndarray, low: np.ndarray, high: np.ndarray, steps:
     for _ in range(steps):
         for j in range(dim):
             trial[j] = min(max(z[j] - length * gradient[j], low[j]), high[j])
-        trial_value = _probe(model, trial, trial_gradient)
+        trial_value = _evaluate(model, trial, trial_gradient)
         curvature = square = 0.0
         for j in range(dim):
             curvature += (trial[j] - z[j]) * (trial_gradient[j] - gradient[j])
@@ -99,9 +100,13 @@ def _run(model: Arrays, z: np.ndarray, low: np.ndarray, high: np.ndarray, steps:
 
 @compiled
 def descend(
-    b: int, models: Arrays, boxes: Arrays, given: int, settings: Descent, out: Arrays
+    job: int, parts: int, models: Arrays, boxes: Arrays, given: int, steps: int, out: Arrays
 ) -> None:
-    """The boxes and points are relative to the origin. `given` starts are in `out` on entry."""
+    """One of the `parts` of a box's starts. `given` starts are in `out` on entry.
+
+    The boxes and points are relative to the origin.
+    """
+    b, part = divmod(job, parts)
     kinds, centres, metric, weights, curvature, slope = models
     low, high, seeds = boxes
     z, values = out
@@ -117,9 +122,9 @@ def descend(
             padded_weights[k, i] = weights[m, k, i]
     sums = zeros(dim, LANES, z)
     model = kinds, panels, metric[m], padded_weights, curvature[m], slope[m], sums
-    for p in range(settings.starts):
+    for p in range(part, z.shape[1], parts):
         if p >= given:
             for j in range(dim):
                 share = UNIT * random_bits(seeds[b] + p * dim + j)
                 z[b, p, j] = low[b, j] + (high[b, j] - low[b, j]) * share
-        values[b, p] = _run(model, z[b, p], low[b], high[b], settings.iterations)
+        values[b, p] = _run(model, z[b, p], low[b], high[b], steps)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from contextvars import copy_context
 from typing import Any
 
@@ -20,12 +20,6 @@ class _Announcer(event.Listener):
         pass
 
 
-def announced(kernel: Any) -> AbstractContextManager[Any]:
-    """For a call that may be the first, and may find nothing in the cache."""
-    is_first = not getattr(kernel, "overloads", True)
-    return event.install_listener("numba:compile", _Announcer()) if is_first else nullcontext()
-
-
 def for_each_model(
     kernel: Any, count: int, *args: Any, scratch: Callable[[int], Any] | None = None
 ) -> None:
@@ -41,7 +35,8 @@ def for_each_model(
                 kernel(model, *rest)
 
     workers = min(kernel_threads(), count)
-    with announced(kernel):
+    may_compile = not getattr(kernel, "overloads", True)  # at its first call, if it is not cached
+    with event.install_listener("numba:compile", _Announcer()) if may_compile else nullcontext():
         if workers <= 1:
             return work(0)
         with ThreadPoolExecutor(workers - 1) as pool:

@@ -8,20 +8,20 @@ from saea_kernels.cpu.cholesky import (
     Parameters,
     Workspace,
     factor,
+    panel_top,
     parameters_of,
     product,
-    top_of,
 )
 from saea_kernels.cpu.lanes import Arrays, compiled, load, round_up, store, total, zeros
 from saea_kernels.types import OUTERMOST_POINTS, RETRIES, TAIL_RIDGE
 
 
 @compiled
-def _forward(work: Workspace, v: np.ndarray) -> None:
+def _forward_substitute(work: Workspace, v: np.ndarray) -> None:
     """v (1, n) becomes L⁻¹ v."""
     upper = work.upper
     for left in range(0, v.shape[1], LANES):
-        top = top_of(left)
+        top = panel_top(left)
         even = load(v, (0, left))
         odd = 0 * even  # two sums, to hide the latency
         for k in range(0, left, 2):
@@ -35,12 +35,12 @@ def _forward(work: Workspace, v: np.ndarray) -> None:
 
 
 @compiled
-def _backward(work: Workspace, v: np.ndarray) -> None:
+def _back_substitute(work: Workspace, v: np.ndarray) -> None:
     """v (1, n) becomes U⁻¹ v."""
     upper = work.upper
     sums = zeros(v.shape[1], LANES, v)
     for left in range(v.shape[1] - LANES, -1, -LANES):
-        top = top_of(left)
+        top = panel_top(left)
         for i in range(left + LANES - 1, left - 1, -1):
             v[0, i] -= total((load(sums, (i, 0)),))
             for k in range(i + 1, left + LANES):
@@ -73,7 +73,8 @@ def _tail(work: Workspace, v: np.ndarray, terms: int) -> np.ndarray:
     for i in range(terms):
         largest = max(largest, normal[i, i])
     for i in range(terms):  # Gauss's elimination, which reads only the upper triangle
-        normal[i, i] += TAIL_RIDGE * largest * (i > 0)
+        if i > 0:  # a slope
+            normal[i, i] += TAIL_RIDGE * largest
         for k in range(i + 1, terms):
             multiple = normal[i, k] / normal[i, i]
             tail[0, k] -= multiple * tail[0, i]
@@ -101,7 +102,7 @@ def _solve(
     v = zeros(1, round_up(count, LANES), x)
     for i in range(count):
         v[0, i] = y[i] * work.kept[0, i]
-    _forward(work, v)
+    _forward_substitute(work, v)
     coefficients = _tail(work, v, int(terms))
     for j in range(len(tail)):
         tail[j] = coefficients[0, j] if j < terms else 0.0
@@ -115,7 +116,7 @@ def _solve(
         squares += v[0, i] * v[0, i]
         log_det -= 2 * np.log(work.inverse_pivots[0, i])
         kept_count += work.kept[0, i]
-    _backward(work, v)
+    _back_substitute(work, v)
     for i in range(count):
         weights[i] = v[0, i]
     return kept_count * np.log(max(squares / kept_count, 1e-30)) + log_det
@@ -123,11 +124,11 @@ def _solve(
 
 @compiled
 def _free_the_constant(work: Workspace, weights: np.ndarray, tail: np.ndarray) -> None:
-    """As `_with_a_free_constant` in `saea_torch.surrogates.rbf`."""
+    """As `_free_the_constant` in `saea_torch.surrogates.rbf`."""
     u = zeros(1, round_up(len(weights), LANES), work.basis)
     for i in range(len(weights)):
         u[0, i] = work.basis[i, 0]
-    _backward(work, u)
+    _back_substitute(work, u)
     pivot = 0
     for i in range(len(weights)):
         if abs(u[0, i]) > abs(u[0, pivot]):
@@ -147,7 +148,7 @@ def solve(b: int, work: Workspace, data: Arrays, parameters: np.ndarray, out: Ar
 
 
 @compiled
-def _into_the_ball(data: Arrays, anchors: int, rounded: bool, out: Arrays) -> float:
+def _scale_to_unit_ball(data: Arrays, anchors: int, rounded: bool, out: Arrays) -> float:
     """Fill in the origin (d,), the scaled points (n, d) and their squares (n,). Gives the scale."""
     x, rows, mask = data
     origin, centres, squares = out
@@ -173,11 +174,12 @@ def _into_the_ball(data: Arrays, anchors: int, rounded: bool, out: Arrays) -> fl
         largest = max(largest, squares[i])
     scale = np.sqrt(largest) if largest > 0 else 1.0
     scale = 2.0 ** np.ceil(np.log2(scale)) if rounded else scale
+    inverse = 1 / scale
     for i in range(count):
         squares[i] /= scale * scale
-        centre, shrink = centres[i], 1 / scale
+        centre = centres[i]
         for j in range(dim):
-            centre[j] *= shrink
+            centre[j] *= inverse
     return scale
 
 
@@ -214,24 +216,34 @@ def _squared_diameter(centres: np.ndarray, squares: np.ndarray) -> float:
 
 
 @compiled
+def _copy_model(out: Arrays, source: int, target: int) -> None:
+    origins, scales, centres, squares, weights, tails, shapes = out
+    scales[target], shapes[target] = scales[source], shapes[source]
+    for array in (origins, centres.reshape(len(centres), -1), squares, weights, tails):
+        old, new = array[source], array[target]
+        for i in range(len(old)):
+            new[i] = old[i]
+
+
+@compiled
 def interpolate(
-    turn: int,
+    group: int,
     work: Workspace,
     data: Arrays,
     parameters: Parameters,
     options: tuple[float, ...],
     out: Arrays,
 ) -> None:
-    """See `saea_kernels.cpu.interpolate`."""
-    x, y, mask, rows, order = data
+    """Fit one group of equal models. See `saea_kernels.cpu.interpolate`."""
+    x, y, mask, rows, order, bounds = data
     epsilon, by_diameter, anchors, free_constant = options
     kind, shape, ridge, square_weight, constant, spacing, terms = parameters
     origins, scales, all_centres, all_squares, all_weights, tails, shapes = out
-    b = order[turn]
+    b = order[bounds[group]]
     centres, squares, weights, tail = all_centres[b], all_squares[b], all_weights[b], tails[b]
     # Models of a batch share their factors only at the same scale. Rounding it up costs accuracy.
     rounded = anchors > 0 and len(rows) > 1
-    scales[b] = _into_the_ball(
+    scales[b] = _scale_to_unit_ball(
         (x, rows[b], mask[b]), int(anchors), rounded, (origins[b], centres, squares)
     )
     if epsilon:
@@ -243,9 +255,11 @@ def interpolate(
     _solve(work, (centres, y[b], mask[b]), parameters, weights, tail)
     if free_constant:
         _free_the_constant(work, weights, tail)
+    slopes = tail[1:]
     for i in range(len(centres)):  # the tail takes in what was added to φ
         tail[0] += (constant - square_weight * squares[i]) * weights[i]
-        centre, slopes = centres[i], tail[1:]
-        pull = 2 * square_weight * weights[i]
+        centre, multiple = centres[i], 2 * square_weight * weights[i]
         for j in range(len(centre)):
-            slopes[j] += pull * centre[j]
+            slopes[j] += multiple * centre[j]
+    for place in range(bounds[group] + 1, bounds[group + 1]):
+        _copy_model(out, b, order[place])

@@ -5,11 +5,11 @@
 
 import numpy as np
 
-from saea_kernels.cpu.cholesky import LANES, ROWS, product, top_of
+from saea_kernels.cpu.cholesky import LANES, ROWS, panel_top, product
 from saea_kernels.cpu.lanes import Arrays, compiled, exp, load, store, total
 from saea_kernels.cpu.likelihood import (
     Likelihood,
-    Points,
+    Panels,
     factor,
     new_likelihood,
     solve,
@@ -18,7 +18,7 @@ from saea_kernels.cpu.likelihood import (
 
 
 @compiled
-def _place(points: Points, z: np.ndarray, mask: np.ndarray) -> None:
+def _store_points(points: Panels, z: np.ndarray, mask: np.ndarray) -> None:
     for i in range(len(z)):
         points.norms[0, i], points.mask[0, i] = 0.0, mask[i]
         for j in range(z.shape[1]):
@@ -31,7 +31,7 @@ def _covariances(work: Likelihood, signal: float, left: int) -> None:
     """Of the panel whose first column is `left`. This kernel is its own slope."""
     rows, panels, norms, mask = work.points
     dim, end = rows.shape[1], min(work.height, left + LANES)
-    panel, slopes = work.upper[top_of(left) :], work.slopes[left // LANES]
+    panel, slopes = work.upper[panel_top(left) :], work.slopes[left // LANES]
     for first in range(0, end, ROWS):
         product(panel[first:], panels[left // LANES], (0, 0), rows, (first, 0), dim, 1, dim)
         for i in range(first, first + ROWS):
@@ -53,7 +53,7 @@ def slopes(block: int, size: int, data: Arrays, out: np.ndarray) -> None:
     for b in range(block * size, min(len(z), (block + 1) * size)):
         signal, noise = variances[b]
         real_count = mask[b].sum()
-        _place(work.points, z[b], mask[b])
+        _store_points(work.points, z[b], mask[b])
         for left in range(0, count, LANES):
             _covariances(work, signal, left)
         log_det = factor(work, noise, 0.0)

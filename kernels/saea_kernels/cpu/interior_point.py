@@ -22,7 +22,7 @@ def _dot(a: Any, b: Any, size: int) -> float:
 
 
 @_vectorised
-def _solved_in_place(matrix: Any, x: Any, size: int) -> bool:
+def _cholesky_solve(matrix: Any, x: Any, size: int) -> bool:
     """By Cholesky's method, on the lower triangle. False if that breaks down."""
     for i in range(size):
         row = matrix[i]
@@ -47,7 +47,7 @@ def solve_programme(
     hessians: Any,
     all_columns: Any,
     bs: Any,
-    prices: Any,
+    penalties: Any,
     lows: Any,
     highs: Any,
     metrics: Any,
@@ -59,8 +59,8 @@ def solve_programme(
     hessian, columns, metric = hessians[run], all_columns[run], metrics[run]
     v, dual, matrix, memory = vs[run], duals[run], matrices[run], vectors[run]
     slack, slack_step, dual_step, values = memory[0], memory[1], memory[2], memory[3]
-    weights, shifts, forces, weighted = memory[4], memory[5], memory[6], memory[7]
-    normal, step, rise, barrier = memory[8], memory[9], memory[10], memory[11]
+    weights, shifts, multipliers, weighted = memory[4], memory[5], memory[6], memory[7]
+    normal, step, a_step, barrier = memory[8], memory[9], memory[10], memory[11]
     size, count, dim = len(v), bs.shape[1], lows.shape[1]
     # Slacks and multipliers in pairs: the rows, their excesses, the box's sides, the ellipsoid.
     below, above, ball = 2 * count, 2 * count + dim, 2 * (count + dim)
@@ -76,9 +76,9 @@ def solve_programme(
         for j in range(dim):
             values[k] += columns[j, k] * v[j]
         slack[k] = max(-values[k], 0.0) + 1
-        slack[count + k] = max(values[k], 0.0) + 1 / max(prices[run, k], 1.0)
-        dual[k] = min(prices[run, k] / 2, count**-0.5)
-        dual[count + k] = prices[run, k] - dual[k]
+        slack[count + k] = max(values[k], 0.0) + 1 / max(penalties[run, k], 1.0)
+        dual[k] = min(penalties[run, k] / 2, count**-0.5)
+        dual[count + k] = penalties[run, k] - dual[k]
 
     centring = _MOST_CENTRING
     for _ in range(ITERATIONS):
@@ -91,39 +91,41 @@ def solve_programme(
         for k in range(count):
             weights[k] = 1 / (1 / barrier[k] + 1 / barrier[count + k])
             shifts[k] = weights[k] * (values[k] + mu / dual[k] - mu / dual[count + k])
-            forces[k], rise[k] = dual[k] + shifts[k], 0
+            multipliers[k] = dual[k] + shifts[k]
+            a_step[k] = 0
         for j in range(dim):
             normal[j] = _dot(metric[j], v, dim)
-        outside = (_dot(normal, v, dim) - 1) / 2 + slack[ball]
+        overshoot = (_dot(normal, v, dim) - 1) / 2 + slack[ball]
 
         for i in range(size):
             for k in range(count):
                 weighted[k] = weights[k] * columns[i, k]
             for j in range(i + 1):
                 matrix[i, j] = _dot(weighted, columns[j], count)
-            step[i], diagonal = -cs[run, i] - _dot(forces, columns[i], count), 1e-14
+            step[i] = -cs[run, i] - _dot(multipliers, columns[i], count)
+            diagonal = 1e-14
             if i < dim:
-                pull = barrier[ball] * normal[i]
+                outer = barrier[ball] * normal[i]
                 for j in range(i + 1):
-                    matrix[i, j] += hessian[i, j] + dual[ball] * metric[i, j] + pull * normal[j]
+                    matrix[i, j] += hessian[i, j] + dual[ball] * metric[i, j] + outer * normal[j]
                 diagonal += barrier[below + i] + barrier[above + i]
                 step[i] += mu / slack[below + i] - mu / slack[above + i] - _dot(hessian[i], v, dim)
-                step[i] -= mu / slack[ball] * normal[i] + pull * outside
+                step[i] -= mu / slack[ball] * normal[i] + outer * overshoot
             matrix[i, i] = matrix[i, i] * (1 + 1e-14) + diagonal
-        if not _solved_in_place(matrix, step, size):
+        if not _cholesky_solve(matrix, step, size):
             break
 
         square = 0.0
         for j in range(size):
             move = step[j]
             for k in range(count):
-                rise[k] += columns[j, k] * move
+                a_step[k] += columns[j, k] * move
             if j < dim:
                 slack_step[below + j], slack_step[above + j] = move, -move
                 square += move * _dot(metric[j], step, dim)
-        slack_step[ball] = -outside - _dot(normal, step, dim)
+        slack_step[ball] = -overshoot - _dot(normal, step, dim)
         for k in range(count):
-            dual_step[k] = shifts[k] + weights[k] * rise[k]
+            dual_step[k] = shifts[k] + weights[k] * a_step[k]
             dual_step[count + k] = -dual_step[k]
         shrinking = 0.0
         for k in range(ball + 1):
@@ -139,7 +141,7 @@ def solve_programme(
         for j in range(size):
             v[j] += length * step[j]
         for k in range(count):
-            values[k] += length * rise[k]
+            values[k] += length * a_step[k]
         for k in range(ball + 1):
             slack[k] += length * slack_step[k]
             dual[k] += length * dual_step[k]

@@ -8,6 +8,7 @@ import math
 import operator
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
@@ -35,6 +36,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     with suppress(RuntimeError):
         kernel._cache = KernelCache(function)
     return kernel
+
+
+without_allocation = partial(compiled, _nrt=False)  # and so without counting references
 
 
 class LanesType(types.Type):

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saea_kernels.cpu.cholesky import LANES, ROWS, eliminate, product, top_of
+from saea_kernels.cpu.cholesky import LANES, ROWS, eliminate, panel_top, product
 from saea_kernels.cpu.lanes import compiled, load, round_up, store, total, zeros
 
 
-class Points(NamedTuple):
-    """Scaled, so that products give the squared distances and the terms' covariance."""
+class Panels(NamedTuple):
+    """Points, scaled so that products give the squared distances and the terms' covariance."""
 
     rows: np.ndarray  # (n, width): the d scaled variables, and then any further terms
     panels: np.ndarray  # (n / lanes, width, lanes): the same, transposed
@@ -24,7 +24,7 @@ class Points(NamedTuple):
 class Likelihood(NamedTuple):
     """The memory for one model. Its kernel fills in the first three before `factor`."""
 
-    points: Points
+    points: Panels
     upper: np.ndarray  # K without its noise, and then U = Lᵀ; laid out as in `cholesky`
     slopes: np.ndarray  # panels: what multiplies W (Δx)² in the gradient
     height: int  # the points, in whole tiles
@@ -35,10 +35,10 @@ class Likelihood(NamedTuple):
 
 
 @compiled
-def new_points(count: int, width: int, like: np.ndarray) -> Points:
+def new_points(count: int, width: int, like: np.ndarray) -> Panels:
     n = round_up(count, LANES)
     panels = _new_panels(n, width, like)
-    return Points(zeros(n, width, like), panels, zeros(1, n, like), zeros(1, n, like))
+    return Panels(zeros(n, width, like), panels, zeros(1, n, like), zeros(1, n, like))
 
 
 @compiled
@@ -46,7 +46,7 @@ def new_likelihood(count: int, width: int, outputs: int, like: np.ndarray) -> Li
     n = round_up(count, LANES)
     return Likelihood(
         new_points(count, width, like),
-        zeros(top_of(n), LANES, like),
+        zeros(panel_top(n), LANES, like),
         _new_panels(n, n, like),
         round_up(count, ROWS),
         zeros(1, n, like),
@@ -67,7 +67,7 @@ def factor(work: Likelihood, noise: float, jitter: float) -> float:
     upper, inverse_pivots, height = work.upper, work.inverse_pivots, work.height
     zero = np.intp(0)
     for left in range(0, height, LANES):
-        panel, end = upper[top_of(left) :], min(height, left + LANES)
+        panel, end = upper[panel_top(left) :], min(height, left + LANES)
         for i in range(left, end):
             variance = panel[i, i - left] * (1 + jitter) + noise
             panel[i, i - left] = variance if work.points.mask[0, i] else 1.0
@@ -119,7 +119,7 @@ def weighted_sums(work: Likelihood, dim: int) -> float:
     row_totals = np.zeros(height)
     sums[:] = 0.0
     for p in range(len(root)):
-        left, pulls = p * LANES, work.slopes[p]  # the slopes become W · slope
+        left, w_slopes = p * LANES, work.slopes[p]  # the slopes become W · slope
         end, column_totals = min(height, left + LANES), load(mask, (0, 0)) * 0.0
         for first in range(0, end, ROWS):
             source, start = root[first // LANES], (left, first % LANES)
@@ -130,13 +130,13 @@ def weighted_sums(work: Likelihood, dim: int) -> float:
                 for k in range(len(dual)):
                     row = row - load(dual, (k, left)) * dual[k, i]
                 store(w, (i, 0), row * load(mask, (0, left)) * (visits * mask[0, i]))
-                pull = load(w, (i, 0)) * load(pulls, (i, 0))
-                store(pulls, (i, 0), pull)
+                w_slope = load(w, (i, 0)) * load(w_slopes, (i, 0))
+                store(w_slopes, (i, 0), w_slope)
                 trace += w[i, i - left] if i >= left else 0.0
-                row_totals[i] += total((pull,))
-                column_totals = column_totals + pull
+                row_totals[i] += total((w_slope,))
+                column_totals = column_totals + w_slope
         for first in range(0, dim, ROWS):
-            product(tile, pulls, (0, 0), rows, (0, first), 1, width, end)
+            product(tile, w_slopes, (0, 0), rows, (0, first), 1, width, end)
             for j in range(first, min(first + ROWS, dim)):
                 x = load(panels[p], (j, 0))
                 own = x * (column_totals * x - load(tile, (j - first, 0)) * 2.0)

@@ -6,10 +6,10 @@ works through one block of `size` models.
 
 import numpy as np
 
-from saea_kernels.cpu.cholesky import LANES, ROWS, product, top_of
+from saea_kernels.cpu.cholesky import LANES, ROWS, panel_top, product
 from saea_kernels.cpu.lanes import Arrays, compiled, exp, load, round_up, rsqrt, store, total, zeros
 from saea_kernels.cpu.likelihood import (
-    Points,
+    Panels,
     factor,
     new_likelihood,
     new_points,
@@ -32,7 +32,7 @@ def _scales(logs: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _place(points: Points, scales: np.ndarray, terms: np.ndarray, mask: np.ndarray) -> None:
+def _scale(points: Panels, scales: np.ndarray, terms: np.ndarray, mask: np.ndarray) -> None:
     """Each row is x and then its terms, times the scales."""
     dim = len(scales) // 4
     rows, panels = points.rows, points.panels
@@ -50,7 +50,7 @@ def _place(points: Points, scales: np.ndarray, terms: np.ndarray, mask: np.ndarr
 
 @compiled
 def _covariances(
-    ours: Points, theirs: Points, left: int, end: int, out: np.ndarray, slopes: np.ndarray
+    ours: Panels, theirs: Panels, left: int, end: int, out: np.ndarray, slopes: np.ndarray
 ) -> None:
     """Of our first `end` points with theirs from `left` on, and the slopes: (end, lanes) each."""
     width, panel = ours.rows.shape[1], theirs.panels[left // LANES]
@@ -76,9 +76,9 @@ def deviances(block: int, size: int, data: Arrays, out: Arrays) -> None:
     count, dim = y.shape[1], logs.shape[1] - 4
     work = new_likelihood(count, 4 * dim, y.shape[2], logs)
     for b in range(block * size, min(len(logs), (block + 1) * size)):
-        _place(work.points, _scales(logs[b]), terms[b], mask[b])
+        _scale(work.points, _scales(logs[b]), terms[b], mask[b])
         for left in range(0, count, LANES):
-            panel, slopes = work.upper[top_of(left) :], work.slopes[left // LANES]
+            panel, slopes = work.upper[panel_top(left) :], work.slopes[left // LANES]
             end = min(work.height, left + LANES)
             _covariances(work.points, work.points, left, end, panel, slopes)
         noise = np.exp(logs[b, -1])
@@ -123,9 +123,9 @@ def means(block: int, size: int, data: Arrays, out: np.ndarray) -> None:
     cross, scratch = zeros(height, LANES, logs), zeros(height, LANES, logs)
     for b in range(block * size, min(len(logs), (block + 1) * size)):
         scales = _scales(logs[b])
-        _place(ours, scales, terms[b], ones)
+        _scale(ours, scales, terms[b], ones)
         for left in range(0, queries.shape[1], LANES):
-            _place(theirs, scales, queries[b, left : left + LANES], ones)
+            _scale(theirs, scales, queries[b, left : left + LANES], ones)
             _covariances(ours, theirs, np.intp(0), height, cross, scratch)
             _combine(cross, dual[b], scratch, out[b, left : left + LANES])
 
@@ -142,12 +142,12 @@ def posteriors(block: int, size: int, data: Arrays, out: Arrays) -> None:
     padded_root, tile = zeros(height, height, logs), zeros(1, LANES, logs)
     for b in range(block * size, min(len(logs), (block + 1) * size)):
         scales = _scales(logs[b])
-        _place(ours, scales, terms[b], mask[b])
+        _scale(ours, scales, terms[b], mask[b])
         for i in range(count):
             for j in range(i + 1):
                 padded_root[i, j] = root[b, i, j]
         for left in range(0, asked, LANES):
-            _place(theirs, scales, queries[b, left : left + LANES], ones)
+            _scale(theirs, scales, queries[b, left : left + LANES], ones)
             _covariances(ours, theirs, np.intp(0), height, cross, solved)
             for first in range(0, height, ROWS):  # L⁻¹ k
                 depth = first + ROWS

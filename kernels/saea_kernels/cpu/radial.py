@@ -1,6 +1,5 @@
 """One radial model, packed so that it stays in cache, and its values on a population."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from saea_kernels.cpu.lanes import (
     store,
     tile_product,
     total,
+    without_allocation,
     zeros,
 )
 from saea_kernels.types import Kind
@@ -26,7 +26,6 @@ from saea_kernels.types import Kind
 ROWS = 6  # particles per tile: twelve registers of sums, which AVX2 has too
 _product = tile_product(ROWS)
 _TINY, _HUGE = 1e-15, 1e36
-_without_allocation = partial(compiled, _nrt=False)  # and so without counting references
 
 
 class Packed(NamedTuple):
@@ -147,7 +146,7 @@ def population(model: Packed, size: int) -> np.ndarray:
     return zeros(round_up(size, ROWS), model.half.shape[1], model.half)
 
 
-@_without_allocation
+@without_allocation
 def evaluate(model: Packed, x: np.ndarray, out: np.ndarray) -> None:
     """out[p] = f(x[p])."""
     dim, kinds, panels, norms, weights, shape, slope, offset, curves, _, tile, sums, squares = model
@@ -191,7 +190,7 @@ def evaluate(model: Packed, x: np.ndarray, out: np.ndarray) -> None:
             out[p] = max(out[p], total((load(sums, (k * size + p, 0)),)) + offset[k])
 
 
-@_without_allocation
+@without_allocation
 def evaluate_shared(
     model: Packed, x: np.ndarray, out: np.ndarray, pooled: np.ndarray, side: int
 ) -> None:

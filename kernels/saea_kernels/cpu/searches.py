@@ -5,10 +5,20 @@ Boxes and results are relative to the box's middle. Vector lanes run along the v
 
 import numpy as np
 
-from saea_kernels.cpu.lanes import Arrays, compiled, load, random_bits, store, uniform, where_less
+from saea_kernels.cpu.lanes import (
+    BYTES,
+    Arrays,
+    compiled,
+    load,
+    random_bits,
+    store,
+    uniform,
+    where_less,
+    without_allocation,
+)
 from saea_kernels.cpu.radial import Packed, evaluate, evaluate_shared, pack, population
 from saea_kernels.random import UNIT
-from saea_kernels.types import ACCELERATION, CONSTRICTION, Evolution, Swarm
+from saea_kernels.types import ACCELERATION, CONSTRICTION, Evolution, SocialSwarm, Swarm
 
 # Middles (b, d), half widths (b, d), seeds (b,), and each step's `pooled` of `evaluate_shared`.
 Boxes = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -24,13 +34,13 @@ def _scatter(model: Packed, size: int, seed: int) -> np.ndarray:
     return x
 
 
-@compiled
+@without_allocation
 def _keep_better(x: np.ndarray, y: np.ndarray, new_x: np.ndarray, new_y: np.ndarray) -> None:
     for p in range(len(y)):
         if new_y[p] < y[p]:
             y[p] = new_y[p]
-            for j in range(x.shape[1]):
-                x[p, j] = new_x[p, j]
+            for j in range(0, x.shape[1], BYTES // x.itemsize):
+                store(x, (p, j), load(new_x, (p, j)))
 
 
 @compiled
@@ -44,18 +54,21 @@ def _copy_rows(target: np.ndarray, source: np.ndarray, size: int, dim: int) -> N
 def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm) -> None:
     size, iterations, per_particle = settings
     middles, half_widths, seeds, pooled = boxes
-    model, seed = pack(models, b, middles[b], half_widths[b], size, out), seeds[b]
+    model = pack(models, b, middles[b], half_widths[b], size, out)
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
-    x, best_x = _scatter(model, size, seed), _scatter(model, size, seed)
+    x, best_x = _scatter(model, size, seeds[b]), _scatter(model, size, seeds[b])
     velocity = population(model, size)
+    zero = 0 * load(halves, (0, 0))
     y, best_y = np.empty(size), np.empty(size)
     evaluate_shared(model, x, best_y, pooled[-1], b)
     for step in range(iterations):
         leader = best_y.argmin()
         for p in range(size):
-            counter = seed + ((2 * step + 1) * size + p) * dim
-            first = 0 * load(halves, (0, 0)) + UNIT * random_bits(counter)
-            second = 0 * first + UNIT * random_bits(counter + size * dim)
+            counter = seeds[b] + ((2 * step + 1) * size + p) * dim
+            first = second = zero
+            if per_particle:
+                first = zero + UNIT * random_bits(counter)
+                second = zero + UNIT * random_bits(counter + size * dim)
             for j in range(0, dim, lanes):
                 here, half = load(x, (p, j)), load(halves, (0, j))
                 if not per_particle:
@@ -69,7 +82,7 @@ def swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Swarm
                 store(x, (p, j), min(max(here + v, 0 - half), half))
         evaluate_shared(model, x, y, pooled[step], b)
         _keep_better(best_x, best_y, x, y)
-    _copy_rows(out[b], best_x[best_y.argmin() :], 1, dim)
+    _copy_rows(out[b:], best_x[best_y.argmin() :], 1, dim)
 
 
 @compiled
@@ -87,18 +100,18 @@ def _three_others(p: int, size: int, counter: int) -> tuple[int, int, int]:
 def evolve(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Evolution) -> None:
     size, iterations, scale, crossover, patience = settings
     middles, half_widths, seeds, pooled = boxes
-    model, seed = pack(models, b, middles[b], half_widths[b], size, out), seeds[b]
+    model = pack(models, b, middles[b], half_widths[b], size, out)
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
-    x = _scatter(model, size, seed)
+    x = _scatter(model, size, seeds[b])
     trial, mutant = population(model, size), population(model, 1)
     y, trial_y = np.empty(size), np.empty(size)
     evaluate_shared(model, x, y, pooled[-1], b)
     stalled = 0
     for step in range(iterations):
         for p in range(size):
-            choices = ~seed + (step * size + p) * 4
+            choices = ~seeds[b] + (step * size + p) * 4
             base, plus, minus = _three_others(p, size, choices)
-            counter = seed + ((2 * step + 1) * size + p) * dim
+            counter = seeds[b] + ((2 * step + 1) * size + p) * dim
             for j in range(0, dim, lanes):
                 half = load(halves, (0, j))
                 v = load(x, (base, j)) + scale * (load(x, (plus, j)) - load(x, (minus, j)))
@@ -114,15 +127,17 @@ def evolve(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: Evol
         _keep_better(x, y, trial, trial_y)
         if stalled >= patience:
             break
-    _copy_rows(out[b], x[y.argmin() :], 1, dim)
+    _copy_rows(out[b:], x[y.argmin() :], 1, dim)
 
 
 @compiled
-def social_swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, iterations: int) -> None:
+def social_swarm(
+    b: int, models: Arrays, boxes: Boxes, out: np.ndarray, settings: SocialSwarm
+) -> None:
     """`out` holds the first population on entry, and the last one on return."""
-    size = out.shape[1]
+    size, iterations = settings
     middles, half_widths, seeds, pooled = boxes
-    model, seed = pack(models, b, middles[b], half_widths[b], size, out), seeds[b]
+    model = pack(models, b, middles[b], half_widths[b], size, out)
     dim, halves, lanes = model.dim, model.half, model.tile.shape[1]
     x, velocity = population(model, size), population(model, size)
     next_x, next_velocity = population(model, size), population(model, size)
@@ -138,7 +153,8 @@ def social_swarm(b: int, models: Arrays, boxes: Boxes, out: np.ndarray, iteratio
                 slot -= 1
             order[slot] = i
         for rank in range(size):
-            p, counter = order[rank], seed + (3 * step * size + rank) * dim
+            p = order[rank]
+            counter = seeds[b] + (3 * step * size + rank) * dim
             for j in range(0, dim, lanes):
                 store(teacher, (0, j), rank * uniform(load(x, (p, j)), counter + j))
             for j in range(dim):

@@ -23,7 +23,7 @@ def workspace(kind: int, count: int, dim: int, worker: int) -> Iterator[Workspac
     key = kind, capacity, dim, worker
     work = _idle.pop(key, None) or _fresh(capacity, dim)
     yield work
-    if sum(array.nbytes for array in work) <= _MOST_BYTES:
+    if work.points.nbytes + work.upper.nbytes + work.basis.nbytes <= _MOST_BYTES:
         _idle[key] = work
     for old in list(_idle)[:-_MOST_KEPT]:
         _idle.pop(old, None)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from saea_kernels import check, notice, usage
 from saea_kernels.check import Form
-from saea_kernels.types import Descent, Kind, RadialModels, SmoothModels, SocialSwarm
+from saea_kernels.types import GradientDescent, Kind, RadialModels, SmoothModels, SocialSwarm
 
 _faults: dict[torch.device, str] = {}
 _checked: set[tuple[torch.device, Any]] = set()
@@ -29,7 +29,7 @@ def is_installed() -> bool:
 
 
 def is_usable(device: torch.device) -> bool:
-    """Whether Triton is there, and none of its kernels has let us down."""
+    """Whether Triton is there, and none of its kernels has failed."""
     if device not in _faults:
         _faults[device] = ""
         try:
@@ -52,7 +52,7 @@ def works(device: torch.device) -> bool:
         return False
     if is_usable(device) and (device, form := check.FORMS[0]) not in _checked:
         name, arguments = check.arguments(form, device)
-        _searched(name, form, *arguments)
+        _run_search(name, form, *arguments)
     return not _faults[device]
 
 
@@ -62,26 +62,26 @@ def search(models: RadialModels, *args: Any) -> Tensor | None:
     middle, _, _, settings, dtype = args
     sizes = _sizes_like(models, middle)
     form = Form(type(settings)(settings.size, 2), models.kinds, dtype, sizes)
-    return _searched("search", form, models, *args)
+    return _run_search("search", form, models, *args)
 
 
 def social_swarm(models: RadialModels, *args: Any) -> Tensor | None:
     middle, _, _, x, _ = args
     form = Form(SocialSwarm(x.shape[1], 2), models.kinds, x.dtype, _sizes_like(models, middle))
-    return _searched("social_swarm", form, models, *args)
+    return _run_search("social_swarm", form, models, *args)
 
 
 def descend(models: SmoothModels, *args: Any) -> tuple[Tensor, Tensor] | None:
-    form = Form(Descent(2, 2), models.kinds, sizes=(2, 41, models.origin.shape[1]))
-    return _searched("descend", form, models, *args)
+    form = Form(GradientDescent(2, 2), models.kinds, sizes=(2, 41, models.origin.shape[1]))
+    return _run_search("descend", form, models, *args)
 
 
 def deviance(*data: Tensor) -> tuple[Tensor, Tensor] | None:
-    return _of_processes("deviance", *data)
+    return _run_gp_kernel("deviance", *data)
 
 
 def posterior(*data: Tensor) -> tuple[Tensor, Tensor] | None:
-    return _of_processes("posterior", *data)
+    return _run_gp_kernel("posterior", *data)
 
 
 def describe(error: BaseException) -> str:
@@ -96,9 +96,9 @@ def _sizes_like(models: RadialModels, middle: Tensor) -> tuple[int, int, int]:
     return check.LARGE if is_split else check.SMALL
 
 
-def _searched(name: str, form: Form, *args: Any) -> Any:
+def _run_search(name: str, form: Form, *args: Any) -> Any:
     device = args[1].device
-    return _guarded(
+    return _run_checked(
         device,
         form,
         lambda: check.disagreement(_launches(), device, [form]),
@@ -106,7 +106,7 @@ def _searched(name: str, form: Form, *args: Any) -> Any:
     )
 
 
-def _of_processes(name: str, *data: Tensor) -> Any:
+def _run_gp_kernel(name: str, *data: Tensor) -> Any:
     """Their reference here is the CPU's kernel."""
     from saea_kernels import cpu
     from saea_kernels.cuda import processes
@@ -122,10 +122,10 @@ def _of_processes(name: str, *data: Tensor) -> Any:
         expected = getattr(cpu, name)(*(tensor.cpu() for tensor in sample))
         return check.verdict(check.distance(kernel(*sample), expected), f"a process's {name}")
 
-    return _guarded(device, (name, tile), disagreement, lambda: kernel(*data))
+    return _run_checked(device, (name, tile), disagreement, lambda: kernel(*data))
 
 
-def _guarded(
+def _run_checked(
     device: torch.device, form: Hashable, disagreement: Callable[[], str], work: Callable[[], Any]
 ) -> Any:
     """work(), or None if the kernels are given up. A form is checked before its first work."""

@@ -9,7 +9,7 @@ import triton.language as tl
 from saea_kernels import types
 from saea_kernels.cuda.programs import CUBIC, GAUSSIAN, LINEAR, THIN_PLATE, phi, program, uniform
 
-_CONE_TIP = tl.constexpr(types.CONE_TIP)
+_ZERO_DISTANCE = tl.constexpr(types.ZERO_DISTANCE)
 
 
 @triton.jit
@@ -25,11 +25,13 @@ def _slope(s, value, KIND: tl.constexpr):
         slope = -value
     else:
         slope = -0.5 * value * value * value
-    return tl.where(s > _CONE_TIP, slope, 0.0)
+    return tl.where(s > _ZERO_DISTANCE, slope, 0.0)
 
 
 @triton.jit
-def _probe(z, j, model, sizes, KINDS: tl.constexpr, MEMBERS: tl.constexpr, CENTRES: tl.constexpr):
+def _evaluate(
+    z, j, model, sizes, KINDS: tl.constexpr, MEMBERS: tl.constexpr, CENTRES: tl.constexpr
+):
     centres, metric, weights, curvature, slope = model
     dim, count, hessian_rows = sizes
     tail = tl.load(slope + j, j < dim, 0.0)
@@ -97,12 +99,12 @@ def descend(
     )
     z = low + (high - low) * uniform(tl.load(seeds + b).to(tl.int32) + p * dim + j, low)
     z = tl.where(p < given, tl.load(start + b * dim + j, j < dim, 0.0), z)
-    value, gradient = _probe(z, j, model, sizes, KINDS, MEMBERS, CENTRES)
+    value, gradient = _evaluate(z, j, model, sizes, KINDS, MEMBERS, CENTRES)
     steepest = tl.max(tl.abs(gradient), 0)
     length = tl.max(high - low, 0) / 10 / tl.where(steepest > 0, steepest, 1.0)
     for _ in range(iterations):
         trial = tl.minimum(tl.maximum(z - length * gradient, low), high)
-        trial_value, trial_gradient = _probe(trial, j, model, sizes, KINDS, MEMBERS, CENTRES)
+        trial_value, trial_gradient = _evaluate(trial, j, model, sizes, KINDS, MEMBERS, CENTRES)
         step, better = trial - z, trial_value < value
         secant_product = tl.sum(step * (trial_gradient - gradient), 0)
         secant = tl.sum(step * step, 0) / tl.where(secant_product > 0, secant_product, 1.0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from saea_kernels.cuda import descent, programs, social
 from saea_kernels.reference import fittest
-from saea_kernels.types import Descent, Evolution, Kind, RadialModels, SmoothModels, Swarm
+from saea_kernels.types import Evolution, GradientDescent, Kind, RadialModels, SmoothModels, Swarm
 
 # One stage, so that nothing is prefetched across a barrier.
 OPTIONS = {"num_warps": 8, "num_stages": 1, "enable_fp_fusion": True}
@@ -126,7 +126,7 @@ def plan_descend(
     high: Tensor,
     seeds: Tensor,
     start: Tensor | None,
-    settings: Descent,
+    settings: GradientDescent,
 ) -> Launch:
     batch, count, dim = models.centres.shape
     boxes, starts = len(low), settings.starts

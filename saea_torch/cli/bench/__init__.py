@@ -1,1 +1,1 @@
-"""Timing the local step and whole runs, for `saea-torch bench` and for benchmarks/speed.py."""
+"""`saea-torch bench`: checking the kernels, and timing the local step and whole runs."""

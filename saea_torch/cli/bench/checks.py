@@ -9,7 +9,15 @@ import torch
 
 import saea_kernels
 from saea_kernels import check, cpu, cuda, quadratic_programme, radial
-from saea_kernels.types import Covariance, Descent, Evolution, Kind, Programmes, SocialSwarm, Swarm
+from saea_kernels.types import (
+    Covariance,
+    Evolution,
+    GradientDescent,
+    Kind,
+    Programmes,
+    SocialSwarm,
+    Swarm,
+)
 from saea_torch.cli.bench.local_step import scipy_rbf, typical_task
 from saea_torch.surrogates import RBF, gaussian_process
 from saea_torch.surrogates.covariance import polynomials
@@ -17,7 +25,12 @@ from saea_torch.surrogates.process import BatchedGP, with_gradient
 from saea_torch.surrogates.solve import solve
 
 _CPU = torch.device("cpu")
-_SEARCHES = {"swarm": Swarm, "evolve": Evolution, "social_swarm": SocialSwarm, "descend": Descent}
+_SEARCHES = {
+    "swarm": Swarm,
+    "evolve": Evolution,
+    "social_swarm": SocialSwarm,
+    "descend": GradientDescent,
+}
 _COUNTS = 15, 31, 63  # of a process's points: one for each binary on a GPU
 
 

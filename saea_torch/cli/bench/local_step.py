@@ -1,17 +1,22 @@
 """The local step of GSGA and ESPSO, batched and as the loops that people write by hand.
 
 Every side picks the 5d nearest points, fits a cubic RBF with a linear tail, and searches the same
-box with a swarm of the same size for the same number of iterations.
+box with a swarm of the same size for the same number of iterations, on the same cores.
 """
 
+import multiprocessing
+import time
 from collections.abc import Callable
-from typing import NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 from saea_kernels.types import ACCELERATION, CONSTRICTION, Swarm
 from saea_torch import problems
@@ -58,6 +63,40 @@ def looped(task: Workload, fit: Fit, first: int = 0, stride: int = 1) -> np.ndar
         model = fit(task.x[rows] - centre, task.y[rows])
         values.append(_swarm(model, low - centre, high - centre, task.swarm, rng))
     return np.array(values)
+
+
+class Timing(NamedTuple):
+    seconds: float
+    result: Any
+
+
+def fastest(work: Callable[[], Any], repeats: int = 3) -> Timing:
+    """The best of several calls. `work` must wait for its device."""
+    timings = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        timings.append(time.perf_counter() - start)
+    return Timing(min(timings), result)
+
+
+def on_all_cores(task: Workload, fit: Fit, every: int = 1) -> np.ndarray:
+    """The loop over every `every`th model, in one warm process for each of torch's threads."""
+    cores = torch.get_num_threads()
+    pool = _warm_pool(cores)
+    shares = [
+        pool.submit(looped, task, fit, first * every, cores * every) for first in range(cores)
+    ]
+    return np.concatenate([share.result() for share in shares])
+
+
+@cache
+def _warm_pool(cores: int) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _keep_to_one_thread)
+
+
+def _keep_to_one_thread() -> None:
+    threadpool_limits(1)  # a worker has loaded this module, and so the libraries, by now
 
 
 def scipy_rbf(x: np.ndarray, y: np.ndarray) -> Model:

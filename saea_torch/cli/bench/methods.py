@@ -13,7 +13,7 @@ from saea_torch.cli.bench.numpy_deso import deso
 from saea_torch.engine.minimize import minimize
 
 METHODS = "triad", "gsga", "espso", "pespso", "deso", "bis-saha", "gs-soma", "mosaic", "gs-moma"
-_OF_FRONTS = "mosaic", "gs-moma"
+_MULTI_OBJECTIVE = "mosaic", "gs-moma"
 _WARM_UP = 250  # evaluations, in which every method reaches its models
 
 
@@ -26,19 +26,21 @@ def timed_methods(
     """
     for method in METHODS:
         for device in devices:
-            yield method, str(device), partial(_timed, method, device, dim, evals, repeats)
+            yield method, str(device), partial(_time_method, method, device, dim, evals, repeats)
     problem = _problem("deso", dim)
     plain = partial(deso, problem, problem.bounds)
-    yield "deso", "cpu, plain NumPy", partial(_repeated, plain, evals, repeats)
+    yield "deso", "cpu, plain NumPy", partial(_time_seeds, plain, evals, repeats)
 
 
 def _problem(method: str, dim: int) -> problems.Problem:
-    if method in _OF_FRONTS:
+    if method in _MULTI_OBJECTIVE:
         return problems.get("mf1", dim)
     return problems.get("ackley", dim, shift=0)
 
 
-def _timed(method: str, device: torch.device, dim: int, evals: int, repeats: int) -> dict[str, Any]:
+def _time_method(
+    method: str, device: torch.device, dim: int, evals: int, repeats: int
+) -> dict[str, Any]:
     problem = _problem(method, dim)
 
     def best(evals: int, seed: int) -> float | None:
@@ -47,10 +49,10 @@ def _timed(method: str, device: torch.device, dim: int, evals: int, repeats: int
         )
         return None if np.ndim(found.fun) else float(found.fun)
 
-    return _repeated(best, evals, repeats)
+    return _time_seeds(best, evals, repeats)
 
 
-def _repeated(solve: Callable[[int, int], Any], evals: int, repeats: int) -> dict[str, Any]:
+def _time_seeds(solve: Callable[[int, int], Any], evals: int, repeats: int) -> dict[str, Any]:
     solve(min(evals, _WARM_UP), repeats)
     seconds, values = [], []
     for seed in range(repeats):

@@ -16,15 +16,14 @@ import saea_kernels
 from saea_kernels import cuda
 from saea_torch import _device, problems
 from saea_torch._version import __version__
-from saea_torch.cli.bench import checks
-from saea_torch.cli.bench.local_step import batched, numpy_rbf, scipy_rbf, typical_task
+from saea_torch.cli.bench import checks, local_step
+from saea_torch.cli.bench.local_step import batched, fastest, on_all_cores, typical_task
 from saea_torch.cli.bench.methods import timed_methods
-from saea_torch.cli.bench.timing import fastest, on_all_cores
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.minimize_many import minimize_many
 
 _CPU = torch.device("cpu")
-_LOOPS = {"NumPy loop": numpy_rbf, "SciPy loop": scipy_rbf}
+_LOOPS = {"NumPy loop": local_step.numpy_rbf, "SciPy loop": local_step.scipy_rbf}
 _BATCH_DIM, _BATCH_EVALS = 10, 300
 _LOOPED_MODELS = 50  # a loop's time for more is scaled up from a sample of about this many
 _PACKAGES = ("torch", "triton", "numba", "numpy", "scipy")
@@ -47,11 +46,11 @@ def print_report(device_name: str, plan: Plan) -> dict[str, Any]:
     print(f"## saea_torch {__version__}\n", *(f"- {k}: {v}" for k, v in machine.items()), sep="\n")
     faults = [fault for device in devices if (fault := _print_check(device))]
     if plan.models:
-        with _going_on("The local step", faults):
+        with _record_failure("The local step", faults):
             _print_local_steps(devices, plan.models, plan.dim)
     methods = _print_methods(devices, plan, faults)
     if plan.runs:
-        with _going_on("The batches", faults):
+        with _record_failure("The batches", faults):
             _print_batches(devices, plan.runs, min(plan.evals, _BATCH_EVALS))
     if cause := cuda.fault(devices[0]):
         faults.append(f"The Triton kernels were given up: {cause}")
@@ -61,7 +60,7 @@ def print_report(device_name: str, plan: Plan) -> dict[str, Any]:
 
 
 @contextmanager
-def _going_on(part: str, faults: list[str]) -> Iterator[None]:
+def _record_failure(part: str, faults: list[str]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -102,9 +101,9 @@ def _print_check(device: torch.device) -> str:
 def _print_local_steps(devices: list[torch.device], models: Sequence[int], dim: int) -> None:
     print(f"\nSeconds for the local step at {dim} variables, and the mean minimum that it found.")
     print(f"Above {_LOOPED_MODELS} models, the loops are timed on a sample.\n")
-    _print_header("Models", devices)
+    _print_header("Models", *(f"{own}, {saea_kernels.backend(own)}" for own in devices), *_LOOPS)
     warm_up = typical_task(2 * torch.get_num_threads() + 2, dim)
-    on_all_cores(warm_up, numpy_rbf)
+    on_all_cores(warm_up, local_step.numpy_rbf)
     for count in models:
         task = typical_task(count, dim)
         every = max(1, count // _LOOPED_MODELS)
@@ -121,11 +120,10 @@ def _print_methods(
 ) -> list[dict[str, Any]]:
     print(f"\nWhole runs of {plan.evals} evaluations at {plan.dim} variables, once compiled.")
     print(f"Medians of {plan.repeats} seeds, with the range of their times.\n")
-    _print_row("Method", "Device", "Seconds", "Range", "Best value")
-    _print_row(*["---"] * 5)
+    _print_header("Method", "Device", "Seconds", "Range", "Best value")
     rows = []
     for method, device, timed in timed_methods(devices, plan.dim, plan.evals, plan.repeats):
-        with _going_on(f"{method} on {device}", faults):
+        with _record_failure(f"{method} on {device}", faults):
             try:
                 row = dict[str, Any](method=method, device=device, **timed())
             except ModuleNotFoundError as error:
@@ -141,9 +139,7 @@ def _print_methods(
 def _print_batches(devices: list[torch.device], runs: Sequence[int], evals: int) -> None:
     print(f"\nSeconds for each of many GSGA runs of {evals} evaluations at {_BATCH_DIM} variables.")
     print("The baseline is a loop of single runs on the CPU.\n")
-    labels = [f"{device}, one batch" for device in devices]
-    _print_row("Runs", *labels, "cpu, in turn")
-    _print_row(*["---"] * (2 + len(devices)))
+    _print_header("Runs", *(f"{device}, one batch" for device in devices), "cpu, in turn")
     problem = problems.get("ackley", _BATCH_DIM, shift=0)
     options: dict[str, Any] = {"seed": 0, "progress": False}
     single = partial(minimize, problem, None, "gsga", max_evals=evals, device="cpu", **options)
@@ -154,9 +150,9 @@ def _print_batches(devices: list[torch.device], runs: Sequence[int], evals: int)
         _print_row(str(count), *(f"{s / count:.3f}" for s in seconds), f"{alone:.3f}")
 
 
-def _print_header(first: str, devices: list[torch.device]) -> None:
-    _print_row(first, *(f"{device}, {saea_kernels.backend(device)}" for device in devices), *_LOOPS)
-    _print_row(*["---"] * (1 + len(devices) + len(_LOOPS)))
+def _print_header(*titles: str) -> None:
+    _print_row(*titles)
+    _print_row(*["---"] * len(titles))
 
 
 def _print_row(*cells: str) -> None:

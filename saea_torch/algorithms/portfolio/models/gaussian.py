@@ -176,7 +176,7 @@ def _fit_and_minimise(inputs: _BowlInputs) -> _Bowl:
             hessian=to_z @ hessian @ to_z.mT / size.unsqueeze(2),
             a=axes[:, :0],
             b=no_rows,
-            prices=no_rows,
+            penalties=no_rows,
             low=(-mean * reach.sqrt()).clamp(-1e6, -1e-10),
             high=((1 - mean) * reach.sqrt()).clamp(1e-10, 1e6),
             metric=to_z @ to_z.mT,
