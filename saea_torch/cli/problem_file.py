@@ -244,9 +244,8 @@ def _scatter(name: str, fields: Any) -> Any:
     _table(fields, f"the scatter of {name}", ["distribution", *shapes, "loc", "scale"])
     if missing := [key for key in (*shapes, "scale") if key not in fields]:
         raise ValueError(f"The distribution of {name} needs its {missing[0]}.")
-    return kind(
-        **{k: _number(f"{k} of {name}", v) for k, v in fields.items() if k != "distribution"}
-    )
+    keys = fields.keys() - {"distribution"}
+    return kind(**{key: _number(f"{key} of {name}", fields[key]) for key in keys})
 
 
 def _variable(name: str, fields: Any) -> Variable:

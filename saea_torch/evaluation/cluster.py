@@ -82,10 +82,8 @@ class Cluster(Executor):
             self._cluster = cluster_class(**options)
         self._cleanup.callback(self._cluster.close)
         self._cleanup.callback(self._cancel, self._jobs)
-        client = self._cleanup.enter_context(
-            distributed.Client(self._cluster, set_as_default=False)
-        )
-        self._executor = client.get_executor(pure=False)
+        client = distributed.Client(self._cluster, set_as_default=False)
+        self._executor = self._cleanup.enter_context(client).get_executor(pure=False)
         self._submit_jobs()
 
     def _submit_jobs(self) -> None:

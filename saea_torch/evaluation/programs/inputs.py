@@ -61,7 +61,7 @@ class Inputs:
 
     def for_run(self, runs: Path) -> Self:
         """The snapshot is named before it is taken, so that workers' copies of this find it."""
-        own = self.without(runs)
+        own = copy.copy(self)
         own._snapshot = runs / f".inputs-{os.getpid()}-{secrets.token_hex(4)}"
         return own
 
@@ -97,9 +97,7 @@ class Inputs:
 
     def digests(self) -> dict[str, str]:
         """A template's line ends are no change."""
-        found = {
-            f"the file {p.as_posix()}": file_digest(path) for p, path in self._copies().items()
-        }
+        found = {f"the file {p.as_posix()}": file_digest(own) for p, own in self._copies().items()}
         for place, template in self.templates.items():
             found[f"the template {place.as_posix()}"] = digest(template.text.replace("\r\n", "\n"))
         return found

@@ -1,7 +1,7 @@
 """One layout: a program's first good evaluation fixes the shape and the unit of each output.
 
-A value that differs is parked beside the others under another name. So the layout follows from the
-run file alone, and a setting that allows the value brings it back.
+A value that differs is stored under another name, and is missing under its own. So the layout
+follows from the run file alone, and a setting that allows the value brings it back.
 """
 
 import math
@@ -12,12 +12,13 @@ import numpy as np
 
 from saea_torch.evaluation.programs.reading import SEVERAL, TAKEN, Reader
 from saea_torch.evaluation.programs.sources import VARIES, Source
+from saea_torch.formulation.formulas.formulas import with_inputs
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.outputs.output import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
 from saea_torch.storage.records import FOLDER, PRINTED, UNITS, UNSETTLED, WARNINGS, Outcome
 from saea_torch.storage.text.numbers import converted
 
-PARKED = "#parked "
+_SET_ASIDE = "#parked "  # before the name; run files hold it
 
 
 class OutputLayout:
@@ -35,11 +36,11 @@ class OutputLayout:
         if outcome.measured is None or outcome.standing or FOLDER not in outcome.notes:
             return outcome
         with self._lock:
-            held = self._held(outcome, x)
-            for name in self._sources if not held.error else ():
-                if not _is_missing(values := (held.measured or {}).get(name, np.nan)):
+            outcome = self._conform(outcome, x)
+            for name, values in (outcome.measured or {}).items():
+                if name in self._sources and not outcome.error and not _is_missing(values):
                     self._shapes.setdefault(name, np.shape(values))
-        return held
+        return outcome
 
     def follow(self, given: Outcome) -> None:
         """Take the units of an earlier run's result, for the outputs that state none."""
@@ -47,38 +48,40 @@ class OutputLayout:
             if converted(1, unit, self._stated_units.get(name, "")) is None:
                 self._units.setdefault(name, unit)
 
-    def _held(self, outcome: Outcome, x: np.ndarray) -> Outcome:
+    def _conform(self, outcome: Outcome, x: np.ndarray) -> Outcome:
+        """A cause makes one value missing. A doubt stops the run, until a setting settles it."""
         old, notes = outcome.measured or {}, dict(outcome.notes)
-        measured, units = _unparked(old, notes.get(UNITS, {}))
+        measured, units = _restore(old, notes.get(UNITS, {}))
         doubts = [text for name, text in notes.get(SEVERAL, {}).items() if self._lacks_a_take(name)]
-        causes, printed = [], dict(notes.get(PRINTED, {}))
+        printed = dict(notes.get(PRINTED, {}))
+        causes = []
         for name, values in list(measured.items()):
             if name in self._goal.formulas.names or _is_missing(values):
                 continue
             unit = units.get(name, "" if TAKEN in notes else None)  # format 4 may lack a unit
-            cause = self._other_take(name, values, notes) or self._other_shape(name, values)
-            cause = cause or self._other_unit(name, values, unit)
+            cause = self._take_fault(name, values, notes) or self._shape_fault(name, values)
+            cause = cause or self._unit_fault(name, values, unit)
             if cause:
                 if name in self._outputs:
                     causes.append(cause)
-                if self._shows_a_gap(name, values):
+                if self._is_longer_than_at_first(name, values):
                     doubts.append(cause)
-                measured[name], measured[PARKED + name] = np.array(np.nan), values
+                measured[name], measured[_SET_ASIDE + name] = np.array(np.nan), values
                 if name in units:
-                    units[PARKED + name] = units.pop(name)
+                    units[_SET_ASIDE + name] = units.pop(name)
             elif unit and (own := self._units.get(name, unit)) != unit and np.any(values):
                 measured[name], units[name] = np.asarray(converted(values, unit, own)), own
                 printed.setdefault(name, unit)
-        doubts += filter(None, (self._lacks_a_unit(*pair, measured, x) for pair in printed.items()))
+        doubts += filter(None, (self._unit_doubt(*pair, measured, x) for pair in printed.items()))
         own_notes = {UNITS: units, PRINTED: printed, UNSETTLED: next(iter(doubts), "")}
         notes = {key: v for key, v in (notes | own_notes).items() if v or key not in own_notes}
         if notes == outcome.notes and measured.keys() == old.keys():
             return outcome
         judged = Outcome.scored(measured, self._goal, outcome.duration, x)
-        error = outcome.error if outcome.has_wrong_shape else " ".join([judged.error, *causes])
         notes[WARNINGS] = [*notes.get(WARNINGS, ()), *(c for c in causes if c not in doubts)]
+        error = outcome.error if outcome.has_wrong_shape else " ".join([judged.error, *causes])
         status = outcome.status if outcome.has_wrong_shape else judged.status
-        return judged._replace(error=judged.error and error, status=status, notes=notes)
+        return judged._replace(error=error if judged.error else "", status=status, notes=notes)
 
     def _is_needed(self, name: str) -> bool:
         return name in self._outputs and self._outputs[name].is_needed
@@ -86,12 +89,11 @@ class OutputLayout:
     def _lacks_a_take(self, name: str) -> bool:
         return self._is_needed(name) and not self._sources[name].take
 
-    def _lacks_a_unit(self, name: str, printed: str, measured: Measured, x: np.ndarray) -> str:
+    def _unit_doubt(self, name: str, printed: str, measured: Measured, x: np.ndarray) -> str:
         """What to say if a number of the user's could be meant with either prefix, or ""."""
         own = self._units.get(name, printed)
-        if own in (printed, self._stated_units.get(name)):
-            return ""
-        if not (use := self._use_of(name, measured, x)):
+        is_settled = own in (printed, self._stated_units.get(name))
+        if is_settled or not (use := self._use_of(name, measured, x)):
             return ""
         return (
             f"{name} is printed in both {own} and {printed}, so {use} could be meant in either. "
@@ -106,26 +108,22 @@ class OutputLayout:
             return "its limit" if role == LIMIT else "its measurements"
         if role in (MINIMIZE, MAXIMIZE) and self._has_a_target:
             return "the target"
-        formulas = self._goal.formulas
-        inputs = formulas.evaluate(measured, x).inputs
-        needed = {output.name for output in self._goal.listed if output.is_needed}
-        for formula in reversed(formulas.names):
-            if formula in needed and name in inputs[formula]:
-                return f"the formula {formula}"
-            needed.update(inputs[formula] if formula in needed else ())
-        return ""
+        inputs = self._goal.formulas.evaluate(measured, x).inputs
+        needed = with_inputs([own.name for own in self._goal.listed if own.is_needed], inputs)
+        users = [formula for formula in inputs if formula in needed and name in inputs[formula]]
+        return f"the formula {users[-1]}" if users else ""
 
-    def _shows_a_gap(self, name: str, values: np.ndarray) -> bool:
+    def _is_longer_than_at_first(self, name: str, values: np.ndarray) -> bool:
         """More numbers than the first evaluation gave mean that the first may have lacked some."""
         is_longer = values.size > math.prod(self._shapes.get(name, values.shape))
         return is_longer and self._is_needed(name) and self._sources[name].size is None
 
-    def _other_take(self, name: str, values: np.ndarray, notes: dict[str, Any]) -> str:
+    def _take_fault(self, name: str, values: np.ndarray, notes: dict[str, Any]) -> str:
         if is_taken_otherwise(self._sources.get(name, Source()), name, values, notes):
             return f"{name} was read with another take, and its folder is gone."
         return ""
 
-    def _other_shape(self, name: str, values: np.ndarray) -> str:
+    def _shape_fault(self, name: str, values: np.ndarray) -> str:
         size = self._sources.get(name, Source()).size
         if size == VARIES or name not in self._outputs or self._outputs[name].shape is not None:
             return ""
@@ -143,7 +141,7 @@ class OutputLayout:
             f'do, set size = "{VARIES}".'
         )
 
-    def _other_unit(self, name: str, values: np.ndarray, unit: str | None) -> str:
+    def _unit_fault(self, name: str, values: np.ndarray, unit: str | None) -> str:
         if unit is None or not np.any(np.isfinite(values) & (values != 0)):
             return ""
         stated = self._stated_units.get(name, "")
@@ -157,23 +155,21 @@ def is_taken_otherwise(source: Source, name: str, values: Any, notes: Any) -> bo
     """Without the note, an array holds every match or every table, and a number the last."""
     if TAKEN in notes:
         return source.take not in (None, notes[TAKEN].get(name, source.take))
-    took_all = np.ndim(values) and (
-        source.pattern or source.after or (source.column and not source.at)
-    )
-    return source.take not in (None, "all" if took_all else "last")
+    joins_matches = source.pattern or source.after or (source.column and not source.at)
+    return source.take not in (None, "all" if joins_matches and np.ndim(values) else "last")
 
 
 def _is_missing(values: Any) -> bool:
     return bool(np.isnan(values).all())
 
 
-def _unparked(
+def _restore(
     measured: dict[str, Any], units: dict[str, str]
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """Unless a later reading, or a correction, has given the output a value."""
     measured, units = dict(measured), dict(units)
-    for key in [key for key in measured if key.startswith(PARKED)]:
-        name, values, unit = key.removeprefix(PARKED), measured.pop(key), units.pop(key, None)
+    for key in [key for key in measured if key.startswith(_SET_ASIDE)]:
+        name, values, unit = key.removeprefix(_SET_ASIDE), measured.pop(key), units.pop(key, None)
         if _is_missing(measured.get(name, np.nan)):
             measured[name] = values
             if unit:

@@ -15,7 +15,7 @@ _LOOK_BACK = 120  # characters before a name
 
 _VALUE = r"[-+]?(?:[0-9.*][^\s=:]*|(?i:nan|inf))"
 _STATEMENT = re.compile(r"(?m)^[ \t]*+([^\s=:][^=:\n]{0,80}?)[ \t]*+[=:](.*)$")
-_AFTER_ANOTHER = re.compile(  # the end of a formulation, before a second on its line
+_AFTER_ANOTHER = re.compile(  # the end of a statement, before a second on its line
     rf"[=:]\s*+(?:{_VALUE}(?:\s++(?:[^\w\s]+|[^\s=:]+[,;\s]))?|[^\s=:]+[,;\s])[\s,;]+$"
 )
 _NEXT = re.compile(r"[,;|]\s*+[^\W\d][^=:,;]*+[=:]|\s[^\W\d][^\s=:]*+\s*+[=:]")
@@ -145,7 +145,7 @@ def all_names(file: TextFile) -> dict[str, str]:
 
 
 def _value_part(text: str) -> str:
-    """Without a formula before the value, or any further formulation after it."""
+    """Without a formula before the value, or any further statement after it."""
     if "=" not in text and ":" not in text:
         return text
     head = text.partition("=")[0].strip()

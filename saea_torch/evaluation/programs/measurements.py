@@ -108,9 +108,8 @@ def _read_columns(name: str, settings: dict[str, Any], columns: list[Column]) ->
     if not any(table.numbers for table in tables):
         rows = f" and rows with {dict(source.where)}" if source.where else ""
         hints = "".join(f" Did you mean {word!r}?" for word in similar.values())
-        raise _NoTable(
-            f"{path} has no table with the columns {brief(source.columns)}{rows}.{hints}"
-        )
+        wanted = f"the columns {brief(source.columns)}{rows}"
+        raise _NoTable(f"{path} has no table with {wanted}.{hints}")
     if len(units := {table.unit for table in tables}) > 1:
         raise ValueError(f"The tables in {path} have different units: {sorted(units)}.")
     return Quantity(np.vstack([table.values for table in tables]), units.pop())

@@ -7,7 +7,7 @@ import numpy as np
 
 from saea_torch import _checks, _notices
 from saea_torch.evaluation.programs.templates import Placeholder, find_placeholders
-from saea_torch.formulation.formulas.formulas import Formulas
+from saea_torch.formulation.formulas.formulas import Formulas, with_inputs
 from saea_torch.formulation.variables.points import read_points
 from saea_torch.formulation.variables.space import Space
 
@@ -26,14 +26,11 @@ def placeholder_values(params: Mapping[str, Any], formulas: Formulas) -> dict[st
     return {f"{n}[{k}]": v for n, array in arrays.items() for k, v in enumerate(array)} | found
 
 
-def names_behind(used: Iterable[Placeholder], inputs: Mapping[str, Iterable[str]]) -> set[str]:
+def names_behind(used: Iterable[Placeholder], inputs: Mapping[str, list[str]]) -> set[str]:
     """Their names, and all that those rest on. `inputs` has those of each formula, in order."""
     names = {placeholder.name for placeholder in used}
     names |= {name.partition("[")[0] for name in names} & inputs.keys()
-    for formula in reversed(list(inputs)):
-        if formula in names:
-            names.update(inputs[formula])
-    return names
+    return set(with_inputs(names, inputs))
 
 
 def fields_in(text: str, space: Space) -> list[Field]:
@@ -55,9 +52,7 @@ def check_placeholders(texts: Mapping[str, str], space: Space, formulas: Formula
     used = {j for name in names_behind(found, inputs) for j in _indices(name, space)}
     for j, name in enumerate(space.names):
         if space.free[j] and j not in used:
-            raise ValueError(
-                f"No template and no argument has {{{{{name}}}}}, so it has no effect."
-            )
+            raise ValueError(f"No template or argument has {{{{{name}}}}}, so it has no effect.")
     for placeholder in found:
         indices = _indices(placeholder.name, space)
         for j in indices:

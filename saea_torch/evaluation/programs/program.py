@@ -106,9 +106,8 @@ class Program:
     def _fingerprint(self) -> dict[str, str]:
         return self._simulator.fingerprint()
 
-    def _exclude(self, path: Path) -> None:
-        """Never copy this file, though it lies in a folder of `files`."""
-        self._simulator.inputs = self._simulator.inputs.without(path)
+    def _exclude(self, *paths: Path) -> None:
+        self._simulator.inputs = self._simulator.inputs.without(*paths)
 
     def _with_units(self, problem: Formulation) -> Formulation:
         """With the units that `read` states."""
@@ -127,12 +126,10 @@ class Program:
         file = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
         runs = self._folder or (file.with_suffix(".runs") if file else Path("runs").resolve())
         own_files = [Path(f"{file}{end}") for end in ("", ".lock", "-journal")] if file else []
-        simulator = replace(
-            self._simulator, inputs=self._simulator.inputs.without(runs, *own_files)
-        )
         own = copy.copy(self)
         own._is_in_a_run = True
-        own._simulator = simulator.for_problem(problem, runs / subfolder, timeout)
+        own._simulator = self._simulator.for_problem(problem, runs / subfolder, timeout)
+        own._exclude(runs, *own_files)
         return own
 
 
@@ -179,8 +176,7 @@ def _scripts(written: list[list[str]], steps: list[list[str]]) -> list[Path]:
 
 
 def _as_list(given: Any) -> list[Any]:
-    is_several = isinstance(given, Iterable) and not isinstance(given, str)
-    return list(given) if is_several else [given]
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def _phrases(what: str, given: Any) -> list[str]:

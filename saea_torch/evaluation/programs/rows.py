@@ -103,8 +103,8 @@ class Table:
         fits = len(row) == self.n_cells
         is_filled = fits and all(is_number(row[k]) or is_missing(row[k]) for k in self._wanted)
         if not self._is_numbered:
-            is_formulation = "=" in row or (row[0].endswith((":", "=")) and not self._has_colons)
-            if is_formulation or (_TOTAL.match(row[0]) and not self._labels):
+            is_statement = "=" in row or (row[0].endswith((":", "=")) and not self._has_colons)
+            if is_statement or (_TOTAL.match(row[0]) and not self._labels):
                 return False
             if is_filled or gap is Gap.TEXT:
                 return is_filled
@@ -210,9 +210,8 @@ class Table:
         return ""
 
     def _value(self, cell: str) -> Any:
-        return (
-            np.nan if is_missing(cell) else read_cell(cell.strip().removesuffix(","), self._style)
-        )
+        text = cell.strip().removesuffix(",")
+        return np.nan if is_missing(cell) else read_cell(text, self._style)
 
     def _has_label(self, cell: str, label: Any) -> bool:
         return label == (cell if isinstance(label, str) else self._value(cell))

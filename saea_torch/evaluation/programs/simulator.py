@@ -64,9 +64,7 @@ class Simulator:
         if any(step[0].lower().endswith((".bat", ".cmd")) for step in self.steps):
             arguments = placeholders.fields_in(texts["the command"], space)
             if any(space.categorical[j] for j, _ in arguments):
-                raise ValueError(
-                    "A batch file runs in a shell, so put labels in a template instead."
-                )
+                raise ValueError("A batch file runs in a shell, so put labels in a template.")
         placeholders.check_placeholders(texts, space, goal.formulas)
         sources = {output.name: Source() for output in goal.simulated}
         if unknown := [name for name in self.reader.sources if name not in sources]:
