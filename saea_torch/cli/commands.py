@@ -220,6 +220,6 @@ def _refuse_own_files(flag: str, path: str, own: list[Path]) -> None:
 
 def _replaceable(flag: str, path: str, is_ours: Callable[[bytes], bool]) -> bytes:
     """What the file holds, which must be nothing or an earlier output of this kind."""
-    if (old := saving.present(path)) and not is_ours(old):
+    if (old := saving.read_existing(path)) and not is_ours(old):
         raise ValueError(f"{flag} would overwrite {path}, which holds other things. Name another.")
     return old

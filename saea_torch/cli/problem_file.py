@@ -28,7 +28,7 @@ from saea_torch.formulation.outputs.specs import Fit, Limit, OutputSpec
 from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values, Variable
 from saea_torch.formulation.variables.space import Space
 from saea_torch.results.result import Result
-from saea_torch.storage.text.decoding import decoded
+from saea_torch.storage.text.decoding import decode
 
 _TABLES = (
     *("variables", "outputs", "formulas", "program", "coarse", "constraints", "x0", "cluster"),
@@ -136,7 +136,7 @@ class ProblemFile(NamedTuple):
 
 def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
     path = Path(path).expanduser().absolute()
-    text = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    text = decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     try:
         return _problem(path, tomllib.loads(text))
     except (ValueError, TypeError, OverflowError, RecursionError) as error:

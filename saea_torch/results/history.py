@@ -142,7 +142,7 @@ class History:
         and `z.imag`. The column `standing` marks rows that cannot be the answer. An array of over
         15,000 numbers is left out, so only the run file has it.
         """
-        if (old := saving.present(path)) and not is_an_export(old):
+        if (old := saving.read_existing(path)) and not is_an_export(old):
             saving.keep_a_copy(path, old)
         saving.save(path, table.as_csv(self), old)
 

@@ -5,7 +5,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as some
 
-from saea_torch.storage.text.numbers import Style, Unreadable, converted, format_number, read_cell
+from saea_torch.storage.text.numbers import (
+    Style,
+    Unreadable,
+    convert_unit,
+    format_number,
+    read_cell,
+)
 from saea_torch.storage.text.quantities import read_quantity
 
 FINITE = some.floats(allow_nan=False, allow_infinity=False)
@@ -56,7 +62,7 @@ def test_the_unit_is_read_too(text, unit):
     ],
 )
 def test_only_a_prefix_is_converted(unit, wanted, value):
-    assert converted(2, unit, wanted) == value
+    assert convert_unit(2, unit, wanted) == value
 
 
 @pytest.mark.parametrize(

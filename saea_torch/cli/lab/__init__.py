@@ -22,7 +22,7 @@ def ask(run: Run, count: int | None, path: Path) -> str:
 
     A sheet that holds only what the run has too is written afresh. Any other is added to.
     """
-    old = saving.present(path)
+    old = saving.read_existing(path)
     layout = layout_of(run).as_in(path) if old else layout_of(run)
     reading = read(run, path) if old else SheetNews([], [], [], False)
     if any(change.verdict is not Verdict.ECHO for change in reading.changes):

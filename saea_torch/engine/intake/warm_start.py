@@ -29,7 +29,7 @@ from saea_torch.results.loading import load
 from saea_torch.storage import pickles, run_file
 from saea_torch.storage.records import UNITS, UNKNOWN, Standing, outcomes_of
 from saea_torch.storage.sheets.results import SheetLayout
-from saea_torch.storage.text.numbers import converted
+from saea_torch.storage.text.numbers import convert_unit
 
 
 class WarmStart(NamedTuple):
@@ -175,7 +175,9 @@ def _convert(values: Any, units: Mapping[str, str], goal: Goal) -> dict[str, str
     """Bring one row's values to the units that are now stated. Gives the units that it then has."""
     now = dict(units)
     for output in (f for f in goal.simulated if f.name in units):
-        if (value := converted(values[output.name], units[output.name], output.unit)) is not None:
+        if (
+            value := convert_unit(values[output.name], units[output.name], output.unit)
+        ) is not None:
             values[output.name], now[output.name] = value, output.unit
     return now
 

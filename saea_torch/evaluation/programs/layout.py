@@ -16,7 +16,7 @@ from saea_torch.formulation.formulas.formulas import with_inputs
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.outputs.output import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
 from saea_torch.storage.records import FOLDER, PRINTED, UNITS, UNSETTLED, WARNINGS, Outcome
-from saea_torch.storage.text.numbers import converted
+from saea_torch.storage.text.numbers import convert_unit
 
 _SET_ASIDE = "#parked "  # before the name; run files hold it
 
@@ -45,7 +45,7 @@ class OutputLayout:
     def follow(self, given: Outcome) -> None:
         """Take the units of an earlier run's result, for the outputs that state none."""
         for name, unit in given.notes.get(UNITS, {}).items():
-            if converted(1, unit, self._stated_units.get(name, "")) is None:
+            if convert_unit(1, unit, self._stated_units.get(name, "")) is None:
                 self._units.setdefault(name, unit)
 
     def _conform(self, outcome: Outcome, x: np.ndarray) -> Outcome:
@@ -70,7 +70,7 @@ class OutputLayout:
                 if name in units:
                     units[_SET_ASIDE + name] = units.pop(name)
             elif unit and (own := self._units.get(name, unit)) != unit and np.any(values):
-                measured[name], units[name] = np.asarray(converted(values, unit, own)), own
+                measured[name], units[name] = np.asarray(convert_unit(values, unit, own)), own
                 printed.setdefault(name, unit)
         doubts += filter(None, (self._unit_doubt(*pair, measured, x) for pair in printed.items()))
         own_notes = {UNITS: units, PRINTED: printed, UNSETTLED: next(iter(doubts), "")}
@@ -145,8 +145,10 @@ class OutputLayout:
         if unit is None or not np.any(np.isfinite(values) & (values != 0)):
             return ""
         stated = self._stated_units.get(name, "")
-        own = self._units.setdefault(name, unit if converted(1, unit, stated) is None else stated)
-        if converted(1, unit, own) is not None:
+        own = self._units.setdefault(
+            name, unit if convert_unit(1, unit, stated) is None else stated
+        )
+        if convert_unit(1, unit, own) is not None:
             return ""
         return f"{name} is in {unit or 'no unit'}, and was in {own or 'none'} at first."
 

@@ -15,7 +15,7 @@ from saea_torch.evaluation.programs.cells import decimal_marks
 from saea_torch.evaluation.programs.sources import Column, Source
 from saea_torch.evaluation.programs.tables import find_tables, similar_headers
 from saea_torch.storage.text.decoding import TextFile
-from saea_torch.storage.text.numbers import Quantity, Style, Unreadable, converted
+from saea_torch.storage.text.numbers import Quantity, Style, Unreadable, convert_unit
 
 _KEYS = "file", "column", "along", "where", "decimal", "skip", "after", "until"
 _MAYBE_THOUSANDS = re.compile(r"(?m)(?:^|;) *(-?[1-9][0-9]{0,2}\.[0-9]{3}) *(?:;|$)")
@@ -41,7 +41,7 @@ def with_measurements(name: str, output: Mapping[str, Any]) -> dict[str, Any]:
     are_in = f"The measurements of {name} are in {unit}"
     if any(others):
         raise ValueError(f"{are_in}, and their sigma in {others[0]}.")
-    if converted(1, unit, output.get("unit", unit)) not in (1, None):
+    if convert_unit(1, unit, output.get("unit", unit)) not in (1, None):
         raise ValueError(f"{are_in}, but its unit is {output['unit']}.")
     found = {"unit": unit, **output}  # what the solver prints is converted to it
     columns = list(table.T)

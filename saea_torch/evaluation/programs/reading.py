@@ -20,7 +20,7 @@ from saea_torch.evaluation.programs.sources import VARIES, Source
 from saea_torch.evaluation.programs.tables import SET_A_TAKE, SeveralMatches
 from saea_torch.storage.records import Returned
 from saea_torch.storage.text.decoding import TextFile
-from saea_torch.storage.text.numbers import Quantity, Style, Unreadable, converted
+from saea_torch.storage.text.numbers import Quantity, Style, Unreadable, convert_unit
 from saea_torch.storage.text.quantities import read_quantity
 
 TAKEN = "taken"  # an outcome's note: by output, the `take` that it was read with
@@ -200,14 +200,14 @@ class Reader(NamedTuple):
 
 
 def _agree(a: Quantity, b: Quantity) -> bool:
-    value = converted(b.value, b.unit or a.unit, a.unit or b.unit)
+    value = convert_unit(b.value, b.unit or a.unit, a.unit or b.unit)
     return value is not None and np.array_equal(a.value, value, equal_nan=True)
 
 
 def _stack(parts: list[Quantity], name: str) -> Quantity:
     """Numbers become an array, and arrays the rows of a matrix. 0 and NaN need no unit."""
     unit = next((part.unit for part in parts if part.unit), "")
-    values = [converted(v, own, unit) if np.any(np.abs(v) > 0) else v for v, own in parts]
+    values = [convert_unit(v, own, unit) if np.any(np.abs(v) > 0) else v for v, own in parts]
     if any(value is None for value in values) or len(set(map(np.shape, values))) > 1:
         raise Unreadable(f"the lines that give {name} differ in their unit or their length.")
     return Quantity(np.array(values), unit)

@@ -17,7 +17,7 @@ from saea_torch.evaluation.programs.cells import (
     parse_date,
 )
 from saea_torch.evaluation.programs.sources import Source
-from saea_torch.storage.text.numbers import Style, Unreadable, converted, read_cell
+from saea_torch.storage.text.numbers import Style, Unreadable, convert_unit, read_cell
 
 _PATTERN_WORDS = 6  # of a line, in a pattern for it
 _TOTAL = re.compile(r"(?i)\W*+(?:(?:sub|grand )?totals?|sum)\W*$")
@@ -181,7 +181,7 @@ class Table:
             if self.unit_column:
                 unit = row[self.unit_column].strip()
                 self.unit = self.unit or unit
-                if (value := converted(self.numbers[-1], unit, self.unit)) is not None:
+                if (value := convert_unit(self.numbers[-1], unit, self.unit)) is not None:
                     self.numbers[-1] = value
         if not self.first_row:
             self.first_line, self.first_row = number, line.strip()

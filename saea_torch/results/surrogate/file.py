@@ -66,7 +66,7 @@ def from_description(
 
 def write(path: str | os.PathLike[str], state: dict[str, Tensor]) -> None:
     torch.save({"format": FORMAT, "version": VERSION, "state": state}, buffer := io.BytesIO())
-    if (old := saving.present(path)) and _contents(old).get("format") != FORMAT:
+    if (old := saving.read_existing(path)) and _contents(old).get("format") != FORMAT:
         saving.keep_a_copy(path, old)
     saving.save(path, buffer.getvalue(), old)
 

@@ -13,7 +13,7 @@ from saea_torch.formulation.variables.kinds import Choice, index_of
 from saea_torch.formulation.variables.space import Space
 from saea_torch.storage.sheets.files import Sheet
 from saea_torch.storage.sheets.workbooks import Percent, Uncached
-from saea_torch.storage.text.numbers import Style, Unreadable, read_cell, tidied
+from saea_torch.storage.text.numbers import Style, Unreadable, plain_text, read_cell
 
 FAILED = ("failed", "fail", "nan", "error")
 
@@ -127,7 +127,7 @@ def _folded(label: Any) -> str:
 
 
 def _tidied(cell: Any) -> str:
-    return tidied(str(cell)).removeprefix("'")
+    return plain_text(str(cell)).removeprefix("'")
 
 
 def _marks(cells: Iterable[Any]) -> set[str]:

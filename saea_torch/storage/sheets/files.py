@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from saea_torch.storage.sheets import workbooks
-from saea_torch.storage.text.decoding import decoded
+from saea_torch.storage.text.decoding import decode
 
 MAX_ROWS, MAX_BYTES = 200_000, 200 * 2**20
 _DELIMITERS = ",;\t|"
@@ -65,7 +65,7 @@ def read_sheets(path: str | os.PathLike[str], wanted: Sequence[str]) -> list[She
         delimiter, tables = "", workbooks.tables(data, path, MAX_ROWS + 2)
     else:
         try:
-            delimiter, rows = _text_rows(decoded(data), wanted, path)
+            delimiter, rows = _text_rows(decode(data), wanted, path)
         except csv.Error as error:
             raise ValueError(f"{path} cannot be read as a table: {error}.") from None
         tables = {None: rows}

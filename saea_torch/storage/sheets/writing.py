@@ -11,7 +11,7 @@ from typing import Any
 from saea_torch.formulation.variables.kinds import Choice
 from saea_torch.storage.sheets import workbooks
 from saea_torch.storage.sheets.files import Sheet
-from saea_torch.storage.text.decoding import decoded, encoding_of
+from saea_torch.storage.text.decoding import decode, encoding_of
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _BYTE_ORDER_MARK = "\ufeff"
@@ -39,7 +39,7 @@ def with_more_rows(data: bytes, sheet: Sheet, rows: list[dict[str, Any]], decima
     cells = [
         [repr(v).replace(".", decimal) if type(v) is float else v for v in row] for row in cells
     ]
-    old, encoding = decoded(data).rstrip("\x1a\0"), encoding_of(data)
+    old, encoding = decode(data).rstrip("\x1a\0"), encoding_of(data)
     end = found[0] if (found := re.search(r"\r\n?|\n", old)) else "\r\n"
     if old[-1:] not in "\r\n":
         old += end

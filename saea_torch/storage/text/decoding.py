@@ -23,7 +23,7 @@ def encoding_of(data: bytes) -> str:
     return (best.encoding if best else "cp1252").replace("_", "-")
 
 
-def decoded(data: bytes) -> str:
+def decode(data: bytes) -> str:
     return data.decode(encoding_of(data), "replace").removeprefix("\ufeff")
 
 

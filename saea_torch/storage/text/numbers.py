@@ -62,14 +62,14 @@ class Quantity(NamedTuple):
     unit: str = ""
 
 
-def tidied(text: str) -> str:
+def plain_text(text: str) -> str:
     """With plain minus signs and spaces."""
     return (text if text.isascii() else text.translate(_PLAIN_SIGNS)).strip()
 
 
 def join_split_numbers(text: str) -> str:
     """Without the spaces that programs print within a number, as in `1. + 2.j`."""
-    return _IMAGINARY.sub(r"\1", _BLANK_PLUS.sub("+", tidied(text)))
+    return _IMAGINARY.sub(r"\1", _BLANK_PLUS.sub("+", plain_text(text)))
 
 
 def is_a_unit(word: str) -> bool:
@@ -112,7 +112,7 @@ def read_cell(text: str, style: Style) -> Any:
     return found.value
 
 
-def converted(value: Any, unit: str, wanted: str) -> Any:
+def convert_unit(value: Any, unit: str, wanted: str) -> Any:
     """The value in another unit. None unless the two differ only by their SI prefixes."""
     if unit == wanted:
         return value
@@ -125,7 +125,7 @@ def converted(value: Any, unit: str, wanted: str) -> Any:
 
 def in_base_units(value: Any, unit: str) -> Quantity:
     base = prefixed[2] if (prefixed := _SI_UNIT.fullmatch(unit)) else unit
-    return Quantity(converted(value, unit, base), base)
+    return Quantity(convert_unit(value, unit, base), base)
 
 
 def format_number(value: float, width: int = WIDTH) -> str:

@@ -47,7 +47,7 @@ def read_quantity(text: str, style: Style, is_array: bool = False) -> Quantity:
     unit = parts[-1].unit or (remark if len(remark) <= _SHORT_UNIT or "/" in remark else "")
     values = [part.value for part in parts]
     if any(part.unit for part in parts[:-1]):  # then each has its own
-        values = [numbers.converted(*p, unit) if p.value == p.value else p.value for p in parts]
+        values = [numbers.convert_unit(*p, unit) if p.value == p.value else p.value for p in parts]
     if None in values:
         raise Unreadable("it is neither one number with its unit nor a plain list of numbers.")
     value = values[0] if len(values) == 1 and "[" not in text else _as_array(values, text)

@@ -11,7 +11,7 @@ from saea_torch import _notices
 PathLike = str | os.PathLike[str]
 
 
-def present(path: PathLike) -> bytes:
+def read_existing(path: PathLike) -> bytes:
     """What the file holds now. Nothing, if it is missing or is a device or a pipe."""
     path = Path(path).expanduser()
     return path.read_bytes() if path.is_file() else b""
@@ -42,7 +42,7 @@ def save(path: PathLike, data: bytes, replacing: bytes, like: Path | None = None
             os.fsync(file.fileno())
         if model.exists():
             _copy_permissions(model, draft)
-        if present(path) != replacing:
+        if read_existing(path) != replacing:
             raise OSError("another program has changed it meanwhile")
         draft.replace(path)
     except OSError as error:
