@@ -4,7 +4,9 @@ Each function here picks the fastest one that runs on its tensors' device. The p
 tensors, and is internal to saea_torch. `types` has the shape letters.
 """
 
-from functools import partial
+from functools import cache, partial
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -36,12 +38,15 @@ def backend_used(device: torch.device, ran: set[str]) -> str:
 def fused(name: str, device: torch.device, *args: Any) -> Any:
     """The result of the kernel of that name in `cpu` or `cuda`, or None if it is left to torch."""
     if device.type == "cpu":
-        from saea_kernels import cpu  # Numba is slow to import
-
-        return getattr(cpu, name)(*args)
+        return getattr(_cpu_kernels(), name)(*args)
     if hasattr(cuda, name) and backend(device) == "triton":
         return getattr(cuda, name)(*args)
     return None
+
+
+@cache
+def _cpu_kernels() -> ModuleType:
+    return import_module("saea_kernels.cpu")  # only now, since Numba is slow to import
 
 
 def values(models: RadialModels, x: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ Smooth = Callable[[Tensor], tuple[Tensor, Tensor]]  # the same, and the gradient
 
 def pick(x: Tensor, rows: Tensor) -> Tensor:
     """(b, p, d), (b, m) -> (b, m, d)."""
+    if len(x) == 1:  # copying whole rows is several times quicker
+        return x.index_select(1, rows[0])
     return x.gather(1, rows.unsqueeze(-1).expand(-1, -1, x.shape[-1]))
 
 
