@@ -16,7 +16,7 @@ from torch import Tensor
 from saea_torch._device import as_float64, plain_torch
 from saea_torch.results.ledger import Ledger
 from saea_torch.storage.records import CONFIRMATION
-from saea_torch.surrogates.denoising import denoised
+from saea_torch.surrogates.denoising import denoise
 from saea_torch.surrogates.process import BatchedGP, Prior, fit_hyperparameters
 
 _CPU = torch.device("cpu")
@@ -114,7 +114,7 @@ def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         deviation = np.ptp(y, axis=0) if len(x) > 1 else np.abs(y[0])
         return y, np.tile(deviation, (len(y), 1))
     with plain_torch(_CPU):
-        means, deviations = denoised(as_float64(x), as_float64(y))
+        means, deviations = denoise(as_float64(x), as_float64(y))
     return means.numpy(), deviations.numpy()
 
 

@@ -16,7 +16,7 @@ from saea_torch.surrogates.process import BatchedGP
 _FIRST_STEP = 0.15  # of the box
 
 
-class Acquisition:
+class LogEI:
     """The log expected improvement of the first output on `best` (b, 1), with its gradient."""
 
     def __init__(self, gp: BatchedGP, best: Tensor) -> None:
@@ -49,8 +49,8 @@ class Acquisition:
         return score, gradient.add_(by_distance, alpha=5 / 3)
 
 
-def climb(
-    acquisition: Acquisition, x: Tensor, low: Tensor, high: Tensor, iterations: int
+def maximise(
+    acquisition: LogEI, x: Tensor, low: Tensor, high: Tensor, iterations: int
 ) -> tuple[Tensor, Tensor]:
     """The best point (b, p, d) that Rprop visits from each start in its box, and its score."""
     steps = _FIRST_STEP * (high - low)

@@ -13,7 +13,7 @@ _LENGTHS = 0.5, 2.0  # of the Gaussian kernel, in median distances
 _LOG10_NOISES = -9, 3, 25  # the noise's variance over the signal's: the least, the most, how many
 
 
-def denoised(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def denoise(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """The posterior means and deviations (n, k) at the points x (n, d) of the values y (n, k)."""
     offset = y.mean(0)
     squares = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist").square()

@@ -98,7 +98,7 @@ class MaternProcess(ScaledSurrogate):
                 f"Expected finite points and values for each of {tuple(batch)} models."
             )
         y = ((y - self.y_mean) / self.y_scale).reshape(-1, x.shape[-2], self.whitened.shape[-1])
-        extended = self._gp().extended(self._scale(x).reshape(-1, *x.shape[-2:]), y)
+        extended = self._gp().extend(self._scale(x).reshape(-1, *x.shape[-2:]), y)
         for name, tensor in extended._asdict().items():
             setattr(self, name, tensor.reshape(batch + tensor.shape[1:]))
         return self

@@ -113,8 +113,8 @@ class BatchedGP(NamedTuple):
         posterior = covariance(scales(self.logs), terms, terms)[0] - cross @ cross.mT
         return posterior + torch.full_like(x[..., 0], JITTER).diag_embed()
 
-    def extended(self, x: Tensor, y: Tensor | None = None) -> "BatchedGP":
-        """With the points x (b, p, d) too, for O(n² p). Without y, it believes its own mean."""
+    def extend(self, x: Tensor, y: Tensor | None = None) -> "BatchedGP":
+        """With the points x (b, p, d) too, for O(n² p). Without y, they get its own mean."""
         terms = polynomials(x)
         cross = self._whitened_cross(terms)
         prior = covariance(scales(self.logs), terms, terms)[0]
@@ -185,7 +185,7 @@ class Tuning(NamedTuple):
     def at(cls, prior: Prior) -> "Tuning":
         return cls(prior.mean.clone(), torch.zeros_like(prior.mean))
 
-    def downhill(self, gradient: Tensor) -> "Tuning":
+    def descend(self, gradient: Tensor) -> "Tuning":
         moves = rprop(self.moves, gradient, _RPROP_STEPS)
         return Tuning((self.logs + moves).clamp(*_LOG_BOUNDS), moves)
 
@@ -212,7 +212,7 @@ def fit_hyperparameters(
     tuning, terms = start or Tuning.at(prior), polynomials(x)
     for _ in range(steps):
         gradient = _deviance_gradient(tuning.logs, terms, y, mask, is_fused)
-        tuning = tuning.downhill(gradient + prior.gradient(tuning.logs))
+        tuning = tuning.descend(gradient + prior.gradient(tuning.logs))
     return tuning
 
 

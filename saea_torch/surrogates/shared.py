@@ -9,7 +9,7 @@ from saea_torch.surrogates.matern import MaternProcess
 _MIXTURES = 12  # of the outputs, that the kernel is tuned on; more say little more
 
 
-def mixed(y: Tensor) -> Tensor:
+def mix_outputs(y: Tensor) -> Tensor:
     """(..., n, k) -> (..., n, at most 12). Random sums of outputs have the covariance of all."""
     if y.shape[-1] <= _MIXTURES:
         return y
@@ -27,4 +27,4 @@ class SharedProcess(MaternProcess):
     _several_outputs = True
 
     def _tuning_targets(self, y: Tensor) -> Tensor:
-        return mixed(y)
+        return mix_outputs(y)

@@ -2,7 +2,7 @@
 
 Points are scored by how well the ones before them predict them, which `likelihood` gives for free.
 
-Shapes: r regions, m rival fits of each, n points from far to near, d variables, k outputs.
+Shapes: r regions, m candidate fits of each, n points from far to near, d variables, k outputs.
 """
 
 from typing import NamedTuple
@@ -14,23 +14,23 @@ from torch.linalg import solve_triangular
 from saea_torch.surrogates import likelihood
 
 # Prior variances, against 1 for an entry of the Hessian.
-_TREND = 1e6  # of the constant, the gradient and the spheres in `fit_bowls`
+_TREND = 1e6  # of the constant, the gradient and the spheres in `fit_quadratics`
 _FREE = 1e3  # of the constant and the gradient in `fit_gradients`
 _CUBIC = 0.03  # of third-order terms, which would otherwise bend the fit at the centre
 _JITTER = 1e-13
 _TINY = 1e-200
 
 
-class Bowls(NamedTuple):
+class Quadratics(NamedTuple):
     """f(z) ≈ f(0) + gradient · z + zᵀ hessian z / 2."""
 
     gradient: Tensor  # (r, d)
     hessian: Tensor  # (r, d, d)
     error: Tensor  # (r,): of predicting each of the nearest points from the further ones
-    choice: Tensor  # (r,): the rival that was kept
+    choice: Tensor  # (r,): the candidate that was kept
 
 
-def fit_bowls(
+def fit_quadratics(
     z: Tensor,
     axes: Tensor,
     reach: Tensor,
@@ -39,8 +39,8 @@ def fit_bowls(
     mask: Tensor,
     variances: Tensor,
     noises: Tensor,
-) -> Bowls:
-    """The rival fit, and the warp of the values, that best predict the nearest third of the points.
+) -> Quadratics:
+    """The candidate fit, and the warp of y, that best predict the nearest third of the points.
 
     Args:
         z: (r, n, d), of a typical length of 1. Padding is 0, and comes first.
@@ -64,7 +64,7 @@ def fit_bowls(
     weights = torch.cat([free, variances[..., :1], on_diagonal], 2)
     kernels = (weights @ torch.stack(terms, 1).flatten(2)).unflatten(2, products.shape[1:])
 
-    fits = _Fits.of(kernels, noises, mask, y)
+    fits = _Fits.factorise(kernels, noises, mask, y)
     is_scored = mask.flip(1).cumsum(1).flip(1) <= mask.sum(1, keepdim=True) / 3 + 1
     shares = is_scored * mask / (is_scored * mask).sum(1, keepdim=True)
     deviances = fits.deviances(shares) - 2 * shares.unsqueeze(1) @ log_slopes
@@ -79,7 +79,7 @@ def fit_bowls(
     hessian = 2 * anywhere * (z * dual).mT @ z + axes * along_axes @ axes.mT
     hessian.diagonal(dim1=1, dim2=2).add_(round_part[:, 0])
     error = _mean_of_the_last(errors.square(), mask, dim).sqrt()
-    return Bowls((free * dual.mT @ z)[:, 0], hessian, error[:, 0, 0], choice)
+    return Quadratics((free * dual.mT @ z)[:, 0], hessian, error[:, 0, 0], choice)
 
 
 def fit_gradients(z: Tensor, y: Tensor, noises: Tensor) -> Tensor:
@@ -90,7 +90,9 @@ def fit_gradients(z: Tensor, y: Tensor, noises: Tensor) -> Tensor:
     mask = torch.ones_like(z[None, :, 0])
     on_diagonal = _diagonal_variance(z[None], squares[None], mask)[0] * squares @ squares.mT
     kernel = (products + _FREE) * products + _FREE + on_diagonal
-    fits = _Fits.of(kernel.repeat(1, len(noises), 1, 1), noises[None], mask, (y - y[-1])[None])
+    fits = _Fits.factorise(
+        kernel.repeat(1, len(noises), 1, 1), noises[None], mask, (y - y[-1])[None]
+    )
     shares = mask * (mask.cumsum(1) > count - max(2 * dim, count // 2))
     choice = fits.deviances(shares / shares.sum()).mean(2).argmin(1)
     return _FREE * fits.solution(choice)[0][0].mT @ z
@@ -109,14 +111,14 @@ def _diagonal_variance(z: Tensor, squares: Tensor, mask: Tensor) -> Tensor:
 
 
 class _Fits(NamedTuple):
-    """Most rivals are only scored, so they keep L and spare its inverse."""
+    """Most candidates are only scored, so they keep L and spare its inverse."""
 
     lower: Tensor  # (r, m, n, n)
     whitened: Tensor  # (r, m, n, k)
     is_broken: Tensor  # (r, m)
 
     @classmethod
-    def of(cls, kernels: Tensor, noises: Tensor, mask: Tensor, y: Tensor) -> "_Fits":
+    def factorise(cls, kernels: Tensor, noises: Tensor, mask: Tensor, y: Tensor) -> "_Fits":
         """It overwrites the kernels (r, m, n, n)."""
         covariances = likelihood.add_noise_(kernels, noises, mask.unsqueeze(1), _JITTER)
         lower, is_sound = likelihood.cholesky(covariances)
@@ -131,7 +133,7 @@ class _Fits(NamedTuple):
         return deviances.masked_fill(self.is_broken.unsqueeze(2), torch.inf)
 
     def solution(self, choice: Tensor) -> tuple[Tensor, Tensor]:
-        """The dual weights and the errors (r, n, k) of one rival (r,) in each region."""
+        """The dual weights and the errors (r, n, k) of one candidate (r,) in each region."""
         regions = torch.arange(len(choice), device=choice.device, dtype=torch.int64)
         lower, whitened, is_broken = (tensor[regions, choice] for tensor in self)
         dual = solve_triangular(lower.mT, whitened, upper=True)

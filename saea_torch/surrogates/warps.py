@@ -15,7 +15,7 @@ class Warp(NamedTuple):
     spread: Tensor
 
     @classmethod
-    def fitted(
+    def fit(
         cls, y: Tensor, zero: Tensor, bend: Tensor, mask: Tensor | None = None, dim: int = -2
     ) -> "Warp":
         """To the values along `dim` where the mask is 1."""
@@ -26,11 +26,11 @@ class Warp(NamedTuple):
         spread = ((t - mean).square() * shares).sum(dim, keepdim=True).sqrt()
         return cls(zero, bend, mean, spread + 1e-100)
 
-    def of(self, y: Tensor) -> Tensor:
+    def apply(self, y: Tensor) -> Tensor:
         return (((y - self.zero) / self.bend).asinh() - self.mean) / self.spread
 
     def log_slope(self, y: Tensor) -> Tensor:
         return -(self.spread * (y - self.zero).hypot(self.bend)).log()
 
-    def undone(self, t: Tensor) -> Tensor:
+    def invert(self, t: Tensor) -> Tensor:
         return self.zero + self.bend * (self.mean + self.spread * t).clamp(-300, 300).sinh()

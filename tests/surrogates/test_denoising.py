@@ -3,7 +3,7 @@ import torch
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from saea_torch.surrogates.denoising import denoised
+from saea_torch.surrogates.denoising import denoise
 
 
 def likeliest_posterior(x, y):
@@ -28,7 +28,7 @@ def test_each_output_gets_the_posterior_of_its_likeliest_settings():
     x[30:] = x[:10]
     truth = np.column_stack([np.sin(6 * x[:, 0]), x.sum(1)])
     y = truth + [0.05, 0.3] * rng.normal(size=truth.shape)
-    mean, deviation = (t.numpy() for t in denoised(torch.from_numpy(x), torch.from_numpy(y)))
+    mean, deviation = (t.numpy() for t in denoise(torch.from_numpy(x), torch.from_numpy(y)))
     for k in range(2):
         expected = likeliest_posterior(x, y[:, k])
         np.testing.assert_allclose((mean[:, k], deviation[:, k]), expected, rtol=1e-6, atol=1e-8)

@@ -4,7 +4,7 @@ import gpytorch
 import pytest
 import torch
 
-from saea_torch.search.acquisition import Acquisition
+from saea_torch.search.acquisition import LogEI
 from saea_torch.surrogates import MaternProcess, SharedProcess
 from saea_torch.surrogates.covariance import polynomials
 from saea_torch.surrogates.kriging import log_expected_improvement
@@ -53,7 +53,7 @@ def test_predictions_are_the_conditional_distribution(data):
 def test_an_extended_factor_equals_a_new_fit(data):
     logs, x, y, mask = data
     first = BatchedGP.fit(logs, x[:, :22], y[:, :22], mask[:, :22])
-    extended, whole = first.extended(x[:, 22:], y[:, 22:]), BatchedGP.fit(*data)
+    extended, whole = first.extend(x[:, 22:], y[:, 22:]), BatchedGP.fit(*data)
     torch.testing.assert_close(extended.root, whole.root, atol=1e-6, rtol=1e-5)
     torch.testing.assert_close(extended.means.dual, whole.means.dual, atol=1e-6, rtol=1e-5)
 
@@ -63,7 +63,7 @@ def test_the_acquisition_is_botorchs_and_climbs_its_gradient(data):
     best = data[2][:, :1, 0]
     mean, variance = (t[..., 0] for t in processes.predict(x))
     theirs = log_expected_improvement(mean, variance, best)
-    score, slope = Acquisition(processes, best)(x.detach())
+    score, slope = LogEI(processes, best)(x.detach())
     is_capped = (best - mean) / variance.sqrt() > 20
     shift = math.log(2 * math.pi) / 2
     torch.testing.assert_close((score - shift)[~is_capped], theirs.detach()[~is_capped])

@@ -4,7 +4,7 @@ import torch
 from scipy import special
 
 from saea_torch.algorithms.portfolio.models.gaussian import box_cox_warps
-from saea_torch.surrogates.taylor import fit_bowls
+from saea_torch.surrogates.taylor import fit_quadratics
 from support.tensors import rotated_hessian
 
 
@@ -14,7 +14,7 @@ def fitted(steps, y, padding=0):
         for array in (steps, y[:, None], np.ones(len(y)))
     )
     one, noises = torch.ones_like(z[:, 0]), 0 * mask[:, None] + 1e-8
-    bowls = fit_bowls(z, one.diag_embed(), one, y, 0 * y, mask, one[:, None, :2], noises)
+    bowls = fit_quadratics(z, one.diag_embed(), one, y, 0 * y, mask, one[:, None, :2], noises)
     return bowls.gradient[0].numpy(), bowls.hessian[0].numpy()
 
 

@@ -99,7 +99,7 @@ def upgrade(state: dict[str, Any], prefix: str) -> None:
         warp = Warp(*(old[name] for name in _OLD_FIELDS if name.startswith("warp_")))
         targets = torch.linalg.solve_triangular(old["root"][0], old["whitened"][0], upper=False)
         points = old["terms"][0].chunk(3, 1)[0]
-        values, ratios = warp.undone(targets), torch.zeros_like(points[0])
+        values, ratios = warp.invert(targets), torch.zeros_like(points[0])
         data = GPData(points, values, old["logs"], ratios, warp.zero, warp.bend)
         state.update({f"{prefix}{name}{k}": part for name, part in data._asdict().items()})
     scores = state[f"{prefix}scores"]

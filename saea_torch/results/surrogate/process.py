@@ -23,7 +23,7 @@ from saea_torch.surrogates.process import (
     fit_hyperparameters,
 )
 from saea_torch.surrogates.queries import is_differentiated, predict_in_chunks
-from saea_torch.surrogates.shared import mixed
+from saea_torch.surrogates.shared import mix_outputs
 from saea_torch.surrogates.warps import Warp
 
 FEWEST_POINTS = 5
@@ -99,22 +99,22 @@ class CalibratedGP:
         self.data = data
         self._has_log_scales = bool(data.ratios.any())
         with plain_torch(data.points.device):
-            self.warp = Warp.fitted(data.values, data.zero, data.bend)
+            self.warp = Warp.fit(data.values, data.zero, data.bend)
             self._points = self._scaled(data.points)
-            targets = self.warp.of(data.values)
+            targets = self.warp.apply(data.values)
             mask = data.points.new_ones(1, len(data.points))
             self._process = BatchedGP.fit(data.logs, self._points[None], targets[None], mask)
             self._posterior_mean = self._process.means
             self._split_mean = _SplitMean.of(self._posterior_mean)
             misses = self._process.left_out()[0][0]
-            self.left_out = self.warp.undone(targets - misses)  # (n, k): each from the others
+            self.left_out = self.warp.invert(targets - misses)  # (n, k): each from the others
             self.skill = 1 - misses.square().mean(0)  # (k,): R² on the scale that is modelled
 
     def __call__(self, z: Tensor) -> Tensor:
         x = self._scaled(z)
         if is_differentiated(x):
-            return self.warp.undone(self._posterior_mean(x[None])[0])
-        return self.warp.undone(predict_in_chunks(self._split_mean.at, x, (), len(self._points))[0])
+            return self.warp.invert(self._posterior_mean(x[None])[0])
+        return self.warp.invert(predict_in_chunks(self._split_mean.at, x, (), len(self._points))[0])
 
     def interval(self, z: Tensor, level: float) -> tuple[Tensor, Tensor]:
         """The two ends of where a new evaluation should lie."""
@@ -123,7 +123,7 @@ class CalibratedGP:
         factor = self._factor_at(variance[:, 0] / scale[0, 0] + noise)
         deviation = (factor * (_INFLATION**2 * variance + noise * scale)).sqrt()
         half_width = stats.t.ppf((1 + level) / 2, _TAILS) * deviation
-        return self.warp.undone(mean - half_width), self.warp.undone(mean + half_width)
+        return self.warp.invert(mean - half_width), self.warp.invert(mean + half_width)
 
     def unexplained_share(self, z: Tensor) -> float:
         """Of the first output's variance over the samples z: the mean square error by
@@ -136,7 +136,7 @@ class CalibratedGP:
         nearest = torch.cdist(x * inverse_lengths, self._points * inverse_lengths).argmin(1)
         missed = (self.data.values - self.left_out)[nearest, 0].square().mean()
         mean, variance = (t[0] for t in self._process.predict(x[None]))
-        low, middle, high = (self.warp.undone(mean + k * variance.sqrt())[:, 0] for k in (-1, 0, 1))
+        low, middle, high = (self.warp.invert(mean + k * variance.sqrt())[:, 0] for k in (-1, 0, 1))
         return float((missed + ((high - low) / 2).square().mean()) / middle.var())
 
     def thinned(self, ratios: Tensor) -> "CalibratedGP":
@@ -168,7 +168,7 @@ class CalibratedGP:
             old, new = old * mean.stretch[columns], new * mean.stretch[columns]
             torch.add(squares, (new.square() - old.square()).sum(1, keepdim=True), out=moved)
             moved.addmm_(new - old, mean.centres[:, columns].T, alpha=-2)
-            yield self.warp.undone(trend + shift + mean.matern(moved))
+            yield self.warp.invert(trend + shift + mean.matern(moved))
 
     def _scaled(self, z: Tensor) -> Tensor:
         return _on_log_scales(z, self.data.ratios) if self._has_log_scales else z
@@ -227,7 +227,7 @@ def fit_gp(
     """
     z, y = points[:_TUNING_POINTS], values[:_TUNING_POINTS]
     warps = _candidate_warps(values)
-    targets, log_slopes = warps.of(y), warps.log_slope(y).sum(1)
+    targets, log_slopes = warps.apply(y), warps.log_slope(y).sum(1)
     mask = z.new_ones(3, len(z))
     prior = Prior.usual(z.shape[1], z.new_full((3,), _SPREAD))
     if relevance is not None:
@@ -237,7 +237,7 @@ def fit_gp(
     trials = []
     for tried in [0 * ratios, ratios] if ratios.any() else [ratios]:
         x = _on_log_scales(z, tried)[None]
-        tuning = fit_hyperparameters(x, mixed(targets), mask, prior, _TRIAL_STEPS)
+        tuning = fit_hyperparameters(x, mix_outputs(targets), mask, prior, _TRIAL_STEPS)
         deviances = BatchedGP.fit(tuning.logs, x, targets, mask).deviance() - 2 * log_slopes
         trials.append((deviances, tried, x, tuning))  # deviances is (3 warps, k)
     deviances, ratios, x, tuning = min(trials, key=lambda trial: float(trial[0].amin(0).sum()))
@@ -247,7 +247,9 @@ def fit_gp(
     best_of_all = deviances.sum(1).argmin(0, keepdim=True)
     start = Tuning(*(part[best_of_all] for part in tuning))
     prior = Prior(*(part[:1] for part in prior))
-    tuning = fit_hyperparameters(x, mixed(warp.of(y)[None]), mask[:1], prior, _LATER_STEPS, start)
+    tuning = fit_hyperparameters(
+        x, mix_outputs(warp.apply(y)[None]), mask[:1], prior, _LATER_STEPS, start
+    )
     return CalibratedGP(GPData(points, values, tuning.logs, ratios, warp.zero, warp.bend))
 
 
@@ -275,7 +277,7 @@ def _candidate_warps(y: Tensor) -> Warp:
     signed = least.maximum(_NEAR_ZERO * _quantile(y.abs(), 0.9))
     bends = torch.stack([_STRAIGHT * size, (1e-6 * least).where(low > 0, signed), rise])
     zeros = torch.stack([low, 0 * low, low - rise])
-    return Warp.fitted(y, zeros.unsqueeze(1), bends.unsqueeze(1))
+    return Warp.fit(y, zeros.unsqueeze(1), bends.unsqueeze(1))
 
 
 def _quantile(y: Tensor, share: float) -> Tensor:

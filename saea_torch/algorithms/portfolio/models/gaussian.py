@@ -15,7 +15,7 @@ from saea_kernels.types import Programmes
 from saea_torch._random import Random
 from saea_torch.algorithms.portfolio.task import Task
 from saea_torch.algorithms.protocol.jobs import Padded, computed
-from saea_torch.surrogates.taylor import fit_bowls
+from saea_torch.surrogates.taylor import fit_quadratics
 
 STRIDE = 0.55  # of the way to the model's minimum; more follows its errors
 SHRINK = 0.9  # of σ in a round; faster misses the funnel, and slower wastes budget
@@ -144,7 +144,7 @@ class _BowlInputs(NamedTuple):
     mean: Any  # (d,)
     axes: Any  # (d, d), symmetric
     inverse: Any  # (d, d), of the axes
-    noise_models: Any  # (m, 3): the log variances of `fit_bowls`, and p in noise = distance^p
+    noise_models: Any  # (m, 3): the log variances of `fit_quadratics`, and p in noise = distance^p
 
 
 class _Bowl(NamedTuple):
@@ -161,7 +161,7 @@ def _fit_and_minimise(inputs: _BowlInputs) -> _Bowl:
     metric = inverse @ inverse
     reach = metric.diagonal(dim1=1, dim2=2)
     noises = z.norm(dim=2).clamp_min(1).unsqueeze(1) ** noise_models[..., 2:]
-    bowls = fit_bowls(z, axes, reach, y, log_slopes, mask, noise_models[..., :2].exp(), noises)
+    bowls = fit_quadratics(z, axes, reach, y, log_slopes, mask, noise_models[..., :2].exp(), noises)
     gradient, hessian = bowls.gradient.nan_to_num(0, 0, 0), bowls.hessian.nan_to_num(0, 0, 0)
     curvatures, directions = torch.linalg.eigh(hessian)
 

@@ -18,7 +18,7 @@ from saea_torch.algorithms.portfolio.success_rule import SPREAD, SuccessRule, Tr
 from saea_torch.algorithms.portfolio.task import BATCH_PARTS, Task
 from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.algorithms.protocol.jobs import Padded, computed
-from saea_torch.search.acquisition import Acquisition, climb
+from saea_torch.search.acquisition import LogEI, maximise
 from saea_torch.surrogates.covariance import polynomials
 from saea_torch.surrogates.process import BatchedGP, Prior, Tuning, with_gradient
 
@@ -212,7 +212,7 @@ class _TuningSteps:
         tuning = Tuning(inputs.logs.flatten(0, 1), inputs.moves.flatten(0, 1))
         for _ in range(self.count):
             processes, slope = with_gradient(tuning.logs, terms, y.unsqueeze(2), mask)
-            tuning = tuning.downhill(slope + prior.gradient(tuning.logs))
+            tuning = tuning.descend(slope + prior.gradient(tuning.logs))
         is_shared = inputs.mask.amin(2, keepdim=True).mT
         losses = (processes.loo_nll()[..., 0] - log_slopes).unflatten(0, lead)
         loo_nll = losses.where(is_shared > 0, 0).sum(2)
@@ -240,6 +240,6 @@ class _ClimbResult(NamedTuple):
 def _climb(inputs: _ClimbInputs) -> _ClimbResult:
     processes = BatchedGP.fit(inputs.logs, inputs.x, inputs.y.unsqueeze(2), inputs.mask)
     if inputs.pending.shape[1]:
-        processes = processes.extended(inputs.pending)
-    acquisition = Acquisition(processes, inputs.best.unsqueeze(1))
-    return _ClimbResult(*climb(acquisition, inputs.starts, inputs.low, inputs.high, _ITERATIONS))
+        processes = processes.extend(inputs.pending)
+    acquisition = LogEI(processes, inputs.best.unsqueeze(1))
+    return _ClimbResult(*maximise(acquisition, inputs.starts, inputs.low, inputs.high, _ITERATIONS))
