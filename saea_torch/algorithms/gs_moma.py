@@ -62,7 +62,7 @@ class GSMOMA(Memetic):
     def _random_weights(y: Tensor, rng: Random) -> Tensor:
         """Uniform on the simplex, over each objective's extent, so that units do not matter."""
         extent = y.amax(0) - y.amin(0)
-        return -rng.uniform(*y.shape).neg().log1p() / (extent + (extent == 0))
+        return -rng.uniform(*y.shape).neg().log1p() / extent.masked_fill(extent == 0, 1)
 
     def _survivors(self, archive: Archive, *groups: Tensor) -> Tensor:
         rows = torch.cat(groups).unique()

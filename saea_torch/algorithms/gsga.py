@@ -180,6 +180,7 @@ class GSGA(Batched[GSGAState]):
                 with torch.enable_grad():  # to fit its model
                     acquisition = self.acquisition(x[0], -y.mT)
                 return acquisition(children.transpose(0, 1))[None]
+        assert self.global_surrogate is not None
         model: Any = fit_copy(self.global_surrogate, x, y)
         if not hasattr(model, "predictive"):
             return -model(children)

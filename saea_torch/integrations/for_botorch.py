@@ -109,7 +109,7 @@ def _learnt_noise(surrogate: Any, x: Tensor) -> Tensor:
         variance = surrogate.logs[..., -1:, None].exp() * surrogate.scale
         return surrogate._as_columns(variance) * surrogate.y_scale.square()
     if isinstance(surrogate, GaussianProcess):
-        return surrogate.noise.unsqueeze(-1) * surrogate._whitened(surrogate._scale(x))[1]
+        return surrogate.noise.unsqueeze(-1) * surrogate._posterior()[1]
     if isinstance(surrogate, FromBoTorch):
         return surrogate._noise(x)
     return torch.zeros_like(surrogate(x))

@@ -34,18 +34,19 @@ def descend(
     is Barzilai and Borwein's. A step that does not descend is taken back and shortened, so all
     searches advance together and none waits for the host.
     """
-    by_autograd = partial(Surrogate.value_and_gradient, UserModel(model, low))  # type: ignore[arg-type]
+    users: Any = UserModel(model, low)
     low, high, seeds = check_search(low, high, seed)
     start = None if start is None else as_float64(start)
-    settings = GradientDescent(
-        _checks.count("starts", starts), _checks.count("iterations", iterations, 0)
-    )
+    starts = _checks.count("starts", starts)
+    settings = GradientDescent(starts, _checks.count("iterations", iterations, 0))
     models = smooth_models(model, low.shape)
     if models and (found := saea_kernels.descend(models, low, high, seeds, start, settings)):
         return Minima(*found)
     own: Any = getattr(model, "value_and_gradient", None)
     is_overridden = getattr(own, "__func__", None) not in (None, Surrogate.value_and_gradient)
-    value_and_gradient = own if is_overridden or isfunction(own) else by_autograd
+    value_and_gradient = partial(Surrogate.value_and_gradient, users)  # by autograd
+    if is_overridden or isfunction(own):
+        value_and_gradient = own
 
     def without_nan(x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = value_and_gradient(x)

@@ -79,10 +79,9 @@ def neighbourhood_minima(
 ) -> Minima:
     """The predicted minimum near each individual (r, p, d), from its run's 5d nearest points."""
     runs, size, dim = x.shape
-    count = neighbourhood_size(dim)
+    count = neighbourhood_size(dim) if fit is None else min(neighbourhood_size(dim), size)
     boxes = [end.view(-1, dim) for end in around(population, neighbourhood_radius(population))]
     owners = torch.arange(len(seeds), device=x.device, dtype=torch.int64) // population.shape[1]
-    count = count if fit is None else min(count, size)
     is_shared = size <= count and fit is None  # all of a run's neighbourhoods are the same
     if is_shared:
         shared, rows = RBF().fit(x, y), owners
@@ -98,6 +97,7 @@ def neighbourhood_minima(
         return swarm(models, low, high, **settings._asdict(), seed=seeds)
 
     bytes_each = 64 * dim * (1 if is_shared and runs == 1 else count)
-    bytes_each += 0 if fit is None else 64 * count**2
+    if fit is not None:  # a user's model may keep several matrices
+        bytes_each += 64 * count**2
     found, values = in_chunks(search, rows, *boxes, seeds, bytes_each=bytes_each)
     return Minima(found.view_as(population), values.view(population.shape[:2]))

@@ -74,10 +74,10 @@ def social_swarm(members: Sequence[Any], start: Tensor, iterations: int, seeds: 
     """
     low, high = torch.zeros_like(start[:, :1]), torch.ones_like(start[:, :1])
     if any(type(member) is not RBF for member in members):
-        members = [UserModel(member, low) for member in members]
+        users = [UserModel(member, low) for member in members]
 
         def largest(x: Tensor) -> Tensor:
-            return torch.stack([member(x) for member in members]).amax(0)
+            return torch.stack([member(x) for member in users]).amax(0)
 
         return reference.social_swarm(largest, low[:, 0], high[:, 0], seeds, start, iterations)
     forms = [radial_form(member) for member in members]

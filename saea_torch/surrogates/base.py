@@ -118,8 +118,8 @@ class ScaledSurrogate(Surrogate):
             raise ValueError("Each model needs at least one point, and finite x and y.")
         x = (x - x_mean).mul_(mask.unsqueeze(-1))
         columns = (columns - y_mean).mul_(mask.unsqueeze(-1))
-        x_scale = _one_for_zero(self._input_scale(x, share))
-        y_scale = _one_for_zero(columns.abs().amax(-2, keepdim=True))
+        x_scale = one_for_zero(self._input_scale(x, share))
+        y_scale = one_for_zero(columns.abs().amax(-2, keepdim=True))
         tensors = self._fit_scaled(
             x.div_(x_scale).reshape(-1, count, dim),
             (columns / y_scale).reshape(-1, *columns.shape[-2:]),
@@ -188,7 +188,7 @@ class ScaledSurrogate(Surrogate):
         return y if self._has_columns else y.squeeze(-1)
 
 
-def _one_for_zero(scale: Tensor) -> Tensor:
+def one_for_zero(scale: Tensor) -> Tensor:
     return scale.masked_fill(scale == 0, 1)
 
 

@@ -11,7 +11,7 @@ from torch.distributions import Normal
 
 from saea_torch import _checks
 from saea_torch._imports import import_quietly
-from saea_torch.surrogates.base import ScaledSurrogate, Surrogate, training_data
+from saea_torch.surrogates.base import ScaledSurrogate, Surrogate, one_for_zero, training_data
 from saea_torch.surrogates.queries import predict_in_chunks
 
 _DATA = "points", "values", "counts"
@@ -65,11 +65,12 @@ class FromBoTorch(Surrogate):
         x, y = x.take_along_dim(order.unsqueeze(-1), -2), y.gather(-1, order)
         used = used.gather(-1, order)
         low, high = x.where(used.unsqueeze(-1) > 0, x[..., :1, :]).aminmax(dim=-2, keepdim=True)
-        self.x_mean, self.x_scale = (low + high) / 2, high - low + (high == low)
+        self.x_mean = (low + high) / 2
+        self.x_scale = one_for_zero(high - low)
         share = used / self.counts.unsqueeze(-1)
         self.y_mean = (share * y).sum(-1, keepdim=True)
         deviation = (share * (y - self.y_mean).square()).sum(-1, keepdim=True).sqrt()
-        self.y_scale = deviation + (deviation == 0)
+        self.y_scale = one_for_zero(deviation)
         self.points, self.values = self._scale(x), (y - self.y_mean) / self.y_scale
         with torch.enable_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of scaling, jitter and the limit on the steps

@@ -1,7 +1,8 @@
 """A Gaussian process with a length scale for each variable, learnt for a whole batch at once."""
 
 import math
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -19,12 +20,6 @@ from saea_torch.surrogates.solve import coefficients
 _LEARNING_RATE = 0.3
 _FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-6
 _PRIOR = 4  # times the squared spread of the log lengths, which keeps them together on few points
-
-
-class _Factor(NamedTuple):
-    lower: Tensor  # (..., n, n): L
-    mask: Tensor  # (..., n)
-    variance: Tensor  # (..., 1): the likeliest, in the units of y
 
 
 class GaussianProcess(RadialSurrogate):
@@ -60,11 +55,11 @@ class GaussianProcess(RadialSurrogate):
 
     def predictive(self, x: Any) -> Normal:
         """The distribution (..., m) at x (..., m, d), without the noise. It costs n³."""
-        x, factor = self._query(x), self._factor()
+        x = self._query(x)
+        whiten, variance = self._posterior()
 
         def deviation(z: Tensor) -> list[Tensor]:
-            cross, variance = self._whitened(z, factor)
-            return [(variance * (1 - cross.square().sum(-2)).clamp_min(1e-15)).sqrt()]
+            return [(variance * (1 - whiten(z).square().sum(-2)).clamp_min(1e-15)).sqrt()]
 
         return Normal(self(x), self._in_chunks(deviation, x)[0].to(x.dtype), validate_args=False)
 
@@ -72,26 +67,29 @@ class GaussianProcess(RadialSurrogate):
         """The mean (..., m) and the covariance (..., m, m) at x (..., m, d)."""
         x = self._query(x)
         z = self._scale(x)
-        cross, variance = self._whitened(z)
+        whiten, variance = self._posterior()
+        cross = whiten(z)
         relative = _correlation(z) - cross.mT @ cross
         relative = relative + torch.full_like(z[..., 0], 1e-13).diag_embed()
         return self(x), (variance.unsqueeze(-1) * relative).to(x.dtype)
 
-    def _factor(self) -> _Factor:
-        """It is made afresh, as most fits serve only for their means. Padding has no weight."""
+    def _posterior(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """The map from scaled points to L⁻¹ k (..., n, m), and the signal variance (..., 1).
+
+        L is made afresh, as most fits serve only for their means. Padding has no weight.
+        """
         mask = (self.weights[..., 0] != 0).to(self.weights.dtype)
         noise = self.noise.unsqueeze(-1)
         covariance = likelihood.add_noise_(_correlation(self.centres), noise, mask, jitter=0)
         lower, _ = likelihood.cholesky(covariance)
         squares = (lower.mT @ self.weights).square().sum(-2)
         scale = squares / mask.sum(-1, keepdim=True).clamp_min(1)
-        return _Factor(lower, mask, scale * self.y_scale.square())
 
-    def _whitened(self, z: Tensor, factor: _Factor | None = None) -> tuple[Tensor, Tensor]:
-        """L⁻¹ k (..., n, m) at the scaled points z, and the signal variance (..., 1)."""
-        lower, mask, variance = factor or self._factor()
-        cross = (-self._scaled_squares(z)).exp().mT * mask.unsqueeze(-1)
-        return torch.linalg.solve_triangular(lower, cross, upper=False), variance
+        def whiten(z: Tensor) -> Tensor:
+            cross = (-self._scaled_squares(z)).exp().mT * mask.unsqueeze(-1)
+            return torch.linalg.solve_triangular(lower, cross, upper=False)
+
+        return whiten, scale * self.y_scale.square()
 
     def _fit_scaled(self, x: Tensor, y: Tensor, mask: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
         rows = mask.argsort(dim=1, descending=True, stable=True)[:, : self.tuning_points]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Normal
@@ -65,7 +66,7 @@ class MaternProcess(ScaledSurrogate):
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """By autograd, in chunks, so that no graph holds the whole query."""
         x, batch = self._query(x), self.x_mean.shape[:-2]
-        x = x.expand(*torch.broadcast_shapes(x.shape[:-2], batch), -1, -1)
+        x = x.expand(*np.broadcast_shapes(x.shape[:-2], batch), -1, -1)
         by_autograd = partial(Surrogate.value_and_gradient, self)
         entries = max(self.terms.shape[-2:])
         value, gradient = predict_in_chunks(by_autograd, x, batch, entries)
@@ -78,7 +79,7 @@ class MaternProcess(ScaledSurrogate):
     def predict_jointly(self, x: Any) -> tuple[Tensor, Tensor]:
         """The mean (..., m) and the covariance (..., m, m). Outputs come before the points."""
         x, own = self._query(x), self.x_mean.shape[:-2]
-        batch = torch.broadcast_shapes(x.shape[:-2], own)
+        batch = np.broadcast_shapes(x.shape[:-2], own)
         models = torch.arange(own.numel(), device=x.device, dtype=torch.int64).view(own)
         gp = self._gp().take(models.expand(batch).flatten())
         relative = gp.joint_covariance(self._scale(x).reshape(-1, *x.shape[-2:]))

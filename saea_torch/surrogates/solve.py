@@ -56,8 +56,8 @@ def solve(
     rhs = torch.cat([basis(x, degree), y], -1)
     for _ in range(RETRIES):
         data = x, mask, rhs, covariance
-        factor = fused("factorise", x.device, *data) if is_fused else None
-        factor = factor or radial.factorise(*data)
+        found = fused("factorise", x.device, *data) if is_fused else None
+        factor = found or radial.factorise(*data)
         if not factor.failed.any():
             break
         ridge = covariance.ridge
