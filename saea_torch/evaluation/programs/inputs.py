@@ -36,8 +36,9 @@ class Inputs:
         self.templates: dict[Path, Template] = {}  # by place
         self.stdin: Path | None = None  # its place
 
-        stdin = stdin and _existing(stdin, "stdin")
-        paths = [_existing(path, "templates") for path in templates] + ([stdin] if stdin else [])
+        paths = [_existing(path, "templates") for path in templates]
+        if stdin is not None:
+            paths.append(_existing(stdin, "stdin"))
         at_the_top = [*(place.name for place in self._roots.values() if place.name), STDOUT, STDERR]
         for path in dict.fromkeys(paths):
             roots = [root for root in self._roots if path.is_relative_to(root)]
@@ -48,7 +49,7 @@ class Inputs:
                 places.append(Path(path.name))
                 at_the_top.append(path.name)
             self.templates |= dict.fromkeys(places, Template.of(path))
-            if path == stdin:
+            if stdin is not None and path == paths[-1]:
                 self.stdin = places[0]
         if len(set(at_the_top)) < len(at_the_top):
             raise ValueError(f"Two files in a folder would have one name: {brief(at_the_top)}.")

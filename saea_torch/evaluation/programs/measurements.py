@@ -80,7 +80,7 @@ def _read_data(name: str, output: Mapping[str, Any], sigma: list[Column]) -> Qua
 
 def _read_columns(name: str, settings: dict[str, Any], columns: list[Column]) -> Quantity:
     """(rows, columns), with any `along` before them."""
-    own = settings | {"column": columns, "take": "all"}
+    own: dict[str, Any] = settings | {"column": columns, "take": "all"}
     path = Path(os.path.expanduser(own.pop("file")))
     style = Style.of(decimal=own.pop("decimal", None))
     source = Source.of(name, own)

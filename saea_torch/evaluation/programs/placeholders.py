@@ -63,7 +63,7 @@ def check_placeholders(texts: Mapping[str, str], space: Space, formulas: Formula
 
 def _indices(name: str, space: Space) -> list[int]:
     """Of the variable, or of each entry of the array. A formula has none."""
-    return [space.names.index(name)] if name in space.names else space.arrays.get(name, [])
+    return np.ravel(space.columns.get(name, [])).tolist()
 
 
 def _check_formula(placeholder: Placeholder, value: float) -> None:
