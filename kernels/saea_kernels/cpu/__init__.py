@@ -93,11 +93,7 @@ def descend(
     tensors = models.centres, models.metric, models.weights, models.curvature, models.slope
     arrays = np.array(models.kinds, dtype=np.int64), *_arrays(*tensors)
     boxes, given = _arrays(low, high, seeds), int(start is not None)
-    parts = 1  # of each box's starts. Two threads share a lone, large search.
-    if len(z) == 1 and 2 * settings.starts * models.centres.numel() >= _WORTH_TWO_THREADS:
-        parts = min(2, kernel_threads(), settings.starts)
-    arguments = parts, arrays, boxes, given, settings.iterations, (z, values)
-    for_each_model(descent.descend, len(z) * parts, *arguments)
+    for_each_model(descent.descend, len(z), arrays, boxes, given, settings.iterations, (z, values))
     return torch.from_numpy(z), torch.from_numpy(values)
 
 

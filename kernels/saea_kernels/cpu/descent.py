@@ -99,14 +99,8 @@ def _run(model: Arrays, z: np.ndarray, low: np.ndarray, high: np.ndarray, steps:
 
 
 @compiled
-def descend(
-    job: int, parts: int, models: Arrays, boxes: Arrays, given: int, steps: int, out: Arrays
-) -> None:
-    """One of the `parts` of a box's starts. `given` starts are in `out` on entry.
-
-    The boxes and points are relative to the origin.
-    """
-    b, part = divmod(job, parts)
+def descend(b: int, models: Arrays, boxes: Arrays, given: int, steps: int, out: Arrays) -> None:
+    """The boxes and points are relative to the origin. `given` starts are in `out` on entry."""
     kinds, centres, metric, weights, curvature, slope = models
     low, high, seeds = boxes
     z, values = out
@@ -122,7 +116,7 @@ def descend(
             padded_weights[k, i] = weights[m, k, i]
     sums = zeros(dim, LANES, z)
     model = kinds, panels, metric[m], padded_weights, curvature[m], slope[m], sums
-    for p in range(part, z.shape[1], parts):
+    for p in range(z.shape[1]):
         if p >= given:
             for j in range(dim):
                 share = UNIT * random_bits(seeds[b] + p * dim + j)
