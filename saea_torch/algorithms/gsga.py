@@ -31,6 +31,7 @@ _KRIGING_POINTS = 500  # the best points, which Kriging is fitted to; or 10 d, i
 _THETA_POINTS = 200  # with n points, θ is sought in a share (this / n)² of the generations
 
 _DESCENT_ITERATIONS = 15
+_WORTH_A_THREAD = 200  # points of a single run's Kriging model
 
 # From the children (r, m, d) to a score (r, m) of each, higher better, and Kriging's next θ.
 Scoring = Callable[[Tensor], tuple[Tensor, ...]]
@@ -205,7 +206,7 @@ def _kriging_scoring(theta: Tensor, data: Training, rng: Random) -> Scoring:
     def score(model: Kriging, children: Tensor, best: Tensor) -> tuple[Tensor, Tensor]:
         return model.log_expected_improvement(children, best), model.theta
 
-    if len(best) == 1:
+    if len(best) == 1 and data.y.shape[1] >= _WORTH_A_THREAD:
         model = in_background(partial(fit, theta, *tensors), best.device)
         return lambda children: score(model(), children, best)
 

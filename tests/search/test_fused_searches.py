@@ -99,10 +99,10 @@ def test_a_gpu_ends_on_the_same_points_with_triton_where_it_has_the_kernel(
 
 def test_gsga_has_the_same_history_with_kriging_on_a_second_thread(monkeypatch):
     problem = st.problems.get("ackley", 5, shift=0)
-    method = st.algorithms.GSGA(population=20, swarm_iterations=3)
+    method = st.algorithms.GSGA(population=200, swarm_iterations=3)
 
     def history(threads):
         monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-        return st.minimize(problem, None, method, max_evals=60, seed=0, device="cpu").history.x
+        return st.minimize(problem, None, method, max_evals=230, seed=0, device="cpu").history.x
 
     assert (history(1) == history(2)).all()
