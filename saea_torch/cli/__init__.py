@@ -46,9 +46,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _is_a_usage_error(error: Exception) -> bool:
     """Whether its message says it all. An error in the user's function needs its traceback."""
+    from saea_torch.evaluation.objective import EvaluationError
     from saea_torch.formulation.outputs.by_position import OutputShapeError
 
-    if hasattr(error, "speaks_for_itself"):
+    if isinstance(error, EvaluationError):
         return True
     if hasattr(error, "result"):  # a run had begun
         return isinstance(error, OutputShapeError | st.RunFileError)

@@ -128,9 +128,9 @@ def _row_with_the_id(history: "st.History", id: int) -> int:
         raise ValueError(f"No finished design has the id {id}. `show --csv` lists them.")
     row = history.id.tolist().index(id)
     if history.error[row]:
-        _notices.warn(f"This design failed: {history.error[row]}", stacklevel=2)
+        _notices.warn(f"This design failed: {history.error[row]}")
     elif not history.allowed[row]:
-        _notices.warn("The problem as it now stands rules out this design.", stacklevel=2)
+        _notices.warn("The problem as it now stands rules out this design.")
     return row
 
 

@@ -23,9 +23,10 @@ from saea_torch.evaluation.programs.simulator import ProgramError, Simulator
 from saea_torch.evaluation.programs.templates import fill
 from saea_torch.formulation.cheap_constraints import repair
 from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.outcome import UNITS, WARNINGS, Outcome
 from saea_torch.formulation.outputs.output import CHEAP_LIMIT, LIMIT, constraints_of
+from saea_torch.formulation.outputs.scoring import outcomes_of
 from saea_torch.formulation.problem import Formulation
-from saea_torch.storage.records import UNITS, WARNINGS, Outcome, outcomes_of
 
 _LINES = 12  # that are shown of each template
 

@@ -9,8 +9,8 @@ from saea_torch.engine.loop import Demand
 from saea_torch.engine.monitor import Monitor
 from saea_torch.engine.run import Run
 from saea_torch.evaluation.objective import Request
+from saea_torch.formulation.outputs.outcome import Outcome
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import Outcome
 
 if TYPE_CHECKING:
     from saea_torch.engine.batches.shared_jobs import SharedJobs

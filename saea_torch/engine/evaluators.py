@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from saea_torch.engine.batch import Arrival, Order
 from saea_torch.engine.loop import Collected, Demand, Take
 from saea_torch.evaluation.objective import Request
-from saea_torch.storage.records import Outcome
+from saea_torch.formulation.outputs.outcome import Outcome
 
 _LOOK_FOR_WORKERS = 1.0  # seconds
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from saea_torch import _notices
-from saea_torch.storage.records import FINE, UNITS, Entry, Fingerprint, reading_of
+from saea_torch.formulation.outputs.outcome import UNITS
+from saea_torch.storage.records import FINE, Entry, Fingerprint, reading_of
 from saea_torch.storage.run_file import RunFileError
 
 STOP, KEEP, SET_ASIDE = ON_CHANGE = "stop", "keep", "set_aside"
@@ -31,7 +32,7 @@ def sets_aside(changes: list[str], on_change: str, where: Any) -> bool:
             "their best design."
         )
     fate = "are kept" if on_change == KEEP else "stay in the history, but cannot be the answer"
-    _notices.warn(f"{text} Their values {fate}.", stacklevel=6)
+    _notices.warn(f"{text} Their values {fate}.")
     return on_change == SET_ASIDE
 
 

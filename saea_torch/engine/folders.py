@@ -13,14 +13,16 @@ from saea_torch.evaluation.programs.layout import OutputLayout, is_taken_otherwi
 from saea_torch.evaluation.programs.reading import SEVERAL
 from saea_torch.evaluation.programs.simulator import Simulator
 from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.outcome import FOLDER, UNSETTLED, Outcome
+from saea_torch.formulation.outputs.scoring import outcomes_of, score_measured
 from saea_torch.formulation.variation import Variation
-from saea_torch.results import designs
 from saea_torch.results.answer import best_rows, incumbent
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
+from saea_torch.results.robust import designs
 from saea_torch.results.robust.answer import answer_of
 from saea_torch.results.summary import unsettled_message
-from saea_torch.storage.records import FOLDER, GIVEN, UNSETTLED, Outcome, outcomes_of
+from saea_torch.storage.records import GIVEN
 
 _INPUTS_ONLY = (
     "This design became the answer after its folder was deleted. So these are its input files, "
@@ -59,7 +61,7 @@ def _read_again(old: Outcome, x: np.ndarray, simulator: Simulator, ledger: Ledge
     measured, sources = old.measured or {}, simulator.reader.sources
     other_takes = [is_taken_otherwise(s, n, measured.get(n), old.notes) for n, s in sources.items()]
     if new and not new.error and (old.error or any(other_takes)):
-        whole = Outcome.scored(measured | (new.measured or {}), goal, old.duration, x)
+        whole = score_measured(measured | (new.measured or {}), goal, old.duration, x)
         return whole._replace(notes=new.notes)
     several = new.notes.get(SEVERAL, {}) if new else {}
     if several == old.notes.get(SEVERAL, {}):
@@ -131,7 +133,7 @@ class Folders:
             text = unsettled_message(outcome.notes[UNSETTLED])
             if not self._run.stop:
                 self._run.stop = Stop(False, "The run stopped, until that is settled.")
-                _notices.warn(f"The run stopped. {text}", stacklevel=3)
+                _notices.warn(f"The run stopped. {text}")
 
     def _own(self, rows: list[int]) -> dict[int, str]:
         """The folder of each row that succeeded."""

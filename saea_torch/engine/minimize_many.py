@@ -113,7 +113,7 @@ def minimize_many(
     if alone := sorted(stated.keys() & _IN_TURN):
         if "named" in stated:
             raise ValueError(f"minimize_many does not take named together with {alone[0]}.")
-        _notices.warn(f"The runs go in turn, since a batch does not take {alone[0]}.", stacklevel=2)
+        _notices.warn(f"The runs go in turn, since a batch does not take {alone[0]}.")
         results = _in_turn(function, each)
     elif cause or (checkpoint is not None and Path(each[0]["checkpoint"]).expanduser().exists()):
         results = in_lockstep(function, each, first)

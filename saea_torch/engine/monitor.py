@@ -11,8 +11,8 @@ from saea_torch.engine.run import Run
 from saea_torch.engine.stopping import Progress
 from saea_torch.evaluation.objective import Objective
 from saea_torch.evaluation.programs.program import Program
+from saea_torch.formulation.outputs.outcome import Outcome
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import Outcome
 
 
 class Monitor:

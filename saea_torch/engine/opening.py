@@ -219,6 +219,6 @@ def _on_a_usable_device(settings: Settings) -> Settings:
     try:
         _device.resolve(settings.device)
     except ValueError as error:
-        _notices.warn(f"This copy goes on with the CPU: {error}", stacklevel=4)
+        _notices.warn(f"This copy goes on with the CPU: {error}")
         return settings._replace(device="cpu", kernel="torch")
     return settings

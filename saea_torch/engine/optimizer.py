@@ -18,11 +18,12 @@ from saea_torch.engine.intake.warm_start import refuse_a_variable_as_values
 from saea_torch.engine.opening import open_run, reopen, run_data, run_from
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.run import Place
+from saea_torch.formulation.outputs.outcome import WARNINGS, Outcome
+from saea_torch.formulation.outputs.scoring import outcomes_of
 from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.formulation.variables.points import is_a_batch, read_points, warn_if_out_of_range
 from saea_torch.results.result import Result, Stop, named_points
 from saea_torch.storage import codec
-from saea_torch.storage.records import WARNINGS, Outcome, outcomes_of
 from saea_torch.storage.run_file import RunFileError
 
 if TYPE_CHECKING:
@@ -263,7 +264,10 @@ class Optimizer:
         except RunFileError as error:
             if not self._is_copy:
                 raise
-            warnings.warn(f"This copy carries on without its run file: {error}", stacklevel=3)
+            warnings.warn(
+                f"This copy carries on without its run file: {error}",
+                stacklevel=_notices.user_stacklevel(),
+            )
             self._run.path = None
         self._is_copy = False
 
@@ -276,7 +280,7 @@ class Optimizer:
     def _outcomes(self, y: Any, x: np.ndarray, in_rows: bool) -> list[Outcome]:
         outcomes = outcomes_of(y, len(x), self._run.formulation.goal, "y", x=x, is_a_batch=in_rows)
         for text in {text for outcome in outcomes for text in outcome.notes.get(WARNINGS, ())}:
-            _notices.warn(text, stacklevel=3)
+            _notices.warn(text)
         return outcomes
 
     def _record(self, changes: list[Change]) -> None:
@@ -332,11 +336,10 @@ def _warn_of_repeats(changes: list[Change], noisy: bool) -> None:
         text = f"{len(echoes)} of these results were told before, and are ignored."
         if any(change.twin is None for change in echoes):
             text += " If the fine model gave just what the coarse one did, pass coarse=False."
-        _notices.warn(text, stacklevel=3)
+        _notices.warn(text)
     if repeats := [change.twin for change in changes if change.verdict is Verdict.REPEAT]:
         _notices.warn(
             f"The points with ids {brief(repeats)} already have a result. Each now has another, "
             f"which {'' if noisy else 'takes its place and '}counts against the budget. To correct "
-            "or withdraw a result, use amend.",
-            stacklevel=3,
+            "or withdraw a result, use amend."
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import saea_kernels
 from saea_kernels import usage
+from saea_torch import _notices
 from saea_torch._device import plain_torch
 from saea_torch._random import Random
 from saea_torch.algorithms.protocol import filling, jobs, states
@@ -153,7 +154,7 @@ class Proposer:
             warnings.warn(
                 f"The method's state does not fit this release ({error}), or has changed its form "
                 "since the start. The run continues from all the stored evaluations.",
-                stacklevel=5,
+                stacklevel=_notices.user_stacklevel(),
             )
             self._steps, self._snapshot = None, Snapshot(self._snapshot.generation + 1)
             return self._next_request(None)

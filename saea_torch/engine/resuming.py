@@ -8,10 +8,11 @@ from typing import Any
 from saea_torch import _notices
 from saea_torch.engine import fingerprints
 from saea_torch.engine.failures.streaks import unproven_outage
+from saea_torch.formulation.outputs.outcome import Standing
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results import rescoring
 from saea_torch.storage.file_format import Contents
-from saea_torch.storage.records import COARSE, FINE, Entry, Fingerprint, Settings, Standing
+from saea_torch.storage.records import COARSE, FINE, Entry, Fingerprint, Settings
 from saea_torch.storage.run_file import RunFileError
 
 _SHOWN = 240  # characters of a method's settings, around the first that differs
@@ -56,8 +57,7 @@ def carry_over(stored: Contents, reinterpreted: Contents, ours: Settings, path: 
     if cost and cost != ours.coarse_cost:
         _notices.warn(
             f"coarse_cost was {cost:g} in {path}, and is now {ours.coarse_cost:g}. "
-            "Earlier coarse evaluations count at the new cost.",
-            stacklevel=5,
+            "Earlier coarse evaluations count at the new cost."
         )
     suspects = set(unproven_outage(reinterpreted.entries))
     entries = [
@@ -89,8 +89,7 @@ def _can_use_snapshot(stored: Contents, ours: Settings, path: Path) -> bool:
         old, new = (f"...{each.identity[start : start + _SHOWN]}" for each in (theirs, ours))
     _notices.warn(
         f"The method's state in {path} (from {old}) cannot be used by "
-        f"{new}. The run continues from all the stored evaluations.",
-        stacklevel=6,
+        f"{new}. The run continues from all the stored evaluations."
     )
     return False
 

@@ -19,11 +19,12 @@ from saea_torch.engine.intake import reports
 from saea_torch.engine.method import Method, choose_method
 from saea_torch.engine.options import RunOptions
 from saea_torch.engine.repeats import URGENT, Finding, Repeats, confirmation
+from saea_torch.formulation.outputs.outcome import Outcome
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.summary import summarise
-from saea_torch.storage.records import NOISE_CHECK, Outcome, Settings, Snapshot
+from saea_torch.storage.records import NOISE_CHECK, Settings, Snapshot
 from saea_torch.storage.run_file import RunFile
 
 if TYPE_CHECKING:
@@ -190,8 +191,7 @@ class Run:
         if self.uses_coarse and (errors := streaks.hopeless_streak(coarse, self.first_coarse_row)):
             _notices.warn(
                 f"The coarse model failed {len(errors)} times in a row: {errors[-1].rstrip('.')}. "
-                "The run goes on with the fine model alone.",
-                stacklevel=2,
+                "The run goes on with the fine model alone."
             )
             self.uses_coarse = False
             self.restart_method(self.snapshot._replace(views=()))

@@ -111,7 +111,7 @@ class Cluster(Executor):
             raise OSError(refusal) from None
         if self._refused_since is None:
             self._refused_since = now
-            _notices.warn(f"{refusal}\nThe run goes on, and submits it again later.", stacklevel=2)
+            _notices.warn(f"{refusal}\nThe run goes on, and submits it again later.")
 
     def _replace_ended_jobs(self) -> None:
         self._looked = now = time.monotonic()
@@ -130,7 +130,7 @@ class Cluster(Executor):
         if workers:
             self._idle_since = now
         elif now > self._idle_since + _LONG_WAIT:
-            _notices.warn(f"No job is running. The run waits for them; see {self._folder}.", 2)
+            _notices.warn(f"No job is running. The run waits for them; see {self._folder}.")
             self._idle_since = float("inf")
 
     def _drop_false_starts(self) -> None:

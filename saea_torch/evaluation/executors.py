@@ -9,7 +9,7 @@ from saea_torch import _checks
 from saea_torch.evaluation.cluster import Cluster
 from saea_torch.evaluation.objective import Attempt, Objective, Request, with_retries
 from saea_torch.evaluation.workers import usable_cores
-from saea_torch.storage.records import Outcome
+from saea_torch.formulation.outputs.outcome import Outcome
 
 _UNBOUNDED_WORKERS = 64  # the room given to an adaptive cluster that has no maximum
 

@@ -5,7 +5,7 @@ import os
 import signal
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,8 +14,9 @@ import numpy as np
 
 from saea_torch.formulation.outputs.by_position import OutputShapeError
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import SUSPECTS, Outcome, Status
+from saea_torch.formulation.outputs.scoring import outcomes_of
 from saea_torch.formulation.variables.space import Space
-from saea_torch.storage.records import SUSPECTS, Outcome, Status, outcomes_of
 
 # A scheduler ends a job by signalling its processes in any order. So when another process has a
 # part in a failure, we wait this many seconds for our own signal before we blame the point.
@@ -26,10 +27,14 @@ _SET_UP_ERRORS = (
 )
 
 
-class TimedOut(RuntimeError):
-    """From a function that times itself. It is a failed evaluation, like any timeout."""
+class EvaluationError(RuntimeError):
+    """Its message says it all, so it needs no traceback."""
 
-    speaks_for_itself = True
+    notes: Mapping[str, Any] = {}  # for the outcome
+
+
+class TimedOut(EvaluationError):
+    """From a function that times itself. It is a failed evaluation, like any timeout."""
 
 
 class Request(NamedTuple):
@@ -115,13 +120,12 @@ class Objective:
         return self._returned(value, points, time.perf_counter() - start), False
 
     def _raised(self, error: Exception, points: Request, seconds: float) -> list[Outcome]:
+        if isinstance(error, EvaluationError):
+            failures = self.failures(points, str(error), seconds)
+            return [failure._replace(notes=error.notes) for failure in failures]
         text = "".join(traceback.format_exception_only(error)).strip()
-        notes: dict[str, Any] = {}
-        if getattr(error, "speaks_for_itself", False):
-            text, notes = str(error), getattr(error, "notes", {})
         status = Status.SET_UP_ERROR if type(error) in _SET_UP_ERRORS else Status.CRASHED
-        failures = self.failures(points, text, seconds)
-        return [failure._replace(notes=notes, status=status) for failure in failures]
+        return [failure._replace(status=status) for failure in self.failures(points, text, seconds)]
 
     def _returned(self, value: Any, points: Request, seconds: float) -> list[Outcome]:
         """Numbers of a wrong shape are kept, if each point's can be told apart."""

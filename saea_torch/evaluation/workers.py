@@ -22,7 +22,7 @@ from saea_torch.evaluation.objective import (
     with_retries,
 )
 from saea_torch.evaluation.worker_process import kill_tree, serve
-from saea_torch.storage.records import Outcome
+from saea_torch.formulation.outputs.outcome import Outcome
 
 _THREAD_LIMITS = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")]
 _MOST_PROCESSES = 2000

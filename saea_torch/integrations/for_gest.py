@@ -12,11 +12,12 @@ from gest_api import vocs as gest
 from saea_torch import _checks, _notices
 from saea_torch.engine.intake.matching import finished_rows
 from saea_torch.engine.optimizer import Optimizer
+from saea_torch.formulation.outputs.scoring import Returned, outcomes_of
 from saea_torch.formulation.outputs.specs import Limit
 from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values, Variable
 from saea_torch.formulation.variables.points import read_points
 from saea_torch.results.result import Result
-from saea_torch.storage.records import GIVEN, Returned, outcomes_of
+from saea_torch.storage.records import GIVEN
 
 _OPTIONS = "method", "max_evals", "seed", "device", "noisy", "constraints", "x0", "checkpoint"
 
@@ -61,7 +62,7 @@ class GestGenerator(Generator):
                 raise ValueError(text)
             if run.settings.budget == self._max_evals:
                 text = f"The host asks for more than max_evals={self._max_evals} to fill a batch."
-                _notices.warn(text, stacklevel=2)
+                _notices.warn(text)
             run.settings = run.settings._replace(budget=run.ledger.claimed + num_points)
         points = self._optimizer.ask(num_points)
         if num_points is not None and len(points) < num_points:

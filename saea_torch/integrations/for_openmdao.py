@@ -12,11 +12,12 @@ from openmdao.core.driver import Driver, RecordingDebugging
 from saea_torch import _checks
 from saea_torch.engine.minimize import minimize
 from saea_torch.engine.options import DEFAULTS
+from saea_torch.formulation.outputs.scoring import Returned
 from saea_torch.formulation.outputs.specs import Limit
 from saea_torch.formulation.variables.kinds import Integer, Real, Variable
 from saea_torch.formulation.variables.space import Space
 from saea_torch.results.result import Result
-from saea_torch.storage.records import Returned, reading_of
+from saea_torch.storage.records import reading_of
 
 _OPTIONS = (
     *("method", "max_evals", "seed", "device", "noisy", "checkpoint", "callback", "max_time"),

@@ -20,10 +20,11 @@ from saea_torch.algorithms import Algorithm, registry
 from saea_torch.engine.intake.reports import Change, Report, Verdict
 from saea_torch.engine.opening import open_run
 from saea_torch.engine.options import MAX_EVALS, RunOptions
+from saea_torch.formulation.outputs.outcome import Standing
+from saea_torch.formulation.outputs.scoring import score_numbers
 from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Variable
 from saea_torch.formulation.variables.points import read_points
-from saea_torch.storage.records import Outcome, Standing
 
 SearchSpace = dict[str, Any]  # of distributions
 
@@ -244,7 +245,7 @@ class _Mirror:
         if trial.state == TrialState.COMPLETE:  # a constraint that a trial does not set holds
             g = _constraints_of(trial)
             outputs[:] = [*trial.values, *(g.get(key, -np.inf) for key in self.problem.constraints)]
-        outcome = Outcome.of(outputs, goal)
+        outcome = score_numbers(outputs, goal)
         if row is None:  # it came before a parameter was added
             x = self._point(trial, filled=True)
             outcome = outcome._replace(standing=Standing.DOUBTFUL)

@@ -9,9 +9,9 @@ import numpy as np
 from saea_torch.metrics import reference_point
 from saea_torch.plots.canvas import axes, literal
 from saea_torch.results import progress
-from saea_torch.results.designs import Designs
 from saea_torch.results.ranks import friedman
 from saea_torch.results.result import Result
+from saea_torch.results.robust.designs import Designs
 
 _WORST = 1e300  # stands for no value; the quantiles of infinities are NaN
 

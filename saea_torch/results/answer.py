@@ -6,8 +6,8 @@ import numpy as np
 
 from saea_torch.formulation.variation import Variation
 from saea_torch.metrics import non_dominated
-from saea_torch.results.designs import contenders
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.robust.designs import contenders
 
 
 def best_rows(ledger: Ledger, y: np.ndarray | None = None) -> np.ndarray:

@@ -141,7 +141,6 @@ class CompositeOutputs:
         if affected and name not in self._opaque:
             _notices.warn(
                 f"{cause}. So only the value of {', '.join(affected)} is modelled, and not its "
-                "inputs, which can take several times as many evaluations.",
-                stacklevel=2,
+                "inputs, which can take several times as many evaluations."
             )
         self._opaque.add(name)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import Outcome, Standing
 from saea_torch.formulation.variables.space import Space
-from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Outcome, Settings, Standing
+from saea_torch.storage.records import GIVEN, SAMPLE, TOLD, Entry, Settings
 
 RESOLUTION = 1e-11  # points that agree to this share of each range are the same point
 _REACH = 3  # ranges beyond the bounds; a point further out says nothing about the box

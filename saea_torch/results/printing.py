@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from saea_torch._arrays import brief
+from saea_torch.formulation.outputs.outcome import Standing
 from saea_torch.formulation.outputs.output import LIMIT
 from saea_torch.formulation.variables.bounds import numbered
 from saea_torch.metrics import reference_point
 from saea_torch.results import progress
 from saea_torch.results.robust.answer import describe_losses, largest_of_each_limit
-from saea_torch.storage.records import Standing
 
 if TYPE_CHECKING:
     from saea_torch.results.result import Result

@@ -6,8 +6,8 @@ from saea_torch._imports import import_dependency
 from saea_torch.formulation.outputs.goal import Goal
 from saea_torch.formulation.variation import Variation
 from saea_torch.metrics import hypervolume
-from saea_torch.results.designs import Designs
 from saea_torch.results.history import History
+from saea_torch.results.robust.designs import Designs
 
 _VOLUMES = 60  # that are computed along a run
 

@@ -44,9 +44,7 @@ def friedman(runs: Any, methods: list[str]) -> Friedman:
     if problems < 2 or k < 2:
         raise ValueError("This needs two methods or more, which all ran on two problems or more.")
     if left_out := len(list(by_problem(runs, methods))) - problems:
-        _notices.warn(
-            f"{left_out} problems are left out, since not every method ran on them.", stacklevel=3
-        )
+        _notices.warn(f"{left_out} problems are left out, since not every method ran on them.")
     means, centred = ranks.mean(0), ranks - (k + 1) / 2
     spread = np.square(centred).sum()  # smaller with ties, which corrects for them
     statistic = (k - 1) * np.square(centred.sum(0)).sum() / spread if spread else 0.0

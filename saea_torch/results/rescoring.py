@@ -13,12 +13,14 @@ import numpy as np
 from saea_torch import _notices
 from saea_torch.formulation.outputs.by_name import misspellings
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import Standing
+from saea_torch.formulation.outputs.scoring import rescore_outcome, score_numbers
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variables.kinds import Choice
 from saea_torch.formulation.variables.space import Space
-from saea_torch.results.changed_cases import match_cases, other_inputs
+from saea_torch.results.robust.changed_cases import match_cases, other_inputs
 from saea_torch.storage.file_format import Contents
-from saea_torch.storage.records import Entry, Outcome, Standing
+from saea_torch.storage.records import Entry
 from saea_torch.storage.run_file import RunFileError
 
 
@@ -88,8 +90,8 @@ def _rescore_entries(
     if goal.by_name and (is_new_goal or goal.formulas.functions):
         rescored = [
             entry._replace(
-                outcome=entry.outcome and entry.outcome.rescored(goal, entry.x),
-                earlier=tuple(outcome.rescored(goal, entry.x) for outcome in entry.earlier),
+                outcome=entry.outcome and rescore_outcome(entry.outcome, goal, entry.x),
+                earlier=tuple(rescore_outcome(outcome, goal, entry.x) for outcome in entry.earlier),
             )
             for entry in entries
         ]
@@ -154,7 +156,7 @@ def _with_corrected_count(goal: Goal, entry: Entry) -> Entry:
     if (old := entry.outcome) is None:
         return entry
     if old.unread is not None and len(old.unread) == goal.n_returned:
-        return entry._replace(outcome=Outcome.of(old.unread, goal, old.duration))
+        return entry._replace(outcome=score_numbers(old.unread, goal, old.duration))
     return entry._replace(outcome=old._replace(y=np.full(goal.n_columns, np.nan), residuals=None))
 
 
@@ -164,8 +166,7 @@ def _warn_of_new_outputs(entries: list[Entry], goal: Goal, where: Any) -> None:
         if measured and output.is_needed and not any(output.name in m for m in measured):
             _notices.warn(
                 f"No evaluation in {where} has {output.name}, so none of them can be the answer, "
-                "unless a folder that was kept holds it. If it was renamed, take its old name.",
-                stacklevel=4,
+                "unless a folder that was kept holds it. If it was renamed, take its old name."
             )
 
 

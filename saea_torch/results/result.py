@@ -136,7 +136,7 @@ class Result(OptimizeResult):
             raise AttributeError("Only a run with a Fit or n_residuals has standard errors.")
         found = self._fit_errors()
         if found.warning:
-            _notices.warn(found.warning, stacklevel=2)
+            _notices.warn(found.warning)
         return found.covariance
 
     def surrogate(self, outputs: str | list[str] | None = None) -> RunModel:

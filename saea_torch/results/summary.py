@@ -10,6 +10,15 @@ import numpy as np
 from saea_torch.formulation.formulas.formulas import Formula
 from saea_torch.formulation.outputs.by_name import with_formula_values
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import (
+    FOLDER,
+    TEXTS,
+    UNITS,
+    UNKNOWN,
+    UNSETTLED,
+    Outcome,
+    Standing,
+)
 from saea_torch.formulation.outputs.output import TRACK, Output
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.agreement import agreement
@@ -19,17 +28,7 @@ from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Result, Stop
 from saea_torch.results.robust.answer import answer_of
 from saea_torch.results.units import mixed_units
-from saea_torch.storage.records import (
-    FOLDER,
-    RECHECK,
-    TEXTS,
-    UNITS,
-    UNKNOWN,
-    UNSETTLED,
-    Outcome,
-    Settings,
-    Standing,
-)
+from saea_torch.storage.records import RECHECK, Settings
 
 
 def outage_message(count: int, cause: str) -> str:

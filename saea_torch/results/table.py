@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from saea_torch.formulation.outputs.outcome import Standing
 from saea_torch.formulation.variables.kinds import Choice
-from saea_torch.storage.records import Standing
 from saea_torch.storage.sheets.files import folded
 from saea_torch.storage.sheets.writing import csv_text, entry_names, label_cell, unused_name
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from saea_torch.storage.records import UNITS, Outcome, Standing
+from saea_torch.formulation.outputs.outcome import UNITS, Outcome, Standing
 
 _PREFIX = re.compile("^[fpnuµμmckMGT](?=.)")
 

@@ -87,8 +87,7 @@ class BatchFile:
         if stored["method"] != problem["method"]:
             _notices.warn(
                 f"{self._path} was begun by {stored['method']}, and goes on with "
-                f"{problem['method']}. Its results are the work of both.",
-                stacklevel=5,
+                f"{problem['method']}. Its results are the work of both."
             )
             stored["method"] = problem["method"]
         if others := [key for key, value in problem.items() if stored.get(key) != value]:

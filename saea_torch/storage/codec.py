@@ -14,15 +14,17 @@ import numpy as np
 
 from saea_torch._arrays import brief
 from saea_torch.formulation.formulas.formulas import Formula, Formulas
+from saea_torch.formulation.outputs import outcome as outcomes
 from saea_torch.formulation.outputs import output as roles
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import Outcome, Standing, Status
 from saea_torch.formulation.outputs.output import Output, as_tuples
 from saea_torch.formulation.outputs.specs import numbered_outputs
 from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values, Variable
 from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Deviation, Variation
 from saea_torch.storage import records
-from saea_torch.storage.records import Entry, Moment, Outcome, Settings, Snapshot, Standing, Status
+from saea_torch.storage.records import Entry, Moment, Settings, Snapshot
 from saea_torch.storage.stored_outputs import packed, unpacked
 
 Data = dict[str, Any]
@@ -69,9 +71,9 @@ _SOURCES = _Words(
     | {"confirmation": records.CONFIRMATION, "sample": records.SAMPLE, "x0": records.X0}
 )
 _NOTES = _Words(
-    {"folder": records.FOLDER, "units": records.UNITS, "printed": records.PRINTED}
-    | {"origin": records.ORIGIN, "unknown": records.UNKNOWN, "suspects": records.SUSPECTS}
-    | {"texts": records.TEXTS, "unsettled": records.UNSETTLED, "retired": records.RETIRED}
+    {"folder": outcomes.FOLDER, "units": outcomes.UNITS, "printed": outcomes.PRINTED}
+    | {"origin": outcomes.ORIGIN, "unknown": outcomes.UNKNOWN, "suspects": outcomes.SUSPECTS}
+    | {"texts": outcomes.TEXTS, "unsettled": outcomes.UNSETTLED, "retired": outcomes.RETIRED}
 )
 
 
@@ -308,7 +310,7 @@ def _outcome_data(outcome: Outcome) -> Data:
         "misfit": outcome.unread,
         "standing": _STANDINGS.word(outcome.standing),
         "measured": packed(outcome.measured),
-        "notes": {_NOTES.word(k): v for k, v in outcome.notes.items() if k != records.WARNINGS},
+        "notes": {_NOTES.word(k): v for k, v in outcome.notes.items() if k != outcomes.WARNINGS},
     }
 
 

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from saea_torch.formulation.outputs.outcome import FOLDER
 from saea_torch.storage import codec
-from saea_torch.storage.records import FOLDER, Entry, Settings, Snapshot
+from saea_torch.storage.records import Entry, Settings, Snapshot
 
 FORMAT_VERSION = 5
 

@@ -94,8 +94,7 @@ def _warn_if_it_never_starts(trial: Trial, algorithm: Algorithm) -> None:
     if size >= trial.max_evals > 2:
         _notices.warn(
             f"The first design of {trial.label} takes the whole budget, so it is compared as "
-            "random sampling. Raise max_evals.",
-            stacklevel=4,
+            "random sampling. Raise max_evals."
         )
 
 

@@ -15,9 +15,9 @@ from saea_torch.engine.minimize_many import minimize_many, obstacle, stated_by
 from saea_torch.evaluation.programs.inputs import digest
 from saea_torch.formulation.outputs.by_position import read_values
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.scoring import score_numbers
 from saea_torch.formulation.problem import ProblemOptions
 from saea_torch.problems import Problem
-from saea_torch.storage.records import Outcome
 from saea_torch.storage.study_file import KEY
 from saea_torch.study.instances import code_of, instance_of
 
@@ -146,7 +146,7 @@ def _true_outputs(problem: Any, x: np.ndarray, goal: Goal) -> np.ndarray:
 
 
 def _outputs(value: Any, goal: Goal, whose: str) -> np.ndarray:
-    return Outcome.of(read_values(value, 1, goal, whose)[0], goal).y
+    return score_numbers(read_values(value, 1, goal, whose)[0], goal).y
 
 
 def can_run_as_a_batch(trial: Trial) -> bool:

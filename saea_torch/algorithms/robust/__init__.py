@@ -19,7 +19,7 @@ from saea_torch.algorithms.robust.task import RobustTask
 from saea_torch.algorithms.triad import Triad
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variation import Variation
-from saea_torch.results.designs import STEP, ranked
+from saea_torch.results.robust.designs import STEP, ranked
 from saea_torch.storage.records import SAMPLE
 
 _OPENING = 0.25  # of the budget

@@ -14,8 +14,8 @@ from saea_torch.algorithms.protocol.algorithm import Step
 from saea_torch.algorithms.robust.moves import Moves, known_planes
 from saea_torch.algorithms.robust.subproblem import Risks, Scatter, Subproblem
 from saea_torch.algorithms.robust.task import OTHER_CASE, RobustTask
-from saea_torch.results.designs import STEP
 from saea_torch.results.robust import yields
+from saea_torch.results.robust.designs import STEP
 from saea_torch.storage.records import SAMPLE
 from saea_torch.surrogates.case_models import CaseKernel, CaseModels
 

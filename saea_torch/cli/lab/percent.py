@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from saea_torch.formulation.outputs.outcome import UNITS, Outcome
 from saea_torch.formulation.outputs.output import Output
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import UNITS, Outcome
 from saea_torch.storage.sheets.cells import is_in_percent
 from saea_torch.storage.sheets.results import Row
 

@@ -10,9 +10,10 @@ import numpy as np
 from saea_torch.cli.lab import percent
 from saea_torch.engine.intake.reports import Change, Report, Verdict, describe
 from saea_torch.engine.run import Run
+from saea_torch.formulation.outputs.outcome import ORIGIN
 from saea_torch.formulation.variables.points import read_points, storage_slack
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import ORIGIN, TOLD
+from saea_torch.storage.records import TOLD
 from saea_torch.storage.sheets.files import Sheet, folded
 from saea_torch.storage.sheets.results import Row, SheetLayout, require_columns, require_values
 

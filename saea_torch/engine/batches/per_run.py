@@ -31,7 +31,7 @@ def refuse_a_start_for_each(stated: dict[str, Any], runs: int, budget: int) -> N
         text += " Give each its own in per_run."
         if 2 * runs > budget:
             raise ValueError(text)
-        _notices.warn(text, stacklevel=3)
+        _notices.warn(text)
 
 
 def arguments_of_each(

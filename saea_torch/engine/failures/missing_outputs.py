@@ -8,10 +8,10 @@ import numpy as np
 from saea_torch import _notices
 from saea_torch.engine.run import Run
 from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.outcome import SUSPECTS, TEXTS, WARNINGS, Outcome
 from saea_torch.formulation.outputs.output import TRACK
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
-from saea_torch.storage.records import SUSPECTS, TEXTS, WARNINGS, Outcome
 
 # Evaluations without an output, before the run stops: if the cause is likely, if the others came,
 # and if none did.
@@ -93,4 +93,4 @@ class MissingOutputs:
         """Once for each kind of message, whatever its numbers."""
         if (kind := re.sub(r"\d", "", text)) not in self._warned_of:
             self._warned_of.add(kind)
-            _notices.warn(text, stacklevel=3)
+            _notices.warn(text)

@@ -9,10 +9,11 @@ import numpy as np
 from saea_torch import _notices
 from saea_torch.engine.failures import streaks
 from saea_torch.engine.run import Run
+from saea_torch.formulation.outputs.outcome import UNSETTLED, Outcome, Standing, Status
 from saea_torch.results.ledger import Ledger
 from saea_torch.results.result import Stop
 from saea_torch.results.summary import outage_message
-from saea_torch.storage.records import PROBE, UNSETTLED, Entry, Outcome, Standing, Status
+from saea_torch.storage.records import PROBE, Entry
 
 _LEAST_STREAK, _PROBES = 10, 3
 _BESIDE = 1e-3  # of the way from one good point to another
@@ -39,13 +40,12 @@ class Outages:
             self._run.stop = Stop(False, outage_message(len(streak), failures[-1].error))
             self._run.save()
             if is_news:
-                _notices.warn(self._run.stop.message, stacklevel=2)
+                _notices.warn(self._run.stop.message)
         elif not self._has_warned and (causes := [f.error for f in failures if _is_odd(f)]):
             self._has_warned = True
             _notices.warn(
                 f"An evaluation failed: {causes[0].rstrip('.')}. The run goes on, and "
-                "history.error keeps the cause of each failure.",
-                stacklevel=2,
+                "history.error keeps the cause of each failure."
             )
 
     def _outage(self, streak: list[int]) -> list[int]:

@@ -2,8 +2,9 @@
 
 import math
 
+from saea_torch.formulation.outputs.outcome import SUSPECTS
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import GIVEN, SUSPECTS, Entry
+from saea_torch.storage.records import GIVEN, Entry
 
 BY_CHANCE = 1e-3  # of a streak, at the share of failures that came before it
 _SHORTEST, _TRIES = 3, 2  # at the end of a call; how often its points are then tried again

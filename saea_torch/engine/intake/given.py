@@ -17,9 +17,10 @@ from saea_torch.engine.intake.reports import (
     origin_of,
     was_told_by,
 )
+from saea_torch.formulation.outputs.outcome import ORIGIN, Outcome, Standing
 from saea_torch.formulation.problem import Formulation
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import GIVEN, ORIGIN, Entry, Outcome, Standing
+from saea_torch.storage.records import GIVEN, Entry
 
 
 def enter_results(
@@ -35,7 +36,7 @@ def enter_results(
             commit(ledger, formulation, change, GIVEN)
     if corrections:
         text = f"x0 has changed, and the run follows it: {brief(corrections)}."
-        _notices.warn(text, stacklevel=5)
+        _notices.warn(text)
     return bool(corrections)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.formulation.variables.points import storage_slack
 from saea_torch.formulation.variables.space import Space
@@ -123,4 +124,4 @@ def _is_known(point: np.ndarray, ledger: Ledger) -> bool:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(f"{text} {_REMEDY}", stacklevel=5)
+    warnings.warn(f"{text} {_REMEDY}", stacklevel=_notices.user_stacklevel())

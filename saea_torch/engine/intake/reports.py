@@ -12,10 +12,12 @@ import numpy as np
 
 from saea_torch.engine.intake.matching import finished_rows, matched_rows
 from saea_torch.formulation.outputs.by_name import NOTHING
+from saea_torch.formulation.outputs.outcome import ORIGIN, TEXTS, Outcome, Standing
+from saea_torch.formulation.outputs.scoring import rescore_outcome, score_measured
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variables.points import storage_slack
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import ORIGIN, TEXTS, TOLD, Entry, Outcome, Standing
+from saea_torch.storage.records import TOLD, Entry
 
 
 class Report(NamedTuple):
@@ -77,7 +79,7 @@ def commit(
     x, outcome = change.report.x, change.report.outcome
     row = row_for(ledger, formulation, x, change.report.row, source)
     if ledger.goal.formulas.each:  # only now is its design certain
-        outcome = outcome.rescored(ledger.goal, x)
+        outcome = rescore_outcome(outcome, ledger.goal, x)
     if change.is_a_correction:
         ledger.replace(row, outcome, keep=True)
     else:
@@ -186,7 +188,7 @@ def _by_id(ledger: Ledger, report: Report) -> Change:
         return Change(Verdict.ECHO, report, report.row)
     if old.measured and new.measured is not None:  # an output that is left out stays as it was
         kept = {name: value for name, value in old.measured.items() if name != NOTHING}
-        whole = Outcome.scored(kept | new.measured, ledger.goal, old.duration, report.x)
+        whole = score_measured(kept | new.measured, ledger.goal, old.duration, report.x)
         texts = {n: t for n, t in old.notes.get(TEXTS, {}).items() if n not in new.measured}
         notes = {**old.notes, ORIGIN: None, **new.notes, TEXTS: texts | new.notes.get(TEXTS, {})}
         new = whole._replace(notes=notes)

@@ -12,6 +12,8 @@ from saea_torch import _notices
 from saea_torch._arrays import brief
 from saea_torch.engine.intake.reports import Report
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import UNITS, UNKNOWN, Standing
+from saea_torch.formulation.outputs.scoring import outcomes_of
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variables.bounds import numbered
 from saea_torch.formulation.variables.kinds import Choice, index_of
@@ -27,7 +29,7 @@ from saea_torch.formulation.variation import Variation
 from saea_torch.results.history import History
 from saea_torch.results.loading import load
 from saea_torch.storage import pickles, run_file
-from saea_torch.storage.records import UNITS, UNKNOWN, Standing, outcomes_of
+from saea_torch.storage.records import UNKNOWN
 from saea_torch.storage.sheets.results import SheetLayout
 from saea_torch.storage.text.numbers import convert_unit
 
@@ -44,7 +46,7 @@ def read_start(x0: Any, y0: Any, formulation: Formulation, has_coarse: bool = Fa
         found = _from_history(coarse, None, formulation).results
         results += [report._replace(is_coarse=True) for report in found]
     if not has_coarse and any(report.is_coarse for report in results):
-        _notices.warn("x0 has rows of a coarse model, which are left out.", stacklevel=4)
+        _notices.warn("x0 has rows of a coarse model, which are left out.")
     return WarmStart(designs, [report for report in results if has_coarse or not report.is_coarse])
 
 
@@ -151,8 +153,7 @@ def _from_history(history: History, y0: Any, formulation: Formulation) -> WarmSt
     if difference:
         _notices.warn(
             f"The results in x0 are of another problem: {difference}. They inform the models where "
-            "they can, but cannot be the answer.",
-            stacklevel=5,
+            "they can, but cannot be the answer."
         )
     reports, standings = [], []
     given = zip(_given(x, y0, formulation), history._standing, unknown, units, strict=True)

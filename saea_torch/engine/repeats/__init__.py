@@ -72,8 +72,7 @@ class Repeats:
         if entry.source == NOISE_CHECK and noise.is_shown_by(ledger, row):
             _notices.warn(
                 "A point that was evaluated twice gave different values, so the run goes on as "
-                "with noisy=True. Its result is an estimate.",
-                stacklevel=2,
+                "with noisy=True. Its result is an estimate."
             )
             ledger.admit_noise()
             return Finding.NOISE

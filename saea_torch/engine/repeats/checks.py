@@ -4,10 +4,11 @@ import numpy as np
 
 from saea_torch import _notices
 from saea_torch._arrays import brief
+from saea_torch.formulation.outputs.outcome import Standing
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.answer import best_rows
 from saea_torch.results.ledger import Ledger
-from saea_torch.storage.records import CHECK, GIVEN, RECHECK, Entry, Standing
+from saea_torch.storage.records import CHECK, GIVEN, RECHECK, Entry
 
 _SAME = 1e-5  # of a value, or of its typical deviation: as a table of six digits leaves it
 _CHECK_AFTER = 3, 10  # evaluations: the least and the most, around a tenth of the budget
@@ -66,8 +67,7 @@ def shows_a_change(ledger: Ledger, check: int) -> bool:
     _notices.warn(
         f"The function has changed since {origin}, or is noisy: a point that gave "
         f"{brief(y[twins[0]].tolist())} now gives {brief(y[check].tolist())}. Those "
-        "results stay in the history, but cannot be the answer.",
-        stacklevel=2,
+        "results stay in the history, but cannot be the answer."
     )
     return True
 

@@ -14,8 +14,16 @@ from saea_torch.evaluation.programs.reading import SEVERAL, TAKEN, Reader
 from saea_torch.evaluation.programs.sources import VARIES, Source
 from saea_torch.formulation.formulas.formulas import with_inputs
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import (
+    FOLDER,
+    PRINTED,
+    UNITS,
+    UNSETTLED,
+    WARNINGS,
+    Outcome,
+)
 from saea_torch.formulation.outputs.output import FIT, LIMIT, MAXIMIZE, MINIMIZE, Measured
-from saea_torch.storage.records import FOLDER, PRINTED, UNITS, UNSETTLED, WARNINGS, Outcome
+from saea_torch.formulation.outputs.scoring import score_measured
 from saea_torch.storage.text.numbers import convert_unit
 
 _SET_ASIDE = "#parked "  # before the name; run files hold it
@@ -77,7 +85,7 @@ class OutputLayout:
         notes = {key: v for key, v in (notes | own_notes).items() if v or key not in own_notes}
         if notes == outcome.notes and measured.keys() == old.keys():
             return outcome
-        judged = Outcome.scored(measured, self._goal, outcome.duration, x)
+        judged = score_measured(measured, self._goal, outcome.duration, x)
         notes[WARNINGS] = [*notes.get(WARNINGS, ()), *(c for c in causes if c not in doubts)]
         error = outcome.error if outcome.has_wrong_shape else " ".join([judged.error, *causes])
         status = outcome.status if outcome.has_wrong_shape else judged.status

@@ -71,7 +71,7 @@ def _check_formula(placeholder: Placeholder, value: float) -> None:
     if value and float(text) == 0:
         raise ValueError(f"{placeholder.name} = {value:.6g} would be written as {text}.")
     if abs(float(text) - value) > _COARSEST * abs(value):
-        _notices.warn(f"{placeholder.name} = {value:.6g} is written as {text}.", stacklevel=5)
+        _notices.warn(f"{placeholder.name} = {value:.6g} is written as {text}.")
 
 
 def _check_variable(placeholder: Placeholder, space: Space, j: int) -> None:
@@ -87,7 +87,6 @@ def _check_variable(placeholder: Placeholder, space: Space, j: int) -> None:
         if error > _COARSEST * (abs(value) if space.logarithmic[j] else span) > 0:
             _notices.warn(
                 f"The placeholder of {placeholder.name} leaves few digits: {value:.8g} is written "
-                f"as {text}. The run records what is written.",
-                stacklevel=5,
+                f"as {text}. The run records what is written."
             )
             return

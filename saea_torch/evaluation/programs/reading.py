@@ -1,6 +1,5 @@
 """A simulator's outputs, from what it wrote: by exact names, whole lines and one match."""
 
-import copy
 import difflib
 import json
 import re
@@ -18,7 +17,7 @@ from saea_torch.evaluation.programs.folders import STDOUT
 from saea_torch.evaluation.programs.lines import Match
 from saea_torch.evaluation.programs.sources import VARIES, Source
 from saea_torch.evaluation.programs.tables import SET_A_TAKE, SeveralMatches
-from saea_torch.storage.records import Returned
+from saea_torch.formulation.outputs.scoring import Returned
 from saea_torch.storage.text.decoding import TextFile
 from saea_torch.storage.text.numbers import Quantity, Style, Unreadable, convert_unit
 from saea_torch.storage.text.quantities import read_quantity
@@ -39,11 +38,6 @@ class Reading(Returned):
         self.taken = {name: source.take for name, source in sources.items() if source.take}
         self.several: dict[str, str] = {}
         self.has_failed = False  # by the solver's own words
-
-    def __or__(self, other: Any) -> Any:  # a subclass of `Program` may add outputs
-        joined = copy.copy(self)
-        joined.update(other)
-        return joined
 
     def notes(self, needed: Iterable[str]) -> dict[str, Any]:
         several = {SEVERAL: self.several} if self.several else {}

@@ -15,7 +15,7 @@ import numpy as np
 
 from saea_torch import _checks
 from saea_torch._arrays import brief
-from saea_torch.evaluation.objective import TimedOut
+from saea_torch.evaluation.objective import EvaluationError, TimedOut
 from saea_torch.evaluation.programs import folders, placeholders
 from saea_torch.evaluation.programs.failures import USUAL_FAILURES, any_phrase, find_failure
 from saea_torch.evaluation.programs.folders import STDERR, STDOUT
@@ -25,18 +25,17 @@ from saea_torch.evaluation.programs.sources import Source
 from saea_torch.evaluation.programs.templates import fill, find_placeholders
 from saea_torch.evaluation.worker_process import kill_tree
 from saea_torch.formulation.formulas.formulas import Formulas
+from saea_torch.formulation.outputs.outcome import FOLDER
 from saea_torch.formulation.problem import Formulation
 from saea_torch.formulation.variables.space import Space
-from saea_torch.storage.records import FOLDER, reading_of
+from saea_torch.storage.records import reading_of
 from saea_torch.storage.text.decoding import TextFile, tail
 
 _SHOWN = 300  # characters from the end of a failed program's output
 
 
-class ProgramError(RuntimeError):
+class ProgramError(EvaluationError):
     returncode: int | None = None
-    notes: Mapping[str, Any] = {}  # for the outcome
-    speaks_for_itself = True
 
 
 @dataclass

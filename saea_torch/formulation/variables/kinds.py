@@ -177,7 +177,8 @@ def _read_step(name: str, step: Any, low: float, high: float, integer: bool) -> 
         number = "whole number" if integer else "number"
         raise ValueError(f"The step of {name} must be a {number} above 0, got {step!r}.")
     count = (high - low) / step
-    if abs(count - round(count)) > 1e-9 * count:
+    tolerance = 1e-9 * (max(count, 1) if step == 1 else count)  # run files may hold any step of 1
+    if abs(count - round(count)) > tolerance:
         raise ValueError(
             f"The step {step:g} of {name} does not fit between {low:g} and {high:g}. "
             f"It would with an upper bound of {low + max(1, round(count)) * step:g}."

@@ -74,9 +74,7 @@ def warn_if_out_of_range(x: np.ndarray, space: Space, what: str) -> None:
         fault = f"{name} = {value:g}, far outside its bounds {space.describe(j)}. Wrong unit?"
         if space.categorical[j]:
             fault = f"a label that {name} lacks: {space.describe(j)}."
-        _notices.warn(
-            f"{what} has {fault} Such points are kept, but cannot be the answer.", stacklevel=4
-        )
+        _notices.warn(f"{what} has {fault} Such points are kept, but cannot be the answer.")
 
 
 def storage_slack(x: np.ndarray) -> np.ndarray:
@@ -166,7 +164,7 @@ def _rows_with_labels(x: Any, space: Space, what: str, known: np.ndarray | None)
         remedy = "Write a dict by name for labels, or an array for indices."
         if not all(isinstance(cell, numbers.Integral) for cell in cells):
             raise ValueError(f"{text}. {remedy}")
-        _notices.warn(f"{text}, and is taken for labels. {remedy}", stacklevel=5)
+        _notices.warn(f"{text}, and is taken for labels. {remedy}")
     return as_labels
 
 

@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from saea_torch.formulation.variation import Variation
-from saea_torch.results.designs import contenders
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.robust.designs import contenders
 
 if TYPE_CHECKING:
     from saea_torch.results.robust.yields import Yield, Yields

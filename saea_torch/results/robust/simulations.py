@@ -14,8 +14,8 @@ import torch
 from saea_torch._device import plain_torch
 from saea_torch.formulation.variation import Variation
 from saea_torch.results.composite_outputs import CompositeOutputs
-from saea_torch.results.designs import Designs
 from saea_torch.results.ledger import Ledger
+from saea_torch.results.robust.designs import Designs
 from saea_torch.storage.records import SAMPLE
 from saea_torch.surrogates.case_models import CaseKernel, CaseTraining
 

@@ -90,7 +90,7 @@ def _all_names(history: History, values: dict[str, np.ndarray]) -> list[str]:
     if len(causes) in (0, len(names)):
         return names
     text = "; ".join(f"{name} {cause}" for name, cause in causes.items())
-    _notices.warn(f"The surrogate leaves out what it cannot model: {text}.", stacklevel=5)
+    _notices.warn(f"The surrogate leaves out what it cannot model: {text}.")
     return [name for name in names if name not in causes]
 
 

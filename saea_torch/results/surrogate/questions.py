@@ -43,7 +43,7 @@ def checked_question(inputs: ModelInputs, x: Any, case: str | None) -> Tensor:
         shape = (len(rows),) if is_several or len(rows) != 1 else ()
     _refuse_what_has_no_features(space, rows)
     for text in _warnings(space, rows, given=x if isinstance(x, Mapping) else {}):
-        _notices.warn(text, stacklevel=4)
+        _notices.warn(text)
     return as_float64(rows).reshape(*shape, rows.shape[1])
 
 

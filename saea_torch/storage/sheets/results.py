@@ -13,19 +13,11 @@ import numpy as np
 
 from saea_torch.formulation.outputs.by_name import MAX_NUMBERS
 from saea_torch.formulation.outputs.goal import Goal
+from saea_torch.formulation.outputs.outcome import ORIGIN, TEXTS, WITHDRAWN, Outcome, Standing
 from saea_torch.formulation.outputs.output import TRACK, Output
+from saea_torch.formulation.outputs.scoring import Returned, outcomes_of
 from saea_torch.formulation.variables.space import Space
-from saea_torch.storage.records import (
-    COARSE,
-    FINE,
-    ORIGIN,
-    TEXTS,
-    WITHDRAWN,
-    Outcome,
-    Returned,
-    Standing,
-    outcomes_of,
-)
+from saea_torch.storage.records import COARSE, FINE
 from saea_torch.storage.sheets.cells import Cells
 from saea_torch.storage.sheets.files import Sheet, folded, read_sheets
 from saea_torch.storage.sheets.writing import entry_names, unused_name

@@ -69,6 +69,4 @@ def keep_a_copy(path: PathLike, data: bytes) -> None:
     path = Path(path).expanduser()
     names = (path.with_name(f"{path.stem}.old{k}{path.suffix}") for k in itertools.count(1))
     save(copy := next(name for name in names if not name.exists()), data, b"", like=path)
-    _notices.warn(
-        f"{path} differed from what replaces it. The old one is now {copy}.", stacklevel=3
-    )
+    _notices.warn(f"{path} differed from what replaces it. The old one is now {copy}.")

@@ -10,9 +10,9 @@ from saea_torch.evaluation.programs.layout import OutputLayout
 from saea_torch.evaluation.programs.reading import Reader
 from saea_torch.evaluation.programs.sources import Source
 from saea_torch.formulation.outputs.by_position import OutputShapeError
+from saea_torch.formulation.outputs.scoring import outcomes_of
 from saea_torch.formulation.outputs.specs import Limit
 from saea_torch.formulation.problem import ProblemOptions
-from saea_torch.storage.records import outcomes_of
 from support.programs import PRINTED
 
 GOAL = ProblemOptions({"a": (0, 1)}, named=True, outputs={"y": Limit(max=1)}).formulate().goal

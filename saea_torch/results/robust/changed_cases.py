@@ -7,10 +7,11 @@ and under any scatter.
 import numpy as np
 
 from saea_torch._arrays import brief
+from saea_torch.formulation.outputs.outcome import RETIRED
 from saea_torch.formulation.variables.kinds import Choice, value_of
 from saea_torch.formulation.variables.space import Space
 from saea_torch.formulation.variation import Variation, design_space
-from saea_torch.storage.records import RETIRED, SAMPLE, Entry
+from saea_torch.storage.records import SAMPLE, Entry
 
 
 def other_inputs(theirs: Space, ours: Space) -> str:
