@@ -29,7 +29,6 @@ from saea_torch.formulation.variation import Variation
 from saea_torch.results.history import History
 from saea_torch.results.loading import load
 from saea_torch.storage import pickles, run_file
-from saea_torch.storage.records import UNKNOWN
 from saea_torch.storage.sheets.results import SheetLayout
 from saea_torch.storage.text.numbers import convert_unit
 
