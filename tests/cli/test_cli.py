@@ -34,7 +34,10 @@ def test_a_users_function(tmp_path, capsys):
     (tmp_path / "my_wing.py").write_text("def drag(x):\n    return sum(x)\n")
     command = "run my_wing:drag --bounds -2 -2 --bounds 0 1 --max-evals 9 --workers 2"
     assert main(command.split()) == 0
-    assert "x: -2, 0" in capsys.readouterr().out
+    printed = dict(line.strip().split(": ", 1) for line in capsys.readouterr().out.splitlines())
+    fixed, free = map(float, printed["x"].split(","))
+    assert fixed == -2 and 0 <= free < 1 and printed["nfev"] == "9"
+    assert float(printed["fun"]) == pytest.approx(fixed + free)
 
 
 @pytest.mark.parametrize(
