@@ -308,22 +308,28 @@ class Archive:
             values = self.ranks[:, 0]  # sorting them all would cost more than most steps
             lowest = np.flatnonzero(values <= np.partition(values, count)[count])
             return self.best(count, self.indices(lowest))
-        if self._order is None:
+        if self._order is None and self.device.type == "cpu":
+            self._order = torch.from_numpy(self.y.numpy().argsort(kind="stable"))
+        elif self._order is None:
             self._order = self.y.argsort(stable=True)
         return self._order[:count]
 
     def _upload(self, x: np.ndarray) -> None:
         """Only the new points, and with them all the ranks, which any result can change."""
         old, count = min(self._uploaded, len(x)), len(x)
-        if count >= len(self._sites):
+        if count >= self._sites.shape[0]:
             self._sites = torch.cat([self._sites[:old], self.x.new_empty(count, self.dim)])
-        copies = (np.array(array, float, order="C") for array in (x[old:], self.ranks))
-        new, ranks = moved_together(self.device, *map(torch.from_numpy, copies))
-        self._sites[old:count], self._uploaded = new, count
+        ranks = self.ranks[:, 0] if self.objectives == 1 else self.ranks
+        if self.device.type == "cpu":  # a small operation costs a third as much in NumPy
+            self._sites.numpy()[old:count] = x[old:]
+            self.y = torch.from_numpy(ranks.copy())
+        else:
+            copies = (torch.from_numpy(array.copy()) for array in (x[old:], ranks))
+            self._sites[old:count], self.y = moved_together(self.device, *copies)
+        self._uploaded = count
         self.x = self._sites[:count]
         if not (self._ranking.is_flawless or self._ranking.allowed.all()):
             self.x = self.x.clamp(0, 1)
-        self.y = ranks.squeeze(1)
 
     def _has_only_usable_rows(self) -> bool:
         """Whether the training data are just the best rows by `y`, which the device can sort."""

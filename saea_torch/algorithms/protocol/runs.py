@@ -48,7 +48,7 @@ class Runs(ABC):
     wanted: int
 
     def __len__(self) -> int:
-        return len(self.x)
+        return self.x.shape[0]
 
     @property
     def dim(self) -> int:
