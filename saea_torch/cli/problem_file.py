@@ -25,7 +25,13 @@ from saea_torch.evaluation.programs.measurements import with_measurements
 from saea_torch.evaluation.programs.program import Program
 from saea_torch.evaluation.programs.sources import VARIES, Source
 from saea_torch.formulation.outputs.specs import Fit, Limit, OutputSpec
-from saea_torch.formulation.variables.kinds import Choice, Integer, Real, Values, Variable
+from saea_torch.formulation.variables.kinds import (
+    Choice,
+    Integer,
+    Real,
+    Values,
+    VariableKind,
+)
 from saea_torch.formulation.variables.space import Space
 from saea_torch.results.result import Result
 from saea_torch.storage.text.decoding import decode
@@ -248,7 +254,7 @@ def _scatter(name: str, fields: Any) -> Any:
     return kind(**{key: _number(f"{key} of {name}", fields[key]) for key in keys})
 
 
-def _variable(name: str, fields: Any) -> Variable:
+def _variable(name: str, fields: Any) -> VariableKind:
     if isinstance(fields, list) and len(fields) == 2:
         fields = dict(zip(("low", "high"), fields, strict=True))
     _table(fields, where := f"the variable {name}", (*_RANGE, "values", "labels"))

@@ -35,7 +35,7 @@ class Monitor:
                     self._folders[ledger] = Folders(fun._simulator, run, ledger, has_a_target)
             if is_shown(options.evaluation.progress):
                 self._bar = RunBar(run)
-            run.stop = self._stopping.verdict(Progress(run, 0)) or run.stop
+            run.stop = self._stopping.reason_to_stop(Progress(run, 0)) or run.stop
         except BaseException:
             self.close()
             raise
@@ -58,7 +58,7 @@ class Monitor:
         if ledger in self._folders:
             self._folders[ledger].tidy(rows)
         progress = Progress(run, time.monotonic() - self._began)
-        run.stop = self._stopping.verdict(progress) or run.stop
+        run.stop = self._stopping.reason_to_stop(progress) or run.stop
         if ledger.is_coarse:
             return
         if self._bar is not None:

@@ -88,7 +88,7 @@ class Run:
 
     @property
     def unclaimed(self) -> int:
-        """The fine evaluations that are neither spent nor handed out."""
+        """The fine evaluations that may still be handed out: 0 once the run has stopped."""
         coarse = 0 if self.coarse is None else self.coarse.claimed
         return 0 if self.stop else max(0, self.settings.fine_budget(coarse) - self.ledger.claimed)
 

@@ -1,9 +1,10 @@
 """When a run ends before its budget is spent.
 
-A new rule is a field of `Stopping` and a method that `verdict` asks. `minimize` takes the field as
-an argument. Problem files and `minimize_many` then know it too. A rule keeps no state, so that it
-holds after a resume: it reads `progress.run.ledger`, where `Entry.position` is the order of
-finishing and given rows cost nothing. It is silent once `run.unclaimed` is 0, as the run is ending.
+A new rule is a field of `Stopping`, and a function that `reason_to_stop` calls. It returns a `Stop`
+or None. To hold after a resume, it keeps no state, and reads `progress.run.ledger.entries`:
+`position` is the order of finishing, `outcome.error` marks a failure, and a `source` of GIVEN costs
+no budget. It is silent once `run.unclaimed` is 0, as the run is then ending. Evaluations that have
+started always finish. If all have failed, the result says that in place of the rule's message.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ class Stopping:
         if self.target is not None and formulation.space.is_scattered.any():
             raise ValueError("target does not go with scatter: the end of the run finds the yield.")
 
-    def verdict(self, progress: Progress) -> Stop | None:
+    def reason_to_stop(self, progress: Progress) -> Stop | None:
         """Asked before the first evaluation, and whenever some have finished."""
         return self._target_is_reached(progress) or self._time_is_up(progress)
 

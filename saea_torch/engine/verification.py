@@ -168,7 +168,7 @@ class _Anywhere(Formulation):
 
 @dataclass(frozen=True)
 class _UntilAllAreIn(Stopping):
-    def verdict(self, progress: Progress) -> Stop | None:
+    def reason_to_stop(self, progress: Progress) -> Stop | None:
         """The engine may add points, to see if the simulator is down. They get their own budget."""
         run = progress.run
         run.settings = run.settings._replace(budget=max(run.settings.budget, len(run.ledger)))

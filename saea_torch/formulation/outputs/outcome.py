@@ -35,7 +35,7 @@ class Status(Enum):
 
 
 class Standing(StrEnum):
-    """Why an outcome cannot be the answer, whatever its numbers."""
+    """Why an outcome no longer counts, whatever its numbers. Unlike a status, it is set later."""
 
     SOUND = ""
     DOUBTFUL = "doubtful"  # of a problem that differs; it still informs the models
