@@ -6,7 +6,7 @@ from collections.abc import Callable
 import saea_torch as st
 
 _PROBLEM, _EITHER = "a problem file", "a run file or a problem file"
-_WORKERS = "evaluations at once"
+_WORKERS = "evaluations at once; -1 for one on each core"
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -32,6 +32,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("export", "write the input files of the answer to a folder", _PROBLEM)
     add("folder", help="a new or empty one")
     add("--id", type=int, help="of another design")
+    add("--case", help="by default the one in which the answer's objective is worst")
 
     add = command("run", "solve a problem file, a built-in problem or a function")
     add("problem", help="a .toml file, a name such as truss or ackley, or module:function")

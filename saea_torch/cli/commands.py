@@ -16,6 +16,7 @@ from saea_torch.cli import lab, trial
 from saea_torch.cli.functions import find_function
 from saea_torch.cli.problem_file import read_problem
 from saea_torch.evaluation.programs.program import Program
+from saea_torch.formulation.variation import Variation
 from saea_torch.results.table import as_csv
 from saea_torch.storage.sheets.writing import is_an_export
 from saea_torch.storage.text import saving
@@ -90,7 +91,7 @@ def verify(file: str, on_change: str, samples: int, seed: int, workers: int | No
     return 1 if verification.interval[1] < problem.options.get("min_yield", 0) else 0
 
 
-def export(file: str, on_change: str, folder: str, id: int | None) -> None:
+def export(file: str, on_change: str, folder: str, id: int | None, case: str | None) -> None:
     problem, target = read_problem(file), Path(folder).expanduser()
     formulation = problem.records().problem.formulate()
     if not isinstance(program := problem.function(), Program):
@@ -100,11 +101,19 @@ def export(file: str, on_change: str, folder: str, id: int | None) -> None:
     result = problem.stored_result(on_change)
     row = _row_of_the_answer(result) if id is None else _row_with_the_id(result.history, id)
     space = formulation.space
-    params = space.params(space.canonical(result.history._widened().x[row]))
+    x = space.canonical(result.history._widened().x[row])
+    if case is not None:
+        if not (isinstance(space, Variation) and space.cases):
+            raise ValueError(f"--case needs [cases], and {problem.path} has none.")
+        if case not in space.case_names:
+            raise ValueError(_checks.unknown("case", case, space.case_names))
+        (x,) = space.in_cases(x, [space.case_names.index(case)])
+    params = space.params(x)
     simulator = program._for_run(formulation, problem.run_file)._simulator
     target.mkdir(parents=True, exist_ok=True)
     simulator.export(params, target)
-    print(f"The input files of design {result.history.id[row]} are in {target}. To run them:")
+    design = f"design {result.history.id[row]}{trial.describe_case(space, x)}"
+    print(f"The input files of {design} are in {target}. To run them:")
     trial.print_commands(simulator, params)
 
 

@@ -27,6 +27,8 @@ from saea_torch.formulation.outputs.outcome import UNITS, WARNINGS, Outcome
 from saea_torch.formulation.outputs.output import CHEAP_LIMIT, LIMIT, constraints_of
 from saea_torch.formulation.outputs.scoring import outcomes_of
 from saea_torch.formulation.problem import Formulation
+from saea_torch.formulation.variables.space import Space
+from saea_torch.formulation.variation import Variation
 
 _LINES = 12  # that are shown of each template
 
@@ -44,7 +46,7 @@ def print_trial(problem: ProblemFile) -> bool:
         fun = simulator = fun._for_run(formulation, problem.run_file, timeout, "checks")._simulator
         x = simulator.as_written(space, x)
     params = space.params(x)
-    print("The design:")
+    print(f"The design{describe_case(space, x)}:")
     for name, value in params.items():
         print(f"  {name} = {_format(value)}")
     if simulator:
@@ -72,6 +74,14 @@ def print_trial(problem: ProblemFile) -> bool:
     remark = f" It lacks some of {lacking}, which a run can do without." if lacking else ""
     print(f"\nIt gives all that a run needs.{remark}")
     return True
+
+
+def describe_case(space: Space, x: np.ndarray) -> str:
+    """Such as " in the case hot", for a simulation x. It is "" where there are no cases."""
+    if not (isinstance(space, Variation) and space.cases):
+        return ""
+    case = space.case_of(x[None])[0]
+    return f" in the case {space.case_names[case]}" if case >= 0 else ""
 
 
 def _first_design(problem: ProblemFile, formulation: Formulation) -> np.ndarray:

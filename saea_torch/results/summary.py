@@ -105,7 +105,8 @@ def _ending(
     if len(outage):
         stop = Stop(False, outage_message(len(outage), outage[-1]))
     elif stop is None and ledger.spent >= settings.fine_budget(sum(c.spent for c in coarse)):
-        stop = Stop(True, f"The budget of {settings.budget} evaluations is spent.")
+        excess = f", and the run has {ledger.spent}" if ledger.spent > settings.budget else ""
+        stop = Stop(True, f"The budget of {settings.budget} evaluations is spent{excess}.")
     elif stop is None:
         stop = Stop(False, f"Unfinished, after {ledger.spent} of {settings.budget} evaluations.")
     if len(history) and (history.error != "").all():

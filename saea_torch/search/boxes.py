@@ -43,7 +43,10 @@ def next_radius(radius: Tensor, step: Tensor, actual: Tensor, predicted: Tensor)
 
 
 def check_search(low: Tensor, high: Tensor, seed: Seed) -> tuple[Tensor, Tensor, Tensor]:
-    """The boxes in float64, and a seed for each."""
+    """The boxes in float64, and a seed for each.
+
+    Ends that are swapped are put in order, since a check of them would wait for a GPU.
+    """
     if not (isinstance(low, Tensor) and isinstance(high, Tensor)):
         raise TypeError("low and high must be tensors of shape (models, d).")
     if low.ndim != 2 or low.shape != high.shape:
@@ -53,7 +56,7 @@ def check_search(low: Tensor, high: Tensor, seed: Seed) -> tuple[Tensor, Tensor,
         )
     low, high = as_float64(low), as_float64(high)
     seeds = seed if isinstance(seed, Tensor) else Random(seed, low.device).seeds(len(low))
-    return low, high, seeds
+    return low.minimum(high), low.maximum(high), seeds
 
 
 class UserModel:

@@ -1,5 +1,6 @@
 """What papers print of a study."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def rank_table(runs: Any, latex: bool = False) -> Any:
     """From `compare`'s runs: each method's mean ± deviation on each problem, and its mean rank.
 
     A method is marked + or − where a Wilcoxon rank-sum test at 5% finds it better or worse than the
-    first method, and = otherwise. The test needs at least 4 seeds to find anything.
+    first method, and = otherwise. Under 4 seeds, it could find nothing, and there is no mark.
 
     Args:
         latex: Give the text of a `tabular` for booktabs, in place of a DataFrame.
@@ -87,7 +88,8 @@ def _cell(sample: np.ndarray, digits: int) -> str:
 
 
 def _mark(sample: np.ndarray, first: np.ndarray) -> str:
-    if not (len(sample) and len(first)):
+    least_p = 2 / math.comb(len(sample) + len(first), len(first))  # if the samples do not overlap
+    if least_p >= SIGNIFICANCE:
         return ""
     test = stats.mannwhitneyu(sample, first)
     if not test.pvalue < SIGNIFICANCE:

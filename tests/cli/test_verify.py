@@ -41,6 +41,15 @@ def test_a_problem_file_runs_and_is_verified(capsys):
     assert len(list(Path("p.runs").glob("0*"))) == 2 and Path(result.folder).is_dir()
     assert main(["export", "p.toml", "best"]) == 0
     assert f"{result.fun:.3f}" in capsys.readouterr().out
+    for load in 2, 4:
+        assert main(["export", "p.toml", f"best{load}", "--case", f"load={load}"]) == 0
+        printed = capsys.readouterr().out
+        assert f"in the case load={load} " in printed and f"{result.fun:.3f} {load}" in printed
+    with pytest.raises(SystemExit):
+        main(["export", "p.toml", "other", "--case", "load=3"])
+    assert "The choices are: load=2, load=4" in capsys.readouterr().err
+    assert main(["check", "p.toml"]) == 0
+    assert "The design in the case load=2:" in capsys.readouterr().out
 
     assert main(["verify", "p.toml", "--samples", "12"]) == 0
     assert "of 12 samples pass" in capsys.readouterr().out

@@ -25,6 +25,14 @@ def test_a_nan_prediction_does_not_win_a_search(search):
     assert found.value.isfinite().all()
 
 
+@pytest.mark.parametrize("search", ["swarm", "differential_evolution", "descend"])
+def test_the_corners_of_a_box_may_come_in_either_order(search):
+    x = torch.rand(3, 40, 2, dtype=F64, generator=torch.Generator().manual_seed(0))
+    models = st.surrogates.RBF().fit(x, (x - 0.3).square().sum(-1))
+    found = getattr(st.search, search)(models, x.amax(1), x.amin(1), seed=0)
+    assert (found.x - 0.3).abs().max() < 0.02
+
+
 def test_a_search_takes_a_float32_model_with_float32_boxes():
     weights = torch.ones(4, 1)
     box = torch.zeros(2, 4), torch.ones(2, 4)

@@ -55,6 +55,13 @@ def test_a_missing_cell_is_no_tie():
     assert table["b"].tolist()[1:] == ["not run", "2.00"]
 
 
+@pytest.mark.parametrize(("seeds", "mark"), [(3, []), (4, ["−"])])
+def test_too_few_seeds_for_the_test_are_no_tie(seeds, mark):
+    sample = np.arange(seeds, dtype=float)
+    table = st.rank_table(table_of({("p", "a"): sample, ("p", "b"): sample + 9}))
+    assert table["b"].iloc[0].split()[3:] == mark
+
+
 def test_a_run_is_told_the_tolerance_by_which_its_equalities_are_scored():
     def on_a_sphere(x):  # by its size alone, a miss of 0.1 would pass
         return np.array([x.sum(), 1e6 * (x @ x - 1)])

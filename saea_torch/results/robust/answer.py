@@ -120,7 +120,7 @@ def _why_there_is_none(ledger: Ledger, variation: Variation) -> str:
     text = "No design has values in every case."
     errors = {r: e.outcome.error for r, e in enumerate(ledger.entries) if e.outcome}
     if not (failed := [row for row, error in errors.items() if error]):
-        return f"{text} Raise max_evals to go on."
+        return f"{text} Go on with the run, and raise max_evals if the budget is spent."
     if (case := variation.case_of(ledger.x(failed))[-1]) < 0:
         return text
     name, cause = variation.case_names[case], errors[failed[-1]].rstrip(".")
