@@ -17,6 +17,7 @@ from benchmarks.speed.measuring import Cost
 MOST_GROWTH, MOST_GB = 15, 1.0
 _LEAST_SECONDS, _LEAST_GB = 0.02, 0.02  # below these, a growth says nothing
 _LIMIT = 60  # CPU seconds, for one size of one job
+_CLOCK_TICK = 0.004  # seconds; a quicker job can read as 0
 
 Costs = dict[str, list[Cost | str]]  # at both sizes; a text says why there is none
 
@@ -47,7 +48,11 @@ def details(costs: Costs, others: Costs | None = None) -> str:
         row = [name + mark, *(f"{v:.2f}" for v in (usual.cpu, large.cpu, large.wall, large.peak))]
         row += [f"{growth:.1f}" for growth in grows]
         for ours, theirs in zip((usual, large), others[name], strict=True) if others else ():
-            row.append(theirs if isinstance(theirs, str) else f"{theirs.cpu / ours.cpu:.1f}")
+            row.append(
+                theirs
+                if isinstance(theirs, str)
+                else f"{theirs.cpu / max(ours.cpu, _CLOCK_TICK):.2f}"
+            )
         rows.append(row)
     return markdown(header + (["Speed over the other's", "At 10n"] if others else []), rows)
 
