@@ -141,7 +141,13 @@ def batch(n: int) -> Work:
 @job("`minimize_many`, n runs of 50 evaluations", 3)
 def many(n: int) -> Work:
     return partial(
-        st.minimize_many, lambda x, run: landscape(x), box(10), runs=n, max_evals=50, **QUIET
+        st.minimize_many,
+        lambda x, run: landscape(x),
+        box(10),
+        "auto",
+        runs=n,
+        max_evals=50,
+        **QUIET,
     )
 
 

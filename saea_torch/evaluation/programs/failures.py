@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 
 from saea_torch.storage.text.decoding import TextFile
 
-# In lower case. A count such as `diverged = 0` is no failure.
+# In lower case. Each starts with a letter or a sign, so that a search can skip over numbers.
+# A count such as `diverged = 0` is no failure.
 _PHRASES = (
     r"\*(?<![\w)]\*)(?<![\w)] \*) ?error",  # but not a product such as 2*error
     r"fatal (?:error|message)",
-    r"(?:not|n't|failed to|unable to) +converged?",
+    *(rf"{words} +converged?" for words in ("not", "n't", "failed to", "unable to")),
     r"diverged",
     # XFOIL says this of single stations too, within an iteration that may still succeed.
     r"convergence(?<!mrch[du][ue]: convergence)(?<!trchek2: n2 convergence) +fail(?:ed|ure)",
@@ -24,13 +25,17 @@ def any_phrase(phrases: Iterable[str]) -> str:
 
 
 def find_failure(
-    files: Mapping[str, TextFile], pattern: str, harmless: Iterable[str]
+    files: Mapping[str, TextFile], patterns: list[str], harmless: Iterable[str]
 ) -> tuple[str, str] | None:
-    """The place and the text of the first line that has the pattern, and no harmless phrase."""
-    failure, excuse = re.compile(pattern), re.compile(any_phrase(harmless))
+    """The place and the text of the first line that has a pattern, and no harmless phrase."""
+    failures, excuse = list(map(re.compile, patterns)), re.compile(any_phrase(harmless))
+
+    def reports_one(text: str) -> bool:
+        return any(failure.search(text.lower()) for failure in failures)
+
     for name, file in files.items():
-        if any(failure.search(block.lower()) for block in file.blocks()):  # faster than by lines
+        if any(map(reports_one, file.blocks())):  # faster than by lines
             for number, line in file.numbered_lines():
-                if failure.search(f"{line.lower()}\n") and not excuse.search(line.lower()):
+                if reports_one(f"{line}\n") and not excuse.search(line.lower()):
                     return f"line {number} of {name}", line.strip()[:300]
     return None

@@ -158,7 +158,11 @@ class Table:
         if len(row := self._split(line)) != self.n_cells:
             return False
         try:
-            values = {k: float(row[k]) for k in self._numeric}
+            values: Any
+            if len(self._numeric) == self.n_cells:
+                values = list(map(float, row))
+            else:
+                values = {k: float(row[k]) for k in self._numeric}
             self.numbers += [values[k] for k in self._wanted]
         except (ValueError, KeyError):
             return False

@@ -119,8 +119,9 @@ class Simulator:
 
     def read(self, folder: Path) -> Reading:
         """It has no outputs if the solver says that it failed."""
-        files, pattern = self._output_files(folder), f"{USUAL_FAILURES}|{any_phrase(self.fail_if)}"
-        if failure := find_failure(files, pattern, self.harmless):
+        files = self._output_files(folder)
+        patterns = [USUAL_FAILURES, any_phrase(self.fail_if)] if self.fail_if else [USUAL_FAILURES]
+        if failure := find_failure(files, patterns, self.harmless):
             cause = (
                 f"The solver reports a failure in {failure[0]}: {failure[1]!r}. If it is harmless, "
                 'list a phrase of it in harmless = ["..."].'
@@ -202,7 +203,7 @@ class Simulator:
             if code:
                 raise _error(step, f"ended with code {code}", folder, code)
             files = self._output_files(folder) if self.fail_if else {}
-            if failure := find_failure(files, any_phrase(self.fail_if), self.harmless):
+            if failure := find_failure(files, [any_phrase(self.fail_if)], self.harmless):
                 raise _error(step, f"failed by {failure[0]}", folder, words=failure[1])
 
     def _run(

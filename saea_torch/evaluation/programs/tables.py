@@ -83,8 +83,8 @@ class _Scanner:
 
     def feed(self, number: int, line: str) -> None:
         table = self._open
-        follows_a_row = not self._gap and not any(p.search(line) for p in self._patterns)
-        if table and follows_a_row and table.add_if_plain(number, line):
+        is_marked = self._patterns and any(pattern.search(line) for pattern in self._patterns)
+        if table and not (self._gap or is_marked) and table.add_if_plain(number, line):
             return
         gap = Gap.TEXT
         if self._after.search(line):

@@ -1,5 +1,6 @@
 """What a sheet's cells mean. A cell that could mean two things is refused."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -17,6 +18,7 @@ from saea_torch.storage.text.numbers import Style, Unreadable, plain_text, read_
 
 FAILED = ("failed", "fail", "nan", "error")
 
+_WITH_A_POINT, _WITH_A_COMMA = Style("none"), Style("none", ",")
 _MIXED = "Write all of this column in percent, or none."
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.A)  # a decimal mark, or thousands
 _MARKED = re.compile(r"[-+]?\d*([.,])\d*([eE][-+]?\d+)?", re.A)
@@ -69,8 +71,8 @@ class Cells:
         try:
             if not isinstance(cell, str):  # a date or a time, which a spreadsheet has made of it
                 raise Unreadable
-            is_comma = (marked := _MARKED.fullmatch(text)) and marked[1] == ","
-            return float(read_cell(text, Style("none", "," if is_comma else None)))
+            has_a_decimal_comma = "," in text and _MARKED.fullmatch(text)
+            return float(read_cell(text, _WITH_A_COMMA if has_a_decimal_comma else _WITH_A_POINT))
         except (Unreadable, TypeError):  # the second is of a complex number
             text = (
                 f"{brief(cell)} is not a number. Write a plain one, or 'failed', or leave it blank."
@@ -83,10 +85,10 @@ class Cells:
         for j, (name, variable) in enumerate(zip(space.names, space.variables, strict=True)):
             if not isinstance(variable, Choice):
                 x[j] = np.nan if (value := self.number(number, row, name)) is None else value
-                are_shares = max(-space.low[j], space.high[j]) <= 1 and variable.unit != "%"
-                if are_shares and is_in_percent(self.sheet.cell(row, name)):
+                is_a_percentage = variable.unit != "%" and is_in_percent(self.sheet.cell(row, name))
+                if is_a_percentage and max(-space.low[j], space.high[j]) <= 1:  # of shares
                     x[j] /= 100
-                if np.isinf(x[j]):
+                if math.isinf(x[j]):
                     raise self.sheet.fault(number, name, "a variable must be finite.")
             elif (k := _label_index(variable, cell := self.sheet.cell(row, name))) >= 0:
                 x[j] = k

@@ -29,6 +29,7 @@ _CLOCK = re.compile(r"([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)")
 _DIGITS = re.compile(r"[-+]?(?:[0-9]+(?:[.,'’][0-9]+)*+\.?(?<![.,][0-9]\.)|[.,][0-9]+)")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*|\.[0-9]+)")
 _REAL = rf"{_PLAIN.pattern}(?:[eE][-+]?[0-9]+)?"
+_PLAIN_REAL = re.compile(_REAL)
 _COMPLEX = re.compile(rf"(?:{_REAL}(?=[-+]))?{_REAL}[ij]")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\2[0-9]{3})*)(?!\2)([.,][0-9]+)?")
 _POWER = re.compile(r"[edq]([-+]?[0-9]+)", re.I)
@@ -103,6 +104,8 @@ def read_word(word: str, style: Style) -> Quantity | None:
 
 def read_cell(text: str, style: Style) -> Any:
     """A real or complex number and nothing else, as in a table. Spaces may part its thousands."""
+    if style.decimal != "," and _PLAIN_REAL.fullmatch(text):  # the usual case, and far quicker
+        return float(text)
     text = join_split_numbers(text)
     if " " in text and (grouped := _GROUPED.fullmatch(text)):
         return float(grouped[1].replace(" ", "") + (grouped[3] or "").replace(",", "."))
