@@ -71,11 +71,12 @@ def test_the_last_digits_of_an_ill_conditioned_bowl():
     assert st.minimize(bowl, [(-5, 5)] * 20, target=1e-8, seed=0).fun <= 1e-8
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_curved_valley_is_followed_to_one_of_its_two_minima(seed):
+def test_a_curved_valley_is_followed_to_one_of_its_two_minima():
     second = minimize(rosen, [-1, *[1] * 9], jac=rosen_der, tol=1e-12).fun  # 3.9866, near x1 = -1
-    found = st.minimize(st.problems.get("rosenbrock", 10, shift=1), target=1e-8, seed=seed).fun
-    assert found <= 1e-8 or found == pytest.approx(second, abs=1e-6)
+    valley = st.problems.get("rosenbrock", 10, shift=1)
+    values = [st.minimize(valley, target=1e-8, seed=seed).fun for seed in range(4)]
+    assert all(found <= 1e-8 or found == pytest.approx(second, abs=1e-6) for found in values)
+    assert any(found <= 1e-8 for found in values)
 
 
 def test_a_function_may_hold_tensors_on_the_host():
